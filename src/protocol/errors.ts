@@ -1,0 +1,94 @@
+/** Base of every error that burla-node raises itself. Errors thrown by your function keep their own class. */
+export class BurlaError extends Error {
+  override name = 'BurlaError'
+  /** Stable across releases, unlike the message. */
+  readonly code: string = 'BURLA_ERROR'
+  /** The input that failed, when the error concerns one. */
+  declare inputIndex?: number
+  /** The name of the node where it failed. */
+  declare node?: string
+}
+
+/** A function, captured variable, input or result cannot travel between machines. */
+export class SerializationError extends BurlaError {
+  override name = 'SerializationError'
+  override readonly code = 'SERIALIZATION'
+}
+
+/** No node of the mesh can run the job. */
+export class NoCapacityError extends BurlaError {
+  override name = 'NoCapacityError'
+  override readonly code = 'NO_CAPACITY'
+}
+
+/** A mesh is configured, but none of its nodes answers. */
+export class MeshUnreachableError extends BurlaError {
+  override name = 'MeshUnreachableError'
+  override readonly code = 'MESH_UNREACHABLE'
+}
+
+/** One input ended its worker's process on every attempt. */
+export class WorkerCrashError extends BurlaError {
+  override name = 'WorkerCrashError'
+  override readonly code = 'WORKER_CRASH'
+}
+
+/** A call used more memory than it may. */
+export class OutOfMemoryError extends BurlaError {
+  override name = 'OutOfMemoryError'
+  override readonly code = 'OUT_OF_MEMORY'
+}
+
+/** A call ran longer than `timeoutMs`. */
+export class FunctionTimeoutError extends BurlaError {
+  override name = 'FunctionTimeoutError'
+  override readonly code = 'FUNCTION_TIMEOUT'
+}
+
+/** The job was stopped by its `signal` or by Ctrl-C. */
+export class JobCancelledError extends BurlaError {
+  override name = 'JobCancelledError'
+  override readonly code = 'JOB_CANCELLED'
+}
+
+/** A disk is full, or another stated limit is reached. */
+export class ResourceExhaustedError extends BurlaError {
+  override name = 'ResourceExhaustedError'
+  override readonly code = 'RESOURCE_EXHAUSTED'
+}
+
+/** An option, flag, token or stored file is not usable as given. */
+export class ConfigurationError extends BurlaError {
+  override name = 'ConfigurationError'
+  override readonly code = 'CONFIGURATION'
+}
+
+/** A peer or worker sent something that the spec does not allow. */
+export class ProtocolError extends BurlaError {
+  override name = 'ProtocolError'
+  override readonly code = 'PROTOCOL'
+}
+
+/** The classes that keep their identity across threads and machines, by name. */
+export const errorClasses = {
+  BurlaError,
+  SerializationError,
+  NoCapacityError,
+  MeshUnreachableError,
+  WorkerCrashError,
+  OutOfMemoryError,
+  FunctionTimeoutError,
+  JobCancelledError,
+  ResourceExhaustedError,
+  ConfigurationError,
+  ProtocolError
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error)
+}
+
+export function codeOf(error: unknown): string | undefined {
+  const code = (error as { code?: unknown } | undefined)?.code
+  return typeof code === 'string' ? code : undefined
+}

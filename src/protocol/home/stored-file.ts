@@ -1,0 +1,65 @@
+import { randomBytes } from 'node:crypto'
+import { closeSync, fsyncSync, mkdirSync, openSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs'
+import { dirname } from 'node:path'
+import * as v from 'valibot'
+import { type BurlaError, codeOf, ConfigurationError, messageOf, ResourceExhaustedError } from '../errors.js'
+
+/** Turns a failed write into words that name the remedy. */
+export function writeError(path: string, cause: unknown): BurlaError {
+  return ['ENOSPC', 'EDQUOT'].includes(codeOf(cause) ?? '')
+    ? new ResourceExhaustedError(`The disk is full, so ${path} cannot be written. Free some space.`, { cause })
+    : new ConfigurationError(`${path} cannot be written: ${messageOf(cause)}`, { cause })
+}
+
+/** A reader sees the old content or the new, even after a power cut. Only this user can read it. */
+export function writeAtomically(path: string, content: string | Uint8Array): void {
+  const draft = `${path}.${randomBytes(6).toString('hex')}.tmp`
+  let descriptor: number | undefined
+  try {
+    mkdirSync(dirname(path), { recursive: true, mode: 0o700 })
+    descriptor = openSync(draft, 'wx', 0o600)
+    writeFileSync(descriptor, content)
+    fsyncSync(descriptor)
+    renameSync(draft, path)
+  } catch (error) {
+    if (descriptor !== undefined) rmSync(draft, { force: true })
+    throw writeError(path, error)
+  } finally {
+    if (descriptor !== undefined) closeSync(descriptor)
+  }
+}
+
+/** One small versioned JSON file. */
+export class StoredFile<T extends object> {
+  constructor(
+    readonly path: string,
+    private readonly version: number,
+    private readonly schema: v.GenericSchema<unknown, T>,
+    private readonly remedy: string
+  ) {}
+
+  read(): T | undefined {
+    let stored: { version?: unknown } | null
+    try {
+      stored = JSON.parse(readFileSync(this.path, 'utf8').replace(/^\uFEFF/, '')) as typeof stored
+    } catch (error) {
+      if (codeOf(error) === 'ENOENT') return undefined
+      if (!(error instanceof SyntaxError)) throw new ConfigurationError(`${this.path} cannot be read: ${messageOf(error)}`)
+      stored = null
+    }
+    if (typeof stored?.version === 'number' && stored.version > this.version) {
+      throw new ConfigurationError(`${this.path} has format ${stored.version}, from a newer burla-node. Upgrade this one.`)
+    }
+    const result = v.safeParse(this.schema, stored)
+    if (result.success && stored?.version === this.version) return result.output
+    throw new ConfigurationError(`${this.path} is damaged. ${this.remedy}`)
+  }
+
+  write(content: T): void {
+    writeAtomically(this.path, `${JSON.stringify({ version: this.version, ...content }, null, 2)}\n`)
+  }
+
+  remove(): void {
+    rmSync(this.path, { force: true })
+  }
+}

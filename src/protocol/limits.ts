@@ -1,0 +1,57 @@
+export const KIB = 1024
+export const MIB = 1024 * KIB
+
+/** Peers with different numbers do not work together. */
+export const PROTOCOL_VERSION = 1
+
+/** One input, one result, or all that a function captures. The slack leaves room for a 256 MiB Buffer's wrapping. */
+export const MAX_VALUE_BYTES = 256 * MIB + 64 * KIB
+/** A shard or run of results that was under its budget may still end with one full-size value. */
+export const MAX_PAYLOAD_BYTES = MAX_VALUE_BYTES + 8 * MIB
+export const MAX_HEADER_BYTES = MIB
+export const MAX_HEADER_DEPTH = 16
+/** Below what the default stack allows the recursive encoder and decoder. */
+export const MAX_VALUE_DEPTH = 1000
+
+export const MAX_SHARD_INPUTS = 8192
+export const MAX_SHARD_BYTES = MIB
+/** Long enough to hide the cost of a message, short enough to share a slot promptly. */
+export const SHARD_TARGET_MS = 20
+/** Past this, a worker hands back the inputs of its shard that have not started. */
+export const SHARD_BUDGET_MS = 60
+
+/** Smaller code rides with the lease, which saves a round trip. */
+export const MAX_INLINE_CODE_BYTES = 128 * KIB
+export const MAX_LOG_LINE_CHARS = 64 * KIB
+export const MAX_CLAIM_SLOTS = 4096
+export const MAX_MEMBERS = 1024
+
+/** Each duration counts on the monotonic clock of the machine that acts on it. spec/leases.md relates them. */
+export const TIMING = {
+  advertEveryMs: 1000,
+  advertTtlMs: 10_000,
+  renewEveryMs: 1000,
+  /** The owner reassigns the shards of a node that is silent for this long. */
+  leaseMs: 10_000,
+  /** A node stops the calls of a capped job this much before the owner may reuse their slots. */
+  leaseMarginMs: 2000,
+  /** How long a node whose stream closed has to reconnect or to show a sign of life in the DHT. */
+  reconnectMs: 1400,
+  /** After this much silence, either side turns to the DHT. */
+  doubtMs: 3000,
+  recordEveryMs: 5000,
+  cutOffRecordEveryMs: 400,
+  /** How long one fresh DHT record keeps a lease alive. */
+  vouchMs: 4000,
+  /** A node keeps running calls for a silent owner, such as a sleeping laptop, this long. */
+  silentOwnerGraceMs: 60_000,
+  /** A closed stream more often means that the client is dead. */
+  closedOwnerGraceMs: 20_000,
+  /** Within that grace, another job may take the slots after this long. */
+  orphanYieldMs: 5000,
+  idleSlotMs: 1000,
+  /** Jobs that cannot all have equal shares of a node take turns this long. */
+  turnMs: 500,
+  /** A call has this long to react to its abort signal before its worker is killed. */
+  abortGraceMs: 500
+} as const

@@ -1,0 +1,155 @@
+import type { Stream } from '@libp2p/interface'
+import { pipe } from 'it-pipe'
+import type { GenericSchema } from 'valibot'
+import { encodeFrames, FrameReader, type Message } from '../frames.js'
+import { KIB } from '../limits.js'
+import { validate } from '../messages/fields.js'
+
+/** Small enough that encrypting one never holds up the event loop or an urgent message. */
+const PIECE_BYTES = 60 * KIB
+const CLOSE_MS = 2000
+
+export interface Protocol<Incoming> {
+  id: string
+  incoming: GenericSchema<unknown, Incoming>
+  maxPayloadBytes: number
+}
+
+export interface ChannelHandlers<Incoming> {
+  onMessage(message: Incoming): void
+  /** Bytes arrived that did not complete a message. */
+  onBytes?(): void
+  /** Awaited between chunks, so that a slow reader slows the sender. */
+  ready?(): Promise<void> | undefined
+  /** Not called after `close` or `abort`. */
+  onClose?(error?: Error): void
+}
+
+/** Validated messages over one libp2p stream. Anything malformed ends this stream and nothing else. */
+export class Channel<Incoming, Outgoing extends Message> {
+  #urgent: Uint8Array[][] = []
+  #frames: Uint8Array[][] = []
+  #open = true
+  #wake: (() => void) | undefined
+  #whenDrained: (() => void)[] = []
+  #handlers: ChannelHandlers<Incoming> | undefined
+  #stream: Stream | undefined
+  readonly #finished = Promise.withResolvers<void>()
+
+  /** Messages may be sent before the stream has opened. */
+  constructor(
+    readonly peerId: string,
+    private readonly protocol: Protocol<Incoming>,
+    private readonly opening: Promise<Stream>
+  ) {}
+
+  get isOpen(): boolean {
+    return this.#open
+  }
+
+  /** Resolves when the stream has ended, whoever ended it. */
+  get finished(): Promise<void> {
+    return this.#finished.promise
+  }
+
+  listen(handlers: ChannelHandlers<Incoming>): this {
+    this.#handlers = handlers
+    this.#run().then(
+      () => this.#end(),
+      (error: Error) => this.#end(error)
+    )
+    return this
+  }
+
+  /** An urgent message has no payload, and overtakes those that wait. */
+  send(message: Outgoing, urgent = false): void {
+    if (!this.#open) return
+    const queue = urgent ? this.#urgent : this.#frames
+    for (const frame of encodeFrames(message, PIECE_BYTES)) queue.push(frame)
+    this.#wake?.()
+  }
+
+  /** Resolves when the stream has taken all that was sent, or has ended. */
+  drained(): Promise<void> {
+    return this.#open && this.#frames.length > 0 ? new Promise(resolve => this.#whenDrained.push(resolve)) : Promise.resolve()
+  }
+
+  /** Sends what is queued, then resolves when the other end has closed too or a short time has passed. */
+  close(): Promise<void> {
+    if (this.#open) {
+      this.#handlers = undefined
+      this.#open = false
+      this.#wake?.()
+      const timer = setTimeout(() => this.abort(), CLOSE_MS)
+      void this.#finished.promise.then(() => clearTimeout(timer))
+    }
+    return this.#finished.promise
+  }
+
+  /** Sends `last` in place of all that is queued, even in the middle of a payload, and closes. */
+  closeWith(last: Outgoing): Promise<void> {
+    if (this.#open) this.#frames = []
+    this.send(last, true)
+    return this.close()
+  }
+
+  abort(): void {
+    this.#handlers = undefined
+    this.#end(new Error('aborted'))
+  }
+
+  #end(error?: Error): void {
+    const handlers = this.#handlers
+    this.#handlers = undefined
+    this.#open = false
+    this.#frames = []
+    this.#urgent = []
+    this.#wake?.()
+    if (error) this.#stream?.abort(error)
+    for (const resolve of this.#whenDrained.splice(0)) resolve()
+    this.#finished.resolve()
+    handlers?.onClose?.(error)
+  }
+
+  async #run(): Promise<void> {
+    const stream = await this.opening
+    this.#stream = stream
+    let delivered = false
+    const reader = new FrameReader(this.protocol.maxPayloadBytes, message => {
+      delivered = true
+      this.#handlers?.onMessage(validate(this.protocol.incoming, message))
+    })
+    pipe(this.#outgoing(), stream.sink).catch((error: Error) => this.#end(error))
+    await pipe(stream.source, async source => {
+      for await (const chunks of source) {
+        delivered = false
+        for (const chunk of chunks) reader.push(chunk)
+        if (!delivered) this.#handlers?.onBytes?.()
+        const busy = this.#handlers?.ready?.()
+        if (busy) await busy
+      }
+    })
+  }
+
+  /** Small messages that were sent together share one write. */
+  async *#outgoing(): AsyncGenerator<Uint8Array> {
+    for (;;) {
+      const parts = this.#urgent.splice(0).flat()
+      let taken = 0
+      for (let bytes = 0; bytes < PIECE_BYTES / 2 && taken < this.#frames.length; taken++) {
+        for (const part of this.#frames[taken]!) {
+          parts.push(part)
+          bytes += part.length
+        }
+      }
+      this.#frames.splice(0, taken)
+      if (parts.length > 0) {
+        yield Buffer.concat(parts)
+        continue
+      }
+      for (const resolve of this.#whenDrained.splice(0)) resolve()
+      if (!this.#open) return
+      await new Promise<void>(resolve => (this.#wake = resolve))
+    }
+  }
+}

@@ -1,0 +1,62 @@
+import { formatAddress } from '../addresses.js'
+import { MeshUnreachableError } from '../errors.js'
+import type { DialFailure } from './dialer.js'
+import type { Mesh } from './mesh.js'
+
+const CONTACT_MS = 8000
+/** Even when every known address has refused, mDNS may still find the mesh at a new one. */
+const MDNS_MS = 1500
+const MEMBERS_MS = 2500
+
+const IN_WORDS: Record<DialFailure, string> = {
+  'wrong-key': 'has a different mesh key',
+  refused: 'refused the connection',
+  self: 'is this node',
+  'no-answer': 'did not answer'
+}
+
+/** Resolves when `isMet` holds, checked on each change to the mesh, or when the time is up. */
+function waitFor(mesh: Mesh, timeoutMs: number, isMet: () => boolean): Promise<void> {
+  return new Promise(resolve => {
+    const finish = (): void => {
+      clearTimeout(timer)
+      mesh.off('nodes', check).off('dial-failed', check)
+      resolve()
+    }
+    const check = (): void => void (isMet() && finish())
+    const timer = setTimeout(finish, timeoutMs)
+    mesh.on('nodes', check).on('dial-failed', check)
+    check()
+  })
+}
+
+/** Resolves to whether some node answered. */
+export async function firstContact(mesh: Mesh, mdns: boolean, timeoutMs = CONTACT_MS): Promise<boolean> {
+  const met = (): boolean => mesh.nodes.size > 0
+  const decided = (): boolean => met() || mesh.dialer.outcomes().every(({ failure }) => failure !== undefined)
+  if (mdns) await waitFor(mesh, MDNS_MS, met)
+  await waitFor(mesh, timeoutMs, decided)
+  return met()
+}
+
+/** Waits until every node that the others know of has answered or failed to. */
+export function allContacts(mesh: Mesh): Promise<void> {
+  return waitFor(mesh, MEMBERS_MS, () =>
+    [...mesh.reported.values()].every(({ peerId }) => mesh.nodes.has(peerId) || mesh.dialer.hasFailedEverywhere(peerId))
+  )
+}
+
+/** Whether all that answered at these addresses belongs to another mesh. */
+export function keyWasRejected(mesh: Mesh, addresses: string[]): boolean {
+  return mesh.nodes.size === 0 && mesh.dialer.outcomes().some(({ address, failure }) => failure === 'wrong-key' && addresses.includes(address))
+}
+
+export function unreachableError(mesh: Mesh): MeshUnreachableError {
+  const outcomes = mesh.dialer.outcomes().sort((a, b) => Number(b.failure === 'wrong-key') - Number(a.failure === 'wrong-key'))
+  const tried = outcomes.slice(0, 6).map(({ address, failure }) => `\n  ${formatAddress(address)} ${IN_WORDS[failure ?? 'no-answer']}`)
+  const remedy =
+    outcomes[0]?.failure === 'wrong-key'
+      ? 'The key is wrong for that mesh. Run `burla-node invite` on one of its members and use the token that it prints.'
+      : 'Start `burla-node join` on a machine of the mesh, or give the address of one in BURLA_PEERS. To run on this machine alone, use `burla-node logout`.'
+  return new MeshUnreachableError(`no node of the mesh can be reached.${tried.join('')}\n${remedy}`)
+}

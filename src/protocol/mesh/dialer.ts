@@ -1,0 +1,144 @@
+import { multiaddr } from '@multiformats/multiaddr'
+import { codeOf, messageOf } from '../errors.js'
+import { MAX_MEMBERS } from '../limits.js'
+import type { Host } from './host.js'
+
+const DIAL_MS = 10_000
+/** A peer's addresses are tried side by side, each with a small head start over the next. */
+const STAGGER_MS = 200
+const MAX_TARGETS = 4 * MAX_MEMBERS
+
+export type DialFailure = 'wrong-key' | 'refused' | 'self' | 'no-answer'
+
+interface Target {
+  address: string
+  /** Who was last said or found to be there. */
+  peerId?: string
+  answered: boolean
+  failures: number
+  failure?: DialFailure
+  dialing: boolean
+  timer?: NodeJS.Timeout
+}
+
+export interface DialerHooks {
+  isLinked(peerId: string): boolean
+  /** False once this peer has as many connections as it wants. */
+  wantsMore(): boolean
+  isOwnAddress(address: string): boolean
+  onFailure(address: string, failure: DialFailure): void
+  /** The port at which this peer used to answer is closed. */
+  onGone(peerId: string): void
+}
+
+function classify(error: unknown): DialFailure {
+  if (error instanceof Error && error.name === 'WrongKeyError') return 'wrong-key'
+  if (codeOf(error) === 'ECONNREFUSED') return 'refused'
+  return /dial self/i.test(messageOf(error)) ? 'self' : 'no-answer'
+}
+
+function backoffMs({ failures, failure }: Target): number {
+  // After some minutes a machine is likely off for the night. When it returns, it dials the others itself.
+  const ceilingMs = failure === 'wrong-key' ? 60_000 : failures > 150 ? 20_000 : 2500
+  return Math.min(ceilingMs, failure === 'wrong-key' ? 2000 * 2 ** failures : 50 * 2 ** failures) * (0.75 + Math.random() / 2)
+}
+
+/** libp2p dials nothing by itself. This keeps trying every known address whose peer is not connected. */
+export class Dialer {
+  readonly #targets = new Map<string, Target>()
+  readonly #stopping = new AbortController()
+
+  constructor(
+    private readonly host: Host,
+    private readonly hooks: DialerHooks
+  ) {}
+
+  /** Addresses from a token or file, which may belong to any number of peers. */
+  seed(addresses: string[]): void {
+    for (const address of addresses) this.offer([address])
+  }
+
+  /** Fresh word that one peer is at these addresses. */
+  offer(addresses: string[], peerId?: string, delayMs = 0): void {
+    if (peerId === this.host.peerId.toString()) return
+    for (const [rank, address] of addresses.filter(one => !this.hooks.isOwnAddress(one)).entries()) {
+      const target = this.#targets.get(address) ?? this.#add(address)
+      if (peerId && target.peerId !== peerId) Object.assign(target, { peerId, answered: false })
+      if (target.failure === 'wrong-key' || (target.timer && target.failures === 0)) continue
+      this.#schedule(target, delayMs + rank * STAGGER_MS)
+    }
+  }
+
+  redial(peerId: string, delayMs: number): void {
+    const targets = this.#targetsOf(peerId)
+    for (const [rank, target] of targets.sort((a, b) => Number(b.answered) - Number(a.answered)).entries()) {
+      target.failures = 0
+      this.#schedule(target, delayMs + rank * STAGGER_MS)
+    }
+  }
+
+  /** Known, not connected, and left to this dialer to win back. */
+  isAway(peerId: string): boolean {
+    return !this.hooks.isLinked(peerId) && this.#targetsOf(peerId).some(target => target.failures > 0 || target.answered)
+  }
+
+  hasFailedEverywhere(peerId: string): boolean {
+    return this.#targetsOf(peerId).every(target => target.failures > 0)
+  }
+
+  /** What happened at each address so far; undefined while the first attempt is under way. */
+  outcomes(): { address: string; failure: DialFailure | undefined }[] {
+    return [...this.#targets.values()].map(({ address, failure }) => ({ address, failure }))
+  }
+
+  stop(): void {
+    this.#stopping.abort()
+    for (const target of this.#targets.values()) clearTimeout(target.timer)
+  }
+
+  #targetsOf(peerId: string): Target[] {
+    return [...this.#targets.values()].filter(target => target.peerId === peerId)
+  }
+
+  #add(address: string): Target {
+    if (this.#targets.size >= MAX_TARGETS) {
+      const worst = [...this.#targets.values()].reduce((a, b) => (b.failures > a.failures ? b : a))
+      clearTimeout(worst.timer)
+      this.#targets.delete(worst.address)
+    }
+    const target: Target = { address, answered: false, failures: 0, dialing: false }
+    this.#targets.set(address, target)
+    return target
+  }
+
+  #schedule(target: Target, delayMs: number): void {
+    if (target.dialing || this.#stopping.signal.aborted || !this.#targets.has(target.address)) return
+    clearTimeout(target.timer)
+    target.timer = setTimeout(() => void this.#dial(target), delayMs)
+  }
+
+  async #dial(target: Target): Promise<void> {
+    target.timer = undefined
+    if (target.peerId && this.hooks.isLinked(target.peerId)) return
+    if (!this.hooks.wantsMore()) return this.#schedule(target, 30_000)
+    target.dialing = true
+    const timeout = new AbortController()
+    const timer = setTimeout(() => timeout.abort(), DIAL_MS).unref()
+    try {
+      // With a peer id in the address, libp2p would queue this behind a dial of the same peer's dead address.
+      const connection = await this.host.dial(multiaddr(target.address), { signal: timeout.signal })
+      Object.assign(target, { dialing: false, peerId: connection.remotePeer.toString(), answered: true, failures: 0, failure: undefined })
+      // Does nothing if a link has come up by then.
+      this.#schedule(target, DIAL_MS / 4)
+    } catch (error) {
+      if (this.#stopping.signal.aborted) return
+      const failure = classify(error)
+      Object.assign(target, { dialing: false, failures: target.failures + 1, failure })
+      if (failure === 'refused' && target.answered) this.hooks.onGone(target.peerId!)
+      this.hooks.onFailure(target.address, failure)
+      if (failure !== 'self') this.#schedule(target, backoffMs(target))
+    } finally {
+      clearTimeout(timer)
+    }
+  }
+}

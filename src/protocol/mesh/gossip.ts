@@ -1,0 +1,39 @@
+import type { GenericSchema } from 'valibot'
+import { decodeCbor, encodeCbor } from '../cbor.js'
+import { MAX_HEADER_DEPTH } from '../limits.js'
+import { validate } from '../messages/fields.js'
+import type { Host } from './host.js'
+
+/** A gossipsub topic whose messages each name their author, who must be the peer that signed them. */
+export class Topic<T> {
+  constructor(
+    private readonly host: Host,
+    private readonly name: string,
+    private readonly schema: GenericSchema<unknown, T>,
+    private readonly authorOf: (message: T) => string
+  ) {}
+
+  subscribe(onMessage: (message: T) => void): void {
+    const { pubsub } = this.host.services
+    pubsub.addEventListener('message', ({ detail }) => {
+      if (detail.topic !== this.name || detail.type !== 'signed') return
+      const message = this.#parse(detail.data)
+      if (message && this.authorOf(message) === detail.from.toString()) onMessage(message)
+    })
+    pubsub.subscribe(this.name)
+  }
+
+  /** Resolves to the peers that it went to. All gossip is repeated, so a failure needs no other remedy. */
+  async publish(message: T): Promise<Set<string>> {
+    const sent = await this.host.services.pubsub.publish(this.name, encodeCbor(message)).catch(() => undefined)
+    return new Set(sent?.recipients.map(String))
+  }
+
+  #parse(data: Uint8Array): T | undefined {
+    try {
+      return validate(this.schema, decodeCbor(data, MAX_HEADER_DEPTH))
+    } catch {
+      return undefined
+    }
+  }
+}

@@ -1,0 +1,101 @@
+import './polyfill.js'
+import { type GossipSub, gossipsub } from '@chainsafe/libp2p-gossipsub'
+import { yamux } from '@chainsafe/libp2p-yamux'
+import { type Identify, identify } from '@libp2p/identify'
+import type { Libp2p, PrivateKey } from '@libp2p/interface'
+import { type KadDHT, kadDHT, passthroughMapper } from '@libp2p/kad-dht'
+import { mdns } from '@libp2p/mdns'
+import { type Ping, ping } from '@libp2p/ping'
+import { tcp } from '@libp2p/tcp'
+import { tls } from '@libp2p/tls'
+import { createLibp2p } from 'libp2p'
+import { isLoopback, splitAddress, toAddress } from '../addresses.js'
+import { KIB, MAX_MEMBERS, MIB } from '../limits.js'
+import { keyedProtector } from './key-check.js'
+import { DHT_PREFIX, type RecordStore } from './record-store.js'
+import { LEASE_NAMESPACE, selectRecord, verifyRecord } from './signed-records.js'
+
+export type Host = Libp2p<{ identify: Identify; ping: Ping; pubsub: GossipSub; dht: KadDHT }>
+
+export interface HostOptions {
+  key: Uint8Array
+  privateKey: PrivateKey
+  /** Clients do not listen. */
+  listen?: { host: string; port: number }
+  mdns: boolean
+  store: RecordStore
+  /** A DHT query waits for each peer that it dials, so it is kept from those known to be away. */
+  isAway(peerId: string): boolean
+}
+
+/** The one place where libp2p is assembled. The host is not started yet. */
+export async function createHost(options: HostOptions): Promise<Host> {
+  const { listen } = options
+  const host = await createLibp2p({
+    start: false,
+    privateKey: options.privateKey,
+    datastore: options.store,
+    addresses: {
+      listen: listen ? [toAddress(listen.host, listen.port)] : [],
+      announceFilter: all => {
+        const external = all.filter(one => !isLoopback(splitAddress(one.toString()).host))
+        return external.length > 0 ? external : all
+      }
+    },
+    // A sleeping laptop or frozen node may be quiet for long; links decide when to give up.
+    transports: [tcp({ inboundSocketInactivityTimeout: 0, outboundSocketInactivityTimeout: 0 })],
+    connectionProtector: keyedProtector(options.key),
+    connectionEncrypters: [tls()],
+    streamMuxers: [yamux({ enableKeepAlive: false, initialStreamWindowSize: MIB, maxStreamWindowSize: 4 * MIB })],
+    connectionMonitor: { enabled: false },
+    connectionGater: { denyDialPeer: peerId => options.isAway(peerId.toString()) },
+    // The defaults suit the open internet. Here, dozens of peers may arrive at once from one address.
+    connectionManager: {
+      maxConnections: 2 * MAX_MEMBERS,
+      inboundConnectionThreshold: 256,
+      maxIncomingPendingConnections: 256,
+      maxParallelDials: 256,
+      maxDialQueueLength: 4 * MAX_MEMBERS,
+      reconnectRetries: 0
+    },
+    // One tag for all meshes, so that a new node can tell its user about a mesh that it has no key for.
+    peerDiscovery: options.mdns ? [mdns({ serviceTag: '_burla-node._udp.local', interval: 15_000, broadcast: listen !== undefined })] : [],
+    services: {
+      identify: identify({ protocolPrefix: 'burla' }),
+      ping: ping({ protocolPrefix: 'burla' }),
+      pubsub: gossipsub({
+        allowPublishToZeroTopicPeers: true,
+        fallbackToFloodsub: false,
+        tagMeshPeers: false,
+        // Members share addresses and get switched off; neither is an attack.
+        scoreParams: { IPColocationFactorWeight: 0, behaviourPenaltyWeight: 0 },
+        maxInboundDataLength: 256 * KIB,
+        maxOutboundBufferSize: 4 * MIB,
+        decodeRpcLimits: {
+          maxSubscriptions: 16,
+          maxMessages: 256,
+          maxIhaveMessageIDs: 5000,
+          maxIwantMessageIDs: 5000,
+          maxIdontwantMessageIDs: 5000,
+          maxControlMessages: 256,
+          maxPeerInfos: 16
+        }
+      }),
+      dht: kadDHT({
+        protocol: '/burla/kad/1',
+        datastorePrefix: DHT_PREFIX,
+        clientMode: listen === undefined,
+        peerInfoMapper: passthroughMapper,
+        allowQueryWithZeroPeers: true,
+        // Also the number of copies of a record, each of which costs a request per renewal.
+        kBucketSize: 6,
+        alpha: 3,
+        maxInboundStreams: 256,
+        maxOutboundStreams: 256,
+        validators: { [LEASE_NAMESPACE]: verifyRecord },
+        selectors: { [LEASE_NAMESPACE]: selectRecord }
+      })
+    }
+  })
+  return host as Host
+}

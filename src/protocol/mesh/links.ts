@@ -1,0 +1,102 @@
+import type { Connection, Stream } from '@libp2p/interface'
+import { awakeMs } from '../clock.js'
+import type { LinkMessage, Presence } from '../messages/membership.js'
+import { Channel } from './channel.js'
+import type { Host } from './host.js'
+import { LINK } from './protocols.js'
+
+const PING_EVERY_MS = 4000
+const SILENT_NODE_MS = 14_000
+/** A node cannot dial a client back, so it holds on through a nap for as long as it would keep that client's calls. */
+const SILENT_CLIENT_MS = 70_000
+
+export type Hello = Extract<LinkMessage, { type: 'hello' }>
+
+interface Link {
+  connection: Connection
+  channel: Channel<LinkMessage, LinkMessage>
+  heardAtMs: number
+  greeted: boolean
+  isNode: boolean
+}
+
+export interface LinkHooks {
+  hello(): Hello
+  onHello(peerId: string, hello: Hello): void
+  onMessage(peerId: string, message: LinkMessage): void
+  onUnlinked(peerId: string): void
+}
+
+/** One long-lived stream per connection: it introduces the two peers, and notices when the other falls silent. */
+export class Links {
+  /** Two peers that dial each other at once have two; the newest is last. */
+  readonly #byPeer = new Map<string, Link[]>()
+  #timer: NodeJS.Timeout | undefined
+
+  constructor(
+    private readonly host: Host,
+    private readonly hooks: LinkHooks
+  ) {}
+
+  async start(): Promise<void> {
+    await this.host.handle(LINK.id, ({ connection, stream }) => this.#add(connection, Promise.resolve(stream)), { maxInboundStreams: 2 })
+    this.host.addEventListener('connection:open', ({ detail: connection }) => {
+      if (connection.direction === 'outbound') this.#add(connection, connection.newStream(LINK.id))
+    })
+    this.#timer = setInterval(() => this.#check(), PING_EVERY_MS)
+  }
+
+  stop(): void {
+    clearInterval(this.#timer)
+  }
+
+  peers(): Iterable<string> {
+    return this.#byPeer.keys()
+  }
+
+  has(peerId: string): boolean {
+    return this.#byPeer.has(peerId)
+  }
+
+  connectionTo(peerId: string): Connection | undefined {
+    return this.#byPeer.get(peerId)?.at(-1)?.connection
+  }
+
+  send(peerId: string, message: LinkMessage): void {
+    this.#byPeer.get(peerId)?.at(-1)?.channel.send(message)
+  }
+
+  #add(connection: Connection, stream: Promise<Stream>): void {
+    const peerId = connection.remotePeer.toString()
+    const link: Link = { connection, channel: new Channel(peerId, LINK, stream), heardAtMs: awakeMs(), greeted: false, isNode: true }
+    this.#byPeer.set(peerId, [...(this.#byPeer.get(peerId) ?? []), link])
+    link.channel.send(this.hooks.hello())
+    link.channel.listen({
+      onMessage: message => {
+        link.heardAtMs = awakeMs()
+        if (message.type !== 'hello') return this.hooks.onMessage(peerId, message)
+        if (link.greeted) return
+        const self: Presence | undefined = message.self?.peerId === peerId ? message.self : undefined
+        Object.assign(link, { greeted: true, isNode: self !== undefined })
+        this.hooks.onHello(peerId, { ...message, self })
+      },
+      onClose: () => this.#remove(link)
+    })
+  }
+
+  #remove(link: Link): void {
+    const { peerId } = link.channel
+    link.channel.abort()
+    link.connection.abort(new Error('link ended'))
+    const left = (this.#byPeer.get(peerId) ?? []).filter(other => other !== link)
+    if (left.length > 0) this.#byPeer.set(peerId, left)
+    else if (this.#byPeer.delete(peerId)) this.hooks.onUnlinked(peerId)
+  }
+
+  #check(): void {
+    for (const link of [...this.#byPeer.values()].flat()) {
+      if (awakeMs() - link.heardAtMs > (link.isNode ? SILENT_NODE_MS : SILENT_CLIENT_MS)) this.#remove(link)
+      else link.channel.send({ type: 'ping' })
+    }
+  }
+}

@@ -1,0 +1,225 @@
+import './polyfill.js'
+import { EventEmitter } from 'node:events'
+import type { PrivateKey, Stream } from '@libp2p/interface'
+import { peerIdFromString } from '@libp2p/peer-id'
+import { is } from 'valibot'
+import { isLoopback, isThisMachine, reachableAddresses, splitAddress, withoutPeerId } from '../addresses.js'
+import type { Message } from '../frames.js'
+import { MAX_MEMBERS } from '../limits.js'
+import { address as Address } from '../messages/fields.js'
+import { Advert, type LinkMessage, Presence } from '../messages/membership.js'
+import { Channel, type Protocol } from './channel.js'
+import { Dht } from './dht.js'
+import { Dialer, type DialFailure } from './dialer.js'
+import { Topic } from './gossip.js'
+import { createHost, type Host } from './host.js'
+import { keyFromSeed } from './identity.js'
+import { type Hello, Links } from './links.js'
+import { RecordStore } from './record-store.js'
+
+/** Gossip and the DHT reach the rest of a larger mesh. A client dials every node, since nodes cannot dial it. */
+const MAX_NODE_LINKS = 64
+const PRESENCE_EVERY_MS = 5000
+const STOP_MS = 1000
+
+export interface MeshOptions {
+  key: Uint8Array
+  /** Where to look for members. */
+  addresses: string[]
+  mdns: boolean
+  /** Given for a node, absent for a client. */
+  node?: {
+    host: string
+    port: number
+    seed?: Uint8Array
+    describe(): Omit<Presence, 'peerId' | 'addresses'>
+    adverts(): Advert[]
+  }
+}
+
+interface MeshEvents {
+  /** A node or client has introduced itself on a new connection. */
+  linked: [peerId: string, hello: Hello]
+  /** The set of nodes, or what one says about itself, has changed. */
+  nodes: []
+  advert: [advert: Advert]
+  gone: [peerId: string]
+  'dial-failed': [address: string, failure: DialFailure]
+}
+
+/** One peer's view of the mesh. Outside this folder, nothing knows that libp2p is behind it. */
+export class Mesh extends EventEmitter<MeshEvents> {
+  readonly peerId: string
+  readonly dht: Dht
+  readonly dialer: Dialer
+  /** The nodes that this peer is connected to. */
+  readonly nodes = new Map<string, Presence>()
+  /** The nodes that those said they were connected to when we met them, less any that we have since lost. */
+  readonly reported = new Map<string, Presence>()
+  readonly #links: Links
+  readonly #presence: Topic<Presence>
+  readonly #adverts: Topic<Advert>
+  #presenceTimer: NodeJS.Timeout | undefined
+
+  static async create(options: MeshOptions): Promise<Mesh> {
+    const privateKey = await keyFromSeed(options.node?.seed)
+    const store = new RecordStore()
+    const host = await createHost({ ...options, privateKey, store, listen: options.node, isAway: peerId => mesh.dialer.isAway(peerId) })
+    const mesh: Mesh = new Mesh(options, host, privateKey, store)
+    return mesh
+  }
+
+  private constructor(
+    private readonly options: MeshOptions,
+    private readonly host: Host,
+    privateKey: PrivateKey,
+    readonly store: RecordStore
+  ) {
+    super()
+    this.setMaxListeners(0)
+    this.peerId = host.peerId.toString()
+    this.dht = new Dht(host, privateKey)
+    this.#presence = new Topic(host, 'burla/presence/1', Presence, presence => presence.peerId)
+    this.#adverts = new Topic(host, 'burla/adverts/1', Advert, advert => advert.owner)
+    this.dialer = new Dialer(host, {
+      isLinked: peerId => this.#links.has(peerId),
+      wantsMore: () => this.nodes.size < (options.node ? MAX_NODE_LINKS : MAX_MEMBERS),
+      isOwnAddress: address => this.#isOwnAddress(address),
+      onFailure: (address, failure) => this.emit('dial-failed', address, failure),
+      onGone: peerId => this.emit('gone', peerId)
+    })
+    this.#links = new Links(host, {
+      hello: () => ({ type: 'hello', self: this.self(), members: [...this.nodes.values()], adverts: options.node?.adverts() ?? [] }),
+      onHello: (peerId, hello) => this.#onHello(peerId, hello),
+      onMessage: (peerId, message) => this.#onLinkMessage(peerId, message),
+      onUnlinked: peerId => this.#onUnlinked(peerId)
+    })
+  }
+
+  /** Register handlers first. */
+  async start(): Promise<void> {
+    await this.#links.start()
+    this.host.addEventListener('peer:discovery', ({ detail }) => {
+      const addresses = detail.multiaddrs.map(one => withoutPeerId(one.toString()))
+      this.#learn({ peerId: detail.id.toString(), addresses: addresses.filter(one => is(Address, one) && !isLoopback(splitAddress(one).host)) })
+    })
+    await this.host.start()
+    this.#presence.subscribe(presence => this.#onPresence(presence))
+    if (this.options.node) {
+      this.#adverts.subscribe(advert => this.#onAdvert(advert))
+      this.announce()
+    }
+    this.dialer.seed(this.options.addresses)
+  }
+
+  async stop(): Promise<void> {
+    clearTimeout(this.#presenceTimer)
+    this.removeAllListeners()
+    this.dialer.stop()
+    this.#links.stop()
+    // A polite goodbye would wait for peers that are frozen or unplugged.
+    const impatience = setTimeout(() => this.host.getConnections().forEach(connection => connection.abort(new Error('stopping'))), STOP_MS)
+    await this.host.stop()
+    clearTimeout(impatience)
+  }
+
+  get port(): number {
+    const [listening] = this.host.getMultiaddrs()
+    return listening ? splitAddress(listening.toString()).port : (this.options.node?.port ?? 0)
+  }
+
+  self(): Presence | undefined {
+    const { node } = this.options
+    return node && { ...node.describe(), peerId: this.peerId, addresses: reachableAddresses(node.host, this.port) }
+  }
+
+  /** Gossips this node's presence now, and again at a rate that keeps each node's share of it flat as the mesh grows. */
+  announce(): void {
+    clearTimeout(this.#presenceTimer)
+    void this.#presence.publish(this.self()!)
+    this.#presenceTimer = setTimeout(() => this.announce(), Math.max(PRESENCE_EVERY_MS, 1000 * this.nodes.size))
+  }
+
+  /** By gossip, and straight to connected nodes whose subscription has not reached us yet. */
+  async advertise(advert: Advert): Promise<void> {
+    const reached = await this.#adverts.publish(advert)
+    for (const peerId of this.nodes.keys()) if (!reached.has(peerId)) this.advertiseTo(peerId, advert)
+  }
+
+  advertiseTo(peerId: string, advert: Advert): void {
+    this.#links.send(peerId, { type: 'advert', advert })
+  }
+
+  isLinked(peerId: string): boolean {
+    return this.#links.has(peerId)
+  }
+
+  open<Incoming, Outgoing extends Message>(peerId: string, protocol: Protocol<Incoming>): Channel<Incoming, Outgoing> {
+    return new Channel(peerId, protocol, this.#newStream(peerId, protocol.id))
+  }
+
+  handle<Incoming, Outgoing extends Message>(protocol: Protocol<Incoming>, accept: (channel: Channel<Incoming, Outgoing>) => void): Promise<void> {
+    return this.host.handle(
+      protocol.id,
+      ({ connection, stream }) => accept(new Channel(connection.remotePeer.toString(), protocol, Promise.resolve(stream))),
+      { maxInboundStreams: 1000, maxOutboundStreams: 1000 }
+    )
+  }
+
+  async #newStream(peerId: string, protocol: string): Promise<Stream> {
+    const connection = this.#links.connectionTo(peerId)
+    if (connection) return connection.newStream(protocol, { maxOutboundStreams: 1000 })
+    // A client has no address, so the attempt ends here; it dials us when it can.
+    const { addresses } = await this.host.peerStore.get(peerIdFromString(peerId))
+    if (addresses.length === 0) throw new Error('the peer is not connected')
+    return this.host.dialProtocol(peerIdFromString(peerId), protocol)
+  }
+
+  #isOwnAddress(address: string): boolean {
+    const { node } = this.options
+    const { host, port } = splitAddress(address)
+    return node !== undefined && port === this.port && (host === node.host || (['0.0.0.0', '::'].includes(node.host) && isThisMachine(host)))
+  }
+
+  #learn({ peerId, addresses }: Pick<Presence, 'peerId' | 'addresses'>, delayMs = 0): void {
+    this.dialer.offer(addresses, peerId, delayMs)
+  }
+
+  #onHello(peerId: string, hello: Hello): void {
+    if (hello.self) this.nodes.set(peerId, hello.self)
+    for (const member of hello.self ? [hello.self, ...hello.members] : []) {
+      if (member.peerId !== this.peerId && this.reported.size < MAX_MEMBERS) this.reported.set(member.peerId, member)
+      this.#learn(member)
+    }
+    this.emit('linked', peerId, hello)
+    if (!hello.self) return
+    this.emit('nodes')
+    // A new node's own gossip needs a heartbeat or two to spread, and a client's job should not wait for that.
+    for (const client of this.#links.peers()) if (this.options.node && !this.nodes.has(client)) this.#links.send(client, { type: 'member', member: hello.self })
+  }
+
+  #onLinkMessage(peerId: string, message: LinkMessage): void {
+    if (message.type === 'member') this.#learn(message.member)
+    else if (message.type === 'advert' && message.advert.owner === peerId) this.#onAdvert(message.advert)
+  }
+
+  #onUnlinked(peerId: string): void {
+    this.reported.delete(peerId)
+    if (this.nodes.delete(peerId)) this.emit('nodes')
+    // Between two nodes, one goes first, so that they do not both dial.
+    this.dialer.redial(peerId, this.options.node && this.peerId > peerId ? 500 : 0)
+  }
+
+  #onPresence(presence: Presence): void {
+    // A node that has just started is about to dial us.
+    this.#learn(presence, this.options.node ? 1000 : 0)
+    if (!this.nodes.has(presence.peerId)) return
+    this.nodes.set(presence.peerId, presence)
+    this.emit('nodes')
+  }
+
+  #onAdvert(advert: Advert): void {
+    if (advert.state === 'ended') this.store.dropJob(advert.jobId)
+    this.emit('advert', advert)
+  }
+}

@@ -1,0 +1,57 @@
+import { decodeCbor, encodeCbor } from '../cbor.js'
+import { ProtocolError } from '../errors.js'
+import { MAX_VALUE_BYTES, MAX_VALUE_DEPTH } from '../limits.js'
+import { ValueDecoder } from './decode.js'
+import { type Mode, survivesCbor, tooLarge, ValueEncoder } from './encode.js'
+import { whenBlobsAreRead } from './host-objects.js'
+import type { Refs, Wire } from './kinds.js'
+
+/**
+ * One input or result, fixed at the moment it was produced: a small primitive as it is, anything else as
+ * bytes. Shards can then be cut and recut from cells without looking inside them.
+ */
+export type Cell = null | undefined | boolean | number | string | Uint8Array
+
+/** A level of a value takes up to four levels of CBOR. */
+export const MAX_WIRE_DEPTH = 4 * MAX_VALUE_DEPTH + 16
+const MAX_INLINE_CHARS = 4096
+
+export function encodeWire(wire: Wire): Uint8Array {
+  const bytes = encodeCbor(wire)
+  if (bytes.length > MAX_VALUE_BYTES) throw tooLarge()
+  return bytes
+}
+
+/** Throws a `Refusal`. Returns a promise only if the value holds a Blob. */
+export function encodeValue(value: unknown, mode: Mode, refs?: Refs): Uint8Array | Promise<Uint8Array> {
+  return whenBlobsAreRead(() => encodeWire(new ValueEncoder(mode, refs).encode(value)))
+}
+
+export function decodeValue(bytes: Uint8Array, refs?: Refs): unknown {
+  return new ValueDecoder(refs).decode(decodeCbor(bytes, MAX_WIRE_DEPTH) as Wire)
+}
+
+export function toCell(value: unknown, refs?: Refs): Cell | Promise<Cell> {
+  if (typeof value === 'number' ? !Object.is(value, -0) : value === undefined || value === null || typeof value === 'boolean') return value as Cell
+  if (typeof value === 'string' && value.length <= MAX_INLINE_CHARS && survivesCbor(value)) return value
+  return encodeValue(value, 'data', refs)
+}
+
+export function fromCell(cell: Cell, refs?: Refs): unknown {
+  return typeof cell === 'object' && cell !== null ? decodeValue(cell, refs) : cell
+}
+
+/** An estimate, for sizing shards and buffers. */
+export function cellBytes(cell: Cell): number {
+  return typeof cell === 'string' || (typeof cell === 'object' && cell !== null) ? cell.length + 8 : 8
+}
+
+export function packCells(cells: Cell[]): Uint8Array {
+  return encodeCbor(cells)
+}
+
+export function unpackCells(payload: Uint8Array, count: number): Cell[] {
+  const cells = decodeCbor(payload, 1)
+  if (!Array.isArray(cells) || cells.length !== count) throw new ProtocolError(`payload does not hold ${count} values`)
+  return cells as Cell[]
+}

@@ -1,0 +1,262 @@
+import { inspect, types } from 'node:util'
+import { MAX_VALUE_BYTES, MAX_VALUE_DEPTH, MIB } from '../limits.js'
+import { HOST_CLASSES } from './host-objects.js'
+import { Flag, Kind, PLAIN_FLAGS, type Refs, type Wire } from './kinds.js'
+import { beneath, Refusal, stepTo } from './refusal.js'
+import { describeInstance, describeOpaque, extraKeysOfArray, extraKeysOfView, intrinsicName, nearestErrorClass, viewName } from './shapes.js'
+
+/**
+ * - `data`: inputs and results. Getters are read, as by `structuredClone`.
+ * - `captured`: what a function closes over. Getters travel as functions.
+ * - `thrown`: an error must arrive, so a part that cannot travel is replaced by its description.
+ */
+export type Mode = 'data' | 'captured' | 'thrown'
+
+/** An object as its built-in class sees it. */
+interface Core {
+  className: string
+  /** Own keys that `encode` does not cover. */
+  extraKeys: PropertyKey[]
+  encode(): Wire[]
+}
+
+const WELL_KNOWN_SYMBOLS = new Map(
+  Object.getOwnPropertyNames(Symbol).map(name => [(Symbol as unknown as Record<string, unknown>)[name], name])
+)
+
+export function tooLarge(): Refusal {
+  return new Refusal(`over the limit of ${Math.floor(MAX_VALUE_BYTES / MIB)} MB for one value`, 'Split it, or have the function read or write a file.')
+}
+
+/** cbor-x replaces lone surrogates and drops a leading byte-order mark. */
+export function survivesCbor(text: string): boolean {
+  return text.charCodeAt(0) !== 0xfeff && text.isWellFormed()
+}
+
+function flagsOf(descriptor: PropertyDescriptor): number {
+  return (
+    (descriptor.enumerable ? Flag.enumerable : 0) |
+    (descriptor.writable ? Flag.writable : 0) |
+    (descriptor.configurable ? Flag.configurable : 0) |
+    ('value' in descriptor ? 0 : Flag.accessor)
+  )
+}
+
+/** Turns values into trees that CBOR holds exactly. Objects keep their identity across all calls to one encoder. */
+export class ValueEncoder {
+  /** Every object so far, with the number by which a later mention refers to it. */
+  readonly seen = new Map<object, number>()
+  #depth = 0
+  #bytes = 0
+
+  constructor(
+    private readonly mode: Mode,
+    private readonly refs?: Refs
+  ) {}
+
+  encode(value: unknown): Wire {
+    switch (typeof value) {
+      case 'number':
+        return Object.is(value, -0) ? [Kind.negativeZero] : value
+      case 'string':
+        this.#spend(value.length)
+        return survivesCbor(value) ? value : [Kind.utf16, Buffer.from(value, 'utf16le')]
+      case 'bigint':
+        return [Kind.bigint, value.toString()]
+      case 'symbol':
+        return this.#symbol(value) ?? this.#refuse(value, 'a symbol that the function does not know', 'Use Symbol.for() or a string.')
+      case 'function':
+        return this.#ref(value) ?? this.#refuse(value, 'a function', 'Only functions that the mapped function refers to can travel. Use plain data.')
+      case 'object':
+        return value === null ? null : this.#object(value)
+      default:
+        return value as boolean | undefined
+    }
+  }
+
+  /** Flat `key, flags, value` triples. */
+  encodeProperties(object: object, keys: PropertyKey[], readGetters = this.mode !== 'captured'): Wire[] {
+    const triples: Wire[] = []
+    for (const key of keys) {
+      let descriptor = Object.getOwnPropertyDescriptor(object, key)
+      if (!descriptor) continue
+      try {
+        const encodedKey = typeof key === 'symbol' ? this.#symbol(key) : this.encode(key)
+        if (encodedKey === undefined) {
+          if (!descriptor.enumerable || this.mode === 'thrown' || types.isNativeError(object)) continue
+          throw new Refusal('under a symbol key that the function does not know', 'Use Symbol.for() or a string as the key.')
+        }
+        if (!('value' in descriptor) && readGetters) {
+          descriptor = { value: Reflect.get(object, key), writable: true, enumerable: descriptor.enumerable, configurable: true }
+        }
+        // eslint-disable-next-line @typescript-eslint/unbound-method -- they are sent, not called
+        const value = 'value' in descriptor ? this.encode(descriptor.value) : [this.encode(descriptor.get), this.encode(descriptor.set)]
+        triples.push(encodedKey, flagsOf(descriptor), value)
+      } catch (error) {
+        throw beneath(stepTo(key), error)
+      }
+    }
+    return triples
+  }
+
+  #refuse(value: unknown, what: string, remedy: string): Wire {
+    if (this.mode === 'thrown') return inspect(value, { depth: -1, customInspect: false }).toWellFormed()
+    throw new Refusal(what, remedy)
+  }
+
+  /** Counts a lower bound as the walk goes, so that a huge value is refused before it is copied. */
+  #spend(bytes: number): void {
+    this.#bytes += bytes
+    if (this.#bytes > MAX_VALUE_BYTES) throw tooLarge()
+  }
+
+  #ref(value: object | symbol): Wire {
+    const id = this.refs?.idOf(value)
+    return id === undefined ? undefined : [Kind.ref, id]
+  }
+
+  #symbol(symbol: symbol): Wire {
+    const registered = Symbol.keyFor(symbol)
+    if (registered !== undefined) return [Kind.symbol, this.encode(registered), false]
+    return WELL_KNOWN_SYMBOLS.has(symbol) ? [Kind.symbol, WELL_KNOWN_SYMBOLS.get(symbol), true] : this.#ref(symbol)
+  }
+
+  #object(object: object): Wire {
+    const seen = this.seen.get(object)
+    if (seen !== undefined) return [Kind.seen, seen]
+    const ref = this.#ref(object)
+    if (ref) return ref
+    if (this.#depth >= MAX_VALUE_DEPTH) return this.#refuse(object, `nested more than ${MAX_VALUE_DEPTH} levels deep`, 'Flatten it, for example into an array.')
+    if (types.isProxy(object)) return this.#refuse(object, 'a Proxy', 'Copy what you need from it into a plain object.')
+    this.#depth++
+    const wire = this.#unseenObject(object, Object.getPrototypeOf(object) as object | null)
+    this.#depth--
+    return wire
+  }
+
+  #unseenObject(object: object, prototype: object | null): Wire {
+    const className = prototype && intrinsicName(prototype)
+    if (className !== 'Object' && className !== 'Array') {
+      const hostClass = HOST_CLASSES.find(candidate => candidate.matches(object))
+      if (hostClass) {
+        this.seen.set(object, this.seen.size)
+        return [Kind.host, hostClass.name, ...hostClass.read(object)]
+      }
+      const opaque = describeOpaque(ArrayBuffer.isView(object) ? object.buffer : object)
+      if (opaque) return this.#refuse(object, ...opaque)
+    }
+    const core = this.#core(object, className)
+    const isError = types.isNativeError(object)
+    let inherits = className !== core.className
+    if (inherits && prototype && !this.refs?.canInherit(prototype)) {
+      if (!isError) return this.#refuse(object, ...describeInstance(prototype))
+      inherits = false
+    }
+    this.seen.set(object, this.seen.size)
+    this.#spend(1)
+    const inner = core.encode()
+    const encodedPrototype = inherits ? this.#step('.__proto__', prototype) : undefined
+    const properties = this.encodeProperties(object, core.extraKeys, isError || undefined)
+    if (isError && !inherits && className !== core.className) properties.push(...this.#inheritedErrorFields(object))
+    const state = this.refs?.hiddenStateOf(object)?.map(part => this.#step('.#private', part))
+    const extensible = Object.isExtensible(object)
+    if (!inherits && properties.length === 0 && !state && extensible) return inner
+    if (core.className === 'Object' && !inherits && !state && extensible && properties.every((part, at) => at % 3 !== 1 || part === PLAIN_FLAGS)) {
+      return [Kind.object, properties.filter((_, at) => at % 3 !== 1)]
+    }
+    const integrity = extensible ? 0 : ArrayBuffer.isView(object) || !Object.isSealed(object) ? 1 : Object.isFrozen(object) ? 3 : 2
+    return [Kind.detailed, inner, encodedPrototype, properties, state, integrity]
+  }
+
+  /** An error whose class stays behind keeps what it got from that class. */
+  #inheritedErrorFields(error: object): Wire[] {
+    return ['name', 'message', 'code'].flatMap(key => {
+      const value: unknown = Reflect.get(error, key)
+      return Object.hasOwn(error, key) || value === undefined ? [] : [key, Flag.writable | Flag.configurable, this.#step(`.${key}`, value)]
+    })
+  }
+
+  #step(step: string, value: unknown): Wire {
+    try {
+      return this.encode(value)
+    } catch (error) {
+      throw beneath(step, error)
+    }
+  }
+
+  #core(object: object, className: string | null | undefined): Core {
+    if (Array.isArray(object)) return this.#arrayCore(object)
+    if (ArrayBuffer.isView(object)) return this.#viewCore(object)
+    const extraKeys = Reflect.ownKeys(object)
+    const core = (name: string, encode: () => Wire[]): Core => ({ className: name, extraKeys, encode })
+    if (className === 'Object') return core('Object', () => [Kind.object, []])
+    if (types.isMap(object)) return core('Map', () => [Kind.map, this.#entries(object)])
+    if (types.isSet(object)) return core('Set', () => [Kind.set, this.#items([...Set.prototype.values.call(object)])])
+    if (types.isDate(object)) return core('Date', () => [Kind.date, Date.prototype.getTime.call(object)])
+    if (types.isNativeError(object)) return core(nearestErrorClass(object), () => [Kind.error, nearestErrorClass(object)])
+    if (types.isRegExp(object)) return core('RegExp', () => [Kind.regexp, this.encode(object.source), object.flags])
+    if (types.isArrayBuffer(object)) {
+      this.#spend(object.byteLength)
+      return core('ArrayBuffer', () => [Kind.arrayBuffer, new Uint8Array(object), object.resizable ? object.maxByteLength : undefined])
+    }
+    if (types.isBoxedPrimitive(object)) {
+      const primitive = object.valueOf() as unknown
+      if (typeof primitive === 'string') extraKeys.splice(0, primitive.length + 1)
+      return core((Object(primitive) as object).constructor.name, () => [Kind.boxed, this.encode(primitive)])
+    }
+    return core('Object', () => [Kind.object, []])
+  }
+
+  #arrayCore(array: unknown[]): Core {
+    const { length } = array
+    let numbers = true
+    for (let index = 0; index < length; index++) {
+      if (typeof array[index] === 'number') continue
+      numbers = false
+      if (index in array) continue
+      return { className: 'Array', extraKeys: Reflect.ownKeys(array).filter(key => key !== 'length'), encode: () => [Kind.sparse, length] }
+    }
+    const packed = numbers && length >= 16
+    this.#spend(packed ? length * 8 : length)
+    const encode = (): Wire[] => (packed ? [Kind.numbers, new Uint8Array(new Float64Array(array as number[]).buffer)] : [Kind.array, this.#items(array)])
+    return { className: 'Array', extraKeys: extraKeysOfArray(array), encode }
+  }
+
+  #viewCore(view: ArrayBufferView): Core {
+    const className = Buffer.isBuffer(view) ? 'Buffer' : viewName(view)
+    const encode = (): Wire[] => {
+      // The rest of a small Buffer's memory is a pool that holds other data of the process.
+      if (Buffer.isBuffer(view) && view.byteLength !== view.buffer.byteLength) {
+        this.#spend(view.byteLength)
+        return [Kind.buffer, view]
+      }
+      const length = types.isDataView(view) ? view.byteLength : (view as Uint8Array).length
+      return [Kind.view, className, this.#step('.buffer', view.buffer), view.byteOffset, length]
+    }
+    return { className, extraKeys: view.byteLength > MAX_VALUE_BYTES ? [] : extraKeysOfView(view), encode }
+  }
+
+  #items(items: unknown[]): Wire[] {
+    const wires = new Array<Wire>(items.length)
+    let index = 0
+    try {
+      for (; index < items.length; index++) wires[index] = this.encode(items[index])
+    } catch (error) {
+      throw beneath(`[${index}]`, error)
+    }
+    return wires
+  }
+
+  #entries(map: Map<unknown, unknown>): Wire[] {
+    const wires: Wire[] = []
+    for (const [key, value] of Map.prototype.entries.call(map) as Iterable<[unknown, unknown]>) {
+      const encodedKey = this.#step('.keys()', key)
+      try {
+        wires.push(encodedKey, this.encode(value))
+      } catch (error) {
+        throw beneath(`.get(${inspect(key, { depth: -1, maxStringLength: 40 })})`, error)
+      }
+    }
+    return wires
+  }
+}

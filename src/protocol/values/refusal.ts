@@ -1,0 +1,29 @@
+import { SerializationError } from '../errors.js'
+
+/** Thrown where a value cannot travel. Each level of the walk adds its step to the path on the way out. */
+export class Refusal extends Error {
+  path = ''
+
+  constructor(
+    readonly what: string,
+    readonly remedy: string
+  ) {
+    super(what)
+  }
+
+  toError(root: string): SerializationError {
+    const path = this.path.length > 200 ? `${this.path.slice(0, 120)}…${this.path.slice(-60)}` : this.path
+    return new SerializationError(`${root}${path} cannot be sent to another machine: it is ${this.what}.\n${this.remedy}`)
+  }
+}
+
+export function stepTo(key: PropertyKey): string {
+  if (typeof key !== 'string' || /^\d+$/.test(key)) return `[${String(key)}]`
+  return /^#?[A-Za-z_$][\w$]*$/.test(key) ? `.${key}` : `[${JSON.stringify(key)}]`
+}
+
+/** For a `catch`: prefixes a refusal's path, and passes any error on. */
+export function beneath(step: string, error: unknown): unknown {
+  if (error instanceof Refusal) error.path = step + error.path
+  return error
+}

@@ -1,0 +1,102 @@
+import { MIB, TIMING } from '../../protocol/limits.js'
+import type { OwnerMessage } from '../../protocol/messages/lease.js'
+import { fits } from '../fit.js'
+import { Sequence } from '../sequence.js'
+import { release, startQueued } from './slots.js'
+import type { HeldLease, KnownJob, NodeState } from './state.js'
+
+const REATTACH_GAP_MS = 250
+/** Short jobs end before anyone could need their records. */
+const FIRST_RECORD_MS = 1000
+const MAX_UNACKED_BYTES = 4 * MIB
+
+export function attach(node: NodeState, job: KnownJob, nowMs: number): void {
+  const { jobId, owner } = job.advert
+  job.stream = 'attaching'
+  job.attachedAtMs = nowMs
+  const resume = { epoch: job.lease?.epoch ?? 0, received: job.lease?.sequence.received ?? 0 }
+  node.effects.push({ type: 'attach', jobId, owner, message: { type: 'attach', jobId, name: node.self.name, ...resume, sentAtMs: nowMs } })
+}
+
+export function attachIfUseful(node: NodeState, job: KnownJob, nowMs: number): void {
+  if (job.over || job.stream !== 'none' || nowMs - job.attachedAtMs < REATTACH_GAP_MS) return
+  const { protocol, needs } = job.advert
+  if (job.lease ?? (job.wanted > 0 && protocol === node.self.protocol && fits(needs, node.capacity))) attach(node, job, nowMs)
+}
+
+/** Counted from when we sent the request, which is before the owner started counting. */
+export function confirm(lease: HeldLease, received: number, sentAtMs: number): void {
+  lease.sequence.acknowledge(received)
+  lease.validUntilMs = Math.max(lease.validUntilMs, sentAtMs + lease.durationMs - TIMING.leaseMarginMs)
+}
+
+export function onLease(node: NodeState, job: KnownJob, terms: Extract<OwnerMessage, { type: 'lease' }>, nowMs: number): void {
+  const { jobId, owner, needs } = job.advert
+  if (job.stream !== 'attaching' || (job.lease && job.lease.epoch !== terms.epoch)) return dropLease(node, job, nowMs)
+  const lease = (job.lease ??= {
+    epoch: terms.epoch,
+    capped: terms.spec.capped,
+    durationMs: terms.durationMs,
+    sequence: new Sequence(),
+    heardAtMs: nowMs,
+    validUntilMs: -Infinity,
+    renewedAtMs: nowMs,
+    renewal: 0,
+    recordAtMs: nowMs + FIRST_RECORD_MS - TIMING.recordEveryMs,
+    claimed: 0,
+    throttled: false,
+    slots: new Map()
+  })
+  job.stream = 'open'
+  Object.assign(lease, { heardAtMs: nowMs, closedAtMs: undefined })
+  confirm(lease, terms.received, terms.sentAtMs)
+  for (const message of lease.sequence.unacked()) node.effects.push({ type: 'send', jobId, message })
+  for (const slot of lease.slots.values()) startQueued(node, slot, nowMs)
+  if (job.code !== 'absent') return
+  job.code = 'preparing'
+  node.effects.push({ type: 'prepare', jobId, owner, needs, spec: terms.spec, inlineCode: terms.payload })
+}
+
+/** Stops the lease's calls and throws away what it has not delivered. */
+export function dropLease(node: NodeState, job: KnownJob, nowMs: number): void {
+  const { lease, advert: { jobId } } = job
+  job.lease = undefined
+  for (const slot of lease?.slots.values() ?? []) release(node, slot, nowMs)
+  if (lease?.throttled) node.effects.push({ type: 'throttle', jobId, on: false })
+  if (job.stream !== 'none') node.effects.push({ type: 'close', jobId })
+  job.stream = 'none'
+}
+
+export function updateThrottle(node: NodeState, { lease, advert }: KnownJob): void {
+  if (!lease || lease.throttled === lease.sequence.unackedBytes > MAX_UNACKED_BYTES) return
+  lease.throttled = !lease.throttled
+  node.effects.push({ type: 'throttle', jobId: advert.jobId, on: lease.throttled })
+}
+
+function writeRecord(node: NodeState, job: KnownJob, lease: HeldLease, nowMs: number): void {
+  const cutOff = job.stream !== 'open' || nowMs - lease.heardAtMs >= TIMING.doubtMs
+  if (nowMs - lease.recordAtMs < (cutOff ? TIMING.cutOffRecordEveryMs : TIMING.recordEveryMs)) return
+  const held = [...lease.slots.values()].flatMap(slot => [slot.running?.shard, slot.queued]).filter(shard => shard !== undefined)
+  const undelivered = cutOff && lease.sequence.unacked().some(message => message.type === 'results')
+  if (held.length === 0 && !undelivered) return
+  lease.recordAtMs = nowMs
+  const shards = held.map((shard): [number, number] => [shard.start, shard.count])
+  const record = { jobId: job.advert.jobId, node: node.self.peerId, epoch: lease.epoch, renewal: ++lease.renewal, cutOff, shards }
+  node.effects.push({ type: 'write-record', record })
+}
+
+export function maintainLease(node: NodeState, job: KnownJob, nowMs: number): void {
+  const { lease, advert: { jobId } } = job
+  if (job.stream === 'attaching' && nowMs - job.attachedAtMs >= TIMING.leaseMs) attach(node, job, nowMs)
+  if (!lease) return
+  const giveUpAtMs = Math.min(lease.heardAtMs + TIMING.silentOwnerGraceMs, (lease.closedAtMs ?? Infinity) + TIMING.closedOwnerGraceMs)
+  if (nowMs >= giveUpAtMs) {
+    job.wanted = 0
+    return dropLease(node, job, nowMs)
+  }
+  if (job.stream === 'open' && nowMs - lease.renewedAtMs >= TIMING.renewEveryMs) {
+    lease.renewedAtMs = nowMs
+    node.effects.push({ type: 'send', jobId, message: { type: 'renew', received: lease.sequence.received, sentAtMs: nowMs } })
+  }
+  writeRecord(node, job, lease, nowMs)
+}

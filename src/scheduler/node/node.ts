@@ -1,0 +1,133 @@
+import { TIMING } from '../../protocol/limits.js'
+import type { OwnerMessage } from '../../protocol/messages/lease.js'
+import type { Advert } from '../../protocol/messages/membership.js'
+import { attach, attachIfUseful, confirm, dropLease, maintainLease, onLease, updateThrottle } from './leases.js'
+import { planClaims } from './placement.js'
+import { onGrant, onRecall, onRunEnded, onShard, reclaimSlots } from './slots.js'
+import type { KnownJob, NodeEffect, NodeEvent, NodeState } from './state.js'
+
+const MAX_LIVE_JOBS = 1024
+/** Older finished jobs are forgotten early; a late advert for one costs a refused attach. */
+const MAX_FINISHED_JOBS = 64
+
+/** The scheduler of one node: applies an event and returns what to do about it. */
+export function stepNode(node: NodeState, event: NodeEvent, nowMs: number): NodeEffect[] {
+  node.effects = []
+  apply(node, event, nowMs)
+  if (event.type === 'report' || event.type === 'log' || event.type === 'heard') return node.effects
+  for (const [job, count] of planClaims(node, nowMs)) {
+    // One claim at a time; the room planned for the next stays free until this one is answered.
+    if (job.lease!.claimed > 0) continue
+    job.lease!.claimed = count
+    node.send(job, { type: 'claim', count })
+  }
+  return node.effects
+}
+
+function apply(node: NodeState, event: NodeEvent, nowMs: number): void {
+  switch (event.type) {
+    case 'advert':
+      return onAdvert(node, event.advert, nowMs)
+    case 'owner-linked':
+      for (const job of node.jobs.values()) if (job.advert.owner === event.owner && job.lease) attach(node, job, nowMs)
+      return
+    case 'report': {
+      const slot = node.runs.get(event.run)
+      if (!slot || slot.job.lease !== slot.lease) return
+      node.send(slot.job, event.report)
+      return updateThrottle(node, slot.job)
+    }
+    case 'run-ended':
+      return onRunEnded(node, event.run, nowMs)
+    case 'tick':
+      return onTick(node, nowMs)
+    default: {
+      const job = node.jobs.get(event.jobId)
+      if (!job || job.over) return
+      onJobEvent(node, job, event, nowMs)
+      updateThrottle(node, job)
+    }
+  }
+}
+
+function onJobEvent(node: NodeState, job: KnownJob, event: Extract<NodeEvent, { jobId: string }>, nowMs: number): void {
+  switch (event.type) {
+    case 'message':
+      return onMessage(node, job, event.message, nowMs)
+    case 'heard':
+      if (job.lease) job.lease.heardAtMs = nowMs
+      return
+    case 'stream-closed':
+      if (job.lease && job.stream === 'open') job.lease.closedAtMs = nowMs
+      job.stream = 'none'
+      return attachIfUseful(node, job, nowMs)
+    case 'prepared':
+      if (job.code === 'preparing') job.code = 'ready'
+      return
+    case 'log':
+      return job.lease && node.send(job, event.log)
+    case 'unable':
+      // The owner answers with `revoke`, which ends the job here. Without a lease, the next one prepares afresh.
+      if (job.lease) node.send(job, { type: 'decline', reason: event.reason })
+      job.code = job.lease ? 'preparing' : 'absent'
+  }
+}
+
+function onMessage(node: NodeState, job: KnownJob, message: OwnerMessage, nowMs: number): void {
+  if (message.type === 'lease') return onLease(node, job, message, nowMs)
+  if (message.type === 'revoke') return message.reason === 'ended' ? end(node, job, nowMs) : dropLease(node, job, nowMs)
+  const { lease } = job
+  if (!lease || job.stream !== 'open') return
+  lease.heardAtMs = nowMs
+  if (message.type === 'renewed') return confirm(lease, message.received, message.sentAtMs)
+  if (message.type === 'ack') return lease.sequence.acknowledge(message.received)
+  if (lease.sequence.receive(message)) {
+    node.effects.push({ type: 'send', jobId: job.advert.jobId, message: { type: 'ack', received: lease.sequence.received } })
+  }
+  if (message.type === 'grant') onGrant(node, job, lease, message.slots, nowMs)
+  else if (message.type === 'shard') onShard(node, job, lease, message, nowMs)
+  else onRecall(node, job, lease, message.shard)
+}
+
+function onAdvert(node: NodeState, advert: Advert, nowMs: number): void {
+  let job = node.jobs.get(advert.jobId)
+  if (job && (job.advert.owner !== advert.owner || job.advert.serial > advert.serial)) return
+  if (!job) {
+    if (!makeRoomForJob(node)) return
+    job = { advert, advertAtMs: nowMs, wanted: 0, stream: 'none', attachedAtMs: -Infinity, code: 'absent', over: false, servedAtMs: -Infinity }
+    node.jobs.set(advert.jobId, job)
+  }
+  // Slots were reserved by the needs first advertised.
+  Object.assign(job, { advert: { ...advert, needs: job.advert.needs }, advertAtMs: nowMs, wanted: job.over ? 0 : advert.open })
+  if (advert.state === 'ended') end(node, job, nowMs)
+  else attachIfUseful(node, job, nowMs)
+}
+
+function makeRoomForJob(node: NodeState): boolean {
+  const over = [...node.jobs.values()].filter(job => job.over)
+  for (const job of over.slice(0, -MAX_FINISHED_JOBS)) node.jobs.delete(job.advert.jobId)
+  return node.jobs.size - over.length < MAX_LIVE_JOBS
+}
+
+function end(node: NodeState, job: KnownJob, nowMs: number): void {
+  dropLease(node, job, nowMs)
+  if (job.code !== 'absent') node.effects.push({ type: 'forget', jobId: job.advert.jobId })
+  Object.assign(job, { over: true, wanted: 0, code: 'absent' })
+}
+
+function onTick(node: NodeState, nowMs: number): void {
+  for (const job of node.jobs.values()) {
+    maintainLease(node, job, nowMs)
+    if (!job.lease && nowMs - job.advertAtMs >= TIMING.advertTtlMs) {
+      end(node, job, nowMs)
+      node.jobs.delete(job.advert.jobId)
+    }
+    attachIfUseful(node, job, nowMs)
+  }
+  reclaimSlots(node, nowMs)
+}
+
+/** The jobs that this node believes to be under way, for `status`. */
+export function liveAdverts(node: NodeState): Advert[] {
+  return [...node.jobs.values()].filter(job => !job.over).map(job => job.advert)
+}

@@ -1,0 +1,88 @@
+import { MAX_CLAIM_SLOTS, TIMING } from '../../protocol/limits.js'
+import type { Needs } from '../../protocol/messages/membership.js'
+import { fits } from '../fit.js'
+import type { HeldSlot, KnownJob, NodeState } from './state.js'
+
+/** Shares are sums of fractions, so equal ones may differ in the last digit. */
+const EPSILON = 1e-9
+
+function take(room: Needs, needs: Needs, count = 1): void {
+  room.milliCpus -= needs.milliCpus * count
+  room.ramMb -= needs.ramMb * count
+}
+
+export function freeRoom(node: NodeState): Needs {
+  const room = { ...node.capacity }
+  for (const slot of node.slots) take(room, slot.job.advert.needs)
+  for (const job of node.jobs.values()) take(room, job.advert.needs, job.lease?.claimed ?? 0)
+  return room
+}
+
+/** The part of this node that one slot takes, by whichever resource it takes more of. */
+function slotShare(node: NodeState, { advert: { needs } }: KnownJob): number {
+  return Math.max(needs.milliCpus / node.capacity.milliCpus, needs.ramMb && needs.ramMb / node.capacity.ramMb)
+}
+
+function slotsHeld({ lease }: KnownJob): number {
+  return lease ? lease.slots.size + lease.claimed : 0
+}
+
+function wantingJobs(node: NodeState, nowMs: number): KnownJob[] {
+  return [...node.jobs.values()].filter(
+    job => job.wanted > (job.lease?.claimed ?? 0) && job.code === 'ready' && job.stream === 'open' && nowMs - job.lease!.heardAtMs < TIMING.doubtMs
+  )
+}
+
+/** Jobs that want a slot and have no room for one. */
+export function crowdedOut(node: NodeState, nowMs: number): KnownJob[] {
+  const wanting = wantingJobs(node, nowMs)
+  if (wanting.length === 0) return wanting
+  const room = freeRoom(node)
+  return wanting.filter(job => !fits(job.advert.needs, room))
+}
+
+/**
+ * How many slots to claim for which job. Free room goes slot by slot to the job with the smallest share of this
+ * node. Every node doing so gives equal shares of the mesh, with no agreement between them.
+ */
+export function planClaims(node: NodeState, nowMs: number): Map<KnownJob, number> {
+  const claims = new Map<KnownJob, number>()
+  let candidates = wantingJobs(node, nowMs)
+  if (candidates.length === 0) return claims
+  const room = freeRoom(node)
+  const planned = (job: KnownJob): number => claims.get(job) ?? 0
+  const share = (job: KnownJob): number => (slotsHeld(job) + planned(job)) * slotShare(node, job)
+  while (candidates.length > 0) {
+    const next = candidates.reduce((a, b) => {
+      const lead = share(a) - share(b)
+      return lead > EPSILON || (lead > -EPSILON && b.servedAtMs < a.servedAtMs) ? b : a
+    })
+    if (fits(next.advert.needs, room)) {
+      take(room, next.advert.needs)
+      claims.set(next, planned(next) + 1)
+      if (planned(next) + next.lease!.claimed >= Math.min(next.wanted, MAX_CLAIM_SLOTS)) candidates = candidates.filter(job => job !== next)
+    } else {
+      // Room is saved up for a job with large calls, or small ones would take each piece as it came free.
+      const mayPass = (job: KnownJob): boolean =>
+        share(next) === 0 ? job.servedAtMs === -Infinity && share(job) === 0 : share(job) + EPSILON < share(next) + slotShare(node, next)
+      candidates = candidates.filter(job => job !== next && mayPass(job))
+    }
+  }
+  return claims
+}
+
+/** Whether a slot that is between two shards should go to another job. */
+export function shouldYield(node: NodeState, slot: HeldSlot, nowMs: number): boolean {
+  if (node.jobs.size < 2) return false
+  const unit = slotShare(node, slot.job)
+  const held = slotsHeld(slot.job) * unit
+  const turnIsUp = nowMs - slot.grantedAtMs >= TIMING.turnMs
+  return crowdedOut(node, nowMs).some(rival => {
+    if (rival === slot.job) return false
+    const rivalUnit = slotShare(node, rival)
+    const rivalHeld = slotsHeld(rival) * rivalUnit
+    if (rivalHeld + rivalUnit <= held - unit + EPSILON) return true
+    if (rivalHeld === 0) return turnIsUp || rival.servedAtMs === -Infinity
+    return turnIsUp && Math.abs(rivalUnit - unit) < EPSILON && rivalHeld < held - EPSILON
+  })
+}

@@ -1,0 +1,131 @@
+import { TIMING } from '../../protocol/limits.js'
+import type { LeaseRecord, NodeMessage } from '../../protocol/messages/lease.js'
+import { Sequence } from '../sequence.js'
+import { slotsWanted } from './dispatch.js'
+import { reopen } from './reports.js'
+import type { LeaseState, OwnerState, SlotState } from './state.js'
+
+const RECORD_READ_GAP_MS = 300
+
+function setConnected(job: OwnerState, lease: LeaseState, connected: boolean): void {
+  lease.connected = connected
+  for (const slot of lease.slots.values()) job.refile(slot)
+}
+
+export function dropSlot(job: OwnerState, slot: SlotState): void {
+  for (const shard of [...slot.shards]) reopen(job, shard)
+  slot.lease.slots.delete(slot.id)
+  job.refile(slot)
+  job.slotCount--
+  job.advert.owed = true
+}
+
+/** From here on, nothing sent under this epoch is accepted. */
+export function revoke(job: OwnerState, lease: LeaseState, reason: 'ended' | 'fenced'): void {
+  if (job.plan.spec.capped && !lease.gone && lease.slots.size > 0) {
+    job.unconfirmed.push({ node: lease.node, slots: lease.slots.size, untilMs: lease.heardAtMs + TIMING.leaseMs })
+  }
+  for (const slot of lease.slots.values()) dropSlot(job, slot)
+  job.leases.delete(lease.node)
+  if (lease.connected) job.effects.push({ type: 'send', node: lease.node, message: { type: 'revoke', reason } }, { type: 'close', node: lease.node })
+}
+
+function newLease(job: OwnerState, node: string, nodeName: string, nowMs: number): LeaseState {
+  const lease: LeaseState = {
+    node,
+    nodeName,
+    epoch: ++job.lastEpoch,
+    connected: true,
+    heardAtMs: nowMs,
+    vouchedUntilMs: -Infinity,
+    renewalSeen: -1,
+    recordReadAtMs: -Infinity,
+    gone: false,
+    acked: 0,
+    sequence: new Sequence(),
+    slots: new Map(),
+    shards: new Map()
+  }
+  job.leases.set(node, lease)
+  return lease
+}
+
+/** The first message on a new stream, which replaces any earlier stream from that node. */
+export function onAttach(job: OwnerState, node: string, attach: Extract<NodeMessage, { type: 'attach' }>, nowMs: number): void {
+  let lease = job.leases.get(node)
+  if (lease && lease.epoch !== attach.epoch) {
+    lease.connected = false
+    revoke(job, lease, 'fenced')
+    lease = undefined
+  }
+  if (!lease && attach.epoch !== 0) {
+    job.effects.push({ type: 'send', node, message: { type: 'revoke', reason: 'fenced' } }, { type: 'close', node })
+    return
+  }
+  lease ??= newLease(job, node, attach.name, nowMs)
+  Object.assign(lease, { heardAtMs: nowMs, closedAtMs: undefined, gone: false, acked: lease.sequence.received })
+  setConnected(job, lease, true)
+  lease.sequence.acknowledge(attach.received)
+  const { spec, inlineCode } = job.plan
+  const terms = { epoch: lease.epoch, durationMs: TIMING.leaseMs, received: lease.acked, sentAtMs: attach.sentAtMs }
+  job.effects.push({ type: 'send', node, message: { type: 'lease', ...terms, spec, payload: inlineCode } })
+  for (const message of lease.sequence.unacked()) job.effects.push({ type: 'send', node, message })
+}
+
+export function onClaim(job: OwnerState, lease: LeaseState, count: number, nowMs: number): void {
+  const ids: number[] = []
+  for (let left = Math.min(count, slotsWanted(job, nowMs)); left > 0; left--) {
+    const slot: SlotState = { id: job.nextId++, lease, shards: [] }
+    lease.slots.set(slot.id, slot)
+    job.refile(slot)
+    job.slotCount++
+    ids.push(slot.id)
+  }
+  if (ids.length < count) job.advert.owed = true
+  job.send(lease, { type: 'grant', slots: ids })
+}
+
+export function onStreamClosed(job: OwnerState, lease: LeaseState, nowMs: number): void {
+  lease.closedAtMs ??= nowMs
+  setConnected(job, lease, false)
+}
+
+export function onNodeGone(job: OwnerState, node: string): void {
+  job.unconfirmed = job.unconfirmed.filter(entry => entry.node !== node)
+  const lease = job.leases.get(node)
+  if (lease && !lease.connected) lease.gone = true
+}
+
+/** A record that was renewed while cut off shows that the node is alive and still at work. */
+export function onRecord(job: OwnerState, record: LeaseRecord, nowMs: number): void {
+  const lease = job.leases.get(record.node)
+  if (lease?.epoch !== record.epoch || record.renewal <= lease.renewalSeen) return
+  lease.renewalSeen = record.renewal
+  if (!record.cutOff) return
+  lease.gone = false
+  // A capped job's calls stop when the lease runs out, whatever the DHT says.
+  const boundMs = lease.heardAtMs + (job.plan.spec.capped ? TIMING.leaseMs : TIMING.silentOwnerGraceMs)
+  lease.vouchedUntilMs = Math.min(nowMs + TIMING.vouchMs, boundMs)
+}
+
+function expiresAtMs(lease: LeaseState): number {
+  const unvouchedMs = Math.min(lease.heardAtMs + TIMING.leaseMs, (lease.closedAtMs ?? Infinity) + TIMING.reconnectMs)
+  return Math.max(unvouchedMs, lease.vouchedUntilMs)
+}
+
+export function checkLeases(job: OwnerState, nowMs: number): void {
+  job.unconfirmed = job.unconfirmed.filter(entry => entry.untilMs > nowMs)
+  const inTouch = (lease: LeaseState): boolean => lease.connected && nowMs - lease.heardAtMs < TIMING.doubtMs
+  const anyInTouch = [...job.leases.values()].some(inTouch)
+  for (const lease of job.leases.values()) {
+    if (inTouch(lease)) continue
+    // With nobody to take the work over, revoking would only throw away calls that may still finish.
+    const worthKeeping = !anyInTouch && lease.shards.size > 0 && nowMs - lease.heardAtMs < TIMING.silentOwnerGraceMs
+    if (nowMs >= expiresAtMs(lease) && !worthKeeping) {
+      revoke(job, lease, 'fenced')
+    } else if (lease.shards.size > 0 && nowMs - lease.recordReadAtMs >= RECORD_READ_GAP_MS) {
+      lease.recordReadAtMs = nowMs
+      job.effects.push({ type: 'read-record', node: lease.node })
+    }
+  }
+}

@@ -1,0 +1,42 @@
+/** Inputs `start` up to but not including `end`. */
+export interface Range {
+  start: number
+  end: number
+  /** A worker died on one of these, and it is not known which. */
+  careful?: boolean
+  /** A single input that is being tried again. */
+  retry?: boolean
+}
+
+/** The inputs that wait for a slot. The lowest go first, because an ordered reader waits for them. */
+export class OpenInputs {
+  count = 0
+  readonly #ranges: Range[] = []
+
+  first(): Readonly<Range> | undefined {
+    return this.#ranges[0]
+  }
+
+  ranges(): readonly Readonly<Range>[] {
+    return this.#ranges
+  }
+
+  add(range: Range): void {
+    if (range.end <= range.start) return
+    this.count += range.end - range.start
+    const at = this.#ranges.findLastIndex(other => other.start < range.start) + 1
+    const before = this.#ranges[at - 1]
+    if (before?.end === range.start && !before.retry && !range.retry && !before.careful === !range.careful) before.end = range.end
+    else this.#ranges.splice(at, 0, { ...range })
+  }
+
+  /** Takes `count` inputs from the front of the first range. */
+  take(count: number): Range {
+    const first = this.#ranges[0]!
+    const taken = { ...first, end: first.start + count }
+    first.start += count
+    this.count -= count
+    if (first.start === first.end) this.#ranges.shift()
+    return taken
+  }
+}

@@ -1,0 +1,96 @@
+import { MAX_SHARD_BYTES, MAX_SHARD_INPUTS, SHARD_TARGET_MS } from '../../protocol/limits.js'
+import type { Failure, Report } from '../../protocol/messages/lease.js'
+import type { LeaseState, OwnerState, ShardState } from './state.js'
+
+/** A worker may die for reasons of its own, so an input is blamed only when that keeps happening. */
+export const MAX_CRASHES = 3
+/** A few quick calls say little about the next thousand. */
+const MAX_GROWTH = 8
+
+function resize(job: OwnerState, shard: ShardState): void {
+  const count = shard.next - shard.start
+  if (count === 0 || shard.sizing !== job.sizing.generation) return
+  const msPerInput = shard.elapsedMs / count
+  const byTime = SHARD_TARGET_MS / msPerInput
+  const byBytes = MAX_SHARD_BYTES / (shard.resultBytes / count)
+  const byEvidence = Math.max(job.sizing.inputs, count * MAX_GROWTH)
+  job.sizing.inputs = Math.max(1, Math.floor(Math.min(byTime, byBytes, byEvidence, MAX_SHARD_INPUTS)))
+  job.sizing.msPerInput = msPerInput
+}
+
+function retire(job: OwnerState, shard: ShardState): void {
+  const { slot } = shard
+  slot.lease.shards.delete(shard.id)
+  slot.shards.splice(slot.shards.indexOf(shard), 1)
+  job.refile(slot)
+}
+
+function reopenTail(job: OwnerState, shard: ShardState, from: number, careful = shard.careful): void {
+  job.open.add({ start: from, end: shard.end, careful, retry: shard.retry })
+  shard.end = from
+}
+
+/** Losing a slot is not the inputs' fault, so they return without using up an attempt. */
+export function reopen(job: OwnerState, shard: ShardState): void {
+  reopenTail(job, shard, shard.next)
+  retire(job, shard)
+}
+
+function onFailure(job: OwnerState, lease: LeaseState, failure: Failure, nowMs: number): void {
+  const { index, cause } = failure
+  const { maxRetries, initialDelayMs, backoffCoefficient, maxDelayMs } = job.plan.retries
+  const tried = job.attempts.get(index) ?? { failures: 0, crashes: 0 }
+  job.attempts.set(index, tried)
+  if (cause === 'crash') tried.crashes++
+  else tried.failures++
+  if (cause === 'crash' && tried.crashes < MAX_CRASHES) {
+    job.open.add({ start: index, end: index + 1, retry: true })
+  } else if ((cause === 'threw' || cause === 'timeout') && tried.failures <= maxRetries) {
+    const delayMs = initialDelayMs === 0 ? 0 : Math.min(maxDelayMs, initialDelayMs * backoffCoefficient ** (tried.failures - 1))
+    if (delayMs > 0) job.delayed.push({ index, dueAtMs: nowMs + delayMs })
+    else job.open.add({ start: index, end: index + 1, retry: true })
+  } else {
+    job.attempts.delete(index)
+    job.failed++
+    job.effects.push({ type: 'failed', nodeName: lease.nodeName, failure, attempts: tried.failures + tried.crashes })
+  }
+}
+
+/** Returns false if the report does not continue a shard of this lease, which only a faulty node sends. */
+export function onReport(job: OwnerState, lease: LeaseState, report: Report, nowMs: number): boolean {
+  const shard = lease.shards.get(report.shard)
+  if (!shard) return false
+  switch (report.type) {
+    case 'results':
+      if (report.start !== shard.next || report.start + report.count > shard.end) return false
+      shard.next += report.count
+      shard.elapsedMs += report.elapsedMs
+      shard.resultBytes += report.payload.length
+      job.done += report.count
+      if (shard.retry) job.attempts.delete(shard.start)
+      job.effects.push({ type: 'results', nodeName: lease.nodeName, start: report.start, count: report.count, payload: report.payload })
+      break
+    case 'failure':
+      if (report.index !== shard.next) return false
+      shard.next++
+      onFailure(job, lease, report, nowMs)
+      break
+    case 'return':
+      if (report.from < shard.next || report.from >= shard.end) return false
+      reopenTail(job, shard, report.from, shard.careful === true || report.reason === 'crash')
+      // The neighbours of a slow input are likely slow too, so they go out one by one.
+      if (report.reason === 'overrun') Object.assign(job.sizing, { inputs: 1, generation: job.sizing.generation + 1 })
+  }
+  if (shard.next === shard.end) {
+    if (shard.resultBytes > 0) resize(job, shard)
+    retire(job, shard)
+  }
+  return true
+}
+
+export function reopenDueRetries(job: OwnerState, nowMs: number): void {
+  job.delayed = job.delayed.filter(({ index, dueAtMs }) => {
+    if (dueAtMs <= nowMs) job.open.add({ start: index, end: index + 1, retry: true })
+    return dueAtMs > nowMs
+  })
+}
