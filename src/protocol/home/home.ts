@@ -3,7 +3,6 @@ import { join, resolve } from 'node:path'
 import envPaths from 'env-paths'
 import * as v from 'valibot'
 import { parseAddress } from '../addresses.js'
-import { ConfigurationError } from '../errors.js'
 import { MAX_MEMBERS } from '../limits.js'
 import { address, hash, list } from '../messages/fields.js'
 import { decodeToken, type Invite, meshIdOf } from '../token.js'
@@ -39,6 +38,16 @@ export class Login {
     return stored && this.withKnownPeers({ key: Buffer.from(stored.key, 'hex'), addresses: stored.addresses })
   }
 
+  /** Undefined if there is no login, or only a damaged one. */
+  savedMeshId(): string | undefined {
+    try {
+      const stored = this.#mesh.read()
+      return stored && meshIdOf(Buffer.from(stored.key, 'hex'))
+    } catch {
+      return undefined
+    }
+  }
+
   /** An explicit token wins over `BURLA_API_KEY`, which wins over the saved login. */
   current(token?: string, source?: string): Invite | undefined {
     if (token !== undefined) return this.withKnownPeers(decodeToken(token, source))
@@ -52,7 +61,7 @@ export class Login {
 
   /** Returns where the login that it replaces was put: that may be the last copy of another mesh's key. */
   save({ key, addresses }: Invite): string | undefined {
-    const backup = this.#holdsAnotherKey(key) ? join(this.home, `mesh.replaced-${Date.now()}.json`) : undefined
+    const backup = existsSync(this.#mesh.path) && this.savedMeshId() !== meshIdOf(key) ? join(this.home, `mesh.replaced-${Date.now()}.json`) : undefined
     if (backup) writeAtomically(backup, readFileSync(this.#mesh.path))
     this.#mesh.write({ key: Buffer.from(key).toString('hex'), addresses: addresses.slice(0, MAX_MEMBERS) })
     return backup
@@ -60,10 +69,14 @@ export class Login {
 
   /** Newest first. Does nothing for a mesh other than the saved one. */
   rememberPeers(key: Uint8Array, addresses: string[]): void {
-    if (!existsSync(this.#mesh.path) || this.#holdsAnotherKey(key)) return
+    if (this.savedMeshId() !== meshIdOf(key)) return
     const known = this.#knownPeers(key)
     const merged = [...new Set([...addresses, ...known])].slice(0, 256)
-    if (merged.join() !== known.join()) this.#peers.write({ mesh: meshIdOf(key), addresses: merged })
+    try {
+      if (addresses.some(one => !known.includes(one))) this.#peers.write({ mesh: meshIdOf(key), addresses: merged })
+    } catch {
+      // They are only hints, so a full or read-only disk is no reason to stop.
+    }
   }
 
   /** Returns whether there was a login. */
@@ -72,16 +85,6 @@ export class Login {
     this.#mesh.remove()
     this.#peers.remove()
     return existed
-  }
-
-  #holdsAnotherKey(key: Uint8Array): boolean {
-    try {
-      const stored = this.#mesh.read()
-      return stored !== undefined && stored.key !== Buffer.from(key).toString('hex')
-    } catch (error) {
-      if (error instanceof ConfigurationError) return existsSync(this.#mesh.path)
-      throw error
-    }
   }
 
   #knownPeers(key: Uint8Array): string[] {

@@ -61,6 +61,11 @@ export class Channel<Incoming, Outgoing extends Message> {
     return this
   }
 
+  /** Hands the rest of the stream to other handlers. */
+  redirect(handlers: ChannelHandlers<Incoming>): void {
+    this.#handlers = handlers
+  }
+
   /** An urgent message has no payload, and overtakes those that wait. */
   send(message: Outgoing, urgent = false): void {
     if (!this.#open) return

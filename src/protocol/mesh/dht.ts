@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import type { PrivateKey } from '@libp2p/interface'
 import type { QueryEvent } from '@libp2p/kad-dht'
 import { CID } from 'multiformats/cid'
@@ -33,6 +34,12 @@ export class Dht {
     private readonly host: Host,
     private readonly privateKey: PrivateKey
   ) {}
+
+  /** A peer is asked only once it has been identified and pinged, which is a little after it connects. */
+  async ready(): Promise<void> {
+    const { routingTable } = this.host.services.dht as unknown as { routingTable: { size: number } }
+    for (let waitedMs = 0; routingTable.size === 0 && waitedMs < READ_MS; waitedMs += 10) await sleep(10)
+  }
 
   async writeLease(record: LeaseRecord): Promise<void> {
     if (this.#writing >= MAX_WRITES_AT_ONCE) return

@@ -46,7 +46,8 @@ function backoffMs({ failures, failure }: Target): number {
 /** libp2p dials nothing by itself. This keeps trying every known address whose peer is not connected. */
 export class Dialer {
   readonly #targets = new Map<string, Target>()
-  readonly #stopping = new AbortController()
+  #paused = false
+  #stopped = false
 
   constructor(
     private readonly host: Host,
@@ -77,6 +78,21 @@ export class Dialer {
     }
   }
 
+  /** Stops retrying until `resume`. A script that has no job need not look for nodes. */
+  pause(): void {
+    this.#paused = true
+  }
+
+  /** Forgets past failures, for a caller that wants to know how things stand now. */
+  resume(): void {
+    this.#paused = false
+    for (const target of this.#targets.values()) {
+      if (target.peerId && this.hooks.isLinked(target.peerId)) continue
+      Object.assign(target, { failures: 0, failure: undefined })
+      this.#schedule(target, 0)
+    }
+  }
+
   /** Known, not connected, and left to this dialer to win back. */
   isAway(peerId: string): boolean {
     return !this.hooks.isLinked(peerId) && this.#targetsOf(peerId).some(target => target.failures > 0 || target.answered)
@@ -92,7 +108,7 @@ export class Dialer {
   }
 
   stop(): void {
-    this.#stopping.abort()
+    this.#stopped = true
     for (const target of this.#targets.values()) clearTimeout(target.timer)
   }
 
@@ -112,33 +128,29 @@ export class Dialer {
   }
 
   #schedule(target: Target, delayMs: number): void {
-    if (target.dialing || this.#stopping.signal.aborted || !this.#targets.has(target.address)) return
+    if (target.dialing || this.#stopped || !this.#targets.has(target.address)) return
     clearTimeout(target.timer)
     target.timer = setTimeout(() => void this.#dial(target), delayMs)
   }
 
   async #dial(target: Target): Promise<void> {
     target.timer = undefined
-    if (target.peerId && this.hooks.isLinked(target.peerId)) return
+    if ((this.#paused && target.failures > 0) || (target.peerId && this.hooks.isLinked(target.peerId))) return
     if (!this.hooks.wantsMore()) return this.#schedule(target, 30_000)
     target.dialing = true
-    const timeout = new AbortController()
-    const timer = setTimeout(() => timeout.abort(), DIAL_MS).unref()
     try {
       // With a peer id in the address, libp2p would queue this behind a dial of the same peer's dead address.
-      const connection = await this.host.dial(multiaddr(target.address), { signal: timeout.signal })
+      const connection = await this.host.dial(multiaddr(target.address), { signal: AbortSignal.timeout(DIAL_MS) })
       Object.assign(target, { dialing: false, peerId: connection.remotePeer.toString(), answered: true, failures: 0, failure: undefined })
       // Does nothing if a link has come up by then.
       this.#schedule(target, DIAL_MS / 4)
     } catch (error) {
-      if (this.#stopping.signal.aborted) return
+      if (this.#stopped) return
       const failure = classify(error)
       Object.assign(target, { dialing: false, failures: target.failures + 1, failure })
       if (failure === 'refused' && target.answered) this.hooks.onGone(target.peerId!)
       this.hooks.onFailure(target.address, failure)
       if (failure !== 'self') this.#schedule(target, backoffMs(target))
-    } finally {
-      clearTimeout(timer)
     }
   }
 }

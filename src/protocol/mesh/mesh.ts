@@ -40,6 +40,7 @@ export interface MeshOptions {
 interface MeshEvents {
   /** A node or client has introduced itself on a new connection. */
   linked: [peerId: string, hello: Hello]
+  unlinked: [peerId: string]
   /** The set of nodes, or what one says about itself, has changed. */
   nodes: []
   advert: [advert: Advert]
@@ -62,7 +63,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
   #presenceTimer: NodeJS.Timeout | undefined
 
   static async create(options: MeshOptions): Promise<Mesh> {
-    const privateKey = await keyFromSeed(options.node?.seed)
+    const privateKey = keyFromSeed(options.node?.seed)
     const store = new RecordStore()
     const host = await createHost({ ...options, privateKey, store, listen: options.node, isAway: peerId => mesh.dialer.isAway(peerId) })
     const mesh: Mesh = new Mesh(options, host, privateKey, store)
@@ -150,6 +151,12 @@ export class Mesh extends EventEmitter<MeshEvents> {
     this.#links.send(peerId, { type: 'advert', advert })
   }
 
+  /** Where this node, if it is one, and the connected nodes listen. Each one's likeliest address comes first. */
+  nodeAddresses(): string[] {
+    const lists = [this.self(), ...[...this.nodes.values()].sort((a, b) => (a.peerId < b.peerId ? -1 : 1))].flatMap(node => (node ? [node.addresses] : []))
+    return [...new Set([...lists.flatMap(list => list.slice(0, 1)), ...lists.flat()])]
+  }
+
   isLinked(peerId: string): boolean {
     return this.#links.has(peerId)
   }
@@ -205,6 +212,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
 
   #onUnlinked(peerId: string): void {
     this.reported.delete(peerId)
+    this.emit('unlinked', peerId)
     if (this.nodes.delete(peerId)) this.emit('nodes')
     // Between two nodes, one goes first, so that they do not both dial.
     this.dialer.redial(peerId, this.options.node && this.peerId > peerId ? 500 : 0)

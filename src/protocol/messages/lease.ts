@@ -5,9 +5,34 @@ import { amount, bytes, count, hash, jobId, label, list, message, peerId, positi
 export const BlobRef = v.object({ hash, bytes: count })
 export type BlobRef = v.InferOutput<typeof BlobRef>
 
+export const Platform = v.object({ os: label, arch: label, libc: label, abi: label })
+export type Platform = v.InferOutput<typeof Platform>
+
+/** One or two plain folder names, so it cannot lead out of the folder that it is joined to. */
+const packageName = v.pipe(v.string(), v.regex(/^(@[\w~-][\w.~-]*\/)?[\w~][\w.~-]*$/))
+
+export const Package = v.object({
+  /** What code imports it as. */
+  name: packageName,
+  /** Its name and version in a registry. */
+  published: packageName,
+  version: v.pipe(v.string(), v.regex(/^\d[\w.+-]*$/)),
+  archive: BlobRef,
+  /** What a copy works on: anything, the same platform, or the same platform and Node ABI. */
+  needs: v.picklist(['nothing', 'platform', 'abi']),
+  /** It is one of several builds, from which npm picks by platform for the package that depends on it. */
+  variant: v.boolean(),
+  dependencies: list(count, 4096)
+})
+export type Package = v.InferOutput<typeof Package>
+
+export const Manifest = v.object({ platform: Platform, packages: list(Package, 4096) })
+export type Manifest = v.InferOutput<typeof Manifest>
+
 /** All that a node needs to set up workers. It holds `env`, so it is never gossiped. */
 export const JobSpec = v.object({
   code: BlobRef,
+  manifest: v.optional(Manifest),
   env: list(v.tuple([v.pipe(v.string(), v.regex(/^[^=\0]+$/)), v.pipe(v.string(), v.excludes('\0'))]), 4096),
   timeZone: v.optional(label),
   locale: v.optional(label),

@@ -16,7 +16,9 @@ export const Presence = v.object({
   cpus: amount,
   ramGb: amount,
   freeCpus: amount,
-  freeRamGb: amount
+  freeRamGb: amount,
+  /** Figures for people to look at; no decision rests on them. */
+  counters: v.pipe(v.record(label, amount), v.maxEntries(32))
 })
 export type Presence = v.InferOutput<typeof Presence>
 

@@ -10,8 +10,8 @@ export interface Load {
   /** The code is in this file, or else in the payload. */
   codeFile?: string
   payload?: Uint8Array
-  /** The folder in which the job's packages are laid out. */
-  packagesDir?: string
+  /** Where each package of the manifest is. */
+  packageDirs: string[]
 }
 
 /** A worker trusts its daemon, so these have types and no schema. */

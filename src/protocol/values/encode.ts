@@ -1,3 +1,4 @@
+import { EventEmitter } from 'node:events'
 import { inspect, types } from 'node:util'
 import { MAX_VALUE_BYTES, MAX_VALUE_DEPTH, MIB } from '../limits.js'
 import { HOST_CLASSES } from './host-objects.js'
@@ -83,11 +84,12 @@ export class ValueEncoder {
       try {
         const encodedKey = typeof key === 'symbol' ? this.#symbol(key) : this.encode(key)
         if (encodedKey === undefined) {
-          if (!descriptor.enumerable || this.mode === 'thrown' || types.isNativeError(object)) continue
+          // Node keeps bookkeeping of its own on errors and emitters under such keys.
+          if (!descriptor.enumerable || this.mode === 'thrown' || types.isNativeError(object) || object instanceof EventEmitter) continue
           throw new Refusal('under a symbol key that the function does not know', 'Use Symbol.for() or a string as the key.')
         }
         if (!('value' in descriptor) && readGetters) {
-          descriptor = { value: Reflect.get(object, key), writable: true, enumerable: descriptor.enumerable, configurable: true }
+          descriptor = { value: Reflect.get(object, key) as unknown, writable: true, enumerable: descriptor.enumerable, configurable: true }
         }
         // eslint-disable-next-line @typescript-eslint/unbound-method -- they are sent, not called
         const value = 'value' in descriptor ? this.encode(descriptor.value) : [this.encode(descriptor.get), this.encode(descriptor.set)]
@@ -154,11 +156,12 @@ export class ValueEncoder {
     }
     this.seen.set(object, this.seen.size)
     this.#spend(1)
+    const hidden = this.refs?.hiddenStateOf(object)
     const inner = core.encode()
     const encodedPrototype = inherits ? this.#step('.__proto__', prototype) : undefined
     const properties = this.encodeProperties(object, core.extraKeys, isError || undefined)
     if (isError && !inherits && className !== core.className) properties.push(...this.#inheritedErrorFields(object))
-    const state = this.refs?.hiddenStateOf(object)?.map(part => this.#step('.#private', part))
+    const state = hidden?.map(part => this.#step('.#private', part))
     const extensible = Object.isExtensible(object)
     if (!inherits && properties.length === 0 && !state && extensible) return inner
     if (core.className === 'Object' && !inherits && !state && extensible && properties.every((part, at) => at % 3 !== 1 || part === PLAIN_FLAGS)) {

@@ -26,15 +26,19 @@ function readBlob(blob: Blob): Uint8Array {
 }
 
 /** Stays synchronous unless `encode` meets a Blob. */
-export function whenBlobsAreRead<T>(encode: () => T): T | Promise<T> {
-  try {
-    return encode()
-  } catch (error) {
+export function whenBlobsAreRead<T>(encode: () => T | Promise<T>): T | Promise<T> {
+  const retry = (error: unknown): Promise<T> => {
     if (!(error instanceof UnreadBlob)) throw error
     return error.blob.arrayBuffer().then(bytes => {
       blobBytes.set(error.blob, new Uint8Array(bytes))
       return whenBlobsAreRead(encode)
     })
+  }
+  try {
+    const encoded = encode()
+    return encoded instanceof Promise ? encoded.catch(retry) : encoded
+  } catch (error) {
+    return retry(error)
   }
 }
 

@@ -11,9 +11,11 @@ export class Refusal extends Error {
     super(what)
   }
 
-  toError(root: string): SerializationError {
+  /** `via` lists the variables that hold the functions through which `root` was reached. */
+  toError(root: string, via: string[] = []): SerializationError {
     const path = this.path.length > 200 ? `${this.path.slice(0, 120)}…${this.path.slice(-60)}` : this.path
-    return new SerializationError(`${root}${path} cannot be sent to another machine: it is ${this.what}.\n${this.remedy}`)
+    const route = via.length > 0 ? ` (reached through ${via.slice(0, 8).join(' → ')})` : ''
+    return new SerializationError(`${root}${path}${route} cannot be sent to another machine: it is ${this.what}.\n${this.remedy}`)
   }
 }
 

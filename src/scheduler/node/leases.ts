@@ -33,7 +33,7 @@ export function confirm(lease: HeldLease, received: number, sentAtMs: number): v
 export function onLease(node: NodeState, job: KnownJob, terms: Extract<OwnerMessage, { type: 'lease' }>, nowMs: number): void {
   const { jobId, owner, needs } = job.advert
   if (job.stream !== 'attaching' || (job.lease && job.lease.epoch !== terms.epoch)) return dropLease(node, job, nowMs)
-  const lease = (job.lease ??= {
+  const lease: HeldLease = (job.lease ??= {
     epoch: terms.epoch,
     capped: terms.spec.capped,
     durationMs: terms.durationMs,

@@ -27,7 +27,7 @@ export function revoke(job: OwnerState, lease: LeaseState, reason: 'ended' | 'fe
   }
   for (const slot of lease.slots.values()) dropSlot(job, slot)
   job.leases.delete(lease.node)
-  if (lease.connected) job.effects.push({ type: 'send', node: lease.node, message: { type: 'revoke', reason } }, { type: 'close', node: lease.node })
+  if (lease.connected) job.effects.push({ type: 'send', node: lease.node, message: { type: 'revoke', reason } })
 }
 
 function newLease(job: OwnerState, node: string, nodeName: string, nowMs: number): LeaseState {
@@ -59,7 +59,7 @@ export function onAttach(job: OwnerState, node: string, attach: Extract<NodeMess
     lease = undefined
   }
   if (!lease && attach.epoch !== 0) {
-    job.effects.push({ type: 'send', node, message: { type: 'revoke', reason: 'fenced' } }, { type: 'close', node })
+    job.effects.push({ type: 'send', node, message: { type: 'revoke', reason: 'fenced' } })
     return
   }
   lease ??= newLease(job, node, attach.name, nowMs)

@@ -25,14 +25,10 @@ function apply(job: OwnerState, event: OwnerEvent, nowMs: number): void {
   const lease = 'node' in event ? job.leases.get(event.node) : undefined
   switch (event.type) {
     case 'inputs':
-      job.read += event.count
-      return job.open.add({ start: event.start, end: event.start + event.count })
-    case 'input-refused':
-      job.read++
-      job.failed++
-      return
-    case 'inputs-ended':
-      job.total = event.total
+      job.open.add({ start: job.read, end: job.read + event.count })
+      job.read += event.count + event.refused
+      job.failed += event.refused
+      if (event.ended) job.total = job.read
       return
     case 'message':
       if (event.message.type === 'attach') return onAttach(job, event.node, event.message, nowMs)
@@ -96,21 +92,7 @@ function leaveOut(job: OwnerState, lease: LeaseState, reason: string): void {
   job.effects.push({ type: 'declined', node: lease.node, nodeName: lease.nodeName, reason })
 }
 
-export interface OwnerProgress {
-  done: number
-  failed: number
-  running: number
-  total: number | undefined
-  nodes: number
-}
-
-export function progressOf(job: OwnerState): OwnerProgress {
-  const busySlots = [...job.leases.values()].map(lease => [...lease.slots.values()].filter(slot => slot.shards.length > 0).length)
-  return {
-    done: job.done,
-    failed: job.failed,
-    running: busySlots.reduce((sum, slots) => sum + slots, 0),
-    total: job.total ?? job.plan.expectedTotal,
-    nodes: busySlots.filter(slots => slots > 0).length
-  }
+export function progressOf(job: OwnerState): { done: number; failed: number; running: number; total: number | undefined } {
+  const [, running, prefetched] = job.slotsByLoad
+  return { done: job.done, failed: job.failed, running: running.size + prefetched.size, total: job.total ?? job.plan.expectedTotal }
 }

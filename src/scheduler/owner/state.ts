@@ -31,10 +31,8 @@ export interface InputSource {
 }
 
 export type OwnerEvent =
-  | { type: 'inputs'; start: number; count: number }
-  | { type: 'inputs-ended'; total: number }
-  /** An input that could not be encoded counts as failed without ever being scheduled. */
-  | { type: 'input-refused' }
+  /** `count` more inputs, then `refused` that could not be encoded and count as failed without being scheduled. */
+  | { type: 'inputs'; count: number; refused: number; ended: boolean }
   | { type: 'message'; node: string; message: NodeMessage }
   /** Part of a long message arrived. */
   | { type: 'heard'; node: string }
@@ -48,8 +46,8 @@ export type OwnerEvent =
   | { type: 'cancel' }
 
 export type OwnerEffect =
+  /** The stream ends after a `revoke`. */
   | { type: 'send'; node: string; message: OwnerMessage }
-  | { type: 'close'; node: string }
   | { type: 'advertise'; advert: Advert }
   | { type: 'read-record'; node: string }
   | { type: 'results'; nodeName: string; start: number; count: number; payload: Uint8Array }

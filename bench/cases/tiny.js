@@ -1,0 +1,31 @@
+import assert from 'node:assert/strict'
+import double from './double.js'
+
+async function burla() {
+  const { remoteParallelMap } = await import('../../dist/index.mjs')
+  return inputs => remoteParallelMap(double, inputs)
+}
+
+/** A task per input, with enough in flight to keep both threads busy. That is faster than queueing a million at once. */
+async function piscina() {
+  const { Piscina } = await import('piscina')
+  const pool = new Piscina({ filename: import.meta.resolve('./double.js'), minThreads: 2, maxThreads: 2 })
+  return async inputs => {
+    const results = new Array(inputs.length)
+    let next = 0
+    const feed = async () => {
+      for (let at; (at = next++) < inputs.length; ) results[at] = await pool.run(inputs[at])
+    }
+    await Promise.all(Array.from({ length: 256 }, feed))
+    return results
+  }
+}
+
+const map = await { burla, piscina }[process.argv[2]]()
+const inputs = Array.from({ length: 1_000_000 }, (_, x) => x)
+await map(inputs.slice(0, 1000))
+const startedAt = performance.now()
+const results = await map(inputs)
+const seconds = (performance.now() - startedAt) / 1000
+assert.deepEqual(results, inputs.map(double))
+console.log(inputs.length / seconds)

@@ -1,0 +1,76 @@
+// npm run bench [-- NAME...]: each figure beside its baseline from the same run, with every result checked.
+import assert from 'node:assert/strict'
+import { execFile } from 'node:child_process'
+import { availableParallelism, cpus } from 'node:os'
+import { join } from 'node:path'
+import { promisify } from 'node:util'
+import { LocalMesh } from '../scripts/local-mesh.js'
+
+const ROUNDS = 5
+const mesh = await LocalMesh.start({ cpus: 1 }, { cpus: 1 })
+
+/** Every contender runs in a process of its own, and prints its figure. */
+async function contender(file, ...args) {
+  const { stdout } = await promisify(execFile)(process.execPath, [join(import.meta.dirname, 'cases', file), ...args], { env: mesh.clientEnvironment() })
+  return JSON.parse(stdout)
+}
+
+async function secondsToExit(file, ...args) {
+  const startedAt = performance.now()
+  assert.deepEqual(await contender(file, ...args), [2, 4, 6])
+  return (performance.now() - startedAt) / 1000
+}
+
+const BENCHMARKS = {
+  tiny: {
+    title: 'x => x * 2 over 1,000,000 inputs, calls/s',
+    ours: () => contender('tiny.js', 'burla'),
+    baseline: ['Piscina, 2 threads', () => contender('tiny.js', 'piscina')],
+    goal: ['at least 5 times', (ours, baseline) => ours / baseline >= 5]
+  },
+  busy: {
+    title: '200 CPU-bound calls of 100 ms, calls/s',
+    ours: () => contender('busy.js', 'burla'),
+    baseline: ['a local pool of 2 processes', () => contender('busy.js', 'pool')],
+    goal: ['at least 0.9 times', (ours, baseline) => ours / baseline >= 0.9]
+  },
+  script: {
+    title: 'a new script that maps [1, 2, 3], start to exit, seconds',
+    ours: () => secondsToExit('script.js', 'burla'),
+    baseline: ['the same script with Array.map', () => secondsToExit('script.js', 'plain')],
+    goal: ['under 1.5 s', ours => ours < 1.5]
+  },
+  recapture: {
+    title: 'capturing a small function again, ms',
+    ours: () => contender('capture.js', 'small'),
+    baseline: ['its first capture', () => contender('capture.js', 'first')],
+    goal: ['under 2 ms', ours => ours < 2]
+  },
+  numbers: {
+    title: 'capturing a million numbers, ms',
+    ours: () => contender('capture.js', 'numbers'),
+    baseline: ['v8.serialize', () => contender('capture.js', 'v8')],
+    goal: ['under 3 times, or under 100 ms', (ours, baseline) => ours / baseline < 3 || ours < 100]
+  }
+}
+
+const median = values => values.toSorted((a, b) => a - b)[values.length >> 1]
+const number = value => value.toLocaleString('en-US', { maximumSignificantDigits: 3 })
+const spread = values => `${number(median(values))} (${number(Math.min(...values))} to ${number(Math.max(...values))})`
+
+try {
+  console.log(`Node ${process.version}, ${availableParallelism()} cores (${cpus()[0].model}), two daemons of one CPU each. Medians of ${ROUNDS}, taken in turn.`)
+  for (const name of process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS)) {
+    assert(name in BENCHMARKS, `the benchmarks are ${Object.keys(BENCHMARKS).join(', ')}`)
+    const { title, ours, baseline: [baselineName, baseline], goal: [goal, isMet] } = BENCHMARKS[name]
+    const [a, b] = [[], []]
+    for (let round = 0; round < ROUNDS; round++) {
+      a.push(await ours())
+      b.push(await baseline())
+    }
+    console.log(`\n${title}\n  burla-node: ${spread(a)}\n  ${baselineName}: ${spread(b)}`)
+    console.log(`  ratio ${number(median(a) / median(b))}; goal: ${goal}; ${isMet(median(a), median(b)) ? 'met' : 'MISSED'}`)
+  }
+} finally {
+  await mesh.stop()
+}

@@ -1,0 +1,82 @@
+// Bundles each entry point with all that it imports: one file loads three times faster than libp2p's thousands,
+// and users install nothing else.
+import { execFileSync } from 'node:child_process'
+import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { createRequire } from 'node:module'
+import { join } from 'node:path'
+import { build } from 'esbuild'
+
+const root = join(import.meta.dirname, '..')
+const dist = join(root, 'dist')
+const require = createRequire(import.meta.url)
+const readJson = path => JSON.parse(readFileSync(path, 'utf8'))
+
+/** CommonJS, so that `require()` and `import` share one copy of the library and of its error classes. */
+async function bundle() {
+  const { metafile } = await build({
+    absWorkingDir: root,
+    entryPoints: {
+      index: 'src/index.ts',
+      'network-thread': 'src/network-thread.ts',
+      cli: 'src/cli/main.ts',
+      worker: 'src/node/worker/main.ts',
+      'overrun-thread': 'src/node/worker/overrun-thread.ts'
+    },
+    outdir: dist,
+    bundle: true,
+    platform: 'node',
+    target: 'node20.19',
+    format: 'cjs',
+    minifyWhitespace: true,
+    minifySyntax: true,
+    lineLimit: 200,
+    legalComments: 'none',
+    metafile: true,
+    // cbor-x's entry for Node looks for an optional native addon.
+    alias: { 'cbor-x': './node_modules/cbor-x/index.js' },
+    banner: { js: '"use strict";' },
+    define: {
+      BURLA_VERSION: JSON.stringify(readJson(join(root, 'package.json')).version),
+      'import.meta.dirname': '__dirname',
+      'import.meta.filename': '__filename'
+    },
+    logLevel: 'warning'
+  })
+  writeFileSync(join(dist, 'package.json'), '{ "type": "commonjs" }\n')
+  chmodSync(join(dist, 'cli.js'), 0o755)
+  return Object.keys(metafile.inputs)
+}
+
+function writeModuleEntry() {
+  const names = Object.keys(require(join(dist, 'index.js')))
+  writeFileSync(join(dist, 'index.mjs'), `import burla from './index.js'\nexport const { ${names.join(', ')} } = burla\n`)
+  writeFileSync(join(dist, 'index.d.mts'), "export * from './types/index.js'\n")
+}
+
+/** Keeps only the declarations that the public ones refer to. */
+function writeTypes() {
+  const types = join(dist, 'types')
+  execFileSync(process.execPath, [require.resolve('typescript/bin/tsc'), '--declaration', '--emitDeclarationOnly', '--noCheck', '--outDir', types], { cwd: root, stdio: 'inherit' })
+  const reached = new Set([join(types, 'index.d.ts')])
+  for (const file of reached) {
+    for (const [, path] of readFileSync(file, 'utf8').matchAll(/from '(\.[^']+)\.js'/g)) reached.add(join(file, '..', `${path}.d.ts`))
+  }
+  for (const path of readdirSync(types, { recursive: true }).map(name => join(types, name))) {
+    if (![...reached].some(file => file.startsWith(path))) rmSync(path, { recursive: true, force: true })
+  }
+}
+
+function writeNotices(inputs) {
+  const dirs = new Set(inputs.flatMap(path => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(path)?.[0] ?? []))
+  const notices = [...dirs].sort().map(dir => {
+    const { name, version, license } = readJson(join(root, dir, 'package.json'))
+    const files = readdirSync(join(root, dir)).filter(file => /^(licen[sc]e|notice)/i.test(file))
+    return [`${name} ${version} (${license})`, ...files.map(file => readFileSync(join(root, dir, file), 'utf8').trim())].join('\n\n')
+  })
+  writeFileSync(join(dist, 'THIRD-PARTY-NOTICES.txt'), `The files in this folder include these packages.\n\n${notices.join(`\n\n${'-'.repeat(72)}\n\n`)}\n`)
+}
+
+rmSync(dist, { recursive: true, force: true })
+writeNotices(await bundle())
+writeModuleEntry()
+writeTypes()

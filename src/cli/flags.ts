@@ -1,0 +1,38 @@
+import { isIP } from 'node:net'
+import { InvalidArgumentError } from 'commander'
+import { is } from 'valibot'
+import { parseAddress } from '../protocol/addresses.js'
+import { label } from '../protocol/messages/fields.js'
+
+/** Returns a saved setting to its default. */
+export const AUTO = 'auto'
+
+export function orAuto<T>(parse: (typed: string) => T): (typed: string) => T | typeof AUTO {
+  return typed => (typed === AUTO ? AUTO : parse(typed))
+}
+
+export function numberFrom(least: number, unit: string): (typed: string) => number {
+  return typed => {
+    if (/^(\d+\.?\d*|\.\d+)$/.test(typed) && Number(typed) >= least && Number(typed) <= 1e6) return Number(typed)
+    throw new InvalidArgumentError(`Give a number of ${unit}, at least ${least}.`)
+  }
+}
+
+export function port(typed: string): number {
+  if (/^\d+$/.test(typed) && Number(typed) < 65536) return Number(typed)
+  throw new InvalidArgumentError('Give a port from 1 to 65535, or 0 for any free one.')
+}
+
+export function host(typed: string): string {
+  if (isIP(typed) || typed === 'localhost') return typed === 'localhost' ? '127.0.0.1' : typed
+  throw new InvalidArgumentError('Give an IP address of this machine; 0.0.0.0 means all.')
+}
+
+export function name(typed: string): string {
+  if (is(label, typed) && typed.trim()) return typed
+  throw new InvalidArgumentError('Give a name of 1 to 128 characters, with no control characters.')
+}
+
+export function peers(typed: string, earlier: string[] = []): string[] {
+  return typed === 'none' ? [] : [...earlier, parseAddress(typed, '--peer')]
+}

@@ -1,0 +1,26 @@
+#!/usr/bin/env node
+import { Command, CommanderError } from 'commander'
+import { BurlaError } from '../protocol/errors.js'
+import { VERSION } from '../protocol/version.js'
+import { addJoin } from './join.js'
+import { addMembership } from './membership.js'
+import { addStatus } from './status.js'
+
+const EXIT_FAILED = 1
+const EXIT_USAGE = 2
+
+function exitCodeFor(error: unknown): number {
+  // Commander has already printed its message, or the help.
+  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : EXIT_USAGE
+  console.error(error instanceof BurlaError ? `burla-node: ${error.message}` : error)
+  return EXIT_FAILED
+}
+
+const program = new Command('burla-node').description('Run functions on the spare machines of a LAN, with no central server.').version(VERSION).exitOverride()
+for (const add of [addJoin, addMembership, addStatus]) add(program)
+
+// A daemon outlives the terminal or pipe that it was printing to.
+for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {})
+
+// Open connections would keep the process alive, so it exits once its output is written.
+void program.parseAsync().then(() => 0, exitCodeFor).then(code => process.stdout.write('', () => process.exit(code)))

@@ -1,0 +1,54 @@
+import type { Command } from 'commander'
+import { openClientMesh } from '../client/network/client-mesh.js'
+import { askDaemon } from '../node/daemon/control.js'
+import { ConfigurationError } from '../protocol/errors.js'
+import { homeDir, Login, mdnsAllowed, peersFromEnvironment } from '../protocol/home/home.js'
+import { firstContact, keyWasRejected, unreachableError } from '../protocol/mesh/contact.js'
+import { decodeToken, encodeToken, type Invite, meshIdOf } from '../protocol/token.js'
+
+export function requireMesh(login: Login): Invite {
+  const invite = login.current()
+  if (invite) return invite
+  throw new ConfigurationError('This machine is in no mesh. Start one with `burla-node join`, or use one with `burla-node login TOKEN`.')
+}
+
+async function invite(): Promise<void> {
+  const login = new Login(homeDir())
+  const { key, addresses } = requireMesh(login)
+  const daemon = meshIdOf(key) === login.savedMeshId() ? await askDaemon(login.home, { command: 'info' }).catch(() => undefined) : undefined
+  console.log(encodeToken({ key, addresses: [...new Set([...(daemon?.addresses ?? []), ...addresses])] }))
+}
+
+async function refuseWhileRunning(login: Login, what: string): Promise<void> {
+  const daemon = await askDaemon(login.home, { command: 'info' })
+  if (daemon) throw new ConfigurationError(`A node is running on this machine with the saved key (pid ${daemon.pid}). Stop it before you ${what}.`)
+}
+
+async function logIn(token: string): Promise<void> {
+  const login = new Login(homeDir())
+  const { key, addresses: fromToken } = login.withKnownPeers(decodeToken(token))
+  if (meshIdOf(key) !== login.savedMeshId()) await refuseWhileRunning(login, 'log in to another mesh')
+  const addresses = [...peersFromEnvironment(), ...fromToken]
+  const { mesh, mdns } = await openClientMesh({ key, addresses }, mdnsAllowed())
+  await mesh.start()
+  const met = await firstContact(mesh, mdns)
+  if (keyWasRejected(mesh, addresses)) throw unreachableError(mesh)
+  const reported = [...mesh.reported.values()].flatMap(node => node.addresses)
+  const backup = login.save({ key, addresses: [...new Set([...reported, ...addresses])] })
+  if (backup) console.error(`This machine was in another mesh. That one's key is now in ${backup}.`)
+  if (met) console.log(`Logged in to a mesh of ${mesh.reported.size} ${mesh.reported.size === 1 ? 'node' : 'nodes'}.`)
+  else console.error(`The token is saved, but ${unreachableError(mesh).message}`)
+}
+
+async function logOut(): Promise<void> {
+  const login = new Login(homeDir())
+  await refuseWhileRunning(login, 'log out')
+  console.log(login.forget() ? 'Logged out. Scripts now run on this machine alone.' : 'This machine was not logged in.')
+  if (process.env.BURLA_API_KEY) console.error('BURLA_API_KEY is set, and still applies.')
+}
+
+export function addMembership(program: Command): void {
+  program.command('invite').description('print the token with which others join or log in').action(invite)
+  program.command('login').description('let scripts on this machine use a mesh').argument('<token>', 'from `burla-node invite`').action(logIn)
+  program.command('logout').description('remove the saved key from this machine').action(logOut)
+}

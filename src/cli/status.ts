@@ -1,0 +1,88 @@
+import type { Command } from 'commander'
+import { openClientMesh } from '../client/network/client-mesh.js'
+import { formatAddress } from '../protocol/addresses.js'
+import { homeDir, Login, mdnsAllowed, peersFromEnvironment } from '../protocol/home/home.js'
+import { PROTOCOL_VERSION } from '../protocol/limits.js'
+import { allContacts, firstContact, unreachableError } from '../protocol/mesh/contact.js'
+import type { Mesh } from '../protocol/mesh/mesh.js'
+import type { Advert, Presence } from '../protocol/messages/membership.js'
+import { requireMesh } from './membership.js'
+
+/** Each lease is one DHT lookup. */
+const MAX_LEASE_LOOKUPS = 256
+
+interface JobStatus {
+  id: string
+  state: string
+  done: number
+  total: number | null
+  funcCpu: number
+  funcRam: number
+  /** From the DHT, where a lease shows once it is a second old. */
+  leases: { node: string; epoch: number; renewal: number; shards: { start: number; count: number }[] }[]
+}
+
+interface Status {
+  nodes: (Presence & { gpus: never[] })[]
+  /** Known to other nodes, but not answering us. */
+  unreachable: Pick<Presence, 'name' | 'peerId' | 'addresses'>[]
+  jobs: JobStatus[]
+}
+
+async function describeJob(mesh: Mesh, { jobId, state, done, total, needs }: Advert, holders: Presence[]): Promise<JobStatus> {
+  const records = await Promise.all(holders.map(node => mesh.dht.readLease(jobId, node.peerId)))
+  const leases = records.flatMap((record, at) =>
+    record ? [{ node: holders[at]!.name, epoch: record.epoch, renewal: record.renewal, shards: record.shards.map(([start, count]) => ({ start, count })) }] : []
+  )
+  return { id: jobId, state, done, total: total ?? null, funcCpu: needs.milliCpus / 1000, funcRam: needs.ramMb / 1024, leases }
+}
+
+async function collect(withLeases: boolean): Promise<Status> {
+  const { key, addresses } = requireMesh(new Login(homeDir()))
+  const { mesh, mdns } = await openClientMesh({ key, addresses: [...peersFromEnvironment(), ...addresses] }, mdnsAllowed())
+  const adverts = new Map<string, Advert>()
+  mesh.on('linked', (_peerId, hello) => {
+    for (const advert of hello.adverts) if (advert.serial >= (adverts.get(advert.jobId)?.serial ?? 0)) adverts.set(advert.jobId, advert)
+  })
+  await mesh.start()
+  if (!(await firstContact(mesh, mdns))) throw unreachableError(mesh)
+  await allContacts(mesh)
+  const nodes = [...mesh.nodes.values()].sort((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true }))
+  const holders = withLeases && adverts.size * nodes.length <= MAX_LEASE_LOOKUPS ? nodes : []
+  if (holders.length > 0 && adverts.size > 0) await mesh.dht.ready()
+  return {
+    nodes: nodes.map(node => ({ ...node, gpus: [] })),
+    unreachable: [...mesh.reported.values()].filter(node => !mesh.nodes.has(node.peerId)).map(({ name, peerId, addresses }) => ({ name, peerId, addresses })),
+    jobs: await Promise.all([...adverts.values()].map(advert => describeJob(mesh, advert, holders)))
+  }
+}
+
+function table(rows: string[][]): string {
+  const widths = rows[0]!.map((_, column) => Math.max(...rows.map(row => row[column]!.length)))
+  return rows.map(row => row.map((cell, column) => cell.padEnd(widths[column]!)).join('  ').trimEnd()).join('\n')
+}
+
+function inWords({ nodes, unreachable, jobs }: Status): string {
+  const note = (node: Presence): string => (node.protocol === PROTOCOL_VERSION ? '' : `skipped: it speaks protocol ${node.protocol}, and this one ${PROTOCOL_VERSION}`)
+  const where = ({ addresses: [first] }: Pick<Presence, 'addresses'>): string => (first ? formatAddress(first) : '')
+  const nodeRows = [
+    ...nodes.map(node => [node.name, `${node.freeCpus} of ${node.cpus}`, `${node.freeRamGb} of ${node.ramGb}`, where(node), node.version, note(node)]),
+    ...unreachable.map(node => [node.name, '', '', where(node), '', 'does not answer this machine'])
+  ]
+  const jobRows = jobs.map(job => [job.id, job.state, `${job.done} of ${job.total ?? '?'}`])
+  return [
+    table([['NODE', 'FREE CPUS', 'FREE GB', 'ADDRESS', 'VERSION', ''], ...nodeRows]),
+    jobs.length > 0 ? table([['JOB', 'STATE', 'DONE'], ...jobRows]) : 'No jobs are running.'
+  ].join('\n\n')
+}
+
+export function addStatus(program: Command): void {
+  program
+    .command('status')
+    .description('show the nodes, their free resources and the running jobs')
+    .option('--json', 'print one JSON object')
+    .action(async ({ json = false }: { json?: boolean }) => {
+      const status = await collect(json)
+      console.log(json ? JSON.stringify(status) : inWords(status))
+    })
+}

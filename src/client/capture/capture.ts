@@ -1,0 +1,61 @@
+import { type Code, CODE_VERSION } from '../../protocol/code.js'
+import { encodeWire } from '../../protocol/values/cells.js'
+import { whenBlobsAreRead } from '../../protocol/values/host-objects.js'
+import type { Refs, Wire } from '../../protocol/values/kinds.js'
+import { FunctionReader, originOf } from './functions.js'
+import { ENTRY_TRAIL, Graph } from './graph.js'
+import type { AnyFunction } from './inspect/internals.js'
+import { ModuleObjects } from './module-objects.js'
+import { builtins } from './modules/builtins.js'
+import { packageIndex } from './modules/package-index.js'
+import { checkPackageSetup } from './modules/package-setup.js'
+import { ScopeReader } from './scope.js'
+import { assignCells } from './variables.js'
+
+export type OwnApi = Map<unknown, { name: string; onWorkers: boolean }>
+
+export interface Captured {
+  code: Uint8Array
+  refs: Refs
+  /** The folders of the packages that the code refers to by index. */
+  packageDirs: string[]
+  /** Names that the user's code reads from `process.env`. */
+  environment: string[]
+}
+
+function attempt(fn: object, ownApi: OwnApi): Captured | Promise<Captured> {
+  builtins.refresh()
+  packageIndex.refresh()
+  const graph = new Graph()
+  const modules = new ModuleObjects(graph)
+  const functions = new FunctionReader(graph, new ScopeReader(graph, modules), ownApi)
+  graph.readers = {
+    readFunction: (found, id) => functions.read(found as AnyFunction, id),
+    isModule: object => modules.isModule(object),
+    readWhole: object => modules.addWhole(object, graph.trail),
+    originOf
+  }
+  const entry = graph.addValue(ENTRY_TRAIL, () => fn)
+
+  const finish = (): Captured => {
+    const analyses = functions.shipped.map(shipped => shipped.analysis)
+    const preload = checkPackageSetup(graph.packageDirs, analyses).map(module => graph.sourceOf(module))
+    const cells = assignCells(graph.slots)
+    modules.finish()
+    const code: Code = { version: CODE_VERSION, entry, units: functions.finish(), refs: graph.refs, cells, preload, steps: graph.stepChunks }
+    let bytes!: Uint8Array
+    graph.within('the data that the function captures', () => (bytes = encodeWire(code as unknown as Wire)))
+    graph.close()
+    return { code: bytes, refs: graph, packageDirs: graph.packageDirs, environment: [...new Set(analyses.flatMap(analysis => [...analysis.environment]))] }
+  }
+  const proceed = (): Captured | Promise<Captured> => graph.drain()?.then(proceed) ?? finish()
+  return proceed()
+}
+
+/**
+ * Takes a function with all that it reaches, as it is at this moment. Only what lies behind an `import()`, or inside
+ * an ES module of a package, is read later. Throws a `SerializationError` that names what cannot travel.
+ */
+export function capture(fn: object, ownApi: OwnApi): Captured | Promise<Captured> {
+  return whenBlobsAreRead(() => attempt(fn, ownApi))
+}

@@ -1,0 +1,230 @@
+import { EventEmitter } from 'node:events'
+import { types } from 'node:util'
+import type { ExportRef, ModuleSource, Ref, Step } from '../../protocol/code.js'
+import { encodeWire } from '../../protocol/values/cells.js'
+import { ValueEncoder } from '../../protocol/values/encode.js'
+import { Kind } from '../../protocol/values/kinds.js'
+import { type PrivateClass, RefTable } from '../../protocol/values/ref-table.js'
+import { Refusal } from '../../protocol/values/refusal.js'
+import { constructorOf, intrinsicName } from '../../protocol/values/shapes.js'
+import { builtins } from './modules/builtins.js'
+import { packageIndex, type PackageModule } from './modules/package-index.js'
+import type { Slot } from './variables.js'
+
+export const ENTRY_TRAIL = 'the function'
+
+/** How the graph gets to know the two kinds of ref that need reading. */
+export interface Readers {
+  /** Called once for each function, as soon as it has an id. */
+  readFunction(fn: object, id: number): void
+  isModule(object: object): boolean
+  /** Called whenever all of a module, or of a hand-made prototype, is needed. */
+  readWhole(object: object): number
+  /** Whether this class is Node's own, or a package's. */
+  originOf(fn: object): 'node' | 'package' | 'user'
+}
+
+/**
+ * Everything that a function reaches. While it is open, anything that the encoder asks about is taken in; once
+ * closed, it is the table by which the job's inputs and results refer to shipped classes and functions.
+ */
+export class Graph extends RefTable {
+  readonly refs: Ref[] = []
+  readonly slots: Slot[] = []
+  readonly packageDirs: string[] = []
+  readonly stepChunks: Uint8Array[] = []
+  readonly encoder = new ValueEncoder('captured', this)
+  readers!: Readers
+  /** How the value now being read was reached, for error messages. */
+  trail = ENTRY_TRAIL
+  #via: string[] = []
+  #open = true
+  #valueCount = 0
+  #steps: Step[] = []
+  readonly #tasks: { trail: string; via: string[]; run: () => void }[] = []
+  readonly #waiting: Promise<unknown>[] = []
+  readonly #weakKeysDone = new Map<number, Set<object>>()
+
+  add(value: unknown, ref: Ref): number {
+    const id = this.refs.push(ref) - 1
+    this.set(id, value)
+    return id
+  }
+
+  knownId(value: unknown): number | undefined {
+    return this.ids.get(value)
+  }
+
+  markShipped(fn: object, privateClass?: PrivateClass): void {
+    this.shipped.add(fn)
+    if (privateClass) this.privateClasses.set(privateClass.value.prototype as object, privateClass)
+  }
+
+  sourceOf({ dir, specifier, loader }: PackageModule): ModuleSource {
+    if (!this.packageDirs.includes(dir)) this.packageDirs.push(dir)
+    return { type: 'package', index: this.packageDirs.indexOf(dir), specifier, loader }
+  }
+
+  /** How a worker can get this very value from a module of its own, if it can. */
+  exportOf(value: object): ExportRef | undefined {
+    const fromPackage = builtins.find(value) ? undefined : packageIndex.find(value)
+    return fromPackage ? { kind: 'export', source: this.sourceOf(fromPackage), path: fromPackage.path } : builtins.find(value)
+  }
+
+  /** Values are encoded one after another, never one inside another, because the worker decodes them so. */
+  later(trail: string, run: () => void): void {
+    this.#tasks.push({ trail, via: this.#via, run })
+  }
+
+  /** Whether the value now being read is one that the mapped function itself names. */
+  get isInEntry(): boolean {
+    return this.#via.length === 0
+  }
+
+  /** For the rest of the current task, values count as reached through the function now being read. */
+  descend(): void {
+    if (this.trail !== ENTRY_TRAIL) this.#via = [...this.#via, this.trail]
+  }
+
+  after<T>(promise: Promise<T>, trail: string, run: (value: T) => void): void {
+    const via = this.#via
+    this.#waiting.push(promise.then(value => this.#tasks.push({ trail, via, run: () => run(value) })))
+  }
+
+  step(step: Step): void {
+    this.#steps.push(step)
+  }
+
+  /** Returns the value's index. `read` runs when its turn comes. */
+  addValue(trail: string, read: () => unknown, index = this.reserveValue()): number {
+    this.later(trail, () => this.step(['value', index, this.encoder.encode(read())]))
+    return index
+  }
+
+  /** Unlike `addValue`, does not ask for all of a module. */
+  addRefValue(id: number): number {
+    const index = this.reserveValue()
+    this.step(['value', index, [Kind.ref, id]])
+    return index
+  }
+
+  reserveValue(): number {
+    return this.#valueCount++
+  }
+
+  /** Reads all that can be read now. Returns a promise if a module has to be imported before there can be more. */
+  drain(): Promise<unknown> | undefined {
+    do {
+      for (const task of this.#tasks) {
+        this.#via = task.via
+        this.within(task.trail, task.run)
+      }
+      this.#via = []
+      this.#tasks.length = 0
+      this.#findWeakEntries()
+    } while (this.#tasks.length > 0)
+    // The trees hold views of the user's buffers, which may change once we return.
+    this.within('the data that the function captures', () => this.stepChunks.push(encodeWire(this.#steps)))
+    this.#steps = []
+    return this.#waiting.length > 0 ? Promise.all(this.#waiting.splice(0)) : undefined
+  }
+
+  within(trail: string, run: () => void): void {
+    const outer = this.trail
+    this.trail = trail
+    try {
+      run()
+    } catch (error) {
+      throw error instanceof Refusal ? error.toError(trail, this.#via) : error
+    } finally {
+      this.trail = outer
+    }
+  }
+
+  close(): void {
+    this.#open = false
+    this.encoder.seen.clear()
+    this.slots.length = 0
+    // An input must not arrive as the few members that the function happens to use.
+    for (const [id, ref] of this.refs.entries()) if (ref.kind === 'object' && !ref.whole) this.ids.delete(this.values[id])
+  }
+
+  override idOf(value: object | symbol): number | undefined {
+    const known = this.ids.get(value)
+    if (!this.#open || (known !== undefined && this.refs[known]!.kind !== 'object')) return known
+    if (typeof value === 'symbol') return this.add(value, { kind: 'symbol', description: value.description })
+    if (known !== undefined) return this.readers.readWhole(value)
+    if (typeof value === 'function') return types.isProxy(value) && !this.exportOf(value) ? this.#refuseProxy() : this.#addFunction(value)
+    const exported = this.exportOf(value)
+    if (exported) return this.add(value, exported)
+    if (this.readers.isModule(value)) return this.readers.readWhole(value)
+    if (types.isWeakMap(value) || types.isWeakSet(value)) {
+      this.weakCollections.set(this.refs.length, value)
+      return this.add(value, { kind: types.isWeakMap(value) ? 'weak-map' : 'weak-set' })
+    }
+    const maker = Array.isArray(value) || types.isProxy(value) ? undefined : constructorOf(value)
+    return maker && this.addPrototype(maker)
+  }
+
+  /** Returns the id of `fn.prototype`. */
+  addPrototype(fn: { prototype: unknown }): number {
+    const of = this.idOf(fn)!
+    return this.ids.get(fn.prototype) ?? this.add(fn.prototype, { kind: 'prototype', of })
+  }
+
+  override canInherit(prototype: object): boolean {
+    if (!this.#open) return super.canInherit(prototype)
+    for (let link: object | null = prototype; link && !intrinsicName(link); link = Object.getPrototypeOf(link) as object | null) {
+      const maker = constructorOf(link)
+      if (maker && this.readers.originOf(maker) === 'user') this.idOf(maker)
+    }
+    if (!this.isCopyable(prototype)) return false
+    if (this.idOf(prototype) === undefined && !this.encoder.seen.has(prototype)) this.readers.readWhole(prototype)
+    return true
+  }
+
+  protected override isOpaque(maker: object): boolean {
+    return this.readers.originOf(maker) === 'node' || super.isOpaque(maker)
+  }
+
+  override hiddenStateOf(object: object): unknown[] | undefined {
+    const maker = this.#open && !(object instanceof EventEmitter) ? constructorOf((Object.getPrototypeOf(object) as object | null) ?? {}) : undefined
+    const isOwnSymbol = (key: symbol): boolean => Symbol.keyFor(key) === undefined && !key.description?.startsWith('Symbol.') && !this.ids.has(key)
+    // The worker's copy of the package has other symbols, and would not find what is under these.
+    if (maker && maker !== Object && maker !== Array && Object.getOwnPropertySymbols(object).some(isOwnSymbol) && this.readers.originOf(maker) === 'package') {
+      throw new Refusal(`an instance of ${maker.name}, whose package keeps state under private symbols`, 'Create it inside the function.')
+    }
+    return super.hiddenStateOf(object)
+  }
+
+  /** While open, a weak collection may be found after its keys, so its entries travel as steps instead. */
+  protected override weakEntriesOf(object: object): unknown[] {
+    return this.#open ? [] : super.weakEntriesOf(object)
+  }
+
+  #refuseProxy(): never {
+    throw new Refusal('a Proxy', 'Create it inside the function.')
+  }
+
+  #addFunction(fn: object): number {
+    // The reader replaces this ref; the id must exist first, since the function may lead back to itself.
+    const id = this.add(fn, { kind: 'symbol' })
+    this.readers.readFunction(fn, id)
+    return id
+  }
+
+  /** An entry can matter only if its key travels too. */
+  #findWeakEntries(): void {
+    for (const [id, weak] of this.weakCollections) {
+      const done = this.#weakKeysDone.get(id) ?? new Set()
+      this.#weakKeysDone.set(id, done)
+      for (const key of [...this.encoder.seen.keys(), ...(this.values as object[])]) {
+        if (!weak.has(key) || done.has(key)) continue
+        done.add(key)
+        this.later('a value in a WeakMap that the function uses', () => {
+          this.step(['weak-entry', id, this.encoder.encode(key), this.encoder.encode('get' in weak ? weak.get(key) : undefined)])
+        })
+      }
+    }
+  }
+}

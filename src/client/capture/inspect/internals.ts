@@ -1,0 +1,40 @@
+import type { Debugger, Runtime } from 'node:inspector'
+import { objectIdOf, post, valueOf } from './session.js'
+
+export type AnyFunction = (...args: unknown[]) => unknown
+
+export interface Internals {
+  /** Absent for native and bound functions. */
+  location?: Debugger.Location
+  bound?: { target: AnyFunction; self: unknown; args: unknown[] }
+  /** A copy of the variables around the function as they are now, innermost scope first, without the globals. */
+  scopes: object[]
+}
+
+export function internalsOf(fn: object): Internals {
+  const { internalProperties = [] } = post<Runtime.GetPropertiesReturnType>('Runtime.getProperties', { objectId: objectIdOf(fn), ownProperties: true })
+  const find = (name: string): Runtime.RemoteObject | undefined => internalProperties.find(property => property.name === `[[${name}]]`)?.value
+  const target = find('TargetFunction')
+  if (target) {
+    const args = Array.from(valueOf(find('BoundArgs')!) as unknown[])
+    return { scopes: [], bound: { target: valueOf(target) as AnyFunction, self: valueOf(find('BoundThis')!), args } }
+  }
+  const list = find('Scopes')
+  const scopes = list ? Array.from(valueOf(list) as { description: string; object: object }[]) : []
+  return {
+    location: find('FunctionLocation')?.value as Debugger.Location | undefined,
+    scopes: scopes.filter(scope => scope.description !== 'Global').map(scope => scope.object)
+  }
+}
+
+export type Lookup = { found: true; value: unknown } | { found: false; uninitialised: boolean }
+
+export function lookUp(scopes: object[], name: string): Lookup {
+  try {
+    const scope = scopes.find(candidate => Object.hasOwn(candidate, name))
+    return scope ? { found: true, value: Reflect.get(scope, name) } : { found: false, uninitialised: false }
+  } catch {
+    // From Node 22 on, reading a variable in its dead zone throws.
+    return { found: false, uninitialised: true }
+  }
+}

@@ -1,0 +1,50 @@
+import { readFileSync } from 'node:fs'
+import { fileURLToPath, pathToFileURL } from 'node:url'
+import { decodedMappings, TraceMap } from '@jridgewell/trace-mapping'
+import type { Unit } from '../../../protocol/code.js'
+import type { Script } from './scripts.js'
+
+export interface Edit {
+  start: number
+  end: number
+  text: string
+}
+
+const maps = new WeakMap<Script, TraceMap | undefined>()
+
+function readSourceMap({ parsed: { sourceMapURL }, file }: Script): TraceMap | undefined {
+  if (!sourceMapURL) return undefined
+  try {
+    const inline = /^data:[^,]*;base64,(.*)$/s.exec(sourceMapURL)
+    const url = inline ? pathToFileURL(file) : new URL(sourceMapURL, pathToFileURL(file))
+    return new TraceMap(inline ? Buffer.from(inline[1]!, 'base64').toString() : readFileSync(url, 'utf8'), url.href)
+  } catch {
+    // Stack traces then name the compiled file.
+    return undefined
+  }
+}
+
+/** For compiled code: where each piece of a rewritten function stands in the file that the user wrote. */
+export function originalPositions(script: Script, start: number, end: number, edits: Edit[], rewritten: string): Partial<Pick<Unit, 'file' | 'positions'>> {
+  if (!maps.has(script)) maps.set(script, readSourceMap(script))
+  const map = maps.get(script)
+  if (!map) return {}
+  const lineStarts = [0, ...[...rewritten.matchAll(/\r\n|[\n\r\u2028\u2029]/g)].map(match => match.index + match[0].length)]
+  const first = script.positionOf(start)
+  const positions: number[] = []
+  let sourceIndex: number | undefined
+  let shift = -start
+  let editAt = 0
+  for (const [line, lineStart] of lineStarts.entries()) {
+    const compiledLine = first.line + line
+    const compiledStart = script.offsetOf({ scriptId: '', lineNumber: compiledLine + script.parsed.startLine, columnNumber: 0 })
+    for (const [column, source, originalLine, originalColumn] of decodedMappings(map)[compiledLine + script.parsed.startLine] ?? []) {
+      const offset = compiledStart + column
+      if (offset < start || offset >= end || source === undefined || source !== (sourceIndex ??= source)) continue
+      for (let edit = edits[editAt]; edit && edit.end <= offset; edit = edits[++editAt]) shift += edit.text.length - (edit.end - edit.start)
+      if ((edits[editAt]?.start ?? Infinity) >= offset) positions.push(line, offset + shift - lineStart, originalLine!, originalColumn!)
+    }
+  }
+  const url = sourceIndex === undefined ? undefined : map.resolvedSources[sourceIndex]
+  return url ? { positions, file: url.startsWith('file:') ? fileURLToPath(url) : url } : {}
+}

@@ -1,0 +1,49 @@
+import { existsSync } from 'node:fs'
+import { type BurlaError, codeOf, FunctionTimeoutError, OutOfMemoryError, ProtocolError, WorkerCrashError } from '../protocol/errors.js'
+import type { Failure } from '../protocol/messages/lease.js'
+import { decodeValue } from '../protocol/values/cells.js'
+import type { Refs } from '../protocol/values/kinds.js'
+import type { MapOptions } from './options.js'
+
+export interface FailedCall {
+  failure: Failure
+  node: string
+  attempts: number
+}
+
+function ownError({ failure: { cause, index, detail }, node, attempts }: FailedCall, options: MapOptions): BurlaError {
+  if (cause === 'timeout') {
+    const tries = attempts > 1 ? `, on the last of ${attempts} attempts` : ''
+    return new FunctionTimeoutError(`input ${index} ran for more than ${options.timeoutMs} ms on ${node}${tries}.\nRaise timeoutMs, or pass returnExceptions: true to keep the other results.`)
+  }
+  if (cause === 'memory') {
+    const remedy = options.funcRam === undefined ? 'Use smaller inputs, or set funcRam so that it runs on a machine with room for it.' : 'Raise funcRam, or use smaller inputs.'
+    return new OutOfMemoryError(`input ${index} ran out of memory on ${node}: ${detail}.\n${remedy}`)
+  }
+  if (cause !== 'crash') return new ProtocolError(`${node} reported that input ${index} failed, and not how.`)
+  return new WorkerCrashError(
+    `input ${index} ended its worker on each of ${attempts} attempts. The last, on ${node}, ${detail}.\n` +
+      'Look for process.exit(), an error thrown from a callback, or a crash in an addon. returnExceptions: true keeps the other results.'
+  )
+}
+
+/** The commonest surprise: a path that works in the script means nothing on another machine. */
+function explainMissingFile(error: Error & { path?: unknown }, node: string): void {
+  if (codeOf(error) !== 'ENOENT' || typeof error.path !== 'string' || !existsSync(error.path)) return
+  const hint =
+    `\nThat file exists for this script, but not for the worker on ${node}, which has its own working directory and none of your files.` +
+    '\nPut it on shared storage that every node mounts and use the full path, or read it in the script and pass its content.'
+  const { message, stack } = error
+  Reflect.set(error, 'message', message + hint)
+  Reflect.set(error, 'stack', stack?.replace(message, () => message + hint))
+}
+
+/** The error that the caller gets for one failed input. */
+export function errorFor(call: FailedCall, options: MapOptions, refs: Refs): Error {
+  const { failure, node } = call
+  const error = failure.payload ? (decodeValue(failure.payload, refs) as Error) : ownError(call, options)
+  explainMissingFile(error, node)
+  Reflect.set(error, 'inputIndex', failure.index)
+  Reflect.set(error, 'node', node)
+  return error
+}

@@ -1,0 +1,110 @@
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import { inspect } from 'node:util'
+import { ConfigurationError, messageOf, SerializationError } from '../protocol/errors.js'
+import { type Cell, cellBytes, packCells, toCell } from '../protocol/values/cells.js'
+import type { Refs } from '../protocol/values/kinds.js'
+import { Refusal } from '../protocol/values/refusal.js'
+import { type InputChunk, transferable } from './network/messages.js'
+
+export type Inputs<T> = Iterable<T> | AsyncIterable<T>
+
+/** A slow generator must not keep the inputs that it has already given from starting. */
+const READ_BUDGET_MS = 20
+
+export function checkInputs(inputs: unknown): void {
+  const source = inputs as Partial<Iterable<unknown> & AsyncIterable<unknown>> | null | undefined
+  if (typeof source?.[Symbol.iterator] === 'function' || typeof source?.[Symbol.asyncIterator] === 'function') return
+  const hint = inputs instanceof Promise ? ' Is an await missing?' : ''
+  throw new ConfigurationError(`The inputs must be an array or another iterable; got ${inspect(inputs, { depth: 0 })}.${hint}`)
+}
+
+export function knownLength(inputs: Inputs<unknown>): number | undefined {
+  if (inputs instanceof Set || inputs instanceof Map) return inputs.size
+  return Array.isArray(inputs) || ArrayBuffer.isView(inputs) ? (inputs as unknown as unknown[]).length : undefined
+}
+
+export interface Read {
+  chunk: InputChunk & { payload: Uint8Array<ArrayBuffer> }
+  /** The input after the chunk's last cannot be encoded. */
+  refusal?: SerializationError
+  /** The iterable threw where that input would have been. */
+  failure?: { error: unknown }
+}
+
+/** Reads the user's iterable on demand. Each input is encoded as it comes, so a generator may reuse its objects. */
+export class InputReader {
+  /** How many inputs have been read. */
+  index = 0
+  readonly #iterator: Iterator<unknown> | AsyncIterator<unknown>
+  readonly #isAsync: boolean
+  #pending: Promise<IteratorResult<unknown>> | undefined
+  #finished = false
+
+  constructor(
+    inputs: Inputs<unknown>,
+    private readonly refs: Refs
+  ) {
+    this.#isAsync = typeof inputs === 'object' && Symbol.asyncIterator in inputs
+    this.#iterator = this.#isAsync ? (inputs as AsyncIterable<unknown>)[Symbol.asyncIterator]() : (inputs as Iterable<unknown>)[Symbol.iterator]()
+  }
+
+  /** Waits for the first input, and after that takes only what is ready. */
+  async read(maxCount: number, maxBytes: number): Promise<Read> {
+    const cells: Cell[] = []
+    const outcome: Omit<Read, 'chunk'> = {}
+    const deadlineMs = performance.now() + READ_BUDGET_MS
+    const stall = { reached: false, wake: (): void => {} }
+    for (let bytes = 0; cells.length < maxCount && bytes < maxBytes && !this.#finished && !outcome.refusal; ) {
+      let next: IteratorResult<unknown> | undefined
+      try {
+        next = this.#isAsync ? await this.#nextUnlessStalled(cells.length, stall) : (this.#iterator.next() as IteratorResult<unknown>)
+      } catch (error) {
+        outcome.failure = { error }
+        this.#finished = true
+      }
+      if (next?.done) this.#finished = true
+      if (!next || this.#finished) break
+      try {
+        const encoding = toCell(next.value, this.refs)
+        const cell = encoding instanceof Promise ? await encoding : encoding
+        cells.push(cell)
+        bytes += cellBytes(cell)
+      } catch (error) {
+        const root = `inputs[${this.index}]`
+        outcome.refusal = error instanceof Refusal ? error.toError(root) : new SerializationError(`${root} cannot be read: ${messageOf(error)}`, { cause: error })
+        outcome.refusal.inputIndex = this.index
+      }
+      this.index++
+      if ((cells.length < 64 || cells.length % 64 === 0) && performance.now() > deadlineMs) break
+    }
+    return { ...outcome, chunk: { payload: transferable(packCells(cells)), count: cells.length, thenRefused: !!outcome.refusal, ended: this.#finished } }
+  }
+
+  /** Lets a generator run its `finally`. An async one that is waiting does so when it wakes. */
+  close(): void {
+    if (this.#finished) return
+    this.#finished = true
+    this.#pending?.catch(() => {})
+    // The job already has its outcome, which an error from here must not replace.
+    new Promise(resolve => resolve(this.#iterator.return?.())).catch(() => {})
+  }
+
+  /** Undefined if we hold inputs already and the iterable has let the event loop turn without giving another. */
+  #nextUnlessStalled(held: number, stall: { reached: boolean; wake(): void }): Promise<IteratorResult<unknown> | undefined> {
+    if (held === 1) {
+      void nextTurn().then(() => {
+        stall.reached = true
+        stall.wake()
+      })
+    }
+    if (stall.reached) return Promise.resolve(undefined)
+    const pending = (this.#pending ??= Promise.resolve(this.#iterator.next()))
+    return new Promise((resolve, reject) => {
+      stall.wake = (): void => resolve(undefined)
+      pending.then(next => {
+        if (!stall.reached) this.#pending = undefined
+        resolve(next)
+      }, reject)
+    })
+  }
+}

@@ -1,0 +1,81 @@
+import { Worker } from 'node:worker_threads'
+import { BurlaError } from '../protocol/errors.js'
+import type { FromNetwork, JobEvent, ToNetwork } from './network/messages.js'
+
+const EXIT_WAIT_MS = 1000
+const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const
+
+export interface JobListener {
+  onEvent(event: JobEvent): void
+  /** The user pressed Ctrl-C, and the script has a handler of its own for that. */
+  onInterrupt(): void
+  onFailure(error: Error): void
+}
+
+/**
+ * The main thread's handle on the thread that talks to the mesh. With the mesh on a thread, a script that blocks
+ * keeps its leases, exits by itself when it is done, and can still stop remote work while it exits.
+ */
+export class NetworkThread {
+  #worker: Worker | undefined
+  readonly #jobs = new Map<string, JobListener>()
+  #waiters = 0
+  #hasRunJobs = false
+
+  constructor(private readonly entryFile: string) {}
+
+  post(message: ToNetwork, transfer: ArrayBuffer[] = []): void {
+    this.#hasRunJobs ||= message.type === 'start'
+    ;(this.#worker ??= this.#start()).postMessage(message, transfer)
+  }
+
+  subscribe(jobId: string, listener: JobListener): void {
+    if (this.#jobs.size === 0) for (const signal of SIGNALS) process.prependListener(signal, this.#onSignal)
+    this.#jobs.set(jobId, listener)
+  }
+
+  unsubscribe(jobId: string): void {
+    this.#jobs.delete(jobId)
+    if (this.#jobs.size === 0) for (const signal of SIGNALS) process.off(signal, this.#onSignal)
+  }
+
+  /** Keeps the process alive until the promise settles. A stream that nobody reads does not. */
+  async keepAlive(promise: Promise<void>): Promise<void> {
+    if (this.#waiters++ === 0) this.#worker?.ref()
+    await promise
+    if (--this.#waiters === 0) this.#worker?.unref()
+  }
+
+  #start(): Worker {
+    // Neither the script's loaders nor its debugger belong in this thread.
+    const worker = new Worker(this.entryFile, { execArgv: [], env: { ...process.env, NODE_OPTIONS: '' } })
+    worker.on('message', (event: FromNetwork) => this.#jobs.get(event.jobId)?.onEvent(event))
+    worker.on('error', cause => {
+      this.#worker = undefined
+      process.off('exit', this.#farewell)
+      for (const job of this.#jobs.values()) job.onFailure(new BurlaError(`the connection to the mesh failed: ${cause.message}`, { cause }))
+    })
+    if (this.#waiters === 0) worker.unref()
+    process.on('exit', this.#farewell)
+    return worker
+  }
+
+  /** Blocks, since nothing asynchronous runs once a process is exiting. */
+  readonly #farewell = (): void => {
+    if (!this.#hasRunJobs) return
+    const flag = new Int32Array(new SharedArrayBuffer(4))
+    this.#worker?.postMessage({ type: 'exit', flag } satisfies ToNetwork)
+    Atomics.wait(flag, 0, 0, EXIT_WAIT_MS)
+  }
+
+  readonly #onSignal = (signal: NodeJS.Signals): void => {
+    if (process.listenerCount(signal) > 1) {
+      if (signal === 'SIGINT') for (const job of [...this.#jobs.values()]) job.onInterrupt()
+      return
+    }
+    // But for us, the signal would have ended the process; so now it does.
+    this.#farewell()
+    process.off(signal, this.#onSignal)
+    process.kill(process.pid, signal)
+  }
+}

@@ -1,0 +1,93 @@
+import { isLoopback, splitAddress } from '../../protocol/addresses.js'
+import { contentHash } from '../../protocol/hash.js'
+import { Cache, DEFAULT_CACHE_GB } from '../../protocol/home/cache.js'
+import { Login } from '../../protocol/home/home.js'
+import { MAX_INLINE_CODE_BYTES, PROTOCOL_VERSION } from '../../protocol/limits.js'
+import { type BlobSource, serveBlobs } from '../../protocol/mesh/blobs.js'
+import { firstContact, unreachableError } from '../../protocol/mesh/contact.js'
+import { Mesh } from '../../protocol/mesh/mesh.js'
+import { LEASE_AT_OWNER } from '../../protocol/mesh/protocols.js'
+import type { NodeMessage, OwnerMessage } from '../../protocol/messages/lease.js'
+import type { Invite } from '../../protocol/token.js'
+import { buildManifest } from '../packages/manifest.js'
+import type { JobEvent, JobRequest } from './messages.js'
+import { type LeaseChannel, OwnedJob } from './owned-job.js'
+import { Roster } from './roster.js'
+
+/** The mesh as a client joins it: dialing out only. Multicast is of no use for a mesh that is all on this machine. */
+export async function openClientMesh({ key, addresses }: Invite, mdnsAllowed: boolean): Promise<{ mesh: Mesh; mdns: boolean }> {
+  const mdns = mdnsAllowed && !(addresses.length > 0 && addresses.every(address => isLoopback(splitAddress(address).host)))
+  return { mesh: await Mesh.create({ key, addresses, mdns }), mdns }
+}
+
+/** This process's connection to one mesh, which all its jobs on that mesh share. */
+export class ClientMesh {
+  readonly #jobs = new Map<string, OwnedJob>()
+  /** What nodes may ask for, by job and then by hash. */
+  readonly #blobs = new Map<string, Map<string, () => BlobSource | undefined>>()
+  readonly #cache: Cache
+
+  static async connect(invite: Invite, mdnsAllowed: boolean, home: string): Promise<ClientMesh> {
+    const { mesh, mdns } = await openClientMesh(invite, mdnsAllowed)
+    const client = new ClientMesh(mesh, mdns, home)
+    await mesh.handle<NodeMessage, OwnerMessage>(LEASE_AT_OWNER, channel => client.#route(channel))
+    await serveBlobs(mesh, hash => [...client.#blobs.values()].find(blobs => blobs.has(hash))?.get(hash)!(), 1)
+    mesh.on('linked', () => new Login(home).rememberPeers(invite.key, mesh.nodeAddresses()))
+    await mesh.start()
+    return client
+  }
+
+  private constructor(
+    private readonly mesh: Mesh,
+    private readonly mdns: boolean,
+    home: string
+  ) {
+    this.#cache = new Cache(home, { maxGb: DEFAULT_CACHE_GB, shared: true })
+  }
+
+  /** Rejects if the job cannot run. Resolves to undefined if it was cancelled before it began. */
+  async start(jobId: string, request: JobRequest, emit: (event: JobEvent) => void, isCancelled: () => boolean): Promise<OwnedJob | undefined> {
+    const { needs, code, packageDirs, maxParallelism, retries, expectedTotal } = request
+    const roster = new Roster(this.mesh, needs, request.patienceMs, text => emit({ type: 'notice', text }))
+    const [manifest] = await Promise.all([
+      packageDirs.length > 0 ? buildManifest(packageDirs, request.loadedBy, this.#cache) : undefined,
+      this.#reach(request.target.mesh?.addresses ?? []).then(() => roster.confirmFit())
+    ])
+    if (isCancelled()) return undefined
+
+    const spec = { ...request.spec, code: { hash: contentHash(code), bytes: code.length }, manifest }
+    const archives = manifest?.packages.map(one => one.archive.hash) ?? []
+    const unpins = archives.map(hash => this.#cache.pin(hash))
+    const blobs = new Map(archives.map(hash => [hash, (): BlobSource | undefined => this.#cache.source(hash)]))
+    this.#blobs.set(jobId, blobs.set(spec.code.hash, () => ({ bytes: code.length, read: () => [code] })))
+
+    const inlineCode = code.length <= MAX_INLINE_CODE_BYTES ? code : undefined
+    const plan = { jobId, owner: this.mesh.peerId, protocol: PROTOCOL_VERSION, needs, spec, inlineCode, maxParallelism, retries, expectedTotal }
+    const job = new OwnedJob(this.mesh, plan, roster, emit)
+    this.#jobs.set(jobId, job)
+    this.mesh.dialer.resume()
+    void job.finished.then(() => {
+      this.#jobs.delete(jobId)
+      this.#blobs.delete(jobId)
+      for (const unpin of unpins) unpin()
+      if (this.#jobs.size === 0) this.mesh.dialer.pause()
+    })
+    return job
+  }
+
+  async #reach(addresses: string[]): Promise<void> {
+    this.mesh.dialer.seed(addresses)
+    this.mesh.dialer.resume()
+    if (!(await firstContact(this.mesh, this.mdns))) throw unreachableError(this.mesh)
+  }
+
+  #route(channel: LeaseChannel): void {
+    channel.listen({
+      onMessage: message => {
+        const job = message.type === 'attach' ? this.#jobs.get(message.jobId) : undefined
+        if (job) job.accept(channel, message)
+        else void channel.closeWith({ type: 'revoke', reason: 'ended' })
+      }
+    })
+  }
+}

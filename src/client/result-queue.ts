@@ -1,0 +1,56 @@
+import { MIB } from '../protocol/limits.js'
+
+/** Results that wait behind a slow input. Past either limit, no more inputs are read until it finishes. */
+const MAX_HELD_RESULTS = 250_000
+const MAX_HELD_BYTES = 64 * MIB
+
+/** Results of consecutive inputs. */
+export interface Run {
+  start: number
+  values: unknown[]
+  bytes: number
+  /** In place of values: the error with which the reading ends here. */
+  fatal?: { error: unknown }
+}
+
+/** Holds results from when they arrive until the caller takes them. */
+export class ResultQueue {
+  readonly #ready: Run[] = []
+  readonly #early = new Map<number, Run>()
+  #next = 0
+  #readyCount = 0
+  #count = 0
+  #bytes = 0
+
+  constructor(private readonly ordered: boolean) {}
+
+  add(run: Run): void {
+    this.#count += run.values.length
+    this.#bytes += run.bytes
+    if (!this.ordered) return this.#release(run)
+    this.#early.set(run.start, run)
+    for (let due = this.#early.get(this.#next); due; due = this.#early.get(this.#next)) {
+      this.#early.delete(due.start)
+      this.#next += due.values.length
+      this.#release(due)
+    }
+  }
+
+  take(): Run | undefined {
+    const run = this.#ready.shift()
+    this.#readyCount -= run?.values.length ?? 0
+    this.#count -= run?.values.length ?? 0
+    this.#bytes -= run?.bytes ?? 0
+    return run
+  }
+
+  /** `batch` is how many inputs the mesh wants next; a caller that is further behind than that is the bottleneck. */
+  isFull(batch: number): boolean {
+    return this.#readyCount > batch || this.#count > MAX_HELD_RESULTS || this.#bytes > MAX_HELD_BYTES
+  }
+
+  #release(run: Run): void {
+    this.#ready.push(run)
+    this.#readyCount += run.values.length
+  }
+}

@@ -1,0 +1,182 @@
+import { randomBytes } from 'node:crypto'
+import { errorClasses, JobCancelledError, messageOf, SerializationError } from '../protocol/errors.js'
+import { fromCell, unpackCells } from '../protocol/values/cells.js'
+import type { Refs } from '../protocol/values/kinds.js'
+import { Refusal } from '../protocol/values/refusal.js'
+import { errorFor } from './failures.js'
+import { InputReader, type Inputs } from './input-reader.js'
+import type { NetworkThread } from './network-thread.js'
+import { type JobEvent, type JobRequest, transferable } from './network/messages.js'
+import type { MapOptions } from './options.js'
+import { ResultQueue, type Run } from './result-queue.js'
+import { notify, Spinner } from './terminal.js'
+
+export interface JobParts {
+  request: JobRequest
+  refs: Refs
+  inputs: Inputs<unknown>
+  options: MapOptions
+  /** Results come in input order, and an error comes in its turn, after the results before it. */
+  ordered: boolean
+  isStream: boolean
+}
+
+export function cancelledBy(signal: AbortSignal): JobCancelledError {
+  return new JobCancelledError('the job was cancelled through its signal.', { cause: signal.reason })
+}
+
+/** A job as the calling script sees it: it feeds the network thread inputs, and turns what comes back into values. */
+export class RunningJob {
+  readonly #id = randomBytes(8).toString('hex')
+  readonly #reader: InputReader
+  readonly #results: ResultQueue
+  readonly #spinner: Spinner | undefined
+  #pull: { count: number; bytes: number } | undefined
+  /** An error is waiting for its turn, so there is no point in reading more inputs. */
+  #doomed = false
+  /** In a stream with no order, the error of the inputs' iterable comes after all results. */
+  #lastWord: { error: unknown } | undefined
+  #outcome: 'complete' | { error: unknown } | undefined
+  #wake: (() => void) | undefined
+
+  constructor(
+    private readonly thread: NetworkThread,
+    private readonly parts: JobParts
+  ) {
+    const { request, options } = parts
+    this.#reader = new InputReader(parts.inputs, parts.refs)
+    this.#results = new ResultQueue(parts.ordered)
+    if (options.spinner ?? process.stderr.isTTY) this.#spinner = new Spinner({ done: 0, failed: 0, running: 0, total: request.expectedTotal, nodes: 0, byNode: {} })
+    options.signal?.addEventListener('abort', this.#onAbort)
+    thread.subscribe(this.#id, {
+      onEvent: event => this.#guarded(() => this.#onEvent(event)),
+      onInterrupt: () => this.#end({ error: new JobCancelledError('the job was cancelled by Ctrl-C.') }),
+      onFailure: error => this.#end({ error })
+    })
+    const code = transferable(request.code)
+    thread.post({ type: 'start', jobId: this.#id, request: { ...request, code } }, [code.buffer])
+  }
+
+  /** Undefined when all results have been taken. */
+  async next(): Promise<Run | undefined> {
+    for (;;) {
+      this.throwIfFailed()
+      const run = this.#results.take()
+      if (run?.fatal) throw run.fatal.error
+      this.#answerPull()
+      if (run) return run
+      if (this.#outcome && this.#lastWord) throw this.#lastWord.error
+      if (this.#outcome) return undefined
+      await this.thread.keepAlive(new Promise(resolve => (this.#wake = resolve)))
+    }
+  }
+
+  throwIfFailed(): void {
+    if (typeof this.#outcome === 'object') throw this.#outcome.error
+  }
+
+  /** Stops whatever still runs. */
+  close(): void {
+    this.parts.options.signal?.removeEventListener('abort', this.#onAbort)
+    if (!this.#outcome) this.#end({ error: new JobCancelledError('the job was closed.') })
+  }
+
+  readonly #onAbort = (): void => this.#end({ error: cancelledBy(this.parts.options.signal!) })
+
+  #end(outcome: 'complete' | { error: unknown }): void {
+    const wasRunning = !this.#outcome
+    if (typeof this.#outcome !== 'object') this.#outcome = outcome
+    if (!wasRunning) return
+    this.thread.unsubscribe(this.#id)
+    if (outcome !== 'complete') this.thread.post({ type: 'cancel', jobId: this.#id })
+    this.#reader.close()
+    this.#spinner?.stop(outcome === 'complete')
+    this.#wake?.()
+  }
+
+  /** An error from one of the user's callbacks ends the job instead of the process. */
+  #guarded(action: () => void): void {
+    try {
+      action()
+    } catch (error) {
+      this.#end({ error })
+    }
+  }
+
+  #onEvent(event: JobEvent): void {
+    switch (event.type) {
+      case 'pull':
+        this.#pull = event
+        return this.#answerPull()
+      case 'results':
+        return this.#onResults(event)
+      case 'failed':
+        return this.#onFailed(event.failure.index, errorFor(event, this.parts.options, this.parts.refs))
+      case 'log':
+        return this.#onLog(event)
+      case 'progress':
+        if (this.#spinner) this.#spinner.progress = event.progress
+        return this.parts.options.onProgress?.(event.progress)
+      case 'notice':
+        return notify(event.text)
+      case 'complete':
+        return this.#end('complete')
+      case 'error':
+        return this.#end({ error: new errorClasses[event.name](event.message) })
+    }
+  }
+
+  #add(run: Run): void {
+    this.#results.add(run)
+    this.#wake?.()
+  }
+
+  #onResults({ start, count, payload, node }: Extract<JobEvent, { type: 'results' }>): void {
+    const values: unknown[] = unpackCells(payload, count)
+    let from = 0
+    for (let at = 0; at < count; at++) {
+      try {
+        values[at] = fromCell(values[at] as Uint8Array, this.parts.refs)
+      } catch (cause) {
+        if (at > from) this.#add({ start: start + from, values: values.slice(from, at), bytes: 0 })
+        const error = cause instanceof Refusal ? cause.toError('result') : new SerializationError(`a result cannot be rebuilt here: ${messageOf(cause)}`, { cause })
+        this.#onFailed(start + at, Object.assign(error, { inputIndex: start + at, node }))
+        from = at + 1
+      }
+    }
+    if (from < count) this.#add({ start: start + from, values: from === 0 ? values : values.slice(from), bytes: payload.length })
+  }
+
+  #onFailed(index: number, error: unknown, mayBeReturned = true): void {
+    if (mayBeReturned && this.parts.options.returnExceptions) return this.#add({ start: index, values: [error], bytes: 1024 })
+    this.#doomed = true
+    this.#add({ start: index, values: [undefined], bytes: 0, fatal: { error } })
+  }
+
+  #onLog({ log: { index, stream, payload }, node, weight }: Extract<JobEvent, { type: 'log' }>): void {
+    const { onLog } = this.parts.options
+    const acknowledge = (): void => this.thread.post({ type: 'logs-read', jobId: this.#id, weight })
+    if (!onLog) return void process[stream].write(payload, acknowledge)
+    const text = Buffer.from(payload.buffer, payload.byteOffset, payload.length).toString()
+    for (const line of text.replace(/\r?\n$/, '').split(/\r?\n/)) if (!this.#outcome) onLog({ index, node, stream, text: line })
+    acknowledge()
+  }
+
+  #answerPull(): void {
+    const pull = this.#pull
+    if (!pull || this.#doomed || this.#outcome || this.#results.isFull(pull.count)) return
+    this.#pull = undefined
+    this.#reader.read(pull.count, pull.bytes).then(
+      ({ chunk, refusal, failure }) => {
+        if (this.#outcome) return
+        if (refusal) this.#onFailed(refusal.inputIndex!, refusal)
+        if (failure && this.parts.ordered) this.#onFailed(this.#reader.index, failure.error, false)
+        else if (failure && !this.parts.isStream) return this.#end(failure)
+        else if (failure) this.#lastWord = failure
+        // Without an order, the first error ends the job, so the inputs before it need not start.
+        if (this.parts.ordered || !this.#doomed) this.thread.post({ type: 'inputs', jobId: this.#id, chunk }, [chunk.payload.buffer])
+      },
+      (error: unknown) => this.#end({ error })
+    )
+  }
+}

@@ -1,0 +1,103 @@
+import type { Progress } from './options.js'
+
+const FRAMES = '⠋⠙⠹⠸⠼⠴⠦⠧⠇⠏'
+const FRAME_MS = 100
+/** Where stderr is a file, a line per update would bury everything else. */
+const PLAIN_EVERY_MS = 5000
+const CLEAR_LINE = '\r\x1b[K'
+
+const said = new Set<string>()
+
+export function notify(text: string): void {
+  process.stderr.write(`burla-node: ${text}\n`)
+}
+
+export function notifyOnce(text: string): void {
+  if (!said.has(text)) notify(text)
+  said.add(text)
+}
+
+function formatDuration(seconds: number): string {
+  if (seconds < 90) return `${seconds.toFixed(seconds < 10 ? 1 : 0)} s`
+  return seconds < 5400 ? `${Math.round(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`
+}
+
+export function describeProgress({ done, failed, total, nodes, waiting }: Progress, elapsedMs: number): string {
+  const settled = done + failed
+  const rate = (settled / elapsedMs) * 1000
+  const number = (value: number): string => value.toLocaleString('en-US', { maximumFractionDigits: value < 10 ? 1 : 0 })
+  const left = total === undefined || settled === 0 ? '' : settled < total ? `${formatDuration((total - settled) / rate)} left` : `in ${formatDuration(elapsedMs / 1000)}`
+  return [
+    `${number(settled)}${total === undefined ? '' : `/${number(total)}`} done`,
+    failed > 0 ? `${number(failed)} failed` : '',
+    settled > 0 ? `${number(rate)}/s` : '',
+    left,
+    waiting ? `waiting ${waiting}` : nodes > 0 ? `${nodes} ${nodes === 1 ? 'node' : 'nodes'}` : ''
+  ].filter(Boolean).join(' · ')
+}
+
+/** The last line of the terminal, which all jobs share. It steps aside whenever anything else is printed. */
+class StatusLine {
+  readonly #sources = new Set<() => string>()
+  #restore: (() => void) | undefined
+  #shown = false
+  #midLine = false
+  #frame = 0
+
+  add(source: () => string): void {
+    if (this.#sources.add(source).size === 1) this.#begin()
+  }
+
+  remove(source: () => string): void {
+    if (this.#sources.delete(source) && this.#sources.size === 0) this.#restore!()
+  }
+
+  #begin(): void {
+    const draw = process.stderr.write.bind(process.stderr)
+    const clear = (): void => {
+      if (this.#shown) draw(CLEAR_LINE)
+      this.#shown = false
+    }
+    const unhooks = [process.stdout, process.stderr].filter(stream => stream.isTTY).map(stream => {
+      const own = Object.getOwnPropertyDescriptor(stream, 'write')
+      const write = stream.write.bind(stream) as (...args: unknown[]) => boolean
+      stream.write = (chunk: string | Uint8Array, ...rest: unknown[]): boolean => {
+        clear()
+        if (chunk.length > 0) this.#midLine = chunk.at(-1) !== '\n' && chunk.at(-1) !== 10
+        return write(chunk, ...rest)
+      }
+      return (): void => void (own ? Object.defineProperty(stream, 'write', own) : Reflect.deleteProperty(stream, 'write'))
+    })
+    const timer = setInterval(() => {
+      if (this.#midLine) return
+      const text = `${FRAMES[this.#frame++ % FRAMES.length]} ${[...this.#sources].map(source => source()).join('  |  ')}`
+      draw(CLEAR_LINE + text.slice(0, (process.stderr.columns || 80) - 1))
+      this.#shown = true
+    }, FRAME_MS).unref()
+    this.#restore = (): void => {
+      clearInterval(timer)
+      clear()
+      for (const unhook of unhooks) unhook()
+    }
+  }
+}
+
+const statusLine = new StatusLine()
+
+/** Shows one job's progress on stderr. */
+export class Spinner {
+  readonly #startedAtMs = performance.now()
+  readonly #describe = (): string => describeProgress(this.progress, performance.now() - this.#startedAtMs)
+  readonly #plainTimer: NodeJS.Timeout | undefined
+
+  constructor(public progress: Progress) {
+    if (process.stderr.isTTY && process.env.TERM !== 'dumb') statusLine.add(this.#describe)
+    else this.#plainTimer = setInterval(() => notify(this.#describe()), PLAIN_EVERY_MS).unref()
+  }
+
+  stop(completed: boolean): void {
+    statusLine.remove(this.#describe)
+    clearInterval(this.#plainTimer)
+    if (completed) notify(this.#describe())
+  }
+}

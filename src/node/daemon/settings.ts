@@ -1,0 +1,26 @@
+import { randomBytes } from 'node:crypto'
+import { join } from 'node:path'
+import * as v from 'valibot'
+import { StoredFile } from '../../protocol/home/stored-file.js'
+import { address, amount, count, hash, label, list } from '../../protocol/messages/fields.js'
+import { machineName } from '../platform.js'
+
+/** The flags of `join`. Each is kept until it is given again, so that a restart needs none. */
+const Settings = v.partial(v.object({ name: label, cpus: amount, ramGb: amount, host: label, port: count, peers: list(address, 256), cacheGb: amount }))
+export type Settings = v.InferOutput<typeof Settings>
+
+const Saved = v.object({ seed: hash, settings: Settings, lastPort: v.optional(count) })
+export type SavedNode = v.InferOutput<typeof Saved>
+
+/** Labs often share home folders over NFS, and two machines must never share an identity. */
+export function machineDir(home: string): string {
+  return join(home, 'machines', machineName().replace(/[^\w-]/g, '_'))
+}
+
+export function nodeFile(home: string): StoredFile<SavedNode> {
+  return new StoredFile(join(machineDir(home), 'node.json'), 1, Saved, 'Delete it, and this node starts with a new identity and default settings.')
+}
+
+export function newNode(): SavedNode {
+  return { seed: randomBytes(32).toString('hex'), settings: {} }
+}

@@ -1,0 +1,104 @@
+import { createReadStream, existsSync, mkdirSync, rmSync, symlinkSync } from 'node:fs'
+import { dirname, join, relative } from 'node:path'
+import { unpackArchive } from '../../protocol/archive.js'
+import { codeOf, messageOf, ProtocolError } from '../../protocol/errors.js'
+import { contentHash } from '../../protocol/hash.js'
+import type { Cache } from '../../protocol/home/cache.js'
+import type { BlobRef, Manifest, Package, Platform } from '../../protocol/messages/lease.js'
+import { thisPlatform } from '../../protocol/platform.js'
+import { FOLDER_LINK } from '../platform.js'
+import { npmInstall } from './npm-install.js'
+
+const FETCHES_AT_ONCE = 8
+
+const describePlatform = ({ os, arch, libc, abi }: Platform): string => `${os}-${arch}${os === 'linux' ? `-${libc}` : ''} with Node ABI ${abi}`
+
+/**
+ * One job's packages on this node. Each gets a `node_modules` of its own, with links to exactly the dependencies
+ * that it has on the client, so that two versions of one package can be in use side by side.
+ */
+export class Layout {
+  readonly name: string
+  readonly #platform = thisPlatform()
+
+  constructor(
+    private readonly manifest: Manifest,
+    private readonly cache: Cache
+  ) {
+    this.name = `packages-${contentHash(JSON.stringify([manifest, this.#platform]))}`
+  }
+
+  packageDirs(root = this.cache.pathOf(this.name)): string[] {
+    return this.manifest.packages.map(({ name }, index) => join(root, String(index), 'node_modules', name))
+  }
+
+  async build(fetch: (blob: BlobRef) => Promise<void>, signal: AbortSignal): Promise<void> {
+    const { packages } = this.manifest
+    if (packages.some(one => one.dependencies.some(index => index >= packages.length))) throw new ProtocolError('a package depends on one that is not listed')
+    await this.cache.addFolder(this.name, async draft => {
+      const dirs = this.packageDirs(draft)
+      const queue = packages.entries()
+      const sizes: number[] = []
+      const fetchers = Array.from({ length: FETCHES_AT_ONCE }, async () => {
+        for (const [index, one] of queue) if (this.#copyWorks(one)) sizes.push(await this.#unpack(one.archive, dirs[index]!, fetch))
+      })
+      // All must have stopped writing before a failure removes the folder.
+      for (const outcome of await Promise.allSettled(fetchers)) if (outcome.status === 'rejected') throw outcome.reason
+      for (const [index, one] of packages.entries()) {
+        if (!this.#copyWorks(one) && !one.variant) sizes.push(await this.#install(one, join(draft, String(index)), signal))
+      }
+      this.#link(draft, dirs)
+      return sizes.reduce((sum, bytes) => sum + bytes, 0)
+    })
+  }
+
+  async #unpack(archive: BlobRef, dir: string, fetch: (blob: BlobRef) => Promise<void>): Promise<number> {
+    await fetch(archive)
+    return unpackArchive(createReadStream(this.cache.pathOf(archive.hash)), dir).catch(async (error: unknown) => {
+      if (!codeOf(error)?.startsWith('Z_')) throw error
+      // It matched its hash when it came, so the disk has damaged it since.
+      rmSync(this.cache.pathOf(archive.hash), { force: true })
+      await fetch(archive)
+      return unpackArchive(createReadStream(this.cache.pathOf(archive.hash)), dir)
+    })
+  }
+
+  #loadsHere({ needs }: Package): boolean {
+    const [theirs, ours] = [this.manifest.platform, this.#platform]
+    const samePlatform = theirs.os === ours.os && theirs.arch === ours.arch && theirs.libc === ours.libc
+    return needs === 'nothing' || (samePlatform && (needs === 'platform' || theirs.abi === ours.abi))
+  }
+
+  #copyWorks(one: Package): boolean {
+    const variants = one.dependencies.map(index => this.manifest.packages[index]!).filter(dependency => dependency.variant)
+    return this.#loadsHere(one) && variants.every(variant => this.#loadsHere(variant))
+  }
+
+  async #install(one: Package, dir: string, signal: AbortSignal): Promise<number> {
+    try {
+      return await npmInstall(one, this.manifest.packages, dir, signal)
+    } catch (error) {
+      const builds = `built for ${describePlatform(this.manifest.platform)}, this node is ${describePlatform(this.#platform)}`
+      throw new Error(`the client's ${one.name} ${one.version} is ${builds}, and ${messageOf(error)}`, { cause: error })
+    }
+  }
+
+  #link(draft: string, dirs: string[]): void {
+    const { packages } = this.manifest
+    const finalDirs = this.packageDirs()
+    const linked = new Set<string>()
+    const link = (from: string, index: number): void => {
+      const path = join(from, 'node_modules', packages[index]!.name)
+      if (existsSync(path) || !existsSync(dirs[index]!) || linked.has(path)) return
+      linked.add(path)
+      mkdirSync(dirname(path), { recursive: true })
+      // A junction cannot be relative, so it names where the folder is about to be.
+      symlinkSync(FOLDER_LINK === 'junction' ? finalDirs[index]! : relative(dirname(path), dirs[index]!), path, FOLDER_LINK)
+    }
+    for (const [index, one] of packages.entries()) {
+      for (const dependency of one.dependencies) link(join(draft, String(index)), dependency)
+      // For packages that use one which they do not declare.
+      link(draft, index)
+    }
+  }
+}

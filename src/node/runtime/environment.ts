@@ -1,0 +1,37 @@
+import { delimiter, dirname } from 'node:path'
+import type { JobSpec } from '../../protocol/messages/lease.js'
+import type { Needs } from '../../protocol/messages/membership.js'
+import { thisRegion } from '../../protocol/platform.js'
+
+/** Numeric libraries otherwise start a thread per core in every worker. */
+const THREAD_COUNTS = ['OMP_NUM_THREADS', 'OPENBLAS_NUM_THREADS', 'MKL_NUM_THREADS', 'NUMEXPR_NUM_THREADS', 'VECLIB_MAXIMUM_THREADS', 'RAYON_NUM_THREADS', 'VIPS_CONCURRENCY']
+
+/** What programs need in order to run on this machine. Nothing else of the daemon's, and so no key, gets through. */
+const INHERITED =
+  /^(HOME|USER|LOGNAME|SHELL|LANG|LC_\w+|TZ|TMPDIR|TE?MP|(DY)?LD_LIBRARY_PATH|NODE_EXTRA_CA_CERTS|SSL_CERT_(FILE|DIR)|(HTTPS?|NO)_PROXY|SYSTEMROOT|WINDIR|COMSPEC|PATHEXT|USERPROFILE|(LOCAL)?APPDATA)$/i
+
+export function pathWithNode(): string {
+  return [dirname(process.execPath), process.env.PATH].filter(Boolean).join(delimiter)
+}
+
+export function baseEnvironment(nodeName: string): Record<string, string> {
+  const inherited = Object.entries(process.env).filter(([name]) => INHERITED.test(name))
+  return { ...Object.fromEntries(inherited), PATH: pathWithNode(), BURLA_NODE_NAME: nodeName }
+}
+
+export interface JobEnvironment {
+  /** Node reads some variables only when it starts, so a job that has any of its own cannot use a spare worker. */
+  atStart: Record<string, string>
+  atLoad: Record<string, string>
+}
+
+/** Dates and numbers are formatted as on the client, or the same function would give other results here. */
+export function jobEnvironment(spec: JobSpec, needs: Needs): JobEnvironment {
+  const threads = String(Math.max(1, Math.floor(needs.milliCpus / 1000)))
+  const own = Object.fromEntries(spec.env)
+  const locale = spec.locale && spec.locale !== thisRegion().locale && !own.LANG ? { LC_ALL: `${spec.locale.replace('-', '_')}.UTF-8` } : undefined
+  return {
+    atStart: { ...locale, ...own },
+    atLoad: { ...Object.fromEntries(THREAD_COUNTS.map(name => [name, process.env[name] ?? threads])), ...(spec.timeZone && { TZ: spec.timeZone }), ...own }
+  }
+}

@@ -1,0 +1,121 @@
+import { mkdirSync, mkdtempSync, rmSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { Reaper } from '../platform.js'
+import { baseEnvironment } from './environment.js'
+import { WorkerProcess } from './worker-process.js'
+
+/** Starting a worker takes CPU, which a job that has just begun has better use for. */
+const REFILL_DELAY_MS = 250
+const KEEP_USED_MS = 30_000
+const UNLOAD_MS = 1000
+
+/** Workers with the same tag are interchangeable once their job is unloaded. */
+export interface ReuseTag {
+  owner: string
+  setup: string
+}
+
+export interface SupplyOptions {
+  nodeName: string
+  spares: number
+  /** False on an embedded node, where no other client will come. */
+  refill: boolean
+  ramMb: number
+}
+
+/** Every worker process of a node. It keeps some started ahead of need, and some used ones for their client's next job. */
+export class WorkerSupply {
+  readonly #all = new Set<WorkerProcess>()
+  readonly #spare = new Set<WorkerProcess>()
+  readonly #used = new Map<WorkerProcess, ReuseTag & { expiry: NodeJS.Timeout }>()
+  readonly #scratchRoot = mkdtempSync(join(tmpdir(), 'burla-node-'))
+  readonly #reaper = new Reaper(this.#scratchRoot)
+  #refill: NodeJS.Timeout | undefined
+  #stopped = false
+
+  constructor(private readonly options: SupplyOptions) {
+    this.#fill()
+  }
+
+  get count(): number {
+    return this.#all.size
+  }
+
+  take(tag: ReuseTag, env: Record<string, string>): WorkerProcess {
+    for (const [worker, { owner, setup, expiry }] of this.#used) {
+      if (owner !== tag.owner || setup !== tag.setup) continue
+      clearTimeout(expiry)
+      this.#used.delete(worker)
+      return worker
+    }
+    const [spare] = Object.keys(env).length === 0 ? this.#spare : []
+    if (!spare) return this.#start(env)
+    this.#spare.delete(spare)
+    if (this.options.refill) this.#refill ??= setTimeout(() => this.#fill(), REFILL_DELAY_MS)
+    return spare
+  }
+
+  /** A worker goes on to another job only for the same client, and only if this one left nothing behind in it. */
+  giveBack(worker: WorkerProcess, tag: ReuseTag): void {
+    const patience = setTimeout(() => worker.kill(), UNLOAD_MS)
+    worker.setPaused(false)
+    worker.listener = {
+      onExit: () => clearTimeout(patience),
+      onMessage: message => {
+        if (message.type !== 'unloaded') return
+        clearTimeout(patience)
+        if (!message.clean || this.#stopped) return worker.kill()
+        this.#used.set(worker, { ...tag, expiry: setTimeout(() => this.#retire(worker), KEEP_USED_MS) })
+      }
+    }
+    worker.send({ type: 'unload' })
+  }
+
+  retireThoseOf(owner: string): void {
+    for (const [worker, tag] of this.#used) if (tag.owner === owner) this.#retire(worker)
+  }
+
+  async stop(): Promise<void> {
+    this.#stopped = true
+    clearTimeout(this.#refill)
+    for (const worker of this.#all) this.#retire(worker)
+    await Promise.all([...this.#all].map(worker => worker.exited))
+    this.#reaper.stop()
+    rmSync(this.#scratchRoot, { recursive: true, force: true })
+  }
+
+  #retire(worker: WorkerProcess): void {
+    clearTimeout(this.#used.get(worker)?.expiry)
+    this.#used.delete(worker)
+    this.#spare.delete(worker)
+    worker.kill()
+  }
+
+  #fill(): void {
+    this.#refill = undefined
+    try {
+      while (this.#spare.size < this.options.spares) this.#spare.add(this.#start({}))
+    } catch {
+      // The job that needs a worker will try again, and report why it cannot have one.
+    }
+  }
+
+  #start(env: Record<string, string>): WorkerProcess {
+    if (this.#stopped) throw new Error('the node is stopping')
+    // Systems clear old files out of their temporary folder.
+    mkdirSync(this.#scratchRoot, { recursive: true, mode: 0o700 })
+    const worker = new WorkerProcess({
+      env: { ...baseEnvironment(this.options.nodeName), ...env },
+      heapMb: Math.max(4096, this.options.ramMb),
+      scratchRoot: this.#scratchRoot,
+      reaper: this.#reaper
+    })
+    this.#all.add(worker)
+    void worker.exited.then(() => {
+      this.#all.delete(worker)
+      this.#retire(worker)
+    })
+    return worker
+  }
+}

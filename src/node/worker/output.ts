@@ -1,0 +1,23 @@
+import { Writable } from 'node:stream'
+import { KIB } from '../../protocol/limits.js'
+import type { Pipe } from './pipe.js'
+
+const PIECE_BYTES = 256 * KIB
+
+/**
+ * Sends what the function prints along with the index of its input. The real descriptors still lead to the daemon,
+ * for addons and child processes.
+ */
+export function redirectOutput(pipe: Pipe, currentIndex: () => number | undefined): void {
+  for (const [stream, fd] of [['stdout', 1], ['stderr', 2]] as const) {
+    const writable = new Writable({
+      write(chunk: Buffer, _encoding, done): void {
+        for (let at = 0; at < chunk.length; at += PIECE_BYTES) {
+          pipe.send({ type: 'output', index: currentIndex(), stream, payload: chunk.subarray(at, at + PIECE_BYTES) })
+        }
+        done()
+      }
+    })
+    Object.defineProperty(process, stream, { configurable: true, enumerable: true, value: Object.assign(writable, { fd }) })
+  }
+}

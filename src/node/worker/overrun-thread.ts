@@ -1,0 +1,17 @@
+// A call that blocks the main thread would hold up the rest of its shard. This thread hands those inputs back.
+import { workerData } from 'node:worker_threads'
+import { SHARD_BUDGET_MS } from '../../protocol/limits.js'
+import { Pipe, Shared } from './pipe.js'
+
+const pipe = new Pipe(workerData as SharedArrayBuffer)
+
+for (;;) {
+  const serial = Atomics.load(pipe.words, Shared.serial)
+  const patienceMs = Atomics.load(pipe.words, Shared.notStarted) > 0 ? SHARD_BUDGET_MS : Infinity
+  if (Atomics.wait(pipe.words, Shared.serial, serial, patienceMs) !== 'timed-out') continue
+  pipe.locked(() => {
+    if (Atomics.load(pipe.words, Shared.serial) !== serial) return
+    const notStarted = Atomics.exchange(pipe.words, Shared.notStarted, 0)
+    if (notStarted > 0) pipe.sendLocked({ type: 'return', shard: pipe.doubles[Shared.shard]!, from: pipe.doubles[Shared.end]! - notStarted, reason: 'overrun' })
+  })
+}

@@ -1,0 +1,184 @@
+import { promisify } from 'node:util'
+import { decodeCbor } from '../../protocol/cbor.js'
+import { type Binding, type Code, CODE_VERSION, type FunctionRef, type Load, type Ref, type Step } from '../../protocol/code.js'
+import { MAX_WIRE_DEPTH } from '../../protocol/values/cells.js'
+import { ValueDecoder } from '../../protocol/values/decode.js'
+import { Flag } from '../../protocol/values/kinds.js'
+import { accessorSource, type AnyClass, type PrivateAccessor, RefTable } from '../../protocol/values/ref-table.js'
+import { Definer, type Evaluator, type UnitRuntime } from './define.js'
+import { follow, type Modules } from './modules.js'
+
+type AnyFunction = (...args: unknown[]) => unknown
+
+function named<T extends object>(fn: T, { name, length }: { name: string; length: number }): T {
+  for (const [key, value] of [['name', name], ['length', length]] as const) {
+    // A class may have a static method of that name.
+    const own = Object.getOwnPropertyDescriptor(fn, key)
+    if (!own || typeof own.value === typeof value) Object.defineProperty(fn, key, { value, configurable: true })
+  }
+  return fn
+}
+
+export function readCode(bytes: Uint8Array): Code {
+  const code = decodeCbor(bytes, 16) as Code
+  if (code.version !== CODE_VERSION) throw new Error(`the function is in format ${code.version}, and this node reads ${CODE_VERSION}`)
+  return code
+}
+
+/** Rebuilds a captured function. Functions are defined first and get their variables last, which allows any cycle. */
+export class Revival extends RefTable {
+  /** The globals that the function brought along. */
+  readonly globals: string[] = []
+  readonly #decoder = new ValueDecoder(this)
+  readonly #definer: Definer
+  readonly #made = new Set<number>()
+  readonly #data: unknown[] = []
+  readonly #cells: { v: unknown }[]
+  readonly #evaluators = new Map<number, Evaluator>()
+  readonly #whenDecoded: (() => void)[] = []
+  #branding = false
+
+  constructor(
+    private readonly code: Code,
+    private readonly modules: Modules
+  ) {
+    super()
+    this.#definer = new Definer(code.units)
+    this.#cells = code.cells.map(() => ({ v: undefined }))
+  }
+
+  async revive(): Promise<AnyFunction> {
+    const { code } = this
+    for (const [id, ref] of code.refs.entries()) {
+      if (ref.kind === 'export') this.#keep(id, follow((await this.modules.load(ref.source)).exports, ref.path, ref.source))
+    }
+    for (const source of code.preload) await this.modules.load(source)
+    for (const id of code.refs.keys()) this.valueOf(id)
+    for (const chunk of code.steps) for (const step of decodeCbor(chunk, MAX_WIRE_DEPTH) as Step[]) this.#apply(step)
+    for (const [at, index] of code.cells.entries()) this.#cells[at]!.v = this.#data[index]
+    for (const finish of this.#whenDecoded.splice(0)) finish()
+    for (const [id, ref] of code.refs.entries()) if (ref.kind === 'object' && !ref.whole) this.ids.delete(this.values[id])
+    return this.#data[code.entry] as AnyFunction
+  }
+
+  override valueOf(id: number): unknown {
+    if (!this.#made.has(id)) this.#keep(id, this.#make(this.code.refs[id]!, id))
+    return this.values[id]
+  }
+
+  #keep(id: number, value: unknown): void {
+    this.#made.add(id)
+    this.set(id, value)
+  }
+
+  #make(ref: Ref, id: number): unknown {
+    const data = this.#data
+    switch (ref.kind) {
+      case 'function':
+        return this.#function(ref, id)
+      case 'bound':
+        // What it is bound to may contain the bound function itself, so that is looked up at each call.
+        return named(function (...args: unknown[]): unknown {
+          const all = [...(data[ref.args] as unknown[]), ...args]
+          return new.target ? Reflect.construct(data[ref.target] as AnyFunction, all) : Reflect.apply(data[ref.target] as AnyFunction, data[ref.self], all)
+        }, ref)
+      case 'promisified':
+        return function (this: unknown, ...args: unknown[]): unknown {
+          return Reflect.apply(promisify(data[ref.original] as AnyFunction), this, args)
+        }
+      case 'prototype':
+        return (this.valueOf(ref.of) as AnyFunction).prototype
+      case 'symbol':
+        return Symbol(ref.description)
+      case 'weak-map':
+      case 'weak-set':
+        this.weakCollections.set(id, ref.kind === 'weak-map' ? new WeakMap() : new WeakSet())
+        return this.weakCollections.get(id)
+      case 'object':
+        return this.#object(ref.members)
+      default:
+        throw new Error(`unknown kind of ref: ${ref.kind}`)
+    }
+  }
+
+  #object(members: [string, number, Binding][]): object {
+    const object = {}
+    this.#whenDecoded.push(() => {
+      for (const [key, flags, binding] of members) {
+        const cell = 'cell' in binding ? this.#cells[binding.cell]! : undefined
+        const access = cell ? { get: () => cell.v, set: (value: unknown) => void (cell.v = value) } : { value: this.#bound(binding), writable: true }
+        Object.defineProperty(object, key, { ...access, enumerable: (flags & Flag.enumerable) > 0, configurable: true })
+      }
+    })
+    return object
+  }
+
+  #bound(binding: Binding): unknown {
+    return 'cell' in binding ? this.#cells[binding.cell] : this.#data[binding.value]
+  }
+
+  #function(ref: FunctionRef, id: number): object {
+    const unit = this.code.units[ref.unit]!
+    const home = ref.home && (this.valueOf(ref.home.class) as AnyFunction)
+    const isBranding = (): boolean => this.#branding
+    const runtime: UnitRuntime = {
+      parent: this.#decoder.decode(ref.parent),
+      keys: ref.keys?.map(key => this.#decoder.decode(key)),
+      superHolder: home ? (Object.getPrototypeOf(ref.home!.static ? home : home.prototype) as object | null) : null,
+      meta: unit.meta,
+      get branding() {
+        return isBranding()
+      },
+      read: cell => cell.v,
+      require: load => this.#load(ref.loads[load]!, source => this.modules.require(source)),
+      import: load => new Promise(resolve => resolve(this.#load(ref.loads[load]!, source => this.modules.import(source)))),
+      expose: evaluator => this.#evaluators.set(id, evaluator)
+    }
+    const fn = named(this.#definer.define(ref.unit, runtime, ref.home && this.#evaluators.get(ref.home.class)), ref)
+    this.shipped.add(fn)
+    this.#whenDecoded.push(() => runtime.bind?.(ref.bindings.map(binding => this.#bound(binding))))
+    if (unit.privates) {
+      const accessors = this.#evaluators.get(id)!(accessorSource(unit.privates)) as PrivateAccessor[]
+      const brand = (construct: () => object): object => {
+        this.#branding = true
+        try {
+          return construct()
+        } finally {
+          this.#branding = false
+        }
+      }
+      this.privateClasses.set((fn as AnyFunction).prototype as object, { value: fn as AnyClass, layout: unit.privates, accessors: () => accessors, brand })
+    }
+    return fn
+  }
+
+  #load(load: Load, fromSource: (source: Extract<Load, { source: unknown }>['source']) => unknown): unknown {
+    if ('error' in load) throw Object.assign(new Error(load.error), load.code && { code: load.code })
+    return 'source' in load ? fromSource(load.source) : this.#data[load.value]
+  }
+
+  #apply(step: Step): void {
+    const decoder = this.#decoder
+    switch (step[0]) {
+      case 'value':
+        this.#data[step[1]] = decoder.decode(step[2])
+        return
+      case 'global':
+        this.globals.push(step[1])
+        return void Reflect.set(globalThis, step[1], decoder.decode(step[2]))
+      case 'properties': {
+        const holder = this.valueOf(step[1]) as object
+        decoder.decodeProperties(holder, step[2])
+        for (const key of step[3]) Reflect.deleteProperty(holder, decoder.decode(key) as PropertyKey)
+        if (step[4] !== undefined) Object.setPrototypeOf(holder, decoder.decode(step[4]) as object | null)
+        return
+      }
+      case 'static-privates': {
+        const { value, layout, accessors } = this.privateClasses.get((this.valueOf(step[1]) as AnyFunction).prototype as object)!
+        return step[2].forEach((wire, at) => accessors()[layout.fields.length + at]![1](value, decoder.decode(wire)))
+      }
+      case 'weak-entry':
+        return this.addWeakEntry(step[1], decoder.decode(step[2]) as object, decoder.decode(step[3]))
+    }
+  }
+}

@@ -1,0 +1,150 @@
+import assert from 'node:assert/strict'
+import { TIMING } from '../../src/protocol/limits.js'
+import { randomRun } from './simulator/random-run.js'
+import { cpus, Simulation } from './simulator/simulation.js'
+
+function meshOf(...sizes) {
+  const sim = new Simulation()
+  const nodes = sizes.map((size, at) => sim.addNode(`n${at}`, cpus(size, 16)))
+  return [sim, ...nodes]
+}
+
+/** One call that takes an hour, on a mesh with a second node that could take it over. */
+function longCall(job) {
+  const [sim, ...nodes] = meshOf(1, 1)
+  const owner = sim.submit({ inputs: 1, durationMs: () => 3_600_000, ...job })
+  sim.runFor(20_000)
+  const [holder, other] = nodes.sort((a, b) => b.runs.size - a.runs.size)
+  const separate = forMs => [[holder.name, owner.name], [owner.name, holder.name]].forEach(pair => sim.network.block(...pair, forMs))
+  return { sim, owner, holder, other, separate }
+}
+
+describe('the scheduler, in simulated time', () => {
+  it('gives one right result per input, within resources and maxParallelism, through random faults', () => {
+    for (let seed = 0; seed < 200; seed++) assert.doesNotThrow(() => randomRun(seed), `seed ${seed}`)
+  })
+
+  it('repeats a run exactly from its seed', () => {
+    const trace = seed => randomRun(seed).owners.map(owner => [owner.finishedAtMs, owner.job.calls])
+    assert.deepEqual(trace(7), trace(7))
+    assert.notDeepEqual(trace(7), trace(8))
+  })
+
+  describe('shards', () => {
+    it('grow until messages cost little, and run each input once', () => {
+      const [sim] = meshOf(1, 1)
+      const owner = sim.submit({ inputs: 200_000, durationMs: () => 0.005 })
+      sim.finish(600)
+      assert.equal(owner.job.calls, 200_000)
+      assert(owner.state.nextId < 150)
+    })
+
+    it('spread a row of slow inputs over all slots', () => {
+      const [sim] = meshOf(4, 4)
+      sim.submit({ inputs: 10_000, durationMs: index => (index >= 5000 && index < 5016 ? 1000 : 0.001) })
+      sim.finish(2300)
+    })
+
+    it('let a fast node take more', () => {
+      const [sim, slow] = meshOf(1, 3)
+      const owner = sim.submit({ inputs: 400, durationMs: () => 100 })
+      sim.runFor(5000)
+      assert.deepEqual([slow.runs.size, sim.running(owner.job)], [1, 4])
+      sim.finish(5300)
+    })
+  })
+
+  it('uses all of maxParallelism, across nodes', () => {
+    const [sim] = meshOf(2, 2, 2)
+    const owner = sim.submit({ inputs: 50, durationMs: () => 1000, maxParallelism: 5 })
+    sim.runFor(500)
+    assert.equal(sim.running(owner.job), 5)
+    sim.finish(10_000)
+  })
+
+  it('claims by memory as well as CPUs', () => {
+    const [sim] = meshOf(8)
+    const owner = sim.submit({ inputs: 9, durationMs: () => 1000, needs: cpus(1, 5) })
+    sim.runFor(500)
+    assert.equal(sim.running(owner.job), 3)
+  })
+
+  describe('recovery', () => {
+    it('moves a killed node’s call within 2 s, also under maxParallelism', () => {
+      for (const job of [{}, { maxParallelism: 1 }]) {
+        const { sim, holder, other } = longCall(job)
+        holder.die(false)
+        sim.runFor(2000)
+        assert.equal(other.runs.size, 1)
+      }
+    })
+
+    it('moves a silent node’s call within 15 s', () => {
+      const { sim, holder, other } = longCall()
+      holder.die(true)
+      sim.runFor(TIMING.leaseMs - 2000)
+      assert.equal(other.runs.size, 0)
+      sim.runFor(4000)
+      assert.equal(other.runs.size, 1)
+    })
+
+    it('keeps an hour-long call through a cut stream, an outage and a client’s nap', () => {
+      const { sim, owner, separate } = longCall()
+      for (const stream of [...sim.network.streams]) stream.cut()
+      sim.runFor(30_000)
+      separate(45_000)
+      sim.runFor(60_000)
+      owner.sleep(45_000)
+      sim.finish(3_600_000)
+      assert.equal(owner.job.calls, 1)
+    })
+
+    it('owes that outage to the DHT: with writes off, the call starts over', () => {
+      const { sim, owner, separate } = longCall()
+      sim.network.dhtWrites = false
+      separate(45_000)
+      sim.finish(3_700_000)
+      assert.equal(owner.job.calls, 2)
+    })
+
+    it('gives up on a node that is alive but cut off for more than a minute', () => {
+      const { sim, holder, other, separate } = longCall()
+      separate(600_000)
+      sim.runFor(TIMING.silentOwnerGraceMs + 2000)
+      assert.deepEqual([holder.runs.size, other.runs.size], [0, 1])
+    })
+  })
+
+  describe('shares', () => {
+    const endless = { inputs: 1e9, durationMs: () => 100 }
+
+    it('start a small job behind a huge one at the next free slot', () => {
+      const [sim] = meshOf(2, 2)
+      sim.submit(endless)
+      sim.runFor(3000)
+      const small = sim.submit({ inputs: 3, durationMs: () => 1 })
+      sim.finish(200, [small])
+    })
+
+    for (const [sizes, clients] of [[[4, 4], 2], [[1, 1, 1], 2], [[3], 2], [[1], 3], [[2, 5], 3]]) {
+      it(`become equal for ${clients} clients on nodes of ${sizes.join(' and ')} CPUs`, () => {
+        const [sim] = meshOf(...sizes)
+        for (let client = 0; client < clients; client++) {
+          sim.submit(endless)
+          sim.runFor(2000)
+        }
+        for (const owner of sim.owners) owner.job.busyMs = 0
+        sim.runFor(30_000)
+        const fair = (30_000 * sizes.reduce((a, b) => a + b)) / clients
+        for (const { job } of sim.owners) assert(Math.abs(job.busyMs / fair - 1) < 0.1, `${job.id} got ${job.busyMs} ms of ${fair}`)
+      })
+    }
+
+    it('let a job that needs a whole node in beside one with small calls', () => {
+      const [sim] = meshOf(4)
+      sim.submit({ inputs: 1e9, durationMs: index => 50 + (index % 5) * 40 })
+      sim.runFor(3000)
+      sim.finish(4000, [sim.submit({ inputs: 10, durationMs: () => 100, needs: cpus(4) })])
+    })
+  })
+})

@@ -1,0 +1,112 @@
+import assert from 'node:assert/strict'
+import { drive } from '../../../src/scheduler/driver.js'
+import { inputsWanted } from '../../../src/scheduler/owner/dispatch.js'
+import { stepOwner } from '../../../src/scheduler/owner/owner.js'
+import { OwnerState } from '../../../src/scheduler/owner/state.js'
+import { Machine } from './world.js'
+
+/** A client with one job, around the production owner. Input `i` is the number `i`. */
+export class SimulatedOwner extends Machine {
+  outcomes = new Map()
+  streams = new Map()
+  finishedAtMs
+  #pulling = false
+
+  constructor(sim, job) {
+    super(sim.world)
+    Object.assign(this, { sim, job, name: `client-${job.id}` })
+    const { id: jobId, needs, maxParallelism = Infinity, maxRetries = 0, lazy, inputs } = job
+    const plan = {
+      jobId,
+      owner: this.name,
+      protocol: 1,
+      needs,
+      maxParallelism,
+      spec: { code: { hash: '', bytes: 0 }, env: [], capped: maxParallelism !== Infinity },
+      retries: { maxRetries, initialDelayMs: 50, backoffCoefficient: 2, maxDelayMs: 500 },
+      expectedTotal: lazy ? undefined : inputs
+    }
+    this.state = new OwnerState(plan, { fit: (_start, count) => count, pack: (start, count) => Array.from({ length: count }, (_, at) => start + at) })
+    const raise = drive(event => stepOwner(this.state, event, this.nowMs), effect => this.#perform(effect))
+    this.raise = event => {
+      raise(event)
+      this.#pull()
+    }
+    this.#pull()
+    this.every(100, () => {
+      this.raise({ type: 'tick' })
+      this.#checkLedger()
+      return !this.state.ended
+    })
+  }
+
+  /** A client's clock leaves out the time that it slept. */
+  sleep(forMs) {
+    this.freeze(forMs, () => (this.clockOffsetMs -= Math.max(0, forMs - 1000)))
+  }
+
+  /** The owner's end of a new stream from a node. */
+  streamEnd(node) {
+    const end = {
+      name: this.name,
+      onMessage: message => this.when(() => {
+        if (message.type === 'attach' && this.state.ended) return this.#revoke(end, { type: 'revoke', reason: 'ended' })
+        if (message.type === 'attach') {
+          this.streams.get(node)?.close()
+          this.streams.set(node, end)
+        }
+        if (this.streams.get(node) === end) this.raise({ type: 'message', node, message })
+      }),
+      onClose: () => this.when(() => {
+        if (this.streams.get(node) !== end) return
+        this.streams.delete(node)
+        this.raise({ type: 'stream-closed', node })
+        // A client dials again at once, which tells a node that has not noticed anything yet.
+        const daemon = this.sim.nodes.get(node)
+        this.sim.network.datagram(this.name, node, () => daemon.when(() => daemon.raise({ type: 'owner-linked', owner: this.name })))
+      })
+    }
+    return end
+  }
+
+  #revoke(end, message) {
+    end?.send(message)
+    end?.close()
+  }
+
+  #pull() {
+    const count = Math.min(inputsWanted(this.state), this.job.inputs - this.state.read)
+    if (count === 0 || this.#pulling) return
+    this.#pulling = true
+    this.after(this.world.between(0, 2), () => {
+      this.#pulling = false
+      this.raise({ type: 'inputs', count, refused: 0, ended: this.state.read + count === this.job.inputs })
+    })
+  }
+
+  #settle(index, outcome) {
+    assert(!this.outcomes.has(index), `input ${index} got a second result`)
+    this.outcomes.set(index, outcome)
+  }
+
+  #perform(effect) {
+    const { network } = this.sim
+    if (effect.type === 'send' && effect.message.type === 'revoke') {
+      this.#revoke(this.streams.get(effect.node), effect.message)
+      this.streams.delete(effect.node)
+    } else if (effect.type === 'send') this.streams.get(effect.node)?.send(effect.message)
+    else if (effect.type === 'advertise') for (const node of this.sim.nodes.values()) network.datagram(this.name, node.name, () => node.when(() => node.raise({ type: 'advert', advert: effect.advert })))
+    else if (effect.type === 'read-record') network.readRecord(this.name, this.job.id, effect.node, record => this.when(() => this.raise({ type: 'record', record })))
+    else if (effect.type === 'results') effect.payload.forEach((value, at) => this.#settle(effect.start + at, value))
+    else if (effect.type === 'failed') this.#settle(effect.failure.index, effect.failure.cause)
+    else if (effect.type === 'complete') this.finishedAtMs = this.world.nowMs
+    else assert.fail(`unexpected effect: ${JSON.stringify(effect)}`)
+  }
+
+  /** Every input that has been read is in exactly one place. */
+  #checkLedger() {
+    const { open, delayed, leases, done, failed, read, ended } = this.state
+    const held = [...leases.values()].flatMap(lease => [...lease.shards.values()]).reduce((sum, shard) => sum + shard.end - shard.next, 0)
+    if (!ended) assert.equal(open.count + delayed.length + held + done + failed, read)
+  }
+}

@@ -1,0 +1,73 @@
+import assert from 'node:assert/strict'
+import { cpus, Simulation } from './simulation.js'
+
+const FAULTS_FOR_MS = 20_000
+
+function randomJob(world) {
+  const [inputs, durationMs] = world.pick([
+    [3, () => 1],
+    [3000, () => 0.5],
+    [200, index => 20 + (index % 7) * 30],
+    [500, index => (index > 300 && index < 310 ? 1500 : 0.1)],
+    [6, () => 12_000]
+  ])
+  const maxRetries = world.pick([0, 2])
+  const troubled = world.random() < 0.4
+  const fate = (index, attempt) => {
+    if (!troubled) return undefined
+    if (index % 97 === 5) return 'threw'
+    if (index % 89 === 1 && attempt <= maxRetries) return 'threw'
+    return index === 2 ? 'crash' : undefined
+  }
+  return {
+    inputs,
+    durationMs,
+    fate,
+    maxRetries,
+    expected: index => fate(index, Infinity),
+    lazy: world.random() < 0.3,
+    needs: world.pick([cpus(1), cpus(1), cpus(0.5, 1), cpus(2, 3)]),
+    maxParallelism: world.pick([undefined, undefined, 1, 3])
+  }
+}
+
+function randomFault(sim) {
+  const { world, network } = sim
+  const node = world.pick([...sim.nodes.values()])
+  const owner = world.pick(sim.owners)
+  const forMs = world.pick([300, 2000, 9000, 25_000, 70_000]) * world.between(0.5, 1)
+  const isolate = (name, others) => others.forEach(other => [[name, other], [other, name]].forEach(pair => network.block(...pair, forMs)))
+  const kill = silently => {
+    if (!node.alive || node.frozen) return
+    node.die(silently)
+    world.after(forMs, () => sim.addNode(node.name, node.capacity))
+  }
+  world.pick([
+    () => kill(false),
+    () => kill(true),
+    () => node.freeze(forMs, () => (node.thawedAtMs = world.nowMs)),
+    () => owner.sleep(forMs),
+    () => world.pick([...network.streams])?.cut(),
+    () => isolate(node.name, [owner.name]),
+    () => isolate(node.name, ['dht', ...sim.owners.map(one => one.name)]),
+    () => network.block(...world.pick([[node.name, owner.name], [owner.name, node.name]]), forMs),
+    () => (network.lossRate = world.pick([0, 0.05, 0.3]))
+  ])()
+}
+
+/** One mesh, a few jobs and a spell of faults, all drawn from the seed. Throws if any promise is broken. */
+export function randomRun(seed) {
+  const sim = new Simulation(seed, [1, 5, 40][seed % 3])
+  const { world } = sim
+  sim.addNode('big', cpus(4, 8))
+  for (let extra = world.pick([0, 1, 2, 4]); extra > 0; extra--) sim.addNode(`small-${extra}`, world.pick([cpus(1, 2), cpus(2, 4), cpus(3, 3)]))
+  sim.submit(randomJob(world))
+  for (let more = world.pick([0, 1, 2]); more > 0; more--) world.after(world.between(0, 3000), () => sim.submit(randomJob(world)))
+  for (let faults = world.pick([0, 3, 8, 15]); faults > 0; faults--) world.after(world.between(0, world.pick([2000, FAULTS_FOR_MS])), () => randomFault(sim))
+  sim.runFor(FAULTS_FOR_MS)
+  sim.network.lossRate = 0
+  sim.finish(600_000)
+  const settled = () => [...sim.nodes.values()].every(node => node.alive && node.state.slots.size + node.runs.size + node.state.jobs.size === 0)
+  assert(world.runUntil(world.nowMs + 200_000, settled), 'a node still holds a slot or a job')
+  return sim
+}

@@ -1,0 +1,58 @@
+import assert from 'node:assert/strict'
+import { Network } from './network.js'
+import { SimulatedNode } from './node.js'
+import { SimulatedOwner } from './owner.js'
+import { World } from './world.js'
+
+export const cpus = (count, ramGb = 0) => ({ milliCpus: count * 1000, ramMb: ramGb * 1024 })
+
+/** The production scheduler of every node and owner, in one seeded world. It checks the promises as it runs. */
+export class Simulation {
+  nodes = new Map()
+  owners = []
+
+  constructor(seed = 0, maxDelayMs = 1) {
+    this.world = new World(seed)
+    this.network = new Network(this.world, maxDelayMs)
+  }
+
+  addNode(name, capacity) {
+    this.nodes.set(name, new SimulatedNode(this, name, capacity))
+    return this.nodes.get(name)
+  }
+
+  /** `durationMs(index)` and `fate(index, attempt)` describe the function. */
+  submit(job) {
+    const owner = new SimulatedOwner(this, { id: `job${this.owners.length}`, needs: cpus(1), ...job })
+    this.owners.push(owner)
+    return owner
+  }
+
+  runFor(ms) {
+    const limitMs = this.world.nowMs + ms
+    this.world.after(ms, () => {})
+    this.world.runUntil(limitMs)
+  }
+
+  finish(withinMs, owners = this.owners) {
+    assert(this.world.runUntil(this.world.nowMs + withinMs, () => owners.every(owner => owner.state.ended)), `not finished within ${withinMs} ms`)
+    for (const { job, outcomes } of owners) {
+      assert.equal(outcomes.size, job.inputs)
+      for (const [index, outcome] of outcomes) assert.equal(outcome, job.expected?.(index) ?? index * 2, `input ${index}`)
+    }
+  }
+
+  running(job, nodes = this.nodes.values()) {
+    return [...nodes].flatMap(node => [...node.runs.values()]).filter(run => run.job === job).length
+  }
+
+  onRunStarted(node, { job }) {
+    for (const resource of ['milliCpus', 'ramMb']) {
+      const used = [...node.runs.values()].reduce((sum, run) => sum + run.job.needs[resource], 0)
+      assert(used <= node.capacity[resource], `${node.name} is over its ${resource}`)
+    }
+    const awake = [...this.nodes.values()].filter(one => !one.frozen && this.world.nowMs - one.thawedAtMs > 1000)
+    assert(this.running(job, awake) <= (job.maxParallelism ?? Infinity), `${job.id} is over its maxParallelism`)
+    job.firstRunAtMs ??= this.world.nowMs
+  }
+}
