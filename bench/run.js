@@ -40,6 +40,16 @@ const BENCHMARKS = {
     baseline: ['the same script with Array.map', () => secondsToExit('script.js', 'plain')],
     goal: ['under 1.5 s', ours => ours < 1.5]
   },
+  killed: {
+    title: 'from SIGKILL of a node until its call starts on another, seconds',
+    ours: () => contender('recovery.js', 'SIGKILL'),
+    goal: ['under 2 s', ours => ours < 2]
+  },
+  frozen: {
+    title: 'the same from SIGSTOP, seconds',
+    ours: () => contender('recovery.js', 'SIGSTOP'),
+    goal: ['under 15 s', ours => ours < 15]
+  },
   recapture: {
     title: 'capturing a small function again, ms',
     ours: () => contender('capture.js', 'small'),
@@ -62,14 +72,15 @@ try {
   console.log(`Node ${process.version}, ${availableParallelism()} cores (${cpus()[0].model}), two daemons of one CPU each. Medians of ${ROUNDS}, taken in turn.`)
   for (const name of process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS)) {
     assert(name in BENCHMARKS, `the benchmarks are ${Object.keys(BENCHMARKS).join(', ')}`)
-    const { title, ours, baseline: [baselineName, baseline], goal: [goal, isMet] } = BENCHMARKS[name]
+    const { title, ours, baseline: [baselineName, baseline] = [], goal: [goal, isMet] } = BENCHMARKS[name]
     const [a, b] = [[], []]
     for (let round = 0; round < ROUNDS; round++) {
       a.push(await ours())
-      b.push(await baseline())
+      if (baseline) b.push(await baseline())
     }
-    console.log(`\n${title}\n  burla-node: ${spread(a)}\n  ${baselineName}: ${spread(b)}`)
-    console.log(`  ratio ${number(median(a) / median(b))}; goal: ${goal}; ${isMet(median(a), median(b)) ? 'met' : 'MISSED'}`)
+    console.log(`\n${title}\n  burla-node: ${spread(a)}`)
+    if (baseline) console.log(`  ${baselineName}: ${spread(b)}\n  ratio: ${number(median(a) / median(b))}`)
+    console.log(`  goal: ${goal}; ${isMet(median(a), median(b)) ? 'met' : 'MISSED'}`)
   }
 } finally {
   await mesh.stop()

@@ -5,6 +5,7 @@ import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'nod
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { build } from 'esbuild'
+import { libp2pWithoutWallClock } from './libp2p-clock.js'
 
 const root = join(import.meta.dirname, '..')
 const dist = join(root, 'dist')
@@ -32,6 +33,7 @@ async function bundle() {
     lineLimit: 200,
     legalComments: 'none',
     metafile: true,
+    plugins: [libp2pWithoutWallClock],
     // cbor-x's entry for Node looks for an optional native addon.
     alias: { 'cbor-x': './node_modules/cbor-x/index.js' },
     banner: { js: '"use strict";' },

@@ -23,7 +23,7 @@ function install(dir) {
 function isBuildStale() {
   const modified = path => statSync(join(root, path), { throwIfNoEntry: false })?.mtimeMs ?? 0
   const sources = readdirSync(join(root, 'src'), { recursive: true }).map(path => join('src', path))
-  return [...sources, 'package.json', 'package-lock.json', 'scripts/build.js'].some(path => modified(path) > modified('dist/types/index.d.ts'))
+  return [...sources, 'package.json', 'package-lock.json', 'scripts/build.js', 'scripts/libp2p-clock.js'].some(path => modified(path) > modified('dist/types/index.d.ts'))
 }
 
 for (const dir of ['.', ...process.argv.slice(2)]) install(join(root, dir))

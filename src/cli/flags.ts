@@ -1,8 +1,9 @@
 import { isIP } from 'node:net'
 import { InvalidArgumentError } from 'commander'
 import { is } from 'valibot'
+import { parseHours } from '../node/daemon/hours.js'
 import { parseAddress } from '../protocol/addresses.js'
-import { label } from '../protocol/messages/fields.js'
+import { label, text } from '../protocol/messages/fields.js'
 
 /** Returns a saved setting to its default. */
 export const AUTO = 'auto'
@@ -31,6 +32,16 @@ export function host(typed: string): string {
 export function name(typed: string): string {
   if (is(label, typed) && typed.trim()) return typed
   throw new InvalidArgumentError('Give a name of 1 to 128 characters, with no control characters.')
+}
+
+export function hours(typed: string): string {
+  parseHours(typed)
+  return typed
+}
+
+export function command(typed: string): string {
+  if (typed.trim() && is(text, typed)) return typed
+  throw new InvalidArgumentError('Give a shell command.')
 }
 
 export function peers(typed: string, earlier: string[] = []): string[] {

@@ -2,6 +2,7 @@
 import { Command, CommanderError } from 'commander'
 import { BurlaError } from '../protocol/errors.js'
 import { VERSION } from '../protocol/version.js'
+import { addControl } from './control.js'
 import { addJoin } from './join.js'
 import { addMembership } from './membership.js'
 import { addStatus } from './status.js'
@@ -17,7 +18,7 @@ function exitCodeFor(error: unknown): number {
 }
 
 const program = new Command('burla-node').description('Run functions on the spare machines of a LAN, with no central server.').version(VERSION).exitOverride()
-for (const add of [addJoin, addMembership, addStatus]) add(program)
+for (const add of [addJoin, addMembership, addStatus, addControl]) add(program)
 
 // A daemon outlives the terminal or pipe that it was printing to.
 for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {})

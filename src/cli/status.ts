@@ -66,12 +66,12 @@ function inWords({ nodes, unreachable, jobs }: Status): string {
   const note = (node: Presence): string => (node.protocol === PROTOCOL_VERSION ? '' : `skipped: it speaks protocol ${node.protocol}, and this one ${PROTOCOL_VERSION}`)
   const where = ({ addresses: [first] }: Pick<Presence, 'addresses'>): string => (first ? formatAddress(first) : '')
   const nodeRows = [
-    ...nodes.map(node => [node.name, `${node.freeCpus} of ${node.cpus}`, `${node.freeRamGb} of ${node.ramGb}`, where(node), node.version, note(node)]),
-    ...unreachable.map(node => [node.name, '', '', where(node), '', 'does not answer this machine'])
+    ...nodes.map(node => [node.name, node.state, `${node.freeCpus} of ${node.cpus}`, `${node.freeRamGb} of ${node.ramGb}`, where(node), node.version, note(node)]),
+    ...unreachable.map(node => [node.name, '', '', '', where(node), '', 'does not answer this machine'])
   ]
   const jobRows = jobs.map(job => [job.id, job.state, `${job.done} of ${job.total ?? '?'}`])
   return [
-    table([['NODE', 'FREE CPUS', 'FREE GB', 'ADDRESS', 'VERSION', ''], ...nodeRows]),
+    table([['NODE', 'STATE', 'FREE CPUS', 'FREE GB', 'ADDRESS', 'VERSION', ''], ...nodeRows]),
     jobs.length > 0 ? table([['JOB', 'STATE', 'DONE'], ...jobRows]) : 'No jobs are running.'
   ].join('\n\n')
 }

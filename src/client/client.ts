@@ -1,3 +1,4 @@
+import { resolve } from 'node:path'
 import { inspect } from 'node:util'
 import { ConfigurationError } from '../protocol/errors.js'
 import { capture, type OwnApi } from './capture/capture.js'
@@ -76,6 +77,10 @@ export class Client {
     const source = Array.isArray(inputs) ? (Array.prototype.slice.call(inputs) as unknown[]) : inputs
     const captured = await capture(fn, this.ownApi)
     const ordered = isStream && options.ordered !== false
-    return { request: requestFor(captured, options, target, expectedTotal), refs: captured.refs, inputs: source, options, isStream, ordered }
+    const request = requestFor(captured, options, target, expectedTotal)
+    const { env, timeZone, locale } = request.spec
+    const identity = (): string => JSON.stringify([captured.fingerprint(), env.toSorted(), timeZone, locale])
+    const checkpoint = options.checkpoint === undefined ? undefined : { path: resolve(options.checkpoint), identity: identity(), byIndex: captured.usesCurrentCall }
+    return { request, refs: captured.refs, inputs: source, options, isStream, ordered, checkpoint }
   }
 }

@@ -1,10 +1,9 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { inspect } from 'node:util'
 import { ConfigurationError, messageOf, SerializationError } from '../protocol/errors.js'
-import { type Cell, cellBytes, packCells, toCell } from '../protocol/values/cells.js'
+import { type Cell, cellBytes, toCell } from '../protocol/values/cells.js'
 import type { Refs } from '../protocol/values/kinds.js'
 import { Refusal } from '../protocol/values/refusal.js'
-import { type InputChunk, transferable } from './network/messages.js'
 
 export type Inputs<T> = Iterable<T> | AsyncIterable<T>
 
@@ -24,8 +23,10 @@ export function knownLength(inputs: Inputs<unknown>): number | undefined {
 }
 
 export interface Read {
-  chunk: InputChunk & { payload: Uint8Array<ArrayBuffer> }
-  /** The input after the chunk's last cannot be encoded. */
+  start: number
+  cells: Cell[]
+  ended: boolean
+  /** The input after these cannot be encoded. */
   refusal?: SerializationError
   /** The iterable threw where that input would have been. */
   failure?: { error: unknown }
@@ -51,7 +52,8 @@ export class InputReader {
   /** Waits for the first input, and after that takes only what is ready. */
   async read(maxCount: number, maxBytes: number): Promise<Read> {
     const cells: Cell[] = []
-    const outcome: Omit<Read, 'chunk'> = {}
+    const outcome: Pick<Read, 'refusal' | 'failure'> = {}
+    const start = this.index
     const deadlineMs = performance.now() + READ_BUDGET_MS
     const stall = { reached: false, wake: (): void => {} }
     for (let bytes = 0; cells.length < maxCount && bytes < maxBytes && !this.#finished && !outcome.refusal; ) {
@@ -77,7 +79,7 @@ export class InputReader {
       this.index++
       if ((cells.length < 64 || cells.length % 64 === 0) && performance.now() > deadlineMs) break
     }
-    return { ...outcome, chunk: { payload: transferable(packCells(cells)), count: cells.length, thenRefused: !!outcome.refusal, ended: this.#finished } }
+    return { ...outcome, start, cells, ended: this.#finished }
   }
 
   /** Lets a generator run its `finally`. An async one that is waiting does so when it wakes. */

@@ -42,10 +42,14 @@ export interface RetryOptions {
 export interface MapOptions {
   /** CPUs reserved for each call. Default 1. Use a fraction for calls that mostly wait. */
   funcCpu?: number
-  /** GB reserved for each call. Leave it unset unless calls are large enough to crowd a machine. */
+  /** GB reserved for each call, and its limit. Unset, a call may use what is free, and a node sheds calls before it runs out. */
   funcRam?: number
   /** The most calls at once across the mesh. Default: no limit. Set it to protect a database or an API. */
   maxParallelism?: number
+  /** Wake or start more machines when the job is short of them, and wait for one that fits instead of refusing. Default false. */
+  grow?: boolean
+  /** A file in which results are kept as they come. A later run with the same code does only what is missing. */
+  checkpoint?: string
   /** Show progress on stderr. Default: when stderr is a terminal. */
   spinner?: boolean
   /** An invite token. Default: `BURLA_API_KEY`, then the saved login. Prefer either to a token in source code. */
@@ -90,6 +94,8 @@ const RULES: Record<keyof StreamOptions, Rule> = {
   funcCpu: atLeast(0.01, 'a number of CPUs'),
   funcRam: atLeast(0.001, 'a number of GB'),
   maxParallelism: whole(1),
+  grow: flag,
+  checkpoint: ['the path of a file', value => typeof value === 'string' && value !== ''],
   spinner: flag,
   apiKey: ofType('string'),
   retries: ['a count, or an object with maxRetries', value => whole(0)[1](value) || (isRecord(value) && check(value, RETRY_RULES, 'retries.') && 'maxRetries' in value)],

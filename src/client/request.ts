@@ -50,6 +50,7 @@ export function requestFor(captured: Captured, options: MapOptions, target: Targ
     packageDirs: captured.packageDirs,
     loadedBy: captured.packageDirs.length > 0 ? packagesLoadedByPackages() : new Map<string, string[]>(),
     maxParallelism,
+    grow: options.grow ?? false,
     retries: retryPolicy(options.retries),
     expectedTotal,
     patienceMs: patienceMs()

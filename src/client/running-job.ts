@@ -1,10 +1,11 @@
 import { randomBytes } from 'node:crypto'
 import { errorClasses, JobCancelledError, messageOf, SerializationError } from '../protocol/errors.js'
-import { fromCell, unpackCells } from '../protocol/values/cells.js'
+import { cellBytes, fromCell, packCells, unpackCells } from '../protocol/values/cells.js'
 import type { Refs } from '../protocol/values/kinds.js'
 import { Refusal } from '../protocol/values/refusal.js'
+import { Checkpoint, type CheckpointPlan } from './checkpoint/checkpoint.js'
 import { errorFor } from './failures.js'
-import { InputReader, type Inputs } from './input-reader.js'
+import { InputReader, type Inputs, type Read } from './input-reader.js'
 import type { NetworkThread } from './network-thread.js'
 import { type JobEvent, type JobRequest, transferable } from './network/messages.js'
 import type { MapOptions } from './options.js'
@@ -19,6 +20,7 @@ export interface JobParts {
   /** Results come in input order, and an error comes in its turn, after the results before it. */
   ordered: boolean
   isStream: boolean
+  checkpoint: CheckpointPlan | undefined
 }
 
 export function cancelledBy(signal: AbortSignal): JobCancelledError {
@@ -31,6 +33,7 @@ export class RunningJob {
   readonly #reader: InputReader
   readonly #results: ResultQueue
   readonly #spinner: Spinner | undefined
+  readonly #checkpoint: Checkpoint | undefined
   #pull: { count: number; bytes: number } | undefined
   /** An error is waiting for its turn, so there is no point in reading more inputs. */
   #doomed = false
@@ -44,6 +47,7 @@ export class RunningJob {
     private readonly parts: JobParts
   ) {
     const { request, options } = parts
+    this.#checkpoint = parts.checkpoint && new Checkpoint(parts.checkpoint)
     this.#reader = new InputReader(parts.inputs, parts.refs)
     this.#results = new ResultQueue(parts.ordered)
     if (options.spinner ?? process.stderr.isTTY) this.#spinner = new Spinner({ done: 0, failed: 0, running: 0, total: request.expectedTotal, nodes: 0, byNode: {} })
@@ -90,6 +94,7 @@ export class RunningJob {
     this.thread.unsubscribe(this.#id)
     if (outcome !== 'complete') this.thread.post({ type: 'cancel', jobId: this.#id })
     this.#reader.close()
+    this.#checkpoint?.close()
     this.#spinner?.stop(outcome === 'complete')
     this.#wake?.()
   }
@@ -105,12 +110,16 @@ export class RunningJob {
 
   #onEvent(event: JobEvent): void {
     switch (event.type) {
+      case 'started':
+        return this.#checkpoint?.begin(event.packages)
       case 'pull':
         this.#pull = event
         return this.#answerPull()
       case 'results':
-        return this.#onResults(event)
+        this.#checkpoint?.record(event.start, event.count, event.payload)
+        return this.#onResults(event.start, unpackCells(event.payload, event.count), event.payload.length, event.node)
       case 'failed':
+        this.#checkpoint?.forget(event.failure.index)
         return this.#onFailed(event.failure.index, errorFor(event, this.parts.options, this.parts.refs))
       case 'log':
         return this.#onLog(event)
@@ -131,8 +140,9 @@ export class RunningJob {
     this.#wake?.()
   }
 
-  #onResults({ start, count, payload, node }: Extract<JobEvent, { type: 'results' }>): void {
-    const values: unknown[] = unpackCells(payload, count)
+  /** Decodes the cells in place. */
+  #onResults(start: number, values: unknown[], bytes: number, node?: string): void {
+    const count = values.length
     let from = 0
     for (let at = 0; at < count; at++) {
       try {
@@ -144,7 +154,7 @@ export class RunningJob {
         from = at + 1
       }
     }
-    if (from < count) this.#add({ start: start + from, values: from === 0 ? values : values.slice(from), bytes: payload.length })
+    if (from < count) this.#add({ start: start + from, values: from === 0 ? values : values.slice(from), bytes })
   }
 
   #onFailed(index: number, error: unknown, mayBeReturned = true): void {
@@ -167,16 +177,28 @@ export class RunningJob {
     if (!pull || this.#doomed || this.#outcome || this.#results.isFull(pull.count)) return
     this.#pull = undefined
     this.#reader.read(pull.count, pull.bytes).then(
-      ({ chunk, refusal, failure }) => {
-        if (this.#outcome) return
-        if (refusal) this.#onFailed(refusal.inputIndex!, refusal)
-        if (failure && this.parts.ordered) this.#onFailed(this.#reader.index, failure.error, false)
-        else if (failure && !this.parts.isStream) return this.#end(failure)
-        else if (failure) this.#lastWord = failure
-        // Without an order, the first error ends the job, so the inputs before it need not start.
-        if (this.parts.ordered || !this.#doomed) this.thread.post({ type: 'inputs', jobId: this.#id, chunk }, [chunk.payload.buffer])
-      },
+      read => this.#outcome ?? this.#guarded(() => this.#onRead(read)),
       (error: unknown) => this.#end({ error })
     )
+  }
+
+  #onRead({ start, cells, ended, refusal, failure }: Read): void {
+    if (failure && !this.parts.isStream) return this.#end(failure)
+    const settled: number[] = []
+    for (const [at, result] of this.#checkpoint?.match(start, cells) ?? []) {
+      settled.push(at)
+      cells[at] = undefined
+      this.#onResults(start + at, [result], cellBytes(result))
+    }
+    if (refusal) {
+      settled.push(cells.push(undefined) - 1)
+      this.#onFailed(refusal.inputIndex!, refusal)
+    }
+    if (failure && this.parts.ordered) this.#onFailed(this.#reader.index, failure.error, false)
+    else if (failure) this.#lastWord = failure
+    // Without an order, the first error ends the job, so the inputs before it need not start.
+    if (this.#doomed && !this.parts.ordered) return
+    const payload = transferable(packCells(cells))
+    this.thread.post({ type: 'inputs', jobId: this.#id, chunk: { payload, count: cells.length, settled, failed: refusal ? 1 : 0, ended } }, [payload.buffer])
   }
 }

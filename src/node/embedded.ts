@@ -2,14 +2,13 @@ import { DEFAULT_CACHE_GB } from '../protocol/home/cache.js'
 import { homeDir } from '../protocol/home/home.js'
 import { type Invite, newMeshKey } from '../protocol/token.js'
 import { Node } from './node.js'
-import { machineName } from './platform.js'
-import { machineResources } from './resources.js'
+import { machineName } from './platform/system.js'
 
 /** A mesh of one, on loopback, under a key that never leaves this process. */
 export async function startEmbeddedNode(): Promise<Invite> {
   const key = newMeshKey()
   const local = { host: '127.0.0.1', port: 0, addresses: [], mdns: false }
-  const node = await Node.create({ name: machineName(), ...machineResources(), ...local, key, cacheRoot: homeDir(), cacheGb: DEFAULT_CACHE_GB, embedded: true })
+  const node = await Node.create({ name: machineName(), hasGrowCommand: false, ...local, key, cacheRoot: homeDir(), cacheGb: DEFAULT_CACHE_GB, embedded: true })
   await node.start()
   return { key, addresses: node.mesh.self()!.addresses }
 }

@@ -1,6 +1,7 @@
 import { ProtocolError } from '../protocol/errors.js'
 import { contentHash } from '../protocol/hash.js'
 import type { Cache } from '../protocol/home/cache.js'
+import { WORKER_OVERHEAD_MB } from '../protocol/limits.js'
 import type { BlobRef } from '../protocol/messages/lease.js'
 import type { NodeEffect } from '../scheduler/node/state.js'
 import type { BlobFetcher } from './packages/blob-fetcher.js'
@@ -40,11 +41,13 @@ export async function setUpJob({ jobId, owner, needs, spec, inlineCode }: Prepar
   if (unpins.length > 0) cache.trim()
 
   const { atStart, atLoad } = jobEnvironment(spec, needs)
+  const ramMb = needs.ramMb || undefined
   const code = inlineCode ? { payload: inlineCode } : { codeFile: cache.pathOf(spec.code.hash) }
   return {
-    load: { type: 'load', jobId, node: nodeName, env: atLoad, packageDirs: layout?.packageDirs() ?? [], ...code },
+    load: { type: 'load', jobId, node: nodeName, env: atLoad, packageDirs: layout?.packageDirs() ?? [], ramLimitMb: ramMb && ramMb + WORKER_OVERHEAD_MB, ...code },
     env: atStart,
-    tag: { owner, setup: contentHash(JSON.stringify([atStart, atLoad, layout?.name])) },
+    tag: { owner, setup: contentHash(JSON.stringify([atStart, atLoad, layout?.name, ramMb])) },
+    ramMb,
     timeoutMs: spec.timeoutMs
   }
 }

@@ -1,4 +1,4 @@
-import { messageOf } from '../protocol/errors.js'
+import { networkCards } from '../protocol/addresses.js'
 import { Cache } from '../protocol/home/cache.js'
 import { PROTOCOL_VERSION } from '../protocol/limits.js'
 import { serveBlobs } from '../protocol/mesh/blobs.js'
@@ -6,27 +6,32 @@ import type { Channel } from '../protocol/mesh/channel.js'
 import { Mesh } from '../protocol/mesh/mesh.js'
 import { isUrgent, LEASE_AT_NODE } from '../protocol/mesh/protocols.js'
 import type { NodeMessage, OwnerMessage } from '../protocol/messages/lease.js'
-import type { Presence } from '../protocol/messages/membership.js'
+import type { NodeAvailability, Presence } from '../protocol/messages/membership.js'
 import { VERSION } from '../protocol/version.js'
 import { drive } from '../scheduler/driver.js'
 import { toNeeds } from '../scheduler/fit.js'
-import { liveAdverts, stepNode } from '../scheduler/node/node.js'
+import { isDrained, liveAdverts, stepNode } from '../scheduler/node/node.js'
 import { freeRoom } from '../scheduler/node/placement.js'
 import { type NodeEffect, type NodeEvent, NodeState } from '../scheduler/node/state.js'
-import { type Prepare, setUpJob } from './job-setup.js'
+import { JobWorkers } from './job-workers.js'
 import { BlobFetcher } from './packages/blob-fetcher.js'
-import { Pool } from './runtime/pool.js'
+import { processCounters, Resources } from './resources.js'
 import { WorkerSupply } from './runtime/worker-supply.js'
 
-const TICK_MS = 50
+const TICK_MS = 100
+/** Other programs' load is an average, so it is measured before any job asks. */
+const IDLE_TICK_MS = 2000
+const CLEARLY_BIGGER = 1.2
 /** Each takes about 40 MB while it waits. */
 const MAX_SPARE_WORKERS = 4
 const UPLOADS_AT_ONCE = 2
 
 export interface NodeOptions {
   name: string
-  cpus: number
-  ramGb: number
+  /** If not stated, what the machine has free. */
+  cpus?: number
+  ramGb?: number
+  hasGrowCommand: boolean
   host: string
   port: number
   key: Uint8Array
@@ -43,12 +48,15 @@ export interface NodeOptions {
 export class Node {
   readonly #state: NodeState
   readonly #raise = drive<NodeEvent, NodeEffect>(event => this.#step(event), effect => this.#perform(effect))
+  readonly #resources: Resources
+  readonly #workers: JobWorkers
   readonly #supply: WorkerSupply
   readonly #cache: Cache
   readonly #fetcher: BlobFetcher
   readonly #channels = new Map<string, Channel<OwnerMessage, NodeMessage>>()
-  readonly #jobs = new Map<string, { ended: AbortController; pool?: Pool }>()
+  readonly #idleTicker = setInterval(() => this.#ticker ?? this.#measure(), IDLE_TICK_MS)
   #ticker: NodeJS.Timeout | undefined
+  #availability: NodeAvailability = 'working'
   #stopped = false
 
   /** Listen to `mesh`, then call `start`. */
@@ -63,35 +71,52 @@ export class Node {
     private readonly options: NodeOptions,
     readonly mesh: Mesh
   ) {
-    const capacity = toNeeds(options.cpus, options.ramGb)
+    this.#resources = new Resources(options)
+    const capacity = toNeeds(this.#resources.cpus, this.#resources.ramGb)
     this.#state = new NodeState({ peerId: mesh.peerId, name: options.name, protocol: PROTOCOL_VERSION }, capacity)
     this.#cache = new Cache(options.cacheRoot, { maxGb: options.cacheGb, shared: options.embedded, onEvict: name => this.#fetcher.forget(name) })
     this.#fetcher = new BlobFetcher(mesh, this.#cache)
-    const spares = options.embedded ? 1 : Math.min(MAX_SPARE_WORKERS, Math.ceil(options.cpus))
+    const spares = options.embedded ? 1 : Math.min(MAX_SPARE_WORKERS, Math.ceil(this.#resources.cpus))
     this.#supply = new WorkerSupply({ nodeName: options.name, spares, refill: !options.embedded, ramMb: capacity.ramMb })
+    this.#workers = new JobWorkers({ nodeName: options.name, cache: this.#cache, fetcher: this.#fetcher }, this.#supply, this.#raise)
     mesh.on('advert', advert => this.#raise({ type: 'advert', advert }))
     mesh.on('linked', owner => this.#raise({ type: 'owner-linked', owner }))
-    mesh.on('unlinked', owner => this.#supply.retireThoseOf(owner))
+    mesh.on('unlinked', owner => this.#supply.retireUsed(owner))
   }
 
   async start(): Promise<void> {
     await serveBlobs(this.mesh, hash => this.#cache.source(hash), UPLOADS_AT_ONCE)
+    this.#measure()
     await this.mesh.start()
+  }
+
+  get isDrained(): boolean {
+    return isDrained(this.#state)
+  }
+
+  /** A node that is leaving lets its shards finish. For any other reason not to work, it stops them at once. */
+  setAvailability(availability: NodeAvailability): void {
+    this.#availability = availability
+    this.#raise({ type: 'mode', mode: availability === 'working' ? 'working' : availability === 'leaving' ? 'draining' : 'evicting' })
+    if (availability !== 'working') this.#workers.retireIdle(0)
+    this.mesh.announce()
   }
 
   /** Ends its calls at once; their owners run them elsewhere. */
   async stop(): Promise<void> {
     this.#stopped = true
     clearInterval(this.#ticker)
-    for (const { ended } of this.#jobs.values()) ended.abort()
+    clearInterval(this.#idleTicker)
+    this.#workers.forgetAll()
     // Workers go first: a closed port tells owners that nothing runs here any more.
     await this.#supply.stop()
     await this.mesh.stop()
   }
 
   #describe(): Omit<Presence, 'peerId' | 'addresses'> {
-    const { name, cpus, ramGb } = this.options
-    const room = freeRoom(this.#state)
+    const { name, host, hasGrowCommand } = this.options
+    const { cpus, ramGb } = this.#resources
+    const room = this.#availability === 'working' ? freeRoom(this.#state) : toNeeds(0, 0)
     return {
       name,
       version: VERSION,
@@ -100,11 +125,14 @@ export class Node {
       arch: process.arch,
       nodeVersion: process.versions.node,
       runtimes: ['process'],
+      state: this.#availability,
+      cards: networkCards(host),
+      hasGrowCommand,
       cpus,
       ramGb,
       freeCpus: Math.max(0, room.milliCpus) / 1000,
       freeRamGb: Number((Math.max(0, room.ramMb) / 1024).toFixed(2)),
-      counters: { workers: this.#supply.count, dhtRecords: this.mesh.store.recordCount, bytesFromOwners: this.#fetcher.received.fromOwners, bytesFromPeers: this.#fetcher.received.fromPeers }
+      counters: { ...processCounters(), workers: this.#supply.all.size, dhtRecords: this.mesh.store.recordCount, bytesFromOwners: this.#fetcher.received.fromOwners, bytesFromPeers: this.#fetcher.received.fromPeers }
     }
   }
 
@@ -118,8 +146,17 @@ export class Node {
   }
 
   #tick(): void {
+    this.#measure()
     this.#raise({ type: 'tick' })
-    for (const { pool } of this.#jobs.values()) pool?.retireIdle()
+    this.#workers.retireIdle()
+  }
+
+  #measure(): void {
+    const { runs, idleMb, totalMb } = this.#workers.measure()
+    const { available, headroomMb } = this.#resources.measure(totalMb, () => this.#supply.table.cpuSeconds())
+    this.#raise({ type: 'available', available })
+    const biggerNodeExists = [...this.mesh.nodes.values()].some(node => node.ramGb > CLEARLY_BIGGER * this.#resources.ramGb)
+    this.#raise({ type: 'memory', runs, idleMb, headroomMb, biggerNodeExists })
   }
 
   #perform(effect: NodeEffect): void {
@@ -131,19 +168,10 @@ export class Node {
       case 'close':
         void this.#channels.get(effect.jobId)?.close()
         return void this.#channels.delete(effect.jobId)
-      case 'prepare':
-        return void this.#prepare(effect)
-      case 'run':
-        return this.#jobs.get(effect.jobId)!.pool!.run(effect.run, effect.shard)
-      case 'stop':
-        for (const { pool } of this.#jobs.values()) pool?.stop(effect.run)
-        return
-      case 'throttle':
-        return this.#jobs.get(effect.jobId)?.pool?.setPaused(effect.on)
       case 'write-record':
         return void this.mesh.dht.writeLease(effect.record)
-      case 'forget':
-        return this.#forget(effect.jobId)
+      default:
+        return this.#workers.perform(effect)
     }
   }
 
@@ -160,27 +188,5 @@ export class Node {
         this.#raise({ type: 'stream-closed', jobId })
       }
     })
-  }
-
-  async #prepare(prepare: Prepare): Promise<void> {
-    const { jobId } = prepare
-    this.#forget(jobId)
-    const job: { ended: AbortController; pool?: Pool } = { ended: new AbortController() }
-    this.#jobs.set(jobId, job)
-    try {
-      const setup = await setUpJob(prepare, { nodeName: this.options.name, cache: this.#cache, fetcher: this.#fetcher }, job.ended.signal)
-      if (job.ended.signal.aborted) return
-      job.pool = new Pool(setup, this.#supply, this.#raise)
-      this.#raise({ type: 'prepared', jobId })
-    } catch (error) {
-      if (!job.ended.signal.aborted) this.#raise({ type: 'unable', jobId, reason: messageOf(error).slice(0, 2000) })
-    }
-  }
-
-  #forget(jobId: string): void {
-    const job = this.#jobs.get(jobId)
-    this.#jobs.delete(jobId)
-    job?.pool?.close()
-    job?.ended.abort()
   }
 }

@@ -44,6 +44,15 @@ export function isThisMachine(host: string): boolean {
 /** Bridges of container and VM hosts have the same address on many machines and lead nowhere from outside. */
 const VIRTUAL_INTERFACE = /^(docker|br-|virbr|lxcbr|lxdbr|cni|podman|vmnet|vboxnet)/
 
+/** The real IPv4 interfaces on which a listener on `host` can be reached. */
+export function networkCards(host: string): { ip: string; mac: string }[] {
+  return Object.entries(networkInterfaces())
+    .flatMap(([name, entries]) => (VIRTUAL_INTERFACE.test(name) ? [] : (entries ?? [])))
+    .filter(entry => !entry.internal && entry.family === 'IPv4' && entry.mac !== '00:00:00:00:00:00' && ['0.0.0.0', '::', entry.address].includes(host))
+    .map(({ address: ip, mac }) => ({ ip, mac }))
+    .slice(0, 16)
+}
+
 /** Where other machines can reach a listener on `host`, likeliest first. */
 export function reachableAddresses(host: string, port: number): string[] {
   if (host !== '0.0.0.0' && host !== '::') return [toAddress(host, port)]

@@ -16,23 +16,29 @@ export function encodeCbor(value: unknown): Uint8Array {
 /** Byte strings in the result are views of `bytes`. */
 export function decodeCbor(bytes: Uint8Array, maxDepth: number): unknown {
   checkShape(bytes, maxDepth)
-  // cbor-x caches a DataView on its input, so it gets a view of its own.
-  return decoder.decode(Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length))
+  try {
+    // cbor-x caches a DataView on its input, so it gets a view of its own.
+    return decoder.decode(Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length))
+  } catch (cause) {
+    throw new ProtocolError('CBOR cannot be decoded', { cause })
+  }
 }
 
 const Major = { bytes: 2, text: 3, array: 4, map: 5, tag: 6, simple: 7 }
 const SIMPLE_VALUES = new Set([20, 21, 22, 23, 25, 26, 27])
 
 /** cbor-x trusts declared lengths, recurses without limit and builds objects from tags. This refuses all three first. */
-function checkShape(bytes: Uint8Array, maxDepth: number): void {
+export function checkShape(bytes: Uint8Array, maxDepth: number): { items: number; isArray: boolean } {
   const outer: number[] = []
   let itemsLeft = 1
+  let items = 0
   let at = 0
   for (;;) {
     while (itemsLeft === 0 && outer.length > 0) itemsLeft = outer.pop()!
     if (itemsLeft === 0) break
     if (at >= bytes.length) throw new ProtocolError('CBOR ends early')
     itemsLeft--
+    items++
     const major = bytes[at]! >> 5
     const info = bytes[at++]! & 31
     if (info > 27 || major === Major.tag || (major === Major.simple && !SIMPLE_VALUES.has(info))) {
@@ -50,4 +56,5 @@ function checkShape(bytes: Uint8Array, maxDepth: number): void {
     }
   }
   if (at !== bytes.length) throw new ProtocolError(at > bytes.length ? 'CBOR ends early' : 'CBOR has trailing bytes')
+  return { items, isArray: bytes[0]! >> 5 === Major.array }
 }

@@ -10,8 +10,10 @@ export const MAX_VALUE_BYTES = 256 * MIB + 64 * KIB
 export const MAX_PAYLOAD_BYTES = MAX_VALUE_BYTES + 8 * MIB
 export const MAX_HEADER_BYTES = MIB
 export const MAX_HEADER_DEPTH = 16
-/** Below what the default stack allows the recursive encoder and decoder. */
-export const MAX_VALUE_DEPTH = 1000
+/** Deeper parts of a value are encoded after it rather than inside it, so a long linked list needs no long stack. */
+export const DEFER_VALUE_DEPTH = 64
+/** For what cannot be put off that way, such as dates that are properties of dates. */
+export const MAX_VALUE_DEPTH = 128
 
 export const MAX_SHARD_INPUTS = 8192
 export const MAX_SHARD_BYTES = MIB
@@ -22,6 +24,8 @@ export const SHARD_BUDGET_MS = 60
 
 /** Smaller code rides with the lease, which saves a round trip. */
 export const MAX_INLINE_CODE_BYTES = 128 * KIB
+/** What a worker takes before it runs anything, which does not count against `funcRam`. */
+export const WORKER_OVERHEAD_MB = 48
 export const MAX_LOG_LINE_CHARS = 64 * KIB
 export const MAX_CLAIM_SLOTS = 4096
 export const MAX_MEMBERS = 1024
@@ -50,6 +54,8 @@ export const TIMING = {
   /** Within that grace, another job may take the slots after this long. */
   orphanYieldMs: 5000,
   idleSlotMs: 1000,
+  /** A job with `grow` asks for more machines once it has been short of slots this long. */
+  growAfterMs: 2000,
   /** Jobs that cannot all have equal shares of a node take turns this long. */
   turnMs: 500,
   /** A call has this long to react to its abort signal before its worker is killed. */

@@ -17,9 +17,9 @@ export function explainNoFit(needs: Needs, nodes: Presence[]): string | undefine
   const enoughCpus = nodes.filter(node => toNeeds(node.cpus, 0).milliCpus >= needs.milliCpus)
   if (enoughCpus.length === 0) {
     const largest = nodes.reduce((a, b) => (b.cpus > a.cpus ? b : a))
-    return `no node has ${cpus} CPUs for one call. The largest is ${largest.name}, with ${largest.cpus}.\nLower funcCpu, or join a bigger machine.`
+    return `no node has ${cpus} CPUs for one call. The largest is ${largest.name}, with ${largest.cpus}.\nLower funcCpu, or pass grow: true to wait for a bigger machine.`
   }
   const largest = enoughCpus.reduce((a, b) => (b.ramGb > a.ramGb ? b : a))
   const among = enoughCpus.length < nodes.length ? ` with ${cpus} CPUs` : ''
-  return `no node${among} has ${ramGb} GB for one call. The largest is ${largest.name}, with ${largest.ramGb} GB.\nLower funcRam, or join a bigger machine.`
+  return `no node${among} has ${ramGb} GB for one call. The largest is ${largest.name}, with ${largest.ramGb} GB.\nLower funcRam, or pass grow: true to wait for a bigger machine.`
 }

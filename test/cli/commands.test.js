@@ -41,7 +41,7 @@ describe('the command line', () => {
     assert.match(token, /^burla1_[\w-]+\n$/)
     const home = newHome()
     assert.match(await cli(home, ['login', token.trim()]).output(), /mesh of 1 node/)
-    assert.match(await cli(home, ['status']).output(), /first +2 of 2 +3 of 3 +127\.0\.0\.1:\d+[^]*No jobs/)
+    assert.match(await cli(home, ['status']).output(), /first +working +2 of 2 +3 of 3 +127\.0\.0\.1:\d+[^]*No jobs/)
     const script = lab.mesh.script('console.log(JSON.stringify(await remoteParallelMap(() => currentCall().node, [1])))', { env: { BURLA_HOME: home, BURLA_API_KEY: '' } })
     assert.deepEqual(await script.json(), ['first'])
     await cli(home, ['logout']).output()
@@ -64,7 +64,7 @@ describe('the command line', () => {
       const [before] = mesh.daemons
       await before.stop('SIGKILL')
       const after = await mesh.launch('solo', [])
-      assert.deepEqual(after.events, [before.events[0]])
+      assert.deepEqual(after.events, before.events.slice(0, 1))
       assert.equal((await mesh.status()).nodes[0].cpus, 1.5)
     }))
 

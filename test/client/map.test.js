@@ -201,7 +201,7 @@ describe('remoteParallelMap', () => {
     it('has the job’s env and thread counts, and nothing of the daemon’s or of the last job’s', async () => {
       const [env] = await map(() => ({ ...process.env }), [1], { env: { SECRET: 's', MKL_NUM_THREADS: '9' }, funcCpu: 2 })
       assert.deepEqual([env.SECRET, env.OMP_NUM_THREADS, env.MKL_NUM_THREADS], ['s', '2', '9'])
-      assert.deepEqual(Object.keys(env).filter(name => name.startsWith('BURLA')), ['BURLA_NODE_NAME'])
+      assert.deepEqual(Object.keys(env).filter(name => name.startsWith('BURLA')).sort(), ['BURLA_NODE_NAME', 'BURLA_SCRATCH'])
       assert.deepEqual(await map(() => [process.env.SECRET, process.env.OMP_NUM_THREADS], [1]), [[undefined, '1']])
     })
 

@@ -7,6 +7,9 @@ const ip = (...args) => execFileSync('ip', args, { stdio: ['ignore', 'pipe', 'pi
 export const canMakeLan = process.platform === 'linux' && process.getuid() === 0 && ['ip', 'nft'].every(tool => spawnSync(tool, ['-V']).status !== null)
 export const LAN_NEEDS = 'root, iproute2 and nftables'
 
+/** An nftables verdict that answers with a reset, and lets the other side’s resets in. */
+export const RESET = 'tcp flags & rst == 0 reject with tcp reset'
+
 /** One host of a `Lan`. */
 class Host {
   constructor(namespace, address) {

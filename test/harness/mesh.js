@@ -93,6 +93,20 @@ export function sharedMesh(...nodes) {
   return context
 }
 
+/** Like `it`, for tests that mostly wait: the first of a group to be run starts them all, side by side. */
+export function sideBySide() {
+  const tests = []
+  let outcomes
+  return (title, test) => {
+    const at = tests.push(test) - 1
+    it(title, async () => {
+      outcomes ??= tests.map(each => each().then(() => ({}), error => ({ error })))
+      const { error } = await outcomes[at]
+      if (error) throw error
+    })
+  }
+}
+
 /** For a test that changes or breaks its mesh. */
 export async function withMesh(nodes, test) {
   const mesh = await TestMesh.start(...nodes)

@@ -4,7 +4,7 @@ import { Socket } from 'node:net'
 import { inspect } from 'node:util'
 import { runInNewContext } from 'node:vm'
 import fc from 'fast-check'
-import { MAX_VALUE_DEPTH, MIB } from '../../src/protocol/limits.js'
+import { MIB } from '../../src/protocol/limits.js'
 import { fromCell, packCells, toCell, unpackCells } from '../../src/protocol/values/cells.js'
 
 const travel = async value => fromCell(unpackCells(packCells([await toCell(value)]), 1)[0])
@@ -111,10 +111,18 @@ describe('the value codec', () => {
     for (const value of others) assert.match(refusal([value]), /^result\[0\] cannot/)
   })
 
-  it('takes values up to its limits, and refuses the next size up', async () => {
-    const nested = depth => Array.from({ length: depth }).reduce(inner => Object.freeze({ inner }), null)
-    assert.deepEqual(await travel(nested(MAX_VALUE_DEPTH)), nested(MAX_VALUE_DEPTH))
-    assert.match(refusal(nested(MAX_VALUE_DEPTH + 1)), /nested more than/)
+  it('takes a linked list of any length', async () => {
+    const wrappers = [inner => ({ inner }), inner => Object.freeze([inner]), inner => new Map([[0, inner]]), inner => Object.assign(Object.create(null), { inner })]
+    const list = Array.from({ length: 50_000 }).reduce((inner, _, at) => wrappers[at % 4](inner), 'end')
+    const kindsIn = link => {
+      const kinds = []
+      for (; link !== 'end'; link = link.inner ?? link[0] ?? link.get(0)) kinds.push(`${link.constructor?.name} ${Object.isFrozen(link)}`)
+      return kinds
+    }
+    assert.deepEqual(kindsIn(await travel(list)), kindsIn(list))
+  })
+
+  it('refuses a value over its size limit', () => {
     assert.match(refusal({ parts: [new ArrayBuffer(200 * MIB), new ArrayBuffer(57 * MIB)] }), /^result\.parts\[1\].*limit of 256 MB/)
   })
 })

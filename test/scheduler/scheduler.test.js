@@ -79,6 +79,19 @@ describe('the scheduler, in simulated time', () => {
       }
     })
 
+    it('moves it as soon to a node that came after it had started', () => {
+      for (const [silently, withinMs] of [[false, 2000], [true, 12_000]]) {
+        const [sim, holder] = meshOf(1)
+        sim.submit({ inputs: 1, durationMs: () => 3_600_000 })
+        sim.runFor(5000)
+        const late = sim.addNode('late', cpus(1))
+        sim.runFor(5000)
+        holder.die(silently)
+        sim.runFor(withinMs)
+        assert.equal(late.runs.size, 1)
+      }
+    })
+
     it('moves a silent node’s call within 15 s', () => {
       const { sim, holder, other } = longCall()
       holder.die(true)

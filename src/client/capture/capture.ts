@@ -1,4 +1,7 @@
+import { encodeCbor } from '../../protocol/cbor.js'
 import { type Code, CODE_VERSION } from '../../protocol/code.js'
+import { currentCall } from '../../protocol/current-call.js'
+import { contentHash } from '../../protocol/hash.js'
 import { encodeWire } from '../../protocol/values/cells.js'
 import { whenBlobsAreRead } from '../../protocol/values/host-objects.js'
 import type { Refs, Wire } from '../../protocol/values/kinds.js'
@@ -21,6 +24,10 @@ export interface Captured {
   packageDirs: string[]
   /** Names that the user's code reads from `process.env`. */
   environment: string[]
+  /** Whether the function can tell which input it has by more than its content. */
+  usesCurrentCall: boolean
+  /** The code without where in which file it stands, for matching a checkpoint. Takes a moment for large data. */
+  fingerprint(): string
 }
 
 function attempt(fn: object, ownApi: OwnApi): Captured | Promise<Captured> {
@@ -46,7 +53,14 @@ function attempt(fn: object, ownApi: OwnApi): Captured | Promise<Captured> {
     let bytes!: Uint8Array
     graph.within('the data that the function captures', () => (bytes = encodeWire(code as unknown as Wire)))
     graph.close()
-    return { code: bytes, refs: graph, packageDirs: graph.packageDirs, environment: [...new Set(analyses.flatMap(analysis => [...analysis.environment]))] }
+    return {
+      code: bytes,
+      refs: graph,
+      packageDirs: graph.packageDirs,
+      environment: [...new Set(analyses.flatMap(analysis => [...analysis.environment]))],
+      usesCurrentCall: graph.knownId(currentCall) !== undefined || code.units.some(unit => unit.source.includes('currentCall')),
+      fingerprint: () => contentHash(encodeCbor({ ...code, units: code.units.map(({ source, strict, names, meta }) => [source, strict, names, meta]) }))
+    }
   }
   const proceed = (): Captured | Promise<Captured> => graph.drain()?.then(proceed) ?? finish()
   return proceed()

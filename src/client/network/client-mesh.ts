@@ -2,11 +2,12 @@ import { isLoopback, splitAddress } from '../../protocol/addresses.js'
 import { contentHash } from '../../protocol/hash.js'
 import { Cache, DEFAULT_CACHE_GB } from '../../protocol/home/cache.js'
 import { Login } from '../../protocol/home/home.js'
-import { MAX_INLINE_CODE_BYTES, PROTOCOL_VERSION } from '../../protocol/limits.js'
+import { MAX_INLINE_CODE_BYTES, PROTOCOL_VERSION, TIMING } from '../../protocol/limits.js'
 import { type BlobSource, serveBlobs } from '../../protocol/mesh/blobs.js'
-import { firstContact, unreachableError } from '../../protocol/mesh/contact.js'
+import { firstContact, keyWasRejected, unreachableError } from '../../protocol/mesh/contact.js'
 import { Mesh } from '../../protocol/mesh/mesh.js'
 import { LEASE_AT_OWNER } from '../../protocol/mesh/protocols.js'
+import { Waker } from '../../protocol/mesh/waker.js'
 import type { NodeMessage, OwnerMessage } from '../../protocol/messages/lease.js'
 import type { Invite } from '../../protocol/token.js'
 import { buildManifest } from '../packages/manifest.js'
@@ -29,7 +30,7 @@ export class ClientMesh {
 
   static async connect(invite: Invite, mdnsAllowed: boolean, home: string): Promise<ClientMesh> {
     const { mesh, mdns } = await openClientMesh(invite, mdnsAllowed)
-    const client = new ClientMesh(mesh, mdns, home)
+    const client = new ClientMesh(mesh, mdns, new Waker(mesh, home, invite.key), home)
     await mesh.handle<NodeMessage, OwnerMessage>(LEASE_AT_OWNER, channel => client.#route(channel))
     await serveBlobs(mesh, hash => [...client.#blobs.values()].find(blobs => blobs.has(hash))?.get(hash)!(), 1)
     mesh.on('linked', () => new Login(home).rememberPeers(invite.key, mesh.nodeAddresses()))
@@ -40,6 +41,7 @@ export class ClientMesh {
   private constructor(
     private readonly mesh: Mesh,
     private readonly mdns: boolean,
+    private readonly waker: Waker,
     home: string
   ) {
     this.#cache = new Cache(home, { maxGb: DEFAULT_CACHE_GB, shared: true })
@@ -47,11 +49,11 @@ export class ClientMesh {
 
   /** Rejects if the job cannot run. Resolves to undefined if it was cancelled before it began. */
   async start(jobId: string, request: JobRequest, emit: (event: JobEvent) => void, isCancelled: () => boolean): Promise<OwnedJob | undefined> {
-    const { needs, code, packageDirs, maxParallelism, retries, expectedTotal } = request
-    const roster = new Roster(this.mesh, needs, request.patienceMs, text => emit({ type: 'notice', text }))
+    const { needs, code, packageDirs, maxParallelism, grow, retries, expectedTotal } = request
+    const roster = new Roster(this.mesh, request, this.waker, text => emit({ type: 'notice', text }))
     const [manifest] = await Promise.all([
       packageDirs.length > 0 ? buildManifest(packageDirs, request.loadedBy, this.#cache) : undefined,
-      this.#reach(request.target.mesh?.addresses ?? []).then(() => roster.confirmFit())
+      this.#reach(request.target.mesh?.addresses ?? [], grow).then(() => roster.confirmFit())
     ])
     if (isCancelled()) return undefined
 
@@ -62,7 +64,8 @@ export class ClientMesh {
     this.#blobs.set(jobId, blobs.set(spec.code.hash, () => ({ bytes: code.length, read: () => [code] })))
 
     const inlineCode = code.length <= MAX_INLINE_CODE_BYTES ? code : undefined
-    const plan = { jobId, owner: this.mesh.peerId, protocol: PROTOCOL_VERSION, needs, spec, inlineCode, maxParallelism, retries, expectedTotal }
+    const plan = { jobId, owner: this.mesh.peerId, protocol: PROTOCOL_VERSION, needs, spec, inlineCode, maxParallelism, grow, retries, expectedTotal }
+    emit({ type: 'started', packages: contentHash(archives.join()) })
     const job = new OwnedJob(this.mesh, plan, roster, emit)
     this.#jobs.set(jobId, job)
     this.mesh.dialer.resume()
@@ -75,15 +78,18 @@ export class ClientMesh {
     return job
   }
 
-  async #reach(addresses: string[]): Promise<void> {
+  async #reach(addresses: string[], mayWait: boolean): Promise<void> {
     this.mesh.dialer.seed(addresses)
     this.mesh.dialer.resume()
-    if (!(await firstContact(this.mesh, this.mdns))) throw unreachableError(this.mesh)
+    const met = await firstContact(this.mesh, this.mdns)
+    if (!met && (!mayWait || keyWasRejected(this.mesh, addresses))) throw unreachableError(this.mesh)
   }
 
   #route(channel: LeaseChannel): void {
+    const patience = setTimeout(() => channel.abort(), TIMING.leaseMs)
     channel.listen({
       onMessage: message => {
+        clearTimeout(patience)
         const job = message.type === 'attach' ? this.#jobs.get(message.jobId) : undefined
         if (job) job.accept(channel, message)
         else void channel.closeWith({ type: 'revoke', reason: 'ended' })

@@ -15,8 +15,8 @@ export class InputStore implements InputSource {
   #chunks: Chunk[] = []
   #sentUpTo = 0
 
-  add(start: number, cells: Cell[]): void {
-    if (cells.length > 0) this.#chunks.push({ start, cells, unsettled: cells.length })
+  add(start: number, cells: Cell[], settled: number): void {
+    if (cells.length > settled) this.#chunks.push({ start, cells, unsettled: cells.length - settled })
     for (const cell of cells) this.unsentBytes += cellBytes(cell)
   }
 

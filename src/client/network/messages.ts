@@ -20,6 +20,7 @@ export interface JobRequest {
   /** Packages that others were seen to load, whether or not they declare them. */
   loadedBy: Map<string, string[]>
   maxParallelism: number
+  grow: boolean
   retries: RetryPolicy
   expectedTotal: number | undefined
   /** How long to wait for a node once all have left. */
@@ -30,8 +31,10 @@ export interface InputChunk {
   /** Packed cells. */
   payload: Uint8Array
   count: number
-  /** One more input follows these, which has already failed. */
-  thenRefused: boolean
+  /** The offsets of inputs that need no call. Their cells are empty. */
+  settled: number[]
+  /** How many of those could not be encoded; the rest have a result in the checkpoint. */
+  failed: number
   ended: boolean
 }
 
@@ -45,6 +48,8 @@ export type ToNetwork =
   | { type: 'exit'; flag: Int32Array }
 
 export type JobEvent =
+  /** Comes first. `packages` stands for the content of all packages that the function uses. */
+  | { type: 'started'; packages: string }
   | { type: 'pull'; count: number; bytes: number }
   | { type: 'results'; node: string; start: number; count: number; payload: Uint8Array }
   | { type: 'failed'; node: string; failure: Failure; attempts: number }

@@ -6,7 +6,7 @@ import type { Mesh } from '../../protocol/mesh/mesh.js'
 import { isUrgent } from '../../protocol/mesh/protocols.js'
 import type { NodeMessage, OwnerMessage } from '../../protocol/messages/lease.js'
 import type { Advert } from '../../protocol/messages/membership.js'
-import { unpackCells } from '../../protocol/values/cells.js'
+import { holdsCells, unpackCells } from '../../protocol/values/cells.js'
 import { drive } from '../../scheduler/driver.js'
 import { inputsWanted } from '../../scheduler/owner/dispatch.js'
 import { progressOf, stepOwner } from '../../scheduler/owner/owner.js'
@@ -21,7 +21,6 @@ const TICK_MS = 100
 const READ_AHEAD_BYTES = 8 * MIB
 const MAX_UNREAD_LOG_BYTES = MIB
 const LOG_OVERHEAD_BYTES = 256
-const QUIET_BEFORE_WAITING_MS = 2000
 
 export function errorEvent(error: unknown): JobEvent {
   return { type: 'error', name: error instanceof BurlaError ? (error.name as keyof typeof errorClasses) : 'BurlaError', message: messageOf(error) }
@@ -69,7 +68,10 @@ export class OwnedJob {
     this.#channels.get(node)?.abort()
     this.#channels.set(node, channel)
     channel.redirect({
-      onMessage: message => this.#apply({ type: 'message', node, message }),
+      onMessage: message => {
+        const garbled = message.type === 'results' && !holdsCells(message.payload, message.count)
+        this.#apply({ type: 'message', node, message: garbled ? { type: 'decline', reason: 'it sent results that cannot be read' } : message })
+      },
       onBytes: () => this.#apply({ type: 'heard', node }),
       onClose: () => {
         this.#channels.delete(node)
@@ -79,9 +81,9 @@ export class OwnedJob {
     this.#apply({ type: 'message', node, message: attach })
   }
 
-  addInputs({ payload, count, thenRefused, ended }: InputChunk): void {
-    this.#inputs.add(this.#state.read, unpackCells(payload, count))
-    this.#raise({ type: 'inputs', count, refused: thenRefused ? 1 : 0, ended })
+  addInputs({ payload, count, ...chunk }: InputChunk): void {
+    this.#inputs.add(this.#state.read, unpackCells(payload, count), chunk.settled.length)
+    this.#raise({ type: 'inputs', count, ...chunk })
     this.#pulling = false
     this.#pullIfHungry()
   }
@@ -117,8 +119,7 @@ export class OwnedJob {
   #reportProgress(): void {
     const counts = progressOf(this.#state)
     if (counts.running > 0 || this.#state.open.count === 0) this.#activeAtMs = awakeMs()
-    const stalled = awakeMs() - this.#activeAtMs > QUIET_BEFORE_WAITING_MS
-    const waiting = this.roster.isWaiting ? 'for a node to return' : stalled ? 'for a node to have room and be ready' : undefined
+    const waiting = this.roster.whyWaiting(awakeMs() - this.#activeAtMs)
     const progress = { ...counts, nodes: this.#byNode.size, byNode: Object.fromEntries(this.#byNode), ...(waiting && { waiting }) }
     const text = JSON.stringify(progress)
     if (text !== this.#lastProgress) this.emit({ type: 'progress', progress })
@@ -173,6 +174,7 @@ export class OwnedJob {
   #advertise(advert: Advert): void {
     this.#advert = advert
     const sending = this.mesh.advertise(advert)
+    if (advert.grow) this.roster.wakeMachines()
     if (advert.state !== 'ended') return
     clearInterval(this.#ticker)
     this.#farewells.push(sending)

@@ -67,13 +67,9 @@ export async function packFolder(dir: string, cache: Cache): Promise<Packed> {
   const files = listFiles(dir)
   const name = `packed-${contentHash(JSON.stringify([dir, files.map(({ path, stats }) => [path, stats.size, stats.mtimeMs, stats.ctimeMs])]))}`
   const note = new StoredFile(cache.pathOf(name), 1, Packed, 'Delete it.')
-  try {
-    const known = note.read()
-    if (known && cache.touch(known.archive.hash) && cache.touch(name)) return known
-  } catch {
-    // It is about to be written again.
-  }
+  const known = note.readIfIntact()
+  if (known && cache.touch(known.archive.hash) && cache.touch(name)) return known
   const packed = await pack(dir, files, cache)
-  note.write(packed)
+  note.writeIfPossible(packed)
   return packed
 }

@@ -4,16 +4,18 @@ import { connect, createServer, type Server, type Socket } from 'node:net'
 import { createInterface } from 'node:readline'
 import { codeOf, ConfigurationError, messageOf } from '../../protocol/errors.js'
 import { writeError } from '../../protocol/home/stored-file.js'
-import { controlSocketPath } from '../platform.js'
+import type { NodeAvailability } from '../../protocol/messages/membership.js'
+import { controlSocketPath } from '../platform/system.js'
 import { machineDir } from './settings.js'
 
 export interface DaemonInfo {
   pid: number
   /** Of this node and its neighbours; none while it is starting. */
   addresses: string[]
+  state: NodeAvailability
 }
 
-export type ControlRequest = { command: 'info' }
+export type ControlRequest = { command: 'info' | 'pause' | 'resume' } | { command: 'leave'; drainMs: number }
 
 async function firstLine(socket: Socket): Promise<string | undefined> {
   for await (const line of createInterface({ input: socket })) return line

@@ -1,23 +1,31 @@
 import type { Server } from 'node:net'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { DEFAULT_PORT, formatAddress, isLoopback } from '../../protocol/addresses.js'
+import { messageOf } from '../../protocol/errors.js'
 import { DEFAULT_CACHE_GB } from '../../protocol/home/cache.js'
 import { type Login, mdnsAllowed, peersFromEnvironment } from '../../protocol/home/home.js'
 import { firstContact, keyWasRejected, unreachableError } from '../../protocol/mesh/contact.js'
+import { Waker } from '../../protocol/mesh/waker.js'
+import type { NodeAvailability } from '../../protocol/messages/membership.js'
 import { encodeToken, type Invite, meshIdOf, newMeshKey } from '../../protocol/token.js'
 import { Node } from '../node.js'
-import { machineName } from '../platform.js'
-import { machineResources } from '../resources.js'
-import { type DaemonInfo, listenForControl } from './control.js'
+import { machineName } from '../platform/system.js'
+import { Availability } from './availability.js'
+import { type ControlRequest, type DaemonInfo, listenForControl } from './control.js'
+import { Grower } from './grower.js'
 import { choosePort } from './port.js'
 import { machineDir, newNode, nodeFile, type Settings } from './settings.js'
 
 /** Long enough for a LAN. A node that has met nobody by then starts anyway, and keeps trying. */
 const CONTACT_MS = 3000
+const DRAIN_POLL_MS = 20
 
 export type DaemonEvent =
   | { event: 'ready'; name: string; peerId: string; addresses: string[]; cpus: number; ramGb: number }
   | { event: 'mesh-created'; token: string }
   | { event: 'node-joined' | 'node-left'; name: string; peerId: string }
+  | { event: 'state'; state: NodeAvailability }
+  | { event: 'grow'; action: string }
   | { event: 'warning'; message: string }
   | { event: 'stopped' }
 
@@ -33,6 +41,11 @@ export interface JoinRequest {
 export class Daemon {
   #node: Node | undefined
   #control: Server | undefined
+  #availability: Availability | undefined
+  #leaveByMs = Infinity
+  #leaving: Promise<void> | undefined
+  readonly #started = Promise.withResolvers<void>()
+  readonly #stopped = Promise.withResolvers<void>()
   /** Held back until `ready`, which is always the first event. */
   #early: DaemonEvent[] | undefined = []
 
@@ -41,27 +54,62 @@ export class Daemon {
   async start(): Promise<void> {
     const { login, token } = this.request
     const given = login.current(token)
-    this.#control = await listenForControl(login.home, () => Promise.resolve(this.#info()))
+    this.#control = await listenForControl(login.home, request => this.#obey(request))
     try {
       await this.#join(given ?? { key: newMeshKey(), addresses: [] }, given === undefined)
     } catch (error) {
       await this.#shutDown()
       throw error
     }
+    this.#started.resolve()
   }
 
-  async stop(): Promise<void> {
+  /** Resolves when the daemon has left, whoever told it to. */
+  get stopped(): Promise<void> {
+    return this.#stopped.promise
+  }
+
+  /** Gives running calls `drainMs` to finish; the rest run elsewhere. A second call can only bring the end forward. */
+  leave(drainMs: number): Promise<void> {
+    this.#leaveByMs = Math.min(this.#leaveByMs, performance.now() + drainMs)
+    return (this.#leaving ??= this.#drainAndStop())
+  }
+
+  async #drainAndStop(): Promise<void> {
+    await this.#started.promise
+    this.#availability!.update({ leaving: true })
+    while (!this.#node!.isDrained && performance.now() < this.#leaveByMs) await sleep(DRAIN_POLL_MS)
     await this.#shutDown()
     this.#emit({ event: 'stopped' })
+    // After whoever asked has had its answer.
+    setImmediate(this.#stopped.resolve)
   }
 
   async #shutDown(): Promise<void> {
+    this.#availability?.stop()
     await this.#node?.stop()
     this.#control?.close()
   }
 
-  #info(): DaemonInfo {
-    return { pid: process.pid, addresses: this.#early ? [] : this.#node!.mesh.nodeAddresses() }
+  async #obey(request: ControlRequest): Promise<DaemonInfo> {
+    if (request.command === 'leave') await this.leave(request.drainMs)
+    if (request.command === 'pause' || request.command === 'resume') {
+      await this.#started.promise
+      this.#setPaused(request.command === 'pause')
+    }
+    const addresses = this.#early || this.#leaving ? [] : this.#node!.mesh.nodeAddresses()
+    return { pid: process.pid, addresses, state: this.#availability?.state ?? 'working' }
+  }
+
+  /** Saved, so that a reboot does not set a paused machine to work. */
+  #setPaused(paused: boolean): void {
+    this.#availability!.update({ paused })
+    try {
+      const file = nodeFile(this.request.login.home)
+      file.write({ ...file.read()!, paused })
+    } catch (error) {
+      this.#warn(`That will not outlast a restart. ${messageOf(error)}`)
+    }
   }
 
   #emit(event: DaemonEvent): void {
@@ -79,15 +127,22 @@ export class Daemon {
     const saved = file.read() ?? newNode()
     const settings = { ...saved.settings, ...flags }
     const { name = machineName(), host = '0.0.0.0', cacheGb = DEFAULT_CACHE_GB } = settings
-    const { cpus = machineResources().cpus, ramGb = machineResources().ramGb } = settings
+    const { growCommand } = settings
     const addresses = [...(settings.peers ?? []), ...peersFromEnvironment(), ...invite.addresses]
     const mdns = mdnsAllowed() && !isLoopback(host)
     const port = await choosePort(host, settings.port, saved.lastPort)
     const identity = { name, key: invite.key, seed: Buffer.from(saved.seed, 'hex') }
-    const node = (this.#node = await Node.create({ ...identity, cpus, ramGb, host, port, addresses, mdns, cacheRoot: machineDir(login.home), cacheGb, embedded: false }))
+    const node = (this.#node = await Node.create({ ...identity, cpus: settings.cpus, ramGb: settings.ramGb, hasGrowCommand: growCommand !== undefined, host, port, addresses, mdns, cacheRoot: machineDir(login.home), cacheGb, embedded: false }))
     const { mesh } = node
     this.#watchNodes(node, invite.key)
     this.#watchForeignMeshes(node, addresses, token === undefined)
+    const grower = new Grower(mesh, new Waker(mesh, login.home, invite.key), settings, event => this.#emit(event))
+    mesh.on('advert', advert => grower.onAdvert(advert))
+    this.#availability = new Availability(settings, saved.paused ?? false, state => {
+      node.setAvailability(state)
+      this.#emit({ event: 'state', state })
+    })
+    await this.#availability.start()
     await node.start()
 
     const isNewHere = !isNewMesh && meshIdOf(invite.key) !== login.savedMeshId()
@@ -98,13 +153,14 @@ export class Daemon {
       this.#warn(`Port ${DEFAULT_PORT} is in use, so this node listens on ${mesh.port}.`)
     }
 
-    file.write({ seed: saved.seed, settings, lastPort: mesh.port })
+    file.write({ ...saved, settings, lastPort: mesh.port })
     const backup = login.save({ key: invite.key, addresses: [...new Set([...mesh.nodeAddresses(), ...invite.addresses])] })
     if (backup) this.#warn(`This machine was in another mesh. That one's key is now in ${backup}.`)
 
     const early = this.#early!
     this.#early = undefined
-    this.#emit({ event: 'ready', name, peerId: mesh.peerId, addresses: mesh.self()!.addresses.map(address => `${address}/p2p/${mesh.peerId}`), cpus, ramGb })
+    const { cpus, ramGb, addresses: listening } = mesh.self()!
+    this.#emit({ event: 'ready', name, peerId: mesh.peerId, addresses: listening.map(address => `${address}/p2p/${mesh.peerId}`), cpus, ramGb })
     if (isNewMesh) this.#emit({ event: 'mesh-created', token: encodeToken({ key: invite.key, addresses: mesh.nodeAddresses() }) })
     for (const event of early) this.#emit(event)
   }

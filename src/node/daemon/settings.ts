@@ -2,14 +2,15 @@ import { randomBytes } from 'node:crypto'
 import { join } from 'node:path'
 import * as v from 'valibot'
 import { StoredFile } from '../../protocol/home/stored-file.js'
-import { address, amount, count, hash, label, list } from '../../protocol/messages/fields.js'
-import { machineName } from '../platform.js'
+import { address, amount, count, hash, label, list, text } from '../../protocol/messages/fields.js'
+import { machineName } from '../platform/system.js'
 
 /** The flags of `join`. Each is kept until it is given again, so that a restart needs none. */
-const Settings = v.partial(v.object({ name: label, cpus: amount, ramGb: amount, host: label, port: count, peers: list(address, 256), cacheGb: amount }))
+const Settings = v.partial(v.object({ name: label, cpus: amount, ramGb: amount, host: label, port: count, peers: list(address, 256), cacheGb: amount,
+ hours: text, idleMinutes: amount, growCommand: text, growEverySeconds: amount }))
 export type Settings = v.InferOutput<typeof Settings>
 
-const Saved = v.object({ seed: hash, settings: Settings, lastPort: v.optional(count) })
+const Saved = v.object({ seed: hash, settings: Settings, lastPort: v.optional(count), paused: v.optional(v.boolean()) })
 export type SavedNode = v.InferOutput<typeof Saved>
 
 /** Labs often share home folders over NFS, and two machines must never share an identity. */

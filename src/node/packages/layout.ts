@@ -6,7 +6,7 @@ import { contentHash } from '../../protocol/hash.js'
 import type { Cache } from '../../protocol/home/cache.js'
 import type { BlobRef, Manifest, Package, Platform } from '../../protocol/messages/lease.js'
 import { thisPlatform } from '../../protocol/platform.js'
-import { FOLDER_LINK } from '../platform.js'
+import { FOLDER_LINK } from '../platform/system.js'
 import { npmInstall } from './npm-install.js'
 
 const FETCHES_AT_ONCE = 8

@@ -4,7 +4,7 @@ import { join } from 'node:path'
 import { promisify } from 'node:util'
 import { codeOf, messageOf } from '../../protocol/errors.js'
 import type { Package } from '../../protocol/messages/lease.js'
-import { NPM_COMMAND } from '../platform.js'
+import { NPM_COMMAND } from '../platform/system.js'
 import { pathWithNode } from '../runtime/environment.js'
 
 /** Long enough to compile an addon such as SQLite. */

@@ -6,6 +6,8 @@ import type { WorkerProcess } from './worker-process.js'
 
 export interface JobWorkerHooks {
   timeoutMs: number | undefined
+  /** Words for having gone over `funcRam`, if the job has it. */
+  overLimit: string | undefined
   onReport(run: number, report: Report): void
   onLog(log: Log): void
   /** The worker is free for another shard, unless `onGone` came first. */
@@ -24,8 +26,10 @@ interface Run {
   timer?: NodeJS.Timeout
 }
 
+type Blame = Pick<Failure, 'cause' | 'detail'>
+
 /** Why we are ending a worker, and what that means for the call that it is in. */
-type Verdict = { blame: Pick<Failure, 'cause' | 'detail'> } | 'stopped'
+type Verdict = { blame: Blame } | 'stopped'
 
 const MAX_TIMER_MS = 2 ** 31 - 1
 
@@ -73,6 +77,12 @@ export class JobWorker {
     this.#run.timer = setTimeout(() => this.process.kill(), TIMING.abortGraceMs)
   }
 
+  /** Ends the process now. With `detail`, the call that it is in has run out of memory. */
+  kill(detail?: string): void {
+    this.#verdict ??= detail === undefined ? 'stopped' : { blame: { cause: 'memory', detail } }
+    this.process.kill()
+  }
+
   setPaused(paused: boolean): void {
     this.#paused = paused
     this.process.setPaused(paused)
@@ -96,7 +106,8 @@ export class JobWorker {
 
   #onMessage(message: FromWorker): void {
     if (message.type === 'output') return this.#lines.push(message.stream, message.index ?? this.#run?.next, message.payload)
-    if (this.#verdict) return
+    // Reports that were on their way still count, so that the blame falls on the call that was running.
+    if (this.#verdict && this.#verdictCause() !== 'memory') return
     switch (message.type) {
       case 'loaded':
         this.#loaded = true
@@ -108,6 +119,8 @@ export class JobWorker {
       case 'exiting':
         this.#exitAnnounced = true
         return
+      case 'over-memory':
+        return this.kill(this.hooks.overLimit)
       case 'unloaded':
         return
       default:
@@ -131,25 +144,30 @@ export class JobWorker {
     this.hooks.onRunEnded(run.id)
   }
 
+  #verdictCause(): Blame['cause'] | undefined {
+    return typeof this.#verdict === 'object' ? this.#verdict.blame.cause : undefined
+  }
+
   /** Which input, if any, is to blame for the end of the process. */
-  #blame(run: Run, how: string): Pick<Failure, 'cause' | 'detail'> | undefined {
-    if (this.#verdict) return this.#verdict === 'stopped' ? undefined : this.#verdict.blame
+  #blame(run: Run, how: string): Blame | undefined {
+    if (this.#verdict === 'stopped') return undefined
     const known = this.#exitAnnounced || run.shard.careful || run.end - run.next === 1
+    if (this.#verdict) return known ? this.#verdict.blame : undefined
     if (!this.#loaded || !known) return undefined
-    return /heap out of memory/.test(this.process.stderrTail) ? { cause: 'memory', detail: 'the JavaScript heap filled up' } : { cause: 'crash', detail: how }
+    return /heap out of memory/.test(this.process.stderrTail) ? { cause: 'memory', detail: this.hooks.overLimit ?? 'the JavaScript heap filled up' } : { cause: 'crash', detail: how }
   }
 
   #onExit(how: string): void {
     const run = this.#run
     this.#lines.flush()
-    const lastWords = this.process.stderrTail.trim().split('\n').find(line => /error/i.test(line))
-    const reason = this.#loadFailure ?? `its worker ${how}${lastWords ? `: ${lastWords.trim()}` : ''}`
+    const lastWords = /^\w*Error\b.{0,300}/m.exec(this.process.stderrTail)?.[0]
+    const reason = this.#loadFailure ?? `its worker ${how}${lastWords ? `: ${lastWords}` : ''}`
     this.hooks.onGone(this.#loaded || this.#verdict ? undefined : { reason, certain: this.#loadFailure !== undefined })
     if (!run) return
     const { shard } = run.shard
     const blame = this.#blame(run, how)
     if (blame) this.hooks.onReport(run.id, { type: 'failure', shard, index: run.next++, ...blame })
-    const unexplained = !blame && this.#loaded && !this.#verdict
+    const unexplained = !blame && this.#verdict !== 'stopped' && (this.#loaded || this.#verdict !== undefined)
     if (run.next < run.end) this.hooks.onReport(run.id, { type: 'return', shard, from: run.next, reason: unexplained ? 'crash' : 'stopped' })
     this.#endRun(run)
   }

@@ -1,6 +1,7 @@
 import { messageOf } from '../../protocol/errors.js'
 import type { Shard } from '../../protocol/messages/lease.js'
 import type { Load } from '../../protocol/messages/worker.js'
+import { overLimit } from '../../scheduler/node/memory.js'
 import type { NodeEvent } from '../../scheduler/node/state.js'
 import { JobWorker } from './job-worker.js'
 import type { ReuseTag, WorkerSupply } from './worker-supply.js'
@@ -14,6 +15,8 @@ export interface PoolSetup {
   env: Record<string, string>
   tag: ReuseTag
   timeoutMs: number | undefined
+  /** The job's `funcRam`. */
+  ramMb: number | undefined
 }
 
 /** The workers that have one job loaded on this node. */
@@ -47,10 +50,6 @@ export class Pool {
     }
   }
 
-  stop(run: number): void {
-    for (const worker of this.#workers) if (worker.runId === run) worker.stop()
-  }
-
   setPaused(paused: boolean): void {
     this.#paused = paused
     for (const worker of this.#workers) worker.setPaused(paused)
@@ -69,9 +68,10 @@ export class Pool {
   }
 
   #add(): JobWorker {
-    const { load, env, tag, timeoutMs } = this.setup
-    const worker: JobWorker = new JobWorker(this.supply.take(tag, env), load, {
+    const { load, env, tag, timeoutMs, ramMb } = this.setup
+    const worker: JobWorker = new JobWorker(this.supply.take(tag, env, ramMb), load, {
       timeoutMs,
+      overLimit: ramMb === undefined ? undefined : overLimit(ramMb),
       onReport: (run, report) => this.raise({ type: 'report', run, report }),
       onLog: log => this.raise({ type: 'log', jobId: load.jobId, log }),
       onRunEnded: run => this.raise({ type: 'run-ended', run }),

@@ -5,14 +5,16 @@ import { join } from 'node:path'
 import type { Readable, Writable } from 'node:stream'
 import { messageOf } from '../../protocol/errors.js'
 import { encodeFrames, FrameReader } from '../../protocol/frames.js'
-import { MAX_PAYLOAD_BYTES } from '../../protocol/limits.js'
+import { MAX_PAYLOAD_BYTES, WORKER_OVERHEAD_MB } from '../../protocol/limits.js'
 import { validate } from '../../protocol/messages/fields.js'
 import { FromWorker, type ToWorker } from '../../protocol/messages/worker.js'
-import { killTree, lowerPriority, type Reaper, WORKER_SPAWN_OPTIONS } from '../platform.js'
+import type { ProcessTable } from '../platform/process-table.js'
+import { killTree, type Reaper, WORKER_MARK, WORKER_SPAWN_OPTIONS, yieldToTheOwner } from '../platform/processes.js'
 
 /** A descendant that escaped may hold the pipes open; we do not wait for it. */
 const LAST_OUTPUT_MS = 200
-const STDERR_TAIL_CHARS = 2000
+const STDERR_TAIL_CHARS = 8000
+const SMALL_HEAP_MB = 1024
 
 export interface WorkerListener {
   onMessage(message: FromWorker): void
@@ -25,6 +27,7 @@ export interface WorkerLaunch {
   heapMb: number
   scratchRoot: string
   reaper: Reaper
+  table: ProcessTable
 }
 
 /** A worker of the process runtime: a child process with a scratch folder of its own. */
@@ -38,14 +41,17 @@ export class WorkerProcess {
   #inbox: FromWorker[] = []
   #fault: string | undefined
 
-  constructor({ env, heapMb, scratchRoot, reaper }: WorkerLaunch) {
+  constructor({ env, heapMb, scratchRoot, reaper, table }: WorkerLaunch) {
     const cwd = mkdtempSync(join(scratchRoot, 'worker-'))
-    const args = [`--max-old-space-size=${heapMb}`, join(import.meta.dirname, 'worker.js')]
-    const child = (this.#child = spawn(process.execPath, args, { ...WORKER_SPAWN_OPTIONS, cwd, env, stdio: ['ignore', 'pipe', 'pipe', 'pipe', 'pipe'] }))
+    // V8 collects garbage by these limits, so a call under `funcRam` is not ended for memory that it has let go of.
+    const args = [`--max-old-space-size=${Math.max(heapMb, WORKER_OVERHEAD_MB)}`, ...(heapMb < SMALL_HEAP_MB ? ['--max-semi-space-size=8'] : []), join(import.meta.dirname, 'worker.js')]
+    const child = (this.#child = spawn(process.execPath, args, { ...WORKER_SPAWN_OPTIONS, cwd, env: { ...env, [WORKER_MARK]: cwd }, stdio: ['ignore', 'pipe', 'pipe', 'pipe', 'pipe'] }))
     const { pid } = child
     if (pid !== undefined) {
       reaper.watch(pid, true)
-      lowerPriority(pid)
+      table.track(pid, cwd)
+      yieldToTheOwner(pid)
+      child.on('exit', () => table.killDescendants(pid))
     }
     // Out of descriptors, a child has no streams at all.
     const streams = (child.stdio as (Readable | null)[] | undefined) ?? []

@@ -1,7 +1,8 @@
 import { mkdirSync, mkdtempSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { Reaper } from '../platform.js'
+import { ProcessTable } from '../platform/process-table.js'
+import { Reaper } from '../platform/processes.js'
 import { baseEnvironment } from './environment.js'
 import { WorkerProcess } from './worker-process.js'
 
@@ -9,6 +10,7 @@ import { WorkerProcess } from './worker-process.js'
 const REFILL_DELAY_MS = 250
 const KEEP_USED_MS = 30_000
 const UNLOAD_MS = 1000
+const MIN_DEFAULT_HEAP_MB = 4096
 
 /** Workers with the same tag are interchangeable once their job is unloaded. */
 export interface ReuseTag {
@@ -26,6 +28,7 @@ export interface SupplyOptions {
 
 /** Every worker process of a node. It keeps some started ahead of need, and some used ones for their client's next job. */
 export class WorkerSupply {
+  readonly table = new ProcessTable()
   readonly #all = new Set<WorkerProcess>()
   readonly #spare = new Set<WorkerProcess>()
   readonly #used = new Map<WorkerProcess, ReuseTag & { expiry: NodeJS.Timeout }>()
@@ -38,19 +41,20 @@ export class WorkerSupply {
     this.#fill()
   }
 
-  get count(): number {
-    return this.#all.size
+  get all(): ReadonlySet<WorkerProcess> {
+    return this.#all
   }
 
-  take(tag: ReuseTag, env: Record<string, string>): WorkerProcess {
+  /** `heapMb` is given for a job with `funcRam`. */
+  take(tag: ReuseTag, env: Record<string, string>, heapMb: number | undefined): WorkerProcess {
     for (const [worker, { owner, setup, expiry }] of this.#used) {
       if (owner !== tag.owner || setup !== tag.setup) continue
       clearTimeout(expiry)
       this.#used.delete(worker)
       return worker
     }
-    const [spare] = Object.keys(env).length === 0 ? this.#spare : []
-    if (!spare) return this.#start(env)
+    const [spare] = Object.keys(env).length === 0 && heapMb === undefined ? this.#spare : []
+    if (!spare) return this.#start(env, heapMb)
     this.#spare.delete(spare)
     if (this.options.refill) this.#refill ??= setTimeout(() => this.#fill(), REFILL_DELAY_MS)
     return spare
@@ -65,15 +69,17 @@ export class WorkerSupply {
       onMessage: message => {
         if (message.type !== 'unloaded') return
         clearTimeout(patience)
-        if (!message.clean || this.#stopped) return worker.kill()
+        this.table.refresh()
+        if (!message.clean || this.#stopped || this.table.hasDescendants(worker.pid!)) return worker.kill()
         this.#used.set(worker, { ...tag, expiry: setTimeout(() => this.#retire(worker), KEEP_USED_MS) })
       }
     }
     worker.send({ type: 'unload' })
   }
 
-  retireThoseOf(owner: string): void {
-    for (const [worker, tag] of this.#used) if (tag.owner === owner) this.#retire(worker)
+  /** Those kept for one client, or for any. */
+  retireUsed(owner?: string): void {
+    for (const [worker, tag] of this.#used) if (tag.owner === (owner ?? tag.owner)) this.#retire(worker)
   }
 
   async stop(): Promise<void> {
@@ -101,13 +107,14 @@ export class WorkerSupply {
     }
   }
 
-  #start(env: Record<string, string>): WorkerProcess {
+  #start(env: Record<string, string>, heapMb = Math.max(MIN_DEFAULT_HEAP_MB, this.options.ramMb)): WorkerProcess {
     if (this.#stopped) throw new Error('the node is stopping')
     // Systems clear old files out of their temporary folder.
     mkdirSync(this.#scratchRoot, { recursive: true, mode: 0o700 })
     const worker = new WorkerProcess({
       env: { ...baseEnvironment(this.options.nodeName), ...env },
-      heapMb: Math.max(4096, this.options.ramMb),
+      heapMb,
+      table: this.table,
       scratchRoot: this.#scratchRoot,
       reaper: this.#reaper
     })

@@ -8,6 +8,7 @@ import { MAX_PAYLOAD_BYTES } from '../../protocol/limits.js'
 import type { Shard } from '../../protocol/messages/lease.js'
 import type { Load, ToWorker } from '../../protocol/messages/worker.js'
 import { rememberFootprint } from './footprint.js'
+import { MemoryLimit } from './memory-limit.js'
 import { Modules } from './modules.js'
 import { redirectOutput } from './output.js'
 import { FROM_DAEMON_FD, Pipe } from './pipe.js'
@@ -29,9 +30,10 @@ let job: Job | undefined
 let run: ShardRun | undefined
 let running = Promise.resolve()
 
-async function load({ jobId, node, env, codeFile, payload, packageDirs }: Load): Promise<void> {
+async function load({ jobId, node, env, codeFile, payload, packageDirs, ramLimitMb }: Load): Promise<void> {
   Object.assign(process.env, env)
   try {
+    const memory = ramLimitMb === undefined ? undefined : new MemoryLimit(ramLimitMb, pipe)
     const isUnchanged = rememberFootprint()
     const code = readCode(codeFile === undefined ? payload! : readFileSync(codeFile))
     const restoreStacks = translateStacks(code.units)
@@ -41,7 +43,7 @@ async function load({ jobId, node, env, codeFile, payload, packageDirs }: Load):
       for (const name of revival.globals) Reflect.deleteProperty(globalThis, name)
       return isUnchanged()
     }
-    job = { jobId, node, fn: await revival.revive(), refs: revival, unload }
+    job = { jobId, node, fn: await revival.revive(), refs: revival, unload, memory }
     pipe.send({ type: 'loaded' })
   } catch (error) {
     pipe.send({ type: 'load-failed', reason: messageOf(error).slice(0, 2000) })

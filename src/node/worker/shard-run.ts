@@ -7,6 +7,7 @@ import type { Shard } from '../../protocol/messages/lease.js'
 import { type Cell, cellBytes, encodeValue, fromCell, packCells, toCell, unpackCells } from '../../protocol/values/cells.js'
 import type { Refs } from '../../protocol/values/kinds.js'
 import { Refusal } from '../../protocol/values/refusal.js'
+import type { MemoryLimit } from './memory-limit.js'
 import { type Pipe, Shared } from './pipe.js'
 import { dropOwnFrames } from './stacks.js'
 
@@ -18,6 +19,7 @@ let overrunThread: Worker | undefined
 export interface LoadedFunction {
   fn: (input: unknown) => unknown
   refs: Refs
+  memory: MemoryLimit | undefined
 }
 
 function asError(thrown: unknown): unknown {
@@ -35,6 +37,7 @@ export class ShardRun {
   #resultBytes = 0
   readonly #startedAtMs = performance.now()
   #flushedAtMs = this.#startedAtMs
+  #lookedAtMs = this.#startedAtMs
   #flushTimer: NodeJS.Timeout | undefined
   #aborter: AbortController | undefined
   #aborted = false
@@ -95,6 +98,7 @@ export class ShardRun {
     this.#flushTimer = undefined
     const count = this.#results.length
     if (count === 0 || this.#aborted) return
+    this.loaded.memory?.check()
     const nowMs = performance.now()
     const payload = packCells(this.#results)
     this.pipe.send({ type: 'results', shard: this.shard.shard, start: this.index - count, count, elapsedMs: nowMs - this.#flushedAtMs, payload })
@@ -123,6 +127,10 @@ export class ShardRun {
   /** Takes the next input, unless it has been handed back or should be. */
   #goOn(): boolean {
     const nowMs = performance.now()
+    if (this.loaded.memory && nowMs - this.#lookedAtMs >= 1) {
+      this.#lookedAtMs = nowMs
+      this.loaded.memory.collectIfHigh()
+    }
     if (this.shard.careful || this.#pendingBytes >= MAX_SHARD_BYTES || nowMs - this.#flushedAtMs >= 2 * SHARD_TARGET_MS) this.flush()
     if (nowMs - this.#startedAtMs < SHARD_BUDGET_MS && this.#resultBytes < MAX_RESULT_BYTES) return Atomics.sub(this.pipe.words, Shared.notStarted, 1) > 0
     if (Atomics.exchange(this.pipe.words, Shared.notStarted, 0) > 0) this.pipe.send({ type: 'return', shard: this.shard.shard, from: this.index, reason: 'overrun' })

@@ -40,12 +40,8 @@ export class Login {
 
   /** Undefined if there is no login, or only a damaged one. */
   savedMeshId(): string | undefined {
-    try {
-      const stored = this.#mesh.read()
-      return stored && meshIdOf(Buffer.from(stored.key, 'hex'))
-    } catch {
-      return undefined
-    }
+    const stored = this.#mesh.readIfIntact()
+    return stored && meshIdOf(Buffer.from(stored.key, 'hex'))
   }
 
   /** An explicit token wins over `BURLA_API_KEY`, which wins over the saved login. */
@@ -72,11 +68,7 @@ export class Login {
     if (this.savedMeshId() !== meshIdOf(key)) return
     const known = this.#knownPeers(key)
     const merged = [...new Set([...addresses, ...known])].slice(0, 256)
-    try {
-      if (addresses.some(one => !known.includes(one))) this.#peers.write({ mesh: meshIdOf(key), addresses: merged })
-    } catch {
-      // They are only hints, so a full or read-only disk is no reason to stop.
-    }
+    if (addresses.some(one => !known.includes(one))) this.#peers.writeIfPossible({ mesh: meshIdOf(key), addresses: merged })
   }
 
   /** Returns whether there was a login. */
@@ -88,12 +80,7 @@ export class Login {
   }
 
   #knownPeers(key: Uint8Array): string[] {
-    try {
-      const stored = this.#peers.read()
-      return stored?.mesh === meshIdOf(key) ? stored.addresses : []
-    } catch {
-      // Only hints, which the next contact rewrites.
-      return []
-    }
+    const stored = this.#peers.readIfIntact()
+    return stored?.mesh === meshIdOf(key) ? stored.addresses : []
   }
 }

@@ -59,6 +59,24 @@ export class StoredFile<T extends object> {
     writeAtomically(this.path, `${JSON.stringify({ version: this.version, ...content }, null, 2)}\n`)
   }
 
+  /** For a file of hints, which the next write replaces. */
+  readIfIntact(): T | undefined {
+    try {
+      return this.read()
+    } catch {
+      return undefined
+    }
+  }
+
+  /** For a file of hints, where a full or read-only disk is no reason to stop. */
+  writeIfPossible(content: T): void {
+    try {
+      this.write(content)
+    } catch {
+      // The old content stands.
+    }
+  }
+
   remove(): void {
     rmSync(this.path, { force: true })
   }

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import type { Stream } from '@libp2p/interface'
 import { pipe } from 'it-pipe'
 import type { GenericSchema } from 'valibot'
@@ -8,11 +9,15 @@ import { validate } from '../messages/fields.js'
 /** Small enough that encrypting one never holds up the event loop or an urgent message. */
 const PIECE_BYTES = 60 * KIB
 const CLOSE_MS = 2000
+/** Senders bound their bytes themselves; this is for a peer that keeps asking and never reads the answers. */
+const MAX_QUEUED_FRAMES = 200_000
 
 export interface Protocol<Incoming> {
   id: string
   incoming: GenericSchema<unknown, Incoming>
   maxPayloadBytes: number
+  /** Past this, reading slows down, which pushes back on the sender. */
+  maxMessagesPerSecond: number
 }
 
 export interface ChannelHandlers<Incoming> {
@@ -69,6 +74,7 @@ export class Channel<Incoming, Outgoing extends Message> {
   /** An urgent message has no payload, and overtakes those that wait. */
   send(message: Outgoing, urgent = false): void {
     if (!this.#open) return
+    if (this.#urgent.length + this.#frames.length > MAX_QUEUED_FRAMES) return queueMicrotask(() => this.#end(new Error('the peer reads nothing')))
     const queue = urgent ? this.#urgent : this.#frames
     for (const frame of encodeFrames(message, PIECE_BYTES)) queue.push(frame)
     this.#wake?.()
@@ -119,17 +125,19 @@ export class Channel<Incoming, Outgoing extends Message> {
   async #run(): Promise<void> {
     const stream = await this.opening
     this.#stream = stream
-    let delivered = false
+    const second = { startedAtMs: performance.now(), messages: 0 }
     const reader = new FrameReader(this.protocol.maxPayloadBytes, message => {
-      delivered = true
+      second.messages++
       this.#handlers?.onMessage(validate(this.protocol.incoming, message))
     })
     pipe(this.#outgoing(), stream.sink).catch((error: Error) => this.#end(error))
     await pipe(stream.source, async source => {
       for await (const chunks of source) {
-        delivered = false
+        if (performance.now() - second.startedAtMs >= 1000) Object.assign(second, { startedAtMs: performance.now(), messages: 0 })
+        const before = second.messages
         for (const chunk of chunks) reader.push(chunk)
-        if (!delivered) this.#handlers?.onBytes?.()
+        if (second.messages === before) this.#handlers?.onBytes?.()
+        if (second.messages > this.protocol.maxMessagesPerSecond) await sleep((1000 * second.messages) / this.protocol.maxMessagesPerSecond - (performance.now() - second.startedAtMs))
         const busy = this.#handlers?.ready?.()
         if (busy) await busy
       }

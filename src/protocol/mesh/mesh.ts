@@ -136,6 +136,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
 
   /** Gossips this node's presence now, and again at a rate that keeps each node's share of it flat as the mesh grows. */
   announce(): void {
+    if (this.host.status !== 'started') return
     clearTimeout(this.#presenceTimer)
     void this.#presence.publish(this.self()!)
     this.#presenceTimer = setTimeout(() => this.announce(), Math.max(PRESENCE_EVERY_MS, 1000 * this.nodes.size))

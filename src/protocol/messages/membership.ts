@@ -2,7 +2,14 @@ import * as v from 'valibot'
 import { MAX_MEMBERS } from '../limits.js'
 import { address, amount, count, hash, jobId, label, list, message, peerId, positive } from './fields.js'
 
-/** What a node says about itself. */
+/** Why a node takes no work, or `working` if it does. */
+export const NodeAvailability = v.picklist(['working', 'paused', 'off-hours', 'in-use', 'leaving'])
+export type NodeAvailability = v.InferOutput<typeof NodeAvailability>
+
+/** A network card by which a machine can be woken. */
+export const Card = v.object({ ip: v.pipe(v.string(), v.ipv4()), mac: v.pipe(v.string(), v.mac48()) })
+
+/** What a node says about itself. Every release keeps these fields, so that it can be listed by any other. */
 export const Presence = v.object({
   peerId,
   name: label,
@@ -13,6 +20,9 @@ export const Presence = v.object({
   arch: label,
   nodeVersion: label,
   runtimes: list(label, 16),
+  state: v.fallback(NodeAvailability, 'paused'),
+  cards: list(Card, 16),
+  hasGrowCommand: v.boolean(),
   cpus: amount,
   ramGb: amount,
   freeCpus: amount,
@@ -37,6 +47,8 @@ export const Advert = v.object({
   codeHash: hash,
   /** How many more slots the owner has shards for. */
   open: count,
+  /** The job has `grow`, and has wanted more slots for a while. */
+  grow: v.boolean(),
   done: count,
   total: v.optional(count)
 })

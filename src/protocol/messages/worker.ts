@@ -7,6 +7,8 @@ export interface Load {
   jobId: string
   node: string
   env: Record<string, string>
+  /** The worker reports `over-memory` instead of results if its memory has been above this. */
+  ramLimitMb?: number
   /** The code is in this file, or else in the payload. */
   codeFile?: string
   payload?: Uint8Array
@@ -26,6 +28,7 @@ export const FromWorker = v.variant('type', [
   Return,
   /** The process is about to exit during the call of its shard's first unreported input. */
   message('exiting', {}),
+  message('over-memory', {}),
   message('unloaded', { clean: v.boolean() })
 ])
 export type FromWorker = v.InferOutput<typeof FromWorker>

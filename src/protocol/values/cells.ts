@@ -1,4 +1,4 @@
-import { decodeCbor, encodeCbor } from '../cbor.js'
+import { checkShape, decodeCbor, encodeCbor } from '../cbor.js'
 import { ProtocolError } from '../errors.js'
 import { MAX_VALUE_BYTES, MAX_VALUE_DEPTH } from '../limits.js'
 import { ValueDecoder } from './decode.js'
@@ -43,11 +43,22 @@ export function fromCell(cell: Cell, refs?: Refs): unknown {
 
 /** An estimate, for sizing shards and buffers. */
 export function cellBytes(cell: Cell): number {
-  return typeof cell === 'string' || (typeof cell === 'object' && cell !== null) ? cell.length + 8 : 8
+  if (cell === undefined || cell === null) return 0
+  return typeof cell === 'string' || typeof cell === 'object' ? cell.length + 8 : 8
 }
 
 export function packCells(cells: Cell[]): Uint8Array {
   return encodeCbor(cells)
+}
+
+/** Checks a payload without decoding it. */
+export function holdsCells(payload: Uint8Array, count: number): boolean {
+  try {
+    const { items, isArray } = checkShape(payload, 1)
+    return isArray && items === count + 1
+  } catch {
+    return false
+  }
 }
 
 export function unpackCells(payload: Uint8Array, count: number): Cell[] {

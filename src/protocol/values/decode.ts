@@ -27,6 +27,7 @@ const INTEGRITY_LEVELS = [undefined, Object.preventExtensions, Object.seal, Obje
 /** The inverse of `ValueEncoder`: give it the same trees in the same order. */
 export class ValueDecoder {
   readonly #seen: (object | undefined)[] = []
+  readonly #deferred: object[] = []
 
   constructor(private readonly refs?: Refs) {}
 
@@ -48,6 +49,13 @@ export class ValueDecoder {
         return (this.refs ?? malformed()).valueOf(numberOf(first))
       case Kind.detailed:
         return this.#detailed(wire as Wire[])
+      case Kind.deferred: {
+        const empty = this.#object(listOf(first), this.decode(second) as object | undefined)
+        this.#deferred.push(empty)
+        return empty
+      }
+      case Kind.continued:
+        return this.#continued(first, listOf(second))
       default:
         return this.#object(wire as Wire[])
     }
@@ -73,10 +81,22 @@ export class ValueDecoder {
     return typeof found === 'symbol' ? found : Symbol.for(`Symbol.${name}`)
   }
 
-  #detailed([, inner, prototype, properties, state, integrity]: Wire[]): object {
+  #continued(root: Wire, parts: Wire[]): unknown {
+    const value = this.decode(root)
+    for (const [at, part] of parts.map(listOf).entries()) {
+      const empty = this.#deferred[at] ?? malformed()
+      if (part[0] === Kind.detailed) this.#detailed(part, empty)
+      else this.#fill(empty, part)
+    }
+    this.#deferred.length = 0
+    return value
+  }
+
+  #detailed([, inner, prototype, properties, state, integrity]: Wire[], deferred?: object): object {
     // A ref takes no number, so it can be decoded out of turn, before the object that needs it exists.
     const isClass = Array.isArray(prototype) && prototype[0] === Kind.ref
-    const object = this.#object(listOf(inner), state && isClass ? (this.decode(prototype) as object) : undefined)
+    const object = deferred ?? this.#object(listOf(inner), state && isClass ? (this.decode(prototype) as object) : undefined)
+    if (deferred) this.#fill(deferred, listOf(inner))
     if (prototype !== undefined) Object.setPrototypeOf(object, this.decode(prototype) as object | null)
     this.decodeProperties(object, listOf(properties))
     if (state) (this.refs ?? malformed()).restoreHiddenState(object, listOf(state).map(part => this.decode(part)))

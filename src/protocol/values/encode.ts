@@ -1,6 +1,6 @@
 import { EventEmitter } from 'node:events'
 import { inspect, types } from 'node:util'
-import { MAX_VALUE_BYTES, MAX_VALUE_DEPTH, MIB } from '../limits.js'
+import { DEFER_VALUE_DEPTH, MAX_VALUE_BYTES, MAX_VALUE_DEPTH, MIB } from '../limits.js'
 import { HOST_CLASSES } from './host-objects.js'
 import { Flag, Kind, PLAIN_FLAGS, type Refs, type Wire } from './kinds.js'
 import { beneath, Refusal, stepTo } from './refusal.js'
@@ -19,6 +19,8 @@ interface Core {
   /** Own keys that `encode` does not cover. */
   extraKeys: PropertyKey[]
   encode(): Wire[]
+  /** The same kind of object with nothing in it, for kinds that can be filled later. */
+  empty?: Wire[]
 }
 
 const WELL_KNOWN_SYMBOLS = new Map(
@@ -47,6 +49,7 @@ function flagsOf(descriptor: PropertyDescriptor): number {
 export class ValueEncoder {
   /** Every object so far, with the number by which a later mention refers to it. */
   readonly seen = new Map<object, number>()
+  readonly #deferred: (() => Wire)[] = []
   #depth = 0
   #bytes = 0
 
@@ -69,7 +72,8 @@ export class ValueEncoder {
       case 'function':
         return this.#ref(value) ?? this.#refuse(value, 'a function', 'Only functions that the mapped function refers to can travel. Use plain data.')
       case 'object':
-        return value === null ? null : this.#object(value)
+        if (value === null) return null
+        return this.#depth === 0 ? this.#withDeferredParts(value) : this.#object(value)
       default:
         return value as boolean | undefined
     }
@@ -123,6 +127,21 @@ export class ValueEncoder {
     return WELL_KNOWN_SYMBOLS.has(symbol) ? [Kind.symbol, WELL_KNOWN_SYMBOLS.get(symbol), true] : this.#ref(symbol)
   }
 
+  #withDeferredParts(object: object): Wire {
+    const wire = this.#object(object)
+    if (this.#deferred.length === 0) return wire
+    const parts: Wire[] = []
+    this.#depth++
+    try {
+      for (const encodePart of this.#deferred) parts.push(encodePart())
+    } catch (error) {
+      throw beneath('…', error)
+    }
+    this.#depth--
+    this.#deferred.length = 0
+    return [Kind.continued, wire, parts]
+  }
+
   #object(object: object): Wire {
     const seen = this.seen.get(object)
     if (seen !== undefined) return [Kind.seen, seen]
@@ -156,11 +175,21 @@ export class ValueEncoder {
     }
     this.seen.set(object, this.seen.size)
     this.#spend(1)
+    const ownPrototype = inherits ? prototype : undefined
+    const leavesClass = isError && !inherits && className !== core.className
+    if (this.#depth <= DEFER_VALUE_DEPTH || !core.empty) return this.#contents(object, core, ownPrototype, leavesClass)
+    this.#deferred.push(() => this.#contents(object, core, ownPrototype, leavesClass))
+    return [Kind.deferred, core.empty, ownPrototype && this.refs?.hiddenStateOf(object) ? this.#ref(ownPrototype) : undefined]
+  }
+
+  /** `prototype` is undefined if it is that of the core's class. */
+  #contents(object: object, core: Core, prototype: object | null | undefined, leavesClass: boolean): Wire {
+    const inherits = prototype !== undefined
     const hidden = this.refs?.hiddenStateOf(object)
     const inner = core.encode()
     const encodedPrototype = inherits ? this.#step('.__proto__', prototype) : undefined
-    const properties = this.encodeProperties(object, core.extraKeys, isError || undefined)
-    if (isError && !inherits && className !== core.className) properties.push(...this.#inheritedErrorFields(object))
+    const properties = this.encodeProperties(object, core.extraKeys, types.isNativeError(object) || undefined)
+    if (leavesClass) properties.push(...this.#inheritedErrorFields(object))
     const state = hidden?.map(part => this.#step('.#private', part))
     const extensible = Object.isExtensible(object)
     if (!inherits && properties.length === 0 && !state && extensible) return inner
@@ -191,12 +220,13 @@ export class ValueEncoder {
     if (Array.isArray(object)) return this.#arrayCore(object)
     if (ArrayBuffer.isView(object)) return this.#viewCore(object)
     const extraKeys = Reflect.ownKeys(object)
-    const core = (name: string, encode: () => Wire[]): Core => ({ className: name, extraKeys, encode })
-    if (className === 'Object') return core('Object', () => [Kind.object, []])
-    if (types.isMap(object)) return core('Map', () => [Kind.map, this.#entries(object)])
-    if (types.isSet(object)) return core('Set', () => [Kind.set, this.#items([...Set.prototype.values.call(object)])])
+    const core = (name: string, encode: () => Wire[], empty?: Wire[]): Core => ({ className: name, extraKeys, encode, empty })
+    const bare = (name: string, empty: Wire[]): Core => core(name, () => empty, empty)
+    if (className === 'Object') return bare('Object', [Kind.object, []])
+    if (types.isMap(object)) return core('Map', () => [Kind.map, this.#entries(object)], [Kind.map, []])
+    if (types.isSet(object)) return core('Set', () => [Kind.set, this.#items([...Set.prototype.values.call(object)])], [Kind.set, []])
     if (types.isDate(object)) return core('Date', () => [Kind.date, Date.prototype.getTime.call(object)])
-    if (types.isNativeError(object)) return core(nearestErrorClass(object), () => [Kind.error, nearestErrorClass(object)])
+    if (types.isNativeError(object)) return bare(nearestErrorClass(object), [Kind.error, nearestErrorClass(object)])
     if (types.isRegExp(object)) return core('RegExp', () => [Kind.regexp, this.encode(object.source), object.flags])
     if (types.isArrayBuffer(object)) {
       this.#spend(object.byteLength)
@@ -207,7 +237,7 @@ export class ValueEncoder {
       if (typeof primitive === 'string') extraKeys.splice(0, primitive.length + 1)
       return core((Object(primitive) as object).constructor.name, () => [Kind.boxed, this.encode(primitive)])
     }
-    return core('Object', () => [Kind.object, []])
+    return bare('Object', [Kind.object, []])
   }
 
   #arrayCore(array: unknown[]): Core {
@@ -217,12 +247,13 @@ export class ValueEncoder {
       if (typeof array[index] === 'number') continue
       numbers = false
       if (index in array) continue
-      return { className: 'Array', extraKeys: Reflect.ownKeys(array).filter(key => key !== 'length'), encode: () => [Kind.sparse, length] }
+      const empty = [Kind.sparse, length]
+      return { className: 'Array', extraKeys: Reflect.ownKeys(array).filter(key => key !== 'length'), encode: () => empty, empty }
     }
     const packed = numbers && length >= 16
     this.#spend(packed ? length * 8 : length)
     const encode = (): Wire[] => (packed ? [Kind.numbers, new Uint8Array(new Float64Array(array as number[]).buffer)] : [Kind.array, this.#items(array)])
-    return { className: 'Array', extraKeys: extraKeysOfArray(array), encode }
+    return { className: 'Array', extraKeys: extraKeysOfArray(array), encode, empty: packed ? undefined : [Kind.array, []] }
   }
 
   #viewCore(view: ArrayBufferView): Core {

@@ -22,7 +22,9 @@ export const Kind = {
   buffer: 17,
   error: 18,
   host: 19,
-  detailed: 20
+  detailed: 20,
+  deferred: 21,
+  continued: 22
 } as const
 
 export type Wire = null | undefined | boolean | number | string | Uint8Array | Wire[]

@@ -21,7 +21,7 @@ export function attach(node: NodeState, job: KnownJob, nowMs: number): void {
 export function attachIfUseful(node: NodeState, job: KnownJob, nowMs: number): void {
   if (job.over || job.stream !== 'none' || nowMs - job.attachedAtMs < REATTACH_GAP_MS) return
   const { protocol, needs } = job.advert
-  if (job.lease ?? (job.wanted > 0 && protocol === node.self.protocol && fits(needs, node.capacity))) attach(node, job, nowMs)
+  if (job.lease ?? (job.wanted > 0 && node.mode === 'working' && protocol === node.self.protocol && fits(needs, node.capacity))) attach(node, job, nowMs)
 }
 
 /** Counted from when we sent the request, which is before the owner started counting. */
@@ -61,10 +61,17 @@ export function onLease(node: NodeState, job: KnownJob, terms: Extract<OwnerMess
 export function dropLease(node: NodeState, job: KnownJob, nowMs: number): void {
   const { lease, advert: { jobId } } = job
   job.lease = undefined
+  if (job.code === 'declined') job.code = 'absent'
   for (const slot of lease?.slots.values() ?? []) release(node, slot, nowMs)
   if (lease?.throttled) node.effects.push({ type: 'throttle', jobId, on: false })
   if (job.stream !== 'none') node.effects.push({ type: 'close', jobId })
   job.stream = 'none'
+}
+
+/** The owner answers with `revoke`, which ends the job here. Without a lease, the next one prepares afresh. */
+export function decline(node: NodeState, job: KnownJob, reason: string): void {
+  if (job.lease) node.send(job, { type: 'decline', reason })
+  job.code = job.lease ? 'declined' : 'absent'
 }
 
 export function updateThrottle(node: NodeState, { lease, advert }: KnownJob): void {

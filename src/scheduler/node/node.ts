@@ -1,7 +1,8 @@
 import { TIMING } from '../../protocol/limits.js'
 import type { OwnerMessage } from '../../protocol/messages/lease.js'
 import type { Advert } from '../../protocol/messages/membership.js'
-import { attach, attachIfUseful, confirm, dropLease, maintainLease, onLease, updateThrottle } from './leases.js'
+import { attach, attachIfUseful, confirm, decline, dropLease, maintainLease, onLease, updateThrottle } from './leases.js'
+import { onMemorySample } from './memory.js'
 import { planClaims } from './placement.js'
 import { onGrant, onRecall, onRunEnded, onShard, reclaimSlots } from './slots.js'
 import type { KnownJob, NodeEffect, NodeEvent, NodeState } from './state.js'
@@ -39,6 +40,14 @@ function apply(node: NodeState, event: NodeEvent, nowMs: number): void {
     }
     case 'run-ended':
       return onRunEnded(node, event.run, nowMs)
+    case 'available':
+      node.available = event.available
+      return
+    case 'memory':
+      return onMemorySample(node, event, nowMs)
+    case 'mode':
+      node.mode = event.mode
+      return reclaimSlots(node, nowMs)
     case 'tick':
       return onTick(node, nowMs)
     default: {
@@ -67,9 +76,7 @@ function onJobEvent(node: NodeState, job: KnownJob, event: Extract<NodeEvent, { 
     case 'log':
       return job.lease && node.send(job, event.log)
     case 'unable':
-      // The owner answers with `revoke`, which ends the job here. Without a lease, the next one prepares afresh.
-      if (job.lease) node.send(job, { type: 'decline', reason: event.reason })
-      job.code = job.lease ? 'preparing' : 'absent'
+      return decline(node, job, event.reason)
   }
 }
 
@@ -94,7 +101,7 @@ function onAdvert(node: NodeState, advert: Advert, nowMs: number): void {
   if (job && (job.advert.owner !== advert.owner || job.advert.serial > advert.serial)) return
   if (!job) {
     if (!makeRoomForJob(node)) return
-    job = { advert, advertAtMs: nowMs, wanted: 0, stream: 'none', attachedAtMs: -Infinity, code: 'absent', over: false, servedAtMs: -Infinity }
+    job = { advert, advertAtMs: nowMs, wanted: 0, stream: 'none', attachedAtMs: -Infinity, code: 'absent', over: false, servedAtMs: -Infinity, observed: { ramMb: 0, atMs: nowMs } }
     node.jobs.set(advert.jobId, job)
   }
   // Slots were reserved by the needs first advertised.
@@ -111,7 +118,7 @@ function makeRoomForJob(node: NodeState): boolean {
 
 function end(node: NodeState, job: KnownJob, nowMs: number): void {
   dropLease(node, job, nowMs)
-  if (job.code !== 'absent') node.effects.push({ type: 'forget', jobId: job.advert.jobId })
+  if (!job.over) node.effects.push({ type: 'forget', jobId: job.advert.jobId })
   Object.assign(job, { over: true, wanted: 0, code: 'absent' })
 }
 
@@ -125,6 +132,11 @@ function onTick(node: NodeState, nowMs: number): void {
     attachIfUseful(node, job, nowMs)
   }
   reclaimSlots(node, nowMs)
+}
+
+/** Nothing runs here, and every owner has acknowledged all that was sent to it. */
+export function isDrained(node: NodeState): boolean {
+  return node.slots.size === 0 && [...node.jobs.values()].every(job => !job.lease?.sequence.unacked().length)
 }
 
 /** The jobs that this node believes to be under way, for `status`. */

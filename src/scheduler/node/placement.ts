@@ -11,10 +11,15 @@ function take(room: Needs, needs: Needs, count = 1): void {
   room.ramMb -= needs.ramMb * count
 }
 
+/** However much a job was seen to use, one call of it may try. */
+function needsOf(node: NodeState, { advert: { needs }, observed }: KnownJob): Needs {
+  return needs.ramMb > 0 ? needs : { milliCpus: needs.milliCpus, ramMb: Math.min(observed.ramMb, node.available.ramMb) }
+}
+
 export function freeRoom(node: NodeState): Needs {
-  const room = { ...node.capacity }
-  for (const slot of node.slots) take(room, slot.job.advert.needs)
-  for (const job of node.jobs.values()) take(room, job.advert.needs, job.lease?.claimed ?? 0)
+  const room = { ...node.available }
+  for (const slot of node.slots) take(room, needsOf(node, slot.job))
+  for (const job of node.jobs.values()) if (job.lease?.claimed) take(room, needsOf(node, job), job.lease.claimed)
   return room
 }
 
@@ -28,6 +33,7 @@ function slotsHeld({ lease }: KnownJob): number {
 }
 
 function wantingJobs(node: NodeState, nowMs: number): KnownJob[] {
+  if (node.mode !== 'working') return []
   return [...node.jobs.values()].filter(
     job => job.wanted > (job.lease?.claimed ?? 0) && job.code === 'ready' && job.stream === 'open' && nowMs - job.lease!.heardAtMs < TIMING.doubtMs
   )
@@ -38,7 +44,7 @@ export function crowdedOut(node: NodeState, nowMs: number): KnownJob[] {
   const wanting = wantingJobs(node, nowMs)
   if (wanting.length === 0) return wanting
   const room = freeRoom(node)
-  return wanting.filter(job => !fits(job.advert.needs, room))
+  return wanting.filter(job => !fits(needsOf(node, job), room))
 }
 
 /**
@@ -57,8 +63,8 @@ export function planClaims(node: NodeState, nowMs: number): Map<KnownJob, number
       const lead = share(a) - share(b)
       return lead > EPSILON || (lead > -EPSILON && b.servedAtMs < a.servedAtMs) ? b : a
     })
-    if (fits(next.advert.needs, room)) {
-      take(room, next.advert.needs)
+    if (fits(needsOf(node, next), room)) {
+      take(room, needsOf(node, next))
       claims.set(next, planned(next) + 1)
       if (planned(next) + next.lease!.claimed >= Math.min(next.wanted, MAX_CLAIM_SLOTS)) candidates = candidates.filter(job => job !== next)
     } else {
@@ -71,9 +77,10 @@ export function planClaims(node: NodeState, nowMs: number): Map<KnownJob, number
   return claims
 }
 
-/** Whether a slot that is between two shards should go to another job. */
+/** Whether a slot that is between two shards should go: to another job, or back to the machine. */
 export function shouldYield(node: NodeState, slot: HeldSlot, nowMs: number): boolean {
-  if (node.jobs.size < 2) return false
+  const room = freeRoom(node)
+  if (node.mode !== 'working' || room.milliCpus < 0 || (room.ramMb < 0 && needsOf(node, slot.job).ramMb > 0)) return true
   const unit = slotShare(node, slot.job)
   const held = slotsHeld(slot.job) * unit
   const turnIsUp = nowMs - slot.grantedAtMs >= TIMING.turnMs

@@ -32,16 +32,16 @@ export function release(node: NodeState, slot: HeldSlot, nowMs: number): void {
   if (slot.job.lease === slot.lease) node.send(slot.job, { type: 'release', slot: slot.id })
 }
 
-export function mayRun(lease: HeldLease, nowMs: number): boolean {
+function mayRun(lease: HeldLease, nowMs: number): boolean {
   return !lease.capped || nowMs < lease.validUntilMs
 }
 
 export function startQueued(node: NodeState, slot: HeldSlot, nowMs: number): void {
-  if (slot.running || !slot.queued || slot.job.stream !== 'open' || !mayRun(slot.lease, nowMs)) return
+  if (slot.running || !slot.queued || node.mode !== 'working' || slot.job.stream !== 'open' || !mayRun(slot.lease, nowMs)) return
   slot.running = { run: node.nextRun++, shard: slot.queued }
   slot.queued = undefined
   node.runs.set(slot.running.run, slot)
-  node.effects.push({ type: 'run', jobId: slot.job.advert.jobId, ...slot.running })
+  node.effects.push({ type: 'run', jobId: slot.job.advert.jobId, run: slot.running.run, shard: slot.running.shard })
 }
 
 export function onShard(node: NodeState, job: KnownJob, lease: HeldLease, shard: Shard, nowMs: number): void {
@@ -83,6 +83,7 @@ export function reclaimSlots(node: NodeState, nowMs: number): void {
     const orphaned = nowMs - (slot.lease.closedAtMs ?? Infinity) >= TIMING.orphanYieldMs
     const idle = !slot.running && nowMs - slot.idleSinceMs >= (contested ? CONTESTED_IDLE_MS : TIMING.idleSlotMs)
     if (idle) slot.job.wanted = 0
-    if (idle || (orphaned && contested) || !mayRun(slot.lease, nowMs)) release(node, slot, nowMs)
+    const unwanted = node.mode === 'evicting' || (node.mode === 'draining' && !slot.running)
+    if (idle || unwanted || (orphaned && contested) || !mayRun(slot.lease, nowMs)) release(node, slot, nowMs)
   }
 }

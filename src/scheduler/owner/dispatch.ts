@@ -80,9 +80,10 @@ export function advertise(job: OwnerState, nowMs: number): void {
   const sinceMs = nowMs - advert.atMs
   const due = job.ended || (sinceMs >= TIMING.advertEveryMs && advert.serial > 0)
   if (!due && !(advert.owed && sinceMs >= MIN_ADVERT_GAP_MS)) return
-  const open = job.ended ? 0 : slotsWanted(job, nowMs)
+  // The shards of an overdue lease are on offer too, or a node that came after they were handed out would never ask.
+  const open = job.ended ? 0 : Math.max(slotsWanted(job, nowMs), job.overdueShards)
   if (!due && open === 0) return
-  Object.assign(advert, { serial: advert.serial + 1, atMs: nowMs, owed: open === 0 })
+  Object.assign(advert, { serial: advert.serial + 1, atMs: nowMs, owed: open === 0, shortSinceMs: open > 0 ? Math.min(advert.shortSinceMs, nowMs) : Infinity })
   job.effects.push({
     type: 'advertise',
     advert: {
@@ -94,6 +95,7 @@ export function advertise(job: OwnerState, nowMs: number): void {
       needs: plan.needs,
       codeHash: plan.spec.code.hash,
       open,
+      grow: plan.grow && nowMs - advert.shortSinceMs >= TIMING.growAfterMs,
       done: job.done + job.failed,
       total: job.total ?? plan.expectedTotal
     }

@@ -116,12 +116,15 @@ function expiresAtMs(lease: LeaseState): number {
 export function checkLeases(job: OwnerState, nowMs: number): void {
   job.unconfirmed = job.unconfirmed.filter(entry => entry.untilMs > nowMs)
   const inTouch = (lease: LeaseState): boolean => lease.connected && nowMs - lease.heardAtMs < TIMING.doubtMs
+  job.overdueShards = 0
   const anyInTouch = [...job.leases.values()].some(inTouch)
   for (const lease of job.leases.values()) {
     if (inTouch(lease)) continue
     // With nobody to take the work over, revoking would only throw away calls that may still finish.
-    const worthKeeping = !anyInTouch && lease.shards.size > 0 && nowMs - lease.heardAtMs < TIMING.silentOwnerGraceMs
-    if (nowMs >= expiresAtMs(lease) && !worthKeeping) {
+    const worthKeeping = !anyInTouch && !lease.gone && lease.shards.size > 0 && nowMs - lease.heardAtMs < TIMING.silentOwnerGraceMs
+    const overdue = nowMs >= expiresAtMs(lease)
+    if (overdue && worthKeeping) job.overdueShards += lease.shards.size
+    if (overdue && !worthKeeping) {
       revoke(job, lease, 'fenced')
     } else if (lease.shards.size > 0 && nowMs - lease.recordReadAtMs >= RECORD_READ_GAP_MS) {
       lease.recordReadAtMs = nowMs

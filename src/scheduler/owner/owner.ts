@@ -1,8 +1,12 @@
+import { MAX_CLAIM_SLOTS } from '../../protocol/limits.js'
 import type { NodeMessage } from '../../protocol/messages/lease.js'
 import { advertise, dispatch } from './dispatch.js'
 import { checkLeases, dropSlot, onAttach, onClaim, onNodeGone, onRecord, onStreamClosed, revoke } from './leases.js'
 import { onReport, reopenDueRetries } from './reports.js'
 import type { LeaseState, OwnerEffect, OwnerEvent, OwnerState } from './state.js'
+
+/** Far more than a working node leaves unanswered, so that a faulty one cannot fill the owner's memory. */
+const MAX_UNACKED_MESSAGES = 4 * MAX_CLAIM_SLOTS
 
 /** The owner of one job: applies an event and returns what to do about it. */
 export function stepOwner(job: OwnerState, event: OwnerEvent, nowMs: number): OwnerEffect[] {
@@ -25,11 +29,7 @@ function apply(job: OwnerState, event: OwnerEvent, nowMs: number): void {
   const lease = 'node' in event ? job.leases.get(event.node) : undefined
   switch (event.type) {
     case 'inputs':
-      job.open.add({ start: job.read, end: job.read + event.count })
-      job.read += event.count + event.refused
-      job.failed += event.refused
-      if (event.ended) job.total = job.read
-      return
+      return onInputs(job, event)
     case 'message':
       if (event.message.type === 'attach') return onAttach(job, event.node, event.message, nowMs)
       return lease?.connected ? onMessage(job, lease, event.message, nowMs) : undefined
@@ -53,6 +53,18 @@ function apply(job: OwnerState, event: OwnerEvent, nowMs: number): void {
   }
 }
 
+function onInputs(job: OwnerState, { count, settled, failed, ended }: Extract<OwnerEvent, { type: 'inputs' }>): void {
+  let start = job.read
+  for (const offset of [...settled, count]) {
+    job.open.add({ start, end: job.read + offset })
+    start = job.read + offset + 1
+  }
+  job.read += count
+  job.done += settled.length - failed
+  job.failed += failed
+  if (ended) job.total = job.read
+}
+
 function acknowledge(job: OwnerState, lease: LeaseState): void {
   if (job.congested || !lease.connected || lease.acked === lease.sequence.received) return
   lease.acked = lease.sequence.received
@@ -68,6 +80,7 @@ function onMessage(job: OwnerState, lease: LeaseState, message: Exclude<NodeMess
     job.effects.push({ type: 'send', node: lease.node, message: { type: 'renewed', received: lease.acked, sentAtMs: message.sentAtMs } })
     return
   }
+  if (lease.sequence.unacked().length > MAX_UNACKED_MESSAGES) return leaveOut(job, lease, 'it acknowledges nothing')
   if (lease.sequence.receive(message)) acknowledge(job, lease)
   switch (message.type) {
     case 'claim':

@@ -18,6 +18,7 @@ export interface JobPlan {
   spec: JobSpec
   inlineCode?: Uint8Array
   maxParallelism: number
+  grow: boolean
   retries: RetryPolicy
   /** The number of inputs, where it is known before they are read. */
   expectedTotal?: number
@@ -31,8 +32,8 @@ export interface InputSource {
 }
 
 export type OwnerEvent =
-  /** `count` more inputs, then `refused` that could not be encoded and count as failed without being scheduled. */
-  | { type: 'inputs'; count: number; refused: number; ended: boolean }
+  /** `count` more inputs. Those at the offsets in `settled` need no call, and `failed` of those could not be encoded. */
+  | { type: 'inputs'; count: number; settled: number[]; failed: number; ended: boolean }
   | { type: 'message'; node: string; message: NodeMessage }
   /** Part of a long message arrived. */
   | { type: 'heard'; node: string }
@@ -104,6 +105,8 @@ export class OwnerState {
   /** Slots of revoked leases on which a call may still be running. They count against `maxParallelism`. */
   unconfirmed: { node: string; slots: number; untilMs: number }[] = []
   slotCount = 0
+  /** In leases that have run out, and stand only until some node is in touch to take their shards. */
+  overdueShards = 0
   /** Inputs read so far. */
   read = 0
   total: number | undefined
@@ -116,7 +119,7 @@ export class OwnerState {
   /** `generation` rises when `inputs` is reset, so that shards cut before then do not undo it. */
   readonly sizing = { inputs: 1, generation: 0, msPerInput: Infinity }
   /** `owed`: some node was last told that there is no work. */
-  readonly advert = { serial: 0, atMs: -Infinity, owed: true }
+  readonly advert = { serial: 0, atMs: -Infinity, owed: true, shortSinceMs: Infinity }
   effects: OwnerEffect[] = []
 
   constructor(

@@ -31,6 +31,12 @@ export class SimulatedNode extends Machine {
     }
   }
 
+  /** Another program takes memory for a moment. A call that is alone would be blamed the second time, so it is spared. */
+  feelMemoryPressure() {
+    const runs = new Map([...this.runs.keys()].map(run => [run, 400]))
+    if (runs.size > 1) this.raise({ type: 'memory', runs, idleMb: 0, headroomMb: -300, biggerNodeExists: false })
+  }
+
   #perform(effect) {
     const { jobId } = effect
     if (effect.type === 'attach') this.#attach(effect)
@@ -39,6 +45,7 @@ export class SimulatedNode extends Machine {
     else if (effect.type === 'prepare') this.after(this.world.between(0, 20), () => this.raise({ type: 'prepared', jobId }))
     else if (effect.type === 'run') this.#run(effect)
     else if (effect.type === 'stop') this.#stop(effect.run)
+    else if (effect.type === 'kill') this.#stop(effect.run, 1)
     else if (effect.type === 'write-record') this.sim.network.writeRecord(effect.record)
     else assert(['forget', 'throttle'].includes(effect.type), `unexpected effect: ${effect.type}`)
   }
@@ -103,11 +110,11 @@ export class SimulatedNode extends Machine {
     })
   }
 
-  #stop(id) {
+  #stop(id, withinMs = TIMING.abortGraceMs) {
     const run = this.runs.get(id)
     if (!run || run.over) return
     run.over = true
-    this.after(this.world.between(1, TIMING.abortGraceMs), () => {
+    this.after(this.world.between(1, withinMs), () => {
       this.#report(run, { type: 'return', from: run.next, reason: 'stopped' })
       this.#end(run)
     })

@@ -42,11 +42,18 @@ function randomFault(sim) {
     node.die(silently)
     world.after(forMs, () => sim.addNode(node.name, node.capacity))
   }
+  const during = (begin, end) => {
+    node.when(() => node.raise(begin))
+    node.after(forMs, () => node.raise(end))
+  }
   world.pick([
     () => kill(false),
     () => kill(true),
     () => node.freeze(forMs, () => (node.thawedAtMs = world.nowMs)),
     () => owner.sleep(forMs),
+    () => during({ type: 'mode', mode: world.pick(['draining', 'evicting']) }, { type: 'mode', mode: 'working' }),
+    () => during({ type: 'available', available: cpus(world.pick([0, 1]), 1) }, { type: 'available', available: node.capacity }),
+    () => node.when(() => node.feelMemoryPressure()),
     () => world.pick([...network.streams])?.cut(),
     () => isolate(node.name, [owner.name]),
     () => isolate(node.name, ['dht', ...sim.owners.map(one => one.name)]),

@@ -1,0 +1,97 @@
+import { createHash } from 'node:crypto'
+import { ResourceExhaustedError } from '../../protocol/errors.js'
+import { contentHash } from '../../protocol/hash.js'
+import { MAX_SHARD_INPUTS } from '../../protocol/limits.js'
+import { type Cell, unpackCells } from '../../protocol/values/cells.js'
+import { RecordLog } from './log.js'
+
+const KEY_BYTES = 16
+/** Every key is held in memory, and a Map takes about 16.7 million. */
+const MAX_KEYS = 16_000_000
+
+export interface CheckpointPlan {
+  path: string
+  /** All that a result depends on, apart from its input and the packages. */
+  identity: string
+  /** The function can see its index, so a result is good for one place in the inputs only. */
+  byIndex: boolean
+}
+
+/** Matches a job's inputs with results that earlier runs have left in a file, and adds the new ones. */
+export class Checkpoint {
+  readonly #log: RecordLog
+  /** For each key in the file: its record's position times `MAX_SHARD_INPUTS`, plus its place in that record. */
+  readonly #stored = new Map<string, number>()
+  /** Equal inputs each get a result of their own, since the function may be random. */
+  readonly #occurrences = new Map<string, number>()
+  readonly #keysUnderWay = new Map<number, string>()
+  #lastRecord: { position: number; cells: Cell[] } | undefined
+  #salt = ''
+
+  constructor(private readonly plan: CheckpointPlan) {
+    this.#log = new RecordLog(plan.path)
+  }
+
+  begin(packages: string): void {
+    this.#salt = contentHash(this.plan.identity + packages)
+    for (const [position, body] of this.#log.records()) {
+      for (let at = 0; at < body.readUInt32BE(); at++) {
+        this.#stored.set(body.toString('latin1', 4 + at * KEY_BYTES, 4 + (at + 1) * KEY_BYTES), position * MAX_SHARD_INPUTS + at)
+      }
+      this.#checkSize(this.#stored)
+    }
+  }
+
+  /** The offset and result of each of these inputs that has one. */
+  match(start: number, cells: Cell[]): [offset: number, result: Cell][] {
+    const found: [number, Cell][] = []
+    for (const [offset, cell] of cells.entries()) {
+      const key = this.#keyOf(cell, start + offset)
+      const place = this.#stored.get(key)
+      if (place === undefined) this.#keysUnderWay.set(start + offset, key)
+      else found.push([offset, this.#cellsAt(Math.floor(place / MAX_SHARD_INPUTS))[place % MAX_SHARD_INPUTS]])
+    }
+    this.#checkSize(this.#occurrences)
+    return found
+  }
+
+  record(start: number, count: number, payload: Uint8Array): void {
+    const head = Buffer.alloc(4 + count * KEY_BYTES)
+    head.writeUInt32BE(count)
+    for (let at = 0; at < count; at++) {
+      head.write(this.#keysUnderWay.get(start + at)!, 4 + at * KEY_BYTES, 'latin1')
+      this.forget(start + at)
+    }
+    this.#log.append(Buffer.concat([head, payload]))
+  }
+
+  /** A failure is not kept, so the next run tries that input again. */
+  forget(index: number): void {
+    this.#keysUnderWay.delete(index)
+  }
+
+  close(): void {
+    this.#log.close()
+  }
+
+  #keyOf(cell: Cell, index: number): string {
+    const digest = (label: string, content: string | Uint8Array): string => createHash('sha256').update(label).update(content).digest().toString('latin1', 0, KEY_BYTES)
+    const first = cell instanceof Uint8Array ? digest(`${this.#salt} bytes `, cell) : digest(`${this.#salt} ${typeof cell} `, String(cell))
+    const ordinal = this.plan.byIndex ? index : (this.#occurrences.get(first) ?? 0)
+    if (!this.plan.byIndex) this.#occurrences.set(first, ordinal + 1)
+    return ordinal === 0 ? first : digest(`${ordinal} `, Buffer.from(first, 'latin1'))
+  }
+
+  #cellsAt(position: number): Cell[] {
+    if (this.#lastRecord?.position !== position) {
+      const body = this.#log.recordAt(position)
+      if (!body) throw new Error(`${this.plan.path} was changed while the job was reading it.`)
+      this.#lastRecord = { position, cells: unpackCells(body.subarray(4 + body.readUInt32BE() * KEY_BYTES), body.readUInt32BE()) }
+    }
+    return this.#lastRecord.cells
+  }
+
+  #checkSize(keys: Map<string, number>): void {
+    if (keys.size > MAX_KEYS) throw new ResourceExhaustedError(`A checkpoint holds at most ${MAX_KEYS} results. Split the job, with a file for each part.`)
+  }
+}

@@ -1,0 +1,108 @@
+import { readdirSync } from 'node:fs'
+import { WORKER_MARK } from './processes.js'
+import { fieldIn, isLinux, readOrEmpty } from './system.js'
+
+export const TICKS_PER_SECOND = 100
+
+interface Stat {
+  isZombie: boolean
+  parent: number
+  session: number
+  /** With that of the children that it has waited for. */
+  cpuTicks: number
+  /** Tells a process from a later one with the same id. */
+  startedAt: string
+}
+
+function statOf(pid: number): Stat | undefined {
+  const text = readOrEmpty(`/proc/${pid}/stat`)
+  const fields = text.slice(text.lastIndexOf(')') + 2).split(' ')
+  if (fields.length < 20) return undefined
+  const cpuTicks = fields.slice(11, 15).reduce((sum, field) => sum + Number(field), 0)
+  return { isZombie: fields[0] === 'Z', parent: Number(fields[1]), session: Number(fields[3]), cpuTicks, startedAt: fields[19]! }
+}
+
+/** Mapped files are left out: the kernel can drop them, and all workers share Node's own. */
+function privateMb(pid: number): number {
+  const status = readOrEmpty(`/proc/${pid}/status`)
+  return ['RssAnon', 'RssShmem', 'VmSwap'].reduce((kib, name) => kib + (fieldIn(status, name) ?? 0), 0) / 1024
+}
+
+/** Counts a page that forked processes share only once. It walks their page tables, so it is slow. */
+function proportionalMb(pid: number): number {
+  const rollup = readOrEmpty(`/proc/${pid}/smaps_rollup`)
+  if (fieldIn(rollup, 'Pss_Anon') === undefined) return privateMb(pid)
+  return ['Pss_Anon', 'Pss_Shmem', 'SwapPss'].reduce((kib, name) => kib + (fieldIn(rollup, name) ?? 0), 0) / 1024
+}
+
+/** The most memory that this process has had. `ru_maxrss` is quicker, but starts at that of the parent. */
+export function ownPeakMb(): number {
+  const status = readOrEmpty('/proc/self/status')
+  return (isLinux ? (fieldIn(status, 'VmHWM') ?? 0) - (fieldIn(status, 'RssFile') ?? 0) : process.resourceUsage().maxRSS) / 1024
+}
+
+function allPids(): number[] {
+  return isLinux ? readdirSync('/proc').map(Number).filter(Number.isInteger) : []
+}
+
+/** Which processes descend from which worker, from /proc. On other systems it knows of none, and measures zero. */
+export class ProcessTable {
+  /** By worker: its scratch folder, and its descendants with their start times. */
+  readonly #workers = new Map<number, { mark: string; descendants: Map<number, string> }>()
+  #seen = new Set(allPids())
+
+  track(worker: number, scratchDir: string): void {
+    this.#workers.set(worker, { mark: `${WORKER_MARK}=${scratchDir}\0`, descendants: new Map() })
+  }
+
+  /** Looks only at processes that are new since the last call. */
+  refresh(): void {
+    const pids = new Set(allPids())
+    for (const { descendants } of this.#workers.values()) for (const pid of descendants.keys()) if (!pids.has(pid)) descendants.delete(pid)
+    for (const pid of pids) if (!this.#seen.has(pid) && !this.#workers.has(pid)) this.#classify(pid)
+    this.#seen = pids
+  }
+
+  hasDescendants(worker: number): boolean {
+    return [...(this.#workers.get(worker)?.descendants.keys() ?? [])].some(pid => statOf(pid)?.isZombie === false)
+  }
+
+  /** Above `exactAboveMb`, takes the time to count shared pages once. */
+  memoryMb(worker: number, exactAboveMb: number): number {
+    const pids = [worker, ...(this.#workers.get(worker)?.descendants.keys() ?? [])]
+    const sum = (measure: (pid: number) => number): number => pids.reduce((total, pid) => total + measure(pid), 0)
+    const quick = sum(privateMb)
+    return pids.length > 1 && quick > exactAboveMb ? sum(proportionalMb) : quick
+  }
+
+  /** Of this process and all that it has started, living or not. */
+  cpuSeconds(): number {
+    const pids = [process.pid, ...[...this.#workers].flatMap(([worker, { descendants }]) => [worker, ...descendants.keys()])]
+    return pids.reduce((ticks, pid) => ticks + (statOf(pid)?.cpuTicks ?? 0), 0) / TICKS_PER_SECOND
+  }
+
+  /** For a worker that has exited. Also forgets it. */
+  killDescendants(worker: number): void {
+    this.refresh()
+    for (const [pid, startedAt] of this.#workers.get(worker)?.descendants ?? []) {
+      try {
+        if (statOf(pid)?.startedAt === startedAt) process.kill(pid, 'SIGKILL')
+      } catch {
+        // It has just ended by itself.
+      }
+    }
+    this.#workers.delete(worker)
+  }
+
+  #classify(pid: number): void {
+    const stat = statOf(pid)
+    if (!stat) return
+    const workers = [...this.#workers]
+    let found = workers.find(([worker, { descendants }]) => worker === stat.session || worker === stat.parent || descendants.has(stat.parent))
+    if (!found) {
+      const environment = readOrEmpty(`/proc/${pid}/environ`)
+      found = workers.find(([, { mark }]) => environment.includes(Buffer.from(mark).toString('latin1')))
+    }
+    found?.[1].descendants.set(pid, stat.startedAt)
+  }
+}

@@ -1,0 +1,44 @@
+// This folder holds all that differs between operating systems on a node. Linux is the one that is tested.
+import { mkdirSync, readFileSync, statSync } from 'node:fs'
+import { hostname, tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { ConfigurationError } from '../../protocol/errors.js'
+import { contentHash } from '../../protocol/hash.js'
+
+export const isWindows = process.platform === 'win32'
+export const isLinux = process.platform === 'linux'
+
+export const NPM_COMMAND = isWindows ? { file: 'npm.cmd', shell: true } : { file: 'npm', shell: false }
+export const FOLDER_LINK = isWindows ? 'junction' : 'dir'
+
+export function machineName(): string {
+  return hostname().split('.')[0] || 'node'
+}
+
+/** For /proc and /sys, where a file may be absent or vanish at any moment. */
+export function readOrEmpty(path: string): string {
+  try {
+    return isLinux ? readFileSync(path, 'latin1') : ''
+  } catch {
+    return ''
+  }
+}
+
+/** The number after `name` in a file of `name value` lines. */
+export function fieldIn(text: string, name: string): number | undefined {
+  const match = new RegExp(`^${name}:?\\s+(\\d+)`, 'm').exec(text)
+  return match ? Number(match[1]) : undefined
+}
+
+const MAX_SOCKET_PATH = 100
+
+/** Where the daemon of this folder listens for commands. Only its user can reach it. */
+export function controlSocketPath(dir: string): string {
+  const name = `burla-node-${contentHash(dir).slice(0, 16)}`
+  if (isWindows) return `\\\\.\\pipe\\${name}`
+  if (Buffer.byteLength(join(dir, 'daemon.sock')) <= MAX_SOCKET_PATH) return join(dir, 'daemon.sock')
+  const shortDir = join(tmpdir(), name)
+  mkdirSync(shortDir, { recursive: true, mode: 0o700 })
+  if (statSync(shortDir).uid !== process.getuid!()) throw new ConfigurationError(`${shortDir} belongs to another user. Set BURLA_HOME to a shorter path.`)
+  return join(shortDir, 'daemon.sock')
+}

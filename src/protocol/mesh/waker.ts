@@ -1,0 +1,77 @@
+import { createSocket } from 'node:dgram'
+import { networkInterfaces } from 'node:os'
+import { join } from 'node:path'
+import * as v from 'valibot'
+import { StoredFile } from '../home/stored-file.js'
+import { MAX_MEMBERS } from '../limits.js'
+import { list } from '../messages/fields.js'
+import { type Needs, Presence } from '../messages/membership.js'
+import { meshIdOf } from '../token.js'
+import type { Mesh } from './mesh.js'
+
+const WAKE_PORT = 9
+/** About as long as a machine takes to boot. */
+const WAKE_EVERY_MS = 30_000
+
+const KnownMachine = v.pick(Presence, ['peerId', 'name', 'cards', 'cpus', 'ramGb'])
+type KnownMachine = v.InferOutput<typeof KnownMachine>
+
+const toNumber = (ip: string): number => Buffer.from(ip.split('.').map(Number)).readUInt32BE()
+
+/** A sleeping machine answers no ARP, so only a broadcast on its own subnet reaches it. */
+function broadcastAddressFor(ip: string): string | undefined {
+  const shared = Object.values(networkInterfaces())
+    .flatMap(entries => entries ?? [])
+    .find(({ family, internal, address, netmask }) => family === 'IPv4' && !internal && ((toNumber(address) ^ toNumber(ip)) & toNumber(netmask)) === 0)
+  return shared && ip.split('.').map((part, at) => Number(part) | (255 ^ Number(shared.netmask.split('.')[at]))).join('.')
+}
+
+function sendMagicPacket(mac: string, broadcast: string): void {
+  const socket = createSocket('udp4').on('error', () => socket.close())
+  const packet = Buffer.from('ff'.repeat(6) + mac.replace(/[^0-9a-f]/gi, '').repeat(16), 'hex')
+  socket.bind(() => {
+    socket.setBroadcast(true)
+    socket.send(packet, WAKE_PORT, broadcast, () => socket.close())
+  })
+}
+
+/** Remembers the machines that this peer has met, and sends Wake-on-LAN to those that are away. */
+export class Waker {
+  readonly #file: StoredFile<{ mesh: string; machines: KnownMachine[] }>
+  readonly #meshId: string
+  readonly #wokenAtMs = new Map<string, number>()
+
+  constructor(
+    private readonly mesh: Mesh,
+    home: string,
+    key: Uint8Array
+  ) {
+    this.#file = new StoredFile(join(home, 'wake.json'), 1, v.object({ mesh: v.string(), machines: list(KnownMachine, MAX_MEMBERS) }), 'Delete it.')
+    this.#meshId = meshIdOf(key)
+    mesh.on('linked', (_peerId, { self }) => self && self.cards.length > 0 && this.#remember(v.parse(KnownMachine, self)))
+  }
+
+  /** Returns the names of the machines that a packet went to. */
+  wake(needs: Needs): string[] {
+    const isDue = ({ peerId }: KnownMachine): boolean => performance.now() - (this.#wokenAtMs.get(peerId) ?? -Infinity) >= WAKE_EVERY_MS
+    const isAway = ({ peerId }: KnownMachine): boolean => peerId !== this.mesh.peerId && !this.mesh.nodes.has(peerId)
+    const wanted = this.#known().filter(machine => isAway(machine) && isDue(machine) && machine.cpus * 1000 >= needs.milliCpus && machine.ramGb * 1024 >= needs.ramMb)
+    return wanted.flatMap(({ peerId, name, cards }) => {
+      this.#wokenAtMs.set(peerId, performance.now())
+      const reachable = cards.filter(card => broadcastAddressFor(card.ip))
+      for (const { ip, mac } of reachable) sendMagicPacket(mac, broadcastAddressFor(ip)!)
+      return reachable.length > 0 ? [name] : []
+    })
+  }
+
+  #known(): KnownMachine[] {
+    const stored = this.#file.readIfIntact()
+    return stored?.mesh === this.#meshId ? stored.machines : []
+  }
+
+  #remember(machine: KnownMachine): void {
+    const known = this.#known()
+    if (known.some(other => JSON.stringify(other) === JSON.stringify(machine))) return
+    this.#file.writeIfPossible({ mesh: this.#meshId, machines: [machine, ...known.filter(other => other.peerId !== machine.peerId)].slice(0, MAX_MEMBERS) })
+  }
+}

@@ -1,0 +1,113 @@
+// npm run chaos -- [--runs N] [--seconds S] [--seed FIRST]: a job on six hosts in network namespaces, under random faults.
+import assert from 'node:assert/strict'
+import { readdirSync, readFileSync, readlinkSync } from 'node:fs'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { parseArgs } from 'node:util'
+import { canMakeLan, LAN_NEEDS, RESET, withLan } from '../harness/lan.js'
+import { until } from '../harness/processes.js'
+import { World } from '../scheduler/simulator/world.js'
+
+const NODES = 5
+const INPUTS = 100_000
+const FINISH_MS = 120_000
+
+const { values } = parseArgs({ options: { runs: { type: 'string', default: '1' }, seconds: { type: 'string', default: '30' }, seed: { type: 'string', default: '1' } } })
+const [runs, seconds, firstSeed] = [values.runs, values.seconds, values.seed].map(Number)
+
+/** Every 100th call sleeps, so that the job is under way for as long as the faults last. */
+const CLIENT = `
+  const expected = x => (Math.imul(x, 2654435761) >>> 0).toString(36)
+  const fn = async x => {
+    if (x % 100 === 0) await new Promise(resolve => setTimeout(resolve, ${seconds * 2 * NODES}))
+    return [x, expected(x)]
+  }
+  const seen = new Uint8Array(${INPUTS})
+  let wrong = 0
+  for await (const [x, value] of remoteParallelStream(fn, seen.keys(), { ordered: false })) {
+    if (seen[x]++ === 0 && x === 0) console.error('under way')
+    if (value !== expected(x)) wrong++
+  }
+  console.log(JSON.stringify({ lost: seen.filter(n => n === 0).length, doubled: seen.filter(n => n > 1).length, wrong }))`
+
+/** Processes by network namespace, which none of them can leave. */
+function processesIn(lan) {
+  const namespaces = lan.hosts.map(host => `${host.exec(['readlink', '/proc/self/ns/net'])}`.trim())
+  return readdirSync('/proc').filter(Number).filter(pid => {
+    try {
+      return namespaces.includes(readlinkSync(`/proc/${pid}/ns/net`)) && readFileSync(`/proc/${pid}/cmdline`).length > 0
+    } catch {
+      return false
+    }
+  })
+}
+
+async function chaosRun(lan, seed) {
+  const dice = new World(seed)
+  const [laptop, ...hosts] = lan.hosts
+  const daemons = new Map()
+  for (const host of hosts) daemons.set(host, await lan.join(host, [...(lan.token ? [lan.token] : []), '--cpus', '2']))
+  const client = lan.scriptOn(laptop, CLIENT)
+  await client.printed(/under way/)
+
+  const filtered = async (host, rule, forMs) => {
+    host.filter(rule)
+    await sleep(forMs)
+    host.filter()
+  }
+  const restarted = async (host, signal, forMs) => {
+    await daemons.get(host).stop(signal)
+    await sleep(forMs)
+    daemons.set(host, await lan.join(host, []))
+  }
+  const stopped = async ({ process }, forMs) => {
+    process.kill('SIGSTOP')
+    await sleep(forMs)
+    process.kill('SIGCONT')
+  }
+  const anyOther = host => dice.pick(lan.hosts.filter(other => other !== host)).address
+  const either = {
+    SIGSTOP: (host, forMs) => stopped(daemons.get(host) ?? client, forMs),
+    'partition from all': (host, forMs) => filtered(host, 'iifname eth0 drop', forMs),
+    'one-way partition': (host, forMs) => filtered(host, `ip saddr ${host === laptop ? anyOther(host) : laptop.address} drop`, forMs),
+    resets: (host, forMs) => filtered(host, `ip saddr { ${laptop.address}, ${anyOther(host)} } ${RESET}`, forMs),
+    'packet loss': (host, forMs) => filtered(host, `numgen random mod 100 < ${dice.pick([5, 20, 40])} drop`, forMs)
+  }
+  const forNodes = { ...either, SIGKILL: (host, forMs) => restarted(host, 'SIGKILL', forMs), restart: host => restarted(host, 'SIGTERM', 0) }
+
+  const injected = []
+  const endMs = performance.now() + seconds * 1000
+  const torment = async host => {
+    for (await sleep(dice.between(0, 6000)); performance.now() < endMs && client.process.exitCode === null; await sleep(dice.between(500, 8000))) {
+      const [name, inject] = dice.pick(Object.entries(host === laptop ? either : forNodes))
+      injected.push(name)
+      await inject(host, dice.pick([300, 2000, 5000, 13_000]))
+    }
+  }
+  await Promise.all(lan.hosts.map(torment))
+  await until(() => client.process.exitCode !== null, FINISH_MS)
+  const outcome = await client.json()
+  assert.deepEqual(outcome, { lost: 0, doubled: 0, wrong: 0 })
+  for (const daemon of daemons.values()) assert.equal(daemon.process.exitCode ?? daemon.process.signalCode, null, daemon.stderr)
+  await Promise.all([...daemons.values()].map((daemon, at) => daemon.stop(at % 2 ? 'SIGKILL' : 'SIGINT')))
+  await until(() => processesIn(lan).length === 0, 10_000)
+  return injected
+}
+
+assert(canMakeLan, `The chaos run needs ${LAN_NEEDS}.`)
+const totals = {}
+let failed = 0
+for (let seed = firstSeed; seed < firstSeed + runs; seed++) {
+  const startedAt = performance.now()
+  try {
+    await withLan(NODES + 1, {}, async lan => {
+      const injected = await chaosRun(lan, seed)
+      for (const name of injected) totals[name] = (totals[name] ?? 0) + 1
+      console.log(`seed ${seed}: ${INPUTS} right results under ${injected.length} faults, no process left, ${Math.round((performance.now() - startedAt) / 1000)} s`)
+    })
+  } catch (error) {
+    failed++
+    console.error(`seed ${seed}: ${error.stack}`)
+  }
+}
+console.log(`faults: ${JSON.stringify(totals)}\nchaos: ${runs - failed} passed, ${failed} failed`)
+process.exitCode = failed > 0 ? 1 : 0
