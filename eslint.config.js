@@ -3,8 +3,14 @@ import { defineConfig } from 'eslint/config'
 import globals from 'globals'
 import ts from 'typescript-eslint'
 
-const LIBP2P = { regex: '^(libp2p|@libp2p/|@chainsafe/|@multiformats/)', message: 'Only src/protocol/mesh may import libp2p.' }
-const ENTRY_POINTS = { regex: '^(\\.\\./)+(cli/|index\\.js|network-thread\\.js)', message: 'Nothing imports an entry point.' }
+const LIBP2P = {
+  regex: '^(libp2p|@libp2p/|@chainsafe/|@multiformats/)',
+  message: 'Only src/protocol/mesh may import libp2p.'
+}
+const ENTRY_POINTS = {
+  regex: '^(\\.\\./)+(cli/|index\\.js|network-thread\\.js)',
+  message: 'Nothing imports an entry point.'
+}
 
 /** Each folder may import only those before it: protocol, scheduler, client, node, then the entry points. */
 function layer(files, above, ...more) {
@@ -30,11 +36,18 @@ export default defineConfig(
     }
   },
   // These show what users write, CommonJS included.
-  { files: ['test/**/*.ts'], extends: [ts.configs.recommended], rules: { '@typescript-eslint/no-require-imports': 'off' } },
+  {
+    files: ['test/**/*.ts'],
+    extends: [ts.configs.recommended],
+    rules: { '@typescript-eslint/no-require-imports': 'off' }
+  },
   layer('src/**', [], LIBP2P),
   layer('src/protocol/**', ['scheduler', 'client', 'node'], ENTRY_POINTS, LIBP2P),
   layer('src/protocol/mesh/**', ['scheduler', 'client', 'node'], ENTRY_POINTS),
-  layer('src/scheduler/**', ['client', 'node', 'protocol/mesh', 'protocol/home'], ENTRY_POINTS, { regex: '^[^.]', message: 'The scheduler is pure.' }),
+  layer('src/scheduler/**', ['client', 'node', 'protocol/mesh', 'protocol/home'], ENTRY_POINTS, {
+    regex: '^[^.]',
+    message: 'The scheduler is pure.'
+  }),
   layer('src/client/**', ['node'], ENTRY_POINTS, LIBP2P),
   layer('src/node/**', [], ENTRY_POINTS, LIBP2P),
   {

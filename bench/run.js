@@ -11,7 +11,9 @@ const mesh = await LocalMesh.start({ cpus: 1 }, { cpus: 1 })
 
 /** Every contender runs in a process of its own, and prints its figure. */
 async function contender(file, ...args) {
-  const { stdout } = await promisify(execFile)(process.execPath, [join(import.meta.dirname, 'cases', file), ...args], { env: mesh.clientEnvironment() })
+  const { stdout } = await promisify(execFile)(process.execPath, [join(import.meta.dirname, 'cases', file), ...args], {
+    env: mesh.clientEnvironment()
+  })
   return JSON.parse(stdout)
 }
 
@@ -69,10 +71,17 @@ const number = value => value.toLocaleString('en-US', { maximumSignificantDigits
 const spread = values => `${number(median(values))} (${number(Math.min(...values))} to ${number(Math.max(...values))})`
 
 try {
-  console.log(`Node ${process.version}, ${availableParallelism()} cores (${cpus()[0].model}), two daemons of one CPU each. Medians of ${ROUNDS}, taken in turn.`)
+  console.log(
+    `Node ${process.version}, ${availableParallelism()} cores (${cpus()[0].model}), two daemons of one CPU each. Medians of ${ROUNDS}, taken in turn.`
+  )
   for (const name of process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS)) {
     assert(name in BENCHMARKS, `the benchmarks are ${Object.keys(BENCHMARKS).join(', ')}`)
-    const { title, ours, baseline: [baselineName, baseline] = [], goal: [goal, isMet] } = BENCHMARKS[name]
+    const {
+      title,
+      ours,
+      baseline: [baselineName, baseline] = [],
+      goal: [goal, isMet]
+    } = BENCHMARKS[name]
     const [a, b] = [[], []]
     for (let round = 0; round < ROUNDS; round++) {
       a.push(await ours())

@@ -51,17 +51,25 @@ async function bundle() {
 
 function writeModuleEntry() {
   const names = Object.keys(require(join(dist, 'index.js')))
-  writeFileSync(join(dist, 'index.mjs'), `import burla from './index.js'\nexport const { ${names.join(', ')} } = burla\n`)
+  writeFileSync(
+    join(dist, 'index.mjs'),
+    `import burla from './index.js'\nexport const { ${names.join(', ')} } = burla\n`
+  )
   writeFileSync(join(dist, 'index.d.mts'), "export * from './types/index.js'\n")
 }
 
 /** Keeps only the declarations that the public ones refer to. */
 function writeTypes() {
   const types = join(dist, 'types')
-  execFileSync(process.execPath, [require.resolve('typescript/bin/tsc'), '--declaration', '--emitDeclarationOnly', '--noCheck', '--outDir', types], { cwd: root, stdio: 'inherit' })
+  execFileSync(
+    process.execPath,
+    [require.resolve('typescript/bin/tsc'), '--declaration', '--emitDeclarationOnly', '--noCheck', '--outDir', types],
+    { cwd: root, stdio: 'inherit' }
+  )
   const reached = new Set([join(types, 'index.d.ts')])
   for (const file of reached) {
-    for (const [, path] of readFileSync(file, 'utf8').matchAll(/from '(\.[^']+)\.js'/g)) reached.add(join(file, '..', `${path}.d.ts`))
+    for (const [, path] of readFileSync(file, 'utf8').matchAll(/from '(\.[^']+)\.js'/g))
+      reached.add(join(file, '..', `${path}.d.ts`))
   }
   for (const path of readdirSync(types, { recursive: true }).map(name => join(types, name))) {
     if (![...reached].some(file => file.startsWith(path))) rmSync(path, { recursive: true, force: true })
@@ -73,9 +81,15 @@ function writeNotices(inputs) {
   const notices = [...dirs].sort().map(dir => {
     const { name, version, license } = readJson(join(root, dir, 'package.json'))
     const files = readdirSync(join(root, dir)).filter(file => /^(licen[sc]e|notice)/i.test(file))
-    return [`${name} ${version} (${license})`, ...files.map(file => readFileSync(join(root, dir, file), 'utf8').trim())].join('\n\n')
+    return [
+      `${name} ${version} (${license})`,
+      ...files.map(file => readFileSync(join(root, dir, file), 'utf8').trim())
+    ].join('\n\n')
   })
-  writeFileSync(join(dist, 'THIRD-PARTY-NOTICES.txt'), `The files in this folder include these packages.\n\n${notices.join(`\n\n${'-'.repeat(72)}\n\n`)}\n`)
+  writeFileSync(
+    join(dist, 'THIRD-PARTY-NOTICES.txt'),
+    `The files in this folder include these packages.\n\n${notices.join(`\n\n${'-'.repeat(72)}\n\n`)}\n`
+  )
 }
 
 rmSync(dist, { recursive: true, force: true })

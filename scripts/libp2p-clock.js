@@ -20,6 +20,8 @@ export const libp2pWithoutWallClock = {
       foundCertificate ||= source.includes(CERTIFICATE_START)
       return { contents: source.replace(CERTIFICATE_START, 'new Date(0)').replaceAll('Date.now()', STEADY_NOW) }
     })
-    build.onEnd(() => (foundCertificate ? undefined : { errors: [{ text: '@libp2p/tls has changed how it dates certificates' }] }))
+    build.onEnd(() =>
+      foundCertificate ? undefined : { errors: [{ text: '@libp2p/tls has changed how it dates certificates' }] }
+    )
   }
 }

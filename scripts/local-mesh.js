@@ -10,7 +10,9 @@ export const CLI = join(import.meta.dirname, '..', 'dist', 'cli.js')
 
 /** The caller's own mesh, if they have one, must stay out of this. */
 export function cleanEnvironment(home, extra = {}) {
-  const inherited = Object.entries(process.env).filter(([name]) => !/^(BURLA_|NODE_OPTIONS$|npm_(?!config_))/.test(name))
+  const inherited = Object.entries(process.env).filter(
+    ([name]) => !/^(BURLA_|NODE_OPTIONS$|npm_(?!config_))/.test(name)
+  )
   return { ...Object.fromEntries(inherited), BURLA_HOME: home, BURLA_MDNS: 'off', ...extra }
 }
 
@@ -20,7 +22,10 @@ export class Daemon {
 
   constructor(command, { home, env }) {
     this.home = home
-    this.process = spawn(command[0], command.slice(1), { env: cleanEnvironment(home, env), stdio: ['ignore', 'pipe', 'pipe'] })
+    this.process = spawn(command[0], command.slice(1), {
+      env: cleanEnvironment(home, env),
+      stdio: ['ignore', 'pipe', 'pipe']
+    })
     this.exited = once(this.process, 'close')
     this.process.stderr.on('data', chunk => (this.stderr += chunk))
     this.lines = createInterface({ input: this.process.stdout }).on('line', line => this.events.push(JSON.parse(line)))
@@ -63,7 +68,14 @@ export class LocalMesh {
   }
 
   /** Given the `name` of one that has stopped, starts that one again. `node` is the command that runs JavaScript. */
-  async add({ name = `node-${this.daemons.length + 1}`, cpus = 1, ram = 4, flags = [], token = this.token, ...rest } = {}) {
+  async add({
+    name = `node-${this.daemons.length + 1}`,
+    cpus = 1,
+    ram = 4,
+    flags = [],
+    token = this.token,
+    ...rest
+  } = {}) {
     const settings = ['--name', name, '--cpus', `${cpus}`, '--ram', `${ram}`, '--host', '127.0.0.1', '--port', '0']
     return this.launch(name, [...(token ? [token] : []), ...settings, ...flags], rest)
   }

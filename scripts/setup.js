@@ -8,13 +8,19 @@ import { join } from 'node:path'
 const root = join(import.meta.dirname, '..')
 
 function run(command, args, cwd) {
-  const { status } = spawnSync(command, args, { cwd, stdio: ['ignore', 2, 2], shell: command === 'npm' && process.platform === 'win32' })
+  const { status } = spawnSync(command, args, {
+    cwd,
+    stdio: ['ignore', 2, 2],
+    shell: command === 'npm' && process.platform === 'win32'
+  })
   if (status !== 0) process.exit(status ?? 1)
 }
 
 function install(dir) {
   const stamp = join(dir, 'node_modules', '.installed')
-  const wanted = createHash('sha256').update(readFileSync(join(dir, 'package-lock.json'))).digest('hex')
+  const wanted = createHash('sha256')
+    .update(readFileSync(join(dir, 'package-lock.json')))
+    .digest('hex')
   if (existsSync(stamp) && readFileSync(stamp, 'utf8') === wanted) return
   run('npm', ['ci', '--ignore-scripts', '--include=dev', '--no-audit', '--no-fund'], dir)
   writeFileSync(stamp, wanted)
@@ -23,7 +29,9 @@ function install(dir) {
 function isBuildStale() {
   const modified = path => statSync(join(root, path), { throwIfNoEntry: false })?.mtimeMs ?? 0
   const sources = readdirSync(join(root, 'src'), { recursive: true }).map(path => join('src', path))
-  return [...sources, 'package.json', 'package-lock.json', 'scripts/build.js', 'scripts/libp2p-clock.js'].some(path => modified(path) > modified('dist/types/index.d.ts'))
+  return [...sources, 'package.json', 'package-lock.json', 'scripts/build.js', 'scripts/libp2p-clock.js'].some(
+    path => modified(path) > modified('dist/types/index.d.ts')
+  )
 }
 
 for (const dir of ['.', ...process.argv.slice(2)]) install(join(root, dir))

@@ -25,8 +25,12 @@ export type CallError = Error & { inputIndex: number; node?: string }
 const client = new Client(
   join(import.meta.dirname, 'network-thread.js'),
   new Map<unknown, { name: string; onWorkers: boolean }>([
-    ...Object.entries({ currentCall, ...errorClasses }).map(([name, value]) => [value, { name, onWorkers: true }] as const),
-    ...Object.entries({ remoteParallelMap, remoteParallelStream }).map(([name, value]) => [value, { name, onWorkers: false }] as const)
+    ...Object.entries({ currentCall, ...errorClasses }).map(
+      ([name, value]) => [value, { name, onWorkers: true }] as const
+    ),
+    ...Object.entries({ remoteParallelMap, remoteParallelStream }).map(
+      ([name, value]) => [value, { name, onWorkers: false }] as const
+    )
   ])
 )
 
@@ -44,7 +48,11 @@ export function remoteParallelMap<In, Out>(
   inputs: Iterable<In> | AsyncIterable<In>,
   options: MapOptions
 ): Promise<(Awaited<Out> | CallError)[]>
-export function remoteParallelMap(fn: unknown, inputs: Iterable<unknown> | AsyncIterable<unknown>, options: unknown = {}): Promise<unknown[]> {
+export function remoteParallelMap(
+  fn: unknown,
+  inputs: Iterable<unknown> | AsyncIterable<unknown>,
+  options: unknown = {}
+): Promise<unknown[]> {
   return client.map(fn, inputs, options)
 }
 
@@ -62,6 +70,10 @@ export function remoteParallelStream<In, Out>(
   inputs: Iterable<In> | AsyncIterable<In>,
   options: StreamOptions
 ): AsyncGenerator<Awaited<Out> | CallError, void, undefined>
-export function remoteParallelStream(fn: unknown, inputs: Iterable<unknown> | AsyncIterable<unknown>, options: unknown = {}): AsyncGenerator<unknown, void, undefined> {
+export function remoteParallelStream(
+  fn: unknown,
+  inputs: Iterable<unknown> | AsyncIterable<unknown>,
+  options: unknown = {}
+): AsyncGenerator<unknown, void, undefined> {
   return client.stream(fn, inputs, options)
 }

@@ -37,7 +37,10 @@ describe('installed in another folder', function () {
         console.log(JSON.stringify([await remoteParallelMap(x => x * k, [1, 2]), await required.remoteParallelMap(() => required.currentCall().node, [1]), required.BurlaError === BurlaError]))`
     })
     await npm(cwd, 'install', '--prefer-offline', '--no-audit', '--no-fund', spec)
-    assert.deepEqual(readdirSync(join(cwd, 'node_modules')).filter(name => !name.startsWith('.')), ['burla-node'])
+    assert.deepEqual(
+      readdirSync(join(cwd, 'node_modules')).filter(name => !name.startsWith('.')),
+      ['burla-node']
+    )
     assert.match(await npm(cwd, 'exec', '--offline', '--', 'burla-node', '--version'), /^\d+\.\d+\.\d+\n$/)
     await mesh.add({ name: 'installed', cli: join(cwd, 'node_modules', '.bin', 'burla-node') })
     assert.deepEqual(await mesh.run([process.execPath, 'main.mjs'], { cwd }).json(), [[2, 4], ['installed'], true])
@@ -56,13 +59,32 @@ describe('installed in another folder', function () {
     await npm(source, 'pkg', 'delete', 'scripts')
     const cwd = await installAndUse(join(source, (await npm(source, 'pack', '--silent')).trim()))
     writeFiles(cwd, { 'esm.mts': TYPED, 'cjs.cts': TYPED })
-    await mesh.run([process.execPath, join(ROOT, 'node_modules/typescript/bin/tsc'), '--strict', '--noEmit', '--module', 'node16', 'esm.mts', 'cjs.cts'], { cwd }).output()
+    await mesh
+      .run(
+        [
+          process.execPath,
+          join(ROOT, 'node_modules/typescript/bin/tsc'),
+          '--strict',
+          '--noEmit',
+          '--module',
+          'node16',
+          'esm.mts',
+          'cjs.cts'
+        ],
+        { cwd }
+      )
+      .output()
   })
 
   it('from a git URL, it builds itself and works', async function () {
     requires(this, existsSync(join(ROOT, '.git')), 'a git checkout')
     const source = copyOfProject(['package.json', 'package-lock.json', 'tsconfig.json', 'src', 'scripts', '.gitignore'])
-    const git = (...args) => execFileSync('git', ['-c', 'user.name=test', '-c', 'user.email=test@example.com', '-c', 'commit.gpgsign=false', ...args], { cwd: source, stdio: 'pipe' })
+    const git = (...args) =>
+      execFileSync(
+        'git',
+        ['-c', 'user.name=test', '-c', 'user.email=test@example.com', '-c', 'commit.gpgsign=false', ...args],
+        { cwd: source, stdio: 'pipe' }
+      )
     for (const args of [['init'], ['add', '.'], ['commit', '-m', 'test']]) git(...args)
     await installAndUse(`git+${pathToFileURL(source)}`)
   })

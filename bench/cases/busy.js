@@ -5,7 +5,11 @@ import { once } from 'node:events'
 /** Uses 100 ms of CPU time, not of the clock: time taken from it by a daemon makes the call longer. */
 function busy(x) {
   const start = process.cpuUsage()
-  for (let used = start, sink = 0; used === start || used.user + used.system < 100_000; used = process.cpuUsage(start)) {
+  for (
+    let used = start, sink = 0;
+    used === start || used.user + used.system < 100_000;
+    used = process.cpuUsage(start)
+  ) {
     for (let step = 0; step < 20_000; step++) sink = Math.sqrt(sink + step)
   }
   return x * 2
@@ -41,7 +45,10 @@ if (process.argv[2] === 'child') {
   const startedAt = performance.now()
   const results = await map(inputs)
   const seconds = (performance.now() - startedAt) / 1000
-  assert.deepEqual(results, inputs.map(x => x * 2))
+  assert.deepEqual(
+    results,
+    inputs.map(x => x * 2)
+  )
   console.log(inputs.length / seconds)
   process.exit()
 }

@@ -22,7 +22,12 @@ function msToSerialize() {
 }
 
 const small = () => msToCall(x => scale(x) + 1)
-const [measure, times] = { first: [small, 1], small: [small, 101], numbers: [() => msToCall(x => numbers[x]), 7], v8: [msToSerialize, 7] }[process.argv[2]]
+const [measure, times] = {
+  first: [small, 1],
+  small: [small, 101],
+  numbers: [() => msToCall(x => numbers[x]), 7],
+  v8: [msToSerialize, 7]
+}[process.argv[2]]
 const samples = []
 while (samples.length < times) samples.push(await measure())
 console.log(samples.sort((a, b) => a - b)[times >> 1])

@@ -14,7 +14,7 @@ async function piscina() {
     const results = new Array(inputs.length)
     let next = 0
     const feed = async () => {
-      for (let at; (at = next++) < inputs.length; ) results[at] = await pool.run(inputs[at])
+      for (let at; (at = next++) < inputs.length;) results[at] = await pool.run(inputs[at])
     }
     await Promise.all(Array.from({ length: 256 }, feed))
     return results

@@ -23,14 +23,19 @@ try {
   console.log('\nShare of each node:')
   for (const { name } of mesh.daemons) {
     const share = shares[name] ?? 0
-    console.log(`  ${name.padEnd(6)} ${String(share).padStart(5)}  ${'█'.repeat(Math.round((60 * share) / emails.length))}`)
+    console.log(
+      `  ${name.padEnd(6)} ${String(share).padStart(5)}  ${'█'.repeat(Math.round((60 * share) / emails.length))}`
+    )
   }
   const summary = summarise(counts)
   for (const [kind, { emails, words, vocabulary, commonest }] of Object.entries(summary)) {
     console.log(`\n${kind}: ${emails} emails, ${words} words, ${vocabulary} different ones`)
     console.log(`  in the most emails: ${commonest.map(([word, count]) => `${word} (${count})`).join(', ')}`)
   }
-  if (process.argv.includes('--json')) console.log(JSON.stringify({ summary, shares, pids: mesh.daemons.map(daemon => daemon.process.pid), dir: mesh.dir }))
+  if (process.argv.includes('--json'))
+    console.log(
+      JSON.stringify({ summary, shares, pids: mesh.daemons.map(daemon => daemon.process.pid), dir: mesh.dir })
+    )
 } finally {
   await mesh.stop()
 }

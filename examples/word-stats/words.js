@@ -29,7 +29,12 @@ export function summarise(counts) {
     const emailsWith = new Map()
     for (const word of emails.flatMap(email => email.distinct)) emailsWith.set(word, (emailsWith.get(word) ?? 0) + 1)
     const commonest = [...emailsWith].sort((a, b) => b[1] - a[1] || a[0].localeCompare(b[0], 'en')).slice(0, 8)
-    summary[kind] = { emails: emails.length, words: emails.reduce((sum, email) => sum + email.words, 0), vocabulary: emailsWith.size, commonest }
+    summary[kind] = {
+      emails: emails.length,
+      words: emails.reduce((sum, email) => sum + email.words, 0),
+      vocabulary: emailsWith.size,
+      commonest
+    }
   }
   return summary
 }

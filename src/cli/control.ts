@@ -24,13 +24,24 @@ async function tell(request: ControlRequest, timeoutMs = ANSWER_MS): Promise<Nod
 }
 
 export function addControl(program: Command): void {
-  for (const [command, description] of [['pause', 'stop this machine’s calls, and take none until `resume`'], ['resume', 'take work again']] as const) {
-    program.command(command).description(description).action(async () => console.log(STATE_IN_WORDS[await tell({ command })]))
+  for (const [command, description] of [
+    ['pause', 'stop this machine’s calls, and take none until `resume`'],
+    ['resume', 'take work again']
+  ] as const) {
+    program
+      .command(command)
+      .description(description)
+      .action(async () => console.log(STATE_IN_WORDS[await tell({ command })]))
   }
   program
     .command('leave')
     .description('let this machine’s calls finish, then stop its node')
-    .option('--timeout <seconds>', 'after this long, calls that still run go to other nodes', flags.numberFrom(0, 'seconds'), DRAIN_SECONDS)
+    .option(
+      '--timeout <seconds>',
+      'after this long, calls that still run go to other nodes',
+      flags.numberFrom(0, 'seconds'),
+      DRAIN_SECONDS
+    )
     .action(async ({ timeout }: { timeout: number }) => {
       await tell({ command: 'leave', drainMs: timeout * 1000 }, timeout * 1000 + ANSWER_MS)
       console.log('This node has left. `burla-node join` brings it back.')

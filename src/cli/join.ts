@@ -8,7 +8,19 @@ import { homeDir, Login } from '../protocol/home/home.js'
 import { DRAIN_SECONDS, STATE_IN_WORDS } from './control.js'
 import * as flags from './flags.js'
 
-const SETTING_OF_FLAG: Record<string, keyof Settings> = { name: 'name', cpus: 'cpus', ram: 'ramGb', host: 'host', port: 'port', peer: 'peers', cache: 'cacheGb', hours: 'hours', whenIdle: 'idleMinutes', growCommand: 'growCommand', growEvery: 'growEverySeconds' }
+const SETTING_OF_FLAG: Record<string, keyof Settings> = {
+  name: 'name',
+  cpus: 'cpus',
+  ram: 'ramGb',
+  host: 'host',
+  port: 'port',
+  peer: 'peers',
+  cache: 'cacheGb',
+  hours: 'hours',
+  whenIdle: 'idleMinutes',
+  growCommand: 'growCommand',
+  growEvery: 'growEverySeconds'
+}
 
 function inWords(event: DaemonEvent): string {
   switch (event.event) {
@@ -37,7 +49,9 @@ function inWords(event: DaemonEvent): string {
 
 function settingsFrom(options: Record<string, unknown>): Settings {
   const given = Object.entries(options).filter(([flag]) => flag in SETTING_OF_FLAG)
-  return Object.fromEntries(given.map(([flag, value]) => [SETTING_OF_FLAG[flag]!, value === flags.AUTO ? undefined : value]))
+  return Object.fromEntries(
+    given.map(([flag, value]) => [SETTING_OF_FLAG[flag]!, value === flags.AUTO ? undefined : value])
+  )
 }
 
 async function join(token: string | undefined, options: { json?: boolean }): Promise<void> {
@@ -46,7 +60,9 @@ async function join(token: string | undefined, options: { json?: boolean }): Pro
     stream.write(`${options.json ? JSON.stringify(event) : inWords(event)}\n`)
   }
   // One peer's mishap deep inside libp2p must not cost everyone else their calls.
-  process.on('unhandledRejection', reason => emit({ event: 'warning', message: `Unexpected error: ${reason instanceof Error ? reason.stack : String(reason)}` }))
+  process.on('unhandledRejection', reason =>
+    emit({ event: 'warning', message: `Unexpected error: ${reason instanceof Error ? reason.stack : String(reason)}` })
+  )
   const daemon = new Daemon({ login: new Login(homeDir()), token, flags: settingsFrom(options), emit })
   let signals = 0
   process.on('SIGTERM', () => void daemon.leave(signals++ === 0 ? DRAIN_SECONDS * 1000 : 0))
@@ -61,17 +77,48 @@ export function addJoin(program: Command): void {
     .description('run a node on this machine; with no token and no saved mesh, start a new mesh')
     .argument('[token]', 'from the first node, or from `burla-node invite`')
     .option('--name <name>', 'how this node is shown (default: the host name)', flags.orAuto(flags.name))
-    .option('--cpus <count>', 'CPUs to offer (default: those that are free)', flags.orAuto(flags.numberFrom(0.01, 'CPUs')))
+    .option(
+      '--cpus <count>',
+      'CPUs to offer (default: those that are free)',
+      flags.orAuto(flags.numberFrom(0.01, 'CPUs'))
+    )
     .option('--ram <gb>', 'GB of memory to offer (default: what is free)', flags.orAuto(flags.numberFrom(0.01, 'GB')))
     .option('--host <ip>', 'address to listen on (default: all)', flags.orAuto(flags.host))
-    .option('--port <port>', `TCP port; 0 picks one (default: ${DEFAULT_PORT}, or any if that is taken)`, flags.orAuto(flags.port))
+    .option(
+      '--port <port>',
+      `TCP port; 0 picks one (default: ${DEFAULT_PORT}, or any if that is taken)`,
+      flags.orAuto(flags.port)
+    )
     .option('--peer <address>', 'a node to dial, as HOST[:PORT]; repeatable; `none` clears the list', flags.peers)
-    .option('--cache <gb>', `GB of disk for code and packages (default: ${DEFAULT_CACHE_GB})`, flags.orAuto(flags.numberFrom(0, 'GB')))
-    .option('--hours <hours>', 'when to work, such as "Mon-Fri 19:00-07:00, Sat-Sun" (default: always)', flags.orAuto(flags.hours))
-    .addOption(new Option('--when-idle [minutes]', 'work only once nobody has used this machine for this long').preset('5').argParser(flags.orAuto(flags.numberFrom(0.01, 'minutes'))))
-    .option('--grow-command <command>', 'shell command that starts more machines, for jobs with `grow`', flags.orAuto(flags.command))
-    .option('--grow-every <seconds>', `the least time between two runs of it (default: ${DEFAULT_GROW_EVERY_SECONDS})`, flags.orAuto(flags.numberFrom(1, 'seconds')))
+    .option(
+      '--cache <gb>',
+      `GB of disk for code and packages (default: ${DEFAULT_CACHE_GB})`,
+      flags.orAuto(flags.numberFrom(0, 'GB'))
+    )
+    .option(
+      '--hours <hours>',
+      'when to work, such as "Mon-Fri 19:00-07:00, Sat-Sun" (default: always)',
+      flags.orAuto(flags.hours)
+    )
+    .addOption(
+      new Option('--when-idle [minutes]', 'work only once nobody has used this machine for this long')
+        .preset('5')
+        .argParser(flags.orAuto(flags.numberFrom(0.01, 'minutes')))
+    )
+    .option(
+      '--grow-command <command>',
+      'shell command that starts more machines, for jobs with `grow`',
+      flags.orAuto(flags.command)
+    )
+    .option(
+      '--grow-every <seconds>',
+      `the least time between two runs of it (default: ${DEFAULT_GROW_EVERY_SECONDS})`,
+      flags.orAuto(flags.numberFrom(1, 'seconds'))
+    )
     .option('--json', 'print events as JSON lines')
-    .addHelpText('after', '\nFlags are remembered, so a restart needs none. The value `auto` returns one to its default.\n\nExample:\n  burla-node join burla1_… --cpus 6')
+    .addHelpText(
+      'after',
+      '\nFlags are remembered, so a restart needs none. The value `auto` returns one to its default.\n\nExample:\n  burla-node join burla1_… --cpus 6'
+    )
     .action(join)
 }

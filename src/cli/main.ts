@@ -17,11 +17,17 @@ function exitCodeFor(error: unknown): number {
   return EXIT_FAILED
 }
 
-const program = new Command('burla-node').description('Run functions on the spare machines of a LAN, with no central server.').version(VERSION).exitOverride()
+const program = new Command('burla-node')
+  .description('Run functions on the spare machines of a LAN, with no central server.')
+  .version(VERSION)
+  .exitOverride()
 for (const add of [addJoin, addMembership, addStatus, addControl]) add(program)
 
 // A daemon outlives the terminal or pipe that it was printing to.
 for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {})
 
 // Open connections would keep the process alive, so it exits once its output is written.
-void program.parseAsync().then(() => 0, exitCodeFor).then(code => process.stdout.write('', () => process.exit(code)))
+void program
+  .parseAsync()
+  .then(() => 0, exitCodeFor)
+  .then(code => process.stdout.write('', () => process.exit(code)))

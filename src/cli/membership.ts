@@ -9,19 +9,27 @@ import { decodeToken, encodeToken, type Invite, meshIdOf } from '../protocol/tok
 export function requireMesh(login: Login): Invite {
   const invite = login.current()
   if (invite) return invite
-  throw new ConfigurationError('This machine is in no mesh. Start one with `burla-node join`, or use one with `burla-node login TOKEN`.')
+  throw new ConfigurationError(
+    'This machine is in no mesh. Start one with `burla-node join`, or use one with `burla-node login TOKEN`.'
+  )
 }
 
 async function invite(): Promise<void> {
   const login = new Login(homeDir())
   const { key, addresses } = requireMesh(login)
-  const daemon = meshIdOf(key) === login.savedMeshId() ? await askDaemon(login.home, { command: 'info' }).catch(() => undefined) : undefined
+  const daemon =
+    meshIdOf(key) === login.savedMeshId()
+      ? await askDaemon(login.home, { command: 'info' }).catch(() => undefined)
+      : undefined
   console.log(encodeToken({ key, addresses: [...new Set([...(daemon?.addresses ?? []), ...addresses])] }))
 }
 
 async function refuseWhileRunning(login: Login, what: string): Promise<void> {
   const daemon = await askDaemon(login.home, { command: 'info' })
-  if (daemon) throw new ConfigurationError(`A node is running on this machine with the saved key (pid ${daemon.pid}). Stop it before you ${what}.`)
+  if (daemon)
+    throw new ConfigurationError(
+      `A node is running on this machine with the saved key (pid ${daemon.pid}). Stop it before you ${what}.`
+    )
 }
 
 async function logIn(token: string): Promise<void> {
@@ -32,7 +40,7 @@ async function logIn(token: string): Promise<void> {
   const { mesh, mdns } = await openClientMesh({ key, addresses }, mdnsAllowed())
   await mesh.start()
   const met = await firstContact(mesh, mdns)
-  if (keyWasRejected(mesh, addresses)) throw unreachableError(mesh)
+  if (keyWasRejected(mesh)) throw unreachableError(mesh)
   const reported = [...mesh.reported.values()].flatMap(node => node.addresses)
   const backup = login.save({ key, addresses: [...new Set([...reported, ...addresses])] })
   if (backup) console.error(`This machine was in another mesh. That one's key is now in ${backup}.`)
@@ -49,6 +57,10 @@ async function logOut(): Promise<void> {
 
 export function addMembership(program: Command): void {
   program.command('invite').description('print the token with which others join or log in').action(invite)
-  program.command('login').description('let scripts on this machine use a mesh').argument('<token>', 'from `burla-node invite`').action(logIn)
+  program
+    .command('login')
+    .description('let scripts on this machine use a mesh')
+    .argument('<token>', 'from `burla-node invite`')
+    .action(logIn)
   program.command('logout').description('remove the saved key from this machine').action(logOut)
 }

@@ -29,20 +29,45 @@ interface Status {
   jobs: JobStatus[]
 }
 
-async function describeJob(mesh: Mesh, { jobId, state, done, total, needs }: Advert, holders: Presence[]): Promise<JobStatus> {
+async function describeJob(
+  mesh: Mesh,
+  { jobId, state, done, total, needs }: Advert,
+  holders: Presence[]
+): Promise<JobStatus> {
   const records = await Promise.all(holders.map(node => mesh.dht.readLease(jobId, node.peerId)))
   const leases = records.flatMap((record, at) =>
-    record ? [{ node: holders[at]!.name, epoch: record.epoch, renewal: record.renewal, shards: record.shards.map(([start, count]) => ({ start, count })) }] : []
+    record
+      ? [
+          {
+            node: holders[at]!.name,
+            epoch: record.epoch,
+            renewal: record.renewal,
+            shards: record.shards.map(([start, count]) => ({ start, count }))
+          }
+        ]
+      : []
   )
-  return { id: jobId, state, done, total: total ?? null, funcCpu: needs.milliCpus / 1000, funcRam: needs.ramMb / 1024, leases }
+  return {
+    id: jobId,
+    state,
+    done,
+    total: total ?? null,
+    funcCpu: needs.milliCpus / 1000,
+    funcRam: needs.ramMb / 1024,
+    leases
+  }
 }
 
 async function collect(withLeases: boolean): Promise<Status> {
   const { key, addresses } = requireMesh(new Login(homeDir()))
-  const { mesh, mdns } = await openClientMesh({ key, addresses: [...peersFromEnvironment(), ...addresses] }, mdnsAllowed())
+  const { mesh, mdns } = await openClientMesh(
+    { key, addresses: [...peersFromEnvironment(), ...addresses] },
+    mdnsAllowed()
+  )
   const adverts = new Map<string, Advert>()
   mesh.on('linked', (_peerId, hello) => {
-    for (const advert of hello.adverts) if (advert.serial >= (adverts.get(advert.jobId)?.serial ?? 0)) adverts.set(advert.jobId, advert)
+    for (const advert of hello.adverts)
+      if (advert.serial >= (adverts.get(advert.jobId)?.serial ?? 0)) adverts.set(advert.jobId, advert)
   })
   await mesh.start()
   if (!(await firstContact(mesh, mdns))) throw unreachableError(mesh)
@@ -52,21 +77,41 @@ async function collect(withLeases: boolean): Promise<Status> {
   if (holders.length > 0 && adverts.size > 0) await mesh.dht.ready()
   return {
     nodes: nodes.map(node => ({ ...node, gpus: [] })),
-    unreachable: [...mesh.reported.values()].filter(node => !mesh.nodes.has(node.peerId)).map(({ name, peerId, addresses }) => ({ name, peerId, addresses })),
+    unreachable: [...mesh.reported.values()]
+      .filter(node => !mesh.nodes.has(node.peerId))
+      .map(({ name, peerId, addresses }) => ({ name, peerId, addresses })),
     jobs: await Promise.all([...adverts.values()].map(advert => describeJob(mesh, advert, holders)))
   }
 }
 
 function table(rows: string[][]): string {
   const widths = rows[0]!.map((_, column) => Math.max(...rows.map(row => row[column]!.length)))
-  return rows.map(row => row.map((cell, column) => cell.padEnd(widths[column]!)).join('  ').trimEnd()).join('\n')
+  return rows
+    .map(row =>
+      row
+        .map((cell, column) => cell.padEnd(widths[column]!))
+        .join('  ')
+        .trimEnd()
+    )
+    .join('\n')
 }
 
 function inWords({ nodes, unreachable, jobs }: Status): string {
-  const note = (node: Presence): string => (node.protocol === PROTOCOL_VERSION ? '' : `skipped: it speaks protocol ${node.protocol}, and this one ${PROTOCOL_VERSION}`)
+  const note = (node: Presence): string =>
+    node.protocol === PROTOCOL_VERSION
+      ? ''
+      : `skipped: it speaks protocol ${node.protocol}, and this one ${PROTOCOL_VERSION}`
   const where = ({ addresses: [first] }: Pick<Presence, 'addresses'>): string => (first ? formatAddress(first) : '')
   const nodeRows = [
-    ...nodes.map(node => [node.name, node.state, `${node.freeCpus} of ${node.cpus}`, `${node.freeRamGb} of ${node.ramGb}`, where(node), node.version, note(node)]),
+    ...nodes.map(node => [
+      node.name,
+      node.state,
+      `${node.freeCpus} of ${node.cpus}`,
+      `${node.freeRamGb} of ${node.ramGb}`,
+      where(node),
+      node.version,
+      note(node)
+    ]),
     ...unreachable.map(node => [node.name, '', '', '', where(node), '', 'does not answer this machine'])
   ]
   const jobRows = jobs.map(job => [job.id, job.state, `${job.done} of ${job.total ?? '?'}`])

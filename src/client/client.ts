@@ -62,8 +62,14 @@ export class Client {
   }
 
   /** Undefined if there is nothing to do. Nothing is awaited before the capture, so it sees variables as they are at the call. */
-  async #prepare(fn: unknown, inputs: Inputs<unknown>, given: unknown, isStream: boolean): Promise<JobParts | undefined> {
-    if (typeof fn !== 'function') throw new ConfigurationError(`The first argument must be a function; got ${inspect(fn, { depth: 0 })}.`)
+  async #prepare(
+    fn: unknown,
+    inputs: Inputs<unknown>,
+    given: unknown,
+    isStream: boolean
+  ): Promise<JobParts | undefined> {
+    if (typeof fn !== 'function')
+      throw new ConfigurationError(`The first argument must be a function; got ${inspect(fn, { depth: 0 })}.`)
     checkInputs(inputs)
     checkOptions(given, isStream)
     const options: StreamOptions = { ...given }
@@ -75,12 +81,15 @@ export class Client {
     this.#thread.post({ type: 'connect', target })
     // An array is read bit by bit, and the caller may well refill it for the next call before we get there.
     const source = Array.isArray(inputs) ? (Array.prototype.slice.call(inputs) as unknown[]) : inputs
-    const captured = await capture(fn, this.ownApi)
+    const captured = await capture(fn, this.ownApi, expectedTotal !== undefined)
     const ordered = isStream && options.ordered !== false
     const request = requestFor(captured, options, target, expectedTotal)
     const { env, timeZone, locale } = request.spec
     const identity = (): string => JSON.stringify([captured.fingerprint(), env.toSorted(), timeZone, locale])
-    const checkpoint = options.checkpoint === undefined ? undefined : { path: resolve(options.checkpoint), identity: identity(), byIndex: captured.usesCurrentCall }
+    const checkpoint =
+      options.checkpoint === undefined
+        ? undefined
+        : { path: resolve(options.checkpoint), identity: identity(), byIndex: captured.usesCurrentCall }
     return { request, refs: captured.refs, inputs: source, options, isStream, ordered, checkpoint }
   }
 }

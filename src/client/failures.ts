@@ -1,5 +1,12 @@
 import { existsSync } from 'node:fs'
-import { type BurlaError, codeOf, FunctionTimeoutError, OutOfMemoryError, ProtocolError, WorkerCrashError } from '../protocol/errors.js'
+import {
+  type BurlaError,
+  codeOf,
+  FunctionTimeoutError,
+  OutOfMemoryError,
+  ProtocolError,
+  WorkerCrashError
+} from '../protocol/errors.js'
 import type { Failure } from '../protocol/messages/lease.js'
 import { decodeValue } from '../protocol/values/cells.js'
 import type { Refs } from '../protocol/values/kinds.js'
@@ -14,10 +21,15 @@ export interface FailedCall {
 function ownError({ failure: { cause, index, detail }, node, attempts }: FailedCall, options: MapOptions): BurlaError {
   if (cause === 'timeout') {
     const tries = attempts > 1 ? `, on the last of ${attempts} attempts` : ''
-    return new FunctionTimeoutError(`input ${index} ran for more than ${options.timeoutMs} ms on ${node}${tries}.\nRaise timeoutMs, or pass returnExceptions: true to keep the other results.`)
+    return new FunctionTimeoutError(
+      `input ${index} ran for more than ${options.timeoutMs} ms on ${node}${tries}.\nRaise timeoutMs, or pass returnExceptions: true to keep the other results.`
+    )
   }
   if (cause === 'memory') {
-    const remedy = options.funcRam === undefined ? 'Use smaller inputs, or set funcRam so that it runs on a machine with room for it.' : 'Raise funcRam, or use smaller inputs.'
+    const remedy =
+      options.funcRam === undefined
+        ? 'Use smaller inputs, or set funcRam so that it runs on a machine with room for it.'
+        : 'Raise funcRam, or use smaller inputs.'
     return new OutOfMemoryError(`input ${index} ran out of memory on ${node}: ${detail}.\n${remedy}`)
   }
   if (cause !== 'crash') return new ProtocolError(`${node} reported that input ${index} failed, and not how.`)
@@ -35,7 +47,11 @@ function explainMissingFile(error: Error & { path?: unknown }, node: string): vo
     '\nPut it on shared storage that every node mounts and use the full path, or read it in the script and pass its content.'
   const { message, stack } = error
   Reflect.set(error, 'message', message + hint)
-  Reflect.set(error, 'stack', stack?.replace(message, () => message + hint))
+  Reflect.set(
+    error,
+    'stack',
+    stack?.replace(message, () => message + hint)
+  )
 }
 
 /** The error that the caller gets for one failed input. */

@@ -14,7 +14,9 @@ export function checkInputs(inputs: unknown): void {
   const source = inputs as Partial<Iterable<unknown> & AsyncIterable<unknown>> | null | undefined
   if (typeof source?.[Symbol.iterator] === 'function' || typeof source?.[Symbol.asyncIterator] === 'function') return
   const hint = inputs instanceof Promise ? ' Is an await missing?' : ''
-  throw new ConfigurationError(`The inputs must be an array or another iterable; got ${inspect(inputs, { depth: 0 })}.${hint}`)
+  throw new ConfigurationError(
+    `The inputs must be an array or another iterable; got ${inspect(inputs, { depth: 0 })}.${hint}`
+  )
 }
 
 export function knownLength(inputs: Inputs<unknown>): number | undefined {
@@ -46,7 +48,9 @@ export class InputReader {
     private readonly refs: Refs
   ) {
     this.#isAsync = typeof inputs === 'object' && Symbol.asyncIterator in inputs
-    this.#iterator = this.#isAsync ? (inputs as AsyncIterable<unknown>)[Symbol.asyncIterator]() : (inputs as Iterable<unknown>)[Symbol.iterator]()
+    this.#iterator = this.#isAsync
+      ? (inputs as AsyncIterable<unknown>)[Symbol.asyncIterator]()
+      : (inputs as Iterable<unknown>)[Symbol.iterator]()
   }
 
   /** Waits for the first input, and after that takes only what is ready. */
@@ -56,10 +60,12 @@ export class InputReader {
     const start = this.index
     const deadlineMs = performance.now() + READ_BUDGET_MS
     const stall = { reached: false, wake: (): void => {} }
-    for (let bytes = 0; cells.length < maxCount && bytes < maxBytes && !this.#finished && !outcome.refusal; ) {
+    for (let bytes = 0; cells.length < maxCount && bytes < maxBytes && !this.#finished && !outcome.refusal;) {
       let next: IteratorResult<unknown> | undefined
       try {
-        next = this.#isAsync ? await this.#nextUnlessStalled(cells.length, stall) : (this.#iterator.next() as IteratorResult<unknown>)
+        next = this.#isAsync
+          ? await this.#nextUnlessStalled(cells.length, stall)
+          : (this.#iterator.next() as IteratorResult<unknown>)
       } catch (error) {
         outcome.failure = { error }
         this.#finished = true
@@ -73,7 +79,10 @@ export class InputReader {
         bytes += cellBytes(cell)
       } catch (error) {
         const root = `inputs[${this.index}]`
-        outcome.refusal = error instanceof Refusal ? error.toError(root) : new SerializationError(`${root} cannot be read: ${messageOf(error)}`, { cause: error })
+        outcome.refusal =
+          error instanceof Refusal
+            ? error.toError(root)
+            : new SerializationError(`${root} cannot be read: ${messageOf(error)}`, { cause: error })
         outcome.refusal.inputIndex = this.index
       }
       this.index++
@@ -92,7 +101,10 @@ export class InputReader {
   }
 
   /** Undefined if we hold inputs already and the iterable has let the event loop turn without giving another. */
-  #nextUnlessStalled(held: number, stall: { reached: boolean; wake(): void }): Promise<IteratorResult<unknown> | undefined> {
+  #nextUnlessStalled(
+    held: number,
+    stall: { reached: boolean; wake(): void }
+  ): Promise<IteratorResult<unknown> | undefined> {
     if (held === 1) {
       void nextTurn().then(() => {
         stall.reached = true

@@ -53,7 +53,8 @@ export class NetworkThread {
     worker.on('error', cause => {
       this.#worker = undefined
       process.off('exit', this.#farewell)
-      for (const job of this.#jobs.values()) job.onFailure(new BurlaError(`the connection to the mesh failed: ${cause.message}`, { cause }))
+      for (const job of this.#jobs.values())
+        job.onFailure(new BurlaError(`the connection to the mesh failed: ${cause.message}`, { cause }))
     })
     if (this.#waiters === 0) worker.unref()
     process.on('exit', this.#farewell)

@@ -77,9 +77,16 @@ export interface StreamOptions extends MapOptions {
 
 type Rule = [expected: string, holds: (value: unknown) => boolean]
 
-const isRecord = (value: unknown): value is Record<string, unknown> => typeof value === 'object' && value !== null && !Array.isArray(value)
-const atLeast = (least: number, unit: string): Rule => [`${unit}, at least ${least}`, value => Number.isFinite(value) && (value as number) >= least]
-const whole = (least: number): Rule => [`a whole number, at least ${least}`, value => value === Infinity || (Number.isInteger(value) && (value as number) >= least)]
+const isRecord = (value: unknown): value is Record<string, unknown> =>
+  typeof value === 'object' && value !== null && !Array.isArray(value)
+const atLeast = (least: number, unit: string): Rule => [
+  `${unit}, at least ${least}`,
+  value => Number.isFinite(value) && (value as number) >= least
+]
+const whole = (least: number): Rule => [
+  `a whole number, at least ${least}`,
+  value => value === Infinity || (Number.isInteger(value) && (value as number) >= least)
+]
 const ofType = (type: string, expected = `a ${type}`): Rule => [expected, value => typeof value === type]
 const flag = ofType('boolean', 'true or false')
 
@@ -98,35 +105,57 @@ const RULES: Record<keyof StreamOptions, Rule> = {
   checkpoint: ['the path of a file', value => typeof value === 'string' && value !== ''],
   spinner: flag,
   apiKey: ofType('string'),
-  retries: ['a count, or an object with maxRetries', value => whole(0)[1](value) || (isRecord(value) && check(value, RETRY_RULES, 'retries.') && 'maxRetries' in value)],
+  retries: [
+    'a count, or an object with maxRetries',
+    value => whole(0)[1](value) || (isRecord(value) && check(value, RETRY_RULES, 'retries.') && 'maxRetries' in value)
+  ],
   timeoutMs: atLeast(1, 'milliseconds'),
   returnExceptions: flag,
   ordered: flag,
-  signal: ['an AbortSignal', value => isRecord(value) && typeof value.addEventListener === 'function' && 'aborted' in value],
+  signal: [
+    'an AbortSignal',
+    value => isRecord(value) && typeof value.addEventListener === 'function' && 'aborted' in value
+  ],
   env: [
     'an object of strings, with no "=" in a name',
-    value => isRecord(value) && Object.entries(value).every(([name, text]) => /^[^=\0]+$/.test(name) && (text === undefined || (typeof text === 'string' && !text.includes('\0'))))
+    value =>
+      isRecord(value) &&
+      Object.entries(value).every(
+        ([name, text]) =>
+          /^[^=\0]+$/.test(name) && (text === undefined || (typeof text === 'string' && !text.includes('\0')))
+      )
   ],
   onLog: ofType('function'),
   onProgress: ofType('function')
 }
 
 /** What people write who know another tool. */
-const SYNONYMS: Record<string, string> = { cpu: 'funcCpu', cpus: 'funcCpu', ram: 'funcRam', memory: 'funcRam', timeout: 'timeoutMs' }
+const SYNONYMS: Record<string, string> = {
+  cpu: 'funcCpu',
+  cpus: 'funcCpu',
+  ram: 'funcRam',
+  memory: 'funcRam',
+  timeout: 'timeoutMs'
+}
 
 function suggestion(name: string, known: string[]): string {
   const plain = (text: string): string => text.toLowerCase().replace(/[_-]/g, '')
   const nearest = closest(plain(name), known.map(plain))
-  const match = distance(plain(name), nearest) <= 2 ? known.find(candidate => plain(candidate) === nearest) : known.find(candidate => candidate === SYNONYMS[plain(name)])
+  const match =
+    distance(plain(name), nearest) <= 2
+      ? known.find(candidate => plain(candidate) === nearest)
+      : known.find(candidate => candidate === SYNONYMS[plain(name)])
   return match ? `Did you mean ${match}?` : `The options are ${known.join(', ')}.`
 }
 
 function check(options: Record<string, unknown>, rules: Record<string, Rule>, prefix = ''): true {
   for (const [name, value] of Object.entries(options)) {
-    if (!Object.hasOwn(rules, name)) throw new ConfigurationError(`Unknown option ${prefix}${name}. ${suggestion(name, Object.keys(rules))}`)
+    if (!Object.hasOwn(rules, name))
+      throw new ConfigurationError(`Unknown option ${prefix}${name}. ${suggestion(name, Object.keys(rules))}`)
     const [expected, holds] = rules[name]!
     const secret = name === 'env' || name === 'apiKey'
-    if (value !== undefined && !holds(value)) throw new ConfigurationError(`${prefix}${name} must be ${expected}${secret ? '' : `; got ${inspect(value)}`}.`)
+    if (value !== undefined && !holds(value))
+      throw new ConfigurationError(`${prefix}${name} must be ${expected}${secret ? '' : `; got ${inspect(value)}`}.`)
   }
   return true
 }
@@ -134,5 +163,8 @@ function check(options: Record<string, unknown>, rules: Record<string, Rule>, pr
 export function checkOptions(options: unknown, isStream: boolean): asserts options is StreamOptions {
   if (!isRecord(options)) throw new ConfigurationError(`The options must be an object; got ${inspect(options)}.`)
   check(options, RULES)
-  if (!isStream && options.ordered === false) throw new ConfigurationError('remoteParallelMap always returns results in input order. For ordered: false, use remoteParallelStream.')
+  if (!isStream && options.ordered === false)
+    throw new ConfigurationError(
+      'remoteParallelMap always returns results in input order. For ordered: false, use remoteParallelStream.'
+    )
 }

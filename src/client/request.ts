@@ -17,30 +17,53 @@ export function targetOf(apiKey: string | undefined): Target {
   const home = homeDir()
   const invite = new Login(home).current(apiKey, 'The apiKey option')
   const peers = peersFromEnvironment()
-  if (invite) return { home, mesh: { key: new Uint8Array(invite.key), addresses: [...peers, ...invite.addresses], mdns: mdnsAllowed() } }
-  if (peers.length > 0) throw new ConfigurationError('BURLA_PEERS is set, but there is no key for that mesh. Run `burla-node login TOKEN`, or set BURLA_API_KEY.')
+  if (invite)
+    return {
+      home,
+      mesh: { key: new Uint8Array(invite.key), addresses: [...peers, ...invite.addresses], mdns: mdnsAllowed() }
+    }
+  if (peers.length > 0)
+    throw new ConfigurationError(
+      'BURLA_PEERS is set, but there is no key for that mesh. Run `burla-node login TOKEN`, or set BURLA_API_KEY.'
+    )
   notifyOnce('no mesh is configured, so this runs on this machine alone. To use more, see `npx burla-node join`.')
   return { home }
 }
 
 function retryPolicy(retries: MapOptions['retries'] = 0): RetryPolicy {
-  const { maxRetries, initialDelayMs = 1000, backoffCoefficient = 2, maxDelayMs = 60_000 } = typeof retries === 'number' ? { maxRetries: retries, initialDelayMs: 0 } : retries
+  const {
+    maxRetries,
+    initialDelayMs = 1000,
+    backoffCoefficient = 2,
+    maxDelayMs = 60_000
+  } = typeof retries === 'number' ? { maxRetries: retries, initialDelayMs: 0 } : retries
   return { maxRetries, initialDelayMs, backoffCoefficient, maxDelayMs }
 }
 
 function patienceMs(): number {
   const seconds = Number(process.env.BURLA_WAIT_SECONDS || DEFAULT_WAIT_SECONDS)
   if (seconds >= 0) return seconds * 1000
-  throw new ConfigurationError(`BURLA_WAIT_SECONDS must be a number of seconds; got ${JSON.stringify(process.env.BURLA_WAIT_SECONDS)}.`)
+  throw new ConfigurationError(
+    `BURLA_WAIT_SECONDS must be a number of seconds; got ${JSON.stringify(process.env.BURLA_WAIT_SECONDS)}.`
+  )
 }
 
-export function requestFor(captured: Captured, options: MapOptions, target: Target, expectedTotal: number | undefined): JobRequest {
+export function requestFor(
+  captured: Captured,
+  options: MapOptions,
+  target: Target,
+  expectedTotal: number | undefined
+): JobRequest {
   const { maxParallelism = Infinity, timeoutMs } = options
   const env = Object.entries(options.env ?? {}).filter((entry): entry is [string, string] => entry[1] !== undefined)
-  if (JSON.stringify(env).length > 128 * 1024) throw new ConfigurationError('env is over 128 KB. Let the function capture large values instead.')
+  if (JSON.stringify(env).length > 128 * 1024)
+    throw new ConfigurationError('env is over 128 KB. Let the function capture large values instead.')
   for (const name of captured.environment) {
-    if (process.env[name] === undefined || MACHINE_VARIABLES.test(name) || Object.hasOwn(options.env ?? {}, name)) continue
-    notifyOnce(`the function reads process.env.${name}, which is set here but not on workers. To send it, pass env: { ${name}: process.env.${name} }.`)
+    if (process.env[name] === undefined || MACHINE_VARIABLES.test(name) || Object.hasOwn(options.env ?? {}, name))
+      continue
+    notifyOnce(
+      `the function reads process.env.${name}, which is set here but not on workers. To send it, pass env: { ${name}: process.env.${name} }.`
+    )
   }
   return {
     target,

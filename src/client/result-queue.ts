@@ -3,6 +3,8 @@ import { MIB } from '../protocol/limits.js'
 /** Results that wait behind a slow input. Past either limit, no more inputs are read until it finishes. */
 const MAX_HELD_RESULTS = 250_000
 const MAX_HELD_BYTES = 64 * MIB
+/** How far the job may run ahead of a caller that has taken nothing yet, and may only want a few. */
+const FIRST_LEAD = 256
 
 /** Results of consecutive inputs. */
 export interface Run {
@@ -19,6 +21,7 @@ export class ResultQueue {
   readonly #early = new Map<number, Run>()
   #next = 0
   #readyCount = 0
+  #takenCount = 0
   #count = 0
   #bytes = 0
 
@@ -39,6 +42,7 @@ export class ResultQueue {
   take(): Run | undefined {
     const run = this.#ready.shift()
     this.#readyCount -= run?.values.length ?? 0
+    this.#takenCount += run?.values.length ?? 0
     this.#count -= run?.values.length ?? 0
     this.#bytes -= run?.bytes ?? 0
     return run
@@ -46,7 +50,11 @@ export class ResultQueue {
 
   /** `batch` is how many inputs the mesh wants next; a caller that is further behind than that is the bottleneck. */
   isFull(batch: number): boolean {
-    return this.#readyCount > batch || this.#count > MAX_HELD_RESULTS || this.#bytes > MAX_HELD_BYTES
+    return (
+      this.#readyCount > Math.min(batch, FIRST_LEAD + this.#takenCount) ||
+      this.#count > MAX_HELD_RESULTS ||
+      this.#bytes > MAX_HELD_BYTES
+    )
   }
 
   #release(run: Run): void {

@@ -10,7 +10,7 @@ import type { NetworkThread } from './network-thread.js'
 import { type JobEvent, type JobRequest, transferable } from './network/messages.js'
 import type { MapOptions } from './options.js'
 import { ResultQueue, type Run } from './result-queue.js'
-import { notify, Spinner } from './terminal.js'
+import { notify, print, Spinner } from './terminal.js'
 
 export interface JobParts {
   request: JobRequest
@@ -50,7 +50,15 @@ export class RunningJob {
     this.#checkpoint = parts.checkpoint && new Checkpoint(parts.checkpoint)
     this.#reader = new InputReader(parts.inputs, parts.refs)
     this.#results = new ResultQueue(parts.ordered)
-    if (options.spinner ?? process.stderr.isTTY) this.#spinner = new Spinner({ done: 0, failed: 0, running: 0, total: request.expectedTotal, nodes: 0, byNode: {} })
+    if (options.spinner ?? process.stderr.isTTY)
+      this.#spinner = new Spinner({
+        done: 0,
+        failed: 0,
+        running: 0,
+        total: request.expectedTotal,
+        nodes: 0,
+        byNode: {}
+      })
     options.signal?.addEventListener('abort', this.#onAbort)
     thread.subscribe(this.#id, {
       onEvent: event => this.#guarded(() => this.#onEvent(event)),
@@ -149,7 +157,10 @@ export class RunningJob {
         values[at] = fromCell(values[at] as Uint8Array, this.parts.refs)
       } catch (cause) {
         if (at > from) this.#add({ start: start + from, values: values.slice(from, at), bytes: 0 })
-        const error = cause instanceof Refusal ? cause.toError('result') : new SerializationError(`a result cannot be rebuilt here: ${messageOf(cause)}`, { cause })
+        const error =
+          cause instanceof Refusal
+            ? cause.toError('result')
+            : new SerializationError(`a result cannot be rebuilt here: ${messageOf(cause)}`, { cause })
         this.#onFailed(start + at, Object.assign(error, { inputIndex: start + at, node }))
         from = at + 1
       }
@@ -158,7 +169,8 @@ export class RunningJob {
   }
 
   #onFailed(index: number, error: unknown, mayBeReturned = true): void {
-    if (mayBeReturned && this.parts.options.returnExceptions) return this.#add({ start: index, values: [error], bytes: 1024 })
+    if (mayBeReturned && this.parts.options.returnExceptions)
+      return this.#add({ start: index, values: [error], bytes: 1024 })
     this.#doomed = true
     this.#add({ start: index, values: [undefined], bytes: 0, fatal: { error } })
   }
@@ -166,9 +178,10 @@ export class RunningJob {
   #onLog({ log: { index, stream, payload }, node, weight }: Extract<JobEvent, { type: 'log' }>): void {
     const { onLog } = this.parts.options
     const acknowledge = (): void => this.thread.post({ type: 'logs-read', jobId: this.#id, weight })
-    if (!onLog) return void process[stream].write(payload, acknowledge)
+    if (!onLog) return print(process[stream], payload, acknowledge)
     const text = Buffer.from(payload.buffer, payload.byteOffset, payload.length).toString()
-    for (const line of text.replace(/\r?\n$/, '').split(/\r?\n/)) if (!this.#outcome) onLog({ index, node, stream, text: line })
+    for (const line of text.replace(/\r?\n$/, '').split(/\r?\n/))
+      if (!this.#outcome) onLog({ index, node, stream, text: line })
     acknowledge()
   }
 
@@ -199,6 +212,13 @@ export class RunningJob {
     // Without an order, the first error ends the job, so the inputs before it need not start.
     if (this.#doomed && !this.parts.ordered) return
     const payload = transferable(packCells(cells))
-    this.thread.post({ type: 'inputs', jobId: this.#id, chunk: { payload, count: cells.length, settled, failed: refusal ? 1 : 0, ended } }, [payload.buffer])
+    this.thread.post(
+      {
+        type: 'inputs',
+        jobId: this.#id,
+        chunk: { payload, count: cells.length, settled, failed: refusal ? 1 : 0, ended }
+      },
+      [payload.buffer]
+    )
   }
 }

@@ -12,6 +12,14 @@ export function notify(text: string): void {
   process.stderr.write(`burla-node: ${text}\n`)
 }
 
+/** Like `console.log`, it does not mind a pipe whose reader has gone, as with `| head`. */
+export function print(stream: NodeJS.WriteStream, bytes: Uint8Array, onWritten: () => void): void {
+  stream.write(bytes, error => {
+    if (error && stream.listenerCount('error') === 0) stream.once('error', () => {})
+    onWritten()
+  })
+}
+
 export function notifyOnce(text: string): void {
   if (!said.has(text)) notify(text)
   said.add(text)
@@ -26,14 +34,21 @@ export function describeProgress({ done, failed, total, nodes, waiting }: Progre
   const settled = done + failed
   const rate = (settled / elapsedMs) * 1000
   const number = (value: number): string => value.toLocaleString('en-US', { maximumFractionDigits: value < 10 ? 1 : 0 })
-  const left = total === undefined || settled === 0 ? '' : settled < total ? `${formatDuration((total - settled) / rate)} left` : `in ${formatDuration(elapsedMs / 1000)}`
+  const left =
+    total === undefined || settled === 0
+      ? ''
+      : settled < total
+        ? `${formatDuration((total - settled) / rate)} left`
+        : `in ${formatDuration(elapsedMs / 1000)}`
   return [
     `${number(settled)}${total === undefined ? '' : `/${number(total)}`} done`,
     failed > 0 ? `${number(failed)} failed` : '',
     settled > 0 ? `${number(rate)}/s` : '',
     left,
     waiting ? `waiting ${waiting}` : nodes > 0 ? `${nodes} ${nodes === 1 ? 'node' : 'nodes'}` : ''
-  ].filter(Boolean).join(' · ')
+  ]
+    .filter(Boolean)
+    .join(' · ')
 }
 
 /** The last line of the terminal, which all jobs share. It steps aside whenever anything else is printed. */
@@ -58,16 +73,19 @@ class StatusLine {
       if (this.#shown) draw(CLEAR_LINE)
       this.#shown = false
     }
-    const unhooks = [process.stdout, process.stderr].filter(stream => stream.isTTY).map(stream => {
-      const own = Object.getOwnPropertyDescriptor(stream, 'write')
-      const write = stream.write.bind(stream) as (...args: unknown[]) => boolean
-      stream.write = (chunk: string | Uint8Array, ...rest: unknown[]): boolean => {
-        clear()
-        if (chunk.length > 0) this.#midLine = chunk.at(-1) !== '\n' && chunk.at(-1) !== 10
-        return write(chunk, ...rest)
-      }
-      return (): void => void (own ? Object.defineProperty(stream, 'write', own) : Reflect.deleteProperty(stream, 'write'))
-    })
+    const unhooks = [process.stdout, process.stderr]
+      .filter(stream => stream.isTTY)
+      .map(stream => {
+        const own = Object.getOwnPropertyDescriptor(stream, 'write')
+        const write = stream.write.bind(stream) as (...args: unknown[]) => boolean
+        stream.write = (chunk: string | Uint8Array, ...rest: unknown[]): boolean => {
+          clear()
+          if (chunk.length > 0) this.#midLine = chunk.at(-1) !== '\n' && chunk.at(-1) !== 10
+          return write(chunk, ...rest)
+        }
+        return (): void =>
+          void (own ? Object.defineProperty(stream, 'write', own) : Reflect.deleteProperty(stream, 'write'))
+      })
     const timer = setInterval(() => {
       if (this.#midLine) return
       const text = `${FRAMES[this.#frame++ % FRAMES.length]} ${[...this.#sources].map(source => source()).join('  |  ')}`

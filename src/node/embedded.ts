@@ -8,7 +8,15 @@ import { machineName } from './platform/system.js'
 export async function startEmbeddedNode(): Promise<Invite> {
   const key = newMeshKey()
   const local = { host: '127.0.0.1', port: 0, addresses: [], mdns: false }
-  const node = await Node.create({ name: machineName(), hasGrowCommand: false, ...local, key, cacheRoot: homeDir(), cacheGb: DEFAULT_CACHE_GB, embedded: true })
+  const node = await Node.create({
+    name: machineName(),
+    hasGrowCommand: false,
+    ...local,
+    key,
+    cacheRoot: homeDir(),
+    cacheGb: DEFAULT_CACHE_GB,
+    embedded: true
+  })
   await node.start()
   return { key, addresses: node.mesh.self()!.addresses }
 }

@@ -18,7 +18,11 @@ export interface SetupParts {
 }
 
 /** Gets a job's code and packages onto this node. They stay in the cache at least until `signal` is aborted. */
-export async function setUpJob({ jobId, owner, needs, spec, inlineCode }: Prepare, { nodeName, cache, fetcher }: SetupParts, signal: AbortSignal): Promise<PoolSetup> {
+export async function setUpJob(
+  { jobId, owner, needs, spec, inlineCode }: Prepare,
+  { nodeName, cache, fetcher }: SetupParts,
+  signal: AbortSignal
+): Promise<PoolSetup> {
   const unpins: (() => void)[] = []
   signal.addEventListener('abort', () => {
     for (const unpin of unpins) unpin()
@@ -44,7 +48,15 @@ export async function setUpJob({ jobId, owner, needs, spec, inlineCode }: Prepar
   const ramMb = needs.ramMb || undefined
   const code = inlineCode ? { payload: inlineCode } : { codeFile: cache.pathOf(spec.code.hash) }
   return {
-    load: { type: 'load', jobId, node: nodeName, env: atLoad, packageDirs: layout?.packageDirs() ?? [], ramLimitMb: ramMb && ramMb + WORKER_OVERHEAD_MB, ...code },
+    load: {
+      type: 'load',
+      jobId,
+      node: nodeName,
+      env: atLoad,
+      packageDirs: layout?.packageDirs() ?? [],
+      ramLimitMb: ramMb && ramMb + WORKER_OVERHEAD_MB,
+      ...code
+    },
     env: atStart,
     tag: { owner, setup: contentHash(JSON.stringify([atStart, atLoad, layout?.name, ramMb])) },
     ramMb,

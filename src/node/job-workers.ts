@@ -55,12 +55,19 @@ export class JobWorkers {
 
   /** The memory of every worker with its descendants, less what an empty worker takes. */
   measure(): { runs: Map<number, number>; idleMb: number; totalMb: number } {
-    const running = new Map([...this.#jobs.values()].flatMap(job => [...(job.pool?.workers ?? [])].map(worker => [worker.process, { run: worker.runId, job }])))
+    const running = new Map(
+      [...this.#jobs.values()].flatMap(job =>
+        [...(job.pool?.workers ?? [])].map(worker => [worker.process, { run: worker.runId, job }])
+      )
+    )
     const usage = { runs: new Map<number, number>(), idleMb: 0, totalMb: 0 }
     if (running.size > 0) this.supply.table.refresh()
     for (const worker of this.supply.all) {
       const { run, job } = running.get(worker) ?? {}
-      const usedMb = Math.max(0, this.supply.table.memoryMb(worker.pid ?? 0, job?.ramMb || Infinity) - WORKER_OVERHEAD_MB)
+      const usedMb = Math.max(
+        0,
+        this.supply.table.memoryMb(worker.pid ?? 0, job?.ramMb || Infinity) - WORKER_OVERHEAD_MB
+      )
       if (run === undefined) usage.idleMb += usedMb
       else usage.runs.set(run, usedMb)
       usage.totalMb += usedMb
@@ -69,7 +76,9 @@ export class JobWorkers {
   }
 
   #workerOf(run: number): JobWorker | undefined {
-    return [...this.#jobs.values()].flatMap(({ pool }) => [...(pool?.workers ?? [])]).find(worker => worker.runId === run)
+    return [...this.#jobs.values()]
+      .flatMap(({ pool }) => [...(pool?.workers ?? [])])
+      .find(worker => worker.runId === run)
   }
 
   async #prepare(prepare: Prepare): Promise<void> {

@@ -47,7 +47,10 @@ export interface NodeOptions {
 /** Runs a node's scheduler against the real mesh and real workers. */
 export class Node {
   readonly #state: NodeState
-  readonly #raise = drive<NodeEvent, NodeEffect>(event => this.#step(event), effect => this.#perform(effect))
+  readonly #raise = drive<NodeEvent, NodeEffect>(
+    event => this.#step(event),
+    effect => this.#perform(effect)
+  )
   readonly #resources: Resources
   readonly #workers: JobWorkers
   readonly #supply: WorkerSupply
@@ -62,7 +65,10 @@ export class Node {
   /** Listen to `mesh`, then call `start`. */
   static async create(options: NodeOptions): Promise<Node> {
     const { host, port, seed } = options
-    const mesh = await Mesh.create({ ...options, node: { host, port, seed, describe: () => node.#describe(), adverts: () => liveAdverts(node.#state) } })
+    const mesh = await Mesh.create({
+      ...options,
+      node: { host, port, seed, describe: () => node.#describe(), adverts: () => liveAdverts(node.#state) }
+    })
     const node: Node = new Node(options, mesh)
     return node
   }
@@ -74,11 +80,24 @@ export class Node {
     this.#resources = new Resources(options)
     const capacity = toNeeds(this.#resources.cpus, this.#resources.ramGb)
     this.#state = new NodeState({ peerId: mesh.peerId, name: options.name, protocol: PROTOCOL_VERSION }, capacity)
-    this.#cache = new Cache(options.cacheRoot, { maxGb: options.cacheGb, shared: options.embedded, onEvict: name => this.#fetcher.forget(name) })
+    this.#cache = new Cache(options.cacheRoot, {
+      maxGb: options.cacheGb,
+      shared: options.embedded,
+      onEvict: name => this.#fetcher.forget(name)
+    })
     this.#fetcher = new BlobFetcher(mesh, this.#cache)
     const spares = options.embedded ? 1 : Math.min(MAX_SPARE_WORKERS, Math.ceil(this.#resources.cpus))
-    this.#supply = new WorkerSupply({ nodeName: options.name, spares, refill: !options.embedded, ramMb: capacity.ramMb })
-    this.#workers = new JobWorkers({ nodeName: options.name, cache: this.#cache, fetcher: this.#fetcher }, this.#supply, this.#raise)
+    this.#supply = new WorkerSupply({
+      nodeName: options.name,
+      spares,
+      refill: !options.embedded,
+      ramMb: capacity.ramMb
+    })
+    this.#workers = new JobWorkers(
+      { nodeName: options.name, cache: this.#cache, fetcher: this.#fetcher },
+      this.#supply,
+      this.#raise
+    )
     mesh.on('advert', advert => this.#raise({ type: 'advert', advert }))
     mesh.on('linked', owner => this.#raise({ type: 'owner-linked', owner }))
     mesh.on('unlinked', owner => this.#supply.retireUsed(owner))
@@ -97,7 +116,10 @@ export class Node {
   /** A node that is leaving lets its shards finish. For any other reason not to work, it stops them at once. */
   setAvailability(availability: NodeAvailability): void {
     this.#availability = availability
-    this.#raise({ type: 'mode', mode: availability === 'working' ? 'working' : availability === 'leaving' ? 'draining' : 'evicting' })
+    this.#raise({
+      type: 'mode',
+      mode: availability === 'working' ? 'working' : availability === 'leaving' ? 'draining' : 'evicting'
+    })
     if (availability !== 'working') this.#workers.retireIdle(0)
     this.mesh.announce()
   }
@@ -132,7 +154,13 @@ export class Node {
       ramGb,
       freeCpus: Math.max(0, room.milliCpus) / 1000,
       freeRamGb: Number((Math.max(0, room.ramMb) / 1024).toFixed(2)),
-      counters: { ...processCounters(), workers: this.#supply.all.size, dhtRecords: this.mesh.store.recordCount, bytesFromOwners: this.#fetcher.received.fromOwners, bytesFromPeers: this.#fetcher.received.fromPeers }
+      counters: {
+        ...processCounters(),
+        workers: this.#supply.all.size,
+        dhtRecords: this.mesh.store.recordCount,
+        bytesFromOwners: this.#fetcher.received.fromOwners,
+        bytesFromPeers: this.#fetcher.received.fromPeers
+      }
     }
   }
 
@@ -155,7 +183,9 @@ export class Node {
     const { runs, idleMb, totalMb } = this.#workers.measure()
     const { available, headroomMb } = this.#resources.measure(totalMb, () => this.#supply.table.cpuSeconds())
     this.#raise({ type: 'available', available })
-    const biggerNodeExists = [...this.mesh.nodes.values()].some(node => node.ramGb > CLEARLY_BIGGER * this.#resources.ramGb)
+    const biggerNodeExists = [...this.mesh.nodes.values()].some(
+      node => node.ramGb > CLEARLY_BIGGER * this.#resources.ramGb
+    )
     this.#raise({ type: 'memory', runs, idleMb, headroomMb, biggerNodeExists })
   }
 

@@ -43,8 +43,12 @@ export class Resources {
     const machineHeadroomMb = this.machine.freeRamMb() - (isStated ? RESERVE.leastMb : this.#reserveMb)
     const headroomMb = Math.min(offered.ramMb - usedMb, machineHeadroomMb)
     const ramMb = isStated ? offered.ramMb : Math.max(0, Math.floor(usedMb + headroomMb))
-    const freeCpus = this.offer.cpus !== undefined || this.offer.embedded ? Infinity : this.machine.cores - this.#cpusOfOthers(usedCpuSeconds)
-    const milliCpus = usedMb + machineHeadroomMb < LEAST_USEFUL_MB ? 0 : Math.max(0, Math.min(offered.milliCpus, freeCpus * 1000))
+    const freeCpus =
+      this.offer.cpus !== undefined || this.offer.embedded
+        ? Infinity
+        : this.machine.cores - this.#cpusOfOthers(usedCpuSeconds)
+    const milliCpus =
+      usedMb + machineHeadroomMb < LEAST_USEFUL_MB ? 0 : Math.max(0, Math.min(offered.milliCpus, freeCpus * 1000))
     return { available: { milliCpus, ramMb }, headroomMb }
   }
 
@@ -54,7 +58,11 @@ export class Resources {
       const othersSeconds = this.machine.busySeconds() - usedCpuSeconds()
       const now = last && Math.max(0, (1000 * (othersSeconds - last.othersSeconds)) / (atMs - last.atMs))
       const kept = last?.cpus === undefined ? 0 : 0.5 ** ((atMs - last.atMs) / LOAD_HALF_LIFE_MS)
-      this.#load = { atMs, othersSeconds, cpus: now === undefined ? undefined : kept * (last?.cpus ?? 0) + (1 - kept) * now }
+      this.#load = {
+        atMs,
+        othersSeconds,
+        cpus: now === undefined ? undefined : kept * (last?.cpus ?? 0) + (1 - kept) * now
+      }
     }
     return Math.floor((this.#load!.cpus ?? 0) + 1 - LOAD_TO_TAKE_A_CPU)
   }
@@ -63,5 +71,9 @@ export class Resources {
 /** For seeing whether a daemon leaks. */
 export function processCounters(): Record<string, number> {
   const { rss, heapUsed } = process.memoryUsage()
-  return { rssMb: Math.round(rss / MIB), heapMb: Math.round(heapUsed / MIB), handles: process.getActiveResourcesInfo().length }
+  return {
+    rssMb: Math.round(rss / MIB),
+    heapMb: Math.round(heapUsed / MIB),
+    handles: process.getActiveResourcesInfo().length
+  }
 }

@@ -26,11 +26,21 @@ export function withoutPeerId(address: string): string {
 
 /** Accepts what people type (`lab-3`, `10.0.0.7:7645`, `[::1]:7645`) and multiaddrs. */
 export function parseAddress(typed: string, source: string): string {
-  const plain = isIP(typed) ? [typed, typed] : (/^\[(.+)\](?::(\d+))?$/.exec(typed) ?? /^([^/:]+)(?::(\d+))?$/.exec(typed))
+  const plain = isIP(typed)
+    ? [typed, typed]
+    : (/^\[(.+)\](?::(\d+))?$/.exec(typed) ?? /^([^/:]+)(?::(\d+))?$/.exec(typed))
   const address = plain ? toAddress(plain[1]!, Number(plain[2] ?? DEFAULT_PORT)) : withoutPeerId(typed)
   const { host, port } = splitAddress(address)
-  if (is(Address, address) && port > 0 && port < 65536 && (!address.startsWith('/ip') || address === toAddress(host, port))) return address
-  throw new ConfigurationError(`${source}: ${JSON.stringify(typed)} is not an address. Write HOST, HOST:PORT or /ip4/IP/tcp/PORT.`)
+  if (
+    is(Address, address) &&
+    port > 0 &&
+    port < 65536 &&
+    (!address.startsWith('/ip') || address === toAddress(host, port))
+  )
+    return address
+  throw new ConfigurationError(
+    `${source}: ${JSON.stringify(typed)} is not an address. Write HOST, HOST:PORT or /ip4/IP/tcp/PORT.`
+  )
 }
 
 export function isLoopback(host: string): boolean {
@@ -38,7 +48,9 @@ export function isLoopback(host: string): boolean {
 }
 
 export function isThisMachine(host: string): boolean {
-  return isLoopback(host) || Object.values(networkInterfaces()).some(list => list?.some(entry => entry.address === host))
+  return (
+    isLoopback(host) || Object.values(networkInterfaces()).some(list => list?.some(entry => entry.address === host))
+  )
 }
 
 /** Bridges of container and VM hosts have the same address on many machines and lead nowhere from outside. */
@@ -48,7 +60,13 @@ const VIRTUAL_INTERFACE = /^(docker|br-|virbr|lxcbr|lxdbr|cni|podman|vmnet|vboxn
 export function networkCards(host: string): { ip: string; mac: string }[] {
   return Object.entries(networkInterfaces())
     .flatMap(([name, entries]) => (VIRTUAL_INTERFACE.test(name) ? [] : (entries ?? [])))
-    .filter(entry => !entry.internal && entry.family === 'IPv4' && entry.mac !== '00:00:00:00:00:00' && ['0.0.0.0', '::', entry.address].includes(host))
+    .filter(
+      entry =>
+        !entry.internal &&
+        entry.family === 'IPv4' &&
+        entry.mac !== '00:00:00:00:00:00' &&
+        ['0.0.0.0', '::', entry.address].includes(host)
+    )
     .map(({ address: ip, mac }) => ({ ip, mac }))
     .slice(0, 16)
 }

@@ -14,10 +14,17 @@ const MAX_UNPACKED_BYTES = 8192 * MIB
 
 /** Relative on every platform, with no way up. An archive holds no links either, so nothing can leave its folder. */
 function staysInside(path: string): boolean {
-  return path.split('/').every(part => part !== '' && part !== '.' && part !== '..' && !/[\\\0]/.test(part)) && !/^\w:/.test(path)
+  return (
+    path.split('/').every(part => part !== '' && part !== '.' && part !== '..' && !/[\\\0]/.test(part)) &&
+    !/^\w:/.test(path)
+  )
 }
 
-const Entry = message('file', { path: v.pipe(v.string(), v.check(staysInside)), executable: v.boolean(), payload: v.optional(bytes) })
+const Entry = message('file', {
+  path: v.pipe(v.string(), v.check(staysInside)),
+  executable: v.boolean(),
+  payload: v.optional(bytes)
+})
 
 /** An archive is a gzip of these frames, one message per file. */
 export function archiveEntry(path: string, executable: boolean, payload: Uint8Array): Uint8Array[] {

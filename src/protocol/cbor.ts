@@ -9,7 +9,8 @@ const decoder = new Decoder({ useRecords: false, mapsAsObjects: true })
 export function encodeCbor(value: unknown): Uint8Array {
   const bytes = encoder.encode(value)
   // The encoder would otherwise hold on to its largest buffer for good.
-  if (bytes.buffer.byteLength > 16 * MIB) (encoder as Encoder & { useBuffer(buffer: Buffer): void }).useBuffer(Buffer.allocUnsafeSlow(64 * KIB))
+  if (bytes.buffer.byteLength > 16 * MIB)
+    (encoder as Encoder & { useBuffer(buffer: Buffer): void }).useBuffer(Buffer.allocUnsafeSlow(64 * KIB))
   return bytes
 }
 

@@ -4,6 +4,16 @@ export const CODE_VERSION = 1
 /** The one name that shipped source gets from its worker; variables that we add start with it too. */
 export const RUNTIME_NAME = '__burla'
 
+/** A script's changes to these travel with its function, and a worker in which they have changed is not used again. */
+export const PATCHABLE_BUILTINS: object[] = [
+  Math,
+  JSON,
+  ...[Object, Array, String, Number, BigInt, Date, Map, Set, Promise].flatMap(maker => [
+    maker,
+    maker.prototype as object
+  ])
+]
+
 /** A module that the worker has, or is given, so that what it exports need not be copied. */
 export type ModuleSource =
   | { type: 'global' }

@@ -42,7 +42,7 @@ export class FrameReader {
   ) {}
 
   push(chunk: Uint8Array): void {
-    for (let at = 0; at < chunk.length; ) {
+    for (let at = 0; at < chunk.length;) {
       const taken = chunk.subarray(at, at + this.#target.length - this.#filled)
       this.#target.set(taken, this.#filled)
       this.#filled += taken.length
@@ -66,7 +66,8 @@ export class FrameReader {
   #onPrefix(): void {
     const headerBytes = this.#prefix.readUInt32BE(0)
     const payloadBytes = this.#prefix.readUInt32BE(4)
-    if (headerBytes > MAX_HEADER_BYTES || payloadBytes > this.maxPayloadBytes) throw new ProtocolError('frame is too large')
+    if (headerBytes > MAX_HEADER_BYTES || payloadBytes > this.maxPayloadBytes)
+      throw new ProtocolError('frame is too large')
     if (headerBytes > 0) return this.#expect('header', Buffer.allocUnsafe(headerBytes))
     const open = this.#incomplete
     if (!open || payloadBytes === 0 || open.filled + payloadBytes > open.payload.length) {
@@ -77,7 +78,8 @@ export class FrameReader {
 
   #onHeader(header: Uint8Array): void {
     const fields = decodeCbor(header, MAX_HEADER_DEPTH)
-    if (typeof fields !== 'object' || fields === null || 'payload' in fields) throw new ProtocolError('frame header is no message')
+    if (typeof fields !== 'object' || fields === null || 'payload' in fields)
+      throw new ProtocolError('frame header is no message')
     const payloadBytes = this.#prefix.readUInt32BE(4)
     if (payloadBytes === 0) return this.onMessage(fields)
     if (this.#incomplete) throw new ProtocolError('frame starts a payload inside another')

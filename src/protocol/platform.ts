@@ -18,5 +18,6 @@ export function thisPlatform(): Platform {
 /** How this process formats dates and numbers. */
 export function thisRegion(): { timeZone: string | undefined; locale: string } {
   const { timeZone, locale } = new Intl.DateTimeFormat().resolvedOptions()
-  return { timeZone: process.env.TZ || timeZone, locale }
+  // Intl has no name for a rule such as `EST5`, and a path such as `:/etc/localtime` means nothing elsewhere.
+  return { timeZone: /^[\w<][\w<>+,./:-]{0,100}$/.test(process.env.TZ ?? '') ? process.env.TZ : timeZone, locale }
 }

@@ -41,7 +41,8 @@ export function decodeToken(token: string, source = 'The token'): Invite {
   const remedy = 'Run `burla-node invite` on a member of the mesh and copy the whole line.'
   // Mail and chat programs wrap long lines.
   const match = /^burla(\d+)_(.*)$/.exec(token.replace(/\s+/g, ''))
-  if (!match) throw new ConfigurationError(`${source} is not a burla-node invite token: those start with "burla1_". ${remedy}`)
+  if (!match)
+    throw new ConfigurationError(`${source} is not a burla-node invite token: those start with "burla1_". ${remedy}`)
   if (Number(match[1]) !== TOKEN_VERSION) {
     throw new ConfigurationError(`${source} has format ${match[1]}, from a newer burla-node. Upgrade this one.`)
   }

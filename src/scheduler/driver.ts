@@ -2,7 +2,10 @@
  * Connects a state machine to the world. An event that is raised while effects are being carried out waits its
  * turn, so effects happen in the order in which they were decided.
  */
-export function drive<Event, Effect>(step: (event: Event) => Effect[], perform: (effect: Effect) => void): (event: Event) => void {
+export function drive<Event, Effect>(
+  step: (event: Event) => Effect[],
+  perform: (effect: Effect) => void
+): (event: Event) => void {
   const queue: Event[] = []
   return event => {
     if (queue.push(event) > 1) return

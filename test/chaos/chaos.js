@@ -11,7 +11,13 @@ const NODES = 5
 const INPUTS = 100_000
 const FINISH_MS = 120_000
 
-const { values } = parseArgs({ options: { runs: { type: 'string', default: '1' }, seconds: { type: 'string', default: '30' }, seed: { type: 'string', default: '1' } } })
+const { values } = parseArgs({
+  options: {
+    runs: { type: 'string', default: '1' },
+    seconds: { type: 'string', default: '30' },
+    seed: { type: 'string', default: '1' }
+  }
+})
 const [runs, seconds, firstSeed] = [values.runs, values.seconds, values.seed].map(Number)
 
 /** Every 100th call sleeps, so that the job is under way for as long as the faults last. */
@@ -32,13 +38,17 @@ const CLIENT = `
 /** Processes by network namespace, which none of them can leave. */
 function processesIn(lan) {
   const namespaces = lan.hosts.map(host => `${host.exec(['readlink', '/proc/self/ns/net'])}`.trim())
-  return readdirSync('/proc').filter(Number).filter(pid => {
-    try {
-      return namespaces.includes(readlinkSync(`/proc/${pid}/ns/net`)) && readFileSync(`/proc/${pid}/cmdline`).length > 0
-    } catch {
-      return false
-    }
-  })
+  return readdirSync('/proc')
+    .filter(Number)
+    .filter(pid => {
+      try {
+        return (
+          namespaces.includes(readlinkSync(`/proc/${pid}/ns/net`)) && readFileSync(`/proc/${pid}/cmdline`).length > 0
+        )
+      } catch {
+        return false
+      }
+    })
 }
 
 async function chaosRun(lan, seed) {
@@ -68,16 +78,25 @@ async function chaosRun(lan, seed) {
   const either = {
     SIGSTOP: (host, forMs) => stopped(daemons.get(host) ?? client, forMs),
     'partition from all': (host, forMs) => filtered(host, 'iifname eth0 drop', forMs),
-    'one-way partition': (host, forMs) => filtered(host, `ip saddr ${host === laptop ? anyOther(host) : laptop.address} drop`, forMs),
+    'one-way partition': (host, forMs) =>
+      filtered(host, `ip saddr ${host === laptop ? anyOther(host) : laptop.address} drop`, forMs),
     resets: (host, forMs) => filtered(host, `ip saddr { ${laptop.address}, ${anyOther(host)} } ${RESET}`, forMs),
     'packet loss': (host, forMs) => filtered(host, `numgen random mod 100 < ${dice.pick([5, 20, 40])} drop`, forMs)
   }
-  const forNodes = { ...either, SIGKILL: (host, forMs) => restarted(host, 'SIGKILL', forMs), restart: host => restarted(host, 'SIGTERM', 0) }
+  const forNodes = {
+    ...either,
+    SIGKILL: (host, forMs) => restarted(host, 'SIGKILL', forMs),
+    restart: host => restarted(host, 'SIGTERM', 0)
+  }
 
   const injected = []
   const endMs = performance.now() + seconds * 1000
   const torment = async host => {
-    for (await sleep(dice.between(0, 6000)); performance.now() < endMs && client.process.exitCode === null; await sleep(dice.between(500, 8000))) {
+    for (
+      await sleep(dice.between(0, 6000));
+      performance.now() < endMs && client.process.exitCode === null;
+      await sleep(dice.between(500, 8000))
+    ) {
       const [name, inject] = dice.pick(Object.entries(host === laptop ? either : forNodes))
       injected.push(name)
       await inject(host, dice.pick([300, 2000, 5000, 13_000]))
@@ -87,7 +106,8 @@ async function chaosRun(lan, seed) {
   await until(() => client.process.exitCode !== null, FINISH_MS)
   const outcome = await client.json()
   assert.deepEqual(outcome, { lost: 0, doubled: 0, wrong: 0 })
-  for (const daemon of daemons.values()) assert.equal(daemon.process.exitCode ?? daemon.process.signalCode, null, daemon.stderr)
+  for (const daemon of daemons.values())
+    assert.equal(daemon.process.exitCode ?? daemon.process.signalCode, null, daemon.stderr)
   await Promise.all([...daemons.values()].map((daemon, at) => daemon.stop(at % 2 ? 'SIGKILL' : 'SIGINT')))
   await until(() => processesIn(lan).length === 0, 10_000)
   return injected
@@ -102,7 +122,9 @@ for (let seed = firstSeed; seed < firstSeed + runs; seed++) {
     await withLan(NODES + 1, {}, async lan => {
       const injected = await chaosRun(lan, seed)
       for (const name of injected) totals[name] = (totals[name] ?? 0) + 1
-      console.log(`seed ${seed}: ${INPUTS} right results under ${injected.length} faults, no process left, ${Math.round((performance.now() - startedAt) / 1000)} s`)
+      console.log(
+        `seed ${seed}: ${INPUTS} right results under ${injected.length} faults, no process left, ${Math.round((performance.now() - startedAt) / 1000)} s`
+      )
     })
   } catch (error) {
     failed++

@@ -19,7 +19,12 @@ const CLIENT = `
   await remoteParallelMap(() => pause(1e6), [1], { signal: AbortSignal.timeout(100) }).catch(() => {})`
 
 // Collecting garbage before each look shows what the daemon holds, not what it has yet to let go of.
-const COLLECTING = [process.execPath, '--expose-gc', '--import', 'data:text/javascript,process.on("SIGUSR2", () => gc())']
+const COLLECTING = [
+  process.execPath,
+  '--expose-gc',
+  '--import',
+  'data:text/javascript,process.on("SIGUSR2", () => gc())'
+]
 
 await withMesh([{ node: COLLECTING }, {}], async mesh => {
   const [daemon] = mesh.daemons
@@ -35,5 +40,6 @@ await withMesh([{ node: COLLECTING }, {}], async mesh => {
   console.table(rows)
   const [first, last] = [rows[0], rows.at(-1)]
   const allowed = { rssMb: 0.2 * first.rssMb, heapMb: 4, handles: 4, descriptors: 4, workers: 0, dhtRecords: 0 }
-  for (const [name, slack] of Object.entries(allowed)) assert(last[name] <= first[name] + slack, `${name} grew from ${first[name]} to ${last[name]}`)
+  for (const [name, slack] of Object.entries(allowed))
+    assert(last[name] <= first[name] + slack, `${name} grew from ${first[name]} to ${last[name]}`)
 })

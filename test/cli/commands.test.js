@@ -42,7 +42,10 @@ describe('the command line', () => {
     const home = newHome()
     assert.match(await cli(home, ['login', token.trim()]).output(), /mesh of 1 node/)
     assert.match(await cli(home, ['status']).output(), /first +working +2 of 2 +3 of 3 +127\.0\.0\.1:\d+[^]*No jobs/)
-    const script = lab.mesh.script('console.log(JSON.stringify(await remoteParallelMap(() => currentCall().node, [1])))', { env: { BURLA_HOME: home, BURLA_API_KEY: '' } })
+    const script = lab.mesh.script(
+      'console.log(JSON.stringify(await remoteParallelMap(() => currentCall().node, [1])))',
+      { env: { BURLA_HOME: home, BURLA_API_KEY: '' } }
+    )
     assert.deepEqual(await script.json(), ['first'])
     await cli(home, ['logout']).output()
     assert.deepEqual(readdirSync(home), [])
@@ -51,9 +54,16 @@ describe('the command line', () => {
 
   it('shows running jobs, what they take, and their leases from the DHT', async () => {
     const script = lab.mesh.script(`await remoteParallelMap(x => x > 0 && board.waitFor('go'), [0, 1], { funcRam: 2 })`)
-    const { nodes, jobs } = await until(() => lab.mesh.status().then(status => status.jobs[0]?.leases.length > 0 && status.jobs[0].done === 1 && status))
+    const { nodes, jobs } = await until(() =>
+      lab.mesh
+        .status()
+        .then(status => status.jobs[0]?.leases[0]?.shards[0].start === 1 && status.jobs[0].done === 1 && status)
+    )
     assert.deepEqual([nodes[0].freeCpus, nodes[0].freeRamGb, nodes[0].gpus], [1, 1, []])
-    assert.deepEqual([jobs[0].state, jobs[0].total, jobs[0].leases[0].node, jobs[0].leases[0].shards], ['running', 2, 'first', [{ start: 1, count: 1 }]])
+    assert.deepEqual(
+      [jobs[0].state, jobs[0].total, jobs[0].leases[0].node, jobs[0].leases[0].shards],
+      ['running', 2, 'first', [{ start: 1, count: 1 }]]
+    )
     script.board.note('go')
     await script.output()
     await until(async () => (await lab.mesh.status()).jobs.length === 0)
@@ -73,7 +83,10 @@ describe('the command line', () => {
     const old = encodeToken({ key: newMeshKey(), addresses: [] })
     await cli(home, ['login', old]).output()
     const { stderr } = await cli(home, ['login', lab.mesh.token]).ended
-    assert.equal(JSON.parse(readFileSync(/now in (.*)\.\n/.exec(stderr)[1], 'utf8')).key, decodeToken(old).key.toString('hex'))
+    assert.equal(
+      JSON.parse(readFileSync(/now in (.*)\.\n/.exec(stderr)[1], 'utf8')).key,
+      decodeToken(old).key.toString('hex')
+    )
   })
 
   describe('says plainly what is wrong with', () => {
@@ -82,7 +95,9 @@ describe('the command line', () => {
       await expectFailure(cli(home, ['join', foreignToken(), ...LOCAL]), /different mesh key[^]*key is wrong/)
       await expectFailure(cli(home, ['login', foreignToken()]), /different mesh key/)
       assert(!existsSync(join(home, 'mesh.json')))
-      const { stderr } = await lab.mesh.script('await remoteParallelMap(String, [1])', { env: { BURLA_API_KEY: foreignToken() } }).ended
+      const { stderr } = await lab.mesh.script('await remoteParallelMap(String, [1])', {
+        env: { BURLA_API_KEY: foreignToken() }
+      }).ended
       assert.match(stderr, /MeshUnreachableError[^]*different mesh key/)
     })
 
@@ -93,17 +108,28 @@ describe('the command line', () => {
 
     it('a busy port', () => {
       const port = lab.mesh.daemons[0].addresses[0].split('/')[4]
-      return expectFailure(cli(newHome(), ['join', '--host', '127.0.0.1', '--port', port]), new RegExp(`Port ${port} is already in use`))
+      return expectFailure(
+        cli(newHome(), ['join', '--host', '127.0.0.1', '--port', port]),
+        new RegExp(`Port ${port} is already in use`)
+      )
     })
 
     it('a second daemon in one home', async () => {
-      const [{ home, process: { pid } }] = lab.mesh.daemons
+      const [
+        {
+          home,
+          process: { pid }
+        }
+      ] = lab.mesh.daemons
       await expectFailure(cli(home, ['join', ...LOCAL]), new RegExp(`already running.*pid ${pid}`))
       await expectFailure(cli(home, ['logout']), /Stop it before you log out/)
     })
 
     it('a key file that is damaged or from a later release, and leaves it alone', async () => {
-      for (const [content, message] of [['{ "version": 1, "key"', /mesh\.json is damaged/], ['{ "version": 2 }', /newer burla-node/]]) {
+      for (const [content, message] of [
+        ['{ "version": 1, "key"', /mesh\.json is damaged/],
+        ['{ "version": 2 }', /newer burla-node/]
+      ]) {
         const file = join(newHome(), 'mesh.json')
         writeFileSync(file, content)
         await expectFailure(cli(join(file, '..'), ['join', ...LOCAL]), message)

@@ -17,8 +17,18 @@ describe('checkpoint', () => {
   /** The results, and the inputs that really ran. */
   async function run(fn, inputs, options) {
     const before = board.notes('calls').length
-    const results = await remoteParallelMap(x => (board.note('calls', JSON.stringify(x)), fn(x)), inputs, lab.mesh.options({ checkpoint, ...options }))
-    return [results, board.notes('calls').slice(before).map(line => JSON.parse(line))]
+    const results = await remoteParallelMap(
+      x => (board.note('calls', JSON.stringify(x)), fn(x)),
+      inputs,
+      lab.mesh.options({ checkpoint, ...options })
+    )
+    return [
+      results,
+      board
+        .notes('calls')
+        .slice(before)
+        .map(line => JSON.parse(line))
+    ]
   }
 
   it('lets a run after SIGKILL do only what is missing', async () => {
@@ -31,15 +41,30 @@ describe('checkpoint', () => {
     await first.printed(/sixty/)
     first.process.kill('SIGKILL')
     board.note('go')
-    assert.deepEqual(await lab.mesh.script(`// The script has moved, and has a new line.\n${source}`).json(), Array.from({ length: 100 }, (_, x) => ({ x })))
-    assert.deepEqual(board.notes('calls').map(Number).filter(x => x < 60), Array.from({ length: 60 }, (_, x) => x))
+    assert.deepEqual(
+      await lab.mesh.script(`// The script has moved, and has a new line.\n${source}`).json(),
+      Array.from({ length: 100 }, (_, x) => ({ x }))
+    )
+    assert.deepEqual(
+      board
+        .notes('calls')
+        .map(Number)
+        .filter(x => x < 60),
+      Array.from({ length: 60 }, (_, x) => x)
+    )
   })
 
   it('matches inputs by content, wherever they stand, and keeps equal ones apart', async () => {
     const draw = x => [x, Math.random()]
     const [[a, b, b2]] = await run(draw, [{ id: 'a' }, 1, 1])
     const [results, ran] = await run(draw, ['1', 1, { id: 'a' }, 1, 1, { id: 'A' }])
-    assert.deepEqual([results.slice(1, 4), ran], [[b, a, b2], ['1', 1, { id: 'A' }]])
+    assert.deepEqual(
+      [results.slice(1, 4), ran],
+      [
+        [b, a, b2],
+        ['1', 1, { id: 'A' }]
+      ]
+    )
     assert.notDeepEqual(b, b2)
   })
 
@@ -71,7 +96,8 @@ describe('checkpoint', () => {
     assert.deepEqual(await run(fn, [1, 2, 3]), [[1, 2, 3], [2]])
     const draw = async () => {
       const seen = []
-      for await (const value of remoteParallelStream(Math.random, [1, 2, 3], lab.mesh.options({ checkpoint }))) seen.push(value)
+      for await (const value of remoteParallelStream(Math.random, [1, 2, 3], lab.mesh.options({ checkpoint })))
+        seen.push(value)
       return seen
     }
     assert.deepEqual(await draw(), await draw())
@@ -89,7 +115,10 @@ describe('checkpoint', () => {
   })
 
   it('leaves any other file alone', async () => {
-    for (const [content, message] of [['my,data\n', /is not a checkpoint/], ['burla-node checkpoint 2\n', /newer burla-node/]]) {
+    for (const [content, message] of [
+      ['my,data\n', /is not a checkpoint/],
+      ['burla-node checkpoint 2\n', /newer burla-node/]
+    ]) {
       writeFiles(board.dir, { 'deep/results': content })
       await assert.rejects(run(String, [1]), message)
       assert.equal(readFileSync(checkpoint, 'utf8'), content)
@@ -99,12 +128,15 @@ describe('checkpoint', () => {
   it('says that the disk is full, and keeps what it had written', async function () {
     requires(this, canMount, 'mount namespaces')
     const small = lab.mesh.board().dir
-    const script = lab.mesh.script(`
+    const script = lab.mesh.script(
+      `
       const fn = x => { board.note('calls', x); return 'x'.repeat(x) }
       const run = inputs => remoteParallelMap(fn, inputs, { checkpoint: ${JSON.stringify(join(small, 'results'))} })
       await run([1])
       const error = await run([1, 500000]).catch(error => error)
-      console.log(JSON.stringify([error.name, error.message, await run([1])]))`, { node: [...withEmpty([small], '64k'), process.execPath] })
+      console.log(JSON.stringify([error.name, error.message, await run([1])]))`,
+      { node: [...withEmpty([small], '64k'), process.execPath] }
+    )
     const [name, message, results] = await script.json()
     assert.match(message, /disk is full.*results cannot be written/)
     assert.deepEqual([name, results], ['ResourceExhaustedError', ['x']])

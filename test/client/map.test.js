@@ -6,7 +6,15 @@ import * as burla from 'burla-node'
 import { sharedMesh } from '../harness/mesh.js'
 import { isAlive, until } from '../harness/processes.js'
 
-const { remoteParallelMap, currentCall, BurlaError, FunctionTimeoutError, JobCancelledError, NoCapacityError, SerializationError } = burla
+const {
+  remoteParallelMap,
+  currentCall,
+  BurlaError,
+  FunctionTimeoutError,
+  JobCancelledError,
+  NoCapacityError,
+  SerializationError
+} = burla
 const range = length => Array.from({ length }, (_, index) => index)
 
 describe('remoteParallelMap', () => {
@@ -16,12 +24,16 @@ describe('remoteParallelMap', () => {
   /** Holds the calls until `expected` run at once, then returns the most that ever did. */
   async function peakParallelism(expected, options) {
     const board = lab.mesh.board()
-    await map(async () => {
-      board.note('events', '+1')
-      while (board.notes('events').filter(event => event === '+1').length < expected) await sleep(10)
-      await sleep(100)
-      board.note('events', '-1')
-    }, range(3 * expected), options)
+    await map(
+      async () => {
+        board.note('events', '+1')
+        while (board.notes('events').filter(event => event === '+1').length < expected) await sleep(10)
+        await sleep(100)
+        board.note('events', '-1')
+      },
+      range(3 * expected),
+      options
+    )
     let running = 0
     return Math.max(...board.notes('events').map(event => (running += Number(event))))
   }
@@ -32,7 +44,10 @@ describe('remoteParallelMap', () => {
 
   it('handles hundreds of thousands of inputs', async () => {
     const inputs = range(300_000)
-    assert.deepEqual(await map(x => x * 2, inputs), inputs.map(x => x * 2))
+    assert.deepEqual(
+      await map(x => x * 2, inputs),
+      inputs.map(x => x * 2)
+    )
   })
 
   it('takes any iterable, and passes each input as the only argument', async () => {
@@ -54,12 +69,18 @@ describe('remoteParallelMap', () => {
       yield 1
       throw new RangeError('no more')
     }
-    await assert.rejects(map(x => x, broken()), RangeError)
+    await assert.rejects(
+      map(x => x, broken()),
+      RangeError
+    )
   })
 
   it('runs jobs side by side without mixing them up', async () => {
     const results = await Promise.all(range(6).map(k => map(x => x * k, range(500))))
-    assert.deepEqual(results, range(6).map(k => range(500).map(x => x * k)))
+    assert.deepEqual(
+      results,
+      range(6).map(k => range(500).map(x => x * k))
+    )
   })
 
   describe('resources', () => {
@@ -67,22 +88,36 @@ describe('remoteParallelMap', () => {
     it('reserves funcCpu', async () => assert.equal(await peakParallelism(2, { funcCpu: 2 }), 2))
     it('allows a fraction of a CPU', async () => assert.equal(await peakParallelism(6, { funcCpu: 2 / 3 }), 6))
     it('reserves funcRam', async () => assert.equal(await peakParallelism(3, { funcRam: 3 }), 3))
-    it('holds maxParallelism exactly, across nodes', async () => assert.equal(await peakParallelism(3, { maxParallelism: 3 }), 3))
+    it('holds maxParallelism exactly, across nodes', async () =>
+      assert.equal(await peakParallelism(3, { maxParallelism: 3 }), 3))
 
     it('refuses what no node can hold, naming the largest', async () => {
-      await assert.rejects(map(String, [1], { funcCpu: 999 }), error => error instanceof NoCapacityError && /999 CPUs.*largest is \w+, with 2/.test(error.message))
-      await assert.rejects(map(String, [1], { funcRam: 64 }), { code: 'NO_CAPACITY', message: /64 GB.*largest is right, with 8 GB/ })
+      await assert.rejects(
+        map(String, [1], { funcCpu: 999 }),
+        error => error instanceof NoCapacityError && /999 CPUs.*largest is \w+, with 2/.test(error.message)
+      )
+      await assert.rejects(map(String, [1], { funcRam: 64 }), {
+        code: 'NO_CAPACITY',
+        message: /64 GB.*largest is right, with 8 GB/
+      })
     })
   })
 
   describe('errors', () => {
     it('arrive with their class, stack, cause, properties, input and node', async () => {
       function explode(x) {
-        throw Object.assign(new TypeError(`bad ${x}`, { cause: new Error('why') }), { code: 'E_BAD', detail: { x }, retry() {} })
+        throw Object.assign(new TypeError(`bad ${x}`, { cause: new Error('why') }), {
+          code: 'E_BAD',
+          detail: { x },
+          retry() {}
+        })
       }
       const error = await map(x => (x === 7 ? explode(x) : x), range(10)).catch(caught => caught)
       assert(error instanceof TypeError)
-      assert.deepEqual([error.message, error.code, error.detail, error.cause.message, error.inputIndex], ['bad 7', 'E_BAD', { x: 7 }, 'why', 7])
+      assert.deepEqual(
+        [error.message, error.code, error.detail, error.cause.message, error.inputIndex],
+        ['bad 7', 'E_BAD', { x: 7 }, 'why', 7]
+      )
       assert.match(error.node, /left|right/)
       const [, line] = /at explode \(.*map\.test\.js:(\d+):/.exec(error.stack)
       assert.match(readFileSync(import.meta.filename, 'utf8').split('\n')[line - 1], /new TypeError/)
@@ -90,11 +125,17 @@ describe('remoteParallelMap', () => {
 
     it('take their input’s place under returnExceptions, whatever was thrown', async () => {
       const results = await map(x => (x % 2 ? Promise.reject(`odd ${x}`) : x), range(4), { returnExceptions: true })
-      assert.deepEqual(results.map(result => (result instanceof Error ? [result.cause, result.inputIndex] : result)), [0, ['odd 1', 1], 2, ['odd 3', 3]])
+      assert.deepEqual(
+        results.map(result => (result instanceof Error ? [result.cause, result.inputIndex] : result)),
+        [0, ['odd 1', 1], 2, ['odd 3', 3]]
+      )
     })
 
     it('are retried as often as asked, and no more', async () => {
-      const flaky = x => (currentCall().attempt <= x ? Promise.reject(new Error(`attempt ${currentCall().attempt}`)) : currentCall().attempt)
+      const flaky = x =>
+        currentCall().attempt <= x
+          ? Promise.reject(new Error(`attempt ${currentCall().attempt}`))
+          : currentCall().attempt
       const results = await map(flaky, [0, 2, 5], { retries: 2, returnExceptions: true })
       assert.deepEqual([results[0], results[1], results[2].message], [1, 3, 'attempt 3'])
     })
@@ -102,7 +143,10 @@ describe('remoteParallelMap', () => {
     it('are retried after growing delays', async () => {
       const board = lab.mesh.board()
       const retries = { maxRetries: 2, initialDelayMs: 200, backoffCoefficient: 3 }
-      await assert.rejects(map(() => (board.note('at', Date.now()), Promise.reject(new Error('no'))), [1], { retries }), /no/)
+      await assert.rejects(
+        map(() => (board.note('at', Date.now()), Promise.reject(new Error('no'))), [1], { retries }),
+        /no/
+      )
       const [first, second, third] = board.notes('at')
       assert(second - first >= 195 && third - second >= 595)
     })
@@ -111,14 +155,21 @@ describe('remoteParallelMap', () => {
       const board = lab.mesh.board()
       const fn = x => (board.note(`${x}`), x === 1 ? { rows: [0, { socket: new WeakMap() }] } : x)
       const results = await map(fn, [0, 1, { deep: [() => {}] }, 3], { returnExceptions: true, retries: 3 })
-      assert(results[1] instanceof SerializationError && results[2] instanceof SerializationError && results[2] instanceof BurlaError)
+      assert(
+        results[1] instanceof SerializationError &&
+          results[2] instanceof SerializationError &&
+          results[2] instanceof BurlaError
+      )
       assert.match(results[1].message, /^result\.rows\[1\]\.socket cannot/)
       assert.match(results[2].message, /^inputs\[2\]\.deep\[0\] cannot/)
       assert.deepEqual([results[0], results[3], board.notes('1').length], [0, 3, 1])
     })
 
     it('explain a file that only the script has', async () => {
-      await assert.rejects(map(path => readFileSync(path), ['package.json']), { code: 'ENOENT', message: /shared storage/ })
+      await assert.rejects(
+        map(path => readFileSync(path), ['package.json']),
+        { code: 'ENOENT', message: /shared storage/ }
+      )
     })
   })
 
@@ -129,13 +180,22 @@ describe('remoteParallelMap', () => {
         return x === 30 ? sleep(1e6) : x
       }
       const results = await map(fn, range(50), { timeoutMs: 1500, returnExceptions: true })
-      assert.deepEqual(results.flatMap((result, index) => (result === index ? [] : [[result instanceof FunctionTimeoutError, result.inputIndex]])), [[true, 20], [true, 30]])
+      assert.deepEqual(
+        results.flatMap((result, index) =>
+          result === index ? [] : [[result instanceof FunctionTimeoutError, result.inputIndex]]
+        ),
+        [
+          [true, 20],
+          [true, 30]
+        ]
+      )
     })
 
     it('leaves out time in the queue, and aborts the call’s signal', async () => {
       assert.equal((await map(() => sleep(400), range(6), { timeoutMs: 1500, maxParallelism: 1 })).length, 6)
       const board = lab.mesh.board()
-      const patient = () => sleep(1e6, null, { signal: currentCall().signal }).catch(error => board.note('why', error.cause.name))
+      const patient = () =>
+        sleep(1e6, null, { signal: currentCall().signal }).catch(error => board.note('why', error.cause.name))
       await assert.rejects(map(patient, [1], { timeoutMs: 300, retries: 1 }), /last of 2 attempts/)
       assert.deepEqual(board.notes('why'), ['FunctionTimeoutError', 'FunctionTimeoutError'])
     })
@@ -155,7 +215,9 @@ describe('remoteParallelMap', () => {
       await until(() => board.notes('pids').length === 4)
       if (how === 'abort') aborter.abort('enough')
       else board.note('fail')
-      await assert.rejects(job, error => (how === 'abort' ? error instanceof JobCancelledError && error.cause === 'enough' : error.message === 'failed'))
+      await assert.rejects(job, error =>
+        how === 'abort' ? error instanceof JobCancelledError && error.cause === 'enough' : error.message === 'failed'
+      )
       await until(() => board.notes('pids').map(Number).filter(isAlive).length <= 1)
     }
     await assert.rejects(map(String, [1], { signal: AbortSignal.abort() }), JobCancelledError)
@@ -172,14 +234,22 @@ describe('remoteParallelMap', () => {
     await map(fn, [5, 6], { onLog: line => lines.push(line) })
     for (const [index, x] of [5, 6].entries()) {
       const own = lines.filter(line => line.index === index).map(({ stream, text }) => `${stream}: ${text.trim()}`)
-      assert.deepEqual(own.sort(), ['stderr: unfinished', `stdout: child ${x}`, `stdout: one line ${x}`, 'stdout: second é'])
+      assert.deepEqual(own.sort(), [
+        'stderr: unfinished',
+        `stdout: child ${x}`,
+        `stdout: one line ${x}`,
+        'stdout: second é'
+      ])
     }
     assert(lines.every(line => /left|right/.test(line.node)))
   })
 
   it('reports progress, ending with the full count', async () => {
     const seen = []
-    await map(x => (x === 0 ? Promise.reject(new Error('no')) : sleep(150)), range(16), { returnExceptions: true, onProgress: progress => seen.push(progress) })
+    await map(x => (x === 0 ? Promise.reject(new Error('no')) : sleep(150)), range(16), {
+      returnExceptions: true,
+      onProgress: progress => seen.push(progress)
+    })
     const { byNode, ...last } = seen.at(-1)
     assert.deepEqual(last, { done: 15, failed: 1, running: 0, total: 16, nodes: 2 })
     assert.equal(byNode.left + byNode.right, 16)
@@ -187,26 +257,52 @@ describe('remoteParallelMap', () => {
   })
 
   it('rejects with the error of a callback', async () => {
-    await assert.rejects(map(x => console.log(x), [1], { onLog: () => assert.fail('from onLog') }), /from onLog/)
+    await assert.rejects(
+      map(x => console.log(x), [1], { onLog: () => assert.fail('from onLog') }),
+      /from onLog/
+    )
   })
 
   describe('a worker', () => {
     it('knows its call', async () => {
-      const [call] = await map(() => ({ ...currentCall(), named: process.env.BURLA_NODE_NAME, live: !currentCall().signal.aborted }), ['x'])
-      assert.deepEqual(call, { jobId: call.jobId, index: 0, attempt: 1, node: call.named, named: call.node, live: true })
+      const [call] = await map(
+        () => ({ ...currentCall(), named: process.env.BURLA_NODE_NAME, live: !currentCall().signal.aborted }),
+        ['x']
+      )
+      assert.deepEqual(call, {
+        jobId: call.jobId,
+        index: 0,
+        attempt: 1,
+        node: call.named,
+        named: call.node,
+        live: true
+      })
       assert.match(call.jobId, /^\w{16}$/)
       assert.throws(currentCall, /only works inside/)
     })
 
     it('has the job’s env and thread counts, and nothing of the daemon’s or of the last job’s', async () => {
-      const [env] = await map(() => ({ ...process.env }), [1], { env: { SECRET: 's', MKL_NUM_THREADS: '9' }, funcCpu: 2 })
+      const [env] = await map(() => ({ ...process.env }), [1], {
+        env: { SECRET: 's', MKL_NUM_THREADS: '9' },
+        funcCpu: 2
+      })
       assert.deepEqual([env.SECRET, env.OMP_NUM_THREADS, env.MKL_NUM_THREADS], ['s', '2', '9'])
-      assert.deepEqual(Object.keys(env).filter(name => name.startsWith('BURLA')).sort(), ['BURLA_NODE_NAME', 'BURLA_SCRATCH'])
+      assert.deepEqual(
+        Object.keys(env)
+          .filter(name => name.startsWith('BURLA'))
+          .sort(),
+        ['BURLA_NODE_NAME', 'BURLA_SCRATCH']
+      )
       assert.deepEqual(await map(() => [process.env.SECRET, process.env.OMP_NUM_THREADS], [1]), [[undefined, '1']])
     })
 
     it('is not used again after a job has left something behind in it', async () => {
-      const litter = [() => void (globalThis.leak = 1), () => void setInterval(() => {}, 1000), () => void (process.env.LEAK = '1'), () => void (Math.random = () => 4)]
+      const litter = [
+        () => void (globalThis.leak = 1),
+        () => void setInterval(() => {}, 1000),
+        () => void (process.env.LEAK = '1'),
+        () => void (Math.random = () => 4)
+      ]
       for (const leave of litter) {
         const [pid] = await map(() => (leave(), process.pid), [1])
         await until(() => !isAlive(pid))
@@ -226,6 +322,7 @@ describe('remoteParallelMap', () => {
       [[String, Promise.resolve([])], /await missing/],
       [[[1], String], /first argument must be a function/]
     ]
-    for (const [args, message] of complaints) await assert.rejects(remoteParallelMap(...args), { code: 'CONFIGURATION', message })
+    for (const [args, message] of complaints)
+      await assert.rejects(remoteParallelMap(...args), { code: 'CONFIGURATION', message })
   })
 })

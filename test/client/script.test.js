@@ -16,14 +16,18 @@ describe('a script', () => {
   }
 
   it('sees lines on its own stdout and stderr while the call still runs, and exits by itself', async () => {
-    const script = lab.mesh.script(`console.log(await remoteParallelMap(async x => { console.log('out'); console.error('err'); await board.waitFor('go'); return x }, [7]))`)
+    const script = lab.mesh.script(
+      `console.log(await remoteParallelMap(async x => { console.log('out'); console.error('err'); await board.waitFor('go'); return x }, [7]))`
+    )
     await until(() => script.stdout === 'out\n' && script.stderr === 'err\n')
     script.board.note('go')
     assert.equal(await script.output(), 'out\n[ 7 ]\n')
   })
 
   it('exits with a stream that it never finished reading', async () => {
-    const script = lab.mesh.script(`console.log((await remoteParallelStream(x => x, (function* () { for (;;) yield 1 })()).next()).value)`)
+    const script = lab.mesh.script(
+      `console.log((await remoteParallelStream(x => x, (function* () { for (;;) yield 1 })()).next()).value)`
+    )
     assert.equal(await script.json(), 1)
   })
 
@@ -36,7 +40,9 @@ describe('a script', () => {
   })
 
   it('gets JobCancelledError on Ctrl-C if it has a handler of its own', async () => {
-    const script = lab.mesh.script(`process.on('SIGINT', () => {}); console.log(JSON.stringify(await ${SPIN}.catch(error => error.code)))`)
+    const script = lab.mesh.script(
+      `process.on('SIGINT', () => {}); console.log(JSON.stringify(await ${SPIN}.catch(error => error.code)))`
+    )
     await until(() => script.board.notes('pids').length === 2)
     script.process.kill('SIGINT')
     assert.equal(await script.json(), 'JOB_CANCELLED')
@@ -53,7 +59,8 @@ describe('a script', () => {
 
   it('runs beside another client’s job', async () => {
     const meeting = lab.mesh.board()
-    const meet = (me, other) => lab.mesh.script(`
+    const meet = (me, other) =>
+      lab.mesh.script(`
       const meeting = new Board(${JSON.stringify(meeting.dir)})
       console.log(JSON.stringify(await remoteParallelMap(async x => { meeting.note('${me}'); await meeting.waitFor('${other}'); return x }, ['${me}'])))`)
     assert.deepEqual(await Promise.all([meet('a', 'b').json(), meet('b', 'a').json()]), [['a'], ['b']])
@@ -64,22 +71,37 @@ describe('a script', () => {
       `const show = x => [new Date(x).getHours(), x.toLocaleString()]; console.log(JSON.stringify([show(1234.5), ...await remoteParallelMap(show, [1234.5])]))`,
       { env: { TZ: 'Asia/Tokyo', LC_ALL: 'de_DE.UTF-8' } }
     )
-    assert.deepEqual(await script.json(), [[9, '1.234,5'], [9, '1.234,5']])
+    assert.deepEqual(await script.json(), [
+      [9, '1.234,5'],
+      [9, '1.234,5']
+    ])
   })
 
   it('is told of a variable that the function reads and workers lack', async () => {
-    const script = lab.mesh.script(`await remoteParallelMap(() => process.env.API_TOKEN, [1])`, { env: { API_TOKEN: 'hush' } })
+    const script = lab.mesh.script(`await remoteParallelMap(() => process.env.API_TOKEN, [1])`, {
+      env: { API_TOKEN: 'hush' }
+    })
     await script.output()
     assert.match(script.stderr, /process\.env\.API_TOKEN.*not on workers/)
     assert.doesNotMatch(script.stderr, /hush/)
   })
 
   it('shows progress on a terminal, and clears it before any other line', async function () {
-    requires(this, process.platform === 'linux' && spawnSync('script', ['--version']).status === 0, 'the `script` program')
+    requires(
+      this,
+      process.platform === 'linux' && spawnSync('script', ['--version']).status === 0,
+      'the `script` program'
+    )
     const cwd = lab.mesh.project({
       'main.cjs': `require('burla-node').remoteParallelMap(async x => { await new Promise(go => setTimeout(go, 400)); console.log('line') }, [1, 2, 3, 4])`
     })
-    const screen = await lab.mesh.run(['script', '-qec', `'${process.execPath}' main.cjs`, '/dev/null'], { cwd, env: { TERM: 'xterm' }, input: '' }).output()
+    const screen = await lab.mesh
+      .run(['script', '-qec', `'${process.execPath}' main.cjs`, '/dev/null'], {
+        cwd,
+        env: { TERM: 'xterm' },
+        input: ''
+      })
+      .output()
     assert.match(screen, /2\/4 done · [\d.]+\/s · .* left · 1 node/)
     const finalLines = screen.split('\r\n').map(line => line.split('\r\x1b[K').at(-1).replace(/ ·.*/, ''))
     assert.deepEqual(finalLines, ['line', 'line', 'line', 'line', 'burla-node: 4/4 done', ''])
@@ -92,7 +114,10 @@ describe('a script', () => {
         NO_MESH
       )
       const results = await script.json()
-      assert.deepEqual(results.map(([value]) => value), [3, 6])
+      assert.deepEqual(
+        results.map(([value]) => value),
+        [3, 6]
+      )
       assert.equal(script.stderr.match(/no mesh is configured/g).length, 1)
       await until(() => !results.some(([, pid]) => isAlive(pid)))
     })

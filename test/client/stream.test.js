@@ -27,7 +27,9 @@ describe('remoteParallelStream', () => {
   it('yields in input order, or with ordered: false as results finish', async () => {
     const board = lab.mesh.board()
     const seen = []
-    for await (const x of stream(async x => (x === 0 && (await board.waitFor('go')), x), [0, 1, 2], { ordered: false })) {
+    for await (const x of stream(async x => (x === 0 && (await board.waitFor('go')), x), [0, 1, 2], {
+      ordered: false
+    })) {
       if (seen.push(x) === 2) board.note('go')
     }
     for await (const x of stream(x => sleep(100 - x * 40, x), [0, 1, 2])) seen.push(x)
@@ -37,7 +39,10 @@ describe('remoteParallelStream', () => {
   it('gives first results from an endless source, and reads no further than its reader', async () => {
     const state = { read: 0 }
     const results = stream(x => x * 2, counting(state))
-    assert.deepEqual([await results.next(), await results.next()].map(step => step.value), [0, 2])
+    assert.deepEqual(
+      [await results.next(), await results.next()].map(step => step.value),
+      [0, 2]
+    )
     assert((await settled(state)) < 100_000)
     await results.return()
     assert(state.closed)
@@ -83,15 +88,25 @@ describe('remoteParallelStream', () => {
   it('throws an error in its turn, after the results before it', async () => {
     const seen = []
     const read = async () => {
-      for await (const x of stream(x => (x === 2 ? Promise.reject(new Error('third')) : sleep(300 - x * 200, x)), [0, 1, 2, 3])) seen.push(x)
+      for await (const x of stream(
+        x => (x === 2 ? Promise.reject(new Error('third')) : sleep(300 - x * 200, x)),
+        [0, 1, 2, 3]
+      ))
+        seen.push(x)
     }
     await assert.rejects(read, /third/)
     assert.deepEqual(seen, [0, 1])
   })
 
   it('can feed another job on the same slots', async () => {
-    const doubled = stream(x => x * 2, Array.from({ length: 2000 }, (_, x) => x))
+    const doubled = stream(
+      x => x * 2,
+      Array.from({ length: 2000 }, (_, x) => x)
+    )
     const results = await remoteParallelMap(x => x + 1, doubled, lab.mesh.options())
-    assert.deepEqual(results, Array.from({ length: 2000 }, (_, x) => x * 2 + 1))
+    assert.deepEqual(
+      results,
+      Array.from({ length: 2000 }, (_, x) => x * 2 + 1)
+    )
   })
 })

@@ -4,7 +4,10 @@ import { TestMesh } from './mesh.js'
 
 const ip = (...args) => execFileSync('ip', args, { stdio: ['ignore', 'pipe', 'pipe'] })
 
-export const canMakeLan = process.platform === 'linux' && process.getuid() === 0 && ['ip', 'nft'].every(tool => spawnSync(tool, ['-V']).status !== null)
+export const canMakeLan =
+  process.platform === 'linux' &&
+  process.getuid() === 0 &&
+  ['ip', 'nft'].every(tool => spawnSync(tool, ['-V']).status !== null)
 export const LAN_NEEDS = 'root, iproute2 and nftables'
 
 /** An nftables verdict that answers with a reset, and lets the other side’s resets in. */
@@ -22,7 +25,10 @@ class Host {
 
   /** Replaces the rules for incoming packets, such as `ip saddr 10.77.0.2 drop`. With none, the host is healed. */
   filter(...rules) {
-    this.exec(['nft', '-f', '-'], `flush ruleset\ntable ip faults { chain in { type filter hook input priority 0;\n${rules.join('\n')}\n}\n}\n`)
+    this.exec(
+      ['nft', '-f', '-'],
+      `flush ruleset\ntable ip faults { chain in { type filter hook input priority 0;\n${rules.join('\n')}\n}\n}\n`
+    )
   }
 }
 
@@ -38,7 +44,23 @@ export class Lan extends TestMesh {
     ip('-n', hub, 'link', 'add', 'br0', 'up', 'type', 'bridge', 'mcast_snooping', '0')
     for (let number = 1; number <= count; number++) {
       const host = new Host(this.#namespace(number), `10.77.0.${number}`)
-      ip('-n', hub, 'link', 'add', `port${number}`, 'up', 'master', 'br0', 'type', 'veth', 'peer', 'name', 'eth0', 'netns', host.namespace)
+      ip(
+        '-n',
+        hub,
+        'link',
+        'add',
+        `port${number}`,
+        'up',
+        'master',
+        'br0',
+        'type',
+        'veth',
+        'peer',
+        'name',
+        'eth0',
+        'netns',
+        host.namespace
+      )
       ip('-n', host.namespace, 'address', 'add', `${host.address}/24`, 'dev', 'eth0')
       for (const device of ['lo', 'eth0']) ip('-n', host.namespace, 'link', 'set', device, 'up')
       if (defaultRoute) ip('-n', host.namespace, 'route', 'add', 'default', 'dev', 'eth0')

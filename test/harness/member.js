@@ -10,11 +10,25 @@ export class Member {
   static async join(mesh, presence = {}, key = decodeToken(mesh.token).key) {
     const member = new Member()
     const describe = () => ({
-      ...{ name: 'member', version: '0.1.0', protocol: 1, platform: 'linux', arch: 'x64', nodeVersion: '20', runtimes: [], counters: {} },
+      ...{
+        name: 'member',
+        version: '0.1.0',
+        protocol: 1,
+        platform: 'linux',
+        arch: 'x64',
+        nodeVersion: '20',
+        runtimes: [],
+        counters: {}
+      },
       ...{ state: 'working', cards: [], hasGrowCommand: false, cpus: 1, ramGb: 1, freeCpus: 1, freeRamGb: 1 },
       ...presence
     })
-    member.mesh = await Mesh.create({ key, addresses: decodeToken(mesh.token).addresses, mdns: false, node: { host: '127.0.0.1', port: 0, describe, adverts: () => [] } })
+    member.mesh = await Mesh.create({
+      key,
+      addresses: decodeToken(mesh.token).addresses,
+      mdns: false,
+      node: { host: '127.0.0.1', port: 0, describe, adverts: () => [] }
+    })
     member.mesh.on('advert', advert => member.adverts.push(advert))
     await member.mesh.start()
     return member
@@ -31,11 +45,18 @@ export class Member {
 
   /** A bare libp2p stream, with these bytes on it. Resolves when the other end has ended it. */
   async sendRaw(peerId, protocol, bytes) {
-    const stream = await this.mesh.host.dialProtocol(this.mesh.host.getPeers().find(peer => peer.toString() === peerId), protocol)
-    stream.sink((async function* () {
-      yield bytes
-      await until(() => stream.status !== 'open')
-    })()).catch(() => {})
+    const stream = await this.mesh.host.dialProtocol(
+      this.mesh.host.getPeers().find(peer => peer.toString() === peerId),
+      protocol
+    )
+    stream
+      .sink(
+        (async function* () {
+          yield bytes
+          await until(() => stream.status !== 'open')
+        })()
+      )
+      .catch(() => {})
     await until(() => stream.status !== 'open')
   }
 }

@@ -1,9 +1,11 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { cleanEnvironment, CLI, LocalMesh } from '../../scripts/local-mesh.js'
 import { Program, ROOT, writeFiles } from './processes.js'
 
-export const cli = (home, args, env) => new Program([process.execPath, CLI, ...args], { env: cleanEnvironment(home, env) })
+export const cli = (home, args, env) =>
+  new Program([process.execPath, CLI, ...args], { env: cleanEnvironment(home, env) })
 
 /** A folder that calls and the test both see: calls note down what they do, and wait for gates to open. */
 export class Board {
@@ -30,12 +32,13 @@ export class Board {
   }
 
   async waitFor(name) {
-    while (!this.has(name)) await new Promise(resolve => setTimeout(resolve, 20))
+    while (!this.has(name)) await sleep(20)
   }
 }
 
 export class TestMesh extends LocalMesh {
   #serial = 0
+  #statusAtMs = 0
   #programs = []
 
   /** Options for a library call in this process. */
@@ -47,7 +50,10 @@ export class TestMesh extends LocalMesh {
     return new Board(join(this.dir, `board-${this.#serial++}`))
   }
 
-  status() {
+  /** Tests poll this, and each look starts a process, so it does not hurry. */
+  async status() {
+    await sleep(Math.max(0, this.#statusAtMs + 1000 - performance.now()))
+    this.#statusAtMs = performance.now()
     return cli(join(this.dir, 'client'), ['status', '--json'], { BURLA_API_KEY: this.token }).json()
   }
 
@@ -55,7 +61,8 @@ export class TestMesh extends LocalMesh {
   project(files, dir = join(this.dir, 'projects', `${this.#serial++}`)) {
     mkdirSync(join(dir, 'node_modules'), { recursive: true })
     writeFiles(dir, files)
-    if (!existsSync(join(dir, 'node_modules', 'burla-node'))) symlinkSync(ROOT, join(dir, 'node_modules', 'burla-node'), 'junction')
+    if (!existsSync(join(dir, 'node_modules', 'burla-node')))
+      symlinkSync(ROOT, join(dir, 'node_modules', 'burla-node'), 'junction')
     return dir
   }
 
@@ -80,7 +87,9 @@ export class TestMesh extends LocalMesh {
   async stop() {
     for (const program of this.#programs) program.process.kill('SIGKILL')
     await super.stop()
-    const surprise = this.daemons.flatMap(daemon => daemon.events).find(event => event.message?.startsWith('Unexpected error'))
+    const surprise = this.daemons
+      .flatMap(daemon => daemon.events)
+      .find(event => event.message?.startsWith('Unexpected error'))
     if (surprise) throw new Error(surprise.message)
   }
 }
@@ -100,7 +109,12 @@ export function sideBySide() {
   return (title, test) => {
     const at = tests.push(test) - 1
     it(title, async () => {
-      outcomes ??= tests.map(each => each().then(() => ({}), error => ({ error })))
+      outcomes ??= tests.map(each =>
+        each().then(
+          () => ({}),
+          error => ({ error })
+        )
+      )
       const { error } = await outcomes[at]
       if (error) throw error
     })

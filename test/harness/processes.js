@@ -30,16 +30,30 @@ export class Program {
   stderr = ''
 
   constructor([command, ...args], { input, ...options } = {}) {
-    this.process = spawn(command, args, { stdio: [input === undefined ? 'ignore' : 'pipe', 'pipe', 'pipe'], timeout: 240_000, killSignal: 'SIGKILL', ...options })
+    this.process = spawn(command, args, {
+      stdio: [input === undefined ? 'ignore' : 'pipe', 'pipe', 'pipe'],
+      timeout: 240_000,
+      killSignal: 'SIGKILL',
+      ...options
+    })
     if (input) this.process.stdin.end(input)
-    for (const stream of ['stdout', 'stderr']) this.process[stream].setEncoding('utf8').on('data', text => (this[stream] += text))
-    this.ended = once(this.process, 'close').then(([code, signal]) => ({ code, signal, stdout: this.stdout, stderr: this.stderr }))
+    for (const stream of ['stdout', 'stderr'])
+      this.process[stream].setEncoding('utf8').on('data', text => (this[stream] += text))
+    this.ended = once(this.process, 'close').then(([code, signal]) => ({
+      code,
+      signal,
+      stdout: this.stdout,
+      stderr: this.stderr
+    }))
   }
 
   /** What it printed, once it has exited with code 0. */
   async output() {
     const { code, signal, stdout, stderr } = await this.ended
-    if (code !== 0) throw new Error(`${this.process.spawnargs.join(' ').slice(0, 200)} ended with ${code ?? signal}:\n${stderr}\n${stdout}`)
+    if (code !== 0)
+      throw new Error(
+        `${this.process.spawnargs.join(' ').slice(0, 200)} ended with ${code ?? signal}:\n${stderr}\n${stdout}`
+      )
     return stdout
   }
 
@@ -56,7 +70,10 @@ export class Program {
 export function writeFiles(dir, files) {
   for (const [path, content] of Object.entries(files)) {
     mkdirSync(dirname(join(dir, path)), { recursive: true })
-    writeFileSync(join(dir, path), typeof content === 'string' || content instanceof Uint8Array ? content : JSON.stringify(content))
+    writeFileSync(
+      join(dir, path),
+      typeof content === 'string' || content instanceof Uint8Array ? content : JSON.stringify(content)
+    )
   }
 }
 

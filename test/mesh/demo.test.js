@@ -10,7 +10,10 @@ describe('the demo', () => {
     assert.deepEqual(summary, summarise(loadEmails().map(countWords)))
     assert.equal(summary.spam.emails + summary.ham.emails, 6046)
     assert.deepEqual(Object.keys(shares).sort(), ['lab-1', 'lab-2', 'lab-3'])
-    assert.equal(Object.values(shares).reduce((a, b) => a + b), 6046)
+    assert.equal(
+      Object.values(shares).reduce((a, b) => a + b),
+      6046
+    )
     assert.match(demo.stderr, /6,046\/6,046 done/)
     assert.deepEqual([pids.filter(isAlive), existsSync(dir)], [[], false])
   })

@@ -6,7 +6,7 @@ import { connect } from 'node:net'
 import { join } from 'node:path'
 import { encodeFrames } from '../../src/protocol/frames.js'
 import { serveBlobs } from '../../src/protocol/mesh/blobs.js'
-import { BLOB_AT_FETCHER } from '../../src/protocol/mesh/protocols.js'
+import { BLOB_AT_FETCHER, LINK } from '../../src/protocol/mesh/protocols.js'
 import { newMeshKey } from '../../src/protocol/token.js'
 import { packCells } from '../../src/protocol/values/cells.js'
 import { canMount, withEmpty } from '../harness/hosts.js'
@@ -19,19 +19,26 @@ const HELD = `console.log(JSON.stringify(await remoteParallelMap(async x => { bo
 describe('the door', () => {
   const lab = sharedMesh({ name: 'real' })
   let member
-  const stillWorks = async () => assert.deepEqual(await lab.mesh.script('console.log(await remoteParallelMap(x => x, [1]))').json(), [1])
+  const stillWorks = async () =>
+    assert.deepEqual(await lab.mesh.script('console.log(await remoteParallelMap(x => x, [1]))').json(), [1])
   afterEach(() => member?.mesh.stop())
 
   it('lets a peer with another key reach no protocol', async () => {
     member = await Member.join(lab.mesh, {}, newMeshKey())
     assert.equal((await once(member.mesh, 'dial-failed'))[1], 'wrong-key')
-    assert.deepEqual([member.mesh.host.getConnections(), lab.mesh.daemons[0].events.filter(event => event.event === 'node-joined')], [[], []])
+    assert.deepEqual(
+      [member.mesh.host.getConnections(), lab.mesh.daemons[0].events.filter(event => event.event === 'node-joined')],
+      [[], []]
+    )
   })
 
   it('gives a plain TCP client nothing but a nonce and noise', async () => {
     const socket = connect(Number(lab.mesh.daemons[0].addresses[0].split('/')[4]), '127.0.0.1')
     const received = []
-    socket.on('data', chunk => received.push(chunk)).on('error', () => {}).write('\x13/multistream/1.0.0\n\x0b/tls/1.0.0\n'.repeat(3))
+    socket
+      .on('data', chunk => received.push(chunk))
+      .on('error', () => {})
+      .write('\x13/multistream/1.0.0\n\x0b/tls/1.0.0\n'.repeat(3))
     await new Promise(resolve => socket.on('close', resolve))
     assert(Buffer.concat(received).length <= 24 + 16)
     assert.doesNotMatch(Buffer.concat(received).toString('latin1'), /burla|multistream/)
@@ -52,6 +59,26 @@ describe('the door', () => {
     for (const bytes of frames) await member.sendRaw(peerId, BLOB_AT_FETCHER.id, bytes)
     assert(member.mesh.nodes.has(peerId))
     await stillWorks()
+  })
+
+  it('reads no faster than a protocol’s rate, and loses nothing by it', async () => {
+    member = await Member.join(lab.mesh)
+    const flooder = await Member.join(lab.mesh)
+    const protocol = { ...LINK, id: '/test/limited', maxMessagesPerSecond: 100 }
+    let received = 0
+    await member.mesh.handle(protocol, channel => channel.listen({ onMessage: () => received++ }))
+    await until(() => flooder.mesh.isLinked(member.mesh.peerId))
+    const startedAt = performance.now()
+    const channel = flooder.mesh.open(member.mesh.peerId, protocol).listen({ onMessage() {} })
+    for (const [burst, total] of [
+      [150, 150],
+      [1, 151]
+    ]) {
+      for (let sent = 0; sent < burst; sent++) channel.send({ type: 'ping' })
+      await until(() => received === total)
+    }
+    await flooder.mesh.stop()
+    assert(performance.now() - startedAt > 1400)
   })
 
   describe('takes from a member', () => {
@@ -102,7 +129,9 @@ describe('the door', () => {
     let lied = false
     await serveBlobs(member.mesh, () => ({ bytes: 9, read: () => ((lied = true), [randomBytes(9)]) }), 1)
     await cli(home, ['pause']).output()
-    const script = lab.mesh.script(`const data = Buffer.alloc(1e6, 3); console.log(await remoteParallelMap(at => data[at], [999]))`)
+    const script = lab.mesh.script(
+      `const data = Buffer.alloc(1e6, 3); console.log(await remoteParallelMap(at => data[at], [999]))`
+    )
     await member.mesh.dht.ready()
     await member.mesh.dht.provide((await until(() => member.adverts[0])).codeHash)
     await cli(home, ['resume']).output()
@@ -111,11 +140,16 @@ describe('the door', () => {
 
   it('keeps env out of gossip and logs', async () => {
     member = await Member.join(lab.mesh)
-    const script = lab.mesh.script(`await remoteParallelMap(() => board.waitFor('go'), [1], { env: { TOKEN: 'hunter2' } })`)
+    const script = lab.mesh.script(
+      `await remoteParallelMap(() => board.waitFor('go'), [1], { env: { TOKEN: 'hunter2' } })`
+    )
     await until(() => member.adverts.length > 0)
     script.board.note('go')
     await script.output()
-    assert.doesNotMatch(JSON.stringify([member.adverts, lab.mesh.daemons[0].events, lab.mesh.daemons[0].stderr, script.stderr]), /hunter2/)
+    assert.doesNotMatch(
+      JSON.stringify([member.adverts, lab.mesh.daemons[0].events, lab.mesh.daemons[0].stderr, script.stderr]),
+      /hunter2/
+    )
   })
 })
 
@@ -123,8 +157,13 @@ describe('a full disk', () => {
   it('makes a node step aside with a clear reason, and damages nothing', function () {
     requires(this, canMount, 'mount namespaces')
     return withMesh([{ cpus: 0.5 }], async mesh => {
-      const daemon = await mesh.add({ name: 'full', node: [...withEmpty([join(mesh.dir, 'full')], '256k'), process.execPath] })
-      const { stderr } = await mesh.script(`const data = Buffer.alloc(2e6); await remoteParallelMap(at => data[at], [1])`).ended
+      const daemon = await mesh.add({
+        name: 'full',
+        node: [...withEmpty([join(mesh.dir, 'full')], '256k'), process.execPath]
+      })
+      const { stderr } = await mesh.script(
+        `const data = Buffer.alloc(2e6); await remoteParallelMap(at => data[at], [1])`
+      ).ended
       assert.match(stderr, /NoCapacityError[^]*full is left out: The disk is full/)
       const files = readdirSync(`/proc/${daemon.process.pid}/root${daemon.home}`, { recursive: true })
       assert.deepEqual([files.includes('mesh.json'), files.filter(file => /draft|tmp/.test(file))], [true, []])

@@ -20,12 +20,19 @@ describe('when things go wrong', () => {
     const deaths = {
       'process.exit': [() => process.exit(1), /exited with code 1/],
       SIGKILL: [() => process.kill(process.pid, 'SIGKILL'), /killed by SIGKILL/],
-      'an error thrown from a callback': [() => new Promise(() => setImmediate(() => assert.fail())), /exited with code 1/]
+      'an error thrown from a callback': [
+        () => new Promise(() => setImmediate(() => assert.fail())),
+        /exited with code 1/
+      ]
     }
     for (const [name, [die, how]] of Object.entries(deaths)) {
       it(`by ${name} is tried three times, and only its input is blamed`, async () => {
         const board = lab.mesh.board()
-        const results = await map(x => (x === 1500 ? (board.note('tries'), die()) : x), range(2000), { returnExceptions: true, retries: 5, onLog: () => {} })
+        const results = await map(x => (x === 1500 ? (board.note('tries'), die()) : x), range(2000), {
+          returnExceptions: true,
+          retries: 5,
+          onLog: () => {}
+        })
         const [error] = results.splice(1500, 1, 1500)
         assert(error instanceof WorkerCrashError)
         assert.match(error.message, /^input 1500 ended its worker on each of 3 attempts/)
@@ -62,7 +69,9 @@ describe('when things go wrong', () => {
           board.note('pids', [process.pid, ...children.map(child => child.pid)].join('\n'))
           while (victim !== 'nobody');
         }
-        const job = remoteParallelMap(fn, [1], mesh.options({ signal: aborter.signal, onLog: () => {} })).catch(() => {})
+        const job = remoteParallelMap(fn, [1], mesh.options({ signal: aborter.signal, onLog: () => {} })).catch(
+          () => {}
+        )
         const pids = (await until(() => board.notes('pids').length === 3 && board.notes('pids'))).map(Number)
         if (victim !== 'nobody') process.kill(victim === 'worker' ? pids[0] : mesh.daemons[0].process.pid, 'SIGKILL')
         await until(() => !pids.some(isAlive), 10_000).finally(() => aborter.abort())
@@ -77,18 +86,30 @@ describe('when things go wrong', () => {
       cpSync(join(ROOT, 'dist'), dist, { recursive: true })
       writeFileSync(join(dist, 'worker.js'), 'throw new Error("broken install")')
       await mesh.add({ name: 'broken', cli: join(dist, 'cli.js') })
-      const script = mesh.script(`console.log(JSON.stringify(await remoteParallelMap(async x => (await board.waitFor('go'), x), [1, 2, 3], { onLog() {} })))`)
+      const script = mesh.script(
+        `console.log(JSON.stringify(await remoteParallelMap(async x => (await board.waitFor('go'), x), [1, 2, 3], { onLog() {} })))`
+      )
       await script.printed(/broken is left out: its worker exited with code 1: Error: broken install/)
       script.board.note('go')
       assert.deepEqual(await script.json(), [1, 2, 3])
     }))
 
   it('a node of another protocol version is skipped, with both versions shown', async () => {
-    const member = await Member.join(lab.mesh, { name: 'future', protocol: 7, version: '9.0.0', cpus: 64, state: 'unheard-of' })
+    const member = await Member.join(lab.mesh, {
+      name: 'future',
+      protocol: 7,
+      version: '9.0.0',
+      cpus: 64,
+      state: 'unheard-of'
+    })
     try {
       await lab.mesh.daemons[0].event('node-joined')
-      const script = lab.mesh.script(`await remoteParallelMap(() => board.waitFor('go'), [1]); await remoteParallelMap(String, [1], { funcCpu: 8 })`)
-      await script.printed(/future is left out: it speaks protocol 7 \(burla-node 9\.0\.0\), and this client speaks 1 \(burla-node \d/)
+      const script = lab.mesh.script(
+        `await remoteParallelMap(() => board.waitFor('go'), [1]); await remoteParallelMap(String, [1], { funcCpu: 8 })`
+      )
+      await script.printed(
+        /future is left out: it speaks protocol 7 \(burla-node 9\.0\.0\), and this client speaks 1 \(burla-node \d/
+      )
       script.board.note('go')
       assert.match((await script.ended).stderr, /NoCapacityError: no node has 8 CPUs[^]*future is left out/)
     } finally {
@@ -97,17 +118,24 @@ describe('when things go wrong', () => {
   })
 
   it('clocks that are hours apart, and jump, have no effect', () => {
-    const skewed = hours => `const Real = Date; let calls = 0; const now = () => Real.now() + 36e5 * ${hours} * (++calls % 2000 < 1000 ? 1 : 2)
+    const skewed =
+      hours => `const Real = Date; let calls = 0; const now = () => Real.now() + 36e5 * ${hours} * (++calls % 2000 < 1000 ? 1 : 2)
       globalThis.Date = class extends Real { constructor(...args) { super(...(args.length ? args : [now()])) } static now = now }`
     const node = hours => [process.execPath, '--import', `data:text/javascript,${encodeURIComponent(skewed(hours))}`]
-    return withMesh([{ name: 'ahead', node: node(3) }, { name: 'behind', node: node(-3) }], async mesh => {
-      const script = mesh.script(`
+    return withMesh(
+      [
+        { name: 'ahead', node: node(3) },
+        { name: 'behind', node: node(-3) }
+      ],
+      async mesh => {
+        const script = mesh.script(`
         await remoteParallelMap(async () => { board.note('calls', currentCall().node); await board.waitFor('go') }, [1, 2])
         console.log(JSON.stringify(board.notes('calls').sort()))`)
-      await until(async () => (await mesh.status()).jobs[0]?.leases.length === 2)
-      script.board.note('go')
-      assert.deepEqual(await script.json(), ['ahead', 'behind'])
-    })
+        await until(async () => (await mesh.status()).jobs[0]?.leases.length === 2)
+        script.board.note('go')
+        assert.deepEqual(await script.json(), ['ahead', 'behind'])
+      }
+    )
   })
 
   it('a function that prints without end is held back, and no line is lost', async () => {
@@ -144,9 +172,16 @@ describe('when things go wrong', () => {
   it('many small values go in shards split by bytes, a large result arrives, and one over the limit fails alone', async () => {
     let bytes = 0
     const text = 'x'.repeat(10_000)
-    for await (const length of remoteParallelStream(row => row.length, range(8000).map(() => text), lab.mesh.options())) bytes += length
+    for await (const length of remoteParallelStream(
+      row => row.length,
+      range(8000).map(() => text),
+      lab.mesh.options()
+    ))
+      bytes += length
     assert.equal(bytes, 80_000_000)
-    const [large, tooLarge, small] = await map(mib => Buffer.alloc(mib * MIB, 7), [50, 257, 1], { returnExceptions: true })
+    const [large, tooLarge, small] = await map(mib => Buffer.alloc(mib * MIB, 7), [50, 257, 1], {
+      returnExceptions: true
+    })
     assert(large.equals(Buffer.alloc(50 * MIB, 7)) && small.length === MIB)
     assert.match(tooLarge.message, /^result.* cannot be sent.*limit of 256 MB/)
   })

@@ -41,7 +41,10 @@ describe('on a LAN of network namespaces, with default flags', () => {
     withLan(2, {}, async (lan, a, b) => {
       await lan.join(a, [])
       const { message } = await (await lan.join(b, [])).event('warning')
-      assert.match(message, /Another mesh is on this LAN, with a node at 10\.77\.0\.1:7645.*burla-node invite.*burla-node join TOKEN/)
+      assert.match(
+        message,
+        /Another mesh is on this LAN, with a node at 10\.77\.0\.1:7645.*burla-node invite.*burla-node join TOKEN/
+      )
     }))
 
   it('a dead address at the head of a token, or the same Docker bridge on both hosts, holds nothing up', () =>
@@ -56,9 +59,16 @@ describe('on a LAN of network namespaces, with default flags', () => {
       await lan.join(a, [], { env })
       const { key, addresses } = decodeToken(lan.token)
       assert.deepEqual(addresses, ['/ip4/10.77.0.1/tcp/7645', '/ip4/172.17.0.1/tcp/7645'])
-      const joined = await lan.join(b, [encodeToken({ key, addresses: [`/ip4/${dead.address}/tcp/7645`, ...addresses.reverse()] })], { env })
+      const joined = await lan.join(
+        b,
+        [encodeToken({ key, addresses: [`/ip4/${dead.address}/tcp/7645`, ...addresses.reverse()] })],
+        { env }
+      )
       // Had it waited for the dead address to time out, it would have started with a warning that nobody answers.
       await joined.event('node-joined')
-      assert.deepEqual(joined.events.map(event => event.event), ['ready', 'node-joined'])
+      assert.deepEqual(
+        joined.events.map(event => event.event),
+        ['ready', 'node-joined']
+      )
     }))
 })

@@ -17,7 +17,10 @@ describe('a mesh', () => {
       const onlyC = encodeToken({ key: decodeToken(mesh.token).key, addresses: [] })
       const d = await mesh.add({ name: 'd', token: onlyC, flags: ['--peer', c.addresses[0]] })
       await d.event('node-joined', ({ name }) => name === 'b')
-      assert.deepEqual((await cli(laptop, ['status', '--json']).json()).nodes.map(node => node.name), ['b', 'c', 'd'])
+      assert.deepEqual(
+        (await cli(laptop, ['status', '--json']).json()).nodes.map(node => node.name),
+        ['b', 'c', 'd']
+      )
       await mesh.launch('a', [])
       await d.event('node-joined', ({ name }) => name === 'a')
     }))

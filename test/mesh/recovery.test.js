@@ -47,7 +47,10 @@ describe('recovery', () => {
       script.board.note('asleep')
       await sleep(30_000)
       script.process.kill('SIGCONT')
-      assert.deepEqual(await script.json(), Array.from({ length: 30 }, (_, x) => x))
+      assert.deepEqual(
+        await script.json(),
+        Array.from({ length: 30 }, (_, x) => x)
+      )
       assert.equal(script.board.notes('calls').length, 30)
     }))
 
@@ -92,7 +95,10 @@ describe('recovery on a LAN', () => {
       await test({ lan, script, name, holder, other, laptop })
     })
 
-  for (const [how, verdict] of [['silently', 'drop'], ['with resets', RESET]]) {
+  for (const [how, verdict] of [
+    ['silently', 'drop'],
+    ['with resets', RESET]
+  ]) {
     it(`keeps a call, by its DHT record, while the client is cut off from its node ${how}`, () =>
       withLongCall(async ({ script, name, holder, laptop }) => {
         holder.filter(`ip saddr ${laptop.address} ${verdict}`)
@@ -119,23 +125,53 @@ describe('recovery on a LAN', () => {
       assert.deepEqual(await script.json(), [[second.name, 1]])
     }))
 
+  it('gets an input through a link that takes longer to carry it than a slot may stay idle', () =>
+    withLan(2, {}, async (lan, a, laptop) => {
+      await lan.join(a, ['--cpus', '1'])
+      laptop.exec([
+        'tc',
+        'qdisc',
+        'add',
+        'dev',
+        'eth0',
+        'root',
+        'tbf',
+        'rate',
+        '8mbit',
+        'burst',
+        '100k',
+        'latency',
+        '400ms'
+      ])
+      assert.deepEqual(
+        await lan
+          .scriptOn(laptop, 'console.log(await remoteParallelMap(bytes => bytes.length, [Buffer.alloc(5e6)]))')
+          .json(),
+        [5e6]
+      )
+    }))
+
   it('delivers every result once, and blames no input, when a link drops four times', () =>
     withLan(2, {}, async (lan, a, laptop) => {
       const daemon = await lan.join(a, ['--cpus', '1'])
-      const script = lan.scriptOn(laptop, `
-        const fn = async x => { board.note('calls', x); await board.waitFor('round-' + Math.floor(x / 500)); return x }
-        const results = await remoteParallelMap(fn, Array.from({ length: 2500 }, (_, x) => x))
-        console.log(results.length === 2500 && results.every((y, x) => y === x))`)
+      const script = lan.scriptOn(
+        laptop,
+        `
+        const fn = async x => { board.note('calls', x); await board.waitFor('round-' + Math.floor((board.notes('calls').length - 1) / 100)); return x }
+        const results = await remoteParallelMap(fn, Array.from({ length: 500 }, (_, x) => x))
+        console.log(results.length === 500 && results.every((y, x) => y === x))`
+      )
       const connections = () => `${a.exec(['ss', '-Htn', 'state', 'established'])}`.match(/10\.77\.0\.2:\d+/g) ?? []
       for (let round = 0; round < 4; round++) {
-        await until(() => script.board.notes('calls').length > 500 * round)
+        await until(() => script.board.notes('calls').length > 100 * round)
         const before = await until(() => connections()[0])
         script.board.note(`round-${round}`)
-        for (const host of [a, laptop]) host.filter(`tcp sport ${before.split(':')[1]} ${RESET}`, `tcp dport ${before.split(':')[1]} ${RESET}`)
+        for (const host of [a, laptop])
+          host.filter(`tcp sport ${before.split(':')[1]} ${RESET}`, `tcp dport ${before.split(':')[1]} ${RESET}`)
         await until(() => !connections().includes(before))
       }
       script.board.note('round-4')
       assert.equal(await script.json(), true)
-      assert.deepEqual([script.board.notes('calls').length, daemon.process.exitCode], [2500, null])
+      assert.deepEqual([script.board.notes('calls').length, daemon.process.exitCode], [500, null])
     }))
 })

@@ -29,7 +29,9 @@ describe('grow', () => {
   it('waits for a node that fits, and has the grow command run at a limited rate', () =>
     withMesh([{}], async mesh => {
       const board = mesh.board()
-      await mesh.add({ flags: ['--grow-command', `echo "$BURLA_GROW_CPUS $BURLA_GROW_SLOTS" >> '${join(board.dir, 'asked')}'`] })
+      await mesh.add({
+        flags: ['--grow-command', `echo "$BURLA_GROW_CPUS $BURLA_GROW_SLOTS" >> '${join(board.dir, 'asked')}'`]
+      })
       const script = mesh.script(NEEDS_FOUR)
       await script.printed(/no node can run this job yet/)
       await until(() => board.notes('asked').length > 0)
@@ -47,8 +49,12 @@ describe('grow', () => {
       await small.event('node-joined')
       await big.stop()
       // Stands in for the network card of a machine that is off.
-      const card = lan.run([...b.node, '-e', `require('dgram').createSocket('udp4').on('message', packet => {
-        console.log(JSON.stringify([packet.toString('hex'), require('os').networkInterfaces().eth0[0].mac])); process.exit() }).bind(9)`])
+      const card = lan.run([
+        ...b.node,
+        '-e',
+        `require('dgram').createSocket('udp4').on('message', packet => {
+        console.log(JSON.stringify([packet.toString('hex'), require('os').networkInterfaces().eth0[0].mac])); process.exit() }).bind(9)`
+      ])
       const script = lan.scriptOn(laptop, NEEDS_FOUR)
       const [packet, mac] = await card.json()
       assert.equal(packet, 'ff'.repeat(6) + mac.replaceAll(':', '').repeat(16))

@@ -20,14 +20,19 @@ describe('memory', () => {
     'a Buffer that it holds': () => hold(300, 1e6),
     'a Buffer, returning at once': () => fill(200).length,
     'the JavaScript heap': () => {
-      for (const rows = []; ; ) rows.push({ n: rows.length })
+      for (const rows = []; ;) rows.push({ n: rows.length })
     },
-    'a child process': () => promisify(execFile)(process.execPath, ['-e', 'globalThis.kept = Buffer.alloc(3e8, 1); setTimeout(() => {}, 1e6)'])
+    'a child process': () =>
+      promisify(execFile)(process.execPath, ['-e', 'globalThis.kept = Buffer.alloc(3e8, 1); setTimeout(() => {}, 1e6)'])
   }
   for (const [name, hog] of Object.entries(hogs)) {
     it(`fails the one call that goes over funcRam with ${name}, and the slot recovers`, async () => {
       const inputs = Array.from({ length: 300 }, (_, x) => x)
-      const results = await map(x => (x === 200 ? hog() : x), inputs, { funcRam: 0.1, returnExceptions: true, maxParallelism: 1 })
+      const results = await map(x => (x === 200 ? hog() : x), inputs, {
+        funcRam: 0.1,
+        returnExceptions: true,
+        maxParallelism: 1
+      })
       const [error] = results.splice(200, 1, 200)
       assert(error instanceof OutOfMemoryError, `${error}`)
       assert.match(error.message, /^input 200 ran out of memory on small: it used more than its funcRam of 0.1 GB/)
@@ -36,7 +41,10 @@ describe('memory', () => {
   }
 
   it('does not count one call’s garbage against the next', async () => {
-    assert.equal((await map(() => fill(150).length, Array.from({ length: 8 }), { funcRam: 0.2, maxParallelism: 1 })).length, 8)
+    assert.equal(
+      (await map(() => fill(150).length, Array.from({ length: 8 }), { funcRam: 0.2, maxParallelism: 1 })).length,
+      8
+    )
   })
 
   it('with no funcRam, sheds the newest calls under pressure and runs them later, using no retry', async () => {
@@ -50,21 +58,33 @@ describe('memory', () => {
     const job = map(fn, [0, 1, 2, 3])
     await until(async () => board.notes('starts').length >= 4 && (await lab.mesh.status()).nodes[0].freeCpus >= 2)
     board.note('go')
-    assert.deepEqual(await job, Array.from({ length: 4 }, () => [true, 1]))
+    assert.deepEqual(
+      await job,
+      Array.from({ length: 4 }, () => [true, 1])
+    )
     const starts = x => board.notes('starts').filter(start => start === `${x}`).length
     assert(starts(0) === 1 && starts(3) > 1, `${board.notes('starts')}`)
   })
 
   it('fails a call that the largest node cannot hold', async () => {
-    await assert.rejects(map(() => hold(700, 1e6), [1]), { code: 'OUT_OF_MEMORY', message: /needed more than the 0.5 GB/ })
+    await assert.rejects(
+      map(() => hold(700, 1e6), [1]),
+      { code: 'OUT_OF_MEMORY', message: /needed more than the 0.5 GB/ }
+    )
   })
 
   it('leaves a call that is too large for one node to a bigger one', () =>
-    withMesh([{ name: 'small', ram: 0.1 }, { name: 'large', ram: 4 }], async mesh => {
-      const script = mesh.script(`console.log(JSON.stringify(await remoteParallelMap(async () => {
+    withMesh(
+      [
+        { name: 'small', ram: 0.1 },
+        { name: 'large', ram: 4 }
+      ],
+      async mesh => {
+        const script = mesh.script(`console.log(JSON.stringify(await remoteParallelMap(async () => {
         const kept = Buffer.alloc(2e8, 1); await board.waitFor('go'); return kept.length && currentCall().node }, [1, 2])))`)
-      await script.printed(/small is left out: a call needed more than its 0.1 GB/)
-      script.board.note('go')
-      assert.deepEqual(await script.json(), ['large', 'large'])
-    }))
+        await script.printed(/small is left out: a call needed more than its 0.1 GB/)
+        script.board.note('go')
+        assert.deepEqual(await script.json(), ['large', 'large'])
+      }
+    ))
 })

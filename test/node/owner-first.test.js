@@ -35,10 +35,16 @@ describe('the owner of a machine comes first', () => {
       const { nodes } = await until(() => mesh.status().then(status => status.jobs.length > 0 && status))
       assert.deepEqual([nodes[0].state, nodes[0].freeCpus, script.board.notes('starts').length], ['paused', 0, 1])
       await cli(home, ['resume']).output()
-      assert.deepEqual(await script.json(), [[1, 'desk', 1], [2, 'desk', 1]])
+      assert.deepEqual(await script.json(), [
+        [1, 'desk', 1],
+        [2, 'desk', 1]
+      ])
     }))
 
-  for (const [how, leave] of Object.entries({ leave: daemon => cli(daemon.home, ['leave']).output(), SIGTERM: daemon => daemon.process.kill('SIGTERM') })) {
+  for (const [how, leave] of Object.entries({
+    leave: daemon => cli(daemon.home, ['leave']).output(),
+    SIGTERM: daemon => daemon.process.kill('SIGTERM')
+  })) {
     it(`${how} lets the running call finish, and takes no other`, () =>
       withMesh([{ name: 'leaver' }], async mesh => {
         const [daemon] = mesh.daemons
@@ -49,7 +55,10 @@ describe('the owner of a machine comes first', () => {
         await mesh.add({ name: 'stayer' })
         await until(() => script.board.notes('starts').length === 2)
         script.board.note('go')
-        assert.deepEqual(await script.json(), [[1, 'leaver', 1], [2, 'stayer', 1]])
+        assert.deepEqual(await script.json(), [
+          [1, 'leaver', 1],
+          [2, 'stayer', 1]
+        ])
         await left
         assert.deepEqual(await daemon.exited, [0, null])
       }))
@@ -64,13 +73,22 @@ describe('the owner of a machine comes first', () => {
 
   it('--hours keeps a node from working at other times', () => {
     const hour = offset => (new Date().getHours() + offset + 24) % 24
-    const nodes = [{ name: 'off', flags: ['--hours', `${hour(3)}-${hour(5)}`] }, { name: 'on', flags: ['--hours', `${hour(-2)}:30-${hour(3)}`] }]
+    const nodes = [
+      { name: 'off', flags: ['--hours', `${hour(3)}-${hour(5)}`] },
+      { name: 'on', flags: ['--hours', `${hour(-2)}:30-${hour(3)}`] }
+    ]
     return withMesh(nodes, async mesh => {
       const script = mesh.script(HELD)
       await firstPid(script)
-      assert.deepEqual((await mesh.status()).nodes.map(node => node.state), ['off-hours', 'working'])
+      assert.deepEqual(
+        (await mesh.status()).nodes.map(node => node.state),
+        ['off-hours', 'working']
+      )
       script.board.note('go')
-      assert.deepEqual(await script.json(), [[1, 'on', 1], [2, 'on', 1]])
+      assert.deepEqual(await script.json(), [
+        [1, 'on', 1],
+        [2, 'on', 1]
+      ])
     })
   })
 
@@ -78,8 +96,12 @@ describe('the owner of a machine comes first', () => {
     const hours = parseHours('Mon–Fri 19:00 - 7:30, saturday-SUN')
     // 1 June 2026 is a Monday.
     const at = (day, time) => isWithin(hours, new Date(`2026-06-0${day}T${time}`))
-    assert.deepEqual([at(1, '06:00'), at(1, '18:59'), at(1, '19:00'), at(2, '07:29'), at(2, '07:30'), at(6, '12:00'), at(7, '23:59')], [false, false, true, true, false, true, true])
-    for (const bad of ['', '9', '9-9', '25-3', '9:60-10', 'Mon-Fry', '9am-5pm', 'Mon,']) assert.throws(() => parseHours(bad), /is not a period/, bad)
+    assert.deepEqual(
+      [at(1, '06:00'), at(1, '18:59'), at(1, '19:00'), at(2, '07:29'), at(2, '07:30'), at(6, '12:00'), at(7, '23:59')],
+      [false, false, true, true, false, true, true]
+    )
+    for (const bad of ['', '9', '9-9', '25-3', '9:60-10', 'Mon-Fry', '9am-5pm', 'Mon,'])
+      assert.throws(() => parseHours(bad), /is not a period/, bad)
   })
 
   it('--when-idle backs off while someone types, and returns when they have stopped', function () {
@@ -95,7 +117,10 @@ describe('the owner of a machine comes first', () => {
       await until(() => (utimesSync(terminal, new Date(), new Date()), !isAlive(pid)))
       await daemon.event('state', ({ state }) => state === 'in-use')
       script.board.note('go')
-      assert.deepEqual(await script.json(), [[1, 'desk', 1], [2, 'desk', 1]])
+      assert.deepEqual(await script.json(), [
+        [1, 'desk', 1],
+        [2, 'desk', 1]
+      ])
     })
   })
 })

@@ -24,7 +24,10 @@ function projectWithData(mesh) {
   })
 }
 
-const receivedMib = async mesh => (await mesh.status()).nodes.map(({ counters }) => [counters.bytesFromOwners, counters.bytesFromPeers].map(bytes => Math.floor(bytes / MIB)))
+const receivedMib = async mesh =>
+  (await mesh.status()).nodes.map(({ counters }) =>
+    [counters.bytesFromOwners, counters.bytesFromPeers].map(bytes => Math.floor(bytes / MIB))
+  )
 
 describe('a node’s packages', () => {
   it('leave the client once: peers pass them on, and a second run moves no bytes', () =>
@@ -37,7 +40,10 @@ describe('a node’s packages', () => {
       assert.equal((await mesh.status()).nodes[0].counters.bytesFromOwners, counters.bytesFromOwners)
       await mesh.add({ name: 'b', cpus: 2 })
       assert.deepEqual(await run('2'), [[MIB, 'b']])
-      assert.deepEqual(await receivedMib(mesh), [[1, 0], [0, 1]])
+      assert.deepEqual(await receivedMib(mesh), [
+        [1, 0],
+        [0, 1]
+      ])
     }))
 
   it('and large captured data go once per node, not per call or worker', () =>
@@ -52,9 +58,14 @@ describe('a node’s packages', () => {
 
   it('stay under the cap of the cache', () =>
     withMesh([{ flags: ['--cache', '0.003'] }], async mesh => {
-      for (let round = 0; round < 3; round++) await mesh.run([process.execPath, 'main.mjs'], { cwd: projectWithData(mesh) }).output()
-      const files = () => readdirSync(mesh.daemons[0].home, { recursive: true }).filter(path => !/packages-\w+.node_modules/.test(path))
-      const bytes = files().reduce((sum, path) => sum + (statSync(join(mesh.daemons[0].home, path), { throwIfNoEntry: false })?.size ?? 0), 0)
+      for (let round = 0; round < 3; round++)
+        await mesh.run([process.execPath, 'main.mjs'], { cwd: projectWithData(mesh) }).output()
+      const files = () =>
+        readdirSync(mesh.daemons[0].home, { recursive: true }).filter(path => !/packages-\w+.node_modules/.test(path))
+      const bytes = files().reduce(
+        (sum, path) => sum + (statSync(join(mesh.daemons[0].home, path), { throwIfNoEntry: false })?.size ?? 0),
+        0
+      )
       assert(bytes > MIB && bytes < 3.2 * MIB, `${bytes} bytes`)
     }))
 
@@ -69,7 +80,10 @@ describe('a node’s packages', () => {
     }
 
     function projectWithAddon(mesh) {
-      const installed = Object.entries({ ...ADDON, 'addon.node': process.versions.modules }).map(([path, content]) => [`node_modules/addon/${path}`, content])
+      const installed = Object.entries({ ...ADDON, 'addon.node': process.versions.modules }).map(([path, content]) => [
+        `node_modules/addon/${path}`,
+        content
+      ])
       const main = `const addon = require('addon'); require('burla-node').remoteParallelMap(() => addon.describe(), [1]).then(([text]) => console.log(JSON.stringify(text)))`
       return mesh.project({ ...Object.fromEntries(installed), 'main.cjs': main })
     }
@@ -79,11 +93,18 @@ describe('a node’s packages', () => {
       execFileSync('tar', ['czf', 'addon.tgz', 'package'], { cwd: dir })
       const server = createServer((request, response) => {
         const dist = { tarball: `http://${request.headers.host}/addon.tgz` }
-        const listing = { name: 'addon', versions: Object.fromEntries(versions.map(version => [version, { ...ADDON['package.json'], version, dist }])) }
+        const listing = {
+          name: 'addon',
+          versions: Object.fromEntries(versions.map(version => [version, { ...ADDON['package.json'], version, dist }]))
+        }
         response.end(request.url.endsWith('.tgz') ? readFileSync(join(dir, 'addon.tgz')) : JSON.stringify(listing))
       })
       await once(server.listen(0, '127.0.0.1').unref(), 'listening')
-      return { npm_config_registry: `http://127.0.0.1:${server.address().port}`, npm_config_cache: join(dir, 'npm-cache'), npm_config_update_notifier: 'false' }
+      return {
+        npm_config_registry: `http://127.0.0.1:${server.address().port}`,
+        npm_config_cache: join(dir, 'npm-cache'),
+        npm_config_update_notifier: 'false'
+      }
     }
 
     function otherNode(context) {
@@ -95,7 +116,10 @@ describe('a node’s packages', () => {
       const node = otherNode(this)
       return withMesh([{ cpus: 0.5 }], async mesh => {
         await mesh.add({ node, env: await startRegistry(mesh.board().dir, ['1.2.3', '1.9.0']) })
-        assert.match(await mesh.run([process.execPath, 'main.cjs'], { cwd: projectWithAddon(mesh) }).json(), /^1\.2\.3 on 2[24]$/)
+        assert.match(
+          await mesh.run([process.execPath, 'main.cjs'], { cwd: projectWithAddon(mesh) }).json(),
+          /^1\.2\.3 on 2[24]$/
+        )
       })
     })
 
@@ -105,7 +129,10 @@ describe('a node’s packages', () => {
         await mesh.add({ name: 'offline', node, env: await startRegistry(mesh.board().dir, ['2.0.0']) })
         const script = mesh.run([process.execPath, 'main.cjs'], { cwd: projectWithAddon(mesh) })
         await until(() => script.process.exitCode !== null)
-        assert.match(script.stderr, /NoCapacityError[^]*offline is left out: the client's addon 1\.2\.3 is built for .* ABI \d+, this node is .* npm failed/)
+        assert.match(
+          script.stderr,
+          /NoCapacityError[^]*offline is left out: the client's addon 1\.2\.3 is built for .* ABI \d+, this node is .* npm failed/
+        )
       })
     })
   })

@@ -21,11 +21,13 @@ import { OwnerState } from '../../src/scheduler/owner/state.js'
 /** Valid bytes with a few changed, added or removed, which gets much further into a decoder than noise does. */
 function damaged(samples) {
   const edit = fc.tuple(fc.nat(), fc.nat(2), fc.uint8Array({ maxLength: 2 }))
-  return fc.tuple(fc.constantFrom(...samples), fc.array(edit, { minLength: 1, maxLength: 4 })).map(([sample, edits]) => {
-    const bytes = [...sample]
-    for (const [at, removed, added] of edits) bytes.splice(at % bytes.length, removed, ...added)
-    return Buffer.from(bytes)
-  })
+  return fc
+    .tuple(fc.constantFrom(...samples), fc.array(edit, { minLength: 1, maxLength: 4 }))
+    .map(([sample, edits]) => {
+      const bytes = [...sample]
+      for (const [at, removed, added] of edits) bytes.splice(at % bytes.length, removed, ...added)
+      return Buffer.from(bytes)
+    })
 }
 
 function refusesCleanly(decode, input, seed, isClean = error => error instanceof ProtocolError) {
@@ -47,41 +49,98 @@ const payload = Buffer.from([0x81, 1])
 
 describe('fuzzing', () => {
   it('frames and messages are read or refused', () => {
-    const messages = [{ type: 'results', shard: 1, start: 0, count: 1, elapsedMs: 0.5, payload }, { type: 'decline', reason: 'é' }, { type: 'claim', count: 300 }]
+    const messages = [
+      { type: 'results', shard: 1, start: 0, count: 1, elapsedMs: 0.5, payload },
+      { type: 'decline', reason: 'é' },
+      { type: 'claim', count: 300 }
+    ]
     const samples = messages.map(message => Buffer.concat(encodeFrames(message).flat()))
-    refusesCleanly(bytes => new FrameReader(1000, message => validate(NodeMessage, message)).push(bytes), damaged(samples), 6)
+    refusesCleanly(
+      bytes => new FrameReader(1000, message => validate(NodeMessage, message)).push(bytes),
+      damaged(samples),
+      6
+    )
   })
 
   it('lease records are read or refused', () => {
-    const body = encodeCbor({ jobId: 'job00001', node: 'A'.repeat(52), epoch: 1, renewal: 2, cutOff: true, shards: [[0, 5]] })
+    const body = encodeCbor({
+      jobId: 'job00001',
+      node: 'A'.repeat(52),
+      epoch: 1,
+      renewal: 2,
+      cutOff: true,
+      shards: [[0, 5]]
+    })
     refusesCleanly(readRecord, damaged([Buffer.concat([Buffer.alloc(64), body])]), 7)
   })
 
   it('values are read or refused, and change nothing else', () => {
     const shared = { a: 1 }
-    const samples = [[shared, shared, new Map([[1n, new Set(['x'])]])], Object.freeze({ ['__proto__']: /a/g, when: new Date(0) }), [new Uint16Array(2), Object.assign(new Error('e'), { stack: '' })]]
+    const samples = [
+      [shared, shared, new Map([[1n, new Set(['x'])]])],
+      Object.freeze({ ['__proto__']: /a/g, when: new Date(0) }),
+      [new Uint16Array(2), Object.assign(new Error('e'), { stack: '' })]
+    ]
     const before = [Object, Array, Error].map(({ prototype }) => Reflect.ownKeys(prototype))
-    refusesCleanly(decodeValue, damaged(samples.map(value => encodeValue(value, 'data'))), 8, error => error instanceof Error)
-    assert.deepEqual([Object, Array, Error].map(({ prototype }) => Reflect.ownKeys(prototype)), before)
+    refusesCleanly(
+      decodeValue,
+      damaged(samples.map(value => encodeValue(value, 'data'))),
+      8,
+      error => error instanceof Error
+    )
+    assert.deepEqual(
+      [Object, Array, Error].map(({ prototype }) => Reflect.ownKeys(prototype)),
+      before
+    )
   })
 
   it('an owner settles no input twice, whatever valid messages nodes send', () => {
     const message = fc.oneof(
-      fc.record({ type: fc.constant('attach'), jobId: fc.constant('job00001'), name: fc.constant('n'), epoch: small, received: small, sentAtMs: small }),
-      fc.record({ type: fc.constantFrom('claim', 'release', 'ack', 'renew'), count: fc.constant(2), slot: small, received: small, sentAtMs: small }),
-      fc.record({ type: fc.constantFrom('results', 'failure', 'return'), shard: small, start: small, index: small, from: small, count: fc.constant(1), elapsedMs: small, cause: fc.constantFrom('threw', 'crash'), reason: fc.constant('overrun') })
+      fc.record({
+        type: fc.constant('attach'),
+        jobId: fc.constant('job00001'),
+        name: fc.constant('n'),
+        epoch: small,
+        received: small,
+        sentAtMs: small
+      }),
+      fc.record({
+        type: fc.constantFrom('claim', 'release', 'ack', 'renew'),
+        count: fc.constant(2),
+        slot: small,
+        received: small,
+        sentAtMs: small
+      }),
+      fc.record({
+        type: fc.constantFrom('results', 'failure', 'return'),
+        shard: small,
+        start: small,
+        index: small,
+        from: small,
+        count: fc.constant(1),
+        elapsedMs: small,
+        cause: fc.constantFrom('threw', 'crash'),
+        reason: fc.constant('overrun')
+      })
     )
     let settledInAll = 0
-    const property = fc.property(fc.array(fc.tuple(fc.constantFrom('a', 'b'), message), { size: 'xlarge', maxLength: 200 }), script => {
-      const plan = { needs: {}, spec: { code: {} }, maxParallelism: 3, retries: { maxRetries: 1, initialDelayMs: 0 } }
-      const job = new OwnerState(plan, { fit: (_, count) => count, pack: () => payload })
-      stepOwner(job, { type: 'inputs', count: 5, settled: [], failed: 0, ended: true }, 0)
-      const effects = script.flatMap(([node, sent], nowMs) => stepOwner(job, { type: 'message', node, message: validate(NodeMessage, { ...sent, payload }) }, nowMs))
-      const settled = effects.flatMap(effect => (effect.type === 'results' ? [effect.start] : effect.type === 'failed' ? [effect.failure.index] : []))
-      assert.equal(new Set(settled).size, settled.length)
-      assert(job.slotCount <= 3)
-      settledInAll += settled.length
-    })
+    const property = fc.property(
+      fc.array(fc.tuple(fc.constantFrom('a', 'b'), message), { size: 'xlarge', maxLength: 200 }),
+      script => {
+        const plan = { needs: {}, spec: { code: {} }, maxParallelism: 3, retries: { maxRetries: 1, initialDelayMs: 0 } }
+        const job = new OwnerState(plan, { fit: (_, count) => count, pack: () => payload })
+        stepOwner(job, { type: 'inputs', count: 5, settled: [], failed: 0, ended: true }, 0)
+        const effects = script.flatMap(([node, sent], nowMs) =>
+          stepOwner(job, { type: 'message', node, message: validate(NodeMessage, { ...sent, payload }) }, nowMs)
+        )
+        const settled = effects.flatMap(effect =>
+          effect.type === 'results' ? [effect.start] : effect.type === 'failed' ? [effect.failure.index] : []
+        )
+        assert.equal(new Set(settled).size, settled.length)
+        assert(job.slotCount <= 3)
+        settledInAll += settled.length
+      }
+    )
     fc.assert(property, { seed: 9, numRuns: 1000 })
     assert(settledInAll > 0)
   })
@@ -89,14 +148,32 @@ describe('fuzzing', () => {
   it('a node stays within its CPUs, whatever valid messages an owner sends', () => {
     const spec = { code: { hash: '0'.repeat(64), bytes: 0 }, env: [], capped: false }
     const message = fc.record({
-      ...{ type: fc.constantFrom('grant', 'grant', 'shard', 'shard', 'recall', 'ack', 'renewed'), slots: fc.array(small), shard: small, slot: small, start: small, received: small },
+      ...{
+        type: fc.constantFrom('grant', 'grant', 'shard', 'shard', 'recall', 'ack', 'renewed'),
+        slots: fc.array(small),
+        shard: small,
+        slot: small,
+        start: small,
+        received: small
+      },
       ...{ sentAtMs: small, count: fc.constant(1), attempt: fc.constant(1), careful: fc.boolean() }
     })
     let runsInAll = 0
     const property = fc.property(fc.array(message, { size: 'large' }), script => {
       const node = new NodeState({ peerId: 'n', name: 'n', protocol: 1 }, { milliCpus: 2000, ramMb: 0 })
       const step = event => stepNode(node, { jobId: 'job', ...event }, 0)
-      step({ type: 'advert', advert: { jobId: 'job', owner: 'o', protocol: 1, serial: 1, state: 'running', needs: { milliCpus: 1000, ramMb: 0 }, open: 9 } })
+      step({
+        type: 'advert',
+        advert: {
+          jobId: 'job',
+          owner: 'o',
+          protocol: 1,
+          serial: 1,
+          state: 'running',
+          needs: { milliCpus: 1000, ramMb: 0 },
+          open: 9
+        }
+      })
       step({ type: 'message', message: { type: 'lease', epoch: 1, durationMs: 1, received: 0, sentAtMs: 0, spec } })
       step({ type: 'prepared' })
       for (const sent of script) step({ type: 'message', message: validate(OwnerMessage, { ...sent, payload }) })
@@ -111,16 +188,27 @@ describe('fuzzing', () => {
 describe('paths from peers', () => {
   it('cannot leave their folder', async () => {
     const dir = mkdtempSync(join(tmpdir(), 'burla-archive-'))
-    const unpack = path => unpackArchive(Readable.from([gzipSync(Buffer.concat(archiveEntry(path, false, payload)))]), join(dir, 'inside'))
+    const unpack = path =>
+      unpackArchive(Readable.from([gzipSync(Buffer.concat(archiveEntry(path, false, payload)))]), join(dir, 'inside'))
     try {
-      for (const path of ['../out', 'a/../../out', join(dir, 'out'), '..\\out', 'C:out', 'a//b', '']) await assert.rejects(unpack(path), ProtocolError, path)
+      for (const path of ['../out', 'a/../../out', join(dir, 'out'), '..\\out', 'C:out', 'a//b', ''])
+        await assert.rejects(unpack(path), ProtocolError, path)
       await unpack('a b/..é')
       assert.deepEqual([readdirSync(dir), existsSync(join(dir, 'inside', 'a b', '..é'))], [['inside'], true])
     } finally {
       rmSync(dir, { recursive: true })
     }
-    const named = name => ({ name, published: name, version: '1', archive: { hash: '0'.repeat(64), bytes: 0 }, needs: 'nothing', variant: false, dependencies: [] })
+    const named = name => ({
+      name,
+      published: name,
+      version: '1',
+      archive: { hash: '0'.repeat(64), bytes: 0 },
+      needs: 'nothing',
+      variant: false,
+      dependencies: []
+    })
     assert.equal(validate(Package, named('@lab/a.b')).name, '@lab/a.b')
-    for (const name of ['..', '@a/..', '@../a', 'a/b', '/a', '--flag']) assert.throws(() => validate(Package, named(name)), ProtocolError, name)
+    for (const name of ['..', '@a/..', '@../a', 'a/b', '/a', '--flag'])
+      assert.throws(() => validate(Package, named(name)), ProtocolError, name)
   })
 })

@@ -4,13 +4,20 @@ import { Libp2pRecord } from '@libp2p/record'
 import { Key } from 'interface-datastore'
 import { keyFromSeed } from '../../src/protocol/mesh/identity.js'
 import { RecordStore } from '../../src/protocol/mesh/record-store.js'
-import { readRecord, recordKey, selectRecord, signRecord, verifyRecord } from '../../src/protocol/mesh/signed-records.js'
+import {
+  readRecord,
+  recordKey,
+  selectRecord,
+  signRecord,
+  verifyRecord
+} from '../../src/protocol/mesh/signed-records.js'
 
 const [holder, other] = [keyFromSeed(), keyFromSeed()]
 const node = peerIdFromPrivateKey(holder).toString()
 const jobId = 'job00001'
 const key = recordKey(jobId, node)
-const signed = (fields, signer = holder) => signRecord({ jobId, node, epoch: 1, renewal: 1, cutOff: false, shards: [], ...fields }, signer)
+const signed = (fields, signer = holder) =>
+  signRecord({ jobId, node, epoch: 1, renewal: 1, cutOff: false, shards: [], ...fields }, signer)
 const wrapped = (value, under = key) => new Libp2pRecord(under, value, new Date()).serialize()
 
 describe('lease records', () => {
@@ -21,7 +28,13 @@ describe('lease records', () => {
   })
 
   it('are chosen by epoch, then renewal', async () => {
-    assert.equal(selectRecord(key, await Promise.all([{ renewal: 9 }, { epoch: 2, renewal: 2 }, { epoch: 2 }].map(fields => signed(fields)))), 1)
+    assert.equal(
+      selectRecord(
+        key,
+        await Promise.all([{ renewal: 9 }, { epoch: 2, renewal: 2 }, { epoch: 2 }].map(fields => signed(fields)))
+      ),
+      1
+    )
   })
 
   it('never go backwards in the store, and go with their job', async () => {
@@ -41,6 +54,9 @@ describe('lease records', () => {
     store.put(new Key('/dht/record/unchecked'), wrapped(value, Buffer.from('no namespace')))
     assert.equal(store.recordCount, 0)
     for (let at = 0; at < 5000; at++) store.put(new Key(`/dht/record/${at}`), wrapped(value))
-    assert.deepEqual([store.recordCount, store.has(new Key('/dht/record/0')), store.has(new Key('/dht/record/4999'))], [4096, false, true])
+    assert.deepEqual(
+      [store.recordCount, store.has(new Key('/dht/record/0')), store.has(new Key('/dht/record/4999'))],
+      [4096, false, true]
+    )
   })
 })

@@ -25,10 +25,23 @@ function refusal(value) {
   assert.fail('it was not refused')
 }
 
-const anyString = fc.oneof(fc.string({ unit: 'binary' }), fc.array(fc.oneof(fc.nat(0xffff), fc.constantFrom(0xfeff, 0xd800, 0xdc00)), { maxLength: 90, size: 'max' }).map(units => String.fromCharCode(...units)))
+const anyString = fc.oneof(
+  fc.string({ unit: 'binary' }),
+  fc
+    .array(fc.oneof(fc.nat(0xffff), fc.constantFrom(0xfeff, 0xd800, 0xdc00)), { maxLength: 90, size: 'max' })
+    .map(units => String.fromCharCode(...units))
+)
 const anyValue = fc.anything({
   key: fc.oneof(anyString, fc.constantFrom('__proto__', 'constructor', 'toString', 'then', '0', 'length')),
-  values: [anyString, fc.double(), fc.maxSafeInteger(), fc.boolean(), fc.constantFrom(null, undefined, -0), fc.uint8Array().map(Buffer.from), fc.array(fc.double(), { minLength: 16, maxLength: 40 })],
+  values: [
+    anyString,
+    fc.double(),
+    fc.maxSafeInteger(),
+    fc.boolean(),
+    fc.constantFrom(null, undefined, -0),
+    fc.uint8Array().map(Buffer.from),
+    fc.array(fc.double(), { minLength: 16, maxLength: 40 })
+  ],
   withBigInt: true,
   withBoxedValues: true,
   withDate: true,
@@ -44,12 +57,21 @@ const describeFully = value => inspect(value, { depth: null, maxArrayLength: nul
 
 describe('the value codec', () => {
   it('returns any value as it was (property)', () =>
-    fc.assert(fc.asyncProperty(anyValue, async value => assert.equal(describeFully((await travel([value]))[0]), describeFully(value))), { seed: 1, numRuns: 2000 }))
+    fc.assert(
+      fc.asyncProperty(anyValue, async value =>
+        assert.equal(describeFully((await travel([value]))[0]), describeFully(value))
+      ),
+      { seed: 1, numRuns: 2000 }
+    ))
 
   it('keeps any pattern of sharing and cycles (property)', () => {
     const makers = [() => ({}), () => [], () => new Map(), () => new Set()]
-    const graph = fc.record({ kinds: fc.array(fc.nat(3), { minLength: 1, maxLength: 8 }), edges: fc.array(fc.tuple(fc.nat(), fc.nat())) })
-    const edgesOf = nodes => nodes.map(node => [...(node.values?.() ?? Object.values(node))].map(child => nodes.indexOf(child)))
+    const graph = fc.record({
+      kinds: fc.array(fc.nat(3), { minLength: 1, maxLength: 8 }),
+      edges: fc.array(fc.tuple(fc.nat(), fc.nat()))
+    })
+    const edgesOf = nodes =>
+      nodes.map(node => [...(node.values?.() ?? Object.values(node))].map(child => nodes.indexOf(child)))
     const property = fc.asyncProperty(graph, async ({ kinds, edges }) => {
       const nodes = kinds.map(kind => makers[kind]())
       for (const [at, [from, to]] of edges.entries()) {
@@ -75,7 +97,10 @@ describe('the value codec', () => {
       new URL('https://example.com/?a#b').href,
       Object.assign(/a/gy, { lastIndex: 3 }),
       'text'.match(/(?<letter>x)/),
-      Object.assign(Array.from({ length: 100 }, (_, x) => x), { note: 1 }),
+      Object.assign(
+        Array.from({ length: 100 }, (_, x) => x),
+        { note: 1 }
+      ),
       Object.assign(new Float32Array(100), { shape: [10, 10] }),
       Object.freeze({ [Symbol.for('key')]: Symbol.iterator }),
       Object.assign(new AggregateError([new RangeError('inner')], 'outer', { cause: { deep: 1 } }), { code: 'E' })
@@ -86,12 +111,23 @@ describe('the value codec', () => {
   })
 
   it('carries Node’s and the web’s own kinds', async () => {
-    const [url, file, exception, key] = await travel([new URL('https://example.com/a'), new File(['hi'], 'a.txt'), new DOMException('no', 'AbortError'), createSecretKey('k')])
-    assert.deepEqual([url instanceof URL, url.href, file.name, await file.text(), exception.code, `${key.export()}`], [true, 'https://example.com/a', 'a.txt', 'hi', 20, 'k'])
+    const [url, file, exception, key] = await travel([
+      new URL('https://example.com/a'),
+      new File(['hi'], 'a.txt'),
+      new DOMException('no', 'AbortError'),
+      createSecretKey('k')
+    ])
+    assert.deepEqual(
+      [url instanceof URL, url.href, file.name, await file.text(), exception.code, `${key.export()}`],
+      [true, 'https://example.com/a', 'a.txt', 'hi', 20, 'k']
+    )
   })
 
   it('takes objects of another realm, and reads getters', async () => {
-    assert.deepEqual(await travel(runInNewContext('({ list: [new Map([[1, new Date(5)]])], get two() { return 2 } })')), { list: [new Map([[1, new Date(5)]])], two: 2 })
+    assert.deepEqual(
+      await travel(runInNewContext('({ list: [new Map([[1, new Date(5)]])], get two() { return 2 } })')),
+      { list: [new Map([[1, new Date(5)]])], two: 2 }
+    )
   })
 
   it('sends nothing of the pool behind a small Buffer, and shares no memory with the frame', () => {
@@ -105,24 +141,46 @@ describe('the value codec', () => {
 
   it('refuses everything else, with its path', () => {
     class Local {}
-    assert.match(refusal({ rows: [0, 1, 2, { socket: new Socket() }] }), /^result\.rows\[3\]\.socket cannot be sent.*instance of Socket/)
+    assert.match(
+      refusal({ rows: [0, 1, 2, { socket: new Socket() }] }),
+      /^result\.rows\[3\]\.socket cannot be sent.*instance of Socket/
+    )
     assert.match(refusal(new Map([['a b', { 'x-y': () => {} }]])), /^result\.get\('a b'\)\["x-y"\] cannot.*a function/)
-    const others = [new Local(), Promise.resolve(), new WeakSet(), new WeakRef({}), new Proxy({}, {}), Symbol('own'), [].values(), new Int8Array(new SharedArrayBuffer(1)), new Headers()]
+    const others = [
+      new Local(),
+      Promise.resolve(),
+      new WeakSet(),
+      new WeakRef({}),
+      new Proxy({}, {}),
+      Symbol('own'),
+      [].values(),
+      new Int8Array(new SharedArrayBuffer(1)),
+      new Headers()
+    ]
     for (const value of others) assert.match(refusal([value]), /^result\[0\] cannot/)
   })
 
   it('takes a linked list of any length', async () => {
-    const wrappers = [inner => ({ inner }), inner => Object.freeze([inner]), inner => new Map([[0, inner]]), inner => Object.assign(Object.create(null), { inner })]
+    const wrappers = [
+      inner => ({ inner }),
+      inner => Object.freeze([inner]),
+      inner => new Map([[0, inner]]),
+      inner => Object.assign(Object.create(null), { inner })
+    ]
     const list = Array.from({ length: 50_000 }).reduce((inner, _, at) => wrappers[at % 4](inner), 'end')
     const kindsIn = link => {
       const kinds = []
-      for (; link !== 'end'; link = link.inner ?? link[0] ?? link.get(0)) kinds.push(`${link.constructor?.name} ${Object.isFrozen(link)}`)
+      for (; link !== 'end'; link = link.inner ?? link[0] ?? link.get(0))
+        kinds.push(`${link.constructor?.name} ${Object.isFrozen(link)}`)
       return kinds
     }
     assert.deepEqual(kindsIn(await travel(list)), kindsIn(list))
   })
 
   it('refuses a value over its size limit', () => {
-    assert.match(refusal({ parts: [new ArrayBuffer(200 * MIB), new ArrayBuffer(57 * MIB)] }), /^result\.parts\[1\].*limit of 256 MB/)
+    assert.match(
+      refusal({ parts: [new ArrayBuffer(200 * MIB), new ArrayBuffer(57 * MIB)] }),
+      /^result\.parts\[1\].*limit of 256 MB/
+    )
   })
 })

@@ -15,7 +15,11 @@ function longCall(job) {
   const owner = sim.submit({ inputs: 1, durationMs: () => 3_600_000, ...job })
   sim.runFor(20_000)
   const [holder, other] = nodes.sort((a, b) => b.runs.size - a.runs.size)
-  const separate = forMs => [[holder.name, owner.name], [owner.name, holder.name]].forEach(pair => sim.network.block(...pair, forMs))
+  const separate = forMs =>
+    [
+      [holder.name, owner.name],
+      [owner.name, holder.name]
+    ].forEach(pair => sim.network.block(...pair, forMs))
   return { sim, owner, holder, other, separate }
 }
 
@@ -69,6 +73,14 @@ describe('the scheduler, in simulated time', () => {
     assert.equal(sim.running(owner.job), 3)
   })
 
+  it('starts no more workers than there is memory for, however small funcCpu is', () => {
+    const sim = new Simulation()
+    sim.addNode('n', cpus(64, 1))
+    const owner = sim.submit({ inputs: 9000, durationMs: () => 1000, needs: cpus(0.01) })
+    sim.runFor(500)
+    assert.equal(sim.running(owner.job), 64)
+  })
+
   describe('recovery', () => {
     it('moves a killed node’s call within 2 s, also under maxParallelism', () => {
       for (const job of [{}, { maxParallelism: 1 }]) {
@@ -80,7 +92,10 @@ describe('the scheduler, in simulated time', () => {
     })
 
     it('moves it as soon to a node that came after it had started', () => {
-      for (const [silently, withinMs] of [[false, 2000], [true, 12_000]]) {
+      for (const [silently, withinMs] of [
+        [false, 2000],
+        [true, 12_000]
+      ]) {
         const [sim, holder] = meshOf(1)
         sim.submit({ inputs: 1, durationMs: () => 3_600_000 })
         sim.runFor(5000)
@@ -139,7 +154,13 @@ describe('the scheduler, in simulated time', () => {
       sim.finish(200, [small])
     })
 
-    for (const [sizes, clients] of [[[4, 4], 2], [[1, 1, 1], 2], [[3], 2], [[1], 3], [[2, 5], 3]]) {
+    for (const [sizes, clients] of [
+      [[4, 4], 2],
+      [[1, 1, 1], 2],
+      [[3], 2],
+      [[1], 3],
+      [[2, 5], 3]
+    ]) {
       it(`become equal for ${clients} clients on nodes of ${sizes.join(' and ')} CPUs`, () => {
         const [sim] = meshOf(...sizes)
         for (let client = 0; client < clients; client++) {
@@ -149,7 +170,8 @@ describe('the scheduler, in simulated time', () => {
         for (const owner of sim.owners) owner.job.busyMs = 0
         sim.runFor(30_000)
         const fair = (30_000 * sizes.reduce((a, b) => a + b)) / clients
-        for (const { job } of sim.owners) assert(Math.abs(job.busyMs / fair - 1) < 0.1, `${job.id} got ${job.busyMs} ms of ${fair}`)
+        for (const { job } of sim.owners)
+          assert(Math.abs(job.busyMs / fair - 1) < 0.1, `${job.id} got ${job.busyMs} ms of ${fair}`)
       })
     }
 

@@ -12,6 +12,7 @@ import { ModuleObjects } from './module-objects.js'
 import { builtins } from './modules/builtins.js'
 import { packageIndex } from './modules/package-index.js'
 import { checkPackageSetup } from './modules/package-setup.js'
+import { BuiltinPatches } from './patches.js'
 import { ScopeReader } from './scope.js'
 import { assignCells } from './variables.js'
 
@@ -30,7 +31,7 @@ export interface Captured {
   fingerprint(): string
 }
 
-function attempt(fn: object, ownApi: OwnApi): Captured | Promise<Captured> {
+function attempt(fn: object, ownApi: OwnApi, inputsExist: boolean): Captured | Promise<Captured> {
   builtins.refresh()
   packageIndex.refresh()
   const graph = new Graph()
@@ -49,20 +50,38 @@ function attempt(fn: object, ownApi: OwnApi): Captured | Promise<Captured> {
     const preload = checkPackageSetup(graph.packageDirs, analyses).map(module => graph.sourceOf(module))
     const cells = assignCells(graph.slots)
     modules.finish()
-    const code: Code = { version: CODE_VERSION, entry, units: functions.finish(), refs: graph.refs, cells, preload, steps: graph.stepChunks }
+    const code: Code = {
+      version: CODE_VERSION,
+      entry,
+      units: functions.finish(),
+      refs: graph.refs,
+      cells,
+      preload,
+      steps: graph.stepChunks
+    }
     let bytes!: Uint8Array
     graph.within('the data that the function captures', () => (bytes = encodeWire(code as unknown as Wire)))
-    graph.close()
+    graph.close(inputsExist)
     return {
       code: bytes,
       refs: graph,
       packageDirs: graph.packageDirs,
       environment: [...new Set(analyses.flatMap(analysis => [...analysis.environment]))],
-      usesCurrentCall: graph.knownId(currentCall) !== undefined || code.units.some(unit => unit.source.includes('currentCall')),
-      fingerprint: () => contentHash(encodeCbor({ ...code, units: code.units.map(({ source, strict, names, meta }) => [source, strict, names, meta]) }))
+      usesCurrentCall:
+        graph.knownId(currentCall) !== undefined || code.units.some(unit => unit.source.includes('currentCall')),
+      fingerprint: () =>
+        contentHash(
+          encodeCbor({
+            ...code,
+            units: code.units.map(({ source, strict, names, meta }) => [source, strict, names, meta])
+          })
+        )
     }
   }
-  const proceed = (): Captured | Promise<Captured> => graph.drain()?.then(proceed) ?? finish()
+  const patches = new BuiltinPatches(graph)
+  const proceed = (): Captured | Promise<Captured> =>
+    graph.drain()?.then(proceed) ??
+    (patches.addThoseUsedBy(functions.shipped.map(shipped => shipped.analysis)) ? proceed() : finish())
   return proceed()
 }
 
@@ -70,6 +89,6 @@ function attempt(fn: object, ownApi: OwnApi): Captured | Promise<Captured> {
  * Takes a function with all that it reaches, as it is at this moment. Only what lies behind an `import()`, or inside
  * an ES module of a package, is read later. Throws a `SerializationError` that names what cannot travel.
  */
-export function capture(fn: object, ownApi: OwnApi): Captured | Promise<Captured> {
-  return whenBlobsAreRead(() => attempt(fn, ownApi))
+export function capture(fn: object, ownApi: OwnApi, inputsExist: boolean): Captured | Promise<Captured> {
+  return whenBlobsAreRead(() => attempt(fn, ownApi, inputsExist))
 }

@@ -1,5 +1,10 @@
 import type { MethodDefinition, Node } from 'estree'
-import { accessorSource, type AnyClass, type PrivateAccessor, type PrivateClass } from '../../protocol/values/ref-table.js'
+import {
+  accessorSource,
+  type AnyClass,
+  type PrivateAccessor,
+  type PrivateClass
+} from '../../protocol/values/ref-table.js'
 import { Refusal } from '../../protocol/values/refusal.js'
 import { evaluateInside, visit } from './inspect/enter.js'
 import { type AnyFunction, lookUp } from './inspect/internals.js'
@@ -22,14 +27,19 @@ export class LiveClass {
     return this.#shape.computed.map(member => {
       const key = member.type === 'MethodDefinition' ? this.#keyHolding(member) : this.#evaluate(member.key, scopes)
       if (typeof key === 'string' || typeof key === 'number' || typeof key === 'symbol') return key
-      throw new Refusal(`a class whose key [${this.analysis.script.text(member.key)}] cannot be worked out`, 'Set that property in the constructor.')
+      throw new Refusal(
+        `a class whose key [${this.analysis.script.text(member.key)}] cannot be worked out`,
+        'Set that property in the constructor.'
+      )
     })
   }
 
   /** Compares the class, or its prototype, with what its source alone would give. */
   changes(isStatic: boolean, keys: PropertyKey[]): { added: PropertyKey[]; removed: PropertyKey[] } {
     const holder = this.#holder(isStatic)
-    const declared = new Map<PropertyKey, boolean>(isStatic ? [] : [['constructor', Reflect.get(holder, 'constructor') === this.value]])
+    const declared = new Map<PropertyKey, boolean>(
+      isStatic ? [] : [['constructor', Reflect.get(holder, 'constructor') === this.value]]
+    )
     for (const method of this.#shape.methods.filter(candidate => candidate.static === isStatic)) {
       const key = method.computed ? keys[this.#shape.computed.indexOf(method)]! : this.#plainKey(method)
       declared.set(key, this.#methodAt(method, key) !== undefined && declared.get(key) !== false)
@@ -55,20 +65,30 @@ export class LiveClass {
     const { privates: layout, inert } = this.#shape
     if (!layout) return undefined
     const fail = (): never => {
-      throw new Refusal(`an instance of ${this.value.name}, whose #fields cannot be reached`, 'Give the class a method, or use plain data.')
+      throw new Refusal(
+        `an instance of ${this.value.name}, whose #fields cannot be reached`,
+        'Give the class a method, or use plain data.'
+      )
     }
-    let accessors: PrivateAccessor[] | undefined = layout.fields.length + layout.staticFields.length === 0 ? [] : undefined
+    let accessors: PrivateAccessor[] | undefined =
+      layout.fields.length + layout.staticFields.length === 0 ? [] : undefined
     return {
       value: this.value as unknown as AnyClass,
       layout,
-      accessors: () => (accessors ??= (this.evaluateInside(accessorSource(layout)) ?? fail()).value as PrivateAccessor[]),
+      accessors: () =>
+        (accessors ??= (this.evaluateInside(accessorSource(layout)) ?? fail()).value as PrivateAccessor[]),
       brand: (construct, parent) => {
         try {
           if (inert) return construct()
         } catch {
           // It did not like the made-up arguments; the slow way does not give it the chance.
         }
-        const stopped = visit({ pauseIn: parent ?? this.value, start: construct, expression: 'this', inCaller: parent !== undefined })
+        const stopped = visit({
+          pauseIn: parent ?? this.value,
+          start: construct,
+          expression: 'this',
+          inCaller: parent !== undefined
+        })
         return (stopped ?? fail()).value as object
       }
     }
@@ -83,11 +103,14 @@ export class LiveClass {
   }
 
   #methodAt(method: MethodDefinition, key: PropertyKey): AnyFunction | undefined {
-    const descriptor = Object.getOwnPropertyDescriptor(this.#holder(method.static), key) as Record<string, unknown> | undefined
+    const descriptor = Object.getOwnPropertyDescriptor(this.#holder(method.static), key) as
+      Record<string, unknown> | undefined
     const fn = descriptor?.[method.kind === 'method' ? 'value' : method.kind]
     const source = this.analysis.script.text(method)
     const text = typeof fn === 'function' ? Function.prototype.toString.call(fn) : undefined
-    return text !== undefined && source.endsWith(text) && /^(static\b[^]*)?$/.test(source.slice(0, -text.length)) ? (fn as AnyFunction) : undefined
+    return text !== undefined && source.endsWith(text) && /^(static\b[^]*)?$/.test(source.slice(0, -text.length))
+      ? (fn as AnyFunction)
+      : undefined
   }
 
   #keyHolding(method: MethodDefinition): PropertyKey | undefined {
@@ -95,7 +118,8 @@ export class LiveClass {
   }
 
   #evaluate(key: Node, scopes: object[]): unknown {
-    if (key.type === 'MemberExpression') return Reflect.get(Object(this.#evaluate(key.object, scopes)) as object, memberName(key, key.object) ?? '')
+    if (key.type === 'MemberExpression')
+      return Reflect.get(Object(this.#evaluate(key.object, scopes)) as object, memberName(key, key.object) ?? '')
     if (key.type !== 'Identifier') return literalText(key)
     const variable = lookUp(scopes, key.name)
     return variable.found ? variable.value : Reflect.get(globalThis, key.name)

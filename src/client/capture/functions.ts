@@ -37,14 +37,20 @@ function scriptOf({ location }: Internals): Script | undefined {
 export function originOf(fn: object, internals?: Internals): 'node' | 'package' | 'user' {
   if (!origins.has(fn)) {
     const script = scriptOf(internals ?? internalsOf(fn))
-    origins.set(fn, !script ? 'node' : packageDirOf(script.file) || script.file === import.meta.filename ? 'package' : 'user')
+    origins.set(
+      fn,
+      !script ? 'node' : packageDirOf(script.file) || script.file === import.meta.filename ? 'package' : 'user'
+    )
   }
   return origins.get(fn)!
 }
 
 function nameAndLength(fn: AnyFunction): { name: string; length: number } {
   const own = (key: string): unknown => Object.getOwnPropertyDescriptor(fn, key)?.value
-  return { name: typeof own('name') === 'string' ? fn.name : '', length: typeof own('length') === 'number' ? fn.length : 0 }
+  return {
+    name: typeof own('name') === 'string' ? fn.name : '',
+    length: typeof own('length') === 'number' ? fn.length : 0
+  }
 }
 
 /** Decides how each function travels: as something that the worker loads for itself, or as source with its scope. */
@@ -61,7 +67,11 @@ export class FunctionReader {
   read(fn: AnyFunction, id: number): void {
     const own = this.ownApi.get(fn)
     // Further in, it is most likely the method that started this job, which travels with its class and is never called.
-    if (own && !own.onWorkers && this.graph.isInEntry) throw new Refusal(`burla-node’s ${own.name}, and a function cannot start jobs of its own`, 'Call it from the script.')
+    if (own && !own.onWorkers && this.graph.isInEntry)
+      throw new Refusal(
+        `burla-node’s ${own.name}, and a function cannot start jobs of its own`,
+        'Call it from the script.'
+      )
     if (own) return this.#export(fn, id, { kind: 'export', source: { type: 'burla' }, path: [own.name] })
     const internals = internalsOf(fn)
     const origin = originOf(fn, internals)
@@ -71,7 +81,8 @@ export class FunctionReader {
     if (internals.bound) return this.#bound(fn, id, internals.bound)
     const script = scriptOf(internals)
     if (!script) return this.#ofNode(fn, id, internals)
-    if (script.file === import.meta.filename) throw new Refusal('a part of burla-node itself', 'Use it outside the function.')
+    if (script.file === import.meta.filename)
+      throw new Refusal('a part of burla-node itself', 'Use it outside the function.')
     const module = script.parsed.isModule ? moduleOfFile(script.file, 'import') : undefined
     const indexing = module && packageIndex.includeNamespace(script.parsed.url, module)
     if (indexing) return this.graph.after(indexing, this.graph.trail, () => this.read(fn, id))
@@ -93,8 +104,12 @@ export class FunctionReader {
 
   #homeOf({ home, method }: Analysis): FunctionRef['home'] {
     const classes = this.shipped.filter(other => other.analysis.node === home)
-    if (classes.length === 1) return { class: classes[0]!.id, static: method?.type === 'MethodDefinition' && method.static }
-    throw new Refusal('a function that uses the #members or `super` of a class that does not travel with it', 'Call it through an instance, or copy the values that it needs into variables.')
+    if (classes.length === 1)
+      return { class: classes[0]!.id, static: method?.type === 'MethodDefinition' && method.static }
+    throw new Refusal(
+      'a function that uses the #members or `super` of a class that does not travel with it',
+      'Call it through an instance, or copy the values that it needs into variables.'
+    )
   }
 
   #export(fn: AnyFunction, id: number, ref: Ref): void {
@@ -104,20 +119,40 @@ export class FunctionReader {
 
   #bound(fn: AnyFunction, id: number, { target, self, args }: NonNullable<Internals['bound']>): void {
     const { graph } = this
-    const part = (label: string, value: unknown): number => graph.addValue(`the ${label} bound to ${fn.name.replace(/^bound /, '') || 'a function'}`, () => value)
-    graph.refs[id] = { kind: 'bound', ...nameAndLength(fn), target: part('target', target), self: part('this', self), args: part('arguments', args) }
-    this.#properties(fn, id, Reflect.ownKeys(fn).filter(key => !INTRINSIC_KEYS.has(key)), [], undefined)
+    const part = (label: string, value: unknown): number =>
+      graph.addValue(`the ${label} bound to ${fn.name.replace(/^bound /, '') || 'a function'}`, () => value)
+    graph.refs[id] = {
+      kind: 'bound',
+      ...nameAndLength(fn),
+      target: part('target', target),
+      self: part('this', self),
+      args: part('arguments', args)
+    }
+    this.#properties(
+      fn,
+      id,
+      Reflect.ownKeys(fn).filter(key => !INTRINSIC_KEYS.has(key)),
+      [],
+      undefined
+    )
   }
 
   #ofNode(fn: AnyFunction, id: number, { scopes }: Internals): void {
-    const original = Function.prototype.toString.call(fn) === PROMISIFIED_SOURCE ? lookUp(scopes, 'original') : undefined
+    const original =
+      Function.prototype.toString.call(fn) === PROMISIFIED_SOURCE ? lookUp(scopes, 'original') : undefined
     if (original?.found) {
-      this.graph.refs[id] = { kind: 'promisified', original: this.graph.addValue(this.graph.trail, () => original.value) }
+      this.graph.refs[id] = {
+        kind: 'promisified',
+        original: this.graph.addValue(this.graph.trail, () => original.value)
+      }
       return
     }
     const exported = builtins.findBehindGetter(fn, fn.name)
     if (exported) return this.#export(fn, id, exported)
-    throw new Refusal(`a native function (${fn.name || 'unnamed'}) that no module exports`, 'Create it inside the function.')
+    throw new Refusal(
+      `a native function (${fn.name || 'unnamed'}) that no module exports`,
+      'Create it inside the function.'
+    )
   }
 
   #ship(fn: AnyFunction, id: number, analysis: Analysis, scopes: object[]): void {
@@ -133,27 +168,40 @@ export class FunctionReader {
     if (live) {
       // A parent must be known as shipped or not before any instance is looked at.
       const parent = Object.getPrototypeOf(fn) as object
-      if (analysis.class!.node.superClass) ref.parent = graph.encoder.encode(parent === Function.prototype ? null : parent)
+      if (analysis.class!.node.superClass)
+        ref.parent = graph.encoder.encode(parent === Function.prototype ? null : parent)
       ref.keys = keys.map(key => graph.encoder.encode(key))
     }
     const prototypeId = this.#prototypeOf(fn)
     graph.later(graph.trail, () => {
-      const inside = (expression: string): { value: unknown } | undefined => (live ? live.evaluateInside(expression) : evaluateInside(fn, expression))
+      const inside = (expression: string): { value: unknown } | undefined =>
+        live ? live.evaluateInside(expression) : evaluateInside(fn, expression)
       ref.loads = analysis.loads.map(load => readLoad(graph, load, analysis.script, scopes))
       graph.descend()
       shipped.slots = this.scopes.read({ fn, analysis, scopes, evaluateInside: inside })
     })
     const own = live?.changes(true, keys) ?? { added: Reflect.ownKeys(fn), removed: [] }
-    const isExtra = (key: PropertyKey): boolean => !INTRINSIC_KEYS.has(key) || (key === 'prototype' && prototypeId === undefined && !types.isGeneratorFunction(fn))
+    const isExtra = (key: PropertyKey): boolean =>
+      !INTRINSIC_KEYS.has(key) || (key === 'prototype' && prototypeId === undefined && !types.isGeneratorFunction(fn))
     this.#properties(fn, id, own.added.filter(isExtra), own.removed, live ? undefined : Object.getPrototypeOf(fn))
     if (prototypeId !== undefined) {
       const prototype = fn.prototype as object
       const changes = live?.changes(false, keys) ?? { added: Reflect.ownKeys(prototype), removed: [] }
-      this.#properties(prototype, prototypeId, changes.added, changes.removed, live ? undefined : Object.getPrototypeOf(prototype), `${fn.name}.prototype`)
+      this.#properties(
+        prototype,
+        prototypeId,
+        changes.added,
+        changes.removed,
+        live ? undefined : Object.getPrototypeOf(prototype),
+        `${fn.name}.prototype`
+      )
     }
     if (!privateClass?.layout.staticFields.length) return
     graph.later(`a static #field of ${fn.name}`, () => {
-      const values = privateClass.accessors().slice(privateClass.layout.fields.length).map(([get]) => get(fn))
+      const values = privateClass
+        .accessors()
+        .slice(privateClass.layout.fields.length)
+        .map(([get]) => get(fn))
       graph.step(['static-privates', id, values.map(value => graph.encoder.encode(value))])
     })
   }
@@ -163,17 +211,39 @@ export class FunctionReader {
     const prototype: unknown = fn.prototype
     if (!Object.hasOwn(fn, 'prototype') || !isReference(prototype)) return undefined
     if (constructorOf(prototype) === fn) return this.graph.addPrototype(fn)
-    if (!types.isGeneratorFunction(fn) && !this.graph.encoder.seen.has(prototype) && this.graph.idOf(prototype) === undefined) this.graph.readers.readWhole(prototype)
+    if (
+      !types.isGeneratorFunction(fn) &&
+      !this.graph.encoder.seen.has(prototype) &&
+      this.graph.idOf(prototype) === undefined
+    )
+      this.graph.readers.readWhole(prototype)
     return undefined
   }
 
-  #properties(holder: object, id: number, keys: PropertyKey[], removed: PropertyKey[], prototype: unknown, trail = (holder as AnyFunction).name || this.graph.trail): void {
+  #properties(
+    holder: object,
+    id: number,
+    keys: PropertyKey[],
+    removed: PropertyKey[],
+    prototype: unknown,
+    trail = (holder as AnyFunction).name || this.graph.trail
+  ): void {
     const { graph } = this
-    const isDefault = prototype === undefined || prototype === Object.prototype || prototype === Function.prototype || (typeof holder === 'function' && typeof prototype !== 'function')
+    const isDefault =
+      prototype === undefined ||
+      prototype === Object.prototype ||
+      prototype === Function.prototype ||
+      (typeof holder === 'function' && typeof prototype !== 'function')
     if (keys.length + removed.length === 0 && isDefault) return
     graph.later(trail, () => {
       const triples = graph.encoder.encodeProperties(holder, keys)
-      graph.step(['properties', id, triples, removed.map(key => graph.encoder.encode(key)), isDefault ? undefined : graph.encoder.encode(prototype)])
+      graph.step([
+        'properties',
+        id,
+        triples,
+        removed.map(key => graph.encoder.encode(key)),
+        isDefault ? undefined : graph.encoder.encode(prototype)
+      ])
     })
   }
 }

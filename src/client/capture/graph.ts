@@ -68,7 +68,9 @@ export class Graph extends RefTable {
   /** How a worker can get this very value from a module of its own, if it can. */
   exportOf(value: object): ExportRef | undefined {
     const fromPackage = builtins.find(value) ? undefined : packageIndex.find(value)
-    return fromPackage ? { kind: 'export', source: this.sourceOf(fromPackage), path: fromPackage.path } : builtins.find(value)
+    return fromPackage
+      ? { kind: 'export', source: this.sourceOf(fromPackage), path: fromPackage.path }
+      : builtins.find(value)
   }
 
   /** Values are encoded one after another, never one inside another, because the worker decodes them so. */
@@ -141,20 +143,27 @@ export class Graph extends RefTable {
     }
   }
 
-  close(): void {
+  /**
+   * With `keepIdentity`, an input that is one of the captured objects stays that object, so a captured Map can be
+   * keyed by inputs. That is safe only for inputs that exist already: a generator may change the object first.
+   */
+  close(keepIdentity: boolean): void {
     this.#open = false
-    this.encoder.seen.clear()
+    if (!keepIdentity) this.encoder.seen.clear()
     this.slots.length = 0
     // An input must not arrive as the few members that the function happens to use.
-    for (const [id, ref] of this.refs.entries()) if (ref.kind === 'object' && !ref.whole) this.ids.delete(this.values[id])
+    for (const [id, ref] of this.refs.entries())
+      if (ref.kind === 'object' && !ref.whole) this.ids.delete(this.values[id])
   }
 
   override idOf(value: object | symbol): number | undefined {
     const known = this.ids.get(value)
-    if (!this.#open || (known !== undefined && this.refs[known]!.kind !== 'object')) return known
+    if (!this.#open) return known ?? this.#capturedId(value)
+    if (known !== undefined && this.refs[known]!.kind !== 'object') return known
     if (typeof value === 'symbol') return this.add(value, { kind: 'symbol', description: value.description })
     if (known !== undefined) return this.readers.readWhole(value)
-    if (typeof value === 'function') return types.isProxy(value) && !this.exportOf(value) ? this.#refuseProxy() : this.#addFunction(value)
+    if (typeof value === 'function')
+      return types.isProxy(value) && !this.exportOf(value) ? this.#refuseProxy() : this.#addFunction(value)
     const exported = this.exportOf(value)
     if (exported) return this.add(value, exported)
     if (this.readers.isModule(value)) return this.readers.readWhole(value)
@@ -174,7 +183,11 @@ export class Graph extends RefTable {
 
   override canInherit(prototype: object): boolean {
     if (!this.#open) return super.canInherit(prototype)
-    for (let link: object | null = prototype; link && !intrinsicName(link); link = Object.getPrototypeOf(link) as object | null) {
+    for (
+      let link: object | null = prototype;
+      link && !intrinsicName(link);
+      link = Object.getPrototypeOf(link) as object | null
+    ) {
       const maker = constructorOf(link)
       if (maker && this.readers.originOf(maker) === 'user') this.idOf(maker)
     }
@@ -188,11 +201,24 @@ export class Graph extends RefTable {
   }
 
   override hiddenStateOf(object: object): unknown[] | undefined {
-    const maker = this.#open && !(object instanceof EventEmitter) ? constructorOf((Object.getPrototypeOf(object) as object | null) ?? {}) : undefined
-    const isOwnSymbol = (key: symbol): boolean => Symbol.keyFor(key) === undefined && !key.description?.startsWith('Symbol.') && !this.ids.has(key)
+    const maker =
+      this.#open && !(object instanceof EventEmitter)
+        ? constructorOf((Object.getPrototypeOf(object) as object | null) ?? {})
+        : undefined
+    const isOwnSymbol = (key: symbol): boolean =>
+      Symbol.keyFor(key) === undefined && !key.description?.startsWith('Symbol.') && !this.ids.has(key)
     // The worker's copy of the package has other symbols, and would not find what is under these.
-    if (maker && maker !== Object && maker !== Array && Object.getOwnPropertySymbols(object).some(isOwnSymbol) && this.readers.originOf(maker) === 'package') {
-      throw new Refusal(`an instance of ${maker.name}, whose package keeps state under private symbols`, 'Create it inside the function.')
+    if (
+      maker &&
+      maker !== Object &&
+      maker !== Array &&
+      Object.getOwnPropertySymbols(object).some(isOwnSymbol) &&
+      this.readers.originOf(maker) === 'package'
+    ) {
+      throw new Refusal(
+        `an instance of ${maker.name}, whose package keeps state under private symbols`,
+        'Create it inside the function.'
+      )
     }
     return super.hiddenStateOf(object)
   }
@@ -200,6 +226,11 @@ export class Graph extends RefTable {
   /** While open, a weak collection may be found after its keys, so its entries travel as steps instead. */
   protected override weakEntriesOf(object: object): unknown[] {
     return this.#open ? [] : super.weakEntriesOf(object)
+  }
+
+  #capturedId(value: object | symbol): number | undefined {
+    const number = this.encoder.seen.get(value as object)
+    return number === undefined ? undefined : -1 - number
   }
 
   #refuseProxy(): never {
@@ -222,7 +253,12 @@ export class Graph extends RefTable {
         if (!weak.has(key) || done.has(key)) continue
         done.add(key)
         this.later('a value in a WeakMap that the function uses', () => {
-          this.step(['weak-entry', id, this.encoder.encode(key), this.encoder.encode('get' in weak ? weak.get(key) : undefined)])
+          this.step([
+            'weak-entry',
+            id,
+            this.encoder.encode(key),
+            this.encoder.encode('get' in weak ? weak.get(key) : undefined)
+          ])
         })
       }
     }

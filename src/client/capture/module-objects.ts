@@ -25,7 +25,11 @@ function isEsModule(object: object): boolean {
   if (Object.getOwnPropertyDescriptor(object, Symbol.toStringTag)?.value === 'Module') return true
   // esbuild's wrapper around a CommonJS module: `default` is the module, and a getter stands for each of its members.
   const wrapped: unknown = Object.getOwnPropertyDescriptor(object, 'default')?.value
-  return wrapped !== undefined && Object.getOwnPropertyDescriptor(object, 'default')?.writable === false && Object.isExtensible(object)
+  return (
+    wrapped !== undefined &&
+    Object.getOwnPropertyDescriptor(object, 'default')?.writable === false &&
+    Object.isExtensible(object)
+  )
 }
 
 /**
@@ -40,7 +44,9 @@ export class ModuleObjects {
   isModule(object: object, variableName = ''): boolean {
     if (VITE_IMPORT.test(variableName) || (variableName === 'module' && Object.hasOwn(object, 'exports'))) return true
     if (typeof object === 'function' || types.isProxy(object) || Array.isArray(object)) return false
-    return isEsModule(object) || (packageIndex.isUserExports(object) && Object.getPrototypeOf(object) === Object.prototype)
+    return (
+      isEsModule(object) || (packageIndex.isUserExports(object) && Object.getPrototypeOf(object) === Object.prototype)
+    )
   }
 
   /** Returns the id of the object's ref. */
@@ -51,7 +57,9 @@ export class ModuleObjects {
       const slot = this.#addMember(object, shipment, key, trail)
       if (slot) slot.written ||= use.written
       // A method may reach any other member through `this`.
-      const usesThis = typeof slot?.value === 'function' && /\bthis\b|\[native code\]/.test(Function.prototype.toString.call(slot.value))
+      const usesThis =
+        typeof slot?.value === 'function' &&
+        /\bthis\b|\[native code\]/.test(Function.prototype.toString.call(slot.value))
       if (!slot || (use.called && usesThis && !isEsModule(object))) this.addWhole(object, trail)
     }
     return shipment.id
@@ -67,7 +75,13 @@ export class ModuleObjects {
     this.graph.later(trail, () => {
       const triples = this.graph.encoder.encodeProperties(object, [...getters, ...Object.getOwnPropertySymbols(object)])
       const prototype = Object.getPrototypeOf(object) as object | null
-      this.graph.step(['properties', shipment.id, triples, [], esModule && prototype ? undefined : this.graph.encoder.encode(prototype)])
+      this.graph.step([
+        'properties',
+        shipment.id,
+        triples,
+        [],
+        esModule && prototype ? undefined : this.graph.encoder.encode(prototype)
+      ])
     })
     return shipment.id
   }
@@ -99,7 +113,17 @@ export class ModuleObjects {
     const read = (): unknown => Reflect.get(object, key)
     const value = isData ? read() : undefined
     const setter = (): ((changed: unknown) => void) => changed => void Reflect.set(object, key, changed)
-    const slot = isData ? { name: key, value, valueIndex: this.graph.addValue(trail + stepTo(key), () => value), live, written: false, read, setter } : null
+    const slot = isData
+      ? {
+          name: key,
+          value,
+          valueIndex: this.graph.addValue(trail + stepTo(key), () => value),
+          live,
+          written: false,
+          read,
+          setter
+        }
+      : null
     members.set(key, slot)
     if (slot) this.graph.slots.push(slot)
     return slot

@@ -20,7 +20,10 @@ export interface Closure {
 
 function hasDeadZone(declaration: Variable | undefined): boolean {
   const [definition] = declaration?.defs ?? []
-  return definition?.type === 'ClassName' || (definition?.type === 'Variable' && definition.parent.kind !== 'var' && !!definition.node.init)
+  return (
+    definition?.type === 'ClassName' ||
+    (definition?.type === 'Variable' && definition.parent.kind !== 'var' && !!definition.node.init)
+  )
 }
 
 /** Reads the variables that functions take from around them. */
@@ -45,9 +48,20 @@ export class ScopeReader {
     }
     if (closure.analysis.outerThis.length > 0) {
       const self = closure.evaluateInside('this')
-      if (!self) throw new Refusal('an arrow function whose `this` cannot be read', 'Copy what it needs from `this` into a variable first.')
+      if (!self)
+        throw new Refusal(
+          'an arrow function whose `this` cannot be read',
+          'Copy what it needs from `this` into a variable first.'
+        )
       const valueIndex = this.graph.addValue('this', () => self.value)
-      slots.set(THIS_NAME, { name: 'this', value: self.value, valueIndex, written: false, read: () => self.value, setter: () => undefined })
+      slots.set(THIS_NAME, {
+        name: 'this',
+        value: self.value,
+        valueIndex,
+        written: false,
+        read: () => self.value,
+        setter: () => undefined
+      })
     }
     for (const slot of slots.values()) this.graph.slots.push(slot)
     return slots
@@ -56,7 +70,11 @@ export class ScopeReader {
   #variable(closure: Closure, variable: FreeVariable): Slot | undefined {
     const { name, declaration } = variable
     let lookup = lookUp(closure.scopes, name)
-    if (lookup.found ? lookup.value === undefined && hasDeadZone(declaration) && this.#isUninitialised(closure, name) : lookup.uninitialised) {
+    if (
+      lookup.found
+        ? lookup.value === undefined && hasDeadZone(declaration) && this.#isUninitialised(closure, name)
+        : lookup.uninitialised
+    ) {
       throw new Refusal('not initialised yet', 'Declare it before the job starts.')
     }
     if (!lookup.found) {
@@ -65,7 +83,10 @@ export class ScopeReader {
     }
     const { value } = lookup
     if (name === 'require' && typeof value === 'function' && 'cache' in value) {
-      throw new Refusal('used in another way than require("a name")', 'Resolve paths outside the function, and write each module’s name out in full.')
+      throw new Refusal(
+        'used in another way than require("a name")',
+        'Resolve paths outside the function, and write each module’s name out in full.'
+      )
     }
     const [definition] = declaration?.defs ?? []
     if (isReference(value)) this.#noteOrigin(closure, variable, value)
@@ -82,13 +103,19 @@ export class ScopeReader {
         const now = lookUp(internalsOf(closure.fn).scopes, name)
         return now.found ? now.value : undefined
       },
-      setter: () => closure.evaluateInside(`${THIS_NAME} => { ${name} = ${THIS_NAME} }`)?.value as ((value: unknown) => void) | undefined
+      setter: () =>
+        closure.evaluateInside(`${THIS_NAME} => { ${name} = ${THIS_NAME} }`)?.value as
+          ((value: unknown) => void) | undefined
     }
   }
 
   /** On Node 20, the inspector shows a variable in its dead zone as undefined. */
   #isUninitialised(closure: Closure, name: string): boolean {
-    return parseInt(process.versions.node) < 22 && closure.evaluateInside('0') !== undefined && closure.evaluateInside(`void ${name}`) === undefined
+    return (
+      parseInt(process.versions.node) < 22 &&
+      closure.evaluateInside('0') !== undefined &&
+      closure.evaluateInside(`void ${name}`) === undefined
+    )
   }
 
   /** A global that the script made is made on the worker too. One that stands in for a standard one is like a variable. */
@@ -104,12 +131,15 @@ export class ScopeReader {
     const absent = { found: false, uninitialised: false } as const
     if (!STANDARD_GLOBALS.has(name) || name === 'undefined' || name === 'NaN' || name === 'Infinity') return absent
     // `node -e` makes `crypto` the module rather than the web API.
-    const value: unknown = name === 'crypto' ? globalThis.crypto : Object.getOwnPropertyDescriptor(globalThis, name)?.value
+    const value: unknown =
+      name === 'crypto' ? globalThis.crypto : Object.getOwnPropertyDescriptor(globalThis, name)?.value
     if (name === 'crypto') builtins.refresh()
     const replaced =
       typeof value === 'function'
         ? this.graph.readers.originOf(value) === 'user'
-        : isReference(value) ? name === 'crypto' && builtins.find(value)?.source.type === 'builtin' : value !== undefined
+        : isReference(value)
+          ? name === 'crypto' && builtins.find(value)?.source.type === 'builtin'
+          : value !== undefined
     return replaced ? { found: true, value } : absent
   }
 
@@ -118,9 +148,17 @@ export class ScopeReader {
     const [definition] = declaration?.defs ?? []
     if (definition?.type === 'ImportBinding' && this.graph.knownId(value) === undefined) {
       const specifier = literalText(definition.parent.source)!
-      const source = specifier === 'burla-node' ? undefined : sourceOfSpecifier(this.graph, specifier, analysis.script.file, 'import')
+      const source =
+        specifier === 'burla-node'
+          ? undefined
+          : sourceOfSpecifier(this.graph, specifier, analysis.script.file, 'import')
       const { node } = definition
-      const path = node.type === 'ImportSpecifier' ? [literalText(node.imported) ?? (node.imported as { name: string }).name] : node.type === 'ImportDefaultSpecifier' ? ['default'] : []
+      const path =
+        node.type === 'ImportSpecifier'
+          ? [literalText(node.imported) ?? (node.imported as { name: string }).name]
+          : node.type === 'ImportDefaultSpecifier'
+            ? ['default']
+            : []
       const isData = source?.type === 'builtin' ? Array.isArray(value) : specifier.endsWith('.json')
       if (source && !isData) this.#addExport(value, { kind: 'export', source, path })
     }
@@ -130,7 +168,8 @@ export class ScopeReader {
     // So that an instance of `lib.Decimal` can come back as a result.
     for (const key of members.keys()) {
       const member: unknown = /^[A-Z]|^default$/.test(key) ? Reflect.get(value, key) : undefined
-      if (typeof member === 'function' && this.graph.knownId(member) === undefined) this.#addExport(member, { ...ref, path: [...ref.path, key] })
+      if (typeof member === 'function' && this.graph.knownId(member) === undefined)
+        this.#addExport(member, { ...ref, path: [...ref.path, key] })
     }
   }
 
@@ -141,14 +180,20 @@ export class ScopeReader {
 
   #send({ name, declaration, members, onlyMembers }: FreeVariable, value: unknown): number {
     const known = this.graph.knownId(value)
-    const travelsByValue = isReference(value) && (known === undefined ? !this.graph.exportOf(value) : this.graph.refs[known]!.kind === 'object')
+    const travelsByValue =
+      isReference(value) &&
+      (known === undefined ? !this.graph.exportOf(value) : this.graph.refs[known]!.kind === 'object')
     if (travelsByValue && this.modules.isModule(value, name)) {
       const id = onlyMembers ? this.modules.addMembers(value, members, name) : this.modules.addWhole(value, name)
       return this.graph.addRefValue(id)
     }
     const sent = this.#valuesSent.get(declaration ?? this) ?? new Map<unknown, number>()
     this.#valuesSent.set(declaration ?? this, sent)
-    if (typeof value !== 'string' || !sent.has(value)) sent.set(value, this.graph.addValue(name, () => value))
+    if (typeof value !== 'string' || !sent.has(value))
+      sent.set(
+        value,
+        this.graph.addValue(name, () => value)
+      )
     return sent.get(value)!
   }
 }

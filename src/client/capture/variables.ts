@@ -48,10 +48,23 @@ export function assignCells(slots: Slot[]): number[] {
   const cells: number[] = []
   for (const slot of slots) {
     if (!slot.written || slot.cell !== undefined) continue
-    const sameDeclaration = (other: Slot): boolean => other.declaration !== undefined && other.declaration === slot.declaration
-    const alike = slots.filter(other => other !== slot && other.cell === undefined && Object.is(other.value, slot.value) && (sameDeclaration(other) || other.live))
+    const sameDeclaration = (other: Slot): boolean =>
+      other.declaration !== undefined && other.declaration === slot.declaration
+    const alike = slots.filter(
+      other =>
+        other !== slot &&
+        other.cell === undefined &&
+        Object.is(other.value, slot.value) &&
+        (sameDeclaration(other) || other.live)
+    )
     const certain = alike.filter(other => slot.single && sameDeclaration(other))
-    const sharers = [...certain, ...followers(slot, alike.filter(other => !certain.includes(other)))]
+    const sharers = [
+      ...certain,
+      ...followers(
+        slot,
+        alike.filter(other => !certain.includes(other))
+      )
+    ]
     if (sharers.length === 0) continue
     for (const sharer of [slot, ...sharers]) sharer.cell = cells.length
     cells.push(slot.valueIndex)

@@ -36,7 +36,10 @@ export class Checkpoint {
     this.#salt = contentHash(this.plan.identity + packages)
     for (const [position, body] of this.#log.records()) {
       for (let at = 0; at < body.readUInt32BE(); at++) {
-        this.#stored.set(body.toString('latin1', 4 + at * KEY_BYTES, 4 + (at + 1) * KEY_BYTES), position * MAX_SHARD_INPUTS + at)
+        this.#stored.set(
+          body.toString('latin1', 4 + at * KEY_BYTES, 4 + (at + 1) * KEY_BYTES),
+          position * MAX_SHARD_INPUTS + at
+        )
       }
       this.#checkSize(this.#stored)
     }
@@ -75,8 +78,12 @@ export class Checkpoint {
   }
 
   #keyOf(cell: Cell, index: number): string {
-    const digest = (label: string, content: string | Uint8Array): string => createHash('sha256').update(label).update(content).digest().toString('latin1', 0, KEY_BYTES)
-    const first = cell instanceof Uint8Array ? digest(`${this.#salt} bytes `, cell) : digest(`${this.#salt} ${typeof cell} `, String(cell))
+    const digest = (label: string, content: string | Uint8Array): string =>
+      createHash('sha256').update(label).update(content).digest().toString('latin1', 0, KEY_BYTES)
+    const first =
+      cell instanceof Uint8Array
+        ? digest(`${this.#salt} bytes `, cell)
+        : digest(`${this.#salt} ${typeof cell} `, String(cell))
     const ordinal = this.plan.byIndex ? index : (this.#occurrences.get(first) ?? 0)
     if (!this.plan.byIndex) this.#occurrences.set(first, ordinal + 1)
     return ordinal === 0 ? first : digest(`${ordinal} `, Buffer.from(first, 'latin1'))
@@ -86,12 +93,18 @@ export class Checkpoint {
     if (this.#lastRecord?.position !== position) {
       const body = this.#log.recordAt(position)
       if (!body) throw new Error(`${this.plan.path} was changed while the job was reading it.`)
-      this.#lastRecord = { position, cells: unpackCells(body.subarray(4 + body.readUInt32BE() * KEY_BYTES), body.readUInt32BE()) }
+      this.#lastRecord = {
+        position,
+        cells: unpackCells(body.subarray(4 + body.readUInt32BE() * KEY_BYTES), body.readUInt32BE())
+      }
     }
     return this.#lastRecord.cells
   }
 
   #checkSize(keys: Map<string, number>): void {
-    if (keys.size > MAX_KEYS) throw new ResourceExhaustedError(`A checkpoint holds at most ${MAX_KEYS} results. Split the job, with a file for each part.`)
+    if (keys.size > MAX_KEYS)
+      throw new ResourceExhaustedError(
+        `A checkpoint holds at most ${MAX_KEYS} results. Split the job, with a file for each part.`
+      )
   }
 }

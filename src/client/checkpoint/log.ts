@@ -38,7 +38,7 @@ export class RecordLog {
   /** Every whole record, with its position. */
   *records(): Generator<[position: number, body: Buffer]> {
     const { size } = fstatSync(this.#descriptor)
-    for (let position = HEADER.length; position < size; ) {
+    for (let position = HEADER.length; position < size;) {
       const body = this.recordAt(position)
       if (body) yield [position, body]
       position = body ? position + PREFIX_BYTES + body.length : this.#nextMark(position + 1, size)
@@ -48,7 +48,10 @@ export class RecordLog {
   recordAt(position: number): Buffer | undefined {
     const prefix = this.#read(position, PREFIX_BYTES)
     if (prefix.length < PREFIX_BYTES || !MARK.equals(prefix.subarray(0, MARK.length))) return undefined
-    const body = this.#read(position + PREFIX_BYTES, Math.min(prefix.readUInt32BE(MARK.length), MAX_PAYLOAD_BYTES + MIB))
+    const body = this.#read(
+      position + PREFIX_BYTES,
+      Math.min(prefix.readUInt32BE(MARK.length), MAX_PAYLOAD_BYTES + MIB)
+    )
     return checksum(body).equals(prefix.subarray(-CHECK_BYTES)) ? body : undefined
   }
 
@@ -78,8 +81,12 @@ export class RecordLog {
     const start = this.#read(0, HEADER.length + 8)
     if (HEADER.subarray(0, start.length).equals(start)) return this.#write(HEADER.subarray(start.length))
     const version = /^burla-node checkpoint (\d+)\n/.exec(start.toString('latin1'))?.[1]
-    if (version === undefined) throw new ConfigurationError(`${this.path} is not a checkpoint, so it is left as it is. Give checkpoint the path of a new file.`)
-    if (Number(version) !== VERSION) throw new ConfigurationError(`${this.path} has format ${version}, from a newer burla-node. Upgrade this one.`)
+    if (version === undefined)
+      throw new ConfigurationError(
+        `${this.path} is not a checkpoint, so it is left as it is. Give checkpoint the path of a new file.`
+      )
+    if (Number(version) !== VERSION)
+      throw new ConfigurationError(`${this.path} has format ${version}, from a newer burla-node. Upgrade this one.`)
   }
 
   #nextMark(from: number, size: number): number {

@@ -16,8 +16,12 @@ import { type LeaseChannel, OwnedJob } from './owned-job.js'
 import { Roster } from './roster.js'
 
 /** The mesh as a client joins it: dialing out only. Multicast is of no use for a mesh that is all on this machine. */
-export async function openClientMesh({ key, addresses }: Invite, mdnsAllowed: boolean): Promise<{ mesh: Mesh; mdns: boolean }> {
-  const mdns = mdnsAllowed && !(addresses.length > 0 && addresses.every(address => isLoopback(splitAddress(address).host)))
+export async function openClientMesh(
+  { key, addresses }: Invite,
+  mdnsAllowed: boolean
+): Promise<{ mesh: Mesh; mdns: boolean }> {
+  const mdns =
+    mdnsAllowed && !(addresses.length > 0 && addresses.every(address => isLoopback(splitAddress(address).host)))
   return { mesh: await Mesh.create({ key, addresses, mdns }), mdns }
 }
 
@@ -48,7 +52,12 @@ export class ClientMesh {
   }
 
   /** Rejects if the job cannot run. Resolves to undefined if it was cancelled before it began. */
-  async start(jobId: string, request: JobRequest, emit: (event: JobEvent) => void, isCancelled: () => boolean): Promise<OwnedJob | undefined> {
+  async start(
+    jobId: string,
+    request: JobRequest,
+    emit: (event: JobEvent) => void,
+    isCancelled: () => boolean
+  ): Promise<OwnedJob | undefined> {
     const { needs, code, packageDirs, maxParallelism, grow, retries, expectedTotal } = request
     const roster = new Roster(this.mesh, request, this.waker, text => emit({ type: 'notice', text }))
     const [manifest] = await Promise.all([
@@ -61,10 +70,24 @@ export class ClientMesh {
     const archives = manifest?.packages.map(one => one.archive.hash) ?? []
     const unpins = archives.map(hash => this.#cache.pin(hash))
     const blobs = new Map(archives.map(hash => [hash, (): BlobSource | undefined => this.#cache.source(hash)]))
-    this.#blobs.set(jobId, blobs.set(spec.code.hash, () => ({ bytes: code.length, read: () => [code] })))
+    this.#blobs.set(
+      jobId,
+      blobs.set(spec.code.hash, () => ({ bytes: code.length, read: () => [code] }))
+    )
 
     const inlineCode = code.length <= MAX_INLINE_CODE_BYTES ? code : undefined
-    const plan = { jobId, owner: this.mesh.peerId, protocol: PROTOCOL_VERSION, needs, spec, inlineCode, maxParallelism, grow, retries, expectedTotal }
+    const plan = {
+      jobId,
+      owner: this.mesh.peerId,
+      protocol: PROTOCOL_VERSION,
+      needs,
+      spec,
+      inlineCode,
+      maxParallelism,
+      grow,
+      retries,
+      expectedTotal
+    }
     emit({ type: 'started', packages: contentHash(archives.join()) })
     const job = new OwnedJob(this.mesh, plan, roster, emit)
     this.#jobs.set(jobId, job)
@@ -82,7 +105,7 @@ export class ClientMesh {
     this.mesh.dialer.seed(addresses)
     this.mesh.dialer.resume()
     const met = await firstContact(this.mesh, this.mdns)
-    if (!met && (!mayWait || keyWasRejected(this.mesh, addresses))) throw unreachableError(this.mesh)
+    if (!met && (!mayWait || keyWasRejected(this.mesh))) throw unreachableError(this.mesh)
   }
 
   #route(channel: LeaseChannel): void {

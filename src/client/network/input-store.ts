@@ -37,11 +37,14 @@ export class InputStore implements InputSource {
   settle(start: number, count: number): void {
     const overlaps = this.#overlaps(start, count)
     for (const { chunk, from, to } of overlaps) chunk.unsettled -= to - from
-    if (overlaps.some(({ chunk }) => chunk.unsettled === 0)) this.#chunks = this.#chunks.filter(chunk => chunk.unsettled > 0)
+    if (overlaps.some(({ chunk }) => chunk.unsettled === 0))
+      this.#chunks = this.#chunks.filter(chunk => chunk.unsettled > 0)
   }
 
   #slice(start: number, count: number): Cell[] {
-    return ([] as Cell[]).concat(...this.#overlaps(start, count).map(({ chunk, from, to }) => chunk.cells.slice(from, to)))
+    return ([] as Cell[]).concat(
+      ...this.#overlaps(start, count).map(({ chunk, from, to }) => chunk.cells.slice(from, to))
+    )
   }
 
   #overlaps(start: number, count: number): { chunk: Chunk; from: number; to: number }[] {
@@ -49,7 +52,11 @@ export class InputStore implements InputSource {
     for (let at = this.#chunks.findLastIndex(chunk => chunk.start <= start); at < this.#chunks.length; at++) {
       const chunk = this.#chunks[at]!
       if (chunk.start >= start + count) break
-      overlaps.push({ chunk, from: Math.max(0, start - chunk.start), to: Math.min(chunk.cells.length, start + count - chunk.start) })
+      overlaps.push({
+        chunk,
+        from: Math.max(0, start - chunk.start),
+        to: Math.min(chunk.cells.length, start + count - chunk.start)
+      })
     }
     return overlaps
   }

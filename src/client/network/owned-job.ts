@@ -23,7 +23,11 @@ const MAX_UNREAD_LOG_BYTES = MIB
 const LOG_OVERHEAD_BYTES = 256
 
 export function errorEvent(error: unknown): JobEvent {
-  return { type: 'error', name: error instanceof BurlaError ? (error.name as keyof typeof errorClasses) : 'BurlaError', message: messageOf(error) }
+  return {
+    type: 'error',
+    name: error instanceof BurlaError ? (error.name as keyof typeof errorClasses) : 'BurlaError',
+    message: messageOf(error)
+  }
 }
 
 /** Runs one job's owner against the real mesh. It handles inputs and results as bytes only. */
@@ -32,7 +36,10 @@ export class OwnedJob {
   readonly finished: Promise<void>
   readonly #inputs = new InputStore()
   readonly #state: OwnerState
-  readonly #raise = drive<OwnerEvent, OwnerEffect>(event => stepOwner(this.#state, event, awakeMs()), effect => this.#perform(effect))
+  readonly #raise = drive<OwnerEvent, OwnerEffect>(
+    event => stepOwner(this.#state, event, awakeMs()),
+    effect => this.#perform(effect)
+  )
   readonly #channels = new Map<string, LeaseChannel>()
   readonly #farewells: Promise<void>[] = []
   readonly #byNode = new Map<string, number>()
@@ -64,13 +71,18 @@ export class OwnedJob {
   /** Takes over a stream whose first message, `attach`, named this job. */
   accept(channel: LeaseChannel, attach: NodeMessage): void {
     const node = channel.peerId
-    if (this.#state.ended || this.roster.isLeftOut(node)) return void channel.closeWith({ type: 'revoke', reason: 'ended' })
+    if (this.#state.ended || this.roster.isLeftOut(node))
+      return void channel.closeWith({ type: 'revoke', reason: 'ended' })
     this.#channels.get(node)?.abort()
     this.#channels.set(node, channel)
     channel.redirect({
       onMessage: message => {
         const garbled = message.type === 'results' && !holdsCells(message.payload, message.count)
-        this.#apply({ type: 'message', node, message: garbled ? { type: 'decline', reason: 'it sent results that cannot be read' } : message })
+        this.#apply({
+          type: 'message',
+          node,
+          message: garbled ? { type: 'decline', reason: 'it sent results that cannot be read' } : message
+        })
       },
       onBytes: () => this.#apply({ type: 'heard', node }),
       onClose: () => {
@@ -90,7 +102,8 @@ export class OwnedJob {
 
   logsRead(weight: number): void {
     this.#unreadLogBytes -= weight
-    if (this.#state.congested && this.#unreadLogBytes < MAX_UNREAD_LOG_BYTES / 2) this.#apply({ type: 'congested', on: false })
+    if (this.#state.congested && this.#unreadLogBytes < MAX_UNREAD_LOG_BYTES / 2)
+      this.#apply({ type: 'congested', on: false })
   }
 
   cancel(): void {
@@ -120,7 +133,12 @@ export class OwnedJob {
     const counts = progressOf(this.#state)
     if (counts.running > 0 || this.#state.open.count === 0) this.#activeAtMs = awakeMs()
     const waiting = this.roster.whyWaiting(awakeMs() - this.#activeAtMs)
-    const progress = { ...counts, nodes: this.#byNode.size, byNode: Object.fromEntries(this.#byNode), ...(waiting && { waiting }) }
+    const progress = {
+      ...counts,
+      nodes: this.#byNode.size,
+      byNode: Object.fromEntries(this.#byNode),
+      ...(waiting && { waiting })
+    }
     const text = JSON.stringify(progress)
     if (text !== this.#lastProgress) this.emit({ type: 'progress', progress })
     this.#lastProgress = text
@@ -150,17 +168,26 @@ export class OwnedJob {
       case 'advertise':
         return this.#advertise(effect.advert)
       case 'read-record':
-        return void this.mesh.dht.readLease(this.#state.plan.jobId, effect.node, record => this.#apply({ type: 'record', record }))
+        return void this.mesh.dht.readLease(this.#state.plan.jobId, effect.node, record =>
+          this.#apply({ type: 'record', record })
+        )
       case 'results':
         this.#settle(effect.nodeName, effect.start, effect.count)
-        return this.emit({ type: 'results', node: effect.nodeName, start: effect.start, count: effect.count, payload: effect.payload })
+        return this.emit({
+          type: 'results',
+          node: effect.nodeName,
+          start: effect.start,
+          count: effect.count,
+          payload: effect.payload
+        })
       case 'failed':
         this.#settle(effect.nodeName, effect.failure.index, 1)
         return this.emit({ type: 'failed', node: effect.nodeName, failure: effect.failure, attempts: effect.attempts })
       case 'log': {
         const weight = effect.log.payload.length + LOG_OVERHEAD_BYTES
         this.#unreadLogBytes += weight
-        if (this.#unreadLogBytes > MAX_UNREAD_LOG_BYTES && !this.#state.congested) this.#raise({ type: 'congested', on: true })
+        if (this.#unreadLogBytes > MAX_UNREAD_LOG_BYTES && !this.#state.congested)
+          this.#raise({ type: 'congested', on: true })
         return this.emit({ type: 'log', node: effect.nodeName, log: effect.log, weight })
       }
       case 'declined':

@@ -33,8 +33,12 @@ export class Roster {
     if (quietMs < QUIET_BEFORE_PROGRESS_MS) return undefined
     const usable = this.#usable()
     const resting = usable.filter(node => node.state !== 'working').map(node => `${node.name} is ${node.state}`)
-    const why = resting.length < usable.length ? 'for a node to have room and be ready' : `because ${resting.slice(0, 3).join(', ')}`
-    if (quietMs >= QUIET_BEFORE_NOTICE_MS && why !== this.#saidWhy) this.notify(`the job is waiting ${(this.#saidWhy = why)}.`)
+    const why =
+      resting.length < usable.length
+        ? 'for a node to have room and be ready'
+        : `because ${resting.slice(0, 3).join(', ')}`
+    if (quietMs >= QUIET_BEFORE_NOTICE_MS && why !== this.#saidWhy)
+      this.notify(`the job is waiting ${(this.#saidWhy = why)}.`)
     return why
   }
 
@@ -69,7 +73,9 @@ export class Roster {
       this.#noneSinceMs = undefined
       return undefined
     }
-    const stillDialing = [...this.mesh.reported.keys()].some(peerId => !this.mesh.nodes.has(peerId) && !this.mesh.dialer.hasFailedEverywhere(peerId))
+    const stillDialing = [...this.mesh.reported.keys()].some(
+      peerId => !this.mesh.nodes.has(peerId) && !this.mesh.dialer.hasFailedEverywhere(peerId)
+    )
     const hadNodes = this.#everUsable.size > 0
     if (!hadNodes && (stillDialing || !this.job.grow)) return stillDialing ? undefined : this.#noCapacity()
     const seconds = Math.round(this.job.patienceMs / 1000)
@@ -84,7 +90,11 @@ export class Roster {
   #candidates(): Presence[] {
     for (const { peerId, name, protocol, version } of this.mesh.nodes.values()) {
       if (protocol === PROTOCOL_VERSION) continue
-      this.leaveOut(peerId, name, `it speaks protocol ${protocol} (burla-node ${version}), and this client speaks ${PROTOCOL_VERSION} (burla-node ${VERSION})`)
+      this.leaveOut(
+        peerId,
+        name,
+        `it speaks protocol ${protocol} (burla-node ${version}), and this client speaks ${PROTOCOL_VERSION} (burla-node ${VERSION})`
+      )
     }
     return [...this.mesh.nodes.values()].filter(node => !this.#leftOut.has(node.peerId))
   }

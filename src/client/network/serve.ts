@@ -2,7 +2,14 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import type { MessagePort } from 'node:worker_threads'
 import { type Invite, meshIdOf } from '../../protocol/token.js'
 import { ClientMesh } from './client-mesh.js'
-import { type FromNetwork, type JobEvent, type JobRequest, type Target, type ToNetwork, transferable } from './messages.js'
+import {
+  type FromNetwork,
+  type JobEvent,
+  type JobRequest,
+  type Target,
+  type ToNetwork,
+  transferable
+} from './messages.js'
 import { errorEvent, type OwnedJob } from './owned-job.js'
 
 /** How long an exiting script waits for nodes to hear that its jobs are over. */
@@ -17,7 +24,9 @@ export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<In
   function connect({ mesh, home }: Target): Promise<ClientMesh> {
     const id = mesh ? meshIdOf(mesh.key) : 'embedded'
     if (!meshes.has(id)) {
-      const connecting = (mesh ? Promise.resolve(mesh) : startEmbeddedNode()).then(invite => ClientMesh.connect(invite, mesh?.mdns ?? false, home))
+      const connecting = (mesh ? Promise.resolve(mesh) : startEmbeddedNode()).then(invite =>
+        ClientMesh.connect(invite, mesh?.mdns ?? false, home)
+      )
       meshes.set(id, connecting)
       // The job that is waiting for it reports the failure, and the next one tries again.
       connecting.catch(() => meshes.delete(id))
@@ -34,7 +43,14 @@ export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<In
   async function run(jobId: string, request: JobRequest): Promise<void> {
     jobs.set(jobId, undefined)
     try {
-      const job = await (await connect(request.target)).start(jobId, request, event => post(jobId, event), () => !jobs.has(jobId))
+      const job = await (
+        await connect(request.target)
+      ).start(
+        jobId,
+        request,
+        event => post(jobId, event),
+        () => !jobs.has(jobId)
+      )
       jobs.set(jobId, job)
       await job?.finished
     } catch (error) {

@@ -40,7 +40,8 @@ function walk(roots: string[], loadedBy: Map<string, string[]>): Found[] {
   const found: Found[] = []
   const indexes = new Map<string, number>()
   const indexOf = (dir: string, name: string, optional: boolean): number => {
-    if (!indexes.has(dir)) indexes.set(dir, found.push({ dir, name, optional, json: readPackageJson(dir), dependencies: [] }) - 1)
+    if (!indexes.has(dir))
+      indexes.set(dir, found.push({ dir, name, optional, json: readPackageJson(dir), dependencies: [] }) - 1)
     return indexes.get(dir)!
   }
   for (const dir of roots) indexOf(dir, installedName(dir), false)
@@ -52,18 +53,30 @@ function walk(roots: string[], loadedBy: Map<string, string[]>): Found[] {
     }
   }
   // What is loaded but not declared goes last, so that the rest keep their places whatever this run has loaded.
-  const undeclared = found.flatMap(one => loadedBy.get(one.dir) ?? []).filter(dir => !indexes.has(dir) && packageDirOf(dir) === dir)
+  const undeclared = found
+    .flatMap(one => loadedBy.get(one.dir) ?? [])
+    .filter(dir => !indexes.has(dir) && packageDirOf(dir) === dir)
   return undeclared.length === 0 ? found : walk([...roots, ...new Set(undeclared.sort())], loadedBy)
 }
 
 async function describe({ dir, name, json, optional, dependencies }: Found, cache: Cache): Promise<Package> {
   const { archive, addon } = await packFolder(dir, cache).catch((error: unknown) => {
-    throw (error as { syscall?: string }).syscall ? new SerializationError(`The package ${name} cannot be read from ${dir}: ${messageOf(error)}`) : error
+    throw (error as { syscall?: string }).syscall
+      ? new SerializationError(`The package ${name} cannot be read from ${dir}: ${messageOf(error)}`)
+      : error
   })
   const forOnePlatform = json.os !== undefined || json.cpu !== undefined
   const needs = addon === 'abi' ? 'abi' : addon === 'napi' || (forOnePlatform && optional) ? 'platform' : 'nothing'
   const version = /^\d[\w.+-]*$/.test(json.version ?? '') ? json.version! : '0.0.0'
-  return { name, published: json.name ?? basename(dir), version, archive, needs, variant: forOnePlatform && optional, dependencies }
+  return {
+    name,
+    published: json.name ?? basename(dir),
+    version,
+    archive,
+    needs,
+    variant: forOnePlatform && optional,
+    dependencies
+  }
 }
 
 /** Installed packages do not change under a running script, so their folders are read once. */
@@ -81,7 +94,11 @@ export async function buildManifest(roots: string[], loadedBy: Map<string, strin
     manifests.set(key, validate(Manifest, { platform: thisPlatform(), packages }))
   } catch (error) {
     const culprit = packages[Number(/packages\.(\d+)/.exec(messageOf(error))?.[1])]
-    throw new SerializationError(culprit ? `The package ${culprit.name} has a name that npm does not allow.` : `The function needs ${packages.length} packages, which is too many.`)
+    throw new SerializationError(
+      culprit
+        ? `The package ${culprit.name} has a name that npm does not allow.`
+        : `The function needs ${packages.length} packages, which is too many.`
+    )
   }
   return manifests.get(key)!
 }

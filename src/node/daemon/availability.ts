@@ -21,7 +21,8 @@ export class Availability {
     paused: boolean,
     private readonly onChange: (state: NodeAvailability) => void
   ) {
-    if (idleMinutes !== undefined && !canSeeActivity) throw new ConfigurationError('--when-idle works on Linux and macOS only. Use --hours, or `pause` and `resume`.')
+    if (idleMinutes !== undefined && !canSeeActivity)
+      throw new ConfigurationError('--when-idle works on Linux and macOS only. Use --hours, or `pause` and `resume`.')
     this.#facts.paused = paused
     this.#hours = hours === undefined ? undefined : parseHours(hours)
     this.#idleAfterMs = idleMinutes && idleMinutes * 60_000
@@ -45,7 +46,12 @@ export class Availability {
   update(change: { leaving?: boolean; paused?: boolean; inUse?: boolean }): void {
     const { leaving, paused, inUse } = Object.assign(this.#facts, change)
     const offHours = this.#hours !== undefined && !isWithin(this.#hours, new Date())
-    const reasons = [[paused, 'paused'], [offHours, 'off-hours'], [inUse, 'in-use'], [leaving, 'leaving']] as const
+    const reasons = [
+      [paused, 'paused'],
+      [offHours, 'off-hours'],
+      [inUse, 'in-use'],
+      [leaving, 'leaving']
+    ] as const
     const state = reasons.find(([applies]) => applies)?.[1] ?? 'working'
     if (state !== this.state) this.onChange((this.state = state))
   }

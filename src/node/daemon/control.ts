@@ -34,19 +34,29 @@ async function dial(path: string): Promise<Socket | undefined> {
 }
 
 /** Resolves to undefined if no daemon runs from this home on this machine. */
-export async function askDaemon(home: string, request: ControlRequest, timeoutMs = 5000): Promise<DaemonInfo | undefined> {
+export async function askDaemon(
+  home: string,
+  request: ControlRequest,
+  timeoutMs = 5000
+): Promise<DaemonInfo | undefined> {
   const socket = await dial(controlSocketPath(machineDir(home)))
   if (!socket) return undefined
   socket.setTimeout(timeoutMs, () => socket.push(null))
   socket.write(`${JSON.stringify(request)}\n`)
   const line = await firstLine(socket).catch(() => undefined)
   socket.destroy()
-  if (!line) throw new ConfigurationError(`A daemon is already running with BURLA_HOME=${home}, but it does not answer. It may be suspended.`)
+  if (!line)
+    throw new ConfigurationError(
+      `A daemon is already running with BURLA_HOME=${home}, but it does not answer. It may be suspended.`
+    )
   return JSON.parse(line) as DaemonInfo
 }
 
 /** The socket is also the lock on this home: unlike a pid file, it cannot seem alive after its process has died. */
-export async function listenForControl(home: string, answer: (request: ControlRequest) => Promise<DaemonInfo>): Promise<Server> {
+export async function listenForControl(
+  home: string,
+  answer: (request: ControlRequest) => Promise<DaemonInfo>
+): Promise<Server> {
   const dir = machineDir(home)
   const server = createServer(socket => {
     socket.on('error', () => {})
@@ -60,11 +70,14 @@ export async function listenForControl(home: string, answer: (request: ControlRe
       await once(server.listen(controlSocketPath(dir)), 'listening')
       return server
     } catch (error) {
-      if (codeOf(error) !== 'EADDRINUSE' || attempt > 1) throw error instanceof ConfigurationError ? error : writeError(dir, error)
+      if (codeOf(error) !== 'EADDRINUSE' || attempt > 1)
+        throw error instanceof ConfigurationError ? error : writeError(dir, error)
     }
     const running = await askDaemon(home, { command: 'info' })
     if (running) {
-      throw new ConfigurationError(`A daemon is already running with BURLA_HOME=${home} (pid ${running.pid}).\nStop it first, or give this one another BURLA_HOME.`)
+      throw new ConfigurationError(
+        `A daemon is already running with BURLA_HOME=${home} (pid ${running.pid}).\nStop it first, or give this one another BURLA_HOME.`
+      )
     }
     rmSync(controlSocketPath(dir), { force: true })
   }

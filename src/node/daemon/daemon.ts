@@ -132,7 +132,19 @@ export class Daemon {
     const mdns = mdnsAllowed() && !isLoopback(host)
     const port = await choosePort(host, settings.port, saved.lastPort)
     const identity = { name, key: invite.key, seed: Buffer.from(saved.seed, 'hex') }
-    const node = (this.#node = await Node.create({ ...identity, cpus: settings.cpus, ramGb: settings.ramGb, hasGrowCommand: growCommand !== undefined, host, port, addresses, mdns, cacheRoot: machineDir(login.home), cacheGb, embedded: false }))
+    const node = (this.#node = await Node.create({
+      ...identity,
+      cpus: settings.cpus,
+      ramGb: settings.ramGb,
+      hasGrowCommand: growCommand !== undefined,
+      host,
+      port,
+      addresses,
+      mdns,
+      cacheRoot: machineDir(login.home),
+      cacheGb,
+      embedded: false
+    }))
     const { mesh } = node
     this.#watchNodes(node, invite.key)
     this.#watchForeignMeshes(node, addresses, token === undefined)
@@ -147,21 +159,35 @@ export class Daemon {
 
     const isNewHere = !isNewMesh && meshIdOf(invite.key) !== login.savedMeshId()
     const met = await firstContact(mesh, mdns && isNewHere, CONTACT_MS)
-    if (isNewHere && keyWasRejected(mesh, addresses)) throw unreachableError(mesh)
-    if (isNewHere && !met) this.#warn('No other node answers yet. This one keeps trying; check that they are running and that no firewall blocks their port.')
+    if (isNewHere && keyWasRejected(mesh)) throw unreachableError(mesh)
+    if (isNewHere && !met)
+      this.#warn(
+        'No other node answers yet. This one keeps trying; check that they are running and that no firewall blocks their port.'
+      )
     if (settings.port === undefined && mesh.port !== DEFAULT_PORT && mesh.port !== saved.lastPort) {
       this.#warn(`Port ${DEFAULT_PORT} is in use, so this node listens on ${mesh.port}.`)
     }
 
     file.write({ ...saved, settings, lastPort: mesh.port })
-    const backup = login.save({ key: invite.key, addresses: [...new Set([...mesh.nodeAddresses(), ...invite.addresses])] })
+    const backup = login.save({
+      key: invite.key,
+      addresses: [...new Set([...mesh.nodeAddresses(), ...invite.addresses])]
+    })
     if (backup) this.#warn(`This machine was in another mesh. That one's key is now in ${backup}.`)
 
     const early = this.#early!
     this.#early = undefined
     const { cpus, ramGb, addresses: listening } = mesh.self()!
-    this.#emit({ event: 'ready', name, peerId: mesh.peerId, addresses: listening.map(address => `${address}/p2p/${mesh.peerId}`), cpus, ramGb })
-    if (isNewMesh) this.#emit({ event: 'mesh-created', token: encodeToken({ key: invite.key, addresses: mesh.nodeAddresses() }) })
+    this.#emit({
+      event: 'ready',
+      name,
+      peerId: mesh.peerId,
+      addresses: listening.map(address => `${address}/p2p/${mesh.peerId}`),
+      cpus,
+      ramGb
+    })
+    if (isNewMesh)
+      this.#emit({ event: 'mesh-created', token: encodeToken({ key: invite.key, addresses: mesh.nodeAddresses() }) })
     for (const event of early) this.#emit(event)
   }
 
@@ -186,9 +212,11 @@ export class Daemon {
       const subject = known.includes(address) ? address : 'the LAN'
       if (failure !== 'wrong-key' || mentioned.has(subject)) return
       mentioned.add(subject)
-      const how = 'To join that one, run `burla-node invite` there, then stop this node and run `burla-node join TOKEN`.'
+      const how =
+        'To join that one, run `burla-node invite` there, then stop this node and run `burla-node join TOKEN`.'
       if (subject === address) this.#warn(`The node at ${formatAddress(address)} has a different mesh key. ${how}`)
-      else if (bare && mesh.nodes.size === 0) this.#warn(`Another mesh is on this LAN, with a node at ${formatAddress(address)}. ${how}`)
+      else if (bare && mesh.nodes.size === 0)
+        this.#warn(`Another mesh is on this LAN, with a node at ${formatAddress(address)}. ${how}`)
     })
   }
 }

@@ -29,7 +29,8 @@ export class Grower {
     const { growCommand, growEverySeconds = DEFAULT_GROW_EVERY_SECONDS } = this.settings
     // Several nodes may have the command so that one is always on; the lowest peer id runs it.
     const isOurs = ![...this.mesh.nodes.values()].some(node => node.hasGrowCommand && node.peerId < this.mesh.peerId)
-    if (growCommand && isOurs && !this.#running && performance.now() - this.#ranAtMs >= growEverySeconds * 1000) this.#run(growCommand, advert)
+    if (growCommand && isOurs && !this.#running && performance.now() - this.#ranAtMs >= growEverySeconds * 1000)
+      this.#run(growCommand, advert)
   }
 
   /** The command is the node's own. All that comes from the job is numbers, in variables. */
@@ -37,12 +38,24 @@ export class Grower {
     this.#running = true
     this.#ranAtMs = performance.now()
     this.emit({ event: 'grow', action: 'running the grow command' })
-    const wanted = { BURLA_GROW_CPUS: `${needs.milliCpus / 1000}`, BURLA_GROW_RAM_GB: `${needs.ramMb / 1024}`, BURLA_GROW_SLOTS: `${open}` }
-    const child = spawn(command, { shell: true, env: { ...process.env, ...wanted }, stdio: ['ignore', 2, 2], timeout: COMMAND_MS, killSignal: 'SIGKILL' })
+    const wanted = {
+      BURLA_GROW_CPUS: `${needs.milliCpus / 1000}`,
+      BURLA_GROW_RAM_GB: `${needs.ramMb / 1024}`,
+      BURLA_GROW_SLOTS: `${open}`
+    }
+    const child = spawn(command, {
+      shell: true,
+      env: { ...process.env, ...wanted },
+      stdio: ['ignore', 2, 2],
+      timeout: COMMAND_MS,
+      killSignal: 'SIGKILL'
+    })
     const finish = (problem?: string): void => {
       this.#running = false
       if (problem) this.emit({ event: 'warning', message: `The grow command failed: ${problem}.` })
     }
-    child.on('error', error => finish(error.message)).on('exit', (code, signal) => finish(code === 0 ? undefined : `it ended with ${code ?? signal}`))
+    child
+      .on('error', error => finish(error.message))
+      .on('exit', (code, signal) => finish(code === 0 ? undefined : `it ended with ${code ?? signal}`))
   }
 }

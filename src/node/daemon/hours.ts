@@ -17,7 +17,10 @@ function parsePeriod(text: string): Hours | undefined {
   const [from, to] = [Number(fromHour) * 60 + Number(fromMinute), Number(toHour) * 60 + Number(toMinute)]
   if (first < 0 || last < 0 || from >= DAY_MINUTES || to > DAY_MINUTES || from === to) return undefined
   const length = to > from ? to - from : to + DAY_MINUTES - from
-  return Array.from({ length: ((last - first + 7) % 7) + 1 }, (_, day) => ({ start: (first + day) * DAY_MINUTES + from, length }))
+  return Array.from({ length: ((last - first + 7) % 7) + 1 }, (_, day) => ({
+    start: (first + day) * DAY_MINUTES + from,
+    length
+  }))
 }
 
 /** Periods such as `Mon-Fri 19:00-07:00, Sat-Sun`. One that passes midnight belongs to the day on which it starts. */
@@ -25,7 +28,9 @@ export function parseHours(typed: string): Hours {
   return typed.split(/[,;]/).flatMap(part => {
     const period = parsePeriod(part.toLowerCase().replace(/[–—]/g, '-').replace(/\s+/g, ' ').trim())
     if (period) return period
-    throw new ConfigurationError(`--hours: ${JSON.stringify(part.trim())} is not a period. Write days, times or both, such as "19-7" or "Mon-Fri 19:00-07:00, Sat-Sun".`)
+    throw new ConfigurationError(
+      `--hours: ${JSON.stringify(part.trim())} is not a period. Write days, times or both, such as "19-7" or "Mon-Fri 19:00-07:00, Sat-Sun".`
+    )
   })
 }
 

@@ -10,8 +10,13 @@ async function isFree(host: string, port: number): Promise<boolean> {
     await once(server.listen(port, host), 'listening')
   } catch (error) {
     if (codeOf(error) === 'EADDRINUSE') return false
-    if (codeOf(error) === 'EADDRNOTAVAIL') throw new ConfigurationError(`${host} is not an address of this machine. Pass another with --host; 0.0.0.0 means all.`)
-    throw new ConfigurationError(`Port ${port} on ${host} cannot be used: ${messageOf(error)}. Pass another with --port.`)
+    if (codeOf(error) === 'EADDRNOTAVAIL')
+      throw new ConfigurationError(
+        `${host} is not an address of this machine. Pass another with --host; 0.0.0.0 means all.`
+      )
+    throw new ConfigurationError(
+      `Port ${port} on ${host} cannot be used: ${messageOf(error)}. Pass another with --port.`
+    )
   }
   await once(server.close(), 'close')
   return true
@@ -21,8 +26,11 @@ async function isFree(host: string, port: number): Promise<boolean> {
 export async function choosePort(host: string, wanted: number | undefined, last: number | undefined): Promise<number> {
   if (wanted) {
     if (await isFree(host, wanted)) return wanted
-    throw new ConfigurationError(`Port ${wanted} is already in use on this machine. Pass another with --port, or --port 0 for any free one.`)
+    throw new ConfigurationError(
+      `Port ${wanted} is already in use on this machine. Pass another with --port, or --port 0 for any free one.`
+    )
   }
-  for (const port of [last, wanted ?? DEFAULT_PORT, 0]) if (port !== undefined && (await isFree(host, port))) return port
+  for (const port of [last, wanted ?? DEFAULT_PORT, 0])
+    if (port !== undefined && (await isFree(host, port))) return port
   return 0
 }

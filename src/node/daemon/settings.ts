@@ -6,8 +6,21 @@ import { address, amount, count, hash, label, list, text } from '../../protocol/
 import { machineName } from '../platform/system.js'
 
 /** The flags of `join`. Each is kept until it is given again, so that a restart needs none. */
-const Settings = v.partial(v.object({ name: label, cpus: amount, ramGb: amount, host: label, port: count, peers: list(address, 256), cacheGb: amount,
- hours: text, idleMinutes: amount, growCommand: text, growEverySeconds: amount }))
+const Settings = v.partial(
+  v.object({
+    name: label,
+    cpus: amount,
+    ramGb: amount,
+    host: label,
+    port: count,
+    peers: list(address, 256),
+    cacheGb: amount,
+    hours: text,
+    idleMinutes: amount,
+    growCommand: text,
+    growEverySeconds: amount
+  })
+)
 export type Settings = v.InferOutput<typeof Settings>
 
 const Saved = v.object({ seed: hash, settings: Settings, lastPort: v.optional(count), paused: v.optional(v.boolean()) })
@@ -19,7 +32,12 @@ export function machineDir(home: string): string {
 }
 
 export function nodeFile(home: string): StoredFile<SavedNode> {
-  return new StoredFile(join(machineDir(home), 'node.json'), 1, Saved, 'Delete it, and this node starts with a new identity and default settings.')
+  return new StoredFile(
+    join(machineDir(home), 'node.json'),
+    1,
+    Saved,
+    'Delete it, and this node starts with a new identity and default settings.'
+  )
 }
 
 export function newNode(): SavedNode {

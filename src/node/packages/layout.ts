@@ -11,7 +11,8 @@ import { npmInstall } from './npm-install.js'
 
 const FETCHES_AT_ONCE = 8
 
-const describePlatform = ({ os, arch, libc, abi }: Platform): string => `${os}-${arch}${os === 'linux' ? `-${libc}` : ''} with Node ABI ${abi}`
+const describePlatform = ({ os, arch, libc, abi }: Platform): string =>
+  `${os}-${arch}${os === 'linux' ? `-${libc}` : ''} with Node ABI ${abi}`
 
 /**
  * One job's packages on this node. Each gets a `node_modules` of its own, with links to exactly the dependencies
@@ -34,18 +35,21 @@ export class Layout {
 
   async build(fetch: (blob: BlobRef) => Promise<void>, signal: AbortSignal): Promise<void> {
     const { packages } = this.manifest
-    if (packages.some(one => one.dependencies.some(index => index >= packages.length))) throw new ProtocolError('a package depends on one that is not listed')
+    if (packages.some(one => one.dependencies.some(index => index >= packages.length)))
+      throw new ProtocolError('a package depends on one that is not listed')
     await this.cache.addFolder(this.name, async draft => {
       const dirs = this.packageDirs(draft)
       const queue = packages.entries()
       const sizes: number[] = []
       const fetchers = Array.from({ length: FETCHES_AT_ONCE }, async () => {
-        for (const [index, one] of queue) if (this.#copyWorks(one)) sizes.push(await this.#unpack(one.archive, dirs[index]!, fetch))
+        for (const [index, one] of queue)
+          if (this.#copyWorks(one)) sizes.push(await this.#unpack(one.archive, dirs[index]!, fetch))
       })
       // All must have stopped writing before a failure removes the folder.
       for (const outcome of await Promise.allSettled(fetchers)) if (outcome.status === 'rejected') throw outcome.reason
       for (const [index, one] of packages.entries()) {
-        if (!this.#copyWorks(one) && !one.variant) sizes.push(await this.#install(one, join(draft, String(index)), signal))
+        if (!this.#copyWorks(one) && !one.variant)
+          sizes.push(await this.#install(one, join(draft, String(index)), signal))
       }
       this.#link(draft, dirs)
       return sizes.reduce((sum, bytes) => sum + bytes, 0)
@@ -70,7 +74,9 @@ export class Layout {
   }
 
   #copyWorks(one: Package): boolean {
-    const variants = one.dependencies.map(index => this.manifest.packages[index]!).filter(dependency => dependency.variant)
+    const variants = one.dependencies
+      .map(index => this.manifest.packages[index]!)
+      .filter(dependency => dependency.variant)
     return this.#loadsHere(one) && variants.every(variant => this.#loadsHere(variant))
   }
 
@@ -93,7 +99,11 @@ export class Layout {
       linked.add(path)
       mkdirSync(dirname(path), { recursive: true })
       // A junction cannot be relative, so it names where the folder is about to be.
-      symlinkSync(FOLDER_LINK === 'junction' ? finalDirs[index]! : relative(dirname(path), dirs[index]!), path, FOLDER_LINK)
+      symlinkSync(
+        FOLDER_LINK === 'junction' ? finalDirs[index]! : relative(dirname(path), dirs[index]!),
+        path,
+        FOLDER_LINK
+      )
     }
     for (const [index, one] of packages.entries()) {
       for (const dependency of one.dependencies) link(join(draft, String(index)), dependency)

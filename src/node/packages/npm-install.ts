@@ -17,7 +17,12 @@ function folderBytes(dir: string): number {
 
 /** Holds the package's own dependencies at the client's versions, where the client has just one of each. */
 function versionsOf(packages: Package[], except: Package): Record<string, string> {
-  const unambiguous = packages.filter(one => one.name !== except.name && one.name === one.published && packages.every(other => other.name !== one.name || other.version === one.version))
+  const unambiguous = packages.filter(
+    one =>
+      one.name !== except.name &&
+      one.name === one.published &&
+      packages.every(other => other.name !== one.name || other.version === one.version)
+  )
   return Object.fromEntries(unambiguous.map(({ name, version }) => [name, version]))
 }
 
@@ -27,14 +32,40 @@ export async function npmInstall(wanted: Package, all: Package[], dir: string, s
   const dependencies = { [name]: name === published ? version : `npm:${published}@${version}` }
   mkdirSync(dir, { recursive: true })
   // The client runs this package already, so its build script is as trusted as the function is.
-  writeFileSync(join(dir, 'package.json'), JSON.stringify({ private: true, dependencies, overrides: versionsOf(all, wanted), allowScripts: { [published]: true } }))
+  writeFileSync(
+    join(dir, 'package.json'),
+    JSON.stringify({
+      private: true,
+      dependencies,
+      overrides: versionsOf(all, wanted),
+      allowScripts: { [published]: true }
+    })
+  )
   // Under `npx` or `npm run`, these point npm at the project that the daemon was started from.
-  const inherited = Object.entries(process.env).filter(([key]) => !/^(BURLA_|npm_config_(local_)?prefix$|npm_config_(workspaces?|global)$)/i.test(key))
+  const inherited = Object.entries(process.env).filter(
+    ([key]) => !/^(BURLA_|npm_config_(local_)?prefix$|npm_config_(workspaces?|global)$)/i.test(key)
+  )
   try {
-    const options = { cwd: dir, env: { ...Object.fromEntries(inherited), PATH: pathWithNode() }, shell: NPM_COMMAND.shell, timeout: INSTALL_MS, maxBuffer: Infinity, signal }
-    await promisify(execFile)(NPM_COMMAND.file, ['install', '--no-audit', '--no-fund', '--no-package-lock', '--fetch-retries=0', '--loglevel=error'], options)
+    const options = {
+      cwd: dir,
+      env: { ...Object.fromEntries(inherited), PATH: pathWithNode() },
+      shell: NPM_COMMAND.shell,
+      timeout: INSTALL_MS,
+      maxBuffer: Infinity,
+      signal
+    }
+    await promisify(execFile)(
+      NPM_COMMAND.file,
+      ['install', '--no-audit', '--no-fund', '--no-package-lock', '--fetch-retries=0', '--loglevel=error'],
+      options
+    )
   } catch (error) {
-    const said = ((error as { stderr?: string }).stderr || messageOf(error)).trim().split('\n').slice(0, 3).join(' ').slice(0, 500)
+    const said = ((error as { stderr?: string }).stderr || messageOf(error))
+      .trim()
+      .split('\n')
+      .slice(0, 3)
+      .join(' ')
+      .slice(0, 500)
     throw new Error(codeOf(error) === 'ENOENT' ? 'this node has no npm' : `npm failed: ${said}`, { cause: error })
   }
   return folderBytes(dir)

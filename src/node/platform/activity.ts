@@ -9,14 +9,24 @@ export const canSeeActivity = isLinux || process.platform === 'darwin'
 
 /** What a tool prints, or nothing if this machine lacks it. */
 async function ask(command: string, ...args: string[]): Promise<string> {
-  return promisify(execFile)(command, args, { timeout: ASK_MS }).then(({ stdout }) => stdout, () => '')
+  return promisify(execFile)(command, args, { timeout: ASK_MS }).then(
+    ({ stdout }) => stdout,
+    () => ''
+  )
 }
 
 /** A key press in a terminal, local or over SSH, updates its access time, to within 8 s. `w` goes by the same. */
 function terminalIdleMs(): number {
   try {
-    const terminals = [...readdirSync('/dev').filter(name => /^tty\d+$/.test(name)), ...readdirSync('/dev/pts').filter(name => name !== 'ptmx').map(name => `pts/${name}`)]
-    return Date.now() - Math.max(...terminals.map(name => statSync(`/dev/${name}`, { throwIfNoEntry: false })?.atimeMs ?? 0))
+    const terminals = [
+      ...readdirSync('/dev').filter(name => /^tty\d+$/.test(name)),
+      ...readdirSync('/dev/pts')
+        .filter(name => name !== 'ptmx')
+        .map(name => `pts/${name}`)
+    ]
+    return (
+      Date.now() - Math.max(...terminals.map(name => statSync(`/dev/${name}`, { throwIfNoEntry: false })?.atimeMs ?? 0))
+    )
   } catch {
     return Infinity
   }
@@ -27,8 +37,12 @@ async function desktopIdleMs(): Promise<number> {
   const exact = process.env.DISPLAY && !process.env.WAYLAND_DISPLAY ? await ask('xprintidle') : ''
   if (/^\d+\s*$/.test(exact)) return Number(exact)
   const session = (await ask('loginctl', 'show-seat', 'seat0', '--property=ActiveSession', '--value')).trim()
-  const facts = session && (await ask('loginctl', 'show-session', session, '--property=Type', '--property=Class', '--property=IdleHint'))
-  return /^Type=(x11|wayland)$/m.test(facts) && /^Class=user$/m.test(facts) && /^IdleHint=no$/m.test(facts) ? 0 : Infinity
+  const facts =
+    session &&
+    (await ask('loginctl', 'show-session', session, '--property=Type', '--property=Class', '--property=IdleHint'))
+  return /^Type=(x11|wayland)$/m.test(facts) && /^Class=user$/m.test(facts) && /^IdleHint=no$/m.test(facts)
+    ? 0
+    : Infinity
 }
 
 /** How long since a person last used this machine. */

@@ -19,7 +19,13 @@ function statOf(pid: number): Stat | undefined {
   const fields = text.slice(text.lastIndexOf(')') + 2).split(' ')
   if (fields.length < 20) return undefined
   const cpuTicks = fields.slice(11, 15).reduce((sum, field) => sum + Number(field), 0)
-  return { isZombie: fields[0] === 'Z', parent: Number(fields[1]), session: Number(fields[3]), cpuTicks, startedAt: fields[19]! }
+  return {
+    isZombie: fields[0] === 'Z',
+    parent: Number(fields[1]),
+    session: Number(fields[3]),
+    cpuTicks,
+    startedAt: fields[19]!
+  }
 }
 
 /** Mapped files are left out: the kernel can drop them, and all workers share Node's own. */
@@ -38,7 +44,10 @@ function proportionalMb(pid: number): number {
 /** The most memory that this process has had. `ru_maxrss` is quicker, but starts at that of the parent. */
 export function ownPeakMb(): number {
   const status = readOrEmpty('/proc/self/status')
-  return (isLinux ? (fieldIn(status, 'VmHWM') ?? 0) - (fieldIn(status, 'RssFile') ?? 0) : process.resourceUsage().maxRSS) / 1024
+  return (
+    (isLinux ? (fieldIn(status, 'VmHWM') ?? 0) - (fieldIn(status, 'RssFile') ?? 0) : process.resourceUsage().maxRSS) /
+    1024
+  )
 }
 
 function allPids(): number[] {
@@ -58,7 +67,8 @@ export class ProcessTable {
   /** Looks only at processes that are new since the last call. */
   refresh(): void {
     const pids = new Set(allPids())
-    for (const { descendants } of this.#workers.values()) for (const pid of descendants.keys()) if (!pids.has(pid)) descendants.delete(pid)
+    for (const { descendants } of this.#workers.values())
+      for (const pid of descendants.keys()) if (!pids.has(pid)) descendants.delete(pid)
     for (const pid of pids) if (!this.#seen.has(pid) && !this.#workers.has(pid)) this.#classify(pid)
     this.#seen = pids
   }
@@ -77,7 +87,10 @@ export class ProcessTable {
 
   /** Of this process and all that it has started, living or not. */
   cpuSeconds(): number {
-    const pids = [process.pid, ...[...this.#workers].flatMap(([worker, { descendants }]) => [worker, ...descendants.keys()])]
+    const pids = [
+      process.pid,
+      ...[...this.#workers].flatMap(([worker, { descendants }]) => [worker, ...descendants.keys()])
+    ]
     return pids.reduce((ticks, pid) => ticks + (statOf(pid)?.cpuTicks ?? 0), 0) / TICKS_PER_SECOND
   }
 
@@ -98,7 +111,9 @@ export class ProcessTable {
     const stat = statOf(pid)
     if (!stat) return
     const workers = [...this.#workers]
-    let found = workers.find(([worker, { descendants }]) => worker === stat.session || worker === stat.parent || descendants.has(stat.parent))
+    let found = workers.find(
+      ([worker, { descendants }]) => worker === stat.session || worker === stat.parent || descendants.has(stat.parent)
+    )
     if (!found) {
       const environment = readOrEmpty(`/proc/${pid}/environ`)
       found = workers.find(([, { mark }]) => environment.includes(Buffer.from(mark).toString('latin1')))

@@ -35,7 +35,8 @@ export function yieldToTheOwner(pid: number): void {
 
 export function killTree(pid: number): void {
   try {
-    if (isWindows) spawn('taskkill', ['/pid', String(pid), '/t', '/f'], { stdio: 'ignore', windowsHide: true }).on('error', () => {})
+    if (isWindows)
+      spawn('taskkill', ['/pid', String(pid), '/t', '/f'], { stdio: 'ignore', windowsHide: true }).on('error', () => {})
     else process.kill(-pid, 'SIGKILL')
   } catch {
     // Nothing of it is left.
@@ -57,7 +58,11 @@ export class Reaper {
 
   constructor(scratchRoot: string) {
     if (isWindows) return
-    this.#child = spawn('/bin/sh', ['-c', REAPER_SCRIPT, 'burla-node-reaper', scratchRoot], { stdio: ['pipe', 'ignore', 'ignore'], detached: true, env: { PATH: process.env.PATH } })
+    this.#child = spawn('/bin/sh', ['-c', REAPER_SCRIPT, 'burla-node-reaper', scratchRoot], {
+      stdio: ['pipe', 'ignore', 'ignore'],
+      detached: true,
+      env: { PATH: process.env.PATH }
+    })
     this.#child.on('error', () => {}).stdin!.on('error', () => {})
   }
 

@@ -39,6 +39,7 @@ export function controlSocketPath(dir: string): string {
   if (Buffer.byteLength(join(dir, 'daemon.sock')) <= MAX_SOCKET_PATH) return join(dir, 'daemon.sock')
   const shortDir = join(tmpdir(), name)
   mkdirSync(shortDir, { recursive: true, mode: 0o700 })
-  if (statSync(shortDir).uid !== process.getuid!()) throw new ConfigurationError(`${shortDir} belongs to another user. Set BURLA_HOME to a shorter path.`)
+  if (statSync(shortDir).uid !== process.getuid!())
+    throw new ConfigurationError(`${shortDir} belongs to another user. Set BURLA_HOME to a shorter path.`)
   return join(shortDir, 'daemon.sock')
 }

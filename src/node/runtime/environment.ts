@@ -4,7 +4,15 @@ import type { Needs } from '../../protocol/messages/membership.js'
 import { thisRegion } from '../../protocol/platform.js'
 
 /** Numeric libraries otherwise start a thread per core in every worker. */
-const THREAD_COUNTS = ['OMP_NUM_THREADS', 'OPENBLAS_NUM_THREADS', 'MKL_NUM_THREADS', 'NUMEXPR_NUM_THREADS', 'VECLIB_MAXIMUM_THREADS', 'RAYON_NUM_THREADS', 'VIPS_CONCURRENCY']
+const THREAD_COUNTS = [
+  'OMP_NUM_THREADS',
+  'OPENBLAS_NUM_THREADS',
+  'MKL_NUM_THREADS',
+  'NUMEXPR_NUM_THREADS',
+  'VECLIB_MAXIMUM_THREADS',
+  'RAYON_NUM_THREADS',
+  'VIPS_CONCURRENCY'
+]
 
 /** What programs need in order to run on this machine. Nothing else of the daemon's, and so no key, gets through. */
 const INHERITED =
@@ -29,9 +37,16 @@ export interface JobEnvironment {
 export function jobEnvironment(spec: JobSpec, needs: Needs): JobEnvironment {
   const threads = String(Math.max(1, Math.floor(needs.milliCpus / 1000)))
   const own = Object.fromEntries(spec.env)
-  const locale = spec.locale && spec.locale !== thisRegion().locale && !own.LANG ? { LC_ALL: `${spec.locale.replace('-', '_')}.UTF-8` } : undefined
+  const locale =
+    spec.locale && spec.locale !== thisRegion().locale && !own.LANG
+      ? { LC_ALL: `${spec.locale.replace('-', '_')}.UTF-8` }
+      : undefined
   return {
     atStart: { ...locale, ...own },
-    atLoad: { ...Object.fromEntries(THREAD_COUNTS.map(name => [name, process.env[name] ?? threads])), ...(spec.timeZone && { TZ: spec.timeZone }), ...own }
+    atLoad: {
+      ...Object.fromEntries(THREAD_COUNTS.map(name => [name, process.env[name] ?? threads])),
+      ...(spec.timeZone && { TZ: spec.timeZone }),
+      ...own
+    }
   }
 }

@@ -105,7 +105,8 @@ export class JobWorker {
   }
 
   #onMessage(message: FromWorker): void {
-    if (message.type === 'output') return this.#lines.push(message.stream, message.index ?? this.#run?.next, message.payload)
+    if (message.type === 'output')
+      return this.#lines.push(message.stream, message.index ?? this.#run?.next, message.payload)
     // Reports that were on their way still count, so that the blame falls on the call that was running.
     if (this.#verdict && this.#verdictCause() !== 'memory') return
     switch (message.type) {
@@ -154,7 +155,9 @@ export class JobWorker {
     const known = this.#exitAnnounced || run.shard.careful || run.end - run.next === 1
     if (this.#verdict) return known ? this.#verdict.blame : undefined
     if (!this.#loaded || !known) return undefined
-    return /heap out of memory/.test(this.process.stderrTail) ? { cause: 'memory', detail: this.hooks.overLimit ?? 'the JavaScript heap filled up' } : { cause: 'crash', detail: how }
+    return /heap out of memory/.test(this.process.stderrTail)
+      ? { cause: 'memory', detail: this.hooks.overLimit ?? 'the JavaScript heap filled up' }
+      : { cause: 'crash', detail: how }
   }
 
   #onExit(how: string): void {
@@ -168,7 +171,8 @@ export class JobWorker {
     const blame = this.#blame(run, how)
     if (blame) this.hooks.onReport(run.id, { type: 'failure', shard, index: run.next++, ...blame })
     const unexplained = !blame && this.#verdict !== 'stopped' && (this.#loaded || this.#verdict !== undefined)
-    if (run.next < run.end) this.hooks.onReport(run.id, { type: 'return', shard, from: run.next, reason: unexplained ? 'crash' : 'stopped' })
+    if (run.next < run.end)
+      this.hooks.onReport(run.id, { type: 'return', shard, from: run.next, reason: unexplained ? 'crash' : 'stopped' })
     this.#endRun(run)
   }
 }

@@ -27,7 +27,8 @@ export class Lines {
 
   /** Sends all that belongs before a report on the inputs below `end`, including a last line with no newline. */
   flush(end = Infinity): void {
-    for (const stream of ['stdout', 'stderr'] as const) if ((this.#partial[stream].index ?? -1) < end) this.#endLine(stream)
+    for (const stream of ['stdout', 'stderr'] as const)
+      if ((this.#partial[stream].index ?? -1) < end) this.#endLine(stream)
     this.#send()
   }
 
@@ -39,7 +40,11 @@ export class Lines {
 
   /** Lines that were read together travel together. */
   #add(stream: StreamName, index: number | undefined, text: string): void {
-    if (this.#batch && (this.#batch.stream !== stream || this.#batch.index !== index || this.#batch.text.length >= MAX_LOG_LINE_CHARS)) this.#send()
+    if (
+      this.#batch &&
+      (this.#batch.stream !== stream || this.#batch.index !== index || this.#batch.text.length >= MAX_LOG_LINE_CHARS)
+    )
+      this.#send()
     if (!this.#batch) queueMicrotask(() => this.#send())
     this.#batch ??= { stream, index, text: '' }
     this.#batch.text += text

@@ -56,7 +56,8 @@ export class Pool {
   }
 
   retireIdle(forMs = KEEP_IDLE_MS): void {
-    for (const worker of this.#workers) if (worker.isIdle && performance.now() - worker.idleSinceMs >= forMs) worker.stop()
+    for (const worker of this.#workers)
+      if (worker.isIdle && performance.now() - worker.idleSinceMs >= forMs) worker.stop()
   }
 
   close(): void {

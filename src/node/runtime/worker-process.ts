@@ -44,8 +44,17 @@ export class WorkerProcess {
   constructor({ env, heapMb, scratchRoot, reaper, table }: WorkerLaunch) {
     const cwd = mkdtempSync(join(scratchRoot, 'worker-'))
     // V8 collects garbage by these limits, so a call under `funcRam` is not ended for memory that it has let go of.
-    const args = [`--max-old-space-size=${Math.max(heapMb, WORKER_OVERHEAD_MB)}`, ...(heapMb < SMALL_HEAP_MB ? ['--max-semi-space-size=8'] : []), join(import.meta.dirname, 'worker.js')]
-    const child = (this.#child = spawn(process.execPath, args, { ...WORKER_SPAWN_OPTIONS, cwd, env: { ...env, [WORKER_MARK]: cwd }, stdio: ['ignore', 'pipe', 'pipe', 'pipe', 'pipe'] }))
+    const args = [
+      `--max-old-space-size=${Math.max(heapMb, WORKER_OVERHEAD_MB)}`,
+      ...(heapMb < SMALL_HEAP_MB ? ['--max-semi-space-size=8'] : []),
+      join(import.meta.dirname, 'worker.js')
+    ]
+    const child = (this.#child = spawn(process.execPath, args, {
+      ...WORKER_SPAWN_OPTIONS,
+      cwd,
+      env: { ...env, [WORKER_MARK]: cwd },
+      stdio: ['ignore', 'pipe', 'pipe', 'pipe', 'pipe']
+    }))
     const { pid } = child
     if (pid !== undefined) {
       reaper.watch(pid, true)

@@ -46,8 +46,13 @@ export class Definer {
     const filename = fileNameOf(unit, index)
     if (!this.#factories.has(index)) {
       const factory: unknown = inside
-        ? inside(`${factorySource(unit, Math.max(0, unit.line - 1))}\n//# sourceURL=${filename.replace(/\s/g, encodeURIComponent)}`)
-        : new Script(factorySource(unit, 0), { filename, lineOffset: unit.positions ? 0 : unit.line - 1 }).runInThisContext()
+        ? inside(
+            `${factorySource(unit, Math.max(0, unit.line - 1))}\n//# sourceURL=${filename.replace(/\s/g, encodeURIComponent)}`
+          )
+        : new Script(factorySource(unit, 0), {
+            filename,
+            lineOffset: unit.positions ? 0 : unit.line - 1
+          }).runInThisContext()
       this.#factories.set(index, factory as Factory)
     }
     const made = this.#factories.get(index)!(runtime) as object

@@ -1,8 +1,11 @@
 import { readdirSync } from 'node:fs'
+import { PATCHABLE_BUILTINS } from '../../protocol/code.js'
 
 /** What a job could leave behind in a process. Two are compared element by element. */
 function footprint(): unknown[] {
-  const globals = Object.entries(Object.getOwnPropertyDescriptors(globalThis)).filter(([, descriptor]) => descriptor.enumerable)
+  const globals = Object.entries(Object.getOwnPropertyDescriptors(globalThis)).filter(
+    ([, descriptor]) => descriptor.enumerable
+  )
   return [
     process.cwd(),
     readdirSync('.').length,
@@ -11,7 +14,7 @@ function footprint(): unknown[] {
     process.stdout.writable && process.stderr.writable,
     ...process.eventNames().map(name => process.listenerCount(name)),
     ...globals.map(([name]) => name),
-    ...[console, Math, JSON, Date, Object.prototype, Array.prototype].flatMap(object =>
+    ...[console, ...PATCHABLE_BUILTINS].flatMap(object =>
       Object.values(Object.getOwnPropertyDescriptors(object)).map(descriptor => descriptor.value as unknown)
     )
   ]

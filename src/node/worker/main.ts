@@ -60,7 +60,10 @@ async function runShard(shard: Shard): Promise<void> {
 }
 
 function abort(reason: 'cancelled' | 'timeout'): void {
-  const error = reason === 'timeout' ? new FunctionTimeoutError('the call ran out of time') : new JobCancelledError('the call was stopped')
+  const error =
+    reason === 'timeout'
+      ? new FunctionTimeoutError('the call ran out of time')
+      : new JobCancelledError('the call was stopped')
   run?.abort(error)
   if (run?.watchesSignal) void running.then(() => exit(0))
   else exit(0)
@@ -88,10 +91,14 @@ function describeCall(): CurrentCall | undefined {
 redirectOutput(pipe, () => run?.index)
 Object.defineProperty(globalThis, CURRENT_CALL, { value: describeCall })
 const reader = new FrameReader(MAX_PAYLOAD_BYTES, message => onMessage(message as ToWorker))
-fromDaemon.on('data', chunk => reader.push(chunk)).on('error', () => exit(0)).on('end', () => exit(0))
+fromDaemon
+  .on('data', chunk => reader.push(chunk))
+  .on('error', () => exit(0))
+  .on('end', () => exit(0))
 process.on('beforeExit', () => {
   fromDaemon.ref()
-  if (run && !run.watchesSignal) console.error(`burla-node: the call for input ${run.index} waits for a promise that nothing is left to settle.`)
+  if (run && !run.watchesSignal)
+    console.error(`burla-node: the call for input ${run.index} waits for a promise that nothing is left to settle.`)
 })
 process.on('exit', () => {
   run?.flush()

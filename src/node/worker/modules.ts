@@ -7,11 +7,18 @@ import { ConfigurationError, errorClasses } from '../../protocol/errors.js'
 import { importFrom } from '../../protocol/import-from.js'
 
 function refuseNestedJob(): never {
-  throw new ConfigurationError('A function that burla-node is running cannot start jobs of its own. Start them from the script.')
+  throw new ConfigurationError(
+    'A function that burla-node is running cannot start jobs of its own. Start them from the script.'
+  )
 }
 
 /** What `burla-node` exports inside a function. */
-const OWN_API = { currentCall, ...errorClasses, remoteParallelMap: refuseNestedJob, remoteParallelStream: refuseNestedJob }
+const OWN_API = {
+  currentCall,
+  ...errorClasses,
+  remoteParallelMap: refuseNestedJob,
+  remoteParallelStream: refuseNestedJob
+}
 
 /** Loads Node's modules, and those of the packages that the daemon has laid out for this job. */
 export class Modules {
@@ -27,12 +34,17 @@ export class Modules {
   async import(source: ModuleSource): Promise<unknown> {
     if (source.type === 'builtin') return import(`node:${source.id}`)
     if (source.type !== 'package') return this.require(source)
-    return importFrom(this.#referrer(source.index), source.specifier.startsWith('./') ? pathToFileURL(this.#target(source)).href : source.specifier)
+    return importFrom(
+      this.#referrer(source.index),
+      source.specifier.startsWith('./') ? pathToFileURL(this.#target(source)).href : source.specifier
+    )
   }
 
   /** Wrapped, since awaiting a module that exports `then` would call it. */
   async load(source: ModuleSource): Promise<{ exports: unknown }> {
-    return { exports: 'loader' in source && source.loader === 'import' ? await this.import(source) : this.require(source) }
+    return {
+      exports: 'loader' in source && source.loader === 'import' ? await this.import(source) : this.require(source)
+    }
   }
 
   #referrer(index: number): string {
@@ -46,8 +58,16 @@ export class Modules {
 }
 
 export function follow(exports: unknown, path: PathStep[], source: ModuleSource): unknown {
-  const found = path.reduce<unknown>((holder, step) => Reflect.get(Object(holder) as object, typeof step === 'string' ? step : Symbol.for(step[0])), exports)
+  const found = path.reduce<unknown>(
+    (holder, step) => Reflect.get(Object(holder) as object, typeof step === 'string' ? step : Symbol.for(step[0])),
+    exports
+  )
   if (found !== undefined) return found
-  const origin = source.type === 'package' ? `the package ${source.specifier}` : source.type === 'builtin' ? `node:${source.id}` : 'the globals'
+  const origin =
+    source.type === 'package'
+      ? `the package ${source.specifier}`
+      : source.type === 'builtin'
+        ? `node:${source.id}`
+        : 'the globals'
   throw new Error(`${path.join('.')} is missing from ${origin} on Node ${process.version}`)
 }

@@ -9,7 +9,10 @@ const PIECE_BYTES = 256 * KIB
  * for addons and child processes.
  */
 export function redirectOutput(pipe: Pipe, currentIndex: () => number | undefined): void {
-  for (const [stream, fd] of [['stdout', 1], ['stderr', 2]] as const) {
+  for (const [stream, fd] of [
+    ['stdout', 1],
+    ['stderr', 2]
+  ] as const) {
     const writable = new Writable({
       write(chunk: Buffer, _encoding, done): void {
         for (let at = 0; at < chunk.length; at += PIECE_BYTES) {
@@ -18,6 +21,10 @@ export function redirectOutput(pipe: Pipe, currentIndex: () => number | undefine
         done()
       }
     })
-    Object.defineProperty(process, stream, { configurable: true, enumerable: true, value: Object.assign(writable, { fd }) })
+    Object.defineProperty(process, stream, {
+      configurable: true,
+      enumerable: true,
+      value: Object.assign(writable, { fd })
+    })
   }
 }

@@ -12,6 +12,12 @@ for (;;) {
   pipe.locked(() => {
     if (Atomics.load(pipe.words, Shared.serial) !== serial) return
     const notStarted = Atomics.exchange(pipe.words, Shared.notStarted, 0)
-    if (notStarted > 0) pipe.sendLocked({ type: 'return', shard: pipe.doubles[Shared.shard]!, from: pipe.doubles[Shared.end]! - notStarted, reason: 'overrun' })
+    if (notStarted > 0)
+      pipe.sendLocked({
+        type: 'return',
+        shard: pipe.doubles[Shared.shard]!,
+        from: pipe.doubles[Shared.end]! - notStarted,
+        reason: 'overrun'
+      })
   })
 }

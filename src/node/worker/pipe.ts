@@ -39,7 +39,7 @@ export class Pipe {
   }
 
   #write(bytes: Uint8Array): void {
-    for (let at = 0; at < bytes.length; ) {
+    for (let at = 0; at < bytes.length;) {
       try {
         at += writeSync(TO_DAEMON_FD, bytes, at)
       } catch (error) {

@@ -1,6 +1,14 @@
 import { promisify } from 'node:util'
 import { decodeCbor } from '../../protocol/cbor.js'
-import { type Binding, type Code, CODE_VERSION, type FunctionRef, type Load, type Ref, type Step } from '../../protocol/code.js'
+import {
+  type Binding,
+  type Code,
+  CODE_VERSION,
+  type FunctionRef,
+  type Load,
+  type Ref,
+  type Step
+} from '../../protocol/code.js'
 import { MAX_WIRE_DEPTH } from '../../protocol/values/cells.js'
 import { ValueDecoder } from '../../protocol/values/decode.js'
 import { Flag } from '../../protocol/values/kinds.js'
@@ -11,7 +19,10 @@ import { follow, type Modules } from './modules.js'
 type AnyFunction = (...args: unknown[]) => unknown
 
 function named<T extends object>(fn: T, { name, length }: { name: string; length: number }): T {
-  for (const [key, value] of [['name', name], ['length', length]] as const) {
+  for (const [key, value] of [
+    ['name', name],
+    ['length', length]
+  ] as const) {
     // A class may have a static method of that name.
     const own = Object.getOwnPropertyDescriptor(fn, key)
     if (!own || typeof own.value === typeof value) Object.defineProperty(fn, key, { value, configurable: true })
@@ -21,7 +32,8 @@ function named<T extends object>(fn: T, { name, length }: { name: string; length
 
 export function readCode(bytes: Uint8Array): Code {
   const code = decodeCbor(bytes, 16) as Code
-  if (code.version !== CODE_VERSION) throw new Error(`the function is in format ${code.version}, and this node reads ${CODE_VERSION}`)
+  if (code.version !== CODE_VERSION)
+    throw new Error(`the function is in format ${code.version}, and this node reads ${CODE_VERSION}`)
   return code
 }
 
@@ -50,18 +62,21 @@ export class Revival extends RefTable {
   async revive(): Promise<AnyFunction> {
     const { code } = this
     for (const [id, ref] of code.refs.entries()) {
-      if (ref.kind === 'export') this.#keep(id, follow((await this.modules.load(ref.source)).exports, ref.path, ref.source))
+      if (ref.kind === 'export')
+        this.#keep(id, follow((await this.modules.load(ref.source)).exports, ref.path, ref.source))
     }
     for (const source of code.preload) await this.modules.load(source)
     for (const id of code.refs.keys()) this.valueOf(id)
     for (const chunk of code.steps) for (const step of decodeCbor(chunk, MAX_WIRE_DEPTH) as Step[]) this.#apply(step)
     for (const [at, index] of code.cells.entries()) this.#cells[at]!.v = this.#data[index]
     for (const finish of this.#whenDecoded.splice(0)) finish()
-    for (const [id, ref] of code.refs.entries()) if (ref.kind === 'object' && !ref.whole) this.ids.delete(this.values[id])
+    for (const [id, ref] of code.refs.entries())
+      if (ref.kind === 'object' && !ref.whole) this.ids.delete(this.values[id])
     return this.#data[code.entry] as AnyFunction
   }
 
   override valueOf(id: number): unknown {
+    if (id < 0) return this.#decoder.objectAt(-1 - id)
     if (!this.#made.has(id)) this.#keep(id, this.#make(this.code.refs[id]!, id))
     return this.values[id]
   }
@@ -80,7 +95,9 @@ export class Revival extends RefTable {
         // What it is bound to may contain the bound function itself, so that is looked up at each call.
         return named(function (...args: unknown[]): unknown {
           const all = [...(data[ref.args] as unknown[]), ...args]
-          return new.target ? Reflect.construct(data[ref.target] as AnyFunction, all) : Reflect.apply(data[ref.target] as AnyFunction, data[ref.self], all)
+          return new.target
+            ? Reflect.construct(data[ref.target] as AnyFunction, all)
+            : Reflect.apply(data[ref.target] as AnyFunction, data[ref.self], all)
         }, ref)
       case 'promisified':
         return function (this: unknown, ...args: unknown[]): unknown {
@@ -106,7 +123,9 @@ export class Revival extends RefTable {
     this.#whenDecoded.push(() => {
       for (const [key, flags, binding] of members) {
         const cell = 'cell' in binding ? this.#cells[binding.cell]! : undefined
-        const access = cell ? { get: () => cell.v, set: (value: unknown) => void (cell.v = value) } : { value: this.#bound(binding), writable: true }
+        const access = cell
+          ? { get: () => cell.v, set: (value: unknown) => void (cell.v = value) }
+          : { value: this.#bound(binding), writable: true }
         Object.defineProperty(object, key, { ...access, enumerable: (flags & Flag.enumerable) > 0, configurable: true })
       }
     })
@@ -131,7 +150,8 @@ export class Revival extends RefTable {
       },
       read: cell => cell.v,
       require: load => this.#load(ref.loads[load]!, source => this.modules.require(source)),
-      import: load => new Promise(resolve => resolve(this.#load(ref.loads[load]!, source => this.modules.import(source)))),
+      import: load =>
+        new Promise(resolve => resolve(this.#load(ref.loads[load]!, source => this.modules.import(source)))),
       expose: evaluator => this.#evaluators.set(id, evaluator)
     }
     const fn = named(this.#definer.define(ref.unit, runtime, ref.home && this.#evaluators.get(ref.home.class)), ref)
@@ -147,7 +167,12 @@ export class Revival extends RefTable {
           this.#branding = false
         }
       }
-      this.privateClasses.set((fn as AnyFunction).prototype as object, { value: fn as AnyClass, layout: unit.privates, accessors: () => accessors, brand })
+      this.privateClasses.set((fn as AnyFunction).prototype as object, {
+        value: fn as AnyClass,
+        layout: unit.privates,
+        accessors: () => accessors,
+        brand
+      })
     }
     return fn
   }
@@ -174,7 +199,9 @@ export class Revival extends RefTable {
         return
       }
       case 'static-privates': {
-        const { value, layout, accessors } = this.privateClasses.get((this.valueOf(step[1]) as AnyFunction).prototype as object)!
+        const { value, layout, accessors } = this.privateClasses.get(
+          (this.valueOf(step[1]) as AnyFunction).prototype as object
+        )!
         return step[2].forEach((wire, at) => accessors()[layout.fields.length + at]![1](value, decoder.decode(wire)))
       }
       case 'weak-entry':

@@ -4,7 +4,15 @@ import { Worker } from 'node:worker_threads'
 import { messageOf, SerializationError } from '../../protocol/errors.js'
 import { MAX_SHARD_BYTES, SHARD_BUDGET_MS, SHARD_TARGET_MS } from '../../protocol/limits.js'
 import type { Shard } from '../../protocol/messages/lease.js'
-import { type Cell, cellBytes, encodeValue, fromCell, packCells, toCell, unpackCells } from '../../protocol/values/cells.js'
+import {
+  type Cell,
+  cellBytes,
+  encodeValue,
+  fromCell,
+  packCells,
+  toCell,
+  unpackCells
+} from '../../protocol/values/cells.js'
 import type { Refs } from '../../protocol/values/kinds.js'
 import { Refusal } from '../../protocol/values/refusal.js'
 import type { MemoryLimit } from './memory-limit.js'
@@ -24,7 +32,8 @@ export interface LoadedFunction {
 
 function asError(thrown: unknown): unknown {
   if (types.isNativeError(thrown) || thrown instanceof DOMException) return thrown
-  if (thrown instanceof Error) return Object.assign(new Error(thrown.message), thrown, { name: thrown.name, stack: thrown.stack })
+  if (thrown instanceof Error)
+    return Object.assign(new Error(thrown.message), thrown, { name: thrown.name, stack: thrown.stack })
   return new Error(`The function threw ${inspect(thrown, { maxStringLength: 500 })}`, { cause: thrown })
 }
 
@@ -65,7 +74,10 @@ export class ShardRun {
   }
 
   async run(): Promise<void> {
-    const { shard, loaded: { fn, refs } } = this
+    const {
+      shard,
+      loaded: { fn, refs }
+    } = this
     const inputs = unpackCells(shard.payload, shard.count)
     this.#shareWithOverrunThread()
     for (const input of inputs) {
@@ -101,7 +113,14 @@ export class ShardRun {
     this.loaded.memory?.check()
     const nowMs = performance.now()
     const payload = packCells(this.#results)
-    this.pipe.send({ type: 'results', shard: this.shard.shard, start: this.index - count, count, elapsedMs: nowMs - this.#flushedAtMs, payload })
+    this.pipe.send({
+      type: 'results',
+      shard: this.shard.shard,
+      start: this.index - count,
+      count,
+      elapsedMs: nowMs - this.#flushedAtMs,
+      payload
+    })
     this.#results = []
     this.#resultBytes += this.#pendingBytes
     this.#pendingBytes = 0
@@ -111,7 +130,11 @@ export class ShardRun {
   #shareWithOverrunThread(): void {
     const { pipe, shard } = this
     if (shard.count > 1 && !overrunThread) {
-      overrunThread = new Worker(join(import.meta.dirname, 'overrun-thread.js'), { workerData: pipe.memory, execArgv: [], env: {} })
+      overrunThread = new Worker(join(import.meta.dirname, 'overrun-thread.js'), {
+        workerData: pipe.memory,
+        execArgv: [],
+        env: {}
+      })
       // Without it, shards are still handed back between calls.
       overrunThread.on('error', () => {}).unref()
     }
@@ -131,16 +154,24 @@ export class ShardRun {
       this.#lookedAtMs = nowMs
       this.loaded.memory.collectIfHigh()
     }
-    if (this.shard.careful || this.#pendingBytes >= MAX_SHARD_BYTES || nowMs - this.#flushedAtMs >= 2 * SHARD_TARGET_MS) this.flush()
-    if (nowMs - this.#startedAtMs < SHARD_BUDGET_MS && this.#resultBytes < MAX_RESULT_BYTES) return Atomics.sub(this.pipe.words, Shared.notStarted, 1) > 0
-    if (Atomics.exchange(this.pipe.words, Shared.notStarted, 0) > 0) this.pipe.send({ type: 'return', shard: this.shard.shard, from: this.index, reason: 'overrun' })
+    if (this.shard.careful || this.#pendingBytes >= MAX_SHARD_BYTES || nowMs - this.#flushedAtMs >= 2 * SHARD_TARGET_MS)
+      this.flush()
+    if (nowMs - this.#startedAtMs < SHARD_BUDGET_MS && this.#resultBytes < MAX_RESULT_BYTES)
+      return Atomics.sub(this.pipe.words, Shared.notStarted, 1) > 0
+    if (Atomics.exchange(this.pipe.words, Shared.notStarted, 0) > 0)
+      this.pipe.send({ type: 'return', shard: this.shard.shard, from: this.index, reason: 'overrun' })
     return false
   }
 
   async #fail(cause: 'threw' | 'unencodable', thrown: unknown): Promise<void> {
     if (this.#aborted) return
     this.flush()
-    const error = cause === 'threw' ? asError(thrown) : thrown instanceof Refusal ? thrown.toError('result') : new SerializationError(messageOf(thrown), { cause: thrown })
+    const error =
+      cause === 'threw'
+        ? asError(thrown)
+        : thrown instanceof Refusal
+          ? thrown.toError('result')
+          : new SerializationError(messageOf(thrown), { cause: thrown })
     dropOwnFrames(error)
     let payload: Uint8Array
     try {
@@ -148,7 +179,10 @@ export class ShardRun {
     } catch {
       // It is too large, or has a getter that throws.
       const { name, message, stack } = error as Error
-      payload = await encodeValue(Object.assign(new Error(String(message).slice(0, 10_000)), { name, stack: stack?.slice(0, 20_000) }), 'thrown')
+      payload = await encodeValue(
+        Object.assign(new Error(String(message).slice(0, 10_000)), { name, stack: stack?.slice(0, 20_000) }),
+        'thrown'
+      )
     }
     this.pipe.send({ type: 'failure', shard: this.shard.shard, index: this.index, cause, payload })
     this.#flushedAtMs = performance.now()

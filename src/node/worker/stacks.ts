@@ -9,13 +9,19 @@ export function fileNameOf(unit: Unit, index: number): string {
 
 function originalPlace({ positions = [], file }: Unit, line: number, column: number): string {
   let best = 0
-  for (let at = 0; at < positions.length && (positions[at]! < line || (positions[at] === line && positions[at + 1]! <= column)); at += 4) best = at
+  for (
+    let at = 0;
+    at < positions.length && (positions[at]! < line || (positions[at] === line && positions[at + 1]! <= column));
+    at += 4
+  )
+    best = at
   return `${file}:${positions[best + 2]! + 1}:${positions[best + 3]! + 1}`
 }
 
 type Format = (error: Error, frames: { toString(): string }[]) => string
 
-const plainFormat: Format = (error, frames) => [Error.prototype.toString.call(error), ...frames.map(frame => frame.toString())].join('\n    at ')
+const plainFormat: Format = (error, frames) =>
+  [Error.prototype.toString.call(error), ...frames.map(frame => frame.toString())].join('\n    at ')
 
 /** Makes every stack in this process name the user's own file and line. Returns a function that undoes it. */
 export function translateStacks(units: Unit[]): () => void {
@@ -28,7 +34,10 @@ export function translateStacks(units: Unit[]): () => void {
       // The source starts on the second line of what is compiled.
       return unit ? originalPlace(unit, Number(line) - 2, Number(column) - 1) : whole
     })
-  return () => void (previous ? Object.defineProperty(Error, 'prepareStackTrace', previous) : Reflect.deleteProperty(Error, 'prepareStackTrace'))
+  return () =>
+    void (previous
+      ? Object.defineProperty(Error, 'prepareStackTrace', previous)
+      : Reflect.deleteProperty(Error, 'prepareStackTrace'))
 }
 
 /** The worker's own frames would only push the user's out of sight. */
@@ -37,5 +46,9 @@ export function dropOwnFrames(thrown: unknown): void {
   const lines = thrown.stack.split('\n')
   const isOwn = (line: string): boolean => /^\s+at /.test(line) && line.includes(import.meta.filename)
   const lastOwn = lines.findLastIndex(isOwn)
-  Reflect.set(thrown, 'stack', lines.filter((line, at) => !isOwn(line) && !(lastOwn >= 0 && at > lastOwn && line.includes('node:'))).join('\n'))
+  Reflect.set(
+    thrown,
+    'stack',
+    lines.filter((line, at) => !isOwn(line) && !(lastOwn >= 0 && at > lastOwn && line.includes('node:'))).join('\n')
+  )
 }

@@ -1,5 +1,15 @@
 import { createHash, randomBytes } from 'node:crypto'
-import { createReadStream, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, statSync, utimesSync, writeFileSync } from 'node:fs'
+import {
+  createReadStream,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  statSync,
+  utimesSync,
+  writeFileSync
+} from 'node:fs'
 import { type FileHandle, open, rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { ProtocolError } from '../errors.js'
@@ -28,7 +38,8 @@ export class BlobDraft {
 
   async write(piece: Uint8Array): Promise<void> {
     this.#bytes += piece.length
-    if (this.#bytes > (this.expected?.bytes ?? Infinity)) throw new ProtocolError('the blob is longer than it was said to be')
+    if (this.#bytes > (this.expected?.bytes ?? Infinity))
+      throw new ProtocolError('the blob is longer than it was said to be')
     this.#hash.update(piece)
     await this.file.writeFile(piece).catch((error: unknown) => Promise.reject(writeError(this.cache.dir, error)))
   }
@@ -59,7 +70,8 @@ export class Cache {
     private readonly options: { maxGb: number; shared: boolean; onEvict?(name: string): void }
   ) {
     this.dir = join(root, 'cache-1')
-    if (options.shared) setInterval(() => [...this.#pins.keys()].forEach(name => this.touch(name)), SHARED_GRACE_MS / 4).unref()
+    if (options.shared)
+      setInterval(() => [...this.#pins.keys()].forEach(name => this.touch(name)), SHARED_GRACE_MS / 4).unref()
   }
 
   pathOf(name: string): string {
@@ -82,7 +94,10 @@ export class Cache {
 
   source(hash: string): { bytes: number; read(): AsyncIterable<Uint8Array> } | undefined {
     if (!this.touch(hash)) return undefined
-    return { bytes: statSync(this.pathOf(hash)).size, read: () => createReadStream(this.pathOf(hash), { highWaterMark: MIB }) }
+    return {
+      bytes: statSync(this.pathOf(hash)).size,
+      read: () => createReadStream(this.pathOf(hash), { highWaterMark: MIB })
+    }
   }
 
   /** Keeps the entry, present or future, until the returned function is called. */
@@ -97,7 +112,12 @@ export class Cache {
 
   async draftBlob(expected?: BlobRef): Promise<BlobDraft> {
     const path = this.#draftPath()
-    return new BlobDraft(this, path, await open(path, 'wx', 0o600).catch((error: unknown) => Promise.reject(writeError(this.dir, error))), expected)
+    return new BlobDraft(
+      this,
+      path,
+      await open(path, 'wx', 0o600).catch((error: unknown) => Promise.reject(writeError(this.dir, error))),
+      expected
+    )
   }
 
   /** `fill` returns how many bytes it wrote. The folder appears under its name whole or not at all. */
@@ -115,11 +135,16 @@ export class Cache {
   }
 
   trim(): void {
-    const entries = this.names().flatMap(name => this.#describe(name) ?? []).sort((a, b) => a.usedAtMs - b.usedAtMs)
+    const entries = this.names()
+      .flatMap(name => this.#describe(name) ?? [])
+      .sort((a, b) => a.usedAtMs - b.usedAtMs)
     let bytes = entries.reduce((sum, entry) => sum + entry.bytes, 0)
     for (const { name, usedAtMs, bytes: size } of entries) {
       const ageMs = Date.now() - usedAtMs
-      const overCap = bytes > this.options.maxGb * 1024 * MIB && !this.#pins.has(name) && !(this.options.shared && ageMs < SHARED_GRACE_MS)
+      const overCap =
+        bytes > this.options.maxGb * 1024 * MIB &&
+        !this.#pins.has(name) &&
+        !(this.options.shared && ageMs < SHARED_GRACE_MS)
       if (!(name.startsWith(DRAFT) ? ageMs > ABANDONED_DRAFT_MS : overCap)) continue
       // Renamed first, so that nobody finds half a folder under its name.
       const doomed = this.#draftPath()
@@ -138,7 +163,11 @@ export class Cache {
     try {
       const stats = statSync(this.pathOf(name))
       const isWholeFolder = stats.isDirectory() && !name.startsWith(DRAFT)
-      return { name, usedAtMs: stats.mtimeMs, bytes: isWholeFolder ? Number(readFileSync(join(this.pathOf(name), SIZE_FILE), 'utf8')) || 0 : stats.size }
+      return {
+        name,
+        usedAtMs: stats.mtimeMs,
+        bytes: isWholeFolder ? Number(readFileSync(join(this.pathOf(name), SIZE_FILE), 'utf8')) || 0 : stats.size
+      }
     } catch {
       return undefined
     }

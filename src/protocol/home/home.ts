@@ -57,7 +57,10 @@ export class Login {
 
   /** Returns where the login that it replaces was put: that may be the last copy of another mesh's key. */
   save({ key, addresses }: Invite): string | undefined {
-    const backup = existsSync(this.#mesh.path) && this.savedMeshId() !== meshIdOf(key) ? join(this.home, `mesh.replaced-${Date.now()}.json`) : undefined
+    const backup =
+      existsSync(this.#mesh.path) && this.savedMeshId() !== meshIdOf(key)
+        ? join(this.home, `mesh.replaced-${Date.now()}.json`)
+        : undefined
     if (backup) writeAtomically(backup, readFileSync(this.#mesh.path))
     this.#mesh.write({ key: Buffer.from(key).toString('hex'), addresses: addresses.slice(0, MAX_MEMBERS) })
     return backup
@@ -68,7 +71,8 @@ export class Login {
     if (this.savedMeshId() !== meshIdOf(key)) return
     const known = this.#knownPeers(key)
     const merged = [...new Set([...addresses, ...known])].slice(0, 256)
-    if (addresses.some(one => !known.includes(one))) this.#peers.writeIfPossible({ mesh: meshIdOf(key), addresses: merged })
+    if (addresses.some(one => !known.includes(one)))
+      this.#peers.writeIfPossible({ mesh: meshIdOf(key), addresses: merged })
   }
 
   /** Returns whether there was a login. */

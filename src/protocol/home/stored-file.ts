@@ -44,11 +44,14 @@ export class StoredFile<T extends object> {
       stored = JSON.parse(readFileSync(this.path, 'utf8').replace(/^\uFEFF/, '')) as typeof stored
     } catch (error) {
       if (codeOf(error) === 'ENOENT') return undefined
-      if (!(error instanceof SyntaxError)) throw new ConfigurationError(`${this.path} cannot be read: ${messageOf(error)}`)
+      if (!(error instanceof SyntaxError))
+        throw new ConfigurationError(`${this.path} cannot be read: ${messageOf(error)}`)
       stored = null
     }
     if (typeof stored?.version === 'number' && stored.version > this.version) {
-      throw new ConfigurationError(`${this.path} has format ${stored.version}, from a newer burla-node. Upgrade this one.`)
+      throw new ConfigurationError(
+        `${this.path} has format ${stored.version}, from a newer burla-node. Upgrade this one.`
+      )
     }
     const result = v.safeParse(this.schema, stored)
     if (result.success && stored?.version === this.version) return result.output

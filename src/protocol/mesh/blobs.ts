@@ -14,7 +14,12 @@ export interface BlobSource {
 }
 
 /** Each large blob goes to `maxAtOnce` peers at a time. The others are told to look again, by when more peers have it. */
-export function serveBlobs(mesh: Mesh, find: (hash: string) => BlobSource | undefined, maxAtOnce: number, onSent?: (bytes: number) => void): Promise<void> {
+export function serveBlobs(
+  mesh: Mesh,
+  find: (hash: string) => BlobSource | undefined,
+  maxAtOnce: number,
+  onSent?: (bytes: number) => void
+): Promise<void> {
   const sending = new Map<string, number>()
 
   async function send(channel: Channel<BlobRequest, BlobReply>, source: BlobSource): Promise<void> {
@@ -47,7 +52,8 @@ export function serveBlobs(mesh: Mesh, find: (hash: string) => BlobSource | unde
         asked = hash
         const source = find(hash)
         if (!source) return channel.send({ type: 'missing' })
-        if (source.bytes > SHARE_ABOVE_BYTES && (sending.get(hash) ?? 0) >= maxAtOnce) return channel.send({ type: 'busy' })
+        if (source.bytes > SHARE_ABOVE_BYTES && (sending.get(hash) ?? 0) >= maxAtOnce)
+          return channel.send({ type: 'busy' })
         counted = true
         sending.set(hash, (sending.get(hash) ?? 0) + 1)
         void send(channel, source)

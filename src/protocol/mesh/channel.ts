@@ -74,7 +74,8 @@ export class Channel<Incoming, Outgoing extends Message> {
   /** An urgent message has no payload, and overtakes those that wait. */
   send(message: Outgoing, urgent = false): void {
     if (!this.#open) return
-    if (this.#urgent.length + this.#frames.length > MAX_QUEUED_FRAMES) return queueMicrotask(() => this.#end(new Error('the peer reads nothing')))
+    if (this.#urgent.length + this.#frames.length > MAX_QUEUED_FRAMES)
+      return queueMicrotask(() => this.#end(new Error('the peer reads nothing')))
     const queue = urgent ? this.#urgent : this.#frames
     for (const frame of encodeFrames(message, PIECE_BYTES)) queue.push(frame)
     this.#wake?.()
@@ -82,7 +83,9 @@ export class Channel<Incoming, Outgoing extends Message> {
 
   /** Resolves when the stream has taken all that was sent, or has ended. */
   drained(): Promise<void> {
-    return this.#open && this.#frames.length > 0 ? new Promise(resolve => this.#whenDrained.push(resolve)) : Promise.resolve()
+    return this.#open && this.#frames.length > 0
+      ? new Promise(resolve => this.#whenDrained.push(resolve))
+      : Promise.resolve()
   }
 
   /** Sends what is queued, then resolves when the other end has closed too or a short time has passed. */
@@ -133,11 +136,15 @@ export class Channel<Incoming, Outgoing extends Message> {
     pipe(this.#outgoing(), stream.sink).catch((error: Error) => this.#end(error))
     await pipe(stream.source, async source => {
       for await (const chunks of source) {
-        if (performance.now() - second.startedAtMs >= 1000) Object.assign(second, { startedAtMs: performance.now(), messages: 0 })
+        if (performance.now() - second.startedAtMs >= 1000)
+          Object.assign(second, { startedAtMs: performance.now(), messages: 0 })
         const before = second.messages
         for (const chunk of chunks) reader.push(chunk)
         if (second.messages === before) this.#handlers?.onBytes?.()
-        if (second.messages > this.protocol.maxMessagesPerSecond) await sleep((1000 * second.messages) / this.protocol.maxMessagesPerSecond - (performance.now() - second.startedAtMs))
+        if (second.messages > this.protocol.maxMessagesPerSecond)
+          await sleep(
+            (1000 * second.messages) / this.protocol.maxMessagesPerSecond - (performance.now() - second.startedAtMs)
+          )
         const busy = this.#handlers?.ready?.()
         if (busy) await busy
       }

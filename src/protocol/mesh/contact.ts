@@ -46,17 +46,23 @@ export function allContacts(mesh: Mesh): Promise<void> {
   )
 }
 
-/** Whether all that answered at these addresses belongs to another mesh. */
-export function keyWasRejected(mesh: Mesh, addresses: string[]): boolean {
-  return mesh.nodes.size === 0 && mesh.dialer.outcomes().some(({ address, failure }) => failure === 'wrong-key' && addresses.includes(address))
+/** Whether all that answered at the addresses which we were given belongs to another mesh. */
+export function keyWasRejected(mesh: Mesh): boolean {
+  return (
+    mesh.nodes.size === 0 &&
+    mesh.dialer.outcomes().some(({ overheard, failure }) => failure === 'wrong-key' && !overheard)
+  )
 }
 
 export function unreachableError(mesh: Mesh): MeshUnreachableError {
-  const outcomes = mesh.dialer.outcomes().sort((a, b) => Number(b.failure === 'wrong-key') - Number(a.failure === 'wrong-key'))
-  const tried = outcomes.slice(0, 6).map(({ address, failure }) => `\n  ${formatAddress(address)} ${IN_WORDS[failure ?? 'no-answer']}`)
-  const remedy =
-    outcomes[0]?.failure === 'wrong-key'
-      ? 'The key is wrong for that mesh. Run `burla-node invite` on one of its members and use the token that it prints.'
-      : 'Start `burla-node join` on a machine of the mesh, or give the address of one in BURLA_PEERS. To run on this machine alone, use `burla-node logout`.'
+  const outcomes = mesh.dialer
+    .outcomes()
+    .sort((a, b) => Number(b.failure === 'wrong-key') - Number(a.failure === 'wrong-key'))
+  const tried = outcomes
+    .slice(0, 6)
+    .map(({ address, failure }) => `\n  ${formatAddress(address)} ${IN_WORDS[failure ?? 'no-answer']}`)
+  const remedy = keyWasRejected(mesh)
+    ? 'The key is wrong for that mesh. Run `burla-node invite` on one of its members and use the token that it prints.'
+    : 'Start `burla-node join` on a machine of the mesh, or give the address of one in BURLA_PEERS. To run on this machine alone, use `burla-node logout`.'
   return new MeshUnreachableError(`no node of the mesh can be reached.${tried.join('')}\n${remedy}`)
 }

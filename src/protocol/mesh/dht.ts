@@ -18,7 +18,11 @@ function cidOf(hash: string): CID {
 }
 
 /** Runs a query until it ends or its time is up. Lookups are best effort: whoever asks can do without the answer. */
-async function query(timeoutMs: number, start: (signal: AbortSignal) => AsyncIterable<QueryEvent>, onEvent?: (event: QueryEvent) => void): Promise<void> {
+async function query(
+  timeoutMs: number,
+  start: (signal: AbortSignal) => AsyncIterable<QueryEvent>,
+  onEvent?: (event: QueryEvent) => void
+): Promise<void> {
   try {
     for await (const event of start(AbortSignal.timeout(timeoutMs))) onEvent?.(event)
   } catch {
@@ -50,18 +54,29 @@ export class Dht {
   }
 
   /** Resolves to the newest record. `onRecord` gets each as it comes, since one slow peer delays the end. */
-  async readLease(jobId: string, node: string, onRecord?: (record: LeaseRecord) => void): Promise<LeaseRecord | undefined> {
+  async readLease(
+    jobId: string,
+    node: string,
+    onRecord?: (record: LeaseRecord) => void
+  ): Promise<LeaseRecord | undefined> {
     const key = recordKey(jobId, node)
     let newest: LeaseRecord | undefined
-    await query(READ_MS, signal => this.host.services.dht.get(key, { signal }), event => {
-      // kad-dht has validated the record against the key inside it, which need not be the key that we asked for.
-      const fromPeer = event.name === 'PEER_RESPONSE' && event.record && key.equals(event.record.key) ? event.record.value : undefined
-      const value = event.name === 'VALUE' && event.from.equals(this.host.peerId) ? event.value : fromPeer
-      const record = value && readRecord(value)
-      if (!record || (newest && !isNewer(record, newest))) return
-      newest = record
-      onRecord?.(record)
-    })
+    await query(
+      READ_MS,
+      signal => this.host.services.dht.get(key, { signal }),
+      event => {
+        // kad-dht has validated the record against the key inside it, which need not be the key that we asked for.
+        const fromPeer =
+          event.name === 'PEER_RESPONSE' && event.record && key.equals(event.record.key)
+            ? event.record.value
+            : undefined
+        const value = event.name === 'VALUE' && event.from.equals(this.host.peerId) ? event.value : fromPeer
+        const record = value && readRecord(value)
+        if (!record || (newest && !isNewer(record, newest))) return
+        newest = record
+        onRecord?.(record)
+      }
+    )
     return newest
   }
 
@@ -75,9 +90,13 @@ export class Dht {
 
   async providers(hash: string): Promise<string[]> {
     const found = new Set<string>()
-    await query(READ_MS / 2, signal => this.host.services.dht.findProviders(cidOf(hash), { signal }), event => {
-      if (event.name === 'PROVIDER') for (const provider of event.providers) found.add(provider.id.toString())
-    })
+    await query(
+      READ_MS / 2,
+      signal => this.host.services.dht.findProviders(cidOf(hash), { signal }),
+      event => {
+        if (event.name === 'PROVIDER') for (const provider of event.providers) found.add(provider.id.toString())
+      }
+    )
     found.delete(this.host.peerId.toString())
     return [...found]
   }

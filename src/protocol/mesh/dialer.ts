@@ -10,11 +10,13 @@ const MAX_TARGETS = 4 * MAX_MEMBERS
 
 export type DialFailure = 'wrong-key' | 'refused' | 'self' | 'no-answer'
 
-interface Target {
+export interface Target {
   address: string
   /** Who was last said or found to be there. */
   peerId?: string
   answered: boolean
+  /** Only mDNS has named it, so it may well belong to another mesh. */
+  overheard: boolean
   failures: number
   failure?: DialFailure
   dialing: boolean
@@ -40,7 +42,10 @@ function classify(error: unknown): DialFailure {
 function backoffMs({ failures, failure }: Target): number {
   // After some minutes a machine is likely off for the night. When it returns, it dials the others itself.
   const ceilingMs = failure === 'wrong-key' ? 60_000 : failures > 150 ? 20_000 : 2500
-  return Math.min(ceilingMs, failure === 'wrong-key' ? 2000 * 2 ** failures : 50 * 2 ** failures) * (0.75 + Math.random() / 2)
+  return (
+    Math.min(ceilingMs, failure === 'wrong-key' ? 2000 * 2 ** failures : 50 * 2 ** failures) *
+    (0.75 + Math.random() / 2)
+  )
 }
 
 /** libp2p dials nothing by itself. This keeps trying every known address whose peer is not connected. */
@@ -60,12 +65,13 @@ export class Dialer {
   }
 
   /** Fresh word that one peer is at these addresses. */
-  offer(addresses: string[], peerId?: string, delayMs = 0): void {
+  offer(addresses: string[], peerId?: string, { delayMs = 0, overheard = false } = {}): void {
     if (peerId === this.host.peerId.toString()) return
     for (const [rank, address] of addresses.filter(one => !this.hooks.isOwnAddress(one)).entries()) {
       const target = this.#targets.get(address) ?? this.#add(address)
       if (peerId && target.peerId !== peerId) Object.assign(target, { peerId, answered: false })
-      if (target.failure === 'wrong-key' || (target.timer && target.failures === 0)) continue
+      target.overheard &&= overheard
+      if ((overheard && target.failure === 'wrong-key') || (target.timer && target.failures === 0)) continue
       this.#schedule(target, delayMs + rank * STAGGER_MS)
     }
   }
@@ -95,16 +101,18 @@ export class Dialer {
 
   /** Known, not connected, and left to this dialer to win back. */
   isAway(peerId: string): boolean {
-    return !this.hooks.isLinked(peerId) && this.#targetsOf(peerId).some(target => target.failures > 0 || target.answered)
+    return (
+      !this.hooks.isLinked(peerId) && this.#targetsOf(peerId).some(target => target.failures > 0 || target.answered)
+    )
   }
 
   hasFailedEverywhere(peerId: string): boolean {
     return this.#targetsOf(peerId).every(target => target.failures > 0)
   }
 
-  /** What happened at each address so far; undefined while the first attempt is under way. */
-  outcomes(): { address: string; failure: DialFailure | undefined }[] {
-    return [...this.#targets.values()].map(({ address, failure }) => ({ address, failure }))
+  /** What happened at each address so far. There is no failure while the first attempt is under way. */
+  outcomes(): Pick<Target, 'address' | 'failure' | 'overheard'>[] {
+    return [...this.#targets.values()]
   }
 
   stop(): void {
@@ -122,7 +130,7 @@ export class Dialer {
       clearTimeout(worst.timer)
       this.#targets.delete(worst.address)
     }
-    const target: Target = { address, answered: false, failures: 0, dialing: false }
+    const target: Target = { address, answered: false, overheard: true, failures: 0, dialing: false }
     this.#targets.set(address, target)
     return target
   }
@@ -141,7 +149,13 @@ export class Dialer {
     try {
       // With a peer id in the address, libp2p would queue this behind a dial of the same peer's dead address.
       const connection = await this.host.dial(multiaddr(target.address), { signal: AbortSignal.timeout(DIAL_MS) })
-      Object.assign(target, { dialing: false, peerId: connection.remotePeer.toString(), answered: true, failures: 0, failure: undefined })
+      Object.assign(target, {
+        dialing: false,
+        peerId: connection.remotePeer.toString(),
+        answered: true,
+        failures: 0,
+        failure: undefined
+      })
       // Does nothing if a link has come up by then.
       this.#schedule(target, DIAL_MS / 4)
     } catch (error) {

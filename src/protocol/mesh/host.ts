@@ -59,7 +59,9 @@ export async function createHost(options: HostOptions): Promise<Host> {
       reconnectRetries: 0
     },
     // One tag for all meshes, so that a new node can tell its user about a mesh that it has no key for.
-    peerDiscovery: options.mdns ? [mdns({ serviceTag: '_burla-node._udp.local', interval: 15_000, broadcast: listen !== undefined })] : [],
+    peerDiscovery: options.mdns
+      ? [mdns({ serviceTag: '_burla-node._udp.local', interval: 15_000, broadcast: listen !== undefined })]
+      : [],
     services: {
       identify: identify({ protocolPrefix: 'burla' }),
       ping: ping({ protocolPrefix: 'burla' }),

@@ -21,7 +21,10 @@ export function keyedProtector(key: Uint8Array): (components: { logger: Componen
       async protect(connection, options): Promise<MultiaddrConnection> {
         const stream = byteStream(await pnet.protect(connection, options))
         const signal = AbortSignal.timeout(HANDSHAKE_MS)
-        const [, answer] = await Promise.all([stream.write(GREETING, { signal }), stream.read({ bytes: GREETING.length, signal })])
+        const [, answer] = await Promise.all([
+          stream.write(GREETING, { signal }),
+          stream.read({ bytes: GREETING.length, signal })
+        ])
         if (!GREETING.equals(answer.subarray())) throw new WrongKeyError('the peer holds another mesh key')
         return stream.unwrap()
       }

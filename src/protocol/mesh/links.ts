@@ -39,7 +39,9 @@ export class Links {
   ) {}
 
   async start(): Promise<void> {
-    await this.host.handle(LINK.id, ({ connection, stream }) => this.#add(connection, Promise.resolve(stream)), { maxInboundStreams: 2 })
+    await this.host.handle(LINK.id, ({ connection, stream }) => this.#add(connection, Promise.resolve(stream)), {
+      maxInboundStreams: 2
+    })
     this.host.addEventListener('connection:open', ({ detail: connection }) => {
       if (connection.direction === 'outbound') this.#add(connection, connection.newStream(LINK.id))
     })
@@ -68,7 +70,13 @@ export class Links {
 
   #add(connection: Connection, stream: Promise<Stream>): void {
     const peerId = connection.remotePeer.toString()
-    const link: Link = { connection, channel: new Channel(peerId, LINK, stream), heardAtMs: awakeMs(), greeted: false, isNode: true }
+    const link: Link = {
+      connection,
+      channel: new Channel(peerId, LINK, stream),
+      heardAtMs: awakeMs(),
+      greeted: false,
+      isNode: true
+    }
     this.#byPeer.set(peerId, [...(this.#byPeer.get(peerId) ?? []), link])
     link.channel.send(this.hooks.hello())
     link.channel.listen({

@@ -65,7 +65,13 @@ export class Mesh extends EventEmitter<MeshEvents> {
   static async create(options: MeshOptions): Promise<Mesh> {
     const privateKey = keyFromSeed(options.node?.seed)
     const store = new RecordStore()
-    const host = await createHost({ ...options, privateKey, store, listen: options.node, isAway: peerId => mesh.dialer.isAway(peerId) })
+    const host = await createHost({
+      ...options,
+      privateKey,
+      store,
+      listen: options.node,
+      isAway: peerId => mesh.dialer.isAway(peerId)
+    })
     const mesh: Mesh = new Mesh(options, host, privateKey, store)
     return mesh
   }
@@ -90,7 +96,12 @@ export class Mesh extends EventEmitter<MeshEvents> {
       onGone: peerId => this.emit('gone', peerId)
     })
     this.#links = new Links(host, {
-      hello: () => ({ type: 'hello', self: this.self(), members: [...this.nodes.values()], adverts: options.node?.adverts() ?? [] }),
+      hello: () => ({
+        type: 'hello',
+        self: this.self(),
+        members: [...this.nodes.values()],
+        adverts: options.node?.adverts() ?? []
+      }),
       onHello: (peerId, hello) => this.#onHello(peerId, hello),
       onMessage: (peerId, message) => this.#onLinkMessage(peerId, message),
       onUnlinked: peerId => this.#onUnlinked(peerId)
@@ -102,7 +113,8 @@ export class Mesh extends EventEmitter<MeshEvents> {
     await this.#links.start()
     this.host.addEventListener('peer:discovery', ({ detail }) => {
       const addresses = detail.multiaddrs.map(one => withoutPeerId(one.toString()))
-      this.#learn({ peerId: detail.id.toString(), addresses: addresses.filter(one => is(Address, one) && !isLoopback(splitAddress(one).host)) })
+      const usable = addresses.filter(one => is(Address, one) && !isLoopback(splitAddress(one).host))
+      this.dialer.offer(usable, detail.id.toString(), { overheard: true })
     })
     await this.host.start()
     this.#presence.subscribe(presence => this.#onPresence(presence))
@@ -119,7 +131,10 @@ export class Mesh extends EventEmitter<MeshEvents> {
     this.dialer.stop()
     this.#links.stop()
     // A polite goodbye would wait for peers that are frozen or unplugged.
-    const impatience = setTimeout(() => this.host.getConnections().forEach(connection => connection.abort(new Error('stopping'))), STOP_MS)
+    const impatience = setTimeout(
+      () => this.host.getConnections().forEach(connection => connection.abort(new Error('stopping'))),
+      STOP_MS
+    )
     await this.host.stop()
     clearTimeout(impatience)
   }
@@ -154,7 +169,9 @@ export class Mesh extends EventEmitter<MeshEvents> {
 
   /** Where this node, if it is one, and the connected nodes listen. Each one's likeliest address comes first. */
   nodeAddresses(): string[] {
-    const lists = [this.self(), ...[...this.nodes.values()].sort((a, b) => (a.peerId < b.peerId ? -1 : 1))].flatMap(node => (node ? [node.addresses] : []))
+    const lists = [this.self(), ...[...this.nodes.values()].sort((a, b) => (a.peerId < b.peerId ? -1 : 1))].flatMap(
+      node => (node ? [node.addresses] : [])
+    )
     return [...new Set([...lists.flatMap(list => list.slice(0, 1)), ...lists.flat()])]
   }
 
@@ -166,10 +183,14 @@ export class Mesh extends EventEmitter<MeshEvents> {
     return new Channel(peerId, protocol, this.#newStream(peerId, protocol.id))
   }
 
-  handle<Incoming, Outgoing extends Message>(protocol: Protocol<Incoming>, accept: (channel: Channel<Incoming, Outgoing>) => void): Promise<void> {
+  handle<Incoming, Outgoing extends Message>(
+    protocol: Protocol<Incoming>,
+    accept: (channel: Channel<Incoming, Outgoing>) => void
+  ): Promise<void> {
     return this.host.handle(
       protocol.id,
-      ({ connection, stream }) => accept(new Channel(connection.remotePeer.toString(), protocol, Promise.resolve(stream))),
+      ({ connection, stream }) =>
+        accept(new Channel(connection.remotePeer.toString(), protocol, Promise.resolve(stream))),
       { maxInboundStreams: 1000, maxOutboundStreams: 1000 }
     )
   }
@@ -186,11 +207,15 @@ export class Mesh extends EventEmitter<MeshEvents> {
   #isOwnAddress(address: string): boolean {
     const { node } = this.options
     const { host, port } = splitAddress(address)
-    return node !== undefined && port === this.port && (host === node.host || (['0.0.0.0', '::'].includes(node.host) && isThisMachine(host)))
+    return (
+      node !== undefined &&
+      port === this.port &&
+      (host === node.host || (['0.0.0.0', '::'].includes(node.host) && isThisMachine(host)))
+    )
   }
 
-  #learn({ peerId, addresses }: Pick<Presence, 'peerId' | 'addresses'>, delayMs = 0): void {
-    this.dialer.offer(addresses, peerId, delayMs)
+  #learn({ peerId, addresses }: Presence, delayMs = 0): void {
+    this.dialer.offer(addresses, peerId, { delayMs })
   }
 
   #onHello(peerId: string, hello: Hello): void {
@@ -203,7 +228,8 @@ export class Mesh extends EventEmitter<MeshEvents> {
     if (!hello.self) return
     this.emit('nodes')
     // A new node's own gossip needs a heartbeat or two to spread, and a client's job should not wait for that.
-    for (const client of this.#links.peers()) if (this.options.node && !this.nodes.has(client)) this.#links.send(client, { type: 'member', member: hello.self })
+    for (const client of this.#links.peers())
+      if (this.options.node && !this.nodes.has(client)) this.#links.send(client, { type: 'member', member: hello.self })
   }
 
   #onLinkMessage(peerId: string, message: LinkMessage): void {
@@ -215,6 +241,8 @@ export class Mesh extends EventEmitter<MeshEvents> {
     this.reported.delete(peerId)
     this.emit('unlinked', peerId)
     if (this.nodes.delete(peerId)) this.emit('nodes')
+    // Every script is a new peer, and libp2p would remember each for good.
+    else this.host.peerStore.delete(peerIdFromString(peerId)).catch(() => {})
     // Between two nodes, one goes first, so that they do not both dial.
     this.dialer.redial(peerId, this.options.node && this.peerId > peerId ? 500 : 0)
   }

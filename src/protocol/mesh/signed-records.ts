@@ -30,7 +30,8 @@ export async function verifyRecord(key: Uint8Array, value: Uint8Array): Promise<
   const record = readRecord(value)
   const signed = Buffer.concat([SIGNING_CONTEXT, value.subarray(SIGNATURE_BYTES)])
   const genuine = await peerIdFromString(record.node).publicKey?.verify(signed, value.subarray(0, SIGNATURE_BYTES))
-  if (!genuine || !recordKey(record.jobId, record.node).equals(key)) throw new ProtocolError('lease record is not signed by its holder')
+  if (!genuine || !recordKey(record.jobId, record.node).equals(key))
+    throw new ProtocolError('lease record is not signed by its holder')
 }
 
 export function isNewer(a: LeaseRecord, b: LeaseRecord): boolean {

@@ -22,8 +22,17 @@ const toNumber = (ip: string): number => Buffer.from(ip.split('.').map(Number)).
 function broadcastAddressFor(ip: string): string | undefined {
   const shared = Object.values(networkInterfaces())
     .flatMap(entries => entries ?? [])
-    .find(({ family, internal, address, netmask }) => family === 'IPv4' && !internal && ((toNumber(address) ^ toNumber(ip)) & toNumber(netmask)) === 0)
-  return shared && ip.split('.').map((part, at) => Number(part) | (255 ^ Number(shared.netmask.split('.')[at]))).join('.')
+    .find(
+      ({ family, internal, address, netmask }) =>
+        family === 'IPv4' && !internal && ((toNumber(address) ^ toNumber(ip)) & toNumber(netmask)) === 0
+    )
+  return (
+    shared &&
+    ip
+      .split('.')
+      .map((part, at) => Number(part) | (255 ^ Number(shared.netmask.split('.')[at])))
+      .join('.')
+  )
 }
 
 function sendMagicPacket(mac: string, broadcast: string): void {
@@ -46,16 +55,31 @@ export class Waker {
     home: string,
     key: Uint8Array
   ) {
-    this.#file = new StoredFile(join(home, 'wake.json'), 1, v.object({ mesh: v.string(), machines: list(KnownMachine, MAX_MEMBERS) }), 'Delete it.')
+    this.#file = new StoredFile(
+      join(home, 'wake.json'),
+      1,
+      v.object({ mesh: v.string(), machines: list(KnownMachine, MAX_MEMBERS) }),
+      'Delete it.'
+    )
     this.#meshId = meshIdOf(key)
-    mesh.on('linked', (_peerId, { self }) => self && self.cards.length > 0 && this.#remember(v.parse(KnownMachine, self)))
+    mesh.on(
+      'linked',
+      (_peerId, { self }) => self && self.cards.length > 0 && this.#remember(v.parse(KnownMachine, self))
+    )
   }
 
   /** Returns the names of the machines that a packet went to. */
   wake(needs: Needs): string[] {
-    const isDue = ({ peerId }: KnownMachine): boolean => performance.now() - (this.#wokenAtMs.get(peerId) ?? -Infinity) >= WAKE_EVERY_MS
+    const isDue = ({ peerId }: KnownMachine): boolean =>
+      performance.now() - (this.#wokenAtMs.get(peerId) ?? -Infinity) >= WAKE_EVERY_MS
     const isAway = ({ peerId }: KnownMachine): boolean => peerId !== this.mesh.peerId && !this.mesh.nodes.has(peerId)
-    const wanted = this.#known().filter(machine => isAway(machine) && isDue(machine) && machine.cpus * 1000 >= needs.milliCpus && machine.ramGb * 1024 >= needs.ramMb)
+    const wanted = this.#known().filter(
+      machine =>
+        isAway(machine) &&
+        isDue(machine) &&
+        machine.cpus * 1000 >= needs.milliCpus &&
+        machine.ramGb * 1024 >= needs.ramMb
+    )
     return wanted.flatMap(({ peerId, name, cards }) => {
       this.#wokenAtMs.set(peerId, performance.now())
       const reachable = cards.filter(card => broadcastAddressFor(card.ip))
@@ -72,6 +96,9 @@ export class Waker {
   #remember(machine: KnownMachine): void {
     const known = this.#known()
     if (known.some(other => JSON.stringify(other) === JSON.stringify(machine))) return
-    this.#file.writeIfPossible({ mesh: this.#meshId, machines: [machine, ...known.filter(other => other.peerId !== machine.peerId)].slice(0, MAX_MEMBERS) })
+    this.#file.writeIfPossible({
+      mesh: this.#meshId,
+      machines: [machine, ...known.filter(other => other.peerId !== machine.peerId)].slice(0, MAX_MEMBERS)
+    })
   }
 }

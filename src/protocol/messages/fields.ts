@@ -11,9 +11,16 @@ export const text = v.pipe(v.string(), v.maxLength(8192))
 export const hash = v.pipe(v.string(), v.regex(/^[0-9a-f]{64}$/))
 export const jobId = v.pipe(v.string(), v.regex(/^[0-9a-z]{8,32}$/))
 export const peerId = v.pipe(v.string(), v.regex(/^[1-9A-HJ-NP-Za-km-z]{32,64}$/))
-export const address = v.pipe(v.string(), v.maxLength(300), v.regex(/^\/(ip4|ip6|dns|dns4|dns6)\/[\w.:%-]+\/tcp\/\d{1,5}$/))
+export const address = v.pipe(
+  v.string(),
+  v.maxLength(300),
+  v.regex(/^\/(ip4|ip6|dns|dns4|dns6)\/[\w.:%-]+\/tcp\/\d{1,5}$/)
+)
 
-export function list<T extends v.GenericSchema>(item: T, maxLength: number): v.GenericSchema<unknown, v.InferOutput<T>[]> {
+export function list<T extends v.GenericSchema>(
+  item: T,
+  maxLength: number
+): v.GenericSchema<unknown, v.InferOutput<T>[]> {
   return v.pipe(v.array(item), v.maxLength(maxLength))
 }
 

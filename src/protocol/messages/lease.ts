@@ -56,7 +56,13 @@ export const Shard = message('shard', {
 })
 export type Shard = v.InferOutput<typeof Shard>
 
-export const Results = message('results', { shard: count, start: count, count: shardSize, elapsedMs: amount, payload: bytes })
+export const Results = message('results', {
+  shard: count,
+  start: count,
+  count: shardSize,
+  elapsedMs: amount,
+  payload: bytes
+})
 
 export const Failure = message('failure', {
   shard: count,
@@ -96,7 +102,14 @@ export const NodeMessage = v.variant('type', [
 export type NodeMessage = v.InferOutput<typeof NodeMessage>
 
 export const OwnerMessage = v.variant('type', [
-  message('lease', { epoch: positive, durationMs: amount, received: count, sentAtMs: amount, spec: JobSpec, payload: v.optional(bytes) }),
+  message('lease', {
+    epoch: positive,
+    durationMs: amount,
+    received: count,
+    sentAtMs: amount,
+    spec: JobSpec,
+    payload: v.optional(bytes)
+  }),
   message('renewed', { received: count, sentAtMs: amount }),
   message('ack', { received: count }),
   message('revoke', { reason: v.picklist(['ended', 'fenced']) }),

@@ -32,7 +32,12 @@ export function decodeValue(bytes: Uint8Array, refs?: Refs): unknown {
 }
 
 export function toCell(value: unknown, refs?: Refs): Cell | Promise<Cell> {
-  if (typeof value === 'number' ? !Object.is(value, -0) : value === undefined || value === null || typeof value === 'boolean') return value as Cell
+  if (
+    typeof value === 'number'
+      ? !Object.is(value, -0)
+      : value === undefined || value === null || typeof value === 'boolean'
+  )
+    return value as Cell
   if (typeof value === 'string' && value.length <= MAX_INLINE_CHARS && survivesCbor(value)) return value
   return encodeValue(value, 'data', refs)
 }

@@ -22,7 +22,9 @@ function blankError(name: string): object {
   return Object.setPrototypeOf(error, (ERROR_CLASSES.get(name) ?? Error).prototype) as object
 }
 
-const INTEGRITY_LEVELS = [undefined, Object.preventExtensions, Object.seal, Object.freeze] as (((object: object) => object) | undefined)[]
+const INTEGRITY_LEVELS = [undefined, Object.preventExtensions, Object.seal, Object.freeze] as (
+  ((object: object) => object) | undefined
+)[]
 
 /** The inverse of `ValueEncoder`: give it the same trees in the same order. */
 export class ValueDecoder {
@@ -36,7 +38,7 @@ export class ValueDecoder {
     const [kind, first, second] = listOf(wire)
     switch (kind) {
       case Kind.seen:
-        return this.#seen[numberOf(first)] ?? malformed()
+        return this.objectAt(numberOf(first))
       case Kind.negativeZero:
         return -0
       case Kind.bigint:
@@ -61,11 +63,18 @@ export class ValueDecoder {
     }
   }
 
+  objectAt(number: number): object {
+    return this.#seen[number] ?? malformed()
+  }
+
   decodeProperties(object: object, triples: Wire[]): void {
     for (let at = 0; at < triples.length; at += 3) {
       const key = this.decode(triples[at]) as PropertyKey
       const flags = numberOf(triples[at + 1])
-      const descriptor: PropertyDescriptor = { enumerable: (flags & Flag.enumerable) > 0, configurable: (flags & Flag.configurable) > 0 }
+      const descriptor: PropertyDescriptor = {
+        enumerable: (flags & Flag.enumerable) > 0,
+        configurable: (flags & Flag.configurable) > 0
+      }
       if (flags & Flag.accessor) {
         const [get, set] = listOf(triples[at + 2]).map(part => this.decode(part))
         Object.assign(descriptor, { get, set })
@@ -95,11 +104,16 @@ export class ValueDecoder {
   #detailed([, inner, prototype, properties, state, integrity]: Wire[], deferred?: object): object {
     // A ref takes no number, so it can be decoded out of turn, before the object that needs it exists.
     const isClass = Array.isArray(prototype) && prototype[0] === Kind.ref
-    const object = deferred ?? this.#object(listOf(inner), state && isClass ? (this.decode(prototype) as object) : undefined)
+    const object =
+      deferred ?? this.#object(listOf(inner), state && isClass ? (this.decode(prototype) as object) : undefined)
     if (deferred) this.#fill(deferred, listOf(inner))
     if (prototype !== undefined) Object.setPrototypeOf(object, this.decode(prototype) as object | null)
     this.decodeProperties(object, listOf(properties))
-    if (state) (this.refs ?? malformed()).restoreHiddenState(object, listOf(state).map(part => this.decode(part)))
+    if (state)
+      (this.refs ?? malformed()).restoreHiddenState(
+        object,
+        listOf(state).map(part => this.decode(part))
+      )
     INTEGRITY_LEVELS[numberOf(integrity)]?.(object)
     return object
   }
@@ -183,7 +197,8 @@ export class ValueDecoder {
   }
 
   #assign(object: object, key: PropertyKey, value: unknown): void {
-    if (key === '__proto__') Object.defineProperty(object, key, { value, writable: true, enumerable: true, configurable: true })
+    if (key === '__proto__')
+      Object.defineProperty(object, key, { value, writable: true, enumerable: true, configurable: true })
     else (object as Record<PropertyKey, unknown>)[key] = value
   }
 }

@@ -4,7 +4,15 @@ import { DEFER_VALUE_DEPTH, MAX_VALUE_BYTES, MAX_VALUE_DEPTH, MIB } from '../lim
 import { HOST_CLASSES } from './host-objects.js'
 import { Flag, Kind, PLAIN_FLAGS, type Refs, type Wire } from './kinds.js'
 import { beneath, Refusal, stepTo } from './refusal.js'
-import { describeInstance, describeOpaque, extraKeysOfArray, extraKeysOfView, intrinsicName, nearestErrorClass, viewName } from './shapes.js'
+import {
+  describeInstance,
+  describeOpaque,
+  extraKeysOfArray,
+  extraKeysOfView,
+  intrinsicName,
+  nearestErrorClass,
+  viewName
+} from './shapes.js'
 
 /**
  * - `data`: inputs and results. Getters are read, as by `structuredClone`.
@@ -28,7 +36,10 @@ const WELL_KNOWN_SYMBOLS = new Map(
 )
 
 export function tooLarge(): Refusal {
-  return new Refusal(`over the limit of ${Math.floor(MAX_VALUE_BYTES / MIB)} MB for one value`, 'Split it, or have the function read or write a file.')
+  return new Refusal(
+    `over the limit of ${Math.floor(MAX_VALUE_BYTES / MIB)} MB for one value`,
+    'Split it, or have the function read or write a file.'
+  )
 }
 
 /** cbor-x replaces lone surrogates and drops a leading byte-order mark. */
@@ -68,9 +79,19 @@ export class ValueEncoder {
       case 'bigint':
         return [Kind.bigint, value.toString()]
       case 'symbol':
-        return this.#symbol(value) ?? this.#refuse(value, 'a symbol that the function does not know', 'Use Symbol.for() or a string.')
+        return (
+          this.#symbol(value) ??
+          this.#refuse(value, 'a symbol that the function does not know', 'Use Symbol.for() or a string.')
+        )
       case 'function':
-        return this.#ref(value) ?? this.#refuse(value, 'a function', 'Only functions that the mapped function refers to can travel. Use plain data.')
+        return (
+          this.#ref(value) ??
+          this.#refuse(
+            value,
+            'a function',
+            'Only functions that the mapped function refers to can travel. Use plain data.'
+          )
+        )
       case 'object':
         if (value === null) return null
         return this.#depth === 0 ? this.#withDeferredParts(value) : this.#object(value)
@@ -89,14 +110,31 @@ export class ValueEncoder {
         const encodedKey = typeof key === 'symbol' ? this.#symbol(key) : this.encode(key)
         if (encodedKey === undefined) {
           // Node keeps bookkeeping of its own on errors and emitters under such keys.
-          if (!descriptor.enumerable || this.mode === 'thrown' || types.isNativeError(object) || object instanceof EventEmitter) continue
-          throw new Refusal('under a symbol key that the function does not know', 'Use Symbol.for() or a string as the key.')
+          if (
+            !descriptor.enumerable ||
+            this.mode === 'thrown' ||
+            types.isNativeError(object) ||
+            object instanceof EventEmitter
+          )
+            continue
+          throw new Refusal(
+            'under a symbol key that the function does not know',
+            'Use Symbol.for() or a string as the key.'
+          )
         }
         if (!('value' in descriptor) && readGetters) {
-          descriptor = { value: Reflect.get(object, key) as unknown, writable: true, enumerable: descriptor.enumerable, configurable: true }
+          descriptor = {
+            value: Reflect.get(object, key) as unknown,
+            writable: true,
+            enumerable: descriptor.enumerable,
+            configurable: true
+          }
         }
         // eslint-disable-next-line @typescript-eslint/unbound-method -- they are sent, not called
-        const value = 'value' in descriptor ? this.encode(descriptor.value) : [this.encode(descriptor.get), this.encode(descriptor.set)]
+        const value =
+          'value' in descriptor
+            ? this.encode(descriptor.value)
+            : [this.encode(descriptor.get), this.encode(descriptor.set)]
         triples.push(encodedKey, flagsOf(descriptor), value)
       } catch (error) {
         throw beneath(stepTo(key), error)
@@ -147,7 +185,12 @@ export class ValueEncoder {
     if (seen !== undefined) return [Kind.seen, seen]
     const ref = this.#ref(object)
     if (ref) return ref
-    if (this.#depth >= MAX_VALUE_DEPTH) return this.#refuse(object, `nested more than ${MAX_VALUE_DEPTH} levels deep`, 'Flatten it, for example into an array.')
+    if (this.#depth >= MAX_VALUE_DEPTH)
+      return this.#refuse(
+        object,
+        `nested more than ${MAX_VALUE_DEPTH} levels deep`,
+        'Flatten it, for example into an array.'
+      )
     if (types.isProxy(object)) return this.#refuse(object, 'a Proxy', 'Copy what you need from it into a plain object.')
     this.#depth++
     const wire = this.#unseenObject(object, Object.getPrototypeOf(object) as object | null)
@@ -179,7 +222,11 @@ export class ValueEncoder {
     const leavesClass = isError && !inherits && className !== core.className
     if (this.#depth <= DEFER_VALUE_DEPTH || !core.empty) return this.#contents(object, core, ownPrototype, leavesClass)
     this.#deferred.push(() => this.#contents(object, core, ownPrototype, leavesClass))
-    return [Kind.deferred, core.empty, ownPrototype && this.refs?.hiddenStateOf(object) ? this.#ref(ownPrototype) : undefined]
+    return [
+      Kind.deferred,
+      core.empty,
+      ownPrototype && this.refs?.hiddenStateOf(object) ? this.#ref(ownPrototype) : undefined
+    ]
   }
 
   /** `prototype` is undefined if it is that of the core's class. */
@@ -193,10 +240,22 @@ export class ValueEncoder {
     const state = hidden?.map(part => this.#step('.#private', part))
     const extensible = Object.isExtensible(object)
     if (!inherits && properties.length === 0 && !state && extensible) return inner
-    if (core.className === 'Object' && !inherits && !state && extensible && properties.every((part, at) => at % 3 !== 1 || part === PLAIN_FLAGS)) {
+    if (
+      core.className === 'Object' &&
+      !inherits &&
+      !state &&
+      extensible &&
+      properties.every((part, at) => at % 3 !== 1 || part === PLAIN_FLAGS)
+    ) {
       return [Kind.object, properties.filter((_, at) => at % 3 !== 1)]
     }
-    const integrity = extensible ? 0 : ArrayBuffer.isView(object) || !Object.isSealed(object) ? 1 : Object.isFrozen(object) ? 3 : 2
+    const integrity = extensible
+      ? 0
+      : ArrayBuffer.isView(object) || !Object.isSealed(object)
+        ? 1
+        : Object.isFrozen(object)
+          ? 3
+          : 2
     return [Kind.detailed, inner, encodedPrototype, properties, state, integrity]
   }
 
@@ -204,7 +263,9 @@ export class ValueEncoder {
   #inheritedErrorFields(error: object): Wire[] {
     return ['name', 'message', 'code'].flatMap(key => {
       const value: unknown = Reflect.get(error, key)
-      return Object.hasOwn(error, key) || value === undefined ? [] : [key, Flag.writable | Flag.configurable, this.#step(`.${key}`, value)]
+      return Object.hasOwn(error, key) || value === undefined
+        ? []
+        : [key, Flag.writable | Flag.configurable, this.#step(`.${key}`, value)]
     })
   }
 
@@ -220,17 +281,27 @@ export class ValueEncoder {
     if (Array.isArray(object)) return this.#arrayCore(object)
     if (ArrayBuffer.isView(object)) return this.#viewCore(object)
     const extraKeys = Reflect.ownKeys(object)
-    const core = (name: string, encode: () => Wire[], empty?: Wire[]): Core => ({ className: name, extraKeys, encode, empty })
+    const core = (name: string, encode: () => Wire[], empty?: Wire[]): Core => ({
+      className: name,
+      extraKeys,
+      encode,
+      empty
+    })
     const bare = (name: string, empty: Wire[]): Core => core(name, () => empty, empty)
     if (className === 'Object') return bare('Object', [Kind.object, []])
     if (types.isMap(object)) return core('Map', () => [Kind.map, this.#entries(object)], [Kind.map, []])
-    if (types.isSet(object)) return core('Set', () => [Kind.set, this.#items([...Set.prototype.values.call(object)])], [Kind.set, []])
+    if (types.isSet(object))
+      return core('Set', () => [Kind.set, this.#items([...Set.prototype.values.call(object)])], [Kind.set, []])
     if (types.isDate(object)) return core('Date', () => [Kind.date, Date.prototype.getTime.call(object)])
     if (types.isNativeError(object)) return bare(nearestErrorClass(object), [Kind.error, nearestErrorClass(object)])
     if (types.isRegExp(object)) return core('RegExp', () => [Kind.regexp, this.encode(object.source), object.flags])
     if (types.isArrayBuffer(object)) {
       this.#spend(object.byteLength)
-      return core('ArrayBuffer', () => [Kind.arrayBuffer, new Uint8Array(object), object.resizable ? object.maxByteLength : undefined])
+      return core('ArrayBuffer', () => [
+        Kind.arrayBuffer,
+        new Uint8Array(object),
+        object.resizable ? object.maxByteLength : undefined
+      ])
     }
     if (types.isBoxedPrimitive(object)) {
       const primitive = object.valueOf() as unknown
@@ -248,12 +319,25 @@ export class ValueEncoder {
       numbers = false
       if (index in array) continue
       const empty = [Kind.sparse, length]
-      return { className: 'Array', extraKeys: Reflect.ownKeys(array).filter(key => key !== 'length'), encode: () => empty, empty }
+      return {
+        className: 'Array',
+        extraKeys: Reflect.ownKeys(array).filter(key => key !== 'length'),
+        encode: () => empty,
+        empty
+      }
     }
     const packed = numbers && length >= 16
     this.#spend(packed ? length * 8 : length)
-    const encode = (): Wire[] => (packed ? [Kind.numbers, new Uint8Array(new Float64Array(array as number[]).buffer)] : [Kind.array, this.#items(array)])
-    return { className: 'Array', extraKeys: extraKeysOfArray(array), encode, empty: packed ? undefined : [Kind.array, []] }
+    const encode = (): Wire[] =>
+      packed
+        ? [Kind.numbers, new Uint8Array(new Float64Array(array as number[]).buffer)]
+        : [Kind.array, this.#items(array)]
+    return {
+      className: 'Array',
+      extraKeys: extraKeysOfArray(array),
+      encode,
+      empty: packed ? undefined : [Kind.array, []]
+    }
   }
 
   #viewCore(view: ArrayBufferView): Core {

@@ -43,27 +43,50 @@ export function whenBlobsAreRead<T>(encode: () => T | Promise<T>): T | Promise<T
 }
 
 function exactly(name: string): (value: object) => boolean {
-  return value => Object.getPrototypeOf(value) === (globalThis as unknown as Record<string, { prototype: object }>)[name]?.prototype
+  return value =>
+    Object.getPrototypeOf(value) === (globalThis as unknown as Record<string, { prototype: object }>)[name]?.prototype
 }
 
-function host<T>(name: string, read: HostClass<T>['read'], build: HostClass<T>['build'], matches = exactly(name)): HostClass<T> {
+function host<T>(
+  name: string,
+  read: HostClass<T>['read'],
+  build: HostClass<T>['build'],
+  matches = exactly(name)
+): HostClass<T> {
   return { name, matches, read, build }
 }
 
 export const HOST_CLASSES: HostClass<object>[] = [
-  host<URL>('URL', url => [url.href], (href: string) => new URL(href)),
-  host<URLSearchParams>('URLSearchParams', params => [params.toString()], (query: string) => new URLSearchParams(query)),
-  host<object>('TextEncoder', () => [], () => new TextEncoder()),
+  host<URL>(
+    'URL',
+    url => [url.href],
+    (href: string) => new URL(href)
+  ),
+  host<URLSearchParams>(
+    'URLSearchParams',
+    params => [params.toString()],
+    (query: string) => new URLSearchParams(query)
+  ),
+  host<object>(
+    'TextEncoder',
+    () => [],
+    () => new TextEncoder()
+  ),
   host<InstanceType<typeof TextDecoder>>(
     'TextDecoder',
     decoder => [decoder.encoding, decoder.fatal, decoder.ignoreBOM],
     (encoding: string, fatal: boolean, ignoreBOM: boolean) => new TextDecoder(encoding, { fatal, ignoreBOM })
   ),
-  host<Blob>('Blob', blob => [readBlob(blob), blob.type], (bytes: Buffer<ArrayBuffer>, type: string) => new Blob([bytes], { type })),
+  host<Blob>(
+    'Blob',
+    blob => [readBlob(blob), blob.type],
+    (bytes: Buffer<ArrayBuffer>, type: string) => new Blob([bytes], { type })
+  ),
   host<File>(
     'File',
     file => [readBlob(file), file.type, file.name, file.lastModified],
-    (bytes: Buffer<ArrayBuffer>, type: string, name: string, lastModified: number) => new File([bytes], name, { type, lastModified })
+    (bytes: Buffer<ArrayBuffer>, type: string, name: string, lastModified: number) =>
+      new File([bytes], name, { type, lastModified })
   ),
   host<DOMException>(
     'DOMException',
@@ -72,20 +95,29 @@ export const HOST_CLASSES: HostClass<object>[] = [
   ),
   host<KeyObject>(
     'KeyObject',
-    key => [key.type, key.type === 'secret' ? key.export() : key.export({ format: 'der', type: key.type === 'public' ? 'spki' : 'pkcs8' })],
+    key => [
+      key.type,
+      key.type === 'secret'
+        ? key.export()
+        : key.export({ format: 'der', type: key.type === 'public' ? 'spki' : 'pkcs8' })
+    ],
     (type: string, key: Buffer) => {
       if (type === 'secret') return createSecretKey(key)
-      return type === 'public' ? createPublicKey({ key, format: 'der', type: 'spki' }) : createPrivateKey({ key, format: 'der', type: 'pkcs8' })
+      return type === 'public'
+        ? createPublicKey({ key, format: 'der', type: 'spki' })
+        : createPrivateKey({ key, format: 'der', type: 'pkcs8' })
     },
     types.isKeyObject
   ),
-  ...(['Collator', 'NumberFormat', 'PluralRules', 'ListFormat', 'RelativeTimeFormat', 'Segmenter'] as const).map(name => {
-    const Formatter = Intl[name] as new (locale: string, options: object) => { resolvedOptions(): { locale: string } }
-    return host<InstanceType<typeof Formatter>>(
-      `Intl.${name}`,
-      formatter => [formatter.resolvedOptions().locale, JSON.stringify(formatter.resolvedOptions())],
-      (locale: string, options: string) => new Formatter(locale, JSON.parse(options) as object),
-      value => Object.getPrototypeOf(value) === Formatter.prototype
-    )
-  })
+  ...(['Collator', 'NumberFormat', 'PluralRules', 'ListFormat', 'RelativeTimeFormat', 'Segmenter'] as const).map(
+    name => {
+      const Formatter = Intl[name] as new (locale: string, options: object) => { resolvedOptions(): { locale: string } }
+      return host<InstanceType<typeof Formatter>>(
+        `Intl.${name}`,
+        formatter => [formatter.resolvedOptions().locale, JSON.stringify(formatter.resolvedOptions())],
+        (locale: string, options: string) => new Formatter(locale, JSON.parse(options) as object),
+        value => Object.getPrototypeOf(value) === Formatter.prototype
+      )
+    }
+  )
 ]

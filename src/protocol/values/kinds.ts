@@ -35,8 +35,19 @@ export const PLAIN_FLAGS = Flag.enumerable | Flag.writable | Flag.configurable
 type ViewClass = new (buffer: ArrayBuffer, byteOffset: number, length: number) => ArrayBufferView
 
 export const VIEW_NAMES = [
-  'Int8Array', 'Uint8Array', 'Uint8ClampedArray', 'Int16Array', 'Uint16Array', 'Int32Array', 'Uint32Array',
-  'Float16Array', 'Float32Array', 'Float64Array', 'BigInt64Array', 'BigUint64Array', 'DataView'
+  'Int8Array',
+  'Uint8Array',
+  'Uint8ClampedArray',
+  'Int16Array',
+  'Uint16Array',
+  'Int32Array',
+  'Uint32Array',
+  'Float16Array',
+  'Float32Array',
+  'Float64Array',
+  'BigInt64Array',
+  'BigUint64Array',
+  'DataView'
 ]
 
 export function viewClass(name: string): ViewClass | undefined {
@@ -44,7 +55,17 @@ export function viewClass(name: string): ViewClass | undefined {
 }
 
 export const ERROR_CLASSES = new Map<string, { prototype: object }>(
-  Object.entries({ Error, EvalError, RangeError, ReferenceError, SyntaxError, TypeError, URIError, AggregateError, ...errorClasses })
+  Object.entries({
+    Error,
+    EvalError,
+    RangeError,
+    ReferenceError,
+    SyntaxError,
+    TypeError,
+    URIError,
+    AggregateError,
+    ...errorClasses
+  })
 )
 
 /**

@@ -31,7 +31,17 @@ const FILLER: object = new Proxy(() => {}, {
 })
 export const FILLERS: unknown[] = new Array<unknown>(32).fill(FILLER)
 
-const COPYABLE_BASES = new Set(['Object', 'Array', 'Map', 'Set', 'Date', 'RegExp', 'Buffer', ...VIEW_NAMES, ...ERROR_CLASSES.keys()])
+const COPYABLE_BASES = new Set([
+  'Object',
+  'Array',
+  'Map',
+  'Set',
+  'Date',
+  'RegExp',
+  'Buffer',
+  ...VIEW_NAMES,
+  ...ERROR_CLASSES.keys()
+])
 
 function* chainOf(prototype: object | null): Generator<object> {
   for (let link = prototype; link; link = Object.getPrototypeOf(link) as object | null) yield link
@@ -62,7 +72,8 @@ export class RefTable implements Refs {
   }
 
   canInherit(prototype: object): boolean {
-    if (!this.#inheritable.has(prototype)) this.#inheritable.set(prototype, this.ids.has(prototype) && this.isCopyable(prototype))
+    if (!this.#inheritable.has(prototype))
+      this.#inheritable.set(prototype, this.ids.has(prototype) && this.isCopyable(prototype))
     return this.#inheritable.get(prototype)!
   }
 
@@ -85,20 +96,30 @@ export class RefTable implements Refs {
   /** Base class first. */
   #brandsOf(prototype: object | null): PrivateClass[] {
     if (this.privateClasses.size === 0) return []
-    return [...chainOf(prototype)].flatMap(link => this.privateClasses.get(link) ?? []).filter(found => found.layout.branded).reverse()
+    return [...chainOf(prototype)]
+      .flatMap(link => this.privateClasses.get(link) ?? [])
+      .filter(found => found.layout.branded)
+      .reverse()
   }
 
   /** The `#fields` in order, then an id and a value for each weak collection that holds the object. */
   hiddenStateOf(object: object): unknown[] | undefined {
     if (this.privateClasses.size === 0 && this.weakCollections.size === 0) return undefined
     const brands = this.#brandsOf(Object.getPrototypeOf(object) as object | null)
-    const state = brands.flatMap(brand => brand.accessors().slice(0, brand.layout.fields.length).map(([get]) => get(object)))
+    const state = brands.flatMap(brand =>
+      brand
+        .accessors()
+        .slice(0, brand.layout.fields.length)
+        .map(([get]) => get(object))
+    )
     state.push(...this.weakEntriesOf(object))
     return brands.length > 0 || state.length > 0 ? state : undefined
   }
 
   protected weakEntriesOf(object: object): unknown[] {
-    return [...this.weakCollections].flatMap(([id, weak]) => (weak.has(object) ? [id, 'get' in weak ? weak.get(object) : undefined] : []))
+    return [...this.weakCollections].flatMap(([id, weak]) =>
+      weak.has(object) ? [id, 'get' in weak ? weak.get(object) : undefined] : []
+    )
   }
 
   adopt(blank: object, prototype: object): object {

@@ -15,7 +15,9 @@ export class Refusal extends Error {
   toError(root: string, via: string[] = []): SerializationError {
     const path = this.path.length > 200 ? `${this.path.slice(0, 120)}…${this.path.slice(-60)}` : this.path
     const route = via.length > 0 ? ` (reached through ${via.slice(0, 8).join(' → ')})` : ''
-    return new SerializationError(`${root}${path}${route} cannot be sent to another machine: it is ${this.what}.\n${this.remedy}`)
+    return new SerializationError(
+      `${root}${path}${route} cannot be sent to another machine: it is ${this.what}.\n${this.remedy}`
+    )
   }
 }
 

@@ -56,6 +56,13 @@ export function extraKeysOfView(view: ArrayBufferView): PropertyKey[] {
   return Reflect.ownKeys(view).slice(length)
 }
 
+/** Such as `[].values()`. Their prototypes have no constructor to know them by. */
+function isBuiltinIterator(value: object): boolean {
+  return /^(Array|String|RegExp String) Iterator$|^Iterator Helper$/.test(
+    Object.prototype.toString.call(value).slice(8, -1)
+  )
+}
+
 const OPEN_INSIDE = 'Create it inside the function, or pass plain data that describes it.'
 
 /** What to tell the user about an object whose state cannot be copied, or undefined if it is an ordinary one. */
@@ -63,7 +70,12 @@ export function describeOpaque(value: object): [what: string, remedy: string] | 
   if (types.isPromise(value)) return ['a Promise', 'Await it first and use its value.']
   if (types.isSharedArrayBuffer(value)) return ['a SharedArrayBuffer', 'Machines share no memory; use an ArrayBuffer.']
   if (types.isWeakMap(value) || types.isWeakSet(value)) return ['a weak collection', 'Use a Map or a Set.']
-  if (types.isGeneratorObject(value) || types.isMapIterator(value) || types.isSetIterator(value)) {
+  if (
+    types.isGeneratorObject(value) ||
+    types.isMapIterator(value) ||
+    types.isSetIterator(value) ||
+    isBuiltinIterator(value)
+  ) {
     return ['an iterator', 'Spread it into an array first.']
   }
   if (types.isExternal(value)) return ['a handle of a native addon', OPEN_INSIDE]
@@ -74,5 +86,8 @@ export function describeOpaque(value: object): [what: string, remedy: string] | 
 export function describeInstance(prototype: object): [what: string, remedy: string] {
   const name = constructorOf(prototype)?.name
   const what = name ? `an instance of ${name}` : 'an object with a prototype of its own'
-  return [what, `${OPEN_INSIDE} An instance of your own class travels if the function mentions that class and it is defined outside the function.`]
+  return [
+    what,
+    `${OPEN_INSIDE} An instance of your own class travels if the function mentions that class and it is defined outside the function.`
+  ]
 }

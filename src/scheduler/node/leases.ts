@@ -15,13 +15,22 @@ export function attach(node: NodeState, job: KnownJob, nowMs: number): void {
   job.stream = 'attaching'
   job.attachedAtMs = nowMs
   const resume = { epoch: job.lease?.epoch ?? 0, received: job.lease?.sequence.received ?? 0 }
-  node.effects.push({ type: 'attach', jobId, owner, message: { type: 'attach', jobId, name: node.self.name, ...resume, sentAtMs: nowMs } })
+  node.effects.push({
+    type: 'attach',
+    jobId,
+    owner,
+    message: { type: 'attach', jobId, name: node.self.name, ...resume, sentAtMs: nowMs }
+  })
 }
 
 export function attachIfUseful(node: NodeState, job: KnownJob, nowMs: number): void {
   if (job.over || job.stream !== 'none' || nowMs - job.attachedAtMs < REATTACH_GAP_MS) return
   const { protocol, needs } = job.advert
-  if (job.lease ?? (job.wanted > 0 && node.mode === 'working' && protocol === node.self.protocol && fits(needs, node.capacity))) attach(node, job, nowMs)
+  if (
+    job.lease ??
+    (job.wanted > 0 && node.mode === 'working' && protocol === node.self.protocol && fits(needs, node.capacity))
+  )
+    attach(node, job, nowMs)
 }
 
 /** Counted from when we sent the request, which is before the owner started counting. */
@@ -30,7 +39,12 @@ export function confirm(lease: HeldLease, received: number, sentAtMs: number): v
   lease.validUntilMs = Math.max(lease.validUntilMs, sentAtMs + lease.durationMs - TIMING.leaseMarginMs)
 }
 
-export function onLease(node: NodeState, job: KnownJob, terms: Extract<OwnerMessage, { type: 'lease' }>, nowMs: number): void {
+export function onLease(
+  node: NodeState,
+  job: KnownJob,
+  terms: Extract<OwnerMessage, { type: 'lease' }>,
+  nowMs: number
+): void {
   const { jobId, owner, needs } = job.advert
   if (job.stream !== 'attaching' || (job.lease && job.lease.epoch !== terms.epoch)) return dropLease(node, job, nowMs)
   const lease: HeldLease = (job.lease ??= {
@@ -39,6 +53,7 @@ export function onLease(node: NodeState, job: KnownJob, terms: Extract<OwnerMess
     durationMs: terms.durationMs,
     sequence: new Sequence(),
     heardAtMs: nowMs,
+    fedAtMs: nowMs,
     validUntilMs: -Infinity,
     renewedAtMs: nowMs,
     renewal: 0,
@@ -59,7 +74,10 @@ export function onLease(node: NodeState, job: KnownJob, terms: Extract<OwnerMess
 
 /** Stops the lease's calls and throws away what it has not delivered. */
 export function dropLease(node: NodeState, job: KnownJob, nowMs: number): void {
-  const { lease, advert: { jobId } } = job
+  const {
+    lease,
+    advert: { jobId }
+  } = job
   job.lease = undefined
   if (job.code === 'declined') job.code = 'absent'
   for (const slot of lease?.slots.values() ?? []) release(node, slot, nowMs)
@@ -83,27 +101,46 @@ export function updateThrottle(node: NodeState, { lease, advert }: KnownJob): vo
 function writeRecord(node: NodeState, job: KnownJob, lease: HeldLease, nowMs: number): void {
   const cutOff = job.stream !== 'open' || nowMs - lease.heardAtMs >= TIMING.doubtMs
   if (nowMs - lease.recordAtMs < (cutOff ? TIMING.cutOffRecordEveryMs : TIMING.recordEveryMs)) return
-  const held = [...lease.slots.values()].flatMap(slot => [slot.running?.shard, slot.queued]).filter(shard => shard !== undefined)
+  const held = [...lease.slots.values()]
+    .flatMap(slot => [slot.running?.shard, slot.queued])
+    .filter(shard => shard !== undefined)
   const undelivered = cutOff && lease.sequence.unacked().some(message => message.type === 'results')
   if (held.length === 0 && !undelivered) return
   lease.recordAtMs = nowMs
   const shards = held.map((shard): [number, number] => [shard.start, shard.count])
-  const record = { jobId: job.advert.jobId, node: node.self.peerId, epoch: lease.epoch, renewal: ++lease.renewal, cutOff, shards }
+  const record = {
+    jobId: job.advert.jobId,
+    node: node.self.peerId,
+    epoch: lease.epoch,
+    renewal: ++lease.renewal,
+    cutOff,
+    shards
+  }
   node.effects.push({ type: 'write-record', record })
 }
 
 export function maintainLease(node: NodeState, job: KnownJob, nowMs: number): void {
-  const { lease, advert: { jobId } } = job
+  const {
+    lease,
+    advert: { jobId }
+  } = job
   if (job.stream === 'attaching' && nowMs - job.attachedAtMs >= TIMING.leaseMs) attach(node, job, nowMs)
   if (!lease) return
-  const giveUpAtMs = Math.min(lease.heardAtMs + TIMING.silentOwnerGraceMs, (lease.closedAtMs ?? Infinity) + TIMING.closedOwnerGraceMs)
+  const giveUpAtMs = Math.min(
+    lease.heardAtMs + TIMING.silentOwnerGraceMs,
+    (lease.closedAtMs ?? Infinity) + TIMING.closedOwnerGraceMs
+  )
   if (nowMs >= giveUpAtMs) {
     job.wanted = 0
     return dropLease(node, job, nowMs)
   }
   if (job.stream === 'open' && nowMs - lease.renewedAtMs >= TIMING.renewEveryMs) {
     lease.renewedAtMs = nowMs
-    node.effects.push({ type: 'send', jobId, message: { type: 'renew', received: lease.sequence.received, sentAtMs: nowMs } })
+    node.effects.push({
+      type: 'send',
+      jobId,
+      message: { type: 'renew', received: lease.sequence.received, sentAtMs: nowMs }
+    })
   }
   writeRecord(node, job, lease, nowMs)
 }

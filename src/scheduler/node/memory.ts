@@ -36,9 +36,15 @@ function onShortAlone(node: NodeState, slot: HeldSlot, usedMb: number, sample: M
   const { start } = slot.running!.shard
   const tooLarge = job.advert.needs.ramMb === 0 && (usedMb > node.capacity.ramMb || job.shedAlone === start)
   job.shedAlone = start
-  if (tooLarge && !sample.biggerNodeExists) return kill(node, slot, `it needed more than the ${inGb(Math.min(usedMb, node.capacity.ramMb))} GB that were free there`)
+  if (tooLarge && !sample.biggerNodeExists)
+    return kill(
+      node,
+      slot,
+      `it needed more than the ${inGb(Math.min(usedMb, node.capacity.ramMb))} GB that were free there`
+    )
   shed(node, slot, nowMs)
-  if (tooLarge) decline(node, job, `a call needed more than its ${inGb(Math.min(usedMb, node.capacity.ramMb))} GB of free memory`)
+  if (tooLarge)
+    decline(node, job, `a call needed more than its ${inGb(Math.min(usedMb, node.capacity.ramMb))} GB of free memory`)
 }
 
 /** Enforces `funcRam`, and under pressure sheds calls: first those that reserved nothing, and of those the newest. */

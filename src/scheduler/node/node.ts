@@ -1,7 +1,16 @@
 import { TIMING } from '../../protocol/limits.js'
 import type { OwnerMessage } from '../../protocol/messages/lease.js'
 import type { Advert } from '../../protocol/messages/membership.js'
-import { attach, attachIfUseful, confirm, decline, dropLease, maintainLease, onLease, updateThrottle } from './leases.js'
+import {
+  attach,
+  attachIfUseful,
+  confirm,
+  decline,
+  dropLease,
+  maintainLease,
+  onLease,
+  updateThrottle
+} from './leases.js'
 import { onMemorySample } from './memory.js'
 import { planClaims } from './placement.js'
 import { onGrant, onRecall, onRunEnded, onShard, reclaimSlots } from './slots.js'
@@ -64,7 +73,7 @@ function onJobEvent(node: NodeState, job: KnownJob, event: Extract<NodeEvent, { 
     case 'message':
       return onMessage(node, job, event.message, nowMs)
     case 'heard':
-      if (job.lease) job.lease.heardAtMs = nowMs
+      if (job.lease) Object.assign(job.lease, { heardAtMs: nowMs, fedAtMs: nowMs })
       return
     case 'stream-closed':
       if (job.lease && job.stream === 'open') job.lease.closedAtMs = nowMs
@@ -89,7 +98,11 @@ function onMessage(node: NodeState, job: KnownJob, message: OwnerMessage, nowMs:
   if (message.type === 'renewed') return confirm(lease, message.received, message.sentAtMs)
   if (message.type === 'ack') return lease.sequence.acknowledge(message.received)
   if (lease.sequence.receive(message)) {
-    node.effects.push({ type: 'send', jobId: job.advert.jobId, message: { type: 'ack', received: lease.sequence.received } })
+    node.effects.push({
+      type: 'send',
+      jobId: job.advert.jobId,
+      message: { type: 'ack', received: lease.sequence.received }
+    })
   }
   if (message.type === 'grant') onGrant(node, job, lease, message.slots, nowMs)
   else if (message.type === 'shard') onShard(node, job, lease, message, nowMs)
@@ -101,11 +114,25 @@ function onAdvert(node: NodeState, advert: Advert, nowMs: number): void {
   if (job && (job.advert.owner !== advert.owner || job.advert.serial > advert.serial)) return
   if (!job) {
     if (!makeRoomForJob(node)) return
-    job = { advert, advertAtMs: nowMs, wanted: 0, stream: 'none', attachedAtMs: -Infinity, code: 'absent', over: false, servedAtMs: -Infinity, observed: { ramMb: 0, atMs: nowMs } }
+    job = {
+      advert,
+      advertAtMs: nowMs,
+      wanted: 0,
+      stream: 'none',
+      attachedAtMs: -Infinity,
+      code: 'absent',
+      over: false,
+      servedAtMs: -Infinity,
+      observed: { ramMb: 0, atMs: nowMs }
+    }
     node.jobs.set(advert.jobId, job)
   }
   // Slots were reserved by the needs first advertised.
-  Object.assign(job, { advert: { ...advert, needs: job.advert.needs }, advertAtMs: nowMs, wanted: job.over ? 0 : advert.open })
+  Object.assign(job, {
+    advert: { ...advert, needs: job.advert.needs },
+    advertAtMs: nowMs,
+    wanted: job.over ? 0 : advert.open
+  })
   if (advert.state === 'ended') end(node, job, nowMs)
   else attachIfUseful(node, job, nowMs)
 }

@@ -5,6 +5,7 @@ import type { HeldSlot, KnownJob, NodeState } from './state.js'
 
 /** Shares are sums of fractions, so equal ones may differ in the last digit. */
 const EPSILON = 1e-9
+const EMPTY_WORKER_MB = 16
 
 function take(room: Needs, needs: Needs, count = 1): void {
   room.milliCpus -= needs.milliCpus * count
@@ -32,10 +33,19 @@ function slotsHeld({ lease }: KnownJob): number {
   return lease ? lease.slots.size + lease.claimed : 0
 }
 
+/** A tiny `funcCpu` would otherwise start more processes than the machine has memory for. */
+function maxWorkers({ capacity, available }: NodeState): number {
+  return Math.max(Math.ceil(capacity.milliCpus / 1000), Math.floor(available.ramMb / EMPTY_WORKER_MB))
+}
+
 function wantingJobs(node: NodeState, nowMs: number): KnownJob[] {
   if (node.mode !== 'working') return []
   return [...node.jobs.values()].filter(
-    job => job.wanted > (job.lease?.claimed ?? 0) && job.code === 'ready' && job.stream === 'open' && nowMs - job.lease!.heardAtMs < TIMING.doubtMs
+    job =>
+      job.wanted > (job.lease?.claimed ?? 0) &&
+      job.code === 'ready' &&
+      job.stream === 'open' &&
+      nowMs - job.lease!.heardAtMs < TIMING.doubtMs
   )
 }
 
@@ -44,7 +54,7 @@ export function crowdedOut(node: NodeState, nowMs: number): KnownJob[] {
   const wanting = wantingJobs(node, nowMs)
   if (wanting.length === 0) return wanting
   const room = freeRoom(node)
-  return wanting.filter(job => !fits(needsOf(node, job), room))
+  return wanting.filter(job => node.slots.size >= maxWorkers(node) || !fits(needsOf(node, job), room))
 }
 
 /**
@@ -58,19 +68,26 @@ export function planClaims(node: NodeState, nowMs: number): Map<KnownJob, number
   const room = freeRoom(node)
   const planned = (job: KnownJob): number => claims.get(job) ?? 0
   const share = (job: KnownJob): number => (slotsHeld(job) + planned(job)) * slotShare(node, job)
-  while (candidates.length > 0) {
+  for (
+    let workersLeft = maxWorkers(node) - [...node.jobs.values()].reduce((sum, job) => sum + slotsHeld(job), 0);
+    candidates.length > 0 && workersLeft > 0;
+  ) {
     const next = candidates.reduce((a, b) => {
       const lead = share(a) - share(b)
       return lead > EPSILON || (lead > -EPSILON && b.servedAtMs < a.servedAtMs) ? b : a
     })
     if (fits(needsOf(node, next), room)) {
       take(room, needsOf(node, next))
+      workersLeft--
       claims.set(next, planned(next) + 1)
-      if (planned(next) + next.lease!.claimed >= Math.min(next.wanted, MAX_CLAIM_SLOTS)) candidates = candidates.filter(job => job !== next)
+      if (planned(next) + next.lease!.claimed >= Math.min(next.wanted, MAX_CLAIM_SLOTS))
+        candidates = candidates.filter(job => job !== next)
     } else {
       // Room is saved up for a job with large calls, or small ones would take each piece as it came free.
       const mayPass = (job: KnownJob): boolean =>
-        share(next) === 0 ? job.servedAtMs === -Infinity && share(job) === 0 : share(job) + EPSILON < share(next) + slotShare(node, next)
+        share(next) === 0
+          ? job.servedAtMs === -Infinity && share(job) === 0
+          : share(job) + EPSILON < share(next) + slotShare(node, next)
       candidates = candidates.filter(job => job !== next && mayPass(job))
     }
   }
@@ -80,7 +97,8 @@ export function planClaims(node: NodeState, nowMs: number): Map<KnownJob, number
 /** Whether a slot that is between two shards should go: to another job, or back to the machine. */
 export function shouldYield(node: NodeState, slot: HeldSlot, nowMs: number): boolean {
   const room = freeRoom(node)
-  if (node.mode !== 'working' || room.milliCpus < 0 || (room.ramMb < 0 && needsOf(node, slot.job).ramMb > 0)) return true
+  if (node.mode !== 'working' || room.milliCpus < 0 || (room.ramMb < 0 && needsOf(node, slot.job).ramMb > 0))
+    return true
   const unit = slotShare(node, slot.job)
   const held = slotsHeld(slot.job) * unit
   const turnIsUp = nowMs - slot.grantedAtMs >= TIMING.turnMs

@@ -4,7 +4,7 @@ import { crowdedOut, shouldYield } from './placement.js'
 import type { HeldLease, HeldSlot, KnownJob, NodeState } from './state.js'
 
 /** Long enough for the owner to answer the report that left the slot empty. */
-const CONTESTED_IDLE_MS = 50
+const CONTESTED_IDLE_MS = 200
 
 export function onGrant(node: NodeState, job: KnownJob, lease: HeldLease, ids: number[], nowMs: number): void {
   job.wanted = ids.length < lease.claimed ? 0 : Math.max(0, job.wanted - ids.length)
@@ -37,7 +37,14 @@ function mayRun(lease: HeldLease, nowMs: number): boolean {
 }
 
 export function startQueued(node: NodeState, slot: HeldSlot, nowMs: number): void {
-  if (slot.running || !slot.queued || node.mode !== 'working' || slot.job.stream !== 'open' || !mayRun(slot.lease, nowMs)) return
+  if (
+    slot.running ||
+    !slot.queued ||
+    node.mode !== 'working' ||
+    slot.job.stream !== 'open' ||
+    !mayRun(slot.lease, nowMs)
+  )
+    return
   slot.running = { run: node.nextRun++, shard: slot.queued }
   slot.queued = undefined
   node.runs.set(slot.running.run, slot)
@@ -45,6 +52,7 @@ export function startQueued(node: NodeState, slot: HeldSlot, nowMs: number): voi
 }
 
 export function onShard(node: NodeState, job: KnownJob, lease: HeldLease, shard: Shard, nowMs: number): void {
+  lease.fedAtMs = nowMs
   const slot = lease.slots.get(shard.slot)
   // The shard crossed our release of its slot, which reopens it.
   if (!slot || slot.stopping) return
@@ -81,7 +89,9 @@ export function reclaimSlots(node: NodeState, nowMs: number): void {
   for (const slot of node.slots) {
     const contested = rivals.some(rival => rival !== slot.job)
     const orphaned = nowMs - (slot.lease.closedAtMs ?? Infinity) >= TIMING.orphanYieldMs
-    const idle = !slot.running && nowMs - slot.idleSinceMs >= (contested ? CONTESTED_IDLE_MS : TIMING.idleSlotMs)
+    const idle =
+      !slot.running &&
+      nowMs - Math.max(slot.idleSinceMs, slot.lease.fedAtMs) >= (contested ? CONTESTED_IDLE_MS : TIMING.idleSlotMs)
     if (idle) slot.job.wanted = 0
     const unwanted = node.mode === 'evicting' || (node.mode === 'draining' && !slot.running)
     if (idle || unwanted || (orphaned && contested) || !mayRun(slot.lease, nowMs)) release(node, slot, nowMs)

@@ -1,4 +1,12 @@
-import type { JobSpec, LeaseRecord, Log, NodeMessage, OwnerMessage, Report, Shard } from '../../protocol/messages/lease.js'
+import type {
+  JobSpec,
+  LeaseRecord,
+  Log,
+  NodeMessage,
+  OwnerMessage,
+  Report,
+  Shard
+} from '../../protocol/messages/lease.js'
 import type { Advert, Needs } from '../../protocol/messages/membership.js'
 import type { Sequence } from '../sequence.js'
 
@@ -59,6 +67,8 @@ export interface HeldLease {
   sequence: Sequence<NodeMessage>
   heardAtMs: number
   closedAtMs?: number
+  /** When a shard, or part of one, last arrived. A slot is not idle while its shard may be on the way. */
+  fedAtMs: number
   /** The owner will not reuse this lease's slots before then. */
   validUntilMs: number
   renewedAtMs: number

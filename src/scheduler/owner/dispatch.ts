@@ -35,12 +35,23 @@ function assign(job: OwnerState, slot: SlotState, nowMs: number): void {
   const tried = job.attempts.get(range.start)
   const attempt = 1 + (tried ? tried.failures + tried.crashes : 0)
   const payload = job.inputs.pack(range.start, count)
-  job.send(slot.lease, { type: 'shard', shard: shard.id, slot: slot.id, start: range.start, count, attempt, careful, payload })
+  job.send(slot.lease, {
+    type: 'shard',
+    shard: shard.id,
+    slot: slot.id,
+    start: range.start,
+    count,
+    attempt,
+    careful,
+    payload
+  })
 }
 
 /** Shards that wait at a node and would be better off on a free slot. */
 function recallable(job: OwnerState, nowMs: number): SlotState[] {
-  return [...job.slotsByLoad[2]].filter(slot => job.total !== undefined || nowMs - slot.shards[1]!.sentAtMs > SHARD_BUDGET_MS)
+  return [...job.slotsByLoad[2]].filter(
+    slot => job.total !== undefined || nowMs - slot.shards[1]!.sentAtMs > SHARD_BUDGET_MS
+  )
 }
 
 function recall(job: OwnerState, nowMs: number): void {
@@ -83,7 +94,12 @@ export function advertise(job: OwnerState, nowMs: number): void {
   // The shards of an overdue lease are on offer too, or a node that came after they were handed out would never ask.
   const open = job.ended ? 0 : Math.max(slotsWanted(job, nowMs), job.overdueShards)
   if (!due && open === 0) return
-  Object.assign(advert, { serial: advert.serial + 1, atMs: nowMs, owed: open === 0, shortSinceMs: open > 0 ? Math.min(advert.shortSinceMs, nowMs) : Infinity })
+  Object.assign(advert, {
+    serial: advert.serial + 1,
+    atMs: nowMs,
+    owed: open === 0,
+    shortSinceMs: open > 0 ? Math.min(advert.shortSinceMs, nowMs) : Infinity
+  })
   job.effects.push({
     type: 'advertise',
     advert: {

@@ -51,7 +51,12 @@ function newLease(job: OwnerState, node: string, nodeName: string, nowMs: number
 }
 
 /** The first message on a new stream, which replaces any earlier stream from that node. */
-export function onAttach(job: OwnerState, node: string, attach: Extract<NodeMessage, { type: 'attach' }>, nowMs: number): void {
+export function onAttach(
+  job: OwnerState,
+  node: string,
+  attach: Extract<NodeMessage, { type: 'attach' }>,
+  nowMs: number
+): void {
   let lease = job.leases.get(node)
   if (lease && lease.epoch !== attach.epoch) {
     lease.connected = false
@@ -121,7 +126,8 @@ export function checkLeases(job: OwnerState, nowMs: number): void {
   for (const lease of job.leases.values()) {
     if (inTouch(lease)) continue
     // With nobody to take the work over, revoking would only throw away calls that may still finish.
-    const worthKeeping = !anyInTouch && !lease.gone && lease.shards.size > 0 && nowMs - lease.heardAtMs < TIMING.silentOwnerGraceMs
+    const worthKeeping =
+      !anyInTouch && !lease.gone && lease.shards.size > 0 && nowMs - lease.heardAtMs < TIMING.silentOwnerGraceMs
     const overdue = nowMs >= expiresAtMs(lease)
     if (overdue && worthKeeping) job.overdueShards += lease.shards.size
     if (overdue && !worthKeeping) {

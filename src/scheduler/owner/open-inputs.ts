@@ -26,7 +26,8 @@ export class OpenInputs {
     this.count += range.end - range.start
     const at = this.#ranges.findLastIndex(other => other.start < range.start) + 1
     const before = this.#ranges[at - 1]
-    if (before?.end === range.start && !before.retry && !range.retry && !before.careful === !range.careful) before.end = range.end
+    if (before?.end === range.start && !before.retry && !range.retry && !before.careful === !range.careful)
+      before.end = range.end
     else this.#ranges.splice(at, 0, { ...range })
   }
 

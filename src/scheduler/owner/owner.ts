@@ -71,13 +71,22 @@ function acknowledge(job: OwnerState, lease: LeaseState): void {
   job.effects.push({ type: 'send', node: lease.node, message: { type: 'ack', received: lease.acked } })
 }
 
-function onMessage(job: OwnerState, lease: LeaseState, message: Exclude<NodeMessage, { type: 'attach' }>, nowMs: number): void {
+function onMessage(
+  job: OwnerState,
+  lease: LeaseState,
+  message: Exclude<NodeMessage, { type: 'attach' }>,
+  nowMs: number
+): void {
   lease.heardAtMs = nowMs
   if (message.type === 'ack') return lease.sequence.acknowledge(message.received)
   if (message.type === 'renew') {
     lease.sequence.acknowledge(message.received)
     if (!job.congested) lease.acked = lease.sequence.received
-    job.effects.push({ type: 'send', node: lease.node, message: { type: 'renewed', received: lease.acked, sentAtMs: message.sentAtMs } })
+    job.effects.push({
+      type: 'send',
+      node: lease.node,
+      message: { type: 'renewed', received: lease.acked, sentAtMs: message.sentAtMs }
+    })
     return
   }
   if (lease.sequence.unacked().length > MAX_UNACKED_MESSAGES) return leaveOut(job, lease, 'it acknowledges nothing')
@@ -105,7 +114,17 @@ function leaveOut(job: OwnerState, lease: LeaseState, reason: string): void {
   job.effects.push({ type: 'declined', node: lease.node, nodeName: lease.nodeName, reason })
 }
 
-export function progressOf(job: OwnerState): { done: number; failed: number; running: number; total: number | undefined } {
+export function progressOf(job: OwnerState): {
+  done: number
+  failed: number
+  running: number
+  total: number | undefined
+} {
   const [, running, prefetched] = job.slotsByLoad
-  return { done: job.done, failed: job.failed, running: running.size + prefetched.size, total: job.total ?? job.plan.expectedTotal }
+  return {
+    done: job.done,
+    failed: job.failed,
+    running: running.size + prefetched.size,
+    total: job.total ?? job.plan.expectedTotal
+  }
 }

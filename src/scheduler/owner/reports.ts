@@ -46,7 +46,8 @@ function onFailure(job: OwnerState, lease: LeaseState, failure: Failure, nowMs: 
   if (cause === 'crash' && tried.crashes < MAX_CRASHES) {
     job.open.add({ start: index, end: index + 1, retry: true })
   } else if ((cause === 'threw' || cause === 'timeout') && tried.failures <= maxRetries) {
-    const delayMs = initialDelayMs === 0 ? 0 : Math.min(maxDelayMs, initialDelayMs * backoffCoefficient ** (tried.failures - 1))
+    const delayMs =
+      initialDelayMs === 0 ? 0 : Math.min(maxDelayMs, initialDelayMs * backoffCoefficient ** (tried.failures - 1))
     if (delayMs > 0) job.delayed.push({ index, dueAtMs: nowMs + delayMs })
     else job.open.add({ start: index, end: index + 1, retry: true })
   } else {
@@ -68,7 +69,13 @@ export function onReport(job: OwnerState, lease: LeaseState, report: Report, now
       shard.resultBytes += report.payload.length
       job.done += report.count
       if (shard.retry) job.attempts.delete(shard.start)
-      job.effects.push({ type: 'results', nodeName: lease.nodeName, start: report.start, count: report.count, payload: report.payload })
+      job.effects.push({
+        type: 'results',
+        nodeName: lease.nodeName,
+        start: report.start,
+        count: report.count,
+        payload: report.payload
+      })
       break
     case 'failure':
       if (report.index !== shard.next) return false

@@ -7,14 +7,28 @@ import { ROOT } from '../../harness/processes.js'
 
 const FIXTURES = join(ROOT, 'test', 'fixtures', 'functions')
 const SOURCES = Object.fromEntries(
-  readdirSync(FIXTURES, { recursive: true }).filter(path => path.endsWith('.ts')).map(path => [path, readFileSync(join(FIXTURES, path), 'utf8')])
+  readdirSync(FIXTURES, { recursive: true })
+    .filter(path => path.endsWith('.ts'))
+    .map(path => [path, readFileSync(join(FIXTURES, path), 'utf8')])
 )
 
 function compiled(target, module) {
-  const compilerOptions = { target, module, sourceMap: true, esModuleInterop: true, rewriteRelativeImportExtensions: true }
+  const compilerOptions = {
+    target,
+    module,
+    sourceMap: true,
+    esModuleInterop: true,
+    rewriteRelativeImportExtensions: true
+  }
   const outputs = Object.entries(SOURCES).flatMap(([fileName, source]) => {
-    const { outputText, sourceMapText } = ts.transpileModule(target === 'es5' ? source.replace("import './modern.ts'", '') : source, { fileName, compilerOptions })
-    return [[fileName.replace(/ts$/, 'js'), outputText.replace("lazy.ts'", "lazy.js'")], [fileName.replace(/ts$/, 'js.map'), sourceMapText]]
+    const { outputText, sourceMapText } = ts.transpileModule(
+      target === 'es5' ? source.replace("import './modern.ts'", '') : source,
+      { fileName, compilerOptions }
+    )
+    return [
+      [fileName.replace(/ts$/, 'js'), outputText.replace("lazy.ts'", "lazy.js'")],
+      [fileName.replace(/ts$/, 'js.map'), sourceMapText]
+    ]
   })
   return { ...Object.fromEntries(outputs), 'package.json': { type: module === 'commonjs' ? 'commonjs' : 'module' } }
 }
@@ -63,14 +77,25 @@ describe('a function gives the same values on a node that has none of its files'
   }
 
   it('inside mocha', async () => {
-    const cwd = mesh.project({ ...compiled('es2022', 'commonjs'), 'all.test.js': asTest.replace(/import '(.*)\.ts'/g, "require('$1')").replace(/import (.*) from '(.*)\.ts'/, "const $1 = require('$2')") })
-    await outcomeOf(mesh.run([node, join(ROOT, 'node_modules', 'mocha', 'bin', 'mocha.js'), '--timeout', '60000', 'all.test.js'], { cwd }))
+    const cwd = mesh.project({
+      ...compiled('es2022', 'commonjs'),
+      'all.test.js': asTest
+        .replace(/import '(.*)\.ts'/g, "require('$1')")
+        .replace(/import (.*) from '(.*)\.ts'/, "const $1 = require('$2')")
+    })
+    await outcomeOf(
+      mesh.run([node, join(ROOT, 'node_modules', 'mocha', 'bin', 'mocha.js'), '--timeout', '60000', 'all.test.js'], {
+        cwd
+      })
+    )
   })
 
   it('inside Vitest', async () => {
     const config = `export default { test: { globals: true, server: { deps: { external: [/dist.index/] } } } }`
     const cwd = mesh.project({ ...asModule, 'all.test.ts': asTest, 'vitest.config.js': config })
-    await outcomeOf(mesh.run([node, join(PACKAGES, 'node_modules', 'vitest', 'vitest.mjs'), 'run'], { cwd, env: { NO_COLOR: '1' } }))
+    await outcomeOf(
+      mesh.run([node, join(PACKAGES, 'node_modules', 'vitest', 'vitest.mjs'), 'run'], { cwd, env: { NO_COLOR: '1' } })
+    )
   })
 
   const typedIn = [
@@ -117,7 +142,10 @@ describe('a function gives the same values on a node that has none of its files'
         import sloppy from './sloppy.cjs'
         import team from 'team-lib'
         team.level = 50
-        const fn = async x => [sloppy(x), data.words, team.bump(), (await import('team-lib')).default.level, import.meta.url]
+        let seed = 1
+        Math.random = () => seed++ / 10
+        Array.prototype.second = function () { return this[1] }
+        const fn = async x => [sloppy(x), [Math.random(), data.words.second()], team.bump(), (await import('team-lib')).default.level, import.meta.url]
         const remote = await remoteParallelMap(fn, [3, 4])
         assert.deepEqual(remote, [await fn(3), await fn(4)])
         console.log(remote[1][2])`

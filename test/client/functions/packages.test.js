@@ -59,17 +59,23 @@ describe('packages reach a node that has nothing installed', () => {
 
   function project(files) {
     const dir = mesh.project(files)
-    for (const name of readdirSync(join(PACKAGES, 'node_modules'))) symlinkSync(join(PACKAGES, 'node_modules', name), join(dir, 'node_modules', name), 'junction')
+    for (const name of readdirSync(join(PACKAGES, 'node_modules')))
+      symlinkSync(join(PACKAGES, 'node_modules', name), join(dir, 'node_modules', name), 'junction')
     return dir
   }
 
-  const run = (file, source, runner = [process.execPath]) => mesh.run([...runner, file], { cwd: project({ [file]: source, 'package.json': {} }) })
+  const run = (file, source, runner = [process.execPath]) =>
+    mesh.run([...runner, file], { cwd: project({ [file]: source, 'package.json': {} }) })
 
-  it('thirteen popular ones, from an ES module', async () => assert.equal(await run('main.mjs', ESM + POPULAR).json(), 14))
-  it('the same, compiled to CommonJS by tsx', async () => assert.equal(await run('main.ts', ESM + POPULAR, TSX).json(), 14))
+  it('thirteen popular ones, from an ES module', async () =>
+    assert.equal(await run('main.mjs', ESM + POPULAR).json(), 14))
+  it('the same, compiled to CommonJS by tsx', async () =>
+    assert.equal(await run('main.ts', ESM + POPULAR, TSX).json(), 14))
 
   it('from require(), also in the function’s body', async () => {
-    const script = run('main.cjs', `${CJS}
+    const script = run(
+      'main.cjs',
+      `${CJS}
       const { chunk, partial } = require('lodash')
       const semver = require('semver')
       const version = new semver.SemVer('1.2.3')
@@ -77,39 +83,56 @@ describe('packages reach a node that has nothing installed', () => {
         .then(() => same(partial((a, b) => a + b, 10)))
         .then(() => same(x => require('lodash/fp').add(1)(x) + require('dayjs/package.json').version))
         .then(() => same(async x => (await import('lodash-es')).kebabCase('a B' + x)))
-        .then(() => console.log(compared))`)
+        .then(() => console.log(compared))`
+    )
     assert.equal(await script.json(), 4)
   })
 
   it('sharp, with its addon and shared library', async () => {
-    const script = run('main.mjs', `${ESM}
+    const script = run(
+      'main.mjs',
+      `${ESM}
       import sharp from 'sharp'
       await same(x => sharp({ create: { width: 8, height: 8, channels: 3, background: 'red' } }).resize(x).png().toBuffer())
-      console.log(compared)`)
+      console.log(compared)`
+    )
     assert.equal(await script.json(), 1)
   })
 
   it('better-sqlite3, with its compiled addon', async function () {
-    requires(this, existsSync(join(PACKAGES, 'node_modules/better-sqlite3/build/Release/better_sqlite3.node')), '`npm rebuild better-sqlite3` in test/packages')
-    const script = run('main.mjs', `${ESM}
+    requires(
+      this,
+      existsSync(join(PACKAGES, 'node_modules/better-sqlite3/build/Release/better_sqlite3.node')),
+      '`npm rebuild better-sqlite3` in test/packages'
+    )
+    const script = run(
+      'main.mjs',
+      `${ESM}
       import Database from 'better-sqlite3'
       await same(x => new Database(':memory:').prepare('select ? * 2 as y, sqlite_version() as v').get(x))
       const open = new Database(':memory:')
       await assert.rejects(remoteParallelMap(() => open.name, [1]), /^SerializationError: open.* cannot be sent/)
-      console.log(compared)`)
+      console.log(compared)`
+    )
     assert.equal(await script.json(), 1)
   })
 
   it('sql.js, with its wasm file', async () => {
-    const script = run('main.mjs', `${ESM}
+    const script = run(
+      'main.mjs',
+      `${ESM}
       import initSqlJs from 'sql.js'
       await same(async x => new (await initSqlJs()).Database().exec('select 20 + ' + x)[0].values)
-      console.log(compared)`)
+      console.log(compared)`
+    )
     assert.equal(await script.json(), 1)
   })
 
   it('at the client’s versions, two of one package side by side', async () => {
-    const dep = (dir, version) => ({ [`${dir}/package.json`]: { name: 'dep', version }, [`${dir}/index.js`]: `exports.version = () => '${version}'` })
+    const dep = (dir, version) => ({
+      [`${dir}/package.json`]: { name: 'dep', version },
+      [`${dir}/index.js`]: `exports.version = () => '${version}'`
+    })
     const cwd = mesh.project({
       ...dep('node_modules/dep', '2.0.0'),
       ...dep('node_modules/@lab/old/node_modules/dep', '1.0.0'),
@@ -122,11 +145,16 @@ describe('packages reach a node that has nothing installed', () => {
       'main.cjs': `const [old, dep] = [require('@lab/old'), require('dep')]
         require('burla-node').remoteParallelMap(() => [old(), dep.version()], [1]).then(([result]) => console.log(JSON.stringify(result)))`
     })
-    assert.deepEqual(await mesh.run([process.execPath, 'main.cjs'], { cwd }).json(), [['1.0.0', 'found', 'data'], '2.0.0'])
+    assert.deepEqual(await mesh.run([process.execPath, 'main.cjs'], { cwd }).json(), [
+      ['1.0.0', 'found', 'data'],
+      '2.0.0'
+    ])
   })
 
   it('but not with settings that only the script made, or state that only the package can see', async () => {
-    const script = run('main.mjs', `${ESM}
+    const script = run(
+      'main.mjs',
+      `${ESM}
       import dayjs from 'dayjs'
       import utc from 'dayjs/plugin/utc.js'
       import _ from 'lodash'
@@ -138,7 +166,8 @@ describe('packages reach a node that has nothing installed', () => {
       await same(x => { dayjs.extend(utc); return dayjs.utc(x).format() + _.get(config, 'a.b') })
       const cache = new LRUCache({ max: 2 })
       await assert.rejects(remoteParallelMap(x => cache.get(x), [1]), /^SerializationError: cache cannot be sent/)
-      console.log(compared)`)
+      console.log(compared)`
+    )
     assert.equal(await script.json(), 1)
   })
 })

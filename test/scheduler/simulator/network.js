@@ -51,7 +51,11 @@ export class Network {
     const stream = { ends, cut: () => ends.forEach(end => this.#cut(stream, end)) }
     for (const [at, end] of ends.entries()) {
       const other = ends[1 - at]
-      Object.assign(end, { outbox: [], open: true, send: message => end.open && this.#post(end, other, () => other.open && other.onMessage(message)) })
+      Object.assign(end, {
+        outbox: [],
+        open: true,
+        send: message => end.open && this.#post(end, other, () => other.open && other.onMessage(message))
+      })
       end.close = () => {
         end.open = false
         this.#post(end, other, () => this.#notify(stream, other))
@@ -65,7 +69,9 @@ export class Network {
     end.outbox.length = 0
     end.send = () => {}
     // One end may take much longer than the other to notice.
-    this.world.after(this.world.random() < 0.2 ? this.world.between(0, 14_000) : this.delayMs(), () => this.#notify(stream, end))
+    this.world.after(this.world.random() < 0.2 ? this.world.between(0, 14_000) : this.delayMs(), () =>
+      this.#notify(stream, end)
+    )
   }
 
   #notify(stream, end) {
@@ -76,7 +82,8 @@ export class Network {
 
   #post(from, to, deliver) {
     const pump = () => {
-      if (this.isBlocked(from.name, to.name) || this.world.random() < this.lossRate) return this.world.after(RETRANSMIT_MS, pump)
+      if (this.isBlocked(from.name, to.name) || this.world.random() < this.lossRate)
+        return this.world.after(RETRANSMIT_MS, pump)
       from.pumping = false
       for (const next of from.outbox.splice(0, 1 + Math.floor(this.world.random() * 8))) next()
       if (from.outbox.length > 0) start()

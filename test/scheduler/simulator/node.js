@@ -16,7 +16,10 @@ export class SimulatedNode extends Machine {
     super(sim.world)
     Object.assign(this, { sim, name, capacity })
     this.state = new NodeState({ peerId: name, name, protocol: 1 }, capacity)
-    this.raise = drive(event => stepNode(this.state, event, this.nowMs), effect => this.#perform(effect))
+    this.raise = drive(
+      event => stepNode(this.state, event, this.nowMs),
+      effect => this.#perform(effect)
+    )
     this.every(100, () => this.raise({ type: 'tick' }))
   }
 
@@ -27,7 +30,9 @@ export class SimulatedNode extends Machine {
     if (silently) return
     for (const end of this.streams.values()) end.close()
     for (const owner of this.sim.owners) {
-      this.sim.network.datagram(this.name, owner.name, () => owner.when(() => !this.sim.nodes.get(this.name).alive && owner.raise({ type: 'node-gone', node: this.name })))
+      this.sim.network.datagram(this.name, owner.name, () =>
+        owner.when(() => !this.sim.nodes.get(this.name).alive && owner.raise({ type: 'node-gone', node: this.name }))
+      )
     }
   }
 
@@ -42,7 +47,8 @@ export class SimulatedNode extends Machine {
     if (effect.type === 'attach') this.#attach(effect)
     else if (effect.type === 'send') this.streams.get(jobId)?.send(effect.message)
     else if (effect.type === 'close') this.#close(jobId)
-    else if (effect.type === 'prepare') this.after(this.world.between(0, 20), () => this.raise({ type: 'prepared', jobId }))
+    else if (effect.type === 'prepare')
+      this.after(this.world.between(0, 20), () => this.raise({ type: 'prepared', jobId }))
     else if (effect.type === 'run') this.#run(effect)
     else if (effect.type === 'stop') this.#stop(effect.run)
     else if (effect.type === 'kill') this.#stop(effect.run, 1)
@@ -58,7 +64,11 @@ export class SimulatedNode extends Machine {
   #attach({ jobId, owner, message }) {
     this.#close(jobId)
     const ifCurrent = event => this.when(() => this.streams.get(jobId) === end && this.raise(event))
-    const end = { name: this.name, onMessage: received => ifCurrent({ type: 'message', jobId, message: received }), onClose: () => ifCurrent({ type: 'stream-closed', jobId }) }
+    const end = {
+      name: this.name,
+      onMessage: received => ifCurrent({ type: 'message', jobId, message: received }),
+      onClose: () => ifCurrent({ type: 'stream-closed', jobId })
+    }
     this.sim.network.connect(end, this.sim.owners.find(one => one.name === owner).streamEnd(this.name))
     this.streams.set(jobId, end)
     end.send(message)
@@ -89,7 +99,11 @@ export class SimulatedNode extends Machine {
     const start = run.next
     let elapsedMs = 0
     let fate
-    for (run.busyUpTo = start; run.busyUpTo < run.end && !fate && (run.busyUpTo === start || (elapsedMs < 40 && !shard.careful)); run.busyUpTo++) {
+    for (
+      run.busyUpTo = start;
+      run.busyUpTo < run.end && !fate && (run.busyUpTo === start || (elapsedMs < 40 && !shard.careful));
+      run.busyUpTo++
+    ) {
       elapsedMs += job.durationMs(run.busyUpTo)
       fate = job.fate?.(run.busyUpTo, shard.attempt)
       job.calls = (job.calls ?? 0) + 1
@@ -101,10 +115,18 @@ export class SimulatedNode extends Machine {
         this.#report(run, { type: 'return', from: start, reason: 'crash' })
         return this.#end(run)
       }
-      if (count > 0) this.#report(run, { type: 'results', start, count, elapsedMs, payload: shard.payload.slice(start - shard.start, start - shard.start + count).map(input => input * 2) })
+      if (count > 0)
+        this.#report(run, {
+          type: 'results',
+          start,
+          count,
+          elapsedMs,
+          payload: shard.payload.slice(start - shard.start, start - shard.start + count).map(input => input * 2)
+        })
       run.next = run.busyUpTo
       if (fate) this.#report(run, { type: 'failure', index: run.next - 1, cause: fate })
-      if (fate === 'crash' && run.next < run.end) this.#report(run, { type: 'return', from: run.next, reason: 'stopped' })
+      if (fate === 'crash' && run.next < run.end)
+        this.#report(run, { type: 'return', from: run.next, reason: 'stopped' })
       if (fate === 'crash' || run.next === run.end) this.#end(run)
       else this.#work(run)
     })

@@ -26,8 +26,14 @@ export class SimulatedOwner extends Machine {
       retries: { maxRetries, initialDelayMs: 50, backoffCoefficient: 2, maxDelayMs: 500 },
       expectedTotal: lazy ? undefined : inputs
     }
-    this.state = new OwnerState(plan, { fit: (_start, count) => count, pack: (start, count) => Array.from({ length: count }, (_, at) => start + at) })
-    const raise = drive(event => stepOwner(this.state, event, this.nowMs), effect => this.#perform(effect))
+    this.state = new OwnerState(plan, {
+      fit: (_start, count) => count,
+      pack: (start, count) => Array.from({ length: count }, (_, at) => start + at)
+    })
+    const raise = drive(
+      event => stepOwner(this.state, event, this.nowMs),
+      effect => this.#perform(effect)
+    )
     this.raise = event => {
       raise(event)
       this.#pull()
@@ -49,22 +55,27 @@ export class SimulatedOwner extends Machine {
   streamEnd(node) {
     const end = {
       name: this.name,
-      onMessage: message => this.when(() => {
-        if (message.type === 'attach' && this.state.ended) return this.#revoke(end, { type: 'revoke', reason: 'ended' })
-        if (message.type === 'attach') {
-          this.streams.get(node)?.close()
-          this.streams.set(node, end)
-        }
-        if (this.streams.get(node) === end) this.raise({ type: 'message', node, message })
-      }),
-      onClose: () => this.when(() => {
-        if (this.streams.get(node) !== end) return
-        this.streams.delete(node)
-        this.raise({ type: 'stream-closed', node })
-        // A client dials again at once, which tells a node that has not noticed anything yet.
-        const daemon = this.sim.nodes.get(node)
-        this.sim.network.datagram(this.name, node, () => daemon.when(() => daemon.raise({ type: 'owner-linked', owner: this.name })))
-      })
+      onMessage: message =>
+        this.when(() => {
+          if (message.type === 'attach' && this.state.ended)
+            return this.#revoke(end, { type: 'revoke', reason: 'ended' })
+          if (message.type === 'attach') {
+            this.streams.get(node)?.close()
+            this.streams.set(node, end)
+          }
+          if (this.streams.get(node) === end) this.raise({ type: 'message', node, message })
+        }),
+      onClose: () =>
+        this.when(() => {
+          if (this.streams.get(node) !== end) return
+          this.streams.delete(node)
+          this.raise({ type: 'stream-closed', node })
+          // A client dials again at once, which tells a node that has not noticed anything yet.
+          const daemon = this.sim.nodes.get(node)
+          this.sim.network.datagram(this.name, node, () =>
+            daemon.when(() => daemon.raise({ type: 'owner-linked', owner: this.name }))
+          )
+        })
     }
     return end
   }
@@ -95,8 +106,15 @@ export class SimulatedOwner extends Machine {
       this.#revoke(this.streams.get(effect.node), effect.message)
       this.streams.delete(effect.node)
     } else if (effect.type === 'send') this.streams.get(effect.node)?.send(effect.message)
-    else if (effect.type === 'advertise') for (const node of this.sim.nodes.values()) network.datagram(this.name, node.name, () => node.when(() => node.raise({ type: 'advert', advert: effect.advert })))
-    else if (effect.type === 'read-record') network.readRecord(this.name, this.job.id, effect.node, record => this.when(() => this.raise({ type: 'record', record })))
+    else if (effect.type === 'advertise')
+      for (const node of this.sim.nodes.values())
+        network.datagram(this.name, node.name, () =>
+          node.when(() => node.raise({ type: 'advert', advert: effect.advert }))
+        )
+    else if (effect.type === 'read-record')
+      network.readRecord(this.name, this.job.id, effect.node, record =>
+        this.when(() => this.raise({ type: 'record', record }))
+      )
     else if (effect.type === 'results') effect.payload.forEach((value, at) => this.#settle(effect.start + at, value))
     else if (effect.type === 'failed') this.#settle(effect.failure.index, effect.failure.cause)
     else if (effect.type === 'complete') this.finishedAtMs = this.world.nowMs
@@ -106,7 +124,9 @@ export class SimulatedOwner extends Machine {
   /** Every input that has been read is in exactly one place. */
   #checkLedger() {
     const { open, delayed, leases, done, failed, read, ended } = this.state
-    const held = [...leases.values()].flatMap(lease => [...lease.shards.values()]).reduce((sum, shard) => sum + shard.end - shard.next, 0)
+    const held = [...leases.values()]
+      .flatMap(lease => [...lease.shards.values()])
+      .reduce((sum, shard) => sum + shard.end - shard.next, 0)
     if (!ended) assert.equal(open.count + delayed.length + held + done + failed, read)
   }
 }

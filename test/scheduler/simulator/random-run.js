@@ -36,7 +36,13 @@ function randomFault(sim) {
   const node = world.pick([...sim.nodes.values()])
   const owner = world.pick(sim.owners)
   const forMs = world.pick([300, 2000, 9000, 25_000, 70_000]) * world.between(0.5, 1)
-  const isolate = (name, others) => others.forEach(other => [[name, other], [other, name]].forEach(pair => network.block(...pair, forMs)))
+  const isolate = (name, others) =>
+    others.forEach(other =>
+      [
+        [name, other],
+        [other, name]
+      ].forEach(pair => network.block(...pair, forMs))
+    )
   const kill = silently => {
     if (!node.alive || node.frozen) return
     node.die(silently)
@@ -52,12 +58,23 @@ function randomFault(sim) {
     () => node.freeze(forMs, () => (node.thawedAtMs = world.nowMs)),
     () => owner.sleep(forMs),
     () => during({ type: 'mode', mode: world.pick(['draining', 'evicting']) }, { type: 'mode', mode: 'working' }),
-    () => during({ type: 'available', available: cpus(world.pick([0, 1]), 1) }, { type: 'available', available: node.capacity }),
+    () =>
+      during(
+        { type: 'available', available: cpus(world.pick([0, 1]), 1) },
+        { type: 'available', available: node.capacity }
+      ),
     () => node.when(() => node.feelMemoryPressure()),
     () => world.pick([...network.streams])?.cut(),
     () => isolate(node.name, [owner.name]),
     () => isolate(node.name, ['dht', ...sim.owners.map(one => one.name)]),
-    () => network.block(...world.pick([[node.name, owner.name], [owner.name, node.name]]), forMs),
+    () =>
+      network.block(
+        ...world.pick([
+          [node.name, owner.name],
+          [owner.name, node.name]
+        ]),
+        forMs
+      ),
     () => (network.lossRate = world.pick([0, 0.05, 0.3]))
   ])()
 }
@@ -67,14 +84,20 @@ export function randomRun(seed) {
   const sim = new Simulation(seed, [1, 5, 40][seed % 3])
   const { world } = sim
   sim.addNode('big', cpus(4, 8))
-  for (let extra = world.pick([0, 1, 2, 4]); extra > 0; extra--) sim.addNode(`small-${extra}`, world.pick([cpus(1, 2), cpus(2, 4), cpus(3, 3)]))
+  for (let extra = world.pick([0, 1, 2, 4]); extra > 0; extra--)
+    sim.addNode(`small-${extra}`, world.pick([cpus(1, 2), cpus(2, 4), cpus(3, 3)]))
   sim.submit(randomJob(world))
-  for (let more = world.pick([0, 1, 2]); more > 0; more--) world.after(world.between(0, 3000), () => sim.submit(randomJob(world)))
-  for (let faults = world.pick([0, 3, 8, 15]); faults > 0; faults--) world.after(world.between(0, world.pick([2000, FAULTS_FOR_MS])), () => randomFault(sim))
+  for (let more = world.pick([0, 1, 2]); more > 0; more--)
+    world.after(world.between(0, 3000), () => sim.submit(randomJob(world)))
+  for (let faults = world.pick([0, 3, 8, 15]); faults > 0; faults--)
+    world.after(world.between(0, world.pick([2000, FAULTS_FOR_MS])), () => randomFault(sim))
   sim.runFor(FAULTS_FOR_MS)
   sim.network.lossRate = 0
   sim.finish(600_000)
-  const settled = () => [...sim.nodes.values()].every(node => node.alive && node.state.slots.size + node.runs.size + node.state.jobs.size === 0)
+  const settled = () =>
+    [...sim.nodes.values()].every(
+      node => node.alive && node.state.slots.size + node.runs.size + node.state.jobs.size === 0
+    )
   assert(world.runUntil(world.nowMs + 200_000, settled), 'a node still holds a slot or a job')
   return sim
 }

@@ -35,10 +35,14 @@ export class Simulation {
   }
 
   finish(withinMs, owners = this.owners) {
-    assert(this.world.runUntil(this.world.nowMs + withinMs, () => owners.every(owner => owner.state.ended)), `not finished within ${withinMs} ms`)
+    assert(
+      this.world.runUntil(this.world.nowMs + withinMs, () => owners.every(owner => owner.state.ended)),
+      `not finished within ${withinMs} ms`
+    )
     for (const { job, outcomes } of owners) {
       assert.equal(outcomes.size, job.inputs)
-      for (const [index, outcome] of outcomes) assert.equal(outcome, job.expected?.(index) ?? index * 2, `input ${index}`)
+      for (const [index, outcome] of outcomes)
+        assert.equal(outcome, job.expected?.(index) ?? index * 2, `input ${index}`)
     }
   }
 

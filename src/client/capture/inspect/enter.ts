@@ -2,7 +2,16 @@ import type { Debugger, InspectorNotification } from 'node:inspector'
 import { types } from 'node:util'
 import { FILLERS } from '../../../protocol/values/ref-table.js'
 import type { AnyFunction } from './internals.js'
-import { BRIDGE_KEY, connected, enableDebugger, objectIdOf, post, putOnBridge, takeFromBridge, withBridgeInSight } from './session.js'
+import {
+  BRIDGE_KEY,
+  connected,
+  enableDebugger,
+  objectIdOf,
+  post,
+  putOnBridge,
+  takeFromBridge,
+  withBridgeInSight
+} from './session.js'
 
 /** Reaches the bridge even where the user's code has a variable named `globalThis` or `Symbol`. */
 const BRIDGE = `(0, eval)("this[Symbol.for('${BRIDGE_KEY}')]")`
@@ -29,12 +38,21 @@ export function visit(plan: Visit): { value: unknown } | undefined {
   const onPause = ({ params: { callFrames } }: InspectorNotification<Debugger.PausedEventDataType>): void => {
     calleeDepth ??= callFrames.length
     if (plan.inCaller && callFrames.length >= calleeDepth) return post('Debugger.stepOut')
-    const evaluation = { callFrameId: callFrames[0]!.callFrameId, expression: `void (${BRIDGE}.value = (${plan.expression}))`, silent: true }
-    const { exceptionDetails } = post<Debugger.EvaluateOnCallFrameReturnType>('Debugger.evaluateOnCallFrame', evaluation)
+    const evaluation = {
+      callFrameId: callFrames[0]!.callFrameId,
+      expression: `void (${BRIDGE}.value = (${plan.expression}))`,
+      silent: true
+    }
+    const { exceptionDetails } = post<Debugger.EvaluateOnCallFrameReturnType>(
+      'Debugger.evaluateOnCallFrame',
+      evaluation
+    )
     if (!exceptionDetails) outcome = { value: takeFromBridge() }
     post('Debugger.resume', { terminateOnResume: true })
   }
-  const { breakpointId } = post<{ breakpointId: string }>('Debugger.setBreakpointOnFunctionCall', { objectId: objectIdOf(plan.pauseIn) })
+  const { breakpointId } = post<{ breakpointId: string }>('Debugger.setBreakpointOnFunctionCall', {
+    objectId: objectIdOf(plan.pauseIn)
+  })
   connected().on('Debugger.paused', onPause)
   putOnBridge(() => {
     const result = plan.start()
@@ -42,7 +60,9 @@ export function visit(plan: Visit): { value: unknown } | undefined {
   })
   try {
     // With a time-out, the inspector contains the termination instead of letting it unwind our own stack.
-    withBridgeInSight(() => post('Runtime.evaluate', { expression: `${BRIDGE}.value()`, timeout: BACKSTOP_MS, silent: true }))
+    withBridgeInSight(() =>
+      post('Runtime.evaluate', { expression: `${BRIDGE}.value()`, timeout: BACKSTOP_MS, silent: true })
+    )
   } catch {
     // "Execution was terminated" is the expected end.
   } finally {

@@ -12,8 +12,12 @@ export interface Internals {
 }
 
 export function internalsOf(fn: object): Internals {
-  const { internalProperties = [] } = post<Runtime.GetPropertiesReturnType>('Runtime.getProperties', { objectId: objectIdOf(fn), ownProperties: true })
-  const find = (name: string): Runtime.RemoteObject | undefined => internalProperties.find(property => property.name === `[[${name}]]`)?.value
+  const { internalProperties = [] } = post<Runtime.GetPropertiesReturnType>('Runtime.getProperties', {
+    objectId: objectIdOf(fn),
+    ownProperties: true
+  })
+  const find = (name: string): Runtime.RemoteObject | undefined =>
+    internalProperties.find(property => property.name === `[[${name}]]`)?.value
   const target = find('TargetFunction')
   if (target) {
     const args = Array.from(valueOf(find('BoundArgs')!) as unknown[])

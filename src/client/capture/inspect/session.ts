@@ -34,7 +34,9 @@ export function connected(): Session {
     if (!params.url.startsWith('node:')) parsedScripts.set(params.scriptId, params)
   })
   const expression = `this[Symbol.for('${BRIDGE_KEY}')]`
-  bridgeId = withBridgeInSight(() => post<Runtime.EvaluateReturnType>('Runtime.evaluate', { expression }).result.objectId!)
+  bridgeId = withBridgeInSight(
+    () => post<Runtime.EvaluateReturnType>('Runtime.evaluate', { expression }).result.objectId!
+  )
   return session
 }
 
@@ -93,7 +95,11 @@ export function objectIdOf(value: object): string {
 }
 
 export function valueOf({ objectId, value, unserializableValue }: Runtime.RemoteObject): unknown {
-  const call = { objectId: bridgeId, functionDeclaration: 'function (value) { this.value = value }', arguments: [{ objectId, value: value as unknown, unserializableValue }] }
+  const call = {
+    objectId: bridgeId,
+    functionDeclaration: 'function (value) { this.value = value }',
+    arguments: [{ objectId, value: value as unknown, unserializableValue }]
+  }
   post('Runtime.callFunctionOn', call)
   return takeFromBridge()
 }

@@ -21,7 +21,8 @@ export function membersOf(holder: object, readGetter: (key: string) => boolean):
   for (const key of [...Object.getOwnPropertyNames(holder), promisify.custom]) {
     try {
       const descriptor = Object.getOwnPropertyDescriptor(holder, key)
-      const value: unknown = descriptor?.get && typeof key === 'string' && readGetter(key) ? Reflect.get(holder, key) : descriptor?.value
+      const value: unknown =
+        descriptor?.get && typeof key === 'string' && readGetter(key) ? Reflect.get(holder, key) : descriptor?.value
       if (isReference(value)) members.push([typeof key === 'string' ? key : [Symbol.keyFor(key)!], value])
     } catch {
       // A getter that throws leads nowhere.
@@ -73,9 +74,15 @@ class BuiltinIndex {
       if (path.length <= 1) this.#holders.push([value, ref])
       if (path.length > 3 || value === process.env) continue
       for (const [step, member] of membersOf(value, key => CHEAP_GETTERS.has(key))) {
-        const isPublic = typeof step !== 'string' || (!step.startsWith('_') && step !== 'mainModule' && (path.length > 0 || include(step)))
+        const isPublic =
+          typeof step !== 'string' ||
+          (!step.startsWith('_') && step !== 'mainModule' && (path.length > 0 || include(step)))
         // Lists and nested objects, such as `process.argv`, are this process's data.
-        const isApi = typeof member === 'function' || step === 'prototype' || step === 'env' || (path.length === 0 && !Array.isArray(member))
+        const isApi =
+          typeof member === 'function' ||
+          step === 'prototype' ||
+          step === 'env' ||
+          (path.length === 0 && !Array.isArray(member))
         if (isPublic && isApi) queue.push([member, [...path, step]])
       }
     }

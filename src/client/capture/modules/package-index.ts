@@ -28,7 +28,9 @@ export function moduleOfFile(file: string, loader: Loader): PackageModule | unde
 export function moduleOfSpecifier(specifier: string, fromFile: string, loader: Loader): PackageModule | undefined {
   const name = packageNameOf(specifier)
   const dir = name && findPackage(name, dirname(fromFile))
-  return dir && packageDirOf(dir) === dir ? { dir, specifier: installedName(dir) + specifier.slice(name.length), loader } : undefined
+  return dir && packageDirOf(dir) === dir
+    ? { dir, specifier: installedName(dir) + specifier.slice(name.length), loader }
+    : undefined
 }
 
 /** For each package folder, the folders of the packages that it has required. */
@@ -72,8 +74,14 @@ class PackageIndex {
   /** An ES module's exports can only be had asynchronously. Returns undefined once they are in the index. */
   includeNamespace(url: string, module: PackageModule): Promise<void> | undefined {
     if (!this.#namespaces.has(url)) {
-      const indexing = (import(url) as Promise<object>).then(namespace => this.add(namespace, { ...module, path: [] }), () => {})
-      this.#namespaces.set(url, indexing.then(() => void this.#namespaces.set(url, 'done')))
+      const indexing = (import(url) as Promise<object>).then(
+        namespace => this.add(namespace, { ...module, path: [] }),
+        () => {}
+      )
+      this.#namespaces.set(
+        url,
+        indexing.then(() => void this.#namespaces.set(url, 'done'))
+      )
     }
     const state = this.#namespaces.get(url)
     return state === 'done' ? undefined : state
@@ -88,7 +96,8 @@ class PackageIndex {
       // Compiled ES modules export through getters, which do no more than read a variable.
       const compiled = Object.hasOwn(value, '__esModule')
       for (const [step, member] of membersOf(value, () => compiled)) {
-        if (typeof member === 'function' || step === 'prototype' || path.length === 0) queue.push([member, [...path, step]])
+        if (typeof member === 'function' || step === 'prototype' || path.length === 0)
+          queue.push([member, [...path, step]])
       }
     }
   }

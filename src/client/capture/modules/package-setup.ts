@@ -21,7 +21,8 @@ interface Findings {
   bareImports: PackageModule[]
 }
 
-const CONFIGURING = /^(use|extend|mixin|plugin|locale|import|config(ure)?|defaults|(set|register|unregister|add|update|define|enable|disable)([A-Z]\w*)?)$/
+const CONFIGURING =
+  /^(use|extend|mixin|plugin|locale|import|config(ure)?|defaults|(set|register|unregister|add|update|define|enable|disable)([A-Z]\w*)?)$/
 /** As in `_.set(object, …)`, which changes its argument. */
 const ALSO_GENERIC = /^(set|setWith|extend|defaults|update|updateWith)$/
 
@@ -37,7 +38,12 @@ function specifierIn(node: Node): string | undefined {
 
 function packageBehind(script: Script, variable: Variable | null | undefined): string | undefined {
   const [definition] = variable?.defs ?? []
-  const origin = definition?.type === 'ImportBinding' ? definition.parent : definition?.type === 'Variable' ? definition.node.init : undefined
+  const origin =
+    definition?.type === 'ImportBinding'
+      ? definition.parent
+      : definition?.type === 'Variable'
+        ? definition.node.init
+        : undefined
   const specifier = origin ? specifierIn(origin) : undefined
   // Vitest has already resolved it to a path.
   const bare = specifier?.split('/node_modules/').at(-1)
@@ -45,11 +51,17 @@ function packageBehind(script: Script, variable: Variable | null | undefined): s
 }
 
 function setupIn(script: Script, expression: Node): Pick<Setup, 'dir' | 'member'> | undefined {
-  const target = expression.type === 'AssignmentExpression' ? expression.left : expression.type === 'CallExpression' ? expression.callee : undefined
+  const target =
+    expression.type === 'AssignmentExpression'
+      ? expression.left
+      : expression.type === 'CallExpression'
+        ? expression.callee
+        : undefined
   const member = target?.type === 'MemberExpression' ? memberName(target, target.object) : undefined
   if (member === undefined) return undefined
   if (expression.type === 'CallExpression') {
-    const changesArgument = ALSO_GENERIC.test(member) && expression.arguments.length > 1 && expression.arguments[0]!.type !== 'Literal'
+    const changesArgument =
+      ALSO_GENERIC.test(member) && expression.arguments.length > 1 && expression.arguments[0]!.type !== 'Literal'
     if (!CONFIGURING.test(member) || changesArgument) return undefined
   }
   let root: Node = target!
@@ -68,13 +80,22 @@ function loadsForEffect(script: Script, node: Node, statements: Node[]): Node[] 
 function scan(script: Script): Findings {
   const findings: Findings = { setups: [], bareImports: [] }
   const walk = (node: Node, parent: Node | undefined, within: Node[]): void => {
-    const expressions = node.type !== 'ExpressionStatement' ? [] : node.expression.type === 'SequenceExpression' ? node.expression.expressions : [node.expression]
+    const expressions =
+      node.type !== 'ExpressionStatement'
+        ? []
+        : node.expression.type === 'SequenceExpression'
+          ? node.expression.expressions
+          : [node.expression]
     for (const expression of expressions) {
       const setup = setupIn(script, expression)
       if (setup) findings.setups.push({ ...setup, statement: expression, within })
     }
     for (const load of within.length === 0 ? loadsForEffect(script, node, expressions) : []) {
-      const module = moduleOfSpecifier(specifierIn(load) ?? '.', script.file, load.type === 'ImportDeclaration' ? 'import' : 'require')
+      const module = moduleOfSpecifier(
+        specifierIn(load) ?? '.',
+        script.file,
+        load.type === 'ImportDeclaration' ? 'import' : 'require'
+      )
       if (module) findings.bareImports.push(module)
     }
     const deferred = node.type.includes('Function') && !(parent?.type === 'CallExpression' && parent.callee === node)
@@ -112,9 +133,16 @@ export function checkPackageSetup(dirs: string[], shipped: Analysis[]): PackageM
   if (dirs.length === 0) return []
   const names = dirs.map(installedName)
   const candidates = new Set([...shipped.map(analysis => analysis.script), ...scriptsFromFiles()])
-  const scripts = [...candidates].filter(script => !packageDirOf(script.file) && script.file !== import.meta.filename && mentions(script, names))
-  const setups = scripts.flatMap(script => findingsOf(script).setups.filter(setup => dirs.includes(setup.dir)).map(setup => ({ ...setup, script })))
-  const isShipped = ({ script, statement }: (typeof setups)[number]): boolean => shipped.some(unit => unit.script === script && contains(unit.node, statement))
+  const scripts = [...candidates].filter(
+    script => !packageDirOf(script.file) && script.file !== import.meta.filename && mentions(script, names)
+  )
+  const setups = scripts.flatMap(script =>
+    findingsOf(script)
+      .setups.filter(setup => dirs.includes(setup.dir))
+      .map(setup => ({ ...setup, script }))
+  )
+  const isShipped = ({ script, statement }: (typeof setups)[number]): boolean =>
+    shipped.some(unit => unit.script === script && contains(unit.node, statement))
   for (const setup of setups) {
     const { script, statement, within, dir, member } = setup
     const hasRun = within.every(outer => shipped.some(unit => unit.script === script && contains(outer, unit.node)))

@@ -55,20 +55,30 @@ const LOADER_NAME = /^(_*require\d*|__vite_ssr_dynamic_import__)$/
 const ASYNC_HELPER = /^__(awaiter|async|generator)$/
 
 const isFunction = (node: Node): boolean => node.type === 'FunctionExpression' || node.type === 'FunctionDeclaration'
-const isClass = (node: Node): node is Class & Node => node.type === 'ClassExpression' || node.type === 'ClassDeclaration'
+const isClass = (node: Node): node is Class & Node =>
+  node.type === 'ClassExpression' || node.type === 'ClassDeclaration'
 
 export function literalText(node: Node | undefined): string | undefined {
   if (node?.type === 'Literal' && typeof node.value === 'string') return node.value
-  return node?.type === 'TemplateLiteral' && node.expressions.length === 0 ? (node.quasis[0]!.value.cooked ?? undefined) : undefined
+  return node?.type === 'TemplateLiteral' && node.expressions.length === 0
+    ? (node.quasis[0]!.value.cooked ?? undefined)
+    : undefined
 }
 
 export function memberName(node: Node | undefined, object: Node): string | undefined {
   if (node?.type !== 'MemberExpression' || node.object !== object) return undefined
-  return node.computed ? literalText(node.property) : node.property.type === 'Identifier' ? node.property.name : undefined
+  return node.computed
+    ? literalText(node.property)
+    : node.property.type === 'Identifier'
+      ? node.property.name
+      : undefined
 }
 
 function isCalled(node: Node, parent: Node | undefined): boolean {
-  return (parent?.type === 'CallExpression' && parent.callee === node) || (parent?.type === 'TaggedTemplateExpression' && parent.tag === node)
+  return (
+    (parent?.type === 'CallExpression' && parent.callee === node) ||
+    (parent?.type === 'TaggedTemplateExpression' && parent.tag === node)
+  )
 }
 
 function isWritten(node: Node, parent: Node | undefined): boolean {
@@ -77,7 +87,12 @@ function isWritten(node: Node, parent: Node | undefined): boolean {
 
 /** The node whose `this` applies at the end of `path`, which runs from the outside in. */
 function thisOwner(path: Node[]): Node | undefined {
-  return path.findLast((node, at) => isFunction(node) || node.type === 'StaticBlock' || (node.type === 'PropertyDefinition' && node.value === path[at + 1]))
+  return path.findLast(
+    (node, at) =>
+      isFunction(node) ||
+      node.type === 'StaticBlock' ||
+      (node.type === 'PropertyDefinition' && node.value === path[at + 1])
+  )
 }
 
 function mentionsThis(node: Node): boolean {
@@ -88,7 +103,12 @@ function mentionsThis(node: Node): boolean {
 }
 
 function declaresPrivate(node: Node, name: string): boolean {
-  return isClass(node) && node.body.body.some(member => 'key' in member && member.key?.type === 'PrivateIdentifier' && member.key.name === name)
+  return (
+    isClass(node) &&
+    node.body.body.some(
+      member => 'key' in member && member.key?.type === 'PrivateIdentifier' && member.key.name === name
+    )
+  )
 }
 
 class Analyser {
@@ -118,16 +138,21 @@ class Analyser {
       case 'Super':
         return this.#super()
       case 'PrivateIdentifier':
-        if (!this.#path.some(outer => declaresPrivate(outer, node.name))) this.#needHome(this.around.findLast(outer => declaresPrivate(outer, node.name)))
+        if (!this.#path.some(outer => declaresPrivate(outer, node.name)))
+          this.#needHome(this.around.findLast(outer => declaresPrivate(outer, node.name)))
         return
       case 'MetaProperty':
         if (node.meta.name === 'import') this.result.importMeta.push(node)
-        else if (!thisOwner(this.#path)) throw new Refusal('an arrow function that uses new.target', 'Copy it into a variable first.')
+        else if (!thisOwner(this.#path))
+          throw new Refusal('an arrow function that uses new.target', 'Copy it into a variable first.')
         return
       case 'ImportExpression':
         return void this.result.loads.push({ node, specifier: literalText(node.source) })
       case 'WithStatement':
-        throw new Refusal('a function with a `with` statement, so its variables cannot be known', 'Name the object in each access.')
+        throw new Refusal(
+          'a function with a `with` statement, so its variables cannot be known',
+          'Name the object in each access.'
+        )
       default:
     }
   }
@@ -136,7 +161,11 @@ class Analyser {
     const owner = thisOwner(this.#path)
     if (owner && owner !== this.result.node) return
     const inClass = this.result.method?.type === 'MethodDefinition'
-    if (!owner || !inClass) throw new Refusal('a function that uses `super` outside a class method', 'Call the parent’s method through a variable.')
+    if (!owner || !inClass)
+      throw new Refusal(
+        'a function that uses `super` outside a class method',
+        'Call the parent’s method through a variable.'
+      )
     this.#needHome(this.around.findLast(isClass))
   }
 
@@ -148,15 +177,34 @@ class Analyser {
   #identifier(node: Identifier, parent: Node | undefined): void {
     const reference = this.result.script.syntax.references.get(node)
     const declaration = reference?.resolved ?? undefined
-    if (!reference || (declaration && contains(this.result.node, declaration.scope.block) && declaration.scope.block.type !== 'Program')) return
+    if (
+      !reference ||
+      (declaration && contains(this.result.node, declaration.scope.block) && declaration.scope.block.type !== 'Program')
+    )
+      return
     const { name } = node
     const called = isCalled(node, parent)
-    if (name === 'eval' && called) throw new Refusal('a function that calls eval(), so its variables cannot be known', 'Use `new Function(…)` or `(0, eval)(…)`.')
-    if (name === 'arguments') throw new Refusal('an arrow function that uses the `arguments` of the function around it', 'Use a rest parameter there.')
+    if (name === 'eval' && called)
+      throw new Refusal(
+        'a function that calls eval(), so its variables cannot be known',
+        'Use `new Function(…)` or `(0, eval)(…)`.'
+      )
+    if (name === 'arguments')
+      throw new Refusal(
+        'an arrow function that uses the `arguments` of the function around it',
+        'Use a rest parameter there.'
+      )
     if (parent?.type === 'CallExpression' && called && LOADER_NAME.test(name)) {
       return void this.result.loads.push({ node: parent, specifier: literalText(parent.arguments[0]), callee: name })
     }
-    const variable: FreeVariable = this.result.free.get(name) ?? { name, declaration, uses: [], written: false, members: new Map(), onlyMembers: true }
+    const variable: FreeVariable = this.result.free.get(name) ?? {
+      name,
+      declaration,
+      uses: [],
+      written: false,
+      members: new Map(),
+      onlyMembers: true
+    }
     this.result.free.set(name, variable)
     const grandparent = this.#path.at(-3)
     const property = parent?.type === 'AssignmentPattern' && parent.left === node ? grandparent : parent
@@ -165,8 +213,14 @@ class Analyser {
     const member = memberName(parent, node)
     if (member === undefined) return void (variable.onlyMembers = false)
     const use = variable.members.get(member)
-    variable.members.set(member, { called: use?.called === true || isCalled(parent!, grandparent), written: use?.written === true || isWritten(parent!, grandparent) })
-    const setting = name === 'process' && member === 'env' && !isWritten(grandparent!, this.#path.at(-4)) ? memberName(grandparent, parent!) : undefined
+    variable.members.set(member, {
+      called: use?.called === true || isCalled(parent!, grandparent),
+      written: use?.written === true || isWritten(parent!, grandparent)
+    })
+    const setting =
+      name === 'process' && member === 'env' && !isWritten(grandparent!, this.#path.at(-4))
+        ? memberName(grandparent, parent!)
+        : undefined
     if (setting) this.result.environment.add(setting)
   }
 }
@@ -174,7 +228,11 @@ class Analyser {
 /** The nodes from the program down to the function or class whose text spans `start` to `end`. */
 function pathTo(program: Node, start: number, end: number): Node[] | undefined {
   const path: Node[] = []
-  for (let node: Node | undefined = program; node; node = childrenOf(node).findLast(child => startOf(child) < end && end <= endOf(child))) {
+  for (
+    let node: Node | undefined = program;
+    node;
+    node = childrenOf(node).findLast(child => startOf(child) < end && end <= endOf(child))
+  ) {
     path.push(node)
     const callable = isFunction(node) || isClass(node) || node.type === 'ArrowFunctionExpression'
     if (callable && startOf(node) >= start && endOf(node) === end) return path
@@ -187,7 +245,8 @@ function analyse(script: Script, location: Debugger.Location, text: string): Ana
   const end = start + text.length
   const around = start < 0 ? undefined : pathTo(script.syntax.program, start, end)
   const node = around?.pop()
-  if (!around || !node) throw new Refusal('a function whose source cannot be found', 'Wrap it in a function of your own that creates it.')
+  if (!around || !node)
+    throw new Refusal('a function whose source cannot be found', 'Wrap it in a function of your own that creates it.')
   const result: Analysis = {
     script,
     node,
@@ -218,7 +277,10 @@ export function analysisOf(fn: object, script: Script, location: Debugger.Locati
     if (!known.has(key)) known.set(key, analyse(script, location, text))
   } catch (error) {
     if (!(error instanceof SyntaxError)) throw error
-    throw new Refusal(`a function in ${script.file}, which has syntax that burla-node cannot read (${error.message})`, 'Move the function to another file.')
+    throw new Refusal(
+      `a function in ${script.file}, which has syntax that burla-node cannot read (${error.message})`,
+      'Move the function to another file.'
+    )
   }
   return known.get(key)!
 }

@@ -24,7 +24,8 @@ export interface ClassShape {
 const HARMLESS_CALLEE = /^(Math|Number|Array|String|Boolean|BigInt|Map|Set|Date|\w*Error|\w+Array)$/
 
 function isInert(node: Node): boolean {
-  const isOnThis = (target: Node): boolean => target.type === 'MemberExpression' && target.object.type === 'ThisExpression'
+  const isOnThis = (target: Node): boolean =>
+    target.type === 'MemberExpression' && target.object.type === 'ThisExpression'
   switch (node.type) {
     case 'ArrowFunctionExpression':
     case 'FunctionExpression':
@@ -55,10 +56,16 @@ export function classShapeOf(node: Class): ClassShape {
   const fields = members.filter(member => member.type === 'PropertyDefinition')
   const methods = members.filter(member => member.type === 'MethodDefinition')
   const constructorNode = methods.find(method => method.kind === 'constructor')
-  const staticSetup = [...node.body.body.filter(member => member.type === 'StaticBlock'), ...fields.filter(field => field.static && !isPrivate(field))]
-  const privateStaticValues = fields.flatMap(field => (field.static && isPrivate(field) && field.value ? [field.value] : []))
+  const staticSetup = [
+    ...node.body.body.filter(member => member.type === 'StaticBlock'),
+    ...fields.filter(field => field.static && !isPrivate(field))
+  ]
+  const privateStaticValues = fields.flatMap(field =>
+    field.static && isPrivate(field) && field.value ? [field.value] : []
+  )
   const computed = members.filter(member => member.computed && !staticSetup.includes(member as PropertyDefinition))
-  const privateNames = (isStatic: boolean): string[] => fields.flatMap(({ key, static: is }) => (key.type === 'PrivateIdentifier' && is === isStatic ? [key.name] : []))
+  const privateNames = (isStatic: boolean): string[] =>
+    fields.flatMap(({ key, static: is }) => (key.type === 'PrivateIdentifier' && is === isStatic ? [key.name] : []))
   const branded = members.some(member => isPrivate(member) && !member.static)
   return {
     node,
@@ -68,8 +75,15 @@ export function classShapeOf(node: Class): ClassShape {
     computed,
     staticSetup,
     privateStaticValues,
-    notShipped: new Set([...staticSetup, ...privateStaticValues, ...computed.map(member => member.key), ...(node.superClass ? [node.superClass] : [])]),
-    privates: members.some(isPrivate) ? { derived: !!node.superClass, branded, fields: privateNames(false), staticFields: privateNames(true) } : undefined,
+    notShipped: new Set([
+      ...staticSetup,
+      ...privateStaticValues,
+      ...computed.map(member => member.key),
+      ...(node.superClass ? [node.superClass] : [])
+    ]),
+    privates: members.some(isPrivate)
+      ? { derived: !!node.superClass, branded, fields: privateNames(false), staticFields: privateNames(true) }
+      : undefined,
     inert: !constructorNode || isInert(constructorNode.value.body)
   }
 }

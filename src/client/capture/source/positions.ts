@@ -25,11 +25,20 @@ function readSourceMap({ parsed: { sourceMapURL }, file }: Script): TraceMap | u
 }
 
 /** For compiled code: where each piece of a rewritten function stands in the file that the user wrote. */
-export function originalPositions(script: Script, start: number, end: number, edits: Edit[], rewritten: string): Partial<Pick<Unit, 'file' | 'positions'>> {
+export function originalPositions(
+  script: Script,
+  start: number,
+  end: number,
+  edits: Edit[],
+  rewritten: string
+): Partial<Pick<Unit, 'file' | 'positions'>> {
   if (!maps.has(script)) maps.set(script, readSourceMap(script))
   const map = maps.get(script)
   if (!map) return {}
-  const lineStarts = [0, ...[...rewritten.matchAll(/\r\n|[\n\r\u2028\u2029]/g)].map(match => match.index + match[0].length)]
+  const lineStarts = [
+    0,
+    ...[...rewritten.matchAll(/\r\n|[\n\r\u2028\u2029]/g)].map(match => match.index + match[0].length)
+  ]
   const first = script.positionOf(start)
   const positions: number[] = []
   let sourceIndex: number | undefined
@@ -37,12 +46,20 @@ export function originalPositions(script: Script, start: number, end: number, ed
   let editAt = 0
   for (const [line, lineStart] of lineStarts.entries()) {
     const compiledLine = first.line + line
-    const compiledStart = script.offsetOf({ scriptId: '', lineNumber: compiledLine + script.parsed.startLine, columnNumber: 0 })
-    for (const [column, source, originalLine, originalColumn] of decodedMappings(map)[compiledLine + script.parsed.startLine] ?? []) {
+    const compiledStart = script.offsetOf({
+      scriptId: '',
+      lineNumber: compiledLine + script.parsed.startLine,
+      columnNumber: 0
+    })
+    for (const [column, source, originalLine, originalColumn] of decodedMappings(map)[
+      compiledLine + script.parsed.startLine
+    ] ?? []) {
       const offset = compiledStart + column
       if (offset < start || offset >= end || source === undefined || source !== (sourceIndex ??= source)) continue
-      for (let edit = edits[editAt]; edit && edit.end <= offset; edit = edits[++editAt]) shift += edit.text.length - (edit.end - edit.start)
-      if ((edits[editAt]?.start ?? Infinity) >= offset) positions.push(line, offset + shift - lineStart, originalLine!, originalColumn!)
+      for (let edit = edits[editAt]; edit && edit.end <= offset; edit = edits[++editAt])
+        shift += edit.text.length - (edit.end - edit.start)
+      if ((edits[editAt]?.start ?? Infinity) >= offset)
+        positions.push(line, offset + shift - lineStart, originalLine!, originalColumn!)
     }
   }
   const url = sourceIndex === undefined ? undefined : map.resolvedSources[sourceIndex]

@@ -28,8 +28,12 @@ function classEdits(shape: ClassShape): Edit[] {
   if (privates) edits.push(insert(endOf(node) - 1, `;static{${RT}.expose(${RT}_code=>eval(${RT}_code))}`))
   if (!privates?.branded) return edits
   // While the worker is only putting #members on an instance that it received, no user code may run.
-  for (const { value } of shape.instanceFields) if (value) edits.push(insert(startOf(value), `${RT}.branding?void 0:(`), insert(endOf(value), ')'))
-  if (constructorNode) edits.push(insert(startOf(constructorNode.value.body) + 1, `if(${RT}.branding){${privates.derived ? 'super();' : ''}return}`))
+  for (const { value } of shape.instanceFields)
+    if (value) edits.push(insert(startOf(value), `${RT}.branding?void 0:(`), insert(endOf(value), ')'))
+  if (constructorNode)
+    edits.push(
+      insert(startOf(constructorNode.value.body) + 1, `if(${RT}.branding){${privates.derived ? 'super();' : ''}return}`)
+    )
   return edits
 }
 
@@ -38,7 +42,8 @@ function editsFor(analysis: Analysis, cells: string[]): Edit[] {
   const edits = analysis.class ? classEdits(analysis.class) : []
   // As an expression, a declaration's name would hide the variable, which may since hold another function.
   if (node.type === 'FunctionDeclaration' && node.id) edits.push(replace(node.id, ' '.repeat(node.id.name.length)))
-  if (method && (method.computed || method.key.type === 'PrivateIdentifier')) edits.push(replace(method.key, method.computed ? '"m"' : ' m'))
+  if (method && (method.computed || method.key.type === 'PrivateIdentifier'))
+    edits.push(replace(method.key, method.computed ? '"m"' : ' m'))
   for (const use of analysis.outerThis) edits.push(replace(use, THIS_NAME))
   for (const use of analysis.importMeta) edits.push(replace(use, `${RT}.meta`))
   for (const [at, load] of analysis.loads.entries()) {
@@ -46,7 +51,9 @@ function editsFor(analysis: Analysis, cells: string[]): Edit[] {
   }
   for (const name of cells) {
     for (const use of analysis.free.get(name)!.uses) {
-      edits.push(replace(use.node, use.called ? `${RT}.read(${name})` : use.shorthand ? `${name}:${name}.v` : `${name}.v`))
+      edits.push(
+        replace(use.node, use.called ? `${RT}.read(${name})` : use.shorthand ? `${name}:${name}.v` : `${name}.v`)
+      )
     }
   }
   return edits.sort((a, b) => a.start - b.start || a.end - b.end)
@@ -60,7 +67,8 @@ function build(analysis: Analysis, names: string[], cells: string[]): Unit {
   for (const edit of editsFor(analysis, cells)) {
     if (edit.start < at) continue
     // Line breaks are kept, so that every statement stays on its line.
-    const text = edit.text + (script.source.slice(edit.start, edit.end).match(/\r\n|[\n\r\u2028\u2029]/g) ?? []).join('')
+    const text =
+      edit.text + (script.source.slice(edit.start, edit.end).match(/\r\n|[\n\r\u2028\u2029]/g) ?? []).join('')
     source += script.source.slice(at, edit.start) + text
     at = edit.end
     applied.push({ ...edit, text })
@@ -72,11 +80,18 @@ function build(analysis: Analysis, names: string[], cells: string[]): Unit {
     form: analysis.method ? 'method' : 'expression',
     strict: analysis.strict,
     names,
-    file: script.parsed.isModule ? script.parsed.url : script.parsed.url.startsWith('file:') ? script.file : script.parsed.url || '<anonymous>',
+    file: script.parsed.isModule
+      ? script.parsed.url
+      : script.parsed.url.startsWith('file:')
+        ? script.file
+        : script.parsed.url || '<anonymous>',
     line: line + script.parsed.startLine,
     column,
     ...originalPositions(script, start, end, applied, source),
-    meta: analysis.importMeta.length > 0 ? { url: pathToFileURL(script.file).href, filename: script.file, dirname: dirname(script.file) } : undefined,
+    meta:
+      analysis.importMeta.length > 0
+        ? { url: pathToFileURL(script.file).href, filename: script.file, dirname: dirname(script.file) }
+        : undefined,
     privates: analysis.class?.privates
   }
 }

@@ -19,7 +19,9 @@ export function contains(outer: Node, inner: Node): boolean {
 }
 
 export function childrenOf(node: Node): Node[] {
-  return (Object.values(node) as unknown[]).flat().filter((child): child is Node => typeof (child as Node | null)?.type === 'string')
+  return (Object.values(node) as unknown[])
+    .flat()
+    .filter((child): child is Node => typeof (child as Node | null)?.type === 'string')
 }
 
 export interface Syntax {
@@ -44,7 +46,9 @@ export class Script {
   get source(): string {
     if (this.#source === undefined) {
       enableDebugger()
-      this.#source = post<Debugger.GetScriptSourceReturnType>('Debugger.getScriptSource', { scriptId: this.parsed.scriptId }).scriptSource
+      this.#source = post<Debugger.GetScriptSourceReturnType>('Debugger.getScriptSource', {
+        scriptId: this.parsed.scriptId
+      }).scriptSource
     }
     return this.#source
   }
@@ -60,8 +64,15 @@ export class Script {
       allowSuperOutsideMethod: true,
       checkPrivateFields: false
     }) as unknown as Program
-    const scopes = analyze(program, { ecmaVersion: 2022, sourceType, nodejsScope: sourceType === 'script', ignoreEval: true })
-    const references = new Map(scopes.scopes.flatMap(scope => scope.references).map(reference => [reference.identifier as Node, reference]))
+    const scopes = analyze(program, {
+      ecmaVersion: 2022,
+      sourceType,
+      nodejsScope: sourceType === 'script',
+      ignoreEval: true
+    })
+    const references = new Map(
+      scopes.scopes.flatMap(scope => scope.references).map(reference => [reference.identifier as Node, reference])
+    )
     return (this.#syntax = { program, scopes, references })
   }
 
@@ -80,7 +91,10 @@ export class Script {
   }
 
   #lines(): number[] {
-    return (this.#lineStarts ??= [0, ...[...this.source.matchAll(/\r\n|[\n\r\u2028\u2029]/g)].map(match => match.index + match[0].length)])
+    return (this.#lineStarts ??= [
+      0,
+      ...[...this.source.matchAll(/\r\n|[\n\r\u2028\u2029]/g)].map(match => match.index + match[0].length)
+    ])
   }
 }
 
@@ -98,5 +112,7 @@ export function scriptById(scriptId: string): Script | undefined {
 
 /** The scripts that were loaded from files, as of the last capture that met a new one. */
 export function scriptsFromFiles(): Script[] {
-  return [...parsedScripts.values()].filter(({ url }) => url.startsWith('file:') || isAbsolute(url)).map(({ scriptId }) => scriptById(scriptId)!)
+  return [...parsedScripts.values()]
+    .filter(({ url }) => url.startsWith('file:') || isAbsolute(url))
+    .map(({ scriptId }) => scriptById(scriptId)!)
 }

@@ -1,0 +1,91 @@
+// The vectors stand for what earlier releases sent and stored. They are added to, and never changed.
+import assert from 'node:assert/strict'
+import { readFileSync } from 'node:fs'
+import { join, relative } from 'node:path'
+import { machineDir } from '../src/node/daemon/settings.js'
+import { encodeFrames, FrameReader } from '../src/protocol/frames.js'
+import { keyFromSeed } from '../src/protocol/mesh/identity.js'
+import { readRecord, signRecord, verifyRecord } from '../src/protocol/mesh/signed-records.js'
+import { validate } from '../src/protocol/messages/fields.js'
+import { NodeMessage, OwnerMessage } from '../src/protocol/messages/lease.js'
+import { decodeToken, encodeToken, meshIdOf } from '../src/protocol/token.js'
+import { decodeValue, encodeValue, fromCell, unpackCells } from '../src/protocol/values/cells.js'
+import { cli, TestMesh, withMesh } from './harness/mesh.js'
+import { ROOT, writeFiles } from './harness/processes.js'
+
+const vectors = name => JSON.parse(readFileSync(join(ROOT, 'spec', 'vectors', name), 'utf8'))
+const bytes = hex => Buffer.from(hex, 'hex')
+const hex = value => Buffer.from(value).toString('hex')
+
+describe('the vectors of the spec', () => {
+  const wire = vectors('wire.json')
+  const stored = vectors('stored-1.json')
+
+  it('a token', () => {
+    const { key, addresses, meshId, token } = wire.token
+    assert.deepEqual(decodeToken(token), { key: bytes(key), addresses })
+    assert.deepEqual([encodeToken({ key: bytes(key), addresses }), meshIdOf(bytes(key))], [token, meshId])
+  })
+
+  it('frames', () => {
+    for (const frame of wire.frames) {
+      let received
+      new FrameReader(
+        100,
+        message => (received = validate({ node: NodeMessage, owner: OwnerMessage }[frame.from], message))
+      ).push(bytes(frame.bytes))
+      const { payload, ...fields } = received
+      assert.deepEqual(
+        [fields, payload && unpackCells(payload, fields.count).map(cell => fromCell(cell))],
+        [frame.message, frame.values]
+      )
+      assert.equal(hex(Buffer.concat(encodeFrames({ ...frame.message, payload }).flat())), frame.bytes)
+    }
+  })
+
+  it('values', () => {
+    for (const vector of wire.values) {
+      const value = (0, eval)(vector.javascript)
+      assert.deepEqual(decodeValue(bytes(vector.bytes)), value)
+      assert.equal(hex(encodeValue(value, 'data')), vector.bytes)
+    }
+  })
+
+  it('a lease record', async () => {
+    const { seed, record, key, value } = wire.leaseRecord
+    await verifyRecord(Buffer.from(key), bytes(value))
+    assert.deepEqual(
+      [readRecord(bytes(value)), hex(await signRecord(record, keyFromSeed(bytes(seed))))],
+      [record, value]
+    )
+  })
+
+  it('a home in format 1', async () => {
+    const mesh = new TestMesh()
+    const home = join(mesh.dir, 'old')
+    const files = Object.entries(stored.home).map(([path, content]) => [
+      path.replace('machines/HOST', relative(home, machineDir(home))),
+      content
+    ])
+    writeFiles(home, Object.fromEntries(files))
+    mesh.token = wire.token.token
+    try {
+      await mesh.launch('old', [])
+      const [node] = (await cli(home, ['status', '--json']).json()).nodes
+      assert.deepEqual(
+        [node.peerId, node.name, node.cpus, node.ramGb, node.state],
+        [stored.peerId, 'lab-1', 1.5, 2, 'paused']
+      )
+      assert.equal(hex(decodeToken(await cli(home, ['invite']).output()).key), wire.token.key)
+    } finally {
+      await mesh.stop()
+    }
+  })
+
+  it('a checkpoint in format 1, whose results are random, so that they cannot be made again', () =>
+    withMesh([{}], async mesh => {
+      const { script, env, file, results } = stored.checkpoint
+      const cwd = mesh.project({ 'main.cjs': script, results: bytes(file) })
+      assert.deepEqual(await mesh.run([process.execPath, 'main.cjs'], { cwd, env }).json(), results)
+    }))
+})
