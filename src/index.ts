@@ -1,11 +1,11 @@
 import { join } from 'node:path'
 import { Client } from './client/client.js'
 import type { MapOptions, StreamOptions } from './client/options.js'
-import { currentCall } from './protocol/current-call.js'
+import { currentCall } from './protocol/code/current-call.js'
 import { errorClasses } from './protocol/errors.js'
 
 export type { LogLine, MapOptions, Progress, RetryOptions, StreamOptions } from './client/options.js'
-export { type CurrentCall, currentCall } from './protocol/current-call.js'
+export { type CurrentCall, currentCall } from './protocol/code/current-call.js'
 export {
   BurlaError,
   ConfigurationError,

@@ -1,6 +1,6 @@
 import { ConfigurationError } from '../protocol/errors.js'
 import { homeDir, Login, mdnsAllowed, peersFromEnvironment } from '../protocol/home/home.js'
-import { thisRegion } from '../protocol/platform.js'
+import { thisRegion } from '../protocol/code/platform.js'
 import { toNeeds } from '../scheduler/fit.js'
 import type { RetryPolicy } from '../scheduler/owner/state.js'
 import type { Captured } from './capture/capture.js'

@@ -2,15 +2,15 @@ import assert from 'node:assert/strict'
 import { peerIdFromPrivateKey } from '@libp2p/peer-id'
 import { Libp2pRecord } from '@libp2p/record'
 import { Key } from 'interface-datastore'
-import { keyFromSeed } from '../../src/protocol/mesh/identity.js'
-import { RecordStore } from '../../src/protocol/mesh/record-store.js'
+import { keyFromSeed } from '../../src/protocol/mesh/host/identity.js'
+import { RecordStore } from '../../src/protocol/mesh/dht/record-store.js'
 import {
   readRecord,
   recordKey,
   selectRecord,
   signRecord,
   verifyRecord
-} from '../../src/protocol/mesh/signed-records.js'
+} from '../../src/protocol/mesh/dht/signed-records.js'
 
 const [holder, other] = [keyFromSeed(), keyFromSeed()]
 const node = peerIdFromPrivateKey(holder).toString()

@@ -1,6 +1,6 @@
 import { encodeCbor } from '../../protocol/cbor.js'
-import { type Code, CODE_VERSION } from '../../protocol/code.js'
-import { currentCall } from '../../protocol/current-call.js'
+import { type Code, CODE_VERSION } from '../../protocol/code/code.js'
+import { currentCall } from '../../protocol/code/current-call.js'
 import { contentHash } from '../../protocol/hash.js'
 import { encodeWire } from '../../protocol/values/cells.js'
 import { whenBlobsAreRead } from '../../protocol/values/host-objects.js'

@@ -1,5 +1,5 @@
 import { promisify, types } from 'node:util'
-import type { FunctionRef, Ref, Unit } from '../../protocol/code.js'
+import type { FunctionRef, Ref, Unit } from '../../protocol/code/code.js'
 import { Refusal } from '../../protocol/values/refusal.js'
 import { constructorOf } from '../../protocol/values/shapes.js'
 import { LiveClass } from './classes.js'

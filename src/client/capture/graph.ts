@@ -1,6 +1,6 @@
 import { EventEmitter } from 'node:events'
 import { types } from 'node:util'
-import type { ExportRef, ModuleSource, Ref, Step } from '../../protocol/code.js'
+import type { ExportRef, ModuleSource, Ref, Step } from '../../protocol/code/code.js'
 import { encodeWire } from '../../protocol/values/cells.js'
 import { ValueEncoder } from '../../protocol/values/encode.js'
 import { Kind } from '../../protocol/values/kinds.js'

@@ -1,5 +1,5 @@
 import { types } from 'node:util'
-import type { Ref } from '../../protocol/code.js'
+import type { Ref } from '../../protocol/code/code.js'
 import { Flag, PLAIN_FLAGS } from '../../protocol/values/kinds.js'
 import { stepTo } from '../../protocol/values/refusal.js'
 import type { Graph } from './graph.js'

@@ -1,4 +1,4 @@
-import { PATCHABLE_BUILTINS } from '../../protocol/code.js'
+import { PATCHABLE_BUILTINS } from '../../protocol/code/code.js'
 import { isNative } from '../../protocol/values/shapes.js'
 import type { Graph } from './graph.js'
 import type { Analysis } from './source/analysis.js'

@@ -1,5 +1,5 @@
 import type { Variable } from 'eslint-scope'
-import type { ExportRef } from '../../protocol/code.js'
+import type { ExportRef } from '../../protocol/code/code.js'
 import { Refusal } from '../../protocol/values/refusal.js'
 import type { Graph } from './graph.js'
 import { internalsOf, lookUp } from './inspect/internals.js'

@@ -1,4 +1,4 @@
-import type { Binding } from '../../protocol/code.js'
+import type { Binding } from '../../protocol/code/code.js'
 import { SerializationError } from '../../protocol/errors.js'
 
 /** One function's view of one variable, or one member of a module. */

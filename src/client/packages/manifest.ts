@@ -4,7 +4,7 @@ import { messageOf, SerializationError } from '../../protocol/errors.js'
 import type { Cache } from '../../protocol/home/cache.js'
 import { validate } from '../../protocol/messages/fields.js'
 import { Manifest, type Package } from '../../protocol/messages/lease.js'
-import { thisPlatform } from '../../protocol/platform.js'
+import { thisPlatform } from '../../protocol/code/platform.js'
 import { findPackage, installedName, packageDirOf } from '../capture/modules/package-dirs.js'
 import { packFolder } from './pack.js'
 

@@ -1,11 +1,11 @@
 import { createReadStream, existsSync, mkdirSync, rmSync, symlinkSync } from 'node:fs'
 import { dirname, join, relative } from 'node:path'
-import { unpackArchive } from '../../protocol/archive.js'
+import { unpackArchive } from '../../protocol/code/archive.js'
 import { codeOf, messageOf, ProtocolError } from '../../protocol/errors.js'
 import { contentHash } from '../../protocol/hash.js'
 import type { Cache } from '../../protocol/home/cache.js'
 import type { BlobRef, Manifest, Package, Platform } from '../../protocol/messages/lease.js'
-import { thisPlatform } from '../../protocol/platform.js'
+import { thisPlatform } from '../../protocol/code/platform.js'
 import { FOLDER_LINK } from '../platform/system.js'
 import { npmInstall } from './npm-install.js'
 

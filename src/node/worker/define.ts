@@ -1,5 +1,5 @@
 import { Script } from 'node:vm'
-import { RUNTIME_NAME as RT, type Unit } from '../../protocol/code.js'
+import { RUNTIME_NAME as RT, type Unit } from '../../protocol/code/code.js'
 import { fileNameOf } from './stacks.js'
 
 export type Evaluator = (source: string) => unknown

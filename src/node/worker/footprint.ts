@@ -1,5 +1,5 @@
 import { readdirSync } from 'node:fs'
-import { PATCHABLE_BUILTINS } from '../../protocol/code.js'
+import { PATCHABLE_BUILTINS } from '../../protocol/code/code.js'
 
 /** What a job could leave behind in a process. Two are compared element by element. */
 function footprint(): unknown[] {

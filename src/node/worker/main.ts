@@ -1,7 +1,7 @@
 // The worker program: one job at a time, one call at a time. spec/worker.md describes what it speaks.
 import { readFileSync } from 'node:fs'
 import { Socket } from 'node:net'
-import { CURRENT_CALL, type CurrentCall } from '../../protocol/current-call.js'
+import { CURRENT_CALL, type CurrentCall } from '../../protocol/code/current-call.js'
 import { FunctionTimeoutError, JobCancelledError, messageOf } from '../../protocol/errors.js'
 import { FrameReader } from '../../protocol/frames.js'
 import { MAX_PAYLOAD_BYTES } from '../../protocol/limits.js'

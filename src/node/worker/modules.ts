@@ -1,10 +1,10 @@
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
-import type { ModuleSource, PathStep } from '../../protocol/code.js'
-import { currentCall } from '../../protocol/current-call.js'
+import type { ModuleSource, PathStep } from '../../protocol/code/code.js'
+import { currentCall } from '../../protocol/code/current-call.js'
 import { ConfigurationError, errorClasses } from '../../protocol/errors.js'
-import { importFrom } from '../../protocol/import-from.js'
+import { importFrom } from '../../protocol/code/import-from.js'
 
 function refuseNestedJob(): never {
   throw new ConfigurationError(

@@ -8,7 +8,7 @@ import {
   type Load,
   type Ref,
   type Step
-} from '../../protocol/code.js'
+} from '../../protocol/code/code.js'
 import { MAX_WIRE_DEPTH } from '../../protocol/values/cells.js'
 import { ValueDecoder } from '../../protocol/values/decode.js'
 import { Flag } from '../../protocol/values/kinds.js'

@@ -1,7 +1,7 @@
 import { multiaddr } from '@multiformats/multiaddr'
 import { codeOf, messageOf } from '../errors.js'
 import { MAX_MEMBERS } from '../limits.js'
-import type { Host } from './host.js'
+import type { Host } from './host/host.js'
 
 const DIAL_MS = 10_000
 /** A peer's addresses are tried side by side, each with a small head start over the next. */

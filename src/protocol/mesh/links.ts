@@ -2,7 +2,7 @@ import type { Connection, Stream } from '@libp2p/interface'
 import { awakeMs } from '../clock.js'
 import type { LinkMessage, Presence } from '../messages/membership.js'
 import { Channel } from './channel.js'
-import type { Host } from './host.js'
+import type { Host } from './host/host.js'
 import { LINK } from './protocols.js'
 
 const PING_EVERY_MS = 4000

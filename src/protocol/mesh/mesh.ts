@@ -1,4 +1,4 @@
-import './polyfill.js'
+import './host/polyfill.js'
 import { EventEmitter } from 'node:events'
 import type { PrivateKey, Stream } from '@libp2p/interface'
 import { peerIdFromString } from '@libp2p/peer-id'
@@ -9,13 +9,13 @@ import { MAX_MEMBERS } from '../limits.js'
 import { address as Address } from '../messages/fields.js'
 import { Advert, type LinkMessage, Presence } from '../messages/membership.js'
 import { Channel, type Protocol } from './channel.js'
-import { Dht } from './dht.js'
+import { Dht } from './dht/dht.js'
 import { Dialer, type DialFailure } from './dialer.js'
 import { Topic } from './gossip.js'
-import { createHost, type Host } from './host.js'
-import { keyFromSeed } from './identity.js'
+import { createHost, type Host } from './host/host.js'
+import { keyFromSeed } from './host/identity.js'
 import { type Hello, Links } from './links.js'
-import { RecordStore } from './record-store.js'
+import { RecordStore } from './dht/record-store.js'
 
 /** Gossip and the DHT reach the rest of a larger mesh. A client dials every node, since nodes cannot dial it. */
 const MAX_NODE_LINKS = 64

@@ -1,18 +1,11 @@
 import { EventEmitter } from 'node:events'
 import { inspect, types } from 'node:util'
 import { DEFER_VALUE_DEPTH, MAX_VALUE_BYTES, MAX_VALUE_DEPTH, MIB } from '../limits.js'
+import { type Core, coreOf, type Walk } from './cores.js'
 import { HOST_CLASSES } from './host-objects.js'
 import { Flag, Kind, PLAIN_FLAGS, type Refs, type Wire } from './kinds.js'
 import { beneath, Refusal, stepTo } from './refusal.js'
-import {
-  describeInstance,
-  describeOpaque,
-  extraKeysOfArray,
-  extraKeysOfView,
-  intrinsicName,
-  nearestErrorClass,
-  viewName
-} from './shapes.js'
+import { describeInstance, describeOpaque, intrinsicName } from './shapes.js'
 
 /**
  * - `data`: inputs and results. Getters are read, as by `structuredClone`.
@@ -20,16 +13,6 @@ import {
  * - `thrown`: an error must arrive, so a part that cannot travel is replaced by its description.
  */
 export type Mode = 'data' | 'captured' | 'thrown'
-
-/** An object as its built-in class sees it. */
-interface Core {
-  className: string
-  /** Own keys that `encode` does not cover. */
-  extraKeys: PropertyKey[]
-  encode(): Wire[]
-  /** The same kind of object with nothing in it, for kinds that can be filled later. */
-  empty?: Wire[]
-}
 
 const WELL_KNOWN_SYMBOLS = new Map(
   Object.getOwnPropertyNames(Symbol).map(name => [(Symbol as unknown as Record<string, unknown>)[name], name])
@@ -57,7 +40,7 @@ function flagsOf(descriptor: PropertyDescriptor): number {
 }
 
 /** Turns values into trees that CBOR holds exactly. Objects keep their identity across all calls to one encoder. */
-export class ValueEncoder {
+export class ValueEncoder implements Walk {
   /** Every object so far, with the number by which a later mention refers to it. */
   readonly seen = new Map<object, number>()
   readonly #deferred: (() => Wire)[] = []
@@ -74,7 +57,7 @@ export class ValueEncoder {
       case 'number':
         return Object.is(value, -0) ? [Kind.negativeZero] : value
       case 'string':
-        this.#spend(value.length)
+        this.spend(value.length)
         return survivesCbor(value) ? value : [Kind.utf16, Buffer.from(value, 'utf16le')]
       case 'bigint':
         return [Kind.bigint, value.toString()]
@@ -130,11 +113,10 @@ export class ValueEncoder {
             configurable: true
           }
         }
-        // eslint-disable-next-line @typescript-eslint/unbound-method -- they are sent, not called
         const value =
           'value' in descriptor
             ? this.encode(descriptor.value)
-            : [this.encode(descriptor.get), this.encode(descriptor.set)]
+            : ['get', 'set'].map(part => this.encode(Reflect.get(descriptor!, part)))
         triples.push(encodedKey, flagsOf(descriptor), value)
       } catch (error) {
         throw beneath(stepTo(key), error)
@@ -149,7 +131,7 @@ export class ValueEncoder {
   }
 
   /** Counts a lower bound as the walk goes, so that a huge value is refused before it is copied. */
-  #spend(bytes: number): void {
+  spend(bytes: number): void {
     this.#bytes += bytes
     if (this.#bytes > MAX_VALUE_BYTES) throw tooLarge()
   }
@@ -209,7 +191,7 @@ export class ValueEncoder {
       const opaque = describeOpaque(ArrayBuffer.isView(object) ? object.buffer : object)
       if (opaque) return this.#refuse(object, ...opaque)
     }
-    const core = this.#core(object, className)
+    const core = coreOf(this, object, className)
     const isError = types.isNativeError(object)
     let inherits = className !== core.className
     if (inherits && prototype && !this.refs?.canInherit(prototype)) {
@@ -217,7 +199,7 @@ export class ValueEncoder {
       inherits = false
     }
     this.seen.set(object, this.seen.size)
-    this.#spend(1)
+    this.spend(1)
     const ownPrototype = inherits ? prototype : undefined
     const leavesClass = isError && !inherits && className !== core.className
     if (this.#depth <= DEFER_VALUE_DEPTH || !core.empty) return this.#contents(object, core, ownPrototype, leavesClass)
@@ -234,10 +216,10 @@ export class ValueEncoder {
     const inherits = prototype !== undefined
     const hidden = this.refs?.hiddenStateOf(object)
     const inner = core.encode()
-    const encodedPrototype = inherits ? this.#step('.__proto__', prototype) : undefined
+    const encodedPrototype = inherits ? this.step('.__proto__', prototype) : undefined
     const properties = this.encodeProperties(object, core.extraKeys, types.isNativeError(object) || undefined)
     if (leavesClass) properties.push(...this.#inheritedErrorFields(object))
-    const state = hidden?.map(part => this.#step('.#private', part))
+    const state = hidden?.map(part => this.step('.#private', part))
     const extensible = Object.isExtensible(object)
     if (!inherits && properties.length === 0 && !state && extensible) return inner
     if (
@@ -265,116 +247,15 @@ export class ValueEncoder {
       const value: unknown = Reflect.get(error, key)
       return Object.hasOwn(error, key) || value === undefined
         ? []
-        : [key, Flag.writable | Flag.configurable, this.#step(`.${key}`, value)]
+        : [key, Flag.writable | Flag.configurable, this.step(`.${key}`, value)]
     })
   }
 
-  #step(step: string, value: unknown): Wire {
+  step(step: string, value: unknown): Wire {
     try {
       return this.encode(value)
     } catch (error) {
       throw beneath(step, error)
     }
-  }
-
-  #core(object: object, className: string | null | undefined): Core {
-    if (Array.isArray(object)) return this.#arrayCore(object)
-    if (ArrayBuffer.isView(object)) return this.#viewCore(object)
-    const extraKeys = Reflect.ownKeys(object)
-    const core = (name: string, encode: () => Wire[], empty?: Wire[]): Core => ({
-      className: name,
-      extraKeys,
-      encode,
-      empty
-    })
-    const bare = (name: string, empty: Wire[]): Core => core(name, () => empty, empty)
-    if (className === 'Object') return bare('Object', [Kind.object, []])
-    if (types.isMap(object)) return core('Map', () => [Kind.map, this.#entries(object)], [Kind.map, []])
-    if (types.isSet(object))
-      return core('Set', () => [Kind.set, this.#items([...Set.prototype.values.call(object)])], [Kind.set, []])
-    if (types.isDate(object)) return core('Date', () => [Kind.date, Date.prototype.getTime.call(object)])
-    if (types.isNativeError(object)) return bare(nearestErrorClass(object), [Kind.error, nearestErrorClass(object)])
-    if (types.isRegExp(object)) return core('RegExp', () => [Kind.regexp, this.encode(object.source), object.flags])
-    if (types.isArrayBuffer(object)) {
-      this.#spend(object.byteLength)
-      return core('ArrayBuffer', () => [
-        Kind.arrayBuffer,
-        new Uint8Array(object),
-        object.resizable ? object.maxByteLength : undefined
-      ])
-    }
-    if (types.isBoxedPrimitive(object)) {
-      const primitive = object.valueOf() as unknown
-      if (typeof primitive === 'string') extraKeys.splice(0, primitive.length + 1)
-      return core((Object(primitive) as object).constructor.name, () => [Kind.boxed, this.encode(primitive)])
-    }
-    return bare('Object', [Kind.object, []])
-  }
-
-  #arrayCore(array: unknown[]): Core {
-    const { length } = array
-    let numbers = true
-    for (let index = 0; index < length; index++) {
-      if (typeof array[index] === 'number') continue
-      numbers = false
-      if (index in array) continue
-      const empty = [Kind.sparse, length]
-      return {
-        className: 'Array',
-        extraKeys: Reflect.ownKeys(array).filter(key => key !== 'length'),
-        encode: () => empty,
-        empty
-      }
-    }
-    const packed = numbers && length >= 16
-    this.#spend(packed ? length * 8 : length)
-    const encode = (): Wire[] =>
-      packed
-        ? [Kind.numbers, new Uint8Array(new Float64Array(array as number[]).buffer)]
-        : [Kind.array, this.#items(array)]
-    return {
-      className: 'Array',
-      extraKeys: extraKeysOfArray(array),
-      encode,
-      empty: packed ? undefined : [Kind.array, []]
-    }
-  }
-
-  #viewCore(view: ArrayBufferView): Core {
-    const className = Buffer.isBuffer(view) ? 'Buffer' : viewName(view)
-    const encode = (): Wire[] => {
-      // The rest of a small Buffer's memory is a pool that holds other data of the process.
-      if (Buffer.isBuffer(view) && view.byteLength !== view.buffer.byteLength) {
-        this.#spend(view.byteLength)
-        return [Kind.buffer, view]
-      }
-      const length = types.isDataView(view) ? view.byteLength : (view as Uint8Array).length
-      return [Kind.view, className, this.#step('.buffer', view.buffer), view.byteOffset, length]
-    }
-    return { className, extraKeys: view.byteLength > MAX_VALUE_BYTES ? [] : extraKeysOfView(view), encode }
-  }
-
-  #items(items: unknown[]): Wire[] {
-    const wires = new Array<Wire>(items.length)
-    let index = 0
-    try {
-      for (; index < items.length; index++) wires[index] = this.encode(items[index])
-    } catch (error) {
-      throw beneath(`[${index}]`, error)
-    }
-    return wires
-  }
-
-  #entries(map: Map<unknown, unknown>): Wire[] {
-    const wires: Wire[] = []
-    for (const [key, value] of Map.prototype.entries.call(map) as Iterable<[unknown, unknown]>) {
-      const encodedKey = this.#step('.keys()', key)
-      try {
-        wires.push(encodedKey, this.encode(value))
-      } catch (error) {
-        throw beneath(`.get(${inspect(key, { depth: -1, maxStringLength: 40 })})`, error)
-      }
-    }
-    return wires
   }
 }

@@ -1,6 +1,6 @@
 import { EventEmitter } from 'node:events'
 import { Stream } from 'node:stream'
-import type { PrivateLayout } from '../code.js'
+import type { PrivateLayout } from '../code/code.js'
 import { ERROR_CLASSES, type Refs, VIEW_NAMES } from './kinds.js'
 import { constructorOf, intrinsicName, isNative } from './shapes.js'
 

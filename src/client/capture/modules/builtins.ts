@@ -1,7 +1,7 @@
 import { builtinModules, createRequire } from 'node:module'
 import { promisify } from 'node:util'
 import globals from 'globals'
-import type { ExportRef, ModuleSource, PathStep } from '../../../protocol/code.js'
+import type { ExportRef, ModuleSource, PathStep } from '../../../protocol/code/code.js'
 
 const load = createRequire(process.execPath)
 

@@ -1,7 +1,7 @@
 import { createRequire } from 'node:module'
 import { dirname, relative, sep } from 'node:path'
 import { types } from 'node:util'
-import type { Loader, PathStep } from '../../../protocol/code.js'
+import type { Loader, PathStep } from '../../../protocol/code/code.js'
 import { isReference, membersOf } from './builtins.js'
 import { findPackage, installedName, packageDirOf, packageNameOf } from './package-dirs.js'
 

@@ -1,5 +1,5 @@
 import type { Class, MethodDefinition, Node, PropertyDefinition } from 'estree'
-import type { PrivateLayout } from '../../../protocol/code.js'
+import type { PrivateLayout } from '../../../protocol/code/code.js'
 import { childrenOf } from './scripts.js'
 
 export type Member = MethodDefinition | PropertyDefinition

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs'
 import { fileURLToPath, pathToFileURL } from 'node:url'
 import { decodedMappings, TraceMap } from '@jridgewell/trace-mapping'
-import type { Unit } from '../../../protocol/code.js'
+import type { Unit } from '../../../protocol/code/code.js'
 import type { Script } from './scripts.js'
 
 export interface Edit {

@@ -1,7 +1,7 @@
 import { dirname } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import type { Node } from 'estree'
-import { RUNTIME_NAME as RT, type Unit } from '../../../protocol/code.js'
+import { RUNTIME_NAME as RT, type Unit } from '../../../protocol/code/code.js'
 import type { Analysis } from './analysis.js'
 import type { ClassShape } from './class-shape.js'
 import { type Edit, originalPositions } from './positions.js'

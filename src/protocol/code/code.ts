@@ -1,4 +1,4 @@
-import type { Wire } from './values/kinds.js'
+import type { Wire } from '../values/kinds.js'
 
 export const CODE_VERSION = 1
 /** The one name that shipped source gets from its worker; variables that we add start with it too. */

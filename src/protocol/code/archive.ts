@@ -4,10 +4,10 @@ import type { Readable } from 'node:stream'
 import { pipeline } from 'node:stream/promises'
 import { createGunzip } from 'node:zlib'
 import * as v from 'valibot'
-import { ProtocolError } from './errors.js'
-import { encodeFrames, FrameReader } from './frames.js'
-import { MIB } from './limits.js'
-import { bytes, message, validate } from './messages/fields.js'
+import { ProtocolError } from '../errors.js'
+import { encodeFrames, FrameReader } from '../frames.js'
+import { MIB } from '../limits.js'
+import { bytes, message, validate } from '../messages/fields.js'
 
 const MAX_FILE_BYTES = 1024 * MIB
 const MAX_UNPACKED_BYTES = 8192 * MIB

@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs'
-import type { Platform } from './messages/lease.js'
+import type { Platform } from '../messages/lease.js'
 
 function libc(): string {
   if (process.platform !== 'linux') return 'default'

@@ -1,4 +1,4 @@
-import { ConfigurationError } from './errors.js'
+import { ConfigurationError } from '../errors.js'
 
 export interface CurrentCall {
   jobId: string

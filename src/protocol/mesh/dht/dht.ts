@@ -3,8 +3,8 @@ import type { PrivateKey } from '@libp2p/interface'
 import type { QueryEvent } from '@libp2p/kad-dht'
 import { CID } from 'multiformats/cid'
 import { create as multihash } from 'multiformats/hashes/digest'
-import type { LeaseRecord } from '../messages/lease.js'
-import type { Host } from './host.js'
+import type { LeaseRecord } from '../../messages/lease.js'
+import type { Host } from '../host/host.js'
 import { isNewer, readRecord, recordKey, signRecord } from './signed-records.js'
 
 const WRITE_MS = 8000
