@@ -70,13 +70,14 @@ export class NetworkThread {
   }
 
   readonly #onSignal = (signal: NodeJS.Signals): void => {
-    if (process.listenerCount(signal) > 1) {
-      if (signal === 'SIGINT') for (const job of [...this.#jobs.values()]) job.onInterrupt()
-      return
-    }
-    // But for us, the signal would have ended the process; so now it does.
-    this.#farewell()
+    // Some handlers end the process only if they are the last one, so ours goes first.
     process.off(signal, this.#onSignal)
-    process.kill(process.pid, signal)
+    if (process.listenerCount(signal) === 0) {
+      // But for us, the signal would have ended the process; so now it does.
+      this.#farewell()
+      process.kill(process.pid, signal)
+    } else if (signal === 'SIGINT') {
+      for (const job of [...this.#jobs.values()]) job.onInterrupt()
+    }
   }
 }

@@ -41,7 +41,7 @@ export async function setUpJob(
   else if (contentHash(inlineCode) !== spec.code.hash) throw new ProtocolError('the code does not match its hash')
   const layout = spec.manifest && new Layout(spec.manifest, cache)
   if (layout) keep(layout.name)
-  if (layout && !cache.touch(layout.name)) await layout.build(fetch, signal)
+  if (layout && !cache.hasFolder(layout.name)) await layout.build(fetch, signal)
   if (unpins.length > 0) cache.trim()
 
   const { atStart, atLoad } = jobEnvironment(spec, needs)

@@ -26,7 +26,7 @@ export const SHARD_BUDGET_MS = 60
 export const MAX_INLINE_CODE_BYTES = 128 * KIB
 /** What a worker takes before it runs anything, which does not count against `funcRam`. */
 export const WORKER_OVERHEAD_MB = 48
-export const MAX_LOG_LINE_CHARS = 64 * KIB
+export const MAX_LOG_LINE_CHARS = MIB
 export const MAX_CLAIM_SLOTS = 4096
 export const MAX_MEMBERS = 1024
 

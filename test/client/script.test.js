@@ -24,6 +24,11 @@ describe('a script', () => {
     assert.equal(await script.output(), 'out\n[ 7 ]\n')
   })
 
+  it('gets a very long line in one piece', async () => {
+    const script = lab.mesh.script(`await remoteParallelMap(() => console.log(JSON.stringify('é'.repeat(3e6))), [1])`)
+    assert.equal((await script.json()).length, 3e6)
+  })
+
   it('exits with a stream that it never finished reading', async () => {
     const script = lab.mesh.script(
       `console.log((await remoteParallelStream(x => x, (function* () { for (;;) yield 1 })()).next()).value)`

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict'
 import { execFileSync, spawnSync } from 'node:child_process'
 import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
-import { readdirSync, readFileSync, statSync } from 'node:fs'
+import { readdirSync, readFileSync, statSync, truncateSync, utimesSync } from 'node:fs'
 import { createServer } from 'node:http'
 import { join } from 'node:path'
 import { nodeOfMajor } from '../harness/hosts.js'
@@ -54,6 +54,22 @@ describe('a node’s packages', () => {
         console.log(results.every((value, i) => value === table[i]))`)
       assert.equal(await script.json(), true)
       assert.deepEqual(await receivedMib(mesh), [[3, 0]])
+    }))
+
+  it('are unpacked again after a power cut that came too soon after them', () =>
+    withMesh([{ name: 'a' }], async mesh => {
+      const cwd = projectWithData(mesh)
+      const run = () => mesh.run([process.execPath, 'main.mjs'], { cwd }).json()
+      await run()
+      const { home } = mesh.daemons[0]
+      const find = ending =>
+        join(
+          home,
+          readdirSync(home, { recursive: true }).find(path => path.endsWith(ending))
+        )
+      truncateSync(find('data.bin'))
+      utimesSync(find('.fresh'), 0, 0)
+      assert.deepEqual([await run(), await receivedMib(mesh)], [[[MIB, 'a']], [[1, 0]]])
     }))
 
   it('stay under the cap of the cache', () =>

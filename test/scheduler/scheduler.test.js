@@ -25,7 +25,9 @@ function longCall(job) {
 
 describe('the scheduler, in simulated time', () => {
   it('gives one right result per input, within resources and maxParallelism, through random faults', () => {
-    for (let seed = 0; seed < 200; seed++) assert.doesNotThrow(() => randomRun(seed), `seed ${seed}`)
+    // In these, a shard arrives at a node whose capped lease is not confirmed just then.
+    const rare = [974, 3360, 5317]
+    for (const seed of [...Array(200).keys(), ...rare]) assert.doesNotThrow(() => randomRun(seed), `seed ${seed}`)
   })
 
   it('repeats a run exactly from its seed', () => {

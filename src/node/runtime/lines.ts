@@ -18,11 +18,14 @@ export class Lines {
     const partial = this.#partial[stream]
     if (partial.index !== index) this.#endLine(stream)
     partial.index = index
-    const text = partial.text + partial.decoder.write(bytes)
+    const text = partial.decoder.write(bytes)
     const whole = text.lastIndexOf('\n') + 1
-    partial.text = text.slice(whole)
-    if (whole > 0) this.#add(stream, index, text.slice(0, whole))
-    if (partial.text.length >= MAX_LOG_LINE_CHARS) this.#endLine(stream)
+    if (whole > 0) this.#add(stream, index, partial.text + text.slice(0, whole))
+    partial.text = whole > 0 ? text.slice(whole) : partial.text + text
+    if (partial.text.length < MAX_LOG_LINE_CHARS) return
+    // With no line break added, so that the pieces of a long line join up again where they are printed.
+    this.#add(stream, index, partial.text)
+    partial.text = ''
   }
 
   /** Sends all that belongs before a report on the inputs below `end`, including a last line with no newline. */

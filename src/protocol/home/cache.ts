@@ -11,6 +11,7 @@ import {
   writeFileSync
 } from 'node:fs'
 import { type FileHandle, open, rm } from 'node:fs/promises'
+import { uptime } from 'node:os'
 import { join } from 'node:path'
 import { ProtocolError } from '../errors.js'
 import { MIB } from '../limits.js'
@@ -19,6 +20,9 @@ import { writeError } from './stored-file.js'
 
 export const DEFAULT_CACHE_GB = 5
 const SIZE_FILE = '.bytes'
+/** In a folder whose files may not be on the disk yet. Syncing thousands of them one by one would take minutes. */
+const FRESH_FILE = '.fresh'
+const WRITEBACK_MS = 60_000
 const DRAFT = 'draft-'
 const ABANDONED_DRAFT_MS = 24 * 3600_000
 /** Other processes cannot see our pins, so in a shared cache recent use has to do. */
@@ -120,13 +124,22 @@ export class Cache {
     )
   }
 
+  /** Like `touch`, but first removes a folder that a power cut may have left with empty files. */
+  hasFolder(name: string): boolean {
+    const madeAtMs = statSync(join(this.pathOf(name), FRESH_FILE), { throwIfNoEntry: false })?.mtimeMs ?? Infinity
+    if (madeAtMs < Date.now() - uptime() * 1000) this.#remove(name)
+    return this.touch(name)
+  }
+
   /** `fill` returns how many bytes it wrote. The folder appears under its name whole or not at all. */
   async addFolder(name: string, fill: (draft: string) => Promise<number>): Promise<void> {
     const draft = this.#draftPath()
     try {
       mkdirSync(draft)
+      writeFileSync(join(draft, FRESH_FILE), '')
       writeFileSync(join(draft, SIZE_FILE), String(await fill(draft)))
       renameSync(draft, this.pathOf(name))
+      setTimeout(() => void rm(join(this.pathOf(name), FRESH_FILE)).catch(() => {}), WRITEBACK_MS).unref()
     } catch (error) {
       await rm(draft, { recursive: true, force: true })
       // Another process may have made the same folder meanwhile.
@@ -146,16 +159,21 @@ export class Cache {
         !this.#pins.has(name) &&
         !(this.options.shared && ageMs < SHARED_GRACE_MS)
       if (!(name.startsWith(DRAFT) ? ageMs > ABANDONED_DRAFT_MS : overCap)) continue
-      // Renamed first, so that nobody finds half a folder under its name.
-      const doomed = this.#draftPath()
-      try {
-        renameSync(this.pathOf(name), doomed)
-        rmSync(doomed, { recursive: true, force: true })
-      } catch {
-        continue
-      }
+      if (!this.#remove(name)) continue
       bytes -= size
       this.options.onEvict?.(name)
+    }
+  }
+
+  /** Renames first, so that nobody finds half a folder under its name. */
+  #remove(name: string): boolean {
+    try {
+      const doomed = this.#draftPath()
+      renameSync(this.pathOf(name), doomed)
+      rmSync(doomed, { recursive: true, force: true })
+      return true
+    } catch {
+      return false
     }
   }
 

@@ -87,6 +87,8 @@ export function onRunEnded(node: NodeState, run: number, nowMs: number): void {
 export function reclaimSlots(node: NodeState, nowMs: number): void {
   const rivals = crowdedOut(node, nowMs)
   for (const slot of node.slots) {
+    // It may have had to wait for a renewal, or for a pause to end.
+    startQueued(node, slot, nowMs)
     const contested = rivals.some(rival => rival !== slot.job)
     const orphaned = nowMs - (slot.lease.closedAtMs ?? Infinity) >= TIMING.orphanYieldMs
     const idle =
