@@ -34,7 +34,7 @@ describe('checkpoint', () => {
   it('lets a run after SIGKILL do only what is missing', async () => {
     const source = `
       const calls = new Board(${JSON.stringify(board.dir)})
-      const fn = async x => { if (x === 60) await calls.waitFor('go'); calls.note('calls', x); return { x } }
+      const fn = async x => { if (calls.notes('calls').length === 60) await calls.waitFor('go'); calls.note('calls', x); return { x } }
       const onProgress = ({ done }) => done === 60 && console.error('sixty')
       console.log(JSON.stringify(await remoteParallelMap(fn, Array.from({ length: 100 }, (_, x) => x), { checkpoint: ${JSON.stringify(checkpoint)}, onProgress })))`
     const first = lab.mesh.script(source)
@@ -45,12 +45,10 @@ describe('checkpoint', () => {
       await lab.mesh.script(`// The script has moved, and has a new line.\n${source}`).json(),
       Array.from({ length: 100 }, (_, x) => ({ x }))
     )
+    const [saved, later] = [board.notes('calls').slice(0, 60), board.notes('calls').slice(60)]
     assert.deepEqual(
-      board
-        .notes('calls')
-        .map(Number)
-        .filter(x => x < 60),
-      Array.from({ length: 60 }, (_, x) => x)
+      later.filter(x => saved.includes(x)),
+      []
     )
   })
 

@@ -13,10 +13,17 @@ export const LAN_NEEDS = 'root, iproute2 and nftables'
 /** An nftables verdict that answers with a reset, and lets the other side’s resets in. */
 export const RESET = 'tcp flags & rst == 0 reject with tcp reset'
 
+/** The hosts share this machine's CPUs with other tests, whose load would keep a node with default flags from working. */
+const AS_IF_IDLE = ['sh', '-c', 'mount --bind /dev/null /proc/stat && exec "$@"', 'sh']
+
 /** One host of a `Lan`. */
 class Host {
   constructor(namespace, address) {
-    Object.assign(this, { namespace, address, node: ['ip', 'netns', 'exec', namespace, process.execPath] })
+    Object.assign(this, {
+      namespace,
+      address,
+      node: ['ip', 'netns', 'exec', namespace, ...AS_IF_IDLE, process.execPath]
+    })
   }
 
   exec(args, input) {

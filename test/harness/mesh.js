@@ -106,6 +106,8 @@ export function sharedMesh(...nodes) {
 export function sideBySide() {
   const tests = []
   let outcomes
+  // Even when only one of them was asked for, all must get to stop their meshes.
+  after(() => Promise.all(outcomes ?? []))
   return (title, test) => {
     const at = tests.push(test) - 1
     it(title, async () => {

@@ -8,7 +8,7 @@ export const ROOT = join(import.meta.dirname, '..', '..')
 
 /** Polls until `condition` gives something truthy, and returns that. */
 export async function until(condition, timeoutMs = 45_000) {
-  for (const deadline = performance.now() + timeoutMs; performance.now() < deadline; await sleep(25)) {
+  for (const deadline = performance.now() + timeoutMs; performance.now() < deadline; await sleep(50)) {
     const value = await condition()
     if (value) return value
   }

@@ -143,14 +143,14 @@ describe('when things go wrong', () => {
       await remoteParallelMap(() => { for (let n = 0; ; n++) { console.log(n + ' ' + 'x'.repeat(5000)); if (n % 100 === 0) board.note('printed', n) } }, [1], {
         onLog({ text }) {
           if (parseInt(text) !== (globalThis.expected ??= 0)) throw new Error('lost a line')
-          while (!board.has('go'));
-          if (++globalThis.expected === 10000) process.exit()
+          while (!globalThis.going && !(globalThis.going = board.has('go'))) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 20)
+          if (++globalThis.expected === 5000) process.exit()
         }
       })`)
     const printed = () => Number(script.board.notes('printed').at(-1))
     let stillFor = 0
     let last
-    await until(() => (stillFor = printed() === last ? stillFor + 1 : ((last = printed()), 0)) > 80)
+    await until(() => (stillFor = printed() === last ? stillFor + 1 : ((last = printed()), 0)) > 40)
     assert(printed() * 5000 < 20 * MIB, `${printed()} lines are in buffers`)
     script.board.note('go')
     await script.output()

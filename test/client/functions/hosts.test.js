@@ -34,7 +34,8 @@ function compiled(target, module) {
 }
 
 describe('a function gives the same values on a node that has none of its files', () => {
-  let mesh
+  let mesh, esm, cjs
+  before(() => ([esm, cjs] = ['es2022', 'commonjs'].map(module => compiled('es2022', module))))
   before(async () => (mesh = await BlindMesh.start({ cpus: 1 })))
   after(() => mesh?.stop())
 
@@ -49,13 +50,13 @@ describe('a function gives the same values on a node that has none of its files'
   const asModule = { ...SOURCES, 'package.json': { type: 'module' } }
   const node = process.execPath
 
-  it('from ES modules', () => expectAllSame(compiled('es2022', 'es2022'), [node, 'main.js']))
-  it('from CommonJS', () => expectAllSame(compiled('es2022', 'commonjs'), [node, 'main.js']))
+  it('from ES modules', () => expectAllSame(esm, [node, 'main.js']))
+  it('from CommonJS', () => expectAllSame(cjs, [node, 'main.js']))
   it('from tsc output for ES2015', () => expectAllSame(compiled('es2015', 'commonjs'), [node, 'main.js']))
   it('from tsc output for ES5', () => expectAllSame(compiled('es5', 'commonjs'), [node, 'main.js'], { atLeast: 35 }))
   it('from tsx, as ES modules', () => expectAllSame(asModule, [...TSX, 'main.ts']))
   it('from tsx, as CommonJS', () => expectAllSame({ ...SOURCES, 'package.json': {} }, [...TSX, 'main.ts']))
-  it('under --inspect', () => expectAllSame(compiled('es2022', 'es2022'), [node, '--inspect=127.0.0.1:0', 'main.js']))
+  it('under --inspect', () => expectAllSame(esm, [node, '--inspect=127.0.0.1:0', 'main.js']))
 
   for (const major of [22, 24]) {
     it(`from Node ${major} with type stripping`, function () {
@@ -65,7 +66,7 @@ describe('a function gives the same values on a node that has none of its files'
 
   it('on a node that runs Node 24', async function () {
     const newer = await BlindMesh.start({ binary: nodeOfMajor(this, 24) })
-    await expectAllSame(compiled('es2022', 'es2022'), [node, 'main.js'], { on: newer }).finally(() => newer.stop())
+    await expectAllSame(esm, [node, 'main.js'], { on: newer }).finally(() => newer.stop())
   })
 
   const asTest = `${SOURCES['main.ts'].split('\n\n')[0]}\nit('agrees', async () => console.log('OUTCOME', JSON.stringify(await runCases())), 60000)`
@@ -78,7 +79,7 @@ describe('a function gives the same values on a node that has none of its files'
 
   it('inside mocha', async () => {
     const cwd = mesh.project({
-      ...compiled('es2022', 'commonjs'),
+      ...cjs,
       'all.test.js': asTest
         .replace(/import '(.*)\.ts'/g, "require('$1')")
         .replace(/import (.*) from '(.*)\.ts'/, "const $1 = require('$2')")
