@@ -30,7 +30,7 @@ function formatDuration(seconds: number): string {
   return seconds < 5400 ? `${Math.round(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`
 }
 
-export function describeProgress({ done, failed, total, nodes, waiting }: Progress, elapsedMs: number): string {
+function describeProgress({ done, failed, total, nodes, waiting }: Progress, elapsedMs: number): string {
   const settled = done + failed
   const rate = (settled / elapsedMs) * 1000
   const number = (value: number): string => value.toLocaleString('en-US', { maximumFractionDigits: value < 10 ? 1 : 0 })

@@ -29,7 +29,7 @@ const ABANDONED_DRAFT_MS = 24 * 3600_000
 const SHARED_GRACE_MS = 3600_000
 
 /** A blob on its way into the cache. */
-export class BlobDraft {
+class BlobDraft {
   readonly #hash = createHash('sha256')
   #bytes = 0
 

@@ -7,7 +7,7 @@ export const NodeAvailability = v.picklist(['working', 'paused', 'off-hours', 'i
 export type NodeAvailability = v.InferOutput<typeof NodeAvailability>
 
 /** A network card by which a machine can be woken. */
-export const Card = v.object({ ip: v.pipe(v.string(), v.ipv4()), mac: v.pipe(v.string(), v.mac48()) })
+const Card = v.object({ ip: v.pipe(v.string(), v.ipv4()), mac: v.pipe(v.string(), v.mac48()) })
 
 /** What a node says about itself. Every release keeps these fields, so that it can be listed by any other. */
 export const Presence = v.object({

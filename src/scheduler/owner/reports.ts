@@ -3,7 +3,7 @@ import type { Failure, Report } from '../../protocol/messages/lease.js'
 import type { LeaseState, OwnerState, ShardState } from './state.js'
 
 /** A worker may die for reasons of its own, so an input is blamed only when that keeps happening. */
-export const MAX_CRASHES = 3
+const MAX_CRASHES = 3
 /** A few quick calls say little about the next thousand. */
 const MAX_GROWTH = 8
 

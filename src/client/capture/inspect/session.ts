@@ -49,7 +49,7 @@ export function post<Result>(method: string, params?: object): Result {
 }
 
 /** Lets go of inspected values, and turns the debugger off so that a `debugger` statement stays harmless. */
-export function releaseInspector(): void {
+function releaseInspector(): void {
   if (!session) return
   post('Runtime.releaseObjectGroup', { objectGroup: GROUP })
   if (debugging) post('Debugger.disable')
