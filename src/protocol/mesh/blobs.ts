@@ -17,8 +17,7 @@ export interface BlobSource {
 export function serveBlobs(
   mesh: Mesh,
   find: (hash: string) => BlobSource | undefined,
-  maxAtOnce: number,
-  onSent?: (bytes: number) => void
+  maxAtOnce: number
 ): Promise<void> {
   const sending = new Map<string, number>()
 
@@ -29,7 +28,6 @@ export function serveBlobs(
         for (let at = 0; at < chunk.length && channel.isOpen; at += MIB) {
           const payload = chunk.subarray(at, at + MIB)
           channel.send({ type: 'piece', payload })
-          onSent?.(payload.length)
           await channel.drained()
           stall.refresh()
         }

@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs'
 import { fileURLToPath, pathToFileURL } from 'node:url'
 import { decodedMappings, TraceMap } from '@jridgewell/trace-mapping'
 import type { Unit } from '../../../protocol/code/code.js'
-import type { Script } from './scripts.js'
+import { lineStartsOf, type Script } from './scripts.js'
 
 export interface Edit {
   start: number
@@ -35,10 +35,7 @@ export function originalPositions(
   if (!maps.has(script)) maps.set(script, readSourceMap(script))
   const map = maps.get(script)
   if (!map) return {}
-  const lineStarts = [
-    0,
-    ...[...rewritten.matchAll(/\r\n|[\n\r\u2028\u2029]/g)].map(match => match.index + match[0].length)
-  ]
+  const lineStarts = lineStartsOf(rewritten)
   const first = script.positionOf(start)
   const positions: number[] = []
   let sourceIndex: number | undefined

@@ -5,7 +5,7 @@ import { RUNTIME_NAME as RT, type Unit } from '../../../protocol/code/code.js'
 import type { Analysis } from './analysis.js'
 import type { ClassShape } from './class-shape.js'
 import { type Edit, originalPositions } from './positions.js'
-import { endOf, startOf } from './scripts.js'
+import { endOf, LINE_BREAK, startOf } from './scripts.js'
 
 export const THIS_NAME = `${RT}_this`
 
@@ -67,8 +67,7 @@ function build(analysis: Analysis, names: string[], cells: string[]): Unit {
   for (const edit of editsFor(analysis, cells)) {
     if (edit.start < at) continue
     // Line breaks are kept, so that every statement stays on its line.
-    const text =
-      edit.text + (script.source.slice(edit.start, edit.end).match(/\r\n|[\n\r\u2028\u2029]/g) ?? []).join('')
+    const text = edit.text + (script.source.slice(edit.start, edit.end).match(LINE_BREAK) ?? []).join('')
     source += script.source.slice(at, edit.start) + text
     at = edit.end
     applied.push({ ...edit, text })

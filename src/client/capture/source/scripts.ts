@@ -6,6 +6,13 @@ import { analyze, type Reference } from 'eslint-scope'
 import type { Node, Program } from 'estree'
 import { enableDebugger, parsedScripts, post } from '../inspect/session.js'
 
+/** What V8 counts as the end of a line. */
+export const LINE_BREAK = /\r\n|[\n\r\u2028\u2029]/g
+
+export function lineStartsOf(text: string): number[] {
+  return [0, ...[...text.matchAll(LINE_BREAK)].map(match => match.index + match[0].length)]
+}
+
 export function startOf(node: Node): number {
   return node.range![0]
 }
@@ -91,10 +98,7 @@ export class Script {
   }
 
   #lines(): number[] {
-    return (this.#lineStarts ??= [
-      0,
-      ...[...this.source.matchAll(/\r\n|[\n\r\u2028\u2029]/g)].map(match => match.index + match[0].length)
-    ])
+    return (this.#lineStarts ??= lineStartsOf(this.source))
   }
 }
 
