@@ -4,10 +4,13 @@ import { execFile } from 'node:child_process'
 import { availableParallelism, cpus } from 'node:os'
 import { join } from 'node:path'
 import { promisify } from 'node:util'
+import { canRunEngines, librariesOf, LocalEngine } from '../scripts/local-docker.js'
 import { LocalMesh } from '../scripts/local-mesh.js'
 
 const ROUNDS = 5
-const mesh = await LocalMesh.start({ cpus: 1 }, { cpus: 1 })
+const engine = canRunEngines ? await LocalEngine.start() : undefined
+await engine?.addImage('bench', librariesOf(process.execPath))
+const mesh = await LocalMesh.start({ cpus: 1, env: engine?.env }, { cpus: 1, env: engine?.env })
 
 /** Every contender runs in a process of its own, and prints its figure. */
 async function contender(file, ...args) {
@@ -41,6 +44,24 @@ const BENCHMARKS = {
     ours: () => secondsToExit('script.js', 'burla'),
     baseline: ['the same script with Array.map', () => secondsToExit('script.js', 'plain')],
     goal: ['under 1.5 s', ours => ours < 1.5]
+  },
+  remote: {
+    title: 'a warm .remote(), ms',
+    ours: () => contender('round-trip.js', 'burla'),
+    baseline: ['a bare libp2p round trip through a child process', () => contender('round-trip.js', 'bare')],
+    goal: ['within 4 times', (ours, baseline) => ours / baseline <= 4]
+  },
+  container: {
+    title: 'x => x * 2 over 1,000,000 inputs on a warm pool of two containers, calls/s',
+    lacks: engine ? undefined : 'root and dockerd',
+    ours: () => contender('warm-pool.js', 'bench'),
+    baseline: ['two processes', () => contender('warm-pool.js')],
+    goal: ['at least 0.8 times', (ours, baseline) => ours / baseline >= 0.8]
+  },
+  waiting: {
+    title: '10,000 calls that each wait 1 s, with concurrency 1000 on two workers, seconds',
+    ours: () => contender('waiting.js'),
+    goal: ['under 7 s', ours => ours < 7]
   },
   killed: {
     title: 'from SIGKILL of a node until its call starts on another, seconds',
@@ -78,10 +99,15 @@ try {
     assert(name in BENCHMARKS, `the benchmarks are ${Object.keys(BENCHMARKS).join(', ')}`)
     const {
       title,
+      lacks,
       ours,
       baseline: [baselineName, baseline] = [],
       goal: [goal, isMet]
     } = BENCHMARKS[name]
+    if (lacks) {
+      console.log(`\n${title}\n  skipped: this needs ${lacks}`)
+      continue
+    }
     const [a, b] = [[], []]
     for (let round = 0; round < ROUNDS; round++) {
       a.push(await ours())
@@ -93,4 +119,5 @@ try {
   }
 } finally {
   await mesh.stop()
+  await engine?.stop()
 }

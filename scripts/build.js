@@ -12,6 +12,18 @@ const dist = join(root, 'dist')
 const require = createRequire(import.meta.url)
 const readJson = path => JSON.parse(readFileSync(path, 'utf8'))
 
+/** We neither build images nor reach engines by SSH. Those parts of dockerode are 2 MB, with an addon. */
+const dockerodeForLocalEngines = {
+  name: 'dockerode-for-local-engines',
+  setup(bundler) {
+    bundler.onResolve(
+      { filter: /^(\.\/(session|buildkit|ssh)|tar-fs|@balena\/dockerignore)$/ },
+      ({ importer, path }) => (/docker(ode|-modem)/.test(importer) ? { path, namespace: 'left-out' } : undefined)
+    )
+    bundler.onLoad({ filter: /./, namespace: 'left-out' }, () => ({ contents: '' }))
+  }
+}
+
 /** CommonJS, so that `require()` and `import` share one copy of the library and of its error classes. */
 async function bundle() {
   const { metafile } = await build({
@@ -21,6 +33,7 @@ async function bundle() {
       'network-thread': 'src/network-thread.ts',
       cli: 'src/cli/main.ts',
       worker: 'src/node/worker/main.ts',
+      launcher: 'src/node/worker/launcher.ts',
       'overrun-thread': 'src/node/worker/overrun-thread.ts'
     },
     outdir: dist,
@@ -33,7 +46,7 @@ async function bundle() {
     lineLimit: 200,
     legalComments: 'none',
     metafile: true,
-    plugins: [libp2pWithoutWallClock],
+    plugins: [libp2pWithoutWallClock, dockerodeForLocalEngines],
     // cbor-x's entry for Node looks for an optional native addon.
     alias: { 'cbor-x': './node_modules/cbor-x/index.js' },
     banner: { js: '"use strict";' },

@@ -8,12 +8,14 @@ import { createInterface } from 'node:readline'
 
 export const CLI = join(import.meta.dirname, '..', 'dist', 'cli.js')
 
-/** The caller's own mesh, if they have one, must stay out of this. */
+const NO_EQUIPMENT = { DOCKER_HOST: 'unix:///nonexistent/docker.sock', CUDA_VISIBLE_DEVICES: '' }
+
+/** The caller's own mesh, engine and GPUs, if they have any, must stay out of this. */
 export function cleanEnvironment(home, extra = {}) {
   const inherited = Object.entries(process.env).filter(
     ([name]) => !/^(BURLA_|NODE_OPTIONS$|npm_(?!config_))/.test(name)
   )
-  return { ...Object.fromEntries(inherited), BURLA_HOME: home, BURLA_MDNS: 'off', ...extra }
+  return { ...Object.fromEntries(inherited), BURLA_HOME: home, BURLA_MDNS: 'off', ...NO_EQUIPMENT, ...extra }
 }
 
 export class Daemon {

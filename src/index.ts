@@ -1,10 +1,27 @@
 import { join } from 'node:path'
 import { Client } from './client/client.js'
-import type { MapOptions, StreamOptions } from './client/options.js'
+import type { Batched, CallError, MapOptions, PoolOptions, StreamOptions } from './client/options.js'
+import { classHandle, functionHandle } from './client/pools/handles.js'
+import type { ElementOf, RemoteFunction, RemoteInstance, Unbatched } from './client/pools/types.js'
 import { currentCall } from './protocol/code/current-call.js'
 import { errorClasses } from './protocol/errors.js'
 
-export type { LogLine, MapOptions, Progress, RetryOptions, StreamOptions } from './client/options.js'
+export type {
+  AutoscalerOptions,
+  BatchOptions,
+  CallerOptions,
+  CallError,
+  ConcurrencyOptions,
+  GpuOptions,
+  ImagePull,
+  LogLine,
+  MapOptions,
+  PoolOptions,
+  Progress,
+  RetryOptions,
+  StreamOptions
+} from './client/options.js'
+export type { RemoteFunction, RemoteInstance, RemoteMethod } from './client/pools/types.js'
 export { type CurrentCall, currentCall } from './protocol/code/current-call.js'
 export {
   BurlaError,
@@ -16,11 +33,12 @@ export {
   OutOfMemoryError,
   ResourceExhaustedError,
   SerializationError,
-  WorkerCrashError
+  WorkerCrashError,
+  WorkerStartError
 } from './protocol/errors.js'
 
-/** What stands in the results for a failed input under `returnExceptions`. */
-export type CallError = Error & { inputIndex: number; node?: string }
+type BatchOf<Out> = ArrayLike<Out> | PromiseLike<ArrayLike<Out>>
+type Keeping<Options, Keep> = Omit<Options, 'returnExceptions'> & { returnExceptions?: Keep }
 
 const client = new Client(
   join(import.meta.dirname, 'network-thread.js'),
@@ -28,7 +46,7 @@ const client = new Client(
     ...Object.entries({ currentCall, ...errorClasses }).map(
       ([name, value]) => [value, { name, onWorkers: true }] as const
     ),
-    ...Object.entries({ remoteParallelMap, remoteParallelStream }).map(
+    ...Object.entries({ remoteParallelMap, remoteParallelStream, remoteFunction, remoteClass }).map(
       ([name, value]) => [value, { name, onWorkers: false }] as const
     )
   ])
@@ -47,6 +65,16 @@ export function remoteParallelMap<In, Out>(
   fn: (input: In) => Out,
   inputs: Iterable<In> | AsyncIterable<In>,
   options: MapOptions
+): Promise<(Awaited<Out> | CallError)[]>
+export function remoteParallelMap<In, Out>(
+  fn: (inputs: In[]) => BatchOf<Out>,
+  inputs: Iterable<In> | AsyncIterable<In>,
+  options: MapOptions & Batched & { returnExceptions?: false }
+): Promise<Awaited<Out>[]>
+export function remoteParallelMap<In, Out>(
+  fn: (inputs: In[]) => BatchOf<Out>,
+  inputs: Iterable<In> | AsyncIterable<In>,
+  options: MapOptions & Batched
 ): Promise<(Awaited<Out> | CallError)[]>
 export function remoteParallelMap(
   fn: unknown,
@@ -70,10 +98,52 @@ export function remoteParallelStream<In, Out>(
   inputs: Iterable<In> | AsyncIterable<In>,
   options: StreamOptions
 ): AsyncGenerator<Awaited<Out> | CallError, void, undefined>
+export function remoteParallelStream<In, Out>(
+  fn: (inputs: In[]) => BatchOf<Out>,
+  inputs: Iterable<In> | AsyncIterable<In>,
+  options: StreamOptions & Batched & { returnExceptions?: false }
+): AsyncGenerator<Awaited<Out>, void, undefined>
+export function remoteParallelStream<In, Out>(
+  fn: (inputs: In[]) => BatchOf<Out>,
+  inputs: Iterable<In> | AsyncIterable<In>,
+  options: StreamOptions & Batched
+): AsyncGenerator<Awaited<Out> | CallError, void, undefined>
 export function remoteParallelStream(
   fn: unknown,
   inputs: Iterable<unknown> | AsyncIterable<unknown>,
   options: unknown = {}
 ): AsyncGenerator<unknown, void, undefined> {
   return client.stream(fn, inputs, options)
+}
+
+/**
+ * Makes a pool of workers for `fn`. They start with the first call, and keep their state until they have been idle for
+ * a while. `fn` is captured at that first call.
+ */
+export function remoteFunction<Columns extends unknown[][], Out, Keep extends boolean = false>(
+  fn: (...columns: Columns) => Out,
+  options: Keeping<PoolOptions, Keep> & Batched
+): RemoteFunction<Unbatched<Columns>, ElementOf<Awaited<Out>>, Keep>
+export function remoteFunction<Args extends unknown[], Out, Keep extends boolean = false>(
+  fn: (...args: Args) => Out,
+  options?: Keeping<PoolOptions, Keep>
+): RemoteFunction<Args, Awaited<Out>, Keep>
+export function remoteFunction(fn: unknown, options: unknown = {}): object {
+  return functionHandle(client, fn, options)
+}
+
+/**
+ * Returns a function that takes the constructor's arguments, and gives one pool for each list of them. Every worker
+ * makes an instance, awaits its `enter()` before the first call, and calls its `exit()` on the way out.
+ */
+export function remoteClass<Args extends unknown[], Instance, Keep extends boolean = false>(
+  Class: new (...args: Args) => Instance,
+  options: Keeping<PoolOptions, Keep> & Batched
+): (...args: Args) => RemoteInstance<Instance, true, Keep>
+export function remoteClass<Args extends unknown[], Instance, Keep extends boolean = false>(
+  Class: new (...args: Args) => Instance,
+  options?: Keeping<PoolOptions, Keep>
+): (...args: Args) => RemoteInstance<Instance, false, Keep>
+export function remoteClass(Class: unknown, options: unknown = {}): (...args: unknown[]) => object {
+  return classHandle(client, Class, options)
 }

@@ -4,6 +4,7 @@ import { is } from 'valibot'
 import { parseHours } from '../node/daemon/hours.js'
 import { parseAddress } from '../protocol/addresses.js'
 import { label, text } from '../protocol/messages/fields.js'
+import { imageName } from '../protocol/messages/lease.js'
 
 /** Returns a saved setting to its default. */
 export const AUTO = 'auto'
@@ -17,6 +18,20 @@ export function numberFrom(least: number, unit: string): (typed: string) => numb
     if (/^(\d+\.?\d*|\.\d+)$/.test(typed) && Number(typed) >= least && Number(typed) <= 1e6) return Number(typed)
     throw new InvalidArgumentError(`Give a number of ${unit}, at least ${least}.`)
   }
+}
+
+/** A count, or indexes as Docker's own flag takes them. */
+export function gpus(typed: string): number | number[] | typeof AUTO {
+  if (typed === 'all') return AUTO
+  if (/^(\d{1,2}|none)$/.test(typed)) return Number(typed) || 0
+  const [, indexes] = /^(?:device=)?(\d{1,2}(?:,\d{1,2}){0,63})$/.exec(typed) ?? []
+  if (indexes) return [...new Set(indexes.split(',').map(Number))]
+  throw new InvalidArgumentError('Give a count, `all`, `none`, or indexes from nvidia-smi such as device=0,2.')
+}
+
+export function image(typed: string): string {
+  if (is(imageName, typed)) return typed
+  throw new InvalidArgumentError('Give the name of a Docker image, such as node:22-slim.')
 }
 
 export function port(typed: string): number {

@@ -5,6 +5,7 @@ import type { Settings } from '../node/daemon/settings.js'
 import { DEFAULT_PORT, formatAddress } from '../protocol/addresses.js'
 import { DEFAULT_CACHE_GB } from '../protocol/home/cache.js'
 import { homeDir, Login } from '../protocol/home/home.js'
+import { describeGpus } from '../scheduler/fit.js'
 import { DRAIN_SECONDS, STATE_IN_WORDS } from './control.js'
 import * as flags from './flags.js'
 
@@ -12,6 +13,9 @@ const SETTING_OF_FLAG: Record<string, keyof Settings> = {
   name: 'name',
   cpus: 'cpus',
   ram: 'ramGb',
+  gpus: 'gpus',
+  runtime: 'runtime',
+  image: 'image',
   host: 'host',
   port: 'port',
   peer: 'peers',
@@ -24,8 +28,17 @@ const SETTING_OF_FLAG: Record<string, keyof Settings> = {
 
 function inWords(event: DaemonEvent): string {
   switch (event.event) {
-    case 'ready':
-      return `${event.name} is ready at ${event.addresses.map(formatAddress).join(', ')}, with ${event.cpus} ${event.cpus === 1 ? 'CPU' : 'CPUs'} and ${event.ramGb} GB.`
+    case 'ready': {
+      const { name, addresses, cpus, ramGb, gpus, runtimes } = event
+      const offer = [
+        `${cpus} ${cpus === 1 ? 'CPU' : 'CPUs'}`,
+        `${ramGb} GB`,
+        describeGpus(gpus),
+        runtimes.includes('docker') ? 'Docker' : ''
+      ]
+      const listed = new Intl.ListFormat('en-GB').format(offer.filter(Boolean))
+      return `${name} is ready at ${addresses.map(formatAddress).join(', ')}, with ${listed}.`
+    }
     case 'mesh-created':
       return [
         '\nThis is a new mesh. On each other machine, run:\n',
@@ -83,6 +96,18 @@ export function addJoin(program: Command): void {
       flags.orAuto(flags.numberFrom(0.01, 'CPUs'))
     )
     .option('--ram <gb>', 'GB of memory to offer (default: what is free)', flags.orAuto(flags.numberFrom(0.01, 'GB')))
+    .option('--gpus <gpus>', 'GPUs to offer: a count, `none`, or device=0,2 (default: all)', flags.orAuto(flags.gpus))
+    .addOption(
+      new Option(
+        '--runtime <runtime>',
+        '`docker` runs every job in a container, and `process` none (default: those with an image)'
+      ).choices([flags.AUTO, 'process', 'docker'])
+    )
+    .option(
+      '--image <name>',
+      'with --runtime docker, for jobs that name none (default: just Node)',
+      flags.orAuto(flags.image)
+    )
     .option('--host <ip>', 'address to listen on (default: all)', flags.orAuto(flags.host))
     .option(
       '--port <port>',

@@ -5,7 +5,8 @@ import { homeDir, Login, mdnsAllowed, peersFromEnvironment } from '../protocol/h
 import { PROTOCOL_VERSION } from '../protocol/limits.js'
 import { allContacts, firstContact, unreachableError } from '../protocol/mesh/contact.js'
 import type { Mesh } from '../protocol/mesh/mesh.js'
-import type { Advert, Presence } from '../protocol/messages/membership.js'
+import type { Advert, GpuNeed, Presence } from '../protocol/messages/membership.js'
+import { describeGpus } from '../scheduler/fit.js'
 import { requireMesh } from './membership.js'
 
 /** Each lease is one DHT lookup. */
@@ -18,12 +19,13 @@ interface JobStatus {
   total: number | null
   funcCpu: number
   funcRam: number
+  funcGpu: GpuNeed | null
   /** From the DHT, where a lease shows once it is a second old. */
   leases: { node: string; epoch: number; renewal: number; shards: { start: number; count: number }[] }[]
 }
 
 interface Status {
-  nodes: (Presence & { gpus: never[] })[]
+  nodes: Presence[]
   /** Known to other nodes, but not answering us. */
   unreachable: Pick<Presence, 'name' | 'peerId' | 'addresses'>[]
   jobs: JobStatus[]
@@ -54,6 +56,7 @@ async function describeJob(
     total: total ?? null,
     funcCpu: needs.milliCpus / 1000,
     funcRam: needs.ramMb / 1024,
+    funcGpu: needs.gpu ?? null,
     leases
   }
 }
@@ -76,7 +79,7 @@ async function collect(withLeases: boolean): Promise<Status> {
   const holders = withLeases && adverts.size * nodes.length <= MAX_LEASE_LOOKUPS ? nodes : []
   if (holders.length > 0 && adverts.size > 0) await mesh.dht.ready()
   return {
-    nodes: nodes.map(node => ({ ...node, gpus: [] })),
+    nodes,
     unreachable: [...mesh.reported.values()]
       .filter(node => !mesh.nodes.has(node.peerId))
       .map(({ name, peerId, addresses }) => ({ name, peerId, addresses })),
@@ -86,10 +89,12 @@ async function collect(withLeases: boolean): Promise<Status> {
 
 function table(rows: string[][]): string {
   const widths = rows[0]!.map((_, column) => Math.max(...rows.map(row => row[column]!.length)))
+  const isUsed = (column: number): boolean => rows.slice(1).some(row => row[column])
   return rows
     .map(row =>
       row
         .map((cell, column) => cell.padEnd(widths[column]!))
+        .filter((_, column) => isUsed(column))
         .join('  ')
         .trimEnd()
     )
@@ -108,15 +113,19 @@ function inWords({ nodes, unreachable, jobs }: Status): string {
       node.state,
       `${node.freeCpus} of ${node.cpus}`,
       `${node.freeRamGb} of ${node.ramGb}`,
+      node.gpus.length > 0
+        ? `${node.gpus.filter(gpu => gpu.state === 'free').length} of ${describeGpus(node.gpus)}`
+        : '',
       where(node),
       node.version,
+      node.runtimes.join(', '),
       note(node)
     ]),
-    ...unreachable.map(node => [node.name, '', '', '', where(node), '', 'does not answer this machine'])
+    ...unreachable.map(node => [node.name, '', '', '', '', where(node), '', '', 'does not answer this machine'])
   ]
   const jobRows = jobs.map(job => [job.id, job.state, `${job.done} of ${job.total ?? '?'}`])
   return [
-    table([['NODE', 'STATE', 'FREE CPUS', 'FREE GB', 'ADDRESS', 'VERSION', ''], ...nodeRows]),
+    table([['NODE', 'STATE', 'FREE CPUS', 'FREE GB', 'FREE GPUS', 'ADDRESS', 'VERSION', 'RUNTIMES', ''], ...nodeRows]),
     jobs.length > 0 ? table([['JOB', 'STATE', 'DONE'], ...jobRows]) : 'No jobs are running.'
   ].join('\n\n')
 }

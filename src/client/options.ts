@@ -1,7 +1,3 @@
-import { inspect } from 'node:util'
-import { closest, distance } from 'fastest-levenshtein'
-import { ConfigurationError } from '../protocol/errors.js'
-
 export interface LogLine {
   /** The input whose call printed it; undefined for output between calls. */
   index: number | undefined
@@ -27,7 +23,20 @@ export interface Progress {
   byNode: Record<string, number>
   /** Why nothing is running, when that has lasted a while. */
   waiting?: string
+  /** The nodes that are fetching the job's image, while there are any. */
+  pulls?: ImagePull[]
 }
+
+export interface ImagePull {
+  node: string
+  from: 'registry' | 'mesh'
+  bytes: number
+  /** From a registry, this rises as more layers start. */
+  totalBytes: number
+}
+
+/** What stands in the results for a failed input under `returnExceptions`. */
+export type CallError = Error & { inputIndex: number; node?: string }
 
 export interface RetryOptions {
   maxRetries: number
@@ -39,132 +48,95 @@ export interface RetryOptions {
   maxDelayMs?: number
 }
 
-export interface MapOptions {
-  /** CPUs reserved for each call. Default 1. Use a fraction for calls that mostly wait. */
+export interface GpuOptions {
+  /** Words of the name that `nvidia-smi` shows, such as `A100` or `RTX 4090`. Default: any. */
+  model?: string
+  /** Devices for each worker. Default 1. */
+  count?: number
+  /** The least memory of each, as cards are sold. Default: any. */
+  memoryGb?: number
+}
+
+export interface ConcurrencyOptions {
+  /** The most calls at once in one worker, up to 10,000. */
+  maxInputs: number
+  /** With this many calls in each worker, more workers are wanted. Default: `maxInputs`. */
+  targetInputs?: number
+}
+
+export interface BatchOptions {
+  maxBatchSize: number
+  /** How long the first input of a batch may wait for others. Default 10. */
+  waitMs?: number
+}
+
+/** How a job's calls are run. */
+export interface WorkerOptions {
+  /** CPUs reserved for each worker, which runs one call at a time by default. Default 1. */
   funcCpu?: number
-  /** GB reserved for each call, and its limit. Unset, a call may use what is free, and a node sheds calls before it runs out. */
+  /** GB reserved for each worker, and its limit. Unset, a call may use what is free, and a node sheds calls before it runs out. */
   funcRam?: number
+  /** GPUs that each worker has to itself: a count, a model, or both. Default: none. */
+  funcGpu?: number | string | GpuOptions
+  /** The Docker image to run in. It needs nothing of ours, and may be one that only this machine or one node has. */
+  image?: string
   /** The most calls at once across the mesh. Default: no limit. Set it to protect a database or an API. */
   maxParallelism?: number
+  /** Async calls at once in each worker. Default 1. It helps calls that wait, and not those that compute. */
+  concurrency?: number | ConcurrencyOptions
+  /** A worker is replaced after this many calls. Default: never. Starting one takes far longer than a short call. */
+  maxCallsPerWorker?: number
   /** Wake or start more machines when the job is short of them, and wait for one that fits instead of refusing. Default false. */
   grow?: boolean
-  /** A file in which results are kept as they come. A later run with the same code does only what is missing. */
-  checkpoint?: string
-  /** Show progress on stderr. Default: when stderr is a terminal. */
-  spinner?: boolean
   /** An invite token. Default: `BURLA_API_KEY`, then the saved login. Prefer either to a token in source code. */
   apiKey?: string
   /** Further attempts after a throw or time-out. Default 0. A bare count retries at once. A lost machine never uses one up. */
   retries?: number | RetryOptions
   /** The limit for one attempt, without time in the queue. Default: none. It slows very short calls, which then report one by one. */
   timeoutMs?: number
+  /** Variables for the workers. They go only to the nodes that take the job. */
+  env?: Record<string, string | undefined>
+}
+
+/** What the caller of one map or stream chooses. */
+export interface CallerOptions {
+  /** A file in which results are kept as they come. A later run with the same code does only what is missing. */
+  checkpoint?: string
+  /** Show progress on stderr. Default: when stderr is a terminal. */
+  spinner?: boolean
   /** Put errors among the results instead of rejecting at the first. Default false. */
   returnExceptions?: boolean
   /** Cancels the job, which rejects with `JobCancelledError`. */
   signal?: AbortSignal
-  /** Variables for the workers. They go only to the nodes that take the job. */
-  env?: Record<string, string | undefined>
   /** Receives each line that a call prints. Default: print it here. */
   onLog?: (line: LogLine) => void
   /** Called about ten times a second while something changes, and once at the end. */
   onProgress?: (progress: Progress) => void
-}
-
-export interface StreamOptions extends MapOptions {
-  /** Default true. With false, results come as they finish, and a slow input holds up no others. */
+  /** For streams. Default true. With false, results come as they finish, and a slow input holds up no others. */
   ordered?: boolean
 }
 
-type Rule = [expected: string, holds: (value: unknown) => boolean]
+export interface MapOptions extends WorkerOptions, Omit<CallerOptions, 'ordered'> {}
 
-const isRecord = (value: unknown): value is Record<string, unknown> =>
-  typeof value === 'object' && value !== null && !Array.isArray(value)
-const atLeast = (least: number, unit: string): Rule => [
-  `${unit}, at least ${least}`,
-  value => Number.isFinite(value) && (value as number) >= least
-]
-const whole = (least: number): Rule => [
-  `a whole number, at least ${least}`,
-  value => value === Infinity || (Number.isInteger(value) && (value as number) >= least)
-]
-const ofType = (type: string, expected = `a ${type}`): Rule => [expected, value => typeof value === type]
-const flag = ofType('boolean', 'true or false')
+export interface StreamOptions extends WorkerOptions, CallerOptions {}
 
-const RETRY_RULES: Record<keyof RetryOptions, Rule> = {
-  maxRetries: whole(0),
-  initialDelayMs: atLeast(0, 'milliseconds'),
-  backoffCoefficient: atLeast(1, 'a number'),
-  maxDelayMs: atLeast(0, 'milliseconds')
+/** A container here is a worker of either runtime. */
+export interface AutoscalerOptions {
+  /** Workers to keep loaded with no call to run, as long as no other job needs their room. Default 0. */
+  minContainers?: number
+  /** The most workers across the mesh. Default: no limit. */
+  maxContainers?: number
+  /** Extra workers to keep loaded while the pool is in use, for a rise in calls. Default 0. */
+  bufferContainers?: number
+  /** How long a worker may be idle before it exits. Default 60000. */
+  scaledownWindowMs?: number
 }
 
-const RULES: Record<keyof StreamOptions, Rule> = {
-  funcCpu: atLeast(0.01, 'a number of CPUs'),
-  funcRam: atLeast(0.001, 'a number of GB'),
-  maxParallelism: whole(1),
-  grow: flag,
-  checkpoint: ['the path of a file', value => typeof value === 'string' && value !== ''],
-  spinner: flag,
-  apiKey: ofType('string'),
-  retries: [
-    'a count, or an object with maxRetries',
-    value => whole(0)[1](value) || (isRecord(value) && check(value, RETRY_RULES, 'retries.') && 'maxRetries' in value)
-  ],
-  timeoutMs: atLeast(1, 'milliseconds'),
-  returnExceptions: flag,
-  ordered: flag,
-  signal: [
-    'an AbortSignal',
-    value => isRecord(value) && typeof value.addEventListener === 'function' && 'aborted' in value
-  ],
-  env: [
-    'an object of strings, with no "=" in a name',
-    value =>
-      isRecord(value) &&
-      Object.entries(value).every(
-        ([name, text]) =>
-          /^[^=\0]+$/.test(name) && (text === undefined || (typeof text === 'string' && !text.includes('\0')))
-      )
-  ],
-  onLog: ofType('function'),
-  onProgress: ofType('function')
+export interface PoolOptions extends StreamOptions, AutoscalerOptions {}
+
+export interface Batched {
+  /** Inputs are gathered, and the function takes an array of them and returns an array of as many results. */
+  batch: BatchOptions
 }
 
-/** What people write who know another tool. */
-const SYNONYMS: Record<string, string> = {
-  cpu: 'funcCpu',
-  cpus: 'funcCpu',
-  ram: 'funcRam',
-  memory: 'funcRam',
-  timeout: 'timeoutMs'
-}
-
-function suggestion(name: string, known: string[]): string {
-  const plain = (text: string): string => text.toLowerCase().replace(/[_-]/g, '')
-  const nearest = closest(plain(name), known.map(plain))
-  const match =
-    distance(plain(name), nearest) <= 2
-      ? known.find(candidate => plain(candidate) === nearest)
-      : known.find(candidate => candidate === SYNONYMS[plain(name)])
-  return match ? `Did you mean ${match}?` : `The options are ${known.join(', ')}.`
-}
-
-function check(options: Record<string, unknown>, rules: Record<string, Rule>, prefix = ''): true {
-  for (const [name, value] of Object.entries(options)) {
-    if (!Object.hasOwn(rules, name))
-      throw new ConfigurationError(`Unknown option ${prefix}${name}. ${suggestion(name, Object.keys(rules))}`)
-    const [expected, holds] = rules[name]!
-    const secret = name === 'env' || name === 'apiKey'
-    if (value !== undefined && !holds(value))
-      throw new ConfigurationError(`${prefix}${name} must be ${expected}${secret ? '' : `; got ${inspect(value)}`}.`)
-  }
-  return true
-}
-
-export function checkOptions(options: unknown, isStream: boolean): asserts options is StreamOptions {
-  if (!isRecord(options)) throw new ConfigurationError(`The options must be an object; got ${inspect(options)}.`)
-  check(options, RULES)
-  if (!isStream && options.ordered === false)
-    throw new ConfigurationError(
-      'remoteParallelMap always returns results in input order. For ordered: false, use remoteParallelStream.'
-    )
-}
+export type JobOptions = StreamOptions & Partial<Batched>

@@ -1,17 +1,20 @@
 import { ConfigurationError } from '../protocol/errors.js'
 import { homeDir, Login, mdnsAllowed, peersFromEnvironment } from '../protocol/home/home.js'
 import { thisRegion } from '../protocol/code/platform.js'
-import { toNeeds } from '../scheduler/fit.js'
+import type { GpuNeed } from '../protocol/messages/membership.js'
+import { toNeeds } from '../protocol/needs.js'
 import type { RetryPolicy } from '../scheduler/owner/state.js'
 import type { Captured } from './capture/capture.js'
 import { packagesLoadedByPackages } from './capture/modules/package-index.js'
 import type { JobRequest, Target } from './network/messages.js'
-import type { MapOptions } from './options.js'
+import type { JobOptions } from './options.js'
 import { notifyOnce } from './terminal.js'
 
+const DEFAULT_BATCH_WAIT_MS = 10
 const DEFAULT_WAIT_SECONDS = 600
 /** A worker has these of its own, and a function that reads one wants the worker's. */
-const MACHINE_VARIABLES = /^(PATH|HOME|USER|LOGNAME|SHELL|LANG|LC_\w+|TZ|TMPDIR|\w+_THREADS|BURLA_\w+)$/
+const MACHINE_VARIABLES =
+  /^(PATH|HOME|USER|LOGNAME|SHELL|LANG|LC_\w+|TZ|TMPDIR|\w+_THREADS|CUDA_VISIBLE_DEVICES|BURLA_\w+)$/
 
 export function targetOf(apiKey: string | undefined): Target {
   const home = homeDir()
@@ -30,7 +33,7 @@ export function targetOf(apiKey: string | undefined): Target {
   return { home }
 }
 
-function retryPolicy(retries: MapOptions['retries'] = 0): RetryPolicy {
+function retryPolicy(retries: JobOptions['retries'] = 0): RetryPolicy {
   const {
     maxRetries,
     initialDelayMs = 1000,
@@ -38,6 +41,16 @@ function retryPolicy(retries: MapOptions['retries'] = 0): RetryPolicy {
     maxDelayMs = 60_000
   } = typeof retries === 'number' ? { maxRetries: retries, initialDelayMs: 0 } : retries
   return { maxRetries, initialDelayMs, backoffCoefficient, maxDelayMs }
+}
+
+function gpuNeed(funcGpu: JobOptions['funcGpu']): GpuNeed | undefined {
+  if (!funcGpu) return undefined
+  if (typeof funcGpu === 'number') return { count: funcGpu }
+  if (typeof funcGpu === 'object')
+    return { count: funcGpu.count ?? 1, model: funcGpu.model, memoryGb: funcGpu.memoryGb }
+  // Modal writes two of them as 'A100:2'.
+  const [, model, count = 1] = /^(.+?)(?::([1-9]\d?))?$/.exec(funcGpu)!
+  return { count: Number(count), model }
 }
 
 function patienceMs(): number {
@@ -48,13 +61,11 @@ function patienceMs(): number {
   )
 }
 
-export function requestFor(
-  captured: Captured,
-  options: MapOptions,
-  target: Target,
-  expectedTotal: number | undefined
-): JobRequest {
-  const { maxParallelism = Infinity, timeoutMs } = options
+export function requestFor(captured: Captured, options: JobOptions, target: Target): JobRequest {
+  const { maxParallelism = Infinity, maxCallsPerWorker = Infinity, concurrency = 1, timeoutMs, image, batch } = options
+  const { maxInputs, targetInputs = maxInputs } =
+    typeof concurrency === 'number' ? { maxInputs: concurrency } : concurrency
+  const lanes = Math.min(maxInputs, maxCallsPerWorker)
   const env = Object.entries(options.env ?? {}).filter((entry): entry is [string, string] => entry[1] !== undefined)
   if (JSON.stringify(env).length > 128 * 1024)
     throw new ConfigurationError('env is over 128 KB. Let the function capture large values instead.')
@@ -67,15 +78,29 @@ export function requestFor(
   }
   return {
     target,
-    needs: toNeeds(options.funcCpu ?? 1, options.funcRam ?? 0),
-    spec: { env, timeoutMs, capped: maxParallelism !== Infinity, ...thisRegion() },
+    needs: {
+      ...toNeeds(options.funcCpu ?? 1, options.funcRam ?? 0),
+      gpu: gpuNeed(options.funcGpu),
+      container: image !== undefined
+    },
+    spec: {
+      env,
+      timeoutMs,
+      capped: maxParallelism !== Infinity,
+      ...thisRegion(),
+      image: image === undefined ? undefined : { name: image },
+      concurrency: lanes > 1 ? lanes : undefined,
+      batch: batch && true,
+      maxCallsPerWorker: maxCallsPerWorker < Infinity ? maxCallsPerWorker : undefined
+    },
+    targetInputs: Math.min(targetInputs, lanes),
+    batch: batch && { maxBatchSize: batch.maxBatchSize, waitMs: batch.waitMs ?? DEFAULT_BATCH_WAIT_MS },
     code: captured.code,
     packageDirs: captured.packageDirs,
     loadedBy: captured.packageDirs.length > 0 ? packagesLoadedByPackages() : new Map<string, string[]>(),
     maxParallelism,
     grow: options.grow ?? false,
     retries: retryPolicy(options.retries),
-    expectedTotal,
     patienceMs: patienceMs()
   }
 }

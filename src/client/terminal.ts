@@ -1,4 +1,4 @@
-import type { Progress } from './options.js'
+import type { ImagePull, Progress } from './options.js'
 
 const FRAMES = '⠋⠙⠹⠸⠼⠴⠦⠧⠇⠏'
 const FRAME_MS = 100
@@ -30,7 +30,15 @@ function formatDuration(seconds: number): string {
   return seconds < 5400 ? `${Math.round(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`
 }
 
-function describeProgress({ done, failed, total, nodes, waiting }: Progress, elapsedMs: number): string {
+export function describePulls(pulls: ImagePull[]): string {
+  const inMb = (field: 'bytes' | 'totalBytes'): string =>
+    Math.ceil(pulls.reduce((sum, pull) => sum + pull[field], 0) / 1e6).toLocaleString('en-US')
+  const who = pulls.length === 1 ? `${pulls[0]!.node} is` : `${pulls.length} nodes are`
+  const verb = pulls.some(pull => pull.from === 'registry') ? 'pulling' : 'copying'
+  return `${who} ${verb} the image${inMb('totalBytes') === '0' ? '' : `, ${inMb('bytes')} of ${inMb('totalBytes')} MB`}`
+}
+
+function describeProgress({ done, failed, total, nodes, waiting, pulls }: Progress, elapsedMs: number): string {
   const settled = done + failed
   const rate = (settled / elapsedMs) * 1000
   const number = (value: number): string => value.toLocaleString('en-US', { maximumFractionDigits: value < 10 ? 1 : 0 })
@@ -45,7 +53,8 @@ function describeProgress({ done, failed, total, nodes, waiting }: Progress, ela
     failed > 0 ? `${number(failed)} failed` : '',
     settled > 0 ? `${number(rate)}/s` : '',
     left,
-    waiting ? `waiting ${waiting}` : nodes > 0 ? `${nodes} ${nodes === 1 ? 'node' : 'nodes'}` : ''
+    waiting ? `waiting ${waiting}` : nodes > 0 ? `${nodes} ${nodes === 1 ? 'node' : 'nodes'}` : '',
+    pulls ? describePulls(pulls) : ''
   ]
     .filter(Boolean)
     .join(' · ')

@@ -1,12 +1,16 @@
+import { readFileSync } from 'node:fs'
 import { ProtocolError } from '../protocol/errors.js'
 import { contentHash } from '../protocol/hash.js'
 import type { Cache } from '../protocol/home/cache.js'
 import { WORKER_OVERHEAD_MB } from '../protocol/limits.js'
-import type { BlobRef } from '../protocol/messages/lease.js'
+import type { BlobRef, Fetching } from '../protocol/messages/lease.js'
+import type { Load } from '../protocol/messages/worker.js'
 import type { NodeEffect } from '../scheduler/node/state.js'
+import { PACKAGES_DIR } from './docker/containment.js'
+import type { EquipmentWatch } from './equipment.js'
 import type { BlobFetcher } from './packages/blob-fetcher.js'
 import { Layout } from './packages/layout.js'
-import { jobEnvironment } from './runtime/environment.js'
+import { gpuEnvironment, jobEnvironment } from './runtime/environment.js'
 import type { PoolSetup } from './runtime/pool.js'
 
 export type Prepare = Extract<NodeEffect, { type: 'prepare' }>
@@ -15,13 +19,15 @@ export interface SetupParts {
   nodeName: string
   cache: Cache
   fetcher: BlobFetcher
+  equipment: EquipmentWatch
 }
 
-/** Gets a job's code and packages onto this node. They stay in the cache at least until `signal` is aborted. */
+/** Gets a job's image, code and packages onto this node. They stay in the cache at least until `signal` is aborted. */
 export async function setUpJob(
   { jobId, owner, needs, spec, inlineCode }: Prepare,
-  { nodeName, cache, fetcher }: SetupParts,
-  signal: AbortSignal
+  { nodeName, cache, fetcher, equipment }: SetupParts,
+  signal: AbortSignal,
+  onFetching: (fetching: Fetching) => void
 ): Promise<PoolSetup> {
   const unpins: (() => void)[] = []
   signal.addEventListener('abort', () => {
@@ -37,29 +43,51 @@ export async function setUpJob(
     return fetcher.ensure(blob, owner, signal)
   }
 
+  if (needs.gpu) await equipment.refresh({ gpu: needs.gpu })
+  const container = await equipment.docker.prepare({ image: spec.image, owner, needs }, signal, onFetching)
   if (!inlineCode) await fetch(spec.code)
   else if (contentHash(inlineCode) !== spec.code.hash) throw new ProtocolError('the code does not match its hash')
-  const layout = spec.manifest && new Layout(spec.manifest, cache)
+  const layout = spec.manifest && new Layout(spec.manifest, cache, container?.node.platform)
   if (layout) keep(layout.name)
   if (layout && !cache.hasFolder(layout.name)) await layout.build(fetch, signal)
+  if (container) await layout?.openToAll()
   if (unpins.length > 0) cache.trim()
 
-  const { atStart, atLoad } = jobEnvironment(spec, needs)
+  const { atStart, atLoad } = jobEnvironment(spec, needs, container !== undefined)
   const ramMb = needs.ramMb || undefined
-  const code = inlineCode ? { payload: inlineCode } : { codeFile: cache.pathOf(spec.code.hash) }
+  const codeFile = cache.pathOf(spec.code.hash)
+  const code = (): Pick<Load, 'payload' | 'codeFile'> =>
+    inlineCode ? { payload: inlineCode } : container ? { payload: readFileSync(codeFile) } : { codeFile }
+  const env = (gpus: number[]): Record<string, string> => {
+    // A container has only its own devices, which it numbers from 0.
+    if (gpus.length > 0) return { ...atLoad, ...gpuEnvironment(container ? [...gpus.keys()] : gpus) }
+    return equipment.gpus.list.length > 0 ? { CUDA_VISIBLE_DEVICES: '', ...atLoad } : atLoad
+  }
+  const concurrent = spec.concurrency !== undefined
+  const setup = [atStart, atLoad, layout?.name, ramMb, concurrent, container?.imageId, container?.cpus]
   return {
-    load: {
+    jobId,
+    kind: {
+      tag: { owner, setup: contentHash(JSON.stringify(setup)) },
+      env: atStart,
+      ramMb,
+      container: container && { ...container, packagesDir: layout && cache.pathOf(layout.name) }
+    },
+    load: gpus => ({
       type: 'load',
       jobId,
       node: nodeName,
-      env: atLoad,
-      packageDirs: layout?.packageDirs() ?? [],
+      env: env(gpus),
+      packageDirs: layout?.packageDirs(container && PACKAGES_DIR) ?? [],
       ramLimitMb: ramMb && ramMb + WORKER_OVERHEAD_MB,
-      ...code
-    },
-    env: atStart,
-    tag: { owner, setup: contentHash(JSON.stringify([atStart, atLoad, layout?.name, ramMb])) },
-    ramMb,
-    timeoutMs: spec.timeoutMs
+      concurrent,
+      batch: spec.batch,
+      isClass: spec.pool === 'class',
+      ...code()
+    }),
+    timeoutMs: spec.timeoutMs,
+    maxCalls: spec.maxCallsPerWorker ?? Infinity,
+    keepsWarm: spec.pool !== undefined,
+    endsWithSlot: spec.pool !== undefined || needs.gpu !== undefined
   }
 }

@@ -2,21 +2,22 @@ import { messageOf } from '../protocol/errors.js'
 import { WORKER_OVERHEAD_MB } from '../protocol/limits.js'
 import type { NodeEffect, NodeEvent } from '../scheduler/node/state.js'
 import { type Prepare, setUpJob, type SetupParts } from './job-setup.js'
-import type { JobWorker } from './runtime/job-worker.js'
 import { Pool } from './runtime/pool.js'
+import { WorkerSlot } from './runtime/worker-slot.js'
 import type { WorkerSupply } from './runtime/worker-supply.js'
 
 type WorkerEffect = Exclude<NodeEffect, { type: 'attach' | 'send' | 'close' | 'write-record' }>
 
 interface Job {
   ended: AbortController
-  ramMb: number
   pool?: Pool
 }
 
 /** Carries out the scheduler's effects on workers, with a pool for each job. */
 export class JobWorkers {
   readonly #jobs = new Map<string, Job>()
+  readonly #slots = new Map<number, WorkerSlot>()
+  readonly #closing = new Set<Promise<void>>()
 
   constructor(
     private readonly parts: SetupParts,
@@ -25,15 +26,22 @@ export class JobWorkers {
   ) {}
 
   perform(effect: WorkerEffect): void {
+    const slot = 'slot' in effect ? this.#slots.get(effect.slot) : undefined
     switch (effect.type) {
       case 'prepare':
         return void this.#prepare(effect)
+      case 'open-slot':
+        return this.#open(effect)
       case 'run':
-        return this.#jobs.get(effect.jobId)!.pool!.run(effect.run, effect.shard)
+        return slot!.run(effect.run, effect.shard)
+      case 'withdraw':
+        return slot!.withdraw(effect.run)
       case 'stop':
-        return this.#workerOf(effect.run)?.stop()
+        return slot!.stop()
       case 'kill':
-        return this.#workerOf(effect.run)?.kill(effect.blame)
+        return slot!.worker?.kill(effect.blame)
+      case 'close-slot':
+        return slot!.close()
       case 'throttle':
         return this.#jobs.get(effect.jobId)?.pool?.setPaused(effect.on)
       case 'retire-idle-workers':
@@ -49,57 +57,63 @@ export class JobWorkers {
     if (forMs === 0) this.supply.retireUsed()
   }
 
+  /** Resolves when the workers of ended jobs have had their time to exit. */
+  async whenClosed(): Promise<void> {
+    await Promise.all(this.#closing)
+  }
+
   forgetAll(): void {
     for (const jobId of this.#jobs.keys()) this.#forget(jobId)
   }
 
   /** The memory of every worker with its descendants, less what an empty worker takes. */
-  measure(): { runs: Map<number, number>; idleMb: number; totalMb: number } {
-    const running = new Map(
-      [...this.#jobs.values()].flatMap(job =>
-        [...(job.pool?.workers ?? [])].map(worker => [worker.process, { run: worker.runId, job }])
-      )
-    )
-    const usage = { runs: new Map<number, number>(), idleMb: 0, totalMb: 0 }
-    if (running.size > 0) this.supply.table.refresh()
-    for (const worker of this.supply.all) {
-      const { run, job } = running.get(worker) ?? {}
-      const usedMb = Math.max(
-        0,
-        this.supply.table.memoryMb(worker.pid ?? 0, job?.ramMb || Infinity) - WORKER_OVERHEAD_MB
-      )
-      if (run === undefined) usage.idleMb += usedMb
-      else usage.runs.set(run, usedMb)
+  measure(): { slots: Map<number, number>; idleMb: number; totalMb: number } {
+    const slotOf = new Map([...this.#slots.values()].map(slot => [slot.worker?.handle, slot]))
+    const usage = { slots: new Map<number, number>(), idleMb: 0, totalMb: 0 }
+    if (slotOf.size > 0) this.supply.table.refresh()
+    for (const handle of this.supply.all) {
+      const slot = slotOf.get(handle)
+      const usedMb = Math.max(0, handle.memoryMb(slot?.pool.setup.kind.ramMb ?? Infinity) - WORKER_OVERHEAD_MB)
+      if (slot) usage.slots.set(slot.key, usedMb)
+      else usage.idleMb += usedMb
       usage.totalMb += usedMb
     }
     return usage
   }
 
-  #workerOf(run: number): JobWorker | undefined {
-    return [...this.#jobs.values()]
-      .flatMap(({ pool }) => [...(pool?.workers ?? [])])
-      .find(worker => worker.runId === run)
+  #open({ jobId, slot, gpus }: Extract<NodeEffect, { type: 'open-slot' }>): void {
+    const raise = (event: NodeEvent): void => {
+      if (event.type === 'slot-closed') this.#slots.delete(slot)
+      this.raise(event)
+    }
+    this.#slots.set(slot, new WorkerSlot(slot, gpus, this.#jobs.get(jobId)!.pool!, raise))
   }
 
   async #prepare(prepare: Prepare): Promise<void> {
     const { jobId } = prepare
     this.#forget(jobId)
-    const job: Job = { ended: new AbortController(), ramMb: prepare.needs.ramMb }
+    const job: Job = { ended: new AbortController() }
+    const { signal } = job.ended
     this.#jobs.set(jobId, job)
     try {
-      const setup = await setUpJob(prepare, this.parts, job.ended.signal)
-      if (job.ended.signal.aborted) return
+      const setup = await setUpJob(prepare, this.parts, signal, message => this.raise({ type: 'news', jobId, message }))
+      if (signal.aborted) return
       job.pool = new Pool(setup, this.supply, this.raise)
       this.raise({ type: 'prepared', jobId })
     } catch (error) {
-      if (!job.ended.signal.aborted) this.raise({ type: 'unable', jobId, reason: messageOf(error).slice(0, 2000) })
+      if (!signal.aborted) this.raise({ type: 'unable', jobId, reason: messageOf(error).slice(0, 2000) })
     }
   }
 
   #forget(jobId: string): void {
     const job = this.#jobs.get(jobId)
     this.#jobs.delete(jobId)
-    job?.pool?.close()
-    job?.ended.abort()
+    if (!job?.pool) return job?.ended.abort()
+    // Its packages stay in the cache while an `exit` may use them.
+    const closing: Promise<void> = job.pool.close().then(() => {
+      job.ended.abort()
+      this.#closing.delete(closing)
+    })
+    this.#closing.add(closing)
   }
 }

@@ -7,12 +7,15 @@ import { Mesh } from '../protocol/mesh/mesh.js'
 import { isUrgent, LEASE_AT_NODE } from '../protocol/mesh/protocols.js'
 import type { NodeMessage, OwnerMessage } from '../protocol/messages/lease.js'
 import type { NodeAvailability, Presence } from '../protocol/messages/membership.js'
+import { toNeeds } from '../protocol/needs.js'
 import { VERSION } from '../protocol/version.js'
 import { drive } from '../scheduler/driver.js'
-import { toNeeds } from '../scheduler/fit.js'
 import { isDrained, liveAdverts, stepNode } from '../scheduler/node/node.js'
-import { freeRoom } from '../scheduler/node/placement.js'
+import { freeRoom } from '../scheduler/node/room.js'
 import { type NodeEffect, type NodeEvent, NodeState } from '../scheduler/node/state.js'
+import { DockerRuntime, type RuntimeChoice } from './docker/docker-runtime.js'
+import { EquipmentWatch } from './equipment.js'
+import { type GpuOffer, Gpus } from './gpus.js'
 import { JobWorkers } from './job-workers.js'
 import { BlobFetcher } from './packages/blob-fetcher.js'
 import { processCounters, Resources } from './resources.js'
@@ -21,6 +24,7 @@ import { WorkerSupply } from './runtime/worker-supply.js'
 const TICK_MS = 100
 /** Other programs' load is an average, so it is measured before any job asks. */
 const IDLE_TICK_MS = 2000
+const QUIET_MEASURE_MS = 500
 const CLEARLY_BIGGER = 1.2
 /** Each takes about 40 MB while it waits. */
 const MAX_SPARE_WORKERS = 4
@@ -31,6 +35,10 @@ export interface NodeOptions {
   /** If not stated, what the machine has free. */
   cpus?: number
   ramGb?: number
+  gpus?: GpuOffer
+  runtime: RuntimeChoice
+  /** For jobs with none, under the `docker` runtime. */
+  image?: string
   hasGrowCommand: boolean
   host: string
   port: number
@@ -46,6 +54,7 @@ export interface NodeOptions {
 
 /** Runs a node's scheduler against the real mesh and real workers. */
 export class Node {
+  readonly equipment: EquipmentWatch
   readonly #state: NodeState
   readonly #raise = drive<NodeEvent, NodeEffect>(
     event => this.#step(event),
@@ -60,6 +69,7 @@ export class Node {
   readonly #idleTicker = setInterval(() => this.#ticker ?? this.#measure(), IDLE_TICK_MS)
   #ticker: NodeJS.Timeout | undefined
   #availability: NodeAvailability = 'working'
+  #measuredAtMs = -Infinity
   #stopped = false
 
   /** Listen to `mesh`, then call `start`. */
@@ -89,12 +99,17 @@ export class Node {
     const spares = options.embedded ? 1 : Math.min(MAX_SPARE_WORKERS, Math.ceil(this.#resources.cpus))
     this.#supply = new WorkerSupply({
       nodeName: options.name,
-      spares,
+      spares: options.runtime === 'docker' ? 0 : spares,
       refill: !options.embedded,
       ramMb: capacity.ramMb
     })
+    const docker = new DockerRuntime({ ...options, ramMb: capacity.ramMb }, mesh, this.#supply)
+    this.equipment = new EquipmentWatch(new Gpus(options.gpus), docker, equipment => {
+      this.#raise({ type: 'equipment', equipment })
+      mesh.announce()
+    })
     this.#workers = new JobWorkers(
-      { nodeName: options.name, cache: this.#cache, fetcher: this.#fetcher },
+      { nodeName: options.name, cache: this.#cache, fetcher: this.#fetcher, equipment: this.equipment },
       this.#supply,
       this.#raise
     )
@@ -105,12 +120,21 @@ export class Node {
 
   async start(): Promise<void> {
     await serveBlobs(this.mesh, hash => this.#cache.source(hash), UPLOADS_AT_ONCE)
+    await this.equipment.docker.serve()
+    // An embedded node looks only when a job asks, so that other scripts start quickly.
+    if (!this.options.embedded) await this.equipment.start()
     this.#measure()
     await this.mesh.start()
   }
 
   get isDrained(): boolean {
     return isDrained(this.#state)
+  }
+
+  /** Resolves when the workers of every pool here have had their time to run `exit`. */
+  endAllJobs(): Promise<void> {
+    this.#workers.forgetAll()
+    return this.#workers.whenClosed()
   }
 
   /** A node that is leaving lets its shards finish. For any other reason not to work, it stops them at once. */
@@ -129,7 +153,7 @@ export class Node {
     this.#stopped = true
     clearInterval(this.#ticker)
     clearInterval(this.#idleTicker)
-    this.#workers.forgetAll()
+    await this.endAllJobs()
     // Workers go first: a closed port tells owners that nothing runs here any more.
     await this.#supply.stop()
     await this.mesh.stop()
@@ -139,6 +163,8 @@ export class Node {
     const { name, host, hasGrowCommand } = this.options
     const { cpus, ramGb } = this.#resources
     const room = this.#availability === 'working' ? freeRoom(this.#state) : toNeeds(0, 0)
+    const { gpus, docker } = this.equipment
+    const held = this.#heldGpus()
     return {
       name,
       version: VERSION,
@@ -146,7 +172,9 @@ export class Node {
       platform: process.platform,
       arch: process.arch,
       nodeVersion: process.versions.node,
-      runtimes: ['process'],
+      runtimes: docker.runtimes,
+      dockerProblem: docker.problem,
+      gpus: gpus.list.map(gpu => (held.includes(gpu.index) ? { ...gpu, state: 'taken' } : gpu)),
       state: this.#availability,
       cards: networkCards(host),
       hasGrowCommand,
@@ -164,6 +192,10 @@ export class Node {
     }
   }
 
+  #heldGpus(): number[] {
+    return [...this.#state.slots.values()].flatMap(slot => slot.gpus)
+  }
+
   #step(event: NodeEvent): NodeEffect[] {
     if (this.#stopped) return []
     // Real time, not `awakeMs`: after a freeze, our leases have run out whether we saw it or not.
@@ -174,19 +206,27 @@ export class Node {
   }
 
   #tick(): void {
-    this.#measure()
+    // Idle pools may last for hours, and measuring is most of what a tick costs.
+    const isWorking = this.#state.runs.size > 0 || [...this.#state.slots.values()].some(slot => slot.isLoading)
+    if (isWorking || performance.now() - this.#measuredAtMs >= QUIET_MEASURE_MS) this.#measure()
+    this.equipment.gpus.noteHeld(this.#heldGpus())
     this.#raise({ type: 'tick' })
     this.#workers.retireIdle()
   }
 
   #measure(): void {
-    const { runs, idleMb, totalMb } = this.#workers.measure()
+    this.#measuredAtMs = performance.now()
+    this.equipment.keepFresh(
+      liveAdverts(this.#state).map(advert => advert.needs),
+      !this.options.embedded
+    )
+    const { slots, idleMb, totalMb } = this.#workers.measure()
     const { available, headroomMb } = this.#resources.measure(totalMb, () => this.#supply.table.cpuSeconds())
     this.#raise({ type: 'available', available })
     const biggerNodeExists = [...this.mesh.nodes.values()].some(
       node => node.ramGb > CLEARLY_BIGGER * this.#resources.ramGb
     )
-    this.#raise({ type: 'memory', runs, idleMb, headroomMb, biggerNodeExists })
+    this.#raise({ type: 'memory', slots, idleMb, headroomMb, biggerNodeExists })
   }
 
   #perform(effect: NodeEffect): void {
@@ -201,6 +241,7 @@ export class Node {
       case 'write-record':
         return void this.mesh.dht.writeLease(effect.record)
       default:
+        if (effect.type === 'open-slot') this.equipment.gpus.noteHeld(effect.gpus)
         return this.#workers.perform(effect)
     }
   }

@@ -1,6 +1,5 @@
 import { MIB } from '../protocol/limits.js'
-import type { Needs } from '../protocol/messages/membership.js'
-import { toNeeds } from '../scheduler/fit.js'
+import { type Amounts, toNeeds } from '../protocol/needs.js'
 import { Machine } from './platform/machine.js'
 
 const LOAD_SAMPLE_MS = 500
@@ -36,7 +35,7 @@ export class Resources {
   }
 
   /** `usedMb` and `usedCpuSeconds` are those of this node's own workers. */
-  measure(usedMb: number, usedCpuSeconds: () => number): { available: Needs; headroomMb: number } {
+  measure(usedMb: number, usedCpuSeconds: () => number): { available: Amounts; headroomMb: number } {
     const offered = toNeeds(this.cpus, this.ramGb)
     const isStated = this.offer.ramGb !== undefined || this.offer.embedded
     // A stated amount is taken at its word for reserving, but never lets calls run the machine out of memory.

@@ -33,6 +33,12 @@ export class WorkerCrashError extends BurlaError {
   override readonly code = 'WORKER_CRASH'
 }
 
+/** The constructor or `enter` of a `remoteClass` threw. The `cause` is what it threw. */
+export class WorkerStartError extends BurlaError {
+  override name = 'WorkerStartError'
+  override readonly code = 'WORKER_START'
+}
+
 /** A call used more memory than it may. */
 export class OutOfMemoryError extends BurlaError {
   override name = 'OutOfMemoryError'
@@ -76,6 +82,7 @@ export const errorClasses = {
   NoCapacityError,
   MeshUnreachableError,
   WorkerCrashError,
+  WorkerStartError,
   OutOfMemoryError,
   FunctionTimeoutError,
   JobCancelledError,

@@ -2,7 +2,7 @@ export const KIB = 1024
 export const MIB = 1024 * KIB
 
 /** Peers with different numbers do not work together. */
-export const PROTOCOL_VERSION = 1
+export const PROTOCOL_VERSION = 2
 
 /** One input, one result, or all that a function captures. The slack leaves room for a 256 MiB Buffer's wrapping. */
 export const MAX_VALUE_BYTES = 256 * MIB + 64 * KIB
@@ -17,6 +17,10 @@ export const MAX_VALUE_DEPTH = 128
 
 export const MAX_SHARD_INPUTS = 8192
 export const MAX_SHARD_BYTES = MIB
+/** A batch is cut short past this. It is larger than a shard's limit, since a batch of images should stay whole. */
+export const MAX_BATCH_BYTES = 64 * MIB
+export const MAX_SHARD_PARTS = 512
+export const MAX_CONCURRENCY = 10_000
 /** Long enough to hide the cost of a message, short enough to share a slot promptly. */
 export const SHARD_TARGET_MS = 20
 /** Past this, a worker hands back the inputs of its shard that have not started. */
@@ -59,5 +63,9 @@ export const TIMING = {
   /** Jobs that cannot all have equal shares of a node take turns this long. */
   turnMs: 500,
   /** A call has this long to react to its abort signal before its worker is killed. */
-  abortGraceMs: 500
+  abortGraceMs: 500,
+  /** A pool's worker is worth keeping, so a call that nobody waits for any more has longer to end. */
+  withdrawGraceMs: 5000,
+  /** How long `exit` may take. */
+  exitGraceMs: 10_000
 } as const

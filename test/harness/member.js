@@ -1,3 +1,4 @@
+import { PROTOCOL_VERSION } from '../../src/protocol/limits.js'
 import { Mesh } from '../../src/protocol/mesh/mesh.js'
 import { LEASE_AT_NODE } from '../../src/protocol/mesh/protocols.js'
 import { decodeToken } from '../../src/protocol/token.js'
@@ -13,7 +14,7 @@ export class Member {
       ...{
         name: 'member',
         version: '0.1.0',
-        protocol: 1,
+        protocol: PROTOCOL_VERSION,
         platform: 'linux',
         arch: 'x64',
         nodeVersion: '20',

@@ -6,7 +6,7 @@ import { connect } from 'node:net'
 import { join } from 'node:path'
 import { encodeFrames } from '../../src/protocol/frames.js'
 import { serveBlobs } from '../../src/protocol/mesh/blobs.js'
-import { BLOB_AT_FETCHER, LINK } from '../../src/protocol/mesh/protocols.js'
+import { BLOBS, LINK } from '../../src/protocol/mesh/protocols.js'
 import { newMeshKey } from '../../src/protocol/token.js'
 import { packCells } from '../../src/protocol/values/cells.js'
 import { canMount, withEmpty } from '../harness/hosts.js'
@@ -56,7 +56,7 @@ describe('the door', () => {
       Buffer.concat(encodeFrames({ type: 'get', hash: '../../mesh.json' }).flat()),
       Buffer.concat(encodeFrames({ type: 'get', hash: '0'.repeat(64), payload: Buffer.alloc(9) }).flat())
     ]
-    for (const bytes of frames) await member.sendRaw(peerId, BLOB_AT_FETCHER.id, bytes)
+    for (const bytes of frames) await member.sendRaw(peerId, BLOBS.atFetcher.id, bytes)
     assert(member.mesh.nodes.has(peerId))
     await stillWorks()
   })

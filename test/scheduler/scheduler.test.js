@@ -25,9 +25,7 @@ function longCall(job) {
 
 describe('the scheduler, in simulated time', () => {
   it('gives one right result per input, within resources and maxParallelism, through random faults', () => {
-    // In these, a shard arrives at a node whose capped lease is not confirmed just then.
-    const rare = [974, 3360, 5317]
-    for (const seed of [...Array(200).keys(), ...rare]) assert.doesNotThrow(() => randomRun(seed), `seed ${seed}`)
+    for (let seed = 0; seed < 200; seed++) assert.doesNotThrow(() => randomRun(seed), `seed ${seed}`)
   })
 
   it('repeats a run exactly from its seed', () => {
@@ -127,6 +125,19 @@ describe('the scheduler, in simulated time', () => {
       owner.sleep(45_000)
       sim.finish(3_600_000)
       assert.equal(owner.job.calls, 1)
+    })
+
+    it('starts a capped job’s shard that came while its lease was in doubt, once that is renewed', () => {
+      const [sim, node] = meshOf(1)
+      const owner = sim.submit({ inputs: 2, durationMs: () => 1500, maxParallelism: 1 })
+      sim.runFor(1000)
+      const [{ lease }] = node.state.jobs.values()
+      const hasWaited = () => [...lease.slots.values()].some(slot => slot.queued.length > 0)
+      assert(sim.world.runUntil(3000, () => owner.outcomes.size === 1))
+      lease.validUntilMs = -Infinity
+      assert(sim.world.runUntil(3000, hasWaited))
+      lease.validUntilMs = Infinity
+      sim.finish(2000)
     })
 
     it('owes that outage to the DHT: with writes off, the call starts over', () => {

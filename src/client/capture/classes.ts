@@ -6,8 +6,9 @@ import {
   type PrivateClass
 } from '../../protocol/values/ref-table.js'
 import { Refusal } from '../../protocol/values/refusal.js'
+import type { AnyFunction } from '../../protocol/values/kinds.js'
 import { evaluateInside, visit } from './inspect/enter.js'
-import { type AnyFunction, lookUp } from './inspect/internals.js'
+import { lookUp } from './inspect/internals.js'
 import { type Analysis, literalText, memberName } from './source/analysis.js'
 import type { ClassShape, Member } from './source/class-shape.js'
 

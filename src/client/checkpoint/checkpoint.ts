@@ -1,8 +1,11 @@
 import { createHash } from 'node:crypto'
+import { resolve } from 'node:path'
 import { ResourceExhaustedError } from '../../protocol/errors.js'
 import { contentHash } from '../../protocol/hash.js'
 import { MAX_SHARD_INPUTS } from '../../protocol/limits.js'
+import type { JobSpec } from '../../protocol/messages/lease.js'
 import { type Cell, unpackCells } from '../../protocol/values/cells.js'
+import type { Captured } from '../capture/capture.js'
 import { RecordLog } from './log.js'
 
 const KEY_BYTES = 16
@@ -11,10 +14,23 @@ const MAX_KEYS = 16_000_000
 
 export interface CheckpointPlan {
   path: string
-  /** All that a result depends on, apart from its input and the packages. */
+  /** All that a result depends on, apart from its input, the packages and the image. */
   identity: string
   /** The function can see its index, so a result is good for one place in the inputs only. */
   byIndex: boolean
+}
+
+/** `called` says how a pool's code is called. */
+export function checkpointPlan(
+  path: string | undefined,
+  captured: Captured,
+  { env, timeZone, locale, batch }: Pick<JobSpec, 'env' | 'timeZone' | 'locale' | 'batch'>,
+  called: [method: string | undefined, spread: boolean] = [undefined, false]
+): CheckpointPlan | undefined {
+  if (path === undefined) return undefined
+  const manner = batch || called.some(Boolean) ? [...called, batch ?? false] : []
+  const identity = JSON.stringify([captured.fingerprint(), env.toSorted(), timeZone, locale, ...manner])
+  return { path: resolve(path), identity, byIndex: captured.usesCurrentCall }
 }
 
 /** Matches a job's inputs with results that earlier runs have left in a file, and adds the new ones. */
@@ -32,8 +48,8 @@ export class Checkpoint {
     this.#log = new RecordLog(plan.path)
   }
 
-  begin(packages: string): void {
-    this.#salt = contentHash(this.plan.identity + packages)
+  begin(environment: string): void {
+    this.#salt = contentHash(this.plan.identity + environment)
     for (const [position, body] of this.#log.records()) {
       for (let at = 0; at < body.readUInt32BE(); at++) {
         this.#stored.set(

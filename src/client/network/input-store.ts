@@ -1,44 +1,97 @@
-import { MAX_SHARD_BYTES } from '../../protocol/limits.js'
+import { MAX_BATCH_BYTES, MAX_SHARD_BYTES, MAX_SHARD_PARTS } from '../../protocol/limits.js'
+import type { Shard } from '../../protocol/messages/lease.js'
 import { type Cell, cellBytes, packCells } from '../../protocol/values/cells.js'
+import type { Range } from '../../scheduler/owner/open-inputs.js'
 import type { InputSource } from '../../scheduler/owner/state.js'
 
-interface Chunk {
+/** Consecutive inputs of a job that one feed gave, and that it numbers from `index`. */
+export interface Stretch<Feed> {
   start: number
+  count: number
+  feed: Feed
+  index: number
+  spread: boolean
+}
+
+interface Chunk<Feed> extends Stretch<Feed> {
   cells: Cell[]
   unsettled: number
+  /** How many of its cells no longer count as unsent. */
+  sent: number
 }
 
 /** Keeps each input from when it is read until it has a result, since its node may be lost until then. */
-export class InputStore implements InputSource {
+export class InputStore<Feed extends { method: string | undefined }> implements InputSource {
   /** The size of the inputs that have never been in a shard. */
   unsentBytes = 0
-  #chunks: Chunk[] = []
-  #sentUpTo = 0
+  readonly #chunks: Chunk<Feed>[] = []
 
-  add(start: number, cells: Cell[], settled: number): void {
-    if (cells.length > settled) this.#chunks.push({ start, cells, unsettled: cells.length - settled })
+  constructor(private readonly job: { isPool: boolean; isBatch: boolean }) {}
+
+  add(stretch: Stretch<Feed>, cells: Cell[], settled: number): void {
+    if (cells.length > settled) this.#chunks.push({ ...stretch, cells, unsettled: cells.length - settled, sent: 0 })
     for (const cell of cells) this.unsentBytes += cellBytes(cell)
   }
 
   fit(start: number, maxCount: number): number {
+    const { isPool, isBatch } = this.job
+    const stretches = isPool ? this.stretches(start, maxCount) : []
+    // A batch is one call, and so of one method.
+    const beyond = stretches.find(
+      ({ feed }, at) => at === MAX_SHARD_PARTS || (isBatch && feed.method !== stretches[0]!.feed.method)
+    )
+    const cells = this.#slice(start, beyond ? beyond.start - start : maxCount)
     let bytes = 0
-    const cells = this.#slice(start, maxCount)
-    const over = cells.findIndex(cell => (bytes += cellBytes(cell)) > MAX_SHARD_BYTES)
-    return over < 0 ? maxCount : Math.max(1, over)
+    const over = cells.findIndex(cell => (bytes += cellBytes(cell)) > (isBatch ? MAX_BATCH_BYTES : MAX_SHARD_BYTES))
+    return over < 0 ? cells.length : Math.max(1, over)
   }
 
-  pack(start: number, count: number): Uint8Array {
-    const cells = this.#slice(start, count)
-    for (let at = Math.max(0, this.#sentUpTo - start); at < count; at++) this.unsentBytes -= cellBytes(cells[at])
-    this.#sentUpTo = Math.max(this.#sentUpTo, start + count)
-    return packCells(cells)
+  pack(start: number, count: number): Pick<Shard, 'payload' | 'parts'> {
+    for (const { chunk, to } of this.#overlaps(start, count)) this.#uncount(chunk, to)
+    const payload = packCells(this.#slice(start, count))
+    if (!this.job.isPool) return { payload }
+    const parts = this.stretches(start, count).map(({ count, index, feed, spread }) => ({
+      count,
+      index,
+      ...(feed.method !== undefined && { method: feed.method }),
+      ...(spread && { spread })
+    }))
+    return { payload, parts }
+  }
+
+  /** Whose inputs these are. Those that have all been settled are not listed. */
+  stretches(start: number, count: number): Stretch<Feed>[] {
+    const stretches: Stretch<Feed>[] = []
+    for (const { chunk, from, to } of this.#overlaps(start, count)) {
+      const { feed, spread } = chunk
+      const last = stretches.at(-1)
+      if (last?.feed === feed && last.spread === spread && last.index + last.count === chunk.index) last.count += to
+      else stretches.push({ start: chunk.start + from, count: to - from, feed, index: chunk.index + from, spread })
+    }
+    return stretches
+  }
+
+  /** Where the feed may still have inputs with no outcome. */
+  rangesOf(feed: Feed): Range[] {
+    const ranges: Range[] = []
+    for (const { start, count } of this.#chunks.filter(chunk => chunk.feed === feed)) {
+      if (ranges.at(-1)?.end === start) ranges.at(-1)!.end += count
+      else ranges.push({ start, end: start + count })
+    }
+    return ranges
   }
 
   settle(start: number, count: number): void {
-    const overlaps = this.#overlaps(start, count)
-    for (const { chunk, from, to } of overlaps) chunk.unsettled -= to - from
-    if (overlaps.some(({ chunk }) => chunk.unsettled === 0))
-      this.#chunks = this.#chunks.filter(chunk => chunk.unsettled > 0)
+    for (const { chunk, from, to, at } of this.#overlaps(start, count).reverse()) {
+      chunk.unsettled -= to - from
+      if (chunk.unsettled > 0) continue
+      this.#uncount(chunk, chunk.count)
+      this.#chunks.splice(at, 1)
+    }
+  }
+
+  #uncount(chunk: Chunk<Feed>, to: number): void {
+    for (; chunk.sent < to; chunk.sent++) this.unsentBytes -= cellBytes(chunk.cells[chunk.sent])
   }
 
   #slice(start: number, count: number): Cell[] {
@@ -47,17 +100,22 @@ export class InputStore implements InputSource {
     )
   }
 
-  #overlaps(start: number, count: number): { chunk: Chunk; from: number; to: number }[] {
+  #overlaps(start: number, count: number): { chunk: Chunk<Feed>; at: number; from: number; to: number }[] {
+    const chunks = this.#chunks
+    let at = 0
+    for (let above = chunks.length; at < above;) {
+      const middle = (at + above) >> 1
+      if (chunks[middle]!.start + chunks[middle]!.count <= start) at = middle + 1
+      else above = middle
+    }
     const overlaps = []
-    for (let at = this.#chunks.findLastIndex(chunk => chunk.start <= start); at < this.#chunks.length; at++) {
-      const chunk = this.#chunks[at]!
-      if (chunk.start >= start + count) break
+    for (let chunk; (chunk = chunks[at]) && chunk.start < start + count; at++)
       overlaps.push({
         chunk,
+        at,
         from: Math.max(0, start - chunk.start),
-        to: Math.min(chunk.cells.length, start + count - chunk.start)
+        to: Math.min(chunk.count, start + count - chunk.start)
       })
-    }
     return overlaps
   }
 }

@@ -1,8 +1,7 @@
 // What the main thread and the network thread say to each other.
 import type { errorClasses } from '../../protocol/errors.js'
 import type { Failure, JobSpec, Log } from '../../protocol/messages/lease.js'
-import type { Needs } from '../../protocol/messages/membership.js'
-import type { RetryPolicy } from '../../scheduler/owner/state.js'
+import type { JobPlan, Scaling } from '../../scheduler/owner/state.js'
 import type { Progress } from '../options.js'
 
 /** The mesh to run on; without one, an embedded node. */
@@ -11,26 +10,32 @@ export interface Target {
   mesh?: { key: Uint8Array; addresses: string[]; mdns: boolean }
 }
 
-export interface JobRequest {
+export interface JobRequest extends Omit<JobPlan, 'jobId' | 'owner' | 'protocol' | 'spec' | 'inlineCode'> {
   target: Target
-  needs: Needs
   spec: Omit<JobSpec, 'code' | 'manifest'>
   code: Uint8Array
   packageDirs: string[]
   /** Packages that others were seen to load, whether or not they declare them. */
   loadedBy: Map<string, string[]>
-  maxParallelism: number
-  grow: boolean
-  retries: RetryPolicy
-  expectedTotal: number | undefined
   /** How long to wait for a node once all have left. */
   patienceMs: number
+}
+
+export interface FeedPlan {
+  method?: string
+  expectedTotal?: number
+  /** It sends inputs unasked, and never ends. */
+  pushes?: boolean
 }
 
 export interface InputChunk {
   /** Packed cells. */
   payload: Uint8Array
+  /** The caller's number for the first. */
+  start: number
   count: number
+  /** Each is a list of arguments. */
+  spread: boolean
   /** The offsets of inputs that need no call. Their cells are empty. */
   settled: number[]
   /** How many of those could not be encoded; the rest have a result in the checkpoint. */
@@ -38,28 +43,40 @@ export interface InputChunk {
   ended: boolean
 }
 
+/** A job's own feed has the id of the job. */
+export type ToJob = { jobId: string } & (
+  | { type: 'feed'; feedId: string; plan: FeedPlan }
+  | { type: 'inputs'; feedId: string; chunk: InputChunk }
+  | { type: 'logs-read'; feedId: string; weight: number }
+  | { type: 'cancel'; feedId: string }
+  | { type: 'scale'; scaling: Scaling }
+)
+
 export type ToNetwork =
   | { type: 'connect'; target: Target }
   | { type: 'start'; jobId: string; request: JobRequest }
-  | { type: 'inputs'; jobId: string; chunk: InputChunk }
-  | { type: 'logs-read'; jobId: string; weight: number }
-  | { type: 'cancel'; jobId: string }
+  | ToJob
   /** Cancel everything, tell the nodes, then wake the thread that waits on `flag`. */
-  | { type: 'exit'; flag: Int32Array }
+  | { type: 'exit'; flag: Int32Array; hasClasses: boolean }
 
 export type JobEvent =
-  /** Comes first. `packages` stands for the content of all packages that the function uses. */
-  | { type: 'started'; packages: string }
+  /** Comes first. `environment` stands for the content of the job's packages and image. */
+  | { type: 'started'; environment: string }
   | { type: 'pull'; count: number; bytes: number }
   | { type: 'results'; node: string; start: number; count: number; payload: Uint8Array }
   | { type: 'failed'; node: string; failure: Failure; attempts: number }
   | { type: 'log'; node: string; log: Log; weight: number }
   | { type: 'progress'; progress: Progress }
-  | { type: 'notice'; text: string }
+  /** `isProgress` marks what a spinner shows too. */
+  | { type: 'notice'; text: string; isProgress?: boolean }
+  /** A pool has no work and no workers, and wants none by the settings of its first `scalings` orders. */
+  | { type: 'idle'; scalings: number }
   | { type: 'complete' }
-  | { type: 'error'; name: keyof typeof errorClasses; message: string }
+  | { type: 'error'; name: keyof typeof errorClasses; message: string; cause?: Uint8Array }
 
-export type FromNetwork = JobEvent & { jobId: string }
+/** `to` is the id of a feed. */
+export type FromNetwork = JobEvent & { to: string }
+export type Emit = (to: string, event: JobEvent) => void
 
 /** Posting a view would copy all of the buffer behind it, so it gets one of its own, which can be transferred. */
 export function transferable(bytes: Uint8Array): Uint8Array<ArrayBuffer> {

@@ -6,27 +6,27 @@ import type { Mesh } from '../../protocol/mesh/mesh.js'
 import { isUrgent } from '../../protocol/mesh/protocols.js'
 import type { NodeMessage, OwnerMessage } from '../../protocol/messages/lease.js'
 import type { Advert } from '../../protocol/messages/membership.js'
-import { holdsCells, unpackCells } from '../../protocol/values/cells.js'
+import { holdsCells } from '../../protocol/values/cells.js'
 import { drive } from '../../scheduler/driver.js'
-import { inputsWanted } from '../../scheduler/owner/dispatch.js'
-import { progressOf, stepOwner } from '../../scheduler/owner/owner.js'
+import { inputsWanted, poolSize } from '../../scheduler/owner/demand.js'
+import { runningShards, stepOwner } from '../../scheduler/owner/owner.js'
 import { type JobPlan, type OwnerEffect, type OwnerEvent, OwnerState } from '../../scheduler/owner/state.js'
-import { InputStore } from './input-store.js'
-import type { InputChunk, JobEvent } from './messages.js'
+import { Feeds } from './feeds.js'
+import { Pulls } from './image.js'
+import type { Emit, JobEvent, ToJob } from './messages.js'
 import type { Roster } from './roster.js'
 
 export type LeaseChannel = Channel<NodeMessage, OwnerMessage>
 
 const TICK_MS = 100
-const READ_AHEAD_BYTES = 8 * MIB
 const MAX_UNREAD_LOG_BYTES = MIB
-const LOG_OVERHEAD_BYTES = 256
 
 export function errorEvent(error: unknown): JobEvent {
   return {
     type: 'error',
     name: error instanceof BurlaError ? (error.name as keyof typeof errorClasses) : 'BurlaError',
-    message: messageOf(error)
+    message: messageOf(error),
+    cause: error instanceof BurlaError && error.cause instanceof Uint8Array ? error.cause : undefined
   }
 }
 
@@ -34,7 +34,7 @@ export function errorEvent(error: unknown): JobEvent {
 export class OwnedJob {
   /** Resolves when the job has ended and its nodes have been told. */
   readonly finished: Promise<void>
-  readonly #inputs = new InputStore()
+  readonly #feeds: Feeds
   readonly #state: OwnerState
   readonly #raise = drive<OwnerEvent, OwnerEffect>(
     event => stepOwner(this.#state, event, awakeMs()),
@@ -42,22 +42,24 @@ export class OwnedJob {
   )
   readonly #channels = new Map<string, LeaseChannel>()
   readonly #farewells: Promise<void>[] = []
-  readonly #byNode = new Map<string, number>()
+  readonly #pulls = new Pulls(text => this.#tell({ type: 'notice', text, isProgress: true }))
   readonly #ticker = setInterval(() => this.#tick(), TICK_MS)
   readonly #ended = Promise.withResolvers<void>()
+  #wake: NodeJS.Timeout | undefined
   #advert: Advert | undefined
-  #pulling = false
-  #unreadLogBytes = 0
-  #lastProgress = ''
   #activeAtMs = awakeMs()
+  #scalings = 0
 
+  /** `environment` stands for the content of the job's packages and image. */
   constructor(
     private readonly mesh: Mesh,
     plan: JobPlan,
     private readonly roster: Roster,
-    private readonly emit: (event: JobEvent) => void
+    private readonly emit: Emit,
+    private readonly environment: string
   ) {
-    this.#state = new OwnerState(plan, this.#inputs)
+    this.#feeds = new Feeds(plan, emit)
+    this.#state = new OwnerState(plan, this.#feeds.inputs)
     const onLinked = (peerId: string): void => this.#advert && mesh.advertiseTo(peerId, this.#advert)
     const onGone = (node: string): void => this.#apply({ type: 'node-gone', node })
     mesh.on('linked', onLinked).on('gone', onGone)
@@ -65,7 +67,8 @@ export class OwnedJob {
       mesh.off('linked', onLinked).off('gone', onGone)
       await Promise.all(this.#farewells)
     })
-    this.#pullIfHungry()
+    this.#tell({ type: 'started', environment })
+    this.#apply(undefined)
   }
 
   /** Takes over a stream whose first message, `attach`, named this job. */
@@ -93,68 +96,70 @@ export class OwnedJob {
     this.#apply({ type: 'message', node, message: attach })
   }
 
-  addInputs({ payload, count, ...chunk }: InputChunk): void {
-    this.#inputs.add(this.#state.read, unpackCells(payload, count), chunk.settled.length)
-    this.#raise({ type: 'inputs', count, ...chunk })
-    this.#pulling = false
-    this.#pullIfHungry()
+  obey(order: ToJob): void {
+    switch (order.type) {
+      case 'feed':
+        this.#feeds.add(order.feedId, order.plan).emit({ type: 'started', environment: this.environment })
+        return this.#apply(undefined)
+      case 'inputs':
+        return this.#apply(this.#feeds.take(order.feedId, order.chunk))
+      case 'logs-read':
+        return this.#apply(void this.#feeds.onLogsRead(order.feedId, order.weight))
+      case 'scale':
+        this.#scalings++
+        return this.#apply({ type: 'scale', scaling: order.scaling })
+      case 'cancel':
+        return this.#apply(order.feedId === order.jobId ? { type: 'cancel' } : this.#feeds.remove(order.feedId))
+    }
   }
 
-  logsRead(weight: number): void {
-    this.#unreadLogBytes -= weight
-    if (this.#state.congested && this.#unreadLogBytes < MAX_UNREAD_LOG_BYTES / 2)
-      this.#apply({ type: 'congested', on: false })
+  #tell(event: JobEvent): void {
+    this.emit(this.#state.plan.jobId, event)
   }
 
-  cancel(): void {
-    this.#apply({ type: 'cancel' })
-  }
-
-  #apply(event: OwnerEvent): void {
-    this.#raise(event)
-    this.#pullIfHungry()
-  }
-
-  #pullIfHungry(): void {
-    const count = this.#pulling || this.#inputs.unsentBytes > READ_AHEAD_BYTES / 2 ? 0 : inputsWanted(this.#state)
-    if (count === 0) return
-    this.#pulling = true
-    this.emit({ type: 'pull', count, bytes: READ_AHEAD_BYTES - this.#inputs.unsentBytes })
+  #apply(event: OwnerEvent | undefined): void {
+    if (event) this.#raise(event)
+    const { congested } = this.#state
+    if (congested !== this.#feeds.unreadLogBytes > MAX_UNREAD_LOG_BYTES / (congested ? 2 : 1))
+      this.#raise({ type: 'congested', on: !congested })
+    this.#feeds.pull(() => inputsWanted(this.#state))
   }
 
   #tick(): void {
-    const error = this.roster.check()
-    if (error) this.emit(errorEvent(error))
+    const job = this.#state
+    const { pool } = job
+    const hasWork = job.read > job.done + job.failed
+    // A pool with nothing to do does not mind nodes coming and going.
+    const error = this.roster.check({
+      needsNode: !pool || hasWork || !pool.everWarm,
+      hasBeenWarm: pool?.everWarm ?? false,
+      hasSlots: job.slotCount > 0
+    })
+    if (error) this.#tell(errorEvent(error))
     this.#apply({ type: error ? 'cancel' : 'tick' })
+    if (pool && !hasWork && job.slotCount + poolSize(job) === 0) this.#tell({ type: 'idle', scalings: this.#scalings })
     this.#reportProgress()
   }
 
   #reportProgress(): void {
-    const counts = progressOf(this.#state)
-    if (counts.running > 0 || this.#state.open.count === 0) this.#activeAtMs = awakeMs()
-    const waiting = this.roster.whyWaiting(awakeMs() - this.#activeAtMs)
-    const progress = {
-      ...counts,
-      nodes: this.#byNode.size,
-      byNode: Object.fromEntries(this.#byNode),
-      ...(waiting && { waiting })
-    }
-    const text = JSON.stringify(progress)
-    if (text !== this.#lastProgress) this.emit({ type: 'progress', progress })
-    this.#lastProgress = text
-  }
-
-  #settle(nodeName: string, start: number, count: number): void {
-    this.#inputs.settle(start, count)
-    this.#byNode.set(nodeName, (this.#byNode.get(nodeName) ?? 0) + count)
+    const job = this.#state
+    const running = runningShards(job)
+    const pulls = this.#pulls.current(node => job.leases.has(node))
+    if (running.length > 0 || job.open.count === 0 || pulls.length > 0) this.#activeAtMs = awakeMs()
+    const statuses = new Set([...job.slots()].map(slot => (slot.lease.connected ? slot.status : undefined)))
+    const own =
+      statuses.has('warm') && job.plan.batch
+        ? 'for a batch to fill'
+        : statuses.has('cold')
+          ? 'for a worker to load'
+          : undefined
+    const waiting = this.roster.whyWaiting(awakeMs() - this.#activeAtMs, own)
+    this.#feeds.reportProgress(running, { ...(waiting && { waiting }), ...(pulls.length > 0 && { pulls }) })
   }
 
   #send(node: string, message: OwnerMessage): void {
     const channel = this.#channels.get(node)
-    if (message.type === 'shard') {
-      const { nodeName } = this.#state.leases.get(node)!
-      this.#byNode.set(nodeName, this.#byNode.get(nodeName) ?? 0)
-    }
+    if (message.type === 'shard') this.#feeds.onShardSent(this.#state.leases.get(node)!.nodeName, message.start)
     if (message.type !== 'revoke') return channel?.send(message, isUrgent(message))
     this.#channels.delete(node)
     const closing = channel?.closeWith(message)
@@ -172,29 +177,22 @@ export class OwnedJob {
           this.#apply({ type: 'record', record })
         )
       case 'results':
-        this.#settle(effect.nodeName, effect.start, effect.count)
-        return this.emit({
-          type: 'results',
-          node: effect.nodeName,
-          start: effect.start,
-          count: effect.count,
-          payload: effect.payload
-        })
+        return this.#feeds.onResults(effect)
       case 'failed':
-        this.#settle(effect.nodeName, effect.failure.index, 1)
-        return this.emit({ type: 'failed', node: effect.nodeName, failure: effect.failure, attempts: effect.attempts })
-      case 'log': {
-        const weight = effect.log.payload.length + LOG_OVERHEAD_BYTES
-        this.#unreadLogBytes += weight
-        if (this.#unreadLogBytes > MAX_UNREAD_LOG_BYTES && !this.#state.congested)
-          this.#raise({ type: 'congested', on: true })
-        return this.emit({ type: 'log', node: effect.nodeName, log: effect.log, weight })
-      }
+        return this.#feeds.onFailed(effect)
+      case 'dropped':
+        return this.#feeds.inputs.settle(effect.start, effect.count)
+      case 'log':
+        return this.#feeds.onLog(effect)
+      case 'fetching':
+        return this.#pulls.update(effect.node, effect.nodeName, effect.fetching)
       case 'declined':
-        return this.roster.leaveOut(effect.node, effect.nodeName, effect.reason)
+        return this.roster.onDeclined(effect)
+      case 'wake':
+        clearTimeout(this.#wake)
+        return void (this.#wake = setTimeout(() => this.#apply({ type: 'wake' }), Math.min(effect.inMs, TICK_MS)))
       case 'complete':
-        this.#reportProgress()
-        return this.emit({ type: 'complete' })
+      // Its feed has told the caller.
     }
   }
 

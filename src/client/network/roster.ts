@@ -1,22 +1,31 @@
 import { awakeMs } from '../../protocol/clock.js'
-import { type BurlaError, MeshUnreachableError, NoCapacityError } from '../../protocol/errors.js'
+import { type BurlaError, MeshUnreachableError, NoCapacityError, WorkerStartError } from '../../protocol/errors.js'
 import { PROTOCOL_VERSION } from '../../protocol/limits.js'
 import { allContacts } from '../../protocol/mesh/contact.js'
 import type { Mesh } from '../../protocol/mesh/mesh.js'
 import type { Waker } from '../../protocol/mesh/waker.js'
 import type { Presence } from '../../protocol/messages/membership.js'
+import { hasGpus, suits } from '../../protocol/needs.js'
 import { VERSION } from '../../protocol/version.js'
-import { explainNoFit, fits, toNeeds } from '../../scheduler/fit.js'
+import { explainNoFit } from '../../scheduler/fit.js'
+import type { OwnerEffect } from '../../scheduler/owner/state.js'
 import type { JobRequest } from './messages.js'
 
 const QUIET_BEFORE_PROGRESS_MS = 2000
 const QUIET_BEFORE_NOTICE_MS = 10_000
+/** An `enter` that has thrown on this many nodes, and worked on none, is not tried on the rest. */
+const MAX_START_FAILURES = 3
+
+type Declined = Extract<OwnerEffect, { type: 'declined' }>
 
 /** Which nodes could work on one job, and what to say when none can. */
 export class Roster {
   /** By peer id: the node's name and why it is left out. */
   readonly #leftOut = new Map<string, string>()
   readonly #everUsable = new Set<string>()
+  /** Nodes on which `enter` threw. They are not mentioned while the job may yet fail for that, so that it is said once. */
+  readonly #startFailures: (Declined & { atMs: number })[] = []
+  #anyDeclined = false
   #noneSinceMs: number | undefined
   #saidWhy: string | undefined
 
@@ -27,16 +36,27 @@ export class Roster {
     private readonly notify: (text: string) => void
   ) {}
 
-  /** For a job that has inputs to run and has had no call running for `quietMs`. A long wait is also announced. */
-  whyWaiting(quietMs: number): string | undefined {
+  /**
+   * For a job that has inputs to run and has had no call running for `quietMs`. A long wait is also announced,
+   * unless the job has a reason of its `own`.
+   */
+  whyWaiting(quietMs: number, own: string | undefined): string | undefined {
     if (this.#noneSinceMs !== undefined) return 'for a node that can run it'
     if (quietMs < QUIET_BEFORE_PROGRESS_MS) return undefined
+    if (own) return own
     const usable = this.#usable()
+    const isFree = ({ gpus }: Presence): boolean =>
+      hasGpus(
+        this.job.needs,
+        gpus.filter(gpu => gpu.state !== 'busy')
+      )
     const resting = usable.filter(node => node.state !== 'working').map(node => `${node.name} is ${node.state}`)
     const why =
-      resting.length < usable.length
-        ? 'for a node to have room and be ready'
-        : `because ${resting.slice(0, 3).join(', ')}`
+      resting.length === usable.length
+        ? `because ${resting.slice(0, 3).join(', ')}`
+        : usable.some(isFree)
+          ? 'for a node to have room and be ready'
+          : 'for GPUs that other programs are using'
     if (quietMs >= QUIET_BEFORE_NOTICE_MS && why !== this.#saidWhy)
       this.notify(`the job is waiting ${(this.#saidWhy = why)}.`)
     return why
@@ -51,12 +71,19 @@ export class Roster {
     return this.#leftOut.has(peerId)
   }
 
-  leaveOut(peerId: string, name: string, reason: string): void {
+  onDeclined(declined: Declined): void {
+    this.#anyDeclined = true
+    if (declined.thrown) this.#startFailures.push({ ...declined, atMs: awakeMs() })
+    this.#leaveOut(declined.node, declined.nodeName, declined.reason, declined.thrown !== undefined)
+  }
+
+  #leaveOut(peerId: string, name: string, reason: string, quietly = false): void {
     if (this.#leftOut.has(peerId)) return
     const text = `${name} is left out: ${reason.replace(/\p{Cc}+/gu, ' ')}`
     this.#leftOut.set(peerId, text)
     this.#everUsable.delete(peerId)
-    this.notify(text)
+    // After the last node, the job's error says the same.
+    if (!quietly && (this.#everUsable.size > 0 || this.job.grow || !this.#anyDeclined)) this.notify(text)
   }
 
   /** Throws unless some node could run the job. The first to answer may be a small one, so it hears the others out. */
@@ -67,7 +94,21 @@ export class Roster {
   }
 
   /** Call regularly. Returns the error that ends the job, when it is time for one. */
-  check(): BurlaError | undefined {
+  check(job: { needsNode: boolean; hasBeenWarm: boolean; hasSlots: boolean }): BurlaError | undefined {
+    const [first] = this.#startFailures
+    if (
+      first &&
+      (this.#usable().length === 0 || (!job.hasBeenWarm && this.#startFailures.length >= MAX_START_FAILURES))
+    ) {
+      const names = this.#startFailures.filter(other => other.reason === first.reason).map(other => other.nodeName)
+      return new WorkerStartError(`on ${names.join(', ')}, ${first.reason}`, { cause: first.thrown })
+    }
+    if (first && (job.hasBeenWarm || (!job.hasSlots && awakeMs() - first.atMs >= QUIET_BEFORE_NOTICE_MS)))
+      for (const { node } of this.#startFailures.splice(0)) this.notify(this.#leftOut.get(node)!)
+    return job.needsNode ? this.#checkNodes() : (this.#noneSinceMs = undefined)
+  }
+
+  #checkNodes(): BurlaError | undefined {
     if (this.#usable().length > 0) {
       if (this.#noneSinceMs !== undefined) this.notify('a node that can run the job is here; it goes on.')
       this.#noneSinceMs = undefined
@@ -90,7 +131,7 @@ export class Roster {
   #candidates(): Presence[] {
     for (const { peerId, name, protocol, version } of this.mesh.nodes.values()) {
       if (protocol === PROTOCOL_VERSION) continue
-      this.leaveOut(
+      this.#leaveOut(
         peerId,
         name,
         `it speaks protocol ${protocol} (burla-node ${version}), and this client speaks ${PROTOCOL_VERSION} (burla-node ${VERSION})`
@@ -100,14 +141,16 @@ export class Roster {
   }
 
   #usable(): Presence[] {
-    const usable = this.#candidates().filter(node => fits(this.job.needs, toNeeds(node.cpus, node.ramGb)))
+    const usable = this.#candidates().filter(node => suits(this.job.needs, node))
     for (const node of usable) this.#everUsable.add(node.peerId)
     return usable
   }
 
   #noCapacity(): NoCapacityError {
     const candidates = this.#candidates()
-    const headline = (candidates.length > 0 && explainNoFit(this.job.needs, candidates)) || 'no node can run this job.'
+    const headline =
+      (candidates.length > 0 && !this.#anyDeclined && explainNoFit(this.job.needs, candidates)) ||
+      'no node can run this job.'
     return new NoCapacityError([headline, ...this.#leftOut.values()].join('\n'))
   }
 }

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { MessagePort } from 'node:worker_threads'
+import type { Needs, Presence } from '../../protocol/messages/membership.js'
 import { type Invite, meshIdOf } from '../../protocol/token.js'
 import { ClientMesh } from './client-mesh.js'
 import {
@@ -7,6 +8,7 @@ import {
   type JobEvent,
   type JobRequest,
   type Target,
+  type ToJob,
   type ToNetwork,
   transferable
 } from './messages.js'
@@ -15,18 +17,26 @@ import { errorEvent, type OwnedJob } from './owned-job.js'
 /** How long an exiting script waits for nodes to hear that its jobs are over. */
 const FAREWELL_MS = 400
 
+export interface EmbeddedNode {
+  invite: Invite
+  /** Looks for the GPUs or the Docker engine that a job needs, and resolves to what the node then offers. */
+  equipFor(needs: Needs): Promise<Presence>
+  endAllJobs(): Promise<void>
+}
+
 /** The network thread's side of the client. */
-export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<Invite>): void {
+export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<EmbeddedNode>): void {
   const meshes = new Map<string, Promise<ClientMesh>>()
-  /** Undefined while the job is being set up. */
-  const jobs = new Map<string, OwnedJob | undefined>()
+  /** While a job is being set up, the orders that have come for it. */
+  const jobs = new Map<string, OwnedJob | ToJob[]>()
+  let embedded: EmbeddedNode | undefined
 
   function connect({ mesh, home }: Target): Promise<ClientMesh> {
     const id = mesh ? meshIdOf(mesh.key) : 'embedded'
     if (!meshes.has(id)) {
-      const connecting = (mesh ? Promise.resolve(mesh) : startEmbeddedNode()).then(invite =>
-        ClientMesh.connect(invite, mesh?.mdns ?? false, home)
-      )
+      const connecting = mesh
+        ? ClientMesh.connect(mesh, mesh.mdns, home)
+        : startEmbeddedNode().then(node => ClientMesh.connect((embedded = node).invite, false, home))
       meshes.set(id, connecting)
       // The job that is waiting for it reports the failure, and the next one tries again.
       connecting.catch(() => meshes.delete(id))
@@ -34,40 +44,47 @@ export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<In
     return meshes.get(id)!
   }
 
-  function post(jobId: string, event: JobEvent): void {
-    if (event.type !== 'results') return port.postMessage({ ...event, jobId } satisfies FromNetwork)
+  function post(to: string, event: JobEvent): void {
+    if (event.type !== 'results') return port.postMessage({ ...event, to } satisfies FromNetwork)
     const payload = transferable(event.payload)
-    port.postMessage({ ...event, payload, jobId } satisfies FromNetwork, [payload.buffer])
+    port.postMessage({ ...event, payload, to } satisfies FromNetwork, [payload.buffer])
   }
 
   async function run(jobId: string, request: JobRequest): Promise<void> {
-    jobs.set(jobId, undefined)
+    const early: ToJob[] = []
+    jobs.set(jobId, early)
     try {
-      const job = await (
-        await connect(request.target)
-      ).start(
-        jobId,
-        request,
-        event => post(jobId, event),
-        () => !jobs.has(jobId)
-      )
-      jobs.set(jobId, job)
-      await job?.finished
+      const { target, needs } = request
+      const mesh = await connect(target)
+      const ownNode = !target.mesh && (needs.gpu || needs.container) ? await embedded!.equipFor(needs) : undefined
+      const job = await mesh.start(jobId, request, post, { ownNode, isCancelled: () => !jobs.has(jobId) })
+      if (job) {
+        if (!jobs.has(jobId)) early.push({ type: 'cancel', jobId, feedId: jobId })
+        jobs.set(jobId, job)
+        for (const order of early.splice(0)) job.obey(order)
+        await job.finished
+      }
     } catch (error) {
       post(jobId, errorEvent(error))
     }
     jobs.delete(jobId)
   }
 
-  function cancel(jobId: string): Promise<void> | undefined {
-    const job = jobs.get(jobId)
-    if (job) job.cancel()
-    else jobs.delete(jobId)
-    return job?.finished
+  function pass(order: ToJob): void {
+    const job = jobs.get(order.jobId)
+    if (!Array.isArray(job)) job?.obey(order)
+    else if (order.type === 'cancel' && order.feedId === order.jobId) jobs.delete(order.jobId)
+    else job.push(order)
   }
 
-  async function exit(flag: Int32Array): Promise<void> {
-    await Promise.race([Promise.all([...jobs.keys()].map(async jobId => cancel(jobId))), sleep(FAREWELL_MS)])
+  async function exit({ flag, hasClasses }: Extract<ToNetwork, { type: 'exit' }>): Promise<void> {
+    const farewells = [...jobs].map(async ([jobId, job]) => {
+      pass({ type: 'cancel', jobId, feedId: jobId })
+      if (!Array.isArray(job)) await job.finished
+    })
+    await Promise.race([Promise.all(farewells), sleep(FAREWELL_MS)])
+    // These workers die with this process, so their `exit` has to run first.
+    if (hasClasses) await embedded?.endAllJobs()
     Atomics.store(flag, 0, 1)
     Atomics.notify(flag, 0)
   }
@@ -75,9 +92,7 @@ export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<In
   port.on('message', (message: ToNetwork) => {
     if (message.type === 'connect') void connect(message.target)
     else if (message.type === 'start') void run(message.jobId, message.request)
-    else if (message.type === 'inputs') jobs.get(message.jobId)?.addInputs(message.chunk)
-    else if (message.type === 'logs-read') jobs.get(message.jobId)?.logsRead(message.weight)
-    else if (message.type === 'cancel') void cancel(message.jobId)
-    else void exit(message.flag)
+    else if (message.type === 'exit') void exit(message)
+    else pass(message)
   })
 }

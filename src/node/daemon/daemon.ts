@@ -6,7 +6,7 @@ import { DEFAULT_CACHE_GB } from '../../protocol/home/cache.js'
 import { type Login, mdnsAllowed, peersFromEnvironment } from '../../protocol/home/home.js'
 import { firstContact, keyWasRejected, unreachableError } from '../../protocol/mesh/contact.js'
 import { Waker } from '../../protocol/mesh/waker.js'
-import type { NodeAvailability } from '../../protocol/messages/membership.js'
+import type { NodeAvailability, Presence } from '../../protocol/messages/membership.js'
 import { encodeToken, type Invite, meshIdOf, newMeshKey } from '../../protocol/token.js'
 import { Node } from '../node.js'
 import { machineName } from '../platform/system.js'
@@ -21,7 +21,7 @@ const CONTACT_MS = 3000
 const DRAIN_POLL_MS = 20
 
 export type DaemonEvent =
-  | { event: 'ready'; name: string; peerId: string; addresses: string[]; cpus: number; ramGb: number }
+  | ({ event: 'ready' } & Pick<Presence, 'name' | 'peerId' | 'addresses' | 'cpus' | 'ramGb' | 'gpus' | 'runtimes'>)
   | { event: 'mesh-created'; token: string }
   | { event: 'node-joined' | 'node-left'; name: string; peerId: string }
   | { event: 'state'; state: NodeAvailability }
@@ -136,6 +136,9 @@ export class Daemon {
       ...identity,
       cpus: settings.cpus,
       ramGb: settings.ramGb,
+      gpus: settings.gpus,
+      runtime: settings.runtime ?? 'auto',
+      image: settings.image,
       hasGrowCommand: growCommand !== undefined,
       host,
       port,
@@ -156,6 +159,9 @@ export class Daemon {
     })
     await this.#availability.start()
     await node.start()
+    const { problem } = node.equipment.gpus
+    if (problem) this.#warn(`This node offers no GPUs, because nvidia-smi failed: ${problem}`)
+    if (settings.image && settings.runtime !== 'docker') this.#warn('--image has no effect without --runtime docker.')
 
     const isNewHere = !isNewMesh && meshIdOf(invite.key) !== login.savedMeshId()
     const met = await firstContact(mesh, mdns && isNewHere, CONTACT_MS)
@@ -177,14 +183,16 @@ export class Daemon {
 
     const early = this.#early!
     this.#early = undefined
-    const { cpus, ramGb, addresses: listening } = mesh.self()!
+    const { cpus, ramGb, gpus, runtimes, addresses: listening } = mesh.self()!
     this.#emit({
       event: 'ready',
       name,
       peerId: mesh.peerId,
       addresses: listening.map(address => `${address}/p2p/${mesh.peerId}`),
       cpus,
-      ramGb
+      ramGb,
+      gpus,
+      runtimes
     })
     if (isNewMesh)
       this.#emit({ event: 'mesh-created', token: encodeToken({ key: invite.key, addresses: mesh.nodeAddresses() }) })

@@ -41,6 +41,7 @@ export class Grower {
     const wanted = {
       BURLA_GROW_CPUS: `${needs.milliCpus / 1000}`,
       BURLA_GROW_RAM_GB: `${needs.ramMb / 1024}`,
+      BURLA_GROW_GPUS: `${needs.gpu?.count ?? 0}`,
       BURLA_GROW_SLOTS: `${open}`
     }
     const child = spawn(command, {

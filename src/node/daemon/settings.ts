@@ -3,6 +3,7 @@ import { join } from 'node:path'
 import * as v from 'valibot'
 import { StoredFile } from '../../protocol/home/stored-file.js'
 import { address, amount, count, hash, label, list, text } from '../../protocol/messages/fields.js'
+import { imageName } from '../../protocol/messages/lease.js'
 import { machineName } from '../platform/system.js'
 
 /** The flags of `join`. Each is kept until it is given again, so that a restart needs none. */
@@ -11,6 +12,9 @@ const Settings = v.partial(
     name: label,
     cpus: amount,
     ramGb: amount,
+    gpus: v.union([count, list(count, 64)]),
+    runtime: v.picklist(['process', 'docker']),
+    image: imageName,
     host: label,
     port: count,
     peers: list(address, 256),

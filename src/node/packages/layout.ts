@@ -1,4 +1,5 @@
 import { createReadStream, existsSync, mkdirSync, rmSync, symlinkSync } from 'node:fs'
+import { chmod, readdir, stat } from 'node:fs/promises'
 import { dirname, join, relative } from 'node:path'
 import { unpackArchive } from '../../protocol/code/archive.js'
 import { codeOf, messageOf, ProtocolError } from '../../protocol/errors.js'
@@ -20,17 +21,27 @@ const describePlatform = ({ os, arch, libc, abi }: Platform): string =>
  */
 export class Layout {
   readonly name: string
-  readonly #platform = thisPlatform()
 
   constructor(
     private readonly manifest: Manifest,
-    private readonly cache: Cache
+    private readonly cache: Cache,
+    /** Where the packages will be loaded, which may be in a container. */
+    private readonly platform = thisPlatform()
   ) {
-    this.name = `packages-${contentHash(JSON.stringify([manifest, this.#platform]))}`
+    this.name = `packages-${contentHash(JSON.stringify([manifest, this.platform]))}`
   }
 
   packageDirs(root = this.cache.pathOf(this.name)): string[] {
     return this.manifest.packages.map(({ name }, index) => join(root, String(index), 'node_modules', name))
+  }
+
+  /** For a container, whose user is not the daemon's. The cache's own folder keeps others on this machine out. */
+  async openToAll(): Promise<void> {
+    const root = this.cache.pathOf(this.name)
+    if ((await stat(root)).mode & 0o001) return
+    const entries = await readdir(root, { recursive: true, withFileTypes: true })
+    const paths = entries.filter(entry => !entry.isSymbolicLink()).map(entry => join(entry.parentPath, entry.name))
+    for (const path of [...paths, root]) await chmod(path, (await stat(path)).mode & 0o100 ? 0o755 : 0o644)
   }
 
   async build(fetch: (blob: BlobRef) => Promise<void>, signal: AbortSignal): Promise<void> {
@@ -68,7 +79,7 @@ export class Layout {
   }
 
   #loadsHere({ needs }: Package): boolean {
-    const [theirs, ours] = [this.manifest.platform, this.#platform]
+    const [theirs, ours] = [this.manifest.platform, this.platform]
     const samePlatform = theirs.os === ours.os && theirs.arch === ours.arch && theirs.libc === ours.libc
     return needs === 'nothing' || (samePlatform && (needs === 'platform' || theirs.abi === ours.abi))
   }
@@ -82,9 +93,11 @@ export class Layout {
 
   async #install(one: Package, dir: string, signal: AbortSignal): Promise<number> {
     try {
+      if (describePlatform(this.platform) !== describePlatform(thisPlatform()))
+        throw new Error('its own npm builds only for its own platform. Use an image with the same Node and C library')
       return await npmInstall(one, this.manifest.packages, dir, signal)
     } catch (error) {
-      const builds = `built for ${describePlatform(this.manifest.platform)}, this node is ${describePlatform(this.#platform)}`
+      const builds = `built for ${describePlatform(this.manifest.platform)}, this node is ${describePlatform(this.platform)}`
       throw new Error(`the client's ${one.name} ${one.version} is ${builds}, and ${messageOf(error)}`, { cause: error })
     }
   }

@@ -56,12 +56,30 @@ function allPids(): number[] {
 
 /** Which processes descend from which worker, from /proc. On other systems it knows of none, and measures zero. */
 export class ProcessTable {
-  /** By worker: its scratch folder, and its descendants with their start times. */
-  readonly #workers = new Map<number, { mark: string; descendants: Map<number, string> }>()
+  /** By worker: its scratch folder, its descendants with their start times, and the CPU time last seen of them all. */
+  readonly #workers = new Map<number, { mark?: string; descendants: Map<number, string>; cpuTicks: number }>()
+  /** Containers are not our children, so their time is not added to ours when they end. */
+  #ticksOfContainers = 0
   #seen = new Set(allPids())
 
   track(worker: number, scratchDir: string): void {
-    this.#workers.set(worker, { mark: `${WORKER_MARK}=${scratchDir}\0`, descendants: new Map() })
+    this.#workers.set(worker, { mark: `${WORKER_MARK}=${scratchDir}\0`, descendants: new Map(), cpuTicks: 0 })
+  }
+
+  /** False if the engine numbers processes in another way than we do, as from inside a container. */
+  trackContainer(init: number, containerId: string): boolean {
+    if (!readOrEmpty(`/proc/${init}/cgroup`).includes(containerId)) return false
+    this.#workers.set(init, { descendants: new Map(), cpuTicks: 0 })
+    const startedAt = Number(statOf(init)?.startedAt)
+    // Its first processes were seen before it was known.
+    for (const pid of allPids()) if (Number(statOf(pid)?.startedAt) >= startedAt) this.#seen.delete(pid)
+    this.refresh()
+    return true
+  }
+
+  forgetContainer(init: number): void {
+    this.#ticksOfContainers += this.#workers.get(init)?.cpuTicks ?? 0
+    this.#workers.delete(init)
   }
 
   /** Looks only at processes that are new since the last call. */
@@ -73,8 +91,9 @@ export class ProcessTable {
     this.#seen = pids
   }
 
-  hasDescendants(worker: number): boolean {
-    return [...(this.#workers.get(worker)?.descendants.keys() ?? [])].some(pid => statOf(pid)?.isZombie === false)
+  countDescendants(worker: number): number {
+    return [...(this.#workers.get(worker)?.descendants.keys() ?? [])].filter(pid => statOf(pid)?.isZombie === false)
+      .length
   }
 
   /** Above `exactAboveMb`, takes the time to count shared pages once. */
@@ -87,11 +106,14 @@ export class ProcessTable {
 
   /** Of this process and all that it has started, living or not. */
   cpuSeconds(): number {
-    const pids = [
-      process.pid,
-      ...[...this.#workers].flatMap(([worker, { descendants }]) => [worker, ...descendants.keys()])
-    ]
-    return pids.reduce((ticks, pid) => ticks + (statOf(pid)?.cpuTicks ?? 0), 0) / TICKS_PER_SECOND
+    const ticksOf = (pids: number[]): number => pids.reduce((ticks, pid) => ticks + (statOf(pid)?.cpuTicks ?? 0), 0)
+    let ticks = ticksOf([process.pid]) + this.#ticksOfContainers
+    for (const [pid, worker] of this.#workers) {
+      const now = ticksOf([pid, ...worker.descendants.keys()])
+      worker.cpuTicks = worker.mark ? now : Math.max(worker.cpuTicks, now)
+      ticks += worker.cpuTicks
+    }
+    return ticks / TICKS_PER_SECOND
   }
 
   /** For a worker that has exited. Also forgets it. */
@@ -116,7 +138,7 @@ export class ProcessTable {
     )
     if (!found) {
       const environment = readOrEmpty(`/proc/${pid}/environ`)
-      found = workers.find(([, { mark }]) => environment.includes(Buffer.from(mark).toString('latin1')))
+      found = workers.find(([, { mark }]) => mark && environment.includes(Buffer.from(mark).toString('latin1')))
     }
     found?.[1].descendants.set(pid, stat.startedAt)
   }

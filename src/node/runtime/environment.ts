@@ -18,13 +18,16 @@ const THREAD_COUNTS = [
 const INHERITED =
   /^(HOME|USER|LOGNAME|SHELL|LANG|LC_\w+|TZ|TMPDIR|TE?MP|(DY)?LD_LIBRARY_PATH|NODE_EXTRA_CA_CERTS|SSL_CERT_(FILE|DIR)|(HTTPS?|NO)_PROXY|SYSTEMROOT|WINDIR|COMSPEC|PATHEXT|USERPROFILE|(LOCAL)?APPDATA)$/i
 
+let locale: string | undefined
+const ownLocale = (): string => (locale ??= thisRegion().locale)
+
 export function pathWithNode(): string {
   return [dirname(process.execPath), process.env.PATH].filter(Boolean).join(delimiter)
 }
 
-export function baseEnvironment(nodeName: string): Record<string, string> {
+export function baseEnvironment(): Record<string, string> {
   const inherited = Object.entries(process.env).filter(([name]) => INHERITED.test(name))
-  return { ...Object.fromEntries(inherited), PATH: pathWithNode(), BURLA_NODE_NAME: nodeName }
+  return { ...Object.fromEntries(inherited), PATH: pathWithNode() }
 }
 
 export interface JobEnvironment {
@@ -34,19 +37,24 @@ export interface JobEnvironment {
 }
 
 /** Dates and numbers are formatted as on the client, or the same function would give other results here. */
-export function jobEnvironment(spec: JobSpec, needs: Needs): JobEnvironment {
+export function jobEnvironment(spec: JobSpec, needs: Needs, inContainer: boolean): JobEnvironment {
   const threads = String(Math.max(1, Math.floor(needs.milliCpus / 1000)))
   const own = Object.fromEntries(spec.env)
-  const locale =
-    spec.locale && spec.locale !== thisRegion().locale && !own.LANG
+  const language =
+    spec.locale && spec.locale !== (inContainer ? 'en-US' : ownLocale()) && !own.LANG
       ? { LC_ALL: `${spec.locale.replace('-', '_')}.UTF-8` }
       : undefined
   return {
-    atStart: { ...locale, ...own },
+    atStart: { ...language, ...own },
     atLoad: {
       ...Object.fromEntries(THREAD_COUNTS.map(name => [name, process.env[name] ?? threads])),
       ...(spec.timeZone && { TZ: spec.timeZone }),
       ...own
     }
   }
+}
+
+/** CUDA numbers devices by speed unless told otherwise, and `nvidia-smi` by their place on the bus. */
+export function gpuEnvironment(gpus: number[]): Record<string, string> {
+  return { CUDA_DEVICE_ORDER: 'PCI_BUS_ID', CUDA_VISIBLE_DEVICES: gpus.join() }
 }

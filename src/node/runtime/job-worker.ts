@@ -1,178 +1,234 @@
 import { TIMING } from '../../protocol/limits.js'
-import type { Failure, Log, Report, Shard } from '../../protocol/messages/lease.js'
-import type { FromWorker, Load } from '../../protocol/messages/worker.js'
+import type { Log, Report, Shard } from '../../protocol/messages/lease.js'
+import type { AbortReason, FromWorker, Load } from '../../protocol/messages/worker.js'
+import { type Blame, reportsAfterDeath, reportsOn, type Unreported } from './blame.js'
 import { Lines } from './lines.js'
-import type { WorkerProcess } from './worker-process.js'
+import type { WorkerHandle } from './worker-handle.js'
+
+export interface StartFailure {
+  reason: string
+  /** Another worker would fail in the same way. */
+  certain: boolean
+  thrown?: Uint8Array
+}
 
 export interface JobWorkerHooks {
   timeoutMs: number | undefined
+  maxCalls: number
   /** Words for having gone over `funcRam`, if the job has it. */
   overLimit: string | undefined
   onReport(run: number, report: Report): void
   onLog(log: Log): void
-  /** The worker is free for another shard, unless `onGone` came first. */
   onRunEnded(run: number): void
-  /** `failedToLoad` says why, if it ended before it could run anything. */
-  onGone(failedToLoad: { reason: string; certain: boolean } | undefined): void
+  /** Comes before the reports on its last runs. `failure` says why, if it ended before it could run anything. */
+  onGone(failure: StartFailure | undefined): void
   onLoaded(): void
 }
 
-interface Run {
+interface Run extends Unreported {
   id: number
-  shard: Shard
-  /** Inputs from `next` up to `end` have no report yet. */
-  next: number
-  end: number
   timer?: NodeJS.Timeout
+  /** Asked for while the call of input `index` was running. */
+  cancel?: { reason: AbortReason; index: number }
 }
-
-type Blame = Pick<Failure, 'cause' | 'detail'>
-
-/** Why we are ending a worker, and what that means for the call that it is in. */
-type Verdict = { blame: Blame } | 'stopped'
 
 const MAX_TIMER_MS = 2 ** 31 - 1
 
-/** A worker with a job loaded. Whatever happens to the process, every input of its shard gets a report. */
+/** A worker with a job loaded. Whatever happens to it, every input of its shards gets a report. */
 export class JobWorker {
   idleSinceMs = performance.now()
+  isLoaded = false
+  hasWorked = false
   readonly #lines: Lines
-  #run: Run | undefined
-  #loaded = false
-  #loadFailure: string | undefined
-  #verdict: Verdict | undefined
-  #exitAnnounced = false
+  /** By shard. */
+  readonly #runs = new Map<number, Run>()
+  readonly #load: Pick<Load, 'concurrent' | 'batch' | 'isClass'>
+  #callsLeft: number
+  #loadFailure: StartFailure | undefined
+  /** Why we are ending the worker, and what that means for the call that it is in. */
+  #verdict: Blame | 'stopped' | undefined
+  #culprit: number | undefined
+  #killTimer: NodeJS.Timeout | undefined
   #paused = false
 
   constructor(
-    readonly process: WorkerProcess,
+    readonly handle: WorkerHandle,
     load: Load,
     private readonly hooks: JobWorkerHooks
   ) {
-    this.#lines = new Lines(log => hooks.onLog(log))
-    process.listener = { onMessage: message => this.#onMessage(message), onExit: how => this.#onExit(how) }
-    process.send(load)
+    this.#load = { concurrent: load.concurrent, batch: load.batch, isClass: load.isClass }
+    this.#callsLeft = hooks.maxCalls
+    this.#lines = new Lines(load.concurrent ?? false, log => hooks.onLog(log))
+    handle.listener = { onMessage: message => this.#onMessage(message), onExit: how => this.#onExit(how) }
+    handle.send(load)
   }
 
-  get runId(): number | undefined {
-    return this.#run?.id
+  get hasRuns(): boolean {
+    return this.#runs.size > 0
   }
 
-  get isIdle(): boolean {
-    return !this.#run && !this.#verdict
+  get takesMore(): boolean {
+    return this.#callsLeft > 0 && !this.#verdict
   }
 
   run(id: number, shard: Shard): void {
-    this.#run = { id, shard, next: shard.start, end: shard.start + shard.count }
-    if (this.#loaded) this.#begin(this.#run)
+    const count = this.#load.batch ? shard.count : Math.min(shard.count, this.#callsLeft)
+    const run = { id, shard, next: shard.start, end: shard.start + count }
+    this.#callsLeft -= this.#load.batch ? 1 : count
+    this.#runs.set(shard.shard, run)
+    if (this.isLoaded) this.#begin(run)
+    if (count < shard.count)
+      this.hooks.onReport(id, { type: 'return', shard: shard.shard, from: run.end, reason: 'recalled' })
   }
 
-  /** Ends the process, after a moment for the call to react to its signal. */
-  stop(verdict: Verdict = 'stopped'): void {
+  withdraw(id: number): void {
+    const run = [...this.#runs.values()].find(candidate => candidate.id === id)
+    if (!run || this.#verdict) return
+    if (this.isLoaded) this.#cancel(run, 'cancelled', TIMING.withdrawGraceMs)
+    else this.#endRun(run, reportsOn(run, undefined, false))
+  }
+
+  /** Ends the worker, after a moment for its calls to react to their signals, or longer for an idle one's `exit`. */
+  stop(verdict: Blame | 'stopped' = 'stopped'): void {
     if (this.#verdict) return
     this.#verdict = verdict
-    if (!this.#run || !this.#loaded) return this.process.kill()
-    clearTimeout(this.#run.timer)
-    this.process.send({ type: 'abort', reason: verdict === 'stopped' ? 'cancelled' : 'timeout' })
-    this.#run.timer = setTimeout(() => this.process.kill(), TIMING.abortGraceMs)
+    if (!this.isLoaded || !(this.hasRuns || this.#load.isClass)) return this.handle.kill()
+    this.handle.send({ type: 'abort', reason: verdict === 'stopped' ? 'cancelled' : 'timeout' })
+    this.#killTimer = setTimeout(() => this.handle.kill(), this.hasRuns ? TIMING.abortGraceMs : TIMING.exitGraceMs)
   }
 
-  /** Ends the process now. With `detail`, the call that it is in has run out of memory. */
+  /** Ends the worker now. With `detail`, it has run out of memory. */
   kill(detail?: string): void {
-    this.#verdict ??= detail === undefined ? 'stopped' : { blame: { cause: 'memory', detail } }
-    this.process.kill()
+    this.#verdict ??= detail === undefined ? 'stopped' : { cause: 'memory', detail }
+    this.handle.kill()
   }
 
   setPaused(paused: boolean): void {
     this.#paused = paused
-    this.process.setPaused(paused)
+    this.handle.setPaused(paused)
     // Time spent waiting for us to read its output is not the call's.
-    if (!paused && this.#run && this.#loaded && !this.#verdict) this.#restartClock(this.#run)
+    if (!paused) for (const run of this.#runs.values()) run.timer?.refresh()
   }
 
   #begin(run: Run): void {
-    this.process.send(run.shard)
-    this.#restartClock(run)
+    this.handle.send({ ...run.shard, take: run.end - run.next })
+    // A job with a time limit reports after every call, so the time since the last report is that of the current call.
+    if (this.hooks.timeoutMs !== undefined) this.#setTimer(run, this.hooks.timeoutMs, () => this.#onTimeout(run))
   }
 
-  /** A job with a time limit reports after every call, so the time since the last report is that of the current call. */
-  #restartClock(run: Run): void {
-    const { timeoutMs } = this.hooks
-    if (timeoutMs === undefined) return
+  #setTimer(run: Run, ms: number, expire: () => void): void {
     clearTimeout(run.timer)
-    const expire = (): void => void (this.#paused || this.stop({ blame: { cause: 'timeout' } }))
-    run.timer = setTimeout(expire, Math.min(timeoutMs, MAX_TIMER_MS))
+    run.timer = setTimeout(() => this.#paused || this.#verdict || expire(), Math.min(ms, MAX_TIMER_MS))
+  }
+
+  #onTimeout(run: Run): void {
+    if (this.#load.concurrent) this.#cancel(run, 'timeout', TIMING.abortGraceMs)
+    else this.stop({ cause: 'timeout' })
+  }
+
+  /** Ends one shard and spares the others. A worker that does not answer is blocked, by this call or by another. */
+  #cancel(run: Run, reason: AbortReason, graceMs: number): void {
+    if (run.cancel) return
+    run.cancel = { reason, index: run.next }
+    this.handle.send({ type: 'cancel', shard: run.shard.shard, reason, graceMs })
+    this.#setTimer(run, graceMs + 2 * TIMING.abortGraceMs, () => {
+      this.#verdict = reason === 'timeout' ? { cause: 'timeout' } : 'stopped'
+      this.handle.kill()
+    })
   }
 
   #onMessage(message: FromWorker): void {
-    if (message.type === 'output')
-      return this.#lines.push(message.stream, message.index ?? this.#run?.next, message.payload)
+    if (message.type === 'output') {
+      const only = this.#runs.size === 1 && !this.#load.concurrent ? [...this.#runs.values()][0] : undefined
+      return this.#lines.push(
+        message.stream,
+        message.index ?? (this.isLoaded ? only?.next : undefined),
+        message.payload
+      )
+    }
     // Reports that were on their way still count, so that the blame falls on the call that was running.
-    if (this.#verdict && this.#verdictCause() !== 'memory') return
+    if (this.#verdict && (this.#verdict === 'stopped' || this.#verdict.cause !== 'memory')) return
     switch (message.type) {
       case 'loaded':
-        this.#loaded = true
-        this.hooks.onLoaded()
-        return this.#run && this.#begin(this.#run)
+        this.isLoaded = true
+        this.#lines.flush()
+        for (const run of this.#runs.values()) this.#begin(run)
+        return this.hooks.onLoaded()
       case 'load-failed':
-        this.#loadFailure = message.reason
-        return this.process.kill()
+        this.#loadFailure = { reason: message.reason, certain: true, thrown: message.payload }
+        return this.handle.kill()
       case 'exiting':
-        this.#exitAnnounced = true
+        if (this.#runs.has(message.shard)) this.#culprit = message.shard
         return
       case 'over-memory':
         return this.kill(this.hooks.overLimit)
       case 'unloaded':
         return
-      default:
-        return this.#run && this.#onReport(this.#run, message)
+      default: {
+        const run = this.#runs.get(message.shard)
+        if (run)
+          return message.type === 'cancelled' ? this.#onCancelled(run, message.settled) : this.#onReport(run, message)
+      }
     }
   }
 
-  #onReport(run: Run, report: Report): void {
-    if (report.type === 'return') run.end = report.from
-    else run.next += report.type === 'results' ? report.count : 1
-    this.#lines.flush(run.next)
-    this.hooks.onReport(run.id, report)
-    if (run.next >= run.end) this.#endRun(run)
-    else if (report.type !== 'return') this.#restartClock(run)
+  #onCancelled(run: Run, settled: boolean): void {
+    // The call is still running in there, so the worker is replaced once its other calls have finished.
+    if (!settled) this.#callsLeft = -Infinity
+    const timedOut = run.cancel?.reason === 'timeout' && run.cancel.index === run.next
+    this.#endRun(run, reportsOn(run, timedOut ? { cause: 'timeout' } : undefined, this.#load.batch ?? false))
   }
 
-  #endRun(run: Run): void {
+  #onReport(run: Run, report: Report): void {
+    const from = run.next
+    if (report.type === 'return') {
+      this.#callsLeft += run.end - report.from
+      run.end = report.from
+    } else {
+      run.next += report.type === 'results' ? report.count : 1
+      if (!run.cancel) run.timer?.refresh()
+    }
+    this.#lines.flush(from, run.next)
+    if (run.next >= run.end) this.#endRun(run, [report])
+    else this.hooks.onReport(run.id, report)
+  }
+
+  #endRun(run: Run, reports: Report[]): void {
     clearTimeout(run.timer)
-    this.#run = undefined
+    this.#runs.delete(run.shard.shard)
     this.idleSinceMs = performance.now()
+    this.hasWorked ||= this.isLoaded
+    this.#lines.flush(run.next, run.end)
+    for (const report of reports) this.hooks.onReport(run.id, report)
     this.hooks.onRunEnded(run.id)
   }
 
-  #verdictCause(): Blame['cause'] | undefined {
-    return typeof this.#verdict === 'object' ? this.#verdict.blame.cause : undefined
-  }
-
-  /** Which input, if any, is to blame for the end of the process. */
-  #blame(run: Run, how: string): Blame | undefined {
-    if (this.#verdict === 'stopped') return undefined
-    const known = this.#exitAnnounced || run.shard.careful || run.end - run.next === 1
-    if (this.#verdict) return known ? this.#verdict.blame : undefined
-    if (!this.#loaded || !known) return undefined
-    return /heap out of memory/.test(this.process.stderrTail)
+  #blame(how: string): Blame | undefined {
+    if (this.#verdict) return this.#verdict === 'stopped' ? undefined : this.#verdict
+    if (this.handle.wasOutOfMemory)
+      return { cause: 'memory', detail: this.hooks.overLimit ?? 'it used all that the node offers' }
+    if (!this.isLoaded) return undefined
+    return /heap out of memory/.test(this.handle.stderrTail)
       ? { cause: 'memory', detail: this.hooks.overLimit ?? 'the JavaScript heap filled up' }
       : { cause: 'crash', detail: how }
   }
 
+  #startFailure(how: string, blame: Blame | undefined): StartFailure | undefined {
+    if (this.hasWorked || this.#verdict === 'stopped' || (this.hasRuns && blame)) return undefined
+    if (blame?.cause === 'memory')
+      return { reason: `its worker ran out of memory while loading: ${blame.detail}`, certain: true }
+    const lastWords = /^\w*Error\b.{0,300}/m.exec(this.handle.stderrTail)?.[0]
+    return this.#loadFailure ?? { reason: `its worker ${how}${lastWords ? `: ${lastWords}` : ''}`, certain: false }
+  }
+
   #onExit(how: string): void {
-    const run = this.#run
+    clearTimeout(this.#killTimer)
     this.#lines.flush()
-    const lastWords = /^\w*Error\b.{0,300}/m.exec(this.process.stderrTail)?.[0]
-    const reason = this.#loadFailure ?? `its worker ${how}${lastWords ? `: ${lastWords}` : ''}`
-    this.hooks.onGone(this.#loaded || this.#verdict ? undefined : { reason, certain: this.#loadFailure !== undefined })
-    if (!run) return
-    const { shard } = run.shard
-    const blame = this.#blame(run, how)
-    if (blame) this.hooks.onReport(run.id, { type: 'failure', shard, index: run.next++, ...blame })
-    const unexplained = !blame && this.#verdict !== 'stopped' && (this.#loaded || this.#verdict !== undefined)
-    if (run.next < run.end)
-      this.hooks.onReport(run.id, { type: 'return', shard, from: run.next, reason: unexplained ? 'crash' : 'stopped' })
-    this.#endRun(run)
+    const death = { blame: this.#blame(how), culprit: this.#culprit, batch: this.#load.batch ?? false }
+    const failure = this.#startFailure(how, death.blame)
+    this.#verdict ??= 'stopped'
+    this.hooks.onGone(failure)
+    const runs = [...this.#runs.values()]
+    for (const run of runs) this.#endRun(run, reportsAfterDeath(run, runs, death))
   }
 }

@@ -2,47 +2,55 @@ import { StringDecoder } from 'node:string_decoder'
 import { MAX_LOG_LINE_CHARS } from '../../protocol/limits.js'
 import type { Log } from '../../protocol/messages/lease.js'
 
-type StreamName = Log['stream']
+interface Text {
+  stream: Log['stream']
+  index: number | undefined
+  text: string
+}
 
 /** Gathers one worker's output into whole lines, so that lines of different calls never mix. */
 export class Lines {
-  readonly #partial = {
-    stdout: { decoder: new StringDecoder(), text: '', index: undefined as number | undefined },
-    stderr: { decoder: new StringDecoder(), text: '', index: undefined as number | undefined }
-  }
-  #batch: { stream: StreamName; index: number | undefined; text: string } | undefined
+  /** By stream and input: the line that is not finished yet. */
+  readonly #partial = new Map<string, Text & { decoder: StringDecoder }>()
+  #batch: Text | undefined
 
-  constructor(private readonly emit: (log: Log) => void) {}
+  constructor(
+    private readonly concurrent: boolean,
+    private readonly emit: (log: Log) => void
+  ) {}
 
-  push(stream: StreamName, index: number | undefined, bytes: Uint8Array): void {
-    const partial = this.#partial[stream]
-    if (partial.index !== index) this.#endLine(stream)
-    partial.index = index
+  push(stream: Log['stream'], index: number | undefined, bytes: Uint8Array): void {
+    const key = `${stream} ${index}`
+    if (!this.concurrent) this.#endLines(other => other.stream === stream && other.index !== index)
+    const partial = this.#partial.get(key) ?? { stream, index, text: '', decoder: new StringDecoder() }
     const text = partial.decoder.write(bytes)
     const whole = text.lastIndexOf('\n') + 1
-    if (whole > 0) this.#add(stream, index, partial.text + text.slice(0, whole))
+    if (whole > 0) this.#add(partial, partial.text + text.slice(0, whole))
     partial.text = whole > 0 ? text.slice(whole) : partial.text + text
+    if (bytes.at(-1) === 10) this.#partial.delete(key)
+    else this.#partial.set(key, partial)
     if (partial.text.length < MAX_LOG_LINE_CHARS) return
     // With no line break added, so that the pieces of a long line join up again where they are printed.
-    this.#add(stream, index, partial.text)
+    this.#add(partial, partial.text)
     partial.text = ''
   }
 
-  /** Sends all that belongs before a report on the inputs below `end`, including a last line with no newline. */
-  flush(end = Infinity): void {
-    for (const stream of ['stdout', 'stderr'] as const)
-      if ((this.#partial[stream].index ?? -1) < end) this.#endLine(stream)
+  /** Sends all that belongs before a report on these inputs, including a last line with no newline. */
+  flush(start = 0, end = Infinity): void {
+    this.#endLines(({ index }) => index === undefined || (index >= start && index < end))
     this.#send()
   }
 
-  #endLine(stream: StreamName): void {
-    const partial = this.#partial[stream]
-    if (partial.text) this.#add(stream, partial.index, `${partial.text}\n`)
-    partial.text = ''
+  #endLines(test: (partial: Text) => boolean): void {
+    for (const [key, partial] of this.#partial) {
+      if (!test(partial)) continue
+      if (partial.text) this.#add(partial, `${partial.text}\n`)
+      this.#partial.delete(key)
+    }
   }
 
   /** Lines that were read together travel together. */
-  #add(stream: StreamName, index: number | undefined, text: string): void {
+  #add({ stream, index }: Text, text: string): void {
     if (
       this.#batch &&
       (this.#batch.stream !== stream || this.#batch.index !== index || this.#batch.text.length >= MAX_LOG_LINE_CHARS)

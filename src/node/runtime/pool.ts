@@ -1,93 +1,125 @@
 import { messageOf } from '../../protocol/errors.js'
-import type { Shard } from '../../protocol/messages/lease.js'
 import type { Load } from '../../protocol/messages/worker.js'
 import { overLimit } from '../../scheduler/node/memory.js'
 import type { NodeEvent } from '../../scheduler/node/state.js'
-import { JobWorker } from './job-worker.js'
-import type { ReuseTag, WorkerSupply } from './worker-supply.js'
+import { JobWorker, type StartFailure } from './job-worker.js'
+import type { WorkerSlot } from './worker-slot.js'
+import type { WorkerKind, WorkerSupply } from './worker-supply.js'
 
 const MAX_START_FAILURES = 3
 /** Long enough to outlast another job's turn, so that taking turns starts no processes. */
 const KEEP_IDLE_MS = 10_000
 
 export interface PoolSetup {
-  load: Load
-  env: Record<string, string>
-  tag: ReuseTag
+  jobId: string
+  kind: WorkerKind
+  load(gpus: number[]): Load
   timeoutMs: number | undefined
-  /** The job's `funcRam`. */
-  ramMb: number | undefined
+  maxCalls: number
+  /** Each slot has a worker loaded even while it has no shard. */
+  keepsWarm: boolean
+  /** A worker is ended with its slot, since it holds a model or a GPU. */
+  endsWithSlot: boolean
 }
 
 /** The workers that have one job loaded on this node. */
 export class Pool {
-  /** The most recently used is last. */
-  readonly #workers = new Set<JobWorker>()
+  /** Those with no slot come in the order in which they lost it. */
+  readonly #workers = new Map<JobWorker, WorkerSlot | undefined>()
   #startFailures = 0
   #paused = false
+  #closed = false
 
   constructor(
-    private readonly setup: PoolSetup,
+    readonly setup: PoolSetup,
     private readonly supply: WorkerSupply,
     private readonly raise: (event: NodeEvent) => void
   ) {}
 
-  get workers(): ReadonlySet<JobWorker> {
-    return this.#workers
-  }
-
-  run(run: number, shard: Shard): void {
-    // Having declined the job, we leave the shard for the owner to reopen.
-    if (this.#startFailures >= MAX_START_FAILURES) return this.raise({ type: 'run-ended', run })
+  /** Undefined once the job has been declined or has ended here. */
+  take(slot: WorkerSlot): JobWorker | undefined {
+    if (this.#closed || this.#startFailures >= MAX_START_FAILURES) return undefined
     try {
-      const worker = [...this.#workers].findLast(candidate => candidate.isIdle) ?? this.#add()
-      this.#workers.delete(worker)
-      this.#workers.add(worker)
-      worker.run(run, shard)
+      const worker = this.#idle().at(-1) ?? this.#start(slot.gpus)
+      this.#workers.set(worker, slot)
+      return worker
     } catch (error) {
       this.#onStartFailure({ reason: `it cannot start a worker: ${messageOf(error)}`, certain: true })
-      this.raise({ type: 'run-ended', run })
+      return undefined
     }
+  }
+
+  /** Takes the worker of a slot that is closing, if it may serve another. */
+  keep(worker: JobWorker): boolean {
+    if (this.#closed || this.setup.endsWithSlot || !worker.takesMore) return false
+    this.#workers.delete(worker)
+    this.#workers.set(worker, undefined)
+    return true
   }
 
   setPaused(paused: boolean): void {
     this.#paused = paused
-    for (const worker of this.#workers) worker.setPaused(paused)
+    for (const worker of this.#workers.keys()) worker.setPaused(paused)
   }
 
   retireIdle(forMs = KEEP_IDLE_MS): void {
-    for (const worker of this.#workers)
-      if (worker.isIdle && performance.now() - worker.idleSinceMs >= forMs) worker.stop()
+    for (const worker of this.#idle()) if (performance.now() - worker.idleSinceMs >= forMs) worker.stop()
   }
 
-  close(): void {
-    for (const worker of this.#workers) {
-      if (worker.isIdle) this.supply.giveBack(worker.process, this.setup.tag)
-      else worker.stop()
+  /** Resolves when the workers that are on their way out have gone. */
+  async close(): Promise<void> {
+    this.#closed = true
+    for (const worker of this.#idle()) {
+      if (!worker.isLoaded || this.setup.maxCalls < Infinity) continue
+      this.#workers.delete(worker)
+      this.supply.giveBack(worker.handle, this.setup.kind)
     }
-    this.#workers.clear()
+    for (const worker of this.#workers.keys()) worker.stop()
+    await Promise.all([...this.#workers.keys()].map(worker => worker.handle.exited))
   }
 
-  #add(): JobWorker {
-    const { load, env, tag, timeoutMs, ramMb } = this.setup
-    const worker: JobWorker = new JobWorker(this.supply.take(tag, env, ramMb), load, {
+  #idle(): JobWorker[] {
+    return [...this.#workers].filter(([worker, slot]) => !slot && worker.takesMore).map(([worker]) => worker)
+  }
+
+  #start(gpus: number[]): JobWorker {
+    const { jobId, kind, timeoutMs, maxCalls, keepsWarm, endsWithSlot } = this.setup
+    const load = this.setup.load(gpus)
+    const handle = this.supply.take(kind, gpus, !endsWithSlot && maxCalls === Infinity)
+    const worker: JobWorker = new JobWorker(handle, load, {
       timeoutMs,
-      overLimit: ramMb === undefined ? undefined : overLimit(ramMb),
+      maxCalls,
+      overLimit: kind.ramMb === undefined ? undefined : overLimit(kind.ramMb),
       onReport: (run, report) => this.raise({ type: 'report', run, report }),
-      onLog: log => this.raise({ type: 'log', jobId: load.jobId, log }),
-      onRunEnded: run => this.raise({ type: 'run-ended', run }),
-      onLoaded: () => (this.#startFailures = 0),
-      onGone: failedToLoad => {
+      onLog: message => this.raise({ type: 'news', jobId, message }),
+      onRunEnded: run => {
+        if (worker.hasWorked) this.#forgetFailures()
+        this.raise({ type: 'run-ended', run })
+        this.#workers.get(worker)?.advance()
+      },
+      onLoaded: () => {
+        // A warm worker that dies by itself after each load would otherwise be started for ever.
+        if (!keepsWarm) this.#forgetFailures()
+        this.#workers.get(worker)?.advance()
+      },
+      onGone: failure => {
+        const slot = this.#workers.get(worker)
         this.#workers.delete(worker)
-        if (failedToLoad) this.#onStartFailure(failedToLoad)
+        if (failure) this.#onStartFailure(failure)
+        slot?.onWorkerGone()
       }
     })
     if (this.#paused) worker.setPaused(true)
     return worker
   }
 
-  #onStartFailure({ reason, certain }: { reason: string; certain: boolean }): void {
+  #forgetFailures(): void {
+    if (this.#startFailures < MAX_START_FAILURES) this.#startFailures = 0
+  }
+
+  #onStartFailure({ reason, certain, thrown }: StartFailure): void {
     this.#startFailures += certain ? MAX_START_FAILURES : 1
-    if (this.#startFailures >= MAX_START_FAILURES) this.raise({ type: 'unable', jobId: this.setup.load.jobId, reason })
+    if (this.#startFailures >= MAX_START_FAILURES && !this.#closed)
+      this.raise({ type: 'unable', jobId: this.setup.jobId, reason, thrown })
   }
 }

@@ -1,9 +1,11 @@
 import { mkdirSync, mkdtempSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import { type ContainerSetup, WorkerContainer } from '../docker/worker-container.js'
 import { ProcessTable } from '../platform/process-table.js'
 import { Reaper } from '../platform/processes.js'
 import { baseEnvironment } from './environment.js'
+import type { WorkerHandle } from './worker-handle.js'
 import { WorkerProcess } from './worker-process.js'
 
 /** Starting a worker takes CPU, which a job that has just begun has better use for. */
@@ -12,10 +14,14 @@ const KEEP_USED_MS = 30_000
 const UNLOAD_MS = 1000
 const MIN_DEFAULT_HEAP_MB = 4096
 
-/** Workers with the same tag are interchangeable once their job is unloaded. */
-export interface ReuseTag {
-  owner: string
-  setup: string
+/** What a worker is started with. */
+export interface WorkerKind {
+  /** Workers with the same tag are interchangeable once their job is unloaded. */
+  tag: { owner: string; setup: string }
+  env: Record<string, string>
+  /** The job's `funcRam`. */
+  ramMb: number | undefined
+  container: ContainerSetup | undefined
 }
 
 export interface SupplyOptions {
@@ -26,12 +32,12 @@ export interface SupplyOptions {
   ramMb: number
 }
 
-/** Every worker process of a node. It keeps some started ahead of need, and some used ones for their client's next job. */
+/** Every worker of a node. It keeps some started ahead of need, and some used ones for their client's next job. */
 export class WorkerSupply {
   readonly table = new ProcessTable()
-  readonly #all = new Set<WorkerProcess>()
-  readonly #spare = new Set<WorkerProcess>()
-  readonly #used = new Map<WorkerProcess, ReuseTag & { expiry: NodeJS.Timeout }>()
+  readonly #all = new Set<WorkerHandle>()
+  readonly #spare = new Set<WorkerHandle>()
+  readonly #used = new Map<WorkerHandle, WorkerKind['tag'] & { expiry: NodeJS.Timeout }>()
   readonly #scratchRoot = mkdtempSync(join(tmpdir(), 'burla-node-'))
   readonly #reaper = new Reaper(this.#scratchRoot)
   #refill: NodeJS.Timeout | undefined
@@ -41,27 +47,33 @@ export class WorkerSupply {
     this.#fill()
   }
 
-  get all(): ReadonlySet<WorkerProcess> {
+  get all(): ReadonlySet<WorkerHandle> {
     return this.#all
   }
 
-  /** `heapMb` is given for a job with `funcRam`. */
-  take(tag: ReuseTag, env: Record<string, string>, heapMb: number | undefined): WorkerProcess {
-    for (const [worker, { owner, setup, expiry }] of this.#used) {
+  /** Systems clear old files out of their temporary folder, so it is made anew if need be. */
+  scratchRoot(): string {
+    mkdirSync(this.#scratchRoot, { recursive: true, mode: 0o700 })
+    return this.#scratchRoot
+  }
+
+  take(kind: WorkerKind, gpus: number[], mayBeUsed: boolean): WorkerHandle {
+    const { tag, env, ramMb, container } = kind
+    for (const [worker, { owner, setup, expiry }] of mayBeUsed ? this.#used : []) {
       if (owner !== tag.owner || setup !== tag.setup) continue
       clearTimeout(expiry)
       this.#used.delete(worker)
       return worker
     }
-    const [spare] = Object.keys(env).length === 0 && heapMb === undefined ? this.#spare : []
-    if (!spare) return this.#start(env, heapMb)
+    const [spare] = Object.keys(env).length === 0 && ramMb === undefined && !container ? this.#spare : []
+    if (!spare) return this.#start(kind, gpus)
     this.#spare.delete(spare)
     if (this.options.refill) this.#refill ??= setTimeout(() => this.#fill(), REFILL_DELAY_MS)
     return spare
   }
 
   /** A worker goes on to another job only for the same client, and only if this one left nothing behind in it. */
-  giveBack(worker: WorkerProcess, tag: ReuseTag): void {
+  giveBack(worker: WorkerHandle, { tag }: WorkerKind): void {
     const patience = setTimeout(() => worker.kill(), UNLOAD_MS)
     worker.setPaused(false)
     worker.listener = {
@@ -70,7 +82,7 @@ export class WorkerSupply {
         if (message.type !== 'unloaded') return
         clearTimeout(patience)
         this.table.refresh()
-        if (!message.clean || this.#stopped || this.table.hasDescendants(worker.pid!)) return worker.kill()
+        if (!message.clean || this.#stopped || worker.hasDescendants()) return worker.kill()
         this.#used.set(worker, { ...tag, expiry: setTimeout(() => this.#retire(worker), KEEP_USED_MS) })
       }
     }
@@ -91,7 +103,7 @@ export class WorkerSupply {
     rmSync(this.#scratchRoot, { recursive: true, force: true })
   }
 
-  #retire(worker: WorkerProcess): void {
+  #retire(worker: WorkerHandle): void {
     clearTimeout(this.#used.get(worker)?.expiry)
     this.#used.delete(worker)
     this.#spare.delete(worker)
@@ -101,23 +113,22 @@ export class WorkerSupply {
   #fill(): void {
     this.#refill = undefined
     try {
-      while (this.#spare.size < this.options.spares) this.#spare.add(this.#start({}))
+      while (this.#spare.size < this.options.spares) this.#spare.add(this.#start({}, []))
     } catch {
       // The job that needs a worker will try again, and report why it cannot have one.
     }
   }
 
-  #start(env: Record<string, string>, heapMb = Math.max(MIN_DEFAULT_HEAP_MB, this.options.ramMb)): WorkerProcess {
+  #start({ env, ramMb, container }: Partial<WorkerKind>, gpus: number[]): WorkerHandle {
     if (this.#stopped) throw new Error('the node is stopping')
-    // Systems clear old files out of their temporary folder.
-    mkdirSync(this.#scratchRoot, { recursive: true, mode: 0o700 })
-    const worker = new WorkerProcess({
-      env: { ...baseEnvironment(this.options.nodeName), ...env },
-      heapMb,
+    const { nodeName } = this.options
+    const launch = {
+      env: { ...(container ? {} : baseEnvironment()), BURLA_NODE_NAME: nodeName, ...env },
+      heapMb: ramMb ?? Math.max(MIN_DEFAULT_HEAP_MB, this.options.ramMb),
       table: this.table,
-      scratchRoot: this.#scratchRoot,
-      reaper: this.#reaper
-    })
+      scratchRoot: this.scratchRoot()
+    }
+    const worker = container ? new WorkerContainer(launch, container, gpus) : new WorkerProcess(launch, this.#reaper)
     this.#all.add(worker)
     void worker.exited.then(() => {
       this.#all.delete(worker)

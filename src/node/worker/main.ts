@@ -1,94 +1,97 @@
-// The worker program: one job at a time, one call at a time. spec/worker.md describes what it speaks.
-import { readFileSync } from 'node:fs'
+// The worker program, which has one job loaded at a time. spec/worker.md describes what it speaks.
 import { Socket } from 'node:net'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { CURRENT_CALL, type CurrentCall } from '../../protocol/code/current-call.js'
 import { FunctionTimeoutError, JobCancelledError, messageOf } from '../../protocol/errors.js'
 import { FrameReader } from '../../protocol/frames.js'
 import { MAX_PAYLOAD_BYTES } from '../../protocol/limits.js'
 import type { Shard } from '../../protocol/messages/lease.js'
-import type { Load, ToWorker } from '../../protocol/messages/worker.js'
-import { rememberFootprint } from './footprint.js'
-import { MemoryLimit } from './memory-limit.js'
-import { Modules } from './modules.js'
+import type { AbortReason, Load, ToWorker } from '../../protocol/messages/worker.js'
+import type { Call } from './call.js'
+import { LoadedJob, StartFailure } from './loaded-job.js'
 import { redirectOutput } from './output.js'
 import { FROM_DAEMON_FD, Pipe } from './pipe.js'
-import { readCode, Revival } from './revive.js'
-import { type LoadedFunction, ShardRun } from './shard-run.js'
-import { translateStacks } from './stacks.js'
-
-interface Job extends LoadedFunction {
-  jobId: string
-  node: string
-  /** Undoes the load, and returns whether the process is fit for another job. */
-  unload(): boolean
-}
+import { ShardRun } from './shard-run.js'
 
 const pipe = new Pipe()
 const fromDaemon = new Socket({ fd: FROM_DAEMON_FD, readable: true, writable: false })
 const exit = process.exit.bind(process)
-let job: Job | undefined
-let run: ShardRun | undefined
-let running = Promise.resolve()
+const runs = new Map<number, ShardRun>()
+let job: LoadedJob | undefined
+/** Messages take effect in their order. */
+let inTurn = Promise.resolve()
+let isAborted = false
+/** The call in whose context an error went uncaught, which `exit` listeners can no longer tell. */
+let thrower: Call | undefined
 
-async function load({ jobId, node, env, codeFile, payload, packageDirs, ramLimitMb }: Load): Promise<void> {
-  Object.assign(process.env, env)
+async function load(terms: Load): Promise<void> {
   try {
-    const memory = ramLimitMb === undefined ? undefined : new MemoryLimit(ramLimitMb, pipe)
-    const isUnchanged = rememberFootprint()
-    const code = readCode(codeFile === undefined ? payload! : readFileSync(codeFile))
-    const restoreStacks = translateStacks(code.units)
-    const revival = new Revival(code, new Modules(packageDirs))
-    const unload = (): boolean => {
-      restoreStacks()
-      for (const name of revival.globals) Reflect.deleteProperty(globalThis, name)
-      return isUnchanged()
-    }
-    job = { jobId, node, fn: await revival.revive(), refs: revival, unload, memory }
+    job = await LoadedJob.load(terms, pipe)
     pipe.send({ type: 'loaded' })
   } catch (error) {
-    pipe.send({ type: 'load-failed', reason: messageOf(error).slice(0, 2000) })
+    const payload = error instanceof StartFailure ? error.thrown : undefined
+    pipe.send({ type: 'load-failed', reason: messageOf(error).slice(0, 2000), payload })
   }
 }
 
 async function runShard(shard: Shard): Promise<void> {
-  const started = (run = new ShardRun(shard, job!, pipe))
-  // Lets `beforeExit` tell when a call waits for something that can never happen.
-  fromDaemon.unref()
-  await started.run()
+  if (isAborted) return
+  // Lets `beforeExit` tell when a call waits for something that can never happen. With concurrency, the next call may do it.
+  if (!job!.terms.concurrent) fromDaemon.unref()
+  await new ShardRun(shard, job!, pipe, run => runs.set(shard.shard, run)).finished
   fromDaemon.ref()
-  run = undefined
+  runs.delete(shard.shard)
 }
 
-function abort(reason: 'cancelled' | 'timeout'): void {
-  const error =
-    reason === 'timeout'
-      ? new FunctionTimeoutError('the call ran out of time')
-      : new JobCancelledError('the call was stopped')
-  run?.abort(error)
-  if (run?.watchesSignal) void running.then(() => exit(0))
-  else exit(0)
+function errorFor(reason: AbortReason): Error {
+  return reason === 'timeout'
+    ? new FunctionTimeoutError('the call ran out of time')
+    : new JobCancelledError('the call was stopped')
+}
+
+async function cancel({ shard, reason, graceMs }: Extract<ToWorker, { type: 'cancel' }>): Promise<void> {
+  await inTurn
+  const run = runs.get(shard)
+  if (!run) return
+  run.abort(errorFor(reason))
+  const settled = await Promise.race([run.finished.then(() => true), sleep(graceMs, false)])
+  if (!settled) runs.delete(shard)
+  pipe.send({ type: 'cancelled', shard, settled })
+}
+
+async function abort(reason: AbortReason): Promise<void> {
+  isAborted = true
+  for (const run of runs.values()) run.abort(errorFor(reason))
+  await Promise.all([...runs.values()].filter(run => run.call?.watchesSignal).map(run => run.finished))
+  await job?.exit()
+  exit(0)
+}
+
+async function unload(): Promise<void> {
+  await Promise.all([...runs.values()].map(run => run.finished))
+  const clean = job?.unload() ?? false
+  job = undefined
+  pipe.send({ type: 'unloaded', clean })
 }
 
 function onMessage(message: ToWorker): void {
-  if (message.type === 'abort') return abort(message.reason)
-  running = running.then(async () => {
-    if (message.type === 'load') return load(message)
-    if (message.type === 'shard') return runShard(message)
-    const clean = job?.unload() ?? false
-    job = undefined
-    pipe.send({ type: 'unloaded', clean })
+  if (message.type === 'abort') return void abort(message.reason)
+  if (message.type === 'cancel') return void cancel(message)
+  inTurn = inTurn.then(() => {
+    if (message.type === 'shard') return void runShard(message)
+    return message.type === 'load' ? load(message) : unload()
   })
 }
 
 function describeCall(): CurrentCall | undefined {
-  if (!job || !run) return undefined
-  const current = run
-  const call = { jobId: job.jobId, index: run.index, attempt: run.shard.attempt, node: job.node }
+  const call = job?.calls.current()
+  if (!job || !call) return undefined
+  const described = { jobId: job.terms.jobId, index: call.callersIndex, attempt: call.attempt, node: job.terms.node }
   // Not enumerable, so that a function can return the rest as its result.
-  return Object.defineProperty(call, 'signal', { get: () => current.signal }) as CurrentCall
+  return Object.defineProperty(described, 'signal', { get: () => call.signal }) as CurrentCall
 }
 
-redirectOutput(pipe, () => run?.index)
+redirectOutput(pipe, () => job?.calls.current()?.index)
 Object.defineProperty(globalThis, CURRENT_CALL, { value: describeCall })
 const reader = new FrameReader(MAX_PAYLOAD_BYTES, message => onMessage(message as ToWorker))
 fromDaemon
@@ -97,10 +100,19 @@ fromDaemon
   .on('end', () => exit(0))
 process.on('beforeExit', () => {
   fromDaemon.ref()
-  if (run && !run.watchesSignal)
-    console.error(`burla-node: the call for input ${run.index} waits for a promise that nothing is left to settle.`)
+  const call = job?.calls.current()
+  if (call && !call.watchesSignal)
+    console.error(
+      `burla-node: the call for input ${call.callersIndex} waits for a promise that nothing is left to settle.`
+    )
+})
+process.on('uncaughtExceptionMonitor', () => {
+  thrower = job?.calls.current()
+  // If a handler of the user's takes the error, the process goes on.
+  queueMicrotask(() => (thrower = undefined))
 })
 process.on('exit', () => {
-  run?.flush()
-  if (run) pipe.send({ type: 'exiting' })
+  for (const run of runs.values()) run.reporter.flush()
+  const call = thrower ?? job?.calls.current()
+  if (call && !call.isOver) pipe.send({ type: 'exiting', shard: call.shard })
 })

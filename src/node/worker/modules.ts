@@ -17,7 +17,9 @@ const OWN_API = {
   currentCall,
   ...errorClasses,
   remoteParallelMap: refuseNestedJob,
-  remoteParallelStream: refuseNestedJob
+  remoteParallelStream: refuseNestedJob,
+  remoteFunction: refuseNestedJob,
+  remoteClass: refuseNestedJob
 }
 
 /** Loads Node's modules, and those of the packages that the daemon has laid out for this job. */

@@ -11,12 +11,10 @@ import {
 } from '../../protocol/code/code.js'
 import { MAX_WIRE_DEPTH } from '../../protocol/values/cells.js'
 import { ValueDecoder } from '../../protocol/values/decode.js'
-import { Flag } from '../../protocol/values/kinds.js'
+import { type AnyFunction, Flag } from '../../protocol/values/kinds.js'
 import { accessorSource, type AnyClass, type PrivateAccessor, RefTable } from '../../protocol/values/ref-table.js'
 import { Definer, type Evaluator, type UnitRuntime } from './define.js'
 import { follow, type Modules } from './modules.js'
-
-type AnyFunction = (...args: unknown[]) => unknown
 
 function named<T extends object>(fn: T, { name, length }: { name: string; length: number }): T {
   for (const [key, value] of [
@@ -59,7 +57,7 @@ export class Revival extends RefTable {
     this.#cells = code.cells.map(() => ({ v: undefined }))
   }
 
-  async revive(): Promise<AnyFunction> {
+  async revive(): Promise<unknown> {
     const { code } = this
     for (const [id, ref] of code.refs.entries()) {
       if (ref.kind === 'export')
@@ -72,7 +70,7 @@ export class Revival extends RefTable {
     for (const finish of this.#whenDecoded.splice(0)) finish()
     for (const [id, ref] of code.refs.entries())
       if (ref.kind === 'object' && !ref.whole) this.ids.delete(this.values[id])
-    return this.#data[code.entry] as AnyFunction
+    return this.#data[code.entry]
   }
 
   override valueOf(id: number): unknown {

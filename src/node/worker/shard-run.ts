@@ -1,190 +1,153 @@
-import { join } from 'node:path'
-import { inspect, types } from 'node:util'
-import { Worker } from 'node:worker_threads'
-import { messageOf, SerializationError } from '../../protocol/errors.js'
 import { MAX_SHARD_BYTES, SHARD_BUDGET_MS, SHARD_TARGET_MS } from '../../protocol/limits.js'
-import type { Shard } from '../../protocol/messages/lease.js'
-import {
-  type Cell,
-  cellBytes,
-  encodeValue,
-  fromCell,
-  packCells,
-  toCell,
-  unpackCells
-} from '../../protocol/values/cells.js'
-import type { Refs } from '../../protocol/values/kinds.js'
-import { Refusal } from '../../protocol/values/refusal.js'
-import type { MemoryLimit } from './memory-limit.js'
-import { type Pipe, Shared } from './pipe.js'
-import { dropOwnFrames } from './stacks.js'
+import type { Part, Shard } from '../../protocol/messages/lease.js'
+import { type Cell, fromCell, toCell, unpackCells } from '../../protocol/values/cells.js'
+import { type Backlog, sharedBacklog, timedBacklog } from './backlog.js'
+import { columnsOf, faultOfBatch } from './batch.js'
+import { Call } from './call.js'
+import type { LoadedJob } from './loaded-job.js'
+import type { Pipe } from './pipe.js'
+import { asError, asSerializationError, encodeError, Reporter } from './reporter.js'
 
 /** A shard whose results turn out large is cut short, so that they cannot pile up at the node. */
 const MAX_RESULT_BYTES = 4 * MAX_SHARD_BYTES
 
-let overrunThread: Worker | undefined
+const isThenable = (value: unknown): value is PromiseLike<unknown> =>
+  typeof (value as PromiseLike<unknown> | undefined)?.then === 'function'
 
-export interface LoadedFunction {
-  fn: (input: unknown) => unknown
-  refs: Refs
-  memory: MemoryLimit | undefined
-}
-
-function asError(thrown: unknown): unknown {
-  if (types.isNativeError(thrown) || thrown instanceof DOMException) return thrown
-  if (thrown instanceof Error)
-    return Object.assign(new Error(thrown.message), thrown, { name: thrown.name, stack: thrown.stack })
-  return new Error(`The function threw ${inspect(thrown, { maxStringLength: 500 })}`, { cause: thrown })
-}
-
-/** Calls the function on each input of one shard, in order, and reports on every one of them. */
+/** Calls the function on the inputs of one shard, in order, and reports on every one of them. */
 export class ShardRun {
-  /** The input whose call is under way. */
-  index: number
-  #results: Cell[] = []
-  #pendingBytes = 0
-  #resultBytes = 0
+  /** The latest. */
+  call: Call | undefined
+  readonly reporter: Reporter
+  readonly finished: Promise<void>
+  readonly #backlog: Backlog
   readonly #startedAtMs = performance.now()
-  #flushedAtMs = this.#startedAtMs
   #lookedAtMs = this.#startedAtMs
-  #flushTimer: NodeJS.Timeout | undefined
-  #aborter: AbortController | undefined
-  #aborted = false
 
+  /** `onBegin` comes before the first call, which may never return. */
   constructor(
-    readonly shard: Shard,
-    private readonly loaded: LoadedFunction,
-    private readonly pipe: Pipe
+    private readonly shard: Shard & { take?: number },
+    private readonly job: LoadedJob,
+    private readonly pipe: Pipe,
+    onBegin: (run: ShardRun) => void
   ) {
-    this.index = shard.start
+    const { start, count, take = count, parts = [{ count, index: start }] } = shard
+    const cells = unpackCells(shard.payload, count)
+    this.reporter = new Reporter(shard, pipe, job.memory)
+    this.#backlog = (job.terms.concurrent ? timedBacklog : sharedBacklog)(
+      pipe,
+      shard.shard,
+      start,
+      job.terms.batch ? 1 : take
+    )
+    onBegin(this)
+    this.finished = (job.terms.batch ? this.#callOnce(cells, parts) : this.#callEach(cells, parts)).then(() => {
+      this.#backlog.clear()
+      this.reporter.flush()
+    })
   }
 
-  get signal(): AbortSignal {
-    return (this.#aborter ??= new AbortController()).signal
-  }
-
-  /** The call has asked for its signal, so it may want a moment to clean up. */
-  get watchesSignal(): boolean {
-    return this.#aborter !== undefined
-  }
-
+  /** Nothing more is started or reported. */
   abort(reason: Error): void {
-    this.#aborted = true
-    this.#aborter?.abort(reason)
+    this.reporter.isSilenced = true
+    this.#backlog.clear()
+    if (!this.call?.isOver) this.call?.abort(reason)
   }
 
-  async run(): Promise<void> {
-    const {
-      shard,
-      loaded: { fn, refs }
-    } = this
-    const inputs = unpackCells(shard.payload, shard.count)
-    this.#shareWithOverrunThread()
-    for (const input of inputs) {
-      let stage: 'threw' | 'unencodable' = 'unencodable'
-      this.#aborter = undefined
-      try {
-        const argument = fromCell(input, refs)
-        stage = 'threw'
-        let result = fn(argument)
-        if (typeof (result as PromiseLike<unknown> | undefined)?.then === 'function') {
-          if (this.#results.length > 0) this.#flushTimer ??= setTimeout(() => this.flush(), SHARD_TARGET_MS)
-          result = await result
+  async #callEach(cells: Cell[], parts: Part[]): Promise<void> {
+    const { shard, reporter } = this
+    const { refs, calls } = this.job
+    for (const { count, index, method, spread } of parts) {
+      const fn = this.job.functionFor(method)
+      const apply = spread ? (list: unknown): unknown => fn(...(list as unknown[])) : fn
+      for (let at = 0; at < count; at++) {
+        const call = (this.call = new Call(shard.shard, reporter.index, index + at, shard.attempt))
+        let stage: 'threw' | 'unencodable' = 'unencodable'
+        try {
+          const argument = fromCell(cells[call.index - shard.start], refs)
+          stage = 'threw'
+          let result = calls.within(call, apply, argument)
+          if (isThenable(result)) {
+            reporter.flushIn(SHARD_TARGET_MS)
+            result = await result
+          }
+          stage = 'unencodable'
+          const encoding = toCell(result, refs)
+          reporter.add(encoding instanceof Promise ? await encoding : encoding)
+        } catch (error) {
+          await this.#fail(stage, stage === 'threw' ? asError(error) : asSerializationError(error), 1)
         }
-        stage = 'unencodable'
-        const encoding = toCell(result, refs)
-        const cell = encoding instanceof Promise ? await encoding : encoding
-        this.#results.push(cell)
-        this.#pendingBytes += cellBytes(cell)
-      } catch (error) {
-        await this.#fail(stage, error)
+        call.isOver = true
+        if (reporter.isSilenced || !this.#goOn()) return
       }
-      this.index++
-      if (this.#aborted || !this.#goOn()) break
+      // The next part is another caller's, and may take long.
+      reporter.flush()
     }
-    this.flush()
   }
 
-  flush(): void {
-    clearTimeout(this.#flushTimer)
-    this.#flushTimer = undefined
-    const count = this.#results.length
-    if (count === 0 || this.#aborted) return
-    this.loaded.memory?.check()
-    const nowMs = performance.now()
-    const payload = packCells(this.#results)
-    this.pipe.send({
-      type: 'results',
-      shard: this.shard.shard,
-      start: this.index - count,
-      count,
-      elapsedMs: nowMs - this.#flushedAtMs,
-      payload
-    })
-    this.#results = []
-    this.#resultBytes += this.#pendingBytes
-    this.#pendingBytes = 0
-    this.#flushedAtMs = nowMs
+  async #callOnce(cells: Cell[], parts: Part[]): Promise<void> {
+    const { shard, job } = this
+    const call = (this.call = new Call(shard.shard, shard.start, parts[0]!.index, shard.attempt))
+    let stage: 'threw' | 'unencodable' = 'unencodable'
+    try {
+      const spreads = parts.flatMap(({ count, spread }) => new Array<boolean>(count).fill(spread ?? false))
+      const rows = cells.map((cell, at) => (spreads[at] ? fromCell(cell, job.refs) : [fromCell(cell, job.refs)]))
+      stage = 'threw'
+      const fn = job.functionFor(parts[0]!.method)
+      const returned = await job.calls.within(call, () => fn(...columnsOf(rows as unknown[][])), undefined)
+      const fault = faultOfBatch(returned, cells.length)
+      if (fault) await this.#fail('unencodable', fault, cells.length)
+      else await this.#reportBatch(Array.from(returned as unknown[]))
+    } catch (error) {
+      const left = shard.start + shard.count - this.reporter.index
+      await this.#fail(stage, stage === 'threw' ? asError(error) : asSerializationError(error), left)
+    }
+    call.isOver = true
   }
 
-  #shareWithOverrunThread(): void {
-    const { pipe, shard } = this
-    if (shard.count > 1 && !overrunThread) {
-      overrunThread = new Worker(join(import.meta.dirname, 'overrun-thread.js'), {
-        workerData: pipe.memory,
-        execArgv: [],
-        env: {}
-      })
-      // Without it, shards are still handed back between calls.
-      overrunThread.on('error', () => {}).unref()
+  /** A promise among the results that rejects fails its own input alone. */
+  async #reportBatch(results: unknown[]): Promise<void> {
+    const outcomes = results.some(isThenable)
+      ? await Promise.allSettled(results)
+      : results.map(value => ({ status: 'fulfilled' as const, value }))
+    for (const outcome of outcomes) {
+      try {
+        if (outcome.status === 'rejected') await this.#fail('threw', asError(outcome.reason), 1)
+        else {
+          const encoding = toCell(outcome.value, this.job.refs)
+          this.reporter.add(encoding instanceof Promise ? await encoding : encoding)
+        }
+      } catch (error) {
+        await this.#fail('unencodable', asSerializationError(error), 1)
+      }
+      if (this.reporter.pendingBytes >= MAX_SHARD_BYTES) this.reporter.flush()
     }
-    pipe.locked(() => {
-      pipe.doubles[Shared.shard] = shard.shard
-      pipe.doubles[Shared.end] = shard.start + shard.count
-      Atomics.store(pipe.words, Shared.notStarted, shard.count - 1)
-      Atomics.add(pipe.words, Shared.serial, 1)
-    })
-    Atomics.notify(pipe.words, Shared.serial)
   }
 
   /** Takes the next input, unless it has been handed back or should be. */
   #goOn(): boolean {
+    const { reporter, shard } = this
     const nowMs = performance.now()
-    if (this.loaded.memory && nowMs - this.#lookedAtMs >= 1) {
+    if (this.job.memory && nowMs - this.#lookedAtMs >= 1) {
       this.#lookedAtMs = nowMs
-      this.loaded.memory.collectIfHigh()
+      this.job.memory.collectIfHigh()
     }
-    if (this.shard.careful || this.#pendingBytes >= MAX_SHARD_BYTES || nowMs - this.#flushedAtMs >= 2 * SHARD_TARGET_MS)
-      this.flush()
-    if (nowMs - this.#startedAtMs < SHARD_BUDGET_MS && this.#resultBytes < MAX_RESULT_BYTES)
-      return Atomics.sub(this.pipe.words, Shared.notStarted, 1) > 0
-    if (Atomics.exchange(this.pipe.words, Shared.notStarted, 0) > 0)
-      this.pipe.send({ type: 'return', shard: this.shard.shard, from: this.index, reason: 'overrun' })
+    if (
+      shard.careful ||
+      reporter.pendingBytes >= MAX_SHARD_BYTES ||
+      nowMs - reporter.flushedAtMs >= 2 * SHARD_TARGET_MS
+    )
+      reporter.flush()
+    if (nowMs - this.#startedAtMs < SHARD_BUDGET_MS && reporter.sentBytes < MAX_RESULT_BYTES)
+      return this.#backlog.takeNext()
+    if (this.#backlog.clear() > 0)
+      this.pipe.send({ type: 'return', shard: shard.shard, from: reporter.index, reason: 'overrun' })
     return false
   }
 
-  async #fail(cause: 'threw' | 'unencodable', thrown: unknown): Promise<void> {
-    if (this.#aborted) return
-    this.flush()
-    const error =
-      cause === 'threw'
-        ? asError(thrown)
-        : thrown instanceof Refusal
-          ? thrown.toError('result')
-          : new SerializationError(messageOf(thrown), { cause: thrown })
-    dropOwnFrames(error)
-    let payload: Uint8Array
-    try {
-      payload = await encodeValue(error, 'thrown', this.loaded.refs)
-    } catch {
-      // It is too large, or has a getter that throws.
-      const { name, message, stack } = error as Error
-      payload = await encodeValue(
-        Object.assign(new Error(String(message).slice(0, 10_000)), { name, stack: stack?.slice(0, 20_000) }),
-        'thrown'
-      )
-    }
-    this.pipe.send({ type: 'failure', shard: this.shard.shard, index: this.index, cause, payload })
-    this.#flushedAtMs = performance.now()
+  async #fail(cause: 'threw' | 'unencodable', error: Error, count: number): Promise<void> {
+    if (this.reporter.isSilenced) return
+    const payload = await encodeError(error, this.job.refs)
+    for (let left = count; left > 0; left--) this.reporter.fail(cause, payload)
   }
 }

@@ -2,7 +2,7 @@ import { MIB } from '../limits.js'
 import type { BlobReply, BlobRequest } from '../messages/blob.js'
 import type { Channel } from './channel.js'
 import type { Mesh } from './mesh.js'
-import { BLOB_AT_FETCHER, BLOB_AT_PROVIDER } from './protocols.js'
+import { BLOBS, type Transfer } from './protocols.js'
 
 const STALL_MS = 20_000
 /** Below this, sending a blob again costs less than making a node wait for a peer to have it. */
@@ -16,15 +16,19 @@ export interface BlobSource {
 /** Each large blob goes to `maxAtOnce` peers at a time. The others are told to look again, by when more peers have it. */
 export function serveBlobs(
   mesh: Mesh,
-  find: (hash: string) => BlobSource | undefined,
-  maxAtOnce: number
+  find: (hash: string) => BlobSource | undefined | Promise<BlobSource | undefined>,
+  maxAtOnce: number,
+  { atProvider }: Transfer = BLOBS
 ): Promise<void> {
   const sending = new Map<string, number>()
 
   async function send(channel: Channel<BlobRequest, BlobReply>, source: BlobSource): Promise<void> {
-    const stall = setTimeout(() => channel.abort(), STALL_MS)
+    let stall: NodeJS.Timeout | undefined
+    const preparing = setInterval(() => channel.send({ type: 'wait' }), STALL_MS / 4)
     try {
       for await (const chunk of source.read()) {
+        clearInterval(preparing)
+        stall ??= setTimeout(() => channel.abort(), STALL_MS)
         for (let at = 0; at < chunk.length && channel.isOpen; at += MIB) {
           const payload = chunk.subarray(at, at + MIB)
           channel.send({ type: 'piece', payload })
@@ -37,26 +41,24 @@ export function serveBlobs(
     } catch {
       channel.abort()
     } finally {
+      clearInterval(preparing)
       clearTimeout(stall)
     }
   }
 
-  return mesh.handle<BlobRequest, BlobReply>(BLOB_AT_PROVIDER, channel => {
+  return mesh.handle<BlobRequest, BlobReply>(atProvider, channel => {
     let asked: string | undefined
     let counted = false
-    channel.listen({
-      onMessage: ({ hash }) => {
-        if (asked) return
-        asked = hash
-        const source = find(hash)
-        if (!source) return channel.send({ type: 'missing' })
-        if (source.bytes > SHARE_ABOVE_BYTES && (sending.get(hash) ?? 0) >= maxAtOnce)
-          return channel.send({ type: 'busy' })
-        counted = true
-        sending.set(hash, (sending.get(hash) ?? 0) + 1)
-        void send(channel, source)
-      }
-    })
+    const answer = async (hash: string): Promise<void> => {
+      const source = await find(hash)
+      if (!source || !channel.isOpen) return channel.send({ type: 'missing' })
+      if (source.bytes > SHARE_ABOVE_BYTES && (sending.get(hash) ?? 0) >= maxAtOnce)
+        return channel.send({ type: 'busy' })
+      counted = true
+      sending.set(hash, (sending.get(hash) ?? 0) + 1)
+      await send(channel, source)
+    }
+    channel.listen({ onMessage: ({ hash }) => asked ?? void answer((asked = hash)).catch(() => channel.abort()) })
     // The fetcher closes once it has stored the blob and announced it, so the next one can get it from there.
     void channel.finished.then(() => {
       if (!counted) return
@@ -72,9 +74,10 @@ export function fetchBlob(
   mesh: Mesh,
   peerId: string,
   hash: string,
-  sink: { onPiece(piece: Uint8Array): Promise<void>; onEnd(): Promise<void> }
+  sink: { onPiece(piece: Uint8Array): Promise<void>; onEnd(): Promise<void> },
+  { atFetcher }: Transfer = BLOBS
 ): Promise<'fetched' | 'missing' | 'busy' | 'broken'> {
-  const channel = mesh.open<BlobReply, BlobRequest>(peerId, BLOB_AT_FETCHER)
+  const channel = mesh.open<BlobReply, BlobRequest>(peerId, atFetcher)
   const outcome = Promise.withResolvers<'fetched' | 'missing' | 'busy' | 'broken'>()
   const stall = setTimeout(() => outcome.resolve('broken'), STALL_MS)
   let writing = Promise.resolve()
@@ -84,7 +87,7 @@ export function fetchBlob(
       stall.refresh()
       if (message.type === 'piece') writing = writing.then(() => sink.onPiece(message.payload))
       else if (message.type === 'end') outcome.resolve(writing.then(() => sink.onEnd()).then(() => 'fetched'))
-      else outcome.resolve(message.type)
+      else if (message.type !== 'wait') outcome.resolve(message.type)
       writing.catch(outcome.reject)
     },
     onBytes: () => stall.refresh(),

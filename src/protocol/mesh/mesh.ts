@@ -55,7 +55,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
   readonly dialer: Dialer
   /** The nodes that this peer is connected to. */
   readonly nodes = new Map<string, Presence>()
-  /** The nodes that those said they were connected to when we met them, less any that we have since lost. */
+  /** The nodes that those have said they are connected to, less any that we have since lost. */
   readonly reported = new Map<string, Presence>()
   readonly #links: Links
   readonly #presence: Topic<Presence>
@@ -218,12 +218,14 @@ export class Mesh extends EventEmitter<MeshEvents> {
     this.dialer.offer(addresses, peerId, { delayMs })
   }
 
+  #onReported(member: Presence): void {
+    if (member.peerId !== this.peerId && this.reported.size < MAX_MEMBERS) this.reported.set(member.peerId, member)
+    this.#learn(member)
+  }
+
   #onHello(peerId: string, hello: Hello): void {
     if (hello.self) this.nodes.set(peerId, hello.self)
-    for (const member of hello.self ? [hello.self, ...hello.members] : []) {
-      if (member.peerId !== this.peerId && this.reported.size < MAX_MEMBERS) this.reported.set(member.peerId, member)
-      this.#learn(member)
-    }
+    for (const member of hello.self ? [hello.self, ...hello.members] : []) this.#onReported(member)
     this.emit('linked', peerId, hello)
     if (!hello.self) return
     this.emit('nodes')
@@ -233,7 +235,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
   }
 
   #onLinkMessage(peerId: string, message: LinkMessage): void {
-    if (message.type === 'member') this.#learn(message.member)
+    if (message.type === 'member') this.#onReported(message.member)
     else if (message.type === 'advert' && message.advert.owner === peerId) this.#onAdvert(message.advert)
   }
 

@@ -1,5 +1,5 @@
 import { MAX_PAYLOAD_BYTES, MIB } from '../limits.js'
-import { BlobReply, BlobRequest } from '../messages/blob.js'
+import { BlobReply, BlobRequest, ImageAnswer, ImageQuestion } from '../messages/blob.js'
 import { NodeMessage, OwnerMessage } from '../messages/lease.js'
 import { LinkMessage } from '../messages/membership.js'
 import type { Protocol } from './channel.js'
@@ -20,18 +20,29 @@ export const LEASE_AT_OWNER: Protocol<NodeMessage> = {
 }
 export const LEASE_AT_NODE: Protocol<OwnerMessage> = { ...LEASE_AT_OWNER, incoming: OwnerMessage }
 
-export const BLOB_AT_PROVIDER: Protocol<BlobRequest> = {
-  id: '/burla/blob/1',
-  incoming: BlobRequest,
+export interface Transfer {
+  atProvider: Protocol<BlobRequest>
+  atFetcher: Protocol<BlobReply>
+}
+
+function transfer(id: string): Transfer {
+  return {
+    atProvider: { id, incoming: BlobRequest, maxPayloadBytes: 0, maxMessagesPerSecond: 10 },
+    atFetcher: { id, incoming: BlobReply, maxPayloadBytes: MIB, maxMessagesPerSecond: 100_000 }
+  }
+}
+
+export const BLOBS = transfer('/burla/blob/1')
+/** The hash is an image's id, and the bytes are what `docker save` gives for it. */
+export const IMAGES = transfer('/burla/image/1')
+
+export const LOOKUP_AT_NODE: Protocol<ImageQuestion> = {
+  id: '/burla/find-image/1',
+  incoming: ImageQuestion,
   maxPayloadBytes: 0,
   maxMessagesPerSecond: 10
 }
-export const BLOB_AT_FETCHER: Protocol<BlobReply> = {
-  id: BLOB_AT_PROVIDER.id,
-  incoming: BlobReply,
-  maxPayloadBytes: MIB,
-  maxMessagesPerSecond: 10_000
-}
+export const LOOKUP_AT_ASKER: Protocol<ImageAnswer> = { ...LOOKUP_AT_NODE, incoming: ImageAnswer }
 
 /** These carry no place in a lease's sequence, and must not wait behind a large payload. */
 export function isUrgent(message: NodeMessage | OwnerMessage): boolean {

@@ -6,6 +6,7 @@ import { StoredFile } from '../home/stored-file.js'
 import { MAX_MEMBERS } from '../limits.js'
 import { list } from '../messages/fields.js'
 import { type Needs, Presence } from '../messages/membership.js'
+import { suits } from '../needs.js'
 import { meshIdOf } from '../token.js'
 import type { Mesh } from './mesh.js'
 
@@ -13,7 +14,10 @@ const WAKE_PORT = 9
 /** About as long as a machine takes to boot. */
 const WAKE_EVERY_MS = 30_000
 
-const KnownMachine = v.pick(Presence, ['peerId', 'name', 'cards', 'cpus', 'ramGb'])
+const KnownMachine = v.object({
+  ...v.pick(Presence, ['peerId', 'name', 'cards', 'cpus', 'ramGb', 'gpus']).entries,
+  runtimes: v.optional(Presence.entries.runtimes, () => [])
+})
 type KnownMachine = v.InferOutput<typeof KnownMachine>
 
 const toNumber = (ip: string): number => Buffer.from(ip.split('.').map(Number)).readUInt32BE()
@@ -73,13 +77,7 @@ export class Waker {
     const isDue = ({ peerId }: KnownMachine): boolean =>
       performance.now() - (this.#wokenAtMs.get(peerId) ?? -Infinity) >= WAKE_EVERY_MS
     const isAway = ({ peerId }: KnownMachine): boolean => peerId !== this.mesh.peerId && !this.mesh.nodes.has(peerId)
-    const wanted = this.#known().filter(
-      machine =>
-        isAway(machine) &&
-        isDue(machine) &&
-        machine.cpus * 1000 >= needs.milliCpus &&
-        machine.ramGb * 1024 >= needs.ramMb
-    )
+    const wanted = this.#known().filter(machine => isAway(machine) && isDue(machine) && suits(needs, machine))
     return wanted.flatMap(({ peerId, name, cards }) => {
       this.#wokenAtMs.set(peerId, performance.now())
       const reachable = cards.filter(card => broadcastAddressFor(card.ip))

@@ -1,5 +1,5 @@
 import * as v from 'valibot'
-import { MAX_CLAIM_SLOTS, MAX_SHARD_INPUTS } from '../limits.js'
+import { MAX_CLAIM_SLOTS, MAX_CONCURRENCY, MAX_SHARD_INPUTS, MAX_SHARD_PARTS } from '../limits.js'
 import { amount, bytes, count, hash, jobId, label, list, message, peerId, positive, text } from './fields.js'
 
 export const BlobRef = v.object({ hash, bytes: count })
@@ -29,6 +29,24 @@ export type Package = v.InferOutput<typeof Package>
 export const Manifest = v.object({ platform: Platform, packages: list(Package, 4096) })
 export type Manifest = v.InferOutput<typeof Manifest>
 
+/** It goes into the engine's URLs, so it cannot lead out of their path. */
+export const imageName = v.pipe(v.string(), v.regex(/^(?!.*(\.\.|\/\/))[A-Za-z\d][\w.:/@-]{0,400}$/))
+
+/** One image in some peer's engine. */
+export const ImageCopy = v.object({
+  id: hash,
+  arch: label,
+  bytes: count,
+  createdMs: v.number(),
+  /** The name under which a registry has exactly this image. */
+  digest: v.optional(imageName)
+})
+export type ImageCopy = v.InferOutput<typeof ImageCopy>
+
+/** Where some member had an image of that name, every node uses that very one. */
+export const JobImage = v.object({ name: imageName, copy: v.optional(ImageCopy), holder: v.optional(peerId) })
+export type JobImage = v.InferOutput<typeof JobImage>
+
 /** All that a node needs to set up workers. It holds `env`, so it is never gossiped. */
 export const JobSpec = v.object({
   code: BlobRef,
@@ -38,11 +56,29 @@ export const JobSpec = v.object({
   locale: v.optional(label),
   timeoutMs: v.optional(amount),
   /** The job has `maxParallelism`, so its calls may run only while the lease is known to be live. */
-  capped: v.boolean()
+  capped: v.boolean(),
+  image: v.optional(JobImage),
+  /** How many shards a slot runs at once, if more than one. */
+  concurrency: v.optional(v.pipe(positive, v.maxValue(MAX_CONCURRENCY))),
+  /** Each shard is one call. */
+  batch: v.optional(v.boolean()),
+  maxCallsPerWorker: v.optional(positive),
+  /** Each slot keeps a worker loaded. The code of a `class` pool is `{ class, arguments }`. */
+  pool: v.optional(v.picklist(['function', 'class']))
 })
 export type JobSpec = v.InferOutput<typeof JobSpec>
 
 const shardSize = v.pipe(positive, v.maxValue(MAX_SHARD_INPUTS))
+
+/** Consecutive inputs of a pool that come from one caller, who numbers them from `index`. */
+export const Part = v.object({
+  count: shardSize,
+  index: count,
+  method: v.optional(label),
+  /** Each input is a list of arguments. */
+  spread: v.optional(v.boolean())
+})
+export type Part = v.InferOutput<typeof Part>
 
 export const Shard = message('shard', {
   shard: count,
@@ -52,6 +88,7 @@ export const Shard = message('shard', {
   attempt: positive,
   /** Report after every call, so that a crash or time-out points at one input. */
   careful: v.boolean(),
+  parts: v.optional(list(Part, MAX_SHARD_PARTS)),
   payload: bytes
 })
 export type Shard = v.InferOutput<typeof Shard>
@@ -77,12 +114,27 @@ export type Failure = v.InferOutput<typeof Failure>
 export const Return = message('return', {
   shard: count,
   from: count,
-  reason: v.picklist(['recalled', 'overrun', 'crash', 'stopped'])
+  reason: v.picklist(['recalled', 'overrun', 'crash', 'stopped']),
+  /** With `crash`: how many inputs were under way in the worker, if several. */
+  among: v.optional(positive)
 })
 
 export const logStream = v.picklist(['stdout', 'stderr'])
 export const Log = message('log', { index: v.optional(count), stream: logStream, payload: bytes })
 export type Log = v.InferOutput<typeof Log>
+
+/** How far a node has got with fetching the job's image. */
+export const Fetching = message('fetching', {
+  from: v.picklist(['registry', 'mesh']),
+  bytes: count,
+  totalBytes: count,
+  finished: v.boolean()
+})
+export type Fetching = v.InferOutput<typeof Fetching>
+
+/** A `cold` slot has no worker loaded yet, and a `draining` one is about to be released. Neither gets shards. */
+export const SlotStatus = v.picklist(['cold', 'warm', 'draining'])
+export type SlotStatus = v.InferOutput<typeof SlotStatus>
 
 /** What became of a shard's inputs. */
 export type Report = v.InferOutput<typeof Results | typeof Failure | typeof Return>
@@ -93,7 +145,10 @@ export const NodeMessage = v.variant('type', [
   message('ack', { received: count }),
   message('claim', { count: v.pipe(positive, v.maxValue(MAX_CLAIM_SLOTS)) }),
   message('release', { slot: count }),
-  message('decline', { reason: text }),
+  message('status', { slot: count, status: SlotStatus }),
+  /** The payload is what a constructor or `enter` threw. */
+  message('decline', { reason: text, payload: v.optional(bytes) }),
+  Fetching,
   Results,
   Failure,
   Return,
@@ -115,7 +170,9 @@ export const OwnerMessage = v.variant('type', [
   message('revoke', { reason: v.picklist(['ended', 'fenced']) }),
   message('grant', { slots: list(count, MAX_CLAIM_SLOTS) }),
   Shard,
-  message('recall', { shard: count })
+  message('recall', { shard: count }),
+  message('withdraw', { shard: count }),
+  message('retire', { slot: count })
 ])
 export type OwnerMessage = v.InferOutput<typeof OwnerMessage>
 

@@ -9,6 +9,18 @@ export type NodeAvailability = v.InferOutput<typeof NodeAvailability>
 /** A network card by which a machine can be woken. */
 const Card = v.object({ ip: v.pipe(v.string(), v.ipv4()), mac: v.pipe(v.string(), v.mac48()) })
 
+export const Gpu = v.object({
+  /** As `nvidia-smi` numbers them. */
+  index: count,
+  model: label,
+  /** In 10^9 bytes, by which every card has at least the size that it is sold as. Some drivers do not say. */
+  memoryGb: v.optional(amount),
+  usedGb: v.optional(amount),
+  /** `taken` is by a worker, and `busy` with some other program. */
+  state: v.fallback(v.picklist(['free', 'taken', 'busy']), 'busy')
+})
+export type Gpu = v.InferOutput<typeof Gpu>
+
 /** What a node says about itself. Every release keeps these fields, so that it can be listed by any other. */
 export const Presence = v.object({
   peerId,
@@ -20,6 +32,9 @@ export const Presence = v.object({
   arch: label,
   nodeVersion: label,
   runtimes: list(label, 16),
+  /** Why `docker` is not among them. */
+  dockerProblem: v.optional(label),
+  gpus: v.optional(list(Gpu, 64), () => []),
   state: v.fallback(NodeAvailability, 'paused'),
   cards: list(Card, 16),
   hasGrowCommand: v.boolean(),
@@ -32,8 +47,16 @@ export const Presence = v.object({
 })
 export type Presence = v.InferOutput<typeof Presence>
 
-/** What one call reserves. Whole numbers, so that sums are exact. */
-export const Needs = v.object({ milliCpus: positive, ramMb: count })
+export const GpuNeed = v.object({ count: positive, model: v.optional(label), memoryGb: v.optional(amount) })
+export type GpuNeed = v.InferOutput<typeof GpuNeed>
+
+/** What one slot reserves. Whole numbers, so that sums are exact. */
+export const Needs = v.object({
+  milliCpus: positive,
+  ramMb: count,
+  gpu: v.optional(GpuNeed),
+  container: v.optional(v.boolean())
+})
 export type Needs = v.InferOutput<typeof Needs>
 
 export const Advert = v.object({
@@ -47,6 +70,8 @@ export const Advert = v.object({
   codeHash: hash,
   /** How many more slots the owner has shards for. */
   open: count,
+  /** How many more a pool would like to keep warm. No other job gives way for these. */
+  spare: v.optional(count),
   /** The job has `grow`, and has wanted more slots for a while. */
   grow: v.boolean(),
   done: count,

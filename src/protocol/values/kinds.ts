@@ -84,3 +84,5 @@ export interface Refs {
   adopt(blank: object, prototype: object): object
   restoreHiddenState(object: object, state: unknown[]): void
 }
+
+export type AnyFunction = (...args: unknown[]) => unknown

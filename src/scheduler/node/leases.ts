@@ -1,6 +1,6 @@
-import { MIB, TIMING } from '../../protocol/limits.js'
+import { MAX_CLAIM_SLOTS, MIB, TIMING } from '../../protocol/limits.js'
 import type { OwnerMessage } from '../../protocol/messages/lease.js'
-import { fits } from '../fit.js'
+import { fits, isEquipped } from '../../protocol/needs.js'
 import { Sequence } from '../sequence.js'
 import { release, startQueued } from './slots.js'
 import type { HeldLease, KnownJob, NodeState } from './state.js'
@@ -26,11 +26,8 @@ export function attach(node: NodeState, job: KnownJob, nowMs: number): void {
 export function attachIfUseful(node: NodeState, job: KnownJob, nowMs: number): void {
   if (job.over || job.stream !== 'none' || nowMs - job.attachedAtMs < REATTACH_GAP_MS) return
   const { protocol, needs } = job.advert
-  if (
-    job.lease ??
-    (job.wanted > 0 && node.mode === 'working' && protocol === node.self.protocol && fits(needs, node.capacity))
-  )
-    attach(node, job, nowMs)
+  const suits = protocol === node.self.protocol && fits(needs, node.capacity) && isEquipped(needs, node.equipment)
+  if (job.lease ?? (job.wanted + job.spare > 0 && node.mode === 'working' && suits)) attach(node, job, nowMs)
 }
 
 /** Counted from when we sent the request, which is before the owner started counting. */
@@ -50,6 +47,8 @@ export function onLease(
   const lease: HeldLease = (job.lease ??= {
     epoch: terms.epoch,
     capped: terms.spec.capped,
+    isPool: terms.spec.pool !== undefined,
+    lanes: terms.spec.concurrency ?? 1,
     durationMs: terms.durationMs,
     sequence: new Sequence(),
     heardAtMs: nowMs,
@@ -58,7 +57,7 @@ export function onLease(
     renewedAtMs: nowMs,
     renewal: 0,
     recordAtMs: nowMs + FIRST_RECORD_MS - TIMING.recordEveryMs,
-    claimed: 0,
+    claimed: [],
     throttled: false,
     slots: new Map()
   })
@@ -87,8 +86,8 @@ export function dropLease(node: NodeState, job: KnownJob, nowMs: number): void {
 }
 
 /** The owner answers with `revoke`, which ends the job here. Without a lease, the next one prepares afresh. */
-export function decline(node: NodeState, job: KnownJob, reason: string): void {
-  if (job.lease) node.send(job, { type: 'decline', reason })
+export function decline(node: NodeState, job: KnownJob, reason: string, thrown?: Uint8Array): void {
+  if (job.lease && job.code !== 'declined') node.send(job, { type: 'decline', reason, payload: thrown })
   job.code = job.lease ? 'declined' : 'absent'
 }
 
@@ -101,13 +100,11 @@ export function updateThrottle(node: NodeState, { lease, advert }: KnownJob): vo
 function writeRecord(node: NodeState, job: KnownJob, lease: HeldLease, nowMs: number): void {
   const cutOff = job.stream !== 'open' || nowMs - lease.heardAtMs >= TIMING.doubtMs
   if (nowMs - lease.recordAtMs < (cutOff ? TIMING.cutOffRecordEveryMs : TIMING.recordEveryMs)) return
-  const held = [...lease.slots.values()]
-    .flatMap(slot => [slot.running?.shard, slot.queued])
-    .filter(shard => shard !== undefined)
+  const held = [...lease.slots.values()].flatMap(slot => [...slot.running.values(), ...slot.queued])
   const undelivered = cutOff && lease.sequence.unacked().some(message => message.type === 'results')
   if (held.length === 0 && !undelivered) return
   lease.recordAtMs = nowMs
-  const shards = held.map((shard): [number, number] => [shard.start, shard.count])
+  const shards = held.slice(0, 2 * MAX_CLAIM_SLOTS).map((shard): [number, number] => [shard.start, shard.count])
   const record = {
     jobId: job.advert.jobId,
     node: node.self.peerId,
@@ -131,7 +128,7 @@ export function maintainLease(node: NodeState, job: KnownJob, nowMs: number): vo
     (lease.closedAtMs ?? Infinity) + TIMING.closedOwnerGraceMs
   )
   if (nowMs >= giveUpAtMs) {
-    job.wanted = 0
+    job.wanted = job.spare = 0
     return dropLease(node, job, nowMs)
   }
   if (job.stream === 'open' && nowMs - lease.renewedAtMs >= TIMING.renewEveryMs) {

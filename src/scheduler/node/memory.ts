@@ -1,5 +1,5 @@
 import { decline } from './leases.js'
-import { release } from './slots.js'
+import { drain, release } from './slots.js'
 import type { HeldSlot, MemorySample, NodeState } from './state.js'
 
 /** One large call should not hold a job to few slots for good. */
@@ -19,21 +19,21 @@ function observe({ job: { observed } }: HeldSlot, usedMb: number, nowMs: number)
 }
 
 function kill(node: NodeState, slot: HeldSlot, blame?: string): void {
-  slot.running!.killed = true
-  node.effects.push({ type: 'kill', run: slot.running!.run, blame })
+  slot.isKilled = true
+  node.effects.push({ type: 'kill', slot: slot.key, blame })
 }
 
 /** Shedding is not the input's fault, so it returns to the owner without using up an attempt. */
 function shed(node: NodeState, slot: HeldSlot, nowMs: number): void {
   kill(node, slot)
-  slot.stopping = true
   release(node, slot, nowMs)
 }
 
 /** The last call on the node is short of memory. Requeueing it helps only if other programs are the cause. */
 function onShortAlone(node: NodeState, slot: HeldSlot, usedMb: number, sample: MemorySample, nowMs: number): void {
   const { job } = slot
-  const { start } = slot.running!.shard
+  // A worker that is still loading has no shard.
+  const [{ start } = { start: -1 }] = slot.running.values()
   const tooLarge = job.advert.needs.ramMb === 0 && (usedMb > node.capacity.ramMb || job.shedAlone === start)
   job.shedAlone = start
   if (tooLarge && !sample.biggerNodeExists)
@@ -47,29 +47,38 @@ function onShortAlone(node: NodeState, slot: HeldSlot, usedMb: number, sample: M
     decline(node, job, `a call needed more than its ${inGb(Math.min(usedMb, node.capacity.ramMb))} GB of free memory`)
 }
 
-/** Enforces `funcRam`, and under pressure sheds calls: first those that reserved nothing, and of those the newest. */
+const isWorking = (slot: HeldSlot): boolean => slot.running.size > 0 || slot.isLoading
+const newestOf = (slot: HeldSlot): number => Math.max(slot.key, ...slot.running.keys())
+
+/**
+ * Enforces `funcRam`. Under pressure it ends idle workers, and then sheds calls: first those that reserved nothing, and
+ * of those the newest.
+ */
 export function onMemorySample(node: NodeState, sample: MemorySample, nowMs: number): void {
   let shortMb = -sample.headroomMb
   const live: [HeldSlot, number][] = []
-  for (const [run, usedMb] of sample.runs) {
-    const slot = node.runs.get(run)
+  for (const [key, usedMb] of sample.slots) {
+    const slot = node.slots.get(key)
     if (!slot) continue
     const { ramMb } = slot.job.advert.needs
     observe(slot, usedMb, nowMs)
-    if (ramMb > 0 && usedMb > ramMb && !slot.running!.killed) kill(node, slot, overLimit(ramMb))
-    if (slot.running!.killed) shortMb -= usedMb
+    if (ramMb > 0 && usedMb > ramMb && !slot.isKilled && isWorking(slot)) kill(node, slot, overLimit(ramMb))
+    if (slot.isKilled || slot.phase === 'closing') shortMb -= usedMb
     else if (usedMb > 0) live.push([slot, usedMb])
   }
   if (shortMb <= 0) return
   if (sample.idleMb > 0) node.effects.push({ type: 'retire-idle-workers' })
   shortMb -= sample.idleMb
-  const reserved = ([slot]: [HeldSlot, number]): number => Number(slot.job.advert.needs.ramMb > 0)
-  live.sort((a, b) => reserved(a) - reserved(b) || b[0].running!.run - a[0].running!.run)
+  const rank = (slot: HeldSlot): number => (isWorking(slot) ? 1 + Number(slot.job.advert.needs.ramMb > 0) : 0)
+  live.sort(([a], [b]) => rank(a) - rank(b) || newestOf(b) - newestOf(a))
+  const isAlone = [...node.slots.values()].filter(isWorking).length === 1
   for (const [slot, usedMb] of live) {
     if (shortMb <= 0) return
     shortMb -= usedMb
+    slot.job.yieldedAtMs = nowMs
     observe(slot, usedMb * SHED_MARGIN, nowMs)
-    if (node.runs.size === 1) onShortAlone(node, slot, usedMb, sample, nowMs)
+    if (!isWorking(slot)) drain(node, slot, nowMs)
+    else if (isAlone) onShortAlone(node, slot, usedMb, sample, nowMs)
     else shed(node, slot, nowMs)
   }
 }

@@ -13,7 +13,7 @@ import {
 } from './leases.js'
 import { onMemorySample } from './memory.js'
 import { planClaims } from './placement.js'
-import { onGrant, onRecall, onRunEnded, onShard, reclaimSlots } from './slots.js'
+import { drain, onGrant, onLoading, onRecall, onRunEnded, onShard, onSlotClosed, reclaimSlots } from './slots.js'
 import type { KnownJob, NodeEffect, NodeEvent, NodeState } from './state.js'
 
 const MAX_LIVE_JOBS = 1024
@@ -24,12 +24,12 @@ const MAX_FINISHED_JOBS = 64
 export function stepNode(node: NodeState, event: NodeEvent, nowMs: number): NodeEffect[] {
   node.effects = []
   apply(node, event, nowMs)
-  if (event.type === 'report' || event.type === 'log' || event.type === 'heard') return node.effects
-  for (const [job, count] of planClaims(node, nowMs)) {
+  if (event.type === 'report' || event.type === 'news' || event.type === 'heard') return node.effects
+  for (const [job, slots] of planClaims(node, nowMs)) {
     // One claim at a time; the room planned for the next stays free until this one is answered.
-    if (job.lease!.claimed > 0) continue
-    job.lease!.claimed = count
-    node.send(job, { type: 'claim', count })
+    if (job.lease!.claimed.length > 0) continue
+    job.lease!.claimed = slots
+    node.send(job, { type: 'claim', count: slots.length })
   }
   return node.effects
 }
@@ -49,6 +49,17 @@ function apply(node: NodeState, event: NodeEvent, nowMs: number): void {
     }
     case 'run-ended':
       return onRunEnded(node, event.run, nowMs)
+    case 'loading': {
+      const slot = node.slots.get(event.slot)
+      return slot && onLoading(node, slot, event.isLoading, nowMs)
+    }
+    case 'slot-closed': {
+      const slot = node.slots.get(event.slot)
+      return slot && onSlotClosed(node, slot, nowMs)
+    }
+    case 'equipment':
+      node.equipment = event.equipment
+      return
     case 'available':
       node.available = event.available
       return
@@ -82,10 +93,10 @@ function onJobEvent(node: NodeState, job: KnownJob, event: Extract<NodeEvent, { 
     case 'prepared':
       if (job.code === 'preparing') job.code = 'ready'
       return
-    case 'log':
-      return job.lease && node.send(job, event.log)
+    case 'news':
+      return job.lease && node.send(job, event.message)
     case 'unable':
-      return decline(node, job, event.reason)
+      return decline(node, job, event.reason, event.thrown)
   }
 }
 
@@ -105,8 +116,9 @@ function onMessage(node: NodeState, job: KnownJob, message: OwnerMessage, nowMs:
     })
   }
   if (message.type === 'grant') onGrant(node, job, lease, message.slots, nowMs)
-  else if (message.type === 'shard') onShard(node, job, lease, message, nowMs)
-  else onRecall(node, job, lease, message.shard)
+  else if (message.type === 'shard') onShard(node, lease, message, nowMs)
+  else if (message.type !== 'retire') onRecall(node, lease, message.shard, message.type === 'withdraw')
+  else if (lease.slots.has(message.slot)) drain(node, lease.slots.get(message.slot)!, nowMs)
 }
 
 function onAdvert(node: NodeState, advert: Advert, nowMs: number): void {
@@ -118,6 +130,9 @@ function onAdvert(node: NodeState, advert: Advert, nowMs: number): void {
       advert,
       advertAtMs: nowMs,
       wanted: 0,
+      spare: 0,
+      shortSinceMs: Infinity,
+      yieldedAtMs: -Infinity,
       stream: 'none',
       attachedAtMs: -Infinity,
       code: 'absent',
@@ -131,7 +146,8 @@ function onAdvert(node: NodeState, advert: Advert, nowMs: number): void {
   Object.assign(job, {
     advert: { ...advert, needs: job.advert.needs },
     advertAtMs: nowMs,
-    wanted: job.over ? 0 : advert.open
+    wanted: job.over ? 0 : advert.open,
+    spare: job.over ? 0 : (advert.spare ?? 0)
   })
   if (advert.state === 'ended') end(node, job, nowMs)
   else attachIfUseful(node, job, nowMs)
@@ -146,7 +162,7 @@ function makeRoomForJob(node: NodeState): boolean {
 function end(node: NodeState, job: KnownJob, nowMs: number): void {
   dropLease(node, job, nowMs)
   if (!job.over) node.effects.push({ type: 'forget', jobId: job.advert.jobId })
-  Object.assign(job, { over: true, wanted: 0, code: 'absent' })
+  Object.assign(job, { over: true, wanted: 0, spare: 0, code: 'absent' })
 }
 
 function onTick(node: NodeState, nowMs: number): void {

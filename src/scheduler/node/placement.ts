@@ -1,113 +1,174 @@
 import { MAX_CLAIM_SLOTS, TIMING } from '../../protocol/limits.js'
-import type { Needs } from '../../protocol/messages/membership.js'
-import { fits } from '../fit.js'
+import { gpuMatches, hasGpus } from '../../protocol/needs.js'
+import { chooseGpus, couldUse, freeRoom, hasRoom, isLeaving, needsOf, type Room, take } from './room.js'
 import type { HeldSlot, KnownJob, NodeState } from './state.js'
 
 /** Shares are sums of fractions, so equal ones may differ in the last digit. */
 const EPSILON = 1e-9
-const EMPTY_WORKER_MB = 16
+/** A job with a free GPU waits this long for CPU-only calls to end. Then it starts beside them. */
+const BORROW_AFTER_MS = 2000
+/** Long enough to hear that the job has found room on another node, which saves a warm worker here. */
+const GIVE_WAY_AFTER_MS = 300
+/** A pool that gave way does not load its model again in every gap between another client's jobs. */
+const SPARE_AFTER_YIELD_MS = 5000
+/** A slot that was slow to load has turns this many times as long as that took. */
+const TURN_PER_LOAD = 4
 
-function take(room: Needs, needs: Needs, count = 1): void {
-  room.milliCpus -= needs.milliCpus * count
-  room.ramMb -= needs.ramMb * count
-}
+const usesGpus = (job: KnownJob): boolean => job.advert.needs.gpu !== undefined
 
-/** However much a job was seen to use, one call of it may try. */
-function needsOf(node: NodeState, { advert: { needs }, observed }: KnownJob): Needs {
-  return needs.ramMb > 0 ? needs : { milliCpus: needs.milliCpus, ramMb: Math.min(observed.ramMb, node.available.ramMb) }
-}
+export const hasWaited = (job: KnownJob, nowMs: number): boolean => nowMs - job.shortSinceMs >= GIVE_WAY_AFTER_MS
 
-export function freeRoom(node: NodeState): Needs {
-  const room = { ...node.available }
-  for (const slot of node.slots) take(room, needsOf(node, slot.job))
-  for (const job of node.jobs.values()) if (job.lease?.claimed) take(room, needsOf(node, job), job.lease.claimed)
-  return room
-}
-
-/** The part of this node that one slot takes, by whichever resource it takes more of. */
-function slotShare(node: NodeState, { advert: { needs } }: KnownJob): number {
-  return Math.max(needs.milliCpus / node.capacity.milliCpus, needs.ramMb && needs.ramMb / node.capacity.ramMb)
-}
-
-function slotsHeld({ lease }: KnownJob): number {
-  return lease ? lease.slots.size + lease.claimed : 0
-}
-
-/** A tiny `funcCpu` would otherwise start more processes than the machine has memory for. */
-function maxWorkers({ capacity, available }: NodeState): number {
-  return Math.max(Math.ceil(capacity.milliCpus / 1000), Math.floor(available.ramMb / EMPTY_WORKER_MB))
-}
-
-function wantingJobs(node: NodeState, nowMs: number): KnownJob[] {
-  if (node.mode !== 'working') return []
-  return [...node.jobs.values()].filter(
-    job =>
-      job.wanted > (job.lease?.claimed ?? 0) &&
-      job.code === 'ready' &&
-      job.stream === 'open' &&
-      nowMs - job.lease!.heardAtMs < TIMING.doubtMs
+/** The part of this node that one slot takes, by whichever resource it takes most of. */
+function slotShare({ capacity, equipment }: NodeState, { advert: { needs } }: KnownJob): number {
+  return Math.max(
+    needs.milliCpus / capacity.milliCpus,
+    needs.ramMb && needs.ramMb / capacity.ramMb,
+    needs.gpu ? needs.gpu.count / equipment.gpus.length : 0
   )
 }
 
-/** Jobs that want a slot and have no room for one. */
+function slotsHeld({ lease }: KnownJob): number {
+  return lease ? lease.slots.size + lease.claimed.length : 0
+}
+
+function jobsThatMayClaim(node: NodeState, nowMs: number, count: (job: KnownJob) => number): KnownJob[] {
+  if (node.mode !== 'working') return []
+  return [...node.jobs.values()].filter(
+    job =>
+      count(job) > (job.lease?.claimed.length ?? 0) &&
+      job.code === 'ready' &&
+      job.stream === 'open' &&
+      nowMs - job.lease!.heardAtMs < TIMING.doubtMs &&
+      hasGpus(
+        job.advert.needs,
+        node.equipment.gpus.filter(gpu => gpu.state !== 'busy')
+      )
+  )
+}
+
+/** Jobs that have work for another slot, and will have no room for it even when the slots that are leaving have left. */
 export function crowdedOut(node: NodeState, nowMs: number): KnownJob[] {
-  const wanting = wantingJobs(node, nowMs)
+  const wanting = jobsThatMayClaim(node, nowMs, job => job.wanted)
   if (wanting.length === 0) return wanting
-  const room = freeRoom(node)
-  return wanting.filter(job => node.slots.size >= maxWorkers(node) || !fits(needsOf(node, job), room))
+  const room = freeRoom(node, isLeaving)
+  return wanting.filter(job => !hasRoom(room, needsOf(node, job)))
+}
+
+function cpusWithoutGpus(node: NodeState): number {
+  return [...node.slots.values()].reduce((sum, { job }) => sum + (usesGpus(job) ? 0 : job.advert.needs.milliCpus), 0)
+}
+
+/** Room is saved up for a job with large calls, or small ones would take each piece as it came free. */
+function mayPass(
+  node: NodeState,
+  room: Room,
+  blocked: KnownJob,
+  job: KnownJob,
+  share: (job: KnownJob) => number
+): boolean {
+  const { needs } = blocked.advert
+  if (!hasGpus(needs, room.gpus)) {
+    const devices = node.equipment.gpus.filter(gpu => gpuMatches(needs.gpu!, gpu)).map(gpu => gpu.index)
+    if (!couldUse(node, job, devices)) return true
+  } else if (usesGpus(blocked) && !usesGpus(job)) return false
+  return share(blocked) === 0
+    ? job.servedAtMs === -Infinity && share(job) === 0
+    : share(job) + EPSILON < share(blocked) + slotShare(node, blocked)
+}
+
+/** For each job, the devices of each slot to claim. */
+type Claims = Map<KnownJob, number[][]>
+
+/** Returns whether some job went short of anything but GPUs. */
+function shareOut(
+  node: NodeState,
+  room: Room,
+  claims: Claims,
+  count: (job: KnownJob) => number,
+  nowMs: number
+): boolean {
+  const planned = (job: KnownJob): number => claims.get(job)?.length ?? 0
+  const share = (job: KnownJob): number => (slotsHeld(job) + planned(job)) * slotShare(node, job)
+  const isServed = (job: KnownJob): boolean =>
+    planned(job) + job.lease!.claimed.length >= Math.min(count(job), MAX_CLAIM_SLOTS)
+  let isShort = false
+  for (let candidates = jobsThatMayClaim(node, nowMs, count).filter(job => !isServed(job)); candidates.length > 0;) {
+    const next = candidates.reduce((a, b) => {
+      const lead = Number(usesGpus(b)) - Number(usesGpus(a)) || share(a) - share(b)
+      return lead > EPSILON || (lead > -EPSILON && b.servedAtMs < a.servedAtMs) ? b : a
+    })
+    const needs = needsOf(node, next)
+    const borrows = usesGpus(next) && nowMs - next.shortSinceMs >= BORROW_AFTER_MS
+    if (hasRoom(borrows ? { ...room, milliCpus: room.milliCpus + cpusWithoutGpus(node) } : room, needs)) {
+      const gpus = chooseGpus(needs, room)
+      take(room, needs, gpus)
+      claims.set(next, claims.get(next) ?? [])
+      claims.get(next)!.push(gpus)
+      if (isServed(next)) candidates = candidates.filter(job => job !== next)
+    } else {
+      isShort ||= hasGpus(needs, room.gpus)
+      candidates = candidates.filter(job => job !== next && mayPass(node, room, next, job, share))
+    }
+  }
+  return isShort
 }
 
 /**
- * How many slots to claim for which job. Free room goes slot by slot to the job with the smallest share of this
- * node. Every node doing so gives equal shares of the mesh, with no agreement between them.
+ * Which slots to claim for which job. Free room goes slot by slot to the job with the smallest share of this node, and
+ * first to jobs with GPUs. Every node doing so gives equal shares of the mesh, with no agreement between them. What is
+ * left over goes to pools that want to keep workers warm.
  */
-export function planClaims(node: NodeState, nowMs: number): Map<KnownJob, number> {
-  const claims = new Map<KnownJob, number>()
-  let candidates = wantingJobs(node, nowMs)
-  if (candidates.length === 0) return claims
+export function planClaims(node: NodeState, nowMs: number): Claims {
+  const claims: Claims = new Map()
+  if (![...node.jobs.values()].some(job => job.wanted + job.spare > 0)) return claims
   const room = freeRoom(node)
-  const planned = (job: KnownJob): number => claims.get(job) ?? 0
-  const share = (job: KnownJob): number => (slotsHeld(job) + planned(job)) * slotShare(node, job)
-  for (
-    let workersLeft = maxWorkers(node) - [...node.jobs.values()].reduce((sum, job) => sum + slotsHeld(job), 0);
-    candidates.length > 0 && workersLeft > 0;
-  ) {
-    const next = candidates.reduce((a, b) => {
-      const lead = share(a) - share(b)
-      return lead > EPSILON || (lead > -EPSILON && b.servedAtMs < a.servedAtMs) ? b : a
-    })
-    if (fits(needsOf(node, next), room)) {
-      take(room, needsOf(node, next))
-      workersLeft--
-      claims.set(next, planned(next) + 1)
-      if (planned(next) + next.lease!.claimed >= Math.min(next.wanted, MAX_CLAIM_SLOTS))
-        candidates = candidates.filter(job => job !== next)
-    } else {
-      // Room is saved up for a job with large calls, or small ones would take each piece as it came free.
-      const mayPass = (job: KnownJob): boolean =>
-        share(next) === 0
-          ? job.servedAtMs === -Infinity && share(job) === 0
-          : share(job) + EPSILON < share(next) + slotShare(node, next)
-      candidates = candidates.filter(job => job !== next && mayPass(job))
-    }
-  }
+  if (shareOut(node, room, claims, job => job.wanted, nowMs)) return claims
+  const withSpare = (job: KnownJob): number =>
+    job.spare > 0 && nowMs - job.yieldedAtMs >= SPARE_AFTER_YIELD_MS ? job.wanted + job.spare : 0
+  shareOut(node, room, claims, withSpare, nowMs)
   return claims
 }
 
-/** Whether a slot that is between two shards should go: to another job, or back to the machine. */
+/** Whether a slot that has just finished a shard should go: to another job, or back to the machine. */
 export function shouldYield(node: NodeState, slot: HeldSlot, nowMs: number): boolean {
-  const room = freeRoom(node)
-  if (node.mode !== 'working' || room.milliCpus < 0 || (room.ramMb < 0 && needsOf(node, slot.job).ramMb > 0))
-    return true
-  const unit = slotShare(node, slot.job)
-  const held = slotsHeld(slot.job) * unit
-  const turnIsUp = nowMs - slot.grantedAtMs >= TIMING.turnMs
-  return crowdedOut(node, nowMs).some(rival => {
-    if (rival === slot.job) return false
+  const { job } = slot
+  const room = freeRoom(node, isLeaving)
+  const cpusLeft = room.milliCpus + (usesGpus(job) ? cpusWithoutGpus(node) : 0)
+  if (node.mode !== 'working' || cpusLeft < 0 || (room.ramMb < 0 && needsOf(node, job).ramMb > 0)) return true
+  const rivals = crowdedOut(node, nowMs).filter(
+    rival => rival !== job && (!slot.lease.isPool || hasWaited(rival, nowMs))
+  )
+  if (rivals.length === 0) return false
+  const unit = slotShare(node, job)
+  const held = ([...slot.lease.slots.values()].filter(one => !isLeaving(one)).length + slot.lease.claimed.length) * unit
+  const turnIsUp = nowMs - slot.grantedAtMs - slot.loadMs >= Math.max(TIMING.turnMs, TURN_PER_LOAD * slot.loadMs)
+  return rivals.some(rival => {
+    if (!hasGpus(rival.advert.needs, room.gpus)) {
+      if (!couldUse(node, rival, slot.gpus)) return false
+    } else if (usesGpus(rival) !== usesGpus(job)) return usesGpus(rival)
     const rivalUnit = slotShare(node, rival)
     const rivalHeld = slotsHeld(rival) * rivalUnit
     if (rivalHeld + rivalUnit <= held - unit + EPSILON) return true
     if (rivalHeld === 0) return turnIsUp || rival.servedAtMs === -Infinity
     return turnIsUp && Math.abs(rivalUnit - unit) < EPSILON && rivalHeld < held - EPSILON
   })
+}
+
+/** The fewest of these idle slots that make room for what `rival` wants, those idle longest first. */
+export function inTheWay(node: NodeState, rival: KnownJob, idle: HeldSlot[]): HeldSlot[] {
+  const needs = needsOf(node, rival)
+  const fitting = (without: Set<HeldSlot>): number => {
+    const room = freeRoom(node, slot => isLeaving(slot) || without.has(slot))
+    let count = 0
+    for (; count < rival.wanted && hasRoom(room, needs); count++) take(room, needs, chooseGpus(needs, room))
+    return count
+  }
+  const going = new Set(idle.filter(slot => slot.job !== rival).sort((a, b) => b.idleSinceMs - a.idleSinceMs))
+  const most = going.size > 0 ? fitting(going) : 0
+  if (most === 0) return []
+  for (const slot of [...going]) {
+    going.delete(slot)
+    if (fitting(going) < most) going.add(slot)
+  }
+  return [...going]
 }

@@ -1,35 +1,79 @@
 import { TIMING } from '../../protocol/limits.js'
-import type { Shard } from '../../protocol/messages/lease.js'
-import { crowdedOut, shouldYield } from './placement.js'
+import type { Shard, SlotStatus } from '../../protocol/messages/lease.js'
+import { crowdedOut, hasWaited, inTheWay, shouldYield } from './placement.js'
+import { isLeaving } from './room.js'
 import type { HeldLease, HeldSlot, KnownJob, NodeState } from './state.js'
 
 /** Long enough for the owner to answer the report that left the slot empty. */
 const CONTESTED_IDLE_MS = 200
 
 export function onGrant(node: NodeState, job: KnownJob, lease: HeldLease, ids: number[], nowMs: number): void {
-  job.wanted = ids.length < lease.claimed ? 0 : Math.max(0, job.wanted - ids.length)
+  const { claimed } = lease
+  const refused = ids.length < claimed.length
+  job.spare = refused ? 0 : Math.max(0, job.spare - Math.max(0, ids.length - job.wanted))
+  job.wanted = refused ? 0 : Math.max(0, job.wanted - ids.length)
   if (ids.length > 0) job.servedAtMs = nowMs
-  const granted = [...new Set(ids)].filter(id => !lease.slots.has(id)).slice(0, lease.claimed)
-  lease.claimed = 0
-  for (const id of granted) {
-    const slot: HeldSlot = { id, job, lease, stopping: false, grantedAtMs: nowMs, idleSinceMs: nowMs }
+  const granted = [...new Set(ids)].filter(id => !lease.slots.has(id)).slice(0, claimed.length)
+  lease.claimed = []
+  for (const [at, id] of granted.entries()) {
+    const slot: HeldSlot = {
+      id,
+      key: node.nextKey++,
+      job,
+      lease,
+      gpus: claimed[at]!,
+      running: new Map(),
+      queued: [],
+      phase: 'active',
+      isLoading: lease.isPool,
+      isKilled: false,
+      loadMs: 0,
+      grantedAtMs: nowMs,
+      idleSinceMs: nowMs
+    }
     lease.slots.set(id, slot)
-    node.slots.add(slot)
+    node.slots.set(slot.key, slot)
+    node.effects.push({ type: 'open-slot', jobId: job.advert.jobId, slot: slot.key, gpus: slot.gpus })
   }
 }
 
-/** Gives the slot up, first stopping its call. The owner reopens whatever of its shards was not reported. */
-export function release(node: NodeState, slot: HeldSlot, nowMs: number): void {
-  slot.queued = undefined
-  if (slot.running) {
-    if (!slot.stopping) node.effects.push({ type: 'stop', run: slot.running.run })
-    slot.stopping = true
-    return
-  }
-  node.slots.delete(slot)
+function tellStatus(node: NodeState, slot: HeldSlot, status: SlotStatus): void {
+  if (slot.job.lease === slot.lease) node.send(slot.job, { type: 'status', slot: slot.id, status })
+}
+
+function giveBack(node: NodeState, { job, lease }: HeldSlot, shard: Shard): void {
+  if (job.lease === lease) node.send(job, { type: 'return', shard: shard.shard, from: shard.start, reason: 'recalled' })
+}
+
+export function onSlotClosed(node: NodeState, slot: HeldSlot, nowMs: number): void {
+  node.slots.delete(slot.key)
   slot.lease.slots.delete(slot.id)
   slot.job.servedAtMs = nowMs
   if (slot.job.lease === slot.lease) node.send(slot.job, { type: 'release', slot: slot.id })
+}
+
+/** Gives the slot up when its running shards have ended. */
+export function drain(node: NodeState, slot: HeldSlot, nowMs: number): void {
+  if (slot.phase === 'closing') return
+  // A model or a GPU stays in use until its worker has exited. Any other worker is idle, and takes next to nothing.
+  const waitsForWorker = slot.lease.isPool || slot.gpus.length > 0
+  if (slot.phase === 'active' && (waitsForWorker || slot.running.size > 0)) {
+    slot.phase = 'draining'
+    tellStatus(node, slot, 'draining')
+    for (const shard of slot.queued.splice(0)) giveBack(node, slot, shard)
+  }
+  if (slot.running.size > 0) return
+  slot.phase = 'closing'
+  node.effects.push({ type: 'close-slot', slot: slot.key })
+  if (!waitsForWorker) onSlotClosed(node, slot, nowMs)
+}
+
+/** Gives the slot up, first stopping its calls. The owner reopens whatever of its shards was not reported. */
+export function release(node: NodeState, slot: HeldSlot, nowMs: number): void {
+  drain(node, slot, nowMs)
+  if (slot.phase !== 'draining') return
+  slot.phase = 'stopping'
+  node.effects.push({ type: 'stop', slot: slot.key })
 }
 
 function mayRun(lease: HeldLease, nowMs: number): boolean {
@@ -37,65 +81,88 @@ function mayRun(lease: HeldLease, nowMs: number): boolean {
 }
 
 export function startQueued(node: NodeState, slot: HeldSlot, nowMs: number): void {
-  if (
-    slot.running ||
-    !slot.queued ||
-    node.mode !== 'working' ||
-    slot.job.stream !== 'open' ||
-    !mayRun(slot.lease, nowMs)
-  )
-    return
-  slot.running = { run: node.nextRun++, shard: slot.queued }
-  slot.queued = undefined
-  node.runs.set(slot.running.run, slot)
-  node.effects.push({ type: 'run', jobId: slot.job.advert.jobId, run: slot.running.run, shard: slot.running.shard })
+  if (node.mode !== 'working' || slot.job.stream !== 'open' || !mayRun(slot.lease, nowMs)) return
+  for (const shard of slot.queued.splice(0, slot.lease.lanes - slot.running.size)) {
+    const run = node.nextKey++
+    slot.running.set(run, shard)
+    node.runs.set(run, slot)
+    node.effects.push({ type: 'run', slot: slot.key, run, shard })
+  }
 }
 
-export function onShard(node: NodeState, job: KnownJob, lease: HeldLease, shard: Shard, nowMs: number): void {
-  lease.fedAtMs = nowMs
+export function onShard(node: NodeState, lease: HeldLease, shard: Shard, nowMs: number): void {
+  if (!lease.isPool) lease.fedAtMs = nowMs
   const slot = lease.slots.get(shard.slot)
   // The shard crossed our release of its slot, which reopens it.
-  if (!slot || slot.stopping) return
-  if (slot.queued) return giveBack(node, job, shard)
-  slot.queued = shard
+  if (!slot) return
+  if (isLeaving(slot) || slot.queued.length >= lease.lanes) return giveBack(node, slot, shard)
+  slot.queued.push(shard)
   startQueued(node, slot, nowMs)
 }
 
-function giveBack(node: NodeState, job: KnownJob, shard: Shard): void {
-  node.send(job, { type: 'return', shard: shard.shard, from: shard.start, reason: 'recalled' })
+/** A shard that has started is left alone, unless it is `withdrawn`. */
+export function onRecall(node: NodeState, lease: HeldLease, id: number, withdrawn: boolean): void {
+  for (const slot of lease.slots.values()) {
+    const at = slot.queued.findIndex(shard => shard.shard === id)
+    if (at >= 0) return giveBack(node, slot, slot.queued.splice(at, 1)[0]!)
+    for (const [run, shard] of withdrawn ? slot.running : [])
+      if (shard.shard === id) return void node.effects.push({ type: 'withdraw', slot: slot.key, run })
+  }
 }
 
-export function onRecall(node: NodeState, job: KnownJob, lease: HeldLease, id: number): void {
-  for (const slot of lease.slots.values()) {
-    if (slot.queued?.shard !== id) continue
-    giveBack(node, job, slot.queued)
-    slot.queued = undefined
-  }
+export function onLoading(node: NodeState, slot: HeldSlot, isLoading: boolean, nowMs: number): void {
+  slot.isKilled = false
+  if (isLeaving(slot) || slot.isLoading === isLoading) return
+  Object.assign(slot, { isLoading, idleSinceMs: nowMs })
+  if (!isLoading) slot.loadMs ||= nowMs - slot.grantedAtMs
+  tellStatus(node, slot, isLoading ? 'cold' : 'warm')
 }
 
 export function onRunEnded(node: NodeState, run: number, nowMs: number): void {
   const slot = node.runs.get(run)
   if (!slot) return
   node.runs.delete(run)
-  slot.running = undefined
+  slot.running.delete(run)
   slot.idleSinceMs = nowMs
-  if (slot.stopping || shouldYield(node, slot, nowMs)) release(node, slot, nowMs)
-  else startQueued(node, slot, nowMs)
+  slot.hasWorked = true
+  if (slot.running.size === 0) slot.isKilled = false
+  if (!isLeaving(slot) && !shouldYield(node, slot, nowMs)) return startQueued(node, slot, nowMs)
+  slot.job.yieldedAtMs = nowMs
+  drain(node, slot, nowMs)
+}
+
+function idleMs(slot: HeldSlot, nowMs: number): number {
+  return slot.running.size > 0 || slot.isLoading ? 0 : nowMs - Math.max(slot.idleSinceMs, slot.lease.fedAtMs)
+}
+
+/** A pool keeps its idle slots until the owner retires them, or another job needs their room. */
+function makeWay(node: NodeState, rivals: KnownJob[], nowMs: number): void {
+  for (const rival of rivals) {
+    if (!hasWaited(rival, nowMs)) continue
+    const idle = [...node.slots.values()].filter(
+      slot => !isLeaving(slot) && idleMs(slot, nowMs) >= (slot.hasWorked ? CONTESTED_IDLE_MS : TIMING.idleSlotMs)
+    )
+    for (const slot of inTheWay(node, rival, idle)) {
+      slot.job.yieldedAtMs = nowMs
+      drain(node, slot, nowMs)
+    }
+  }
 }
 
 /** Frees slots that are idle, and those of an owner that seems dead when another job needs them. */
 export function reclaimSlots(node: NodeState, nowMs: number): void {
   const rivals = crowdedOut(node, nowMs)
-  for (const slot of node.slots) {
+  for (const job of node.jobs.values())
+    job.shortSinceMs = rivals.includes(job) ? Math.min(job.shortSinceMs, nowMs) : Infinity
+  for (const slot of node.slots.values()) {
     // It may have had to wait for a renewal, or for a pause to end.
     startQueued(node, slot, nowMs)
     const contested = rivals.some(rival => rival !== slot.job)
     const orphaned = nowMs - (slot.lease.closedAtMs ?? Infinity) >= TIMING.orphanYieldMs
-    const idle =
-      !slot.running &&
-      nowMs - Math.max(slot.idleSinceMs, slot.lease.fedAtMs) >= (contested ? CONTESTED_IDLE_MS : TIMING.idleSlotMs)
-    if (idle) slot.job.wanted = 0
-    const unwanted = node.mode === 'evicting' || (node.mode === 'draining' && !slot.running)
-    if (idle || unwanted || (orphaned && contested) || !mayRun(slot.lease, nowMs)) release(node, slot, nowMs)
+    const idle = !slot.lease.isPool && idleMs(slot, nowMs) >= (contested ? CONTESTED_IDLE_MS : TIMING.idleSlotMs)
+    if (idle && !isLeaving(slot)) slot.job.wanted = 0
+    if (node.mode === 'evicting' || (orphaned && contested) || !mayRun(slot.lease, nowMs)) release(node, slot, nowMs)
+    else if (idle || node.mode === 'draining') drain(node, slot, nowMs)
   }
+  makeWay(node, rivals, nowMs)
 }

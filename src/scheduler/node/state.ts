@@ -1,4 +1,5 @@
 import type {
+  Fetching,
   JobSpec,
   LeaseRecord,
   Log,
@@ -8,13 +9,14 @@ import type {
   Shard
 } from '../../protocol/messages/lease.js'
 import type { Advert, Needs } from '../../protocol/messages/membership.js'
+import type { Amounts, Equipment } from '../../protocol/needs.js'
 import type { Sequence } from '../sequence.js'
 
 export interface MemorySample {
   type: 'memory'
-  /** What each run's worker uses, with its descendants and without the overhead of a worker. */
-  runs: Map<number, number>
-  /** What workers with no run use. */
+  /** What each slot's worker uses, with its descendants and without the overhead of a worker. */
+  slots: Map<number, number>
+  /** What workers with no slot use. */
   idleMb: number
   /** How much more we may use; below zero, the machine is under pressure. */
   headroomMb: number
@@ -31,13 +33,19 @@ export type NodeEvent =
   | { type: 'stream-closed'; jobId: string }
   | { type: 'prepared'; jobId: string }
   /** This node cannot run the job, for a reason that is not the fault of any input. */
-  | { type: 'unable'; jobId: string; reason: string }
+  | { type: 'unable'; jobId: string; reason: string; thrown?: Uint8Array }
   | { type: 'report'; run: number; report: Report }
-  | { type: 'log'; jobId: string; log: Log }
+  /** Passed on to the owner as it is. */
+  | { type: 'news'; jobId: string; message: Log | Fetching }
+  /** A pool's slot has lost its worker and is starting another, or has one loaded. */
+  | { type: 'loading'; slot: number; isLoading: boolean }
+  /** Its worker has exited, or has been taken off it. Follows every `close-slot`. */
+  | { type: 'slot-closed'; slot: number }
+  | { type: 'equipment'; equipment: Equipment }
   /** Nothing of this run executes any more. Follows every `run`, stopped or not. */
   | { type: 'run-ended'; run: number }
   /** What this node may use now, with what it already uses. */
-  | { type: 'available'; available: Needs }
+  | { type: 'available'; available: Amounts }
   | MemorySample
   /** `draining` lets running shards finish; `evicting` stops them. Neither takes new ones. */
   | { type: 'mode'; mode: NodeState['mode'] }
@@ -49,10 +57,17 @@ export type NodeEffect =
   | { type: 'send'; jobId: string; message: NodeMessage }
   | { type: 'close'; jobId: string }
   | { type: 'prepare'; jobId: string; owner: string; needs: Needs; spec: JobSpec; inlineCode?: Uint8Array }
-  | { type: 'run'; jobId: string; run: number; shard: Shard }
-  | { type: 'stop'; run: number }
-  /** Stops a run with no grace. With `blame`, its call fails for lack of memory. */
-  | { type: 'kill'; run: number; blame?: string }
+  /** Here and below, `slot` is the slot's key. A pool's slot loads a worker at once. */
+  | { type: 'open-slot'; jobId: string; slot: number; gpus: number[] }
+  | { type: 'run'; slot: number; run: number; shard: Shard }
+  /** Ends one run, and spares its worker if it can. */
+  | { type: 'withdraw'; slot: number; run: number }
+  /** Ends all runs of the slot. */
+  | { type: 'stop'; slot: number }
+  /** The same with no grace. With `blame`, the call fails for lack of memory. */
+  | { type: 'kill'; slot: number; blame?: string }
+  /** Comes when no run is left. */
+  | { type: 'close-slot'; slot: number }
   | { type: 'retire-idle-workers' }
   /** Stop or resume reading from the job's workers. */
   | { type: 'throttle'; jobId: string; on: boolean }
@@ -63,6 +78,9 @@ export type NodeEffect =
 export interface HeldLease {
   epoch: number
   capped: boolean
+  isPool: boolean
+  /** How many shards each slot runs at once. */
+  lanes: number
   durationMs: number
   sequence: Sequence<NodeMessage>
   heardAtMs: number
@@ -74,20 +92,31 @@ export interface HeldLease {
   renewedAtMs: number
   renewal: number
   recordAtMs: number
-  /** Slots asked for and not yet answered. Their resources are set aside. */
-  claimed: number
+  /** Slots asked for and not yet answered, each as its GPUs. Their resources are set aside. */
+  claimed: number[][]
   throttled: boolean
   slots: Map<number, HeldSlot>
 }
 
 export interface HeldSlot {
+  /** The owner's number for it. */
   id: number
+  /** This node's, which no other slot or run has. */
+  key: number
   job: KnownJob
   lease: HeldLease
-  running?: { run: number; shard: Shard; killed?: boolean }
-  queued?: Shard
-  /** To be released as soon as its run has ended. */
-  stopping: boolean
+  gpus: number[]
+  /** By run. */
+  running: Map<number, Shard>
+  queued: Shard[]
+  /** After `active`, it waits for its runs to finish, for them to be stopped, or for its worker to exit. */
+  phase: 'active' | 'draining' | 'stopping' | 'closing'
+  isLoading: boolean
+  /** Its memory is about to be free. */
+  isKilled: boolean
+  hasWorked?: boolean
+  /** How long a pool's first worker took to load. */
+  loadMs: number
   grantedAtMs: number
   idleSinceMs: number
 }
@@ -97,6 +126,11 @@ export interface KnownJob {
   advertAtMs: number
   /** The advert's `open`, less what has been granted or refused since. */
   wanted: number
+  /** The same for its `spare`. */
+  spare: number
+  /** Since when it has had work for a slot that there is no room for. */
+  shortSinceMs: number
+  yieldedAtMs: number
   stream: 'none' | 'attaching' | 'open'
   attachedAtMs: number
   code: 'absent' | 'preparing' | 'ready' | 'declined'
@@ -114,16 +148,17 @@ export interface KnownJob {
 export class NodeState {
   readonly jobs = new Map<string, KnownJob>()
   /** Every slot that holds resources, including those of lost leases whose calls have yet to stop. */
-  readonly slots = new Set<HeldSlot>()
+  readonly slots = new Map<number, HeldSlot>()
   readonly runs = new Map<number, HeldSlot>()
-  available: Needs
+  available: Amounts
+  equipment: Equipment = { gpus: [], runtimes: ['process'] }
   mode: 'working' | 'draining' | 'evicting' = 'working'
-  nextRun = 0
+  nextKey = 0
   effects: NodeEffect[] = []
 
   constructor(
     readonly self: { peerId: string; name: string; protocol: number },
-    readonly capacity: Needs
+    readonly capacity: Amounts
   ) {
     this.available = capacity
   }

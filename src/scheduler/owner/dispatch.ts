@@ -1,23 +1,23 @@
-import { SHARD_BUDGET_MS, TIMING } from '../../protocol/limits.js'
+import { batchSize, nextBatch } from './batches.js'
+import { recallable, remaining } from './demand.js'
+import type { Range } from './open-inputs.js'
 import type { OwnerState, ShardState, SlotState } from './state.js'
 
 /** Behind a longer shard, waiting at the node saves little and delays a slot that frees sooner. */
 const MAX_PREFETCH_BEHIND_MS = 250
-const MIN_ADVERT_GAP_MS = 25
+/** A node with very many lanes gets its shards in waves, so that no queue on the way overflows. */
+const MAX_UNACKED_SHARDS = 8192
 
-/** Inputs still to be handed out, counting those not read yet. */
-function remaining(job: OwnerState): number {
-  const total = job.total ?? job.plan.expectedTotal ?? Infinity
-  return job.open.count + Math.max(0, total - job.read)
+function nextCount(job: OwnerState, first: Range, nowMs: number): number {
+  if (job.plan.batch) return nextBatch(job, first, nowMs)
+  // Shards shrink toward the end, so that slots finish together.
+  const fairPart = Math.ceil(remaining(job) / (2 * job.laneCount))
+  const most = Math.min(first.end - first.start, job.plan.spec.maxCallsPerWorker ?? Infinity)
+  return job.inputs.fit(first.start, Math.min(most, job.sizing.inputs, fairPart))
 }
 
-function assign(job: OwnerState, slot: SlotState, nowMs: number): void {
-  const first = job.open.first()!
-  // Shards shrink toward the end, so that slots finish together.
-  const fairPart = Math.ceil(remaining(job) / (2 * job.slotCount))
-  const count = job.inputs.fit(first.start, Math.min(first.end - first.start, job.sizing.inputs, fairPart))
+function assign(job: OwnerState, slot: SlotState, count: number, nowMs: number): void {
   const range = job.open.take(count)
-  const careful = range.careful === true || job.plan.spec.timeoutMs !== undefined
   const shard: ShardState = {
     ...range,
     id: job.nextId++,
@@ -27,31 +27,45 @@ function assign(job: OwnerState, slot: SlotState, nowMs: number): void {
     sentAtMs: nowMs,
     elapsedMs: 0,
     resultBytes: 0,
-    recalled: false
+    recalled: false,
+    withdrawn: false
   }
   slot.shards.push(shard)
+  slot.crowd = Math.min(slot.crowd, range.crowd ?? Infinity)
   slot.lease.shards.set(shard.id, shard)
+  job.shardCount++
   job.refile(slot)
   const tried = job.attempts.get(range.start)
-  const attempt = 1 + (tried ? tried.failures + tried.crashes : 0)
-  const payload = job.inputs.pack(range.start, count)
   job.send(slot.lease, {
     type: 'shard',
     shard: shard.id,
     slot: slot.id,
     start: range.start,
     count,
-    attempt,
-    careful,
-    payload
+    attempt: 1 + (tried ? tried.failures + tried.crashes : 0),
+    careful: range.careful === true || job.plan.spec.timeoutMs !== undefined,
+    ...job.inputs.pack(range.start, count)
   })
 }
 
-/** Shards that wait at a node and would be better off on a free slot. */
-function recallable(job: OwnerState, nowMs: number): SlotState[] {
-  return [...job.slotsByLoad[2]].filter(
-    slot => job.total !== undefined || nowMs - slot.shards[1]!.sentAtMs > SHARD_BUDGET_MS
-  )
+/** Slots take turns, except that a pool fills its oldest first, so that those it has too many of fall idle. */
+function pick(job: OwnerState, slots: Set<SlotState>, { crowd }: Range, pack: boolean): SlotState | undefined {
+  const loadBelow = crowd === undefined || job.lanesPerSlot === 1 ? Infinity : job.plan.batch ? 1 : crowd
+  let oldest: SlotState | undefined
+  for (const slot of slots) {
+    const fitsIn = slot.shards.length < loadBelow && !(job.plan.batch && job.lanesPerSlot > 1 && slot.crowd < Infinity)
+    if (!fitsIn || slot.lease.sequence.unacked().length >= MAX_UNACKED_SHARDS) continue
+    if (!pack) return slot
+    if (!oldest || slot.id < oldest.id) oldest = slot
+  }
+  return oldest
+}
+
+/** For a job without concurrency, whose shard would wait behind the running one. */
+function mayPrefetch(job: OwnerState): boolean {
+  const calls = remaining(job) / batchSize(job)
+  const aheadMs = job.sizing.msPerInput * batchSize(job)
+  return aheadMs <= MAX_PREFETCH_BEHIND_MS && calls >= job.slotCount && job.open.count >= batchSize(job)
 }
 
 function recall(job: OwnerState, nowMs: number): void {
@@ -63,64 +77,16 @@ function recall(job: OwnerState, nowMs: number): void {
   }
 }
 
-/** Fills free slots, then puts a next shard behind the running ones. */
+/** Fills slots up to their target, and then beyond it. */
 export function dispatch(job: OwnerState, nowMs: number): void {
-  const [free, running] = job.slotsByLoad
-  for (const slot of free) {
-    if (job.open.count === 0) return recall(job, nowMs)
-    assign(job, slot, nowMs)
+  const [belowTarget, atTarget] = job.slotsByLoad
+  for (let first = job.open.first(); first; first = job.open.first()) {
+    const slot =
+      pick(job, belowTarget, first, job.pool !== undefined) ??
+      (job.lanesPerSlot > 1 || mayPrefetch(job) ? pick(job, atTarget, first, false) : undefined)
+    const count = slot ? nextCount(job, first, nowMs) : 0
+    if (count === 0) break
+    assign(job, slot!, count, nowMs)
   }
-  if (job.sizing.msPerInput > MAX_PREFETCH_BEHIND_MS) return
-  for (const slot of running) {
-    if (job.open.count === 0 || remaining(job) < job.slotCount) return
-    assign(job, slot, nowMs)
-  }
-}
-
-/** How many more slots the job can use now. */
-export function slotsWanted(job: OwnerState, nowMs: number): number {
-  const unconfirmed = job.unconfirmed.reduce((sum, entry) => sum + entry.slots, 0)
-  const allowed = job.plan.maxParallelism - job.slotCount - unconfirmed
-  const work = job.open.count > 0 ? remaining(job) : recallable(job, nowMs).length
-  return Math.max(0, Math.min(allowed, work - job.slotsByLoad[0].size, Number.MAX_SAFE_INTEGER))
-}
-
-/** Repeats the advert for late joiners, and sends it at once when there is work that a node believes there is not. */
-export function advertise(job: OwnerState, nowMs: number): void {
-  const { advert, plan } = job
-  const sinceMs = nowMs - advert.atMs
-  const due = job.ended || (sinceMs >= TIMING.advertEveryMs && advert.serial > 0)
-  if (!due && !(advert.owed && sinceMs >= MIN_ADVERT_GAP_MS)) return
-  // The shards of an overdue lease are on offer too, or a node that came after they were handed out would never ask.
-  const open = job.ended ? 0 : Math.max(slotsWanted(job, nowMs), job.overdueShards)
-  if (!due && open === 0) return
-  Object.assign(advert, {
-    serial: advert.serial + 1,
-    atMs: nowMs,
-    owed: open === 0,
-    shortSinceMs: open > 0 ? Math.min(advert.shortSinceMs, nowMs) : Infinity
-  })
-  job.effects.push({
-    type: 'advertise',
-    advert: {
-      jobId: plan.jobId,
-      owner: plan.owner,
-      protocol: plan.protocol,
-      serial: advert.serial,
-      state: job.ended ? 'ended' : job.slotCount > 0 ? 'running' : 'waiting',
-      needs: plan.needs,
-      codeHash: plan.spec.code.hash,
-      open,
-      grow: plan.grow && nowMs - advert.shortSinceMs >= TIMING.growAfterMs,
-      done: job.done + job.failed,
-      total: job.total ?? plan.expectedTotal
-    }
-  })
-}
-
-/** How many more inputs to read: enough to fill every slot twice, and no more. */
-export function inputsWanted(job: OwnerState): number {
-  if (job.ended || job.total !== undefined) return 0
-  const enough = Math.max(32, 2 * job.sizing.inputs * (job.slotCount + 1))
-  return job.open.count > enough / 2 ? 0 : enough - job.open.count
+  if (belowTarget.size > 0) recall(job, nowMs)
 }

@@ -1,7 +1,7 @@
 import { TIMING } from '../../protocol/limits.js'
 import type { LeaseRecord, NodeMessage } from '../../protocol/messages/lease.js'
 import { Sequence } from '../sequence.js'
-import { slotsWanted } from './dispatch.js'
+import { lanesAllowed, slotsWanted } from './demand.js'
 import { reopen } from './reports.js'
 import type { LeaseState, OwnerState, SlotState } from './state.js'
 
@@ -17,13 +17,16 @@ export function dropSlot(job: OwnerState, slot: SlotState): void {
   slot.lease.slots.delete(slot.id)
   job.refile(slot)
   job.slotCount--
+  job.laneCount -= slot.lanes
+  if (slot.status === 'draining') job.drainingCount--
   job.advert.owed = true
 }
 
 /** From here on, nothing sent under this epoch is accepted. */
 export function revoke(job: OwnerState, lease: LeaseState, reason: 'ended' | 'fenced'): void {
   if (job.plan.spec.capped && !lease.gone && lease.slots.size > 0) {
-    job.unconfirmed.push({ node: lease.node, slots: lease.slots.size, untilMs: lease.heardAtMs + TIMING.leaseMs })
+    const lanes = [...lease.slots.values()].reduce((sum, slot) => sum + slot.lanes, 0)
+    job.unconfirmed.push({ node: lease.node, lanes, untilMs: lease.heardAtMs + TIMING.leaseMs })
   }
   for (const slot of lease.slots.values()) dropSlot(job, slot)
   job.leases.delete(lease.node)
@@ -79,8 +82,19 @@ export function onAttach(
 
 export function onClaim(job: OwnerState, lease: LeaseState, count: number, nowMs: number): void {
   const ids: number[] = []
-  for (let left = Math.min(count, slotsWanted(job, nowMs)); left > 0; left--) {
-    const slot: SlotState = { id: job.nextId++, lease, shards: [] }
+  const { open, spare } = slotsWanted(job, nowMs)
+  for (let left = Math.min(count, open + spare); left > 0; left--) {
+    const slot: SlotState = {
+      id: job.nextId++,
+      lease,
+      shards: [],
+      lanes: Math.min(job.lanesPerSlot, lanesAllowed(job)),
+      crowd: Infinity,
+      status: job.pool ? 'cold' : 'warm',
+      idleSinceMs: nowMs,
+      usedAtMs: -Infinity
+    }
+    job.laneCount += slot.lanes
     lease.slots.set(slot.id, slot)
     job.refile(slot)
     job.slotCount++

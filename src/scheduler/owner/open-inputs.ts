@@ -6,6 +6,12 @@ export interface Range {
   careful?: boolean
   /** A single input that is being tried again. */
   retry?: boolean
+  /** These ran beside others when a worker died. They now run among at most this many, until one is alone. */
+  crowd?: number
+}
+
+function areAlike(a: Range, b: Range): boolean {
+  return !a.retry && !b.retry && !a.careful === !b.careful && a.crowd === b.crowd
 }
 
 /** The inputs that wait for a slot. The lowest go first, because an ordered reader waits for them. */
@@ -26,9 +32,21 @@ export class OpenInputs {
     this.count += range.end - range.start
     const at = this.#ranges.findLastIndex(other => other.start < range.start) + 1
     const before = this.#ranges[at - 1]
-    if (before?.end === range.start && !before.retry && !range.retry && !before.careful === !range.careful)
-      before.end = range.end
+    if (before?.end === range.start && areAlike(before, range)) before.end = range.end
     else this.#ranges.splice(at, 0, { ...range })
+  }
+
+  /** Takes out and returns all that lies in `gap`. */
+  remove(gap: Range): Range[] {
+    const overlaps = (range: Range): boolean => range.start < gap.end && range.end > gap.start
+    const from = this.#ranges.findIndex(overlaps)
+    if (from < 0) return []
+    return this.#ranges.splice(from, this.#ranges.findLastIndex(overlaps) + 1 - from).map(range => {
+      this.count -= range.end - range.start
+      this.add({ ...range, end: gap.start })
+      this.add({ ...range, start: gap.end })
+      return { start: Math.max(range.start, gap.start), end: Math.min(range.end, gap.end) }
+    })
   }
 
   /** Takes `count` inputs from the front of the first range. */

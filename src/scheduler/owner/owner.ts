@@ -1,9 +1,12 @@
 import { MAX_CLAIM_SLOTS } from '../../protocol/limits.js'
 import type { NodeMessage } from '../../protocol/messages/lease.js'
-import { advertise, dispatch } from './dispatch.js'
+import { advertise } from './adverts.js'
+import { noteArrival } from './batches.js'
+import { dispatch } from './dispatch.js'
 import { checkLeases, dropSlot, onAttach, onClaim, onNodeGone, onRecord, onStreamClosed, revoke } from './leases.js'
+import { dropWithdrawn, onStatus, scaleDown } from './pool.js'
 import { onReport, reopenDueRetries } from './reports.js'
-import type { LeaseState, OwnerEffect, OwnerEvent, OwnerState } from './state.js'
+import type { LeaseState, OwnerEffect, OwnerEvent, OwnerState, ShardState } from './state.js'
 
 /** Far more than a working node leaves unanswered, so that a faulty one cannot fill the owner's memory. */
 const MAX_UNACKED_MESSAGES = 4 * MAX_CLAIM_SLOTS
@@ -13,6 +16,7 @@ export function stepOwner(job: OwnerState, event: OwnerEvent, nowMs: number): Ow
   if (job.ended) return []
   job.effects = []
   apply(job, event, nowMs)
+  dropWithdrawn(job)
   const complete = job.done + job.failed === job.total
   if (complete || event.type === 'cancel') {
     job.ended = true
@@ -21,7 +25,7 @@ export function stepOwner(job: OwnerState, event: OwnerEvent, nowMs: number): Ow
   } else {
     dispatch(job, nowMs)
   }
-  advertise(job, nowMs)
+  advertise(job, nowMs, event.type === 'tick')
   return job.effects
 }
 
@@ -29,7 +33,15 @@ function apply(job: OwnerState, event: OwnerEvent, nowMs: number): void {
   const lease = 'node' in event ? job.leases.get(event.node) : undefined
   switch (event.type) {
     case 'inputs':
-      return onInputs(job, event)
+      onInputs(job, event)
+      return noteArrival(job, event.ended, nowMs)
+    case 'withdraw':
+      job.pool!.unread = event.unread
+      job.pool!.withdrawn = job.pool!.withdrawn.concat(event.ranges)
+      return
+    case 'scale':
+      job.pool!.scaling = event.scaling
+      return scaleDown(job, nowMs)
     case 'message':
       if (event.message.type === 'attach') return onAttach(job, event.node, event.message, nowMs)
       return lease?.connected ? onMessage(job, lease, event.message, nowMs) : undefined
@@ -48,12 +60,19 @@ function apply(job: OwnerState, event: OwnerEvent, nowMs: number): void {
       return
     case 'tick':
       reopenDueRetries(job, nowMs)
+      scaleDown(job, nowMs)
       return checkLeases(job, nowMs)
+    case 'wake':
+      job.arrivals.wakeAtMs = -Infinity
+      return
     case 'cancel':
   }
 }
 
-function onInputs(job: OwnerState, { count, settled, failed, ended }: Extract<OwnerEvent, { type: 'inputs' }>): void {
+function onInputs(
+  job: OwnerState,
+  { count, settled, failed, ended, unread = 0 }: Extract<OwnerEvent, { type: 'inputs' }>
+): void {
   let start = job.read
   for (const offset of [...settled, count]) {
     job.open.add({ start, end: job.read + offset })
@@ -62,7 +81,8 @@ function onInputs(job: OwnerState, { count, settled, failed, ended }: Extract<Ow
   job.read += count
   job.done += settled.length - failed
   job.failed += failed
-  if (ended) job.total = job.read
+  if (job.pool) job.pool.unread = unread
+  else if (ended) job.total = job.read
 }
 
 function acknowledge(job: OwnerState, lease: LeaseState): void {
@@ -89,7 +109,8 @@ function onMessage(
     })
     return
   }
-  if (lease.sequence.unacked().length > MAX_UNACKED_MESSAGES) return leaveOut(job, lease, 'it acknowledges nothing')
+  if (lease.sequence.unacked().length > MAX_UNACKED_MESSAGES + lease.shards.size)
+    return leaveOut(job, lease, 'it acknowledges nothing')
   if (lease.sequence.receive(message)) acknowledge(job, lease)
   switch (message.type) {
     case 'claim':
@@ -98,33 +119,28 @@ function onMessage(
       const slot = lease.slots.get(message.slot)
       return slot && dropSlot(job, slot)
     }
+    case 'status':
+      return onStatus(job, lease.slots.get(message.slot), message.status, nowMs)
+    case 'fetching':
+      job.effects.push({ type: 'fetching', node: lease.node, nodeName: lease.nodeName, fetching: message })
+      return
     case 'log':
       job.effects.push({ type: 'log', nodeName: lease.nodeName, log: message })
       return
     case 'decline':
-      return leaveOut(job, lease, message.reason)
+      return leaveOut(job, lease, message.reason, message.payload)
     default:
       if (!onReport(job, lease, message, nowMs)) leaveOut(job, lease, 'it reported on inputs that it does not hold')
   }
 }
 
-function leaveOut(job: OwnerState, lease: LeaseState, reason: string): void {
+function leaveOut(job: OwnerState, lease: LeaseState, reason: string, thrown?: Uint8Array): void {
   // As far as that node is concerned the job is over, so it does not come back for more.
   revoke(job, lease, 'ended')
-  job.effects.push({ type: 'declined', node: lease.node, nodeName: lease.nodeName, reason })
+  job.effects.push({ type: 'declined', node: lease.node, nodeName: lease.nodeName, reason, thrown })
 }
 
-export function progressOf(job: OwnerState): {
-  done: number
-  failed: number
-  running: number
-  total: number | undefined
-} {
-  const [, running, prefetched] = job.slotsByLoad
-  return {
-    done: job.done,
-    failed: job.failed,
-    running: running.size + prefetched.size,
-    total: job.total ?? job.plan.expectedTotal
-  }
+/** The shards in which a call is under way. */
+export function runningShards(job: OwnerState): ShardState[] {
+  return [...job.slots()].flatMap(slot => (slot.lease.connected ? slot.shards.slice(0, slot.lanes) : []))
 }

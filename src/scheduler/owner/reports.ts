@@ -1,11 +1,14 @@
 import { MAX_SHARD_BYTES, MAX_SHARD_INPUTS, SHARD_TARGET_MS } from '../../protocol/limits.js'
 import type { Failure, Report } from '../../protocol/messages/lease.js'
+import type { Range } from './open-inputs.js'
 import type { LeaseState, OwnerState, ShardState } from './state.js'
 
 /** A worker may die for reasons of its own, so an input is blamed only when that keeps happening. */
 const MAX_CRASHES = 3
 /** A few quick calls say little about the next thousand. */
 const MAX_GROWTH = 8
+/** After a crash among many calls, they run again in groups this much smaller. */
+const CROWD_DIVISOR = 4
 
 function resize(job: OwnerState, shard: ShardState): void {
   const count = shard.next - shard.start
@@ -22,12 +25,25 @@ function retire(job: OwnerState, shard: ShardState): void {
   const { slot } = shard
   slot.lease.shards.delete(shard.id)
   slot.shards.splice(slot.shards.indexOf(shard), 1)
+  if (shard.crowd) slot.crowd = Math.min(...slot.shards.map(other => other.crowd ?? Infinity))
+  job.shardCount--
   job.refile(slot)
 }
 
-function reopenTail(job: OwnerState, shard: ShardState, from: number, careful = shard.careful): void {
-  job.open.add({ start: from, end: shard.end, careful, retry: shard.retry })
+function reopenTail(job: OwnerState, shard: ShardState, from: number, marks: Partial<Range> = {}): void {
+  job.open.add({
+    start: from,
+    end: shard.end,
+    careful: shard.careful,
+    retry: shard.retry,
+    crowd: shard.crowd,
+    ...marks
+  })
   shard.end = from
+}
+
+function suspect(among: number | undefined): Partial<Range> {
+  return among ? { careful: true, crowd: Math.ceil(among / CROWD_DIVISOR) } : { careful: true }
 }
 
 /** Losing a slot is not the inputs' fault, so they return without using up an attempt. */
@@ -44,7 +60,7 @@ function onFailure(job: OwnerState, lease: LeaseState, failure: Failure, nowMs: 
   if (cause === 'crash') tried.crashes++
   else tried.failures++
   if (cause === 'crash' && tried.crashes < MAX_CRASHES) {
-    job.open.add({ start: index, end: index + 1, retry: true })
+    job.open.add({ start: index, end: index + 1, retry: true, crowd: 1 })
   } else if ((cause === 'threw' || cause === 'timeout') && tried.failures <= maxRetries) {
     const delayMs =
       initialDelayMs === 0 ? 0 : Math.min(maxDelayMs, initialDelayMs * backoffCoefficient ** (tried.failures - 1))
@@ -84,12 +100,13 @@ export function onReport(job: OwnerState, lease: LeaseState, report: Report, now
       break
     case 'return':
       if (report.from < shard.next || report.from >= shard.end) return false
-      reopenTail(job, shard, report.from, shard.careful === true || report.reason === 'crash')
+      reopenTail(job, shard, report.from, report.reason === 'crash' ? suspect(report.among) : {})
       // The neighbours of a slow input are likely slow too, so they go out one by one.
       if (report.reason === 'overrun') Object.assign(job.sizing, { inputs: 1, generation: job.sizing.generation + 1 })
   }
   if (shard.next === shard.end) {
     if (shard.resultBytes > 0) resize(job, shard)
+    shard.slot.idleSinceMs = shard.slot.usedAtMs = nowMs
     retire(job, shard)
   }
   return true

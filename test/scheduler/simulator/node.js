@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict'
+import { reportsAfterDeath } from '../../../src/node/runtime/blame.js'
 import { SHARD_BUDGET_MS, TIMING } from '../../../src/protocol/limits.js'
 import { drive } from '../../../src/scheduler/driver.js'
 import { stepNode } from '../../../src/scheduler/node/node.js'
@@ -8,6 +9,7 @@ import { Machine } from './world.js'
 /** A daemon around the production scheduler, with modelled workers. The result for `i` is `i * 2`. */
 export class SimulatedNode extends Machine {
   runs = new Map()
+  slots = new Map()
   streams = new Map()
   /** A thawed machine's calls run on for a moment before it finds out that they were fenced. */
   thawedAtMs = -Infinity
@@ -20,6 +22,7 @@ export class SimulatedNode extends Machine {
       event => stepNode(this.state, event, this.nowMs),
       effect => this.#perform(effect)
     )
+    this.raise({ type: 'equipment', equipment: { gpus: capacity.gpus ?? [], runtimes: ['process'] } })
     this.every(100, () => this.raise({ type: 'tick' }))
   }
 
@@ -27,6 +30,7 @@ export class SimulatedNode extends Machine {
   die(silently) {
     this.alive = false
     this.runs.clear()
+    this.slots.clear()
     if (silently) return
     for (const end of this.streams.values()) end.close()
     for (const owner of this.sim.owners) {
@@ -38,8 +42,8 @@ export class SimulatedNode extends Machine {
 
   /** Another program takes memory for a moment. A call that is alone would be blamed the second time, so it is spared. */
   feelMemoryPressure() {
-    const runs = new Map([...this.runs.keys()].map(run => [run, 400]))
-    if (runs.size > 1) this.raise({ type: 'memory', runs, idleMb: 0, headroomMb: -300, biggerNodeExists: false })
+    const slots = new Map([...this.runs.values()].map(run => [run.slot.key, 400]))
+    if (slots.size > 1) this.raise({ type: 'memory', slots, idleMb: 0, headroomMb: -300, biggerNodeExists: false })
   }
 
   #perform(effect) {
@@ -50,8 +54,11 @@ export class SimulatedNode extends Machine {
     else if (effect.type === 'prepare')
       this.after(this.world.between(0, 20), () => this.raise({ type: 'prepared', jobId }))
     else if (effect.type === 'run') this.#run(effect)
-    else if (effect.type === 'stop') this.#stop(effect.run)
-    else if (effect.type === 'kill') this.#stop(effect.run, 1)
+    else if (effect.type === 'open-slot') this.#openSlot(effect)
+    else if (effect.type === 'close-slot') this.#closeSlot(this.slots.get(effect.slot))
+    else if (effect.type === 'withdraw') this.#stop(this.runs.get(effect.run))
+    else if (effect.type === 'stop') for (const run of this.#runsOf(effect.slot)) this.#stop(run)
+    else if (effect.type === 'kill') for (const run of this.#runsOf(effect.slot)) this.#stop(run, 1)
     else if (effect.type === 'write-record') this.sim.network.writeRecord(effect.record)
     else assert(['forget', 'throttle'].includes(effect.type), `unexpected effect: ${effect.type}`)
   }
@@ -74,13 +81,75 @@ export class SimulatedNode extends Machine {
     end.send(message)
   }
 
-  #run({ jobId, run: id, shard }) {
+  #runsOf(key) {
+    return [...this.runs.values()].filter(run => run.slot.key === key)
+  }
+
+  #openSlot({ jobId, slot: key, gpus }) {
     const { job } = this.sim.owners.find(owner => owner.job.id === jobId)
-    const run = { id, job, shard, next: shard.start, end: shard.start + shard.count, startedAtMs: this.world.nowMs }
+    this.slots.set(key, { key, job, gpus })
+    this.sim.onSlotOpened(this)
+    if (!job.scaling) return
+    job.loads = (job.loads ?? 0) + 1
+    this.after(job.loadMs ?? 50, () => this.raise({ type: 'loading', slot: key, isLoading: false }))
+  }
+
+  #closeSlot({ key, job, gpus }) {
+    assert.equal(this.#runsOf(key).length, 0)
+    const close = () => {
+      this.slots.delete(key)
+      this.raise({ type: 'slot-closed', slot: key })
+    }
+    if (job.scaling || gpus.length > 0) this.after(this.world.between(1, 100), close)
+    else close()
+  }
+
+  #run({ slot: key, run: id, shard }) {
+    const slot = this.slots.get(key)
+    const { job } = slot
+    const run = {
+      id,
+      job,
+      slot,
+      shard,
+      next: shard.start,
+      end: shard.start + shard.count,
+      startedAtMs: this.world.nowMs
+    }
     this.runs.set(id, run)
     this.sim.onRunStarted(this, run)
+    assert(this.#runsOf(key).length <= (job.concurrency ?? 1), `${job.id} is over its concurrency`)
+    if (job.batch) return this.#workOnBatch(run)
     this.after(SHARD_BUDGET_MS, () => this.#handBack(run))
     this.#work(run)
+  }
+
+  #workOnBatch(run) {
+    const { job, shard } = run
+    assert(shard.count <= job.batch.maxBatchSize)
+    ;(job.batches ??= []).push(shard.count)
+    const elapsedMs = job.durationMs(shard.start)
+    this.after(elapsedMs, () => {
+      if (run.over) return
+      const fates = shard.payload.map(index => job.fate?.(index, shard.attempt))
+      if (fates.includes('crash')) return this.#crash(run.slot)
+      for (const [at, index] of shard.payload.entries()) {
+        const results = { type: 'results', start: index, count: 1, elapsedMs, payload: [index * 2] }
+        this.#report(run, fates[at] ? { type: 'failure', index, cause: fates[at] } : results)
+      }
+      this.#end(run)
+    })
+  }
+
+  /** The worker dies without a word, and the daemon's own rules say whom to blame. */
+  #crash({ key, job }) {
+    const runs = this.#runsOf(key)
+    const death = { blame: { cause: 'crash' }, batch: job.batch !== undefined }
+    const reports = runs.map(run => reportsAfterDeath(run, runs, death))
+    for (const [at, run] of runs.entries()) {
+      for (const report of reports[at]) this.#report(run, report)
+      this.#end(run)
+    }
   }
 
   #report(run, report) {
@@ -111,10 +180,7 @@ export class SimulatedNode extends Machine {
     this.after(elapsedMs, () => {
       if (run.over) return
       const count = run.busyUpTo - start - (fate ? 1 : 0)
-      if (fate === 'crash' && !shard.careful && run.end - start > 1) {
-        this.#report(run, { type: 'return', from: start, reason: 'crash' })
-        return this.#end(run)
-      }
+      if (fate === 'crash') return this.#crash(run.slot)
       if (count > 0)
         this.#report(run, {
           type: 'results',
@@ -125,18 +191,16 @@ export class SimulatedNode extends Machine {
         })
       run.next = run.busyUpTo
       if (fate) this.#report(run, { type: 'failure', index: run.next - 1, cause: fate })
-      if (fate === 'crash' && run.next < run.end)
-        this.#report(run, { type: 'return', from: run.next, reason: 'stopped' })
-      if (fate === 'crash' || run.next === run.end) this.#end(run)
+      if (run.next === run.end) this.#end(run)
       else this.#work(run)
     })
   }
 
-  #stop(id, withinMs = TIMING.abortGraceMs) {
-    const run = this.runs.get(id)
-    if (!run || run.over) return
+  #stop(run, withinMs = TIMING.abortGraceMs) {
+    if (run.over) return
     run.over = true
     this.after(this.world.between(1, withinMs), () => {
+      if (!this.runs.has(run.id)) return
       this.#report(run, { type: 'return', from: run.next, reason: 'stopped' })
       this.#end(run)
     })

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict'
 import { drive } from '../../../src/scheduler/driver.js'
-import { inputsWanted } from '../../../src/scheduler/owner/dispatch.js'
+import { inputsWanted } from '../../../src/scheduler/owner/demand.js'
 import { stepOwner } from '../../../src/scheduler/owner/owner.js'
 import { OwnerState } from '../../../src/scheduler/owner/state.js'
 import { Machine } from './world.js'
@@ -11,24 +11,42 @@ export class SimulatedOwner extends Machine {
   streams = new Map()
   finishedAtMs
   #pulling = false
+  #ticksToLinger = 20
 
   constructor(sim, job) {
     super(sim.world)
     Object.assign(this, { sim, job, name: `client-${job.id}` })
-    const { id: jobId, needs, maxParallelism = Infinity, maxRetries = 0, lazy, inputs } = job
+    const {
+      id: jobId,
+      needs,
+      maxParallelism = Infinity,
+      maxRetries = 0,
+      lazy,
+      inputs,
+      concurrency,
+      targetInputs,
+      batch,
+      scaling
+    } = job
     const plan = {
       jobId,
       owner: this.name,
       protocol: 1,
       needs,
       maxParallelism,
-      spec: { code: { hash: '', bytes: 0 }, env: [], capped: maxParallelism !== Infinity },
+      spec: {
+        code: { hash: '', bytes: 0 },
+        capped: maxParallelism !== Infinity,
+        concurrency,
+        pool: scaling && 'function'
+      },
+      ...{ targetInputs, batch, scaling },
       retries: { maxRetries, initialDelayMs: 50, backoffCoefficient: 2, maxDelayMs: 500 },
-      expectedTotal: lazy ? undefined : inputs
+      expectedTotal: lazy || scaling ? undefined : inputs
     }
     this.state = new OwnerState(plan, {
       fit: (_start, count) => count,
-      pack: (start, count) => Array.from({ length: count }, (_, at) => start + at)
+      pack: (start, count) => ({ payload: Array.from({ length: count }, (_, at) => start + at) })
     })
     const raise = drive(
       event => stepOwner(this.state, event, this.nowMs),
@@ -40,10 +58,22 @@ export class SimulatedOwner extends Machine {
     }
     this.#pull()
     this.every(100, () => {
-      this.raise({ type: 'tick' })
+      const hasLingered = scaling && this.outcomes.size === inputs && --this.#ticksToLinger < 0
+      this.raise({ type: hasLingered ? 'cancel' : 'tick' })
       this.#checkLedger()
       return !this.state.ended
     })
+  }
+
+  /** For a pool that has no `inputs` of its own: that many `.remote()` calls. */
+  call(count = 1) {
+    this.raise({ type: 'inputs', count, settled: [], failed: 0, ended: false })
+  }
+
+  /** The caller of a pool's inputs so far goes away, and another gives the rest. */
+  withdraw() {
+    this.withdrawnBelow = this.state.read
+    this.raise({ type: 'withdraw', ranges: [{ start: 0, end: this.state.read }], unread: 0 })
   }
 
   /** A client's clock leaves out the time that it slept. */
@@ -87,7 +117,7 @@ export class SimulatedOwner extends Machine {
 
   #pull() {
     const count = Math.min(inputsWanted(this.state), this.job.inputs - this.state.read)
-    if (count === 0 || this.#pulling) return
+    if (!(count > 0) || this.#pulling) return
     this.#pulling = true
     this.after(this.world.between(0, 2), () => {
       this.#pulling = false
@@ -117,6 +147,9 @@ export class SimulatedOwner extends Machine {
       )
     else if (effect.type === 'results') effect.payload.forEach((value, at) => this.#settle(effect.start + at, value))
     else if (effect.type === 'failed') this.#settle(effect.failure.index, effect.failure.cause)
+    else if (effect.type === 'dropped')
+      for (let at = 0; at < effect.count; at++) this.#settle(effect.start + at, 'dropped')
+    else if (effect.type === 'wake') this.after(effect.inMs + 0.01, () => this.raise({ type: 'wake' }))
     else if (effect.type === 'complete') this.finishedAtMs = this.world.nowMs
     else assert.fail(`unexpected effect: ${JSON.stringify(effect)}`)
   }
@@ -127,6 +160,11 @@ export class SimulatedOwner extends Machine {
     const held = [...leases.values()]
       .flatMap(lease => [...lease.shards.values()])
       .reduce((sum, shard) => sum + shard.end - shard.next, 0)
+    const slots = [...this.state.slots()]
+    assert.deepEqual(
+      [this.state.slotCount, this.state.shardCount, this.state.drainingCount],
+      [slots.length, slots.flatMap(slot => slot.shards).length, slots.filter(slot => slot.status === 'draining').length]
+    )
     if (!ended) assert.equal(open.count + delayed.length + held + done + failed, read)
   }
 }

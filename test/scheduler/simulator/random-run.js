@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict'
-import { cpus, Simulation } from './simulation.js'
+import { cpus, gpus, scaling, Simulation } from './simulation.js'
 
 const FAULTS_FOR_MS = 20_000
 
@@ -28,6 +28,28 @@ function randomJob(world) {
     lazy: world.random() < 0.3,
     needs: world.pick([cpus(1), cpus(1), cpus(0.5, 1), cpus(2, 3)]),
     maxParallelism: world.pick([undefined, undefined, 1, 3])
+  }
+}
+
+/** The same, perhaps with GPUs, concurrency or batches, and perhaps as a pool. */
+function richJob(world) {
+  const job = randomJob(world)
+  const sometimes = (chance, value) => (world.random() < chance ? value : undefined)
+  const concurrency = sometimes(0.4, world.pick([2, 10, 100]))
+  const settings = {
+    minContainers: world.pick([0, 0, 1]),
+    maxContainers: world.pick([Infinity, 1, 3]),
+    bufferContainers: world.pick([0, 1]),
+    scaledownWindowMs: world.pick([0, 500, 60_000])
+  }
+  return {
+    ...job,
+    needs: { ...job.needs, gpu: sometimes(0.3, world.pick([{ count: 1 }, { count: 2 }, { count: 1, model: 'A10' }])) },
+    concurrency,
+    targetInputs: concurrency && world.pick([1, 2, concurrency]),
+    batch: sometimes(0.3, { maxBatchSize: world.pick([2, 16]), waitMs: world.pick([0, 300]) }),
+    scaling: sometimes(0.5, scaling(settings)),
+    loadMs: world.pick([10, 2000])
   }
 }
 
@@ -63,6 +85,7 @@ function randomFault(sim) {
         { type: 'available', available: cpus(world.pick([0, 1]), 1) },
         { type: 'available', available: node.capacity }
       ),
+    () => owner.job.scaling && owner.when(() => owner.withdraw()),
     () => node.when(() => node.feelMemoryPressure()),
     () => world.pick([...network.streams])?.cut(),
     () => isolate(node.name, [owner.name]),
@@ -83,12 +106,13 @@ function randomFault(sim) {
 export function randomRun(seed) {
   const sim = new Simulation(seed, [1, 5, 40][seed % 3])
   const { world } = sim
-  sim.addNode('big', cpus(4, 8))
+  const newJob = () => (seed % 2 === 0 ? randomJob : richJob)(world)
+  sim.addNode('big', { ...cpus(4, 8), gpus: gpus('A100', 'A10') })
   for (let extra = world.pick([0, 1, 2, 4]); extra > 0; extra--)
     sim.addNode(`small-${extra}`, world.pick([cpus(1, 2), cpus(2, 4), cpus(3, 3)]))
-  sim.submit(randomJob(world))
+  sim.submit(newJob())
   for (let more = world.pick([0, 1, 2]); more > 0; more--)
-    world.after(world.between(0, 3000), () => sim.submit(randomJob(world)))
+    world.after(world.between(0, 3000), () => sim.submit(newJob()))
   for (let faults = world.pick([0, 3, 8, 15]); faults > 0; faults--)
     world.after(world.between(0, world.pick([2000, FAULTS_FOR_MS])), () => randomFault(sim))
   sim.runFor(FAULTS_FOR_MS)

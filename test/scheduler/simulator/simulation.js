@@ -6,6 +6,15 @@ import { World } from './world.js'
 
 export const cpus = (count, ramGb = 0) => ({ milliCpus: count * 1000, ramMb: ramGb * 1024 })
 
+export const gpus = (...models) => models.map((model, index) => ({ index, model, memoryGb: 10 + index, state: 'free' }))
+export const scaling = settings => ({
+  minContainers: 0,
+  maxContainers: Infinity,
+  bufferContainers: 0,
+  scaledownWindowMs: 60_000,
+  ...settings
+})
+
 /** The production scheduler of every node and owner, in one seeded world. It checks the promises as it runs. */
 export class Simulation {
   nodes = new Map()
@@ -39,10 +48,11 @@ export class Simulation {
       this.world.runUntil(this.world.nowMs + withinMs, () => owners.every(owner => owner.state.ended)),
       `not finished within ${withinMs} ms`
     )
-    for (const { job, outcomes } of owners) {
+    for (const { job, outcomes, withdrawnBelow } of owners) {
       assert.equal(outcomes.size, job.inputs)
       for (const [index, outcome] of outcomes)
-        assert.equal(outcome, job.expected?.(index) ?? index * 2, `input ${index}`)
+        if (outcome !== 'dropped' || !(index < withdrawnBelow))
+          assert.equal(outcome, job.expected?.(index) ?? index * 2, `input ${index}`)
     }
   }
 
@@ -50,11 +60,23 @@ export class Simulation {
     return [...nodes].flatMap(node => [...node.runs.values()]).filter(run => run.job === job).length
   }
 
+  workers(job) {
+    return [...this.nodes.values()].flatMap(node => [...node.slots.values()]).filter(slot => slot.job === job).length
+  }
+
+  onSlotOpened({ name, slots, capacity }) {
+    const used = (resource, test) =>
+      [...slots.values()].reduce((sum, { job }) => sum + (test(job) ? job.needs[resource] : 0), 0)
+    assert(used('ramMb', () => true) <= capacity.ramMb, `${name} is over its memory`)
+    // Jobs with GPUs may start beside those without, so each kind has to fit by itself.
+    for (const withGpus of [true, false])
+      assert(used('milliCpus', job => !!job.needs.gpu === withGpus) <= capacity.milliCpus, `${name} is over its CPUs`)
+    const devices = [...slots.values()].flatMap(slot => slot.gpus)
+    assert.equal(new Set(devices).size, devices.length, `${name} has given a GPU to two workers`)
+    for (const { job, gpus } of slots.values()) assert.equal(gpus.length, job.needs.gpu?.count ?? 0)
+  }
+
   onRunStarted(node, { job }) {
-    for (const resource of ['milliCpus', 'ramMb']) {
-      const used = [...node.runs.values()].reduce((sum, run) => sum + run.job.needs[resource], 0)
-      assert(used <= node.capacity[resource], `${node.name} is over its ${resource}`)
-    }
     const awake = [...this.nodes.values()].filter(one => !one.frozen && this.world.nowMs - one.thawedAtMs > 1000)
     assert(this.running(job, awake) <= (job.maxParallelism ?? Infinity), `${job.id} is over its maxParallelism`)
     job.firstRunAtMs ??= this.world.nowMs

@@ -1,7 +1,6 @@
 import type { Debugger, Runtime } from 'node:inspector'
+import type { AnyFunction } from '../../../protocol/values/kinds.js'
 import { objectIdOf, post, valueOf } from './session.js'
-
-export type AnyFunction = (...args: unknown[]) => unknown
 
 export interface Internals {
   /** Absent for native and bound functions. */

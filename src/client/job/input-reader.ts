@@ -1,9 +1,9 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { inspect } from 'node:util'
-import { ConfigurationError, messageOf, SerializationError } from '../protocol/errors.js'
-import { type Cell, cellBytes, toCell } from '../protocol/values/cells.js'
-import type { Refs } from '../protocol/values/kinds.js'
-import { Refusal } from '../protocol/values/refusal.js'
+import { type BurlaError, ConfigurationError } from '../../protocol/errors.js'
+import { type Cell, cellBytes, toCell } from '../../protocol/values/cells.js'
+import type { Refs } from '../../protocol/values/kinds.js'
+import { unsendableInput } from './failures.js'
 
 export type Inputs<T> = Iterable<T> | AsyncIterable<T>
 
@@ -24,12 +24,17 @@ export function knownLength(inputs: Inputs<unknown>): number | undefined {
   return Array.isArray(inputs) || ArrayBuffer.isView(inputs) ? (inputs as unknown as unknown[]).length : undefined
 }
 
+function notArguments(input: unknown, inputIndex: number): BurlaError {
+  const message = `starmap needs an array of arguments for each call; inputs[${inputIndex}] is ${inspect(input, { depth: 0 })}.`
+  return Object.assign(new ConfigurationError(message), { inputIndex })
+}
+
 export interface Read {
   start: number
   cells: Cell[]
   ended: boolean
   /** The input after these cannot be encoded. */
-  refusal?: SerializationError
+  refusal?: BurlaError
   /** The iterable threw where that input would have been. */
   failure?: { error: unknown }
 }
@@ -45,7 +50,9 @@ export class InputReader {
 
   constructor(
     inputs: Inputs<unknown>,
-    private readonly refs: Refs
+    private readonly refs: Refs,
+    /** Each input must be a list of arguments. */
+    private readonly spread: boolean
   ) {
     this.#isAsync = typeof inputs === 'object' && Symbol.asyncIterator in inputs
     this.#iterator = this.#isAsync
@@ -73,17 +80,16 @@ export class InputReader {
       if (next?.done) this.#finished = true
       if (!next || this.#finished) break
       try {
+        if (this.spread && !Array.isArray(next.value)) {
+          outcome.refusal = notArguments(next.value, this.index++)
+          break
+        }
         const encoding = toCell(next.value, this.refs)
         const cell = encoding instanceof Promise ? await encoding : encoding
         cells.push(cell)
         bytes += cellBytes(cell)
       } catch (error) {
-        const root = `inputs[${this.index}]`
-        outcome.refusal =
-          error instanceof Refusal
-            ? error.toError(root)
-            : new SerializationError(`${root} cannot be read: ${messageOf(error)}`, { cause: error })
-        outcome.refusal.inputIndex = this.index
+        outcome.refusal = unsendableInput(error, `inputs[${this.index}]`, this.index)
       }
       this.index++
       if ((cells.length < 64 || cells.length % 64 === 0) && performance.now() > deadlineMs) break

@@ -1,4 +1,4 @@
-import { MIB } from '../protocol/limits.js'
+import { MIB } from '../../protocol/limits.js'
 
 /** Results that wait behind a slow input. Past either limit, no more inputs are read until it finishes. */
 const MAX_HELD_RESULTS = 250_000

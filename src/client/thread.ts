@@ -1,15 +1,29 @@
+import { randomBytes } from 'node:crypto'
 import { Worker } from 'node:worker_threads'
 import { BurlaError } from '../protocol/errors.js'
-import type { FromNetwork, JobEvent, ToNetwork } from './network/messages.js'
+import { TIMING } from '../protocol/limits.js'
+import { type Cell, packCells } from '../protocol/values/cells.js'
+import {
+  type FromNetwork,
+  type InputChunk,
+  type JobEvent,
+  type JobRequest,
+  type ToNetwork,
+  transferable
+} from './network/messages.js'
 
 const EXIT_WAIT_MS = 1000
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const
 
+export function newId(): string {
+  return randomBytes(8).toString('hex')
+}
+
 export interface JobListener {
   onEvent(event: JobEvent): void
   /** The user pressed Ctrl-C, and the script has a handler of its own for that. */
-  onInterrupt(): void
-  onFailure(error: Error): void
+  onInterrupt?(): void
+  onFailure?(error: Error): void
 }
 
 /**
@@ -21,12 +35,26 @@ export class NetworkThread {
   readonly #jobs = new Map<string, JobListener>()
   #waiters = 0
   #hasRunJobs = false
+  #hasClasses = false
 
   constructor(private readonly entryFile: string) {}
 
   post(message: ToNetwork, transfer: ArrayBuffer[] = []): void {
-    this.#hasRunJobs ||= message.type === 'start'
     ;(this.#worker ??= this.#start()).postMessage(message, transfer)
+  }
+
+  /** Returns `jobId`. A pool keeps its code for its next job, so it sends a copy. */
+  start(jobId: string, request: JobRequest): string {
+    this.#hasRunJobs = true
+    this.#hasClasses ||= request.spec.pool === 'class'
+    const code = request.scaling ? new Uint8Array(request.code) : transferable(request.code)
+    this.post({ type: 'start', jobId, request: { ...request, code } }, [code.buffer])
+    return jobId
+  }
+
+  sendInputs(jobId: string, feedId: string, cells: Cell[], chunk: Omit<InputChunk, 'payload' | 'count'>): void {
+    const payload = transferable(packCells(cells))
+    this.post({ type: 'inputs', jobId, feedId, chunk: { ...chunk, payload, count: cells.length } }, [payload.buffer])
   }
 
   subscribe(jobId: string, listener: JobListener): void {
@@ -35,26 +63,25 @@ export class NetworkThread {
   }
 
   unsubscribe(jobId: string): void {
-    this.#jobs.delete(jobId)
-    if (this.#jobs.size === 0) for (const signal of SIGNALS) process.off(signal, this.#onSignal)
+    if (this.#jobs.delete(jobId) && this.#jobs.size === 0)
+      for (const signal of SIGNALS) process.off(signal, this.#onSignal)
   }
 
-  /** Keeps the process alive until the promise settles. A stream that nobody reads does not. */
-  async keepAlive(promise: Promise<void>): Promise<void> {
+  /** Keeps the process alive until the returned function is called. A stream that nobody reads does not, nor a pool. */
+  hold(): () => void {
     if (this.#waiters++ === 0) this.#worker?.ref()
-    await promise
-    if (--this.#waiters === 0) this.#worker?.unref()
+    return () => void (--this.#waiters === 0 && this.#worker?.unref())
   }
 
   #start(): Worker {
     // Neither the script's loaders nor its debugger belong in this thread.
     const worker = new Worker(this.entryFile, { execArgv: [], env: { ...process.env, NODE_OPTIONS: '' } })
-    worker.on('message', (event: FromNetwork) => this.#jobs.get(event.jobId)?.onEvent(event))
+    worker.on('message', (event: FromNetwork) => this.#jobs.get(event.to)?.onEvent(event))
     worker.on('error', cause => {
       this.#worker = undefined
       process.off('exit', this.#farewell)
-      for (const job of this.#jobs.values())
-        job.onFailure(new BurlaError(`the connection to the mesh failed: ${cause.message}`, { cause }))
+      for (const job of [...this.#jobs.values()])
+        job.onFailure?.(new BurlaError(`the connection to the mesh failed: ${cause.message}`, { cause }))
     })
     if (this.#waiters === 0) worker.unref()
     process.on('exit', this.#farewell)
@@ -65,8 +92,8 @@ export class NetworkThread {
   readonly #farewell = (): void => {
     if (!this.#hasRunJobs) return
     const flag = new Int32Array(new SharedArrayBuffer(4))
-    this.#worker?.postMessage({ type: 'exit', flag } satisfies ToNetwork)
-    Atomics.wait(flag, 0, 0, EXIT_WAIT_MS)
+    this.#worker?.postMessage({ type: 'exit', flag, hasClasses: this.#hasClasses } satisfies ToNetwork)
+    Atomics.wait(flag, 0, 0, EXIT_WAIT_MS + (this.#hasClasses ? TIMING.exitGraceMs : 0))
   }
 
   readonly #onSignal = (signal: NodeJS.Signals): void => {
@@ -77,7 +104,7 @@ export class NetworkThread {
       this.#farewell()
       process.kill(process.pid, signal)
     } else if (signal === 'SIGINT') {
-      for (const job of [...this.#jobs.values()]) job.onInterrupt()
+      for (const job of [...this.#jobs.values()]) job.onInterrupt?.()
     }
   }
 }

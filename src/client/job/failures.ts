@@ -2,15 +2,20 @@ import { existsSync } from 'node:fs'
 import {
   type BurlaError,
   codeOf,
+  errorClasses,
   FunctionTimeoutError,
+  messageOf,
   OutOfMemoryError,
   ProtocolError,
+  SerializationError,
   WorkerCrashError
-} from '../protocol/errors.js'
-import type { Failure } from '../protocol/messages/lease.js'
-import { decodeValue } from '../protocol/values/cells.js'
-import type { Refs } from '../protocol/values/kinds.js'
-import type { MapOptions } from './options.js'
+} from '../../protocol/errors.js'
+import type { Failure } from '../../protocol/messages/lease.js'
+import { decodeValue } from '../../protocol/values/cells.js'
+import type { Refs } from '../../protocol/values/kinds.js'
+import { Refusal } from '../../protocol/values/refusal.js'
+import type { JobEvent } from '../network/messages.js'
+import type { MapOptions } from '../options.js'
 
 export interface FailedCall {
   failure: Failure
@@ -62,4 +67,25 @@ export function errorFor(call: FailedCall, options: MapOptions, refs: Refs): Err
   Reflect.set(error, 'inputIndex', failure.index)
   Reflect.set(error, 'node', node)
   return error
+}
+
+export function errorOfJob({ name, message, cause }: Extract<JobEvent, { type: 'error' }>, refs: Refs): Error {
+  return new errorClasses[name](message, cause && { cause: decodeValue(cause, refs) })
+}
+
+/** `root` is what the caller knows the input as. */
+export function unsendableInput(cause: unknown, root: string, inputIndex: number): BurlaError {
+  const error =
+    cause instanceof Refusal
+      ? cause.toError(root)
+      : new SerializationError(`${root} cannot be read: ${messageOf(cause)}`, { cause })
+  return Object.assign(error, { inputIndex })
+}
+
+export function unreadableResult(cause: unknown, inputIndex: number, node: string | undefined): BurlaError {
+  const error =
+    cause instanceof Refusal
+      ? cause.toError('result')
+      : new SerializationError(`a result cannot be rebuilt here: ${messageOf(cause)}`, { cause })
+  return Object.assign(error, { inputIndex, node })
 }

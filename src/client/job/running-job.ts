@@ -1,24 +1,26 @@
-import { randomBytes } from 'node:crypto'
-import { errorClasses, JobCancelledError, messageOf, SerializationError } from '../protocol/errors.js'
-import { cellBytes, fromCell, packCells, unpackCells } from '../protocol/values/cells.js'
-import type { Refs } from '../protocol/values/kinds.js'
-import { Refusal } from '../protocol/values/refusal.js'
-import { Checkpoint, type CheckpointPlan } from './checkpoint/checkpoint.js'
-import { errorFor } from './failures.js'
+import { JobCancelledError } from '../../protocol/errors.js'
+import { cellBytes, fromCell, unpackCells } from '../../protocol/values/cells.js'
+import type { Refs } from '../../protocol/values/kinds.js'
+import { Checkpoint, type CheckpointPlan } from '../checkpoint/checkpoint.js'
+import { type NetworkThread, newId } from '../thread.js'
+import type { JobEvent } from '../network/messages.js'
+import type { LogLine, StreamOptions } from '../options.js'
+import { notify, Spinner } from '../terminal.js'
+import { errorFor, errorOfJob, unreadableResult } from './failures.js'
 import { InputReader, type Inputs, type Read } from './input-reader.js'
-import type { NetworkThread } from './network-thread.js'
-import { type JobEvent, type JobRequest, transferable } from './network/messages.js'
-import type { MapOptions } from './options.js'
+import { deliverLog } from './logs.js'
 import { ResultQueue, type Run } from './result-queue.js'
-import { notify, print, Spinner } from './terminal.js'
 
 export interface JobParts {
-  request: JobRequest
+  /** Starts a job of this id, or adds a feed of this id to a pool. Returns the id of the job. */
+  open(id: string): string
+  onEnd?(): void
   refs: Refs
   inputs: Inputs<unknown>
-  options: MapOptions
-  /** Results come in input order, and an error comes in its turn, after the results before it. */
-  ordered: boolean
+  expectedTotal: number | undefined
+  /** Each input is a list of arguments. */
+  spread?: boolean
+  options: StreamOptions
   isStream: boolean
   checkpoint: CheckpointPlan | undefined
 }
@@ -27,9 +29,16 @@ export function cancelledBy(signal: AbortSignal): JobCancelledError {
   return new JobCancelledError('the job was cancelled through its signal.', { cause: signal.reason })
 }
 
-/** A job as the calling script sees it: it feeds the network thread inputs, and turns what comes back into values. */
+export function throwIfCancelled(signal: AbortSignal | undefined): void {
+  if (signal?.aborted) throw cancelledBy(signal)
+}
+
+/** A map or stream as the calling script sees it: it feeds the network thread inputs, and turns what comes back into values. */
 export class RunningJob {
-  readonly #id = randomBytes(8).toString('hex')
+  readonly #id = newId()
+  readonly #jobId: string
+  /** Results come in input order, and an error comes in its turn, after the results before it. */
+  readonly #ordered: boolean
   readonly #reader: InputReader
   readonly #results: ResultQueue
   readonly #spinner: Spinner | undefined
@@ -46,16 +55,18 @@ export class RunningJob {
     private readonly thread: NetworkThread,
     private readonly parts: JobParts
   ) {
-    const { request, options } = parts
+    const { options } = parts
+    throwIfCancelled(options.signal)
+    this.#ordered = parts.isStream && options.ordered !== false
     this.#checkpoint = parts.checkpoint && new Checkpoint(parts.checkpoint)
-    this.#reader = new InputReader(parts.inputs, parts.refs)
-    this.#results = new ResultQueue(parts.ordered)
+    this.#reader = new InputReader(parts.inputs, parts.refs, parts.spread ?? false)
+    this.#results = new ResultQueue(this.#ordered)
     if (options.spinner ?? process.stderr.isTTY)
       this.#spinner = new Spinner({
         done: 0,
         failed: 0,
         running: 0,
-        total: request.expectedTotal,
+        total: parts.expectedTotal,
         nodes: 0,
         byNode: {}
       })
@@ -65,8 +76,7 @@ export class RunningJob {
       onInterrupt: () => this.#end({ error: new JobCancelledError('the job was cancelled by Ctrl-C.') }),
       onFailure: error => this.#end({ error })
     })
-    const code = transferable(request.code)
-    thread.post({ type: 'start', jobId: this.#id, request: { ...request, code } }, [code.buffer])
+    this.#jobId = parts.open(this.#id)
   }
 
   /** Undefined when all results have been taken. */
@@ -79,7 +89,9 @@ export class RunningJob {
       if (run) return run
       if (this.#outcome && this.#lastWord) throw this.#lastWord.error
       if (this.#outcome) return undefined
-      await this.thread.keepAlive(new Promise(resolve => (this.#wake = resolve)))
+      const letExit = this.thread.hold()
+      await new Promise<void>(resolve => (this.#wake = resolve))
+      letExit()
     }
   }
 
@@ -93,6 +105,10 @@ export class RunningJob {
     if (!this.#outcome) this.#end({ error: new JobCancelledError('the job was closed.') })
   }
 
+  fail(error: unknown): void {
+    this.#end({ error })
+  }
+
   readonly #onAbort = (): void => this.#end({ error: cancelledBy(this.parts.options.signal!) })
 
   #end(outcome: 'complete' | { error: unknown }): void {
@@ -100,7 +116,8 @@ export class RunningJob {
     if (typeof this.#outcome !== 'object') this.#outcome = outcome
     if (!wasRunning) return
     this.thread.unsubscribe(this.#id)
-    if (outcome !== 'complete') this.thread.post({ type: 'cancel', jobId: this.#id })
+    if (outcome !== 'complete') this.thread.post({ type: 'cancel', jobId: this.#jobId, feedId: this.#id })
+    this.parts.onEnd?.()
     this.#reader.close()
     this.#checkpoint?.close()
     this.#spinner?.stop(outcome === 'complete')
@@ -119,7 +136,7 @@ export class RunningJob {
   #onEvent(event: JobEvent): void {
     switch (event.type) {
       case 'started':
-        return this.#checkpoint?.begin(event.packages)
+        return this.#checkpoint?.begin(event.environment)
       case 'pull':
         this.#pull = event
         return this.#answerPull()
@@ -135,11 +152,12 @@ export class RunningJob {
         if (this.#spinner) this.#spinner.progress = event.progress
         return this.parts.options.onProgress?.(event.progress)
       case 'notice':
-        return notify(event.text)
+        return event.isProgress && this.#spinner ? undefined : notify(event.text)
       case 'complete':
         return this.#end('complete')
       case 'error':
-        return this.#end({ error: new errorClasses[event.name](event.message) })
+        return this.#end({ error: errorOfJob(event, this.parts.refs) })
+      case 'idle':
     }
   }
 
@@ -157,11 +175,7 @@ export class RunningJob {
         values[at] = fromCell(values[at] as Uint8Array, this.parts.refs)
       } catch (cause) {
         if (at > from) this.#add({ start: start + from, values: values.slice(from, at), bytes: 0 })
-        const error =
-          cause instanceof Refusal
-            ? cause.toError('result')
-            : new SerializationError(`a result cannot be rebuilt here: ${messageOf(cause)}`, { cause })
-        this.#onFailed(start + at, Object.assign(error, { inputIndex: start + at, node }))
+        this.#onFailed(start + at, unreadableResult(cause, start + at, node))
         from = at + 1
       }
     }
@@ -175,14 +189,12 @@ export class RunningJob {
     this.#add({ start: index, values: [undefined], bytes: 0, fatal: { error } })
   }
 
-  #onLog({ log: { index, stream, payload }, node, weight }: Extract<JobEvent, { type: 'log' }>): void {
+  #onLog(event: Extract<JobEvent, { type: 'log' }>): void {
     const { onLog } = this.parts.options
-    const acknowledge = (): void => this.thread.post({ type: 'logs-read', jobId: this.#id, weight })
-    if (!onLog) return print(process[stream], payload, acknowledge)
-    const text = Buffer.from(payload.buffer, payload.byteOffset, payload.length).toString()
-    for (const line of text.replace(/\r?\n$/, '').split(/\r?\n/))
-      if (!this.#outcome) onLog({ index, node, stream, text: line })
-    acknowledge()
+    const whileRunning = onLog && ((line: LogLine): void => void (this.#outcome ?? onLog(line)))
+    deliverLog(event, whileRunning, () =>
+      this.thread.post({ type: 'logs-read', jobId: this.#jobId, feedId: this.#id, weight: event.weight })
+    )
   }
 
   #answerPull(): void {
@@ -207,18 +219,11 @@ export class RunningJob {
       settled.push(cells.push(undefined) - 1)
       this.#onFailed(refusal.inputIndex!, refusal)
     }
-    if (failure && this.parts.ordered) this.#onFailed(this.#reader.index, failure.error, false)
+    if (failure && this.#ordered) this.#onFailed(this.#reader.index, failure.error, false)
     else if (failure) this.#lastWord = failure
     // Without an order, the first error ends the job, so the inputs before it need not start.
-    if (this.#doomed && !this.parts.ordered) return
-    const payload = transferable(packCells(cells))
-    this.thread.post(
-      {
-        type: 'inputs',
-        jobId: this.#id,
-        chunk: { payload, count: cells.length, settled, failed: refusal ? 1 : 0, ended }
-      },
-      [payload.buffer]
-    )
+    if (this.#doomed && !this.#ordered) return
+    const spread = this.parts.spread ?? false
+    this.thread.sendInputs(this.#jobId, this.#id, cells, { start, spread, settled, failed: refusal ? 1 : 0, ended })
   }
 }

@@ -1,0 +1,45 @@
+import { checkInputs, type Inputs } from './input-reader.js'
+import type { RunningJob } from './running-job.js'
+
+/** An array is read bit by bit, and the caller may well refill it for the next call before we get there. */
+export function snapshotOf(inputs: Inputs<unknown>): Inputs<unknown> {
+  checkInputs(inputs)
+  return Array.isArray(inputs) ? (Array.prototype.slice.call(inputs) as unknown[]) : inputs
+}
+
+/** Starts a job whose function has been captured. Undefined stands for a job with no inputs. */
+export type Starter = (() => RunningJob) | undefined
+
+export async function collect(prepared: Promise<Starter>): Promise<unknown[]> {
+  const job = (await prepared)?.()
+  const results: unknown[] = []
+  try {
+    for (let run = await job?.next(); run; run = await job?.next()) {
+      // Runs come in any order, and an array with a wide gap turns into a slow dictionary.
+      while (results.length < run.start) results.push(undefined)
+      for (let at = 0; at < run.values.length; at++) results[run.start + at] = run.values[at]
+    }
+    return results
+  } finally {
+    job?.close()
+  }
+}
+
+/** The job starts, and any error shows, when the stream is first read. */
+export function iterate(prepared: Promise<Starter>): AsyncGenerator<unknown, void, undefined> {
+  prepared.catch(() => {})
+  return (async function* () {
+    const job = (await prepared)?.()
+    if (!job) return
+    try {
+      for (let run = await job.next(); run; run = await job.next()) {
+        for (const value of run.values) {
+          job.throwIfFailed()
+          yield value
+        }
+      }
+    } finally {
+      job.close()
+    }
+  })()
+}

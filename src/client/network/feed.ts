@@ -1,0 +1,52 @@
+import type { Progress } from '../options.js'
+import type { FeedPlan, JobEvent } from './messages.js'
+
+/** One caller of a job: a map, or a method's `.remote()` calls. A pool has any number, and any other job has one. */
+export class Feed {
+  readonly method: string | undefined
+  read = 0
+  done = 0
+  failed = 0
+  ended = false
+  isPulling = false
+  unreadLogBytes = 0
+  readonly #byNode = new Map<string, number>()
+  #lastProgress = ''
+
+  constructor(
+    readonly id: string,
+    readonly plan: FeedPlan,
+    readonly emit: (event: JobEvent) => void
+  ) {
+    this.method = plan.method
+  }
+
+  /** Inputs that it is known to have yet to give. */
+  get unread(): number {
+    return this.ended ? 0 : Math.max(0, (this.plan.expectedTotal ?? 0) - this.read)
+  }
+
+  get isComplete(): boolean {
+    return this.ended && this.done + this.failed === this.read
+  }
+
+  credit(nodeName: string, count: number): void {
+    this.#byNode.set(nodeName, (this.#byNode.get(nodeName) ?? 0) + count)
+  }
+
+  reportProgress(running: number, ofJob: Pick<Progress, 'waiting' | 'pulls'>): void {
+    if (this.plan.pushes) return
+    const progress = {
+      done: this.done,
+      failed: this.failed,
+      running,
+      total: this.ended ? this.read : this.plan.expectedTotal,
+      nodes: this.#byNode.size,
+      byNode: Object.fromEntries(this.#byNode),
+      ...ofJob
+    }
+    const text = JSON.stringify(progress)
+    if (text !== this.#lastProgress) this.emit({ type: 'progress', progress })
+    this.#lastProgress = text
+  }
+}

@@ -1,0 +1,101 @@
+import { MAX_SHARD_BYTES, MAX_SHARD_INPUTS } from '../../protocol/limits.js'
+import { type Cell, cellBytes, fromCell, unpackCells } from '../../protocol/values/cells.js'
+import { errorFor, unreadableResult } from '../job/failures.js'
+import { deliverLog } from '../job/logs.js'
+import { newId } from '../thread.js'
+import type { JobEvent } from '../network/messages.js'
+import type { PoolSession } from './session.js'
+
+interface Settlers {
+  resolve(value: unknown): void
+  reject(error: unknown): void
+}
+
+/** The `.remote()` calls of one method. Those made in one turn of the event loop travel together. */
+export class Calls {
+  readonly #id = newId()
+  readonly #pending = new Map<number, Settlers>()
+  #gathered: { start: number; cells: Cell[]; bytes: number; spread: boolean } | undefined
+  #letExit: (() => void) | undefined
+
+  constructor(
+    private readonly session: PoolSession,
+    method: string | undefined
+  ) {
+    const { thread, id } = session
+    thread.subscribe(this.#id, { onEvent: event => this.#onEvent(event) })
+    thread.post({ type: 'feed', jobId: id, feedId: this.#id, plan: { method, pushes: true } })
+  }
+
+  get isIdle(): boolean {
+    return this.#pending.size === 0
+  }
+
+  add(index: number, cell: Cell, spread: boolean): Promise<unknown> {
+    const last = this.#gathered
+    const isFull = last && (last.bytes >= MAX_SHARD_BYTES || last.cells.length >= MAX_SHARD_INPUTS)
+    if (last && (isFull || last.spread !== spread || last.start + last.cells.length !== index)) this.#send()
+    if (!this.#gathered) process.nextTick(() => this.#send())
+    this.#gathered ??= { start: index, cells: [], bytes: 0, spread }
+    this.#gathered.cells.push(cell)
+    this.#gathered.bytes += cellBytes(cell)
+    this.#letExit ??= this.session.thread.hold()
+    return new Promise((resolve, reject) => this.#pending.set(index, { resolve, reject }))
+  }
+
+  fail(error: unknown): void {
+    const { thread, id } = this.session
+    this.#gathered = undefined
+    thread.unsubscribe(this.#id)
+    thread.post({ type: 'cancel', jobId: id, feedId: this.#id })
+    for (const index of [...this.#pending.keys()]) this.#take(index)!.reject(error)
+  }
+
+  #send(): void {
+    const gathered = this.#gathered
+    this.#gathered = undefined
+    if (!gathered) return
+    const { start, cells, spread } = gathered
+    this.session.thread.sendInputs(this.session.id, this.#id, cells, {
+      start,
+      spread,
+      settled: [],
+      failed: 0,
+      ended: false
+    })
+  }
+
+  #take(index: number): Settlers | undefined {
+    const settlers = this.#pending.get(index)
+    this.#pending.delete(index)
+    if (this.#pending.size === 0) this.#letExit = void this.#letExit?.()
+    return settlers
+  }
+
+  #onEvent(event: JobEvent): void {
+    const { thread, id, refs, options } = this.session
+    try {
+      if (event.type === 'results') this.#onResults(event)
+      else if (event.type === 'failed') {
+        const error = errorFor(event, options, refs)
+        this.#take(event.failure.index)?.reject(error)
+      } else if (event.type === 'log')
+        deliverLog(event, options.onLog, () =>
+          thread.post({ type: 'logs-read', jobId: id, feedId: this.#id, weight: event.weight })
+        )
+    } catch (error) {
+      this.session.end(error)
+    }
+  }
+
+  #onResults({ start, count, payload, node }: Extract<JobEvent, { type: 'results' }>): void {
+    for (const [at, cell] of unpackCells(payload, count).entries()) {
+      const settlers = this.#take(start + at)
+      try {
+        settlers?.resolve(fromCell(cell, this.session.refs))
+      } catch (cause) {
+        settlers?.reject(unreadableResult(cause, start + at, node))
+      }
+    }
+  }
+}

@@ -1,0 +1,158 @@
+import { ConfigurationError, messageOf } from '../../protocol/errors.js'
+import { toCell } from '../../protocol/values/cells.js'
+import type { Scaling } from '../../scheduler/owner/state.js'
+import { capture, type Captured } from '../capture/capture.js'
+import { checkpointPlan } from '../checkpoint/checkpoint.js'
+import type { Client } from '../client.js'
+import { unsendableInput } from '../job/failures.js'
+import { type Inputs, knownLength } from '../job/input-reader.js'
+import { snapshotOf, type Starter } from '../job/results.js'
+import { throwIfCancelled } from '../job/running-job.js'
+import type { JobRequest } from '../network/messages.js'
+import { checkAutoscalerOptions, checkCallerOptions } from '../option-checks.js'
+import type { AutoscalerOptions, PoolOptions } from '../options.js'
+import { requestFor, targetOf } from '../request.js'
+import { notify } from '../terminal.js'
+import { PoolSession } from './session.js'
+
+const DEFAULT_SCALING: Scaling = {
+  minContainers: 0,
+  maxContainers: Infinity,
+  bufferContainers: 0,
+  scaledownWindowMs: 60_000
+}
+
+interface Code {
+  captured: Captured
+  request: JobRequest
+}
+
+export function scalingFrom(options: AutoscalerOptions, before = DEFAULT_SCALING): Scaling {
+  const {
+    minContainers = before.minContainers,
+    maxContainers = before.maxContainers,
+    bufferContainers = before.bufferContainers,
+    scaledownWindowMs = before.scaledownWindowMs
+  } = options
+  if (minContainers > maxContainers)
+    throw new ConfigurationError(`minContainers (${minContainers}) must not be above maxContainers (${maxContainers}).`)
+  return { minContainers, maxContainers, bufferContainers, scaledownWindowMs }
+}
+
+/** A function, or a class with its arguments, whose workers outlast its calls. It has a job only while it has workers. */
+export class Pool {
+  #scaling: Scaling
+  /** Captured at the first call, and kept, so that all workers run the same code. */
+  #code: Code | Promise<Code> | undefined
+  /** What `minContainers` was started with before that. */
+  #earlyCode: Code | undefined
+  #session: PoolSession | undefined
+  #warmUp: NodeJS.Immediate | undefined
+  #closing: Promise<unknown> | undefined
+  readonly #callCounts = new Map<string | undefined, number>()
+
+  constructor(
+    private readonly client: Client,
+    private readonly kind: 'function' | 'class',
+    private readonly entry: object,
+    private readonly options: PoolOptions
+  ) {
+    this.#scaling = scalingFrom(options)
+    const complain = (error: unknown): void => notify(`a pool could not keep its workers warm: ${messageOf(error)}`)
+    // By then the module that defines it has set the variables that it uses.
+    if (this.#scaling.minContainers > 0) this.#warmUp = setImmediate(() => void this.#warm().catch(complain)).unref()
+  }
+
+  /** Nothing is awaited before the arguments are encoded, unless the function imports a module as it runs. */
+  async call(method: string | undefined, args: unknown[]): Promise<unknown> {
+    throwIfCancelled(this.options.signal)
+    const index = this.#callCounts.get(method) ?? 0
+    this.#callCounts.set(method, index + 1)
+    const capturing = this.#codeForCalls()
+    const code = capturing instanceof Promise ? await capturing : capturing
+    const spread = args.length !== 1
+    let cell
+    try {
+      const encoding = toCell(spread ? args : args[0], code.captured.refs)
+      cell = encoding instanceof Promise ? await encoding : encoding
+    } catch (error) {
+      throw unsendableInput(error, spread ? 'arguments' : 'arguments[0]', index)
+    }
+    return this.#sessionFor(code).callsOf(method).add(index, cell, spread)
+  }
+
+  async prepareMap(
+    method: string | undefined,
+    given: Inputs<unknown>,
+    unchecked: unknown,
+    { isStream = false, spread = false }: { isStream?: boolean; spread?: boolean }
+  ): Promise<Starter> {
+    const inputs = snapshotOf(given)
+    const options = { ...this.options, ...checkCallerOptions(unchecked, isStream) }
+    throwIfCancelled(this.options.signal)
+    throwIfCancelled(options.signal)
+    const expectedTotal = knownLength(inputs)
+    if (expectedTotal === 0) return undefined
+    const code = await this.#codeForCalls()
+    const checkpoint = checkpointPlan(options.checkpoint, code.captured, code.request.spec, [method, spread])
+    return () => this.#sessionFor(code).map(method, { inputs, expectedTotal, options, isStream, spread, checkpoint })
+  }
+
+  async updateAutoscaler(options: unknown): Promise<void> {
+    this.#scaling = scalingFrom(checkAutoscalerOptions(options), this.#scaling)
+    if (this.#scaling.minContainers > 0) await this.#warm()
+    if (this.#session?.isOver === false) await this.#session.scale(this.#scaling)
+  }
+
+  async close(): Promise<void> {
+    clearImmediate(this.#warmUp)
+    await (this.#closing = Promise.all([this.#closing, this.#session?.close()]).then(() => {}))
+  }
+
+  async #warm(): Promise<void> {
+    if (this.#session?.isOver === false) return
+    const code = this.#code ? await this.#code : await this.#capture()
+    // A call may have come first while we waited.
+    if (!this.#code) this.#sessionFor((this.#earlyCode = code))
+    else this.#sessionFor(await this.#code)
+  }
+
+  #capture(): Code | Promise<Code> {
+    const target = targetOf(this.options.apiKey)
+    this.client.thread.post({ type: 'connect', target })
+    const finish = (captured: Captured): Code => {
+      const request = requestFor(captured, this.options, target)
+      return { captured, request: { ...request, spec: { ...request.spec, pool: this.kind } } }
+    }
+    const captured = capture(this.entry, this.client.ownApi, false)
+    return captured instanceof Promise ? captured.then(finish) : finish(captured)
+  }
+
+  /** Workers that were warmed up early are kept only if what the function captures has not changed since. */
+  #codeForCalls(): Code | Promise<Code> {
+    if (this.#code) return this.#code
+    const adopt = (code: Code): Code => {
+      const early = this.#earlyCode
+      this.#earlyCode = undefined
+      if (early && Buffer.compare(early.captured.code, code.captured.code) === 0) return (this.#code = early)
+      this.#session?.end()
+      return (this.#code = code)
+    }
+    const code = this.#capture()
+    if (!(code instanceof Promise)) return adopt(code)
+    code.catch(() => (this.#code = undefined))
+    return (this.#code = code.then(adopt))
+  }
+
+  #sessionFor({ captured, request }: Code): PoolSession {
+    throwIfCancelled(this.options.signal)
+    if (!this.#session || this.#session.isOver)
+      this.#session = new PoolSession(
+        this.client.thread,
+        { ...request, scaling: this.#scaling },
+        captured.refs,
+        this.options
+      )
+    return this.#session
+  }
+}

@@ -1,0 +1,141 @@
+import { JobCancelledError } from '../../protocol/errors.js'
+import type { Refs } from '../../protocol/values/kinds.js'
+import type { Scaling } from '../../scheduler/owner/state.js'
+import { errorOfJob } from '../job/failures.js'
+import { deliverLog } from '../job/logs.js'
+import { cancelledBy, type JobParts, RunningJob } from '../job/running-job.js'
+import { type NetworkThread, newId } from '../thread.js'
+import type { JobEvent, JobRequest } from '../network/messages.js'
+import type { PoolOptions } from '../options.js'
+import { notify } from '../terminal.js'
+import { Calls } from './calls.js'
+
+const NO_WORKERS: Scaling = { minContainers: 0, maxContainers: 0, bufferContainers: 0, scaledownWindowMs: 0 }
+
+/** The job behind a pool, from its first call until it has scaled to zero or failed. All its callers feed that one job. */
+export class PoolSession {
+  readonly id = newId()
+  /** It takes no new callers. */
+  isOver = false
+  readonly #calls = new Map<string | undefined, Calls>()
+  readonly #maps = new Set<RunningJob>()
+  readonly #waiters = new Set<{ until: 'started' | 'ended'; settle(error?: unknown): void }>()
+  #phase: 'starting' | 'started' | 'ended' = 'starting'
+  #scalings = 0
+
+  constructor(
+    readonly thread: NetworkThread,
+    request: JobRequest,
+    readonly refs: Refs,
+    readonly options: PoolOptions
+  ) {
+    options.signal?.addEventListener('abort', this.#onAbort)
+    thread.subscribe(this.id, {
+      onEvent: event => this.#onEvent(event),
+      onInterrupt: () => this.end(new JobCancelledError('the pool was stopped by Ctrl-C.')),
+      onFailure: error => this.#fail(error)
+    })
+    thread.start(this.id, request)
+  }
+
+  callsOf(method: string | undefined): Calls {
+    if (!this.#calls.has(method)) this.#calls.set(method, new Calls(this, method))
+    return this.#calls.get(method)!
+  }
+
+  map(method: string | undefined, parts: Omit<JobParts, 'open' | 'refs'>): RunningJob {
+    const open = (feedId: string): string => {
+      this.thread.post({ type: 'feed', jobId: this.id, feedId, plan: { method, expectedTotal: parts.expectedTotal } })
+      return this.id
+    }
+    const job: RunningJob = new RunningJob(this.thread, {
+      ...parts,
+      refs: this.refs,
+      open,
+      onEnd: () => this.#maps.delete(job)
+    })
+    this.#maps.add(job)
+    return job
+  }
+
+  /** Rejects if the pool turns out to have no node to run on. */
+  scale(scaling: Scaling): Promise<void> {
+    this.#sendScaling(scaling)
+    return this.#phase === 'starting' ? this.#wait('started') : Promise.resolve()
+  }
+
+  /** Unlike `end`, keeps the job until its workers are gone, so that what `exit` prints arrives. */
+  async close(): Promise<void> {
+    if (this.#phase === 'ended') return
+    this.#dismissCallers(new JobCancelledError('the pool was closed.'))
+    this.#sendScaling(NO_WORKERS)
+    await this.#wait('ended').catch(() => {})
+  }
+
+  /** `error` is for the callers that are waiting, if there are any. */
+  end(error?: unknown): void {
+    if (this.#phase === 'ended') return
+    this.#phase = 'ended'
+    this.#dismissCallers(error)
+    for (const waiter of this.#waiters) waiter.settle(error)
+    this.options.signal?.removeEventListener('abort', this.#onAbort)
+    this.thread.unsubscribe(this.id)
+    this.thread.post({ type: 'cancel', jobId: this.id, feedId: this.id })
+  }
+
+  readonly #onAbort = (): void => this.end(cancelledBy(this.options.signal!))
+
+  get #hasCallers(): boolean {
+    return this.#maps.size > 0 || [...this.#calls.values()].some(calls => !calls.isIdle)
+  }
+
+  #sendScaling(scaling: Scaling): void {
+    this.#scalings++
+    this.thread.post({ type: 'scale', jobId: this.id, scaling })
+  }
+
+  #dismissCallers(error: unknown): void {
+    this.isOver = true
+    for (const caller of [...this.#calls.values(), ...this.#maps]) caller.fail(error)
+    this.#calls.clear()
+  }
+
+  #wait(until: 'started' | 'ended'): Promise<void> {
+    const letExit = this.thread.hold()
+    return new Promise((resolve, reject) => {
+      const settle = (error?: unknown): void => {
+        this.#waiters.delete(waiter)
+        letExit()
+        if (error) reject(error)
+        else resolve()
+      }
+      const waiter = { until, settle }
+      this.#waiters.add(waiter)
+    })
+  }
+
+  /** While it only keeps workers warm, there is no caller to tell. */
+  #fail(error: Error): void {
+    if (!this.#hasCallers && this.#waiters.size === 0)
+      notify(`a pool could not keep its workers warm: ${error.message}`)
+    this.end(error)
+  }
+
+  #onEvent(event: JobEvent): void {
+    try {
+      if (event.type === 'error') this.#fail(errorOfJob(event, this.refs))
+      else if (event.type === 'notice') notify(event.text)
+      else if (event.type === 'idle' && !this.#hasCallers && event.scalings === this.#scalings) this.end()
+      else if (event.type === 'log')
+        deliverLog(event, this.options.onLog, () =>
+          this.thread.post({ type: 'logs-read', jobId: this.id, feedId: this.id, weight: event.weight })
+        )
+      else if (event.type === 'started') {
+        this.#phase = 'started'
+        for (const waiter of this.#waiters) if (waiter.until === 'started') waiter.settle()
+      }
+    } catch (error) {
+      this.#fail(error as Error)
+    }
+  }
+}

@@ -1,0 +1,46 @@
+// What every container of ours gets from the node, and what it does not.
+import { chmodSync, copyFileSync, mkdtempSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import type { ContainerCreateOptions, MountSettings } from 'dockerode'
+
+export const KIT_DIR = '/.burla/kit'
+export const PACKAGES_DIR = '/.burla/packages'
+export const BROUGHT_NODE = '/.burla/bin/node'
+/** Holds the peer id of the daemon that made the container. */
+export const OWNER_LABEL = 'burla-node.daemon'
+
+const KIT_FILES = ['launcher.js', 'worker.js', 'overrun-thread.js']
+/** The least there is, as `nice 19` is for a process. */
+const LOWEST_CPU_SHARES = 2
+
+/** Our programs, in a folder that the image's user can read, whoever that is. Its parent keeps others on this machine out. */
+export function makeKit(scratchRoot: string): string {
+  const dir = mkdtempSync(join(scratchRoot, 'kit-'))
+  for (const name of KIT_FILES) copyFileSync(join(import.meta.dirname, name), join(dir, name))
+  writeFileSync(join(dir, 'package.json'), '{ "type": "commonjs" }')
+  for (const name of [...KIT_FILES, 'package.json']) chmodSync(join(dir, name), 0o644)
+  chmodSync(dir, 0o755)
+  return dir
+}
+
+export function readOnly(source: string, target: string): MountSettings {
+  return { Type: 'bind', Source: source, Target: target, ReadOnly: true }
+}
+
+/** Runs the launcher with `node`, which is the image's or `BROUGHT_NODE`. */
+export function launcherIn(image: string, node: string, kit: string, daemon: string): ContainerCreateOptions {
+  return {
+    Image: image,
+    Entrypoint: [node, `${KIT_DIR}/launcher.js`],
+    Cmd: [],
+    Labels: { [OWNER_LABEL]: daemon },
+    Healthcheck: { Test: ['NONE'] },
+    HostConfig: {
+      Mounts: [readOnly(kit, KIT_DIR), ...(node === BROUGHT_NODE ? [readOnly(process.execPath, BROUGHT_NODE)] : [])],
+      CapDrop: ['ALL'],
+      SecurityOpt: ['no-new-privileges'],
+      CpuShares: LOWEST_CPU_SHARES,
+      OomScoreAdj: 1000
+    }
+  }
+}

@@ -1,0 +1,129 @@
+import { messageOf } from '../../protocol/errors.js'
+import { Engine } from '../../protocol/images/engine.js'
+import { answerLookups } from '../../protocol/images/lookup.js'
+import { serveBlobs } from '../../protocol/mesh/blobs.js'
+import type { Mesh } from '../../protocol/mesh/mesh.js'
+import { IMAGES } from '../../protocol/mesh/protocols.js'
+import type { Fetching, JobImage } from '../../protocol/messages/lease.js'
+import type { Needs } from '../../protocol/messages/membership.js'
+import type { WorkerSupply } from '../runtime/worker-supply.js'
+import { ensureBaseImage } from './base-image.js'
+import { OWNER_LABEL } from './containment.js'
+import { ImageFetcher } from './image-fetcher.js'
+import { findNode, type ImageNode } from './image-node.js'
+import type { ContainerSetup } from './worker-container.js'
+
+const DEFAULT_PATH = '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin'
+const UPLOADS_AT_ONCE = 2
+/** No container of a living daemon stays unstarted for this long. */
+const ABANDONED_SECONDS = 600
+
+export type RuntimeChoice = 'auto' | 'process' | 'docker'
+
+interface Connected {
+  engine: Engine
+  fetcher: ImageFetcher
+  /** How many CPUs a container may be limited to; undefined where the engine cannot limit them. */
+  cpus: number | undefined
+}
+
+/** Remembers the outcome of `make` unless it fails. */
+function remembered<T>(cache: Map<string, Promise<T>>, key: string, make: () => Promise<T>): Promise<T> {
+  if (!cache.has(key)) {
+    cache.set(key, make())
+    cache.get(key)!.catch(() => cache.delete(key))
+  }
+  return cache.get(key)!
+}
+
+/** A node's use of its Docker engine, which may come and go. */
+export class DockerRuntime {
+  /** Why containers cannot run here just now. */
+  problem: string | undefined = 'it has not looked for an engine'
+  #connected: Connected | undefined
+  readonly #nodes = new Map<string, Promise<ImageNode>>()
+  readonly #baseImage = new Map<string, Promise<string>>()
+
+  constructor(
+    private readonly options: { runtime: RuntimeChoice; image?: string; ramMb: number },
+    private readonly mesh: Mesh,
+    private readonly supply: WorkerSupply
+  ) {}
+
+  get runtimes(): string[] {
+    return [...(this.options.runtime === 'docker' ? [] : ['process']), ...(this.problem ? [] : ['docker'])]
+  }
+
+  async serve(): Promise<void> {
+    await answerLookups(this.mesh, async name => this.#connected?.engine.find(name))
+    await serveBlobs(this.mesh, id => this.#connected?.engine.source(id), UPLOADS_AT_ONCE, IMAGES)
+  }
+
+  async refresh(): Promise<void> {
+    try {
+      if (this.options.runtime === 'process') throw new Error('it runs with --runtime process')
+      const engine = await Engine.connect()
+      this.#connected ??= await this.#adopt(engine)
+      this.problem = undefined
+    } catch (error) {
+      this.problem = messageOf(error)
+        .replace(/\p{Cc}/gu, ' ')
+        .slice(0, 128)
+    }
+  }
+
+  /** Undefined for a job that runs in plain processes. */
+  async prepare(
+    job: { image: JobImage | undefined; owner: string; needs: Needs },
+    signal: AbortSignal,
+    onFetching: (fetching: Fetching) => void
+  ): Promise<Omit<ContainerSetup, 'packagesDir'> | undefined> {
+    if (!job.image && this.options.runtime !== 'docker') return undefined
+    await this.refresh()
+    if (this.problem) throw new Error(`it cannot use Docker: ${this.problem}`)
+    const { engine, fetcher, cpus } = this.#connected!
+    const image = job.image ?? { name: this.options.image ?? (await this.#base(engine)) }
+    const id = await fetcher.ensure(image, job.owner, signal, onFetching)
+    const daemon = this.mesh.peerId
+    const node = await remembered(this.#nodes, id, () =>
+      findNode(engine, { id, name: image.name }, this.supply.scratchRoot(), daemon)
+    )
+    const config = (await engine.inspect(id))?.Config
+    return {
+      engine,
+      daemon,
+      imageId: id,
+      node,
+      path: config?.Env?.find(entry => entry.startsWith('PATH='))?.slice('PATH='.length) ?? DEFAULT_PATH,
+      workingDir: config?.WorkingDir ?? '',
+      cpus: cpus && Math.min(cpus, job.needs.milliCpus / 1000),
+      ramMb: job.needs.ramMb || this.options.ramMb
+    }
+  }
+
+  async #base(engine: Engine): Promise<string> {
+    const name = await remembered(this.#baseImage, '', () => ensureBaseImage(engine))
+    // Someone may have pruned it.
+    return (await engine.inspect(name)) ? name : ensureBaseImage(engine)
+  }
+
+  /** A container that a killed daemon had made and not yet started has no launcher to end it. */
+  async #adopt(engine: Engine): Promise<Connected> {
+    const { NCPU, CpuCfsQuota, OSType } = (await engine.docker.info()) as {
+      NCPU: number
+      CpuCfsQuota: boolean
+      OSType: string
+    }
+    if (OSType !== process.platform) throw new Error('containers need a node that runs Linux')
+    const ours = await engine.docker.listContainers({ all: true, filters: { label: [OWNER_LABEL] } })
+    for (const { Id, Labels, State, Created } of ours) {
+      const isAbandoned = ['created', 'exited'].includes(State) && Date.now() / 1000 - Created > ABANDONED_SECONDS
+      if (isAbandoned || Labels[OWNER_LABEL] === this.mesh.peerId)
+        await engine.docker
+          .getContainer(Id)
+          .remove({ force: true, v: true })
+          .catch(() => {})
+    }
+    return { engine, fetcher: new ImageFetcher(this.mesh, engine), cpus: CpuCfsQuota ? NCPU : undefined }
+  }
+}

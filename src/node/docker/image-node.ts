@@ -1,0 +1,67 @@
+import { rm } from 'node:fs/promises'
+import * as v from 'valibot'
+import { type Engine, engineMessage } from '../../protocol/images/engine.js'
+import { label } from '../../protocol/messages/fields.js'
+import { Platform } from '../../protocol/messages/lease.js'
+import { BROUGHT_NODE, launcherIn, makeKit } from './containment.js'
+
+const LEAST_NODE_MAJOR = 20
+const ANSWER_MS = 60_000
+
+const Description = v.object({ version: label, ...Platform.entries })
+
+/** The Node that runs workers in an image. */
+export interface ImageNode {
+  command: string
+  platform: Platform
+}
+
+/** Returns what the launcher printed, or why the container did not start. */
+async function describeWith(engine: Engine, image: string, node: string, kit: string, daemon: string): Promise<string> {
+  const options = launcherIn(image, node, kit, daemon)
+  const HostConfig = { ...options.HostConfig, NetworkMode: 'none', LogConfig: { Type: 'json-file', Config: {} } }
+  const container = await engine.docker.createContainer({ ...options, HostConfig, Cmd: ['describe'], Tty: true })
+  try {
+    await container.start()
+    await container.wait({ abortSignal: AbortSignal.timeout(ANSWER_MS) })
+    const printed: unknown = await container.logs({ stdout: true, stderr: true })
+    // dockerode parses whatever happens to be JSON.
+    return Buffer.isBuffer(printed) ? printed.toString() : JSON.stringify(printed)
+  } catch (error) {
+    return engineMessage(error)
+  } finally {
+    await container.remove({ force: true, v: true }).catch(() => {})
+  }
+}
+
+function parse(printed: string): v.InferOutput<typeof Description> | undefined {
+  try {
+    return v.parse(Description, JSON.parse(/^\{.*\}/m.exec(printed)![0]))
+  } catch {
+    return undefined
+  }
+}
+
+/** The image's own Node if it has a recent one, and otherwise this node's. Only running them tells. */
+export async function findNode(
+  engine: Engine,
+  image: { id: string; name: string },
+  scratchRoot: string,
+  daemon: string
+): Promise<ImageNode> {
+  const kit = makeKit(scratchRoot)
+  let printed = ''
+  try {
+    for (const command of ['node', BROUGHT_NODE]) {
+      printed = await describeWith(engine, image.id, command, kit, daemon)
+      const { version, ...platform } = parse(printed) ?? {}
+      if (parseInt(version ?? '') >= LEAST_NODE_MAJOR) return { command, platform: platform as Platform }
+    }
+  } finally {
+    await rm(kit, { recursive: true, force: true })
+  }
+  throw new Error(
+    `the image ${image.name} has no Node ${LEAST_NODE_MAJOR} or later, and cannot run this node's (${printed.trim().slice(0, 300)}). ` +
+      'Add Node to the image, or base it on one with glibc and libstdc++, such as Debian or Ubuntu'
+  )
+}

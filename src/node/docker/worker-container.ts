@@ -1,0 +1,183 @@
+import { on, once } from 'node:events'
+import { chmodSync } from 'node:fs'
+import { rm } from 'node:fs/promises'
+import { createServer, type Socket } from 'node:net'
+import { join, posix } from 'node:path'
+import { createInterface } from 'node:readline'
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { Container, ContainerCreateOptions } from 'dockerode'
+import { type Engine, engineMessage } from '../../protocol/images/engine.js'
+import { MIB, WORKER_OVERHEAD_MB } from '../../protocol/limits.js'
+import { validate } from '../../protocol/messages/fields.js'
+import { FromLauncher, LAUNCHER_SOCKET, type ToLauncher } from '../../protocol/messages/worker.js'
+import { describeExit, heapFlags, LAST_OUTPUT_MS, WorkerHandle } from '../runtime/worker-handle.js'
+import type { WorkerLaunch } from '../runtime/worker-process.js'
+import { BROUGHT_NODE, KIT_DIR, launcherIn, makeKit, PACKAGES_DIR, readOnly } from './containment.js'
+import type { ImageNode } from './image-node.js'
+
+/** The launcher and Docker's init run beside the worker. */
+const OWN_PROCESSES = 2
+const LAUNCHER_MB = 16
+/** Page tables and socket buffers count against a container too. */
+const KERNEL_MB = 16
+/** Docker's 64 MB is too little for PyTorch's data loaders. What is used counts as memory. */
+const SHARED_MEMORY_SHARE = 0.5
+const START_MS = 120_000
+const REMOVE_MS = 10_000
+
+/** All that the containers of one job have in common. */
+export interface ContainerSetup {
+  engine: Engine
+  daemon: string
+  imageId: string
+  node: ImageNode
+  /** The image's own. */
+  path: string
+  workingDir: string
+  packagesDir: string | undefined
+  /** Undefined where the engine cannot limit them. */
+  cpus: number | undefined
+  ramMb: number
+}
+
+function containerOptions(setup: ContainerSetup, kit: string, gpus: number[]): ContainerCreateOptions {
+  const options = launcherIn(setup.imageId, setup.node.command, kit, setup.daemon)
+  const memory = Math.ceil(setup.ramMb + WORKER_OVERHEAD_MB + LAUNCHER_MB + KERNEL_MB) * MIB
+  const devices = { Driver: 'nvidia', DeviceIDs: gpus.map(String), Capabilities: [['gpu']] }
+  return {
+    ...options,
+    WorkingDir: setup.workingDir || '/tmp',
+    // CUDA images ask for every GPU, and get them where NVIDIA's runtime is the engine's default.
+    Env: gpus.length > 0 ? [] : ['NVIDIA_VISIBLE_DEVICES=void'],
+    HostConfig: {
+      ...options.HostConfig,
+      Mounts: [
+        ...options.HostConfig!.Mounts!,
+        ...(setup.packagesDir ? [readOnly(setup.packagesDir, PACKAGES_DIR)] : [])
+      ],
+      AutoRemove: true,
+      Init: true,
+      LogConfig: { Type: 'none', Config: {} },
+      // Node would take many seconds to start on a small fraction, so that limit comes afterwards.
+      NanoCpus: setup.cpus && Math.round(Math.max(1, setup.cpus) * 1e9),
+      Memory: memory,
+      MemorySwap: memory,
+      ShmSize: memory * SHARED_MEMORY_SHARE,
+      DeviceRequests: gpus.length > 0 ? [devices] : []
+    }
+  }
+}
+
+/** A worker of the Docker runtime. Its launcher connects to a socket of ours, so no call goes through the engine. */
+export class WorkerContainer extends WorkerHandle {
+  readonly exited: Promise<void>
+  readonly #server = createServer()
+  readonly #sockets: Socket[] = []
+  readonly #killed = new AbortController()
+  #container: Container | undefined
+  #pid: number | undefined
+
+  constructor(
+    private readonly launch: WorkerLaunch,
+    private readonly setup: ContainerSetup,
+    gpus: number[]
+  ) {
+    super()
+    const kit = makeKit(launch.scratchRoot)
+    this.#server.on('connection', socket => this.#sockets.push(socket.on('error', () => {})))
+    this.exited = this.#run(kit, gpus)
+      .catch((error: unknown) => `could not be started (${engineMessage(error).slice(0, 500)})`)
+      .then(async how => {
+        await this.#remove()
+        this.finish(how)
+        for (const socket of this.#sockets) socket.destroy()
+        await rm(kit, { recursive: true, force: true }).catch(() => {})
+      })
+  }
+
+  kill(): void {
+    this.#killed.abort()
+    this.#sockets[0]?.destroy()
+  }
+
+  memoryMb(exactAboveMb: number): number {
+    return this.#pid === undefined ? 0 : this.launch.table.memoryMb(this.#pid, exactAboveMb) - LAUNCHER_MB
+  }
+
+  /** True where we cannot see its processes. */
+  hasDescendants(): boolean {
+    return this.#pid === undefined || this.launch.table.countDescendants(this.#pid) > OWN_PROCESSES
+  }
+
+  /** Resolves to how the worker ended. */
+  async #run(kit: string, gpus: number[]): Promise<string> {
+    await once(this.#server.listen(join(kit, LAUNCHER_SOCKET)), 'listening')
+    chmodSync(join(kit, LAUNCHER_SOCKET), 0o666)
+    const container = (this.#container = await this.setup.engine.docker.createContainer(
+      containerOptions(this.setup, kit, gpus)
+    ))
+    this.#killed.signal.throwIfAborted()
+    await container.start()
+    await this.#awaitLauncher(container)
+    const control = this.#sockets[0]!
+    const { heapMb, env } = this.launch
+    const path = this.setup.node.command === BROUGHT_NODE && {
+      PATH: `${this.setup.path}:${posix.dirname(BROUGHT_NODE)}`
+    }
+    // Sent this way, `env` does not show in `docker inspect`.
+    const order: ToLauncher = { args: [...heapFlags(heapMb), `${KIT_DIR}/worker.js`], env: { ...path, ...env } }
+    control.write(`${JSON.stringify(order)}\n`)
+    const lines = createInterface({ input: control })
+    control.on('close', () => lines.close())
+    for await (const [line] of on(lines, 'line', { close: ['close'] })) {
+      const message = validate(FromLauncher, JSON.parse(line as string))
+      if (message.type === 'started') await this.#onStarted(container)
+      else {
+        this.wasOutOfMemory = message.outOfMemory
+        return describeExit(message.code, message.signal)
+      }
+    }
+    return 'ended with its container'
+  }
+
+  async #awaitLauncher(container: Container): Promise<void> {
+    const waited = new AbortController()
+    const signal = AbortSignal.any([this.#killed.signal, waited.signal])
+    const ended = container.wait({ abortSignal: signal }).then(({ StatusCode }: { StatusCode: number }) => {
+      throw new Error(`its container exited with code ${StatusCode}`)
+    })
+    const late = sleep(START_MS, undefined, { signal }).then(() =>
+      Promise.reject(new Error('its container says nothing'))
+    )
+    await Promise.race([this.#connections(1, signal), ended, late]).finally(() => waited.abort())
+    this.#killed.signal.throwIfAborted()
+  }
+
+  async #connections(count: number, signal: AbortSignal): Promise<void> {
+    while (this.#sockets.length < count) await once(this.#server, 'connection', { signal })
+  }
+
+  async #onStarted(container: Container): Promise<void> {
+    await this.#connections(5, this.#killed.signal)
+    this.#server.close()
+    const { cpus } = this.setup
+    // A worker that has died already has taken its container along, and the launcher's next line says why.
+    const info = await container.inspect().catch(() => undefined)
+    if (info && this.launch.table.trackContainer(info.State.Pid, info.Id)) this.#pid = info.State.Pid
+    if (info && cpus && cpus < 1) await container.update({ NanoCpus: Math.round(cpus * 1e9) })
+    this.connect(this.#sockets.slice(1) as [Socket, Socket, Socket, Socket])
+  }
+
+  /** Resolves when no process of it runs any more, so that its GPUs and memory are free. */
+  async #remove(): Promise<void> {
+    this.#server.close()
+    this.#sockets[0]?.destroy()
+    this.setPaused(false)
+    const container = this.#container
+    const removed = container?.remove({ force: true, v: true }).catch(() => container.wait({ condition: 'removed' }))
+    await Promise.race([removed?.catch(() => {}), sleep(REMOVE_MS, undefined, { ref: false })])
+    const unread = this.#sockets.filter(socket => !socket.closed).map(socket => once(socket, 'close').catch(() => {}))
+    await Promise.race([Promise.all(unread), sleep(LAST_OUTPUT_MS)])
+    if (this.#pid !== undefined) this.launch.table.forgetContainer(this.#pid)
+  }
+}

@@ -1,0 +1,52 @@
+import { ConfigurationError } from '../protocol/errors.js'
+import type { Needs } from '../protocol/messages/membership.js'
+import type { Equipment } from '../protocol/needs.js'
+import type { DockerRuntime } from './docker/docker-runtime.js'
+import type { Gpus } from './gpus.js'
+
+/** Each look starts `nvidia-smi`, which keeps a card from sleeping, so an idle node looks seldom. */
+const IDLE_EVERY_MS = 30_000
+const WANTED_EVERY_MS = 2000
+
+/** Keeps a node's knowledge of its GPUs and its Docker engine fresh. */
+export class EquipmentWatch {
+  #lookedAtMs = performance.now()
+  #last = ''
+
+  constructor(
+    readonly gpus: Gpus,
+    readonly docker: DockerRuntime,
+    private readonly onChange: (equipment: Equipment) => void
+  ) {}
+
+  /** Throws if the flags ask for what the machine does not have. */
+  async start(): Promise<void> {
+    await this.refresh()
+    this.gpus.checkOffer()
+    if (this.docker.runtimes.length === 0)
+      throw new ConfigurationError(
+        `--runtime docker needs a Docker engine, and ${this.docker.problem}.\nStart one, set DOCKER_HOST to its socket, or pass --runtime auto.`
+      )
+  }
+
+  /** With `needs`, only what such a job would use. */
+  async refresh(needs?: Pick<Needs, 'gpu' | 'container'>): Promise<void> {
+    if (!needs || needs.gpu) this.#lookedAtMs = performance.now()
+    await Promise.all([
+      (!needs || needs.gpu) && this.gpus.refresh(),
+      (!needs || needs.container) && this.docker.refresh()
+    ])
+    const equipment = { gpus: this.gpus.list, runtimes: this.docker.runtimes }
+    const summary = JSON.stringify(equipment, (key, value: unknown) => (key === 'usedGb' ? undefined : value))
+    if (summary !== this.#last) this.onChange(equipment)
+    this.#last = summary
+  }
+
+  /** Call regularly, with the needs of the jobs that the node knows of. */
+  keepFresh(jobs: Needs[], alsoWhenIdle: boolean): void {
+    const gpu = jobs.find(needs => needs.gpu)?.gpu
+    const ageMs = performance.now() - this.#lookedAtMs
+    if (alsoWhenIdle && ageMs >= IDLE_EVERY_MS) void this.refresh()
+    else if (gpu && this.gpus.list.length > 0 && ageMs >= WANTED_EVERY_MS) void this.refresh({ gpu })
+  }
+}

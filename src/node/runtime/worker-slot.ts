@@ -1,0 +1,82 @@
+import type { Shard } from '../../protocol/messages/lease.js'
+import type { NodeEvent } from '../../scheduler/node/state.js'
+import type { JobWorker } from './job-worker.js'
+import type { Pool } from './pool.js'
+
+/** One slot's workers. It has one at a time, and replaces one that has died or has done its last call. */
+export class WorkerSlot {
+  worker: JobWorker | undefined
+  #waiting: { run: number; shard: Shard }[] = []
+  #state: 'open' | 'stopped' | 'closing' = 'open'
+  #isLoading: boolean
+
+  constructor(
+    readonly key: number,
+    readonly gpus: number[],
+    readonly pool: Pool,
+    private readonly raise: (event: NodeEvent) => void
+  ) {
+    this.#isLoading = pool.setup.keepsWarm
+    this.advance()
+  }
+
+  run(run: number, shard: Shard): void {
+    this.#waiting.push({ run, shard })
+    this.advance()
+  }
+
+  withdraw(run: number): void {
+    this.#giveBack(waiting => waiting === run)
+    this.worker?.withdraw(run)
+  }
+
+  stop(): void {
+    this.#state = 'stopped'
+    this.#giveBack(() => true)
+    this.worker?.stop()
+  }
+
+  close(): void {
+    this.#state = 'closing'
+    if (this.worker && this.pool.keep(this.worker)) this.worker = undefined
+    if (this.worker) this.worker.stop()
+    else this.raise({ type: 'slot-closed', slot: this.key })
+  }
+
+  onWorkerGone(): void {
+    this.worker = undefined
+    if (this.#state === 'closing') return this.raise({ type: 'slot-closed', slot: this.key })
+    this.#isLoading = this.pool.setup.keepsWarm
+    this.raise({ type: 'loading', slot: this.key, isLoading: this.#isLoading })
+    this.advance()
+  }
+
+  /** Call after any change to the worker. */
+  advance(): void {
+    if (this.#state !== 'open') return
+    const { keepsWarm } = this.pool.setup
+    if (!this.worker && (keepsWarm || this.#waiting.length > 0)) this.worker = this.pool.take(this)
+    while (this.worker?.takesMore && this.#waiting.length > 0) {
+      const { run, shard } = this.#waiting.shift()!
+      this.worker.run(run, shard)
+    }
+    const { worker } = this
+    if (worker && !worker.takesMore && !worker.hasRuns) worker.stop()
+    if (!keepsWarm || this.#isLoading === !(worker?.isLoaded && worker.takesMore)) return
+    this.#isLoading = !this.#isLoading
+    this.raise({ type: 'loading', slot: this.key, isLoading: this.#isLoading })
+  }
+
+  #giveBack(test: (run: number) => boolean): void {
+    const given = this.#waiting.filter(({ run }) => test(run))
+    this.#waiting = this.#waiting.filter(({ run }) => !test(run))
+    for (const { run, shard } of given) {
+      this.raise({
+        type: 'report',
+        run,
+        report: { type: 'return', shard: shard.shard, from: shard.start, reason: 'stopped' }
+      })
+      this.raise({ type: 'run-ended', run })
+    }
+  }
+}

@@ -1,0 +1,56 @@
+import { AsyncLocalStorage } from 'node:async_hooks'
+
+/** One call of the user's function. */
+export class Call {
+  isOver = false
+  #aborter: AbortController | undefined
+  #reason: Error | undefined
+
+  constructor(
+    readonly shard: number,
+    /** In the job. */
+    readonly index: number,
+    /** Among the inputs of its caller, which in a pool is one of many. */
+    readonly callersIndex: number,
+    readonly attempt: number
+  ) {}
+
+  get signal(): AbortSignal {
+    this.#aborter ??= new AbortController()
+    if (this.#reason) this.#aborter.abort(this.#reason)
+    return this.#aborter.signal
+  }
+
+  /** It has asked for its signal, so it may want a moment to clean up. */
+  get watchesSignal(): boolean {
+    return this.#aborter !== undefined
+  }
+
+  abort(reason: Error): void {
+    this.#reason = reason
+    this.#aborter?.abort(reason)
+  }
+}
+
+/** Knows which call the running code belongs to. */
+export interface CallTracker {
+  current(): Call | undefined
+  within<T>(call: Call, action: (argument: unknown) => T, argument: unknown): T
+}
+
+export function oneAtATime(): CallTracker {
+  let latest: Call | undefined
+  return {
+    current: () => (latest?.isOver ? undefined : latest),
+    within(call, action, argument) {
+      latest = call
+      return action(argument)
+    }
+  }
+}
+
+/** On Node 20 this slows every promise in the process, so only jobs with `concurrency` use it. */
+export function sideBySide(): CallTracker {
+  const storage = new AsyncLocalStorage<Call>()
+  return { current: () => storage.getStore(), within: (call, action, argument) => storage.run(call, action, argument) }
+}

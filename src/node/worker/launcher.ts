@@ -1,0 +1,43 @@
+// The first program in a container. It gives the worker the descriptors that a process worker has, and since it runs
+// none of the user's code, it always notices when the daemon is gone. spec/worker.md describes it.
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { connect, type Socket } from 'node:net'
+import { join } from 'node:path'
+import { createInterface } from 'node:readline'
+import { thisPlatform } from '../../protocol/code/platform.js'
+import { type FromLauncher, LAUNCHER_SOCKET, type ToLauncher } from '../../protocol/messages/worker.js'
+import { fieldIn, readOrEmpty } from '../platform/system.js'
+
+async function dial(): Promise<Socket> {
+  const socket = connect(join(import.meta.dirname, LAUNCHER_SOCKET))
+  await once(socket, 'connect')
+  return socket
+}
+
+function wasOutOfMemory(): boolean {
+  const counters =
+    readOrEmpty('/sys/fs/cgroup/memory.events') || readOrEmpty('/sys/fs/cgroup/memory/memory.oom_control')
+  return (fieldIn(counters, 'oom_kill') ?? 0) > 0
+}
+
+async function launch(): Promise<void> {
+  const control = await dial()
+  // The container ends with this process.
+  control.on('error', () => process.exit(1)).on('close', () => process.exit(0))
+  const tell = (message: FromLauncher): boolean => control.write(`${JSON.stringify(message)}\n`)
+  const [line] = (await once(createInterface({ input: control }), 'line')) as [string]
+  const { args, env } = JSON.parse(line) as ToLauncher
+  const sockets = [await dial(), await dial(), await dial(), await dial()]
+  // The worker writes synchronously, and would otherwise have to poll a full socket.
+  ;(sockets[3] as unknown as { _handle: { setBlocking?(on: boolean): void } })._handle.setBlocking?.(true)
+  const worker = spawn(process.execPath, args, { env: { ...process.env, ...env }, stdio: ['ignore', ...sockets] })
+  for (const socket of sockets) socket.destroy()
+  tell({ type: 'started' })
+  const [code, signal] = (await once(worker, 'exit')) as [number | null, string | null]
+  tell({ type: 'exited', code, signal, outOfMemory: signal === 'SIGKILL' && wasOutOfMemory() })
+  control.end()
+}
+
+if (process.argv[2] === 'describe') console.log(JSON.stringify({ version: process.versions.node, ...thisPlatform() }))
+else void launch()

@@ -1,0 +1,94 @@
+import { readFileSync } from 'node:fs'
+import { ConfigurationError } from '../../protocol/errors.js'
+import type { Load } from '../../protocol/messages/worker.js'
+import type { AnyFunction, Refs } from '../../protocol/values/kinds.js'
+import type { AnyClass } from '../../protocol/values/ref-table.js'
+import { type CallTracker, oneAtATime, sideBySide } from './call.js'
+import { rememberFootprint } from './footprint.js'
+import { MemoryLimit } from './memory-limit.js'
+import { Modules } from './modules.js'
+import type { Pipe } from './pipe.js'
+import { asError, encodeError } from './reporter.js'
+import { readCode, Revival } from './revive.js'
+import { dropOwnFrames, translateStacks } from './stacks.js'
+
+type Instance = Record<string, unknown> & { enter?: () => unknown; exit?: () => unknown }
+
+/** The user's own start-up code has thrown. */
+export class StartFailure extends Error {
+  constructor(
+    message: string,
+    readonly thrown: Uint8Array
+  ) {
+    super(message)
+  }
+}
+
+/** A job's function, or the instance of its class, inside a worker. */
+export class LoadedJob {
+  readonly calls: CallTracker
+  #instance: Instance | undefined
+  #className = ''
+
+  static async load({ codeFile, payload, ...terms }: Load, pipe: Pipe): Promise<LoadedJob> {
+    Object.assign(process.env, terms.env)
+    const memory = terms.ramLimitMb === undefined ? undefined : new MemoryLimit(terms.ramLimitMb, pipe)
+    const isUnchanged = rememberFootprint()
+    const code = readCode(codeFile === undefined ? payload! : readFileSync(codeFile))
+    const restoreStacks = translateStacks(code.units)
+    const revival = new Revival(code, new Modules(terms.packageDirs))
+    const unload = (): boolean => {
+      restoreStacks()
+      for (const name of revival.globals) Reflect.deleteProperty(globalThis, name)
+      return isUnchanged()
+    }
+    const job = new LoadedJob(terms, await revival.revive(), revival, memory, unload)
+    if (terms.isClass) await job.#enter()
+    return job
+  }
+
+  private constructor(
+    readonly terms: Load,
+    private readonly entry: unknown,
+    readonly refs: Refs,
+    readonly memory: MemoryLimit | undefined,
+    /** Undoes the load, and returns whether the process is fit for another job. */
+    readonly unload: () => boolean
+  ) {
+    this.calls = terms.concurrent ? sideBySide() : oneAtATime()
+  }
+
+  functionFor(method: string | undefined): AnyFunction {
+    if (method === undefined) return this.entry as AnyFunction
+    return (...args) => {
+      const fn = this.#instance![method]
+      if (typeof fn !== 'function') throw new ConfigurationError(`${this.#className} has no method ${method}.`)
+      return Reflect.apply(fn, this.#instance, args) as unknown
+    }
+  }
+
+  /** Nobody waits for its result, so an error is printed. */
+  async exit(): Promise<void> {
+    try {
+      await this.#instance?.exit?.()
+    } catch (error) {
+      dropOwnFrames(error)
+      console.error(`burla-node: ${this.#className}.exit() failed on ${this.terms.node}:`, error)
+    }
+  }
+
+  async #enter(): Promise<void> {
+    const { class: Class, arguments: args } = this.entry as { class: AnyClass; arguments: unknown[] }
+    this.#className = Class.name || 'the class'
+    let step = `the constructor of ${this.#className}`
+    try {
+      const instance = new Class(...args) as Instance
+      step = `${this.#className}.enter()`
+      await instance.enter?.()
+      this.#instance = instance
+    } catch (thrown) {
+      const error = asError(thrown)
+      throw new StartFailure(`${step} threw ${error.name}: ${error.message}`, await encodeError(error, this.refs))
+    }
+  }
+}

@@ -1,0 +1,95 @@
+import { inspect, types } from 'node:util'
+import { messageOf, SerializationError } from '../../protocol/errors.js'
+import type { Shard } from '../../protocol/messages/lease.js'
+import { type Cell, cellBytes, encodeValue, packCells } from '../../protocol/values/cells.js'
+import type { Refs } from '../../protocol/values/kinds.js'
+import { Refusal } from '../../protocol/values/refusal.js'
+import type { MemoryLimit } from './memory-limit.js'
+import type { Pipe } from './pipe.js'
+import { dropOwnFrames } from './stacks.js'
+
+export function asError(thrown: unknown): Error {
+  if (types.isNativeError(thrown) || thrown instanceof DOMException) return thrown
+  if (thrown instanceof Error)
+    return Object.assign(new Error(thrown.message), thrown, { name: thrown.name, stack: thrown.stack })
+  return new Error(`The function threw ${inspect(thrown, { maxStringLength: 500 })}`, { cause: thrown })
+}
+
+export function asSerializationError(thrown: unknown): Error {
+  return thrown instanceof Refusal
+    ? thrown.toError('result')
+    : new SerializationError(messageOf(thrown), { cause: thrown })
+}
+
+export async function encodeError(error: Error, refs: Refs): Promise<Uint8Array> {
+  dropOwnFrames(error)
+  try {
+    return await encodeValue(error, 'thrown', refs)
+  } catch {
+    // It is too large, or has a getter that throws.
+    const { name, message, stack } = error
+    const plain = Object.assign(new Error(String(message).slice(0, 10_000)), { name, stack: stack?.slice(0, 20_000) })
+    return encodeValue(plain, 'thrown')
+  }
+}
+
+/** Tells the daemon what became of a shard's inputs, in their order. */
+export class Reporter {
+  /** The first input with no outcome yet. */
+  index: number
+  pendingBytes = 0
+  sentBytes = 0
+  flushedAtMs = performance.now()
+  /** The shard has been cancelled. */
+  isSilenced = false
+  #results: Cell[] = []
+  #timer: NodeJS.Timeout | undefined
+
+  constructor(
+    private readonly shard: Shard,
+    private readonly pipe: Pipe,
+    private readonly memory: MemoryLimit | undefined
+  ) {
+    this.index = shard.start
+  }
+
+  add(cell: Cell): void {
+    this.#results.push(cell)
+    this.pendingBytes += cellBytes(cell)
+    this.index++
+  }
+
+  /** `unencodable` also stands for any other failure that would only repeat. */
+  fail(cause: 'threw' | 'unencodable', error: Uint8Array): void {
+    this.flush()
+    if (!this.isSilenced)
+      this.pipe.send({ type: 'failure', shard: this.shard.shard, index: this.index, cause, payload: error })
+    this.index++
+    this.flushedAtMs = performance.now()
+  }
+
+  flushIn(ms: number): void {
+    if (this.#results.length > 0) this.#timer ??= setTimeout(() => this.flush(), ms)
+  }
+
+  flush(): void {
+    clearTimeout(this.#timer)
+    this.#timer = undefined
+    const count = this.#results.length
+    if (count === 0 || this.isSilenced) return
+    this.memory?.check()
+    const nowMs = performance.now()
+    this.pipe.send({
+      type: 'results',
+      shard: this.shard.shard,
+      start: this.index - count,
+      count,
+      elapsedMs: nowMs - this.flushedAtMs,
+      payload: packCells(this.#results)
+    })
+    this.#results = []
+    this.sentBytes += this.pendingBytes
+    this.pendingBytes = 0
+    this.flushedAtMs = nowMs
+  }
+}

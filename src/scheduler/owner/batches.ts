@@ -1,0 +1,39 @@
+import { MAX_SHARD_INPUTS } from '../../protocol/limits.js'
+import type { Range } from './open-inputs.js'
+import type { OwnerState } from './state.js'
+
+/** Inputs that are known to exist are worth a short wait, whatever `waitMs` says. */
+const WAIT_FOR_UNREAD_MS = 100
+
+/** How many inputs one call takes at most. */
+export function batchSize(job: OwnerState): number {
+  return Math.min(job.plan.batch?.maxBatchSize ?? 1, MAX_SHARD_INPUTS)
+}
+
+/** Inputs that are known to be coming. */
+export function unread(job: OwnerState): number | undefined {
+  const total = job.total ?? job.plan.expectedTotal
+  return job.pool?.unread ?? (total === undefined ? undefined : Math.max(0, total - job.read))
+}
+
+/** With `isLast`, the caller has given all that it has. */
+export function noteArrival(job: OwnerState, isLast: boolean, nowMs: number): void {
+  if (!job.plan.batch) return
+  job.arrivals.times.push({ end: job.read, atMs: nowMs })
+  if (isLast) job.arrivals.lastEnd = job.read
+}
+
+/** How many inputs make the next batch. Zero while it should wait for more, in which case a wake-up is arranged. */
+export function nextBatch(job: OwnerState, first: Range, nowMs: number): number {
+  const { arrivals } = job
+  const most = Math.min(batchSize(job), first.crowd ?? Infinity)
+  const count = job.inputs.fit(first.start, Math.min(first.end - first.start, most))
+  const mayGrow = count < most && first.start + count === job.read && !first.retry && first.start >= arrivals.lastEnd
+  while (arrivals.times[0] && arrivals.times[0].end <= first.start) arrivals.times.shift()
+  const waitMs = Math.max(job.plan.batch!.waitMs, unread(job) ? WAIT_FOR_UNREAD_MS : 0)
+  const dueAtMs = (arrivals.times[0]?.atMs ?? -Infinity) + waitMs
+  if (!mayGrow || nowMs >= dueAtMs) return count
+  if (arrivals.wakeAtMs !== dueAtMs) job.effects.push({ type: 'wake', inMs: dueAtMs - nowMs })
+  arrivals.wakeAtMs = dueAtMs
+  return 0
+}

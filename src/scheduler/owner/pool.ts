@@ -1,0 +1,71 @@
+// What an owner does only for a pool: it keeps idle slots for a while, and outlives the callers of its inputs.
+import type { SlotStatus } from '../../protocol/messages/lease.js'
+import { poolSize } from './demand.js'
+import type { Range } from './open-inputs.js'
+import type { OwnerState, SlotState } from './state.js'
+
+export function onStatus(job: OwnerState, slot: SlotState | undefined, status: SlotStatus, nowMs: number): void {
+  if (!slot) return
+  job.setStatus(slot, status)
+  if (status === 'draining') job.advert.owed = true
+  if (status !== 'warm' || !job.pool) return
+  slot.idleSinceMs = nowMs
+  job.pool.everWarm = true
+}
+
+/** Retires the slots beyond `maxContainers` at once, and other spare ones when they have been idle for the window. */
+export function scaleDown(job: OwnerState, nowMs: number): void {
+  const { pool } = job
+  if (!pool) return
+  const { maxContainers, scaledownWindowMs } = pool.scaling
+  const staying = [...job.slots()].filter(slot => slot.status !== 'draining')
+  pool.inUse = staying.filter(slot => slot.shards.length > 0 || nowMs - slot.usedAtMs < scaledownWindowMs).length
+  let left = staying.length
+  const wanted = poolSize(job)
+  if (left <= wanted) return
+  // Of slots that never worked, the newest goes first: it may not even have loaded yet.
+  for (const slot of staying.sort(
+    (a, b) => a.shards.length - b.shards.length || a.usedAtMs - b.usedAtMs || b.id - a.id
+  )) {
+    const hasExpired = slot.shards.length === 0 && nowMs - slot.idleSinceMs >= scaledownWindowMs
+    if (left <= wanted || (left <= maxContainers && !hasExpired)) continue
+    left--
+    job.setStatus(slot, 'draining')
+    job.send(slot.lease, { type: 'retire', slot: slot.id })
+  }
+}
+
+function drop(job: OwnerState, { start, end }: Range): void {
+  job.attempts.delete(start)
+  job.failed += end - start
+  job.effects.push({ type: 'dropped', start, count: end - start })
+}
+
+const overlap = (range: Range, start: number, end: number): number =>
+  Math.max(0, Math.min(range.end, end) - Math.max(range.start, start))
+
+/** Withdrawn inputs may come back from a node at any time, so their ranges are kept until none is out. */
+export function dropWithdrawn(job: OwnerState): void {
+  const { pool } = job
+  if (!pool?.withdrawn.length) return
+  const { withdrawn } = pool
+  for (const range of withdrawn) for (const removed of job.open.remove(range)) drop(job, removed)
+  job.delayed = job.delayed.filter(({ index }) => {
+    const isWithdrawn = withdrawn.some(range => overlap(range, index, index + 1))
+    if (isWithdrawn) drop(job, { start: index, end: index + 1 })
+    return !isWithdrawn
+  })
+  const stillOut = new Set<Range>()
+  for (const lease of job.leases.values()) {
+    for (const shard of lease.shards.values()) {
+      const ranges = withdrawn.filter(range => overlap(range, shard.next, shard.end))
+      for (const range of ranges) stillOut.add(range)
+      const count = ranges.reduce((sum, range) => sum + overlap(range, shard.next, shard.end), 0)
+      // A shard that also holds another caller's inputs runs on.
+      if (shard.withdrawn || count < shard.end - shard.next) continue
+      shard.withdrawn = true
+      job.send(lease, { type: 'withdraw', shard: shard.id })
+    }
+  }
+  pool.withdrawn = [...stillOut]
+}
