@@ -52,7 +52,7 @@ const BENCHMARKS = {
     goal: ['within 4 times', (ours, baseline) => ours / baseline <= 4]
   },
   container: {
-    title: 'x => x * 2 over 1,000,000 inputs on a warm pool of two containers, calls/s',
+    title: 'x => x * 2 over 5,000,000 inputs on a warm pool of two containers, calls/s',
     lacks: engine ? undefined : 'root and dockerd',
     ours: () => contender('warm-pool.js', 'bench'),
     baseline: ['two processes', () => contender('warm-pool.js')],

@@ -76,7 +76,9 @@ export class NetworkThread {
   #start(): Worker {
     // Neither the script's loaders nor its debugger belong in this thread.
     const worker = new Worker(this.entryFile, { execArgv: [], env: { ...process.env, NODE_OPTIONS: '' } })
-    worker.on('message', (event: FromNetwork) => this.#jobs.get(event.to)?.onEvent(event))
+    worker.on('message', (events: FromNetwork) => {
+      for (const [to, event] of events) this.#jobs.get(to)?.onEvent(event)
+    })
     worker.on('error', cause => {
       this.#worker = undefined
       process.off('exit', this.#farewell)

@@ -75,7 +75,7 @@ export type JobEvent =
   | { type: 'error'; name: keyof typeof errorClasses; message: string; cause?: Uint8Array }
 
 /** `to` is the id of a feed. */
-export type FromNetwork = JobEvent & { to: string }
+export type FromNetwork = [to: string, event: JobEvent][]
 export type Emit = (to: string, event: JobEvent) => void
 
 /** Posting a view would copy all of the buffer behind it, so it gets one of its own, which can be transferred. */

@@ -16,6 +16,7 @@ import { errorEvent, type OwnedJob } from './owned-job.js'
 
 /** How long an exiting script waits for nodes to hear that its jobs are over. */
 const FAREWELL_MS = 400
+const COPY_BYTES = 4096
 
 export interface EmbeddedNode {
   invite: Invite
@@ -29,6 +30,7 @@ export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<Em
   const meshes = new Map<string, Promise<ClientMesh>>()
   /** While a job is being set up, the orders that have come for it. */
   const jobs = new Map<string, OwnedJob | ToJob[]>()
+  const outbox: FromNetwork = []
   let embedded: EmbeddedNode | undefined
 
   function connect({ mesh, home }: Target): Promise<ClientMesh> {
@@ -44,10 +46,21 @@ export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<Em
     return meshes.get(id)!
   }
 
+  /** What one read from the network brings goes in one message. */
   function post(to: string, event: JobEvent): void {
-    if (event.type !== 'results') return port.postMessage({ ...event, to } satisfies FromNetwork)
-    const payload = transferable(event.payload)
-    port.postMessage({ ...event, payload, to } satisfies FromNetwork, [payload.buffer])
+    if (outbox.length === 0) process.nextTick(flush)
+    if (event.type === 'results') event.payload = transferable(event.payload)
+    outbox.push([to, event])
+  }
+
+  function flush(): void {
+    const events = outbox.splice(0)
+    const payloads = events.flatMap(([, event]) => (event.type === 'results' ? [event.payload] : []))
+    // Handing a small buffer over costs more than copying it.
+    port.postMessage(
+      events,
+      payloads.filter(payload => payload.length > COPY_BYTES).map(payload => payload.buffer as ArrayBuffer)
+    )
   }
 
   async function run(jobId: string, request: JobRequest): Promise<void> {

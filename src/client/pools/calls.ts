@@ -84,7 +84,7 @@ export class Calls {
           thread.post({ type: 'logs-read', jobId: id, feedId: this.#id, weight: event.weight })
         )
     } catch (error) {
-      this.session.end(error)
+      this.session.end(error as Error)
     }
   }
 

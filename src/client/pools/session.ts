@@ -19,7 +19,7 @@ export class PoolSession {
   isOver = false
   readonly #calls = new Map<string | undefined, Calls>()
   readonly #maps = new Set<RunningJob>()
-  readonly #waiters = new Set<{ until: 'started' | 'ended'; settle(error?: unknown): void }>()
+  readonly #waiters = new Set<{ until: 'started' | 'ended'; settle(error?: Error): void }>()
   #phase: 'starting' | 'started' | 'ended' = 'starting'
   #scalings = 0
 
@@ -73,7 +73,7 @@ export class PoolSession {
   }
 
   /** `error` is for the callers that are waiting, if there are any. */
-  end(error?: unknown): void {
+  end(error?: Error): void {
     if (this.#phase === 'ended') return
     this.#phase = 'ended'
     this.#dismissCallers(error)
@@ -103,7 +103,7 @@ export class PoolSession {
   #wait(until: 'started' | 'ended'): Promise<void> {
     const letExit = this.thread.hold()
     return new Promise((resolve, reject) => {
-      const settle = (error?: unknown): void => {
+      const settle = (error?: Error): void => {
         this.#waiters.delete(waiter)
         letExit()
         if (error) reject(error)

@@ -113,6 +113,7 @@ process.on('uncaughtExceptionMonitor', () => {
 })
 process.on('exit', () => {
   for (const run of runs.values()) run.reporter.flush()
+  pipe.flush()
   const call = thrower ?? job?.calls.current()
   if (call && !call.isOver) pipe.send({ type: 'exiting', shard: call.shard })
 })

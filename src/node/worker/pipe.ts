@@ -5,6 +5,7 @@ import type { FromWorker } from '../../protocol/messages/worker.js'
 
 export const FROM_DAEMON_FD = 3
 const TO_DAEMON_FD = 4
+const JOIN_BELOW_BYTES = 64 * 1024
 
 /** Places in the memory that a worker's two threads share. */
 export const Shared = { lock: 0, notStarted: 1, serial: 2, words: 4, shard: 2, end: 3, doubles: 4 } as const
@@ -13,6 +14,7 @@ export const Shared = { lock: 0, notStarted: 1, serial: 2, words: 4, shard: 2, e
 export class Pipe {
   readonly words: Int32Array
   readonly doubles: Float64Array
+  readonly #deferred: Uint8Array[] = []
 
   constructor(readonly memory = new SharedArrayBuffer(8 * Shared.doubles)) {
     this.words = new Int32Array(memory, 0, Shared.words)
@@ -33,9 +35,20 @@ export class Pipe {
     this.locked(() => this.sendLocked(message))
   }
 
+  /** At the end of this turn of the event loop, or before anything else. A thousand calls that end together cost one write. */
+  sendSoon(message: Extract<FromWorker, { type: 'results' }>): void {
+    if (message.payload.length >= JOIN_BELOW_BYTES) return this.send(message)
+    if (this.#deferred.length === 0) setImmediate(() => this.flush())
+    this.#deferred.push(...encodeFrames(message).flat())
+  }
+
+  flush(): void {
+    if (this.#deferred.length > 0) this.locked(() => this.#write(Buffer.concat(this.#deferred.splice(0))))
+  }
+
   sendLocked(message: FromWorker): void {
-    const parts = encodeFrames(message).flat()
-    for (const part of parts.at(-1)!.length < 64 * 1024 ? [Buffer.concat(parts)] : parts) this.#write(part)
+    const parts = [...this.#deferred.splice(0), ...encodeFrames(message).flat()]
+    for (const part of parts.at(-1)!.length < JOIN_BELOW_BYTES ? [Buffer.concat(parts)] : parts) this.#write(part)
   }
 
   #write(bytes: Uint8Array): void {

@@ -4,7 +4,7 @@ import type { Shard } from '../../protocol/messages/lease.js'
 import { type Cell, cellBytes, encodeValue, packCells } from '../../protocol/values/cells.js'
 import type { Refs } from '../../protocol/values/kinds.js'
 import { Refusal } from '../../protocol/values/refusal.js'
-import type { MemoryLimit } from './memory-limit.js'
+import type { LoadedJob } from './loaded-job.js'
 import type { Pipe } from './pipe.js'
 import { dropOwnFrames } from './stacks.js'
 
@@ -48,7 +48,7 @@ export class Reporter {
   constructor(
     private readonly shard: Shard,
     private readonly pipe: Pipe,
-    private readonly memory: MemoryLimit | undefined
+    private readonly job: Pick<LoadedJob, 'terms' | 'memory'>
   ) {
     this.index = shard.start
   }
@@ -77,9 +77,9 @@ export class Reporter {
     this.#timer = undefined
     const count = this.#results.length
     if (count === 0 || this.isSilenced) return
-    this.memory?.check()
+    this.job.memory?.check()
     const nowMs = performance.now()
-    this.pipe.send({
+    this.pipe[this.job.terms.concurrent ? 'sendSoon' : 'send']({
       type: 'results',
       shard: this.shard.shard,
       start: this.index - count,

@@ -33,7 +33,7 @@ export class ShardRun {
   ) {
     const { start, count, take = count, parts = [{ count, index: start }] } = shard
     const cells = unpackCells(shard.payload, count)
-    this.reporter = new Reporter(shard, pipe, job.memory)
+    this.reporter = new Reporter(shard, pipe, job)
     this.#backlog = (job.terms.concurrent ? timedBacklog : sharedBacklog)(
       pipe,
       shard.shard,

@@ -1,6 +1,6 @@
 import { SHARD_BUDGET_MS } from '../../protocol/limits.js'
 import { batchSize, unread } from './batches.js'
-import type { OwnerState, SlotState } from './state.js'
+import type { OwnerState, ShardState } from './state.js'
 
 const LEAST_READ_AHEAD = 32
 const MOST_READ_AHEAD = 1_000_000
@@ -10,12 +10,19 @@ export function remaining(job: OwnerState): number {
   return job.open.count + (unread(job) ?? Infinity)
 }
 
-/** Slots with a shard that waits at the node and would be better off on a free slot. */
-export function recallable(job: OwnerState, nowMs: number): SlotState[] {
-  if (job.lanesPerSlot > 1) return []
-  return [...job.slotsByLoad[2]].filter(
-    slot => job.total !== undefined || nowMs - slot.shards[1]!.sentAtMs > SHARD_BUDGET_MS
-  )
+/** Shards that wait at a node and would be better off in a free lane. */
+export function recallable(job: OwnerState, nowMs: number): ShardState[] {
+  const { busy, full } = job.slotsByLoad
+  return [...busy, ...full]
+    .flatMap(slot => slot.shards.slice(slot.lanes))
+    .filter(shard => job.total !== undefined || nowMs - shard.sentAtMs > SHARD_BUDGET_MS)
+}
+
+/** How many more shards the slots can take before they are at their target. */
+export function freeLanes(job: OwnerState): number {
+  let free = 0
+  for (const slot of job.slotsByLoad.belowTarget) free += Math.min(job.targetPerSlot, slot.lanes) - slot.shards.length
+  return free
 }
 
 /** What `maxParallelism` leaves for further slots. */
@@ -39,11 +46,7 @@ export function poolSize(job: OwnerState): number {
 }
 
 function mapSlotsWanted(job: OwnerState, nowMs: number): number {
-  const free = job.slotsByLoad[0]
-  if (job.lanesPerSlot === 1) return (callsWaiting(job) || recallable(job, nowMs).length) - free.size
-  let room = 0
-  for (const slot of free) room += Math.min(job.targetPerSlot, slot.lanes) - slot.shards.length
-  return Math.ceil((callsWaiting(job) - room) / job.targetPerSlot)
+  return Math.ceil(((callsWaiting(job) || recallable(job, nowMs).length) - freeLanes(job)) / job.targetPerSlot)
 }
 
 /** How many more slots the job has work for now, and how many beyond those it would like to keep warm. */

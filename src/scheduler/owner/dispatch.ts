@@ -1,9 +1,9 @@
 import { batchSize, nextBatch } from './batches.js'
-import { recallable, remaining } from './demand.js'
+import { freeLanes, recallable, remaining } from './demand.js'
 import type { Range } from './open-inputs.js'
 import type { OwnerState, ShardState, SlotState } from './state.js'
 
-/** Behind a longer shard, waiting at the node saves little and delays a slot that frees sooner. */
+/** Where a lane comes free less often, waiting at the node saves little and delays a slot that frees sooner. */
 const MAX_PREFETCH_BEHIND_MS = 250
 /** A node with very many lanes gets its shards in waves, so that no queue on the way overflows. */
 const MAX_UNACKED_SHARDS = 8192
@@ -19,7 +19,11 @@ function nextCount(job: OwnerState, first: Range, nowMs: number): number {
 function assign(job: OwnerState, slot: SlotState, count: number, nowMs: number): void {
   const range = job.open.take(count)
   const shard: ShardState = {
-    ...range,
+    start: range.start,
+    end: range.end,
+    careful: range.careful,
+    retry: range.retry,
+    crowd: range.crowd,
     id: job.nextId++,
     slot,
     next: range.start,
@@ -36,6 +40,7 @@ function assign(job: OwnerState, slot: SlotState, count: number, nowMs: number):
   job.shardCount++
   job.refile(slot)
   const tried = job.attempts.get(range.start)
+  const { payload, parts } = job.inputs.pack(range.start, count)
   job.send(slot.lease, {
     type: 'shard',
     shard: shard.id,
@@ -44,7 +49,8 @@ function assign(job: OwnerState, slot: SlotState, count: number, nowMs: number):
     count,
     attempt: 1 + (tried ? tried.failures + tried.crashes : 0),
     careful: range.careful === true || job.plan.spec.timeoutMs !== undefined,
-    ...job.inputs.pack(range.start, count)
+    parts,
+    payload
   })
 }
 
@@ -61,29 +67,33 @@ function pick(job: OwnerState, slots: Set<SlotState>, { crowd }: Range, pack: bo
   return oldest
 }
 
-/** For a job without concurrency, whose shard would wait behind the running one. */
 function mayPrefetch(job: OwnerState): boolean {
   const calls = remaining(job) / batchSize(job)
-  const aheadMs = job.sizing.msPerInput * batchSize(job)
-  return aheadMs <= MAX_PREFETCH_BEHIND_MS && calls >= job.slotCount && job.open.count >= batchSize(job)
+  const aheadMs = (job.sizing.msPerInput * batchSize(job)) / job.lanesPerSlot
+  // Lanes that start together end together, and refilling them all from here would take long.
+  const isFirstWave = job.lanesPerSlot > 1 && job.sizing.msPerInput === Infinity && calls >= job.laneCount
+  return (
+    (isFirstWave || aheadMs <= MAX_PREFETCH_BEHIND_MS) && calls >= job.slotCount && job.open.count >= batchSize(job)
+  )
 }
 
 function recall(job: OwnerState, nowMs: number): void {
-  const waiting = recallable(job, nowMs).map(slot => slot.shards[1]!)
-  const stillWanted = job.slotsByLoad[0].size - waiting.filter(shard => shard.recalled).length
+  const waiting = recallable(job, nowMs)
+  const stillWanted = freeLanes(job) - waiting.filter(shard => shard.recalled).length
   for (const shard of waiting.filter(candidate => !candidate.recalled).slice(0, Math.max(0, stillWanted))) {
     shard.recalled = true
     job.send(shard.slot.lease, { type: 'recall', shard: shard.id })
   }
 }
 
-/** Fills slots up to their target, and then beyond it. */
+/** Fills slots up to their target, then their other lanes, and then puts shards behind the running ones. */
 export function dispatch(job: OwnerState, nowMs: number): void {
-  const [belowTarget, atTarget] = job.slotsByLoad
+  const { belowTarget, belowLanes, busy } = job.slotsByLoad
   for (let first = job.open.first(); first; first = job.open.first()) {
     const slot =
       pick(job, belowTarget, first, job.pool !== undefined) ??
-      (job.lanesPerSlot > 1 || mayPrefetch(job) ? pick(job, atTarget, first, false) : undefined)
+      pick(job, belowLanes, first, false) ??
+      (mayPrefetch(job) ? pick(job, busy, first, false) : undefined)
     const count = slot ? nextCount(job, first, nowMs) : 0
     if (count === 0) break
     assign(job, slot!, count, nowMs)

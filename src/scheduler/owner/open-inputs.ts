@@ -52,7 +52,8 @@ export class OpenInputs {
   /** Takes `count` inputs from the front of the first range. */
   take(count: number): Range {
     const first = this.#ranges[0]!
-    const taken = { ...first, end: first.start + count }
+    const { start, careful, retry, crowd } = first
+    const taken = { start, end: start + count, careful, retry, crowd }
     first.start += count
     this.count -= count
     if (first.start === first.end) this.#ranges.shift()

@@ -104,12 +104,13 @@ export interface ShardState extends Range {
 export interface SlotState {
   id: number
   lease: LeaseState
-  /** The running shards. Without concurrency that is one, and another may wait behind it at the node. */
+  /** The running shards, then at most as many that wait at the node. */
   shards: ShardState[]
   /** How many may run at once. */
   lanes: number
   /** The least `crowd` of its shards. */
   crowd: number
+  filedIn?: Set<SlotState>
   status: SlotStatus
   /** When it last finished a shard or became warm. */
   idleSinceMs: number
@@ -140,8 +141,13 @@ export class OwnerState {
   delayed: { index: number; dueAtMs: number }[] = []
   readonly attempts = new Map<number, { failures: number; crashes: number }>()
   readonly leases = new Map<string, LeaseState>()
-  /** The slots that can be sent to: those below their target, those that can take a shard beyond it, and full ones. */
-  readonly slotsByLoad = [new Set<SlotState>(), new Set<SlotState>(), new Set<SlotState>()] as const
+  /** The slots that can be sent to, by their number of shards. In the last two, a further shard would wait or does. */
+  readonly slotsByLoad = {
+    belowTarget: new Set<SlotState>(),
+    belowLanes: new Set<SlotState>(),
+    busy: new Set<SlotState>(),
+    full: new Set<SlotState>()
+  }
   /** Lanes of revoked leases on which a call may still be running. They count against `maxParallelism`. */
   unconfirmed: { node: string; lanes: number; untilMs: number }[] = []
   slotCount = 0
@@ -192,11 +198,16 @@ export class OwnerState {
 
   /** Call after any change to a slot's shards, or to whether it can be used. */
   refile(slot: SlotState): void {
-    for (const slots of this.slotsByLoad) slots.delete(slot)
+    slot.filedIn?.delete(slot)
     if (!slot.lease.connected || !slot.lease.slots.has(slot.id) || slot.status !== 'warm') return
-    const load = slot.shards.length
-    const most = this.lanesPerSlot === 1 ? 2 : Math.min(slot.lanes, slot.crowd)
-    this.slotsByLoad[load >= most ? 2 : load >= this.targetPerSlot ? 1 : 0].add(slot)
+    slot.filedIn = this.slotsByLoad[this.#loadOf(slot)].add(slot)
+  }
+
+  #loadOf({ shards: { length }, lanes, crowd }: SlotState): keyof OwnerState['slotsByLoad'] {
+    // A node starts all that it has lanes for, so a slot that must run fewer can have none waiting.
+    const most = Math.min(lanes, crowd)
+    if (length >= (most < this.lanesPerSlot ? most : 2 * lanes)) return 'full'
+    return length >= lanes ? 'busy' : length >= this.targetPerSlot ? 'belowLanes' : 'belowTarget'
   }
 
   setStatus(slot: SlotState, status: SlotStatus): void {
