@@ -1,6 +1,7 @@
 // Bundles each entry point with all that it imports: one file loads three times faster than libp2p's thousands,
 // and users install nothing else.
 import { execFileSync } from 'node:child_process'
+import { createHash } from 'node:crypto'
 import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
@@ -30,8 +31,8 @@ async function bundle() {
     absWorkingDir: root,
     entryPoints: {
       index: 'src/index.ts',
-      'network-thread': 'src/network-thread.ts',
-      cli: 'src/cli/main.ts',
+      'network-thread.bundle': 'src/network-thread.ts',
+      'cli.bundle': 'src/cli/main.ts',
       worker: 'src/node/worker/main.ts',
       launcher: 'src/node/worker/launcher.ts',
       'overrun-thread': 'src/node/worker/overrun-thread.ts'
@@ -58,8 +59,23 @@ async function bundle() {
     logLevel: 'warning'
   })
   writeFileSync(join(dist, 'package.json'), '{ "type": "commonjs" }\n')
-  chmodSync(join(dist, 'cli.js'), 0o755)
   return Object.keys(metafile.inputs)
+}
+
+async function writeQuickStart(name, firstLine = '') {
+  const file = `${name}.bundle.js`
+  const hash = createHash('sha256')
+    .update(readFileSync(join(dist, file)))
+    .digest('hex')
+    .slice(0, 32)
+  await build({
+    entryPoints: [join(root, 'src', 'quick-start.ts')],
+    outfile: join(dist, `${name}.js`),
+    platform: 'node',
+    format: 'cjs',
+    banner: { js: firstLine },
+    define: { BUNDLE: JSON.stringify({ file, hash }), 'import.meta.dirname': '__dirname' }
+  })
 }
 
 function writeModuleEntry() {
@@ -107,5 +123,8 @@ function writeNotices(inputs) {
 
 rmSync(dist, { recursive: true, force: true })
 writeNotices(await bundle())
+await writeQuickStart('network-thread')
+await writeQuickStart('cli', '#!/usr/bin/env node')
+chmodSync(join(dist, 'cli.js'), 0o755)
 writeModuleEntry()
 writeTypes()

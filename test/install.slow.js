@@ -7,7 +7,7 @@ import { TestMesh } from './harness/mesh.js'
 import { requires, ROOT, writeFiles } from './harness/processes.js'
 
 const TYPED = `
-  import { remoteParallelMap, remoteParallelStream, type CallError } from 'burla-node'
+  import { remoteParallelMap, remoteParallelStream, remoteFunction, remoteClass, type CallError } from 'burla-node'
   export async function main() {
     const texts: string[] = await remoteParallelMap(async x => x.toFixed(), [1, 2])
     const mixed: (number | CallError)[] = await remoteParallelMap(x => x.length, texts, { returnExceptions: true })
@@ -16,7 +16,39 @@ const TYPED = `
     const plain: number[] = await remoteParallelMap(x => x, [1], { returnExceptions: true })
     // @ts-expect-error no such option
     await remoteParallelMap(x => x, [1], { func_cpu: 1 })
-    return [mixed, plain]
+    const lengths: number[] = await remoteParallelMap(xs => xs.map(x => x.length), texts, { batch: { maxBatchSize: 4 } })
+    return [mixed, plain, lengths]
+  }
+  class Embedder {
+    size = 3
+    constructor(readonly model: string) {}
+    async enter() {}
+    async embed(text: string, scale = 1) { return [text.length * scale] }
+  }
+  export async function pools() {
+    const add = remoteFunction((a: number, b: number) => a + b, { minContainers: 1, onLog: line => line.text.trim() })
+    const sums: number[] = [await add.remote(1, 2), ...(await add.starmap([[1, 2]]))]
+    // @ts-expect-error the wrong type
+    await add.remote(1, 'x')
+    // @ts-expect-error it needs two arguments
+    await add.map([1])
+    // @ts-expect-error a result may be an error
+    const kept: number[] = await add.starmap([[1, 2]], { returnExceptions: true })
+    // @ts-expect-error so it may by the pool's default
+    const byDefault: string[] = await remoteFunction((x: string) => x, { returnExceptions: true }).map([''])
+    const batched = remoteFunction(async (xs: string[], ys: number[]) => xs.map((x, at) => x.length > ys[at]), { batch: { maxBatchSize: 8 } })
+    const flag: boolean = await batched.remote('a', 1)
+    const embedder = remoteClass(Embedder, { funcGpu: 'A100' })('bge')
+    const vectors: number[][] = await embedder.embed.map(['a'])
+    for await (const vector of embedder.embed.stream(['a'], { ordered: false })) vector.at(0)
+    await embedder.updateAutoscaler({ maxContainers: 2 })
+    // @ts-expect-error only methods can be called
+    embedder.size
+    // @ts-expect-error the worker calls it
+    embedder.enter
+    // @ts-expect-error the constructor needs a model
+    remoteClass(Embedder)()
+    return [sums, kept, byDefault, flag, vectors]
   }`
 
 describe('installed in another folder', function () {

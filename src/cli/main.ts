@@ -1,4 +1,3 @@
-#!/usr/bin/env node
 import { Command, CommanderError } from 'commander'
 import { BurlaError } from '../protocol/errors.js'
 import { VERSION } from '../protocol/version.js'

@@ -47,7 +47,9 @@ export async function setUpJob(
   const container = await equipment.docker.prepare({ image: spec.image, owner, needs }, signal, onFetching)
   if (!inlineCode) await fetch(spec.code)
   else if (contentHash(inlineCode) !== spec.code.hash) throw new ProtocolError('the code does not match its hash')
-  const layout = spec.manifest && new Layout(spec.manifest, cache, container?.node.platform)
+  const layout =
+    spec.manifest &&
+    new Layout(spec.manifest, cache, container?.node.platform, equipment.docker.runtimes.includes('process'))
   if (layout) keep(layout.name)
   if (layout && !cache.hasFolder(layout.name)) await layout.build(fetch, signal)
   if (container) await layout?.openToAll()

@@ -66,6 +66,14 @@ describe('recovery', () => {
       await until(async () => (await mesh.status()).nodes[0].freeCpus === 2)
     }))
 
+  it('ends the idle pool of a killed client, with its exit', () =>
+    withMesh([{}], async mesh => {
+      const script = mesh.script(`
+        await remoteClass(class { use() {} exit() { board.note('exit') } }, { minContainers: 1 })().use.remote()
+        process.kill(process.pid, 'SIGKILL')`)
+      await until(() => script.board.has('exit'))
+    }))
+
   it('waits when every node has left, says so, and goes on when one returns', () =>
     withMesh([{ name: 'only' }], async mesh => {
       const [script, impatient] = [mesh.script(LONG_CALL), mesh.script(LONG_CALL, { env: { BURLA_WAIT_SECONDS: '1' } })]

@@ -64,8 +64,8 @@ describe('GPUs', () => {
     })
 
     it('are given by count, model and memory, the smallest first, and hidden from other jobs', async () => {
-      assert.equal(await devices('A10'), '2')
       assert.equal(await devices({ memoryGb: 24 }), '2')
+      assert.equal(await devices('A10'), '2')
       assert.equal(await devices('A100:2'), '0,1')
       assert.equal(await devices({ memoryGb: 80, count: 2 }), '0,1')
       assert.equal(await devices('GB10'), '3')

@@ -26,7 +26,9 @@ export class Layout {
     private readonly manifest: Manifest,
     private readonly cache: Cache,
     /** Where the packages will be loaded, which may be in a container. */
-    private readonly platform = thisPlatform()
+    private readonly platform = thisPlatform(),
+    /** npm runs a package's scripts on this machine, outside any container. */
+    private readonly mayRunNpm = true
   ) {
     this.name = `packages-${contentHash(JSON.stringify([manifest, this.platform]))}`
   }
@@ -93,6 +95,7 @@ export class Layout {
 
   async #install(one: Package, dir: string, signal: AbortSignal): Promise<number> {
     try {
+      if (!this.mayRunNpm) throw new Error('it runs no npm under --runtime docker')
       if (describePlatform(this.platform) !== describePlatform(thisPlatform()))
         throw new Error('its own npm builds only for its own platform. Use an image with the same Node and C library')
       return await npmInstall(one, this.manifest.packages, dir, signal)

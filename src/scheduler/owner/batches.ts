@@ -2,8 +2,8 @@ import { MAX_SHARD_INPUTS } from '../../protocol/limits.js'
 import type { Range } from './open-inputs.js'
 import type { OwnerState } from './state.js'
 
-/** Inputs that are known to exist are worth a short wait, whatever `waitMs` says. */
-const WAIT_FOR_UNREAD_MS = 100
+/** Inputs that are known to exist only have to be read, which is worth a wait whatever `waitMs` says. */
+const WAIT_FOR_UNREAD_MS = 2000
 
 /** How many inputs one call takes at most. */
 export function batchSize(job: OwnerState): number {
