@@ -63,13 +63,29 @@ const BENCHMARKS = {
     ours: () => contender('waiting.js'),
     goal: ['under 7 s', ours => ours < 7]
   },
+  detached: {
+    title: 'x => x * 2 over 1,000,000 inputs, from spawnMap to the end of get, calls/s',
+    ours: () => contender('detached.js', 'detached'),
+    baseline: ['remoteParallelMap', () => contender('detached.js', 'attached')],
+    goal: ['at least a third', (ours, baseline) => ours / baseline >= 1 / 3]
+  },
+  takeover: {
+    title: 'from SIGKILL of a detached job’s owner until it goes on with two copies, seconds',
+    ours: () => contender('takeover.js', 'SIGKILL'),
+    goal: ['under 20 s', ours => ours < 20]
+  },
+  'silent-takeover': {
+    title: 'the same from SIGSTOP, seconds',
+    ours: () => contender('takeover.js', 'SIGSTOP'),
+    goal: ['under 20 s', ours => ours < 20]
+  },
   killed: {
     title: 'from SIGKILL of a node until its call starts on another, seconds',
     ours: () => contender('recovery.js', 'SIGKILL'),
     goal: ['under 2 s', ours => ours < 2]
   },
   frozen: {
-    title: 'the same from SIGSTOP, seconds',
+    title: 'from SIGSTOP of a node until its call starts on another, seconds',
     ours: () => contender('recovery.js', 'SIGSTOP'),
     goal: ['under 15 s', ours => ours < 15]
   },

@@ -34,6 +34,7 @@ async function bundle() {
       'network-thread.bundle': 'src/network-thread.ts',
       'cli.bundle': 'src/cli/main.ts',
       worker: 'src/node/worker/main.ts',
+      'deploy-file': 'src/cli/deploy-file.ts',
       launcher: 'src/node/worker/launcher.ts',
       'overrun-thread': 'src/node/worker/overrun-thread.ts'
     },

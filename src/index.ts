@@ -1,8 +1,17 @@
 import { join } from 'node:path'
+import { Api } from './client/api.js'
+import { pathsOf } from './client/capture/host.js'
 import { Client } from './client/client.js'
+import { gather, Job, reachJobsBy } from './client/detached/job.js'
 import type { Batched, CallError, MapOptions, PoolOptions, StreamOptions } from './client/options.js'
-import { classHandle, functionHandle } from './client/pools/handles.js'
-import type { ElementOf, RemoteFunction, RemoteInstance, Unbatched } from './client/pools/types.js'
+import type {
+  ElementOf,
+  NamedFunction,
+  RemoteFunction as Remote,
+  RemoteInstance,
+  Unbatched
+} from './client/pools/types.js'
+import { NetworkThread } from './client/thread.js'
 import { currentCall } from './protocol/code/current-call.js'
 import { errorClasses } from './protocol/errors.js'
 
@@ -12,8 +21,11 @@ export type {
   CallerOptions,
   CallError,
   ConcurrencyOptions,
+  DeployOptions,
+  GetOptions,
   GpuOptions,
   ImagePull,
+  JobStatus,
   LogLine,
   MapOptions,
   PoolOptions,
@@ -21,18 +33,21 @@ export type {
   RetryOptions,
   StreamOptions
 } from './client/options.js'
-export type { RemoteFunction, RemoteInstance, RemoteMethod } from './client/pools/types.js'
+export { gather, Job, type JobLogs } from './client/detached/job.js'
+export type { NamedFunction, RemoteInstance, RemoteMethod } from './client/pools/types.js'
 export { type CurrentCall, currentCall } from './protocol/code/current-call.js'
 export {
   BurlaError,
   ConfigurationError,
   FunctionTimeoutError,
   JobCancelledError,
+  JobNotFoundError,
   MeshUnreachableError,
   NoCapacityError,
   OutOfMemoryError,
   ResourceExhaustedError,
   SerializationError,
+  WaitTimeoutError,
   WorkerCrashError,
   WorkerStartError
 } from './protocol/errors.js'
@@ -40,17 +55,24 @@ export {
 type BatchOf<Out> = ArrayLike<Out> | PromiseLike<ArrayLike<Out>>
 type Keeping<Options, Keep> = Omit<Options, 'returnExceptions'> & { returnExceptions?: Keep }
 
-const client = new Client(
-  join(import.meta.dirname, 'network-thread.js'),
-  new Map<unknown, { name: string; onWorkers: boolean }>([
-    ...Object.entries({ currentCall, ...errorClasses }).map(
-      ([name, value]) => [value, { name, onWorkers: true }] as const
-    ),
-    ...Object.entries({ remoteParallelMap, remoteParallelStream, remoteFunction, remoteClass }).map(
-      ([name, value]) => [value, { name, onWorkers: false }] as const
-    )
-  ])
+export type RemoteFunction<Args extends unknown[], Out, Default extends boolean = false> = Remote<Args, Out, Default>
+
+export const RemoteFunction = {
+  /** A deployment. The name is looked up at each call, so the handle follows a redeploy. */
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- with no types given, any call should compile
+  fromName: <Args extends unknown[] = any[], Out = any>(
+    name: string,
+    options: { apiKey?: string } = {}
+  ): NamedFunction<Args, Out> => api.fromName(name, options) as NamedFunction<Args, Out>
+}
+
+const functions = { remoteParallelMap, remoteParallelStream, remoteFunction, remoteClass, gather, currentCall }
+const api = new Api(
+  new Client(new NetworkThread(join(import.meta.dirname, 'network-thread.js')), {
+    api: new Map(pathsOf({ ...functions, Job, RemoteFunction, ...errorClasses }))
+  })
 )
+reachJobsBy(options => api.jobs(options))
 
 /**
  * Calls `fn` once for each input, on the nodes of the mesh, and resolves to the results in input order.
@@ -81,7 +103,7 @@ export function remoteParallelMap(
   inputs: Iterable<unknown> | AsyncIterable<unknown>,
   options: unknown = {}
 ): Promise<unknown[]> {
-  return client.map(fn, inputs, options)
+  return api.remoteParallelMap(fn, inputs, options)
 }
 
 /**
@@ -113,7 +135,7 @@ export function remoteParallelStream(
   inputs: Iterable<unknown> | AsyncIterable<unknown>,
   options: unknown = {}
 ): AsyncGenerator<unknown, void, undefined> {
-  return client.stream(fn, inputs, options)
+  return api.remoteParallelStream(fn, inputs, options)
 }
 
 /**
@@ -129,7 +151,7 @@ export function remoteFunction<Args extends unknown[], Out, Keep extends boolean
   options?: Keeping<PoolOptions, Keep>
 ): RemoteFunction<Args, Awaited<Out>, Keep>
 export function remoteFunction(fn: unknown, options: unknown = {}): object {
-  return functionHandle(client, fn, options)
+  return api.remoteFunction(fn, options)
 }
 
 /**
@@ -145,5 +167,5 @@ export function remoteClass<Args extends unknown[], Instance, Keep extends boole
   options?: Keeping<PoolOptions, Keep>
 ): (...args: Args) => RemoteInstance<Instance, false, Keep>
 export function remoteClass(Class: unknown, options: unknown = {}): (...args: unknown[]) => object {
-  return classHandle(client, Class, options)
+  return api.remoteClass(Class, options)
 }

@@ -44,6 +44,12 @@ export function host(typed: string): string {
   throw new InvalidArgumentError('Give an IP address of this machine; 0.0.0.0 means all.')
 }
 
+/** `PORT`, or `HOST:PORT`. */
+export function listener(typed: string): { host: string; port: number } {
+  const [, address = '127.0.0.1', number = ''] = /^(?:\[?(.+?)\]?:)?([^:]*)$/.exec(typed) ?? []
+  return { host: host(address), port: port(number) }
+}
+
 export function name(typed: string): string {
   if (is(label, typed) && typed.trim()) return typed
   throw new InvalidArgumentError('Give a name of 1 to 128 characters, with no control characters.')

@@ -2,6 +2,8 @@ import { type Command, Option } from 'commander'
 import { Daemon, type DaemonEvent } from '../node/daemon/daemon.js'
 import { DEFAULT_GROW_EVERY_SECONDS } from '../node/daemon/grower.js'
 import type { Settings } from '../node/daemon/settings.js'
+import { DEFAULT_BODY_MB, DEFAULT_RATE } from '../node/http/server.js'
+import { DEFAULT_KEEP_DAYS, DEFAULT_STORE_GB } from '../node/queues/space.js'
 import { DEFAULT_PORT, formatAddress } from '../protocol/addresses.js'
 import { DEFAULT_CACHE_GB } from '../protocol/home/cache.js'
 import { homeDir, Login } from '../protocol/home/home.js'
@@ -20,6 +22,11 @@ const SETTING_OF_FLAG: Record<string, keyof Settings> = {
   port: 'port',
   peer: 'peers',
   cache: 'cacheGb',
+  store: 'storeGb',
+  keepDays: 'keepDays',
+  http: 'http',
+  httpBody: 'httpBodyMb',
+  httpRate: 'httpRate',
   hours: 'hours',
   whenIdle: 'idleMinutes',
   growCommand: 'growCommand',
@@ -53,6 +60,8 @@ function inWords(event: DaemonEvent): string {
       return STATE_IN_WORDS[event.state]
     case 'grow':
       return `A job wants more machines: ${event.action}.`
+    case 'http':
+      return `Deployments are served at ${event.url}. \`burla-node http-token\` prints the token for them.`
     case 'warning':
       return event.message
     case 'stopped':
@@ -119,6 +128,31 @@ export function addJoin(program: Command): void {
       '--cache <gb>',
       `GB of disk for code and packages (default: ${DEFAULT_CACHE_GB})`,
       flags.orAuto(flags.numberFrom(0, 'GB'))
+    )
+    .option(
+      '--store <gb>',
+      `GB of disk for detached jobs and deployments (default: ${DEFAULT_STORE_GB})`,
+      flags.orAuto(flags.numberFrom(0, 'GB'))
+    )
+    .option(
+      '--keep-days <days>',
+      `how long a detached job is kept after it ends (default: ${DEFAULT_KEEP_DAYS})`,
+      flags.orAuto(flags.numberFrom(0.00001, 'days'))
+    )
+    .option(
+      '--http <[host:]port>',
+      'serve the deployments marked `http`; the host is 127.0.0.1 unless given',
+      flags.orAuto(flags.listener)
+    )
+    .option(
+      '--http-body <mb>',
+      `the largest body of a request (default: ${DEFAULT_BODY_MB})`,
+      flags.orAuto(flags.numberFrom(0.001, 'MB'))
+    )
+    .option(
+      '--http-rate <count>',
+      `requests a second from one address (default: ${DEFAULT_RATE})`,
+      flags.orAuto(flags.numberFrom(0.1, 'requests'))
     )
     .option(
       '--hours <hours>',

@@ -2,6 +2,8 @@ import { Command, CommanderError } from 'commander'
 import { BurlaError } from '../protocol/errors.js'
 import { VERSION } from '../protocol/version.js'
 import { addControl } from './control.js'
+import { addDeploy } from './deploy.js'
+import { addJobs } from './jobs.js'
 import { addJoin } from './join.js'
 import { addMembership } from './membership.js'
 import { addStatus } from './status.js'
@@ -10,7 +12,8 @@ const EXIT_FAILED = 1
 const EXIT_USAGE = 2
 
 function exitCodeFor(error: unknown): number {
-  // Commander has already printed its message, or the help.
+  // Commander, or a child process, has already printed its message.
+  if (error instanceof CommanderError && error.code === 'burla.reported') return EXIT_FAILED
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : EXIT_USAGE
   console.error(error instanceof BurlaError ? `burla-node: ${error.message}` : error)
   return EXIT_FAILED
@@ -20,7 +23,7 @@ const program = new Command('burla-node')
   .description('Run functions on the spare machines of a LAN, with no central server.')
   .version(VERSION)
   .exitOverride()
-for (const add of [addJoin, addMembership, addStatus, addControl]) add(program)
+for (const add of [addJoin, addMembership, addStatus, addJobs, addDeploy, addControl]) add(program)
 
 // A daemon outlives the terminal or pipe that it was printing to.
 for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {})

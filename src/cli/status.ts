@@ -8,6 +8,7 @@ import type { Mesh } from '../protocol/mesh/mesh.js'
 import type { Advert, GpuNeed, Presence } from '../protocol/messages/membership.js'
 import { describeGpus } from '../scheduler/fit.js'
 import { requireMesh } from './membership.js'
+import { table } from './table.js'
 
 /** Each lease is one DHT lookup. */
 const MAX_LEASE_LOOKUPS = 256
@@ -85,20 +86,6 @@ async function collect(withLeases: boolean): Promise<Status> {
       .map(({ name, peerId, addresses }) => ({ name, peerId, addresses })),
     jobs: await Promise.all([...adverts.values()].map(advert => describeJob(mesh, advert, holders)))
   }
-}
-
-function table(rows: string[][]): string {
-  const widths = rows[0]!.map((_, column) => Math.max(...rows.map(row => row[column]!.length)))
-  const isUsed = (column: number): boolean => rows.slice(1).some(row => row[column])
-  return rows
-    .map(row =>
-      row
-        .map((cell, column) => cell.padEnd(widths[column]!))
-        .filter((_, column) => isUsed(column))
-        .join('  ')
-        .trimEnd()
-    )
-    .join('\n')
 }
 
 function inWords({ nodes, unreachable, jobs }: Status): string {

@@ -1,13 +1,14 @@
 import { inspect } from 'node:util'
 import { ConfigurationError } from '../protocol/errors.js'
-import { capture, type OwnApi } from './capture/capture.js'
+import { capture } from './capture/capture.js'
+import type { CaptureHost } from './capture/host.js'
 import { checkpointPlan } from './checkpoint/checkpoint.js'
 import { type Inputs, knownLength } from './job/input-reader.js'
 import { collect, iterate, snapshotOf, type Starter } from './job/results.js'
 import { RunningJob, throwIfCancelled } from './job/running-job.js'
-import { NetworkThread } from './thread.js'
+import type { Network } from './network.js'
 import { checkMapOptions } from './option-checks.js'
-import { requestFor, targetOf } from './request.js'
+import { requestFor } from './request.js'
 
 export function checkFunction(fn: unknown, what = 'a function'): asserts fn is object {
   if (typeof fn !== 'function')
@@ -16,14 +17,10 @@ export function checkFunction(fn: unknown, what = 'a function'): asserts fn is o
 
 /** Turns calls of `remoteParallelMap` and `remoteParallelStream` into jobs. */
 export class Client {
-  readonly thread: NetworkThread
-
   constructor(
-    networkThreadFile: string,
-    readonly ownApi: OwnApi
-  ) {
-    this.thread = new NetworkThread(networkThreadFile)
-  }
+    readonly network: Network,
+    readonly host: CaptureHost
+  ) {}
 
   map(fn: unknown, inputs: Inputs<unknown>, options: unknown): Promise<unknown[]> {
     return collect(this.#prepare(fn, inputs, options, false))
@@ -38,17 +35,17 @@ export class Client {
     checkFunction(fn)
     const inputs = snapshotOf(given)
     const options = checkMapOptions(unchecked, isStream)
+    options.signal = this.network.withCallSignal(options.signal)
     throwIfCancelled(options.signal)
     const expectedTotal = knownLength(inputs)
     if (expectedTotal === 0) return undefined
-    const target = targetOf(options.apiKey)
     // The thread loads and connects while we read the function.
-    this.thread.post({ type: 'connect', target })
-    const captured = await capture(fn, this.ownApi, expectedTotal !== undefined)
+    const target = this.network.connect(options.apiKey)
+    const captured = await capture(fn, this.host, expectedTotal !== undefined)
     const request = { ...requestFor(captured, options, target), expectedTotal }
-    const checkpoint = checkpointPlan(options.checkpoint, captured, request.spec)
-    const open = (id: string): string => this.thread.start(id, request)
+    const checkpoint = checkpointPlan(options.checkpoint, captured, request.terms.spec)
+    const open = (id: string): string => this.network.start(id, request)
     return () =>
-      new RunningJob(this.thread, { open, refs: captured.refs, inputs, expectedTotal, options, isStream, checkpoint })
+      new RunningJob(this.network, { open, refs: captured.refs, inputs, expectedTotal, options, isStream, checkpoint })
   }
 }

@@ -10,7 +10,10 @@ import type {
   BatchOptions,
   CallerOptions,
   ConcurrencyOptions,
+  DeployOptions,
+  GetOptions,
   GpuOptions,
+  NamedOptions,
   JobOptions,
   PoolOptions,
   RetryOptions,
@@ -115,6 +118,32 @@ const AUTOSCALER_RULES: Record<keyof AutoscalerOptions, Rule> = {
   scaledownWindowMs: ['milliseconds, at least 0', value => typeof value === 'number' && value >= 0]
 }
 
+const SCHEDULE_RULES = {
+  cron: ['a cron line such as "0 6 * * *"', value => is(label, value)],
+  timezone: ['a name such as "Europe/Berlin"', value => is(label, value)],
+  everyMs: between(1000, 1e12)
+} satisfies Record<string, Rule>
+
+const DEPLOY_RULES: Record<keyof DeployOptions, Rule> = {
+  schedule: [
+    'either { cron, timezone } or { everyMs }',
+    value =>
+      isRecord(value) &&
+      check(value, SCHEDULE_RULES, 'schedule.') &&
+      (value.everyMs === undefined ? value.cron !== undefined : (value.cron ?? value.timezone) === undefined)
+  ],
+  http: flag
+}
+
+const GET_RULES: Record<keyof GetOptions, Rule> = {
+  timeoutMs: ['milliseconds, at least 0', value => typeof value === 'number' && value >= 0],
+  returnExceptions: flag,
+  signal: CALLER_RULES.signal
+}
+
+const { returnExceptions, ordered, signal, onLog } = CALLER_RULES
+const NAMED_RULES: Record<keyof NamedOptions, Rule> = { returnExceptions, ordered, signal, onLog }
+
 const MAP_RULES = { ...WORKER_RULES, ...CALLER_RULES }
 const POOL_RULES = { ...MAP_RULES, ...AUTOSCALER_RULES }
 
@@ -143,7 +172,7 @@ function suggestion(name: string, known: string[]): string {
 
 function check(options: Record<string, unknown>, rules: Record<string, Rule>, prefix = ''): true {
   for (const [name, value] of Object.entries(options)) {
-    if (!prefix && !Object.hasOwn(rules, name) && Object.hasOwn(POOL_RULES, name))
+    if (!prefix && rules !== NAMED_RULES && !Object.hasOwn(rules, name) && Object.hasOwn(POOL_RULES, name))
       throw new ConfigurationError(`${name} cannot be given here. Give it to remoteFunction or remoteClass.`)
     if (!Object.hasOwn(rules, name))
       throw new ConfigurationError(`Unknown option ${prefix}${name}. ${suggestion(name, Object.keys(rules))}`)
@@ -172,3 +201,9 @@ export const checkPoolOptions = (options: unknown): PoolOptions => checked(optio
 export const checkAutoscalerOptions = (options: unknown): AutoscalerOptions => checked(options, AUTOSCALER_RULES)
 export const checkCallerOptions = (options: unknown, isStream: boolean): CallerOptions =>
   checked(options, CALLER_RULES, isStream)
+export const checkNamedOptions = (options: unknown, isStream: boolean): NamedOptions =>
+  checked(options, NAMED_RULES, isStream)
+export const checkDeployOptions = (options: unknown): DeployOptions => checked(options, DEPLOY_RULES)
+export const checkGetOptions = (options: unknown): GetOptions => checked(options, GET_RULES)
+export const checkMeshOptions = (options: unknown): { apiKey?: string } =>
+  checked(options, { apiKey: WORKER_RULES.apiKey })

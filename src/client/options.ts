@@ -140,3 +140,48 @@ export interface Batched {
 }
 
 export type JobOptions = StreamOptions & Partial<Batched>
+
+/** What the caller of a deployment's map or stream chooses. */
+export type NamedOptions = Pick<CallerOptions, 'returnExceptions' | 'ordered' | 'signal' | 'onLog'>
+
+export interface DeployOptions {
+  /** Calls the function with no arguments at these times. `timezone` defaults to this machine's. `everyMs` is at least 1000. */
+  schedule?: { cron: string; timezone?: string } | { everyMs: number }
+  /** Lets nodes that run with `--http` serve it. Default false. */
+  http?: boolean
+}
+
+export interface GetOptions {
+  /** How long to wait before `WaitTimeoutError`. The job goes on. Default: no limit. With 0, it only looks. */
+  timeoutMs?: number
+  /** Put errors in place of results, instead of rejecting with the first. Default false. */
+  returnExceptions?: boolean
+  /** Stops the waiting, and not the job. */
+  signal?: AbortSignal
+}
+
+export interface JobStatus {
+  id: string
+  /** Of the deployment, or else the function. */
+  name: string
+  /** `failed`: some input has, or no node could run the job. */
+  state: 'queued' | 'running' | 'done' | 'failed' | 'cancelled'
+  /** What made it. A `call` is a `.remote()` or `.map()` of a deployment. */
+  origin: 'spawn' | 'call' | 'http' | 'schedule'
+  total: number
+  done: number
+  failed: number
+  running: number
+  /** Why nothing is running, when that has lasted a while. */
+  waiting?: string
+  /** Why the job failed as a whole. */
+  error?: string
+  createdAt: Date
+  endedAt?: Date
+  /** The name of the node that owns it. */
+  owner: string
+  /** Rises at each takeover. */
+  epoch: number
+  /** The nodes on whose disks it is. */
+  keepers: string[]
+}

@@ -3,15 +3,15 @@ import { homeDir, Login, mdnsAllowed, peersFromEnvironment } from '../protocol/h
 import { thisRegion } from '../protocol/code/platform.js'
 import type { GpuNeed } from '../protocol/messages/membership.js'
 import { toNeeds } from '../protocol/needs.js'
-import type { RetryPolicy } from '../scheduler/owner/state.js'
+import type { Terms } from '../protocol/messages/queue.js'
 import type { Captured } from './capture/capture.js'
 import { packagesLoadedByPackages } from './capture/modules/package-index.js'
 import type { JobRequest, Target } from './network/messages.js'
 import type { JobOptions } from './options.js'
+import { patienceMs } from './patience.js'
 import { notifyOnce } from './terminal.js'
 
 const DEFAULT_BATCH_WAIT_MS = 10
-const DEFAULT_WAIT_SECONDS = 600
 /** A worker has these of its own, and a function that reads one wants the worker's. */
 const MACHINE_VARIABLES =
   /^(PATH|HOME|USER|LOGNAME|SHELL|LANG|LC_\w+|TZ|TMPDIR|\w+_THREADS|CUDA_VISIBLE_DEVICES|BURLA_\w+)$/
@@ -29,11 +29,10 @@ export function targetOf(apiKey: string | undefined): Target {
     throw new ConfigurationError(
       'BURLA_PEERS is set, but there is no key for that mesh. Run `burla-node login TOKEN`, or set BURLA_API_KEY.'
     )
-  notifyOnce('no mesh is configured, so this runs on this machine alone. To use more, see `npx burla-node join`.')
   return { home }
 }
 
-function retryPolicy(retries: JobOptions['retries'] = 0): RetryPolicy {
+function retryPolicy(retries: JobOptions['retries'] = 0): Terms['retries'] {
   const {
     maxRetries,
     initialDelayMs = 1000,
@@ -53,14 +52,6 @@ function gpuNeed(funcGpu: JobOptions['funcGpu']): GpuNeed | undefined {
   return { count: Number(count), model }
 }
 
-function patienceMs(): number {
-  const seconds = Number(process.env.BURLA_WAIT_SECONDS || DEFAULT_WAIT_SECONDS)
-  if (seconds >= 0) return seconds * 1000
-  throw new ConfigurationError(
-    `BURLA_WAIT_SECONDS must be a number of seconds; got ${JSON.stringify(process.env.BURLA_WAIT_SECONDS)}.`
-  )
-}
-
 export function requestFor(captured: Captured, options: JobOptions, target: Target): JobRequest {
   const { maxParallelism = Infinity, maxCallsPerWorker = Infinity, concurrency = 1, timeoutMs, image, batch } = options
   const { maxInputs, targetInputs = maxInputs } =
@@ -76,8 +67,7 @@ export function requestFor(captured: Captured, options: JobOptions, target: Targ
       `the function reads process.env.${name}, which is set here but not on workers. To send it, pass env: { ${name}: process.env.${name} }.`
     )
   }
-  return {
-    target,
+  const terms = {
     needs: {
       ...toNeeds(options.funcCpu ?? 1, options.funcRam ?? 0),
       gpu: gpuNeed(options.funcGpu),
@@ -95,12 +85,11 @@ export function requestFor(captured: Captured, options: JobOptions, target: Targ
     },
     targetInputs: Math.min(targetInputs, lanes),
     batch: batch && { maxBatchSize: batch.maxBatchSize, waitMs: batch.waitMs ?? DEFAULT_BATCH_WAIT_MS },
-    code: captured.code,
-    packageDirs: captured.packageDirs,
-    loadedBy: captured.packageDirs.length > 0 ? packagesLoadedByPackages() : new Map<string, string[]>(),
     maxParallelism,
     grow: options.grow ?? false,
-    retries: retryPolicy(options.retries),
-    patienceMs: patienceMs()
+    retries: retryPolicy(options.retries)
   }
+  const { code, packageDirs } = captured
+  const loadedBy = packageDirs.length > 0 ? [...packagesLoadedByPackages()] : []
+  return { target, terms, code, packageDirs, loadedBy, patienceMs: patienceMs() }
 }

@@ -1,91 +1,71 @@
-import { randomBytes } from 'node:crypto'
 import { Worker } from 'node:worker_threads'
 import { BurlaError } from '../protocol/errors.js'
 import { TIMING } from '../protocol/limits.js'
-import { type Cell, packCells } from '../protocol/values/cells.js'
-import {
-  type FromNetwork,
-  type InputChunk,
-  type JobEvent,
-  type JobRequest,
-  type ToNetwork,
-  transferable
-} from './network/messages.js'
+import { type JobListener, Network } from './network.js'
+import type { FromNetwork, Order, Target, ToNetwork } from './network/messages.js'
+import { targetOf } from './request.js'
+import { notifyOnce } from './terminal.js'
 
 const EXIT_WAIT_MS = 1000
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const
 
-export function newId(): string {
-  return randomBytes(8).toString('hex')
-}
-
-export interface JobListener {
-  onEvent(event: JobEvent): void
-  /** The user pressed Ctrl-C, and the script has a handler of its own for that. */
-  onInterrupt?(): void
-  onFailure?(error: Error): void
-}
-
 /**
- * The main thread's handle on the thread that talks to the mesh. With the mesh on a thread, a script that blocks
- * keeps its leases, exits by itself when it is done, and can still stop remote work while it exits.
+ * A script's handle on the thread that talks to the mesh. With the mesh on a thread, a script that blocks keeps its
+ * leases, exits by itself when it is done, and can still stop remote work while it exits.
  */
-export class NetworkThread {
+export class NetworkThread extends Network {
   #worker: Worker | undefined
-  readonly #jobs = new Map<string, JobListener>()
-  #waiters = 0
   #hasRunJobs = false
   #hasClasses = false
+  #lastTarget: Target | undefined
 
-  constructor(private readonly entryFile: string) {}
-
-  post(message: ToNetwork, transfer: ArrayBuffer[] = []): void {
-    ;(this.#worker ??= this.#start()).postMessage(message, transfer)
+  constructor(private readonly entryFile: string) {
+    super()
   }
 
-  /** Returns `jobId`. A pool keeps its code for its next job, so it sends a copy. */
-  start(jobId: string, request: JobRequest): string {
-    this.#hasRunJobs = true
-    this.#hasClasses ||= request.spec.pool === 'class'
-    const code = request.scaling ? new Uint8Array(request.code) : transferable(request.code)
-    this.post({ type: 'start', jobId, request: { ...request, code } }, [code.buffer])
-    return jobId
+  post(order: Order, transfer: ArrayBuffer[] = []): void {
+    this.#hasRunJobs ||= order.type !== 'connect'
+    this.#hasClasses ||= order.type === 'start' && order.request.terms.spec.pool === 'class'
+    ;(this.#worker ??= this.#start()).postMessage(order, transfer)
   }
 
-  sendInputs(jobId: string, feedId: string, cells: Cell[], chunk: Omit<InputChunk, 'payload' | 'count'>): void {
-    const payload = transferable(packCells(cells))
-    this.post({ type: 'inputs', jobId, feedId, chunk: { ...chunk, payload, count: cells.length } }, [payload.buffer])
+  connect(apiKey: string | undefined, isDetached = false): Target {
+    const target = targetOf(apiKey)
+    // A job that came as a result knows no apiKey, and is on the mesh that gave it.
+    if (!target.mesh && isDetached) return this.#lastTarget ?? target
+    if (target.mesh) this.#lastTarget = target
+    else
+      notifyOnce('no mesh is configured, so this runs on this machine alone. To use more, see `npx burla-node join`.')
+    this.post({ type: 'connect', target })
+    return target
   }
 
-  subscribe(jobId: string, listener: JobListener): void {
-    if (this.#jobs.size === 0) for (const signal of SIGNALS) process.prependListener(signal, this.#onSignal)
-    this.#jobs.set(jobId, listener)
+  override subscribe(id: string, listener: JobListener): void {
+    if (this.listeners.size === 0) for (const signal of SIGNALS) process.prependListener(signal, this.#onSignal)
+    super.subscribe(id, listener)
   }
 
-  unsubscribe(jobId: string): void {
-    if (this.#jobs.delete(jobId) && this.#jobs.size === 0)
+  override unsubscribe(id: string): void {
+    if (this.listeners.delete(id) && this.listeners.size === 0)
       for (const signal of SIGNALS) process.off(signal, this.#onSignal)
   }
 
-  /** Keeps the process alive until the returned function is called. A stream that nobody reads does not, nor a pool. */
-  hold(): () => void {
-    if (this.#waiters++ === 0) this.#worker?.ref()
-    return () => void (--this.#waiters === 0 && this.#worker?.unref())
+  /** The process stays alive only while something waits. */
+  protected onHeld(isHeld: boolean): void {
+    this.#worker?.[isHeld ? 'ref' : 'unref']()
   }
 
   #start(): Worker {
     // Neither the script's loaders nor its debugger belong in this thread.
     const worker = new Worker(this.entryFile, { execArgv: [], env: { ...process.env, NODE_OPTIONS: '' } })
-    worker.on('message', (events: FromNetwork) => {
-      for (const [to, event] of events) this.#jobs.get(to)?.onEvent(event)
-    })
+    worker.on('message', (events: FromNetwork) => this.deliver(events))
     worker.on('error', cause => {
       this.#worker = undefined
       process.off('exit', this.#farewell)
-      for (const job of [...this.#jobs.values()])
+      for (const job of [...this.listeners.values()])
         job.onFailure?.(new BurlaError(`the connection to the mesh failed: ${cause.message}`, { cause }))
     })
-    if (this.#waiters === 0) worker.unref()
+    if (!this.isHeld) worker.unref()
     process.on('exit', this.#farewell)
     return worker
   }
@@ -106,7 +86,7 @@ export class NetworkThread {
       this.#farewell()
       process.kill(process.pid, signal)
     } else if (signal === 'SIGINT') {
-      for (const job of [...this.#jobs.values()]) job.onInterrupt?.()
+      for (const job of [...this.listeners.values()]) job.onInterrupt?.()
     }
   }
 }

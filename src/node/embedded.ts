@@ -15,6 +15,7 @@ export async function startEmbeddedNode(): Promise<EmbeddedNode> {
     hasGrowCommand: false,
     ...local,
     key,
+    home: homeDir(),
     cacheRoot: homeDir(),
     cacheGb: DEFAULT_CACHE_GB,
     embedded: true

@@ -8,6 +8,7 @@ import type { Load } from '../protocol/messages/worker.js'
 import type { NodeEffect } from '../scheduler/node/state.js'
 import { PACKAGES_DIR } from './docker/containment.js'
 import type { EquipmentWatch } from './equipment.js'
+import type { OwnerServices } from './owner-services.js'
 import type { BlobFetcher } from './packages/blob-fetcher.js'
 import { Layout } from './packages/layout.js'
 import { gpuEnvironment, jobEnvironment } from './runtime/environment.js'
@@ -20,12 +21,13 @@ export interface SetupParts {
   cache: Cache
   fetcher: BlobFetcher
   equipment: EquipmentWatch
+  services: OwnerServices
 }
 
 /** Gets a job's image, code and packages onto this node. They stay in the cache at least until `signal` is aborted. */
 export async function setUpJob(
   { jobId, owner, needs, spec, inlineCode }: Prepare,
-  { nodeName, cache, fetcher, equipment }: SetupParts,
+  { nodeName, cache, fetcher, equipment, services }: SetupParts,
   signal: AbortSignal,
   onFetching: (fetching: Fetching) => void
 ): Promise<PoolSetup> {
@@ -65,6 +67,14 @@ export async function setUpJob(
     if (gpus.length > 0) return { ...atLoad, ...gpuEnvironment(container ? [...gpus.keys()] : gpus) }
     return equipment.gpus.list.length > 0 ? { CUDA_VISIBLE_DEVICES: '', ...atLoad } : atLoad
   }
+  let fetching: Promise<void> | undefined
+  // The layout may have outlasted the archives that it was made from.
+  const fetchPackages = (): Promise<void> =>
+    (fetching ??= (async () => {
+      const archives = spec.manifest?.packages.map(one => one.archive) ?? []
+      for (const { hash } of archives) keep(hash)
+      await fetcher.ensureAll(archives, owner, signal)
+    })())
   const concurrent = spec.concurrency !== undefined
   const setup = [atStart, atLoad, layout?.name, ramMb, concurrent, container?.imageId, container?.cpus]
   return {
@@ -84,11 +94,13 @@ export async function setUpJob(
       ramLimitMb: ramMb && ramMb + WORKER_OVERHEAD_MB,
       concurrent,
       batch: spec.batch,
+      detached: spec.detached,
       isClass: spec.pool === 'class',
       ...code()
     }),
     timeoutMs: spec.timeoutMs,
     maxCalls: spec.maxCallsPerWorker ?? Infinity,
+    nesting: { client: services.client, keepsQueues: services.keeper !== undefined, spec, fetchPackages },
     keepsWarm: spec.pool !== undefined,
     endsWithSlot: spec.pool !== undefined || needs.gpu !== undefined
   }

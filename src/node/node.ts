@@ -1,10 +1,10 @@
 import { networkCards } from '../protocol/addresses.js'
 import { Cache } from '../protocol/home/cache.js'
 import { PROTOCOL_VERSION } from '../protocol/limits.js'
-import { serveBlobs } from '../protocol/mesh/blobs.js'
 import type { Channel } from '../protocol/mesh/channel.js'
 import { Mesh } from '../protocol/mesh/mesh.js'
 import { isUrgent, LEASE_AT_NODE } from '../protocol/mesh/protocols.js'
+import { Waker } from '../protocol/mesh/waker.js'
 import type { NodeMessage, OwnerMessage } from '../protocol/messages/lease.js'
 import type { NodeAvailability, Presence } from '../protocol/messages/membership.js'
 import { toNeeds } from '../protocol/needs.js'
@@ -17,7 +17,9 @@ import { DockerRuntime, type RuntimeChoice } from './docker/docker-runtime.js'
 import { EquipmentWatch } from './equipment.js'
 import { type GpuOffer, Gpus } from './gpus.js'
 import { JobWorkers } from './job-workers.js'
+import { OwnerServices } from './owner-services.js'
 import { BlobFetcher } from './packages/blob-fetcher.js'
+import type { StoreOptions } from './queues/store.js'
 import { processCounters, Resources } from './resources.js'
 import { WorkerSupply } from './runtime/worker-supply.js'
 
@@ -28,7 +30,6 @@ const QUIET_MEASURE_MS = 500
 const CLEARLY_BIGGER = 1.2
 /** Each takes about 40 MB while it waits. */
 const MAX_SPARE_WORKERS = 4
-const UPLOADS_AT_ONCE = 2
 
 export interface NodeOptions {
   name: string
@@ -46,8 +47,11 @@ export interface NodeOptions {
   seed?: Uint8Array
   addresses: string[]
   mdns: boolean
+  home: string
   cacheRoot: string
   cacheGb: number
+  /** Without it, the node keeps no detached jobs. */
+  store?: StoreOptions
   /** Runs inside a client's process, for that client alone. */
   embedded: boolean
 }
@@ -55,6 +59,7 @@ export interface NodeOptions {
 /** Runs a node's scheduler against the real mesh and real workers. */
 export class Node {
   readonly equipment: EquipmentWatch
+  readonly services: OwnerServices
   readonly #state: NodeState
   readonly #raise = drive<NodeEvent, NodeEffect>(
     event => this.#step(event),
@@ -108,8 +113,14 @@ export class Node {
       this.#raise({ type: 'equipment', equipment })
       mesh.announce()
     })
+    const blobs = { cache: this.#cache, fetcher: this.#fetcher }
+    this.services = new OwnerServices(
+      mesh,
+      { ...blobs, docker, waker: new Waker(mesh, options.home, options.key) },
+      options.store
+    )
     this.#workers = new JobWorkers(
-      { nodeName: options.name, cache: this.#cache, fetcher: this.#fetcher, equipment: this.equipment },
+      { ...blobs, nodeName: options.name, equipment: this.equipment, services: this.services },
       this.#supply,
       this.#raise
     )
@@ -119,12 +130,13 @@ export class Node {
   }
 
   async start(): Promise<void> {
-    await serveBlobs(this.mesh, hash => this.#cache.source(hash), UPLOADS_AT_ONCE)
+    await this.services.listen()
     await this.equipment.docker.serve()
     // An embedded node looks only when a job asks, so that other scripts start quickly.
     if (!this.options.embedded) await this.equipment.start()
     this.#measure()
     await this.mesh.start()
+    this.services.keeper?.wake()
   }
 
   get isDrained(): boolean {
@@ -151,6 +163,7 @@ export class Node {
   /** Ends its calls at once; their owners run them elsewhere. */
   async stop(): Promise<void> {
     this.#stopped = true
+    this.services.keeper?.stop()
     clearInterval(this.#ticker)
     clearInterval(this.#idleTicker)
     await this.endAllJobs()

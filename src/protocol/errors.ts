@@ -57,6 +57,18 @@ export class JobCancelledError extends BurlaError {
   override readonly code = 'JOB_CANCELLED'
 }
 
+/** No node that can be reached has this job or deployment. */
+export class JobNotFoundError extends BurlaError {
+  override name = 'JobNotFoundError'
+  override readonly code = 'JOB_NOT_FOUND'
+}
+
+/** A detached job has not ended within the `timeoutMs` of `get`. It goes on. */
+export class WaitTimeoutError extends BurlaError {
+  override name = 'WaitTimeoutError'
+  override readonly code = 'WAIT_TIMEOUT'
+}
+
 /** A disk is full, or another stated limit is reached. */
 export class ResourceExhaustedError extends BurlaError {
   override name = 'ResourceExhaustedError'
@@ -86,9 +98,31 @@ export const errorClasses = {
   OutOfMemoryError,
   FunctionTimeoutError,
   JobCancelledError,
+  JobNotFoundError,
+  WaitTimeoutError,
   ResourceExhaustedError,
   ConfigurationError,
   ProtocolError
+}
+
+/** An error on its way to another thread or machine. `cause` is an encoded value. */
+export interface PlainError {
+  name: string
+  message: string
+  cause?: Uint8Array
+}
+
+export function errorToPlain(error: unknown): PlainError {
+  const own = error instanceof BurlaError ? error : undefined
+  const cause = own?.cause instanceof Uint8Array ? own.cause : undefined
+  return { name: own?.name ?? 'BurlaError', message: messageOf(error).slice(0, 8000), cause }
+}
+
+export function errorFrom({ name, message }: PlainError, options?: { cause: unknown }): BurlaError {
+  return new (Object.hasOwn(errorClasses, name) ? errorClasses[name as keyof typeof errorClasses] : BurlaError)(
+    message,
+    options
+  )
 }
 
 export function messageOf(error: unknown): string {

@@ -34,6 +34,14 @@ export const MAX_LOG_LINE_CHARS = MIB
 export const MAX_CLAIM_SLOTS = 4096
 export const MAX_MEMBERS = 1024
 
+/** Of one queue's detached jobs, the inputs that have no outcome yet. */
+export const MAX_PENDING_INPUTS = 10_000_000
+export const MAX_PENDING_JOBS = 10_000
+/** A client holds a job's inputs until two nodes do. */
+export const MAX_SPAWN_BYTES = 2048 * MIB
+/** On one node. Also the most names that have ever been deployed. */
+export const MAX_QUEUES = 4096
+
 /** Each duration counts on the monotonic clock of the machine that acts on it. spec/leases.md relates them. */
 export const TIMING = {
   advertEveryMs: 1000,
@@ -57,6 +65,8 @@ export const TIMING = {
   closedOwnerGraceMs: 20_000,
   /** Within that grace, another job may take the slots after this long. */
   orphanYieldMs: 5000,
+  /** The backup of a queue takes over from an owner that is silent for this long, also in the DHT. */
+  ownerSilenceMs: 9000,
   idleSlotMs: 1000,
   /** A job with `grow` asks for more machines once it has been short of slots this long. */
   growAfterMs: 2000,

@@ -1,4 +1,5 @@
-// npm run chaos -- [--runs N] [--seconds S] [--seed FIRST]: a job on six hosts in network namespaces, under random faults.
+// npm run chaos -- [--runs N] [--seconds S] [--seed FIRST]: two jobs on six hosts in network namespaces, under
+// random faults. One has a client that stays, and the other is detached, so its owner is a node and is lost too.
 import assert from 'node:assert/strict'
 import { readdirSync, readFileSync, readlinkSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -21,12 +22,14 @@ const { values } = parseArgs({
 const [runs, seconds, firstSeed] = [values.runs, values.seconds, values.seed].map(Number)
 
 /** Every 100th call sleeps, so that the job is under way for as long as the faults last. */
-const CLIENT = `
+const FUNCTION = `
   const expected = x => (Math.imul(x, 2654435761) >>> 0).toString(36)
   const fn = async x => {
-    if (x % 100 === 0) await new Promise(resolve => setTimeout(resolve, ${seconds * 2 * NODES}))
+    if (x % 100 === 0) await new Promise(resolve => setTimeout(resolve, ${seconds * NODES}))
     return [x, expected(x)]
-  }
+  }`
+
+const CLIENT = `${FUNCTION}
   const seen = new Uint8Array(${INPUTS})
   let wrong = 0
   for await (const [x, value] of remoteParallelStream(fn, seen.keys(), { ordered: false })) {
@@ -34,6 +37,17 @@ const CLIENT = `
     if (value !== expected(x)) wrong++
   }
   console.log(JSON.stringify({ lost: seen.filter(n => n === 0).length, doubled: seen.filter(n => n > 1).length, wrong }))`
+
+const SPAWNER = `${FUNCTION}
+  console.log(JSON.stringify((await remoteFunction(fn).spawnMap(new Uint8Array(${INPUTS}).keys())).id))`
+
+const reader = id => `${FUNCTION}
+  const job = Job.fromId('${id}')
+  const results = await job.get()
+  let status
+  while ((status = await job.status()).keepers.length < 2) await new Promise(resolve => setTimeout(resolve, 200))
+  const right = results.filter(([x, value], at) => x === at && value === expected(x)).length
+  console.log(JSON.stringify({ right, length: results.length, done: status.done, epoch: status.epoch }))`
 
 /** Processes by network namespace, which none of them can leave. */
 function processesIn(lan) {
@@ -56,6 +70,7 @@ async function chaosRun(lan, seed) {
   const [laptop, ...hosts] = lan.hosts
   const daemons = new Map()
   for (const host of hosts) daemons.set(host, await lan.join(host, [...(lan.token ? [lan.token] : []), '--cpus', '2']))
+  const detached = await lan.scriptOn(laptop, SPAWNER).json()
   const client = lan.scriptOn(laptop, CLIENT)
   await client.printed(/under way/)
 
@@ -92,11 +107,7 @@ async function chaosRun(lan, seed) {
   const injected = []
   const endMs = performance.now() + seconds * 1000
   const torment = async host => {
-    for (
-      await sleep(dice.between(0, 6000));
-      performance.now() < endMs && client.process.exitCode === null;
-      await sleep(dice.between(500, 8000))
-    ) {
+    for (await sleep(dice.between(0, 6000)); performance.now() < endMs; await sleep(dice.between(500, 8000))) {
       const [name, inject] = dice.pick(Object.entries(host === laptop ? either : forNodes))
       injected.push(name)
       await inject(host, dice.pick([300, 2000, 5000, 13_000]))
@@ -106,11 +117,18 @@ async function chaosRun(lan, seed) {
   await until(() => client.process.exitCode !== null, FINISH_MS)
   const outcome = await client.json()
   assert.deepEqual(outcome, { lost: 0, doubled: 0, wrong: 0 })
+  const { epoch, ...stored } = await lan.scriptOn(laptop, reader(detached)).json()
+  assert.deepEqual(stored, { right: INPUTS, length: INPUTS, done: INPUTS })
+  for (const daemon of daemons.values())
+    assert.deepEqual(
+      daemon.events.filter(event => /^Unexpected/.test(event.message)),
+      []
+    )
   for (const daemon of daemons.values())
     assert.equal(daemon.process.exitCode ?? daemon.process.signalCode, null, daemon.stderr)
   await Promise.all([...daemons.values()].map((daemon, at) => daemon.stop(at % 2 ? 'SIGKILL' : 'SIGINT')))
   await until(() => processesIn(lan).length === 0, 10_000)
-  return injected
+  return { injected, takeovers: epoch - 1 }
 }
 
 assert(canMakeLan, `The chaos run needs ${LAN_NEEDS}.`)
@@ -120,10 +138,10 @@ for (let seed = firstSeed; seed < firstSeed + runs; seed++) {
   const startedAt = performance.now()
   try {
     await withLan(NODES + 1, {}, async lan => {
-      const injected = await chaosRun(lan, seed)
+      const { injected, takeovers } = await chaosRun(lan, seed)
       for (const name of injected) totals[name] = (totals[name] ?? 0) + 1
       console.log(
-        `seed ${seed}: ${INPUTS} right results under ${injected.length} faults, no process left, ${Math.round((performance.now() - startedAt) / 1000)} s`
+        `seed ${seed}: ${2 * INPUTS} right results under ${injected.length} faults and ${takeovers} takeovers, no process left, ${Math.round((performance.now() - startedAt) / 1000)} s`
       )
     })
   } catch (error) {

@@ -76,7 +76,7 @@ export class TestMesh extends LocalMesh {
   script(source, { env, node = [process.execPath] } = {}) {
     const board = this.board()
     const preamble = [
-      "import { remoteParallelMap, remoteParallelStream, remoteFunction, remoteClass, currentCall } from 'burla-node'",
+      "import { remoteParallelMap, remoteParallelStream, remoteFunction, remoteClass, currentCall, Job, RemoteFunction, gather } from 'burla-node'",
       `import { Board } from ${JSON.stringify(import.meta.url)}`,
       `const board = new Board(${JSON.stringify(board.dir)})`
     ]

@@ -7,6 +7,7 @@ import { whenBlobsAreRead } from '../../protocol/values/host-objects.js'
 import type { AnyFunction, Refs, Wire } from '../../protocol/values/kinds.js'
 import { FunctionReader, originOf } from './functions.js'
 import { ENTRY_TRAIL, Graph } from './graph.js'
+import type { CaptureHost } from './host.js'
 import { ModuleObjects } from './module-objects.js'
 import { builtins } from './modules/builtins.js'
 import { packageIndex } from './modules/package-index.js'
@@ -15,14 +16,12 @@ import { BuiltinPatches } from './patches.js'
 import { ScopeReader } from './scope.js'
 import { assignCells } from './variables.js'
 
-export type OwnApi = Map<unknown, { name: string; onWorkers: boolean }>
-
 export interface Captured {
   code: Uint8Array
   refs: Refs
   /** The folders of the packages that the code refers to by index. */
   packageDirs: string[]
-  /** Names that the user's code reads from `process.env`. */
+  /** Names that the user's code reads from `process.env`. None in a worker, whose maps inherit its `env`. */
   environment: string[]
   /** Whether the function can tell which input it has by more than its content. */
   usesCurrentCall: boolean
@@ -30,12 +29,12 @@ export interface Captured {
   fingerprint(): string
 }
 
-function attempt(fn: object, ownApi: OwnApi, inputsExist: boolean): Captured | Promise<Captured> {
+function attempt(fn: object, host: CaptureHost, inputsExist: boolean): Captured | Promise<Captured> {
   builtins.refresh()
   packageIndex.refresh()
-  const graph = new Graph()
+  const graph = new Graph([...(host.packageDirs ?? [])])
   const modules = new ModuleObjects(graph)
-  const functions = new FunctionReader(graph, new ScopeReader(graph, modules), ownApi)
+  const functions = new FunctionReader(graph, new ScopeReader(graph, modules), host)
   graph.readers = {
     readFunction: (found, id) => functions.read(found as AnyFunction, id),
     isModule: object => modules.isModule(object),
@@ -46,7 +45,7 @@ function attempt(fn: object, ownApi: OwnApi, inputsExist: boolean): Captured | P
 
   const finish = (): Captured => {
     const analyses = functions.shipped.map(shipped => shipped.analysis)
-    const preload = checkPackageSetup(graph.packageDirs, analyses).map(module => graph.sourceOf(module))
+    const preload = host.preload ?? checkPackageSetup(graph.packageDirs, analyses).map(module => graph.sourceOf(module))
     const cells = assignCells(graph.slots)
     modules.finish()
     const code: Code = {
@@ -65,7 +64,7 @@ function attempt(fn: object, ownApi: OwnApi, inputsExist: boolean): Captured | P
       code: bytes,
       refs: graph,
       packageDirs: graph.packageDirs,
-      environment: [...new Set(analyses.flatMap(analysis => [...analysis.environment]))],
+      environment: host.packageDirs ? [] : [...new Set(analyses.flatMap(analysis => [...analysis.environment]))],
       usesCurrentCall:
         graph.knownId(currentCall) !== undefined || code.units.some(unit => unit.source.includes('currentCall')),
       fingerprint: () =>
@@ -88,6 +87,6 @@ function attempt(fn: object, ownApi: OwnApi, inputsExist: boolean): Captured | P
  * Takes a function with all that it reaches, as it is at this moment. Only what lies behind an `import()`, or inside
  * an ES module of a package, is read later. Throws a `SerializationError` that names what cannot travel.
  */
-export function capture(fn: object, ownApi: OwnApi, inputsExist: boolean): Captured | Promise<Captured> {
-  return whenBlobsAreRead(() => attempt(fn, ownApi, inputsExist))
+export function capture(fn: object, host: CaptureHost, inputsExist: boolean): Captured | Promise<Captured> {
+  return whenBlobsAreRead(() => attempt(fn, host, inputsExist))
 }

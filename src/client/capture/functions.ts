@@ -1,10 +1,11 @@
 import { promisify, types } from 'node:util'
-import type { FunctionRef, Ref, Unit } from '../../protocol/code/code.js'
+import { type FunctionRef, type Ref, type Unit, type Lineage, RUNTIME_NAME } from '../../protocol/code/code.js'
 import { Refusal } from '../../protocol/values/refusal.js'
 import { constructorOf } from '../../protocol/values/shapes.js'
 import type { AnyFunction } from '../../protocol/values/kinds.js'
 import { LiveClass } from './classes.js'
 import type { Graph } from './graph.js'
+import type { CaptureHost } from './host.js'
 import { evaluateInside } from './inspect/enter.js'
 import { type Internals, internalsOf, lookUp } from './inspect/internals.js'
 import { readLoad } from './loads.js'
@@ -23,6 +24,8 @@ interface Shipped {
   analysis: Analysis
   slots: Map<string, Slot>
   trail: string
+  /** For a function that was itself shipped here: the `import.meta` that it came with. */
+  meta?: Record<string, string>
 }
 
 /** Every function has these, or gets them from its ref. */
@@ -61,19 +64,14 @@ export class FunctionReader {
   constructor(
     private readonly graph: Graph,
     private readonly scopes: ScopeReader,
-    /** burla-node's own exports, each with whether a worker has it too. */
-    private readonly ownApi: Map<unknown, { name: string; onWorkers: boolean }>
+    private readonly host: CaptureHost
   ) {}
 
   read(fn: AnyFunction, id: number): void {
-    const own = this.ownApi.get(fn)
-    // Further in, it is most likely the method that started this job, which travels with its class and is never called.
-    if (own && !own.onWorkers && this.graph.isInEntry)
-      throw new Refusal(
-        `burla-node’s ${own.name}, and a function cannot start jobs of its own`,
-        'Call it from the script.'
-      )
-    if (own) return this.#export(fn, id, { kind: 'export', source: { type: 'burla' }, path: [own.name] })
+    const path = this.host.api.get(fn)
+    if (path) return this.#export(fn, id, { kind: 'export', source: { type: 'burla' }, path })
+    const rebuilt = this.host.rebuilt?.get(fn)?.()
+    if (rebuilt) return 'original' in rebuilt ? this.#promisified(id, rebuilt.original) : this.#bound(fn, id, rebuilt)
     const internals = internalsOf(fn)
     const origin = originOf(fn, internals)
     // The user's function is theirs, even if they have stored it on a builtin or a package.
@@ -93,9 +91,10 @@ export class FunctionReader {
   /** Call once cells are assigned. */
   finish(): Unit[] {
     const units: Unit[] = []
-    for (const { ref, analysis, slots, trail } of this.shipped) {
+    for (const { ref, analysis, slots, trail, meta } of this.shipped) {
       const cells = [...slots].filter(([, slot]) => slot.cell !== undefined).map(([name]) => name)
-      const unit = unitOf(analysis, [...slots.keys()], cells)
+      const own = unitOf(analysis, [...slots.keys()], cells)
+      const unit = meta ? { ...own, meta } : own
       ref.unit = units.includes(unit) ? units.indexOf(unit) : units.push(unit) - 1
       ref.bindings = [...slots.values()].map(bindingOf)
       if (analysis.home) this.graph.within(trail, () => (ref.home = this.#homeOf(analysis)))
@@ -138,16 +137,14 @@ export class FunctionReader {
     )
   }
 
+  #promisified(id: number, original: unknown): void {
+    this.graph.refs[id] = { kind: 'promisified', original: this.graph.addValue(this.graph.trail, () => original) }
+  }
+
   #ofNode(fn: AnyFunction, id: number, { scopes }: Internals): void {
     const original =
       Function.prototype.toString.call(fn) === PROMISIFIED_SOURCE ? lookUp(scopes, 'original') : undefined
-    if (original?.found) {
-      this.graph.refs[id] = {
-        kind: 'promisified',
-        original: this.graph.addValue(this.graph.trail, () => original.value)
-      }
-      return
-    }
+    if (original?.found) return this.#promisified(id, original.value)
     const exported = builtins.findBehindGetter(fn, fn.name)
     if (exported) return this.#export(fn, id, exported)
     throw new Refusal(
@@ -178,6 +175,7 @@ export class FunctionReader {
       const inside = (expression: string): { value: unknown } | undefined =>
         live ? live.evaluateInside(expression) : evaluateInside(fn, expression)
       ref.loads = analysis.loads.map(load => readLoad(graph, load, analysis.script, scopes))
+      this.#inherit(shipped, scopes)
       graph.descend()
       shipped.slots = this.scopes.read({ fn, analysis, scopes, evaluateInside: inside })
     })
@@ -205,6 +203,17 @@ export class FunctionReader {
         .map(([get]) => get(fn))
       graph.step(['static-privates', id, values.map(value => graph.encoder.encode(value))])
     })
+  }
+
+  /** Inside a worker, source has been rewritten once already, and refers to the loads of the unit around it by number. */
+  #inherit(shipped: Shipped, scopes: object[]): void {
+    const runtime = shipped.analysis.free.has(RUNTIME_NAME) ? lookUp(scopes, RUNTIME_NAME) : undefined
+    if (!runtime?.found) return
+    const { loads, meta } = runtime.value as Lineage
+    shipped.meta = meta
+    shipped.ref.loads = loads().map(load =>
+      'module' in load ? { value: this.graph.addValue(shipped.trail, () => load.module) } : load
+    )
   }
 
   /** The id of a prototype that the function's source creates. One that was assigned travels as a property. */

@@ -1,6 +1,7 @@
 import { EventEmitter } from 'node:events'
 import { types } from 'node:util'
 import type { ExportRef, ModuleSource, Ref, Step } from '../../protocol/code/code.js'
+import { recipes } from '../../protocol/code/recipes.js'
 import { encodeWire } from '../../protocol/values/cells.js'
 import { ValueEncoder } from '../../protocol/values/encode.js'
 import { Kind } from '../../protocol/values/kinds.js'
@@ -31,7 +32,6 @@ export interface Readers {
 export class Graph extends RefTable {
   readonly refs: Ref[] = []
   readonly slots: Slot[] = []
-  readonly packageDirs: string[] = []
   readonly stepChunks: Uint8Array[] = []
   readonly encoder = new ValueEncoder('captured', this)
   readers!: Readers
@@ -44,6 +44,10 @@ export class Graph extends RefTable {
   readonly #tasks: { trail: string; via: string[]; run: () => void }[] = []
   readonly #waiting: Promise<unknown>[] = []
   readonly #weakKeysDone = new Map<number, Set<object>>()
+
+  constructor(readonly packageDirs: string[]) {
+    super()
+  }
 
   add(value: unknown, ref: Ref): number {
     const id = this.refs.push(ref) - 1
@@ -76,11 +80,6 @@ export class Graph extends RefTable {
   /** Values are encoded one after another, never one inside another, because the worker decodes them so. */
   later(trail: string, run: () => void): void {
     this.#tasks.push({ trail, via: this.#via, run })
-  }
-
-  /** Whether the value now being read is one that the mapped function itself names. */
-  get isInEntry(): boolean {
-    return this.#via.length === 0
   }
 
   /** For the rest of the current task, values count as reached through the function now being read. */
@@ -162,6 +161,7 @@ export class Graph extends RefTable {
     if (known !== undefined && this.refs[known]!.kind !== 'object') return known
     if (typeof value === 'symbol') return this.add(value, { kind: 'symbol', description: value.description })
     if (known !== undefined) return this.readers.readWhole(value)
+    if (recipes.has(value)) return this.#addHandle(value)
     if (typeof value === 'function')
       return types.isProxy(value) && !this.exportOf(value) ? this.#refuseProxy() : this.#addFunction(value)
     const exported = this.exportOf(value)
@@ -235,6 +235,13 @@ export class Graph extends RefTable {
 
   #refuseProxy(): never {
     throw new Refusal('a Proxy', 'Create it inside the function.')
+  }
+
+  #addHandle(handle: object): number {
+    const recipe = this.reserveValue()
+    const id = this.add(handle, { kind: 'handle', recipe })
+    this.addValue(this.trail, recipes.get(handle)!, recipe)
+    return id
   }
 
   #addFunction(fn: object): number {

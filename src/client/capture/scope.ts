@@ -1,5 +1,5 @@
 import type { Variable } from 'eslint-scope'
-import type { ExportRef } from '../../protocol/code/code.js'
+import { type ExportRef, RUNTIME_NAME } from '../../protocol/code/code.js'
 import { Refusal } from '../../protocol/values/refusal.js'
 import type { Graph } from './graph.js'
 import { internalsOf, lookUp } from './inspect/internals.js'
@@ -41,6 +41,8 @@ export class ScopeReader {
   read(closure: Closure): Map<string, Slot> {
     const slots = new Map<string, Slot>()
     for (const variable of closure.analysis.free.values()) {
+      // Every worker provides its own.
+      if (variable.name === RUNTIME_NAME) continue
       this.graph.within(variable.name, () => {
         const slot = this.#variable(closure, variable)
         if (slot) slots.set(variable.name, slot)

@@ -2,7 +2,8 @@ import { existsSync } from 'node:fs'
 import {
   type BurlaError,
   codeOf,
-  errorClasses,
+  errorFrom,
+  type PlainError,
   FunctionTimeoutError,
   messageOf,
   OutOfMemoryError,
@@ -14,11 +15,10 @@ import type { Failure } from '../../protocol/messages/lease.js'
 import { decodeValue } from '../../protocol/values/cells.js'
 import type { Refs } from '../../protocol/values/kinds.js'
 import { Refusal } from '../../protocol/values/refusal.js'
-import type { JobEvent } from '../network/messages.js'
 import type { MapOptions } from '../options.js'
 
 export interface FailedCall {
-  failure: Failure
+  failure: Omit<Failure, 'type' | 'shard'>
   node: string
   attempts: number
 }
@@ -60,7 +60,7 @@ function explainMissingFile(error: Error & { path?: unknown }, node: string): vo
 }
 
 /** The error that the caller gets for one failed input. */
-export function errorFor(call: FailedCall, options: MapOptions, refs: Refs): Error {
+export function errorFor(call: FailedCall, options: MapOptions, refs?: Refs): Error {
   const { failure, node } = call
   const error = failure.payload ? (decodeValue(failure.payload, refs) as Error) : ownError(call, options)
   explainMissingFile(error, node)
@@ -69,8 +69,8 @@ export function errorFor(call: FailedCall, options: MapOptions, refs: Refs): Err
   return error
 }
 
-export function errorOfJob({ name, message, cause }: Extract<JobEvent, { type: 'error' }>, refs: Refs): Error {
-  return new errorClasses[name](message, cause && { cause: decodeValue(cause, refs) })
+export function errorOfJob(error: PlainError, refs?: Refs): Error {
+  return errorFrom(error, error.cause && { cause: decodeValue(error.cause, refs) })
 }
 
 /** `root` is what the caller knows the input as. */

@@ -29,6 +29,24 @@ function notArguments(input: unknown, inputIndex: number): BurlaError {
   return Object.assign(new ConfigurationError(message), { inputIndex })
 }
 
+/** One call's arguments as one input. A single argument travels bare, which for a number or a short string is quicker. */
+export function encodeArguments(
+  args: unknown[],
+  refs: Refs | undefined,
+  index = 0
+): { cell: Cell; spread: boolean } | Promise<{ cell: Cell; spread: boolean }> {
+  const spread = args.length !== 1
+  const refuse = (error: unknown): never => {
+    throw unsendableInput(error, spread ? 'arguments' : 'arguments[0]', index)
+  }
+  try {
+    const cell = toCell(spread ? args : args[0], refs)
+    return cell instanceof Promise ? cell.then(read => ({ cell: read, spread }), refuse) : { cell, spread }
+  } catch (error) {
+    return refuse(error)
+  }
+}
+
 export interface Read {
   start: number
   cells: Cell[]
@@ -50,7 +68,7 @@ export class InputReader {
 
   constructor(
     inputs: Inputs<unknown>,
-    private readonly refs: Refs,
+    private readonly refs: Refs | undefined,
     /** Each input must be a list of arguments. */
     private readonly spread: boolean
   ) {

@@ -1,15 +1,22 @@
-import type { JobEvent } from '../network/messages.js'
+import type { Log } from '../../protocol/messages/lease.js'
 import type { LogLine } from '../options.js'
 import { print } from '../terminal.js'
 
+export function linesOf({ index, stream, payload }: Omit<Log, 'type'>, node: string): LogLine[] {
+  const text = Buffer.from(payload.buffer, payload.byteOffset, payload.length).toString()
+  return text
+    .replace(/\r?\n$/, '')
+    .split(/\r?\n/)
+    .map(line => ({ index, node, stream, text: line }))
+}
+
 /** Gives a log to `onLog` line by line, or prints it. `onRead` lets the next one come. */
 export function deliverLog(
-  { log: { index, stream, payload }, node }: Extract<JobEvent, { type: 'log' }>,
+  { log: { index, stream, payload }, node }: { log: Omit<Log, 'type'>; node: string },
   onLog: ((line: LogLine) => void) | undefined,
   onRead: () => void
 ): void {
   if (!onLog) return print(process[stream], payload, onRead)
-  const text = Buffer.from(payload.buffer, payload.byteOffset, payload.length).toString()
-  for (const line of text.replace(/\r?\n$/, '').split(/\r?\n/)) onLog({ index, node, stream, text: line })
+  for (const line of linesOf({ index, stream, payload }, node)) onLog(line)
   onRead()
 }

@@ -2,7 +2,8 @@ import { JobCancelledError } from '../../protocol/errors.js'
 import { cellBytes, fromCell, unpackCells } from '../../protocol/values/cells.js'
 import type { Refs } from '../../protocol/values/kinds.js'
 import { Checkpoint, type CheckpointPlan } from '../checkpoint/checkpoint.js'
-import { type NetworkThread, newId } from '../thread.js'
+import type { Network } from '../network.js'
+import { newId } from '../../protocol/queues/ids.js'
 import type { JobEvent } from '../network/messages.js'
 import type { LogLine, StreamOptions } from '../options.js'
 import { notify, Spinner } from '../terminal.js'
@@ -33,7 +34,7 @@ export function throwIfCancelled(signal: AbortSignal | undefined): void {
   if (signal?.aborted) throw cancelledBy(signal)
 }
 
-/** A map or stream as the calling script sees it: it feeds the network thread inputs, and turns what comes back into values. */
+/** A map or stream as the calling script sees it: it feeds the network network inputs, and turns what comes back into values. */
 export class RunningJob {
   readonly #id = newId()
   readonly #jobId: string
@@ -52,7 +53,7 @@ export class RunningJob {
   #wake: (() => void) | undefined
 
   constructor(
-    private readonly thread: NetworkThread,
+    private readonly network: Network,
     private readonly parts: JobParts
   ) {
     const { options } = parts
@@ -71,7 +72,7 @@ export class RunningJob {
         byNode: {}
       })
     options.signal?.addEventListener('abort', this.#onAbort)
-    thread.subscribe(this.#id, {
+    network.subscribe(this.#id, {
       onEvent: event => this.#guarded(() => this.#onEvent(event)),
       onInterrupt: () => this.#end({ error: new JobCancelledError('the job was cancelled by Ctrl-C.') }),
       onFailure: error => this.#end({ error })
@@ -89,7 +90,7 @@ export class RunningJob {
       if (run) return run
       if (this.#outcome && this.#lastWord) throw this.#lastWord.error
       if (this.#outcome) return undefined
-      const letExit = this.thread.hold()
+      const letExit = this.network.hold()
       await new Promise<void>(resolve => (this.#wake = resolve))
       letExit()
     }
@@ -115,8 +116,8 @@ export class RunningJob {
     const wasRunning = !this.#outcome
     if (typeof this.#outcome !== 'object') this.#outcome = outcome
     if (!wasRunning) return
-    this.thread.unsubscribe(this.#id)
-    if (outcome !== 'complete') this.thread.post({ type: 'cancel', jobId: this.#jobId, feedId: this.#id })
+    this.network.unsubscribe(this.#id)
+    if (outcome !== 'complete') this.network.post({ type: 'cancel', jobId: this.#jobId, feedId: this.#id })
     this.parts.onEnd?.()
     this.#reader.close()
     this.#checkpoint?.close()
@@ -158,6 +159,7 @@ export class RunningJob {
       case 'error':
         return this.#end({ error: errorOfJob(event, this.parts.refs) })
       case 'idle':
+      case 'answer':
     }
   }
 
@@ -193,7 +195,7 @@ export class RunningJob {
     const { onLog } = this.parts.options
     const whileRunning = onLog && ((line: LogLine): void => void (this.#outcome ?? onLog(line)))
     deliverLog(event, whileRunning, () =>
-      this.thread.post({ type: 'logs-read', jobId: this.#jobId, feedId: this.#id, weight: event.weight })
+      this.network.post({ type: 'logs-read', jobId: this.#jobId, feedId: this.#id, weight: event.weight })
     )
   }
 
@@ -224,6 +226,6 @@ export class RunningJob {
     // Without an order, the first error ends the job, so the inputs before it need not start.
     if (this.#doomed && !this.#ordered) return
     const spread = this.parts.spread ?? false
-    this.thread.sendInputs(this.#jobId, this.#id, cells, { start, spread, settled, failed: refusal ? 1 : 0, ended })
+    this.network.sendInputs(this.#jobId, this.#id, cells, { start, spread, settled, failed: refusal ? 1 : 0, ended })
   }
 }

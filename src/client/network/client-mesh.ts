@@ -3,20 +3,21 @@ import { contentHash } from '../../protocol/hash.js'
 import { Cache, DEFAULT_CACHE_GB } from '../../protocol/home/cache.js'
 import { Login } from '../../protocol/home/home.js'
 import type { Engine } from '../../protocol/images/engine.js'
-import { MAX_INLINE_CODE_BYTES, PROTOCOL_VERSION, TIMING } from '../../protocol/limits.js'
+import { TIMING } from '../../protocol/limits.js'
 import { type BlobSource, serveBlobs } from '../../protocol/mesh/blobs.js'
 import { firstContact, keyWasRejected, unreachableError } from '../../protocol/mesh/contact.js'
 import { Mesh } from '../../protocol/mesh/mesh.js'
 import { IMAGES, LEASE_AT_OWNER } from '../../protocol/mesh/protocols.js'
 import { Waker } from '../../protocol/mesh/waker.js'
 import type { NodeMessage, OwnerMessage } from '../../protocol/messages/lease.js'
-import type { Presence } from '../../protocol/messages/membership.js'
+import type { Terms } from '../../protocol/messages/queue.js'
 import type { Invite } from '../../protocol/token.js'
+import type { JobPlan } from '../../scheduler/owner/state.js'
 import { buildManifest } from '../packages/manifest.js'
 import { resolveImage } from './image.js'
-import type { Emit, JobRequest } from './messages.js'
-import { type LeaseChannel, OwnedJob } from './owned-job.js'
-import { Roster } from './roster.js'
+import type { JobRequest } from './messages.js'
+import { type Callers, type LeaseChannel, OwnedJob } from './owned-job.js'
+import { Roster, type RosterTerms } from './roster.js'
 
 /** The mesh as a client joins it: dialing out only. Multicast is of no use for a mesh that is all on this machine. */
 export async function openClientMesh(
@@ -28,23 +29,38 @@ export async function openClientMesh(
   return { mesh: await Mesh.create({ key, addresses, mdns }), mdns }
 }
 
-/** This process's connection to one mesh, which all its jobs on that mesh share. */
+/** A function whose code, packages and image nodes may fetch from this peer, until `release`. */
+export interface Offered {
+  terms: Terms
+  roster: Roster
+  /** Stands for the content of its packages and image. */
+  environment: string
+  /** No node may have its image yet. */
+  hasOwnImage: boolean
+  release(): void
+}
+
+interface Loan {
+  blobs: Map<string, () => BlobSource | undefined>
+  /** No other image of this machine is given out. */
+  image?: { id: string; engine: Engine }
+}
+
+/** One peer's side of a mesh as an owner of jobs: a script's, or a node's for its workers and queues. */
 export class ClientMesh {
   readonly #jobs = new Map<string, OwnedJob>()
-  /** What nodes may ask for, by job and then by hash. */
-  readonly #blobs = new Map<string, Map<string, () => BlobSource | undefined>>()
-  /** By job: the image of this machine that it runs in. No other is given out. */
-  readonly #images = new Map<string, { id: string; engine: Engine }>()
-  readonly #cache: Cache
+  readonly #loans = new Set<Loan>()
+  #users = 0
 
   static async connect(invite: Invite, mdnsAllowed: boolean, home: string): Promise<ClientMesh> {
     const { mesh, mdns } = await openClientMesh(invite, mdnsAllowed)
-    const client = new ClientMesh(mesh, mdns, new Waker(mesh, home, invite.key), home)
-    await mesh.handle<NodeMessage, OwnerMessage>(LEASE_AT_OWNER, channel => client.#route(channel))
-    await serveBlobs(mesh, hash => [...client.#blobs.values()].find(blobs => blobs.has(hash))?.get(hash)!(), 1)
+    const cache = new Cache(home, { maxGb: DEFAULT_CACHE_GB, shared: true })
+    const client = new ClientMesh(mesh, new Waker(mesh, home, invite.key), cache, { mdns, addresses: invite.addresses })
+    await client.listen()
+    await serveBlobs(mesh, hash => client.blob(hash), 1)
     await serveBlobs(
       mesh,
-      id => [...client.#images.values()].find(image => image.id === id)?.engine.source(id),
+      id => [...client.#loans].find(({ image }) => image?.id === id)?.image!.engine.source(id),
       1,
       IMAGES
     )
@@ -53,70 +69,87 @@ export class ClientMesh {
     return client
   }
 
-  private constructor(
-    private readonly mesh: Mesh,
-    private readonly mdns: boolean,
-    private readonly waker: Waker,
-    home: string
-  ) {
-    this.#cache = new Cache(home, { maxGb: DEFAULT_CACHE_GB, shared: true })
+  /** `dialing` is for a script, which looks for nodes only while it needs them. */
+  constructor(
+    readonly mesh: Mesh,
+    readonly waker: Waker,
+    private readonly cache: Cache,
+    readonly dialing?: { mdns: boolean; addresses: string[] }
+  ) {}
+
+  listen(): Promise<void> {
+    return this.mesh.handle<NodeMessage, OwnerMessage>(LEASE_AT_OWNER, channel => this.#route(channel))
   }
 
-  /** Rejects if the job cannot run. Resolves to undefined if it was cancelled before it began. */
-  async start(
-    jobId: string,
-    request: JobRequest,
-    emit: Emit,
-    { ownNode, isCancelled }: { ownNode: Presence | undefined; isCancelled: () => boolean }
-  ): Promise<OwnedJob | undefined> {
-    const { target, code, packageDirs, loadedBy, patienceMs, ...terms } = request
-    const roster = new Roster(this.mesh, { ...terms, patienceMs }, this.waker, text =>
-      emit(jobId, { type: 'notice', text })
-    )
-    const findNodes = async (): Promise<Awaited<ReturnType<typeof resolveImage>> | undefined> => {
-      await this.#reach(target.mesh?.addresses ?? [], terms.grow)
-      // Its own gossip of what it has just found may come after we have judged it.
-      if (ownNode) this.mesh.nodes.set(ownNode.peerId, ownNode)
+  blob(hash: string): BlobSource | undefined {
+    return [...this.#loans].find(({ blobs }) => blobs.has(hash))?.blobs.get(hash)!()
+  }
+
+  /** Keeps a script dialing until the returned function is called. */
+  stayConnected(): () => void {
+    if (!this.dialing) return () => {}
+    if (this.#users++ === 0) this.mesh.dialer.resume()
+    return () => void (--this.#users === 0 && this.mesh.dialer.pause())
+  }
+
+  /** Throws unless some node answers, or the caller would wait for one. */
+  async reach(mayWait = false): Promise<void> {
+    if (!this.dialing) return
+    this.mesh.dialer.seed(this.dialing.addresses)
+    this.mesh.dialer.resume()
+    const met = await firstContact(this.mesh, this.dialing.mdns)
+    if (!met && (!mayWait || keyWasRejected(this.mesh))) throw unreachableError(this.mesh)
+  }
+
+  roster(terms: RosterTerms, notify: (text: string) => void): Roster {
+    return new Roster(this.mesh, terms, this.waker, notify)
+  }
+
+  /** Rejects if no node could run the function. */
+  async offer(
+    { terms: given, code, packageDirs, loadedBy, patienceMs }: JobRequest,
+    notify: (text: string) => void
+  ): Promise<Offered> {
+    const roster = this.roster({ ...given, patienceMs }, notify)
+    const findNodes = async (): Promise<Partial<Awaited<ReturnType<typeof resolveImage>>>> => {
+      await this.reach(given.grow)
       await roster.confirmFit()
-      return terms.spec.image && resolveImage(this.mesh, terms.spec.image.name)
+      const { image } = given.spec
+      return image && !image.copy ? resolveImage(this.mesh, image.name, this.dialing !== undefined) : { image }
     }
-    const [manifest, { image, engine } = {}] = await Promise.all([
-      packageDirs.length > 0 ? buildManifest(packageDirs, loadedBy, this.#cache) : undefined,
+    const [manifest, { image, engine }] = await Promise.all([
+      given.spec.manifest ??
+        (packageDirs.length > 0 ? buildManifest(packageDirs, new Map(loadedBy), this.cache) : undefined),
       findNodes()
     ])
-    if (isCancelled()) return undefined
-
-    const spec = { ...request.spec, code: { hash: contentHash(code), bytes: code.length }, manifest, image }
+    const spec = { ...given.spec, code: { hash: contentHash(code), bytes: code.length }, manifest, image }
     const archives = manifest?.packages.map(one => one.archive.hash) ?? []
-    const unpins = archives.map(hash => this.#cache.pin(hash))
-    const blobs = new Map(archives.map(hash => [hash, (): BlobSource | undefined => this.#cache.source(hash)]))
-    this.#blobs.set(
-      jobId,
-      blobs.set(spec.code.hash, () => ({ bytes: code.length, read: () => [code] }))
-    )
-
-    const inlineCode = code.length <= MAX_INLINE_CODE_BYTES ? code : undefined
-    const plan = { ...terms, jobId, owner: this.mesh.peerId, protocol: PROTOCOL_VERSION, spec, inlineCode }
-    if (engine) this.#images.set(jobId, { id: image!.copy!.id, engine })
-    const environment = contentHash([...archives, ...(image ? [image.copy?.id ?? image.name] : [])].join())
-    const job = new OwnedJob(this.mesh, plan, roster, emit, environment)
-    this.#jobs.set(jobId, job)
-    this.mesh.dialer.resume()
-    void job.finished.then(() => {
-      this.#jobs.delete(jobId)
-      this.#blobs.delete(jobId)
-      this.#images.delete(jobId)
-      for (const unpin of unpins) unpin()
-      if (this.#jobs.size === 0) this.mesh.dialer.pause()
-    })
-    return job
+    const unpins = archives.map(hash => this.cache.pin(hash))
+    const blobs: Loan['blobs'] = new Map(archives.map(hash => [hash, () => this.cache.source(hash)]))
+    blobs.set(spec.code.hash, () => ({ bytes: code.length, read: () => [code] }))
+    const loan = { blobs, image: engine && { id: image!.copy!.id, engine } }
+    this.#loans.add(loan)
+    return {
+      terms: { ...given, spec },
+      roster,
+      environment: contentHash([...archives, ...(image ? [image.copy?.id ?? image.name] : [])].join()),
+      hasOwnImage: engine !== undefined,
+      release: () => {
+        this.#loans.delete(loan)
+        for (const unpin of unpins) unpin()
+      }
+    }
   }
 
-  async #reach(addresses: string[], mayWait: boolean): Promise<void> {
-    this.mesh.dialer.seed(addresses)
-    this.mesh.dialer.resume()
-    const met = await firstContact(this.mesh, this.mdns)
-    if (!met && (!mayWait || keyWasRejected(this.mesh))) throw unreachableError(this.mesh)
+  own(plan: JobPlan, roster: Roster, callers: Callers): OwnedJob {
+    const job = new OwnedJob(this.mesh, plan, roster, callers)
+    const letGo = this.stayConnected()
+    this.#jobs.set(plan.jobId, job)
+    void job.finished.then(() => {
+      if (this.#jobs.get(plan.jobId) === job) this.#jobs.delete(plan.jobId)
+      letGo()
+    })
+    return job
   }
 
   #route(channel: LeaseChannel): void {
@@ -124,8 +157,11 @@ export class ClientMesh {
     channel.listen({
       onMessage: message => {
         clearTimeout(patience)
-        const job = message.type === 'attach' ? this.#jobs.get(message.jobId) : undefined
-        if (job) job.accept(channel, message)
+        const attach = message.type === 'attach' ? message : undefined
+        const job = attach && this.#jobs.get(attach.jobId)
+        if (job?.isOwnerFor(attach!)) job.accept(channel, message)
+        // A queue's work may be going on under another term, so the node is told nothing.
+        else if (attach?.term) channel.abort()
         else void channel.closeWith({ type: 'revoke', reason: 'ended' })
       }
     })

@@ -4,7 +4,8 @@ import type { JobPlan, OwnerEffect, OwnerEvent, ShardState } from '../../schedul
 import type { Progress } from '../options.js'
 import { Feed } from './feed.js'
 import { InputStore } from './input-store.js'
-import type { Emit, FeedPlan, InputChunk } from './messages.js'
+import type { Emit, FeedPlan, InputChunk, JobEvent, ToJob } from './messages.js'
+import type { Callers } from './owned-job.js'
 
 const READ_AHEAD_BYTES = 8 * MIB
 const LOG_OVERHEAD_BYTES = 256
@@ -12,7 +13,7 @@ const LOG_OVERHEAD_BYTES = 256
 type Effect<Type> = Extract<OwnerEffect, { type: Type }>
 
 /** Numbers the inputs of a job's callers in one row for its owner, and takes each outcome back to its caller. */
-export class Feeds {
+export class Feeds implements Callers {
   readonly inputs: InputStore<Feed>
   readonly #open = new Map<string, Feed>()
   /** The job's only feed. For a pool, the one that gets what belongs to no caller. */
@@ -22,10 +23,11 @@ export class Feeds {
 
   constructor(
     private readonly plan: JobPlan,
-    private readonly emit: Emit
+    private readonly emit: Emit,
+    private readonly environment: string
   ) {
     this.inputs = new InputStore({ isPool: plan.scaling !== undefined, isBatch: plan.batch !== undefined })
-    this.#own = this.add(plan.jobId, { expectedTotal: plan.expectedTotal, pushes: plan.scaling !== undefined })
+    this.#own = this.#add(plan.jobId, { expectedTotal: plan.expectedTotal, pushes: plan.scaling !== undefined })
     this.#readAheadBytes = plan.batch ? 2 * MAX_BATCH_BYTES : READ_AHEAD_BYTES
   }
 
@@ -33,20 +35,41 @@ export class Feeds {
     return this.#sum(feed => feed.unreadLogBytes)
   }
 
-  add(id: string, plan: FeedPlan): Feed {
+  tell(event: JobEvent): void {
+    this.emit(this.plan.jobId, event)
+  }
+
+  /** Returns what the order means for the job's owner. */
+  obey(order: ToJob): OwnerEvent | undefined {
+    switch (order.type) {
+      case 'feed':
+        return void this.#add(order.feedId, order.plan)
+      case 'inputs':
+        return this.#take(order.feedId, order.chunk)
+      case 'logs-read':
+        return void this.#onLogsRead(order.feedId, order.weight)
+      case 'scale':
+        return { type: 'scale', scaling: order.scaling }
+      case 'cancel':
+        return order.feedId === order.jobId ? { type: 'cancel' } : this.#remove(order.feedId)
+    }
+  }
+
+  #add(id: string, plan: FeedPlan): Feed {
     const feed = new Feed(id, plan, event => this.#open.has(id) && this.emit(id, event))
     this.#open.set(id, feed)
+    feed.emit({ type: 'started', environment: this.environment })
     return feed
   }
 
   /** For a caller of a pool that has gone. */
-  remove(id: string): OwnerEvent | undefined {
+  #remove(id: string): OwnerEvent | undefined {
     const feed = this.#open.get(id)
     this.#open.delete(id)
     return feed && { type: 'withdraw', ranges: this.inputs.rangesOf(feed), unread: this.#sum(one => one.unread) }
   }
 
-  take(
+  #take(
     id: string,
     { payload, start: index, count, spread, settled, failed, ended }: InputChunk
   ): OwnerEvent | undefined {
@@ -100,6 +123,10 @@ export class Feeds {
     this.#finishIfComplete(feed)
   }
 
+  onDropped({ start, count }: Effect<'dropped'>): void {
+    this.inputs.settle(start, count)
+  }
+
   onLog({ nodeName, log }: Effect<'log'>): void {
     const [stretch] = this.plan.scaling && log.index !== undefined ? this.inputs.stretches(log.index, 1) : []
     const caller = stretch && this.#open.has(stretch.feed.id) ? stretch : undefined
@@ -109,7 +136,7 @@ export class Feeds {
     feed.emit({ type: 'log', node: nodeName, log: this.plan.scaling ? { ...log, index: caller?.index } : log, weight })
   }
 
-  onLogsRead(id: string, weight: number): void {
+  #onLogsRead(id: string, weight: number): void {
     const feed = this.#open.get(id)
     if (feed) feed.unreadLogBytes -= weight
   }

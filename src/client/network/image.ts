@@ -13,11 +13,15 @@ const NOTICE_EVERY_MS = 10_000
  * Settles which image a name stands for, so that no node runs an older one: this machine's, or else the newest on any
  * node. If nobody has one, each node pulls it. `engine` is given when it is this machine's.
  */
-export async function resolveImage(mesh: Mesh, name: string): Promise<{ image: JobImage; engine?: Engine }> {
-  const nodes = (): Presence[] => [...mesh.nodes.values()].filter(node => node.runtimes.includes('docker'))
+export async function resolveImage(
+  mesh: Mesh,
+  name: string,
+  isScript: boolean
+): Promise<{ image: JobImage; engine?: Engine }> {
+  const nodes = (): Presence[] => mesh.everyNode().filter(node => node.runtimes.includes('docker'))
   const runsSomewhere = (copy: ImageCopy): boolean =>
     nodes().length === 0 || nodes().some(node => node.arch === copy.arch)
-  const engine = await Engine.connect().catch(() => undefined)
+  const engine = isScript ? await Engine.connect().catch(() => undefined) : undefined
   const own = await engine?.find(name).catch(() => undefined)
   if (own && runsSomewhere(own)) return { image: { name, copy: own }, engine }
   await allContacts(mesh)

@@ -1,8 +1,9 @@
-// What the main thread and the network thread say to each other.
-import type { errorClasses } from '../../protocol/errors.js'
+// What a script and its network thread say to each other, and likewise a worker and its node.
+import type { PlainError } from '../../protocol/errors.js'
 import type { Failure, JobSpec, Log } from '../../protocol/messages/lease.js'
-import type { JobPlan, Scaling } from '../../scheduler/owner/state.js'
+import type { Scaling, Terms } from '../../protocol/messages/queue.js'
 import type { Progress } from '../options.js'
+import type { QueueClient } from './queue-client.js'
 
 /** The mesh to run on; without one, an embedded node. */
 export interface Target {
@@ -10,13 +11,16 @@ export interface Target {
   mesh?: { key: Uint8Array; addresses: string[]; mdns: boolean }
 }
 
-export interface JobRequest extends Omit<JobPlan, 'jobId' | 'owner' | 'protocol' | 'spec' | 'inlineCode'> {
+export interface JobRequest {
   target: Target
-  spec: Omit<JobSpec, 'code' | 'manifest'>
+  terms: Omit<Terms, 'spec'> & { spec: Omit<JobSpec, 'code'> }
+  expectedTotal?: number
+  /** Given for a pool. */
+  scaling?: Scaling
   code: Uint8Array
   packageDirs: string[]
   /** Packages that others were seen to load, whether or not they declare them. */
-  loadedBy: Map<string, string[]>
+  loadedBy: [string, string[]][]
   /** How long to wait for a node once all have left. */
   patienceMs: number
 }
@@ -52,10 +56,21 @@ export type ToJob = { jobId: string } & (
   | { type: 'scale'; scaling: Scaling }
 )
 
-export type ToNetwork =
+export const QUESTIONS = ['define', 'submit', 'read', 'cancel', 'list', 'deployments', 'register'] as const
+export type Method = (typeof QUESTIONS)[number]
+export type ArgumentOf<Name extends Method> = Parameters<QueueClient[Name]>[0]
+export type AnswerTo<Name extends Method> = Awaited<ReturnType<QueueClient[Name]>>
+export type Question = { [Name in Method]: { method: Name; argument: ArgumentOf<Name> } }[Method]
+
+export type Order =
   | { type: 'connect'; target: Target }
   | { type: 'start'; jobId: string; request: JobRequest }
   | ToJob
+  | { type: 'ask'; id: string; target: Target; question: Question }
+  | { type: 'unask'; id: string }
+
+export type ToNetwork =
+  | Order
   /** Cancel everything, tell the nodes, then wake the thread that waits on `flag`. */
   | { type: 'exit'; flag: Int32Array; hasClasses: boolean }
 
@@ -72,9 +87,10 @@ export type JobEvent =
   /** A pool has no work and no workers, and wants none by the settings of its first `scalings` orders. */
   | { type: 'idle'; scalings: number }
   | { type: 'complete' }
-  | { type: 'error'; name: keyof typeof errorClasses; message: string; cause?: Uint8Array }
+  | { type: 'answer'; value: unknown }
+  | ({ type: 'error' } & PlainError)
 
-/** `to` is the id of a feed. */
+/** `to` is the id of a feed or a question. */
 export type FromNetwork = [to: string, event: JobEvent][]
 export type Emit = (to: string, event: JobEvent) => void
 

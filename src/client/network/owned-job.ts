@@ -1,5 +1,5 @@
 import { awakeMs } from '../../protocol/clock.js'
-import { BurlaError, type errorClasses, messageOf } from '../../protocol/errors.js'
+import { errorToPlain } from '../../protocol/errors.js'
 import { MIB } from '../../protocol/limits.js'
 import type { Channel } from '../../protocol/mesh/channel.js'
 import type { Mesh } from '../../protocol/mesh/mesh.js'
@@ -10,10 +10,18 @@ import { holdsCells } from '../../protocol/values/cells.js'
 import { drive } from '../../scheduler/driver.js'
 import { inputsWanted, poolSize } from '../../scheduler/owner/demand.js'
 import { runningShards, stepOwner } from '../../scheduler/owner/owner.js'
-import { type JobPlan, type OwnerEffect, type OwnerEvent, OwnerState } from '../../scheduler/owner/state.js'
-import { Feeds } from './feeds.js'
+import {
+  type InputSource,
+  type JobPlan,
+  type LeaseState,
+  type OwnerEffect,
+  type OwnerEvent,
+  OwnerState,
+  type ShardState
+} from '../../scheduler/owner/state.js'
+import type { Progress } from '../options.js'
 import { Pulls } from './image.js'
-import type { Emit, JobEvent, ToJob } from './messages.js'
+import type { JobEvent } from './messages.js'
 import type { Roster } from './roster.js'
 
 export type LeaseChannel = Channel<NodeMessage, OwnerMessage>
@@ -21,20 +29,27 @@ export type LeaseChannel = Channel<NodeMessage, OwnerMessage>
 const TICK_MS = 100
 const MAX_UNREAD_LOG_BYTES = MIB
 
-export function errorEvent(error: unknown): JobEvent {
-  return {
-    type: 'error',
-    name: error instanceof BurlaError ? (error.name as keyof typeof errorClasses) : 'BurlaError',
-    message: messageOf(error),
-    cause: error instanceof BurlaError && error.cause instanceof Uint8Array ? error.cause : undefined
-  }
+type Effect<Type> = Extract<OwnerEffect, { type: Type }>
+
+/** Where a job's inputs come from and its outcomes go: the feeds of a script, or the ledger of a queue. */
+export interface Callers {
+  readonly inputs: InputSource
+  readonly unreadLogBytes: number
+  /** What concerns the job as a whole. */
+  tell(event: JobEvent): void
+  pull?(wanted: () => number): void
+  onShardSent?(nodeName: string, start: number): void
+  onResults(effect: Effect<'results'>): void
+  onFailed(effect: Effect<'failed'>): void
+  onDropped?(effect: Effect<'dropped'>): void
+  onLog(effect: Effect<'log'>): void
+  reportProgress(running: ShardState[], ofJob: Pick<Progress, 'waiting' | 'pulls'>): void
 }
 
 /** Runs one job's owner against the real mesh. It handles inputs and results as bytes only. */
 export class OwnedJob {
   /** Resolves when the job has ended and its nodes have been told. */
   readonly finished: Promise<void>
-  readonly #feeds: Feeds
   readonly #state: OwnerState
   readonly #raise = drive<OwnerEvent, OwnerEffect>(
     event => stepOwner(this.#state, event, awakeMs()),
@@ -42,33 +57,30 @@ export class OwnedJob {
   )
   readonly #channels = new Map<string, LeaseChannel>()
   readonly #farewells: Promise<void>[] = []
-  readonly #pulls = new Pulls(text => this.#tell({ type: 'notice', text, isProgress: true }))
+  readonly #pulls = new Pulls(text => this.callers.tell({ type: 'notice', text, isProgress: true }))
   readonly #ticker = setInterval(() => this.#tick(), TICK_MS)
   readonly #ended = Promise.withResolvers<void>()
   #wake: NodeJS.Timeout | undefined
   #advert: Advert | undefined
   #activeAtMs = awakeMs()
   #scalings = 0
+  #isAbandoned = false
 
-  /** `environment` stands for the content of the job's packages and image. */
   constructor(
     private readonly mesh: Mesh,
     plan: JobPlan,
     private readonly roster: Roster,
-    private readonly emit: Emit,
-    private readonly environment: string
+    private readonly callers: Callers
   ) {
-    this.#feeds = new Feeds(plan, emit)
-    this.#state = new OwnerState(plan, this.#feeds.inputs)
+    this.#state = new OwnerState(plan, this.callers.inputs)
     const onLinked = (peerId: string): void => this.#advert && mesh.advertiseTo(peerId, this.#advert)
-    const onGone = (node: string): void => this.#apply({ type: 'node-gone', node })
+    const onGone = (node: string): void => this.apply({ type: 'node-gone', node })
     mesh.on('linked', onLinked).on('gone', onGone)
     this.finished = this.#ended.promise.then(async () => {
       mesh.off('linked', onLinked).off('gone', onGone)
       await Promise.all(this.#farewells)
     })
-    this.#tell({ type: 'started', environment })
-    this.#apply(undefined)
+    this.apply(undefined)
   }
 
   /** Takes over a stream whose first message, `attach`, named this job. */
@@ -81,63 +93,68 @@ export class OwnedJob {
     channel.redirect({
       onMessage: message => {
         const garbled = message.type === 'results' && !holdsCells(message.payload, message.count)
-        this.#apply({
+        this.apply({
           type: 'message',
           node,
           message: garbled ? { type: 'decline', reason: 'it sent results that cannot be read' } : message
         })
       },
-      onBytes: () => this.#apply({ type: 'heard', node }),
+      onBytes: () => this.apply({ type: 'heard', node }),
       onClose: () => {
         this.#channels.delete(node)
-        this.#apply({ type: 'stream-closed', node })
+        this.apply({ type: 'stream-closed', node })
       }
     })
-    this.#apply({ type: 'message', node, message: attach })
+    this.apply({ type: 'message', node, message: attach })
   }
 
-  obey(order: ToJob): void {
-    switch (order.type) {
-      case 'feed':
-        this.#feeds.add(order.feedId, order.plan).emit({ type: 'started', environment: this.environment })
-        return this.#apply(undefined)
-      case 'inputs':
-        return this.#apply(this.#feeds.take(order.feedId, order.chunk))
-      case 'logs-read':
-        return this.#apply(void this.#feeds.onLogsRead(order.feedId, order.weight))
-      case 'scale':
-        this.#scalings++
-        return this.#apply({ type: 'scale', scaling: order.scaling })
-      case 'cancel':
-        return this.#apply(order.feedId === order.jobId ? { type: 'cancel' } : this.#feeds.remove(order.feedId))
-    }
+  /** For a queue. The returned function tells the nodes that what they had sent by now is safe. */
+  markReceived(): () => void {
+    const marks = [...this.#state.leases.values()].map((lease): [LeaseState, number] => [
+      lease,
+      lease.sequence.received
+    ])
+    return () => this.apply({ type: 'committed', marks })
   }
 
-  #tell(event: JobEvent): void {
-    this.emit(this.#state.plan.jobId, event)
+  get owesAcknowledgement(): boolean {
+    return [...this.#state.leases.values()].some(lease => lease.committed < lease.sequence.received)
   }
 
-  #apply(event: OwnerEvent | undefined): void {
+  isOwnerFor({ term }: { term?: number }): boolean {
+    return term === this.#state.plan.term && !this.#isAbandoned
+  }
+
+  /** Stops without a word to the nodes, which keep their calls for the next owner. */
+  abandon(): void {
+    this.#state.ended = this.#isAbandoned = true
+    for (const channel of this.#channels.values()) channel.abort()
+    clearInterval(this.#ticker)
+    this.#ended.resolve()
+  }
+
+  apply(event: OwnerEvent | undefined): void {
+    if (event?.type === 'scale') this.#scalings++
     if (event) this.#raise(event)
     const { congested } = this.#state
-    if (congested !== this.#feeds.unreadLogBytes > MAX_UNREAD_LOG_BYTES / (congested ? 2 : 1))
+    if (congested !== this.callers.unreadLogBytes > MAX_UNREAD_LOG_BYTES / (congested ? 2 : 1))
       this.#raise({ type: 'congested', on: !congested })
-    this.#feeds.pull(() => inputsWanted(this.#state))
+    this.callers.pull?.(() => inputsWanted(this.#state))
   }
 
   #tick(): void {
     const job = this.#state
-    const { pool } = job
-    const hasWork = job.read > job.done + job.failed
+    const { pool, hasWork } = job
     // A pool with nothing to do does not mind nodes coming and going.
     const error = this.roster.check({
       needsNode: !pool || hasWork || !pool.everWarm,
       hasBeenWarm: pool?.everWarm ?? false,
       hasSlots: job.slotCount > 0
     })
-    if (error) this.#tell(errorEvent(error))
-    this.#apply({ type: error ? 'cancel' : 'tick' })
-    if (pool && !hasWork && job.slotCount + poolSize(job) === 0) this.#tell({ type: 'idle', scalings: this.#scalings })
+    if (error) this.callers.tell({ type: 'error', ...errorToPlain(error) })
+    this.apply({ type: error ? 'cancel' : 'tick' })
+    if (pool && !hasWork && job.slotCount + poolSize(job) === 0)
+      this.callers.tell({ type: 'idle', scalings: this.#scalings })
     this.#reportProgress()
   }
 
@@ -154,12 +171,12 @@ export class OwnedJob {
           ? 'for a worker to load'
           : undefined
     const waiting = this.roster.whyWaiting(awakeMs() - this.#activeAtMs, own)
-    this.#feeds.reportProgress(running, { ...(waiting && { waiting }), ...(pulls.length > 0 && { pulls }) })
+    this.callers.reportProgress(running, { ...(waiting && { waiting }), ...(pulls.length > 0 && { pulls }) })
   }
 
   #send(node: string, message: OwnerMessage): void {
     const channel = this.#channels.get(node)
-    if (message.type === 'shard') this.#feeds.onShardSent(this.#state.leases.get(node)!.nodeName, message.start)
+    if (message.type === 'shard') this.callers.onShardSent?.(this.#state.leases.get(node)!.nodeName, message.start)
     if (message.type !== 'revoke') return channel?.send(message, isUrgent(message))
     this.#channels.delete(node)
     const closing = channel?.closeWith(message)
@@ -174,23 +191,23 @@ export class OwnedJob {
         return this.#advertise(effect.advert)
       case 'read-record':
         return void this.mesh.dht.readLease(this.#state.plan.jobId, effect.node, record =>
-          this.#apply({ type: 'record', record })
+          this.apply({ type: 'record', record })
         )
       case 'results':
-        return this.#feeds.onResults(effect)
+        return this.callers.onResults(effect)
       case 'failed':
-        return this.#feeds.onFailed(effect)
+        return this.callers.onFailed(effect)
       case 'dropped':
-        return this.#feeds.inputs.settle(effect.start, effect.count)
+        return this.callers.onDropped?.(effect)
       case 'log':
-        return this.#feeds.onLog(effect)
+        return this.callers.onLog(effect)
       case 'fetching':
         return this.#pulls.update(effect.node, effect.nodeName, effect.fetching)
       case 'declined':
         return this.roster.onDeclined(effect)
       case 'wake':
         clearTimeout(this.#wake)
-        return void (this.#wake = setTimeout(() => this.#apply({ type: 'wake' }), Math.min(effect.inMs, TICK_MS)))
+        return void (this.#wake = setTimeout(() => this.apply({ type: 'wake' }), Math.min(effect.inMs, TICK_MS)))
       case 'complete':
       // Its feed has told the caller.
     }

@@ -4,12 +4,11 @@ import { PROTOCOL_VERSION } from '../../protocol/limits.js'
 import { allContacts } from '../../protocol/mesh/contact.js'
 import type { Mesh } from '../../protocol/mesh/mesh.js'
 import type { Waker } from '../../protocol/mesh/waker.js'
-import type { Presence } from '../../protocol/messages/membership.js'
+import type { Needs, Presence } from '../../protocol/messages/membership.js'
 import { hasGpus, suits } from '../../protocol/needs.js'
 import { VERSION } from '../../protocol/version.js'
 import { explainNoFit } from '../../scheduler/fit.js'
 import type { OwnerEffect } from '../../scheduler/owner/state.js'
-import type { JobRequest } from './messages.js'
 
 const QUIET_BEFORE_PROGRESS_MS = 2000
 const QUIET_BEFORE_NOTICE_MS = 10_000
@@ -17,6 +16,13 @@ const QUIET_BEFORE_NOTICE_MS = 10_000
 const MAX_START_FAILURES = 3
 
 type Declined = Extract<OwnerEffect, { type: 'declined' }>
+
+export interface RosterTerms {
+  needs: Needs
+  grow: boolean
+  /** How long to wait for a node once all have left. A queue waits for good, even for its first. */
+  patienceMs: number
+}
 
 /** Which nodes could work on one job, and what to say when none can. */
 export class Roster {
@@ -31,7 +37,7 @@ export class Roster {
 
   constructor(
     private readonly mesh: Mesh,
-    private readonly job: Pick<JobRequest, 'needs' | 'grow' | 'patienceMs'>,
+    private readonly job: RosterTerms,
     private readonly waker: Waker,
     private readonly notify: (text: string) => void
   ) {}
@@ -117,19 +123,24 @@ export class Roster {
     const stillDialing = [...this.mesh.reported.keys()].some(
       peerId => !this.mesh.nodes.has(peerId) && !this.mesh.dialer.hasFailedEverywhere(peerId)
     )
+    const isPatient = this.job.patienceMs === Infinity
     const hadNodes = this.#everUsable.size > 0
-    if (!hadNodes && (stillDialing || !this.job.grow)) return stillDialing ? undefined : this.#noCapacity()
+    if (!hadNodes && (stillDialing || !(this.job.grow || (isPatient && !this.#anyDeclined))))
+      return stillDialing ? undefined : this.#noCapacity()
     const seconds = Math.round(this.job.patienceMs / 1000)
     const state = hadNodes ? 'every node that can run this job has left' : 'no node can run this job yet'
-    if (this.#noneSinceMs === undefined) this.notify(`${state}. Waiting up to ${seconds} s for one.`)
+    if (this.#noneSinceMs === undefined)
+      this.notify(`${state}. Waiting ${isPatient ? '' : `up to ${seconds} s `}for one.`)
     this.#noneSinceMs ??= awakeMs()
     if (awakeMs() - this.#noneSinceMs < this.job.patienceMs) return undefined
     const message = `${state}, and none came in ${seconds} s.\nTo wait longer, set BURLA_WAIT_SECONDS.`
-    return hadNodes || this.mesh.nodes.size === 0 ? new MeshUnreachableError(message) : new NoCapacityError(message)
+    return hadNodes || this.mesh.everyNode().length === 0
+      ? new MeshUnreachableError(message)
+      : new NoCapacityError(message)
   }
 
   #candidates(): Presence[] {
-    for (const { peerId, name, protocol, version } of this.mesh.nodes.values()) {
+    for (const { peerId, name, protocol, version } of this.mesh.everyNode()) {
       if (protocol === PROTOCOL_VERSION) continue
       this.#leaveOut(
         peerId,
@@ -137,7 +148,7 @@ export class Roster {
         `it speaks protocol ${protocol} (burla-node ${version}), and this client speaks ${PROTOCOL_VERSION} (burla-node ${VERSION})`
       )
     }
-    return [...this.mesh.nodes.values()].filter(node => !this.#leftOut.has(node.peerId))
+    return this.mesh.everyNode().filter(node => !this.#leftOut.has(node.peerId))
   }
 
   #usable(): Presence[] {

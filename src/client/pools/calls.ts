@@ -2,7 +2,8 @@ import { MAX_SHARD_BYTES, MAX_SHARD_INPUTS } from '../../protocol/limits.js'
 import { type Cell, cellBytes, fromCell, unpackCells } from '../../protocol/values/cells.js'
 import { errorFor, unreadableResult } from '../job/failures.js'
 import { deliverLog } from '../job/logs.js'
-import { newId } from '../thread.js'
+import { cancelledBy, throwIfCancelled } from '../job/running-job.js'
+import { newId } from '../../protocol/queues/ids.js'
 import type { JobEvent } from '../network/messages.js'
 import type { PoolSession } from './session.js'
 
@@ -22,16 +23,18 @@ export class Calls {
     private readonly session: PoolSession,
     method: string | undefined
   ) {
-    const { thread, id } = session
-    thread.subscribe(this.#id, { onEvent: event => this.#onEvent(event) })
-    thread.post({ type: 'feed', jobId: id, feedId: this.#id, plan: { method, pushes: true } })
+    const { network, id } = session
+    network.subscribe(this.#id, { onEvent: event => this.#onEvent(event) })
+    network.post({ type: 'feed', jobId: id, feedId: this.#id, plan: { method, pushes: true } })
   }
 
   get isIdle(): boolean {
     return this.#pending.size === 0
   }
 
-  add(index: number, cell: Cell, spread: boolean): Promise<unknown> {
+  /** `signal` is that of the call which makes this one, inside a worker. */
+  add(index: number, cell: Cell, spread: boolean, signal: AbortSignal | undefined): Promise<unknown> {
+    throwIfCancelled(signal)
     const last = this.#gathered
     const isFull = last && (last.bytes >= MAX_SHARD_BYTES || last.cells.length >= MAX_SHARD_INPUTS)
     if (last && (isFull || last.spread !== spread || last.start + last.cells.length !== index)) this.#send()
@@ -39,15 +42,23 @@ export class Calls {
     this.#gathered ??= { start: index, cells: [], bytes: 0, spread }
     this.#gathered.cells.push(cell)
     this.#gathered.bytes += cellBytes(cell)
-    this.#letExit ??= this.session.thread.hold()
-    return new Promise((resolve, reject) => this.#pending.set(index, { resolve, reject }))
+    this.#letExit ??= this.session.network.hold()
+    const outcome = new Promise((resolve, reject) => this.#pending.set(index, { resolve, reject }))
+    if (!signal) return outcome
+    const onAbort = (): void => {
+      this.#take(index)?.reject(cancelledBy(signal))
+      // Inputs can only be withdrawn all at once, so that waits until nobody wants any of them.
+      if (this.isIdle) this.session.dropCalls(this)
+    }
+    signal.addEventListener('abort', onAbort)
+    return outcome.finally(() => signal.removeEventListener('abort', onAbort))
   }
 
   fail(error: unknown): void {
-    const { thread, id } = this.session
+    const { network, id } = this.session
     this.#gathered = undefined
-    thread.unsubscribe(this.#id)
-    thread.post({ type: 'cancel', jobId: id, feedId: this.#id })
+    network.unsubscribe(this.#id)
+    network.post({ type: 'cancel', jobId: id, feedId: this.#id })
     for (const index of [...this.#pending.keys()]) this.#take(index)!.reject(error)
   }
 
@@ -56,7 +67,7 @@ export class Calls {
     this.#gathered = undefined
     if (!gathered) return
     const { start, cells, spread } = gathered
-    this.session.thread.sendInputs(this.session.id, this.#id, cells, {
+    this.session.network.sendInputs(this.session.id, this.#id, cells, {
       start,
       spread,
       settled: [],
@@ -73,7 +84,7 @@ export class Calls {
   }
 
   #onEvent(event: JobEvent): void {
-    const { thread, id, refs, options } = this.session
+    const { network, id, refs, options } = this.session
     try {
       if (event.type === 'results') this.#onResults(event)
       else if (event.type === 'failed') {
@@ -81,7 +92,7 @@ export class Calls {
         this.#take(event.failure.index)?.reject(error)
       } else if (event.type === 'log')
         deliverLog(event, options.onLog, () =>
-          thread.post({ type: 'logs-read', jobId: id, feedId: this.#id, weight: event.weight })
+          network.post({ type: 'logs-read', jobId: id, feedId: this.#id, weight: event.weight })
         )
     } catch (error) {
       this.session.end(error as Error)

@@ -1,23 +1,40 @@
 // The objects that `remoteFunction` and `remoteClass` return.
 import { isDeepStrictEqual } from 'node:util'
+import { withRecipe } from '../../protocol/code/recipes.js'
 import { ConfigurationError } from '../../protocol/errors.js'
 import { decodeValue, encodeValue } from '../../protocol/values/cells.js'
 import { Refusal } from '../../protocol/values/refusal.js'
 import { checkFunction, type Client } from '../client.js'
-import { collect, iterate } from '../job/results.js'
+import type { Job } from '../detached/job.js'
+import { Spawner } from '../detached/spawner.js'
+import { parcelOfCall, parcelOfMap } from '../detached/submit.js'
+import { collect, iterate, snapshotOf } from '../job/results.js'
 import { checkPoolOptions } from '../option-checks.js'
+import type { PoolOptions } from '../options.js'
 import { Pool, scalingFrom } from './pool.js'
 import type { PoolControls, RemoteMethod } from './types.js'
 
 /** What `await`, `JSON.stringify` and the like look for, and what the worker calls by itself. */
 const NOT_METHODS = new Set(['then', 'toJSON', 'enter', 'exit'])
+const LOCAL_OPTIONS = new Set(['apiKey', 'signal', 'onLog', 'onProgress', 'spinner', 'checkpoint', 'minContainers'])
 
-function methodOf(pool: Pool, method?: string): RemoteMethod<unknown[], unknown, boolean> {
+/** What belongs to this script stays behind when a handle travels, and so does the key. */
+function optionsForWorkers(options: PoolOptions): object {
+  return Object.fromEntries(Object.entries(options).filter(([name]) => !LOCAL_OPTIONS.has(name)))
+}
+
+function methodOf(pool: Pool, spawner: Spawner, method?: string): RemoteMethod<unknown[], unknown, boolean> {
   return {
     remote: (...args) => pool.call(method, args),
     map: (inputs, options = {}) => collect(pool.prepareMap(method, inputs, options, {})),
     starmap: (inputs, options = {}) => collect(pool.prepareMap(method, inputs, options, { spread: true })),
-    stream: (inputs, options = {}) => iterate(pool.prepareMap(method, inputs, options, { isStream: true }))
+    stream: (inputs, options = {}) => iterate(pool.prepareMap(method, inputs, options, { isStream: true })),
+    spawn: (...args) => spawner.spawn(method, refs => parcelOfCall(args, refs)),
+    spawnMap: async inputs => {
+      const snapshot = snapshotOf(inputs)
+      return (await spawner.spawn(method, refs => parcelOfMap(snapshot, false, refs))) as Job<unknown[]>
+    },
+    deploy: (name, options = {}) => spawner.deploy(method, name, options)
   }
 }
 
@@ -30,18 +47,20 @@ export function functionHandle(client: Client, fn: unknown, options: unknown): o
   if (/^class\b/.test(Function.prototype.toString.call(fn)))
     throw new ConfigurationError('The first argument is a class. Use remoteClass for it.')
   const pool = new Pool(client, 'function', fn, checkPoolOptions(options))
-  return { ...methodOf(pool), ...controlsOf(pool) }
+  const handle = { ...methodOf(pool, new Spawner(pool, (fn as { name: string }).name)), ...controlsOf(pool) }
+  return withRecipe(handle, ['remoteFunction', fn, optionsForWorkers(pool.options)])
 }
 
 /** A proxy, because methods that are fields of the instance exist only on a worker. */
-function instanceHandle(pool: Pool, prototype: object): object {
+function instanceHandle(pool: Pool, { name: className, prototype }: { name: string; prototype: object }): object {
+  const spawner = new Spawner(pool, className)
   const controls = Object.entries(controlsOf(pool)).filter(([name]) => !(name in prototype))
   const members: Record<string | symbol, unknown> = Object.fromEntries(controls)
   return new Proxy(members, {
-    get(_, name): unknown {
+    get(_, name, handle): unknown {
       if (typeof name === 'symbol' || name in members || NOT_METHODS.has(name)) return members[name]
       if (!/^\P{Cc}{1,128}$/u.test(name)) return undefined
-      return (members[name] = methodOf(pool, name))
+      return (members[name] = withRecipe(methodOf(pool, spawner, name), ['member', handle, name]))
     }
   })
 }
@@ -69,12 +88,18 @@ export function classHandle(client: Client, Class: unknown, unchecked: unknown):
   // Contradictory settings are refused now, and not at the first instance.
   scalingFrom(options)
   const instances: { args: unknown[]; handle: object }[] = []
-  return function (...given): object {
+  const instanceFor = function (...given: unknown[]): object {
     const args = copyOf(given)
     const known = instances.find(instance => isDeepStrictEqual(instance.args, args))
     if (known) return known.handle
-    const handle = instanceHandle(new Pool(client, 'class', { class: Class, arguments: args }, options), prototype)
+    const pool = new Pool(client, 'class', { class: Class, arguments: args }, options)
+    const handle = withRecipe(instanceHandle(pool, Class as { name: string; prototype: object }), [
+      'call',
+      instanceFor,
+      args
+    ])
     instances.push({ args, handle })
     return handle
   }
+  return withRecipe(instanceFor, ['remoteClass', Class, optionsForWorkers(options)])
 }

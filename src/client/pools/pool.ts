@@ -1,17 +1,15 @@
 import { ConfigurationError, messageOf } from '../../protocol/errors.js'
-import { toCell } from '../../protocol/values/cells.js'
-import type { Scaling } from '../../scheduler/owner/state.js'
+import type { Scaling } from '../../protocol/messages/queue.js'
 import { capture, type Captured } from '../capture/capture.js'
 import { checkpointPlan } from '../checkpoint/checkpoint.js'
 import type { Client } from '../client.js'
-import { unsendableInput } from '../job/failures.js'
-import { type Inputs, knownLength } from '../job/input-reader.js'
+import { encodeArguments, type Inputs, knownLength } from '../job/input-reader.js'
 import { snapshotOf, type Starter } from '../job/results.js'
 import { throwIfCancelled } from '../job/running-job.js'
 import type { JobRequest } from '../network/messages.js'
 import { checkAutoscalerOptions, checkCallerOptions } from '../option-checks.js'
 import type { AutoscalerOptions, PoolOptions } from '../options.js'
-import { requestFor, targetOf } from '../request.js'
+import { requestFor } from '../request.js'
 import { notify } from '../terminal.js'
 import { PoolSession } from './session.js'
 
@@ -22,7 +20,7 @@ const DEFAULT_SCALING: Scaling = {
   scaledownWindowMs: 60_000
 }
 
-interface Code {
+export interface Code {
   captured: Captured
   request: JobRequest
 }
@@ -52,10 +50,10 @@ export class Pool {
   readonly #callCounts = new Map<string | undefined, number>()
 
   constructor(
-    private readonly client: Client,
+    readonly client: Client,
     private readonly kind: 'function' | 'class',
     private readonly entry: object,
-    private readonly options: PoolOptions
+    readonly options: PoolOptions
   ) {
     this.#scaling = scalingFrom(options)
     const complain = (error: unknown): void => notify(`a pool could not keep its workers warm: ${messageOf(error)}`)
@@ -70,15 +68,9 @@ export class Pool {
     this.#callCounts.set(method, index + 1)
     const capturing = this.#codeForCalls()
     const code = capturing instanceof Promise ? await capturing : capturing
-    const spread = args.length !== 1
-    let cell
-    try {
-      const encoding = toCell(spread ? args : args[0], code.captured.refs)
-      cell = encoding instanceof Promise ? await encoding : encoding
-    } catch (error) {
-      throw unsendableInput(error, spread ? 'arguments' : 'arguments[0]', index)
-    }
-    return this.#sessionFor(code).callsOf(method).add(index, cell, spread)
+    const encoding = encodeArguments(args, code.captured.refs, index)
+    const { cell, spread } = encoding instanceof Promise ? await encoding : encoding
+    return this.#sessionFor(code).callsOf(method).add(index, cell, spread, this.client.network.withCallSignal())
   }
 
   async prepareMap(
@@ -89,13 +81,25 @@ export class Pool {
   ): Promise<Starter> {
     const inputs = snapshotOf(given)
     const options = { ...this.options, ...checkCallerOptions(unchecked, isStream) }
+    options.signal = this.client.network.withCallSignal(options.signal)
     throwIfCancelled(this.options.signal)
     throwIfCancelled(options.signal)
     const expectedTotal = knownLength(inputs)
     if (expectedTotal === 0) return undefined
     const code = await this.#codeForCalls()
-    const checkpoint = checkpointPlan(options.checkpoint, code.captured, code.request.spec, [method, spread])
+    const checkpoint = checkpointPlan(options.checkpoint, code.captured, code.request.terms.spec, [method, spread])
     return () => this.#sessionFor(code).map(method, { inputs, expectedTotal, options, isStream, spread, checkpoint })
+  }
+
+  get scaling(): Scaling {
+    return this.#scaling
+  }
+
+  /** For use by nodes, which keep workers of their own. `afresh`: as its variables are now. */
+  codeToDetach(afresh: boolean): Code | Promise<Code> {
+    throwIfCancelled(this.options.signal)
+    clearImmediate(this.#warmUp)
+    return afresh ? this.#capture(true) : this.#codeForCalls(true)
   }
 
   async updateAutoscaler(options: unknown): Promise<void> {
@@ -117,19 +121,21 @@ export class Pool {
     else this.#sessionFor(await this.#code)
   }
 
-  #capture(): Code | Promise<Code> {
-    const target = targetOf(this.options.apiKey)
-    this.client.thread.post({ type: 'connect', target })
+  #capture(isDetached = false): Code | Promise<Code> {
+    const target = this.client.network.connect(this.options.apiKey, isDetached)
     const finish = (captured: Captured): Code => {
       const request = requestFor(captured, this.options, target)
-      return { captured, request: { ...request, spec: { ...request.spec, pool: this.kind } } }
+      return {
+        captured,
+        request: { ...request, terms: { ...request.terms, spec: { ...request.terms.spec, pool: this.kind } } }
+      }
     }
-    const captured = capture(this.entry, this.client.ownApi, false)
+    const captured = capture(this.entry, this.client.host, false)
     return captured instanceof Promise ? captured.then(finish) : finish(captured)
   }
 
   /** Workers that were warmed up early are kept only if what the function captures has not changed since. */
-  #codeForCalls(): Code | Promise<Code> {
+  #codeForCalls(isDetached = false): Code | Promise<Code> {
     if (this.#code) return this.#code
     const adopt = (code: Code): Code => {
       const early = this.#earlyCode
@@ -138,7 +144,7 @@ export class Pool {
       this.#session?.end()
       return (this.#code = code)
     }
-    const code = this.#capture()
+    const code = this.#capture(isDetached)
     if (!(code instanceof Promise)) return adopt(code)
     code.catch(() => (this.#code = undefined))
     return (this.#code = code.then(adopt))
@@ -148,7 +154,7 @@ export class Pool {
     throwIfCancelled(this.options.signal)
     if (!this.#session || this.#session.isOver)
       this.#session = new PoolSession(
-        this.client.thread,
+        this.client.network,
         { ...request, scaling: this.#scaling },
         captured.refs,
         this.options

@@ -1,10 +1,11 @@
 import { JobCancelledError } from '../../protocol/errors.js'
 import type { Refs } from '../../protocol/values/kinds.js'
-import type { Scaling } from '../../scheduler/owner/state.js'
+import type { Scaling } from '../../protocol/messages/queue.js'
 import { errorOfJob } from '../job/failures.js'
 import { deliverLog } from '../job/logs.js'
 import { cancelledBy, type JobParts, RunningJob } from '../job/running-job.js'
-import { type NetworkThread, newId } from '../thread.js'
+import type { Network } from '../network.js'
+import { newId } from '../../protocol/queues/ids.js'
 import type { JobEvent, JobRequest } from '../network/messages.js'
 import type { PoolOptions } from '../options.js'
 import { notify } from '../terminal.js'
@@ -24,18 +25,18 @@ export class PoolSession {
   #scalings = 0
 
   constructor(
-    readonly thread: NetworkThread,
+    readonly network: Network,
     request: JobRequest,
     readonly refs: Refs,
     readonly options: PoolOptions
   ) {
     options.signal?.addEventListener('abort', this.#onAbort)
-    thread.subscribe(this.id, {
+    network.subscribe(this.id, {
       onEvent: event => this.#onEvent(event),
       onInterrupt: () => this.end(new JobCancelledError('the pool was stopped by Ctrl-C.')),
       onFailure: error => this.#fail(error)
     })
-    thread.start(this.id, request)
+    network.start(this.id, request)
   }
 
   callsOf(method: string | undefined): Calls {
@@ -43,12 +44,17 @@ export class PoolSession {
     return this.#calls.get(method)!
   }
 
+  dropCalls(calls: Calls): void {
+    calls.fail(undefined)
+    for (const [method, other] of this.#calls) if (other === calls) this.#calls.delete(method)
+  }
+
   map(method: string | undefined, parts: Omit<JobParts, 'open' | 'refs'>): RunningJob {
     const open = (feedId: string): string => {
-      this.thread.post({ type: 'feed', jobId: this.id, feedId, plan: { method, expectedTotal: parts.expectedTotal } })
+      this.network.post({ type: 'feed', jobId: this.id, feedId, plan: { method, expectedTotal: parts.expectedTotal } })
       return this.id
     }
-    const job: RunningJob = new RunningJob(this.thread, {
+    const job: RunningJob = new RunningJob(this.network, {
       ...parts,
       refs: this.refs,
       open,
@@ -79,8 +85,8 @@ export class PoolSession {
     this.#dismissCallers(error)
     for (const waiter of this.#waiters) waiter.settle(error)
     this.options.signal?.removeEventListener('abort', this.#onAbort)
-    this.thread.unsubscribe(this.id)
-    this.thread.post({ type: 'cancel', jobId: this.id, feedId: this.id })
+    this.network.unsubscribe(this.id)
+    this.network.post({ type: 'cancel', jobId: this.id, feedId: this.id })
   }
 
   readonly #onAbort = (): void => this.end(cancelledBy(this.options.signal!))
@@ -91,7 +97,7 @@ export class PoolSession {
 
   #sendScaling(scaling: Scaling): void {
     this.#scalings++
-    this.thread.post({ type: 'scale', jobId: this.id, scaling })
+    this.network.post({ type: 'scale', jobId: this.id, scaling })
   }
 
   #dismissCallers(error: unknown): void {
@@ -101,7 +107,7 @@ export class PoolSession {
   }
 
   #wait(until: 'started' | 'ended'): Promise<void> {
-    const letExit = this.thread.hold()
+    const letExit = this.network.hold()
     return new Promise((resolve, reject) => {
       const settle = (error?: Error): void => {
         this.#waiters.delete(waiter)
@@ -128,7 +134,7 @@ export class PoolSession {
       else if (event.type === 'idle' && !this.#hasCallers && event.scalings === this.#scalings) this.end()
       else if (event.type === 'log')
         deliverLog(event, this.options.onLog, () =>
-          this.thread.post({ type: 'logs-read', jobId: this.id, feedId: this.id, weight: event.weight })
+          this.network.post({ type: 'logs-read', jobId: this.id, feedId: this.id, weight: event.weight })
         )
       else if (event.type === 'started') {
         this.#phase = 'started'

@@ -1,30 +1,50 @@
-import type { AutoscalerOptions, CallerOptions, CallError } from '../options.js'
+import type { Job } from '../detached/job.js'
+import type { AutoscalerOptions, CallerOptions, CallError, DeployOptions, NamedOptions } from '../options.js'
 
 type Inputs<T> = Iterable<T> | AsyncIterable<T>
 /** `map` gives one argument, so it cannot call a function that needs two. */
 type Only<Args extends unknown[]> = Args extends [] ? unknown : [Args[0]] extends Args ? Args[0] : never
 type Outcome<Out, Keep extends boolean> = true extends Keep ? Out | CallError : Out
-type Keeping<Keep extends boolean> = Omit<CallerOptions, 'returnExceptions'> & { returnExceptions?: Keep }
+type Keeping<Options, Keep extends boolean> = Omit<Options, 'returnExceptions'> & { returnExceptions?: Keep }
 
 /** `Default` is the `returnExceptions` that the pool was made with. */
-export interface RemoteMethod<Args extends unknown[], Out, Default extends boolean = false> {
+interface Callable<Args extends unknown[], Out, Default extends boolean, Options> {
   /** One call. It rejects if the call fails, whatever `returnExceptions` says. */
   remote(...args: Args): Promise<Out>
   /** One call for each input, with the results in input order. */
   map<Keep extends boolean = Default>(
     inputs: Inputs<Only<Args>>,
-    options?: Keeping<Keep>
+    options?: Keeping<Options, Keep>
   ): Promise<Outcome<Out, NoInfer<Keep>>[]>
   /** Like `map`, with a list of arguments for each call. */
   starmap<Keep extends boolean = Default>(
     inputs: Inputs<Readonly<Args>>,
-    options?: Keeping<Keep>
+    options?: Keeping<Options, Keep>
   ): Promise<Outcome<Out, NoInfer<Keep>>[]>
   /** Like `map`, but yields results as they come. Leaving the loop cancels its calls and keeps the workers. */
   stream<Keep extends boolean = Default>(
     inputs: Inputs<Only<Args>>,
-    options?: Keeping<Keep>
+    options?: Keeping<Options, Keep>
   ): AsyncGenerator<Outcome<Out, NoInfer<Keep>>, void, undefined>
+  /** One call that outlives this script. It resolves once the job is on the disks of two nodes. */
+  spawn(...args: Args): Promise<Job<Out>>
+  /** The same for one call for each input. */
+  spawnMap(inputs: Inputs<Only<Args>>): Promise<Job<Out[]>>
+}
+
+export interface RemoteMethod<Args extends unknown[], Out, Default extends boolean = false> extends Callable<
+  Args,
+  Out,
+  Default,
+  CallerOptions
+> {
+  /** Stores the function on the mesh under this name, as its variables are now, in place of whatever had the name. */
+  deploy(name: string, options?: DeployOptions): Promise<void>
+}
+
+export interface NamedFunction<Args extends unknown[], Out> extends Callable<Args, Out, false, NamedOptions> {
+  /** Changes the given settings of the deployment, until it is next deployed. */
+  updateAutoscaler(options: AutoscalerOptions): Promise<void>
 }
 
 export interface PoolControls {

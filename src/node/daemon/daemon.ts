@@ -1,15 +1,17 @@
 import type { Server } from 'node:net'
+import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { DEFAULT_PORT, formatAddress, isLoopback } from '../../protocol/addresses.js'
 import { messageOf } from '../../protocol/errors.js'
 import { DEFAULT_CACHE_GB } from '../../protocol/home/cache.js'
 import { type Login, mdnsAllowed, peersFromEnvironment } from '../../protocol/home/home.js'
 import { firstContact, keyWasRejected, unreachableError } from '../../protocol/mesh/contact.js'
-import { Waker } from '../../protocol/mesh/waker.js'
 import type { NodeAvailability, Presence } from '../../protocol/messages/membership.js'
 import { encodeToken, type Invite, meshIdOf, newMeshKey } from '../../protocol/token.js'
+import { type HttpService, serveHttp } from '../http/server.js'
 import { Node } from '../node.js'
 import { machineName } from '../platform/system.js'
+import { DEFAULT_KEEP_DAYS, DEFAULT_STORE_GB } from '../queues/space.js'
 import { Availability } from './availability.js'
 import { type ControlRequest, type DaemonInfo, listenForControl } from './control.js'
 import { Grower } from './grower.js'
@@ -27,6 +29,7 @@ export type DaemonEvent =
   | { event: 'state'; state: NodeAvailability }
   | { event: 'grow'; action: string }
   | { event: 'warning'; message: string }
+  | { event: 'http'; url: string }
   | { event: 'stopped' }
 
 export interface JoinRequest {
@@ -40,6 +43,7 @@ export interface JoinRequest {
 /** A node with a home: it keeps its identity, its settings and its knowledge of the mesh across restarts. */
 export class Daemon {
   #node: Node | undefined
+  #http: HttpService | undefined
   #control: Server | undefined
   #availability: Availability | undefined
   #leaveByMs = Infinity
@@ -87,6 +91,7 @@ export class Daemon {
 
   async #shutDown(): Promise<void> {
     this.#availability?.stop()
+    this.#http?.close()
     await this.#node?.stop()
     this.#control?.close()
   }
@@ -144,6 +149,14 @@ export class Daemon {
       port,
       addresses,
       mdns,
+      home: login.home,
+      store: {
+        nodeName: name,
+        dir: join(machineDir(login.home), 'queues-1', meshIdOf(invite.key)),
+        maxGb: settings.storeGb ?? DEFAULT_STORE_GB,
+        keepDays: settings.keepDays ?? DEFAULT_KEEP_DAYS,
+        warn: message => this.#warn(message)
+      },
       cacheRoot: machineDir(login.home),
       cacheGb,
       embedded: false
@@ -151,7 +164,7 @@ export class Daemon {
     const { mesh } = node
     this.#watchNodes(node, invite.key)
     this.#watchForeignMeshes(node, addresses, token === undefined)
-    const grower = new Grower(mesh, new Waker(mesh, login.home, invite.key), settings, event => this.#emit(event))
+    const grower = new Grower(mesh, node.services.client.waker, settings, event => this.#emit(event))
     mesh.on('advert', advert => grower.onAdvert(advert))
     this.#availability = new Availability(settings, saved.paused ?? false, state => {
       node.setAvailability(state)
@@ -159,6 +172,7 @@ export class Daemon {
     })
     await this.#availability.start()
     await node.start()
+    if (settings.http) this.#http = await serveHttp(settings, node.services, login.home, invite.key)
     const { problem } = node.equipment.gpus
     if (problem) this.#warn(`This node offers no GPUs, because nvidia-smi failed: ${problem}`)
     if (settings.image && settings.runtime !== 'docker') this.#warn('--image has no effect without --runtime docker.')
@@ -194,6 +208,7 @@ export class Daemon {
       gpus,
       runtimes
     })
+    if (this.#http) this.#emit({ event: 'http', url: this.#http.url })
     if (isNewMesh)
       this.#emit({ event: 'mesh-created', token: encodeToken({ key: invite.key, addresses: mesh.nodeAddresses() }) })
     for (const event of early) this.#emit(event)

@@ -72,6 +72,12 @@ export class DockerRuntime {
     }
   }
 
+  /** Ahead of a detached job, whose client may be the only one to have the image. */
+  async fetch(image: JobImage, from: string, signal: AbortSignal): Promise<void> {
+    if (this.problem) throw new Error(`it cannot use Docker: ${this.problem}`)
+    await this.#connected!.fetcher.ensure(image, from, signal, () => {})
+  }
+
   /** Undefined for a job that runs in plain processes. */
   async prepare(
     job: { image: JobImage | undefined; owner: string; needs: Needs },

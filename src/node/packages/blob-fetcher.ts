@@ -5,6 +5,7 @@ import { fetchBlob, SHARE_ABOVE_BYTES } from '../../protocol/mesh/blobs.js'
 import type { Mesh } from '../../protocol/mesh/mesh.js'
 import type { BlobRef } from '../../protocol/messages/lease.js'
 
+export const FETCHES_AT_ONCE = 8
 const RETRY_MS = 200
 /** Rounds in which nobody had the blob or the transfer broke. Waiting for a busy peer does not count. */
 const MAX_FAILED_ROUNDS = 30
@@ -30,6 +31,14 @@ export class BlobFetcher {
     const fetching = this.#fetch(blob, owner, signal).finally(() => this.#underWay.delete(blob.hash))
     this.#underWay.set(blob.hash, fetching)
     return fetching
+  }
+
+  async ensureAll(blobs: BlobRef[], owner: string, signal: AbortSignal): Promise<void> {
+    const queue = blobs.values()
+    const fetchers = Array.from({ length: FETCHES_AT_ONCE }, async () => {
+      for (const blob of queue) await this.ensure(blob, owner, signal)
+    })
+    await Promise.all(fetchers)
   }
 
   forget(hash: string): void {

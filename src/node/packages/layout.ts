@@ -8,9 +8,8 @@ import type { Cache } from '../../protocol/home/cache.js'
 import type { BlobRef, Manifest, Package, Platform } from '../../protocol/messages/lease.js'
 import { thisPlatform } from '../../protocol/code/platform.js'
 import { FOLDER_LINK } from '../platform/system.js'
+import { FETCHES_AT_ONCE } from './blob-fetcher.js'
 import { npmInstall } from './npm-install.js'
-
-const FETCHES_AT_ONCE = 8
 
 const describePlatform = ({ os, arch, libc, abi }: Platform): string =>
   `${os}-${arch}${os === 'linux' ? `-${libc}` : ''} with Node ABI ${abi}`

@@ -1,3 +1,4 @@
+import { messageOf } from '../../protocol/errors.js'
 import { TIMING } from '../../protocol/limits.js'
 import type { Log, Report, Shard } from '../../protocol/messages/lease.js'
 import type { AbortReason, FromWorker, Load } from '../../protocol/messages/worker.js'
@@ -23,6 +24,9 @@ export interface JobWorkerHooks {
   /** Comes before the reports on its last runs. `failure` says why, if it ended before it could run anything. */
   onGone(failure: StartFailure | undefined): void
   onLoaded(): void
+  onWaiting(isWaiting: boolean): void
+  /** Called when its function first starts a job. */
+  nest(): { obey(payload: Uint8Array): void; close(): void }
 }
 
 interface Run extends Unreported {
@@ -50,6 +54,8 @@ export class JobWorker {
   #culprit: number | undefined
   #killTimer: NodeJS.Timeout | undefined
   #paused = false
+  #nested: ReturnType<JobWorkerHooks['nest']> | undefined
+  #fault: string | undefined
 
   constructor(
     readonly handle: WorkerHandle,
@@ -59,12 +65,20 @@ export class JobWorker {
     this.#load = { concurrent: load.concurrent, batch: load.batch, isClass: load.isClass }
     this.#callsLeft = hooks.maxCalls
     this.#lines = new Lines(load.concurrent ?? false, log => hooks.onLog(log))
-    handle.listener = { onMessage: message => this.#onMessage(message), onExit: how => this.#onExit(how) }
+    handle.listener = {
+      onMessage: message => this.#onMessage(message),
+      onExit: how => this.#onExit(this.#fault ?? how)
+    }
     handle.send(load)
   }
 
   get hasRuns(): boolean {
     return this.#runs.size > 0
+  }
+
+  /** Such a worker serves no other job, so that those which it started end with it. */
+  get hasNested(): boolean {
+    return this.#nested !== undefined
   }
 
   get takesMore(): boolean {
@@ -146,6 +160,8 @@ export class JobWorker {
         message.payload
       )
     }
+    if (message.type === 'nested') return this.#onNested(message.payload)
+    if (message.type === 'waiting') return this.hooks.onWaiting(message.on)
     // Reports that were on their way still count, so that the blame falls on the call that was running.
     if (this.#verdict && (this.#verdict === 'stopped' || this.#verdict.cause !== 'memory')) return
     switch (message.type) {
@@ -169,6 +185,15 @@ export class JobWorker {
         if (run)
           return message.type === 'cancelled' ? this.#onCancelled(run, message.settled) : this.#onReport(run, message)
       }
+    }
+  }
+
+  #onNested(payload: Uint8Array): void {
+    try {
+      ;(this.#nested ??= this.hooks.nest()).obey(payload)
+    } catch (error) {
+      this.#fault = `started a job that its node cannot take (${messageOf(error)})`
+      this.handle.kill()
     }
   }
 
@@ -223,6 +248,8 @@ export class JobWorker {
 
   #onExit(how: string): void {
     clearTimeout(this.#killTimer)
+    this.#nested?.close()
+    if (this.#nested) this.hooks.onWaiting(false)
     this.#lines.flush()
     const death = { blame: this.#blame(how), culprit: this.#culprit, batch: this.#load.batch ?? false }
     const failure = this.#startFailure(how, death.blame)

@@ -2,6 +2,7 @@ import { messageOf } from '../../protocol/errors.js'
 import type { Load } from '../../protocol/messages/worker.js'
 import { overLimit } from '../../scheduler/node/memory.js'
 import type { NodeEvent } from '../../scheduler/node/state.js'
+import { NestedJobs, type NestingParts } from '../nested-jobs.js'
 import { JobWorker, type StartFailure } from './job-worker.js'
 import type { WorkerSlot } from './worker-slot.js'
 import type { WorkerKind, WorkerSupply } from './worker-supply.js'
@@ -16,6 +17,7 @@ export interface PoolSetup {
   load(gpus: number[]): Load
   timeoutMs: number | undefined
   maxCalls: number
+  nesting: NestingParts
   /** Each slot has a worker loaded even while it has no shard. */
   keepsWarm: boolean
   /** A worker is ended with its slot, since it holds a model or a GPU. */
@@ -70,7 +72,7 @@ export class Pool {
   async close(): Promise<void> {
     this.#closed = true
     for (const worker of this.#idle()) {
-      if (!worker.isLoaded || this.setup.maxCalls < Infinity) continue
+      if (!worker.isLoaded || worker.hasNested || this.setup.maxCalls < Infinity) continue
       this.#workers.delete(worker)
       this.supply.giveBack(worker.handle, this.setup.kind)
     }
@@ -102,6 +104,11 @@ export class Pool {
         if (!keepsWarm) this.#forgetFailures()
         this.#workers.get(worker)?.advance()
       },
+      onWaiting: isWaiting => {
+        const slot = this.#workers.get(worker)
+        if (slot) this.raise({ type: 'waiting', slot: slot.key, isWaiting })
+      },
+      nest: () => new NestedJobs(this.setup.nesting, message => handle.send(message)),
       onGone: failure => {
         const slot = this.#workers.get(worker)
         this.#workers.delete(worker)

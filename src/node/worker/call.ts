@@ -1,4 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
+import { setMaxListeners } from 'node:events'
 
 /** One call of the user's function. */
 export class Call {
@@ -12,11 +13,14 @@ export class Call {
     readonly index: number,
     /** Among the inputs of its caller, which in a pool is one of many. */
     readonly callersIndex: number,
-    readonly attempt: number
+    readonly attempt: number,
+    /** Given for a detached job, whose queue may have many. */
+    readonly jobId: string | undefined
   ) {}
 
   get signal(): AbortSignal {
-    this.#aborter ??= new AbortController()
+    // Any number of nested calls may listen to it.
+    if (!this.#aborter) setMaxListeners(0, (this.#aborter = new AbortController()).signal)
     if (this.#reason) this.#aborter.abort(this.#reason)
     return this.#aborter.signal
   }

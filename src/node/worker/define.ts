@@ -1,16 +1,15 @@
 import { Script } from 'node:vm'
-import { RUNTIME_NAME as RT, type Unit } from '../../protocol/code/code.js'
+import { type Lineage, RUNTIME_NAME as RT, type Unit } from '../../protocol/code/code.js'
 import { fileNameOf } from './stacks.js'
 
 export type Evaluator = (source: string) => unknown
 
 /** What a unit's source sees as `__burla`. */
-export interface UnitRuntime {
+export interface UnitRuntime extends Lineage {
   parent?: unknown
   keys?: unknown[]
   /** What `super` refers to, for a method that travels without its class. */
   superHolder: object | null
-  meta?: object
   readonly branding: boolean
   read(cell: { v: unknown }): unknown
   require(load: number): unknown

@@ -5,6 +5,7 @@ import type { AnyFunction, Refs } from '../../protocol/values/kinds.js'
 import type { AnyClass } from '../../protocol/values/ref-table.js'
 import { type CallTracker, oneAtATime, sideBySide } from './call.js'
 import { rememberFootprint } from './footprint.js'
+import { isLibraryOpen } from './library.js'
 import { MemoryLimit } from './memory-limit.js'
 import { Modules } from './modules.js'
 import type { Pipe } from './pipe.js'
@@ -30,7 +31,12 @@ export class LoadedJob {
   #instance: Instance | undefined
   #className = ''
 
-  static async load({ codeFile, payload, ...terms }: Load, pipe: Pipe): Promise<LoadedJob> {
+  /** `onMade` comes before a class's constructor, which may start jobs. */
+  static async load(
+    { codeFile, payload, ...terms }: Load,
+    pipe: Pipe,
+    onMade: (job: LoadedJob) => void
+  ): Promise<void> {
     Object.assign(process.env, terms.env)
     const memory = terms.ramLimitMb === undefined ? undefined : new MemoryLimit(terms.ramLimitMb, pipe)
     const isUnchanged = rememberFootprint()
@@ -40,22 +46,27 @@ export class LoadedJob {
     const unload = (): boolean => {
       restoreStacks()
       for (const name of revival.globals) Reflect.deleteProperty(globalThis, name)
-      return isUnchanged()
+      return isUnchanged() && !isLibraryOpen()
     }
     const job = new LoadedJob(terms, await revival.revive(), revival, memory, unload)
+    onMade(job)
     if (terms.isClass) await job.#enter()
-    return job
   }
 
   private constructor(
     readonly terms: Load,
     private readonly entry: unknown,
-    readonly refs: Refs,
+    readonly refs: Revival,
     readonly memory: MemoryLimit | undefined,
     /** Undoes the load, and returns whether the process is fit for another job. */
     readonly unload: () => boolean
   ) {
     this.calls = terms.concurrent ? sideBySide() : oneAtATime()
+  }
+
+  /** What results and errors may refer to. */
+  get resultRefs(): Refs | undefined {
+    return this.terms.detached ? undefined : this.refs
   }
 
   functionFor(method: string | undefined): AnyFunction {
@@ -88,7 +99,7 @@ export class LoadedJob {
       this.#instance = instance
     } catch (thrown) {
       const error = asError(thrown)
-      throw new StartFailure(`${step} threw ${error.name}: ${error.message}`, await encodeError(error, this.refs))
+      throw new StartFailure(`${step} threw ${error.name}: ${error.message}`, await encodeError(error, this.resultRefs))
     }
   }
 }

@@ -8,6 +8,7 @@ import { MAX_PAYLOAD_BYTES } from '../../protocol/limits.js'
 import type { Shard } from '../../protocol/messages/lease.js'
 import type { AbortReason, Load, ToWorker } from '../../protocol/messages/worker.js'
 import type { Call } from './call.js'
+import { onNested, setUpLibrary } from './library.js'
 import { LoadedJob, StartFailure } from './loaded-job.js'
 import { redirectOutput } from './output.js'
 import { FROM_DAEMON_FD, Pipe } from './pipe.js'
@@ -26,7 +27,7 @@ let thrower: Call | undefined
 
 async function load(terms: Load): Promise<void> {
   try {
-    job = await LoadedJob.load(terms, pipe)
+    await LoadedJob.load(terms, pipe, made => (job = made))
     pipe.send({ type: 'loaded' })
   } catch (error) {
     const payload = error instanceof StartFailure ? error.thrown : undefined
@@ -76,6 +77,7 @@ async function unload(): Promise<void> {
 
 function onMessage(message: ToWorker): void {
   if (message.type === 'abort') return void abort(message.reason)
+  if (message.type === 'nested') return onNested(message.payload)
   if (message.type === 'cancel') return void cancel(message)
   inTurn = inTurn.then(() => {
     if (message.type === 'shard') return void runShard(message)
@@ -86,11 +88,17 @@ function onMessage(message: ToWorker): void {
 function describeCall(): CurrentCall | undefined {
   const call = job?.calls.current()
   if (!job || !call) return undefined
-  const described = { jobId: job.terms.jobId, index: call.callersIndex, attempt: call.attempt, node: job.terms.node }
+  const described = {
+    jobId: call.jobId ?? job.terms.jobId,
+    index: call.callersIndex,
+    attempt: call.attempt,
+    node: job.terms.node
+  }
   // Not enumerable, so that a function can return the rest as its result.
   return Object.defineProperty(described, 'signal', { get: () => call.signal }) as CurrentCall
 }
 
+setUpLibrary({ pipe, job: () => job!, keepAlive: () => fromDaemon.ref() })
 redirectOutput(pipe, () => job?.calls.current()?.index)
 Object.defineProperty(globalThis, CURRENT_CALL, { value: describeCall })
 const reader = new FrameReader(MAX_PAYLOAD_BYTES, message => onMessage(message as ToWorker))

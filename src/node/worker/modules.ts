@@ -2,25 +2,8 @@ import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import type { ModuleSource, PathStep } from '../../protocol/code/code.js'
-import { currentCall } from '../../protocol/code/current-call.js'
-import { ConfigurationError, errorClasses } from '../../protocol/errors.js'
 import { importFrom } from '../../protocol/code/import-from.js'
-
-function refuseNestedJob(): never {
-  throw new ConfigurationError(
-    'A function that burla-node is running cannot start jobs of its own. Start them from the script.'
-  )
-}
-
-/** What `burla-node` exports inside a function. */
-const OWN_API = {
-  currentCall,
-  ...errorClasses,
-  remoteParallelMap: refuseNestedJob,
-  remoteParallelStream: refuseNestedJob,
-  remoteFunction: refuseNestedJob,
-  remoteClass: refuseNestedJob
-}
+import { LIBRARY } from './library.js'
 
 /** Loads Node's modules, and those of the packages that the daemon has laid out for this job. */
 export class Modules {
@@ -28,7 +11,7 @@ export class Modules {
 
   require(source: ModuleSource): unknown {
     if (source.type === 'global') return globalThis
-    if (source.type === 'burla') return OWN_API
+    if (source.type === 'burla') return LIBRARY
     if (source.type === 'builtin') return createRequire(process.execPath)(`node:${source.id}`)
     return createRequire(this.#referrer(source.index))(this.#target(source))
   }

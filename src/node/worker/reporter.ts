@@ -15,13 +15,17 @@ export function asError(thrown: unknown): Error {
   return new Error(`The function threw ${inspect(thrown, { maxStringLength: 500 })}`, { cause: thrown })
 }
 
-export function asSerializationError(thrown: unknown): Error {
+export function asSerializationError(thrown: unknown, isDetached: boolean | undefined): Error {
+  if (thrown instanceof Refusal && isDetached && /^(a function|an instance of)/.test(thrown.what))
+    return new Refusal(thrown.what, 'A detached job is read without its code, so return plain data.').toError(
+      `result${thrown.path}`
+    )
   return thrown instanceof Refusal
     ? thrown.toError('result')
     : new SerializationError(messageOf(thrown), { cause: thrown })
 }
 
-export async function encodeError(error: Error, refs: Refs): Promise<Uint8Array> {
+export async function encodeError(error: Error, refs: Refs | undefined): Promise<Uint8Array> {
   dropOwnFrames(error)
   try {
     return await encodeValue(error, 'thrown', refs)

@@ -1,19 +1,24 @@
 import { promisify } from 'node:util'
+import type { Rebuilt } from '../../client/capture/host.js'
 import { decodeCbor } from '../../protocol/cbor.js'
 import {
   type Binding,
   type Code,
   CODE_VERSION,
+  type ExportRef,
   type FunctionRef,
   type Load,
+  type ModuleSource,
   type Ref,
   type Step
 } from '../../protocol/code/code.js'
+import type { Recipe } from '../../protocol/code/recipes.js'
 import { MAX_WIRE_DEPTH } from '../../protocol/values/cells.js'
 import { ValueDecoder } from '../../protocol/values/decode.js'
 import { type AnyFunction, Flag } from '../../protocol/values/kinds.js'
 import { accessorSource, type AnyClass, type PrivateAccessor, RefTable } from '../../protocol/values/ref-table.js'
 import { Definer, type Evaluator, type UnitRuntime } from './define.js'
+import { lazyHandle } from './library.js'
 import { follow, type Modules } from './modules.js'
 
 function named<T extends object>(fn: T, { name, length }: { name: string; length: number }): T {
@@ -39,6 +44,7 @@ export function readCode(bytes: Uint8Array): Code {
 export class Revival extends RefTable {
   /** The globals that the function brought along. */
   readonly globals: string[] = []
+  readonly rebuilt = new WeakMap<object, () => Rebuilt>()
   readonly #decoder = new ValueDecoder(this)
   readonly #definer: Definer
   readonly #made = new Set<number>()
@@ -73,6 +79,17 @@ export class Revival extends RefTable {
     return this.#data[code.entry]
   }
 
+  get preload(): ModuleSource[] {
+    return this.code.preload
+  }
+
+  /** What has been taken from modules, and how. */
+  exports(): [value: object, ref: ExportRef][] {
+    return this.code.refs.flatMap((ref, id) =>
+      ref.kind === 'export' && Object(this.values[id]) === this.values[id] ? [[this.values[id] as object, ref]] : []
+    )
+  }
+
   override valueOf(id: number): unknown {
     if (id < 0) return this.#decoder.objectAt(-1 - id)
     if (!this.#made.has(id)) this.#keep(id, this.#make(this.code.refs[id]!, id))
@@ -91,16 +108,24 @@ export class Revival extends RefTable {
         return this.#function(ref, id)
       case 'bound':
         // What it is bound to may contain the bound function itself, so that is looked up at each call.
-        return named(function (...args: unknown[]): unknown {
-          const all = [...(data[ref.args] as unknown[]), ...args]
-          return new.target
-            ? Reflect.construct(data[ref.target] as AnyFunction, all)
-            : Reflect.apply(data[ref.target] as AnyFunction, data[ref.self], all)
-        }, ref)
+        return this.#standIn(
+          () => ({ target: data[ref.target] as AnyFunction, self: data[ref.self], args: data[ref.args] as unknown[] }),
+          named(function (...args: unknown[]): unknown {
+            const all = [...(data[ref.args] as unknown[]), ...args]
+            return new.target
+              ? Reflect.construct(data[ref.target] as AnyFunction, all)
+              : Reflect.apply(data[ref.target] as AnyFunction, data[ref.self], all)
+          }, ref)
+        )
       case 'promisified':
-        return function (this: unknown, ...args: unknown[]): unknown {
-          return Reflect.apply(promisify(data[ref.original] as AnyFunction), this, args)
-        }
+        return this.#standIn(
+          () => ({ original: data[ref.original] }),
+          function (this: unknown, ...args: unknown[]): unknown {
+            return Reflect.apply(promisify(data[ref.original] as AnyFunction), this, args)
+          }
+        )
+      case 'handle':
+        return lazyHandle(() => data[ref.recipe] as Recipe)
       case 'prototype':
         return (this.valueOf(ref.of) as AnyFunction).prototype
       case 'symbol':
@@ -114,6 +139,11 @@ export class Revival extends RefTable {
       default:
         throw new Error(`unknown kind of ref: ${ref.kind}`)
     }
+  }
+
+  #standIn(describe: () => Rebuilt, fn: object): object {
+    this.rebuilt.set(fn, describe)
+    return fn
   }
 
   #object(members: [string, number, Binding][]): object {
@@ -143,6 +173,7 @@ export class Revival extends RefTable {
       keys: ref.keys?.map(key => this.#decoder.decode(key)),
       superHolder: home ? (Object.getPrototypeOf(ref.home!.static ? home : home.prototype) as object | null) : null,
       meta: unit.meta,
+      loads: () => ref.loads.map(load => ('value' in load ? { module: this.#data[load.value] } : load)),
       get branding() {
         return isBranding()
       },

@@ -56,12 +56,12 @@ export class ShardRun {
 
   async #callEach(cells: Cell[], parts: Part[]): Promise<void> {
     const { shard, reporter } = this
-    const { refs, calls } = this.job
-    for (const { count, index, method, spread } of parts) {
+    const { refs, resultRefs, calls } = this.job
+    for (const { count, index, job, method, spread } of parts) {
       const fn = this.job.functionFor(method)
       const apply = spread ? (list: unknown): unknown => fn(...(list as unknown[])) : fn
       for (let at = 0; at < count; at++) {
-        const call = (this.call = new Call(shard.shard, reporter.index, index + at, shard.attempt))
+        const call = (this.call = new Call(shard.shard, reporter.index, index + at, shard.attempt, job))
         let stage: 'threw' | 'unencodable' = 'unencodable'
         try {
           const argument = fromCell(cells[call.index - shard.start], refs)
@@ -72,10 +72,14 @@ export class ShardRun {
             result = await result
           }
           stage = 'unencodable'
-          const encoding = toCell(result, refs)
+          const encoding = toCell(result, resultRefs)
           reporter.add(encoding instanceof Promise ? await encoding : encoding)
         } catch (error) {
-          await this.#fail(stage, stage === 'threw' ? asError(error) : asSerializationError(error), 1)
+          await this.#fail(
+            stage,
+            stage === 'threw' ? asError(error) : asSerializationError(error, this.job.terms.detached),
+            1
+          )
         }
         call.isOver = true
         if (reporter.isSilenced || !this.#goOn()) return
@@ -87,7 +91,7 @@ export class ShardRun {
 
   async #callOnce(cells: Cell[], parts: Part[]): Promise<void> {
     const { shard, job } = this
-    const call = (this.call = new Call(shard.shard, shard.start, parts[0]!.index, shard.attempt))
+    const call = (this.call = new Call(shard.shard, shard.start, parts[0]!.index, shard.attempt, parts[0]!.job))
     let stage: 'threw' | 'unencodable' = 'unencodable'
     try {
       const spreads = parts.flatMap(({ count, spread }) => new Array<boolean>(count).fill(spread ?? false))
@@ -100,7 +104,11 @@ export class ShardRun {
       else await this.#reportBatch(Array.from(returned as unknown[]))
     } catch (error) {
       const left = shard.start + shard.count - this.reporter.index
-      await this.#fail(stage, stage === 'threw' ? asError(error) : asSerializationError(error), left)
+      await this.#fail(
+        stage,
+        stage === 'threw' ? asError(error) : asSerializationError(error, this.job.terms.detached),
+        left
+      )
     }
     call.isOver = true
   }
@@ -114,11 +122,11 @@ export class ShardRun {
       try {
         if (outcome.status === 'rejected') await this.#fail('threw', asError(outcome.reason), 1)
         else {
-          const encoding = toCell(outcome.value, this.job.refs)
+          const encoding = toCell(outcome.value, this.job.resultRefs)
           this.reporter.add(encoding instanceof Promise ? await encoding : encoding)
         }
       } catch (error) {
-        await this.#fail('unencodable', asSerializationError(error), 1)
+        await this.#fail('unencodable', asSerializationError(error, this.job.terms.detached), 1)
       }
       if (this.reporter.pendingBytes >= MAX_SHARD_BYTES) this.reporter.flush()
     }
@@ -147,7 +155,7 @@ export class ShardRun {
 
   async #fail(cause: 'threw' | 'unencodable', error: Error, count: number): Promise<void> {
     if (this.reporter.isSilenced) return
-    const payload = await encodeError(error, this.job.refs)
+    const payload = await encodeError(error, this.job.resultRefs)
     for (let left = count; left > 0; left--) this.reporter.fail(cause, payload)
   }
 }

@@ -39,6 +39,12 @@ export type Binding = { value: number } | { cell: number }
 /** What a literal `require()` or `import()` in a function gives. */
 export type Load = { source: ModuleSource } | { value: number } | { error: string; code?: string }
 
+/** What a shipped function's `__burla` tells of it, so that the worker can ship it, or a part of it, again. */
+export interface Lineage {
+  loads: () => (Exclude<Load, { value: number }> | { module: unknown })[]
+  meta?: Record<string, string>
+}
+
 export interface FunctionRef {
   kind: 'function'
   unit: number
@@ -60,6 +66,8 @@ export type Ref =
   | FunctionRef
   | { kind: 'bound'; name: string; length: number; target: number; self: number; args: number }
   | { kind: 'promisified'; original: number }
+  /** What `remoteFunction` or `remoteClass` returned. The value is its `Recipe`. */
+  | { kind: 'handle'; recipe: number }
   | { kind: 'prototype'; of: number }
   | { kind: 'symbol'; description?: string }
   | { kind: 'weak-map' | 'weak-set' }

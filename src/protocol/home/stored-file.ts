@@ -29,6 +29,9 @@ export function writeAtomically(path: string, content: string | Uint8Array): voi
   }
 }
 
+/** JSON has no Infinity, which stands for no limit. */
+const finite = (_key: string, value: unknown): unknown => (value === Infinity ? Number.MAX_SAFE_INTEGER : value)
+
 /** One small versioned JSON file. */
 export class StoredFile<T extends object> {
   constructor(
@@ -59,7 +62,7 @@ export class StoredFile<T extends object> {
   }
 
   write(content: T): void {
-    writeAtomically(this.path, `${JSON.stringify({ version: this.version, ...content }, null, 2)}\n`)
+    writeAtomically(this.path, `${JSON.stringify({ version: this.version, ...content }, finite, 2)}\n`)
   }
 
   /** For a file of hints, which the next write replaces. */

@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { Stream } from '@libp2p/interface'
 import { pipe } from 'it-pipe'
 import type { GenericSchema } from 'valibot'
 import { encodeFrames, FrameReader, type Message } from '../frames.js'
 import { KIB } from '../limits.js'
 import { validate } from '../messages/fields.js'
+import type { ByteStream } from './loopback.js'
 
 /** Small enough that encrypting one never holds up the event loop or an urgent message. */
 const PIECE_BYTES = 60 * KIB
@@ -35,17 +35,18 @@ export class Channel<Incoming, Outgoing extends Message> {
   #urgent: Uint8Array[][] = []
   #frames: Uint8Array[][] = []
   #open = true
+  #hasEnded = false
   #wake: (() => void) | undefined
   #whenDrained: (() => void)[] = []
   #handlers: ChannelHandlers<Incoming> | undefined
-  #stream: Stream | undefined
+  #stream: ByteStream | undefined
   readonly #finished = Promise.withResolvers<void>()
 
   /** Messages may be sent before the stream has opened. */
   constructor(
     readonly peerId: string,
     private readonly protocol: Protocol<Incoming>,
-    private readonly opening: Promise<Stream>
+    private readonly opening: Promise<ByteStream>
   ) {}
 
   get isOpen(): boolean {
@@ -116,6 +117,7 @@ export class Channel<Incoming, Outgoing extends Message> {
     const handlers = this.#handlers
     this.#handlers = undefined
     this.#open = false
+    this.#hasEnded = true
     this.#frames = []
     this.#urgent = []
     this.#wake?.()
@@ -128,12 +130,13 @@ export class Channel<Incoming, Outgoing extends Message> {
   async #run(): Promise<void> {
     const stream = await this.opening
     this.#stream = stream
+    if (this.#hasEnded) return stream.abort(new Error('aborted'))
     const second = { startedAtMs: performance.now(), messages: 0 }
     const reader = new FrameReader(this.protocol.maxPayloadBytes, message => {
       second.messages++
       this.#handlers?.onMessage(validate(this.protocol.incoming, message))
     })
-    pipe(this.#outgoing(), stream.sink).catch((error: Error) => this.#end(error))
+    pipe(this.#outgoing(), source => stream.sink(source)).catch((error: Error) => this.#end(error))
     await pipe(stream.source, async source => {
       for await (const chunks of source) {
         if (performance.now() - second.startedAtMs >= 1000)

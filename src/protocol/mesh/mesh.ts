@@ -1,6 +1,6 @@
 import './host/polyfill.js'
 import { EventEmitter } from 'node:events'
-import type { PrivateKey, Stream } from '@libp2p/interface'
+import type { PrivateKey } from '@libp2p/interface'
 import { peerIdFromString } from '@libp2p/peer-id'
 import { is } from 'valibot'
 import { isLoopback, isThisMachine, reachableAddresses, splitAddress, withoutPeerId } from '../addresses.js'
@@ -15,6 +15,7 @@ import { Topic } from './gossip.js'
 import { createHost, type Host } from './host/host.js'
 import { keyFromSeed } from './host/identity.js'
 import { type Hello, Links } from './links.js'
+import { type ByteStream, streamPair } from './loopback.js'
 import { RecordStore } from './dht/record-store.js'
 
 /** Gossip and the DHT reach the rest of a larger mesh. A client dials every node, since nodes cannot dial it. */
@@ -60,6 +61,8 @@ export class Mesh extends EventEmitter<MeshEvents> {
   readonly #links: Links
   readonly #presence: Topic<Presence>
   readonly #adverts: Topic<Advert>
+  readonly #acceptors = new Map<string, (peerId: string, stream: ByteStream) => void>()
+  #lastSelf: Presence | undefined
   #presenceTimer: NodeJS.Timeout | undefined
 
   static async create(options: MeshOptions): Promise<Mesh> {
@@ -146,7 +149,17 @@ export class Mesh extends EventEmitter<MeshEvents> {
 
   self(): Presence | undefined {
     const { node } = this.options
-    return node && { ...node.describe(), peerId: this.peerId, addresses: reachableAddresses(node.host, this.port) }
+    return (this.#lastSelf = node && {
+      ...node.describe(),
+      peerId: this.peerId,
+      addresses: reachableAddresses(node.host, this.port)
+    })
+  }
+
+  /** The connected nodes and, if this peer is one, itself as it last described itself. */
+  everyNode(): Presence[] {
+    const self = this.#lastSelf ?? this.self()
+    return self ? [self, ...this.nodes.values()] : [...this.nodes.values()]
   }
 
   /** Gossips this node's presence now, and again at a rate that keeps each node's share of it flat as the mesh grows. */
@@ -159,6 +172,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
 
   /** By gossip, and straight to connected nodes whose subscription has not reached us yet. */
   async advertise(advert: Advert): Promise<void> {
+    if (this.options.node) queueMicrotask(() => this.#onAdvert(advert))
     const reached = await this.#adverts.publish(advert)
     for (const peerId of this.nodes.keys()) if (!reached.has(peerId)) this.advertiseTo(peerId, advert)
   }
@@ -169,9 +183,10 @@ export class Mesh extends EventEmitter<MeshEvents> {
 
   /** Where this node, if it is one, and the connected nodes listen. Each one's likeliest address comes first. */
   nodeAddresses(): string[] {
-    const lists = [this.self(), ...[...this.nodes.values()].sort((a, b) => (a.peerId < b.peerId ? -1 : 1))].flatMap(
-      node => (node ? [node.addresses] : [])
-    )
+    const lists = [
+      this.#lastSelf ?? this.self(),
+      ...[...this.nodes.values()].sort((a, b) => (a.peerId < b.peerId ? -1 : 1))
+    ].flatMap(node => (node ? [node.addresses] : []))
     return [...new Set([...lists.flatMap(list => list.slice(0, 1)), ...lists.flat()])]
   }
 
@@ -187,15 +202,22 @@ export class Mesh extends EventEmitter<MeshEvents> {
     protocol: Protocol<Incoming>,
     accept: (channel: Channel<Incoming, Outgoing>) => void
   ): Promise<void> {
+    const acceptor = (peerId: string, stream: ByteStream): void =>
+      accept(new Channel(peerId, protocol, Promise.resolve(stream)))
+    this.#acceptors.set(protocol.id, acceptor)
     return this.host.handle(
       protocol.id,
-      ({ connection, stream }) =>
-        accept(new Channel(connection.remotePeer.toString(), protocol, Promise.resolve(stream))),
+      ({ connection, stream }) => acceptor(connection.remotePeer.toString(), stream),
       { maxInboundStreams: 1000, maxOutboundStreams: 1000 }
     )
   }
 
-  async #newStream(peerId: string, protocol: string): Promise<Stream> {
+  async #newStream(peerId: string, protocol: string): Promise<ByteStream> {
+    if (peerId === this.peerId) {
+      const [near, far] = streamPair()
+      this.#acceptors.get(protocol)!(peerId, far)
+      return near
+    }
     const connection = this.#links.connectionTo(peerId)
     if (connection) return connection.newStream(protocol, { maxOutboundStreams: 1000 })
     // A client has no address, so the attempt ends here; it dials us when it can.

@@ -64,7 +64,9 @@ export const JobSpec = v.object({
   batch: v.optional(v.boolean()),
   maxCallsPerWorker: v.optional(positive),
   /** Each slot keeps a worker loaded. The code of a `class` pool is `{ class, arguments }`. */
-  pool: v.optional(v.picklist(['function', 'class']))
+  pool: v.optional(v.picklist(['function', 'class'])),
+  /** Results are read by others than the script that has the code, so they cannot refer to it. */
+  detached: v.optional(v.boolean())
 })
 export type JobSpec = v.InferOutput<typeof JobSpec>
 
@@ -74,6 +76,8 @@ const shardSize = v.pipe(positive, v.maxValue(MAX_SHARD_INPUTS))
 export const Part = v.object({
   count: shardSize,
   index: count,
+  /** The detached job that they belong to. */
+  job: v.optional(jobId),
   method: v.optional(label),
   /** Each input is a list of arguments. */
   spread: v.optional(v.boolean())
@@ -136,11 +140,29 @@ export type Fetching = v.InferOutput<typeof Fetching>
 export const SlotStatus = v.picklist(['cold', 'warm', 'draining'])
 export type SlotStatus = v.InferOutput<typeof SlotStatus>
 
+/** Inputs `start` up to `end` of a shard that began at `origin`. */
+const InheritedShard = v.object({ shard: count, origin: count, parts: Shard.entries.parts, start: count, end: count })
+
+/** What a node held under a job's last owner: its slots, and other shards whose reports it is about to send again. */
+export const Inherited = v.object({
+  slots: list(v.object({ slot: count, status: SlotStatus, shards: v.array(InheritedShard) }), MAX_CLAIM_SLOTS),
+  finished: v.array(InheritedShard)
+})
+export type Inherited = v.InferOutput<typeof Inherited>
+
 /** What became of a shard's inputs. */
 export type Report = v.InferOutput<typeof Results | typeof Failure | typeof Return>
 
 export const NodeMessage = v.variant('type', [
-  message('attach', { jobId, name: label, epoch: count, received: count, sentAtMs: amount }),
+  message('attach', {
+    jobId,
+    name: label,
+    epoch: count,
+    received: count,
+    sentAtMs: amount,
+    term: v.optional(positive),
+    inherited: v.optional(Inherited)
+  }),
   message('renew', { received: count, sentAtMs: amount }),
   message('ack', { received: count }),
   message('claim', { count: v.pipe(positive, v.maxValue(MAX_CLAIM_SLOTS)) }),

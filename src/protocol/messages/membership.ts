@@ -63,6 +63,8 @@ export const Advert = v.object({
   jobId,
   owner: peerId,
   protocol: count,
+  /** Given when a node owns the job, and may lose it to another. The highest term is the current owner's. */
+  term: v.optional(positive),
   /** Gossip may reorder adverts; the highest serial is the current one. */
   serial: count,
   state: v.picklist(['running', 'waiting', 'ended']),

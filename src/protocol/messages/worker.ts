@@ -19,6 +19,8 @@ export interface Load {
   batch?: boolean
   /** The code is `{ class, arguments }`. */
   isClass?: boolean
+  /** Results may not refer to the code. */
+  detached?: boolean
 }
 
 export type AbortReason = 'cancelled' | 'timeout'
@@ -31,6 +33,8 @@ export type ToWorker =
   /** Ends one shard, and leaves the worker running. */
   | { type: 'cancel'; shard: number; reason: AbortReason; graceMs: number }
   | { type: 'abort'; reason: AbortReason }
+  /** The payload is the CBOR of what a network thread would tell its script. */
+  | { type: 'nested'; payload: Uint8Array }
   | { type: 'unload' }
 
 export const FromWorker = v.variant('type', [
@@ -45,6 +49,10 @@ export const FromWorker = v.variant('type', [
   /** Nothing more will be reported on this shard. Unless `settled`, its call is still running. */
   message('cancelled', { shard: count, settled: v.boolean() }),
   message('over-memory', {}),
+  /** The payload is the CBOR of what a script would tell its network thread. */
+  message('nested', { payload: bytes }),
+  /** A call is waiting for other jobs, or no longer is. */
+  message('waiting', { on: v.boolean() }),
   message('unloaded', { clean: v.boolean() })
 ])
 export type FromWorker = v.InferOutput<typeof FromWorker>

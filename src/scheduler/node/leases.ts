@@ -2,6 +2,7 @@ import { MAX_CLAIM_SLOTS, MIB, TIMING } from '../../protocol/limits.js'
 import type { OwnerMessage } from '../../protocol/messages/lease.js'
 import { fits, isEquipped } from '../../protocol/needs.js'
 import { Sequence } from '../sequence.js'
+import { undelivered } from './handover.js'
 import { release, startQueued } from './slots.js'
 import type { HeldLease, KnownJob, NodeState } from './state.js'
 
@@ -11,15 +12,16 @@ const FIRST_RECORD_MS = 1000
 const MAX_UNACKED_BYTES = 4 * MIB
 
 export function attach(node: NodeState, job: KnownJob, nowMs: number): void {
-  const { jobId, owner } = job.advert
+  const { jobId, owner, term } = job.advert
   job.stream = 'attaching'
   job.attachedAtMs = nowMs
-  const resume = { epoch: job.lease?.epoch ?? 0, received: job.lease?.sequence.received ?? 0 }
+  const inherited = job.lease?.inherited
+  const resume = { epoch: inherited ? 0 : (job.lease?.epoch ?? 0), received: job.lease?.sequence.received ?? 0 }
   node.effects.push({
     type: 'attach',
     jobId,
     owner,
-    message: { type: 'attach', jobId, name: node.self.name, ...resume, sentAtMs: nowMs }
+    message: { type: 'attach', jobId, name: node.self.name, ...resume, sentAtMs: nowMs, term, inherited }
   })
 }
 
@@ -43,6 +45,8 @@ export function onLease(
   nowMs: number
 ): void {
   const { jobId, owner, needs } = job.advert
+  if (job.stream === 'attaching' && job.lease?.inherited)
+    Object.assign(job.lease, { epoch: terms.epoch, inherited: undefined })
   if (job.stream !== 'attaching' || (job.lease && job.lease.epoch !== terms.epoch)) return dropLease(node, job, nowMs)
   const lease: HeldLease = (job.lease ??= {
     epoch: terms.epoch,
@@ -59,6 +63,7 @@ export function onLease(
     recordAtMs: nowMs + FIRST_RECORD_MS - TIMING.recordEveryMs,
     claimed: [],
     throttled: false,
+    shardOfReport: new WeakMap(),
     slots: new Map()
   })
   job.stream = 'open'
@@ -100,11 +105,14 @@ export function updateThrottle(node: NodeState, { lease, advert }: KnownJob): vo
 function writeRecord(node: NodeState, job: KnownJob, lease: HeldLease, nowMs: number): void {
   const cutOff = job.stream !== 'open' || nowMs - lease.heardAtMs >= TIMING.doubtMs
   if (nowMs - lease.recordAtMs < (cutOff ? TIMING.cutOffRecordEveryMs : TIMING.recordEveryMs)) return
-  const held = [...lease.slots.values()].flatMap(slot => [...slot.running.values(), ...slot.queued])
-  const undelivered = cutOff && lease.sequence.unacked().some(message => message.type === 'results')
-  if (held.length === 0 && !undelivered) return
+  const held = [...lease.slots.values()].flatMap(slot => [
+    ...[...slot.running.values()].map(run => run.shard),
+    ...slot.queued
+  ])
+  const listed = [...new Set([...held, ...(cutOff ? undelivered(lease).keys() : [])])]
+  if (listed.length === 0) return
   lease.recordAtMs = nowMs
-  const shards = held.slice(0, 2 * MAX_CLAIM_SLOTS).map((shard): [number, number] => [shard.start, shard.count])
+  const shards = listed.slice(0, 2 * MAX_CLAIM_SLOTS).map((shard): [number, number] => [shard.start, shard.count])
   const record = {
     jobId: job.advert.jobId,
     node: node.self.peerId,

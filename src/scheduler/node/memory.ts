@@ -33,7 +33,8 @@ function shed(node: NodeState, slot: HeldSlot, nowMs: number): void {
 function onShortAlone(node: NodeState, slot: HeldSlot, usedMb: number, sample: MemorySample, nowMs: number): void {
   const { job } = slot
   // A worker that is still loading has no shard.
-  const [{ start } = { start: -1 }] = slot.running.values()
+  const [first] = slot.running.values()
+  const start = first?.shard.start ?? -1
   const tooLarge = job.advert.needs.ramMb === 0 && (usedMb > node.capacity.ramMb || job.shedAlone === start)
   job.shedAlone = start
   if (tooLarge && !sample.biggerNodeExists)

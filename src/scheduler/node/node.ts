@@ -1,6 +1,8 @@
 import { TIMING } from '../../protocol/limits.js'
 import type { OwnerMessage } from '../../protocol/messages/lease.js'
 import type { Advert } from '../../protocol/messages/membership.js'
+import { ownsOver } from '../keeping.js'
+import { handOver, noteReport } from './handover.js'
 import {
   attach,
   attachIfUseful,
@@ -44,6 +46,7 @@ function apply(node: NodeState, event: NodeEvent, nowMs: number): void {
     case 'report': {
       const slot = node.runs.get(event.run)
       if (!slot || slot.job.lease !== slot.lease) return
+      noteReport(slot, event.run, event.report)
       node.send(slot.job, event.report)
       return updateThrottle(node, slot.job)
     }
@@ -52,6 +55,11 @@ function apply(node: NodeState, event: NodeEvent, nowMs: number): void {
     case 'loading': {
       const slot = node.slots.get(event.slot)
       return slot && onLoading(node, slot, event.isLoading, nowMs)
+    }
+    case 'waiting': {
+      const slot = node.slots.get(event.slot)
+      if (slot) slot.isWaiting = event.isWaiting
+      return
     }
     case 'slot-closed': {
       const slot = node.slots.get(event.slot)
@@ -123,7 +131,11 @@ function onMessage(node: NodeState, job: KnownJob, message: OwnerMessage, nowMs:
 
 function onAdvert(node: NodeState, advert: Advert, nowMs: number): void {
   let job = node.jobs.get(advert.jobId)
-  if (job && (job.advert.owner !== advert.owner || job.advert.serial > advert.serial)) return
+  const rank = ({ term = 0, owner }: Advert): { term: number; owner: string } => ({ term, owner })
+  const hasNewOwner = job?.advert.term !== undefined && ownsOver(rank(advert), rank(job.advert))
+  const isSameOwner = job?.advert.owner === advert.owner && job.advert.term === advert.term
+  if (job && !hasNewOwner && (!isSameOwner || job.advert.serial > advert.serial)) return
+  if (hasNewOwner) job!.over = false
   if (!job) {
     if (!makeRoomForJob(node)) return
     job = {
@@ -150,7 +162,10 @@ function onAdvert(node: NodeState, advert: Advert, nowMs: number): void {
     spare: job.over ? 0 : (advert.spare ?? 0)
   })
   if (advert.state === 'ended') end(node, job, nowMs)
-  else attachIfUseful(node, job, nowMs)
+  else {
+    if (hasNewOwner) handOver(node, job, nowMs)
+    attachIfUseful(node, job, nowMs)
+  }
 }
 
 function makeRoomForJob(node: NodeState): boolean {

@@ -1,6 +1,6 @@
 import { MAX_CLAIM_SLOTS, TIMING } from '../../protocol/limits.js'
 import { gpuMatches, hasGpus } from '../../protocol/needs.js'
-import { chooseGpus, couldUse, freeRoom, hasRoom, isLeaving, needsOf, type Room, take } from './room.js'
+import { chooseGpus, couldUse, freeRoom, hasRoom, heldBy, isLeaving, needsOf, type Room, take } from './room.js'
 import type { HeldSlot, KnownJob, NodeState } from './state.js'
 
 /** Shares are sums of fractions, so equal ones may differ in the last digit. */
@@ -13,6 +13,8 @@ const GIVE_WAY_AFTER_MS = 300
 const SPARE_AFTER_YIELD_MS = 5000
 /** A slot that was slow to load has turns this many times as long as that took. */
 const TURN_PER_LOAD = 4
+const WAITING_PER_CPU = 4
+const WAITING_WORKER_MB = 80
 
 const usesGpus = (job: KnownJob): boolean => job.advert.needs.gpu !== undefined
 
@@ -31,12 +33,23 @@ function slotsHeld({ lease }: KnownJob): number {
   return lease ? lease.slots.size + lease.claimed.length : 0
 }
 
+/** Each call that waits frees a CPU for the next, and all of them together would leave no memory for what they wait for. */
+function hasEnoughWaiting(node: NodeState, job: KnownJob, nowMs: number): boolean {
+  const waiting = [...(job.lease?.slots.values() ?? [])].filter(slot => slot.isWaiting).length
+  if (waiting === 0) return false
+  const { milliCpus, ramMb } = job.advert.needs
+  if (freeRoom(node).ramMb < 2 * ramMb || waiting * WAITING_WORKER_MB > node.available.ramMb / 2) return true
+  // What they wait for may be more calls of the same function, so it slows down and does not stop.
+  return waiting * milliCpus >= WAITING_PER_CPU * node.capacity.milliCpus && nowMs - job.servedAtMs < TIMING.idleSlotMs
+}
+
 function jobsThatMayClaim(node: NodeState, nowMs: number, count: (job: KnownJob) => number): KnownJob[] {
   if (node.mode !== 'working') return []
   return [...node.jobs.values()].filter(
     job =>
       count(job) > (job.lease?.claimed.length ?? 0) &&
       job.code === 'ready' &&
+      !hasEnoughWaiting(node, job, nowMs) &&
       job.stream === 'open' &&
       nowMs - job.lease!.heardAtMs < TIMING.doubtMs &&
       hasGpus(
@@ -55,7 +68,10 @@ export function crowdedOut(node: NodeState, nowMs: number): KnownJob[] {
 }
 
 function cpusWithoutGpus(node: NodeState): number {
-  return [...node.slots.values()].reduce((sum, { job }) => sum + (usesGpus(job) ? 0 : job.advert.needs.milliCpus), 0)
+  return [...node.slots.values()].reduce(
+    (sum, slot) => sum + (usesGpus(slot.job) ? 0 : heldBy(node, slot).milliCpus),
+    0
+  )
 }
 
 /** Room is saved up for a job with large calls, or small ones would take each piece as it came free. */

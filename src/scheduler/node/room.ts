@@ -35,6 +35,11 @@ export function take(room: Room, needs: Needs, gpus: number[]): void {
   if (gpus.length > 0) room.gpus = room.gpus.filter(gpu => !gpus.includes(gpu.index))
 }
 
+export function heldBy(node: NodeState, slot: HeldSlot): Needs {
+  const needs = needsOf(node, slot.job)
+  return slot.isWaiting ? { ...needs, milliCpus: 0 } : needs
+}
+
 /** What is neither held nor claimed, with what the `ignored` slots hold. */
 export function freeRoom(node: NodeState, ignored?: (slot: HeldSlot) => boolean): Room {
   const { capacity, available } = node
@@ -44,7 +49,7 @@ export function freeRoom(node: NodeState, ignored?: (slot: HeldSlot) => boolean)
     gpus: node.equipment.gpus.filter(gpu => gpu.state !== 'busy'),
     workers: Math.max(Math.ceil(capacity.milliCpus / 1000), Math.floor(available.ramMb / EMPTY_WORKER_MB))
   }
-  for (const slot of node.slots.values()) if (!ignored?.(slot)) take(room, needsOf(node, slot.job), slot.gpus)
+  for (const slot of node.slots.values()) if (!ignored?.(slot)) take(room, heldBy(node, slot), slot.gpus)
   for (const job of node.jobs.values())
     for (const gpus of job.lease?.claimed ?? []) take(room, needsOf(node, job), gpus)
   return room

@@ -84,7 +84,7 @@ export function startQueued(node: NodeState, slot: HeldSlot, nowMs: number): voi
   if (node.mode !== 'working' || slot.job.stream !== 'open' || !mayRun(slot.lease, nowMs)) return
   for (const shard of slot.queued.splice(0, slot.lease.lanes - slot.running.size)) {
     const run = node.nextKey++
-    slot.running.set(run, shard)
+    slot.running.set(run, { shard, next: shard.start, end: shard.start + shard.count })
     node.runs.set(run, slot)
     node.effects.push({ type: 'run', slot: slot.key, run, shard })
   }
@@ -105,7 +105,7 @@ export function onRecall(node: NodeState, lease: HeldLease, id: number, withdraw
   for (const slot of lease.slots.values()) {
     const at = slot.queued.findIndex(shard => shard.shard === id)
     if (at >= 0) return giveBack(node, slot, slot.queued.splice(at, 1)[0]!)
-    for (const [run, shard] of withdrawn ? slot.running : [])
+    for (const [run, { shard }] of withdrawn ? slot.running : [])
       if (shard.shard === id) return void node.effects.push({ type: 'withdraw', slot: slot.key, run })
   }
 }

@@ -1,5 +1,6 @@
 import type {
   Fetching,
+  Inherited,
   JobSpec,
   LeaseRecord,
   Log,
@@ -39,6 +40,7 @@ export type NodeEvent =
   | { type: 'news'; jobId: string; message: Log | Fetching }
   /** A pool's slot has lost its worker and is starting another, or has one loaded. */
   | { type: 'loading'; slot: number; isLoading: boolean }
+  | { type: 'waiting'; slot: number; isWaiting: boolean }
   /** Its worker has exited, or has been taken off it. Follows every `close-slot`. */
   | { type: 'slot-closed'; slot: number }
   | { type: 'equipment'; equipment: Equipment }
@@ -95,6 +97,9 @@ export interface HeldLease {
   /** Slots asked for and not yet answered, each as its GPUs. Their resources are set aside. */
   claimed: number[][]
   throttled: boolean
+  shardOfReport: WeakMap<Report, Shard>
+  /** From when a new owner appears until it has granted a lease. */
+  inherited?: Inherited
   slots: Map<number, HeldSlot>
 }
 
@@ -106,12 +111,14 @@ export interface HeldSlot {
   job: KnownJob
   lease: HeldLease
   gpus: number[]
-  /** By run. */
-  running: Map<number, Shard>
+  /** By run. Inputs from `next` up to `end` have no report yet. */
+  running: Map<number, { shard: Shard; next: number; end: number }>
   queued: Shard[]
   /** After `active`, it waits for its runs to finish, for them to be stopped, or for its worker to exit. */
   phase: 'active' | 'draining' | 'stopping' | 'closing'
   isLoading: boolean
+  /** Its call is waiting for other jobs, which may use its CPUs meanwhile. */
+  isWaiting?: boolean
   /** Its memory is about to be free. */
   isKilled: boolean
   hasWorked?: boolean

@@ -11,7 +11,7 @@ const MIN_ADVERT_GAP_MS = 25
 export function advertise(job: OwnerState, nowMs: number, isTick: boolean): void {
   const { advert, plan } = job
   const sinceMs = nowMs - advert.atMs
-  const due = job.ended || (sinceMs >= TIMING.advertEveryMs && advert.serial > 0)
+  const due = job.ended || (sinceMs >= TIMING.advertEveryMs && (advert.serial > 0 || plan.term !== undefined))
   if (!due && !isTick && !(advert.owed && sinceMs >= MIN_ADVERT_GAP_MS)) return
   const wanted = job.ended ? { open: 0, spare: 0 } : slotsWanted(job, nowMs)
   // The shards of an overdue lease are on offer too, or a node that came after they were handed out would never ask.
@@ -33,6 +33,7 @@ export function advertise(job: OwnerState, nowMs: number, isTick: boolean): void
       jobId: plan.jobId,
       owner: plan.owner,
       protocol: plan.protocol,
+      term: plan.term,
       serial: advert.serial,
       state: job.ended ? 'ended' : job.slotCount > 0 ? 'running' : 'waiting',
       needs: plan.needs,

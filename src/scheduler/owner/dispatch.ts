@@ -1,7 +1,7 @@
 import { batchSize, nextBatch } from './batches.js'
 import { freeLanes, recallable, remaining } from './demand.js'
 import type { Range } from './open-inputs.js'
-import type { OwnerState, ShardState, SlotState } from './state.js'
+import type { OwnerState, SlotState } from './state.js'
 
 /** Where a lane comes free less often, waiting at the node saves little and delays a slot that frees sooner. */
 const MAX_PREFETCH_BEHIND_MS = 250
@@ -18,32 +18,13 @@ function nextCount(job: OwnerState, first: Range, nowMs: number): number {
 
 function assign(job: OwnerState, slot: SlotState, count: number, nowMs: number): void {
   const range = job.open.take(count)
-  const shard: ShardState = {
-    start: range.start,
-    end: range.end,
-    careful: range.careful,
-    retry: range.retry,
-    crowd: range.crowd,
-    id: job.nextId++,
-    slot,
-    next: range.start,
-    sizing: job.sizing.generation,
-    sentAtMs: nowMs,
-    elapsedMs: 0,
-    resultBytes: 0,
-    recalled: false,
-    withdrawn: false
-  }
-  slot.shards.push(shard)
-  slot.crowd = Math.min(slot.crowd, range.crowd ?? Infinity)
-  slot.lease.shards.set(shard.id, shard)
-  job.shardCount++
-  job.refile(slot)
+  const id = job.nextId++
+  job.addShard(slot, id, range, nowMs)
   const tried = job.attempts.get(range.start)
   const { payload, parts } = job.inputs.pack(range.start, count)
   job.send(slot.lease, {
     type: 'shard',
-    shard: shard.id,
+    shard: id,
     slot: slot.id,
     start: range.start,
     count,

@@ -1,7 +1,7 @@
 import { TIMING } from '../../protocol/limits.js'
 import type { LeaseRecord, NodeMessage } from '../../protocol/messages/lease.js'
-import { Sequence } from '../sequence.js'
 import { lanesAllowed, slotsWanted } from './demand.js'
+import { inherit } from './handover.js'
 import { reopen } from './reports.js'
 import type { LeaseState, OwnerState, SlotState } from './state.js'
 
@@ -33,26 +33,6 @@ export function revoke(job: OwnerState, lease: LeaseState, reason: 'ended' | 'fe
   if (lease.connected) job.effects.push({ type: 'send', node: lease.node, message: { type: 'revoke', reason } })
 }
 
-function newLease(job: OwnerState, node: string, nodeName: string, nowMs: number): LeaseState {
-  const lease: LeaseState = {
-    node,
-    nodeName,
-    epoch: ++job.lastEpoch,
-    connected: true,
-    heardAtMs: nowMs,
-    vouchedUntilMs: -Infinity,
-    renewalSeen: -1,
-    recordReadAtMs: -Infinity,
-    gone: false,
-    acked: 0,
-    sequence: new Sequence(),
-    slots: new Map(),
-    shards: new Map()
-  }
-  job.leases.set(node, lease)
-  return lease
-}
-
 /** The first message on a new stream, which replaces any earlier stream from that node. */
 export function onAttach(
   job: OwnerState,
@@ -62,7 +42,8 @@ export function onAttach(
 ): void {
   let lease = job.leases.get(node)
   if (lease && lease.epoch !== attach.epoch) {
-    lease.connected = false
+    // What it ran is about to be counted again.
+    Object.assign(lease, { connected: false, gone: lease.gone || attach.inherited !== undefined })
     revoke(job, lease, 'fenced')
     lease = undefined
   }
@@ -70,7 +51,7 @@ export function onAttach(
     job.effects.push({ type: 'send', node, message: { type: 'revoke', reason: 'fenced' } })
     return
   }
-  lease ??= newLease(job, node, attach.name, nowMs)
+  lease ??= job.addLease(node, attach.name, ++job.lastEpoch, nowMs)
   Object.assign(lease, { heardAtMs: nowMs, closedAtMs: undefined, gone: false, acked: lease.sequence.received })
   setConnected(job, lease, true)
   lease.sequence.acknowledge(attach.received)
@@ -78,26 +59,15 @@ export function onAttach(
   const terms = { epoch: lease.epoch, durationMs: TIMING.leaseMs, received: lease.acked, sentAtMs: attach.sentAtMs }
   job.effects.push({ type: 'send', node, message: { type: 'lease', ...terms, spec, payload: inlineCode } })
   for (const message of lease.sequence.unacked()) job.effects.push({ type: 'send', node, message })
+  if (attach.inherited && attach.epoch === 0 && job.plan.term) inherit(job, lease, attach.inherited, nowMs)
 }
 
 export function onClaim(job: OwnerState, lease: LeaseState, count: number, nowMs: number): void {
   const ids: number[] = []
   const { open, spare } = slotsWanted(job, nowMs)
   for (let left = Math.min(count, open + spare); left > 0; left--) {
-    const slot: SlotState = {
-      id: job.nextId++,
-      lease,
-      shards: [],
-      lanes: Math.min(job.lanesPerSlot, lanesAllowed(job)),
-      crowd: Infinity,
-      status: job.pool ? 'cold' : 'warm',
-      idleSinceMs: nowMs,
-      usedAtMs: -Infinity
-    }
-    job.laneCount += slot.lanes
-    lease.slots.set(slot.id, slot)
-    job.refile(slot)
-    job.slotCount++
+    const lanes = Math.min(job.lanesPerSlot, lanesAllowed(job))
+    const slot = job.addSlot(lease, job.nextId++, lanes, job.pool ? 'cold' : 'warm', nowMs)
     ids.push(slot.id)
   }
   if (ids.length < count) job.advert.owed = true

@@ -4,8 +4,9 @@ import { advertise } from './adverts.js'
 import { noteArrival } from './batches.js'
 import { dispatch } from './dispatch.js'
 import { checkLeases, dropSlot, onAttach, onClaim, onNodeGone, onRecord, onStreamClosed, revoke } from './leases.js'
+import { isSurplus, reserve } from './handover.js'
 import { dropWithdrawn, onStatus, scaleDown } from './pool.js'
-import { onReport, reopenDueRetries } from './reports.js'
+import { onReport, reopen, reopenDueRetries } from './reports.js'
 import type { LeaseState, OwnerEffect, OwnerEvent, OwnerState, ShardState } from './state.js'
 
 /** Far more than a working node leaves unanswered, so that a faulty one cannot fill the owner's memory. */
@@ -39,6 +40,19 @@ function apply(job: OwnerState, event: OwnerEvent, nowMs: number): void {
       job.pool!.unread = event.unread
       job.pool!.withdrawn = job.pool!.withdrawn.concat(event.ranges)
       return
+    case 'stored':
+      for (const range of event.ranges) {
+        job.open.add(range)
+        job.read = Math.max(job.read, range.end)
+      }
+      for (const record of event.records ?? []) if (!job.leases.has(record.node)) reserve(job, record, nowMs)
+      return noteArrival(job, !event.mayWait, nowMs)
+    case 'committed':
+      for (const [each, received] of event.marks) {
+        each.committed = received
+        if (job.leases.get(each.node) === each) acknowledge(job, each)
+      }
+      return
     case 'scale':
       job.pool!.scaling = event.scaling
       return scaleDown(job, nowMs)
@@ -60,6 +74,8 @@ function apply(job: OwnerState, event: OwnerEvent, nowMs: number): void {
       return
     case 'tick':
       reopenDueRetries(job, nowMs)
+      for (const each of job.leases.values())
+        if (each.holding?.shards.length === 0) each.holding = void dropSlot(job, each.holding)
       scaleDown(job, nowMs)
       return checkLeases(job, nowMs)
     case 'wake':
@@ -85,9 +101,14 @@ function onInputs(
   else if (ended) job.total = job.read
 }
 
+function ackable(job: OwnerState, lease: LeaseState): number {
+  if (job.congested) return lease.acked
+  return job.plan.term ? Math.max(lease.acked, lease.committed) : lease.sequence.received
+}
+
 function acknowledge(job: OwnerState, lease: LeaseState): void {
-  if (job.congested || !lease.connected || lease.acked === lease.sequence.received) return
-  lease.acked = lease.sequence.received
+  if (!lease.connected || lease.acked === ackable(job, lease)) return
+  lease.acked = ackable(job, lease)
   job.effects.push({ type: 'send', node: lease.node, message: { type: 'ack', received: lease.acked } })
 }
 
@@ -101,7 +122,7 @@ function onMessage(
   if (message.type === 'ack') return lease.sequence.acknowledge(message.received)
   if (message.type === 'renew') {
     lease.sequence.acknowledge(message.received)
-    if (!job.congested) lease.acked = lease.sequence.received
+    lease.acked = ackable(job, lease)
     job.effects.push({
       type: 'send',
       node: lease.node,
@@ -130,7 +151,10 @@ function onMessage(
     case 'decline':
       return leaveOut(job, lease, message.reason, message.payload)
     default:
-      if (!onReport(job, lease, message, nowMs)) leaveOut(job, lease, 'it reported on inputs that it does not hold')
+      if (isSurplus(lease, message) || onReport(job, lease, message, nowMs)) return
+      // Part of it has gone to another node since the handover, and a report cannot be taken in part.
+      if (lease.inherited.has(message.shard)) reopen(job, lease.shards.get(message.shard)!)
+      else leaveOut(job, lease, 'it reported on inputs that it does not hold')
   }
 }
 

@@ -1,47 +1,28 @@
 import type {
   Failure,
   Fetching,
-  JobSpec,
   LeaseRecord,
   Log,
   NodeMessage,
   OwnerMessage,
+  Part,
   Shard,
   SlotStatus
 } from '../../protocol/messages/lease.js'
-import type { Advert, Needs } from '../../protocol/messages/membership.js'
-import type { Sequence } from '../sequence.js'
+import type { Advert } from '../../protocol/messages/membership.js'
+import type { Scaling, Terms } from '../../protocol/messages/queue.js'
+import { Sequence } from '../sequence.js'
 import { OpenInputs, type Range } from './open-inputs.js'
 
-export interface RetryPolicy {
-  maxRetries: number
-  initialDelayMs: number
-  backoffCoefficient: number
-  maxDelayMs: number
-}
-
-export interface Scaling {
-  minContainers: number
-  maxContainers: number
-  bufferContainers: number
-  scaledownWindowMs: number
-}
-
-export interface JobPlan {
+export interface JobPlan extends Terms {
   jobId: string
   owner: string
   protocol: number
-  needs: Needs
-  spec: JobSpec
   inlineCode?: Uint8Array
-  maxParallelism: number
-  grow: boolean
-  retries: RetryPolicy
+  /** Given for a queue. Its owner acknowledges only what is on disk, so that a node can give the rest to the next. */
+  term?: number
   /** The number of inputs, where it is known before they are read. */
   expectedTotal?: number
-  /** With `spec.concurrency`: how many shards a slot should run before another slot is wanted. */
-  targetInputs?: number
-  batch?: { maxBatchSize: number; waitMs: number }
   /** Given for a pool, which is a job whose inputs never end. */
   scaling?: Scaling
 }
@@ -51,6 +32,8 @@ export interface InputSource {
   /** How many inputs from `start` make one shard: at least one, at most `maxCount`. */
   fit(start: number, maxCount: number): number
   pack(start: number, count: number): Pick<Shard, 'payload' | 'parts'>
+  /** Whether an earlier owner meant the same inputs by these indexes. */
+  agrees?(start: number, parts: Part[]): boolean
 }
 
 export type OwnerEvent =
@@ -59,6 +42,10 @@ export type OwnerEvent =
   /** The caller of these inputs of a pool has gone. `unread` counts those that its other callers have yet to give. */
   | { type: 'withdraw'; ranges: Range[]; unread: number }
   | { type: 'scale'; scaling: Scaling }
+  /** For a queue: inputs that are on disk, less those that the `records` of an earlier owner's leases list. */
+  | { type: 'stored'; ranges: Range[]; mayWait: boolean; records?: LeaseRecord[] }
+  /** For a queue: so many messages of each lease are on disk. */
+  | { type: 'committed'; marks: [lease: LeaseState, received: number][] }
   | { type: 'message'; node: string; message: NodeMessage }
   /** Part of a long message arrived. */
   | { type: 'heard'; node: string }
@@ -130,6 +117,10 @@ export interface LeaseState {
   recordReadAtMs: number
   gone: boolean
   acked: number
+  committed: number
+  /** The shards that it had from an earlier owner. */
+  inherited: Set<number>
+  holding?: SlotState
   sequence: Sequence<OwnerMessage>
   slots: Map<number, SlotState>
   shards: Map<number, ShardState>
@@ -169,7 +160,7 @@ export class OwnerState {
   failed = 0
   ended = false
   congested = false
-  lastEpoch = 0
+  lastEpoch: number
   nextId = 0
   /** `generation` rises when `inputs` is reset, so that shards cut before then do not undo it. */
   readonly sizing = { inputs: 1, generation: 0, msPerInput: Infinity }
@@ -181,9 +172,81 @@ export class OwnerState {
     readonly plan: JobPlan,
     readonly inputs: InputSource
   ) {
+    // So that a lease's records always outrank those that its node wrote under an earlier owner.
+    this.lastEpoch = (plan.term ?? 0) * 2 ** 20
     this.lanesPerSlot = plan.spec.concurrency ?? 1
     this.targetPerSlot = plan.targetInputs ?? this.lanesPerSlot
     this.pool = plan.scaling && { scaling: plan.scaling, unread: 0, inUse: 0, everWarm: false, withdrawn: [] }
+  }
+
+  /** Some input has been given and has no outcome. */
+  get hasWork(): boolean {
+    return this.open.count + this.delayed.length + this.shardCount > 0
+  }
+
+  addLease(node: string, nodeName: string, epoch: number, nowMs: number): LeaseState {
+    const lease: LeaseState = {
+      node,
+      nodeName,
+      epoch,
+      connected: true,
+      heardAtMs: nowMs,
+      vouchedUntilMs: -Infinity,
+      renewalSeen: -1,
+      recordReadAtMs: -Infinity,
+      gone: false,
+      acked: 0,
+      committed: 0,
+      inherited: new Set(),
+      sequence: new Sequence(),
+      slots: new Map(),
+      shards: new Map()
+    }
+    this.leases.set(node, lease)
+    return lease
+  }
+
+  addSlot(lease: LeaseState, id: number, lanes: number, status: SlotStatus, nowMs: number): SlotState {
+    const slot: SlotState = {
+      id,
+      lease,
+      shards: [],
+      lanes,
+      crowd: Infinity,
+      status,
+      idleSinceMs: nowMs,
+      usedAtMs: -Infinity
+    }
+    lease.slots.set(id, slot)
+    this.slotCount++
+    this.laneCount += lanes
+    if (status === 'draining') this.drainingCount++
+    this.refile(slot)
+    return slot
+  }
+
+  addShard(slot: SlotState, id: number, { start, end, careful, retry, crowd }: Range, nowMs: number): void {
+    const shard: ShardState = {
+      start,
+      end,
+      careful,
+      retry,
+      crowd,
+      id,
+      slot,
+      next: start,
+      sizing: this.sizing.generation,
+      sentAtMs: nowMs,
+      elapsedMs: 0,
+      resultBytes: 0,
+      recalled: false,
+      withdrawn: false
+    }
+    slot.shards.push(shard)
+    slot.crowd = Math.min(slot.crowd, crowd ?? Infinity)
+    slot.lease.shards.set(id, shard)
+    this.shardCount++
+    this.refile(slot)
   }
 
   *slots(): Generator<SlotState> {

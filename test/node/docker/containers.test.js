@@ -151,6 +151,12 @@ describe('containers', () => {
     assert.deepEqual(await containersOf(strict), [])
   })
 
+  it('start nested maps in their own image', async () => {
+    assert.deepEqual(await once(() => remoteParallelMap(name => readFileSync(name, 'utf8'), ['model.txt'])), [
+      'weights'
+    ])
+  })
+
   it('run enter and exit', async () => {
     class Model {
       enter() {

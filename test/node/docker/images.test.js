@@ -2,7 +2,7 @@ import assert from 'node:assert/strict'
 import { createWriteStream, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { pipeline } from 'node:stream/promises'
-import { remoteParallelMap } from 'burla-node'
+import { Job, remoteParallelMap } from 'burla-node'
 import { archiveOf } from '../../../scripts/local-docker.js'
 import { bareFiles, startEngines } from '../../harness/docker.js'
 import { cli, TestMesh, withMesh } from '../../harness/mesh.js'
@@ -63,6 +63,19 @@ describe('images', () => {
     await here.addImage('mine', bareFiles({ '/edition': 'second' }))
     assert.deepEqual(await run(), ['second', true])
     assert.equal((await there.docker.getImage('mine').inspect()).Id, nodesOwn)
+  })
+
+  it('are on a node before spawn resolves', async () => {
+    const id = await here.addImage('for-later', bareFiles({ '/edition': 'detached' }))
+    const script = mesh.script(
+      `import { readFileSync } from 'node:fs'
+      const fn = remoteFunction(() => readFileSync('/edition', 'utf8'), { image: 'for-later', scaledownWindowMs: 0 })
+      console.log(JSON.stringify((await fn.spawn()).id))`,
+      { env: here.env }
+    )
+    const job = Job.fromId(await script.json(), mesh.options())
+    await here.docker.getImage(id).remove()
+    assert.equal(await job.get(), 'detached')
   })
 
   it('are pulled from a registry, with progress at the client, and a wrong name is a clear error', async () => {

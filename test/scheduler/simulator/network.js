@@ -41,8 +41,12 @@ export class Network {
     })
   }
 
+  recordOf(jobId, node) {
+    return this.#records.get(`${jobId}/${node}`)
+  }
+
   readRecord(owner, jobId, node, deliver) {
-    const record = this.#records.get(`${jobId}/${node}`)
+    const record = this.recordOf(jobId, node)
     if (record && !this.isBlocked(owner, 'dht')) this.world.after(this.world.between(5, 100), () => deliver(record))
   }
 

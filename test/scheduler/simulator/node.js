@@ -76,7 +76,10 @@ export class SimulatedNode extends Machine {
       onMessage: received => ifCurrent({ type: 'message', jobId, message: received }),
       onClose: () => ifCurrent({ type: 'stream-closed', jobId })
     }
-    this.sim.network.connect(end, this.sim.owners.find(one => one.name === owner).streamEnd(this.name))
+    this.sim.network.connect(
+      end,
+      [...this.sim.owners, ...this.sim.formerOwners].find(one => one.name === owner).streamEnd(this.name)
+    )
     this.streams.set(jobId, end)
     end.send(message)
   }

@@ -13,9 +13,9 @@ export class SimulatedOwner extends Machine {
   #pulling = false
   #ticksToLinger = 20
 
-  constructor(sim, job) {
+  constructor(sim, job, { term, name = `client-${job.id}` } = {}) {
     super(sim.world)
-    Object.assign(this, { sim, job, name: `client-${job.id}` })
+    Object.assign(this, { sim, job, name })
     const {
       id: jobId,
       needs,
@@ -40,7 +40,7 @@ export class SimulatedOwner extends Machine {
         concurrency,
         pool: scaling && 'function'
       },
-      ...{ targetInputs, batch, scaling },
+      ...{ targetInputs, batch, scaling, term },
       retries: { maxRetries, initialDelayMs: 50, backoffCoefficient: 2, maxDelayMs: 500 },
       expectedTotal: lazy || scaling ? undefined : inputs
     }
@@ -76,6 +76,10 @@ export class SimulatedOwner extends Machine {
     this.raise({ type: 'withdraw', ranges: [{ start: 0, end: this.state.read }], unread: 0 })
   }
 
+  outcomeOfDropped() {
+    return 'dropped'
+  }
+
   /** A client's clock leaves out the time that it slept. */
   sleep(forMs) {
     this.freeze(forMs, () => (this.clockOffsetMs -= Math.max(0, forMs - 1000)))
@@ -87,6 +91,7 @@ export class SimulatedOwner extends Machine {
       name: this.name,
       onMessage: message =>
         this.when(() => {
+          if (message.type === 'attach' && message.term && this.state.ended) return end.close()
           if (message.type === 'attach' && this.state.ended)
             return this.#revoke(end, { type: 'revoke', reason: 'ended' })
           if (message.type === 'attach') {
@@ -117,7 +122,7 @@ export class SimulatedOwner extends Machine {
 
   #pull() {
     const count = Math.min(inputsWanted(this.state), this.job.inputs - this.state.read)
-    if (!(count > 0) || this.#pulling) return
+    if (!(count > 0) || this.state.plan.term || this.#pulling) return
     this.#pulling = true
     this.after(this.world.between(0, 2), () => {
       this.#pulling = false
@@ -148,7 +153,8 @@ export class SimulatedOwner extends Machine {
     else if (effect.type === 'results') effect.payload.forEach((value, at) => this.#settle(effect.start + at, value))
     else if (effect.type === 'failed') this.#settle(effect.failure.index, effect.failure.cause)
     else if (effect.type === 'dropped')
-      for (let at = 0; at < effect.count; at++) this.#settle(effect.start + at, 'dropped')
+      for (let at = 0; at < effect.count; at++)
+        this.#settle(effect.start + at, this.outcomeOfDropped(effect.start + at))
     else if (effect.type === 'wake') this.after(effect.inMs + 0.01, () => this.raise({ type: 'wake' }))
     else if (effect.type === 'complete') this.finishedAtMs = this.world.nowMs
     else assert.fail(`unexpected effect: ${JSON.stringify(effect)}`)
@@ -165,6 +171,8 @@ export class SimulatedOwner extends Machine {
       [this.state.slotCount, this.state.shardCount, this.state.drainingCount],
       [slots.length, slots.flatMap(slot => slot.shards).length, slots.filter(slot => slot.status === 'draining').length]
     )
-    if (!ended) assert.equal(open.count + delayed.length + held + done + failed, read)
+    const settled = this.state.plan.term ? this.outcomes.size : done + failed
+    if (!ended)
+      assert.equal(open.count + delayed.length + held + settled, this.state.plan.term ? this.job.inputs : read)
   }
 }

@@ -85,7 +85,8 @@ function randomFault(sim) {
         { type: 'available', available: cpus(world.pick([0, 1]), 1) },
         { type: 'available', available: node.capacity }
       ),
-    () => owner.job.scaling && owner.when(() => owner.withdraw()),
+    () => owner.job.scaling && !owner.lose && owner.when(() => owner.withdraw()),
+    ...Array(owner.lose ? 4 : 0).fill(() => owner.lose(world.pick(['killed', 'silent', 'deposed']))),
     () => node.when(() => node.feelMemoryPressure()),
     () => world.pick([...network.streams])?.cut(),
     () => isolate(node.name, [owner.name]),
@@ -106,13 +107,12 @@ function randomFault(sim) {
 export function randomRun(seed) {
   const sim = new Simulation(seed, [1, 5, 40][seed % 3])
   const { world } = sim
-  const newJob = () => (seed % 2 === 0 ? randomJob : richJob)(world)
+  const start = () => sim[seed % 4 === 3 ? 'spawn' : 'submit']((seed % 2 === 0 ? randomJob : richJob)(world))
   sim.addNode('big', { ...cpus(4, 8), gpus: gpus('A100', 'A10') })
   for (let extra = world.pick([0, 1, 2, 4]); extra > 0; extra--)
     sim.addNode(`small-${extra}`, world.pick([cpus(1, 2), cpus(2, 4), cpus(3, 3)]))
-  sim.submit(newJob())
-  for (let more = world.pick([0, 1, 2]); more > 0; more--)
-    world.after(world.between(0, 3000), () => sim.submit(newJob()))
+  start()
+  for (let more = world.pick([0, 1, 2]); more > 0; more--) world.after(world.between(0, 3000), () => start())
   for (let faults = world.pick([0, 3, 8, 15]); faults > 0; faults--)
     world.after(world.between(0, world.pick([2000, FAULTS_FOR_MS])), () => randomFault(sim))
   sim.runFor(FAULTS_FOR_MS)

@@ -2,6 +2,7 @@ import assert from 'node:assert/strict'
 import { Network } from './network.js'
 import { SimulatedNode } from './node.js'
 import { SimulatedOwner } from './owner.js'
+import { SimulatedQueueOwner } from './queue-owner.js'
 import { World } from './world.js'
 
 export const cpus = (count, ramGb = 0) => ({ milliCpus: count * 1000, ramMb: ramGb * 1024 })
@@ -19,6 +20,7 @@ export const scaling = settings => ({
 export class Simulation {
   nodes = new Map()
   owners = []
+  formerOwners = []
 
   constructor(seed = 0, maxDelayMs = 1) {
     this.world = new World(seed)
@@ -37,6 +39,18 @@ export class Simulation {
     return owner
   }
 
+  /** The same as a detached job, whose owner may be lost. */
+  spawn(job) {
+    const owner = new SimulatedQueueOwner(this, {
+      id: `job${this.owners.length}`,
+      needs: cpus(1),
+      ...job,
+      scaling: job.scaling ?? scaling()
+    })
+    this.owners.push(owner)
+    return owner
+  }
+
   runFor(ms) {
     const limitMs = this.world.nowMs + ms
     this.world.after(ms, () => {})
@@ -45,7 +59,7 @@ export class Simulation {
 
   finish(withinMs, owners = this.owners) {
     assert(
-      this.world.runUntil(this.world.nowMs + withinMs, () => owners.every(owner => owner.state.ended)),
+      this.world.runUntil(this.world.nowMs + withinMs, () => owners.every(owner => owner.state.ended && !owner.isLost)),
       `not finished within ${withinMs} ms`
     )
     for (const { job, outcomes, withdrawnBelow } of owners) {
@@ -78,7 +92,11 @@ export class Simulation {
 
   onRunStarted(node, { job }) {
     const awake = [...this.nodes.values()].filter(one => !one.frozen && this.world.nowMs - one.thawedAtMs > 1000)
-    assert(this.running(job, awake) <= (job.maxParallelism ?? Infinity), `${job.id} is over its maxParallelism`)
+    // Two owners do not know of each other's calls.
+    assert(
+      job.hadTwoOwners || this.running(job, awake) <= (job.maxParallelism ?? Infinity),
+      `${job.id} is over its maxParallelism`
+    )
     job.firstRunAtMs ??= this.world.nowMs
   }
 }

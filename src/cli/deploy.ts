@@ -1,0 +1,147 @@
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { existsSync } from 'node:fs'
+import { createRequire } from 'node:module'
+import { join, resolve } from 'node:path'
+import { pathToFileURL } from 'node:url'
+import { type Command, CommanderError, Option } from 'commander'
+import { httpToken } from '../node/http/token.js'
+import { ConfigurationError } from '../protocol/errors.js'
+import { homeDir } from '../protocol/home/home.js'
+import type { Deployment } from '../protocol/messages/queue.js'
+import { noDeployment } from '../protocol/queues/ids.js'
+import { nextTick } from '../protocol/queues/schedule.js'
+import type { DeployOrder } from './deploy-file.js'
+import * as flags from './flags.js'
+import { openStoredJobs } from './stored-jobs.js'
+import { table } from './table.js'
+
+interface Flags {
+  export?: string
+  name?: string
+  http?: boolean
+  cron?: string
+  timezone?: string
+  every?: number
+  json?: boolean
+}
+
+function print(entries: Deployment[], json: boolean | undefined): void {
+  const described = entries.flatMap(({ name, target }) => {
+    if (!target) return []
+    const { scaling, schedule = null, http, deployedMs } = target
+    const tickMs = schedule ? nextTick(schedule, deployedMs, Date.now()) : Infinity
+    const maxContainers = scaling.maxContainers < Number.MAX_SAFE_INTEGER ? scaling.maxContainers : null
+    return [
+      {
+        name,
+        ...scaling,
+        maxContainers,
+        http,
+        schedule,
+        nextRunAt: tickMs < Infinity ? new Date(tickMs) : null,
+        deployedAt: new Date(deployedMs)
+      }
+    ]
+  })
+  const rows = described.map(({ name, minContainers, maxContainers, http, schedule, nextRunAt, deployedAt }) => [
+    name,
+    `${minContainers} to ${maxContainers ?? 'any'}`,
+    http ? 'yes' : '',
+    !schedule
+      ? ''
+      : 'cron' in schedule
+        ? `${schedule.cron} ${schedule.timezone}`
+        : `every ${schedule.everyMs / 1000} s`,
+    ...[nextRunAt, deployedAt].map(date => date?.toLocaleString('sv-SE') ?? '')
+  ])
+  console.log(
+    json
+      ? JSON.stringify(described)
+      : rows.length > 0
+        ? table([['NAME', 'WORKERS', 'HTTP', 'SCHEDULE', 'NEXT RUN', 'DEPLOYED'], ...rows])
+        : 'There are no deployments.'
+  )
+}
+
+function loaderFor(file: string): string[] {
+  try {
+    return /\.[cm]?tsx?$/.test(file) ? ['--import', pathToFileURL(createRequire(file).resolve('tsx')).href] : []
+  } catch {
+    // Node may be able to strip the types by itself.
+    return []
+  }
+}
+
+async function deployFile(
+  path: string,
+  { export: exportName, name, http, cron, timezone, every, json }: Flags
+): Promise<void> {
+  const file = resolve(path)
+  if (!existsSync(file))
+    throw new ConfigurationError(
+      `${path} does not exist. The other forms are \`deploy list\` and \`deploy remove NAME\`.`
+    )
+  if (timezone !== undefined && cron === undefined) throw new ConfigurationError('--timezone needs --cron.')
+  const { ask } = await openStoredJobs()
+  const before = new Set((await ask('deployments', undefined)).map(entry => entry.target?.queue))
+  const schedule =
+    cron !== undefined ? { cron, timezone } : every === undefined ? undefined : { everyMs: Math.round(every * 1000) }
+  const order: DeployOrder = { file, exportName, name, options: { http, schedule } }
+  const args = [...loaderFor(file), join(import.meta.dirname, 'deploy-file.js'), JSON.stringify(order)]
+  const [code] = (await once(spawn(process.execPath, args, { stdio: ['inherit', json ? 2 : 1, 2] }), 'exit')) as [
+    number | null
+  ]
+  if (code !== 0) throw new CommanderError(1, 'burla.reported', '')
+  const deployed = (await ask('deployments', undefined)).filter(
+    entry => entry.target && !before.has(entry.target.queue)
+  )
+  if (deployed.length === 0)
+    throw new ConfigurationError(
+      `${path} has nothing to deploy. Export a remoteFunction, or a default function, or call .deploy(name) in it.`
+    )
+  print(deployed, json)
+}
+
+async function remove(name: string): Promise<void> {
+  const { ask } = await openStoredJobs()
+  const live = (await ask('deployments', undefined)).filter(entry => entry.target)
+  const { version } = live.find(entry => entry.name === name) ?? {}
+  if (!version)
+    throw noDeployment(
+      name,
+      live.map(entry => entry.name)
+    )
+  await ask('register', { name, version: version + 1 })
+  console.log(`${name} is removed. The jobs that it has will finish, and can still be read.`)
+}
+
+export function addDeploy(program: Command): void {
+  const deploy = program
+    .command('deploy')
+    .description('store the functions that a file exports on the mesh, under their names')
+    .argument('<file>', 'JavaScript or TypeScript')
+    .option('--export <name>', 'only this export, which may be a plain function')
+    .option('--name <name>', 'deploy it under this name')
+    .option('--http', 'let nodes that run with --http serve it')
+    .option('--cron <line>', 'call it at these times, such as "0 6 * * *"')
+    .option('--timezone <zone>', 'for --cron (default: this machine’s)')
+    .addOption(
+      new Option('--every <seconds>', 'call it at this interval')
+        .argParser(flags.numberFrom(1, 'seconds'))
+        .conflicts('cron')
+    )
+    .option('--json', 'print one JSON array')
+    .addHelpText('after', '\nExample:\n  burla-node deploy report.js --cron "0 6 * * *" --timezone America/New_York')
+    .action(deployFile)
+  deploy
+    .command('list')
+    .description('show the deployments; takes --json')
+    .action(async () => print(await (await openStoredJobs()).ask('deployments', undefined), deploy.opts<Flags>().json))
+  deploy.command('remove').description('remove a deployment').argument('<name>').action(remove)
+  program
+    .command('http-token')
+    .description('print the bearer token for this machine’s --http')
+    .option('--renew', 'make a new one, which applies when the node next starts')
+    .action(({ renew }: { renew?: boolean }) => console.log(httpToken(homeDir(), renew)))
+}

@@ -1,0 +1,119 @@
+import { once } from 'node:events'
+import { inspect } from 'node:util'
+import type { Command } from 'commander'
+import { publicStatus } from '../client/detached/access.js'
+import type { JobStatus } from '../client/options.js'
+import { BurlaError } from '../protocol/errors.js'
+import { toJson } from '../protocol/values/json.js'
+import * as flags from './flags.js'
+import { openStoredJobs } from './stored-jobs.js'
+import { table } from './table.js'
+
+interface Flags {
+  json?: boolean
+}
+
+const progressOf = ({ done, failed, total }: JobStatus): string =>
+  `${done} of ${total}${failed > 0 ? `, ${failed} failed` : ''}`
+const when = (date: Date | undefined): string => date?.toLocaleString('sv-SE') ?? ''
+
+function inWords(job: JobStatus): string {
+  const fields = {
+    id: job.id,
+    name: job.name,
+    state: job.state + (job.waiting ? `, waiting ${job.waiting}` : ''),
+    done: progressOf(job),
+    running: job.running > 0 ? `${job.running}` : '',
+    error: job.error?.replace(/\p{Cc}+/gu, ' ') ?? '',
+    origin: job.origin,
+    created: when(job.createdAt),
+    ended: when(job.endedAt),
+    owner: `${job.owner} (epoch ${job.epoch})`,
+    'kept on': job.keepers.join(', ')
+  }
+  return table(Object.entries(fields).filter(([, value]) => value))
+}
+
+async function list({ json, limit }: Flags & { limit: number }): Promise<void> {
+  const jobs = (await (await openStoredJobs()).ask('list', { limit: Math.floor(limit) })).map(publicStatus)
+  const rows = jobs.map(job => [job.id, job.name, job.state, progressOf(job), when(job.createdAt)])
+  console.log(
+    json
+      ? JSON.stringify(jobs)
+      : jobs.length > 0
+        ? table([['JOB', 'NAME', 'STATE', 'DONE', 'CREATED'], ...rows])
+        : 'There are no detached jobs.'
+  )
+}
+
+async function show(id: string, { json }: Flags): Promise<void> {
+  const job = await (await openStoredJobs()).status(id)
+  console.log(json ? JSON.stringify(job) : inWords(job))
+}
+
+async function logs(id: string, { json, follow = false }: Flags & { follow?: boolean }): Promise<void> {
+  for await (const line of (await openStoredJobs()).logs(id, follow)) {
+    const stream = json ? process.stdout : process[line.stream]
+    // A reader that has gone, as with `| head`, ends the command.
+    if (
+      !stream.write(`${json ? JSON.stringify(line) : line.text}\n`) &&
+      (stream.destroyed || !(await once(stream, 'drain').catch(() => false)))
+    )
+      return
+  }
+}
+
+async function get(
+  id: string,
+  { json, timeout, returnExceptions }: Flags & { timeout?: number; returnExceptions?: boolean }
+): Promise<void> {
+  const result = await (
+    await openStoredJobs()
+  )
+    .get(id, { timeoutMs: timeout && timeout * 1000, returnExceptions })
+    .catch((error: Error & { inputIndex?: number }) => {
+      throw error instanceof BurlaError
+        ? error
+        : new BurlaError(`input ${error.inputIndex} failed: ${error.stack ?? error.message}`)
+    })
+  const whole = { depth: Infinity, maxArrayLength: Infinity, maxStringLength: Infinity }
+  console.log(json ? toJson(result) : typeof result === 'string' ? result : inspect(result, whole))
+}
+
+async function cancel(id: string, { json }: Flags): Promise<void> {
+  const jobs = await openStoredJobs()
+  await jobs.cancel(id)
+  const job = await jobs.status(id)
+  console.log(
+    json
+      ? JSON.stringify(job)
+      : job.state === 'cancelled'
+        ? `Cancelled, with ${progressOf(job)} done.`
+        : `It had already ended: ${job.state}.`
+  )
+}
+
+export function addJobs(program: Command): void {
+  const jobs = program.command('jobs').description('list, read and cancel detached jobs')
+  const ofJob = (name: string, description: string, json = 'print JSON'): Command =>
+    jobs
+      .command(name)
+      .description(description)
+      .argument('<id>', 'from `spawn`, or `burla-node jobs list`')
+      .option('--json', json)
+  jobs
+    .command('list', { isDefault: true })
+    .description('show the jobs that have not ended, and then the newest')
+    .option('--limit <count>', 'how many to show', flags.numberFrom(1, 'jobs'), 50)
+    .option('--json', 'print one JSON array')
+    .action(list)
+  ofJob('show', 'show how far a job is, and where it is kept').action(show)
+  ofJob('logs', 'print what a job has printed', 'print JSON lines, with the input and node of each')
+    .option('-f, --follow', 'go on until the job ends')
+    .action(logs)
+  ofJob('get', 'wait for a job, and print its result')
+    .option('--timeout <seconds>', 'give up after this long; the job goes on', flags.numberFrom(0, 'seconds'))
+    .option('--return-exceptions', 'print errors among the results, instead of failing')
+    .action(get)
+  ofJob('cancel', 'stop a job').action(cancel)
+}

@@ -1,0 +1,40 @@
+import type { Client } from './client.js'
+import { StoredJobs } from './detached/access.js'
+import { namedHandle } from './detached/named.js'
+import type { Inputs } from './job/input-reader.js'
+import { checkMeshOptions } from './option-checks.js'
+import { classHandle, functionHandle } from './pools/handles.js'
+
+/** The library's functions without their types, the same in a script and in a worker. */
+export class Api {
+  constructor(private readonly client: Client) {}
+
+  remoteParallelMap(fn: unknown, inputs: Inputs<unknown>, options: unknown = {}): Promise<unknown[]> {
+    return this.client.map(fn, inputs, options)
+  }
+
+  remoteParallelStream(
+    fn: unknown,
+    inputs: Inputs<unknown>,
+    options: unknown = {}
+  ): AsyncGenerator<unknown, void, undefined> {
+    return this.client.stream(fn, inputs, options)
+  }
+
+  remoteFunction(fn: unknown, options: unknown = {}): object {
+    return functionHandle(this.client, fn, options)
+  }
+
+  remoteClass(Class: unknown, options: unknown = {}): (...args: unknown[]) => object {
+    return classHandle(this.client, Class, options)
+  }
+
+  fromName(name: unknown, options: unknown = {}): object {
+    return namedHandle(this.jobs(options), name)
+  }
+
+  jobs(options: unknown): StoredJobs {
+    const { network } = this.client
+    return new StoredJobs(network.askerFor(checkMeshOptions(options).apiKey), signal => network.withCallSignal(signal))
+  }
+}

@@ -1,0 +1,122 @@
+import { setMaxListeners } from 'node:events'
+import { withRecipe } from '../../protocol/code/recipes.js'
+import { noDeployment } from '../../protocol/queues/ids.js'
+import { MAX_SHARD_BYTES } from '../../protocol/limits.js'
+import type { Submission } from '../../protocol/messages/queue.js'
+import { InputReader, type Inputs } from '../job/input-reader.js'
+import { snapshotOf } from '../job/results.js'
+import { throwIfCancelled } from '../job/running-job.js'
+import { checkAutoscalerOptions, checkNamedOptions } from '../option-checks.js'
+import type { NamedOptions } from '../options.js'
+import { scalingFrom } from '../pools/pool.js'
+import type { NamedFunction } from '../pools/types.js'
+import type { StoredJobs } from './access.js'
+import { Job } from './job.js'
+import { checkDeploymentName } from './spawner.js'
+import { chunkOf, type Parcel, parcelOfCall, parcelOfMap } from './submit.js'
+
+/** A stream goes as a series of jobs, small at first so that its first results come soon. */
+const STREAM = { jobsAtOnce: 16, mostInputsPerJob: 1024 }
+
+/** A deployment, as its callers see it. Each call or map is a stored job, which its owner's loss does not end. */
+class Deployed {
+  constructor(
+    private readonly jobs: StoredJobs,
+    private readonly name: string
+  ) {}
+
+  async submit(parcel: Parcel | Promise<Parcel>, origin: Submission['origin']): Promise<string> {
+    const { chunks, shape } = await parcel
+    return this.jobs.ask('submit', { submission: { ...shape, origin, deployment: this.name }, chunks })
+  }
+
+  async call(parcel: Parcel | Promise<Parcel>, options: NamedOptions): Promise<unknown> {
+    const signal = this.jobs.withCallSignal(options.signal)
+    const ready = await parcel
+    throwIfCancelled(signal)
+    return this.jobs.consume(await this.submit(ready, 'call'), { ...options, signal }, ready.shape.firstIndex)
+  }
+
+  async map(inputs: Inputs<unknown>, options: unknown, spread: boolean): Promise<unknown[]> {
+    const checked = checkNamedOptions(options, false)
+    return (await this.call(parcelOfMap(snapshotOf(inputs), spread), checked)) as unknown[]
+  }
+
+  async *stream(inputs: Inputs<unknown>, unchecked: unknown): AsyncGenerator<unknown, void, undefined> {
+    const options = checkNamedOptions(unchecked, true)
+    const reader = new InputReader(snapshotOf(inputs), undefined, false)
+    const left = new AbortController()
+    const signal = AbortSignal.any([left.signal, ...(options.signal ? [options.signal] : [])])
+    setMaxListeners(0, signal)
+    type Part = { results: unknown[]; own: Promise<Part> }
+    const parts = new Set<Promise<Part>>()
+    let reading: ReturnType<InputReader['read']> | undefined
+    try {
+      for (let hasMore = true; hasMore || parts.size > 0;) {
+        const size = Math.min(STREAM.mostInputsPerJob, 1 + Math.floor(reader.index / STREAM.jobsAtOnce))
+        if (hasMore && parts.size < STREAM.jobsAtOnce) reading ??= reader.read(size, MAX_SHARD_BYTES)
+        const next = await Promise.race([
+          ...(options.ordered === false ? parts : [...parts].slice(0, 1)),
+          ...(reading ? [reading] : [])
+        ])
+        if ('results' in next) {
+          parts.delete(next.own)
+          yield* next.results
+          continue
+        }
+        reading = undefined
+        const fault = next.failure ?? (next.refusal && { error: next.refusal })
+        hasMore = !next.ended && !fault
+        const add = (results: Promise<unknown[]>): void => {
+          const own: Promise<Part> = results.then(values => ({ results: values, own }))
+          parts.add(own)
+          own.catch(() => {})
+        }
+        if (next.cells.length > 0) add(this.#part(next.start, next.cells, { ...options, signal }))
+        if (fault) add(Promise.reject(fault.error as Error))
+      }
+    } finally {
+      left.abort()
+      reader.close()
+    }
+  }
+
+  async updateAutoscaler(unchecked: unknown): Promise<void> {
+    const options = checkAutoscalerOptions(unchecked)
+    const live = (await this.jobs.ask('deployments', undefined)).filter(entry => entry.target)
+    const { name, version, target } = live.find(entry => entry.name === this.name) ?? {}
+    if (!target)
+      throw noDeployment(
+        this.name,
+        live.map(entry => entry.name)
+      )
+    await this.jobs.ask('register', {
+      name: name!,
+      version: version! + 1,
+      target: { ...target, scaling: scalingFrom(options, target.scaling) }
+    })
+  }
+
+  /** Its inputs are numbered as in the whole stream. */
+  async #part(start: number, cells: Parameters<typeof chunkOf>[0], options: NamedOptions): Promise<unknown[]> {
+    const shape = { total: cells.length, single: false, spread: false, firstIndex: start }
+    return (await this.call({ chunks: [chunkOf(cells)], shape }, options)) as unknown[]
+  }
+}
+
+export function namedHandle(jobs: StoredJobs, name: unknown): NamedFunction<unknown[], unknown> {
+  checkDeploymentName(name)
+  const deployed = new Deployed(jobs, name)
+  const spawn = async (pack: () => Promise<Parcel>): Promise<Job<never>> =>
+    new Job(await deployed.submit(pack(), 'spawn'), jobs)
+  const handle: NamedFunction<unknown[], unknown> = {
+    remote: (...args) => deployed.call(parcelOfCall(args), {}),
+    map: (inputs, options = {}) => deployed.map(inputs, options, false),
+    starmap: (inputs, options = {}) => deployed.map(inputs, options, true),
+    stream: (inputs, options = {}) => deployed.stream(inputs, options),
+    spawn: (...args) => spawn(() => parcelOfCall(args)),
+    spawnMap: inputs => spawn(() => parcelOfMap(snapshotOf(inputs), false)),
+    updateAutoscaler: options => deployed.updateAutoscaler(options)
+  }
+  return withRecipe(handle, ['fromName', name])
+}

@@ -1,0 +1,94 @@
+import { inspect } from 'node:util'
+import { is } from 'valibot'
+import { thisRegion } from '../../protocol/code/platform.js'
+import { ConfigurationError, JobNotFoundError } from '../../protocol/errors.js'
+import { label } from '../../protocol/messages/fields.js'
+import { deploymentName, type Schedule } from '../../protocol/messages/queue.js'
+import { newId } from '../../protocol/queues/ids.js'
+import { checkSchedule } from '../../protocol/queues/schedule.js'
+import type { Refs } from '../../protocol/values/kinds.js'
+import { transferable } from '../network/messages.js'
+import { checkDeployOptions } from '../option-checks.js'
+import type { DeployOptions } from '../options.js'
+import type { Code, Pool } from '../pools/pool.js'
+import { StoredJobs } from './access.js'
+import { Job } from './job.js'
+import type { Parcel } from './submit.js'
+
+export function checkDeploymentName(name: unknown): asserts name is string {
+  if (is(deploymentName, name)) return
+  throw new ConfigurationError(
+    `A deployment's name is up to 64 letters, digits, dots, dashes and underscores, and starts with a letter or digit; got ${inspect(name)}.`
+  )
+}
+
+function scheduleFrom({ schedule }: DeployOptions): Schedule | undefined {
+  if (!schedule) return undefined
+  const {
+    cron,
+    timezone = thisRegion().timeZone ?? 'UTC',
+    everyMs
+  } = schedule as { cron?: string; timezone?: string; everyMs: number }
+  const checked = cron === undefined ? { everyMs } : { cron, timezone }
+  checkSchedule(checked)
+  return checked
+}
+
+/** Hands one pool's function to the nodes, for detached jobs and deployments. */
+export class Spawner {
+  readonly #jobs: StoredJobs
+  #queue: Promise<string> | undefined
+
+  constructor(
+    private readonly pool: Pool,
+    private readonly name: string
+  ) {
+    const { network } = pool.client
+    this.#jobs = new StoredJobs(network.askerFor(pool.options.apiKey), signal => network.withCallSignal(signal))
+  }
+
+  /** Nothing is awaited before `pack`, unless the function imports a module as it runs. */
+  async spawn(method: string | undefined, pack: (refs: Refs) => Promise<Parcel>): Promise<Job> {
+    const capturing = this.pool.codeToDetach(false)
+    const code = capturing instanceof Promise ? await capturing : capturing
+    const { chunks, shape } = await pack(code.captured.refs)
+    const submission = { ...shape, method, origin: 'spawn', scaling: this.pool.scaling } as const
+    for (let isRetry = false; ; isRetry = true) {
+      const defining = (this.#queue ??= this.#define(code))
+      try {
+        return new Job(await this.#jobs.ask('submit', { queue: await defining, submission, chunks }), this.#jobs)
+      } catch (error) {
+        if (this.#queue === defining) this.#queue = undefined
+        // Nodes forget a function that has had no job for a while.
+        if (isRetry || !(error instanceof JobNotFoundError)) throw error
+      }
+    }
+  }
+
+  async deploy(method: string | undefined, name: unknown, unchecked: unknown): Promise<void> {
+    checkDeploymentName(name)
+    const options = checkDeployOptions(unchecked)
+    const schedule = scheduleFrom(options)
+    const queue = await this.#define(await this.pool.codeToDetach(true), newId())
+    const { ask } = this.#jobs
+    const { version = 0 } = (await ask('deployments', undefined)).find(entry => entry.name === name) ?? {}
+    const target = {
+      queue,
+      method,
+      scaling: this.pool.scaling,
+      schedule,
+      http: options.http ?? false,
+      deployedMs: Date.now()
+    }
+    await ask('register', { name, version: version + 1, target })
+  }
+
+  #define({ request }: Code, salt?: string): Promise<string> {
+    const terms = {
+      ...request.terms,
+      name: is(label, this.name) ? this.name : undefined,
+      spec: { ...request.terms.spec, detached: true }
+    }
+    return this.#jobs.ask('define', { request: { ...request, terms, code: transferable(request.code) }, salt })
+  }
+}

@@ -1,0 +1,115 @@
+import { errorFrom, JobCancelledError } from '../protocol/errors.js'
+import { newId } from '../protocol/queues/ids.js'
+import { type Cell, packCells } from '../protocol/values/cells.js'
+import {
+  type AnswerTo,
+  type ArgumentOf,
+  type FromNetwork,
+  type InputChunk,
+  type JobEvent,
+  type JobRequest,
+  type Method,
+  type Order,
+  type Question,
+  type Target,
+  transferable
+} from './network/messages.js'
+
+export interface JobListener {
+  onEvent(event: JobEvent): void
+  /** The user pressed Ctrl-C, and the script has a handler of its own for that. */
+  onInterrupt?(): void
+  onFailure?(error: Error): void
+}
+
+/** Asks one mesh about its detached jobs and deployments. An aborted `signal` rejects with its reason. */
+export type Asker = <Name extends Method>(
+  method: Name,
+  argument: ArgumentOf<Name>,
+  signal?: AbortSignal
+) => Promise<AnswerTo<Name>>
+
+/** How the library reaches a mesh: from a script through a thread, and from a worker through its node. */
+export abstract class Network {
+  protected readonly listeners = new Map<string, JobListener>()
+  #holds = 0
+
+  abstract post(order: Order, transfer?: ArrayBuffer[]): void
+  /** Finds out which mesh is meant, and starts connecting to it. With `isDetached`, no embedded node will do. */
+  abstract connect(apiKey: string | undefined, isDetached?: boolean): Target
+  /** Whether anything is waiting for the mesh. */
+  protected abstract onHeld(isHeld: boolean): void
+
+  /** Inside a worker, whatever a call starts is also cancelled with that call. */
+  withCallSignal(signal?: AbortSignal): AbortSignal | undefined {
+    return signal
+  }
+
+  /** Returns `jobId`. A pool keeps its code for its next job, so it sends a copy. */
+  start(jobId: string, request: JobRequest): string {
+    const code = request.scaling ? new Uint8Array(request.code) : transferable(request.code)
+    this.post({ type: 'start', jobId, request: { ...request, code } }, [code.buffer])
+    return jobId
+  }
+
+  sendInputs(jobId: string, feedId: string, cells: Cell[], chunk: Omit<InputChunk, 'payload' | 'count'>): void {
+    const payload = transferable(packCells(cells))
+    this.post({ type: 'inputs', jobId, feedId, chunk: { ...chunk, payload, count: cells.length } }, [payload.buffer])
+  }
+
+  askerFor(apiKey: string | undefined): Asker {
+    let target: Target | undefined
+    return async (method, argument, signal) => {
+      signal?.throwIfAborted()
+      target ??= this.connect(apiKey, true)
+      return this.#ask(target, { method, argument } as Question, signal) as never
+    }
+  }
+
+  subscribe(id: string, listener: JobListener): void {
+    this.listeners.set(id, listener)
+  }
+
+  unsubscribe(id: string): void {
+    this.listeners.delete(id)
+  }
+
+  /** Counts as waiting until the returned function is called. A stream that nobody reads does not, nor a pool. */
+  hold(): () => void {
+    if (this.#holds++ === 0) this.onHeld(true)
+    return () => void (--this.#holds === 0 && this.onHeld(false))
+  }
+
+  protected get isHeld(): boolean {
+    return this.#holds > 0
+  }
+
+  protected deliver(events: FromNetwork): void {
+    for (const [to, event] of events) this.listeners.get(to)?.onEvent(event)
+  }
+
+  #ask(target: Target, question: Question, signal: AbortSignal | undefined): Promise<unknown> {
+    const id = newId()
+    const letGo = this.hold()
+    let onAbort = (): void => {}
+    const answer = new Promise((resolve, reject) => {
+      const giveUp = (error: Error): void => {
+        this.post({ type: 'unask', id })
+        reject(error)
+      }
+      signal?.addEventListener('abort', (onAbort = () => giveUp(signal.reason as Error)))
+      this.subscribe(id, {
+        onEvent: event =>
+          event.type === 'error' ? reject(errorFrom(event)) : event.type === 'answer' && resolve(event.value),
+        onInterrupt: () => giveUp(new JobCancelledError('the waiting was stopped by Ctrl-C.')),
+        onFailure: reject
+      })
+      this.post({ type: 'ask', id, target, question })
+    })
+    return answer.finally(() => {
+      signal?.removeEventListener('abort', onAbort)
+      this.unsubscribe(id)
+      letGo()
+    })
+  }
+}

@@ -1,0 +1,286 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import { JobNotFoundError, MeshUnreachableError, messageOf, NoCapacityError } from '../../protocol/errors.js'
+import { PROTOCOL_VERSION } from '../../protocol/limits.js'
+import { allContacts } from '../../protocol/mesh/contact.js'
+import { request, requestAll, Unanswered } from '../../protocol/mesh/requests.js'
+import type { Presence } from '../../protocol/messages/membership.js'
+import type { Answer, Ask, Deployment, StoredStatus, Submission } from '../../protocol/messages/queue.js'
+import { suits } from '../../protocol/needs.js'
+import {
+  inOrderFor,
+  newId,
+  newJobId,
+  noDeployment,
+  queueIdOf,
+  queueOfJob,
+  supersedes
+} from '../../protocol/queues/ids.js'
+import type { ClientMesh, Offered } from './client-mesh.js'
+import type { JobRequest } from './messages.js'
+
+const RETRY_MS = 200
+/** Several times as long as a takeover. */
+const OWNERLESS_MS = 60_000
+const MAX_KNOWN_OWNERS = 10_000
+
+export interface Chunk {
+  count: number
+  payload: Uint8Array
+}
+
+/** Finds the nodes that keep detached jobs and deployments, and asks them. Every method outlasts a change of owner. */
+export class QueueClient {
+  readonly #owners = new Map<string, string>()
+  readonly #targets = new Map<string, NonNullable<Deployment['target']>>()
+
+  constructor(private readonly client: ClientMesh) {}
+
+  /** Has the function stored on two nodes, unless it is already. With `salt`, it gets a queue that no other shares. */
+  async define(
+    { request: given, salt = '' }: { request: JobRequest; salt?: string },
+    signal: AbortSignal
+  ): Promise<string> {
+    const offered = await this.client.offer(given, () => {})
+    try {
+      const { image } = offered.terms.spec
+      const terms = {
+        ...offered.terms,
+        spec: { ...offered.terms.spec, image: image && { ...image, holder: undefined } }
+      }
+      const queue = queueIdOf(JSON.stringify(terms) + salt)
+      await Promise.all([this.#spreadImage(offered, queue, signal), this.#create({ queue, terms }, signal)])
+      return queue
+    } finally {
+      offered.release()
+    }
+  }
+
+  /** To a queue, or else to the submission's deployment. Resolves to the job's id. */
+  async submit(
+    { queue, submission, chunks }: { queue?: string; submission: Submission; chunks: Chunk[] },
+    signal: AbortSignal
+  ): Promise<string> {
+    if (queue) return this.#send(queue, submission, chunks, signal)
+    const name = submission.deployment!
+    // What we know of the name may be out of date, which its last queue then tells us.
+    for (let triesLeft = 2; ; triesLeft--) {
+      const target = this.#targets.get(name) ?? (await this.#lookUp(name, signal))
+      try {
+        return await this.#send(target.queue, { ...submission, method: target.method }, chunks, signal)
+      } catch (error) {
+        this.#targets.delete(name)
+        if (!(error instanceof JobNotFoundError)) throw error
+        if (triesLeft === 0)
+          throw new JobNotFoundError(
+            `the nodes that have the code of ${name} are out of reach. Start one of them, or deploy it again.`
+          )
+      }
+    }
+  }
+
+  read(ask: Omit<Ask<'read'>, 'queue'>, signal: AbortSignal): Promise<Answer<'read'>> {
+    const queue = queueOfJob(ask.job)
+    return this.#atOwner(queue, ask.job, signal, owner =>
+      request(this.client.mesh, owner, 'read', { ...ask, queue }, signal)
+    )
+  }
+
+  async cancel(ask: Omit<Ask<'cancel'>, 'queue'>, signal: AbortSignal): Promise<void> {
+    const queue = queueOfJob(ask.job)
+    await this.#atOwner(queue, ask.job, signal, owner =>
+      request(this.client.mesh, owner, 'cancel', { ...ask, queue }, signal)
+    )
+  }
+
+  /** The newest first, and all that have not ended before any that has. */
+  async list({ limit }: Ask<'list'>, signal: AbortSignal): Promise<StoredStatus[]> {
+    const answers = await requestAll(this.client.mesh, await this.#everyNode(), 'list', { limit }, signal)
+    const byId = new Map(
+      [...answers.values()]
+        .flat()
+        .sort((a, b) => a.epoch - b.epoch)
+        .map(job => [job.id, job])
+    )
+    return [...byId.values()]
+      .sort((a, b) => Number(!b.endedMs) - Number(!a.endedMs) || b.createdMs - a.createdMs)
+      .slice(0, limit)
+  }
+
+  /** Removed ones too. */
+  async deployments(_: undefined, signal: AbortSignal): Promise<Deployment[]> {
+    const answers = await requestAll(this.client.mesh, await this.#everyNode(), 'deployments', { entries: [] }, signal)
+    if (answers.size === 0) throw new MeshUnreachableError('no node of this release of burla-node answers.')
+    const byName = new Map<string, Deployment>()
+    for (const entry of [...answers.values()].flat())
+      if (supersedes(entry, byName.get(entry.name))) byName.set(entry.name, entry)
+    return [...byName.values()].sort((a, b) => a.name.localeCompare(b.name))
+  }
+
+  /** Tells every node what the name stands for now. */
+  async register(entry: Omit<Deployment, 'stamp'>, signal: AbortSignal): Promise<void> {
+    const entries = [{ ...entry, stamp: newId() }]
+    this.#targets.delete(entry.name)
+    await Promise.all([
+      Promise.any(
+        (await this.#everyNode()).map(peerId => request(this.client.mesh, peerId, 'deployments', { entries }, signal))
+      ).catch(({ errors: [first] }: AggregateError) =>
+        Promise.reject(
+          first instanceof Error && !(first instanceof Unanswered)
+            ? first
+            : new MeshUnreachableError('no node answers.')
+        )
+      ),
+      entry.target &&
+        this.#atOwner(entry.target.queue, undefined, signal, owner =>
+          request(this.client.mesh, owner, 'deployments', { entries }, signal)
+        )
+    ])
+  }
+
+  #nodes(): Presence[] {
+    return this.client.mesh.everyNode().filter(node => node.protocol === PROTOCOL_VERSION)
+  }
+
+  async #everyNode(): Promise<string[]> {
+    await this.client.reach()
+    await allContacts(this.client.mesh)
+    return this.#nodes().map(node => node.peerId)
+  }
+
+  async #lookUp(name: string, signal: AbortSignal): Promise<NonNullable<Deployment['target']>> {
+    const live = (await this.deployments(undefined, signal)).filter(entry => entry.target)
+    const { target } = live.find(entry => entry.name === name) ?? {}
+    if (!target)
+      throw noDeployment(
+        name,
+        live.map(entry => entry.name)
+      )
+    this.#targets.set(name, target)
+    return target
+  }
+
+  async #create(ask: Ask<'create'>, signal: AbortSignal): Promise<void> {
+    if ((await this.#locate(ask.queue, signal)) !== 'none') return
+    const staying = this.#nodes().filter(node => node.state !== 'leaving')
+    let failure: unknown = new MeshUnreachableError('no node is there to keep the job.')
+    for (const peerId of inOrderFor(
+      ask.queue,
+      staying.map(node => node.peerId)
+    )) {
+      try {
+        await request(this.client.mesh, peerId, 'create', ask, signal)
+        return void this.#owners.set(ask.queue, peerId)
+      } catch (error) {
+        if (!(error instanceof Unanswered)) failure = error
+      }
+    }
+    throw failure
+  }
+
+  /** An image that is in no registry has to be on two nodes too, before this machine may be switched off. */
+  async #spreadImage(
+    { terms: { needs, spec }, hasOwnImage }: Offered,
+    queue: string,
+    signal: AbortSignal
+  ): Promise<void> {
+    const { image } = spec
+    if (!image?.copy || !(hasOwnImage || image.holder)) return
+    const able = this.#nodes().filter(node => node.runtimes.includes('docker') && node.arch === image.copy!.arch)
+    const best = inOrderFor(
+      queue,
+      able.map(node => node.peerId)
+    ).sort((a, b) => {
+      const fits = (peerId: string): number =>
+        Number(
+          suits(
+            needs,
+            able.find(node => node.peerId === peerId)!
+          )
+        )
+      return fits(b) - fits(a)
+    })
+    let [copies, failure]: [number, unknown] = [0, 'no node has Docker']
+    for (const peerId of best) {
+      await request(this.client.mesh, peerId, 'image', { image }, signal).then(
+        () => copies++,
+        (error: unknown) => (failure = error)
+      )
+      if (copies === 2) return
+    }
+    if (copies === 0) throw new NoCapacityError(`no node could take the image ${image.name}: ${messageOf(failure)}`)
+  }
+
+  async #send(queue: string, submission: Submission, chunks: Chunk[], signal: AbortSignal): Promise<string> {
+    const job = newJobId(queue)
+    await this.#atOwner(queue, undefined, signal, async owner => {
+      let start = 0
+      for (const chunk of chunks.slice(0, -1)) {
+        await request(this.client.mesh, owner, 'upload', { queue, job, start, ...chunk }, signal)
+        start += chunk.count
+      }
+      const last = chunks.at(-1)
+      await request(
+        this.client.mesh,
+        owner,
+        'submit',
+        { queue, job, submission, last: last && { start, ...last } },
+        signal
+      )
+    })
+    return job
+  }
+
+  async #atOwner<T>(
+    queue: string,
+    job: string | undefined,
+    signal: AbortSignal,
+    ask: (owner: string) => Promise<T>
+  ): Promise<T> {
+    for (let deadlineMs = Infinity; ; await sleep(RETRY_MS, undefined, { signal })) {
+      const found = this.#owners.has(queue) ? 'owner' : await this.#locate(queue, signal)
+      if (found === 'none')
+        throw new JobNotFoundError(
+          `no node has ${job ? `job ${job}` : 'that function'}. It has expired or never existed, or the nodes that keep it are switched off.`
+        )
+      try {
+        if (this.#owners.has(queue)) return await ask(this.#owners.get(queue)!)
+      } catch (error) {
+        if (!(error instanceof Unanswered)) throw error
+        this.#owners.delete(queue)
+      }
+      deadlineMs = Math.min(deadlineMs, performance.now() + OWNERLESS_MS)
+      if (performance.now() > deadlineMs)
+        throw new MeshUnreachableError(`a node has the job, but none has served it for ${OWNERLESS_MS / 1000} s.`)
+    }
+  }
+
+  /** Notes the owner if there is one. The nodes that have answered first are asked first, since it is mostly among them. */
+  async #locate(queue: string, signal: AbortSignal): Promise<Answer<'locate'>['state']> {
+    await this.client.reach()
+    const asked = new Map<string, Promise<Answer<'locate'>['state']>>()
+    const found = Promise.withResolvers<'owner'>()
+    const askNewNodes = (): void => {
+      for (const { peerId } of this.#nodes().filter(node => !asked.has(node.peerId))) {
+        const asking = request(this.client.mesh, peerId, 'locate', { queue }, signal).then(
+          ({ state }) => state,
+          () => 'none' as const
+        )
+        asked.set(peerId, asking)
+        void asking.then(state => {
+          if (state !== 'owner') return
+          if (this.#owners.size >= MAX_KNOWN_OWNERS) this.#owners.clear()
+          this.#owners.set(queue, peerId)
+          found.resolve(state)
+        })
+      }
+    }
+    askNewNodes()
+    const others = allContacts(this.client.mesh).then(async () => {
+      askNewNodes()
+      const states = await Promise.all(asked.values())
+      signal.throwIfAborted()
+      return states.includes('owner') ? 'owner' : states.includes('copy') ? 'copy' : 'none'
+    })
+    return Promise.race([found.promise, others])
+  }
+}

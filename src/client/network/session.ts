@@ -1,0 +1,126 @@
+import { ConfigurationError, errorToPlain } from '../../protocol/errors.js'
+import { MAX_INLINE_CODE_BYTES, PROTOCOL_VERSION } from '../../protocol/limits.js'
+import type { Needs } from '../../protocol/messages/membership.js'
+import type { Asker } from '../network.js'
+import type { ClientMesh } from './client-mesh.js'
+import { Feeds } from './feeds.js'
+import type { Emit, JobRequest, Order, Target, ToJob } from './messages.js'
+import type { OwnedJob } from './owned-job.js'
+import { QueueClient } from './queue-client.js'
+
+const DISCARD_MS = 5000
+
+export interface SessionHooks {
+  connect(target: Target, needs?: Needs): Promise<ClientMesh>
+  /** False on an embedded node, which ends with its script. */
+  keepsQueues(target: Target): boolean
+  emit: Emit
+}
+
+const queueClients = new WeakMap<ClientMesh, QueueClient>()
+
+function queuesOf(client: ClientMesh): QueueClient {
+  if (!queueClients.has(client)) queueClients.set(client, new QueueClient(client))
+  return queueClients.get(client)!
+}
+
+/** For code that runs beside the mesh, and not on a thread or in a worker. */
+export function askerOf(client: ClientMesh): Asker {
+  return (method, argument, signal = new AbortController().signal) =>
+    queuesOf(client)[method](argument as never, signal) as never
+}
+
+/** Carries out the orders of one script, or of one worker whose function starts jobs. */
+export class Session {
+  /** While a job is being set up, the orders that have come for it. */
+  readonly #jobs = new Map<string, { job: OwnedJob; feeds: Feeds } | ToJob[]>()
+  readonly #questions = new Map<string, AbortController>()
+  /** Calls of deployments, which are of no use to anyone once their caller has gone. */
+  readonly #calls = new Map<string, QueueClient>()
+
+  constructor(private readonly hooks: SessionHooks) {}
+
+  obey(order: Order): void {
+    if (order.type === 'connect') this.hooks.connect(order.target).catch(() => {})
+    else if (order.type === 'start') void this.#run(order.jobId, order.request)
+    else if (order.type === 'ask') void this.#answer(order)
+    else if (order.type === 'unask') this.#questions.get(order.id)?.abort()
+    else this.#pass(order)
+  }
+
+  /** Cancels all but detached jobs. Resolves when the nodes have been told. */
+  async close(): Promise<void> {
+    for (const question of this.#questions.values()) question.abort()
+    const farewells = [...this.#jobs].map(async ([jobId, running]) => {
+      this.#pass({ type: 'cancel', jobId, feedId: jobId })
+      if (!Array.isArray(running)) await running.job.finished
+    })
+    const discards = [...this.#calls].map(([job, queues]) =>
+      queues.cancel({ job, discard: true }, AbortSignal.timeout(DISCARD_MS))
+    )
+    await Promise.allSettled([...farewells, ...discards])
+  }
+
+  async #run(jobId: string, request: JobRequest): Promise<void> {
+    const { emit } = this.hooks
+    const early: ToJob[] = []
+    this.#jobs.set(jobId, early)
+    try {
+      const { target, code, expectedTotal, scaling } = request
+      const client = await this.hooks.connect(target, request.terms.needs)
+      const offered = await client.offer(request, text => emit(jobId, { type: 'notice', text }))
+      if (this.#jobs.has(jobId)) {
+        const inlineCode = code.length <= MAX_INLINE_CODE_BYTES ? code : undefined
+        const plan = {
+          ...offered.terms,
+          jobId,
+          owner: client.mesh.peerId,
+          protocol: PROTOCOL_VERSION,
+          inlineCode,
+          expectedTotal,
+          scaling
+        }
+        const feeds = new Feeds(plan, emit, offered.environment)
+        const job = client.own(plan, offered.roster, feeds)
+        this.#jobs.set(jobId, { job, feeds })
+        for (const order of early) this.#pass(order)
+        await job.finished
+      }
+      offered.release()
+    } catch (error) {
+      emit(jobId, { type: 'error', ...errorToPlain(error) })
+    }
+    this.#jobs.delete(jobId)
+  }
+
+  #pass(order: ToJob): void {
+    const running = this.#jobs.get(order.jobId)
+    if (!Array.isArray(running)) running?.job.apply(running.feeds.obey(order))
+    else if (order.type === 'cancel' && order.feedId === order.jobId) this.#jobs.delete(order.jobId)
+    else running.push(order)
+  }
+
+  async #answer({ id, target, question }: Extract<Order, { type: 'ask' }>): Promise<void> {
+    const asking = new AbortController()
+    this.#questions.set(id, asking)
+    let letGo: (() => void) | undefined
+    try {
+      if (!this.hooks.keepsQueues(target))
+        throw new ConfigurationError(
+          'detached jobs and deployments need a node that outlives this script, and no mesh is configured.\nRun `npx burla-node join` on this machine, or `npx burla-node login TOKEN` for a mesh elsewhere.'
+        )
+      const client = await this.hooks.connect(target)
+      const queues = queuesOf(client)
+      letGo = client.stayConnected()
+      if (question.method === 'cancel') this.#calls.delete(question.argument.job)
+      const value = await queues[question.method](question.argument as never, asking.signal)
+      if (question.method === 'submit' && question.argument.submission.origin === 'call')
+        this.#calls.set(value as string, queues)
+      this.hooks.emit(id, { type: 'answer', value })
+    } catch (error) {
+      this.hooks.emit(id, { type: 'error', ...errorToPlain(error) })
+    }
+    letGo?.()
+    this.#questions.delete(id)
+  }
+}

@@ -1,0 +1,87 @@
+import type { ClientMesh } from '../client/network/client-mesh.js'
+import { type FromNetwork, type JobRequest, type Order, QUESTIONS } from '../client/network/messages.js'
+import { Session } from '../client/network/session.js'
+import { decodeCbor, encodeCbor } from '../protocol/cbor.js'
+import { ProtocolError } from '../protocol/errors.js'
+import { MAX_HEADER_DEPTH } from '../protocol/limits.js'
+import { jobId, validate } from '../protocol/messages/fields.js'
+import type { JobSpec } from '../protocol/messages/lease.js'
+import { Scaling, Terms } from '../protocol/messages/queue.js'
+import type { ToWorker } from '../protocol/messages/worker.js'
+
+/** Larger events go alone, so that no message is over the limit of a frame. */
+const GATHER_BELOW_BYTES = 64 * 1024
+
+export interface NestingParts {
+  client: ClientMesh
+  keepsQueues: boolean
+  /** Of the job that the worker has loaded. */
+  spec: JobSpec
+  /** Makes sure that this node can hand that job's packages on. */
+  fetchPackages(): Promise<void>
+}
+
+/** Owns the jobs that one worker's function starts. They end when the worker does. */
+export class NestedJobs {
+  readonly #session: Session
+  readonly #outbox: FromNetwork = []
+
+  constructor(
+    private readonly parts: NestingParts,
+    private readonly send: (message: ToWorker) => void
+  ) {
+    this.#session = new Session({
+      connect: () => parts.fetchPackages().then(() => parts.client),
+      keepsQueues: () => parts.keepsQueues,
+      emit: (to, event) => {
+        const isSmall =
+          event.type !== 'answer' &&
+          event.type !== 'failed' &&
+          (event.type !== 'results' || event.payload.length < GATHER_BELOW_BYTES)
+        if (!isSmall) this.#flush()
+        if (this.#outbox.push([to, event]) === 1 && isSmall) process.nextTick(() => this.#flush())
+        if (!isSmall) this.#flush()
+      }
+    })
+  }
+
+  /** Throws at what our own worker would not send. */
+  obey(payload: Uint8Array): void {
+    const order = decodeCbor(payload, MAX_HEADER_DEPTH) as Order
+    if (order.type === 'start') {
+      validate(jobId, order.jobId)
+      order.request = this.#inherit(order.request)
+    } else if (order.type === 'ask') {
+      const { question } = order
+      if (!QUESTIONS.includes(question.method)) throw new ProtocolError('unknown question')
+      if (question.method === 'define') question.argument.request = this.#inherit(question.argument.request)
+    }
+    this.#session.obey(order)
+  }
+
+  close(): void {
+    void this.#session.close()
+  }
+
+  #flush(): void {
+    if (this.#outbox.length > 0) this.send({ type: 'nested', payload: encodeCbor(this.#outbox.splice(0)) })
+  }
+
+  /** A job gets its parent's packages. A map, whose function is part of the parent's, also gets its image and `env`. */
+  #inherit({ terms, packageDirs, scaling, ...request }: JobRequest): JobRequest {
+    const parent = this.parts.spec
+    const isMap = terms.spec.pool === undefined
+    const image = terms.spec.image ?? (isMap ? parent.image : undefined)
+    const env = isMap ? [...new Map([...parent.env, ...terms.spec.env])] : terms.spec.env
+    if (packageDirs.length > (parent.manifest?.packages.length ?? 0))
+      throw new ProtocolError('a package that its job does not have')
+    const spec = { ...terms.spec, code: parent.code, manifest: parent.manifest, image, env }
+    return {
+      ...request,
+      terms: validate(Terms, { ...terms, needs: { ...terms.needs, container: image !== undefined }, spec }),
+      scaling: scaling && validate(Scaling, scaling),
+      packageDirs: [],
+      loadedBy: []
+    }
+  }
+}

@@ -1,0 +1,41 @@
+import { ClientMesh } from '../client/network/client-mesh.js'
+import type { Cache } from '../protocol/home/cache.js'
+import { serveBlobs } from '../protocol/mesh/blobs.js'
+import type { Mesh } from '../protocol/mesh/mesh.js'
+import { answerRequests } from '../protocol/mesh/requests.js'
+import type { Waker } from '../protocol/mesh/waker.js'
+import type { DockerRuntime } from './docker/docker-runtime.js'
+import type { BlobFetcher } from './packages/blob-fetcher.js'
+import { queueHandlers } from './queues/handlers.js'
+import { Keeper } from './queues/keeper.js'
+import type { StoreOptions } from './queues/store.js'
+
+const UPLOADS_AT_ONCE = 2
+
+/** What a node does for others besides running calls: it owns nested jobs, keeps queues, and gives out blobs. */
+export class OwnerServices {
+  readonly client: ClientMesh
+  /** An embedded node has none. */
+  readonly keeper: Keeper | undefined
+
+  constructor(
+    private readonly mesh: Mesh,
+    private readonly parts: { cache: Cache; fetcher: BlobFetcher; waker: Waker; docker: DockerRuntime },
+    store: StoreOptions | undefined
+  ) {
+    this.client = new ClientMesh(mesh, parts.waker, parts.cache)
+    this.keeper = store && new Keeper(store, this.client, parts)
+  }
+
+  /** Before the mesh starts. */
+  async listen(): Promise<void> {
+    const { mesh, client, keeper, parts } = this
+    await serveBlobs(
+      mesh,
+      hash => parts.cache.source(hash) ?? client.blob(hash) ?? keeper?.store.blob(hash),
+      UPLOADS_AT_ONCE
+    )
+    await client.listen()
+    if (keeper) await answerRequests(mesh, queueHandlers(keeper, parts.docker, mesh.peerId))
+  }
+}

@@ -1,0 +1,103 @@
+import { createReadStream, existsSync, linkSync, mkdirSync, renameSync, rmSync } from 'node:fs'
+import { copyFile } from 'node:fs/promises'
+import { basename, dirname, join } from 'node:path'
+import * as v from 'valibot'
+import { ConfigurationError } from '../../protocol/errors.js'
+import type { Cache } from '../../protocol/home/cache.js'
+import { StoredFile, writeError } from '../../protocol/home/stored-file.js'
+import { MIB } from '../../protocol/limits.js'
+import type { BlobSource } from '../../protocol/mesh/blobs.js'
+import type { BlobRef } from '../../protocol/messages/lease.js'
+import { Claim, Terms } from '../../protocol/messages/queue.js'
+import { newId } from '../../protocol/queues/ids.js'
+import { QueueFiles, syncPath } from './files.js'
+import type { Space } from './space.js'
+
+export const DRAFT = 'draft-'
+const REMEDY = 'Move its folder away. If another node has a copy of that queue, nothing is lost.'
+
+const termsFile = (dir: string): StoredFile<{ terms: Terms }> =>
+  new StoredFile(join(dir, 'terms.json'), 1, v.object({ terms: Terms }), REMEDY)
+const claimFile = (dir: string): StoredFile<Claim> => new StoredFile(join(dir, 'claim.json'), 1, Claim, REMEDY)
+
+export function blobsOf({ spec }: Terms): BlobRef[] {
+  const blobs = [spec.code, ...(spec.manifest?.packages.map(one => one.archive) ?? [])]
+  return [...new Map(blobs.map(blob => [blob.hash, blob])).values()]
+}
+
+/** This node's copy of one queue: a folder with the function, its packages and its jobs. */
+export class Copy {
+  readonly id: string
+  readonly files: QueueFiles
+  readonly #blobs: Map<string, BlobRef>
+
+  static open(dir: string, space: Space): Copy {
+    const [stored, claim] = [termsFile(dir).read(), claimFile(dir).read()]
+    if (!stored || !claim) throw new ConfigurationError(`${dir} is incomplete. ${REMEDY}`)
+    const copy = new Copy(dir, stored.terms, claim, space)
+    copy.files.load()
+    return copy
+  }
+
+  /** The blobs must be in the cache. The folder appears whole or not at all. */
+  static async create(dir: string, terms: Terms, claim: Claim, cache: Cache, space: Space): Promise<Copy> {
+    const draft = join(dirname(dir), DRAFT + newId())
+    try {
+      mkdirSync(draft, { recursive: true, mode: 0o700 })
+      for (const { hash } of blobsOf(terms)) await adopt(cache.pathOf(hash), join(draft, hash))
+      termsFile(draft).write({ terms })
+      claimFile(draft).write(claim)
+      await syncPath(draft, true)
+      renameSync(draft, dir)
+      await Promise.all([dirname(dir), dirname(dirname(dir))].map(path => syncPath(path, true)))
+    } catch (error) {
+      rmSync(draft, { recursive: true, force: true })
+      throw (error as { syscall?: string }).syscall ? writeError(dir, error) : error
+    }
+    return new Copy(dir, terms, claim, space)
+  }
+
+  private constructor(
+    private readonly dir: string,
+    readonly terms: Terms,
+    public claim: Claim,
+    private readonly space: Space
+  ) {
+    this.id = basename(dir)
+    this.files = new QueueFiles(dir, space)
+    this.#blobs = new Map(blobsOf(terms).map(blob => [blob.hash, blob]))
+    for (const blob of this.#blobs.values()) space.countBlob(blob, 1)
+  }
+
+  /** A new term must be on the disk before anything is written under it. Other changes are only hints. */
+  setClaim(claim: Claim): void {
+    const file = claimFile(this.dir)
+    if (claim.term === this.claim.term) file.writeIfPossible(claim)
+    else file.write(claim)
+    this.claim = claim
+  }
+
+  blob(hash: string): BlobSource | undefined {
+    const [blob, path] = [this.#blobs.get(hash), join(this.dir, hash)]
+    return blob && existsSync(path)
+      ? { bytes: blob.bytes, read: () => createReadStream(path, { highWaterMark: MIB }) }
+      : undefined
+  }
+
+  remove(): void {
+    for (const job of [...this.files.jobs.keys()]) this.files.remove(job)
+    for (const blob of this.#blobs.values()) this.space.countBlob(blob, -1)
+    const doomed = join(dirname(this.dir), DRAFT + newId())
+    renameSync(this.dir, doomed)
+    rmSync(doomed, { recursive: true, force: true })
+  }
+}
+
+async function adopt(from: string, to: string): Promise<void> {
+  try {
+    linkSync(from, to)
+  } catch {
+    await copyFile(from, to)
+    await syncPath(to)
+  }
+}

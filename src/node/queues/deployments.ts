@@ -1,0 +1,69 @@
+import { join } from 'node:path'
+import * as v from 'valibot'
+import { ResourceExhaustedError } from '../../protocol/errors.js'
+import { StoredFile } from '../../protocol/home/stored-file.js'
+import { MAX_QUEUES } from '../../protocol/limits.js'
+import type { Mesh } from '../../protocol/mesh/mesh.js'
+import { requestAll } from '../../protocol/mesh/requests.js'
+import { type Deployment, Deployments as Entries } from '../../protocol/messages/queue.js'
+import { supersedes } from '../../protocol/queues/ids.js'
+
+export type Deployed = Deployment & Required<Pick<Deployment, 'target'>>
+
+/** What each name stands for. The list is small, so every node has all of it; only two have a deployment's code. */
+export class Deployments {
+  readonly #file: StoredFile<{ entries: Deployment[] }>
+  #byName = new Map<string, Deployment>()
+  #byQueue = new Map<string, Deployed>()
+
+  constructor(
+    private readonly mesh: Mesh,
+    dir: string
+  ) {
+    this.#file = new StoredFile(
+      join(dir, 'deployments.json'),
+      1,
+      v.object({ entries: Entries }),
+      'Delete it, and this node learns them again from the others.'
+    )
+    this.#index(this.#file.read()?.entries ?? [])
+    mesh.on('linked', (peerId, { self }) => self && this.#byName.size > 0 && void this.#tell([peerId], this.all()))
+  }
+
+  /** Removed ones too. */
+  all(): Deployment[] {
+    return [...this.#byName.values()]
+  }
+
+  ofName(name: string): Deployed | undefined {
+    const entry = this.#byName.get(name)
+    return entry?.target && (entry as Deployed)
+  }
+
+  ofQueue(queue: string): Deployed | undefined {
+    return this.#byQueue.get(queue)
+  }
+
+  /** Keeps those that are news here, and passes them on. */
+  merge(entries: Deployment[]): void {
+    const news = entries.filter(entry => supersedes(entry, this.#byName.get(entry.name)))
+    if (news.length === 0) return
+    const merged = [...new Map([...this.all(), ...news].map(entry => [entry.name, entry])).values()]
+    if (merged.length > MAX_QUEUES)
+      throw new ResourceExhaustedError(
+        `a mesh has room for ${MAX_QUEUES} names of deployments, removed ones included.\nUse a name again.`
+      )
+    this.#file.write({ entries: merged })
+    this.#index(merged)
+    void this.#tell([...this.mesh.nodes.keys()], news)
+  }
+
+  #index(entries: Deployment[]): void {
+    this.#byName = new Map(entries.map(entry => [entry.name, entry]))
+    this.#byQueue = new Map(entries.flatMap(entry => (entry.target ? [[entry.target.queue, entry as Deployed]] : [])))
+  }
+
+  #tell(peerIds: string[], entries: Deployment[]): Promise<unknown> {
+    return requestAll(this.mesh, peerIds, 'deployments', { entries })
+  }
+}

@@ -1,0 +1,146 @@
+import { EventEmitter } from 'node:events'
+import { errorToPlain, ProtocolError, ResourceExhaustedError } from '../../protocol/errors.js'
+import { MAX_PENDING_INPUTS, MAX_PENDING_JOBS, MIB } from '../../protocol/limits.js'
+import { Unanswered } from '../../protocol/mesh/requests.js'
+import type { Ask, Ending, Entry, StoredError, Submission } from '../../protocol/messages/queue.js'
+import { encodeRecord } from '../../protocol/queues/records.js'
+import { holdsCells } from '../../protocol/values/cells.js'
+import type { Copy } from './copy.js'
+import { inputsFile } from './files.js'
+import { PendingJob } from './pending-job.js'
+import type { Replication } from './replication.js'
+import type { Space } from './space.js'
+
+const MAX_LOG_BYTES = 64 * MIB
+
+/** What one owner writes about a queue's jobs. It emits a job's id when there is news of it. */
+export class Journal extends EventEmitter<Record<string, []>> {
+  readonly pending = new Map<string, PendingJob>()
+  /** By job: how many inputs have come of one that is not admitted yet. */
+  readonly #uploaded = new Map<string, number>()
+  readonly #writer: string
+
+  /** `onEnded` comes at once, before the ending is on the disk. */
+  constructor(
+    private readonly copy: Copy,
+    private readonly replication: Replication,
+    private readonly space: Space,
+    private readonly onEnded: (job: PendingJob) => void
+  ) {
+    super()
+    this.setMaxListeners(0)
+    this.#writer = `${copy.claim.term}-${copy.claim.owner.slice(-8)}`
+  }
+
+  knows(job: string): boolean {
+    return this.pending.has(job) || this.copy.files.hasEnded(job)
+  }
+
+  upload(job: string, { start, count, payload }: Pick<Ask<'upload'>, 'start' | 'count' | 'payload'>): void {
+    if (this.knows(job)) return
+    if (start === 0) this.#restart(job)
+    if (start !== this.#uploaded.get(job)) throw new Unanswered('the first inputs went to an earlier owner')
+    try {
+      if (!holdsCells(payload, count)) throw new ProtocolError('the inputs cannot be read')
+      this.#checkLimits(start + count)
+      this.#write(inputsFile(job), encodeRecord({ type: 'inputs', count, payload }))
+    } catch (error) {
+      this.discard(job)
+      throw error
+    }
+    this.#uploaded.set(job, start + count)
+  }
+
+  admit(id: string, submission: Submission, base: number): PendingJob {
+    if ((this.#uploaded.get(id) ?? 0) !== submission.total) throw new Unanswered('some inputs went to an earlier owner')
+    const { files } = this.copy
+    const admission = { ...submission, base, inputBytes: files.sizeOf(inputsFile(id)), createdMs: Date.now() }
+    this.#write(`${id}.${this.#writer}`, encodeRecord({ type: 'admitted', admission }))
+    this.#uploaded.delete(id)
+    const job = new PendingJob(id, admission, files)
+    this.pending.set(id, job)
+    return job
+  }
+
+  /** A job whose outcomes cannot be kept ends there, with those that it has. */
+  record(job: PendingJob, entry: Entry): void {
+    if (job.ending || (entry.type === 'log' && job.logBytes > MAX_LOG_BYTES)) return
+    let record = encodeRecord(entry)
+    job.note(entry, record.length)
+    if (entry.type === 'log' && job.logBytes > MAX_LOG_BYTES) {
+      const payload = Buffer.from(`burla-node: this job has printed ${MAX_LOG_BYTES / MIB} MB, and no more is kept.\n`)
+      record = Buffer.concat([record, encodeRecord({ type: 'log', stream: 'stderr', node: entry.node, payload })])
+    }
+    try {
+      this.#write(`${job.id}.${this.#writer}`, record)
+    } catch (error) {
+      if (entry.type === 'results') job.done -= entry.count
+      return void this.end(job, 'failed', errorToPlain(error)).catch(() => {})
+    }
+    this.endIfSettled(job)
+    this.emit(job.id)
+    this.replication.commit().catch(() => {})
+  }
+
+  endIfSettled(job: PendingJob): void {
+    if (job.unsettled.count === 0) this.end(job, job.failed > 0 ? 'failed' : 'done').catch(() => {})
+  }
+
+  /** The ending is written only when all before it is safe, so that a job that has one is whole. */
+  async end(job: PendingJob, state: Ending['state'], error?: StoredError): Promise<void> {
+    if (job.ending) return
+    const ending = (job.ending = {
+      admission: job.admission,
+      state,
+      done: job.done,
+      failed: job.failed,
+      endedMs: Date.now(),
+      error
+    })
+    this.onEnded(job)
+    this.emit(job.id)
+    await this.replication.commit()
+    if (this.pending.get(job.id) !== job) return
+    this.copy.files.append(`${job.id}.${this.#writer}.end`, encodeRecord({ type: 'ended', ending }))
+    this.pending.delete(job.id)
+    await this.replication.commit()
+  }
+
+  /** Forgets a pending job, and leaves its files. */
+  release(id: string): void {
+    const job = this.pending.get(id)
+    this.pending.delete(id)
+    if (job && !job.ending) this.onEnded(job)
+    this.emit(id)
+  }
+
+  discard(id: string): void {
+    this.#uploaded.delete(id)
+    this.replication.remove(id)
+    this.release(id)
+  }
+
+  #restart(job: string): void {
+    if (this.copy.files.jobs.has(job)) this.replication.remove(job)
+    this.replication.readmit(job)
+    this.#uploaded.set(job, 0)
+  }
+
+  #write(file: string, bytes: Uint8Array): void {
+    this.space.reserve(bytes.length)
+    this.copy.files.append(file, bytes)
+  }
+
+  #checkLimits(more: number): void {
+    let inputs = more
+    for (const job of this.pending.values()) inputs += job.unsettled.count
+    if (inputs <= MAX_PENDING_INPUTS && this.pending.size < MAX_PENDING_JOBS) return
+    const limit =
+      inputs > MAX_PENDING_INPUTS
+        ? `${MAX_PENDING_INPUTS.toLocaleString('en-US')} inputs`
+        : `${MAX_PENDING_JOBS.toLocaleString('en-US')} jobs`
+    throw new ResourceExhaustedError(
+      `one function can have at most ${limit} waiting.\nLet some of its jobs end first; one spawnMap counts as one job.`
+    )
+  }
+}

@@ -1,0 +1,130 @@
+import { existsSync, readdirSync, rmSync } from 'node:fs'
+import { join } from 'node:path'
+import { is } from 'valibot'
+import { messageOf, ResourceExhaustedError } from '../../protocol/errors.js'
+import type { Cache } from '../../protocol/home/cache.js'
+import { MAX_QUEUES } from '../../protocol/limits.js'
+import type { BlobSource } from '../../protocol/mesh/blobs.js'
+import { type Claim, queueId, type Terms } from '../../protocol/messages/queue.js'
+import type { BlobFetcher } from '../packages/blob-fetcher.js'
+import { blobsOf, Copy, DRAFT } from './copy.js'
+import { Space } from './space.js'
+
+/** Of an upload that never finished, or a call whose caller never came back for it. */
+export const ABANDONED_MS = 10 * 60_000
+/** Each has a few files, and is looked at when the node starts. */
+const MAX_ENDED_JOBS = 100_000
+
+export interface StoreOptions {
+  nodeName: string
+  dir: string
+  maxGb: number
+  keepDays: number
+  warn(message: string): void
+}
+
+export interface StoreHooks {
+  /** `isEarly`: for lack of room, so the owner should not send it again. */
+  removeJob(copy: Copy, job: string, isEarly: boolean): void
+  /** Removes the copy if this node owns it and nothing uses it. */
+  removeIfUnused(copy: Copy): void
+}
+
+/** The copies of queues on this node's disk, and how long their jobs stay there. */
+export class Store {
+  readonly copies = new Map<string, Copy>()
+  readonly space: Space
+  readonly #creating = new Map<string, Promise<Copy>>()
+
+  constructor(
+    private readonly options: StoreOptions,
+    private readonly blobs: { cache: Cache; fetcher: BlobFetcher },
+    private readonly hooks: StoreHooks
+  ) {
+    const { nodeName, dir, maxGb } = options
+    this.space = new Space(nodeName, maxGb, isEnough => this.#evict(isEnough))
+    for (const name of existsSync(dir) ? readdirSync(dir) : []) {
+      try {
+        if (name.startsWith(DRAFT)) rmSync(join(dir, name), { recursive: true, force: true })
+        else if (is(queueId, name)) this.copies.set(name, Copy.open(join(dir, name), this.space))
+      } catch (error) {
+        options.warn(`The detached jobs of one function are left as they are, and not served: ${messageOf(error)}`)
+      }
+    }
+  }
+
+  blob(hash: string): BlobSource | undefined {
+    for (const copy of this.copies.values()) {
+      const source = copy.blob(hash)
+      if (source) return source
+    }
+    return undefined
+  }
+
+  /** `from` has the function's code and packages. `claim` is for a copy that is new here. */
+  async ensure(claim: Claim, terms: Terms, from: string, signal: AbortSignal): Promise<Copy> {
+    const { queue } = claim
+    if (this.copies.has(queue)) return this.copies.get(queue)!
+    if (!this.#creating.has(queue))
+      this.#creating.set(
+        queue,
+        this.#create(claim, terms, from, signal).finally(() => this.#creating.delete(queue))
+      )
+    return this.#creating.get(queue)!
+  }
+
+  remove(copy: Copy): void {
+    this.copies.delete(copy.id)
+    copy.remove()
+  }
+
+  /** The oldest first. */
+  endedJobs(): { copy: Copy; job: string; writtenMs: number }[] {
+    return [...this.copies.values()]
+      .flatMap(copy =>
+        [...copy.files.jobs].flatMap(([job, { writtenMs }]) =>
+          copy.files.hasEnded(job) ? [{ copy, job, writtenMs }] : []
+        )
+      )
+      .sort((a, b) => a.writtenMs - b.writtenMs)
+  }
+
+  expire(): void {
+    const ended = this.endedJobs()
+    const keepMs = this.options.keepDays * 24 * 3600_000
+    for (const [at, { copy, job, writtenMs }] of ended.entries()) {
+      const isTooMany = ended.length - at > MAX_ENDED_JOBS
+      if (!isTooMany && Date.now() - writtenMs < keepMs) break
+      this.hooks.removeJob(copy, job, isTooMany)
+    }
+  }
+
+  async #create(claim: Claim, terms: Terms, from: string, signal: AbortSignal): Promise<Copy> {
+    const { cache, fetcher } = this.blobs
+    if (this.copies.size >= MAX_QUEUES) this.#evict(() => this.copies.size < MAX_QUEUES)
+    if (this.copies.size >= MAX_QUEUES)
+      throw new ResourceExhaustedError(
+        `${this.options.nodeName} keeps the jobs of ${MAX_QUEUES} functions already.\nPass what differs between them as arguments.`
+      )
+    const blobs = blobsOf(terms)
+    this.space.reserveBlobs(blobs)
+    const unpins = blobs.map(blob => cache.pin(blob.hash))
+    try {
+      await fetcher.ensureAll(blobs, from, signal)
+      const copy = await Copy.create(join(this.options.dir, claim.queue), terms, claim, cache, this.space)
+      this.copies.set(copy.id, copy)
+      return copy
+    } finally {
+      for (const unpin of unpins) unpin()
+    }
+  }
+
+  #evict(isEnough: () => boolean): void {
+    for (const copy of [...this.copies.values()]) if (!isEnough()) this.hooks.removeIfUnused(copy)
+    for (const { copy, job } of this.endedJobs()) {
+      if (isEnough()) return
+      this.hooks.removeJob(copy, job, true)
+      this.hooks.removeIfUnused(copy)
+    }
+  }
+}

@@ -1,0 +1,66 @@
+// What `burla-node` exports inside a function.
+import type { Api } from '../../client/api.js'
+import { gather, Job, reachJobsBy } from '../../client/detached/job.js'
+import { currentCall } from '../../protocol/code/current-call.js'
+import { type Recipe, recipes } from '../../protocol/code/recipes.js'
+import { errorClasses } from '../../protocol/errors.js'
+import type { AnyFunction } from '../../protocol/values/kinds.js'
+import type { LoadedJob } from './loaded-job.js'
+import type * as Nested from './nested.js'
+import type { Pipe } from './pipe.js'
+
+let context: { pipe: Pipe; job: () => LoadedJob; keepAlive: () => void }
+let opened: { api: Api; line: Nested.NodeLine } | undefined
+
+export function setUpLibrary(given: typeof context): void {
+  context = given
+}
+
+/** The library is bound to the job that first used it, so this worker can serve no other. */
+export const isLibraryOpen = (): boolean => opened !== undefined
+export const onNested = (payload: Uint8Array): void => opened?.line.receive(payload)
+
+function api(): Api {
+  if (opened) return opened.api
+  // eslint-disable-next-line @typescript-eslint/no-require-imports -- it must not cost other workers their quick start
+  const { NodeLine, openLibrary } = require('./nested.js') as typeof Nested
+  const line = new NodeLine(context.pipe, context.job(), context.keepAlive)
+  return (opened = { line, api: openLibrary(LIBRARY, line, context.job()) }).api
+}
+
+const lazily =
+  <Name extends keyof Api>(name: Name): AnyFunction =>
+  (...args) =>
+    (api()[name] as AnyFunction)(...args)
+
+export const LIBRARY = {
+  currentCall,
+  ...errorClasses,
+  Job,
+  gather,
+  remoteParallelMap: lazily('remoteParallelMap'),
+  remoteParallelStream: lazily('remoteParallelStream'),
+  remoteFunction: lazily('remoteFunction'),
+  remoteClass: lazily('remoteClass'),
+  RemoteFunction: { fromName: lazily('fromName') }
+}
+
+reachJobsBy(options => api().jobs(options))
+
+function cook([how, first, second]: Recipe): object {
+  if (how === 'call') return (first as AnyFunction)(...second) as object
+  if (how === 'member') return Reflect.get(first as object, second) as object
+  return how === 'fromName' ? api().fromName(first) : api()[how](first, second)
+}
+
+/** Stands for a captured handle. The real one is made at first use, since its function may be the one that captured it. */
+export function lazyHandle(recipe: () => Recipe): object {
+  let real: object | undefined
+  const handle = new Proxy(() => {}, {
+    get: (_, name) =>
+      name === 'then' || name === 'prototype' ? undefined : (Reflect.get((real ??= cook(recipe())), name) as unknown),
+    apply: (_, self, args) => Reflect.apply((real ??= cook(recipe())) as AnyFunction, self, args) as unknown
+  })
+  recipes.set(handle, recipe)
+  return handle
+}

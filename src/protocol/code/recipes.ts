@@ -1,0 +1,15 @@
+/** How to make a pool's handle again inside a worker: by a function of the library, or from another handle. */
+export type Recipe =
+  | [how: 'remoteFunction' | 'remoteClass', entry: unknown, options: object]
+  | [how: 'fromName', name: string]
+  | [how: 'call', handle: unknown, args: unknown[]]
+  | [how: 'member', handle: unknown, name: string]
+
+export const recipes = new WeakMap<object, () => Recipe>()
+
+/** Lets the handle travel with a function, and likewise each of its members. */
+export function withRecipe<Handle extends object>(handle: Handle, recipe: Recipe): Handle {
+  recipes.set(handle, () => recipe)
+  for (const [name, member] of Object.entries(handle)) recipes.set(member as object, () => ['member', handle, name])
+  return handle
+}

@@ -1,0 +1,22 @@
+import { PassThrough } from 'node:stream'
+import { pipeline } from 'node:stream/promises'
+
+/** As much of a libp2p stream as a channel uses. */
+export interface ByteStream {
+  source: AsyncIterable<Iterable<Uint8Array>>
+  sink(source: AsyncIterable<Uint8Array>): Promise<void>
+  abort(error: Error): void
+}
+
+/** Two ends of a stream in memory. libp2p does not let a peer dial itself, and a node may run the jobs that it owns. */
+export function streamPair(): [ByteStream, ByteStream] {
+  const ways = [0, 1].map(() => new PassThrough({ objectMode: true, highWaterMark: 4 }).on('error', () => {}))
+  const end = (incoming: PassThrough, outgoing: PassThrough): ByteStream => ({
+    source: (async function* () {
+      for await (const chunk of incoming) yield [chunk as Uint8Array]
+    })(),
+    sink: source => pipeline(source, outgoing),
+    abort: error => ways.forEach(way => way.destroy(error))
+  })
+  return [end(ways[0]!, ways[1]!), end(ways[1]!, ways[0]!)]
+}

@@ -1,0 +1,204 @@
+// What is stored of detached jobs and deployments, and what is asked about them. spec/queues.md explains it.
+import * as v from 'valibot'
+import { MAX_QUEUES, MAX_SHARD_INPUTS } from '../limits.js'
+import { amount, bytes, count, label, list, message, peerId, positive, text } from './fields.js'
+import { Failure, JobImage, JobSpec, logStream } from './lease.js'
+import { Needs } from './membership.js'
+
+export const queueId = v.pipe(v.string(), v.regex(/^[0-9a-f]{16}$/))
+/** Its queue's id, and then its own part. */
+export const storedJobId = v.pipe(v.string(), v.regex(/^[0-9a-f]{28}$/))
+export const deploymentName = v.pipe(v.string(), v.regex(/^[A-Za-z\d][\w.-]{0,63}$/))
+/** A job's inputs, one owner's journal of it, or that owner's note of its end. */
+export const fileName = v.pipe(v.string(), v.regex(/^[0-9a-f]{28}\.(in|\d{1,15}-\w{8}(\.end)?)$/))
+
+const limit = v.pipe(v.number(), v.minValue(0))
+
+export const Scaling = v.object({
+  minContainers: limit,
+  maxContainers: limit,
+  bufferContainers: limit,
+  scaledownWindowMs: limit
+})
+export type Scaling = v.InferOutput<typeof Scaling>
+
+/** How a function is run, whatever its inputs. */
+export const Terms = v.object({
+  /** Of the function or class, for people. */
+  name: v.optional(label),
+  needs: Needs,
+  spec: JobSpec,
+  maxParallelism: limit,
+  grow: v.boolean(),
+  retries: v.object({ maxRetries: limit, initialDelayMs: amount, backoffCoefficient: amount, maxDelayMs: amount }),
+  targetInputs: v.optional(positive),
+  batch: v.optional(v.object({ maxBatchSize: v.pipe(limit, v.minValue(1)), waitMs: amount }))
+})
+export type Terms = v.InferOutput<typeof Terms>
+
+/** Who keeps a queue, as far as one node knows. */
+export const Claim = v.object({
+  queue: queueId,
+  /** Rises whenever a node becomes the owner. */
+  term: positive,
+  owner: peerId,
+  /** Rises with each change to the fields below. */
+  serial: count,
+  backup: v.optional(peerId),
+  /** The id under which the queue is advertised, while it has work or workers. */
+  run: v.optional(queueId),
+  /** The latest tick of its schedule that has a job. */
+  tickMs: v.optional(amount)
+})
+export type Claim = v.InferOutput<typeof Claim>
+
+export const Schedule = v.union([v.object({ cron: label, timezone: label }), v.object({ everyMs: positive })])
+export type Schedule = v.InferOutput<typeof Schedule>
+
+/** What a name stands for. Of two entries the higher `version`, and then `stamp`, wins. */
+export const Deployment = v.object({
+  name: deploymentName,
+  version: positive,
+  stamp: queueId,
+  /** Absent once it has been removed. */
+  target: v.optional(
+    v.object({
+      queue: queueId,
+      method: v.optional(label),
+      scaling: Scaling,
+      schedule: v.optional(Schedule),
+      http: v.boolean(),
+      deployedMs: amount
+    })
+  )
+})
+export type Deployment = v.InferOutput<typeof Deployment>
+export const Deployments = list(Deployment, MAX_QUEUES)
+
+/** What a caller says of a job. */
+export const Submission = v.object({
+  total: count,
+  /** Its result is one value and not a list. */
+  single: v.boolean(),
+  spread: v.boolean(),
+  /** For a part of a stream: how its caller numbers the first input. */
+  firstIndex: v.optional(count),
+  method: v.optional(label),
+  /** The caller of a `call` is waiting for it, and discards it afterwards. */
+  origin: v.picklist(['spawn', 'call', 'http', 'schedule']),
+  deployment: v.optional(deploymentName),
+  scaling: v.optional(Scaling)
+})
+export type Submission = v.InferOutput<typeof Submission>
+
+/** `base` is where the queue's owner counts the job's inputs from. */
+export const Admission = v.object({ ...Submission.entries, base: count, inputBytes: count, createdMs: amount })
+export type Admission = v.InferOutput<typeof Admission>
+
+export const StoredError = v.object({ name: label, message: text, cause: v.optional(bytes) })
+export type StoredError = v.InferOutput<typeof StoredError>
+
+const endState = v.picklist(['done', 'failed', 'cancelled'])
+export const Ending = v.object({
+  admission: Admission,
+  state: endState,
+  done: count,
+  failed: count,
+  endedMs: amount,
+  error: v.optional(StoredError)
+})
+export type Ending = v.InferOutput<typeof Ending>
+
+const cellCount = v.pipe(positive, v.maxValue(MAX_SHARD_INPUTS))
+
+/** One record of a stored file. */
+export const Entry = v.variant('type', [
+  message('inputs', { count: cellCount, payload: bytes }),
+  message('admitted', { admission: Admission }),
+  message('results', { start: count, count: cellCount, node: label, payload: bytes }),
+  message('failure', { ...v.omit(Failure, ['type', 'shard']).entries, node: label, attempts: count }),
+  message('log', { index: v.optional(count), stream: logStream, node: label, payload: bytes }),
+  message('ended', { ending: Ending })
+])
+export type Entry = v.InferOutput<typeof Entry>
+
+export const StoredStatus = v.object({
+  id: storedJobId,
+  name: v.optional(label),
+  origin: Submission.entries.origin,
+  single: v.boolean(),
+  state: v.picklist(['queued', 'running', ...endState.options]),
+  total: count,
+  done: count,
+  failed: count,
+  running: count,
+  waiting: v.optional(text),
+  error: v.optional(StoredError),
+  createdMs: amount,
+  endedMs: v.optional(amount),
+  owner: label,
+  epoch: positive,
+  keepers: list(label, 2)
+})
+export type StoredStatus = v.InferOutput<typeof StoredStatus>
+
+const offsets = v.array(v.tuple([fileName, count]))
+const inputs = { start: count, count: cellCount, payload: bytes }
+const ofJob = { queue: queueId, job: storedJobId }
+const nothing = v.object({})
+
+function request<Ask extends v.ObjectEntries, Answer extends v.GenericSchema>(
+  ask: Ask,
+  answer: Answer
+): { ask: v.ObjectSchema<Ask, undefined>; answer: Answer } {
+  return { ask: v.object(ask), answer }
+}
+
+/** Each is one stream: a question, and then its answer. */
+export const REQUESTS = {
+  // From anyone, to any node.
+  locate: request({ queue: queueId }, v.object({ state: v.picklist(['none', 'copy', 'owner']) })),
+  create: request({ queue: queueId, terms: Terms }, nothing),
+  list: request({ limit: positive }, v.array(StoredStatus)),
+  deployments: request({ entries: Deployments }, Deployments),
+  image: request({ image: JobImage }, nothing),
+  // From anyone, to the queue's owner.
+  upload: request({ ...ofJob, ...inputs }, nothing),
+  submit: request({ ...ofJob, submission: Submission, last: v.optional(v.object(inputs)) }, nothing),
+  read: request(
+    { ...ofJob, cursor: offsets, outcomes: v.boolean(), logs: v.boolean(), waitMs: amount },
+    v.object({
+      status: StoredStatus,
+      entries: v.array(Entry),
+      cursor: offsets,
+      more: v.boolean(),
+      timeoutMs: v.optional(amount),
+      ramMb: count
+    })
+  ),
+  cancel: request({ ...ofJob, discard: v.boolean() }, nothing),
+  // Between the nodes that keep queues.
+  claims: request({ claims: list(Claim, 2 * MAX_QUEUES) }, list(Claim, 2 * MAX_QUEUES)),
+  keep: request({ claim: Claim, terms: v.optional(Terms) }, v.object({ claim: Claim, files: offsets })),
+  fetch: request({ queue: queueId, file: fileName, offset: count }, v.object({ bytes })),
+  append: request(
+    { claim: Claim, pieces: v.array(v.tuple([fileName, count, bytes])), removed: v.array(storedJobId) },
+    v.object({ claim: Claim })
+  ),
+  drop: request({ claim: Claim }, nothing)
+}
+
+export type Op = keyof typeof REQUESTS
+export type Ask<Name extends Op> = v.InferOutput<(typeof REQUESTS)[Name]['ask']>
+export type Answer<Name extends Op> = v.InferOutput<(typeof REQUESTS)[Name]['answer']>
+
+/** The payload is the CBOR of the question or the answer. */
+export const RequestMessage = message('ask', { op: v.picklist(Object.keys(REQUESTS) as Op[]), payload: bytes })
+export type RequestMessage = v.InferOutput<typeof RequestMessage>
+
+export const ReplyMessage = v.variant('type', [
+  message('answer', { payload: bytes }),
+  message('wait', {}),
+  message('error', { name: label, message: text })
+])
+export type ReplyMessage = v.InferOutput<typeof ReplyMessage>

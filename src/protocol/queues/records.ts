@@ -1,0 +1,47 @@
+import { createHash } from 'node:crypto'
+import { decodeCbor, encodeCbor } from '../cbor.js'
+import { MAX_HEADER_BYTES, MAX_HEADER_DEPTH, MAX_PAYLOAD_BYTES } from '../limits.js'
+import { validate } from '../messages/fields.js'
+import { Entry } from '../messages/queue.js'
+
+const CHECK_BYTES = 8
+export const PREFIX_BYTES = 8 + CHECK_BYTES
+
+const checksum = (body: Uint8Array): Buffer => createHash('sha256').update(body).digest().subarray(0, CHECK_BYTES)
+
+export function encodeRecord(entry: Entry): Buffer {
+  const { payload = new Uint8Array(0), ...fields } = entry as Entry & { payload?: Uint8Array }
+  const header = encodeCbor(fields)
+  const record = Buffer.concat([Buffer.alloc(PREFIX_BYTES), header, payload])
+  record.writeUInt32BE(header.length, 0)
+  record.writeUInt32BE(payload.length, 4)
+  checksum(record.subarray(PREFIX_BYTES)).copy(record, 8)
+  return record
+}
+
+/** The size of the whole record that starts with this prefix; undefined if none can. */
+export function recordBytes(prefix: Buffer): number | undefined {
+  if (prefix.length < PREFIX_BYTES) return undefined
+  const [header, payload] = [prefix.readUInt32BE(0), prefix.readUInt32BE(4)]
+  return header > 0 && header <= MAX_HEADER_BYTES && payload <= MAX_PAYLOAD_BYTES
+    ? PREFIX_BYTES + header + payload
+    : undefined
+}
+
+/** Without its payload and unchecked, for files whose records were checked when the node started or came since. */
+export function decodeHeader(start: Buffer): Entry | undefined {
+  try {
+    return decodeCbor(start.subarray(PREFIX_BYTES), MAX_HEADER_DEPTH) as Entry
+  } catch {
+    return undefined
+  }
+}
+
+/** Undefined for one that is torn or damaged. The payload is a view of `record`. */
+export function decodeRecord(record: Buffer): Entry | undefined {
+  if (recordBytes(record) !== record.length) return undefined
+  if (!checksum(record.subarray(PREFIX_BYTES)).equals(record.subarray(8, PREFIX_BYTES))) return undefined
+  const payloadAt = PREFIX_BYTES + record.readUInt32BE(0)
+  const fields = decodeCbor(record.subarray(PREFIX_BYTES, payloadAt), MAX_HEADER_DEPTH) as object
+  return validate(Entry, payloadAt < record.length ? { ...fields, payload: record.subarray(payloadAt) } : fields)
+}
