@@ -7,7 +7,7 @@ import { TestMesh } from './harness/mesh.js'
 import { requires, ROOT, writeFiles } from './harness/processes.js'
 
 const TYPED = `
-  import { remoteParallelMap, remoteParallelStream, remoteFunction, remoteClass, type CallError } from 'burla-node'
+  import { remoteParallelMap, remoteParallelStream, remoteFunction, remoteClass, gather, Job, RemoteFunction, type CallError } from 'burla-node'
   export async function main() {
     const texts: string[] = await remoteParallelMap(async x => x.toFixed(), [1, 2])
     const mixed: (number | CallError)[] = await remoteParallelMap(x => x.length, texts, { returnExceptions: true })
@@ -48,6 +48,12 @@ const TYPED = `
     embedder.enter
     // @ts-expect-error the constructor needs a model
     remoteClass(Embedder)()
+    const [one, many]: [number, number[][]] = await gather([await add.spawn(1, 2), await embedder.embed.spawnMap(['a'])])
+    const read: string = await Job.fromId<string>('id').get({ timeoutMs: 5 })
+    const byName: number = await RemoteFunction.fromName<[number], number>('f').remote(one)
+    await RemoteFunction.fromName('f').map([many, read, byName])
+    const typed: RemoteFunction<[number, number], number> = add
+    await typed.deploy('add', { schedule: { cron: '0 6 * * *' }, http: true })
     return [sums, kept, byDefault, flag, vectors]
   }`
 

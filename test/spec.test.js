@@ -82,6 +82,27 @@ describe('the vectors of the spec', () => {
     }
   })
 
+  it('queues in format 1: an ended job, a pending one and a deployment', async () => {
+    const { files, ended, pending, deployment } = vectors('queues-1.json')
+    const mesh = new TestMesh()
+    mesh.token = wire.token.token
+    const stored = Object.entries(files).map(([path, content]) => [path, bytes(content)])
+    writeFiles(machineDir(join(mesh.dir, 'old')), Object.fromEntries(stored))
+    try {
+      await mesh.add({ name: 'old' })
+      const script = mesh.script(
+        `const ended = Job.fromId('${ended.id}')
+        const outcomes = (await ended.get({ returnExceptions: true })).map(outcome => outcome.message ?? outcome)
+        const logs = (await ended.logs()).map(line => line.text)
+        console.log(JSON.stringify([outcomes, logs, await Job.fromId('${pending.id}').get(), await RemoteFunction.fromName('${deployment.name}').remote(5)]))`,
+        { env: { BURLA_PEERS: mesh.daemons[0].addresses[0] } }
+      )
+      assert.deepEqual(await script.json(), [ended.outcomes, ended.logs, pending.result, deployment.resultFor5])
+    } finally {
+      await mesh.stop()
+    }
+  })
+
   it('a checkpoint in format 1, whose results are random, so that they cannot be made again', () =>
     withMesh([{}], async mesh => {
       const { script, env, file, results } = stored.checkpoint

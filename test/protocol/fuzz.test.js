@@ -15,6 +15,8 @@ import { NodeMessage, OwnerMessage, Package } from '../../src/protocol/messages/
 import { decodeValue, encodeValue } from '../../src/protocol/values/cells.js'
 import { stepNode } from '../../src/scheduler/node/node.js'
 import { NodeState } from '../../src/scheduler/node/state.js'
+import { decodeRecord, encodeRecord } from '../../src/protocol/queues/records.js'
+import { OpenInputs } from '../../src/scheduler/owner/open-inputs.js'
 import { stepOwner } from '../../src/scheduler/owner/owner.js'
 import { OwnerState } from '../../src/scheduler/owner/state.js'
 
@@ -94,6 +96,41 @@ describe('fuzzing', () => {
     )
   })
 
+  it('stored records are read back whole, or not at all', () => {
+    const entries = [
+      { type: 'results', start: 3, count: 1, node: 'n', payload: Buffer.from([0x81, 1]) },
+      { type: 'failure', index: 0, cause: 'crash', detail: 'exited', node: 'n', attempts: 3 }
+    ]
+    for (const entry of entries) {
+      const record = encodeRecord(entry)
+      assert.deepEqual(decodeRecord(record), entry)
+      for (let at = 0; at < record.length; at++) {
+        assert.equal(decodeRecord(record.subarray(0, at)), undefined)
+        assert.equal(decodeRecord(Buffer.from(record.with(at, record[at] ^ 1))), undefined)
+      }
+    }
+  })
+
+  it('open inputs stay a set, whatever is added and removed', () => {
+    const step = fc.tuple(fc.boolean(), fc.nat(40), fc.integer({ min: 1, max: 12 }))
+    const indexesOf = ranges =>
+      ranges.flatMap(({ start, end }) => Array.from({ length: end - start }, (_, at) => start + at))
+    const property = fc.property(fc.array(step, { size: 'large' }), steps => {
+      const [open, model] = [new OpenInputs(), new Set()]
+      for (const [adds, start, count] of steps) {
+        const range = { start, end: start + count }
+        assert.deepEqual(
+          indexesOf(open.remove(range)),
+          indexesOf([range]).filter(index => model.delete(index))
+        )
+        if (adds) open.add(range)
+        for (const index of adds ? indexesOf([range]) : []) model.add(index)
+        assert.deepEqual([open.count, indexesOf(open.ranges())], [model.size, [...model].sort((a, b) => a - b)])
+      }
+    })
+    fc.assert(property, { seed: 11, numRuns: 200 })
+  })
+
   it('an owner settles no input twice, whatever valid messages nodes send', () => {
     const message = fc.oneof(
       fc.record({
@@ -128,7 +165,7 @@ describe('fuzzing', () => {
       fc.array(fc.tuple(fc.constantFrom('a', 'b'), message), { size: 'xlarge', maxLength: 200 }),
       script => {
         const plan = { needs: {}, spec: { code: {} }, maxParallelism: 3, retries: { maxRetries: 1, initialDelayMs: 0 } }
-        const job = new OwnerState(plan, { fit: (_, count) => count, pack: () => payload })
+        const job = new OwnerState(plan, { fit: (_, count) => count, pack: () => ({ payload }) })
         stepOwner(job, { type: 'inputs', count: 5, settled: [], failed: 0, ended: true }, 0)
         const effects = script.flatMap(([node, sent], nowMs) =>
           stepOwner(job, { type: 'message', node, message: validate(NodeMessage, { ...sent, payload }) }, nowMs)

@@ -80,6 +80,7 @@ export class OwnedQueue {
   }
 
   async start(holders: string[], lastOwner: string): Promise<void> {
+    if (!holders.includes(lastOwner)) this.#replication.avoid(lastOwner)
     for (const holder of holders) await this.#replication.merge(holder).catch(() => {})
     if (this.#isStopped) return
     const jobs = this.#load(this.copy.files.jobs.keys())

@@ -163,6 +163,11 @@ export class Replication {
     this.#toRemove.clear()
   }
 
+  /** A silent node may still count as linked, and trying it would hold everything up. */
+  avoid(peerId: string): void {
+    this.#avoidUntilMs.set(peerId, performance.now() + 2 * AVOID_SILENT_MS)
+  }
+
   /** For a new job, which should not be turned away for a refusal that may no longer hold. */
   forgetRefusals(): void {
     if (this.refusal) this.#avoidUntilMs.clear()

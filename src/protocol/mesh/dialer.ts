@@ -120,6 +120,12 @@ export class Dialer {
     for (const target of this.#targets.values()) clearTimeout(target.timer)
   }
 
+  /** Of a peer that only ever dialed us, we do not know which address was the right one. */
+  #isGone({ answered, peerId }: Target): boolean {
+    if (answered || !peerId) return answered
+    return !this.hooks.isLinked(peerId) && this.#targetsOf(peerId).every(other => other.failure === 'refused')
+  }
+
   #targetsOf(peerId: string): Target[] {
     return [...this.#targets.values()].filter(target => target.peerId === peerId)
   }
@@ -162,7 +168,7 @@ export class Dialer {
       if (this.#stopped) return
       const failure = classify(error)
       Object.assign(target, { dialing: false, failures: target.failures + 1, failure })
-      if (failure === 'refused' && target.answered) this.hooks.onGone(target.peerId!)
+      if (failure === 'refused' && this.#isGone(target)) this.hooks.onGone(target.peerId!)
       this.hooks.onFailure(target.address, failure)
       if (failure !== 'self') this.#schedule(target, backoffMs(target))
     }
