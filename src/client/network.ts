@@ -62,7 +62,7 @@ export abstract class Network {
     return async (method, argument, signal) => {
       signal?.throwIfAborted()
       target ??= this.connect(apiKey, true)
-      return this.#ask(target, { method, argument } as Question, signal) as never
+      return (await this.#ask(target, { method, argument } as Question, signal)) as never
     }
   }
 

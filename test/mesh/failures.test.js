@@ -1,4 +1,4 @@
-// Ways in which other parallel maps have failed their users. Those that need a long wait are in recovery.test.js.
+// Ways in which other parallel maps have failed their users. Those that need a long wait are in recovery.slow.js.
 import assert from 'node:assert/strict'
 import { spawn } from 'node:child_process'
 import { cpSync, readFile, writeFileSync } from 'node:fs'

@@ -58,7 +58,9 @@ export function lazyHandle(recipe: () => Recipe): object {
   let real: object | undefined
   const handle = new Proxy(() => {}, {
     get: (_, name) =>
-      name === 'then' || name === 'prototype' ? undefined : (Reflect.get((real ??= cook(recipe())), name) as unknown),
+      name === 'then' || name === 'prototype'
+        ? undefined
+        : ((real ??= cook(recipe())) as Record<string | symbol, unknown>)[name],
     apply: (_, self, args) => Reflect.apply((real ??= cook(recipe())) as AnyFunction, self, args) as unknown
   })
   recipes.set(handle, recipe)

@@ -121,7 +121,7 @@ export class Revival extends RefTable {
         return this.#standIn(
           () => ({ original: data[ref.original] }),
           function (this: unknown, ...args: unknown[]): unknown {
-            return Reflect.apply(promisify(data[ref.original] as AnyFunction), this, args)
+            return Reflect.apply(promisify(data[ref.original] as AnyFunction), this, args) as unknown
           }
         )
       case 'handle':

@@ -30,7 +30,7 @@ export function answerRequests(mesh: Mesh, handlers: Handlers): Promise<void> {
     const alive = setInterval(() => channel.send({ type: 'wait' }, true), SIGN_OF_LIFE_MS)
     const answer = async ({ op, payload }: RequestMessage): Promise<ReplyMessage> => {
       try {
-        const answered = await handlers[op](read<never>(REQUESTS[op].ask, payload), {
+        const answered = await (handlers[op] as (...args: unknown[]) => unknown)(read(REQUESTS[op].ask, payload), {
           peerId: channel.peerId,
           signal: gone.signal
         })

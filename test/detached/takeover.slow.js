@@ -15,11 +15,12 @@ const storedFiles = ({ home }, id) =>
     .filter(path => path.includes(id))
     .map(path => join(home, path))
 
-/** Inputs from 20 on wait for the gate. Every call notes its input and node. */
+/** Every call notes its input and node. All but the first 20 to do so wait for the gate. */
 const GATED = `
   const fn = async x => {
-    board.note('calls', x + ' ' + currentCall().node)
-    if (x >= 20) await board.waitFor('go')
+    const line = x + ' ' + currentCall().node
+    board.note('calls', line)
+    if (board.notes('calls').lastIndexOf(line) >= 20) await board.waitFor('go')
     return x * 2
   }
   const job = await remoteFunction(fn).spawnMap(Array.from({ length: 40 }, (_, x) => x))
@@ -37,7 +38,7 @@ async function spawnGated(mesh) {
       done === 20 &&
       new Set(
         calls()
-          .filter(([x]) => x >= 20)
+          .slice(20)
           .map(([, node]) => node)
       ).size === mesh.daemons.length
   )
@@ -64,7 +65,7 @@ describe('a detached job whose owner is lost', () => {
           await waiting,
           range(40).map(x => x * 2)
         )
-        const elsewhere = calls().filter(([x, node]) => x < 20 || node !== lost.name)
+        const elsewhere = calls().filter(([, node], at) => at < 20 || node !== lost.name)
         assert.deepEqual(
           elsewhere.map(([x]) => Number(x)).sort((a, b) => a - b),
           range(40)
@@ -93,7 +94,11 @@ describe('a detached job whose owner is lost', () => {
         await reader.json(),
         range(40).map(x => x * 2)
       )
-      assert.equal(calls().filter(([x]) => x < 20).length, 20)
+      const inputs = calls().map(([x]) => x)
+      assert.deepEqual(
+        inputs.slice(0, 20).filter(x => inputs.includes(x, 20)),
+        []
+      )
     }))
 
   it('after it has ended gets a second copy again, with its code, and loses nothing as nodes go one by one', () =>
@@ -112,22 +117,27 @@ describe('a detached job whose owner is lost', () => {
   it('keeps a schedule to one run per tick', () =>
     withMesh([{}, {}], async mesh => {
       const board = mesh.board()
-      const tick = remoteFunction(() => board.note('runs', currentCall().jobId), mesh.options())
+      const tick = remoteFunction(
+        () => board.note('runs', currentCall().jobId + ' ' + currentCall().node),
+        mesh.options()
+      )
+      const runs = () => board.notes('runs').map(line => line.split(' '))
       await tick.deploy('tick', { schedule: { everyMs: 1000 } })
-      const first = Job.fromId(await until(() => board.notes('runs')[1]), mesh.options())
-      await daemonOf(mesh, (await first.status()).owner).stop('SIGKILL')
-      const before = board.notes('runs').length
-      await until(() => board.notes('runs').length >= before + 4)
+      const { owner } = await Job.fromId(await until(() => runs()[1]?.[0]), mesh.options()).status()
+      await daemonOf(mesh, owner).stop('SIGKILL')
+      const before = runs().length
+      await until(() => runs().length >= before + 4)
+      const seen = runs()
       const statuses = await Promise.all(
-        [...new Set(board.notes('runs'))].map(id => Job.fromId(id, mesh.options()).status())
+        [...new Set(seen.map(([id]) => id))].map(id => Job.fromId(id, mesh.options()).status())
       )
       assert(statuses.every(status => status.origin === 'schedule' && status.name === 'tick'))
-      // The call that was running on the lost node may be repeated; no tick gets a second job.
-      const spanMs = statuses.at(-1).createdAt - statuses[0].createdAt
-      assert(
-        statuses.length <= Math.ceil(spanMs / 1000) + 2 && board.notes('runs').length <= statuses.length + 1,
-        `${statuses.length} in ${spanMs} ms`
-      )
+      const times = statuses.map(status => Number(status.createdAt))
+      const spanMs = Math.max(...times) - Math.min(...times)
+      assert(statuses.length <= Math.ceil(spanMs / 1000) + 2, `${statuses.length} jobs in ${spanMs} ms`)
+      // Only a call whose result was lost with its node may be repeated.
+      const survived = seen.filter(([, node]) => node !== owner).map(([id]) => id)
+      assert.deepEqual(survived, [...new Set(survived)])
     }))
 })
 
@@ -183,7 +193,9 @@ describe('a detached job on a LAN', () => {
         backup.filter(`ip saddr ${owner.address} drop`)
         // A takeover would come after 9 s, and show as a second epoch.
         await sleep(16_000)
-        const now = await on(third, 'job.status()')
+        const now = await until(async () =>
+          [await on(third, 'job.status()')].find(({ keepers }) => keepers.length === 2)
+        )
         assert.deepEqual([now.epoch, now.keepers], [1, [status.owner, `${hosts.indexOf(third)}`]])
         board.note('go')
       }
