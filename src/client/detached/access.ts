@@ -245,6 +245,6 @@ export class StoredJobs implements JobAccess {
 function checkedId(id: string): string {
   if (is(storedJobId, id)) return id
   throw new JobNotFoundError(
-    `no job has the id ${JSON.stringify(String(id).slice(0, 80))}. An id is 28 characters of 0-9 and a-f.`
+    `no job has the id ${JSON.stringify(String(id).slice(0, 80))}. An id is 28 characters of 0-9 and a-f, as \`burla-node jobs list\` shows them. The shorter ids of \`burla-node status\` are of maps, pools and queues.`
   )
 }
