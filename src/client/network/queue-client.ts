@@ -259,20 +259,21 @@ export class QueueClient {
     await this.client.reach()
     const asked = new Map<string, Promise<Answer<'locate'>['state']>>()
     const found = Promise.withResolvers<'owner'>()
+    let isOver = false
+    const ask = async (peerId: string): Promise<Answer<'locate'>['state']> => {
+      const { state } = await request(this.client.mesh, peerId, 'locate', { queue }, signal).catch(() => ({
+        state: 'none' as const
+      }))
+      // It may take over while we wait for a silent owner.
+      if (state === 'copy') setTimeout(() => isOver || void ask(peerId), RETRY_MS).unref()
+      if (state !== 'owner') return state
+      if (this.#owners.size >= MAX_KNOWN_OWNERS) this.#owners.clear()
+      this.#owners.set(queue, peerId)
+      found.resolve(state)
+      return state
+    }
     const askNewNodes = (): void => {
-      for (const { peerId } of this.#nodes().filter(node => !asked.has(node.peerId))) {
-        const asking = request(this.client.mesh, peerId, 'locate', { queue }, signal).then(
-          ({ state }) => state,
-          () => 'none' as const
-        )
-        asked.set(peerId, asking)
-        void asking.then(state => {
-          if (state !== 'owner') return
-          if (this.#owners.size >= MAX_KNOWN_OWNERS) this.#owners.clear()
-          this.#owners.set(queue, peerId)
-          found.resolve(state)
-        })
-      }
+      for (const { peerId } of this.#nodes()) if (!asked.has(peerId)) asked.set(peerId, ask(peerId))
     }
     askNewNodes()
     const others = allContacts(this.client.mesh).then(async () => {
@@ -281,6 +282,6 @@ export class QueueClient {
       signal.throwIfAborted()
       return states.includes('owner') ? 'owner' : states.includes('copy') ? 'copy' : 'none'
     })
-    return Promise.race([found.promise, others])
+    return Promise.race([found.promise, others]).finally(() => (isOver = true))
   }
 }
