@@ -56,12 +56,10 @@ function cook([how, first, second]: Recipe): object {
 /** Stands for a captured handle. The real one is made at first use, since its function may be the one that captured it. */
 export function lazyHandle(recipe: () => Recipe): object {
   let real: object | undefined
+  const made = (): object => (real ??= cook(recipe()))
   const handle = new Proxy(() => {}, {
-    get: (_, name) =>
-      name === 'then' || name === 'prototype'
-        ? undefined
-        : ((real ??= cook(recipe())) as Record<string | symbol, unknown>)[name],
-    apply: (_, self, args) => Reflect.apply((real ??= cook(recipe())) as AnyFunction, self, args) as unknown
+    get: (_, name): unknown => (name === 'then' || name === 'prototype' ? undefined : Reflect.get(made(), name)),
+    apply: (_, self, args): unknown => Reflect.apply(made() as AnyFunction, self, args)
   })
   recipes.set(handle, recipe)
   return handle
