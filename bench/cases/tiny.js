@@ -1,5 +1,5 @@
-import assert from 'node:assert/strict'
 import double from './double.js'
+import { tinyRate } from './tiny-rate.js'
 
 async function burla() {
   const { remoteParallelMap } = await import('../../dist/index.mjs')
@@ -22,10 +22,4 @@ async function piscina() {
 }
 
 const map = await { burla, piscina }[process.argv[2]]()
-const inputs = Array.from({ length: 1_000_000 }, (_, x) => x)
-await map(inputs.slice(0, 1000))
-const startedAt = performance.now()
-const results = await map(inputs)
-const seconds = (performance.now() - startedAt) / 1000
-assert.deepEqual(results, inputs.map(double))
-console.log(inputs.length / seconds)
+console.log(await tinyRate(map))

@@ -9,12 +9,12 @@ import { httpToken } from '../node/http/token.js'
 import { ConfigurationError } from '../protocol/errors.js'
 import { homeDir } from '../protocol/home/home.js'
 import type { Deployment } from '../protocol/messages/queue.js'
-import { noDeployment } from '../protocol/queues/ids.js'
+import { liveDeployment } from '../protocol/queues/ids.js'
 import { nextTick } from '../protocol/queues/schedule.js'
 import type { DeployOrder } from './deploy-file.js'
 import * as flags from './flags.js'
 import { openStoredJobs } from './stored-jobs.js'
-import { table } from './table.js'
+import { table, when } from './table.js'
 
 interface Flags {
   export?: string
@@ -53,7 +53,7 @@ function print(entries: Deployment[], json: boolean | undefined): void {
       : 'cron' in schedule
         ? `${schedule.cron} ${schedule.timezone}`
         : `every ${schedule.everyMs / 1000} s`,
-    ...[nextRunAt, deployedAt].map(date => date?.toLocaleString('sv-SE') ?? '')
+    ...[nextRunAt, deployedAt].map(when)
   ])
   console.log(
     json
@@ -105,13 +105,7 @@ async function deployFile(
 
 async function remove(name: string): Promise<void> {
   const { ask } = await openStoredJobs()
-  const live = (await ask('deployments', undefined)).filter(entry => entry.target)
-  const { version } = live.find(entry => entry.name === name) ?? {}
-  if (!version)
-    throw noDeployment(
-      name,
-      live.map(entry => entry.name)
-    )
+  const { version } = liveDeployment(await ask('deployments', undefined), name)
   await ask('register', { name, version: version + 1 })
   console.log(`${name} is removed. The jobs that it has will finish, and can still be read.`)
 }

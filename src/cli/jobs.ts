@@ -7,7 +7,7 @@ import { BurlaError } from '../protocol/errors.js'
 import { toJson } from '../protocol/values/json.js'
 import * as flags from './flags.js'
 import { openStoredJobs } from './stored-jobs.js'
-import { table } from './table.js'
+import { table, when } from './table.js'
 
 interface Flags {
   json?: boolean
@@ -15,7 +15,6 @@ interface Flags {
 
 const progressOf = ({ done, failed, total }: JobStatus): string =>
   `${done} of ${total}${failed > 0 ? `, ${failed} failed` : ''}`
-const when = (date: Date | undefined): string => date?.toLocaleString('sv-SE') ?? ''
 
 function inWords(job: JobStatus): string {
   const fields = {

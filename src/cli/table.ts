@@ -12,3 +12,6 @@ export function table(rows: string[][]): string {
     )
     .join('\n')
 }
+
+/** Local time as 2026-01-31 18:00:00, which is how Swedish writes it. */
+export const when = (date: Date | null | undefined): string => date?.toLocaleString('sv-SE') ?? ''

@@ -1,6 +1,6 @@
 import { setMaxListeners } from 'node:events'
 import { withRecipe } from '../../protocol/code/recipes.js'
-import { noDeployment } from '../../protocol/queues/ids.js'
+import { liveDeployment } from '../../protocol/queues/ids.js'
 import { MAX_SHARD_BYTES } from '../../protocol/limits.js'
 import type { Submission } from '../../protocol/messages/queue.js'
 import { InputReader, type Inputs } from '../job/input-reader.js'
@@ -83,16 +83,10 @@ class Deployed {
 
   async updateAutoscaler(unchecked: unknown): Promise<void> {
     const options = checkAutoscalerOptions(unchecked)
-    const live = (await this.jobs.ask('deployments', undefined)).filter(entry => entry.target)
-    const { name, version, target } = live.find(entry => entry.name === this.name) ?? {}
-    if (!target)
-      throw noDeployment(
-        this.name,
-        live.map(entry => entry.name)
-      )
+    const { name, version, target } = liveDeployment(await this.jobs.ask('deployments', undefined), this.name)
     await this.jobs.ask('register', {
-      name: name!,
-      version: version! + 1,
+      name,
+      version: version + 1,
       target: { ...target, scaling: scalingFrom(options, target.scaling) }
     })
   }

@@ -10,7 +10,7 @@ import {
   inOrderFor,
   newId,
   newJobId,
-  noDeployment,
+  liveDeployment,
   queueIdOf,
   queueOfJob,
   supersedes
@@ -148,13 +148,7 @@ export class QueueClient {
   }
 
   async #lookUp(name: string, signal: AbortSignal): Promise<NonNullable<Deployment['target']>> {
-    const live = (await this.deployments(undefined, signal)).filter(entry => entry.target)
-    const { target } = live.find(entry => entry.name === name) ?? {}
-    if (!target)
-      throw noDeployment(
-        name,
-        live.map(entry => entry.name)
-      )
+    const { target } = liveDeployment(await this.deployments(undefined, signal), name)
     this.#targets.set(name, target)
     return target
   }

@@ -5,10 +5,8 @@ import { StoredFile } from '../../protocol/home/stored-file.js'
 import { MAX_QUEUES } from '../../protocol/limits.js'
 import type { Mesh } from '../../protocol/mesh/mesh.js'
 import { requestAll } from '../../protocol/mesh/requests.js'
-import { type Deployment, Deployments as Entries } from '../../protocol/messages/queue.js'
+import { type Deployed, type Deployment, Deployments as Entries } from '../../protocol/messages/queue.js'
 import { supersedes } from '../../protocol/queues/ids.js'
-
-export type Deployed = Deployment & Required<Pick<Deployment, 'target'>>
 
 /** What each name stands for. The list is small, so every node has all of it; only two have a deployment's code. */
 export class Deployments {

@@ -73,6 +73,7 @@ export const Deployment = v.object({
   )
 })
 export type Deployment = v.InferOutput<typeof Deployment>
+export type Deployed = Deployment & Required<Pick<Deployment, 'target'>>
 export const Deployments = list(Deployment, MAX_QUEUES)
 
 /** What a caller says of a job. */

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import { JobNotFoundError } from '../errors.js'
 import { contentHash } from '../hash.js'
-import type { Deployment } from '../messages/queue.js'
+import type { Deployed, Deployment } from '../messages/queue.js'
 
 const QUEUE_CHARS = 16
 const OWN_CHARS = 12
@@ -33,8 +33,13 @@ export function supersedes(a: Deployment, b: Deployment | undefined): boolean {
   return !b || (a.version === b.version ? a.stamp > b.stamp : a.version > b.version)
 }
 
-export function noDeployment(name: string, known: string[]): JobNotFoundError {
+/** The deployment of that name, unless there is none or it has been removed. */
+export function liveDeployment(entries: Deployment[], name: string): Deployed {
+  const live = entries.filter(entry => entry.target)
+  const found = live.find(entry => entry.name === name)
+  if (found?.target) return { ...found, target: found.target }
+  const known = live.map(entry => entry.name)
   const listed =
     known.length > 0 ? `The deployments are ${known.slice(0, 10).join(', ')}.` : 'This mesh has no deployments.'
-  return new JobNotFoundError(`nothing is deployed as ${JSON.stringify(name)}. ${listed}`)
+  throw new JobNotFoundError(`nothing is deployed as ${JSON.stringify(name)}. ${listed}`)
 }
