@@ -106,7 +106,8 @@ export class JobWorker {
   stop(verdict: Blame | 'stopped' = 'stopped'): void {
     if (this.#verdict) return
     this.#verdict = verdict
-    if (!this.isLoaded || !(this.hasRuns || this.#load.isClass)) return this.handle.kill()
+    // A class may have finished `enter` although we have not yet heard so, and is then owed its `exit`.
+    if (!this.#load.isClass && !(this.isLoaded && this.hasRuns)) return this.handle.kill()
     this.handle.send({ type: 'abort', reason: verdict === 'stopped' ? 'cancelled' : 'timeout' })
     this.#killTimer = setTimeout(() => this.handle.kill(), this.hasRuns ? TIMING.abortGraceMs : TIMING.exitGraceMs)
   }
