@@ -12,8 +12,11 @@ import type {
   Unbatched
 } from './client/pools/types.js'
 import { NetworkThread } from './client/thread.js'
+import type { Volume, VolumeOptions } from './client/volumes/types.js'
+import { volumeHandle } from './client/volumes/volume.js'
 import { currentCall } from './protocol/code/current-call.js'
 import { errorClasses } from './protocol/errors.js'
+import { DEFAULT_VOLUME } from './protocol/files/names.js'
 
 export type {
   AutoscalerOptions,
@@ -35,10 +38,12 @@ export type {
 } from './client/options.js'
 export { gather, Job, type JobLogs } from './client/detached/job.js'
 export type { NamedFunction, RemoteInstance, RemoteMethod } from './client/pools/types.js'
+export type { Volume, VolumeEntry, VolumeOptions } from './client/volumes/types.js'
 export { type CurrentCall, currentCall } from './protocol/code/current-call.js'
 export {
   BurlaError,
   ConfigurationError,
+  FileNotFoundError,
   FunctionTimeoutError,
   JobCancelledError,
   JobNotFoundError,
@@ -66,13 +71,22 @@ export const RemoteFunction = {
   ): NamedFunction<Args, Out> => api.fromName(name, options) as NamedFunction<Args, Out>
 }
 
-const functions = { remoteParallelMap, remoteParallelStream, remoteFunction, remoteClass, gather, currentCall }
+const functions = { remoteParallelMap, remoteParallelStream, remoteFunction, remoteClass, gather, currentCall, volume }
+const network = new NetworkThread(join(import.meta.dirname, 'network-thread.js'))
 const api = new Api(
-  new Client(new NetworkThread(join(import.meta.dirname, 'network-thread.js')), {
+  new Client(network, {
     api: new Map(pathsOf({ ...functions, Job, RemoteFunction, ...errorClasses }))
   })
 )
 reachJobsBy(options => api.jobs(options))
+
+/** The volume of that name, which exists once it has a file. A function that names one has it attached. */
+export function volume(name: string, options?: VolumeOptions): Volume {
+  return volumeHandle(network.volumes, name, options)
+}
+
+/** The default volume, which containers have at `/workspace/shared`. */
+export const shared: Volume = volume(DEFAULT_VOLUME)
 
 /**
  * Calls `fn` once for each input, on the nodes of the mesh, and resolves to the results in input order.

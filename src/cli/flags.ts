@@ -1,4 +1,6 @@
+import { statSync } from 'node:fs'
 import { isIP } from 'node:net'
+import { resolve } from 'node:path'
 import { InvalidArgumentError } from 'commander'
 import { is } from 'valibot'
 import { parseHours } from '../node/daemon/hours.js'
@@ -32,6 +34,11 @@ export function gpus(typed: string): number | number[] | typeof AUTO {
 export function image(typed: string): string {
   if (is(imageName, typed)) return typed
   throw new InvalidArgumentError('Give the name of a Docker image, such as node:22-slim.')
+}
+
+export function folder(typed: string): string {
+  if (typed !== '' && statSync(typed, { throwIfNoEntry: false })?.isDirectory() !== false) return resolve(typed)
+  throw new InvalidArgumentError('Give the path of a folder.')
 }
 
 export function port(typed: string): number {

@@ -4,6 +4,7 @@ import { DEFAULT_GROW_EVERY_SECONDS } from '../node/daemon/grower.js'
 import type { Settings } from '../node/daemon/settings.js'
 import { DEFAULT_BODY_MB, DEFAULT_RATE } from '../node/http/server.js'
 import { DEFAULT_KEEP_DAYS, DEFAULT_STORE_GB } from '../node/queues/space.js'
+import { DEFAULT_VOLUME_CACHE_GB } from '../node/volumes/room.js'
 import { DEFAULT_PORT, formatAddress } from '../protocol/addresses.js'
 import { DEFAULT_CACHE_GB } from '../protocol/home/cache.js'
 import { homeDir, Login } from '../protocol/home/home.js'
@@ -24,6 +25,10 @@ const SETTING_OF_FLAG: Record<string, keyof Settings> = {
   cache: 'cacheGb',
   store: 'storeGb',
   keepDays: 'keepDays',
+  sharedDir: 'sharedDir',
+  nfs: 'nfs',
+  volumeStore: 'volumeStoreGb',
+  volumeCache: 'volumeCacheGb',
   http: 'http',
   httpBody: 'httpBodyMb',
   httpRate: 'httpRate',
@@ -138,6 +143,23 @@ export function addJoin(program: Command): void {
       '--keep-days <days>',
       `how long a detached job is kept after it ends (default: ${DEFAULT_KEEP_DAYS})`,
       flags.orAuto(flags.numberFrom(0.00001, 'days'))
+    )
+    .option(
+      '--shared-dir <folder>',
+      'where this node has volumes; it shows the files of the default one (default: in its home)',
+      flags.orAuto(flags.folder)
+    )
+    .option('--nfs', 'every machine mounts --shared-dir, so volumes are used there in place, and nothing is copied')
+    .option('--no-nfs', 'undo --nfs')
+    .option(
+      '--volume-store <gb>',
+      'GB of disk for the copies of volumes that it keeps (default: what is free)',
+      flags.orAuto(flags.numberFrom(0, 'GB'))
+    )
+    .option(
+      '--volume-cache <gb>',
+      `GB of disk for other files of volumes (default: ${DEFAULT_VOLUME_CACHE_GB})`,
+      flags.orAuto(flags.numberFrom(0, 'GB'))
     )
     .option(
       '--http <[host:]port>',

@@ -7,6 +7,7 @@ import { addJobs } from './jobs.js'
 import { addJoin } from './join.js'
 import { addMembership } from './membership.js'
 import { addStatus } from './status.js'
+import { addVolume } from './volume.js'
 
 const EXIT_FAILED = 1
 const EXIT_USAGE = 2
@@ -23,7 +24,7 @@ const program = new Command('burla-node')
   .description('Run functions on the spare machines of a LAN, with no central server.')
   .version(VERSION)
   .exitOverride()
-for (const add of [addJoin, addMembership, addStatus, addJobs, addDeploy, addControl]) add(program)
+for (const add of [addJoin, addMembership, addStatus, addJobs, addDeploy, addVolume, addControl]) add(program)
 
 // A daemon outlives the terminal or pipe that it was printing to.
 for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {})

@@ -44,6 +44,7 @@ export class Client {
     const captured = await capture(fn, this.host, expectedTotal !== undefined)
     const request = { ...requestFor(captured, options, target), expectedTotal }
     const checkpoint = checkpointPlan(options.checkpoint, captured, request.terms.spec)
+    await this.network.commitBefore(request.terms.spec.volumes, target)
     const open = (id: string): string => this.network.start(id, request)
     return () =>
       new RunningJob(this.network, { open, refs: captured.refs, inputs, expectedTotal, options, isStream, checkpoint })

@@ -4,6 +4,7 @@ import { type Cell, packCells } from '../protocol/values/cells.js'
 import {
   type AnswerTo,
   type ArgumentOf,
+  type Asking,
   type FromNetwork,
   type InputChunk,
   type JobEvent,
@@ -14,6 +15,9 @@ import {
   type Target,
   transferable
 } from './network/messages.js'
+import { notifyOnce } from './terminal.js'
+import type { VolumeQuestion } from './volumes/client-volumes.js'
+import type { VolumeRef } from './volumes/volume.js'
 
 export interface JobListener {
   onEvent(event: JobEvent): void
@@ -37,6 +41,8 @@ export abstract class Network {
   abstract post(order: Order, transfer?: ArrayBuffer[]): void
   /** Finds out which mesh is meant, and starts connecting to it. With `isDetached`, no embedded node will do. */
   abstract connect(apiKey: string | undefined, isDetached?: boolean): Target
+  /** Commits what has been written here, ahead of work that may read it. Undefined if there is nothing to wait for. */
+  abstract commitBefore(named: VolumeRef[] | undefined, target: Target): Promise<unknown> | undefined
   /** Whether anything is waiting for the mesh. */
   protected abstract onHeld(isHeld: boolean): void
 
@@ -62,8 +68,14 @@ export abstract class Network {
     return async (method, argument, signal) => {
       signal?.throwIfAborted()
       target ??= this.connect(apiKey, true)
-      return (await this.#ask(target, { method, argument } as Question, signal)) as never
+      // What a deployment reads is not known here.
+      if (method === 'submit' && !('queue' in argument!)) await this.commitBefore([], target)
+      return (await this.#ask({ type: 'ask', target, question: { method, argument } as Question }, signal)) as never
     }
+  }
+
+  askAboutVolume(target: Target, question: VolumeQuestion): Promise<unknown> {
+    return this.#ask({ type: 'volume', target, question }, undefined)
   }
 
   subscribe(id: string, listener: JobListener): void {
@@ -88,7 +100,7 @@ export abstract class Network {
     for (const [to, event] of events) this.listeners.get(to)?.onEvent(event)
   }
 
-  #ask(target: Target, question: Question, signal: AbortSignal | undefined): Promise<unknown> {
+  #ask(asking: Asking, signal: AbortSignal | undefined): Promise<unknown> {
     const id = newId()
     const letGo = this.hold()
     let onAbort = (): void => {}
@@ -99,12 +111,15 @@ export abstract class Network {
       }
       signal?.addEventListener('abort', (onAbort = () => giveUp(signal.reason as Error)))
       this.subscribe(id, {
-        onEvent: event =>
-          event.type === 'error' ? reject(errorFrom(event)) : event.type === 'answer' && resolve(event.value),
+        onEvent: event => {
+          if (event.type === 'error') reject(errorFrom(event))
+          else if (event.type === 'answer') resolve(event.value)
+          else if (event.type === 'notice') notifyOnce(event.text)
+        },
         onInterrupt: () => giveUp(new JobCancelledError('the waiting was stopped by Ctrl-C.')),
         onFailure: reject
       })
-      this.post({ type: 'ask', id, target, question })
+      this.post({ ...asking, id })
     })
     return answer.finally(() => {
       signal?.removeEventListener('abort', onAbort)

@@ -5,6 +5,7 @@ import { ConfigurationError } from '../protocol/errors.js'
 import { MAX_CONCURRENCY } from '../protocol/limits.js'
 import { label } from '../protocol/messages/fields.js'
 import { imageName } from '../protocol/messages/lease.js'
+import { Attachment } from '../protocol/messages/volume.js'
 import type {
   AutoscalerOptions,
   BatchOptions,
@@ -19,6 +20,8 @@ import type {
   RetryOptions,
   WorkerOptions
 } from './options.js'
+import { mountPath, refOf } from './volumes/attachments.js'
+import type { VolumeOptions } from './volumes/types.js'
 
 type Rule = [expected: string, holds: (value: unknown) => boolean]
 
@@ -95,6 +98,13 @@ const WORKER_RULES: Record<keyof WorkerOptions | 'batch', Rule> = {
         ([name, text]) =>
           /^[^=\0]+$/.test(name) && (text === undefined || (typeof text === 'string' && !text.includes('\0')))
       )
+  ],
+  volumes: [
+    "an object such as { '/data': volume('name') }, with a different absolute path for each",
+    value =>
+      isRecord(value) &&
+      new Set(Object.keys(value).map(mountPath)).size === Object.keys(value).length &&
+      Object.entries(value).every(([at, volume]) => is(Attachment, { ...refOf(volume), at: mountPath(at) }))
   ]
 }
 
@@ -205,5 +215,7 @@ export const checkNamedOptions = (options: unknown, isStream: boolean): NamedOpt
   checked(options, NAMED_RULES, isStream)
 export const checkDeployOptions = (options: unknown): DeployOptions => checked(options, DEPLOY_RULES)
 export const checkGetOptions = (options: unknown): GetOptions => checked(options, GET_RULES)
+export const checkVolumeOptions = (options: unknown): VolumeOptions =>
+  checked(options, { lazy: flag, apiKey: WORKER_RULES.apiKey })
 export const checkMeshOptions = (options: unknown): { apiKey?: string } =>
   checked(options, { apiKey: WORKER_RULES.apiKey })

@@ -1,3 +1,5 @@
+import type { Volume } from './volumes/types.js'
+
 export interface LogLine {
   /** The input whose call printed it; undefined for output between calls. */
   index: number | undefined
@@ -96,6 +98,8 @@ export interface WorkerOptions {
   timeoutMs?: number
   /** Variables for the workers. They go only to the nodes that take the job. */
   env?: Record<string, string | undefined>
+  /** Where volumes appear in containers, by absolute path. A function that uses `path` or `fetch` needs no entry. */
+  volumes?: Record<string, Volume>
 }
 
 /** What the caller of one map or stream chooses. */

@@ -10,6 +10,7 @@ import type { JobRequest, Target } from './network/messages.js'
 import type { JobOptions } from './options.js'
 import { patienceMs } from './patience.js'
 import { notifyOnce } from './terminal.js'
+import { attachmentsOf } from './volumes/attachments.js'
 
 const DEFAULT_BATCH_WAIT_MS = 10
 /** A worker has these of its own, and a function that reads one wants the worker's. */
@@ -81,6 +82,7 @@ export function requestFor(captured: Captured, options: JobOptions, target: Targ
       image: image === undefined ? undefined : { name: image },
       concurrency: lanes > 1 ? lanes : undefined,
       batch: batch && true,
+      volumes: attachmentsOf(captured.volumes, options.volumes),
       maxCallsPerWorker: maxCallsPerWorker < Infinity ? maxCallsPerWorker : undefined
     },
     targetInputs: Math.min(targetInputs, lanes),

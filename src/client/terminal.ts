@@ -20,6 +20,10 @@ export function print(stream: NodeJS.WriteStream, bytes: Uint8Array, onWritten: 
   })
 }
 
+/** A name with control characters would act on the terminal, so it is quoted. */
+export const printable = (name: string): string =>
+  /\p{Cc}/u.test(name) ? JSON.stringify(name).replace(/\p{Cc}/gu, '\uFFFD') : name
+
 export function notifyOnce(text: string): void {
   if (!said.has(text)) notify(text)
   said.add(text)
@@ -111,20 +115,26 @@ class StatusLine {
 
 const statusLine = new StatusLine()
 
+/** Keeps that text on stderr until the returned function is called. */
+export function showStatus(describe: () => string): () => void {
+  if (process.stderr.isTTY && process.env.TERM !== 'dumb') {
+    statusLine.add(describe)
+    return () => statusLine.remove(describe)
+  }
+  const timer = setInterval(() => notify(describe()), PLAIN_EVERY_MS).unref()
+  return () => clearInterval(timer)
+}
+
 /** Shows one job's progress on stderr. */
 export class Spinner {
   readonly #startedAtMs = performance.now()
   readonly #describe = (): string => describeProgress(this.progress, performance.now() - this.#startedAtMs)
-  readonly #plainTimer: NodeJS.Timeout | undefined
+  readonly #hide = showStatus(this.#describe)
 
-  constructor(public progress: Progress) {
-    if (process.stderr.isTTY && process.env.TERM !== 'dumb') statusLine.add(this.#describe)
-    else this.#plainTimer = setInterval(() => notify(this.#describe()), PLAIN_EVERY_MS).unref()
-  }
+  constructor(public progress: Progress) {}
 
   stop(completed: boolean): void {
-    statusLine.remove(this.#describe)
-    clearInterval(this.#plainTimer)
+    this.#hide()
     if (completed) notify(this.#describe())
   }
 }

@@ -5,6 +5,8 @@ import { type JobListener, Network } from './network.js'
 import type { FromNetwork, Order, Target, ToNetwork } from './network/messages.js'
 import { targetOf } from './request.js'
 import { notifyOnce } from './terminal.js'
+import { ScriptVolumes } from './volumes/script-host.js'
+import type { VolumeRef } from './volumes/volume.js'
 
 const EXIT_WAIT_MS = 1000
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const
@@ -14,6 +16,7 @@ const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const
  * leases, exits by itself when it is done, and can still stop remote work while it exits.
  */
 export class NetworkThread extends Network {
+  readonly volumes = new ScriptVolumes(this, apiKey => this.#connectForVolume(apiKey))
   #worker: Worker | undefined
   #hasRunJobs = false
   #hasClasses = false
@@ -40,6 +43,10 @@ export class NetworkThread extends Network {
     return target
   }
 
+  commitBefore(named: VolumeRef[] | undefined, target: Target): Promise<unknown> | undefined {
+    return named && this.volumes.commitBefore(named, target)
+  }
+
   override subscribe(id: string, listener: JobListener): void {
     if (this.listeners.size === 0) for (const signal of SIGNALS) process.prependListener(signal, this.#onSignal)
     super.subscribe(id, listener)
@@ -53,6 +60,11 @@ export class NetworkThread extends Network {
   /** The process stays alive only while something waits. */
   protected onHeld(isHeld: boolean): void {
     this.#worker?.[isHeld ? 'ref' : 'unref']()
+  }
+
+  /** `shared` has no apiKey of its own, so with no login it is on the mesh of the last job that had one. */
+  #connectForVolume(apiKey: string | undefined): Target {
+    return (targetOf(apiKey).mesh ? undefined : this.#lastTarget) ?? this.connect(apiKey)
   }
 
   #start(): Worker {

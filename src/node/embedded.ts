@@ -1,9 +1,11 @@
 import type { EmbeddedNode } from '../client/network/serve.js'
 import { DEFAULT_CACHE_GB } from '../protocol/home/cache.js'
 import { homeDir } from '../protocol/home/home.js'
-import { newMeshKey } from '../protocol/token.js'
+import { EMBEDDED_MESH_ID, newMeshKey } from '../protocol/token.js'
+import { volumesDir } from './daemon/settings.js'
 import { Node } from './node.js'
 import { machineName } from './platform/system.js'
+import { DEFAULT_VOLUME_CACHE_GB } from './volumes/room.js'
 
 /** A mesh of one, on loopback, under a key that never leaves this process. */
 export async function startEmbeddedNode(): Promise<EmbeddedNode> {
@@ -18,6 +20,14 @@ export async function startEmbeddedNode(): Promise<EmbeddedNode> {
     home: homeDir(),
     cacheRoot: homeDir(),
     cacheGb: DEFAULT_CACHE_GB,
+    volumes: {
+      nodeName: machineName(),
+      dir: volumesDir(homeDir(), EMBEDDED_MESH_ID),
+      meshId: EMBEDDED_MESH_ID,
+      cacheGb: DEFAULT_VOLUME_CACHE_GB,
+      isShared: true,
+      warn: () => {}
+    },
     embedded: true
   })
   await node.start()

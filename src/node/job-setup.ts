@@ -13,6 +13,7 @@ import type { BlobFetcher } from './packages/blob-fetcher.js'
 import { Layout } from './packages/layout.js'
 import { gpuEnvironment, jobEnvironment } from './runtime/environment.js'
 import type { PoolSetup } from './runtime/pool.js'
+import type { JobOnNode } from './volumes/node-volumes.js'
 
 export type Prepare = Extract<NodeEffect, { type: 'prepare' }>
 
@@ -22,12 +23,14 @@ export interface SetupParts {
   fetcher: BlobFetcher
   equipment: EquipmentWatch
   services: OwnerServices
+  leaseOf: JobOnNode['leaseOf']
+  scratchRoot: () => string
 }
 
 /** Gets a job's image, code and packages onto this node. They stay in the cache at least until `signal` is aborted. */
 export async function setUpJob(
   { jobId, owner, needs, spec, inlineCode }: Prepare,
-  { nodeName, cache, fetcher, equipment, services }: SetupParts,
+  { nodeName, cache, fetcher, equipment, services, leaseOf, scratchRoot }: SetupParts,
   signal: AbortSignal,
   onFetching: (fetching: Fetching) => void
 ): Promise<PoolSetup> {
@@ -56,6 +59,18 @@ export async function setUpJob(
   if (layout && !cache.hasFolder(layout.name)) await layout.build(fetch, signal)
   if (container) await layout?.openToAll()
   if (unpins.length > 0) cache.trim()
+
+  const isPool = spec.pool !== undefined
+  const openVolumes =
+    spec.volumes &&
+    (await services.volumes.prepare({
+      jobId,
+      attachments: spec.volumes,
+      inContainer: container !== undefined,
+      isPool,
+      leaseOf,
+      scratchRoot
+    }))
 
   const { atStart, atLoad } = jobEnvironment(spec, needs, container !== undefined)
   const ramMb = needs.ramMb || undefined
@@ -101,7 +116,8 @@ export async function setUpJob(
     timeoutMs: spec.timeoutMs,
     maxCalls: spec.maxCallsPerWorker ?? Infinity,
     nesting: { client: services.client, keepsQueues: services.keeper !== undefined, spec, fetchPackages },
-    keepsWarm: spec.pool !== undefined,
-    endsWithSlot: spec.pool !== undefined || needs.gpu !== undefined
+    openVolumes,
+    keepsWarm: isPool,
+    endsWithSlot: isPool || needs.gpu !== undefined || openVolumes !== undefined
   }
 }

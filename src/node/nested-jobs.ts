@@ -51,6 +51,9 @@ export class NestedJobs {
     if (order.type === 'start') {
       validate(jobId, order.jobId)
       order.request = this.#inherit(order.request)
+    } else if (order.type === 'volume') {
+      // It would act on the daemon's own files.
+      throw new ProtocolError('an order that only a script gives')
     } else if (order.type === 'ask') {
       const { question } = order
       if (!QUESTIONS.includes(question.method)) throw new ProtocolError('unknown question')
@@ -67,15 +70,18 @@ export class NestedJobs {
     if (this.#outbox.length > 0) this.send({ type: 'nested', payload: encodeCbor(this.#outbox.splice(0)) })
   }
 
-  /** A job gets its parent's packages. A map, whose function is part of the parent's, also gets its image and `env`. */
+  /** A job gets its parent's packages. A map, whose function is part of the parent's, also gets its image, `env` and mounts. */
   #inherit({ terms, packageDirs, scaling, ...request }: JobRequest): JobRequest {
     const parent = this.parts.spec
     const isMap = terms.spec.pool === undefined
     const image = terms.spec.image ?? (isMap ? parent.image : undefined)
     const env = isMap ? [...new Map([...parent.env, ...terms.spec.env])] : terms.spec.env
+    const own = terms.spec.volumes
+    const mounts = isMap ? (parent.volumes ?? []).filter(({ at }) => at && !own?.some(other => other.at === at)) : []
+    const volumes = mounts.length > 0 ? [...mounts, ...(own ?? [])] : own
     if (packageDirs.length > (parent.manifest?.packages.length ?? 0))
       throw new ProtocolError('a package that its job does not have')
-    const spec = { ...terms.spec, code: parent.code, manifest: parent.manifest, image, env }
+    const spec = { ...terms.spec, code: parent.code, manifest: parent.manifest, image, env, volumes }
     return {
       ...request,
       terms: validate(Terms, { ...terms, needs: { ...terms.needs, container: image !== undefined }, spec }),

@@ -22,6 +22,7 @@ import { BlobFetcher } from './packages/blob-fetcher.js'
 import type { StoreOptions } from './queues/store.js'
 import { processCounters, Resources } from './resources.js'
 import { WorkerSupply } from './runtime/worker-supply.js'
+import type { VolumeOptions } from './volumes/node-volumes.js'
 
 const TICK_MS = 100
 /** Other programs' load is an average, so it is measured before any job asks. */
@@ -52,6 +53,7 @@ export interface NodeOptions {
   cacheGb: number
   /** Without it, the node keeps no detached jobs. */
   store?: StoreOptions
+  volumes: VolumeOptions
   /** Runs inside a client's process, for that client alone. */
   embedded: boolean
 }
@@ -117,10 +119,17 @@ export class Node {
     this.services = new OwnerServices(
       mesh,
       { ...blobs, docker, waker: new Waker(mesh, options.home, options.key) },
-      options.store
+      options
     )
     this.#workers = new JobWorkers(
-      { ...blobs, nodeName: options.name, equipment: this.equipment, services: this.services },
+      {
+        ...blobs,
+        nodeName: options.name,
+        equipment: this.equipment,
+        services: this.services,
+        leaseOf: jobId => this.#leaseOf(jobId),
+        scratchRoot: () => this.#supply.scratchRoot()
+      },
       this.#supply,
       this.#raise
     )
@@ -137,6 +146,7 @@ export class Node {
     this.#measure()
     await this.mesh.start()
     this.services.keeper?.wake()
+    this.services.volumes.start()
   }
 
   get isDrained(): boolean {
@@ -169,6 +179,7 @@ export class Node {
     await this.endAllJobs()
     // Workers go first: a closed port tells owners that nothing runs here any more.
     await this.#supply.stop()
+    this.services.volumes.stop()
     await this.mesh.stop()
   }
 
@@ -191,6 +202,7 @@ export class Node {
       state: this.#availability,
       cards: networkCards(host),
       hasGrowCommand,
+      mountedFolder: this.services.volumes.mountedFolder,
       cpus,
       ramGb,
       freeCpus: Math.max(0, room.milliCpus) / 1000,
@@ -200,9 +212,15 @@ export class Node {
         workers: this.#supply.all.size,
         dhtRecords: this.mesh.store.recordCount,
         bytesFromOwners: this.#fetcher.received.fromOwners,
-        bytesFromPeers: this.#fetcher.received.fromPeers
+        bytesFromPeers: this.#fetcher.received.fromPeers,
+        bytesOfVolumes: this.services.volumes.receivedBytes
       }
     }
+  }
+
+  #leaseOf(jobId: string): { owner: string; epoch: number } | undefined {
+    const job = this.#state.jobs.get(jobId)
+    return job?.lease && !job.lease.inherited ? { owner: job.advert.owner, epoch: job.lease.epoch } : undefined
   }
 
   #heldGpus(): number[] {

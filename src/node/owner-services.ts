@@ -2,28 +2,31 @@ import { ClientMesh } from '../client/network/client-mesh.js'
 import type { Cache } from '../protocol/home/cache.js'
 import { serveBlobs } from '../protocol/mesh/blobs.js'
 import type { Mesh } from '../protocol/mesh/mesh.js'
-import { answerRequests } from '../protocol/mesh/requests.js'
+import { QUEUES } from '../protocol/mesh/requests.js'
 import type { Waker } from '../protocol/mesh/waker.js'
 import type { DockerRuntime } from './docker/docker-runtime.js'
 import type { BlobFetcher } from './packages/blob-fetcher.js'
 import { queueHandlers } from './queues/handlers.js'
 import { Keeper } from './queues/keeper.js'
 import type { StoreOptions } from './queues/store.js'
+import { NodeVolumes, type VolumeOptions } from './volumes/node-volumes.js'
 
 const UPLOADS_AT_ONCE = 2
 
-/** What a node does for others besides running calls: it owns nested jobs, keeps queues, and gives out blobs. */
+/** What a node does for others besides running calls: it owns nested jobs, keeps queues and volumes, and gives out blobs. */
 export class OwnerServices {
   readonly client: ClientMesh
+  readonly volumes: NodeVolumes
   /** An embedded node has none. */
   readonly keeper: Keeper | undefined
 
   constructor(
     private readonly mesh: Mesh,
     private readonly parts: { cache: Cache; fetcher: BlobFetcher; waker: Waker; docker: DockerRuntime },
-    store: StoreOptions | undefined
+    { store, volumes }: { store?: StoreOptions; volumes: VolumeOptions }
   ) {
     this.client = new ClientMesh(mesh, parts.waker, parts.cache)
+    this.volumes = new NodeVolumes(this.client.volumes, volumes)
     this.keeper = store && new Keeper(store, this.client, parts)
   }
 
@@ -36,6 +39,7 @@ export class OwnerServices {
       UPLOADS_AT_ONCE
     )
     await client.listen()
-    if (keeper) await answerRequests(mesh, queueHandlers(keeper, parts.docker, mesh.peerId))
+    await this.volumes.listen()
+    if (keeper) await QUEUES.answer(mesh, queueHandlers(keeper, parts.docker, mesh.peerId))
   }
 }

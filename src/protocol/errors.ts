@@ -63,6 +63,12 @@ export class JobNotFoundError extends BurlaError {
   override readonly code = 'JOB_NOT_FOUND'
 }
 
+/** A volume has no such file, or no node that can be reached has its content. */
+export class FileNotFoundError extends BurlaError {
+  override name = 'FileNotFoundError'
+  override readonly code = 'FILE_NOT_FOUND'
+}
+
 /** A detached job has not ended within the `timeoutMs` of `get`. It goes on. */
 export class WaitTimeoutError extends BurlaError {
   override name = 'WaitTimeoutError'
@@ -99,6 +105,7 @@ export const errorClasses = {
   FunctionTimeoutError,
   JobCancelledError,
   JobNotFoundError,
+  FileNotFoundError,
   WaitTimeoutError,
   ResourceExhaustedError,
   ConfigurationError,

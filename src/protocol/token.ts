@@ -58,3 +58,6 @@ export function decodeToken(token: string, source = 'The token'): Invite {
   }
   throw damaged
 }
+
+/** An embedded node has a new key each time, and still finds its volumes. */
+export const EMBEDDED_MESH_ID = 'embedded'

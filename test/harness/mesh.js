@@ -57,6 +57,11 @@ export class TestMesh extends LocalMesh {
     return cli(join(this.dir, 'client'), ['status', '--json'], { BURLA_API_KEY: this.token }).json()
   }
 
+  /** A command of a client of this mesh. */
+  cli(...args) {
+    return this.run([process.execPath, CLI, ...args])
+  }
+
   /** A user's project, with burla-node installed in it. */
   project(files, dir = join(this.dir, 'projects', `${this.#serial++}`)) {
     mkdirSync(join(dir, 'node_modules'), { recursive: true })
@@ -76,7 +81,7 @@ export class TestMesh extends LocalMesh {
   script(source, { env, node = [process.execPath] } = {}) {
     const board = this.board()
     const preamble = [
-      "import { remoteParallelMap, remoteParallelStream, remoteFunction, remoteClass, currentCall, Job, RemoteFunction, gather } from 'burla-node'",
+      "import { remoteParallelMap, remoteParallelStream, remoteFunction, remoteClass, currentCall, Job, RemoteFunction, gather, shared, volume } from 'burla-node'",
       `import { Board } from ${JSON.stringify(import.meta.url)}`,
       `const board = new Board(${JSON.stringify(board.dir)})`
     ]

@@ -2,9 +2,11 @@ import { encodeCbor } from '../../protocol/cbor.js'
 import { type Code, CODE_VERSION } from '../../protocol/code/code.js'
 import { currentCall } from '../../protocol/code/current-call.js'
 import { contentHash } from '../../protocol/hash.js'
+import type { Attachment } from '../../protocol/messages/volume.js'
 import { encodeWire } from '../../protocol/values/cells.js'
 import { whenBlobsAreRead } from '../../protocol/values/host-objects.js'
 import type { AnyFunction, Refs, Wire } from '../../protocol/values/kinds.js'
+import { volumesNamedBy } from '../volumes/attachments.js'
 import { FunctionReader, originOf } from './functions.js'
 import { ENTRY_TRAIL, Graph } from './graph.js'
 import type { CaptureHost } from './host.js'
@@ -25,6 +27,8 @@ export interface Captured {
   environment: string[]
   /** Whether the function can tell which input it has by more than its content. */
   usesCurrentCall: boolean
+  /** Undefined if the function can reach no volume. */
+  volumes: Attachment[] | undefined
   /** The code without where in which file it stands, for matching a checkpoint. Takes a moment for large data. */
   fingerprint(): string
 }
@@ -67,6 +71,7 @@ function attempt(fn: object, host: CaptureHost, inputsExist: boolean): Captured 
       environment: host.packageDirs ? [] : [...new Set(analyses.flatMap(analysis => [...analysis.environment]))],
       usesCurrentCall:
         graph.knownId(currentCall) !== undefined || code.units.some(unit => unit.source.includes('currentCall')),
+      volumes: volumesNamedBy(graph.handles, code, bytes),
       fingerprint: () =>
         contentHash(
           encodeCbor({

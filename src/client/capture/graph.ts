@@ -32,6 +32,8 @@ export interface Readers {
 export class Graph extends RefTable {
   readonly refs: Ref[] = []
   readonly slots: Slot[] = []
+  /** Of pools and volumes. */
+  readonly handles: object[] = []
   readonly stepChunks: Uint8Array[] = []
   readonly encoder = new ValueEncoder('captured', this)
   readers!: Readers
@@ -238,6 +240,7 @@ export class Graph extends RefTable {
   }
 
   #addHandle(handle: object): number {
+    this.handles.push(handle)
     const recipe = this.reserveValue()
     const id = this.add(handle, { kind: 'handle', recipe })
     this.addValue(this.trail, recipes.get(handle)!, recipe)

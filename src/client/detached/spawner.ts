@@ -52,6 +52,7 @@ export class Spawner {
     const capturing = this.pool.codeToDetach(false)
     const code = capturing instanceof Promise ? await capturing : capturing
     const { chunks, shape } = await pack(code.captured.refs)
+    await this.pool.commitFor(code)
     const submission = { ...shape, method, origin: 'spawn', scaling: this.pool.scaling } as const
     for (let isRetry = false; ; isRetry = true) {
       const defining = (this.#queue ??= this.#define(code))
@@ -69,7 +70,9 @@ export class Spawner {
     checkDeploymentName(name)
     const options = checkDeployOptions(unchecked)
     const schedule = scheduleFrom(options)
-    const queue = await this.#define(await this.pool.codeToDetach(true), newId())
+    const code = await this.pool.codeToDetach(true)
+    await this.pool.commitFor(code)
+    const queue = await this.#define(code, newId())
     const { ask } = this.#jobs
     const { version = 0 } = (await ask('deployments', undefined)).find(entry => entry.name === name) ?? {}
     const target = {

@@ -6,14 +6,18 @@ import type { Engine } from '../../protocol/images/engine.js'
 import { TIMING } from '../../protocol/limits.js'
 import { type BlobSource, serveBlobs } from '../../protocol/mesh/blobs.js'
 import { firstContact, keyWasRejected, unreachableError } from '../../protocol/mesh/contact.js'
+import { serveContent } from '../../protocol/mesh/content.js'
 import { Mesh } from '../../protocol/mesh/mesh.js'
 import { IMAGES, LEASE_AT_OWNER } from '../../protocol/mesh/protocols.js'
+import { COMMITS, Unanswered } from '../../protocol/mesh/requests.js'
 import { Waker } from '../../protocol/mesh/waker.js'
 import type { NodeMessage, OwnerMessage } from '../../protocol/messages/lease.js'
 import type { Terms } from '../../protocol/messages/queue.js'
 import type { Invite } from '../../protocol/token.js'
 import type { JobPlan } from '../../scheduler/owner/state.js'
 import { buildManifest } from '../packages/manifest.js'
+import { Publisher } from '../volumes/publisher.js'
+import { VolumeMesh } from '../volumes/volume-mesh.js'
 import { resolveImage } from './image.js'
 import type { JobRequest } from './messages.js'
 import { type Callers, type LeaseChannel, OwnedJob } from './owned-job.js'
@@ -48,6 +52,7 @@ interface Loan {
 
 /** One peer's side of a mesh as an owner of jobs: a script's, or a node's for its workers and queues. */
 export class ClientMesh {
+  readonly volumes: VolumeMesh
   readonly #jobs = new Map<string, OwnedJob>()
   readonly #loans = new Set<Loan>()
   #users = 0
@@ -58,6 +63,7 @@ export class ClientMesh {
     const client = new ClientMesh(mesh, new Waker(mesh, home, invite.key), cache, { mdns, addresses: invite.addresses })
     await client.listen()
     await serveBlobs(mesh, hash => client.blob(hash), 1)
+    await serveContent(mesh, client.volumes)
     await serveBlobs(
       mesh,
       id => [...client.#loans].find(({ image }) => image?.id === id)?.image!.engine.source(id),
@@ -75,10 +81,21 @@ export class ClientMesh {
     readonly waker: Waker,
     private readonly cache: Cache,
     readonly dialing?: { mdns: boolean; addresses: string[] }
-  ) {}
+  ) {
+    this.volumes = new VolumeMesh(mesh)
+  }
 
-  listen(): Promise<void> {
-    return this.mesh.handle<NodeMessage, OwnerMessage>(LEASE_AT_OWNER, channel => this.#route(channel))
+  async listen(): Promise<void> {
+    await this.mesh.handle<NodeMessage, OwnerMessage>(LEASE_AT_OWNER, channel => this.#route(channel))
+    await COMMITS.answer(this.mesh, {
+      commit: async ({ jobId, epoch, changes }, { peerId }) => {
+        if (!this.#jobs.has(jobId)) throw new Unanswered('this peer does not own the job')
+        return this.#jobs
+          .get(jobId)!
+          .commit(peerId, epoch, changes)
+          .then(() => ({}))
+      }
+    })
   }
 
   blob(hash: string): BlobSource | undefined {
@@ -142,7 +159,7 @@ export class ClientMesh {
   }
 
   own(plan: JobPlan, roster: Roster, callers: Callers): OwnedJob {
-    const job = new OwnedJob(this.mesh, plan, roster, callers)
+    const job = new OwnedJob(this.mesh, plan, roster, callers, new Publisher(this.volumes))
     const letGo = this.stayConnected()
     this.#jobs.set(plan.jobId, job)
     void job.finished.then(() => {

@@ -3,6 +3,7 @@ import type { PlainError } from '../../protocol/errors.js'
 import type { Failure, JobSpec, Log } from '../../protocol/messages/lease.js'
 import type { Scaling, Terms } from '../../protocol/messages/queue.js'
 import type { Progress } from '../options.js'
+import type { VolumeQuestion } from '../volumes/client-volumes.js'
 import type { QueueClient } from './queue-client.js'
 
 /** The mesh to run on; without one, an embedded node. */
@@ -62,11 +63,15 @@ export type ArgumentOf<Name extends Method> = Parameters<QueueClient[Name]>[0]
 export type AnswerTo<Name extends Method> = Awaited<ReturnType<QueueClient[Name]>>
 export type Question = { [Name in Method]: { method: Name; argument: ArgumentOf<Name> } }[Method]
 
+export type Asking = { target: Target } & (
+  { type: 'ask'; question: Question } | { type: 'volume'; question: VolumeQuestion }
+)
+
 export type Order =
   | { type: 'connect'; target: Target }
   | { type: 'start'; jobId: string; request: JobRequest }
   | ToJob
-  | { type: 'ask'; id: string; target: Target; question: Question }
+  | (Asking & { id: string })
   | { type: 'unask'; id: string }
 
 export type ToNetwork =

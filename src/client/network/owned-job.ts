@@ -1,11 +1,12 @@
 import { awakeMs } from '../../protocol/clock.js'
-import { errorToPlain } from '../../protocol/errors.js'
+import { errorToPlain, JobCancelledError } from '../../protocol/errors.js'
 import { MIB } from '../../protocol/limits.js'
 import type { Channel } from '../../protocol/mesh/channel.js'
 import type { Mesh } from '../../protocol/mesh/mesh.js'
 import { isUrgent } from '../../protocol/mesh/protocols.js'
 import type { NodeMessage, OwnerMessage } from '../../protocol/messages/lease.js'
 import type { Advert } from '../../protocol/messages/membership.js'
+import type { Changes } from '../../protocol/messages/volume.js'
 import { holdsCells } from '../../protocol/values/cells.js'
 import { drive } from '../../scheduler/driver.js'
 import { inputsWanted, poolSize } from '../../scheduler/owner/demand.js'
@@ -20,6 +21,7 @@ import {
   type ShardState
 } from '../../scheduler/owner/state.js'
 import type { Progress } from '../options.js'
+import { type Publisher, readChanges } from '../volumes/publisher.js'
 import { Pulls } from './image.js'
 import type { JobEvent } from './messages.js'
 import type { Roster } from './roster.js'
@@ -56,6 +58,8 @@ export class OwnedJob {
     effect => this.#perform(effect)
   )
   readonly #channels = new Map<string, LeaseChannel>()
+  /** By the payload of the results that they came with. */
+  readonly #changes = new WeakMap<Uint8Array, Changes>()
   readonly #farewells: Promise<void>[] = []
   readonly #pulls = new Pulls(text => this.callers.tell({ type: 'notice', text, isProgress: true }))
   readonly #ticker = setInterval(() => this.#tick(), TICK_MS)
@@ -70,7 +74,8 @@ export class OwnedJob {
     private readonly mesh: Mesh,
     plan: JobPlan,
     private readonly roster: Roster,
-    private readonly callers: Callers
+    private readonly callers: Callers,
+    private readonly publisher: Publisher
   ) {
     this.#state = new OwnerState(plan, this.callers.inputs)
     const onLinked = (peerId: string): void => this.#advert && mesh.advertiseTo(peerId, this.#advert)
@@ -78,7 +83,7 @@ export class OwnedJob {
     mesh.on('linked', onLinked).on('gone', onGone)
     this.finished = this.#ended.promise.then(async () => {
       mesh.off('linked', onLinked).off('gone', onGone)
-      await Promise.all(this.#farewells)
+      await Promise.all([...this.#farewells, publisher.settled])
     })
     this.apply(undefined)
   }
@@ -91,14 +96,8 @@ export class OwnedJob {
     this.#channels.get(node)?.abort()
     this.#channels.set(node, channel)
     channel.redirect({
-      onMessage: message => {
-        const garbled = message.type === 'results' && !holdsCells(message.payload, message.count)
-        this.apply({
-          type: 'message',
-          node,
-          message: garbled ? { type: 'decline', reason: 'it sent results that cannot be read' } : message
-        })
-      },
+      onMessage: message =>
+        this.apply({ type: 'message', node, message: message.type === 'results' ? this.#unpack(message) : message }),
       onBytes: () => this.apply({ type: 'heard', node }),
       onClose: () => {
         this.#channels.delete(node)
@@ -110,6 +109,8 @@ export class OwnedJob {
 
   /** For a queue. The returned function tells the nodes that what they had sent by now is safe. */
   markReceived(): () => void {
+    // Results that wait for their files are in no journal yet.
+    if (this.publisher.isBusy) return () => {}
     const marks = [...this.#state.leases.values()].map((lease): [LeaseState, number] => [
       lease,
       lease.sequence.received
@@ -121,6 +122,13 @@ export class OwnedJob {
     return [...this.#state.leases.values()].some(lease => lease.committed < lease.sequence.received)
   }
 
+  /** For a call that commits before it ends. It is fenced as its result would be. */
+  commit(node: string, epoch: number, changes: Changes): Promise<void> {
+    if (this.#state.ended || this.#state.leases.get(node)?.epoch !== epoch)
+      throw new JobCancelledError('the call has been stopped, or given to another node, so it cannot commit.')
+    return this.publisher.publish(changes)
+  }
+
   isOwnerFor({ term }: { term?: number }): boolean {
     return term === this.#state.plan.term && !this.#isAbandoned
   }
@@ -128,6 +136,7 @@ export class OwnedJob {
   /** Stops without a word to the nodes, which keep their calls for the next owner. */
   abandon(): void {
     this.#state.ended = this.#isAbandoned = true
+    this.publisher.stop()
     for (const channel of this.#channels.values()) channel.abort()
     clearInterval(this.#ticker)
     this.#ended.resolve()
@@ -142,6 +151,34 @@ export class OwnedJob {
     this.callers.pull?.(() => inputsWanted(this.#state))
   }
 
+  /** The scheduler sees the results alone. */
+  #unpack(results: Extract<NodeMessage, { type: 'results' }>): NodeMessage {
+    const payload = results.payload.subarray(0, Math.max(0, results.payload.length - (results.changesBytes ?? 0)))
+    try {
+      if (results.changesBytes) this.#changes.set(payload, readChanges(results.payload.subarray(payload.length)))
+      if (holdsCells(payload, results.count)) return { ...results, payload }
+    } catch {
+      // As for results that are garbled.
+    }
+    return { type: 'decline', reason: 'it sent results that cannot be read' }
+  }
+
+  #deliver(results: Effect<'results'>): void {
+    const changes = this.#changes.get(results.payload)
+    if (!changes) return this.callers.onResults(results)
+    this.publisher
+      .publish(changes, () => {
+        if (this.#isAbandoned) return
+        this.callers.onResults(results)
+        this.apply(undefined)
+      })
+      .catch((error: unknown) => {
+        if (this.#isAbandoned) return
+        this.callers.tell({ type: 'error', ...errorToPlain(error) })
+        this.apply({ type: 'cancel' })
+      })
+  }
+
   #tick(): void {
     const job = this.#state
     const { pool, hasWork } = job
@@ -153,7 +190,7 @@ export class OwnedJob {
     })
     if (error) this.callers.tell({ type: 'error', ...errorToPlain(error) })
     this.apply({ type: error ? 'cancel' : 'tick' })
-    if (pool && !hasWork && job.slotCount + poolSize(job) === 0)
+    if (pool && !hasWork && job.slotCount + poolSize(job) === 0 && !this.publisher.isBusy)
       this.callers.tell({ type: 'idle', scalings: this.#scalings })
     this.#reportProgress()
   }
@@ -194,7 +231,7 @@ export class OwnedJob {
           this.apply({ type: 'record', record })
         )
       case 'results':
-        return this.callers.onResults(effect)
+        return this.#deliver(effect)
       case 'failed':
         return this.callers.onFailed(effect)
       case 'dropped':

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { JobNotFoundError, MeshUnreachableError, messageOf, NoCapacityError } from '../../protocol/errors.js'
 import { PROTOCOL_VERSION } from '../../protocol/limits.js'
 import { allContacts } from '../../protocol/mesh/contact.js'
-import { request, requestAll, Unanswered } from '../../protocol/mesh/requests.js'
+import { QUEUES, Unanswered } from '../../protocol/mesh/requests.js'
 import type { Presence } from '../../protocol/messages/membership.js'
 import type { Answer, Ask, Deployment, StoredStatus, Submission } from '../../protocol/messages/queue.js'
 import { suits } from '../../protocol/needs.js'
@@ -81,20 +81,20 @@ export class QueueClient {
   read(ask: Omit<Ask<'read'>, 'queue'>, signal: AbortSignal): Promise<Answer<'read'>> {
     const queue = queueOfJob(ask.job)
     return this.#atOwner(queue, ask.job, signal, owner =>
-      request(this.client.mesh, owner, 'read', { ...ask, queue }, signal)
+      QUEUES.request(this.client.mesh, owner, 'read', { ...ask, queue }, signal)
     )
   }
 
   async cancel(ask: Omit<Ask<'cancel'>, 'queue'>, signal: AbortSignal): Promise<void> {
     const queue = queueOfJob(ask.job)
     await this.#atOwner(queue, ask.job, signal, owner =>
-      request(this.client.mesh, owner, 'cancel', { ...ask, queue }, signal)
+      QUEUES.request(this.client.mesh, owner, 'cancel', { ...ask, queue }, signal)
     )
   }
 
   /** The newest first, and all that have not ended before any that has. */
   async list({ limit }: Ask<'list'>, signal: AbortSignal): Promise<StoredStatus[]> {
-    const answers = await requestAll(this.client.mesh, await this.#everyNode(), 'list', { limit }, signal)
+    const answers = await QUEUES.requestAll(this.client.mesh, await this.#everyNode(), 'list', { limit }, signal)
     const byId = new Map(
       [...answers.values()]
         .flat()
@@ -108,7 +108,13 @@ export class QueueClient {
 
   /** Removed ones too. */
   async deployments(_: undefined, signal: AbortSignal): Promise<Deployment[]> {
-    const answers = await requestAll(this.client.mesh, await this.#everyNode(), 'deployments', { entries: [] }, signal)
+    const answers = await QUEUES.requestAll(
+      this.client.mesh,
+      await this.#everyNode(),
+      'deployments',
+      { entries: [] },
+      signal
+    )
     if (answers.size === 0) throw new MeshUnreachableError('no node of this release of burla-node answers.')
     const byName = new Map<string, Deployment>()
     for (const entry of [...answers.values()].flat())
@@ -122,7 +128,9 @@ export class QueueClient {
     this.#targets.delete(entry.name)
     await Promise.all([
       Promise.any(
-        (await this.#everyNode()).map(peerId => request(this.client.mesh, peerId, 'deployments', { entries }, signal))
+        (await this.#everyNode()).map(peerId =>
+          QUEUES.request(this.client.mesh, peerId, 'deployments', { entries }, signal)
+        )
       ).catch(({ errors: [first] }: AggregateError) =>
         Promise.reject(
           first instanceof Error && !(first instanceof Unanswered)
@@ -132,7 +140,7 @@ export class QueueClient {
       ),
       entry.target &&
         this.#atOwner(entry.target.queue, undefined, signal, owner =>
-          request(this.client.mesh, owner, 'deployments', { entries }, signal)
+          QUEUES.request(this.client.mesh, owner, 'deployments', { entries }, signal)
         )
     ])
   }
@@ -162,7 +170,7 @@ export class QueueClient {
       staying.map(node => node.peerId)
     )) {
       try {
-        await request(this.client.mesh, peerId, 'create', ask, signal)
+        await QUEUES.request(this.client.mesh, peerId, 'create', ask, signal)
         return void this.#owners.set(ask.queue, peerId)
       } catch (error) {
         if (!(error instanceof Unanswered)) failure = error
@@ -195,7 +203,7 @@ export class QueueClient {
     })
     let [copies, failure]: [number, unknown] = [0, 'no node has Docker']
     for (const peerId of best) {
-      await request(this.client.mesh, peerId, 'image', { image }, signal).then(
+      await QUEUES.request(this.client.mesh, peerId, 'image', { image }, signal).then(
         () => copies++,
         (error: unknown) => (failure = error)
       )
@@ -209,11 +217,11 @@ export class QueueClient {
     await this.#atOwner(queue, undefined, signal, async owner => {
       let start = 0
       for (const chunk of chunks.slice(0, -1)) {
-        await request(this.client.mesh, owner, 'upload', { queue, job, start, ...chunk }, signal)
+        await QUEUES.request(this.client.mesh, owner, 'upload', { queue, job, start, ...chunk }, signal)
         start += chunk.count
       }
       const last = chunks.at(-1)
-      await request(
+      await QUEUES.request(
         this.client.mesh,
         owner,
         'submit',
@@ -255,7 +263,7 @@ export class QueueClient {
     const found = Promise.withResolvers<'owner'>()
     let isOver = false
     const ask = async (peerId: string): Promise<Answer<'locate'>['state']> => {
-      const { state } = await request(this.client.mesh, peerId, 'locate', { queue }, signal).catch(() => ({
+      const { state } = await QUEUES.request(this.client.mesh, peerId, 'locate', { queue }, signal).catch(() => ({
         state: 'none' as const
       }))
       // It may take over while we wait for a silent owner.

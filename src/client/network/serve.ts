@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { MessagePort } from 'node:worker_threads'
 import type { Needs, Presence } from '../../protocol/messages/membership.js'
-import { type Invite, meshIdOf } from '../../protocol/token.js'
+import { EMBEDDED_MESH_ID, type Invite, meshIdOf } from '../../protocol/token.js'
 import { ClientMesh } from './client-mesh.js'
 import { type FromNetwork, type JobEvent, type Target, type ToNetwork, transferable } from './messages.js'
 import { Session } from './session.js'
@@ -25,7 +25,7 @@ export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<Em
   let embedded: EmbeddedNode | undefined
 
   async function connect({ mesh, home }: Target, needs?: Needs): Promise<ClientMesh> {
-    const id = mesh ? meshIdOf(mesh.key) : 'embedded'
+    const id = mesh ? meshIdOf(mesh.key) : EMBEDDED_MESH_ID
     if (!meshes.has(id)) {
       const connecting = mesh
         ? ClientMesh.connect(mesh, mesh.mdns, home)

@@ -2,9 +2,10 @@ import { ConfigurationError, errorToPlain } from '../../protocol/errors.js'
 import { MAX_INLINE_CODE_BYTES, PROTOCOL_VERSION } from '../../protocol/limits.js'
 import type { Needs } from '../../protocol/messages/membership.js'
 import type { Asker } from '../network.js'
+import { ClientVolumes } from '../volumes/client-volumes.js'
 import type { ClientMesh } from './client-mesh.js'
 import { Feeds } from './feeds.js'
-import type { Emit, JobRequest, Order, Target, ToJob } from './messages.js'
+import type { Asking, Emit, JobRequest, Order, Question, Target, ToJob } from './messages.js'
 import type { OwnedJob } from './owned-job.js'
 import { QueueClient } from './queue-client.js'
 
@@ -38,12 +39,14 @@ export class Session {
   /** Calls of deployments, which are of no use to anyone once their caller has gone. */
   readonly #calls = new Map<string, QueueClient>()
 
+  readonly #volumes = new ClientVolumes()
+
   constructor(private readonly hooks: SessionHooks) {}
 
   obey(order: Order): void {
     if (order.type === 'connect') this.hooks.connect(order.target).catch(() => {})
     else if (order.type === 'start') void this.#run(order.jobId, order.request)
-    else if (order.type === 'ask') void this.#answer(order)
+    else if (order.type === 'ask' || order.type === 'volume') void this.#answer(order)
     else if (order.type === 'unask') this.#questions.get(order.id)?.abort()
     else this.#pass(order)
   }
@@ -100,27 +103,37 @@ export class Session {
     else running.push(order)
   }
 
-  async #answer({ id, target, question }: Extract<Order, { type: 'ask' }>): Promise<void> {
+  async #answer({ id, target, type, question }: Asking & { id: string }): Promise<void> {
+    const { emit } = this.hooks
     const asking = new AbortController()
     this.#questions.set(id, asking)
     let letGo: (() => void) | undefined
     try {
-      if (!this.hooks.keepsQueues(target))
+      if (type === 'ask' && !this.hooks.keepsQueues(target))
         throw new ConfigurationError(
           'detached jobs and deployments need a node that outlives this script, and no mesh is configured.\nRun `npx burla-node join` on this machine, or `npx burla-node login TOKEN` for a mesh elsewhere.'
         )
       const client = await this.hooks.connect(target)
-      const queues = queuesOf(client)
       letGo = client.stayConnected()
-      if (question.method === 'cancel') this.#calls.delete(question.argument.job)
-      const value = await queues[question.method](question.argument as never, asking.signal)
-      if (question.method === 'submit' && question.argument.submission.origin === 'call')
-        this.#calls.set(value as string, queues)
-      this.hooks.emit(id, { type: 'answer', value })
+      const value = await (type === 'ask'
+        ? this.#askQueues(queuesOf(client), question, asking.signal)
+        : this.#volumes.obey(client, question, {
+            signal: asking.signal,
+            warn: text => emit(id, { type: 'notice', text })
+          }))
+      emit(id, { type: 'answer', value })
     } catch (error) {
-      this.hooks.emit(id, { type: 'error', ...errorToPlain(error) })
+      emit(id, { type: 'error', ...errorToPlain(error) })
     }
     letGo?.()
     this.#questions.delete(id)
+  }
+
+  async #askQueues(queues: QueueClient, question: Question, signal: AbortSignal): Promise<unknown> {
+    if (question.method === 'cancel') this.#calls.delete(question.argument.job)
+    const value = await queues[question.method](question.argument as never, signal)
+    if (question.method === 'submit' && question.argument.submission.origin === 'call')
+      this.#calls.set(value as string, queues)
+    return value
   }
 }

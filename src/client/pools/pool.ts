@@ -70,6 +70,8 @@ export class Pool {
     const code = capturing instanceof Promise ? await capturing : capturing
     const encoding = encodeArguments(args, code.captured.refs, index)
     const { cell, spread } = encoding instanceof Promise ? await encoding : encoding
+    const committing = this.commitFor(code)
+    if (committing) await committing
     return this.#sessionFor(code).callsOf(method).add(index, cell, spread, this.client.network.withCallSignal())
   }
 
@@ -87,8 +89,14 @@ export class Pool {
     const expectedTotal = knownLength(inputs)
     if (expectedTotal === 0) return undefined
     const code = await this.#codeForCalls()
+    await this.commitFor(code)
     const checkpoint = checkpointPlan(options.checkpoint, code.captured, code.request.terms.spec, [method, spread])
     return () => this.#sessionFor(code).map(method, { inputs, expectedTotal, options, isStream, spread, checkpoint })
+  }
+
+  /** Its calls see what has been written to volumes here. */
+  commitFor({ request }: Code): Promise<unknown> | undefined {
+    return this.client.network.commitBefore(request.terms.spec.volumes, request.target)
   }
 
   get scaling(): Scaling {
@@ -116,6 +124,7 @@ export class Pool {
   async #warm(): Promise<void> {
     if (this.#session?.isOver === false) return
     const code = this.#code ? await this.#code : await this.#capture()
+    await this.commitFor(code)
     // A call may have come first while we waited.
     if (!this.#code) this.#sessionFor((this.#earlyCode = code))
     else this.#sessionFor(await this.#code)

@@ -12,11 +12,12 @@ import { type HttpService, serveHttp } from '../http/server.js'
 import { Node } from '../node.js'
 import { machineName } from '../platform/system.js'
 import { DEFAULT_KEEP_DAYS, DEFAULT_STORE_GB } from '../queues/space.js'
+import { DEFAULT_VOLUME_CACHE_GB } from '../volumes/room.js'
 import { Availability } from './availability.js'
 import { type ControlRequest, type DaemonInfo, listenForControl } from './control.js'
 import { Grower } from './grower.js'
 import { choosePort } from './port.js'
-import { machineDir, newNode, nodeFile, type Settings } from './settings.js'
+import { machineDir, newNode, nodeFile, type Settings, volumesDir } from './settings.js'
 
 /** Long enough for a LAN. A node that has met nobody by then starts anyway, and keeps trying. */
 const CONTACT_MS = 3000
@@ -155,6 +156,17 @@ export class Daemon {
         dir: join(machineDir(login.home), 'queues-1', meshIdOf(invite.key)),
         maxGb: settings.storeGb ?? DEFAULT_STORE_GB,
         keepDays: settings.keepDays ?? DEFAULT_KEEP_DAYS,
+        warn: message => this.#warn(message)
+      },
+      volumes: {
+        nodeName: name,
+        dir: volumesDir(login.home, meshIdOf(invite.key)),
+        meshId: meshIdOf(invite.key),
+        sharedDir: settings.sharedDir,
+        isMounted: settings.nfs,
+        storeGb: settings.volumeStoreGb,
+        cacheGb: settings.volumeCacheGb ?? DEFAULT_VOLUME_CACHE_GB,
+        isShared: false,
         warn: message => this.#warn(message)
       },
       cacheRoot: machineDir(login.home),

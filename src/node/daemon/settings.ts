@@ -21,6 +21,10 @@ const Settings = v.partial(
     cacheGb: amount,
     storeGb: amount,
     keepDays: amount,
+    sharedDir: text,
+    nfs: v.boolean(),
+    volumeStoreGb: amount,
+    volumeCacheGb: amount,
     http: v.object({ host: label, port: count }),
     httpBodyMb: amount,
     httpRate: amount,
@@ -39,6 +43,8 @@ export type SavedNode = v.InferOutput<typeof Saved>
 export function machineDir(home: string): string {
   return join(home, 'machines', machineName().replace(/[^\w-]/g, '_'))
 }
+
+export const volumesDir = (home: string, meshId: string): string => join(machineDir(home), 'volumes-1', meshId)
 
 export function nodeFile(home: string): StoredFile<SavedNode> {
   return new StoredFile(

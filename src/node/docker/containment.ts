@@ -5,6 +5,9 @@ import type { ContainerCreateOptions, MountSettings } from 'dockerode'
 
 export const KIT_DIR = '/.burla/kit'
 export const PACKAGES_DIR = '/.burla/packages'
+export const VOLUMES_DIR = '/.burla/volumes'
+/** The folder that every machine mounts, on a node with `--nfs`. */
+export const MOUNTED_DIR = '/.burla/mounted'
 export const BROUGHT_NODE = '/.burla/bin/node'
 /** Holds the peer id of the daemon that made the container. */
 export const OWNER_LABEL = 'burla-node.daemon'

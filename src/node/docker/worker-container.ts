@@ -12,6 +12,7 @@ import { validate } from '../../protocol/messages/fields.js'
 import { FromLauncher, LAUNCHER_SOCKET, type ToLauncher } from '../../protocol/messages/worker.js'
 import { describeExit, heapFlags, LAST_OUTPUT_MS, WorkerHandle } from '../runtime/worker-handle.js'
 import type { WorkerLaunch } from '../runtime/worker-process.js'
+import type { Mount } from '../volumes/worker-volumes.js'
 import { BROUGHT_NODE, KIT_DIR, launcherIn, makeKit, PACKAGES_DIR, readOnly } from './containment.js'
 import type { ImageNode } from './image-node.js'
 
@@ -35,6 +36,8 @@ export interface ContainerSetup {
   path: string
   workingDir: string
   packagesDir: string | undefined
+  /** The folders of one worker's volumes. */
+  mounts?: Mount[]
   /** Undefined where the engine cannot limit them. */
   cpus: number | undefined
   ramMb: number
@@ -53,7 +56,8 @@ function containerOptions(setup: ContainerSetup, kit: string, gpus: number[]): C
       ...options.HostConfig,
       Mounts: [
         ...options.HostConfig!.Mounts!,
-        ...(setup.packagesDir ? [readOnly(setup.packagesDir, PACKAGES_DIR)] : [])
+        ...(setup.packagesDir ? [readOnly(setup.packagesDir, PACKAGES_DIR)] : []),
+        ...(setup.mounts ?? []).map(({ source, target }) => ({ Type: 'bind' as const, Source: source, Target: target }))
       ],
       AutoRemove: true,
       Init: true,

@@ -4,7 +4,7 @@ import { ResourceExhaustedError } from '../../protocol/errors.js'
 import { StoredFile } from '../../protocol/home/stored-file.js'
 import { MAX_QUEUES } from '../../protocol/limits.js'
 import type { Mesh } from '../../protocol/mesh/mesh.js'
-import { requestAll } from '../../protocol/mesh/requests.js'
+import { QUEUES } from '../../protocol/mesh/requests.js'
 import { type Deployed, type Deployment, Deployments as Entries } from '../../protocol/messages/queue.js'
 import { supersedes } from '../../protocol/queues/ids.js'
 
@@ -62,6 +62,6 @@ export class Deployments {
   }
 
   #tell(peerIds: string[], entries: Deployment[]): Promise<unknown> {
-    return requestAll(this.mesh, peerIds, 'deployments', { entries })
+    return QUEUES.requestAll(this.mesh, peerIds, 'deployments', { entries })
   }
 }

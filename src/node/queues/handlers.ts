@@ -1,6 +1,6 @@
 import { ProtocolError } from '../../protocol/errors.js'
 import { type Handlers, Unanswered } from '../../protocol/mesh/requests.js'
-import type { Claim, StoredStatus } from '../../protocol/messages/queue.js'
+import type { Claim, REQUESTS, StoredStatus } from '../../protocol/messages/queue.js'
 import { queueOfJob } from '../../protocol/queues/ids.js'
 import { ownsOver } from '../../scheduler/keeping.js'
 import type { DockerRuntime } from '../docker/docker-runtime.js'
@@ -11,7 +11,7 @@ import type { OwnedQueue } from './owned-queue.js'
 import { PIECE_BYTES } from './replication.js'
 
 /** A node's answers to what clients and other nodes ask about queues. */
-export function queueHandlers(keeper: Keeper, docker: DockerRuntime, self: string): Handlers {
+export function queueHandlers(keeper: Keeper, docker: DockerRuntime, self: string): Handlers<typeof REQUESTS> {
   const { store, owned, deployments } = keeper
 
   function serving({ queue, job }: { queue: string; job: string }): OwnedQueue {

@@ -3,7 +3,7 @@ import { awakeMs } from '../../protocol/clock.js'
 import { messageOf } from '../../protocol/errors.js'
 import type { Cache } from '../../protocol/home/cache.js'
 import type { Mesh } from '../../protocol/mesh/mesh.js'
-import { request } from '../../protocol/mesh/requests.js'
+import { QUEUES } from '../../protocol/mesh/requests.js'
 import type { Claim, Terms } from '../../protocol/messages/queue.js'
 import { ownershipId } from '../../protocol/queues/ids.js'
 import { outranks, OwnerWatch, ownsOver } from '../../scheduler/keeping.js'
@@ -108,7 +108,13 @@ export class Keeper {
   async #compare(peerId: string, copies: Copy[], signal?: AbortSignal): Promise<Set<string>> {
     if (copies.length === 0) return new Set()
     try {
-      const claims = await request(this.#mesh, peerId, 'claims', { claims: copies.map(copy => copy.claim) }, signal)
+      const claims = await QUEUES.request(
+        this.#mesh,
+        peerId,
+        'claims',
+        { claims: copies.map(copy => copy.claim) },
+        signal
+      )
       const held = new Set(claims.map(claim => claim.queue))
       this.hear(peerId, claims)
       for (const copy of copies)
@@ -217,7 +223,8 @@ export class Keeper {
   #removeJob(copy: Copy, job: string, isEarly: boolean): void {
     if (this.owned.has(copy.id)) return this.owned.get(copy.id)!.journal.discard(job)
     copy.files.remove(job)
-    if (isEarly) request(this.#mesh, copy.claim.owner, 'cancel', { queue: copy.id, job, discard: true }).catch(() => {})
+    if (isEarly)
+      QUEUES.request(this.#mesh, copy.claim.owner, 'cancel', { queue: copy.id, job, discard: true }).catch(() => {})
   }
 
   #removeIfUnused(copy: Copy, forMs: number): void {
@@ -228,7 +235,7 @@ export class Keeper {
     this.owned.delete(copy.id)
     this.store.remove(copy)
     const claim = { ...copy.claim, serial: copy.claim.serial + 1, backup: undefined }
-    if (backup) request(this.#mesh, backup, 'drop', { claim }).catch(() => {})
+    if (backup) QUEUES.request(this.#mesh, backup, 'drop', { claim }).catch(() => {})
   }
 
   #tidy(): void {

@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import type { ClientMesh } from '../../client/network/client-mesh.js'
 import type { JobEvent } from '../../client/network/messages.js'
 import { errorToPlain, JobNotFoundError } from '../../protocol/errors.js'
-import { request } from '../../protocol/mesh/requests.js'
+import { QUEUES } from '../../protocol/mesh/requests.js'
 import type { Answer, Ask, Claim, Scaling, StoredStatus } from '../../protocol/messages/queue.js'
 import type { Copy } from './copy.js'
 import type { Deployments } from './deployments.js'
@@ -189,7 +189,7 @@ export class OwnedQueue {
       await this.#replication.merge(peerId)
       await this.#replication.commit()
       if (this.backup && this.backup !== peerId)
-        await request(this.parts.client.mesh, peerId, 'drop', { claim: this.copy.claim })
+        await QUEUES.request(this.parts.client.mesh, peerId, 'drop', { claim: this.copy.claim })
     } catch {
       // It asks after us again in a moment.
     } finally {

@@ -1,6 +1,6 @@
 import { MIB, PROTOCOL_VERSION } from '../../protocol/limits.js'
 import type { Mesh } from '../../protocol/mesh/mesh.js'
-import { request, Unanswered } from '../../protocol/mesh/requests.js'
+import { QUEUES, Unanswered } from '../../protocol/mesh/requests.js'
 import type { Ask, Claim } from '../../protocol/messages/queue.js'
 import { inOrderFor } from '../../protocol/queues/ids.js'
 import type { Copy } from './copy.js'
@@ -95,7 +95,7 @@ export class Replication {
   async merge(peerId: string, asBackup = false): Promise<Map<string, number>> {
     const { files, id: queue, terms } = this.copy
     const { signal } = this.#stopped
-    const answer = await request(
+    const answer = await QUEUES.request(
       this.mesh,
       peerId,
       'keep',
@@ -109,7 +109,7 @@ export class Replication {
       for (const file of inOrderOfCopying(sizes.keys())) {
         if (this.#removed.has(jobOfFile(file))) this.#toRemove.add(jobOfFile(file))
         for (let offset; (offset = files.sizeOf(file)) < sizes.get(file)! && !this.#removed.has(jobOfFile(file));) {
-          const { bytes } = await request(this.mesh, peerId, 'fetch', { queue, file, offset }, signal)
+          const { bytes } = await QUEUES.request(this.mesh, peerId, 'fetch', { queue, file, offset }, signal)
           if (bytes.length === 0 || !files.extend(file, offset, bytes)) break
           merged.add(jobOfFile(file))
         }
@@ -197,7 +197,9 @@ export class Replication {
     let [pieces, bytes]: [Ask<'append'>['pieces'], number] = [[], 0]
     const flush = async (): Promise<void> => {
       const { claim } = this.copy
-      this.#hear((await request(this.mesh, peerId, 'append', { claim, pieces, removed }, this.#stopped.signal)).claim)
+      this.#hear(
+        (await QUEUES.request(this.mesh, peerId, 'append', { claim, pieces, removed }, this.#stopped.signal)).claim
+      )
       this.#sentSerial = claim.serial
       ;[pieces, bytes, removed] = [[], 0, []]
     }

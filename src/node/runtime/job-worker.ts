@@ -2,6 +2,7 @@ import { messageOf } from '../../protocol/errors.js'
 import { TIMING } from '../../protocol/limits.js'
 import type { Log, Report, Shard } from '../../protocol/messages/lease.js'
 import type { AbortReason, FromWorker, Load } from '../../protocol/messages/worker.js'
+import type { WorkerVolumes } from '../volumes/worker-volumes.js'
 import { type Blame, reportsAfterDeath, reportsOn, type Unreported } from './blame.js'
 import { Lines } from './lines.js'
 import type { WorkerHandle } from './worker-handle.js'
@@ -25,6 +26,8 @@ export interface JobWorkerHooks {
   onGone(failure: StartFailure | undefined): void
   onLoaded(): void
   onWaiting(isWaiting: boolean): void
+  /** Given if the job uses volumes. */
+  volumes: WorkerVolumes | undefined
   /** Called when its function first starts a job. */
   nest(): { obey(payload: Uint8Array): void; close(): void }
 }
@@ -32,6 +35,8 @@ export interface JobWorkerHooks {
 interface Run extends Unreported {
   id: number
   timer?: NodeJS.Timeout
+  /** How many questions of its call about volumes we have yet to answer. */
+  heldUp: number
   /** Asked for while the call of input `index` was running. */
   cancel?: { reason: AbortReason; index: number }
 }
@@ -87,7 +92,7 @@ export class JobWorker {
 
   run(id: number, shard: Shard): void {
     const count = this.#load.batch ? shard.count : Math.min(shard.count, this.#callsLeft)
-    const run = { id, shard, next: shard.start, end: shard.start + count }
+    const run = { id, shard, next: shard.start, end: shard.start + count, heldUp: 0 }
     this.#callsLeft -= this.#load.batch ? 1 : count
     this.#runs.set(shard.shard, run)
     if (this.isLoaded) this.#begin(run)
@@ -106,6 +111,7 @@ export class JobWorker {
   stop(verdict: Blame | 'stopped' = 'stopped'): void {
     if (this.#verdict) return
     this.#verdict = verdict
+    if (this.hasRuns) this.hooks.volumes?.storage.fence?.()
     // A class may have finished `enter` although we have not yet heard so, and is then owed its `exit`.
     if (!this.#load.isClass && !(this.isLoaded && this.hasRuns)) return this.handle.kill()
     this.handle.send({ type: 'abort', reason: verdict === 'stopped' ? 'cancelled' : 'timeout' })
@@ -137,6 +143,7 @@ export class JobWorker {
   }
 
   #onTimeout(run: Run): void {
+    if (run.heldUp > 0) return
     if (this.#load.concurrent) this.#cancel(run, 'timeout', TIMING.abortGraceMs)
     else this.stop({ cause: 'timeout' })
   }
@@ -162,6 +169,7 @@ export class JobWorker {
       )
     }
     if (message.type === 'nested') return this.#onNested(message.payload)
+    if (message.type === 'volume') return this.#onVolume(message.payload)
     if (message.type === 'waiting') return this.hooks.onWaiting(message.on)
     // Reports that were on their way still count, so that the blame falls on the call that was running.
     if (this.#verdict && (this.#verdict === 'stopped' || this.#verdict.cause !== 'memory')) return
@@ -184,7 +192,9 @@ export class JobWorker {
       default: {
         const run = this.#runs.get(message.shard)
         if (run)
-          return message.type === 'cancelled' ? this.#onCancelled(run, message.settled) : this.#onReport(run, message)
+          return message.type === 'cancelled'
+            ? this.#onCancelled(run, message.settled)
+            : this.#onReport(run, this.hooks.volumes?.withChanges(message) ?? message)
       }
     }
   }
@@ -196,6 +206,31 @@ export class JobWorker {
       this.#fault = `started a job that its node cannot take (${messageOf(error)})`
       this.handle.kill()
     }
+  }
+
+  #onVolume(payload: Uint8Array): void {
+    try {
+      this.hooks.volumes!.obey(payload, {
+        send: answer => this.handle.send({ type: 'volume', payload: answer }),
+        onHeldUp: (shard, isHeldUp) => {
+          const run = this.#runs.get(shard)
+          if (run && (run.heldUp += isHeldUp ? 1 : -1) === 0 && !run.cancel) run.timer?.refresh()
+        },
+        decline: reason => {
+          this.#loadFailure = { reason, certain: true }
+          this.kill()
+        }
+      })
+    } catch (error) {
+      this.#fault = `asked what its node cannot answer (${messageOf(error)})`
+      this.handle.kill()
+    }
+  }
+
+  /** A notice of ours, as if the shard's call had printed it. */
+  tell(shard: number | undefined, text: string): void {
+    const index = shard === undefined ? undefined : this.#runs.get(shard)?.next
+    this.hooks.onLog({ type: 'log', index, stream: 'stderr', payload: Buffer.from(`burla-node: ${text}\n`) })
   }
 
   #onCancelled(run: Run, settled: boolean): void {
@@ -222,6 +257,7 @@ export class JobWorker {
   #endRun(run: Run, reports: Report[]): void {
     clearTimeout(run.timer)
     this.#runs.delete(run.shard.shard)
+    this.hooks.volumes?.storage.onShardEnded?.(run.shard.shard)
     this.idleSinceMs = performance.now()
     this.hasWorked ||= this.isLoaded
     this.#lines.flush(run.next, run.end)
@@ -240,11 +276,12 @@ export class JobWorker {
   }
 
   #startFailure(how: string, blame: Blame | undefined): StartFailure | undefined {
+    if (this.#loadFailure) return this.#loadFailure
     if (this.hasWorked || this.#verdict === 'stopped' || (this.hasRuns && blame)) return undefined
     if (blame?.cause === 'memory')
       return { reason: `its worker ran out of memory while loading: ${blame.detail}`, certain: true }
     const lastWords = /^\w*Error\b.{0,300}/m.exec(this.handle.stderrTail)?.[0]
-    return this.#loadFailure ?? { reason: `its worker ${how}${lastWords ? `: ${lastWords}` : ''}`, certain: false }
+    return { reason: `its worker ${how}${lastWords ? `: ${lastWords}` : ''}`, certain: false }
   }
 
   #onExit(how: string): void {

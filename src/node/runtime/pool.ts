@@ -3,7 +3,9 @@ import type { Load } from '../../protocol/messages/worker.js'
 import { overLimit } from '../../scheduler/node/memory.js'
 import type { NodeEvent } from '../../scheduler/node/state.js'
 import { NestedJobs, type NestingParts } from '../nested-jobs.js'
+import type { OpenVolumes } from '../volumes/node-volumes.js'
 import { JobWorker, type StartFailure } from './job-worker.js'
+import type { WorkerHandle } from './worker-handle.js'
 import type { WorkerSlot } from './worker-slot.js'
 import type { WorkerKind, WorkerSupply } from './worker-supply.js'
 
@@ -18,9 +20,11 @@ export interface PoolSetup {
   timeoutMs: number | undefined
   maxCalls: number
   nesting: NestingParts
+  /** Given if the job uses volumes. */
+  openVolumes: OpenVolumes | undefined
   /** Each slot has a worker loaded even while it has no shard. */
   keepsWarm: boolean
-  /** A worker is ended with its slot, since it holds a model or a GPU. */
+  /** A worker is ended with its slot, since it holds a model, a GPU, or files that may never be committed. */
   endsWithSlot: boolean
 }
 
@@ -87,35 +91,49 @@ export class Pool {
   #start(gpus: number[]): JobWorker {
     const { jobId, kind, timeoutMs, maxCalls, keepsWarm, endsWithSlot } = this.setup
     const load = this.setup.load(gpus)
-    const handle = this.supply.take(kind, gpus, !endsWithSlot && maxCalls === Infinity)
-    const worker: JobWorker = new JobWorker(handle, load, {
-      timeoutMs,
-      maxCalls,
-      overLimit: kind.ramMb === undefined ? undefined : overLimit(kind.ramMb),
-      onReport: (run, report) => this.raise({ type: 'report', run, report }),
-      onLog: message => this.raise({ type: 'news', jobId, message }),
-      onRunEnded: run => {
-        if (worker.hasWorked) this.#forgetFailures()
-        this.raise({ type: 'run-ended', run })
-        this.#workers.get(worker)?.advance()
-      },
-      onLoaded: () => {
-        // A warm worker that dies by itself after each load would otherwise be started for ever.
-        if (!keepsWarm) this.#forgetFailures()
-        this.#workers.get(worker)?.advance()
-      },
-      onWaiting: isWaiting => {
-        const slot = this.#workers.get(worker)
-        if (slot) this.raise({ type: 'waiting', slot: slot.key, isWaiting })
-      },
-      nest: () => new NestedJobs(this.setup.nesting, message => handle.send(message)),
-      onGone: failure => {
-        const slot = this.#workers.get(worker)
-        this.#workers.delete(worker)
-        if (failure) this.#onStartFailure(failure)
-        slot?.onWorkerGone()
+    const volumes = this.setup.openVolumes?.((shard, text) => worker.tell(shard, text))
+    const container = kind.container && { ...kind.container, mounts: volumes?.mounts }
+    let handle: WorkerHandle
+    try {
+      handle = this.supply.take({ ...kind, container }, gpus, !endsWithSlot && maxCalls === Infinity)
+    } catch (error) {
+      void volumes?.close()
+      throw error
+    }
+    if (volumes) void handle.exited.then(() => volumes.close())
+    const worker: JobWorker = new JobWorker(
+      handle,
+      { ...load, volumes: volumes?.load },
+      {
+        volumes,
+        timeoutMs,
+        maxCalls,
+        overLimit: kind.ramMb === undefined ? undefined : overLimit(kind.ramMb),
+        onReport: (run, report) => this.raise({ type: 'report', run, report }),
+        onLog: message => this.raise({ type: 'news', jobId, message }),
+        onRunEnded: run => {
+          if (worker.hasWorked) this.#forgetFailures()
+          this.raise({ type: 'run-ended', run })
+          this.#workers.get(worker)?.advance()
+        },
+        onLoaded: () => {
+          // A warm worker that dies by itself after each load would otherwise be started for ever.
+          if (!keepsWarm) this.#forgetFailures()
+          this.#workers.get(worker)?.advance()
+        },
+        onWaiting: isWaiting => {
+          const slot = this.#workers.get(worker)
+          if (slot) this.raise({ type: 'waiting', slot: slot.key, isWaiting })
+        },
+        nest: () => new NestedJobs(this.setup.nesting, message => handle.send(message)),
+        onGone: failure => {
+          const slot = this.#workers.get(worker)
+          this.#workers.delete(worker)
+          if (failure) this.#onStartFailure(failure)
+          slot?.onWorkerGone()
+        }
       }
-    })
+    )
     if (this.#paused) worker.setPaused(true)
     return worker
   }

@@ -30,6 +30,10 @@ export class Call {
     return this.#aborter !== undefined
   }
 
+  get isAborted(): boolean {
+    return this.#reason !== undefined
+  }
+
   abort(reason: Error): void {
     this.#reason = reason
     this.#aborter?.abort(reason)

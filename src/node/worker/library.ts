@@ -1,15 +1,18 @@
 // What `burla-node` exports inside a function.
 import type { Api } from '../../client/api.js'
 import { gather, Job, reachJobsBy } from '../../client/detached/job.js'
+import type { Volume } from '../../client/volumes/types.js'
+import { volumeHandle, type VolumeHost } from '../../client/volumes/volume.js'
 import { currentCall } from '../../protocol/code/current-call.js'
 import { type Recipe, recipes } from '../../protocol/code/recipes.js'
-import { errorClasses } from '../../protocol/errors.js'
+import { ConfigurationError, errorClasses } from '../../protocol/errors.js'
+import { DEFAULT_VOLUME } from '../../protocol/files/names.js'
 import type { AnyFunction } from '../../protocol/values/kinds.js'
 import type { LoadedJob } from './loaded-job.js'
 import type * as Nested from './nested.js'
 import type { Pipe } from './pipe.js'
 
-let context: { pipe: Pipe; job: () => LoadedJob; keepAlive: () => void }
+let context: { pipe: Pipe; job: () => LoadedJob; volumes: () => VolumeHost | undefined; keepAlive: () => void }
 let opened: { api: Api; line: Nested.NodeLine } | undefined
 
 export function setUpLibrary(given: typeof context): void {
@@ -33,6 +36,23 @@ const lazily =
   (...args) =>
     (api()[name] as AnyFunction)(...args)
 
+function host(): VolumeHost {
+  const volumes = context.volumes()
+  if (volumes) return volumes
+  throw new ConfigurationError('this job was not seen to use volumes. Name `shared` or `volume` in the function.')
+}
+
+const volume = (name: unknown, options?: unknown): Volume =>
+  volumeHandle(
+    {
+      open: (...args) => host().open(...args),
+      dirOf: ref => host().dirOf(ref),
+      obey: (...args) => host().obey(...args)
+    },
+    name,
+    options
+  )
+
 export const LIBRARY = {
   currentCall,
   ...errorClasses,
@@ -42,14 +62,18 @@ export const LIBRARY = {
   remoteParallelStream: lazily('remoteParallelStream'),
   remoteFunction: lazily('remoteFunction'),
   remoteClass: lazily('remoteClass'),
-  RemoteFunction: { fromName: lazily('fromName') }
+  RemoteFunction: { fromName: lazily('fromName') },
+  volume
 }
 
+// Not enumerable, since it travels as the handle that it is, and not by its path here.
+Object.defineProperty(LIBRARY, 'shared', { value: volume(DEFAULT_VOLUME) })
 reachJobsBy(options => api().jobs(options))
 
 function cook([how, first, second]: Recipe): object {
   if (how === 'call') return (first as AnyFunction)(...second) as object
   if (how === 'member') return Reflect.get(first as object, second) as object
+  if (how === 'volume') return volume(first, second)
   return how === 'fromName' ? api().fromName(first) : api()[how](first, second)
 }
 

@@ -3,7 +3,7 @@ import { ConfigurationError } from '../../protocol/errors.js'
 import type { Load } from '../../protocol/messages/worker.js'
 import type { AnyFunction, Refs } from '../../protocol/values/kinds.js'
 import type { AnyClass } from '../../protocol/values/ref-table.js'
-import { type CallTracker, oneAtATime, sideBySide } from './call.js'
+import type { CallTracker } from './call.js'
 import { rememberFootprint } from './footprint.js'
 import { isLibraryOpen } from './library.js'
 import { MemoryLimit } from './memory-limit.js'
@@ -12,6 +12,7 @@ import type { Pipe } from './pipe.js'
 import { asError, encodeError } from './reporter.js'
 import { readCode, Revival } from './revive.js'
 import { dropOwnFrames, translateStacks } from './stacks.js'
+import type { CallVolumes } from './volumes.js'
 
 type Instance = Record<string, unknown> & { enter?: () => unknown; exit?: () => unknown }
 
@@ -27,7 +28,6 @@ export class StartFailure extends Error {
 
 /** A job's function, or the instance of its class, inside a worker. */
 export class LoadedJob {
-  readonly calls: CallTracker
   #instance: Instance | undefined
   #className = ''
 
@@ -35,6 +35,8 @@ export class LoadedJob {
   static async load(
     { codeFile, payload, ...terms }: Load,
     pipe: Pipe,
+    calls: CallTracker,
+    volumes: CallVolumes | undefined,
     onMade: (job: LoadedJob) => void
   ): Promise<void> {
     Object.assign(process.env, terms.env)
@@ -48,21 +50,24 @@ export class LoadedJob {
       for (const name of revival.globals) Reflect.deleteProperty(globalThis, name)
       return isUnchanged() && !isLibraryOpen()
     }
-    const job = new LoadedJob(terms, await revival.revive(), revival, memory, unload)
+    await volumes?.openMounted()
+    const job = new LoadedJob(terms, await revival.revive(), revival, calls, volumes, memory, unload)
     onMade(job)
-    if (terms.isClass) await job.#enter()
+    if (!terms.isClass) return
+    await job.#enter()
+    await volumes?.commit()
   }
 
   private constructor(
     readonly terms: Load,
     private readonly entry: unknown,
     readonly refs: Revival,
+    readonly calls: CallTracker,
+    readonly volumes: CallVolumes | undefined,
     readonly memory: MemoryLimit | undefined,
     /** Undoes the load, and returns whether the process is fit for another job. */
     readonly unload: () => boolean
-  ) {
-    this.calls = terms.concurrent ? sideBySide() : oneAtATime()
-  }
+  ) {}
 
   /** What results and errors may refer to. */
   get resultRefs(): Refs | undefined {
@@ -81,7 +86,9 @@ export class LoadedJob {
   /** Nobody waits for its result, so an error is printed. */
   async exit(): Promise<void> {
     try {
-      await this.#instance?.exit?.()
+      if (!this.#instance?.exit) return
+      await this.#instance.exit()
+      await this.volumes?.commit()
     } catch (error) {
       dropOwnFrames(error)
       console.error(`burla-node: ${this.#className}.exit() failed on ${this.terms.node}:`, error)

@@ -7,18 +7,21 @@ import { FrameReader } from '../../protocol/frames.js'
 import { MAX_PAYLOAD_BYTES } from '../../protocol/limits.js'
 import type { Shard } from '../../protocol/messages/lease.js'
 import type { AbortReason, Load, ToWorker } from '../../protocol/messages/worker.js'
-import type { Call } from './call.js'
+import { type Call, oneAtATime, sideBySide } from './call.js'
 import { onNested, setUpLibrary } from './library.js'
 import { LoadedJob, StartFailure } from './loaded-job.js'
 import { redirectOutput } from './output.js'
 import { FROM_DAEMON_FD, Pipe } from './pipe.js'
 import { ShardRun } from './shard-run.js'
+import type * as Volumes from './volumes.js'
 
 const pipe = new Pipe()
 const fromDaemon = new Socket({ fd: FROM_DAEMON_FD, readable: true, writable: false })
 const exit = process.exit.bind(process)
 const runs = new Map<number, ShardRun>()
+const keepAlive = (): void => void fromDaemon.ref()
 let job: LoadedJob | undefined
+let volumes: Volumes.CallVolumes | undefined
 /** Messages take effect in their order. */
 let inTurn = Promise.resolve()
 let isAborted = false
@@ -27,7 +30,12 @@ let thrower: Call | undefined
 
 async function load(terms: Load): Promise<void> {
   try {
-    await LoadedJob.load(terms, pipe, made => (job = made))
+    const calls = terms.concurrent ? sideBySide() : oneAtATime()
+    // eslint-disable-next-line @typescript-eslint/no-require-imports -- it must not cost other workers their quick start
+    volumes =
+      terms.volumes &&
+      new (require('./volumes.js') as typeof Volumes).CallVolumes(terms.volumes, pipe, calls, keepAlive)
+    await LoadedJob.load(terms, pipe, calls, volumes, made => (job = made))
     pipe.send({ type: 'loaded' })
   } catch (error) {
     const payload = error instanceof StartFailure ? error.thrown : undefined
@@ -78,6 +86,7 @@ async function unload(): Promise<void> {
 function onMessage(message: ToWorker): void {
   if (message.type === 'abort') return void abort(message.reason)
   if (message.type === 'nested') return onNested(message.payload)
+  if (message.type === 'volume') return volumes?.receive(message.payload)
   if (message.type === 'cancel') return void cancel(message)
   inTurn = inTurn.then(() => {
     if (message.type === 'shard') return void runShard(message)
@@ -98,7 +107,7 @@ function describeCall(): CurrentCall | undefined {
   return Object.defineProperty(described, 'signal', { get: () => call.signal }) as CurrentCall
 }
 
-setUpLibrary({ pipe, job: () => job!, keepAlive: () => fromDaemon.ref() })
+setUpLibrary({ pipe, job: () => job!, volumes: () => volumes, keepAlive })
 redirectOutput(pipe, () => job?.calls.current()?.index)
 Object.defineProperty(globalThis, CURRENT_CALL, { value: describeCall })
 const reader = new FrameReader(MAX_PAYLOAD_BYTES, message => onMessage(message as ToWorker))
@@ -123,5 +132,7 @@ process.on('exit', () => {
   for (const run of runs.values()) run.reporter.flush()
   pipe.flush()
   const call = thrower ?? job?.calls.current()
-  if (call && !call.isOver) pipe.send({ type: 'exiting', shard: call.shard })
+  // Results that wait for their files are lost, so the first unreported input need not be this call's.
+  if (call && !call.isOver && !runs.get(call.shard)?.reporter.awaitsFiles)
+    pipe.send({ type: 'exiting', shard: call.shard })
 })

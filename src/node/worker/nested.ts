@@ -41,6 +41,10 @@ export class NodeLine extends Network {
     return { home: '' }
   }
 
+  commitBefore(named: unknown): Promise<unknown> | undefined {
+    return named ? this.job.volumes?.commit() : undefined
+  }
+
   receive(payload: Uint8Array): void {
     this.deliver(decodeCbor(payload, MAX_HEADER_DEPTH) as FromNetwork)
   }

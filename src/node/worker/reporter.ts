@@ -46,6 +46,8 @@ export class Reporter {
   flushedAtMs = performance.now()
   /** The shard has been cancelled. */
   isSilenced = false
+  /** The results so far may not go until their calls' files are on two nodes. */
+  awaitsFiles = false
   #results: Cell[] = []
   #timer: NodeJS.Timeout | undefined
 
@@ -72,6 +74,14 @@ export class Reporter {
     this.flushedAtMs = performance.now()
   }
 
+  /** Takes back the results that have not been sent. Returns how many. */
+  retract(): number {
+    const count = this.#results.splice(0).length
+    this.index -= count
+    this.pendingBytes = 0
+    return count
+  }
+
   flushIn(ms: number): void {
     if (this.#results.length > 0) this.#timer ??= setTimeout(() => this.flush(), ms)
   }
@@ -80,7 +90,7 @@ export class Reporter {
     clearTimeout(this.#timer)
     this.#timer = undefined
     const count = this.#results.length
-    if (count === 0 || this.isSilenced) return
+    if (count === 0 || this.isSilenced || this.awaitsFiles) return
     this.job.memory?.check()
     const nowMs = performance.now()
     this.pipe[this.job.terms.concurrent ? 'sendSoon' : 'send']({

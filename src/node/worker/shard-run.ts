@@ -1,3 +1,4 @@
+import { messageOf } from '../../protocol/errors.js'
 import { MAX_SHARD_BYTES, SHARD_BUDGET_MS, SHARD_TARGET_MS } from '../../protocol/limits.js'
 import type { Part, Shard } from '../../protocol/messages/lease.js'
 import { type Cell, fromCell, toCell, unpackCells } from '../../protocol/values/cells.js'
@@ -41,8 +42,9 @@ export class ShardRun {
       job.terms.batch ? 1 : take
     )
     onBegin(this)
-    this.finished = (job.terms.batch ? this.#callOnce(cells, parts) : this.#callEach(cells, parts)).then(() => {
+    this.finished = (job.terms.batch ? this.#callOnce(cells, parts) : this.#callEach(cells, parts)).then(async () => {
       this.#backlog.clear()
+      if (this.reporter.awaitsFiles) await this.#keepFiles()
       this.reporter.flush()
     })
   }
@@ -56,7 +58,8 @@ export class ShardRun {
 
   async #callEach(cells: Cell[], parts: Part[]): Promise<void> {
     const { shard, reporter } = this
-    const { refs, resultRefs, calls } = this.job
+    const { refs, resultRefs, calls, volumes } = this.job
+    let isFresh = !volumes
     for (const { count, index, job, method, spread } of parts) {
       const fn = this.job.functionFor(method)
       const apply = spread ? (list: unknown): unknown => fn(...(list as unknown[])) : fn
@@ -66,6 +69,8 @@ export class ShardRun {
         try {
           const argument = fromCell(cells[call.index - shard.start], refs)
           stage = 'threw'
+          if (!isFresh) await volumes!.refresh(shard.shard)
+          isFresh = true
           let result = calls.within(call, apply, argument)
           if (isThenable(result)) {
             reporter.flushIn(SHARD_TARGET_MS)
@@ -73,8 +78,12 @@ export class ShardRun {
           }
           stage = 'unencodable'
           const encoding = toCell(result, resultRefs)
-          reporter.add(encoding instanceof Promise ? await encoding : encoding)
+          const cell = encoding instanceof Promise ? await encoding : encoding
+          stage = 'threw'
+          if (volumes) await this.#settle(call)
+          reporter.add(cell)
         } catch (error) {
+          if (volumes) await this.#discard(call)
           await this.#fail(
             stage,
             stage === 'threw' ? asError(error) : asSerializationError(error, this.job.terms.detached),
@@ -82,6 +91,7 @@ export class ShardRun {
           )
         }
         call.isOver = true
+        if (reporter.awaitsFiles && (shard.careful || reporter.pendingBytes >= MAX_SHARD_BYTES)) await this.#keepFiles()
         if (reporter.isSilenced || !this.#goOn()) return
       }
       // The next part is another caller's, and may take long.
@@ -98,11 +108,17 @@ export class ShardRun {
       const rows = cells.map((cell, at) => (spreads[at] ? fromCell(cell, job.refs) : [fromCell(cell, job.refs)]))
       stage = 'threw'
       const fn = job.functionFor(parts[0]!.method)
+      await job.volumes?.refresh(shard.shard)
       const returned = await job.calls.within(call, () => fn(...columnsOf(rows as unknown[][])), undefined)
       const fault = faultOfBatch(returned, cells.length)
+      if (job.volumes) await (fault ? this.#discard(call) : this.#settle(call))
+      if (this.reporter.awaitsFiles && !this.reporter.isSilenced) await job.volumes!.keep(shard.shard)
+      this.reporter.awaitsFiles = false
       if (fault) await this.#fail('unencodable', fault, cells.length)
       else await this.#reportBatch(Array.from(returned as unknown[]))
     } catch (error) {
+      this.reporter.awaitsFiles = false
+      if (job.volumes) await this.#discard(call)
       const left = shard.start + shard.count - this.reporter.index
       await this.#fail(
         stage,
@@ -132,6 +148,31 @@ export class ShardRun {
     }
   }
 
+  async #settle(call: Call): Promise<void> {
+    if (await this.job.volumes!.settle(call, !this.reporter.isSilenced)) this.reporter.awaitsFiles = true
+  }
+
+  /** A later call must not find what this one has left, so a worker that cannot be rid of it goes. */
+  async #discard(call: Call): Promise<void> {
+    await this.job.volumes!.settle(call, false).catch((error: unknown) => {
+      console.error(`burla-node: the files of a failed call cannot be taken back: ${messageOf(error)}`)
+      process.exit(1)
+    })
+  }
+
+  /** If their files cannot be kept, the results so far become failures. */
+  async #keepFiles(): Promise<void> {
+    const { reporter } = this
+    if (reporter.isSilenced) return
+    const startedAtMs = performance.now()
+    const failure = await this.job.volumes!.keep(this.shard.shard).then(() => undefined, asError)
+    // It takes about as long for one call as for many, so it must not make shards smaller.
+    reporter.flushedAtMs += performance.now() - startedAtMs
+    reporter.awaitsFiles = false
+    if (failure) await this.#fail('threw', failure, reporter.retract())
+    else reporter.flush()
+  }
+
   /** Takes the next input, unless it has been handed back or should be. */
   #goOn(): boolean {
     const { reporter, shard } = this
@@ -154,6 +195,7 @@ export class ShardRun {
   }
 
   async #fail(cause: 'threw' | 'unencodable', error: Error, count: number): Promise<void> {
+    if (this.reporter.awaitsFiles) await this.#keepFiles()
     if (this.reporter.isSilenced) return
     const payload = await encodeError(error, this.job.resultRefs)
     for (let left = count; left > 0; left--) this.reporter.fail(cause, payload)

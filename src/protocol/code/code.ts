@@ -66,7 +66,7 @@ export type Ref =
   | FunctionRef
   | { kind: 'bound'; name: string; length: number; target: number; self: number; args: number }
   | { kind: 'promisified'; original: number }
-  /** What `remoteFunction` or `remoteClass` returned. The value is its `Recipe`. */
+  /** What `remoteFunction`, `remoteClass` or `volume` returned. The value is its `Recipe`. */
   | { kind: 'handle'; recipe: number }
   | { kind: 'prototype'; of: number }
   | { kind: 'symbol'; description?: string }

@@ -1,7 +1,8 @@
-/** How to make a pool's handle again inside a worker: by a function of the library, or from another handle. */
+/** How to make the handle of a pool or volume again inside a worker: by a function of the library, or from another handle. */
 export type Recipe =
   | [how: 'remoteFunction' | 'remoteClass', entry: unknown, options: object]
   | [how: 'fromName', name: string]
+  | [how: 'volume', name: string, options: { lazy: boolean }]
   | [how: 'call', handle: unknown, args: unknown[]]
   | [how: 'member', handle: unknown, name: string]
 
@@ -10,6 +11,7 @@ export const recipes = new WeakMap<object, () => Recipe>()
 /** Lets the handle travel with a function, and likewise each of its members. */
 export function withRecipe<Handle extends object>(handle: Handle, recipe: Recipe): Handle {
   recipes.set(handle, () => recipe)
-  for (const [name, member] of Object.entries(handle)) recipes.set(member as object, () => ['member', handle, name])
+  for (const [name, member] of Object.entries(handle))
+    if (typeof member === 'function') recipes.set(member as object, () => ['member', handle, name])
   return handle
 }

@@ -2,7 +2,7 @@ import { MAX_PAYLOAD_BYTES, MIB } from '../limits.js'
 import { BlobReply, BlobRequest, ImageAnswer, ImageQuestion } from '../messages/blob.js'
 import { NodeMessage, OwnerMessage } from '../messages/lease.js'
 import { LinkMessage } from '../messages/membership.js'
-import { ReplyMessage, RequestMessage } from '../messages/queue.js'
+import { ContentReply, ContentRequest } from '../messages/volume.js'
 import type { Protocol } from './channel.js'
 
 /** Never changes, so that peers of any two releases can learn each other's version. */
@@ -45,13 +45,18 @@ export const LOOKUP_AT_NODE: Protocol<ImageQuestion> = {
 }
 export const LOOKUP_AT_ASKER: Protocol<ImageAnswer> = { ...LOOKUP_AT_NODE, incoming: ImageAnswer }
 
-export const REQUEST_AT_NODE: Protocol<RequestMessage> = {
-  id: '/burla/queue/1',
-  incoming: RequestMessage,
-  maxPayloadBytes: MAX_PAYLOAD_BYTES,
+export const CONTENT_AT_PROVIDER: Protocol<ContentRequest> = {
+  id: '/burla/content/1',
+  incoming: ContentRequest,
+  maxPayloadBytes: 0,
   maxMessagesPerSecond: 10
 }
-export const REQUEST_AT_ASKER: Protocol<ReplyMessage> = { ...REQUEST_AT_NODE, incoming: ReplyMessage }
+export const CONTENT_AT_FETCHER: Protocol<ContentReply> = {
+  ...CONTENT_AT_PROVIDER,
+  incoming: ContentReply,
+  maxPayloadBytes: MAX_PAYLOAD_BYTES,
+  maxMessagesPerSecond: 100_000
+}
 
 /** These carry no place in a lease's sequence, and must not wait behind a large payload. */
 export function isUrgent(message: NodeMessage | OwnerMessage): boolean {

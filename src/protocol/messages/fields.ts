@@ -31,6 +31,14 @@ export function message<const Type extends string, Fields extends v.ObjectEntrie
   return v.object({ type: v.literal(type), ...fields })
 }
 
+/** One kind of question, and its answer. */
+export function request<Ask extends v.ObjectEntries, Answer extends v.GenericSchema>(
+  ask: Ask,
+  answer: Answer
+): { ask: v.ObjectSchema<Ask, undefined>; answer: Answer } {
+  return { ask: v.object(ask), answer }
+}
+
 /** Unknown fields are dropped, so a later release may add some. */
 export function validate<T>(schema: v.GenericSchema<unknown, T>, value: unknown): T {
   const result = v.safeParse(schema, value, { abortEarly: true })

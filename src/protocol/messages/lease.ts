@@ -1,6 +1,7 @@
 import * as v from 'valibot'
 import { MAX_CLAIM_SLOTS, MAX_CONCURRENCY, MAX_SHARD_INPUTS, MAX_SHARD_PARTS } from '../limits.js'
 import { amount, bytes, count, hash, jobId, label, list, message, peerId, positive, text } from './fields.js'
+import { Attachment } from './volume.js'
 
 export const BlobRef = v.object({ hash, bytes: count })
 export type BlobRef = v.InferOutput<typeof BlobRef>
@@ -66,7 +67,9 @@ export const JobSpec = v.object({
   /** Each slot keeps a worker loaded. The code of a `class` pool is `{ class, arguments }`. */
   pool: v.optional(v.picklist(['function', 'class'])),
   /** Results are read by others than the script that has the code, so they cannot refer to it. */
-  detached: v.optional(v.boolean())
+  detached: v.optional(v.boolean()),
+  /** Present if the function can reach any volume. It may also use some that are not listed. */
+  volumes: v.optional(list(Attachment, 256))
 })
 export type JobSpec = v.InferOutput<typeof JobSpec>
 
@@ -102,6 +105,8 @@ export const Results = message('results', {
   start: count,
   count: shardSize,
   elapsedMs: amount,
+  /** The payload ends with this many bytes of CBOR: the `Changes` that the calls have made to volumes. */
+  changesBytes: v.optional(positive),
   payload: bytes
 })
 

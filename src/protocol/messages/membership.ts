@@ -38,6 +38,8 @@ export const Presence = v.object({
   state: v.fallback(NodeAvailability, 'paused'),
   cards: list(Card, 16),
   hasGrowCommand: v.boolean(),
+  /** Given if its volumes are a folder that all machines mount: the id that is written in that folder. */
+  mountedFolder: v.optional(label),
   cpus: amount,
   ramGb: amount,
   freeCpus: amount,

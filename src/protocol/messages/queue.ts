@@ -1,7 +1,7 @@
 // What is stored of detached jobs and deployments, and what is asked about them. spec/queues.md explains it.
 import * as v from 'valibot'
 import { MAX_QUEUES, MAX_SHARD_INPUTS } from '../limits.js'
-import { amount, bytes, count, label, list, message, peerId, positive, text } from './fields.js'
+import { amount, bytes, count, label, list, message, peerId, positive, request, text } from './fields.js'
 import { Failure, JobImage, JobSpec, logStream } from './lease.js'
 import { Needs } from './membership.js'
 
@@ -148,13 +148,6 @@ const inputs = { start: count, count: cellCount, payload: bytes }
 const ofJob = { queue: queueId, job: storedJobId }
 const nothing = v.object({})
 
-function request<Ask extends v.ObjectEntries, Answer extends v.GenericSchema>(
-  ask: Ask,
-  answer: Answer
-): { ask: v.ObjectSchema<Ask, undefined>; answer: Answer } {
-  return { ask: v.object(ask), answer }
-}
-
 /** Each is one stream: a question, and then its answer. */
 export const REQUESTS = {
   // From anyone, to any node.
@@ -192,14 +185,3 @@ export const REQUESTS = {
 export type Op = keyof typeof REQUESTS
 export type Ask<Name extends Op> = v.InferOutput<(typeof REQUESTS)[Name]['ask']>
 export type Answer<Name extends Op> = v.InferOutput<(typeof REQUESTS)[Name]['answer']>
-
-/** The payload is the CBOR of the question or the answer. */
-export const RequestMessage = message('ask', { op: v.picklist(Object.keys(REQUESTS) as Op[]), payload: bytes })
-export type RequestMessage = v.InferOutput<typeof RequestMessage>
-
-export const ReplyMessage = v.variant('type', [
-  message('answer', { payload: bytes }),
-  message('wait', {}),
-  message('error', { name: label, message: text })
-])
-export type ReplyMessage = v.InferOutput<typeof ReplyMessage>

@@ -1,6 +1,8 @@
 import * as v from 'valibot'
+import type { PlainError } from '../errors.js'
 import { bytes, count, label, message, text } from './fields.js'
 import { Failure, logStream, Results, Return, type Shard } from './lease.js'
+import { anyPath, type Attachment, volumeName } from './volume.js'
 
 export interface Load {
   type: 'load'
@@ -21,7 +23,51 @@ export interface Load {
   isClass?: boolean
   /** Results may not refer to the code. */
   detached?: boolean
+  /** Given if the function can reach any volume. */
+  volumes?: {
+    /** Where the answers to questions that block appear. */
+    dir: string
+    /** Those with a path of their own in the container. */
+    mounted: Attachment[]
+    inContainer: boolean
+    isPool: boolean
+    /** What is written is in the volume at once, so there is nothing to settle. */
+    isInPlace: boolean
+  }
 }
+
+const claimed = v.array(v.tuple([volumeName, v.string()]))
+/** The volumes and paths that one call has named, and those of the worker's other running calls. */
+const Claims = v.object({ own: claimed, others: claimed })
+export type Claims = v.InferOutput<typeof Claims>
+
+const VolumeQuestion = v.variant('op', [
+  v.object({
+    op: v.literal('open'),
+    volume: volumeName,
+    lazy: v.boolean(),
+    isWhole: v.boolean(),
+    blocks: v.optional(v.boolean())
+  }),
+  v.object({ op: v.picklist(['fetch', 'list', 'remove']), volume: volumeName, path: anyPath }),
+  v.object({ op: v.literal('reload'), volume: volumeName }),
+  v.object({ op: v.literal('commit'), volume: v.optional(volumeName), ...Claims.entries }),
+  v.object({ op: v.literal('settle'), succeeded: v.boolean(), ...Claims.entries }),
+  v.object({ op: v.picklist(['refresh', 'keep']) })
+])
+export type VolumeQuestion = v.InferOutput<typeof VolumeQuestion>
+
+/** `shard` is that of the call which asks, if one does. */
+export const VolumeAsk = v.intersect([v.object({ id: count, shard: v.optional(count) }), VolumeQuestion])
+export type VolumeAsk = v.InferOutput<typeof VolumeAsk>
+
+export interface VolumeAnswer {
+  id: number
+  value?: unknown
+  error?: PlainError
+}
+
+export const answerFile = (id: number): string => `.answer-${id}`
 
 export type AbortReason = 'cancelled' | 'timeout'
 
@@ -35,13 +81,15 @@ export type ToWorker =
   | { type: 'abort'; reason: AbortReason }
   /** The payload is the CBOR of what a network thread would tell its script. */
   | { type: 'nested'; payload: Uint8Array }
+  /** The payload is the CBOR of a `VolumeAnswer`. */
+  | { type: 'volume'; payload: Uint8Array }
   | { type: 'unload' }
 
 export const FromWorker = v.variant('type', [
   message('loaded', {}),
   message('load-failed', { reason: text, payload: v.optional(bytes) }),
   message('output', { index: v.optional(count), stream: logStream, payload: bytes }),
-  Results,
+  v.omit(Results, ['changesBytes']),
   Failure,
   Return,
   /** The process is about to exit during the call of this shard's first unreported input. */
@@ -51,6 +99,8 @@ export const FromWorker = v.variant('type', [
   message('over-memory', {}),
   /** The payload is the CBOR of what a script would tell its network thread. */
   message('nested', { payload: bytes }),
+  /** The payload is the CBOR of a `VolumeAsk`. */
+  message('volume', { payload: bytes }),
   /** A call is waiting for other jobs, or no longer is. */
   message('waiting', { on: v.boolean() }),
   message('unloaded', { clean: v.boolean() })

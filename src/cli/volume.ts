@@ -1,0 +1,196 @@
+import { statSync } from 'node:fs'
+import { basename, dirname, join, posix, resolve } from 'node:path'
+import type { Command } from 'commander'
+import { ClientMesh } from '../client/network/client-mesh.js'
+import { targetOf } from '../client/request.js'
+import { notify, printable } from '../client/terminal.js'
+import { reachVolume } from '../client/volumes/client-volumes.js'
+import { clientLayout } from '../client/volumes/layout.js'
+import type { MountedVolume } from '../client/volumes/mounted.js'
+import {
+  download,
+  filesAmong,
+  type Incoming,
+  noSuchFile,
+  put,
+  removeAll,
+  type Transfer
+} from '../client/volumes/transfers.js'
+import { byPath, type Listed } from '../client/volumes/volume.js'
+import { startEmbeddedNode } from '../node/embedded.js'
+import { ConfigurationError } from '../protocol/errors.js'
+import { chunkFile } from '../protocol/files/chunks.js'
+import { copyIn, filesToPut, isExecutable } from '../protocol/files/copy-in.js'
+import { checkVolumeName, DEFAULT_VOLUME, joinPath, pathFrom } from '../protocol/files/names.js'
+import { Tree } from '../protocol/files/tree.js'
+import { tagOf } from '../protocol/messages/volume.js'
+import { table, when } from './table.js'
+import { countOf, inBytes, TransferProgress } from './transfer-progress.js'
+
+interface Flags {
+  volume: string
+  json?: boolean
+}
+
+async function reach({ volume }: Flags): Promise<{ transfer: Transfer; mounted: MountedVolume | undefined }> {
+  checkVolumeName(volume)
+  const { home, mesh } = targetOf(undefined)
+  if (!mesh) notify('no mesh is configured, so these are the volumes of this machine alone.')
+  const client = await ClientMesh.connect(mesh ?? (await startEmbeddedNode()).invite, mesh?.mdns ?? false, home)
+  return {
+    transfer: { volumes: client.volumes, volume },
+    mounted: await reachVolume(client, clientLayout(home), volume)
+  }
+}
+
+async function listVolumes(flags: Flags): Promise<void> {
+  const { transfer, mounted } = await reach(flags)
+  const latest = async (): Promise<{ volume: string; files: number; bytes: number }[]> => {
+    const all = [...(await transfer.volumes.summaries(undefined)).values()].flat().sort((a, b) => a.time - b.time)
+    return [...new Map(all.map(summary => [summary.volume, summary])).values()]
+  }
+  const volumes = (await (mounted?.summaries() ?? latest()))
+    .filter(one => one.files > 0)
+    .map(({ volume, files, bytes }) => ({ name: volume, files, bytes }))
+    .sort((a, b) => a.name.localeCompare(b.name))
+  const rows = volumes.map(({ name, files, bytes }) => [name, files.toLocaleString('en-US'), inBytes(bytes)])
+  console.log(
+    flags.json
+      ? JSON.stringify(volumes)
+      : rows.length > 0
+        ? table([['VOLUME', 'FILES', 'SIZE'], ...rows])
+        : 'No volume has any files.'
+  )
+}
+
+async function list(typed: string = '', flags: Flags): Promise<void> {
+  const under = pathFrom(typed)
+  const { transfer, mounted } = await reach(flags)
+  const { volumes, volume } = transfer
+  const names = new Map(volumes.nodes().map(node => [tagOf(node.peerId), node.name]))
+  const listed: (Listed & { keepers?: string[] })[] = mounted
+    ? await mounted.list(under)
+    : filesAmong(await volumes.list(volume, under)).map(({ path, file }) => ({ ...file, path }))
+  if (under && listed.length === 0) throw noSuchFile(volume, under)
+  const files = listed.sort(byPath).map(({ path, bytes, modifiedMs, keepers }) => ({
+    name: path,
+    bytes,
+    modifiedAt: new Date(modifiedMs),
+    keepers: keepers?.flatMap(tag => names.get(tag) ?? []).sort() ?? []
+  }))
+  if (flags.json) return console.log(JSON.stringify(files))
+  const rows = files.map(file => [
+    printable(file.name),
+    inBytes(file.bytes),
+    when(file.modifiedAt),
+    file.keepers.join(', ')
+  ])
+  console.log(
+    rows.length > 0 ? table([['NAME', 'SIZE', 'MODIFIED', 'KEPT ON'], ...rows]) : `The volume ${volume} has no files.`
+  )
+}
+
+async function putFiles(source: string, typed: string | undefined, flags: Flags): Promise<void> {
+  const isFile = statSync(source, { throwIfNoEntry: false })?.isFile()
+  const own = basename(resolve(source))
+  const name = pathFrom(typed === undefined ? own : isFile && typed.endsWith('/') ? typed + own : typed)
+  const files = await filesToPut(source, name, notify)
+  const { transfer, mounted } = await reach(flags)
+  const progress = new TransferProgress(files.map(file => file.stats.size))
+  await progress.during(
+    mounted ? copyIn(mounted.tree, source, name, () => {}) : put({ ...transfer, onProgress: progress.add }, files)
+  )
+  progress.report('Stored', flags.json)
+}
+
+/** Those that are not there yet, or not as the volume has them. */
+async function lacking(tree: Tree, files: Incoming[], progress: TransferProgress): Promise<Incoming[]> {
+  const wanted: Incoming[] = []
+  for (const incoming of files) {
+    const { path, file } = incoming
+    const stats = tree.stat(path)
+    if (stats?.isDirectory())
+      throw new ConfigurationError(`${join(tree.dir, path)} is a folder, and the volume has a file of that name.`)
+    const mayBeSame = stats?.isFile() && stats.size === file.bytes && isExecutable(stats) === Boolean(file.executable)
+    if (mayBeSame && (await chunkFile(tree.open(path), file.bytes)).hash === file.hash) {
+      progress.add('reused', file.bytes)
+      progress.add('files', 1)
+    } else wanted.push(incoming)
+  }
+  return wanted
+}
+
+async function getFiles(typed: string, given: string | undefined, flags: Flags): Promise<void> {
+  const under = pathFrom(typed)
+  const { transfer, mounted } = await reach(flags)
+  const { volumes, volume } = transfer
+  const versions = mounted ? [] : filesAmong(await volumes.list(volume, under))
+  const listed = mounted ? await mounted.list(under) : versions.map(({ path, file }) => ({ path, ...file }))
+  if (listed.length === 0) throw noSuchFile(volume, under)
+  const isFile = listed[0]!.path === under
+  const isFolder =
+    given === undefined || /[/\\]$/.test(given) || statSync(given, { throwIfNoEntry: false })?.isDirectory()
+  const target = resolve(
+    given === undefined || (isFile && isFolder) ? join(given ?? '.', posix.basename(under)) : given
+  )
+  const [tree, top] = isFile ? [Tree.at(dirname(target)), basename(target)] : [Tree.at(target), '']
+  const progress = new TransferProgress(listed.map(file => file.bytes))
+  const fromMesh = async (): Promise<void> => {
+    const files = versions.map(({ path, file }) => ({
+      file,
+      path: joinPath(top, path.slice(under.length).replace(/^\//, ''))
+    }))
+    await download({ ...transfer, onProgress: progress.add }, await lacking(tree, files, progress), {
+      tree,
+      draftDir: tree.dir
+    })
+  }
+  await progress.during(mounted ? copyIn(tree, join(mounted.tree.dir, under), top, notify) : fromMesh())
+  progress.report('Got', flags.json)
+}
+
+async function remove(typed: string[], flags: Flags & { recursive?: boolean }): Promise<void> {
+  const paths = typed.map(one => pathFrom(one))
+  const { transfer, mounted } = await reach(flags)
+  const { volumes, volume } = transfer
+  for (const path of paths) {
+    const [first] = mounted ? await mounted.list(path) : filesAmong(await volumes.list(volume, path))
+    if (!first) throw noSuchFile(volume, path)
+    if (first.path !== path && !flags.recursive)
+      throw new ConfigurationError(
+        `${JSON.stringify(path || '/')} is a folder. To remove it with its files, pass --recursive.`
+      )
+  }
+  let files = 0
+  for (const path of paths) files += (await (mounted?.remove(path) ?? removeAll(transfer, path))).length
+  console.log(flags.json ? JSON.stringify({ files }) : `Removed ${countOf(files)}.`)
+}
+
+export function addVolume(program: Command): void {
+  const volume = program.command('volume').description('list, store, get and remove the files of a volume')
+  const command = (name: string, description: string, example: string): Command =>
+    volume
+      .command(name)
+      .description(description)
+      .option('-v, --volume <name>', 'which volume', DEFAULT_VOLUME)
+      .option('--json', 'print JSON')
+      .addHelpText('after', `\nExample:\n  burla-node volume ${example}`)
+  command('ls', 'show the files in a volume, and the nodes that keep each', 'ls results')
+    .argument('[folder]', 'only what is in this folder')
+    .option('--all', 'show the volumes instead')
+    .action((folder: string | undefined, flags: Flags & { all?: boolean }) =>
+      flags.all ? listVolumes(flags) : list(folder, flags)
+    )
+  command('put', 'store a file or a folder', 'put ./scans --volume raw')
+    .argument('<source>', 'on this machine')
+    .argument('[name]', 'its name in the volume; / is the top (default: its own name)')
+    .action(putFiles)
+  command('get', 'copy a file or a folder to this machine', 'get results ./out')
+    .argument('<name>', 'in the volume; / is all of it')
+    .argument('[target]', 'on this machine (default: its own name, here)')
+    .action(getFiles)
+  command('rm', 'remove files', 'rm --recursive results')
+    .argument('<names...>', 'in the volume')
+    .option('-r, --recursive', 'remove folders with their files')
+    .action(remove)
+}

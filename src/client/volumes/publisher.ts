@@ -1,0 +1,57 @@
+import { decodeCbor } from '../../protocol/cbor.js'
+import { inRounds } from '../../protocol/files/pace.js'
+import { MAX_HEADER_DEPTH } from '../../protocol/limits.js'
+import { validate } from '../../protocol/messages/fields.js'
+import { Changes } from '../../protocol/messages/volume.js'
+import type { VolumeMesh } from './volume-mesh.js'
+
+/** As long as a job waits for nodes that have all left. */
+const PATIENCE_MS = 600_000
+
+/** Throws if they cannot be read. */
+export function readChanges(bytes: Uint8Array): Changes {
+  return validate(Changes, decodeCbor(bytes, MAX_HEADER_DEPTH))
+}
+
+/**
+ * Commits the files of one job's calls, in the order in which its owner accepted them. Nodes only store content, so
+ * an attempt that the owner does not accept changes no volume.
+ */
+export class Publisher {
+  #waiting: Changes[] = []
+  #unfinished = 0
+  #last: Promise<unknown> = Promise.resolve()
+  readonly #stopped = new AbortController()
+  readonly #round = inRounds(async () => {
+    const all = this.#waiting.splice(0).flat()
+    this.#stopped.signal.throwIfAborted()
+    await this.volumes.commit(all, this.#stopped.signal, PATIENCE_MS)
+  })
+
+  constructor(private readonly volumes: VolumeMesh) {}
+
+  get isBusy(): boolean {
+    return this.#unfinished > 0
+  }
+
+  /** Resolves when all that has been given so far is committed, or has failed. */
+  get settled(): Promise<unknown> {
+    return this.#last
+  }
+
+  /** It counts as busy until `then` has run. */
+  publish(changes: Changes, then?: () => void): Promise<void> {
+    this.#waiting.push(changes)
+    this.#unfinished++
+    const done = this.#round()
+      .then(then)
+      .finally(() => this.#unfinished--)
+    this.#last = done.catch(() => {})
+    return done
+  }
+
+  /** For an owner that has been replaced. */
+  stop(): void {
+    this.#stopped.abort()
+  }
+}

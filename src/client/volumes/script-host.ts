@@ -1,0 +1,68 @@
+import { existsSync } from 'node:fs'
+import { messageOf } from '../../protocol/errors.js'
+import { inRounds } from '../../protocol/files/pace.js'
+import { homeDir } from '../../protocol/home/home.js'
+import { EMBEDDED_MESH_ID, meshIdOf } from '../../protocol/token.js'
+import type { Network } from '../network.js'
+import type { Target } from '../network/messages.js'
+import { notify } from '../terminal.js'
+import { clientLayout, dirOfVolume } from './layout.js'
+import type { VolumeHost, VolumeOrder, VolumeRef } from './volume.js'
+
+/** Volumes as a script has them: folders of its own machine, which its network thread keeps in step with the mesh. */
+export class ScriptVolumes implements VolumeHost {
+  /** Those whose `path` the script has asked for, and so may have written in. */
+  readonly #opened = new Map<string, VolumeRef>()
+  readonly #commits = new Map<string, () => Promise<unknown>>()
+
+  /** `connect` is given the volume's own `apiKey`. */
+  constructor(
+    private readonly network: Network,
+    private readonly connect: (apiKey: string | undefined) => Target
+  ) {}
+
+  open(volume: VolumeRef): string {
+    if (this.#opened.size === 0) process.once('beforeExit', () => this.#commitAtExit())
+    this.#opened.set(volume.name, volume)
+    return this.dirOf(volume)
+  }
+
+  dirOf({ name }: VolumeRef): string {
+    return dirOfVolume(clientLayout(homeDir()), name)
+  }
+
+  obey(volume: VolumeRef, order: VolumeOrder, target = this.connect(volume.apiKey)): Promise<unknown> {
+    const layout = { ...clientLayout(target.home), meshId: target.mesh ? meshIdOf(target.mesh.key) : EMBEDDED_MESH_ID }
+    return this.network.askAboutVolume(target, { layout, volume: { name: volume.name, lazy: volume.lazy }, order })
+  }
+
+  /** A job sees what the script has written. Undefined if there is nothing to wait for. */
+  commitBefore(named: VolumeRef[], target: Target): Promise<unknown> | undefined {
+    // Files get into a folder that the user has chosen by other ways than `path` too.
+    const unopened = clientLayout(target.home).isChosen ? named : []
+    const volumes = new Map([...unopened.map(volume => [volume.name, volume] as const), ...this.#opened])
+    const written = [...volumes.values()].filter(volume => existsSync(this.dirOf(volume)))
+    if (written.length === 0) return undefined
+    return Promise.all(
+      written.map(volume => {
+        const home = volume.apiKey === undefined ? target : this.connect(volume.apiKey)
+        const key = `${volume.name} ${home.mesh?.key.join()}`
+        if (!this.#commits.has(key))
+          this.#commits.set(
+            key,
+            inRounds(() => this.obey(volume, { op: 'commit' }, home))
+          )
+        return this.#commits.get(key)!()
+      })
+    )
+  }
+
+  #commitAtExit(): void {
+    for (const volume of this.#opened.values()) {
+      this.obey(volume, { op: 'commit' }).catch((error: unknown) => {
+        notify(`what this script has written in ${this.dirOf(volume)} is not committed: ${messageOf(error)}`)
+        process.exitCode ||= 1
+      })
+    }
+  }
+}

@@ -1,0 +1,190 @@
+import { existsSync, readFileSync } from 'node:fs'
+import { join, sep } from 'node:path'
+import type { VolumeHost, VolumeOrder, VolumeRef } from '../../client/volumes/volume.js'
+import { decodeCbor, encodeCbor } from '../../protocol/cbor.js'
+import { errorFrom } from '../../protocol/errors.js'
+import { copyIn } from '../../protocol/files/copy-in.js'
+import { Tree } from '../../protocol/files/tree.js'
+import { MAX_HEADER_DEPTH } from '../../protocol/limits.js'
+import {
+  answerFile,
+  type Claims,
+  type Load,
+  type VolumeAnswer,
+  type VolumeQuestion
+} from '../../protocol/messages/worker.js'
+import type { Call, CallTracker } from './call.js'
+import type { Pipe } from './pipe.js'
+import { hookWrites, unshare } from './write-hooks.js'
+
+const MAX_POLL_MS = 20
+
+/** By volume and path: whether the call has written there, and not just named it. */
+type Paths = Map<string, boolean>
+
+function valueOf({ value, error }: VolumeAnswer): unknown {
+  if (error) throw errorFrom(error)
+  return value
+}
+
+/** Volumes as a function has them: folders that its node fills, and looks through after each call. */
+export class CallVolumes implements VolumeHost {
+  readonly #opened = new Map<string, { dir: string; isWhole: boolean }>()
+  /** Each folder at which some volume can be reached. */
+  readonly #roots = new Map<string, string>()
+  /** Of the calls that have not been settled. */
+  readonly #paths = new Map<Call, Paths>()
+  readonly #waiting = new Map<number, (answer: VolumeAnswer) => void>()
+  #lastId = 0
+
+  /** Before the function is made, so that it gets the hooked `fs`. `hold` keeps the process alive for an answer. */
+  constructor(
+    private readonly terms: NonNullable<Load['volumes']>,
+    private readonly pipe: Pipe,
+    private readonly calls: CallTracker,
+    private readonly hold: () => void
+  ) {
+    // The node may be another user than the container's, and has to be able to tidy up.
+    if (terms.inContainer) process.umask(0)
+    hookWrites((file, write) => {
+      const [root] = [...this.#roots.keys()]
+        .filter(dir => file.startsWith(dir + sep))
+        .sort((a, b) => b.length - a.length)
+      if (root === undefined) return
+      this.#claim(this.#roots.get(root)!, file.slice(root.length + 1).replaceAll(sep, '/'), true)
+      if (write !== 'replaces' && !terms.isInPlace) unshare(file, write === 'edits')
+    })
+  }
+
+  /** Those that have a path in the container are filled before any code runs, since it may use that path alone. */
+  async openMounted(): Promise<void> {
+    for (const { name, lazy, at } of this.terms.mounted) {
+      this.#roots.set(at!, name)
+      await this.#open({ name, lazy }, true)
+    }
+  }
+
+  receive(payload: Uint8Array): void {
+    const answer = decodeCbor(payload, MAX_HEADER_DEPTH) as VolumeAnswer
+    this.#waiting.get(answer.id)?.(answer)
+    this.#waiting.delete(answer.id)
+  }
+
+  open(volume: VolumeRef, path: string): string {
+    const question = this.#opening(volume, true)
+    if (question) this.#noteOpen(question, this.#askAndBlock({ ...question, blocks: true }))
+    this.#claim(volume.name, path, false)
+    return this.dirOf(volume)
+  }
+
+  dirOf({ name }: VolumeRef): string {
+    return this.#opened.get(name)!.dir
+  }
+
+  async obey(ref: VolumeRef, order: VolumeOrder): Promise<unknown> {
+    const volume = ref.name
+    if (order.op === 'commit') return this.commit(volume)
+    if (order.op !== 'list') await this.#open(ref, order.op === 'reload')
+    if (order.op === 'put') {
+      const warn = (text: string): void => console.error(`burla-node: ${text}`)
+      for (const path of await copyIn(new Tree(this.dirOf(ref)), order.source, order.path, warn))
+        this.#claim(volume, path, true)
+      return undefined
+    }
+    if (order.op === 'fetch') this.#claim(volume, order.path, false)
+    const answer = await this.#ask({ ...order, volume })
+    if (order.op !== 'remove') return answer
+    for (const path of answer as string[]) this.#claim(volume, path, true)
+    return (answer as string[]).length
+  }
+
+  /** What the current call has written to this volume, or to any. Undefined if there is nothing to wait for. */
+  commit(volume?: string): Promise<unknown> | undefined {
+    if (!this.#isTracking) return undefined
+    const call = this.calls.current()
+    if (call?.isAborted) return Promise.reject(call.signal.reason as Error)
+    return this.#ask({ op: 'commit', volume, ...this.#claimsOf(call) })
+  }
+
+  /** Before a shard of a pool, whose worker may have been filled long ago. */
+  refresh(shard: number): Promise<unknown> | undefined {
+    return this.#isTracking && this.terms.isPool ? this.#ask({ op: 'refresh' }, shard) : undefined
+  }
+
+  /** After each call. Resolves to whether it has changed any file. */
+  async settle(call: Call, succeeded: boolean): Promise<boolean> {
+    try {
+      return (
+        this.#isTracking &&
+        ((await this.#ask({ op: 'settle', succeeded, ...this.#claimsOf(call) }, call.shard)) as boolean)
+      )
+    } finally {
+      this.#paths.delete(call)
+    }
+  }
+
+  /** Resolves when the files of the shard's calls so far are on two nodes. Its next results take them along. */
+  async keep(shard: number): Promise<void> {
+    await this.#ask({ op: 'keep' }, shard)
+  }
+
+  get #isTracking(): boolean {
+    return this.#opened.size > 0 && !this.terms.isInPlace
+  }
+
+  #claim(volume: string, path: string, isWritten: boolean): void {
+    const call = this.calls.current()
+    if (!call || call.isOver) return
+    const paths = this.#paths.get(call) ?? new Map<string, boolean>()
+    this.#paths.set(call, paths.set(`${volume}/${path}`, isWritten || paths.get(`${volume}/${path}`) === true))
+  }
+
+  /** A file that one call reads and another is writing is the writer's. */
+  #claimsOf(call: Call | undefined): Claims {
+    const others = [...this.#paths].flatMap(([other, paths]) => (other === call ? [] : [...paths]))
+    const beingWritten = new Set(others.flatMap(([key, isWritten]) => (isWritten ? key : [])))
+    const own = [...((call && this.#paths.get(call)) ?? [])].filter(
+      ([key, isWritten]) => isWritten || !beingWritten.has(key)
+    )
+    const parted = ([key]: [string, boolean]): [string, string] => [
+      key.slice(0, key.indexOf('/')),
+      key.slice(key.indexOf('/') + 1)
+    ]
+    return { own: own.map(parted), others: others.map(parted) }
+  }
+
+  #opening({ name: volume, lazy }: VolumeRef, isWhole: boolean): Extract<VolumeQuestion, { op: 'open' }> | undefined {
+    const opened = this.#opened.get(volume)
+    return opened && (opened.isWhole || lazy || !isWhole) ? undefined : { op: 'open', volume, lazy, isWhole }
+  }
+
+  async #open(volume: VolumeRef, isWhole: boolean): Promise<void> {
+    const question = this.#opening(volume, isWhole)
+    if (question) this.#noteOpen(question, await this.#ask(question))
+  }
+
+  #noteOpen({ volume, lazy, isWhole }: Extract<VolumeQuestion, { op: 'open' }>, dir: unknown): void {
+    this.#opened.set(volume, {
+      dir: dir as string,
+      isWhole: (isWhole && !lazy) || this.#opened.get(volume)?.isWhole === true
+    })
+    this.#roots.set(dir as string, volume)
+  }
+
+  #send(question: VolumeQuestion, shard = this.calls.current()?.shard): number {
+    this.pipe.send({ type: 'volume', payload: encodeCbor({ ...question, id: ++this.#lastId, shard }) })
+    return this.#lastId
+  }
+
+  async #ask(question: VolumeQuestion, shard?: number): Promise<unknown> {
+    this.hold()
+    return valueOf(await new Promise(resolve => this.#waiting.set(this.#send(question, shard), resolve)))
+  }
+
+  #askAndBlock(question: VolumeQuestion): unknown {
+    const file = join(this.terms.dir, answerFile(this.#send(question)))
+    const nothing = new Int32Array(new SharedArrayBuffer(4))
+    for (let ms = 0.5; !existsSync(file); ms = Math.min(MAX_POLL_MS, ms * 1.2)) Atomics.wait(nothing, 0, 0, ms)
+    return valueOf(JSON.parse(readFileSync(file, 'utf8')) as VolumeAnswer)
+  }
+}

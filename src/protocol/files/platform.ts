@@ -1,0 +1,19 @@
+// What Linux offers for folders that other programs are changing.
+import { constants } from 'node:fs'
+
+const isLinux = process.platform === 'linux'
+
+/** A path for an open folder that still leads to it if one of its parents is swapped for a symlink. */
+export const pathOfOpen = isLinux ? (descriptor: number): string => `/proc/self/fd/${descriptor}` : undefined
+
+/** An inotify event is queued by the time that the write returns. Other systems report later, or not at all. */
+export const HAS_PROMPT_EVENTS = isLinux
+
+/** Neither follows a symlink, nor waits at a named pipe. */
+export const READ_PLAIN_FILE = constants.O_RDONLY | (constants.O_NOFOLLOW ?? 0) | (constants.O_NONBLOCK ?? 0)
+
+/** Windows cannot open a folder to sync it. */
+export const CAN_SYNC_FOLDERS = process.platform !== 'win32'
+
+/** Root writes to a read-only file as to any other, and Windows shares that mark between links in awkward ways. */
+export const readOnlyHolds = (): boolean => (process.getuid?.() ?? 0) !== 0
