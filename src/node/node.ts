@@ -213,7 +213,7 @@ export class Node {
         dhtRecords: this.mesh.store.recordCount,
         bytesFromOwners: this.#fetcher.received.fromOwners,
         bytesFromPeers: this.#fetcher.received.fromPeers,
-        bytesOfVolumes: this.services.volumes.receivedBytes
+        ...this.services.volumes.counters
       }
     }
   }

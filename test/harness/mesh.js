@@ -7,6 +7,8 @@ import { Program, ROOT, writeFiles } from './processes.js'
 export const cli = (home, args, env) =>
   new Program([process.execPath, CLI, ...args], { env: cleanEnvironment(home, env) })
 
+export const portOf = daemon => /\/tcp\/(\d+)/.exec(daemon.addresses[0])[1]
+
 /** A folder that calls and the test both see: calls note down what they do, and wait for gates to open. */
 export class Board {
   constructor(dir) {
@@ -57,9 +59,10 @@ export class TestMesh extends LocalMesh {
     return cli(join(this.dir, 'client'), ['status', '--json'], { BURLA_API_KEY: this.token }).json()
   }
 
-  /** A command of a client of this mesh. */
+  /** A command of a client of this mesh, which finds it through any node that is left. */
   cli(...args) {
-    return this.run([process.execPath, CLI, ...args])
+    const BURLA_PEERS = this.daemons.map(daemon => `127.0.0.1:${portOf(daemon)}`).join()
+    return this.run([process.execPath, CLI, ...args], { env: { BURLA_PEERS } })
   }
 
   /** A user's project, with burla-node installed in it. */

@@ -37,7 +37,7 @@ export class ContentStore extends EventEmitter<{ added: []; lost: [] }> {
   readonly sizes = new Map<string, number>()
   /** About to be removed. Any use spares it. */
   readonly doomed = new Set<string>()
-  readonly received = { bytes: 0 }
+  receivedBytes = 0
   readonly #drafts = new Map<string, Draft>()
   readonly #pins = new Map<string, number>()
   readonly #underWay = new Map<string, Promise<void>>()
@@ -148,7 +148,7 @@ export class ContentStore extends EventEmitter<{ added: []; lost: [] }> {
     const receiver = {
       draftPath: () => this.draftPath(),
       add: (want: Want, draft: string, list: Buffer) => this.#add(want, draft, list),
-      onBytes: (bytes: number, hasTravelled: boolean) => void (this.received.bytes += hasTravelled ? bytes : 0)
+      onBytes: (bytes: number, hasTravelled: boolean) => void (this.receivedBytes += hasTravelled ? bytes : 0)
     }
     // Whoever started on one may give up, and then we go on.
     for (

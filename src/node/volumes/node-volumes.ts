@@ -35,6 +35,7 @@ export class NodeVolumes {
   readonly mountedFolder: string | undefined
   #depot: Promise<Depot> | undefined
   #started: Depot | undefined
+  #sentBytes = 0
   #ticker: NodeJS.Timeout | undefined
 
   constructor(
@@ -46,8 +47,9 @@ export class NodeVolumes {
     this.mountedFolder = options.isMounted ? markAsMounted({ dir: options.sharedDir!, isChosen: true }) : undefined
   }
 
-  get receivedBytes(): number {
-    return this.#started?.store.received.bytes ?? 0
+  /** Since the node started. */
+  get counters(): Record<string, number> {
+    return { volumeBytesSent: this.#sentBytes, volumeBytesReceived: this.#started?.store.receivedBytes ?? 0 }
   }
 
   /** Before the mesh starts. */
@@ -56,7 +58,10 @@ export class NodeVolumes {
     const { mesh } = volumes
     if (this.mountedFolder) return
     const hasAny = (): boolean => this.#depot !== undefined || existsSync(join(options.dir, 'catalogues'))
-    await serveContent(mesh, { find: async hash => (await this.#open()).store.find(hash) ?? volumes.find(hash) })
+    await serveContent(mesh, {
+      find: async hash => (await this.#open()).store.find(hash) ?? volumes.find(hash),
+      onSent: (_, bytes) => void (this.#sentBytes += bytes)
+    })
     await VOLUMES.answer(mesh, {
       summaries: async ({ volume }) => (hasAny() ? (await this.#open()).catalogues.summaries(volume) : []),
       compare: async ({ volume, digests, from }) =>
