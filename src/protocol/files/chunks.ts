@@ -12,6 +12,8 @@ export const DIGEST_BYTES = 32
 /** Below this, a trip to the thread pool costs more than the call. */
 const QUICK_BYTES = 128 * KIB
 
+const [readAsync, writeAsync] = [promisify(read), promisify(write)]
+
 export interface Chunked extends Content {
   list: Buffer
 }
@@ -36,7 +38,7 @@ export async function readChunk(descriptor: number, fileBytes: number, index: nu
   const chunk = into ?? Buffer.allocUnsafe(bytes)
   for (let at = 0; ;) {
     const args = [descriptor, chunk, at, bytes - at, start + at] as const
-    const got = bytes <= QUICK_BYTES ? readSync(...args) : (await promisify(read)(...args)).bytesRead
+    const got = bytes <= QUICK_BYTES ? readSync(...args) : (await readAsync(...args)).bytesRead
     if ((at += got) === bytes || got === 0) return chunk.subarray(0, at)
   }
 }
@@ -44,7 +46,7 @@ export async function readChunk(descriptor: number, fileBytes: number, index: nu
 export async function writeChunk(descriptor: number, index: number, chunk: Uint8Array): Promise<void> {
   for (let at = 0; at < chunk.length;) {
     const args = [descriptor, chunk, at, chunk.length - at, index * CHUNK_BYTES + at] as const
-    at += chunk.length <= QUICK_BYTES ? writeSync(...args) : (await promisify(write)(...args)).bytesWritten
+    at += chunk.length <= QUICK_BYTES ? writeSync(...args) : (await writeAsync(...args)).bytesWritten
   }
 }
 

@@ -144,6 +144,8 @@ export class Channel<Incoming, Outgoing extends Message> {
         const before = second.messages
         for (const chunk of chunks) reader.push(chunk)
         if (second.messages === before) this.#handlers?.onBytes?.()
+        // yamux opens its whole window again at each read, so pausing with data unread would let more pile up each time.
+        if (stream.sourceReadableLength?.()) continue
         if (second.messages > this.protocol.maxMessagesPerSecond)
           await sleep(
             (1000 * second.messages) / this.protocol.maxMessagesPerSecond - (performance.now() - second.startedAtMs)

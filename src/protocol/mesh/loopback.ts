@@ -6,6 +6,8 @@ export interface ByteStream {
   source: AsyncIterable<Iterable<Uint8Array>>
   sink(source: AsyncIterable<Uint8Array>): Promise<void>
   abort(error: Error): void
+  /** Bytes that have arrived and have not been read. */
+  sourceReadableLength?(): number
 }
 
 /** Two ends of a stream in memory. libp2p does not let a peer dial itself, and a node may run the jobs that it owns. */
