@@ -26,6 +26,18 @@ async function secondsToExit(file, ...args) {
   return (performance.now() - startedAt) / 1000
 }
 
+function volumeBenchmark(step, title) {
+  const isMet = (ours, baseline, most) =>
+    ours / baseline >= 0.8 && Object.entries(most).every(([name, value]) => value < (name.startsWith('peak') ? 300 : 1))
+  return {
+    title,
+    lacks: process.platform === 'linux' ? undefined : 'Linux',
+    ours: () => contender('volume.js', step),
+    baseline: ['a bare libp2p stream from memory', () => contender('volume.js', 'bare')],
+    goal: ['at least 0.8 times, each process under 300 MB, and nothing moved again', isMet]
+  }
+}
+
 const BENCHMARKS = {
   tiny: {
     title: 'x => x * 2 over 1,000,000 inputs, calls/s',
@@ -69,6 +81,8 @@ const BENCHMARKS = {
     baseline: ['remoteParallelMap', () => contender('detached.js', 'attached')],
     goal: ['at least a third', (ours, baseline) => ours / baseline >= 1 / 3]
   },
+  put: volumeBenchmark('put', 'a 2 GB file from a client into a volume, MB/s'),
+  get: volumeBenchmark('get', 'a 2 GB file from a volume to a client, MB/s'),
   takeover: {
     title: 'from SIGKILL of a detached job’s owner until it goes on with two copies, seconds',
     ours: () => contender('takeover.js', 'SIGKILL'),
@@ -124,14 +138,18 @@ try {
       console.log(`\n${title}\n  skipped: this needs ${lacks}`)
       continue
     }
-    const [a, b] = [[], []]
+    const [a, b, most] = [[], [], {}]
     for (let round = 0; round < ROUNDS; round++) {
-      a.push(await ours())
+      const outcome = await ours()
+      const { figure = outcome, ...others } = outcome
+      a.push(figure)
+      for (const [other, value] of Object.entries(others)) most[other] = Math.max(most[other] ?? 0, value)
       if (baseline) b.push(await baseline())
     }
     console.log(`\n${title}\n  burla-node: ${spread(a)}`)
     if (baseline) console.log(`  ${baselineName}: ${spread(b)}\n  ratio: ${number(median(a) / median(b))}`)
-    console.log(`  goal: ${goal}; ${isMet(median(a), median(b)) ? 'met' : 'MISSED'}`)
+    for (const [other, value] of Object.entries(most)) console.log(`  ${other}: at most ${number(value)}`)
+    console.log(`  goal: ${goal}; ${isMet(median(a), median(b), most) ? 'met' : 'MISSED'}`)
   }
 } finally {
   await mesh.stop()

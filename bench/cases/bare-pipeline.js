@@ -11,6 +11,8 @@ import { byteStream } from 'it-byte-stream'
 import { createLibp2p } from 'libp2p'
 
 const PROTOCOL = '/bare/1'
+const SINK = '/sink/1'
+const PIECE_BYTES = 60 * 1024
 
 // libp2p needs it, and Node 20 lacks it.
 Promise.withResolvers ??= () => {
@@ -26,7 +28,7 @@ function peer(key, listen) {
     transports: [tcp()],
     connectionProtector: preSharedKey({ psk: Buffer.from(`/key/swarm/psk/1.0.0/\n/base16/\n${key}`) }),
     connectionEncrypters: [tls()],
-    streamMuxers: [yamux()],
+    streamMuxers: [yamux({ initialStreamWindowSize: 2 ** 20, maxStreamWindowSize: 4 * 2 ** 20 })],
     connectionMonitor: { enabled: false }
   })
 }
@@ -39,12 +41,29 @@ function numbersOn(stream) {
   }
 }
 
-/** Resolves to a function that has a number doubled at the far end. */
-export async function startPipeline() {
+async function dialNewPeer(protocol) {
   const key = randomBytes(32).toString('hex')
   const [address] = await once(fork(import.meta.filename, ['peer', key]), 'message')
-  const numbers = numbersOn(await (await peer(key, [])).dialProtocol(multiaddr(address), PROTOCOL))
+  return (await peer(key, [])).dialProtocol(multiaddr(address), protocol)
+}
+
+/** Resolves to a function that has a number doubled at the far end. */
+export async function startPipeline() {
+  const numbers = numbersOn(await dialNewPeer(PROTOCOL))
   return x => numbers.write(x).then(numbers.read)
+}
+
+/** Resolves to a function that sends a block many times, and gives how many bytes the far end has counted. */
+export async function startSink() {
+  const stream = await dialNewPeer(SINK)
+  return async (block, times) => {
+    function* pieces() {
+      for (let left = times; left > 0; left--)
+        for (let at = 0; at < block.length; at += PIECE_BYTES) yield block.subarray(at, at + PIECE_BYTES)
+    }
+    await stream.sink(pieces())
+    for await (const answer of stream.source) return Number(Buffer.from(answer.subarray()))
+  }
 }
 
 if (process.argv[1] === import.meta.filename) {
@@ -57,6 +76,11 @@ if (process.argv[1] === import.meta.filename) {
       const numbers = numbersOn(stream)
       child.on('message', numbers.write)
       for (let x; (x = await numbers.read().catch(() => {})) !== undefined;) child.send(x)
+    })
+    await host.handle(SINK, async ({ stream }) => {
+      let bytes = 0
+      for await (const piece of stream.source) bytes += piece.length
+      await stream.sink([Buffer.from(`${bytes}`)])
     })
     process.send(host.getMultiaddrs()[0].toString())
   }

@@ -1,0 +1,62 @@
+// One 2 GB file over one hop, in MB/s: `put` from a client to a node, `get` back, or `bare` on a plain libp2p stream.
+import assert from 'node:assert/strict'
+import { execFileSync } from 'node:child_process'
+import { randomBytes } from 'node:crypto'
+import { closeSync, fsyncSync, openSync, readFileSync, writeSync } from 'node:fs'
+import { join } from 'node:path'
+import { LocalMesh } from '../../scripts/local-mesh.js'
+
+const MIB = 2 ** 20
+const BYTES = 2048 * MIB
+
+async function rateOf(action) {
+  const startedAt = performance.now()
+  await action()
+  return BYTES / 1000 / (performance.now() - startedAt)
+}
+
+function writeRandom(path) {
+  const file = openSync(path, 'w')
+  for (let at = 0; at < BYTES; at += MIB) writeSync(file, randomBytes(MIB))
+  fsyncSync(file)
+  closeSync(file)
+}
+
+const peakMb = pid => /VmHWM:\s+(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1] / 1024
+
+async function throughVolume(step) {
+  const mesh = await LocalMesh.start({})
+  try {
+    process.env.BURLA_HOME = join(mesh.dir, 'client')
+    const { volume } = await import('../../dist/index.mjs')
+    const [files, source] = [volume('bench', { apiKey: mesh.token }), join(mesh.dir, 'source')]
+    writeRandom(source)
+    await files.list()
+    const rates = { put: await rateOf(() => files.put(source)), get: await rateOf(() => files.fetch('source')) }
+    execFileSync('cmp', [source, await files.fetch('source')])
+    await files.put(source)
+    const status = [
+      process.execPath,
+      [mesh.daemons[0].process.spawnargs[1], 'status', '--json'],
+      { env: mesh.clientEnvironment() }
+    ]
+    const { volumeBytesReceived, volumeBytesSent } = JSON.parse(execFileSync(...status)).nodes[0].counters
+    assert(volumeBytesReceived >= BYTES && volumeBytesSent >= BYTES)
+    return {
+      figure: rates[step],
+      'peak MB of the client': peakMb(process.pid),
+      'peak MB of the node': peakMb(mesh.daemons[0].process.pid),
+      'bytes moved by a second put and fetch': volumeBytesReceived + volumeBytesSent - 2 * BYTES
+    }
+  } finally {
+    await mesh.stop()
+  }
+}
+
+async function throughStream() {
+  const send = await (await import('./bare-pipeline.js')).startSink()
+  return rateOf(async () => assert.equal(await send(randomBytes(MIB), BYTES / MIB), BYTES))
+}
+
+console.log(JSON.stringify(await (process.argv[2] === 'bare' ? throughStream() : throughVolume(process.argv[2]))))
+process.exit(0)
