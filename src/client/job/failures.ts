@@ -49,7 +49,7 @@ function explainMissingFile(error: Error & { path?: unknown }, node: string): vo
   if (codeOf(error) !== 'ENOENT' || typeof error.path !== 'string' || !existsSync(error.path)) return
   const hint =
     `\nThat file exists for this script, but not for the worker on ${node}, which has its own working directory and none of your files.` +
-    '\nPut it on shared storage that every node mounts and use the full path, or read it in the script and pass its content.'
+    '\nPut it on shared storage with shared.put(file) and read shared.path(name) in the function, or read it in the script and pass its content.'
   const { message, stack } = error
   Reflect.set(error, 'message', message + hint)
   Reflect.set(

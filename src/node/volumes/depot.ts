@@ -19,6 +19,7 @@ import { Views } from './views.js'
 
 /** Changes come in bursts, and each look goes through every file. */
 const LOOK_AFTER_MS = 1000
+const PAUSE_PER_MS_OF_LOOKING = 50
 const LOOK_EVERY_MS = 60_000
 
 export interface DepotOptions extends RoomOptions {
@@ -42,7 +43,9 @@ export class Depot implements ViewStorageParts {
   readonly #mirror: Mirror | undefined
   readonly #stopped = new AbortController()
   readonly #said = new Set<string>()
-  readonly #timers = new Map<number, NodeJS.Timeout>()
+  #soonTimer: NodeJS.Timeout | undefined
+  #lostTimer: NodeJS.Timeout | undefined
+  #lookMs = 0
   #ticker: NodeJS.Timeout | undefined
 
   constructor(
@@ -72,10 +75,10 @@ export class Depot implements ViewStorageParts {
     if (!this.options.isShared) catalogues.all()
     catalogues.on('changed', (version, earlier, volume) => {
       this.room.onChanged(version, earlier)
-      this.#lookIn(LOOK_AFTER_MS)
+      this.#lookSoon()
       if (volume === DEFAULT_VOLUME) void this.#mirror?.follow()
     })
-    for (const event of ['added', 'lost'] as const) store.on(event, () => this.#lookIn(LOOK_AFTER_MS))
+    for (const event of ['added', 'lost'] as const) store.on(event, () => this.#lookSoon())
     this.volumes.mesh.on('nodes', () => this.#onNodes())
     this.#onNodes(true)
     this.#ticker = setInterval(() => void store.readDisk().then(this.#look, () => {}), LOOK_EVERY_MS).unref()
@@ -83,7 +86,7 @@ export class Depot implements ViewStorageParts {
 
   stop(): void {
     this.#stopped.abort()
-    for (const timer of [this.#ticker, ...this.#timers.values()]) clearTimeout(timer)
+    for (const timer of [this.#ticker, this.#soonTimer, this.#lostTimer]) clearTimeout(timer)
     this.#reaper.stop()
   }
 
@@ -105,19 +108,21 @@ export class Depot implements ViewStorageParts {
 
   #onNodes(isFirst = false): void {
     if (!this.attendance.update() && !isFirst) return
-    this.#lookIn(LOOK_AFTER_MS)
-    clearTimeout(this.#timers.get(LOST_AFTER_MS + LOOK_AFTER_MS))
-    this.#timers.delete(LOST_AFTER_MS + LOOK_AFTER_MS)
-    this.#lookIn(LOST_AFTER_MS + LOOK_AFTER_MS)
+    this.#lookSoon()
+    clearTimeout(this.#lostTimer)
+    this.#lostTimer = setTimeout(() => this.#lookSoon(), LOST_AFTER_MS).unref()
   }
 
-  #lookIn(ms: number): void {
-    if (this.#timers.has(ms) || this.#stopped.signal.aborted) return
-    this.#timers.set(ms, setTimeout(() => (this.#timers.delete(ms), this.#look()), ms).unref())
+  #lookSoon(): void {
+    if (this.#stopped.signal.aborted) return
+    const pauseMs = Math.min(LOOK_EVERY_MS / 4, Math.max(LOOK_AFTER_MS, PAUSE_PER_MS_OF_LOOKING * this.#lookMs))
+    this.#soonTimer ??= setTimeout(() => ((this.#soonTimer = undefined), this.#look()), pauseMs).unref()
   }
 
   /** Repair may take hours, and the cache keeps its cap meanwhile. */
   readonly #look = (): void => {
+    const startedAtMs = performance.now()
+    setImmediate(() => (this.#lookMs = performance.now() - startedAtMs))
     for (const work of [this.#trim, this.#repair])
       work().catch((error: unknown) => this.#warnOnce(`Looking after volumes has failed: ${messageOf(error)}`))
   }

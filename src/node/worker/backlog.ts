@@ -1,6 +1,5 @@
 import { join } from 'node:path'
 import { Worker } from 'node:worker_threads'
-import { SHARD_BUDGET_MS } from '../../protocol/limits.js'
 import { type Pipe, Shared } from './pipe.js'
 
 /** The inputs of a shard after the one that is running. They go back to the owner when the shard takes too long. */
@@ -14,7 +13,7 @@ export interface Backlog {
 let overrunThread: Worker | undefined
 
 /** Shared with a thread, which hands it back even while a call blocks. A worker has one such at a time. */
-export function sharedBacklog(pipe: Pipe, shard: number, start: number, count: number): Backlog {
+export function sharedBacklog(pipe: Pipe, shard: number, start: number, count: number, budgetMs: number): Backlog {
   if (count > 1 && !overrunThread) {
     overrunThread = new Worker(join(import.meta.dirname, 'overrun-thread.js'), {
       workerData: pipe.memory,
@@ -27,6 +26,7 @@ export function sharedBacklog(pipe: Pipe, shard: number, start: number, count: n
   pipe.locked(() => {
     pipe.doubles[Shared.shard] = shard
     pipe.doubles[Shared.end] = start + count
+    pipe.doubles[Shared.budgetMs] = budgetMs
     Atomics.store(pipe.words, Shared.notStarted, count - 1)
     Atomics.add(pipe.words, Shared.serial, 1)
   })
@@ -38,7 +38,7 @@ export function sharedBacklog(pipe: Pipe, shard: number, start: number, count: n
 }
 
 /** For shards that run side by side, whose calls wait rather than block. */
-export function timedBacklog(pipe: Pipe, shard: number, start: number, count: number): Backlog {
+export function timedBacklog(pipe: Pipe, shard: number, start: number, count: number, budgetMs: number): Backlog {
   let left = count - 1
   const clear = (): number => {
     const before = left
@@ -49,6 +49,6 @@ export function timedBacklog(pipe: Pipe, shard: number, start: number, count: nu
   const handBack = (): void => {
     if (left > 0) pipe.send({ type: 'return', shard, from: start + count - clear(), reason: 'overrun' })
   }
-  const timer = left > 0 ? setTimeout(handBack, SHARD_BUDGET_MS) : undefined
+  const timer = left > 0 ? setTimeout(handBack, budgetMs) : undefined
   return { takeNext: () => left-- > 0, clear }
 }

@@ -1,13 +1,12 @@
 // A call that blocks the main thread would hold up the rest of its shard. This thread hands those inputs back.
 import { workerData } from 'node:worker_threads'
-import { SHARD_BUDGET_MS } from '../../protocol/limits.js'
 import { Pipe, Shared } from './pipe.js'
 
 const pipe = new Pipe(workerData as SharedArrayBuffer)
 
 for (;;) {
   const serial = Atomics.load(pipe.words, Shared.serial)
-  const patienceMs = Atomics.load(pipe.words, Shared.notStarted) > 0 ? SHARD_BUDGET_MS : Infinity
+  const patienceMs = Atomics.load(pipe.words, Shared.notStarted) > 0 ? pipe.doubles[Shared.budgetMs] : Infinity
   if (Atomics.wait(pipe.words, Shared.serial, serial, patienceMs) !== 'timed-out') continue
   pipe.locked(() => {
     if (Atomics.load(pipe.words, Shared.serial) !== serial) return

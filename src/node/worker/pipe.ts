@@ -8,7 +8,16 @@ const TO_DAEMON_FD = 4
 const JOIN_BELOW_BYTES = 64 * 1024
 
 /** Places in the memory that a worker's two threads share. */
-export const Shared = { lock: 0, notStarted: 1, serial: 2, words: 4, shard: 2, end: 3, doubles: 4 } as const
+export const Shared = {
+  lock: 0,
+  notStarted: 1,
+  serial: 2,
+  words: 4,
+  shard: 2,
+  end: 3,
+  budgetMs: 4,
+  doubles: 5
+} as const
 
 /** Writes are synchronous: what was printed before a crash or an endless loop is not lost, and a full pipe pushes back. */
 export class Pipe {

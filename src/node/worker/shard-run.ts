@@ -1,5 +1,5 @@
 import { messageOf } from '../../protocol/errors.js'
-import { MAX_SHARD_BYTES, SHARD_BUDGET_MS, SHARD_TARGET_MS } from '../../protocol/limits.js'
+import { MAX_SHARD_BYTES, SHARD_BUDGET_MS, SHARD_TARGET_MS, shardTimeScale } from '../../protocol/limits.js'
 import type { Part, Shard } from '../../protocol/messages/lease.js'
 import { type Cell, fromCell, toCell, unpackCells } from '../../protocol/values/cells.js'
 import { type Backlog, sharedBacklog, timedBacklog } from './backlog.js'
@@ -22,6 +22,7 @@ export class ShardRun {
   readonly reporter: Reporter
   readonly finished: Promise<void>
   readonly #backlog: Backlog
+  readonly #budgetMs: number
   readonly #startedAtMs = performance.now()
   #lookedAtMs = this.#startedAtMs
 
@@ -34,12 +35,14 @@ export class ShardRun {
   ) {
     const { start, count, take = count, parts = [{ count, index: start }] } = shard
     const cells = unpackCells(shard.payload, count)
+    this.#budgetMs = SHARD_BUDGET_MS * shardTimeScale(job.terms)
     this.reporter = new Reporter(shard, pipe, job)
     this.#backlog = (job.terms.concurrent ? timedBacklog : sharedBacklog)(
       pipe,
       shard.shard,
       start,
-      job.terms.batch ? 1 : take
+      job.terms.batch ? 1 : take,
+      this.#budgetMs
     )
     onBegin(this)
     this.finished = (job.terms.batch ? this.#callOnce(cells, parts) : this.#callEach(cells, parts)).then(async () => {
@@ -74,7 +77,7 @@ export class ShardRun {
           let result = calls.within(call, apply, argument)
           if (isThenable(result)) {
             reporter.flushIn(SHARD_TARGET_MS)
-            result = await result
+            result = await (reporter.awaitsFiles ? this.#keepingFilesDuring(result) : result)
           }
           stage = 'unencodable'
           const encoding = toCell(result, resultRefs)
@@ -160,6 +163,13 @@ export class ShardRun {
     })
   }
 
+  /** The results before a long call do not wait for its end. */
+  async #keepingFilesDuring(result: PromiseLike<unknown>): Promise<unknown> {
+    let keeping: Promise<void> | undefined
+    const timer = setTimeout(() => void (keeping = this.#keepFiles()), this.#budgetMs)
+    return Promise.resolve(result).finally(() => (clearTimeout(timer), keeping))
+  }
+
   /** If their files cannot be kept, the results so far become failures. */
   async #keepFiles(): Promise<void> {
     const { reporter } = this
@@ -187,7 +197,7 @@ export class ShardRun {
       nowMs - reporter.flushedAtMs >= 2 * SHARD_TARGET_MS
     )
       reporter.flush()
-    if (nowMs - this.#startedAtMs < SHARD_BUDGET_MS && reporter.sentBytes < MAX_RESULT_BYTES)
+    if (nowMs - this.#startedAtMs < this.#budgetMs && reporter.sentBytes < MAX_RESULT_BYTES)
       return this.#backlog.takeNext()
     if (this.#backlog.clear() > 0)
       this.pipe.send({ type: 'return', shard: shard.shard, from: reporter.index, reason: 'overrun' })

@@ -1,4 +1,4 @@
-import { randomBytes } from 'node:crypto'
+import { randomUUID } from 'node:crypto'
 import { constants, realpathSync, statSync, type Stats } from 'node:fs'
 import { chmod, copyFile, mkdir, rm, writeFile } from 'node:fs/promises'
 import { basename, dirname, join } from 'node:path'
@@ -6,7 +6,7 @@ import { ConfigurationError, FileNotFoundError } from '../errors.js'
 import { joinPath, pathFrom } from './names.js'
 import { type Found, Tree } from './tree.js'
 
-export const draftName = (): string => `.burla-draft-${randomBytes(8).toString('hex')}`
+export const draftName = (): string => `.burla-draft-${randomUUID()}`
 export const isExecutable = (stats: Stats): boolean => (stats.mode & 0o100) !== 0
 
 /** Why a volume has no place for it, if it is anything but a file. */

@@ -1,4 +1,4 @@
-import { MAX_SHARD_BYTES, MAX_SHARD_INPUTS, SHARD_TARGET_MS } from '../../protocol/limits.js'
+import { MAX_SHARD_BYTES, MAX_SHARD_INPUTS, SHARD_TARGET_MS, shardTimeScale } from '../../protocol/limits.js'
 import type { Failure, Report } from '../../protocol/messages/lease.js'
 import type { Range } from './open-inputs.js'
 import type { LeaseState, OwnerState, ShardState } from './state.js'
@@ -14,7 +14,7 @@ function resize(job: OwnerState, shard: ShardState): void {
   const count = shard.next - shard.start
   if (count === 0 || shard.sizing !== job.sizing.generation) return
   const msPerInput = shard.elapsedMs / count
-  const byTime = SHARD_TARGET_MS / msPerInput
+  const byTime = (SHARD_TARGET_MS * shardTimeScale(job.plan.spec)) / msPerInput
   const byBytes = MAX_SHARD_BYTES / (shard.resultBytes / count)
   const byEvidence = Math.max(job.sizing.inputs, count * MAX_GROWTH)
   job.sizing.inputs = Math.max(1, Math.floor(Math.min(byTime, byBytes, byEvidence, MAX_SHARD_INPUTS)))
