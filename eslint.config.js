@@ -41,6 +41,7 @@ export default defineConfig(
     extends: [ts.configs.recommended],
     rules: { '@typescript-eslint/no-require-imports': 'off' }
   },
+  { files: ['examples/**/*.ts'], extends: [ts.configs.recommended] },
   layer('src/**', [], LIBP2P),
   layer('src/protocol/**', ['scheduler', 'client', 'node'], ENTRY_POINTS, LIBP2P),
   layer('src/protocol/mesh/**', ['scheduler', 'client', 'node'], ENTRY_POINTS),

@@ -26,18 +26,6 @@ async function secondsToExit(file, ...args) {
   return (performance.now() - startedAt) / 1000
 }
 
-function volumeBenchmark(step, title) {
-  const isMet = (ours, baseline, most) =>
-    ours / baseline >= 0.8 && Object.entries(most).every(([name, value]) => value < (name.startsWith('peak') ? 300 : 1))
-  return {
-    title,
-    lacks: process.platform === 'linux' ? undefined : 'Linux',
-    ours: () => contender('volume.js', step),
-    baseline: ['a bare libp2p stream from memory', () => contender('volume.js', 'bare')],
-    goal: ['at least 0.8 times, each process under 300 MB, and nothing moved again', isMet]
-  }
-}
-
 const BENCHMARKS = {
   tiny: {
     title: 'x => x * 2 over 1,000,000 inputs, calls/s',
@@ -81,8 +69,18 @@ const BENCHMARKS = {
     baseline: ['remoteParallelMap', () => contender('detached.js', 'attached')],
     goal: ['at least a third', (ours, baseline) => ours / baseline >= 1 / 3]
   },
-  put: volumeBenchmark('put', 'a 2 GB file from a client into a volume, MB/s'),
-  get: volumeBenchmark('get', 'a 2 GB file from a volume to a client, MB/s'),
+  volume: {
+    title: 'a 2 GB file into a volume and back, the slower way, MB/s',
+    lacks: process.platform === 'linux' ? undefined : 'Linux',
+    ours: () => contender('volume.js'),
+    baseline: ['a bare libp2p stream from memory', () => contender('volume.js', 'bare')],
+    goal: [
+      'at least 0.8 times, each process under 300 MB, and nothing moved again',
+      (ours, baseline, most) =>
+        ours / baseline >= 0.8 &&
+        Object.entries(most).every(([name, value]) => value < (name.startsWith('peak') ? 300 : 1))
+    ]
+  },
   takeover: {
     title: 'from SIGKILL of a detached job’s owner until it goes on with two copies, seconds',
     ours: () => contender('takeover.js', 'SIGKILL'),

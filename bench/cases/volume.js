@@ -1,10 +1,10 @@
-// One 2 GB file over one hop, in MB/s: `put` from a client to a node, `get` back, or `bare` on a plain libp2p stream.
+// One 2 GB file over one hop, in MB/s: from a client to a node and back, or with `bare` on a plain libp2p stream.
 import assert from 'node:assert/strict'
 import { execFileSync } from 'node:child_process'
 import { randomBytes } from 'node:crypto'
 import { closeSync, fsyncSync, openSync, readFileSync, writeSync } from 'node:fs'
 import { join } from 'node:path'
-import { LocalMesh } from '../../scripts/local-mesh.js'
+import { CLI, LocalMesh } from '../../scripts/local-mesh.js'
 
 const MIB = 2 ** 20
 const BYTES = 2048 * MIB
@@ -24,7 +24,7 @@ function writeRandom(path) {
 
 const peakMb = pid => /VmHWM:\s+(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1] / 1024
 
-async function throughVolume(step) {
+async function throughVolume() {
   const mesh = await LocalMesh.start({})
   try {
     process.env.BURLA_HOME = join(mesh.dir, 'client')
@@ -35,15 +35,11 @@ async function throughVolume(step) {
     const rates = { put: await rateOf(() => files.put(source)), get: await rateOf(() => files.fetch('source')) }
     execFileSync('cmp', [source, await files.fetch('source')])
     await files.put(source)
-    const status = [
-      process.execPath,
-      [mesh.daemons[0].process.spawnargs[1], 'status', '--json'],
-      { env: mesh.clientEnvironment() }
-    ]
+    const status = [process.execPath, [CLI, 'status', '--json'], { env: mesh.clientEnvironment() }]
     const { volumeBytesReceived, volumeBytesSent } = JSON.parse(execFileSync(...status)).nodes[0].counters
     assert(volumeBytesReceived >= BYTES && volumeBytesSent >= BYTES)
     return {
-      figure: rates[step],
+      figure: Math.min(rates.put, rates.get),
       'peak MB of the client': peakMb(process.pid),
       'peak MB of the node': peakMb(mesh.daemons[0].process.pid),
       'bytes moved by a second put and fetch': volumeBytesReceived + volumeBytesSent - 2 * BYTES
@@ -58,5 +54,5 @@ async function throughStream() {
   return rateOf(async () => assert.equal(await send(randomBytes(MIB), BYTES / MIB), BYTES))
 }
 
-console.log(JSON.stringify(await (process.argv[2] === 'bare' ? throughStream() : throughVolume(process.argv[2]))))
+console.log(JSON.stringify(await (process.argv[2] === 'bare' ? throughStream() : throughVolume())))
 process.exit(0)

@@ -42,7 +42,7 @@ export function findKeepers(
             willing.has(peerId) && !keepers.includes(tagOf(peerId)) && !(keepers.length > 0 && volumes.isSilent(peerId))
         )
       }
-      let refusal: unknown
+      let refusal: Error | undefined
       const offer = async (route: string, group: Written[]): Promise<void> => {
         const [peerId, holder] = route.split(' ') as [string, string]
         const ask = {
@@ -55,7 +55,7 @@ export function findKeepers(
           for (const { file } of group) file.keepers.push(tagOf(peerId))
         } catch (error) {
           willing.delete(peerId)
-          if (!(error instanceof Unanswered)) refusal ??= error
+          if (!(error instanceof Unanswered)) refusal ??= error as Error
         }
       }
       for (;;) {

@@ -23,7 +23,7 @@ export interface Transfer {
   volume: string
   signal?: AbortSignal
   /** `read` is the pass that hashes a file before it is sent. */
-  onProgress?(step: 'read' | 'moved' | 'reused' | 'files', amount: number): void
+  onProgress?: (step: 'read' | 'moved' | 'reused' | 'files', amount: number) => void
 }
 
 /** A committed file, and its path in a tree of this machine. */

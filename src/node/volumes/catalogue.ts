@@ -64,8 +64,9 @@ export class Catalogue extends EventEmitter<{ changed: [version: Version, earlie
   }
 
   *under(top: string): Generator<Version> {
-    if (this.get(top)?.file) return yield this.get(top)!
-    for (const bucket of this.#buckets)
+    const file = this.get(top)?.file && this.get(top)
+    if (file) yield file
+    for (const bucket of file ? [] : this.#buckets)
       for (const version of bucket.values()) if (isWithin(top, version.path)) yield version
   }
 

@@ -1,4 +1,4 @@
-import { chmodSync, lstatSync, mkdirSync, renameSync } from 'node:fs'
+import { chmodSync, lstatSync, mkdtempSync, renameSync } from 'node:fs'
 import { rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { newId } from '../../protocol/queues/ids.js'
@@ -22,14 +22,18 @@ export class Views {
   /** Puts it at `dir`. One that `isWhole` is as its last worker left it. */
   take(volume: string, dir: string, lazy: boolean): View {
     const used = lazy ? undefined : [...this.#idle.keys()].findLast(view => view.catalogue.volume === volume)
-    if (used) {
-      renameSync(used.tree.dir, dir)
-      used.tree.dir = dir
-      clearTimeout(this.#idle.get(used))
-      this.#idle.delete(used)
-    } else mkdirSync(dir)
-    chmodSync(dir, VIEW_MODE)
-    const view = used ?? new View(dir, this.catalogues.of(volume), this.parts)
+    const view = used ?? new View(mkdtempSync(join(this.workDir, 'new-')), this.catalogues.of(volume), this.parts)
+    clearTimeout(this.#idle.get(view))
+    this.#idle.delete(view)
+    try {
+      // Not at `dir`, where a container could have put a symlink by then.
+      chmodSync(view.tree.dir, VIEW_MODE)
+      renameSync(view.tree.dir, dir)
+    } catch (error) {
+      void this.#destroy(view)
+      throw error
+    }
+    view.tree.dir = dir
     this.inUse++
     return view
   }
@@ -48,10 +52,6 @@ export class Views {
       // The function has removed its folder.
     }
     void this.#destroy(view)
-  }
-
-  async dropIdle(): Promise<void> {
-    await Promise.all([...this.#idle.keys()].map(view => this.#destroy(view)))
   }
 
   async #destroy(view: View): Promise<void> {

@@ -1,6 +1,6 @@
-import { mkdirSync, renameSync, writeFileSync } from 'node:fs'
+import { chmodSync, mkdirSync, renameSync, writeFileSync } from 'node:fs'
 import { rm } from 'node:fs/promises'
-import { join, posix } from 'node:path'
+import { join } from 'node:path'
 import { decodeCbor, encodeCbor } from '../../protocol/cbor.js'
 import { errorToPlain, ResourceExhaustedError } from '../../protocol/errors.js'
 import { draftName } from '../../protocol/files/copy-in.js'
@@ -58,12 +58,13 @@ export class WorkerVolumes {
   readonly #underWay = new Set<Promise<unknown>>()
 
   constructor(
-    workDir: string,
+    private readonly workDir: string,
     private readonly job: VolumeJob,
     storageIn: (dir: string) => Storage
   ) {
     this.#dir = join(workDir, `worker-${newId()}`)
-    mkdirSync(this.#dir, { recursive: true, mode: 0o755 })
+    mkdirSync(this.#dir, { recursive: true })
+    chmodSync(this.#dir, 0o755)
     this.storage = storageIn(this.#dir)
     if (!job.inContainer) return
     this.mounts.push({ source: this.#dir, target: VOLUMES_DIR }, ...this.storage.mounts)
@@ -127,14 +128,15 @@ export class WorkerVolumes {
     const placed = ask.op === 'open' ? this.storage.place(ask.volume, ask.lazy) : undefined
     const value = await this.storage.obey(ask, this.#closed.signal)
     if (ask.op !== 'open') return value
-    return this.job.inContainer ? (this.#paths.get(ask.volume) ?? posix.normalize(placed!.inContainer)) : placed!.dir
+    return this.job.inContainer ? (this.#paths.get(ask.volume) ?? placed!.inContainer) : placed!.dir
   }
 
   /** `path` is synchronous, so its worker reads no message, and looks for a file instead. */
   #send(ask: VolumeAsk, answer: VolumeAnswer, hooks: WorkerHooks): void {
     if (ask.op !== 'open' || !ask.blocks) return hooks.send(encodeCbor(answer))
-    const draft = join(this.#dir, draftName())
-    writeFileSync(draft, JSON.stringify(answer), { flag: 'wx' })
+    const draft = join(this.workDir, draftName())
+    writeFileSync(draft, JSON.stringify(answer))
+    chmodSync(draft, 0o644)
     renameSync(draft, join(this.#dir, answerFile(ask.id)))
   }
 }

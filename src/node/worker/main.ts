@@ -28,13 +28,13 @@ let isAborted = false
 /** The call in whose context an error went uncaught, which `exit` listeners can no longer tell. */
 let thrower: Call | undefined
 
+// eslint-disable-next-line @typescript-eslint/no-require-imports -- it must not cost other workers their quick start
+const loadVolumes = (): typeof Volumes => require('./volumes.js') as typeof Volumes
+
 async function load(terms: Load): Promise<void> {
   try {
     const calls = terms.concurrent ? sideBySide() : oneAtATime()
-    // eslint-disable-next-line @typescript-eslint/no-require-imports -- it must not cost other workers their quick start
-    volumes =
-      terms.volumes &&
-      new (require('./volumes.js') as typeof Volumes).CallVolumes(terms.volumes, pipe, calls, keepAlive)
+    volumes = terms.volumes && new (loadVolumes().CallVolumes)(terms.volumes, pipe, calls, keepAlive)
     await LoadedJob.load(terms, pipe, calls, volumes, made => (job = made))
     pipe.send({ type: 'loaded' })
   } catch (error) {
