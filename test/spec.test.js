@@ -1,7 +1,8 @@
 // The vectors stand for what earlier releases sent and stored. They are added to, and never changed.
 import assert from 'node:assert/strict'
-import { readFileSync } from 'node:fs'
+import { readFileSync, readdirSync, statSync } from 'node:fs'
 import { join, relative } from 'node:path'
+import { Catalogue } from '../src/node/volumes/catalogue.js'
 import { machineDir } from '../src/node/daemon/settings.js'
 import { encodeFrames, FrameReader } from '../src/protocol/frames.js'
 import { keyFromSeed } from '../src/protocol/mesh/host/identity.js'
@@ -98,6 +99,31 @@ describe('the vectors of the spec', () => {
         { env: { BURLA_PEERS: mesh.daemons[0].addresses[0] } }
       )
       assert.deepEqual(await script.json(), [ended.outcomes, ended.logs, pending.result, deployment.resultFor5])
+    } finally {
+      await mesh.stop()
+    }
+  })
+
+  it('a volume in format 1', async () => {
+    const { files, volume, digest, sizes, text } = vectors('volumes-1.json')
+    const mesh = new TestMesh()
+    mesh.token = wire.token.token
+    const dir = machineDir(join(mesh.dir, 'old'))
+    const stored = Object.entries(files).map(([path, content]) => [
+      path,
+      content.zeros ? Buffer.alloc(content.zeros) : bytes(content)
+    ])
+    writeFiles(dir, Object.fromEntries(stored))
+    try {
+      const catalogue = new Catalogue(volume, join(dir, stored.find(([path]) => path.endsWith('.jsonl'))[0]), false)
+      catalogue.readDisk()
+      assert.deepEqual(catalogue.summary().digest, bytes(digest))
+      await mesh.add({ name: 'old' })
+      const out = join(mesh.dir, 'out')
+      await mesh.cli('volume', 'get', '/', out, '--volume', volume).output()
+      const got = readdirSync(out, { recursive: true }).filter(path => statSync(join(out, path)).isFile())
+      assert.deepEqual(Object.fromEntries(got.map(path => [path, statSync(join(out, path)).size])), sizes)
+      assert.equal(readFileSync(join(out, text[0]), 'utf8'), text[1])
     } finally {
       await mesh.stop()
     }

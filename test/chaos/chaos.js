@@ -1,5 +1,6 @@
-// npm run chaos -- [--runs N] [--seconds S] [--seed FIRST]: two jobs on six hosts in network namespaces, under
-// random faults. One has a client that stays, and the other is detached, so its owner is a node and is lost too.
+// npm run chaos -- [--runs N] [--seconds S] [--seed FIRST]: three jobs on six hosts in network namespaces, under
+// random faults. One has a client that stays, and one is detached, so its owner is a node and is lost too.
+// The third writes to a volume, which must end up with the file of each accepted attempt.
 import assert from 'node:assert/strict'
 import { readdirSync, readFileSync, readlinkSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -10,6 +11,7 @@ import { World } from '../scheduler/simulator/world.js'
 
 const NODES = 5
 const INPUTS = 100_000
+const FILES = 200
 const FINISH_MS = 120_000
 
 const { values } = parseArgs({
@@ -37,6 +39,20 @@ const CLIENT = `${FUNCTION}
     if (value !== expected(x)) wrong++
   }
   console.log(JSON.stringify({ lost: seen.filter(n => n === 0).length, doubled: seen.filter(n => n > 1).length, wrong }))`
+
+const WRITER = `
+  import { readFileSync, writeFileSync } from 'node:fs'
+  const files = volume('chaos', { lazy: true })
+  const write = async x => {
+    const mark = String(Math.random())
+    writeFileSync(files.path(x), mark)
+    await new Promise(resolve => setTimeout(resolve, ${(seconds * 1000 * NODES) / FILES}))
+    return mark
+  }
+  const marks = await remoteParallelMap(write, new Uint8Array(${FILES}).keys(), { funcCpu: 0.5 })
+  await board.waitFor('healed')
+  const dir = await files.fetch('/')
+  console.log(marks.filter((mark, x) => readFileSync(dir + '/' + x, 'utf8') === mark).length)`
 
 const SPAWNER = `${FUNCTION}
   console.log(JSON.stringify((await remoteFunction(fn).spawnMap(new Uint8Array(${INPUTS}).keys())).id))`
@@ -72,6 +88,7 @@ async function chaosRun(lan, seed) {
   for (const host of hosts) daemons.set(host, await lan.join(host, [...(lan.token ? [lan.token] : []), '--cpus', '2']))
   const detached = await lan.scriptOn(laptop, SPAWNER).json()
   const client = lan.scriptOn(laptop, CLIENT)
+  const writer = lan.scriptOn(laptop, WRITER)
   await client.printed(/under way/)
 
   const filtered = async (host, rule, forMs) => {
@@ -119,6 +136,9 @@ async function chaosRun(lan, seed) {
   assert.deepEqual(outcome, { lost: 0, doubled: 0, wrong: 0 })
   const { epoch, ...stored } = await lan.scriptOn(laptop, reader(detached)).json()
   assert.deepEqual(stored, { right: INPUTS, length: INPUTS, done: INPUTS })
+  writer.board.note('healed')
+  await until(() => writer.process.exitCode !== null, FINISH_MS)
+  assert.equal(await writer.json(), FILES)
   for (const daemon of daemons.values())
     assert.deepEqual(
       daemon.events.filter(event => /^Unexpected/.test(event.message)),
@@ -141,7 +161,7 @@ for (let seed = firstSeed; seed < firstSeed + runs; seed++) {
       const { injected, takeovers } = await chaosRun(lan, seed)
       for (const name of injected) totals[name] = (totals[name] ?? 0) + 1
       console.log(
-        `seed ${seed}: ${2 * INPUTS} right results under ${injected.length} faults and ${takeovers} takeovers, no process left, ${Math.round((performance.now() - startedAt) / 1000)} s`
+        `seed ${seed}: ${2 * INPUTS} right results and ${FILES} right files under ${injected.length} faults and ${takeovers} takeovers, no process left, ${Math.round((performance.now() - startedAt) / 1000)} s`
       )
     })
   } catch (error) {

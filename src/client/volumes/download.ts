@@ -17,6 +17,7 @@ import { contentHash } from '../../protocol/hash.js'
 import { writeError } from '../../protocol/home/stored-file.js'
 import { MIB } from '../../protocol/limits.js'
 import { fetchContent } from '../../protocol/mesh/content.js'
+import { Unanswered } from '../../protocol/mesh/requests.js'
 import { type Content, type ContentPart, MAX_PARTS, tagOf } from '../../protocol/messages/volume.js'
 import type { VolumeMesh } from './volume-mesh.js'
 
@@ -80,6 +81,8 @@ export class Download<T extends Want> {
           this.#lacking ??= want
         })
     )
+    if (this.#lacking?.from?.some(peerId => this.#broken.has(peerId)))
+      throw new Unanswered('the connection to the source broke')
     if (this.#lacking) throw unavailable(this.#lacking)
   }
 
@@ -247,7 +250,7 @@ async function openOlder(
 function unavailable({ path, from }: Want): FileNotFoundError {
   return new FileNotFoundError(
     from
-      ? `${JSON.stringify(path)} could not be stored: it changed while it was being read, or the connection broke.`
+      ? `${JSON.stringify(path)} could not be stored: it changed while it was being read.`
       : `${JSON.stringify(path)} is in the volume, but no node that can be reached has its content.\n` +
           'Start one of the nodes that keep it, or remove it with `burla-node volume rm`.'
   )

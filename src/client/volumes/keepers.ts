@@ -1,4 +1,5 @@
 // Finding two nodes to keep each file's content.
+import { setTimeout as sleep } from 'node:timers/promises'
 import { MeshUnreachableError } from '../../protocol/errors.js'
 import { batchesOf, eachAtOnce, groupBy } from '../../protocol/files/pace.js'
 import { Unanswered } from '../../protocol/mesh/requests.js'
@@ -10,65 +11,86 @@ import type { VolumeMesh } from './volume-mesh.js'
 export type Written = Required<Change>
 export const isWritten = <T extends Change>(change: T): change is T & Written => change.file !== undefined
 
+const isShort = ({ file }: Written): boolean => file.keepers.length < COPIES
+
 /** So that the second copy of one batch is made during the first of the next. */
 const BATCHES_AT_ONCE = 2
 
+/** Longer than a frozen node stays linked. */
+const PATIENCE_MS = 20_000
+const RETRY_MS = 250
+
+export interface Placing {
+  volumes: VolumeMesh
+  volume: string
+  /** The tags of the nodes to try first. */
+  preferred: (path: string) => string[]
+  signal?: AbortSignal
+}
+
+/** Asks each node once at most. Resolves to what those said that did not take their files. */
+async function offerAround(
+  { volumes, volume, preferred, signal }: Placing,
+  batch: Written[]
+): Promise<Map<string, Error>> {
+  const nodes = volumes.nodes()
+  const staying = nodes.filter(node => node.state !== 'leaving')
+  const byTag = new Map(nodes.map(({ peerId }) => [tagOf(peerId), peerId]))
+  const willing = (staying.length < COPIES ? nodes : staying).map(node => node.peerId)
+  const [orders, failures] = [new Map<string, string[]>(), new Map<string, Error>()]
+  // The same content goes to the same nodes, and all content is spread over all of them.
+  const nextFor = ({ path, file: { hash, keepers } }: Written): string | undefined => {
+    if (!orders.has(hash[0]!)) orders.set(hash[0]!, inOrderFor(hash[0]!, willing))
+    const first = preferred(path)
+      .flatMap(tag => byTag.get(tag) ?? [])
+      .filter(peerId => willing.includes(peerId))
+    const open = [...first, ...orders.get(hash[0]!)!].filter(
+      peerId => !failures.has(peerId) && !keepers.includes(tagOf(peerId))
+    )
+    return open.find(peerId => !volumes.isSilent(peerId)) ?? open[0]
+  }
+  const offer = async ([route, group]: [string, Written[]]): Promise<void> => {
+    const [peerId, holder] = route.split(' ') as [string, string]
+    const files = group.map(({ path, file: { hash, bytes } }) => ({ path, hash, bytes }))
+    const from = [...new Set([byTag.get(holder) ?? [], volumes.mesh.peerId].flat())]
+    await volumes.ask(peerId, 'keep', { volume, files, from }, signal).then(
+      () => group.forEach(({ file }) => file.keepers.push(tagOf(peerId))),
+      (error: Error) => failures.set(peerId, error)
+    )
+  }
+  for (;;) {
+    signal?.throwIfAborted()
+    const routes = groupBy(batch.filter(isShort), one => `${nextFor(one) ?? ''} ${one.file.keepers[0] ?? ''}`)
+    const open = [...routes].filter(([route]) => !route.startsWith(' '))
+    if (open.length === 0) return failures
+    await Promise.all(open.map(offer))
+  }
+}
+
+async function place(placing: Placing, batch: Written[]): Promise<void> {
+  const { volumes, signal } = placing
+  for (let deadlineMs = Infinity; ; await sleep(RETRY_MS, undefined, { signal })) {
+    const failures = [...(await offerAround(placing, batch))]
+    if (!batch.some(isShort)) return
+    const hasOne = batch.every(({ file }) => file.keepers.length > 0)
+    const mayAnswer = failures.some(([peerId, error]) => error instanceof Unanswered && volumes.mesh.nodes.has(peerId))
+    const [, refusal] = failures.find(([, error]) => !(error instanceof Unanswered)) ?? []
+    deadlineMs = Math.min(deadlineMs, performance.now() + PATIENCE_MS)
+    if ((mayAnswer || !(hasOne || refusal)) && performance.now() < deadlineMs) continue
+    if (refusal) throw refusal
+    if (hasOne) return
+    throw new MeshUnreachableError('no node that keeps volumes answers.')
+  }
+}
+
 /**
  * Has nodes fetch the content of these files, from this peer or from each other, and adds them to its `keepers`.
- * `preferred` names those to try first. A node that is silent is done without; one that refuses is an error, unless
- * others step in.
+ * One keeper will do only once no other node is in touch.
  */
-export function findKeepers(
-  volumes: VolumeMesh,
-  volume: string,
-  files: Written[],
-  preferred: (path: string) => string[],
-  signal?: AbortSignal
-): Promise<void> {
+export function findKeepers(placing: Placing, files: Written[]): Promise<void> {
   return eachAtOnce(
     batchesOf(files, ({ file }) => file.bytes),
     BATCHES_AT_ONCE,
-    async batch => {
-      const nodes = volumes.nodes()
-      const staying = nodes.filter(node => node.state !== 'leaving')
-      const byTag = new Map(nodes.map(({ peerId }) => [tagOf(peerId), peerId]))
-      const willing = new Set((staying.length < COPIES ? nodes : staying).map(node => node.peerId))
-      const orders = new Map<string, string[]>()
-      // The same content goes to the same nodes, and all content is spread over all of them.
-      const nextFor = ({ path, file: { hash, keepers } }: Written): string | undefined => {
-        if (!orders.has(hash[0]!)) orders.set(hash[0]!, inOrderFor(hash[0]!, willing))
-        return [...preferred(path).map(tag => byTag.get(tag) ?? ''), ...orders.get(hash[0]!)!].find(
-          peerId =>
-            willing.has(peerId) && !keepers.includes(tagOf(peerId)) && !(keepers.length > 0 && volumes.isSilent(peerId))
-        )
-      }
-      let refusal: Error | undefined
-      const offer = async (route: string, group: Written[]): Promise<void> => {
-        const [peerId, holder] = route.split(' ') as [string, string]
-        const ask = {
-          volume,
-          files: group.map(({ path, file: { hash, bytes } }) => ({ path, hash, bytes })),
-          from: [...new Set([byTag.get(holder) ?? [], volumes.mesh.peerId].flat())]
-        }
-        try {
-          await volumes.ask(peerId, 'keep', ask, signal)
-          for (const { file } of group) file.keepers.push(tagOf(peerId))
-        } catch (error) {
-          willing.delete(peerId)
-          if (!(error instanceof Unanswered)) refusal ??= error as Error
-        }
-      }
-      for (;;) {
-        signal?.throwIfAborted()
-        const short = batch.filter(({ file }) => file.keepers.length < COPIES)
-        const routes = groupBy(short, one => `${nextFor(one) ?? ''} ${one.file.keepers[0] ?? ''}`)
-        const open = [...routes].filter(([route]) => !route.startsWith(' '))
-        if (open.length > 0) await Promise.all(open.map(([route, group]) => offer(route, group)))
-        else if (short.length > 0 && refusal) throw refusal
-        else if (short.some(({ file }) => file.keepers.length === 0))
-          throw new MeshUnreachableError('no node that keeps volumes answers.')
-        else return
-      }
-    }
+    batch => place(placing, batch)
   )
 }

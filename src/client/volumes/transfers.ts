@@ -1,6 +1,7 @@
 // Between a volume and the files of this machine.
 import { chmodSync, mkdirSync, rmSync, statSync, utimesSync } from 'node:fs'
 import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { ConfigurationError, FileNotFoundError } from '../../protocol/errors.js'
 import { type Chunked, chunkFile, type Source, syncFile } from '../../protocol/files/chunks.js'
 import { draftName, isExecutable, type Outgoing } from '../../protocol/files/copy-in.js'
@@ -15,6 +16,7 @@ import type { VolumeMesh } from './volume-mesh.js'
 export const SYNCS_AT_ONCE = 16
 const BATCHES_AT_ONCE = 2
 const SINGLE_LOOKUPS = 8
+const RETRY_MS = 1000
 /** A file that we make is dated at least this far back, so that any write to it shows. */
 const BACKDATE_MS = 2000
 
@@ -90,7 +92,7 @@ export async function upload(
         await breathe()
       }
       volumes.loans.add(loan)
-      await findKeepers(volumes, volume, changes, path => keepers.get(path) ?? [], signal).finally(() =>
+      await findKeepers({ ...transfer, preferred: path => keepers.get(path) ?? [] }, changes).finally(() =>
         volumes.loans.delete(loan)
       )
       await volumes.commit([{ volume, changes }], signal)
@@ -169,12 +171,23 @@ export async function download(
   )
 }
 
-/** A file that is replaced while it is being fetched has lost its content, and its new version is fetched instead. */
-export async function withLatest<T>(attempt: () => Promise<T>): Promise<T> {
-  return attempt().catch((error: unknown) => {
-    if (error instanceof FileNotFoundError) return attempt()
-    throw error
-  })
+/**
+ * A file that is replaced while it is being fetched has lost its content, so there is a second attempt. With
+ * `patience` there are more, for keepers that are restarting or briefly out of reach.
+ */
+export async function withLatest<T>(
+  attempt: () => Promise<T>,
+  patience?: { ms: number; signal: AbortSignal }
+): Promise<T> {
+  for (let deadlineMs: number | undefined; ;) {
+    try {
+      return await attempt()
+    } catch (error) {
+      if (!(error instanceof FileNotFoundError) || performance.now() >= (deadlineMs ?? Infinity)) throw error
+    }
+    if (deadlineMs) await sleep(RETRY_MS, undefined, { signal: patience?.signal })
+    deadlineMs ??= performance.now() + (patience?.ms ?? 0)
+  }
 }
 
 /** Less any file whose path is also a folder of others, which two commits at once can bring about. */

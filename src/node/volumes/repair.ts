@@ -72,9 +72,8 @@ export async function repair(catalogue: Catalogue, parts: RepairParts, signal: A
         file: { ...version.file, keepers: [attendance.self] }
       }))
     await store.settle(moved.map(({ file }) => file.hash)).catch(note)
-    await findKeepers(volumes, catalogue.volume, moved, path => catalogue.get(path)?.file?.keepers ?? [], signal).catch(
-      note
-    )
+    const preferred = (path: string): string[] => catalogue.get(path)?.file?.keepers ?? []
+    await findKeepers({ volumes, volume: catalogue.volume, preferred, signal }, moved).catch(note)
     await volumes
       .spread(
         catalogue.volume,

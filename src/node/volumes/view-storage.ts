@@ -196,7 +196,7 @@ export class ViewStorage implements Storage {
           tagOf(volumes.mesh.peerId),
           ...(catalogue.get(path)?.file?.keepers ?? [])
         ]
-        await findKeepers(volumes, catalogue.volume, files, preferred, signal)
+        await findKeepers({ volumes, volume: catalogue.volume, preferred, signal }, files)
       }
     } catch (error) {
       this.#takeBack(staged)

@@ -16,6 +16,8 @@ import type { Room } from './room.js'
 
 /** Each worker has this much of a volume as copies. A node cannot hold a large one once for each, so the rest is links. */
 const COPIED_BYTES = 128 * MIB
+/** If it is this node that is cut off, the call has gone to another by then. */
+const WAIT_FOR_KEEPERS_MS = 20_000
 const BLOCK_BYTES = 4 * KIB
 /** Any user of a container may write in a view. The folder above it keeps this machine's other users out. */
 export const VIEW_MODE = 0o777
@@ -79,18 +81,12 @@ export class View {
   }
 
   update(signal: AbortSignal): Promise<void> {
-    return withLatest(() => this.#sync([...this.#stale], this.isWhole, signal))
+    return this.#patiently(() => [...this.#stale], this.isWhole, signal)
   }
 
   /** Resolves to whether there is anything at `top`. */
   async fetch(top: string, signal: AbortSignal): Promise<boolean> {
-    await withLatest(() =>
-      this.#sync(
-        [...this.catalogue.under(top)].map(version => version.path),
-        true,
-        signal
-      )
-    )
+    await this.#patiently(() => [...this.catalogue.under(top)].map(version => version.path), true, signal)
     const stats = this.tree.stat(top)
     return (
       stats !== undefined &&
@@ -163,7 +159,7 @@ export class View {
       }
       return this.isWhole ? paths : wereHeld
     })
-    await withLatest(() => this.#sync(held, true, signal))
+    await this.#patiently(() => held, true, signal)
   }
 
   /** For changes that were staged and will not be committed; by default, for all that may not have been. */
@@ -223,6 +219,10 @@ export class View {
   #isBeingChanged(path: string): boolean {
     const stats = this.tree.stat(path)
     return stats && !stats.isDirectory() ? !this.#folder.stampNow(path, stats) : this.#folder.known.has(path)
+  }
+
+  #patiently(paths: () => string[], adds: boolean, signal: AbortSignal): Promise<void> {
+    return withLatest(() => this.#sync(paths(), adds, signal), { ms: WAIT_FOR_KEEPERS_MS, signal })
   }
 
   /** Makes these paths as the catalogue has them. Unless `adds`, a file that is not here stays away. */
