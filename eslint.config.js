@@ -8,7 +8,7 @@ const LIBP2P = {
   message: 'Only src/protocol/mesh may import libp2p.'
 }
 const ENTRY_POINTS = {
-  regex: '^(\\.\\./)+(cli/|index\\.js|network-thread\\.js)',
+  regex: '^(\\.\\./)+(cli/|index\\.js|network-thread\\.js|python-bridge\\.js)',
   message: 'Nothing imports an entry point.'
 }
 
@@ -19,7 +19,7 @@ function layer(files, above, ...more) {
 }
 
 export default defineConfig(
-  { ignores: ['dist', '**/node_modules'] },
+  { ignores: ['dist', '**/node_modules', '**/.venv'] },
   js.configs.recommended,
   { languageOptions: { globals: globals.nodeBuiltin } },
   { files: ['**/*.cjs'], languageOptions: { globals: globals.node } },

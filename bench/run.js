@@ -1,11 +1,12 @@
 // npm run bench [-- NAME...]: each figure beside its baseline from the same run, with every result checked.
 import assert from 'node:assert/strict'
-import { execFile } from 'node:child_process'
+import { execFile, spawnSync } from 'node:child_process'
 import { availableParallelism, cpus } from 'node:os'
 import { join } from 'node:path'
 import { promisify } from 'node:util'
 import { canRunEngines, librariesOf, LocalEngine } from '../scripts/local-docker.js'
 import { LocalMesh } from '../scripts/local-mesh.js'
+import { pythonWith } from '../scripts/python.js'
 
 const ROUNDS = 5
 const engine = canRunEngines ? await LocalEngine.start() : undefined
@@ -18,6 +19,35 @@ async function contender(file, ...args) {
     env: mesh.clientEnvironment()
   })
   return JSON.parse(stdout)
+}
+
+/** Ray listens on every address and looks for a cloud, so the peers run where there is only loopback. */
+const APART = ['unshare', '--map-root-user', '--net', 'sh', '-c', 'ip link set lo up && exec "$@"', 'sh']
+const canRunApart = spawnSync(APART[0], [...APART.slice(1), 'python3', '-V']).status === 0
+
+async function pythonContender(name) {
+  const python = pythonWith(join(import.meta.dirname, 'requirements.txt'), join(import.meta.dirname, '.venv'))
+  const [command, ...args] = [
+    ...(name === 'burla' ? [] : APART),
+    python,
+    join(import.meta.dirname, 'cases', 'tiny.py'),
+    name
+  ]
+  const env = mesh.clientEnvironment({
+    PYTHONPATH: join(import.meta.dirname, '..', 'python', 'src'),
+    RAY_USAGE_STATS_ENABLED: '0'
+  })
+  return JSON.parse((await promisify(execFile)(command, args, { env })).stdout.trim().split('\n').at(-1))
+}
+
+function besidePython(title, peer) {
+  return {
+    title: 'lambda x: x * 2 in Python, calls/s',
+    lacks: canRunApart ? undefined : 'Python, unshare and ip',
+    ours: () => pythonContender('burla'),
+    baseline: [title, () => pythonContender(peer)],
+    goal: ['at least 20 times', (ours, baseline) => ours / baseline >= 20]
+  }
 }
 
 async function secondsToExit(file, ...args) {
@@ -33,6 +63,8 @@ const BENCHMARKS = {
     baseline: ['Piscina, 2 threads', () => contender('tiny.js', 'piscina')],
     goal: ['at least 5 times', (ours, baseline) => ours / baseline >= 5]
   },
+  dask: besidePython('Dask’s Client.map, 2 processes', 'dask'),
+  ray: besidePython('Ray tasks, 2 CPUs', 'ray'),
   busy: {
     title: '200 CPU-bound calls of 100 ms, calls/s',
     ours: () => contender('busy.js', 'burla'),

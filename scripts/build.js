@@ -2,7 +2,7 @@
 // and users install nothing else.
 import { execFileSync } from 'node:child_process'
 import { createHash } from 'node:crypto'
-import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { chmodSync, cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { build } from 'esbuild'
@@ -33,6 +33,7 @@ async function bundle() {
       index: 'src/index.ts',
       'network-thread.bundle': 'src/network-thread.ts',
       'cli.bundle': 'src/cli/main.ts',
+      'python-bridge': 'src/python-bridge.ts',
       worker: 'src/node/worker/main.ts',
       'deploy-file': 'src/cli/deploy-file.ts',
       launcher: 'src/node/worker/launcher.ts',
@@ -127,5 +128,10 @@ writeNotices(await bundle())
 await writeQuickStart('network-thread')
 await writeQuickStart('cli', '#!/usr/bin/env node')
 chmodSync(join(dist, 'cli.js'), 0o755)
+// Python workers run the node's own copy of the package, so that nothing has to be installed for them.
+cpSync(join(root, 'python', 'src'), join(dist, 'python'), {
+  recursive: true,
+  filter: path => !path.endsWith('__pycache__')
+})
 writeModuleEntry()
 writeTypes()

@@ -105,7 +105,7 @@ function inWords({ nodes, unreachable, jobs }: Status): string {
         : '',
       where(node),
       node.version,
-      node.runtimes.join(', '),
+      [...node.runtimes, ...(node.pythons.length > 0 ? [`Python ${node.pythons.join(' ')}`] : [])].join(', '),
       note(node)
     ]),
     ...unreachable.map(node => [node.name, '', '', '', '', where(node), '', '', 'does not answer this machine'])

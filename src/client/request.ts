@@ -53,7 +53,11 @@ function gpuNeed(funcGpu: JobOptions['funcGpu']): GpuNeed | undefined {
   return { count: Number(count), model }
 }
 
-export function requestFor(captured: Captured, options: JobOptions, target: Target): JobRequest {
+export function requestFor(
+  captured: Pick<Captured, 'code' | 'packageDirs' | 'environment' | 'volumes'>,
+  options: JobOptions,
+  target: Target
+): JobRequest {
   const { maxParallelism = Infinity, maxCallsPerWorker = Infinity, concurrency = 1, timeoutMs, image, batch } = options
   const { maxInputs, targetInputs = maxInputs } =
     typeof concurrency === 'number' ? { maxInputs: concurrency } : concurrency

@@ -8,8 +8,15 @@ const CLEAR_LINE = '\r\x1b[K'
 
 const said = new Set<string>()
 
+let sendNotice = (text: string): unknown => process.stderr.write(`burla-node: ${text}\n`)
+
 export function notify(text: string): void {
-  process.stderr.write(`burla-node: ${text}\n`)
+  sendNotice(text)
+}
+
+/** For a process whose stderr nobody may be looking at. */
+export function redirectNotices(send: (text: string) => void): void {
+  sendNotice = send
 }
 
 /** Like `console.log`, it does not mind a pipe whose reader has gone, as with `| head`. */
@@ -42,7 +49,7 @@ export function describePulls(pulls: ImagePull[]): string {
   return `${who} ${verb} the image${inMb('totalBytes') === '0' ? '' : `, ${inMb('bytes')} of ${inMb('totalBytes')} MB`}`
 }
 
-function describeProgress({ done, failed, total, nodes, waiting, pulls }: Progress, elapsedMs: number): string {
+export function describeProgress({ done, failed, total, nodes, waiting, pulls }: Progress, elapsedMs: number): string {
   const settled = done + failed
   const rate = (settled / elapsedMs) * 1000
   const number = (value: number): string => value.toLocaleString('en-US', { maximumFractionDigits: value < 10 ? 1 : 0 })

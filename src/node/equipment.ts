@@ -3,12 +3,13 @@ import type { Needs } from '../protocol/messages/membership.js'
 import type { Equipment } from '../protocol/needs.js'
 import type { DockerRuntime } from './docker/docker-runtime.js'
 import type { Gpus } from './gpus.js'
+import type { Interpreters } from './python/interpreters.js'
 
 /** Each look starts `nvidia-smi`, which keeps a card from sleeping, so an idle node looks seldom. */
 const IDLE_EVERY_MS = 30_000
 const WANTED_EVERY_MS = 2000
 
-/** Keeps a node's knowledge of its GPUs and its Docker engine fresh. */
+/** Keeps a node's knowledge of its GPUs, its Pythons and its Docker engine fresh. */
 export class EquipmentWatch {
   #lookedAtMs = performance.now()
   #last = ''
@@ -16,6 +17,7 @@ export class EquipmentWatch {
   constructor(
     readonly gpus: Gpus,
     readonly docker: DockerRuntime,
+    readonly pythons: Interpreters,
     private readonly onChange: (equipment: Equipment) => void
   ) {}
 
@@ -30,13 +32,14 @@ export class EquipmentWatch {
   }
 
   /** With `needs`, only what such a job would use. */
-  async refresh(needs?: Pick<Needs, 'gpu' | 'container'>): Promise<void> {
+  async refresh(needs?: Pick<Needs, 'gpu' | 'container' | 'python'>): Promise<void> {
     if (!needs || needs.gpu) this.#lookedAtMs = performance.now()
     await Promise.all([
       (!needs || needs.gpu) && this.gpus.refresh(),
-      (!needs || needs.container) && this.docker.refresh()
+      (!needs || needs.container) && this.docker.refresh(),
+      (!needs || needs.python) && this.pythons.refresh()
     ])
-    const equipment = { gpus: this.gpus.list, runtimes: this.docker.runtimes }
+    const equipment = { gpus: this.gpus.list, runtimes: this.docker.runtimes, pythons: this.pythons.versions }
     const summary = JSON.stringify(equipment, (key, value: unknown) => (key === 'usedGb' ? undefined : value))
     if (summary !== this.#last) this.onChange(equipment)
     this.#last = summary

@@ -1,16 +1,20 @@
 import { readFileSync } from 'node:fs'
+import { thisPlatform } from '../protocol/code/platform.js'
 import { ProtocolError } from '../protocol/errors.js'
 import { contentHash } from '../protocol/hash.js'
 import type { Cache } from '../protocol/home/cache.js'
 import { WORKER_OVERHEAD_MB } from '../protocol/limits.js'
-import type { BlobRef, Fetching } from '../protocol/messages/lease.js'
+import type { BlobRef, Fetching, Log } from '../protocol/messages/lease.js'
 import type { Load } from '../protocol/messages/worker.js'
 import type { NodeEffect } from '../scheduler/node/state.js'
-import { PACKAGES_DIR } from './docker/containment.js'
+import { KIT_DIR, PACKAGES_DIR } from './docker/containment.js'
 import type { EquipmentWatch } from './equipment.js'
 import type { OwnerServices } from './owner-services.js'
 import type { BlobFetcher } from './packages/blob-fetcher.js'
+import { openToAll } from './packages/folders.js'
 import { Layout } from './packages/layout.js'
+import { Environment } from './python/environment.js'
+import { pythonProgram } from './python/program.js'
 import { gpuEnvironment, jobEnvironment } from './runtime/environment.js'
 import type { PoolSetup } from './runtime/pool.js'
 import type { JobOnNode } from './volumes/node-volumes.js'
@@ -19,6 +23,7 @@ export type Prepare = Extract<NodeEffect, { type: 'prepare' }>
 
 export interface SetupParts {
   nodeName: string
+  isEmbedded: boolean
   cache: Cache
   fetcher: BlobFetcher
   equipment: EquipmentWatch
@@ -30,9 +35,9 @@ export interface SetupParts {
 /** Gets a job's image, code and packages onto this node. They stay in the cache at least until `signal` is aborted. */
 export async function setUpJob(
   { jobId, owner, needs, spec, inlineCode }: Prepare,
-  { nodeName, cache, fetcher, equipment, services, leaseOf, scratchRoot }: SetupParts,
+  { nodeName, isEmbedded, cache, fetcher, equipment, services, leaseOf, scratchRoot }: SetupParts,
   signal: AbortSignal,
-  onFetching: (fetching: Fetching) => void
+  onNews: (news: Fetching | Log) => void
 ): Promise<PoolSetup> {
   const unpins: (() => void)[] = []
   signal.addEventListener('abort', () => {
@@ -49,15 +54,27 @@ export async function setUpJob(
   }
 
   if (needs.gpu) await equipment.refresh({ gpu: needs.gpu })
-  const container = await equipment.docker.prepare({ image: spec.image, owner, needs }, signal, onFetching)
+  const container = await equipment.docker.prepare({ image: spec.image, owner, needs }, signal, onNews)
   if (!inlineCode) await fetch(spec.code)
   else if (contentHash(inlineCode) !== spec.code.hash) throw new ProtocolError('the code does not match its hash')
+  const program = needs.python
+    ? container
+      ? pythonProgram(container.node.python!, false, KIT_DIR)
+      : pythonProgram(await equipment.pythons.commandFor(needs.python), !isEmbedded)
+    : undefined
+  const platform = container?.node.platform ?? thisPlatform()
   const layout =
     spec.manifest &&
-    new Layout(spec.manifest, cache, container?.node.platform, equipment.docker.runtimes.includes('process'))
+    (needs.python
+      ? new Environment(spec.manifest, cache, {
+          version: needs.python,
+          platform,
+          python: container ? undefined : program!.command
+        })
+      : new Layout(spec.manifest, cache, platform, equipment.docker.runtimes.includes('process')))
   if (layout) keep(layout.name)
   if (layout && !cache.hasFolder(layout.name)) await layout.build(fetch, signal)
-  if (container) await layout?.openToAll()
+  if (container && layout) await openToAll(cache.pathOf(layout.name))
   if (unpins.length > 0) cache.trim()
 
   const isPool = spec.pool !== undefined
@@ -69,7 +86,8 @@ export async function setUpJob(
       inContainer: container !== undefined,
       isPool,
       leaseOf,
-      scratchRoot
+      scratchRoot,
+      notify: text => onNews({ type: 'log', stream: 'stderr', payload: Buffer.from(`burla-node: ${text}\n`) })
     }))
 
   const { atStart, atLoad } = jobEnvironment(spec, needs, container !== undefined)
@@ -91,13 +109,14 @@ export async function setUpJob(
       await fetcher.ensureAll(archives, owner, signal)
     })())
   const concurrent = spec.concurrency !== undefined
-  const setup = [atStart, atLoad, layout?.name, ramMb, concurrent, container?.imageId, container?.cpus]
+  const setup = [atStart, atLoad, layout?.name, ramMb, concurrent, container?.imageId, container?.cpus, program]
   return {
     jobId,
     kind: {
       tag: { owner, setup: contentHash(JSON.stringify(setup)) },
       env: atStart,
       ramMb,
+      program,
       container: container && { ...container, packagesDir: layout && cache.pathOf(layout.name) }
     },
     load: gpus => ({

@@ -1,13 +1,12 @@
 import type { ClientMesh } from '../client/network/client-mesh.js'
 import { type FromNetwork, type JobRequest, type Order, QUESTIONS } from '../client/network/messages.js'
 import { Session } from '../client/network/session.js'
-import { decodeCbor, encodeCbor } from '../protocol/cbor.js'
+import { decodeCbor } from '../protocol/cbor.js'
 import { ProtocolError } from '../protocol/errors.js'
 import { MAX_HEADER_DEPTH } from '../protocol/limits.js'
 import { jobId, validate } from '../protocol/messages/fields.js'
 import type { JobSpec } from '../protocol/messages/lease.js'
 import { Scaling, Terms } from '../protocol/messages/queue.js'
-import type { ToWorker } from '../protocol/messages/worker.js'
 
 /** Larger events go alone, so that no message is over the limit of a frame. */
 const GATHER_BELOW_BYTES = 64 * 1024
@@ -28,7 +27,7 @@ export class NestedJobs {
 
   constructor(
     private readonly parts: NestingParts,
-    private readonly send: (message: ToWorker) => void
+    private readonly send: (events: FromNetwork) => void
   ) {
     this.#session = new Session({
       connect: () => parts.fetchPackages().then(() => parts.client),
@@ -47,7 +46,10 @@ export class NestedJobs {
 
   /** Throws at what our own worker would not send. */
   obey(payload: Uint8Array): void {
-    const order = decodeCbor(payload, MAX_HEADER_DEPTH) as Order
+    this.carryOut(decodeCbor(payload, MAX_HEADER_DEPTH) as Order)
+  }
+
+  carryOut(order: Order): void {
     if (order.type === 'start') {
       validate(jobId, order.jobId)
       order.request = this.#inherit(order.request)
@@ -67,7 +69,7 @@ export class NestedJobs {
   }
 
   #flush(): void {
-    if (this.#outbox.length > 0) this.send({ type: 'nested', payload: encodeCbor(this.#outbox.splice(0)) })
+    if (this.#outbox.length > 0) this.send(this.#outbox.splice(0))
   }
 
   /** A job gets its parent's packages. A map, whose function is part of the parent's, also gets its image, `env` and mounts. */
@@ -81,12 +83,22 @@ export class NestedJobs {
     const volumes = mounts.length > 0 ? [...mounts, ...(own ?? [])] : own
     if (packageDirs.length > (parent.manifest?.packages.length ?? 0))
       throw new ProtocolError('a package that its job does not have')
-    const spec = { ...terms.spec, code: parent.code, manifest: parent.manifest, image, env, volumes }
+    const spec = {
+      ...terms.spec,
+      code: parent.code,
+      manifest: parent.manifest,
+      timeZone: parent.timeZone,
+      locale: parent.locale,
+      image,
+      env,
+      volumes
+    }
     return {
       ...request,
       terms: validate(Terms, { ...terms, needs: { ...terms.needs, container: image !== undefined }, spec }),
       scaling: scaling && validate(Scaling, scaling),
       packageDirs: [],
+      distributions: [],
       loadedBy: []
     }
   }

@@ -19,6 +19,7 @@ import { type GpuOffer, Gpus } from './gpus.js'
 import { JobWorkers } from './job-workers.js'
 import { OwnerServices } from './owner-services.js'
 import { BlobFetcher } from './packages/blob-fetcher.js'
+import { Interpreters } from './python/interpreters.js'
 import type { StoreOptions } from './queues/store.js'
 import { processCounters, Resources } from './resources.js'
 import { WorkerSupply } from './runtime/worker-supply.js'
@@ -111,10 +112,15 @@ export class Node {
       ramMb: capacity.ramMb
     })
     const docker = new DockerRuntime({ ...options, ramMb: capacity.ramMb }, mesh, this.#supply)
-    this.equipment = new EquipmentWatch(new Gpus(options.gpus), docker, equipment => {
-      this.#raise({ type: 'equipment', equipment })
-      mesh.announce()
-    })
+    this.equipment = new EquipmentWatch(
+      new Gpus(options.gpus),
+      docker,
+      new Interpreters(options.runtime !== 'docker'),
+      equipment => {
+        this.#raise({ type: 'equipment', equipment })
+        mesh.announce()
+      }
+    )
     const blobs = { cache: this.#cache, fetcher: this.#fetcher }
     this.services = new OwnerServices(
       mesh,
@@ -125,6 +131,7 @@ export class Node {
       {
         ...blobs,
         nodeName: options.name,
+        isEmbedded: options.embedded,
         equipment: this.equipment,
         services: this.services,
         leaseOf: jobId => this.#leaseOf(jobId),
@@ -187,7 +194,7 @@ export class Node {
     const { name, host, hasGrowCommand } = this.options
     const { cpus, ramGb } = this.#resources
     const room = this.#availability === 'working' ? freeRoom(this.#state) : toNeeds(0, 0)
-    const { gpus, docker } = this.equipment
+    const { gpus, docker, pythons } = this.equipment
     const held = this.#heldGpus()
     return {
       name,
@@ -199,6 +206,7 @@ export class Node {
       runtimes: docker.runtimes,
       dockerProblem: docker.problem,
       gpus: gpus.list.map(gpu => (held.includes(gpu.index) ? { ...gpu, state: 'taken' } : gpu)),
+      pythons: pythons.versions,
       state: this.#availability,
       cards: networkCards(host),
       hasGrowCommand,

@@ -2,7 +2,7 @@ import type { Gpu, GpuNeed, Needs, Presence } from './messages/membership.js'
 
 /** What can be added up and divided. */
 export type Amounts = Pick<Needs, 'milliCpus' | 'ramMb'>
-export type Equipment = Pick<Presence, 'gpus' | 'runtimes'>
+export type Equipment = Pick<Presence, 'gpus' | 'runtimes'> & { pythons?: string[] }
 
 export function toNeeds(cpus: number, ramGb: number): Amounts {
   // Rounded down, so that three calls of a third of a CPU fit in one.
@@ -32,8 +32,13 @@ export function hasGpus({ gpu: need }: Needs, gpus: Gpu[]): boolean {
   return !need || gpus.filter(gpu => gpuMatches(need, gpu)).length >= need.count
 }
 
-export function isEquipped(needs: Needs, { gpus, runtimes }: Equipment): boolean {
-  return hasGpus(needs, gpus) && (!needs.container || runtimes.includes('docker'))
+/** In a container, the image's Python counts. */
+export function hasRuntime({ container, python }: Needs, { runtimes, pythons = [] }: Equipment): boolean {
+  return container ? runtimes.includes('docker') : python === undefined || pythons.includes(python)
+}
+
+export function isEquipped(needs: Needs, equipment: Equipment): boolean {
+  return hasGpus(needs, equipment.gpus) && hasRuntime(needs, equipment)
 }
 
 /** Whether the machine could run one call if it had nothing else to do. */

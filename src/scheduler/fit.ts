@@ -1,5 +1,5 @@
 import type { Gpu, GpuNeed, Needs, Presence } from '../protocol/messages/membership.js'
-import { hasGpus, suits, toNeeds } from '../protocol/needs.js'
+import { hasGpus, hasRuntime, suits, toNeeds } from '../protocol/needs.js'
 
 const MAX_NODES_NAMED = 5
 
@@ -38,10 +38,13 @@ function tooSmall(needs: Needs, nodes: Presence[], among: string): string {
 /** Why none of these nodes could ever run one call, or undefined if one can. */
 export function explainNoFit(needs: Needs, nodes: Presence[]): string | undefined {
   if (nodes.some(node => suits(needs, node))) return undefined
-  const withRuntime = nodes.filter(node => !needs.container || node.runtimes.includes('docker'))
+  const withRuntime = nodes.filter(node => hasRuntime(needs, node))
+  if (withRuntime.length === 0 && !needs.container)
+    return `the function is in Python ${needs.python}, and no node has that version.\n${eachOf(nodes, node => node.pythons.join(', ') || 'no Python')}\nInstall it on a node, run the script with one of those, or name an image that has it.`
   if (withRuntime.length === 0)
     return `the job has an image, and no node has a Docker engine.\n${eachOf(nodes, node => node.dockerProblem ?? 'it has none')}\nStart an engine that the daemon's user may use, or leave out image.`
-  const among = withRuntime.length < nodes.length ? ' with Docker' : ''
+  const among =
+    withRuntime.length < nodes.length ? ` with ${needs.container ? 'Docker' : `Python ${needs.python}`}` : ''
   const withGpus = withRuntime.filter(node => hasGpus(needs, node.gpus))
   if (withGpus.length === 0) return noGpus(needs.gpu!, withRuntime, among)
   return tooSmall(needs, withGpus, withGpus.length < withRuntime.length ? ' with such GPUs' : among)

@@ -7,7 +7,8 @@ import {
   MeshUnreachableError,
   WaitTimeoutError
 } from '../../protocol/errors.js'
-import { type Answer, type Ask, storedJobId, type StoredStatus } from '../../protocol/messages/queue.js'
+import { MAX_SHARD_INPUTS } from '../../protocol/limits.js'
+import { type Answer, type Ask, type Entry, storedJobId, type StoredStatus } from '../../protocol/messages/queue.js'
 import { fromCell, unpackCells } from '../../protocol/values/cells.js'
 import { errorFor, errorOfJob, unreadableResult } from '../job/failures.js'
 import { deliverLog, linesOf } from '../job/logs.js'
@@ -72,15 +73,17 @@ class Outcomes {
   readonly #values: unknown[] = []
   readonly #errors = new Map<number, Error>()
   #isKnown: Uint8Array | undefined
+  /** Inputs whose first outcome has come since `takeNew`. */
+  #fresh: { start: number; end: number }[] = []
 
   constructor(private readonly firstIndex = 0) {}
 
   add({ status, entries, timeoutMs, ramMb }: Page): void {
-    const isKnown = (this.#isKnown ??= new Uint8Array(status.total))
+    this.#isKnown ??= new Uint8Array(status.total)
     while (this.#values.length < status.total) this.#values.push(undefined)
     for (const entry of entries) {
       if (entry.type === 'failure') {
-        isKnown[entry.index] = 1
+        this.#know(entry.index, entry.index + 1)
         this.#errors.set(
           entry.index,
           errorFor(
@@ -90,7 +93,7 @@ class Outcomes {
         )
       }
       if (entry.type !== 'results') continue
-      isKnown.fill(1, entry.start, entry.start + entry.count)
+      this.#know(entry.start, entry.start + entry.count)
       for (const [at, cell] of unpackCells(entry.payload, entry.count).entries()) {
         try {
           this.#values[entry.start + at] = fromCell(cell)
@@ -99,6 +102,22 @@ class Outcomes {
           this.#errors.set(entry.start + at, unreadableResult(cause, this.firstIndex + entry.start + at, entry.node))
         }
       }
+    }
+  }
+
+  takeNew(): { start: number; values: unknown[] }[] {
+    return this.#fresh.splice(0).map(({ start, end }) => ({
+      start,
+      values: this.#values.slice(start, end).map((value, at) => this.#errors.get(start + at) ?? value)
+    }))
+  }
+
+  #know(start: number, end: number): void {
+    for (let at = start, run; at < end; at++) {
+      if (this.#isKnown![at]) run = undefined
+      else if (run && run.end - run.start < MAX_SHARD_INPUTS) run.end++
+      else this.#fresh.push((run = { start: at, end: at + 1 }))
+      this.#isKnown![at] = 1
     }
   }
 
@@ -115,6 +134,7 @@ class Outcomes {
     if (missing >= 0 && !whole) throw new BurlaError(`the stored result of input ${missing} of job ${id} is damaged.`)
     if (!returnExceptions) this.throwIfFailed()
     if (whole) for (const [at, isKnown] of this.#isKnown!.entries()) if (!isKnown) this.#values[at] = whole
+    this.#know(0, this.#values.length)
     for (const [at, failure] of this.#errors) this.#values[at] = failure
     return single ? this.#values[0] : this.#values
   }
@@ -175,6 +195,30 @@ export class StoredJobs implements JobAccess {
       // If this is lost, the node discards the job by itself later.
       this.ask('cancel', { job: id, discard: true }).catch(() => {})
     }
+  }
+
+  /** Outcomes as they come, each input's once, and what the job prints. Leaving the loop leaves the job running. */
+  async *watch(
+    id: string,
+    { returnExceptions, signal }: Pick<NamedOptions, 'returnExceptions' | 'signal'>,
+    onLog: (log: Extract<Entry, { type: 'log' }>) => Promise<void>
+  ): AsyncGenerator<{ start: number; values: unknown[] }, void, undefined> {
+    const outcomes = new Outcomes()
+    let last!: StoredStatus
+    for await (const page of this.#pages(id, { outcomes: true, logs: true }, Infinity, signal)) {
+      await Promise.all(page.entries.filter(entry => entry.type === 'log').map(onLog))
+      outcomes.add(page)
+      last = page.status
+      if (!returnExceptions) outcomes.throwIfFailed()
+      yield* outcomes.takeNew()
+    }
+    outcomes.finish(last, returnExceptions)
+    yield* outcomes.takeNew()
+  }
+
+  /** Whether its result is one value, and not a list of them. */
+  async isSingle(id: string): Promise<boolean> {
+    return (await this.#read(id, { cursor: [], outcomes: false, logs: false, waitMs: 0 })).status.single
   }
 
   async status(id: string): Promise<JobStatus> {

@@ -1,4 +1,5 @@
 import { JobCancelledError } from '../../protocol/errors.js'
+import type { Log } from '../../protocol/messages/lease.js'
 import { cellBytes, fromCell, unpackCells } from '../../protocol/values/cells.js'
 import type { Refs } from '../../protocol/values/kinds.js'
 import { Checkpoint, type CheckpointPlan } from '../checkpoint/checkpoint.js'
@@ -16,7 +17,7 @@ export interface JobParts {
   /** Starts a job of this id, or adds a feed of this id to a pool. Returns the id of the job. */
   open(id: string): string
   onEnd?(): void
-  refs: Refs
+  refs: Refs | undefined
   inputs: Inputs<unknown>
   expectedTotal: number | undefined
   /** Each input is a list of arguments. */
@@ -24,6 +25,8 @@ export interface JobParts {
   options: StreamOptions
   isStream: boolean
   checkpoint: CheckpointPlan | undefined
+  /** In place of this process's stdout and stderr. */
+  output?: { onLog(log: Log, onRead: () => void): void; onNotice: (text: string) => void }
 }
 
 export function cancelledBy(signal: AbortSignal): JobCancelledError {
@@ -34,7 +37,7 @@ export function throwIfCancelled(signal: AbortSignal | undefined): void {
   if (signal?.aborted) throw cancelledBy(signal)
 }
 
-/** A map or stream as the calling script sees it: it feeds the network network inputs, and turns what comes back into values. */
+/** A map or stream as the calling script sees it: it feeds the network with inputs, and turns what comes back into values. */
 export class RunningJob {
   readonly #id = newId()
   readonly #jobId: string
@@ -153,7 +156,7 @@ export class RunningJob {
         if (this.#spinner) this.#spinner.progress = event.progress
         return this.parts.options.onProgress?.(event.progress)
       case 'notice':
-        return event.isProgress && this.#spinner ? undefined : notify(event.text)
+        return event.isProgress && this.#spinner ? undefined : (this.parts.output?.onNotice ?? notify)(event.text)
       case 'complete':
         return this.#end('complete')
       case 'error':
@@ -194,9 +197,10 @@ export class RunningJob {
   #onLog(event: Extract<JobEvent, { type: 'log' }>): void {
     const { onLog } = this.parts.options
     const whileRunning = onLog && ((line: LogLine): void => void (this.#outcome ?? onLog(line)))
-    deliverLog(event, whileRunning, () =>
+    const onRead = (): void =>
       this.network.post({ type: 'logs-read', jobId: this.#jobId, feedId: this.#id, weight: event.weight })
-    )
+    if (this.parts.output) this.parts.output.onLog(event.log, onRead)
+    else deliverLog(event, whileRunning, onRead)
   }
 
   #answerPull(): void {

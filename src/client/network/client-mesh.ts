@@ -11,10 +11,11 @@ import { Mesh } from '../../protocol/mesh/mesh.js'
 import { IMAGES, LEASE_AT_OWNER } from '../../protocol/mesh/protocols.js'
 import { COMMITS, Unanswered } from '../../protocol/mesh/requests.js'
 import { Waker } from '../../protocol/mesh/waker.js'
-import type { NodeMessage, OwnerMessage } from '../../protocol/messages/lease.js'
+import type { Manifest, NodeMessage, OwnerMessage } from '../../protocol/messages/lease.js'
 import type { Terms } from '../../protocol/messages/queue.js'
 import type { Invite } from '../../protocol/token.js'
 import type { JobPlan } from '../../scheduler/owner/state.js'
+import { manifestOfPython } from '../packages/distributions.js'
 import { buildManifest } from '../packages/manifest.js'
 import { Publisher } from '../volumes/publisher.js'
 import { VolumeMesh } from '../volumes/volume-mesh.js'
@@ -124,7 +125,7 @@ export class ClientMesh {
 
   /** Rejects if no node could run the function. */
   async offer(
-    { terms: given, code, packageDirs, loadedBy, patienceMs }: JobRequest,
+    { terms: given, code, packageDirs, distributions = [], loadedBy, patienceMs }: JobRequest,
     notify: (text: string) => void
   ): Promise<Offered> {
     const roster = this.roster({ ...given, patienceMs }, notify)
@@ -134,11 +135,11 @@ export class ClientMesh {
       const { image } = given.spec
       return image && !image.copy ? resolveImage(this.mesh, image.name, this.dialing !== undefined) : { image }
     }
-    const [manifest, { image, engine }] = await Promise.all([
-      given.spec.manifest ??
-        (packageDirs.length > 0 ? buildManifest(packageDirs, new Map(loadedBy), this.cache) : undefined),
-      findNodes()
-    ])
+    const pack = (): Promise<Manifest> | undefined => {
+      if (distributions.length > 0) return manifestOfPython(distributions, this.cache)
+      return packageDirs.length > 0 ? buildManifest(packageDirs, new Map(loadedBy), this.cache) : undefined
+    }
+    const [manifest, { image, engine }] = await Promise.all([given.spec.manifest ?? pack(), findNodes()])
     const spec = { ...given.spec, code: { hash: contentHash(code), bytes: code.length }, manifest, image }
     const archives = manifest?.packages.map(one => one.archive.hash) ?? []
     const unpins = archives.map(hash => this.cache.pin(hash))

@@ -1,5 +1,6 @@
 // What a script and its network thread say to each other, and likewise a worker and its node.
 import type { PlainError } from '../../protocol/errors.js'
+import type { Distribution } from '../../protocol/messages/bridge.js'
 import type { Failure, JobSpec, Log } from '../../protocol/messages/lease.js'
 import type { Scaling, Terms } from '../../protocol/messages/queue.js'
 import type { Progress } from '../options.js'
@@ -20,6 +21,8 @@ export interface JobRequest {
   scaling?: Scaling
   code: Uint8Array
   packageDirs: string[]
+  /** In their place, for a Python function. */
+  distributions?: Distribution[]
   /** Packages that others were seen to load, whether or not they declare them. */
   loadedBy: [string, string[]][]
   /** How long to wait for a node once all have left. */

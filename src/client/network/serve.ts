@@ -12,7 +12,7 @@ const COPY_BYTES = 4096
 
 export interface EmbeddedNode {
   invite: Invite
-  /** Looks for the GPUs or the Docker engine that a job needs, and resolves to what the node then offers. */
+  /** Looks for the GPUs, Python or Docker engine that a job needs, and resolves to what the node then offers. */
   equipFor(needs: Needs): Promise<Presence>
   endAllJobs(): Promise<void>
 }
@@ -36,7 +36,7 @@ export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<Em
     }
     const client = await meshes.get(id)!
     if (mesh) client.dialing!.addresses = mesh.addresses
-    else if (needs?.gpu || needs?.container) {
+    else if (needs?.gpu || needs?.container || needs?.python) {
       // Its own gossip of what it has just found may come after the job has judged it.
       const ownNode = await embedded!.equipFor(needs)
       await client.reach()

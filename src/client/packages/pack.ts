@@ -62,9 +62,20 @@ async function pack(dir: string, files: Entry[], cache: Cache): Promise<Packed> 
   }
 }
 
-/** Reads the files only if their sizes or times differ from when the folder was last packed. */
-export async function packFolder(dir: string, cache: Cache): Promise<Packed> {
-  const files = listFiles(dir)
+export const packFolder = (dir: string, cache: Cache): Promise<Packed> => packUnlessKnown(dir, listFiles(dir), cache)
+
+/** Those that are not there are left out. */
+export function packFiles(dir: string, paths: string[], cache: Cache): Promise<Packed> {
+  const entries = paths.toSorted().map(path => ({ path, stats: statSync(join(dir, path), { throwIfNoEntry: false }) }))
+  return packUnlessKnown(
+    dir,
+    entries.filter((entry): entry is Entry => entry.stats?.isFile() === true),
+    cache
+  )
+}
+
+/** Reads the files only if their sizes or times differ from when they were last packed. */
+async function packUnlessKnown(dir: string, files: Entry[], cache: Cache): Promise<Packed> {
   const name = `packed-${contentHash(JSON.stringify([dir, files.map(({ path, stats }) => [path, stats.size, stats.mtimeMs, stats.ctimeMs])]))}`
   const note = new StoredFile(cache.pathOf(name), 1, Packed, 'Delete it.')
   const known = note.readIfIntact()

@@ -22,8 +22,9 @@ export function volumesNamedBy(handles: object[], code: Code, bytes: Uint8Array)
     ref => ref.kind === 'function' && ref.loads.some(load => 'source' in load && load.source.type === 'burla')
   )
   const mentions = (word: RegExp): boolean => takesLibrary && code.units.some(unit => word.test(unit.source))
-  if (mentions(/\bshared\b/) || Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).includes(DEFAULT_MOUNT))
-    named.push(SHARED)
+  if (Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).includes(DEFAULT_MOUNT))
+    named.unshift({ ...SHARED, isLiteral: true })
+  if (mentions(/\bshared\b/)) named.push(SHARED)
   const makesItsOwn = code.refs.some(
     ref => ref.kind === 'export' && ref.source.type === 'burla' && ref.path[0] === 'volume'
   )
@@ -45,7 +46,8 @@ export function attachmentsOf(
       volume.name === DEFAULT_VOLUME && !attachments.some(other => other.at === DEFAULT_MOUNT)
         ? DEFAULT_MOUNT
         : undefined
-    if (at ?? !attachments.some(other => other.name === volume.name)) attachments.push({ ...volume, at })
+    if (at ?? !attachments.some(other => other.name === volume.name))
+      attachments.push({ ...volume, at, isLiteral: at ? volume.isLiteral : undefined })
   }
   return attachments
 }

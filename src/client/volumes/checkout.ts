@@ -60,23 +60,22 @@ export class Checkout {
     }
   }
 
-  /** What has been written at or under `under`, or deleted. */
-  commit(under: string, { signal, warn }: Caller): Promise<void> {
+  /** What has been written or deleted, of the paths that are `isDue`. */
+  commit(isDue: (path: string) => boolean, caller: Caller): Promise<void> {
     return this.#turns.take(async () => {
       const { tree } = this.#folder
       const { changed, missing } = await this.#differences()
       const files = changed.flatMap((found): Outgoing | [] => {
         const { path, stats } = found
         const why = whySkipped(found) ?? faultOfPath(path)
-        if (why) warn(`${JSON.stringify(join(tree.dir, path))} is not stored in the volume: ${why}.`)
-        return why || !isWithin(under, path) ? [] : { tree, from: path, path, stats: stats! }
+        if (why) caller.warn(`${JSON.stringify(join(tree.dir, path))} is not stored in the volume: ${why}.`)
+        return why || !isDue(path) ? [] : { tree, from: path, path, stats: stats! }
       })
-      const removed = missing.filter(path => this.#used.has(path) && isWithin(under, path) && tree.stat(''))
-      await this.volumes.commit([{ volume: this.volume, changes: removed.map(path => ({ path })) }], signal)
-      await this.#note(missing.filter(path => isWithin(under, path)).map(path => [path, undefined]))
-      await upload(this.#transfer(signal), files, batch =>
-        this.#note(batch.map(([{ path, stats }, file]) => [path, stampOf(file, stats)]))
-      )
+      const gone = missing.filter(isDue)
+      const removed = gone.filter(path => this.#used.has(path) && tree.stat(''))
+      await this.volumes.commit([{ volume: this.volume, changes: removed.map(path => ({ path })) }], caller.signal)
+      await this.#note(gone.map(path => [path, undefined]))
+      await this.#upload(files, caller)
     })
   }
 
@@ -95,6 +94,11 @@ export class Checkout {
       this.#readNotes()
       await this.#remove((await this.#folder.tree.walk(under)).map(found => found.path))
     })
+  }
+
+  /** Takes these files away here, and not from the volume. */
+  forget(paths: string[]): Promise<void> {
+    return this.#turns.take(() => this.#remove(paths))
   }
 
   /** Lets go of what was fetched longest ago, until this much is left. */
@@ -144,6 +148,25 @@ export class Checkout {
       return free
     })
     return files.length > 0 || [...written].some(path => isWithin(under, path))
+  }
+
+  /** A file that something is still writing is left for the next commit. */
+  async #upload(files: Outgoing[], caller: Caller): Promise<void> {
+    const { tree } = this.#folder
+    try {
+      await upload(this.#transfer(caller.signal), files, batch =>
+        this.#note(batch.map(([{ path, stats }, file]) => [path, stampOf(file, stats)]))
+      )
+    } catch (error) {
+      const isStill = ({ path, stats }: Outgoing): boolean => tree.stat(path)?.ctimeMs === stats.ctimeMs
+      const moving = files.find(file => !isStill(file))
+      if (!moving || caller.signal?.aborted) throw error
+      caller.warn(`${join(tree.dir, moving.path)} is still being written, so it is not committed yet.`)
+      await this.#upload(
+        files.filter(file => isStill(file) && !this.#folder.stampNow(file.path)),
+        caller
+      )
+    }
   }
 
   #transfer(signal: AbortSignal | undefined): Transfer {

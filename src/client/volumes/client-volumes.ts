@@ -59,11 +59,11 @@ export class ClientVolumes {
           .filter(isWritten)
           .map(({ path, file }) => ({ path, ...file }))
       case 'commit':
-        return existsSync(dir) ? checkout().commit('', caller) : undefined
+        return existsSync(dir) ? checkout().commit(() => true, caller) : undefined
       case 'put':
         if (typeof order.source === 'string') return put(transfer, await filesToPut(order.source, order.path, warn))
         await copyIn(Tree.at(dir), order.source, order.path, warn)
-        return checkout().commit(order.path, caller)
+        return checkout().commit(path => path === order.path, caller)
       case 'remove': {
         const paths = await removeAll(transfer, order.path)
         if (existsSync(dir)) await checkout().drop(order.path)

@@ -1,7 +1,8 @@
 // What every container of ours gets from the node, and what it does not.
-import { chmodSync, copyFileSync, mkdtempSync, writeFileSync } from 'node:fs'
+import { chmodSync, copyFileSync, cpSync, mkdtempSync, readdirSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import type { ContainerCreateOptions, MountSettings } from 'dockerode'
+import { PYTHON_DIR } from '../python/program.js'
 
 export const KIT_DIR = '/.burla/kit'
 export const PACKAGES_DIR = '/.burla/packages'
@@ -17,11 +18,13 @@ const KIT_FILES = ['launcher.js', 'worker.js', 'overrun-thread.js']
 const LOWEST_CPU_SHARES = 2
 
 /** Our programs, in a folder that the image's user can read, whoever that is. Its parent keeps others on this machine out. */
-export function makeKit(scratchRoot: string): string {
+export function makeKit(scratchRoot: string, withPython = false): string {
   const dir = mkdtempSync(join(scratchRoot, 'kit-'))
   for (const name of KIT_FILES) copyFileSync(join(import.meta.dirname, name), join(dir, name))
   writeFileSync(join(dir, 'package.json'), '{ "type": "commonjs" }')
-  for (const name of [...KIT_FILES, 'package.json']) chmodSync(join(dir, name), 0o644)
+  if (withPython) cpSync(join(import.meta.dirname, PYTHON_DIR), join(dir, PYTHON_DIR), { recursive: true })
+  for (const entry of readdirSync(dir, { recursive: true, withFileTypes: true }))
+    chmodSync(join(entry.parentPath, entry.name), entry.isDirectory() ? 0o755 : 0o644)
   chmodSync(dir, 0o755)
   return dir
 }

@@ -91,8 +91,8 @@ export class DockerRuntime {
     const image = job.image ?? { name: this.options.image ?? (await this.#base(engine)) }
     const id = await fetcher.ensure(image, job.owner, signal, onFetching)
     const daemon = this.mesh.peerId
-    const node = await remembered(this.#nodes, id, () =>
-      findNode(engine, { id, name: image.name }, this.supply.scratchRoot(), daemon)
+    const node = await remembered(this.#nodes, `${id} ${job.needs.python}`, () =>
+      findNode(engine, { id, name: image.name }, this.supply.scratchRoot(), daemon, job.needs.python)
     )
     const config = (await engine.inspect(id))?.Config
     return {

@@ -8,19 +8,33 @@ import { BROUGHT_NODE, launcherIn, makeKit } from './containment.js'
 const LEAST_NODE_MAJOR = 20
 const ANSWER_MS = 60_000
 
-const Description = v.object({ version: label, ...Platform.entries })
+const Description = v.object({ version: label, ...Platform.entries, pythons: v.array(v.tuple([label, v.string()])) })
 
 /** The Node that runs workers in an image. */
 export interface ImageNode {
   command: string
   platform: Platform
+  /** The command for the job's version of Python, if it has one. */
+  python?: string
 }
 
 /** Returns what the launcher printed, or why the container did not start. */
-async function describeWith(engine: Engine, image: string, node: string, kit: string, daemon: string): Promise<string> {
+async function describeWith(
+  engine: Engine,
+  image: string,
+  node: string,
+  kit: string,
+  daemon: string,
+  python?: string
+): Promise<string> {
   const options = launcherIn(image, node, kit, daemon)
   const HostConfig = { ...options.HostConfig, NetworkMode: 'none', LogConfig: { Type: 'json-file', Config: {} } }
-  const container = await engine.docker.createContainer({ ...options, HostConfig, Cmd: ['describe'], Tty: true })
+  const container = await engine.docker.createContainer({
+    ...options,
+    HostConfig,
+    Cmd: ['describe', ...(python ? [python] : [])],
+    Tty: true
+  })
   try {
     await container.start()
     await container.wait({ abortSignal: AbortSignal.timeout(ANSWER_MS) })
@@ -47,15 +61,26 @@ export async function findNode(
   engine: Engine,
   image: { id: string; name: string },
   scratchRoot: string,
-  daemon: string
+  daemon: string,
+  python: string | undefined
 ): Promise<ImageNode> {
   const kit = makeKit(scratchRoot)
   let printed = ''
   try {
     for (const command of ['node', BROUGHT_NODE]) {
-      printed = await describeWith(engine, image.id, command, kit, daemon)
-      const { version, ...platform } = parse(printed) ?? {}
-      if (parseInt(version ?? '') >= LEAST_NODE_MAJOR) return { command, platform: platform as Platform }
+      printed = await describeWith(engine, image.id, command, kit, daemon, python)
+      const { version = '', pythons = [], ...platform } = parse(printed) ?? {}
+      if (!(parseInt(version) >= LEAST_NODE_MAJOR)) continue
+      const node = {
+        command,
+        platform: platform as Platform,
+        python: pythons.find(([, found]) => found === python)?.[0]
+      }
+      if (!python || node.python) return node
+      const others = [...new Set(pythons.flatMap(([, found]) => found || []))].join(' and ')
+      throw new Error(
+        `the function is in Python ${python}, and the image ${image.name} has ${others ? `only ${others}` : 'no Python'}`
+      )
     }
   } finally {
     await rm(kit, { recursive: true, force: true })

@@ -87,7 +87,7 @@ export class WorkerContainer extends WorkerHandle {
     gpus: number[]
   ) {
     super()
-    const kit = makeKit(launch.scratchRoot)
+    const kit = makeKit(launch.scratchRoot, launch.program !== undefined)
     this.#server.on('connection', socket => this.#sockets.push(socket.on('error', () => {})))
     this.exited = this.#run(kit, gpus)
       .catch((error: unknown) => `could not be started (${engineMessage(error).slice(0, 500)})`)
@@ -124,12 +124,16 @@ export class WorkerContainer extends WorkerHandle {
     await container.start()
     await this.#awaitLauncher(container)
     const control = this.#sockets[0]!
-    const { heapMb, env } = this.launch
+    const { heapMb, env, program } = this.launch
     const path = this.setup.node.command === BROUGHT_NODE && {
       PATH: `${this.setup.path}:${posix.dirname(BROUGHT_NODE)}`
     }
     // Sent this way, `env` does not show in `docker inspect`.
-    const order: ToLauncher = { args: [...heapFlags(heapMb), `${KIT_DIR}/worker.js`], env: { ...path, ...env } }
+    const order: ToLauncher = {
+      args: [...heapFlags(heapMb), `${KIT_DIR}/worker.js`],
+      ...program,
+      env: { ...path, ...env }
+    }
     control.write(`${JSON.stringify(order)}\n`)
     const lines = createInterface({ input: control })
     control.on('close', () => lines.close())

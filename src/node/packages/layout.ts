@@ -1,14 +1,13 @@
-import { createReadStream, existsSync, mkdirSync, rmSync, symlinkSync } from 'node:fs'
-import { chmod, readdir, stat } from 'node:fs/promises'
+import { existsSync, mkdirSync, symlinkSync } from 'node:fs'
 import { dirname, join, relative } from 'node:path'
-import { unpackArchive } from '../../protocol/code/archive.js'
-import { codeOf, messageOf, ProtocolError } from '../../protocol/errors.js'
+import { messageOf, ProtocolError } from '../../protocol/errors.js'
 import { contentHash } from '../../protocol/hash.js'
 import type { Cache } from '../../protocol/home/cache.js'
 import type { BlobRef, Manifest, Package, Platform } from '../../protocol/messages/lease.js'
 import { thisPlatform } from '../../protocol/code/platform.js'
 import { FOLDER_LINK } from '../platform/system.js'
 import { FETCHES_AT_ONCE } from './blob-fetcher.js'
+import { samePlatform, unpackBlob } from './folders.js'
 import { npmInstall } from './npm-install.js'
 
 const describePlatform = ({ os, arch, libc, abi }: Platform): string =>
@@ -36,15 +35,6 @@ export class Layout {
     return this.manifest.packages.map(({ name }, index) => join(root, String(index), 'node_modules', name))
   }
 
-  /** For a container, whose user is not the daemon's. The cache's own folder keeps others on this machine out. */
-  async openToAll(): Promise<void> {
-    const root = this.cache.pathOf(this.name)
-    if ((await stat(root)).mode & 0o001) return
-    const entries = await readdir(root, { recursive: true, withFileTypes: true })
-    const paths = entries.filter(entry => !entry.isSymbolicLink()).map(entry => join(entry.parentPath, entry.name))
-    for (const path of [...paths, root]) await chmod(path, (await stat(path)).mode & 0o100 ? 0o755 : 0o644)
-  }
-
   async build(fetch: (blob: BlobRef) => Promise<void>, signal: AbortSignal): Promise<void> {
     const { packages } = this.manifest
     if (packages.some(one => one.dependencies.some(index => index >= packages.length)))
@@ -55,7 +45,7 @@ export class Layout {
       const sizes: number[] = []
       const fetchers = Array.from({ length: FETCHES_AT_ONCE }, async () => {
         for (const [index, one] of queue)
-          if (this.#copyWorks(one)) sizes.push(await this.#unpack(one.archive, dirs[index]!, fetch))
+          if (this.#copyWorks(one)) sizes.push(await unpackBlob(this.cache, one.archive, dirs[index]!, fetch))
       })
       // All must have stopped writing before a failure removes the folder.
       for (const outcome of await Promise.allSettled(fetchers)) if (outcome.status === 'rejected') throw outcome.reason
@@ -68,21 +58,9 @@ export class Layout {
     })
   }
 
-  async #unpack(archive: BlobRef, dir: string, fetch: (blob: BlobRef) => Promise<void>): Promise<number> {
-    await fetch(archive)
-    return unpackArchive(createReadStream(this.cache.pathOf(archive.hash)), dir).catch(async (error: unknown) => {
-      if (!codeOf(error)?.startsWith('Z_')) throw error
-      // It matched its hash when it came, so the disk has damaged it since.
-      rmSync(this.cache.pathOf(archive.hash), { force: true })
-      await fetch(archive)
-      return unpackArchive(createReadStream(this.cache.pathOf(archive.hash)), dir)
-    })
-  }
-
   #loadsHere({ needs }: Package): boolean {
     const [theirs, ours] = [this.manifest.platform, this.platform]
-    const samePlatform = theirs.os === ours.os && theirs.arch === ours.arch && theirs.libc === ours.libc
-    return needs === 'nothing' || (samePlatform && (needs === 'platform' || theirs.abi === ours.abi))
+    return needs === 'nothing' || (samePlatform(theirs, ours) && (needs === 'platform' || theirs.abi === ours.abi))
   }
 
   #copyWorks(one: Package): boolean {

@@ -1,19 +1,15 @@
 import { execFile } from 'node:child_process'
-import { mkdirSync, readdirSync, statSync, writeFileSync } from 'node:fs'
+import { mkdirSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { promisify } from 'node:util'
 import { codeOf, messageOf } from '../../protocol/errors.js'
 import type { Package } from '../../protocol/messages/lease.js'
 import { NPM_COMMAND } from '../platform/system.js'
 import { pathWithNode } from '../runtime/environment.js'
+import { folderBytes } from './folders.js'
 
 /** Long enough to compile an addon such as SQLite. */
 const INSTALL_MS = 15 * 60_000
-
-function folderBytes(dir: string): number {
-  const files = readdirSync(dir, { recursive: true, withFileTypes: true }).filter(entry => entry.isFile())
-  return files.reduce((sum, file) => sum + statSync(join(file.parentPath, file.name)).size, 0)
-}
 
 /** Holds the package's own dependencies at the client's versions, where the client has just one of each. */
 function versionsOf(packages: Package[], except: Package): Record<string, string> {

@@ -1,8 +1,10 @@
+import { encodeCbor } from '../../protocol/cbor.js'
 import { messageOf } from '../../protocol/errors.js'
 import type { Load } from '../../protocol/messages/worker.js'
 import { overLimit } from '../../scheduler/node/memory.js'
 import type { NodeEvent } from '../../scheduler/node/state.js'
 import { NestedJobs, type NestingParts } from '../nested-jobs.js'
+import { PythonNesting } from '../python/nested.js'
 import type { OpenVolumes } from '../volumes/node-volumes.js'
 import { JobWorker, type StartFailure } from './job-worker.js'
 import type { WorkerHandle } from './worker-handle.js'
@@ -125,7 +127,13 @@ export class Pool {
           const slot = this.#workers.get(worker)
           if (slot) this.raise({ type: 'waiting', slot: slot.key, isWaiting })
         },
-        nest: () => new NestedJobs(this.setup.nesting, message => handle.send(message)),
+        nest: () => {
+          const send = (payload: Uint8Array): void => handle.send({ type: 'nested', payload })
+          const { nesting } = this.setup
+          return kind.program
+            ? new PythonNesting(nesting, send)
+            : new NestedJobs(nesting, events => send(encodeCbor(events)))
+        },
         onGone: failure => {
           const slot = this.#workers.get(worker)
           this.#workers.delete(worker)

@@ -4,11 +4,13 @@ import { rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import type { ProcessTable } from '../platform/process-table.js'
 import { killTree, type Reaper, WORKER_MARK, WORKER_SPAWN_OPTIONS, yieldToTheOwner } from '../platform/processes.js'
+import type { Program } from '../python/program.js'
 import { describeExit, heapFlags, LAST_OUTPUT_MS, WorkerHandle, type WorkerStreams } from './worker-handle.js'
 
 export interface WorkerLaunch {
   env: Record<string, string>
   heapMb: number
+  program: Program | undefined
   scratchRoot: string
   table: ProcessTable
 }
@@ -19,12 +21,15 @@ export class WorkerProcess extends WorkerHandle {
   readonly #child: ChildProcess
   readonly #table: ProcessTable
 
-  constructor({ env, heapMb, scratchRoot, table }: WorkerLaunch, reaper: Reaper) {
+  constructor({ env, heapMb, program, scratchRoot, table }: WorkerLaunch, reaper: Reaper) {
     super()
     this.#table = table
     const cwd = mkdtempSync(join(scratchRoot, 'worker-'))
-    const args = [...heapFlags(heapMb), join(import.meta.dirname, 'worker.js')]
-    const child = (this.#child = spawn(process.execPath, args, {
+    const { command, args } = program ?? {
+      command: process.execPath,
+      args: [...heapFlags(heapMb), join(import.meta.dirname, 'worker.js')]
+    }
+    const child = (this.#child = spawn(command, args, {
       ...WORKER_SPAWN_OPTIONS,
       cwd,
       env: { ...env, [WORKER_MARK]: cwd },

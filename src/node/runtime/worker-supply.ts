@@ -4,6 +4,7 @@ import { join } from 'node:path'
 import { type ContainerSetup, WorkerContainer } from '../docker/worker-container.js'
 import { ProcessTable } from '../platform/process-table.js'
 import { Reaper } from '../platform/processes.js'
+import type { Program } from '../python/program.js'
 import { baseEnvironment } from './environment.js'
 import type { WorkerHandle } from './worker-handle.js'
 import { WorkerProcess } from './worker-process.js'
@@ -22,6 +23,8 @@ export interface WorkerKind {
   /** The job's `funcRam`. */
   ramMb: number | undefined
   container: ContainerSetup | undefined
+  /** Given for a Python job. */
+  program: Program | undefined
 }
 
 export interface SupplyOptions {
@@ -58,14 +61,14 @@ export class WorkerSupply {
   }
 
   take(kind: WorkerKind, gpus: number[], mayBeUsed: boolean): WorkerHandle {
-    const { tag, env, ramMb, container } = kind
+    const { tag, env, ramMb, container, program } = kind
     for (const [worker, { owner, setup, expiry }] of mayBeUsed ? this.#used : []) {
       if (owner !== tag.owner || setup !== tag.setup) continue
       clearTimeout(expiry)
       this.#used.delete(worker)
       return worker
     }
-    const [spare] = Object.keys(env).length === 0 && ramMb === undefined && !container ? this.#spare : []
+    const [spare] = Object.keys(env).length === 0 && ramMb === undefined && !container && !program ? this.#spare : []
     if (!spare) return this.#start(kind, gpus)
     this.#spare.delete(spare)
     if (this.options.refill) this.#refill ??= setTimeout(() => this.#fill(), REFILL_DELAY_MS)
@@ -119,12 +122,13 @@ export class WorkerSupply {
     }
   }
 
-  #start({ env, ramMb, container }: Partial<WorkerKind>, gpus: number[]): WorkerHandle {
+  #start({ env, ramMb, container, program }: Partial<WorkerKind>, gpus: number[]): WorkerHandle {
     if (this.#stopped) throw new Error('the node is stopping')
     const { nodeName } = this.options
     const launch = {
       env: { ...(container ? {} : baseEnvironment()), BURLA_NODE_NAME: nodeName, ...env },
       heapMb: ramMb ?? Math.max(MIN_DEFAULT_HEAP_MB, this.options.ramMb),
+      program,
       table: this.table,
       scratchRoot: this.scratchRoot()
     }

@@ -38,9 +38,9 @@ export class Depot implements ViewStorageParts {
   readonly room: Room
   readonly views: Views
   readonly attendance: Attendance
+  readonly mirror: Mirror | undefined
   readonly #lender: Lender
   readonly #reaper: Reaper
-  readonly #mirror: Mirror | undefined
   readonly #stopped = new AbortController()
   readonly #said = new Set<string>()
   #soonTimer: NodeJS.Timeout | undefined
@@ -63,7 +63,7 @@ export class Depot implements ViewStorageParts {
     this.room = new Room(options, this.store, this.catalogues, this.attendance)
     this.#lender = new Lender(this.store, join(this.workDir, 'lent'))
     this.views = new Views(this.workDir, this.catalogues, { store: this.store, room: this.room, lender: this.#lender })
-    this.#mirror =
+    this.mirror =
       layout && new Mirror(volumes, layout, { signal: this.#stopped.signal, warn: text => this.#warnOnce(text) })
   }
 
@@ -76,7 +76,7 @@ export class Depot implements ViewStorageParts {
     catalogues.on('changed', (version, earlier, volume) => {
       this.room.onChanged(version, earlier)
       this.#lookSoon()
-      if (volume === DEFAULT_VOLUME) void this.#mirror?.follow()
+      if (volume === DEFAULT_VOLUME) void this.mirror?.follow()
     })
     for (const event of ['added', 'lost'] as const) store.on(event, () => this.#lookSoon())
     this.volumes.mesh.on('nodes', () => this.#onNodes())
@@ -91,7 +91,7 @@ export class Depot implements ViewStorageParts {
   }
 
   beforeOpening(volume: string): Promise<void> | undefined {
-    return volume === DEFAULT_VOLUME ? this.#mirror?.commit() : undefined
+    return volume === DEFAULT_VOLUME ? this.mirror?.commit() : undefined
   }
 
   /** Becomes a keeper of these files' content, ahead of their commit. */
@@ -136,11 +136,6 @@ export class Depot implements ViewStorageParts {
         this.#warnOnce(`Some files of the volume ${catalogue.volume} lack their second copy: ${messageOf(failure)}`)
     }
   })
-
-  /** Brings `--shared-dir` up to date. */
-  follow(): void {
-    void this.#mirror?.follow()
-  }
 
   #warnOnce(text: string): void {
     if (this.#said.has(text) || this.#stopped.signal.aborted) return

@@ -8,6 +8,7 @@ import { serveContent } from '../../protocol/mesh/content.js'
 import { COMMITS, Unanswered, VOLUMES } from '../../protocol/mesh/requests.js'
 import type { Changes } from '../../protocol/messages/volume.js'
 import { Depot, type DepotOptions } from './depot.js'
+import { MirroredStorage } from './mirrored-storage.js'
 import { MountedStorage } from './mounted-storage.js'
 import { ViewStorage } from './view-storage.js'
 import { type VolumeJob, WorkerVolumes } from './worker-volumes.js'
@@ -26,6 +27,7 @@ export interface JobOnNode extends VolumeJob {
   /** Undefined while this node holds no lease of the job. */
   leaseOf: (jobId: string) => { owner: string; epoch: number } | undefined
   scratchRoot: () => string
+  notify: (text: string) => void
 }
 
 export type OpenVolumes = (tell: (shard: number | undefined, text: string) => void) => WorkerVolumes
@@ -87,7 +89,7 @@ export class NodeVolumes {
 
   /** Once the mesh has started. */
   start(): void {
-    this.#started?.follow()
+    void this.#started?.mirror?.follow()
   }
 
   stop(): void {
@@ -105,7 +107,18 @@ export class NodeVolumes {
     if (this.mountedFolder) return () => new WorkerVolumes(job.scratchRoot(), job, () => new MountedStorage(layout))
     const depot = await this.#open()
     const commit = (changes: Changes, signal: AbortSignal): Promise<void> => this.#commitFor(job, changes, signal)
-    return tell => new WorkerVolumes(depot.workDir, job, dir => new ViewStorage(dir, depot, { commit, tell }))
+    const literal = job.inContainer ? undefined : job.attachments.find(one => one.isLiteral)
+    const direct = literal?.at === this.options.sharedDir ? literal : undefined
+    // An embedded node's workers have the script's own files.
+    if (literal && !direct && !this.options.isShared)
+      job.notify(
+        `${literal.at} is an ordinary folder on ${this.options.nodeName}. To share it, run that node with --shared-dir ${literal.at}.`
+      )
+    return tell =>
+      new WorkerVolumes(depot.workDir, { ...job, direct }, dir => {
+        const views = new ViewStorage(dir, depot, { commit, tell })
+        return direct ? new MirroredStorage(depot.mirror!, views) : views
+      })
   }
 
   #open(): Promise<Depot> {

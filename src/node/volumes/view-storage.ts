@@ -85,8 +85,10 @@ export class ViewStorage implements Storage {
         return undefined
       case 'settle':
         return this.#settle(ask, signal)
+      case 'writing':
+        return undefined
       case 'keep':
-        return this.#keepFor(ask.shard!, signal)
+        return this.#keepFor(ask.shard, signal)
       case 'commit':
         return this.#commit(ask, signal)
       case 'list':
@@ -176,7 +178,7 @@ export class ViewStorage implements Storage {
   /** Resolves to whether the call has changed anything. */
   async #settle(ask: Extract<VolumeAsk, { op: 'settle' }>, signal: AbortSignal): Promise<boolean> {
     const staged = ask.succeeded ? await this.#stage(ask) : []
-    if (staged.length > 0) this.#staged.set(ask.shard!, [...(this.#staged.get(ask.shard!) ?? []), ...staged])
+    if (staged.length > 0) this.#staged.set(ask.shard, [...(this.#staged.get(ask.shard) ?? []), ...staged])
     const { room, views } = this.parts
     for (const [volume, view] of this.#opened) {
       if (!ask.succeeded) await view.discard(claimOn(volume, ask), signal)

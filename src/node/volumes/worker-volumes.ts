@@ -21,6 +21,8 @@ export interface VolumeJob {
   attachments: Attachment[]
   inContainer: boolean
   isPool: boolean
+  /** Outside a container: the volume whose path in the function's code is this node's `--shared-dir`. */
+  direct?: Attachment
 }
 
 /** Where a worker's volumes are kept: in views, or in a folder that all machines mount. */
@@ -76,13 +78,13 @@ export class WorkerVolumes {
   }
 
   get load(): Load['volumes'] {
-    const { attachments, inContainer, isPool } = this.job
+    const { attachments, inContainer, isPool, direct } = this.job
     return {
       dir: inContainer ? VOLUMES_DIR : this.#dir,
       inContainer,
       isPool,
       isInPlace: this.storage.isInPlace,
-      mounted: inContainer ? attachments.filter(one => one.at) : []
+      mounted: inContainer ? attachments.filter(one => one.at) : direct ? [direct] : []
     }
   }
 

@@ -7,6 +7,7 @@ import { join } from 'node:path'
 import { createInterface } from 'node:readline'
 import { thisPlatform } from '../../protocol/code/platform.js'
 import { type FromLauncher, LAUNCHER_SOCKET, type ToLauncher } from '../../protocol/messages/worker.js'
+import { versionOfPython } from '../platform/pythons.js'
 import { fieldIn, readOrEmpty } from '../platform/system.js'
 
 async function dial(): Promise<Socket> {
@@ -27,11 +28,11 @@ async function launch(): Promise<void> {
   control.on('error', () => process.exit(1)).on('close', () => process.exit(0))
   const tell = (message: FromLauncher): boolean => control.write(`${JSON.stringify(message)}\n`)
   const [line] = (await once(createInterface({ input: control }), 'line')) as [string]
-  const { args, env } = JSON.parse(line) as ToLauncher
+  const { command = process.execPath, args, env } = JSON.parse(line) as ToLauncher
   const sockets = [await dial(), await dial(), await dial(), await dial()]
   // The worker writes synchronously, and would otherwise have to poll a full socket.
   ;(sockets[3] as unknown as { _handle: { setBlocking?(on: boolean): void } })._handle.setBlocking?.(true)
-  const worker = spawn(process.execPath, args, { env: { ...process.env, ...env }, stdio: ['ignore', ...sockets] })
+  const worker = spawn(command, args, { env: { ...process.env, ...env }, stdio: ['ignore', ...sockets] })
   for (const socket of sockets) socket.destroy()
   tell({ type: 'started' })
   const [code, signal] = (await once(worker, 'exit')) as [number | null, string | null]
@@ -39,5 +40,11 @@ async function launch(): Promise<void> {
   control.end()
 }
 
-if (process.argv[2] === 'describe') console.log(JSON.stringify({ version: process.versions.node, ...thisPlatform() }))
-else void launch()
+/** With a version of Python, also the version of each command that may be it. */
+async function describe(python: string | undefined): Promise<void> {
+  const commands = python ? [`python${python}`, 'python3', 'python'] : []
+  const pythons = await Promise.all(commands.map(async command => [command, (await versionOfPython(command)) ?? '']))
+  console.log(JSON.stringify({ version: process.versions.node, ...thisPlatform(), pythons }))
+}
+
+void (process.argv[2] === 'describe' ? describe(process.argv[3]) : launch())

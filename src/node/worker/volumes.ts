@@ -4,6 +4,7 @@ import type { VolumeHost, VolumeOrder, VolumeRef } from '../../client/volumes/vo
 import { decodeCbor, encodeCbor } from '../../protocol/cbor.js'
 import { errorFrom } from '../../protocol/errors.js'
 import { copyIn } from '../../protocol/files/copy-in.js'
+import { faultOfPath } from '../../protocol/files/names.js'
 import { Tree } from '../../protocol/files/tree.js'
 import { MAX_HEADER_DEPTH } from '../../protocol/limits.js'
 import {
@@ -51,8 +52,11 @@ export class CallVolumes implements VolumeHost {
         .filter(dir => file.startsWith(dir + sep))
         .sort((a, b) => b.length - a.length)
       if (root === undefined) return
-      this.#claim(this.#roots.get(root)!, file.slice(root.length + 1).replaceAll(sep, '/'), true)
-      if (write !== 'replaces' && !terms.isInPlace) unshare(file, write === 'edits')
+      const [volume, path] = [this.#roots.get(root)!, file.slice(root.length + 1).replaceAll(sep, '/')]
+      this.#claim(volume, path, true)
+      const isDirect = !terms.inContainer && terms.mounted.some(({ name }) => name === volume)
+      if (isDirect && calls.current() && !faultOfPath(path)) this.#send({ op: 'writing', volume, path })
+      if (write !== 'replaces' && !terms.isInPlace && !isDirect) unshare(file, write === 'edits')
     })
   }
 
@@ -108,7 +112,7 @@ export class CallVolumes implements VolumeHost {
 
   /** Before a shard of a pool, whose worker may have been filled long ago. */
   refresh(shard: number): Promise<unknown> | undefined {
-    return this.#isTracking && this.terms.isPool ? this.#ask({ op: 'refresh' }, shard) : undefined
+    return this.#isTracking && this.terms.isPool ? this.#ask({ op: 'refresh', shard }) : undefined
   }
 
   /** After each call. Resolves to whether it has changed any file. */
@@ -116,7 +120,7 @@ export class CallVolumes implements VolumeHost {
     try {
       return (
         this.#isTracking &&
-        ((await this.#ask({ op: 'settle', succeeded, ...this.#claimsOf(call) }, call.shard)) as boolean)
+        ((await this.#ask({ op: 'settle', succeeded, shard: call.shard, ...this.#claimsOf(call) })) as boolean)
       )
     } finally {
       this.#paths.delete(call)
@@ -125,7 +129,7 @@ export class CallVolumes implements VolumeHost {
 
   /** Resolves when the files of the shard's calls so far are on two nodes. Its next results take them along. */
   async keep(shard: number): Promise<void> {
-    await this.#ask({ op: 'keep' }, shard)
+    await this.#ask({ op: 'keep', shard })
   }
 
   get #isTracking(): boolean {
@@ -171,14 +175,17 @@ export class CallVolumes implements VolumeHost {
     this.#roots.set(dir as string, volume)
   }
 
-  #send(question: VolumeQuestion, shard = this.calls.current()?.shard): number {
-    this.pipe.send({ type: 'volume', payload: encodeCbor({ ...question, id: ++this.#lastId, shard }) })
+  #send(question: VolumeQuestion): number {
+    this.pipe.send({
+      type: 'volume',
+      payload: encodeCbor({ shard: this.calls.current()?.shard, ...question, id: ++this.#lastId })
+    })
     return this.#lastId
   }
 
-  async #ask(question: VolumeQuestion, shard?: number): Promise<unknown> {
+  async #ask(question: VolumeQuestion): Promise<unknown> {
     this.hold()
-    return valueOf(await new Promise(resolve => this.#waiting.set(this.#send(question, shard), resolve)))
+    return valueOf(await new Promise(resolve => this.#waiting.set(this.#send(question), resolve)))
   }
 
   #askAndBlock(question: VolumeQuestion): unknown {

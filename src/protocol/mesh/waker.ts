@@ -15,7 +15,7 @@ const WAKE_PORT = 9
 const WAKE_EVERY_MS = 30_000
 
 const KnownMachine = v.object({
-  ...v.pick(Presence, ['peerId', 'name', 'cards', 'cpus', 'ramGb', 'gpus']).entries,
+  ...v.pick(Presence, ['peerId', 'name', 'cards', 'cpus', 'ramGb', 'gpus', 'pythons']).entries,
   runtimes: v.optional(Presence.entries.runtimes, () => [])
 })
 type KnownMachine = v.InferOutput<typeof KnownMachine>

@@ -19,8 +19,8 @@ export const Package = v.object({
   published: packageName,
   version: v.pipe(v.string(), v.regex(/^\d[\w.+-]*$/)),
   archive: BlobRef,
-  /** What a copy works on: anything, the same platform, or the same platform and Node ABI. */
-  needs: v.picklist(['nothing', 'platform', 'abi']),
+  /** What a copy works on: anything, the same platform, that and the same Node ABI, or no other machine. */
+  needs: v.picklist(['nothing', 'platform', 'abi', 'installer']),
   /** It is one of several builds, from which npm picks by platform for the package that depends on it. */
   variant: v.boolean(),
   dependencies: list(count, 4096)

@@ -21,6 +21,8 @@ export const Gpu = v.object({
 })
 export type Gpu = v.InferOutput<typeof Gpu>
 
+export const pythonVersion = v.pipe(v.string(), v.regex(/^3\.\d\d?$/))
+
 /** What a node says about itself. Every release keeps these fields, so that it can be listed by any other. */
 export const Presence = v.object({
   peerId,
@@ -35,6 +37,7 @@ export const Presence = v.object({
   /** Why `docker` is not among them. */
   dockerProblem: v.optional(label),
   gpus: v.optional(list(Gpu, 64), () => []),
+  pythons: v.optional(list(pythonVersion, 100), () => []),
   state: v.fallback(NodeAvailability, 'paused'),
   cards: list(Card, 16),
   hasGrowCommand: v.boolean(),
@@ -57,7 +60,9 @@ export const Needs = v.object({
   milliCpus: positive,
   ramMb: count,
   gpu: v.optional(GpuNeed),
-  container: v.optional(v.boolean())
+  container: v.optional(v.boolean()),
+  /** The function is in this version of Python. */
+  python: v.optional(pythonVersion)
 })
 export type Needs = v.InferOutput<typeof Needs>
 

@@ -57,6 +57,8 @@ export type Summary = v.InferOutput<typeof Summary>
 export const Attachment = v.object({
   name: volumeName,
   lazy: v.boolean(),
+  /** The function has the path `at` in its code, and may use it outside a container too. */
+  isLiteral: v.optional(v.boolean()),
   at: v.optional(
     v.pipe(v.string(), v.maxLength(1024), v.regex(/^(?!\/(\.burla|proc|sys|dev)(\/|$))(\/(?!\.\.?(\/|$))[^/\0]+)+$/))
   )

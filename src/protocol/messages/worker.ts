@@ -27,7 +27,7 @@ export interface Load {
   volumes?: {
     /** Where the answers to questions that block appear. */
     dir: string
-    /** Those with a path of their own in the container. */
+    /** Those with a path of their own. Outside a container, that is a folder which other workers write in too. */
     mounted: Attachment[]
     inContainer: boolean
     isPool: boolean
@@ -49,11 +49,11 @@ const VolumeQuestion = v.variant('op', [
     isWhole: v.boolean(),
     blocks: v.optional(v.boolean())
   }),
-  v.object({ op: v.picklist(['fetch', 'list', 'remove']), volume: volumeName, path: anyPath }),
+  v.object({ op: v.picklist(['fetch', 'list', 'remove', 'writing']), volume: volumeName, path: anyPath }),
   v.object({ op: v.literal('reload'), volume: volumeName }),
   v.object({ op: v.literal('commit'), volume: v.optional(volumeName), ...Claims.entries }),
-  v.object({ op: v.literal('settle'), succeeded: v.boolean(), ...Claims.entries }),
-  v.object({ op: v.picklist(['refresh', 'keep']) })
+  v.object({ op: v.literal('settle'), shard: count, succeeded: v.boolean(), ...Claims.entries }),
+  v.object({ op: v.picklist(['refresh', 'keep']), shard: count })
 ])
 export type VolumeQuestion = v.InferOutput<typeof VolumeQuestion>
 
@@ -111,6 +111,8 @@ export type FromWorker = v.InferOutput<typeof FromWorker>
 export const LAUNCHER_SOCKET = 'socket'
 
 export interface ToLauncher {
+  /** Default: the Node that runs the launcher. */
+  command?: string
   args: string[]
   env: Record<string, string>
 }

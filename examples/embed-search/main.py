@@ -1,0 +1,132 @@
+"""Searches a folder of texts by meaning, as main.ts does. It needs the packages in requirements.txt."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import json
+import os
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from burla_node import NoCapacityError, remote_parallel_map, volume
+
+Embed = Callable[[str], np.ndarray]
+
+PASSAGE_WORDS = 120
+SHARD_PASSAGES = 64
+
+# Lazy, so that each worker gets the model and its own shards, and not all the others.
+files = volume("embed-search-python", lazy=True)
+
+
+def load_model(folder: str) -> Embed:
+    """The mean of a text's token vectors, scaled to length 1. A worker has a GPU only if its job asked for one."""
+    import onnxruntime
+    import tokenizers
+
+    tokenizer = tokenizers.Tokenizer.from_file(f"{folder}/tokenizer.json")
+    tokenizer.no_padding()
+    tokenizer.enable_truncation(256)
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    providers = ["CUDAExecutionProvider"] if os.environ.get("CUDA_VISIBLE_DEVICES") else []
+    session = onnxruntime.InferenceSession(f"{folder}/model.onnx", options, [*providers, "CPUExecutionProvider"])
+
+    def embed(text: str) -> np.ndarray:
+        ids = np.array([tokenizer.encode(text).ids], dtype=np.int64)
+        rows = {"input_ids": ids, "attention_mask": np.ones_like(ids), "token_type_ids": np.zeros_like(ids)}
+        total = session.run(None, {one.name: rows[one.name] for one in session.get_inputs()})[0][0].sum(axis=0)
+        return total / np.linalg.norm(total)
+
+    return embed
+
+
+def passages_of(path: str | Path) -> list[str]:
+    """Whole sentences, up to about PASSAGE_WORDS words."""
+    data = Path(path).read_bytes()
+    try:
+        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", "replace")
+    passages: list[list[str]] = [[]]
+    for word in text.split():
+        last = passages[-1]
+        if len(last) >= 2 * PASSAGE_WORDS or (len(last) >= PASSAGE_WORDS and last[-1][-1] in ".!?"):
+            passages.append([])
+        passages[-1].append(word)
+    return [" ".join(words) for words in passages if words]
+
+
+def prepare(number: int, document: str) -> list[str]:
+    """Returns the names of the document's shards."""
+    passages = passages_of(files.fetch(f"documents/{document}"))
+    shards = {f"{number}-{at}": passages[at : at + SHARD_PASSAGES] for at in range(0, len(passages), SHARD_PASSAGES)}
+    for shard, texts in shards.items():
+        Path(files.path(f"index/{shard}.json")).write_text(json.dumps([[document, text] for text in texts]))
+    return list(shards)
+
+
+def embed_shard(shard: str, models: dict[str, Embed]) -> None:
+    # Each worker has its own copy of the function, so what it keeps stays for that worker's next call.
+    if not models:
+        models["loaded"] = load_model(files.fetch("model"))
+    passages = json.loads(Path(files.fetch(f"index/{shard}.json")).read_text())
+    np.save(files.path(f"index/{shard}.npy"), [models["loaded"](text) for _, text in passages])
+
+
+def build_index(documents: list[str]) -> tuple[list[list[str]], np.ndarray]:
+    """Each passage with its document, and their vectors."""
+    files.remove("index")
+    shards = [shard for some in remote_parallel_map(prepare, list(enumerate(documents))) for shard in some]
+    if not shards:
+        sys.exit("There is no text in any .txt or .md file of that folder.")
+    embed_all = functools.partial(remote_parallel_map, functools.partial(embed_shard, models={}), shards)
+    try:
+        embed_all(func_gpu=1)
+    except NoCapacityError:
+        embed_all()
+    index = Path(files.fetch("index"))
+    passages = [passage for shard in shards for passage in json.loads((index / f"{shard}.json").read_text())]
+    return passages, np.concatenate([np.load(index / f"{shard}.npy") for shard in shards])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("queries", nargs="+")
+    parser.add_argument("--model", type=Path, required=True, help="a folder with model.onnx and tokenizer.json")
+    parser.add_argument("--top", type=int, default=3)
+    parser.add_argument("--check", action="store_true", help="compare with a serial run")
+    args = parser.parse_args()
+
+    for name in ("model.onnx", "tokenizer.json"):
+        files.put(args.model / name, f"model/{name}")
+    files.put(args.folder, "documents")
+    stored = [one.name.removeprefix("documents/") for one in files.list("documents")]
+    documents = [name for name in stored if name.lower().endswith((".txt", ".md")) and (args.folder / name).exists()]
+    started = time.monotonic()
+    passages, vectors = build_index(documents)
+    print(f"Embedded {len(passages)} passages, in {time.monotonic() - started:.1f} s.", file=sys.stderr)
+
+    embed = load_model(str(args.model))
+    for query in args.queries:
+        scores = vectors @ embed(query)
+        print(f"\n{query}")
+        for at in np.argsort(-scores)[: args.top]:
+            shown = ": ".join(passages[at])[:130]
+            print(f"  {scores[at]:.3f}  {''.join(filter(str.isprintable, shown))}")
+
+    if args.check:
+        started = time.monotonic()
+        serial = [embed(text) for name in documents for text in passages_of(args.folder / name)]
+        np.testing.assert_allclose(vectors, serial, atol=1e-4)
+        print(f"\nA serial run gives the same vectors, and took {time.monotonic() - started:.1f} s.", file=sys.stderr)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,35 @@
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ._errors import ConfigurationError
+
+
+class CurrentCall(NamedTuple):
+    job_id: str
+    input_index: int
+    attempt: int
+    node: str
+
+
+class Running:
+    """A worker keeps these up to date. They are plain attributes, since that is done for every call."""
+
+    job_id = ""
+    node = ""
+    attempt = 1
+    #: Among the inputs of its job; None between calls.
+    input_index: int | None = None
+    #: In the numbering of the job's owner.
+    index = 0
+    shard: int | None = None
+
+
+running = Running()
+
+
+def current_call() -> CurrentCall:
+    """Which input this is, on which attempt and node. Only inside a mapped function."""
+    if running.input_index is None:
+        raise ConfigurationError("current_call() works only inside a function that a node is running.")
+    return CurrentCall(running.job_id, running.input_index, running.attempt, running.node)

@@ -1,0 +1,133 @@
+"""Makes a job's code out of a function: its pickle, the files that it imports, and what else it names."""
+
+from __future__ import annotations
+
+import dis
+import linecache
+import re
+import uuid
+import zlib
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import cloudpickle
+
+from . import _cbor
+from ._errors import SerializationError
+from ._packages import Needs
+from ._values import MAX_VALUE_BYTES, Pickler, shipped_classes
+from ._volume import DEFAULT_MOUNT, Volume, volume
+
+CODE_VERSION = 1
+_IMPORT_NAME = dis.opmap["IMPORT_NAME"]
+
+_tokens: WeakKeyDictionary[type, str] = WeakKeyDictionary()
+
+
+class Captured(NamedTuple):
+    code: bytes
+    distributions: list[dict[str, Any]]
+    #: None if the function can reach no volume.
+    volumes: list[dict[str, Any]] | None
+    #: Of the classes that the code has by value.
+    tokens: dict[type, str]
+
+
+class _Reader(Pickler):
+    """Notes what a pickle refers to, as it is written."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.modules: set[str] = set()
+        self.names: set[str] = set()
+        self.classes: list[type] = []
+        self.volumes: list[Volume] = []
+        self.makes_volumes = False
+        self.lines: dict[str, dict[str, str]] = {}
+
+    def reducer_override(self, obj: object) -> Any:
+        reduced = super().reducer_override(obj)
+        if isinstance(obj, ModuleType):
+            self.modules.add(obj.__name__)
+        elif isinstance(obj, CodeType):
+            self._read_code(obj)
+        elif isinstance(obj, Volume):
+            self.volumes.append(obj)
+        elif not isinstance(obj, (type, FunctionType, BuiltinFunctionType)):
+            # A ufunc, say, is pickled by its name alone.
+            self.modules.update(filter(None, [type(obj).__module__] if callable(obj) else []))
+        elif reduced is NotImplemented:
+            self.modules.add(obj.__module__ or "")
+            self.makes_volumes |= obj is volume or obj is Volume
+        elif isinstance(obj, type):
+            self.classes += [obj] if obj.__module__ != "builtins" else []
+        elif isinstance(obj, FunctionType) and _IMPORT_NAME in obj.__code__.co_code[::2]:
+            # For its relative imports.
+            self.modules.add(obj.__globals__.get("__package__") or "")
+        return reduced
+
+    def _read_code(self, code: CodeType) -> None:
+        self.names.update(code.co_names)
+        for inner in code.co_consts:
+            if isinstance(inner, CodeType):
+                self._read_code(inner)
+        if _IMPORT_NAME in code.co_code[::2]:
+            self.modules.update(step.argval for step in dis.get_instructions(code) if step.opcode == _IMPORT_NAME)
+        # For tracebacks. The rest of the script, which may have secrets, stays here.
+        numbers = {number for _, number in dis.findlinestarts(code) if number}
+        lines = {str(number): linecache.getline(code.co_filename, number) for number in sorted(numbers)}
+        self.lines.setdefault(code.co_filename, {}).update(lines)
+
+
+def _volumes_of(reader: _Reader, sources: list[bytes], pickles: bytes) -> list[dict[str, Any]] | None:
+    words = set(reader.names) if "burla_node" in reader.modules else set()
+    for source in sources:
+        words.update(re.findall(r"\w+", source.decode("latin-1")) if b"burla_node" in source else [])
+    named = [{"name": one.name, "lazy": one.lazy} for one in reader.volumes]
+    if any(DEFAULT_MOUNT.encode() in data for data in (*sources, pickles)):
+        named.insert(0, {"name": "shared", "lazy": False, "isLiteral": True})
+    elif "shared" in words:
+        named.append({"name": "shared", "lazy": False})
+    return named if named or reader.makes_volumes or words & {"volume", "Volume"} else None
+
+
+def capture(function: Callable[..., Any], sample: Iterable[object]) -> Captured:
+    """`sample` is some of the inputs, whose packages the workers need too."""
+    reader = _Reader()
+    try:
+        reader.dump(function)
+    except Exception as error:
+        raise SerializationError(
+            f"the function, or something that it uses, cannot be pickled: {error}.\nCreate that inside the function."
+        ) from error
+    function_bytes = reader.buffer.tell()
+    for value in sample:
+        # It fails again when its turn comes, and is then named.
+        with suppress(Exception):
+            reader.dump(value)
+    pickles = reader.buffer.getvalue()
+
+    classes = list(reader.classes)
+    tokens = {kind: _tokens.setdefault(kind, uuid.uuid4().hex) for kind in classes}
+    shipped_classes.update({token: kind for kind, token in tokens.items()})
+    if classes:
+        together = Pickler()
+        together.dump((function, {token: kind for kind, token in tokens.items()}))
+        entry = together.buffer.getvalue()
+    else:
+        entry = pickles[:function_bytes]
+
+    needs = Needs()
+    needs.add_modules(reader.modules)
+    # A pickle of cloudpickle's can be read only by the same version.
+    needs.add_files(Path(cloudpickle.__file__).parent)
+    files = zlib.compress(_cbor.dumps(needs.files), 1)
+    parts = {"version": CODE_VERSION, "files": files, "origins": needs.origins, "lines": reader.lines}
+    code = _cbor.dumps({**parts, "entry": entry, "hasClasses": bool(classes)})
+    if len(code) > MAX_VALUE_BYTES:
+        raise SerializationError("the function and all that it uses are over 256 MB. Put the data in a volume.")
+    return Captured(code, needs.distributions(), _volumes_of(reader, needs.sources, pickles), tokens)

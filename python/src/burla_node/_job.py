@@ -1,0 +1,80 @@
+from __future__ import annotations
+
+import json
+import numbers
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from typing import Any
+
+from ._errors import ConfigurationError
+from ._link import current_link
+
+
+def milliseconds(timeout: object, least: float) -> float | None:
+    if timeout is None or timeout == float("inf"):
+        return None
+    if isinstance(timeout, bool) or not isinstance(timeout, numbers.Real) or not float(timeout) >= least:
+        raise ConfigurationError(f"timeout must be a number of seconds, at least {least}; got {timeout!r}.")
+    return float(timeout) * 1000
+
+
+def gather_results(runs: Iterable[tuple[int, list[Any]]]) -> list[Any]:
+    results: list[Any] = []
+    for start, values in runs:
+        results += [None] * (start - len(results))
+        results[start : start + len(values)] = values
+    return results
+
+
+class Job:
+    """A detached job. The handle is only its id, so it can be an input or a result."""
+
+    def __init__(self, id: str, api_key: str | None = None) -> None:
+        if not isinstance(id, str):
+            raise ConfigurationError(f"A job's id is a string; got {id!r}.")
+        self.id = id.strip()
+        self._api_key = api_key
+
+    @classmethod
+    def from_id(cls, id: str, api_key: str | None = None) -> Job:
+        """Nothing is asked of the mesh until a method is called."""
+        return cls(id, api_key)
+
+    def get(self, timeout: float | None = None, return_exceptions: bool = False) -> Any:
+        """Waits for the job's results, in input order. If that takes over `timeout` seconds, the job goes on."""
+        from ._values import unpack_results
+
+        options = {"timeoutMs": milliseconds(timeout, least=0), "returnExceptions": return_exceptions}
+        outcome: dict[str, Any] = {}
+
+        def runs() -> Iterator[tuple[int, list[Any]]]:
+            for event in events:
+                if event["type"] == "results":
+                    yield event["start"], unpack_results(event["start"], event["values"], return_exceptions)
+                elif event["type"] == "done":
+                    outcome.update(json.loads(event["value"]))
+
+        with closing(current_link().converse(self._order("get", options))) as events:
+            results = gather_results(runs())
+        return results[0] if outcome["isSingle"] else results
+
+    def status(self) -> dict[str, Any]:
+        """As `burla-node jobs show --json` prints it: `state`, `done`, `failed`, `total` and more."""
+        return dict(current_link().ask(self._order("status", {})))
+
+    def logs(self) -> list[str]:
+        """The lines that it has printed so far."""
+        return [line["text"] for line in current_link().ask(self._order("logs", {}))]
+
+    def cancel(self) -> None:
+        current_link().ask(self._order("cancel", {}))
+
+    def _order(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
+        return {"type": "job", "method": method, "job": self.id, "apiKey": self._api_key, "options": options}
+
+    def __reduce__(self) -> Any:
+        # The key stays with the script.
+        return Job, (self.id,)
+
+    def __repr__(self) -> str:
+        return f"Job({self.id!r})"

@@ -1,0 +1,247 @@
+from __future__ import annotations
+
+import itertools
+import sys
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sized
+from contextlib import closing
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar, overload
+
+from ._errors import ConfigurationError, SerializationError
+from ._job import gather_results, milliseconds
+from ._link import current_link
+from ._terminal import Terminal, is_terminal
+from ._volume import Volume
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+    from ._values import Packer
+
+Result = TypeVar("Result")
+
+_CHUNK_BYTES = 4 * 2**20
+#: A slow generator must not keep the inputs that it has already given from starting.
+_CHUNK_SECONDS = 0.02
+_SAMPLE_INPUTS = 8
+_SAMPLE_TYPES = 32
+
+
+class _Options(TypedDict, total=False):
+    func_cpu: float | Literal["dynamic"]
+    func_ram: float | Literal["dynamic"] | None
+    func_gpu: int | str | Mapping[str, Any] | None
+    image: str | None
+    grow: bool
+    max_parallelism: int | None
+    detach: bool
+    spinner: bool
+    api_key: str | None
+    retries: int
+    timeout: float | None
+    env: Mapping[str, str] | None
+    volumes: Mapping[str, Volume] | None
+
+
+@overload
+def remote_parallel_map(
+    function_: Callable[..., Result],
+    inputs: Iterable[Any],
+    *,
+    generator: Literal[False] = False,
+    return_exceptions: Literal[False] = False,
+    **options: Unpack[_Options],
+) -> list[Result]: ...
+@overload
+def remote_parallel_map(
+    function_: Callable[..., Result],
+    inputs: Iterable[Any],
+    *,
+    generator: Literal[True],
+    return_exceptions: Literal[False] = False,
+    **options: Unpack[_Options],
+) -> Generator[Result, None, None]: ...
+@overload
+def remote_parallel_map(function_: Callable[..., Any], inputs: Iterable[Any], *args: Any, **options: Any) -> Any: ...
+def remote_parallel_map(
+    function_: Callable[..., Any],
+    inputs: Iterable[Any],
+    func_cpu: float | Literal["dynamic"] = 1,
+    func_ram: float | Literal["dynamic"] | None = None,
+    func_gpu: int | str | Mapping[str, Any] | None = None,
+    image: str | None = None,
+    grow: bool = False,
+    max_parallelism: int | None = None,
+    detach: bool = False,
+    generator: bool = False,
+    spinner: bool = True,
+    api_key: str | None = None,
+    *,
+    retries: int = 0,
+    timeout: float | None = None,
+    return_exceptions: bool = False,
+    env: Mapping[str, str] | None = None,
+    volumes: Mapping[str, Volume] | None = None,
+) -> Any:
+    """Calls `function_` once for each input, on the nodes of the mesh, and returns the results in input order.
+
+    An input that is a tuple is unpacked into arguments. With no mesh configured, this machine's cores are used.
+
+    Args:
+        func_cpu: CPUs reserved for each call. "dynamic" is 1.
+        func_ram: GB reserved for each call, and its limit. None or "dynamic": what is free.
+        func_gpu: A count, a model such as "A100", or a dict with model, count and memory_gb.
+        image: The Docker image to run in. It needs this script's minor version of Python.
+        grow: Wake or start machines, and wait for one that fits instead of refusing.
+        max_parallelism: The most calls at once, across the mesh.
+        detach: The job outlives this script. Its id is printed, for `Job.from_id`.
+        generator: Yield results as they finish. Closing the generator cancels the job.
+        spinner: Show progress, if stderr is a terminal.
+        api_key: An invite token. Default: BURLA_API_KEY, then the saved login.
+        retries: Further attempts after an exception or time-out. A lost machine never uses one up.
+        timeout: Seconds for one attempt, without time in the queue.
+        return_exceptions: Put exceptions among the results instead of raising the first.
+        env: Variables for the workers.
+        volumes: Where volumes appear in containers, by absolute path.
+    """
+    # Not at the top: a worker imports this package before it has cloudpickle.
+    from ._capture import capture
+    from ._values import Packer
+
+    if not callable(function_):
+        raise ConfigurationError(f"The first argument must be a function; got {function_!r}.")
+    if isinstance(func_gpu, Mapping):
+        func_gpu = {("memoryGb" if name == "memory_gb" else name): value for name, value in func_gpu.items()}
+    options = {
+        "funcCpu": None if func_cpu == "dynamic" else func_cpu,
+        "funcRam": None if func_ram == "dynamic" else func_ram,
+        "funcGpu": func_gpu,
+        "image": image,
+        "grow": grow,
+        "maxParallelism": max_parallelism,
+        "spinner": bool(spinner) and is_terminal(),
+        "apiKey": api_key,
+        "retries": retries,
+        "timeoutMs": milliseconds(timeout, least=0.001),
+        "returnExceptions": return_exceptions,
+        "env": dict(env) if isinstance(env, Mapping) else env,
+    }
+    mounts = _mounts_of(volumes or {})
+    remaining, total, sample = _begin_reading(inputs)
+    if not sample:
+        return _each_result(iter(())) if generator else []
+    captured = capture(function_, sample)
+    order = {
+        "type": "map",
+        "name": str(getattr(function_, "__name__", ""))[:128] or None,
+        "python": "{}.{}".format(*sys.version_info),
+        "code": captured.code,
+        "distributions": captured.distributions,
+        "named": captured.volumes,
+        "mounts": mounts,
+        "options": options,
+        "total": total,
+        "isStream": bool(generator),
+        "isDetached": bool(detach),
+    }
+    runs = _run(order, _Inputs(remaining, Packer(captured.tokens)))
+    if generator:
+        return _each_result(runs)
+    with closing(runs):
+        return gather_results(runs)
+
+
+def _mounts_of(volumes: Mapping[str, Volume]) -> list[dict[str, Any]]:
+    if not isinstance(volumes, Mapping) or not all(isinstance(one, Volume) for one in volumes.values()):
+        raise ConfigurationError(f'volumes must be a dict such as {{"/data": volume("name")}}; got {volumes!r}.')
+    return [{"name": one.name, "lazy": one.lazy, "at": str(path)} for path, one in volumes.items()]
+
+
+def _begin_reading(inputs: Iterable[Any]) -> tuple[Iterator[Any], int | None, list[Any]]:
+    """The inputs, how many there are if that is known, and some that show which packages they need."""
+    if isinstance(inputs, (list, tuple, set, frozenset)):
+        # The caller may well refill it before a generator gets there.
+        whole = list(inputs)
+        one_of_each = dict(zip(map(type, whole), whole))
+        others = [value for value in one_of_each.values() if type(value) is not type(whole[0])]
+        return iter(whole), len(whole), [*_small_start(whole), *others[:_SAMPLE_TYPES]]
+    try:
+        remaining = iter(inputs)
+    except TypeError:
+        raise ConfigurationError(f"The inputs must be a list or another iterable; got {inputs!r}.") from None
+    first = list(itertools.islice(remaining, 1))
+    is_counted = isinstance(inputs, range) or (isinstance(inputs, Sized) and getattr(inputs, "ndim", None) == 1)
+    return itertools.chain(first, remaining), len(inputs) if is_counted else None, first  # type: ignore[arg-type]
+
+
+def _small_start(inputs: list[Any]) -> list[Any]:
+    return inputs[:1] if sum(map(sys.getsizeof, inputs[:_SAMPLE_INPUTS])) > _CHUNK_BYTES else inputs[:_SAMPLE_INPUTS]
+
+
+class _Inputs:
+    """Each is packed as it comes, so a generator may reuse its objects."""
+
+    def __init__(self, remaining: Iterator[Any], packer: Packer) -> None:
+        self._remaining = remaining
+        self._pack = packer.pack
+        self._count = 0
+
+    def read(self, most: int) -> dict[str, Any]:
+        values: list[Any] = []
+        size, deadline, ended = 0, time.monotonic() + _CHUNK_SECONDS, False
+        for value in self._remaining:
+            try:
+                packed = self._pack(value)
+            except Exception as cause:
+                error = SerializationError(f"input {self._count + len(values)} cannot be pickled: {cause}")
+                error.input_index = self._count + len(values)
+                raise error from cause
+            values.append(packed)
+            if type(packed) is bytes:
+                size += len(packed)
+            if len(values) >= most or size >= _CHUNK_BYTES or time.monotonic() > deadline:
+                break
+        else:
+            ended = True
+        self._count += len(values)
+        return {"values": values, "ended": ended}
+
+
+def _run(order: dict[str, Any], inputs: _Inputs) -> Generator[tuple[int, list[Any]], None, None]:
+    from ._values import unpack_results
+
+    link, terminal = current_link(), Terminal()
+    if order["named"] is not None or order["mounts"]:
+        link.before_job()
+    try:
+        with closing(link.converse(order)) as events:
+            for event in events:
+                kind = event["type"]
+                if kind == "results":
+                    if order["isStream"]:
+                        terminal.clear()
+                    start = event["start"]
+                    yield start, unpack_results(start, event["values"], order["options"]["returnExceptions"])
+                elif kind == "pull":
+                    link.send({"type": "inputs", "id": event["id"], **inputs.read(event["count"])})
+                elif kind == "log":
+                    terminal.print(event["stream"], event["bytes"])
+                elif kind == "status":
+                    terminal.show(event["text"])
+                elif kind == "notice":
+                    terminal.notify(event["text"])
+                elif kind == "spawned":
+                    job = event["job"]
+                    terminal.notify(f'job {job} goes on without this script. Job.from_id("{job}").get() reads it.')
+        terminal.finish()
+    finally:
+        terminal.clear()
+
+
+def _each_result(runs: Iterator[tuple[int, list[Any]]]) -> Generator[Any, None, None]:
+    try:
+        for _, values in runs:
+            yield from values
+    finally:
+        if isinstance(runs, Generator):
+            runs.close()

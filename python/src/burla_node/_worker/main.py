@@ -1,0 +1,120 @@
+"""The Python worker, which runs one job and ends with it. spec/worker.md describes what it speaks."""
+
+from __future__ import annotations
+
+import os
+import queue
+import site
+import sys
+import threading
+import traceback
+from typing import Any, NoReturn
+
+from .. import _link, _volume
+from .._call import running
+from .._errors import ConfigurationError
+from .._frames import Message
+from .loading import LoadedJob
+from .output import redirect_output
+from .pipe import NodeLink, Pipe
+from .shard import ShardRun
+from .volumes import CallVolumes
+
+
+def _no_volumes(*_: Any) -> NoReturn:
+    raise ConfigurationError("this job was not seen to use volumes. Name `shared` or `volume` in the function.")
+
+
+class Worker(NodeLink):
+    """The function runs on the main thread, as signals and many libraries need. Another thread reads the pipe."""
+
+    def __init__(self, pipe: Pipe) -> None:
+        super().__init__(pipe)
+        self._work: queue.SimpleQueue[Message] = queue.SimpleQueue()
+        self._volumes: CallVolumes | None = None
+        self._run: ShardRun | None = None
+        self._cancelled: int | None = None
+        self._turn = threading.Lock()
+
+    def before_job(self) -> None:
+        if self._volumes:
+            self._volumes.commit()
+
+    def serve(self) -> None:
+        threading.Thread(target=self._listen, daemon=True).start()
+        job = self._load(self._work.get())
+        while message := self._work.get():
+            with self._turn:
+                if job is None or message["shard"] == self._cancelled:
+                    continue
+                run = self._run = ShardRun(message, job, self._pipe, self._volumes)
+            run.run()
+            self._run = None
+
+    def _load(self, terms: Message) -> LoadedJob | None:
+        job = None
+        running.node = terms["node"]
+        try:
+            self._volumes = CallVolumes(terms["volumes"], self._pipe) if terms.get("volumes") else None
+            _volume.in_worker = self._volumes.do if self._volumes else _no_volumes
+            if self._volumes:
+                self._volumes.open_mounted()
+            job = LoadedJob(terms)
+            job.revive()
+        except BaseException as error:
+            reason = f"the function cannot be loaded: {type(error).__name__}: {error}"[:2000]
+            thrown = job.encode_error(error) if job and hasattr(job, "packer") else b""
+            self._pipe.send({"type": "load-failed", "reason": reason}, thrown)
+            return None
+        self._pipe.send({"type": "loaded"})
+        return job
+
+    def _listen(self) -> None:
+        try:
+            for message in self._pipe.messages():
+                self._take(message)
+        finally:
+            os._exit(0)
+
+    def _take(self, message: Message) -> None:
+        kind = message["type"]
+        if kind in ("load", "shard"):
+            self._work.put(message)
+        elif kind == "nested":
+            self.deliver(message["payload"])
+        elif kind == "volume" and self._volumes:
+            self._volumes.receive(message["payload"])
+        elif kind == "cancel":
+            self._cancel(message["shard"])
+        elif kind == "unload":
+            # There is no telling what a job has left in the modules that it has imported.
+            self._pipe.send({"type": "unloaded", "clean": False})
+        elif kind == "abort":
+            os._exit(0)
+
+    def _cancel(self, shard: int) -> None:
+        """A running call cannot be stopped, so the daemon is told to replace this worker."""
+        with self._turn:
+            self._cancelled, run = shard, self._run
+        is_running = run is not None and run.id == shard
+        if run and is_running:
+            run.is_silenced = True
+        self._pipe.send({"type": "cancelled", "shard": shard, "settled": not is_running})
+
+
+def main() -> None:
+    pipe = Pipe()
+    site.setquit()
+    redirect_output(pipe)
+    worker = _link.in_worker = Worker(pipe)
+    code = 1
+    try:
+        worker.serve()
+    except SystemExit as stop:
+        code = stop.code if isinstance(stop.code, int) else int(stop.code is not None)
+        if isinstance(stop.code, str):
+            print(stop.code, file=sys.stderr)
+    except BaseException:
+        traceback.print_exc()
+    # Threads that the function has left must not keep the process alive.
+    os._exit(code)

@@ -1,0 +1,178 @@
+from __future__ import annotations
+
+import os
+import pickle
+import re
+import signal
+import threading
+from collections import deque
+from contextlib import suppress
+from pathlib import Path
+from time import perf_counter
+from types import CoroutineType
+from typing import Any
+
+from .. import _cbor
+from .._call import running
+from .._errors import SerializationError
+from .._frames import Message
+from .loading import BUFFER, LoadedJob
+from .pipe import Pipe
+from .volumes import CallVolumes
+
+#: As in src/protocol/limits.ts.
+_FLUSH_SECONDS, _BUDGET_SECONDS, _VOLUME_SCALE = 0.04, 0.06, 10
+_FLUSH_BYTES = 2**20
+_MAX_RESULT_BYTES = 4 * _FLUSH_BYTES
+
+
+def _peak_mb() -> float:
+    with suppress(OSError):
+        return int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+    return 0
+
+
+class ShardRun:
+    """Calls the function on the inputs of one shard, in order, and reports on every one of them."""
+
+    def __init__(self, shard: Message, job: LoadedJob, pipe: Pipe, volumes: CallVolumes | None) -> None:
+        self.id: int = shard["shard"]
+        #: It has been cancelled, so nothing more is reported.
+        self.is_silenced = False
+        self._shard, self._job, self._pipe, self._volumes = shard, job, pipe, volumes
+        take = shard.get("take") or shard["count"]
+        self._backlog = deque(_cbor.loads(shard["payload"])[:take])
+        self._end: int = shard["start"] + take
+        #: The first input with no outcome yet.
+        self._index: int = shard["start"]
+        self._results: list[Any] = []
+        self._pending_bytes = self._sent_bytes = 0
+        self._flushed_at = perf_counter()
+        self._awaits_files = False
+        self._handing_back = threading.Lock()
+
+    def run(self) -> None:
+        budget = _BUDGET_SECONDS * (_VOLUME_SCALE if self._volumes else 1)
+        # A thread hands the rest back even while a call blocks.
+        timer = threading.Timer(budget, self._hand_back) if len(self._backlog) > 1 else None
+        if timer:
+            timer.start()
+        running.shard, running.attempt = self.id, self._shard["attempt"]
+        try:
+            self._call_each(perf_counter() + budget)
+            self._flush()
+        except SystemExit:
+            self._flush()
+            self._pipe.send({"type": "exiting", "shard": self.id})
+            raise
+        finally:
+            running.shard = running.input_index = None
+            if timer:
+                timer.cancel()
+
+    def _call_each(self, deadline: float) -> None:
+        shard, next_cell, careful = self._shard, self._backlog.popleft, self._shard["careful"]
+        flush_seconds = _FLUSH_SECONDS * (_VOLUME_SCALE if self._volumes else 1)
+        for part in shard.get("parts") or [{"count": shard["count"], "index": shard["start"]}]:
+            running.job_id = part.get("job") or self._job.terms["jobId"]
+            for input_index in range(part["index"], part["index"] + part["count"]):
+                try:
+                    cell = next_cell()
+                except IndexError:
+                    return
+                running.input_index, running.index = input_index, self._index
+                self._call(cell)
+                if self.is_silenced:
+                    return
+                now = perf_counter()
+                if careful or self._pending_bytes >= _FLUSH_BYTES or now - self._flushed_at >= flush_seconds:
+                    self._flush()
+                if now > deadline or self._sent_bytes >= _MAX_RESULT_BYTES:
+                    self._hand_back()
+
+    def _call(self, cell: Any) -> None:
+        job, volumes = self._job, self._volumes
+        try:
+            argument = pickle.loads(_cbor.loads(cell)[1]) if type(cell) is bytes else cell
+        except Exception as error:
+            return self._fail_to("unpickled on the worker", f"input {running.input_index}", error)
+        try:
+            if volumes and self._index == self._shard["start"]:
+                volumes.refresh()
+            result = job.function(*argument) if isinstance(argument, tuple) else job.function(argument)
+            if type(result) is CoroutineType:
+                import asyncio
+
+                result = asyncio.run(result)
+        except SystemExit:
+            raise
+        except BaseException as error:
+            return self._fail("threw", error)
+        try:
+            packed = job.packer.pack(result)
+        except Exception as error:
+            return self._fail_to("pickled", f"the result of input {running.input_index}", error)
+        try:
+            if volumes and volumes.settle(not self.is_silenced):
+                self._awaits_files = True
+        except Exception as error:
+            return self._fail("threw", error)
+        if type(packed) is bytes:
+            packed = _cbor.dumps([BUFFER, packed])
+            self._pending_bytes += len(packed)
+        self._results.append(packed)
+        self._index += 1
+
+    def _fail_to(self, verb: str, what: str, cause: Exception) -> None:
+        error = SerializationError(f"{what} cannot be {verb}: {cause}")
+        error.__cause__ = cause
+        self._fail("unencodable", error)
+
+    def _fail(self, cause: str, error: BaseException) -> None:
+        if self._volumes:
+            # If this raises, the worker ends, since a later call must not find what this one has left.
+            self._volumes.settle(False)
+        self._flush()
+        self._report_failures(cause, error, 1)
+
+    def _report_failures(self, cause: str, error: BaseException, count: int) -> None:
+        payload = self._job.encode_error(error)
+        for index in range(self._index, self._index + count):
+            self._send({"type": "failure", "index": index, "cause": cause}, payload)
+        self._index += count
+        self._flushed_at = perf_counter()
+
+    def _flush(self) -> None:
+        results, elapsed = self._results, perf_counter() - self._flushed_at
+        if not results or self.is_silenced:
+            return
+        self._results, self._sent_bytes, self._pending_bytes = [], self._sent_bytes + self._pending_bytes, 0
+        # The daemon looks ten times a second, and would miss a call that goes over and returns in between.
+        if self._job.terms.get("ramLimitMb") and _peak_mb() > self._job.terms["ramLimitMb"]:
+            self._pipe.send({"type": "over-memory"})
+            os.kill(os.getpid(), signal.SIGKILL)
+        if self._volumes and self._awaits_files:
+            self._awaits_files = False
+            try:
+                self._volumes.keep()
+            except Exception as error:
+                self._index -= len(results)
+                return self._report_failures("threw", error, len(results))
+        counts = {"start": self._index - len(results), "count": len(results), "elapsedMs": elapsed * 1000}
+        self._send({"type": "results", **counts}, _cbor.dumps(results))
+        self._flushed_at = perf_counter()
+
+    def _hand_back(self) -> None:
+        """It takes from the far end, so each input goes either to this or to the loop of calls."""
+        with self._handing_back:
+            end = self._end
+            with suppress(IndexError):
+                while True:
+                    self._backlog.pop()
+                    self._end -= 1
+            if self._end < end:
+                self._send({"type": "return", "from": self._end, "reason": "overrun"})
+
+    def _send(self, fields: Message, payload: bytes = b"") -> None:
+        if not self.is_silenced:
+            self._pipe.send({**fields, "shard": self.id}, payload)

@@ -1,0 +1,194 @@
+"""Volumes as a function has them: folders that its node fills, and looks through after each call."""
+
+from __future__ import annotations
+
+import itertools
+import os
+import queue
+import shutil
+import stat
+import sys
+import uuid
+from contextlib import suppress
+from datetime import datetime, timezone
+from pathlib import Path
+from typing import Any
+
+from .. import _cbor
+from .._call import running
+from .._errors import ConfigurationError, own_error
+from .._frames import Message
+from .._link import notify
+from .._volume import Volume
+from .pipe import Pipe
+
+_DRAFT = ".burla-draft-"
+
+
+def _path_from(*typed: str) -> str:
+    parts = [part for name in typed for part in name.split("/") if part not in ("", ".")]
+    path = "/".join(parts)
+    if ".." in parts or parts[:1] == [".burla"] or not _is_storable(path):
+        raise ConfigurationError(f"{'/'.join(typed)!r} cannot be a name in a volume.")
+    return path
+
+
+def _is_storable(path: str) -> bool:
+    encoded = path.encode(errors="replace")
+    is_plain = "\\" not in path and "\0" not in path and encoded.decode() == path
+    return is_plain and len(encoded) <= 2048 and all(len(part) <= 255 for part in encoded.split(b"/"))
+
+
+def _draft_beside(path: str) -> str:
+    os.makedirs(os.path.dirname(path), exist_ok=True)
+    return os.path.join(os.path.dirname(path), _DRAFT + uuid.uuid4().hex)
+
+
+def _unshare(path: str, keeps_content: bool) -> None:
+    """Replaces a read-only link, which other workers share, by a file of this worker's own."""
+    try:
+        stats = os.lstat(path)
+    except OSError:
+        return
+    if not stat.S_ISREG(stats.st_mode) or stats.st_mode & 0o222:
+        return
+    draft = _draft_beside(path)
+    if keeps_content:
+        shutil.copyfile(path, draft)
+        # With its time, a file that is only opened for writing does not count as written.
+        os.utime(draft, ns=(stats.st_atime_ns, stats.st_mtime_ns))
+    else:
+        Path(draft).touch()
+    os.chmod(draft, stat.S_IMODE(stats.st_mode) | 0o666)
+    os.replace(draft, path)
+
+
+class CallVolumes:
+    def __init__(self, terms: Message, pipe: Pipe) -> None:
+        self._terms, self._pipe = terms, pipe
+        self._ids = itertools.count(1)
+        self._waiting: dict[int, queue.SimpleQueue[Message]] = {}
+        #: By volume: its folder, and whether that has every file.
+        self._opened: dict[str, tuple[str, bool]] = {}
+        #: Each folder at which some volume can be reached.
+        self._roots: dict[str, str] = {}
+        self._named: set[tuple[str, str]] = set()
+        if terms["inContainer"]:
+            # The node may be another user than the container's, and has to be able to tidy up.
+            os.umask(0)
+        if not terms["isInPlace"]:
+            sys.addaudithook(self._audit)
+
+    def open_mounted(self) -> None:
+        for one in self._terms["mounted"]:
+            self._roots[one["at"]] = one["name"]
+            self._open(Volume(one["name"], one["lazy"]), True)
+
+    def receive(self, payload: bytes) -> None:
+        answer = _cbor.loads(payload)
+        if (waiter := self._waiting.pop(answer["id"], None)) is not None:
+            waiter.put(answer)
+
+    def do(self, volume: Volume, method: str, args: list[Any]) -> Any:
+        """A method of `Volume`."""
+        if method == "commit":
+            return self.commit(volume.name)
+        path = _path_from(*(args[1:] if method == "put" else args))
+        if method == "list":
+            listed = sorted(self._ask(op="list", volume=volume.name, path=path), key=lambda one: str(one["path"]))
+            times = [datetime.fromtimestamp(one["modifiedMs"] / 1000, timezone.utc).isoformat() for one in listed]
+            return [{**one, "name": one["path"], "modifiedAt": time} for one, time in zip(listed, times)]
+        file = os.path.join(self._open(volume, method in ("path", "reload")), path).rstrip("/")
+        if method == "put":
+            return self._put(args[0], file, has_name=bool(path))
+        if method == "remove" and not path and args != ["/"]:
+            raise ConfigurationError("remove needs a name. To remove every file, pass '/'.")
+        self._named.add((volume.name, path))
+        if method == "path":
+            with suppress(OSError):
+                os.makedirs(os.path.dirname(file), exist_ok=True)
+            return file
+        answer = self._ask(op=method, volume=volume.name, path=path)
+        return len(answer) if method == "remove" else file
+
+    def commit(self, volume: str | None = None) -> None:
+        if self._is_tracking:
+            self._ask(op="commit", volume=volume, own=list(self._named), others=[])
+
+    def refresh(self) -> None:
+        if self._is_tracking and self._terms["isPool"]:
+            self._ask(op="refresh")
+
+    def settle(self, succeeded: bool) -> bool:
+        """After each call. Returns whether it has changed any file."""
+        named, self._named = list(self._named), set()
+        return self._is_tracking and bool(self._ask(op="settle", succeeded=succeeded, own=named, others=[]))
+
+    def keep(self) -> None:
+        self._ask(op="keep")
+
+    @property
+    def _is_tracking(self) -> bool:
+        return bool(self._opened) and not self._terms["isInPlace"]
+
+    def _open(self, volume: Volume, is_whole: bool) -> str:
+        is_whole = is_whole and not volume.lazy
+        if volume.name not in self._opened or (is_whole and not self._opened[volume.name][1]):
+            folder = self._ask(op="open", volume=volume.name, lazy=volume.lazy, isWhole=is_whole)
+            self._opened[volume.name], self._roots[folder] = (folder, is_whole), volume.name
+        return self._opened[volume.name][0]
+
+    def _put(self, source: str | bytes, target: str, has_name: bool) -> None:
+        if isinstance(source, bytes):
+            if not has_name:
+                raise ConfigurationError("put needs a name for these bytes.")
+            Path(draft := _draft_beside(target)).write_bytes(source)
+            os.replace(draft, target)
+        elif os.path.isdir(source):
+            for entry in os.scandir(source):
+                if entry.is_symlink() or not (entry.is_file() or entry.is_dir()):
+                    notify(f"{entry.path!r} is left out: it is no ordinary file.")
+                else:
+                    self._put(entry.path, os.path.join(target, entry.name), has_name=True)
+        else:
+            target = target if has_name else os.path.join(target, os.path.basename(source))
+            shutil.copyfile(source, draft := _draft_beside(target))
+            os.chmod(draft, stat.S_IMODE(os.stat(source).st_mode) | 0o644)
+            os.replace(draft, target)
+
+    def _audit(self, event: str, args: tuple[Any, ...]) -> None:
+        """Python reports each of its own writes before it happens."""
+        if event == "open":
+            flags = args[2]
+            if flags & (os.O_WRONLY | os.O_RDWR):
+                self._before_write(args[0], None if flags & os.O_EXCL else not flags & os.O_TRUNC)
+        elif event in ("os.truncate", "os.chmod", "os.utime"):
+            self._before_write(args[0], True)
+        elif event in ("os.rename", "os.remove"):
+            for name in args[: 2 if event == "os.rename" else 1]:
+                self._before_write(name, None)
+
+    def _before_write(self, name: object, keeps_content: bool | None) -> None:
+        """`keeps_content` is None for what replaces a file, and so does not go through to its other links."""
+        if not isinstance(name, (str, bytes, os.PathLike)) or not self._roots:
+            return
+        file = os.path.abspath(os.fsdecode(name))
+        root = max((root for root in self._roots if file.startswith(root + os.sep)), key=len, default=None)
+        if root is None or os.path.basename(file).startswith(_DRAFT):
+            return
+        volume, path = self._roots[root], file[len(root) + 1 :]
+        is_direct = not self._terms["inContainer"] and any(one["name"] == volume for one in self._terms["mounted"])
+        if is_direct and _is_storable(path) and not path.startswith(".burla/") and not self._pipe.is_forked:
+            self._named.add((volume, path))
+            self._ask(op="writing", volume=volume, path=path)
+        if keeps_content is not None and not is_direct:
+            _unshare(file, keeps_content)
+
+    def _ask(self, **question: Any) -> Any:
+        number = next(self._ids)
+        waiter = self._waiting[number] = queue.SimpleQueue()
+        self._pipe.send({"type": "volume"}, _cbor.dumps({**question, "id": number, "shard": running.shard}))
+        answer = waiter.get()
+        if answer.get("error"):
+            raise own_error(answer["error"])
+        return answer.get("value")

@@ -1,0 +1,135 @@
+// A map of a Python function, whose inputs and results are pickles to us.
+import { withRecipe } from '../../protocol/code/recipes.js'
+import { DEFAULT_MOUNT, DEFAULT_VOLUME } from '../../protocol/files/names.js'
+import type { BridgeOrder } from '../../protocol/messages/bridge.js'
+import { StoredJobs } from '../detached/access.js'
+import { parcelOfMap } from '../detached/submit.js'
+import { RunningJob } from '../job/running-job.js'
+import type { Network } from '../network.js'
+import { type JobRequest, transferable } from '../network/messages.js'
+import { checkMapOptions } from '../option-checks.js'
+import type { JobOptions } from '../options.js'
+import { scalingFrom } from '../pools/pool.js'
+import { requestFor } from '../request.js'
+import { describeProgress } from '../terminal.js'
+import { clientLayout } from '../volumes/layout.js'
+import type { VolumeHost } from '../volumes/volume.js'
+import type { Conversation } from './conversation.js'
+
+type MapOrder = Extract<BridgeOrder, { type: 'map' }>
+
+const SHARED = { name: DEFAULT_VOLUME, lazy: false }
+
+function requestOf(network: Network, order: MapOrder, options: JobOptions): JobRequest {
+  const target = network.connect(options.apiKey, order.isDetached)
+  const request = requestFor(
+    { code: order.code, volumes: order.named, environment: [], packageDirs: [] },
+    options,
+    target
+  )
+  const { terms } = request
+  // An embedded node runs the script's own Python, which has the packages.
+  const distributions = (target.mesh ?? terms.needs.container) ? order.distributions : []
+  return {
+    ...request,
+    distributions,
+    expectedTotal: order.total,
+    terms: { ...terms, needs: { ...terms.needs, python: order.python } }
+  }
+}
+
+/** A script that reads `/workspace/shared` by that path has no `fetch` to call, so it is kept up to date. */
+function reloaderFor(
+  { target, terms }: JobRequest,
+  apiKey: string | undefined,
+  volumes: VolumeHost | undefined
+): () => unknown {
+  const usesPath =
+    terms.spec.volumes?.some(volume => volume.isLiteral) && clientLayout(target.home).dir === DEFAULT_MOUNT
+  if (!volumes || !usesPath) return () => {}
+  volumes.open({ ...SHARED, apiKey }, '')
+  return () => volumes.obey({ ...SHARED, apiKey }, { op: 'reload' })
+}
+
+async function* attached(
+  network: Network,
+  request: JobRequest,
+  { isStream }: MapOrder,
+  options: JobOptions,
+  talk: Conversation
+): Runs {
+  const startedAtMs = performance.now()
+  const onProgress: JobOptions['onProgress'] = progress =>
+    talk.send({ type: 'status', text: describeProgress(progress, performance.now() - startedAtMs) })
+  const job = new RunningJob(network, {
+    open: id => network.start(id, request),
+    refs: undefined,
+    inputs: talk.inputs(),
+    expectedTotal: request.expectedTotal,
+    options: {
+      ...options,
+      ordered: false,
+      spinner: false,
+      signal: talk.signal,
+      onProgress: options.spinner ? onProgress : undefined
+    },
+    isStream,
+    checkpoint: undefined,
+    output: { onLog: (log, onRead) => talk.sendLog(log, onRead), onNotice: text => talk.send({ type: 'notice', text }) }
+  })
+  try {
+    for (let run = await job.next(); run; run = await job.next()) yield run
+  } finally {
+    job.close()
+  }
+}
+
+async function* detached(
+  network: Network,
+  request: JobRequest,
+  { name }: MapOrder,
+  options: JobOptions,
+  talk: Conversation
+): Runs {
+  const { signal } = talk
+  const jobs = new StoredJobs(network.askerFor(options.apiKey))
+  const { chunks, shape } = await parcelOfMap(talk.inputs(), false)
+  const terms = { ...request.terms, name, spec: { ...request.terms.spec, pool: 'function' as const, detached: true } }
+  const queue = await jobs.ask('define', { request: { ...request, terms, code: transferable(request.code) } }, signal)
+  const submission = { ...shape, origin: 'spawn' as const, scaling: scalingFrom({ scaledownWindowMs: 0 }) }
+  const job = await jobs.ask('submit', { queue, submission, chunks })
+  talk.send({ type: 'spawned', job })
+  yield* jobs.watch(
+    job,
+    { returnExceptions: options.returnExceptions, signal },
+    log => new Promise(resolve => talk.sendLog(log, resolve))
+  )
+}
+
+type Runs = AsyncGenerator<{ start: number; values: unknown[] }, void, undefined>
+
+export async function runMap(
+  network: Network,
+  volumes: VolumeHost | undefined,
+  order: MapOrder,
+  talk: Conversation
+): Promise<void> {
+  const mounts = order.mounts.map(
+    ({ at = '', name, lazy }) => [at, withRecipe({}, ['volume', name, { lazy }])] as const
+  )
+  const options = checkMapOptions({ ...order.options, volumes: Object.fromEntries(mounts) }, order.isStream)
+  const request = requestOf(network, order, options)
+  const reload = reloaderFor(request, options.apiKey, volumes)
+  await network.commitBefore(request.terms.spec.volumes, request.target)
+  for await (const { start, values } of (order.isDetached ? detached : attached)(
+    network,
+    request,
+    order,
+    options,
+    talk
+  )) {
+    if (order.isStream) await reload()
+    await talk.sendResults(start, values)
+  }
+  await reload()
+}

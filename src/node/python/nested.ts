@@ -1,0 +1,37 @@
+import { Bridge } from '../../client/bridge/bridge.js'
+import { Network } from '../../client/network.js'
+import type { FromNetwork, Order, Target } from '../../client/network/messages.js'
+import { NestedJobs, type NestingParts } from '../nested-jobs.js'
+
+/** The client of a Python worker, which has none of its own. The worker commits its files and says when it waits. */
+export class PythonNesting extends Network {
+  readonly #jobs: NestedJobs
+  readonly #bridge: Bridge
+
+  constructor(parts: NestingParts, send: (payload: Uint8Array) => void) {
+    super()
+    this.#jobs = new NestedJobs(parts, (events: FromNetwork) => this.deliver(events))
+    this.#bridge = new Bridge(this, send)
+  }
+
+  obey(payload: Uint8Array): void {
+    this.#bridge.obey(payload)
+  }
+
+  close(): void {
+    this.#bridge.close()
+    this.#jobs.close()
+  }
+
+  post(order: Order): void {
+    this.#jobs.carryOut(order)
+  }
+
+  connect(): Target {
+    return { home: '' }
+  }
+
+  commitBefore(): undefined {}
+
+  protected onHeld(): void {}
+}

@@ -1,0 +1,61 @@
+// What the Python package says to the client that it drives. spec/python.md explains it.
+import * as v from 'valibot'
+import { bytes, count, label, list, message, text } from './fields.js'
+import { Package } from './lease.js'
+import { pythonVersion } from './membership.js'
+import { Attachment, volumeName } from './volume.js'
+
+/** An installed package: these files of the folder `root`. */
+export const Distribution = v.object({
+  ...v.pick(Package, ['name', 'version', 'needs']).entries,
+  root: text,
+  files: v.array(text)
+})
+export type Distribution = v.InferOutput<typeof Distribution>
+
+const options = v.record(label, v.unknown())
+
+export const BridgeOrder = v.variant('type', [
+  message('map', {
+    id: count,
+    name: v.optional(label),
+    python: pythonVersion,
+    code: bytes,
+    distributions: list(Distribution, 4096),
+    named: v.optional(list(Attachment, 128)),
+    mounts: list(Attachment, 128),
+    options,
+    total: v.optional(count),
+    isStream: v.boolean(),
+    isDetached: v.boolean()
+  }),
+  message('inputs', { id: count, values: v.custom<unknown[]>(Array.isArray), ended: v.boolean() }),
+  /** For the oldest `results` or `log` that has had none. */
+  message('ack', { id: count }),
+  message('cancel', { id: count }),
+  message('job', {
+    id: count,
+    method: v.picklist(['get', 'status', 'logs', 'cancel']),
+    job: text,
+    apiKey: v.optional(text),
+    options
+  }),
+  message('volume', {
+    id: count,
+    method: v.picklist(['path', 'fetch', 'put', 'list', 'remove', 'commit', 'reload']),
+    name: volumeName,
+    options,
+    args: v.array(v.unknown())
+  })
+])
+export type BridgeOrder = v.InferOutput<typeof BridgeOrder>
+
+/** Each is for one order. `done` or `error` is its last. */
+export type BridgeEvent =
+  | { type: 'pull'; count: number }
+  | { type: 'spawned'; job: string }
+  | { type: 'results'; start: number; values: unknown[] }
+  | { type: 'log'; stream: 'stdout' | 'stderr'; bytes: Uint8Array }
+  | { type: 'notice' | 'status'; text: string }
+  | { type: 'done'; value?: unknown }
+  | { type: 'error'; error: object }

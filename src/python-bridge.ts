@@ -1,0 +1,25 @@
+// Entry point of the process that the Python package starts. It has frames on stdin and stdout, and ends with its script.
+import { join } from 'node:path'
+import { Bridge } from './client/bridge/bridge.js'
+import { redirectNotices } from './client/terminal.js'
+import { NetworkThread } from './client/thread.js'
+// Results may hold job handles, which this teaches the codec.
+import './client/detached/job.js'
+import { encodeFrames, FrameReader, type Message } from './protocol/frames.js'
+import { MAX_PAYLOAD_BYTES } from './protocol/limits.js'
+
+const network = new NetworkThread(join(import.meta.dirname, 'network-thread.js'))
+const send = (payload: Uint8Array): void =>
+  void process.stdout.write(Buffer.concat(encodeFrames({ type: 'nested', payload }).flat()))
+const bridge = new Bridge(network, send, network.volumes)
+redirectNotices(text => bridge.send({ type: 'notice', text }))
+
+let isOrderly = false
+const reader = new FrameReader(MAX_PAYLOAD_BYTES, received => {
+  const { type, payload } = received as Message
+  if (type === 'close') isOrderly = true
+  else bridge.obey(payload!)
+})
+process.stdout.on('error', () => process.exit(0))
+// A script that has ended by itself gets what it has written to volumes committed, as the event loop runs out.
+process.stdin.on('data', chunk => reader.push(chunk)).on('end', () => (isOrderly ? bridge.close() : process.exit(0)))
