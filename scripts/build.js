@@ -25,6 +25,19 @@ const dockerodeForLocalEngines = {
   }
 }
 
+/** pnet copies each piece again after its cipher has made a new one. */
+const pnetWithoutCopy = {
+  name: 'pnet-without-copy',
+  setup(bundler) {
+    bundler.onLoad({ filter: /@libp2p.pnet.dist.src.crypto\.js$/ }, ({ path }) => ({
+      contents: readFileSync(path, 'utf8').replaceAll(
+        'Uint8Array.from(xor.update(chunk.subarray()))',
+        'xor.update(chunk.subarray(), Buffer.allocUnsafeSlow(chunk.length))'
+      )
+    }))
+  }
+}
+
 /** CommonJS, so that `require()` and `import` share one copy of the library and of its error classes. */
 async function bundle() {
   const { metafile } = await build({
@@ -49,7 +62,7 @@ async function bundle() {
     lineLimit: 200,
     legalComments: 'none',
     metafile: true,
-    plugins: [libp2pWithoutWallClock, dockerodeForLocalEngines],
+    plugins: [pnetWithoutCopy, libp2pWithoutWallClock, dockerodeForLocalEngines],
     // cbor-x's entry for Node looks for an optional native addon.
     alias: { 'cbor-x': './node_modules/cbor-x/index.js' },
     banner: { js: '"use strict";' },

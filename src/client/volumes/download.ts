@@ -146,7 +146,7 @@ export class Download<T extends Want> {
           async chunk => {
             const want = turn.next().value
             if (!want || !chunk) return want !== undefined
-            const list = digestOf(chunk)
+            const list = await digestOf(chunk)
             if (!this.#isSound(peerId, want.hash, contentHash(list) === want.hash && chunk.length === want.bytes))
               return true
             await this.#draft(want, descriptor => writeChunk(descriptor, 0, chunk).then(() => list))
@@ -173,13 +173,12 @@ export class Download<T extends Want> {
             before = got
             await this.#fetch(peerId, runsOf(hash, missing.slice(got)), async chunk => {
               const index = missing[got]
-              if (
-                !chunk ||
-                index === undefined ||
-                !this.#isSound(peerId, hash, digestOf(chunk).equals(digestAt(list, index)))
-              )
+              if (!chunk || index === undefined || chunk.length > Math.min(CHUNK_BYTES, bytes - index * CHUNK_BYTES))
                 return false
+              // A bad chunk is written too, and then written over.
+              const digesting = digestOf(chunk)
               await writeChunk(descriptor, index, chunk)
+              if (!this.#isSound(peerId, hash, (await digesting).equals(digestAt(list, index)))) return false
               this.receiver.onBytes?.(chunk.length, true)
               if (++got % WRITE_BACK_CHUNKS === 0)
                 (writingBack = writingBack.then(() => promisify(fdatasync)(descriptor))).catch(() => {})
@@ -220,7 +219,7 @@ export class Download<T extends Want> {
       for (const index of all) {
         const from = older.places.get(digestAt(list, index).toString('hex'))
         const chunk = from === undefined ? undefined : await readChunk(older.descriptor, older.bytes, from, buffer)
-        if (!chunk || !digestOf(chunk).equals(digestAt(list, index))) missing.push(index)
+        if (!chunk || !(await digestOf(chunk)).equals(digestAt(list, index))) missing.push(index)
         else await writeChunk(draft, index, chunk).then(() => this.receiver.onBytes?.(chunk.length, false))
       }
     } finally {

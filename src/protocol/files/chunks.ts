@@ -1,5 +1,5 @@
 // A file's content is named by the SHA-256 of its chunk list: the SHA-256 of each of its chunks, in a row.
-import { createHash } from 'node:crypto'
+import { createHash, subtle } from 'node:crypto'
 import { closeSync, fsync, openSync, read, readSync, write, writeSync } from 'node:fs'
 import { promisify } from 'node:util'
 import { contentHash } from '../hash.js'
@@ -27,7 +27,10 @@ export interface Source {
 
 /** An empty file has one empty chunk. */
 export const chunkCount = (bytes: number): number => Math.max(1, Math.ceil(bytes / CHUNK_BYTES))
-export const digestOf = (chunk: Uint8Array): Buffer => createHash('sha256').update(chunk).digest()
+const sha256 = (chunk: Uint8Array): Buffer => createHash('sha256').update(chunk).digest()
+/** A large chunk is hashed on another thread, since this one is what limits a transfer. */
+export const digestOf = async (chunk: Uint8Array): Promise<Buffer> =>
+  chunk.length <= QUICK_BYTES ? sha256(chunk) : Buffer.from(await subtle.digest('SHA-256', chunk))
 export const digestAt = (list: Buffer, index: number): Buffer =>
   list.subarray(index * DIGEST_BYTES, (index + 1) * DIGEST_BYTES)
 
@@ -65,7 +68,7 @@ export async function chunkFile(
     for (let index = 0; index < count; index++) {
       const chunk = await next
       if (index + 1 < count) (next = start(index + 1)).catch(() => {})
-      digestOf(chunk).copy(list, index * DIGEST_BYTES)
+      sha256(chunk).copy(list, index * DIGEST_BYTES)
       bytes += chunk.length
       await onChunk?.(index, chunk)
     }
