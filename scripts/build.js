@@ -49,6 +49,8 @@ async function bundle() {
       'python-bridge': 'src/python-bridge.ts',
       worker: 'src/node/worker/main.ts',
       'deploy-file': 'src/cli/deploy-file.ts',
+      map: 'src/cli/map/run.ts',
+      'typescript-hook': 'src/cli/typescript-hook.ts',
       launcher: 'src/node/worker/launcher.ts',
       'overrun-thread': 'src/node/worker/overrun-thread.ts'
     },
@@ -64,7 +66,11 @@ async function bundle() {
     metafile: true,
     plugins: [pnetWithoutCopy, libp2pWithoutWallClock, dockerodeForLocalEngines],
     // cbor-x's entry for Node looks for an optional native addon.
-    alias: { 'cbor-x': './node_modules/cbor-x/index.js' },
+    // jsonc-parser's loads its parts in a way that cannot be bundled.
+    alias: {
+      'cbor-x': './node_modules/cbor-x/index.js',
+      'jsonc-parser': './node_modules/jsonc-parser/lib/esm/main.js'
+    },
     banner: { js: '"use strict";' },
     define: {
       BURLA_VERSION: JSON.stringify(readJson(join(root, 'package.json')).version),
@@ -73,7 +79,24 @@ async function bundle() {
     },
     logLevel: 'warning'
   })
+  // Node cannot tell the names that a minified bundle exports.
+  writeFileSync(
+    join(dist, 'typescript-hook.mjs'),
+    "import hooks from './typescript-hook.js'\nexport const { resolve, load } = hooks\n"
+  )
   writeFileSync(join(dist, 'package.json'), '{ "type": "commonjs" }\n')
+  return Object.keys(metafile.inputs)
+}
+
+async function bundlePage() {
+  const { metafile } = await build({
+    absWorkingDir: root,
+    entryPoints: ['main.tsx', 'page.css'].map(name => ({ in: `src/cli/dashboard/page/${name}`, out: 'page' })),
+    outdir: join(dist, 'dashboard'),
+    bundle: true,
+    minify: true,
+    metafile: true
+  })
   return Object.keys(metafile.inputs)
 }
 
@@ -137,7 +160,7 @@ function writeNotices(inputs) {
 }
 
 rmSync(dist, { recursive: true, force: true })
-writeNotices(await bundle())
+writeNotices([...(await bundle()), ...(await bundlePage())])
 await writeQuickStart('network-thread')
 await writeQuickStart('cli', '#!/usr/bin/env node')
 chmodSync(join(dist, 'cli.js'), 0o755)

@@ -4,6 +4,7 @@ import { ConfigurationError } from '../protocol/errors.js'
 import { homeDir } from '../protocol/home/home.js'
 import type { NodeAvailability } from '../protocol/messages/membership.js'
 import * as flags from './flags.js'
+import { example } from './help.js'
 
 /** Under the 90 s after which systemd stops asking. */
 export const DRAIN_SECONDS = 60
@@ -31,6 +32,7 @@ export function addControl(program: Command): void {
     program
       .command(command)
       .description(description)
+      .addHelpText('after', example(command))
       .action(async () => console.log(STATE_IN_WORDS[await tell({ command })]))
   }
   program
@@ -42,6 +44,7 @@ export function addControl(program: Command): void {
       flags.numberFrom(0, 'seconds'),
       DRAIN_SECONDS
     )
+    .addHelpText('after', example('leave --timeout 600'))
     .action(async ({ timeout }: { timeout: number }) => {
       await tell({ command: 'leave', drainMs: timeout * 1000 }, timeout * 1000 + ANSWER_MS)
       console.log('This node has left. `burla-node join` brings it back.')

@@ -1,9 +1,8 @@
 // Runs in a process of its own for `burla-node deploy FILE`: it imports the file, and deploys what that exports.
-import { createRequire } from 'node:module'
-import { basename, extname, join } from 'node:path'
-import { pathToFileURL } from 'node:url'
+import { basename, extname } from 'node:path'
 import type { DeployOptions } from '../client/options.js'
 import { codeOf, ConfigurationError } from '../protocol/errors.js'
+import { importUserModule, libraryFor } from './user-module.js'
 
 export interface DeployOrder {
   file: string
@@ -19,25 +18,11 @@ interface Deployable {
 const isDeployable = (value: unknown): value is Deployable =>
   typeof (value as Partial<Deployable> | undefined)?.deploy === 'function'
 
-/** A plain function goes through the copy of the library that the file would import, if it has one. */
-function wrap(fn: unknown, file: string): Deployable {
-  let library: unknown
-  try {
-    library = createRequire(file)('burla-node')
-  } catch {
-    library = createRequire(file)(join(import.meta.dirname, 'index.js'))
-  }
-  return (library as { remoteFunction(fn: unknown): Deployable }).remoteFunction(fn)
-}
+const wrap = (fn: unknown, file: string): Deployable =>
+  libraryFor<{ remoteFunction(fn: unknown): Deployable }>(file).remoteFunction(fn)
 
 async function deploy({ file, exportName, name, options }: DeployOrder): Promise<void> {
-  const namespace = (await import(pathToFileURL(file).href)) as Record<string, unknown>
-  // Of a CommonJS file, `default` is all that it exports.
-  const isWrapper = typeof namespace.default === 'object' && !isDeployable(namespace.default)
-  const exported = Object.entries({
-    ...namespace,
-    ...(isWrapper && { default: undefined, ...(namespace.default as object) })
-  }).filter(([key]) => key !== 'module.exports')
+  const exported = Object.entries(await importUserModule(file))
   const handles = exported.filter(([, value]) => isDeployable(value))
   const chosen =
     exportName === undefined && handles.length > 0
@@ -67,7 +52,7 @@ deploy(JSON.parse(process.argv.splice(2)[0]!) as DeployOrder).then(
     )
     console.error(
       isTypeScript
-        ? 'burla-node: this Node cannot load that file. For TypeScript, install tsx beside it, or use Node 22.18 or later.'
+        ? 'burla-node: this Node cannot load that file. Install tsx beside it.'
         : isOurs
           ? `burla-node: ${error.message}`
           : error

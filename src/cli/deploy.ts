@@ -1,10 +1,8 @@
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { existsSync } from 'node:fs'
-import { createRequire } from 'node:module'
 import { join, resolve } from 'node:path'
-import { pathToFileURL } from 'node:url'
-import { type Command, CommanderError, Option } from 'commander'
+import { type Command, Option } from 'commander'
 import { httpToken } from '../node/http/token.js'
 import { ConfigurationError } from '../protocol/errors.js'
 import { homeDir } from '../protocol/home/home.js'
@@ -13,7 +11,8 @@ import { liveDeployment } from '../protocol/queues/ids.js'
 import { nextTick } from '../protocol/queues/schedule.js'
 import type { DeployOrder } from './deploy-file.js'
 import * as flags from './flags.js'
-import { openStoredJobs } from './stored-jobs.js'
+import { openStoredJobs } from './connect.js'
+import { example, exitWith, nearestCommand } from './help.js'
 import { table, when } from './table.js'
 
 interface Flags {
@@ -64,23 +63,15 @@ function print(entries: Deployment[], json: boolean | undefined): void {
   )
 }
 
-function loaderFor(file: string): string[] {
-  try {
-    return /\.[cm]?tsx?$/.test(file) ? ['--import', pathToFileURL(createRequire(file).resolve('tsx')).href] : []
-  } catch {
-    // Node may be able to strip the types by itself.
-    return []
-  }
-}
-
 async function deployFile(
   path: string,
-  { export: exportName, name, http, cron, timezone, every, json }: Flags
+  { export: exportName, name, http, cron, timezone, every, json }: Flags,
+  command: Command
 ): Promise<void> {
   const file = resolve(path)
   if (!existsSync(file))
     throw new ConfigurationError(
-      `${path} does not exist. The other forms are \`deploy list\` and \`deploy remove NAME\`.`
+      `${path} does not exist.${nearestCommand(command, path)} The other forms are \`deploy list\` and \`deploy remove NAME\`.`
     )
   if (timezone !== undefined && cron === undefined) throw new ConfigurationError('--timezone needs --cron.')
   const { ask } = await openStoredJobs()
@@ -88,11 +79,11 @@ async function deployFile(
   const schedule =
     cron !== undefined ? { cron, timezone } : every === undefined ? undefined : { everyMs: Math.round(every * 1000) }
   const order: DeployOrder = { file, exportName, name, options: { http, schedule } }
-  const args = [...loaderFor(file), join(import.meta.dirname, 'deploy-file.js'), JSON.stringify(order)]
+  const args = [join(import.meta.dirname, 'deploy-file.js'), JSON.stringify(order)]
   const [code] = (await once(spawn(process.execPath, args, { stdio: ['inherit', json ? 2 : 1, 2] }), 'exit')) as [
     number | null
   ]
-  if (code !== 0) throw new CommanderError(1, 'burla.reported', '')
+  if (code !== 0) throw exitWith(1)
   const deployed = (await ask('deployments', undefined)).filter(
     entry => entry.target && !before.has(entry.target.queue)
   )
@@ -126,16 +117,23 @@ export function addDeploy(program: Command): void {
         .conflicts('cron')
     )
     .option('--json', 'print one JSON array')
-    .addHelpText('after', '\nExample:\n  burla-node deploy report.js --cron "0 6 * * *" --timezone America/New_York')
+    .addHelpText('after', example('deploy report.js --cron "0 6 * * *" --timezone America/New_York'))
     .action(deployFile)
   deploy
     .command('list')
     .description('show the deployments; takes --json')
+    .addHelpText('after', example('deploy list --json'))
     .action(async () => print(await (await openStoredJobs()).ask('deployments', undefined), deploy.opts<Flags>().json))
-  deploy.command('remove').description('remove a deployment').argument('<name>').action(remove)
+  deploy
+    .command('remove')
+    .description('remove a deployment')
+    .argument('<name>')
+    .addHelpText('after', example('deploy remove report'))
+    .action(remove)
   program
     .command('http-token')
     .description('print the bearer token for this machine’s --http')
     .option('--renew', 'make a new one, which applies when the node next starts')
+    .addHelpText('after', example('http-token --renew'))
     .action(({ renew }: { renew?: boolean }) => console.log(httpToken(homeDir(), renew)))
 }

@@ -22,6 +22,13 @@ export function numberFrom(least: number, unit: string): (typed: string) => numb
   }
 }
 
+export function countFrom(least: number): (typed: string) => number {
+  return typed => {
+    if (/^\d{1,9}$/.test(typed) && Number(typed) >= least) return Number(typed)
+    throw new InvalidArgumentError(`Give a whole number, at least ${least}.`)
+  }
+}
+
 /** A count, or indexes as Docker's own flag takes them. */
 export function gpus(typed: string): number | number[] | typeof AUTO {
   if (typed === 'all') return AUTO

@@ -5,8 +5,10 @@ import { publicStatus } from '../client/detached/access.js'
 import type { JobStatus } from '../client/options.js'
 import { BurlaError } from '../protocol/errors.js'
 import { toJson } from '../protocol/values/json.js'
+import { oneLine } from './colour.js'
 import * as flags from './flags.js'
-import { openStoredJobs } from './stored-jobs.js'
+import { openStoredJobs } from './connect.js'
+import { example, nearestCommand, usageError } from './help.js'
 import { table, when } from './table.js'
 
 interface Flags {
@@ -23,7 +25,7 @@ function inWords(job: JobStatus): string {
     state: job.state + (job.waiting ? `, waiting ${job.waiting}` : ''),
     done: progressOf(job),
     running: job.running > 0 ? `${job.running}` : '',
-    error: job.error?.replace(/\p{Cc}+/gu, ' ') ?? '',
+    error: oneLine(job.error ?? ''),
     origin: job.origin,
     created: when(job.createdAt),
     ended: when(job.endedAt),
@@ -93,19 +95,28 @@ async function cancel(id: string, { json }: Flags): Promise<void> {
 }
 
 export function addJobs(program: Command): void {
-  const jobs = program.command('jobs').description('list, read and cancel detached jobs')
+  const jobs = program
+    .command('jobs')
+    .description('list, read and cancel detached jobs')
+    .addHelpText('after', example('jobs list'))
   const ofJob = (name: string, description: string, json = 'print JSON'): Command =>
     jobs
       .command(name)
       .description(description)
       .argument('<id>', 'from `spawn`, or `burla-node jobs list`')
       .option('--json', json)
+      .addHelpText('after', example(`jobs ${name} 5f2c9a01d7e34b68a0c41e97b3d2`))
   jobs
     .command('list', { isDefault: true })
     .description('show the jobs that have not ended, and then the newest')
     .option('--limit <count>', 'how many to show', flags.numberFrom(1, 'jobs'), 50)
     .option('--json', 'print one JSON array')
-    .action(list)
+    .addHelpText('after', example('jobs list --limit 10'))
+    .allowExcessArguments()
+    .action((given: Flags & { limit: number }, { args: [typed] }: Command) => {
+      if (typed !== undefined) throw usageError(`unknown command 'jobs ${typed}'.${nearestCommand(jobs, typed)}`)
+      return list(given)
+    })
   ofJob('show', 'show how far a job is, and where it is kept').action(show)
   ofJob('logs', 'print what a job has printed', 'print JSON lines, with the input and node of each')
     .option('-f, --follow', 'go on until the job ends')

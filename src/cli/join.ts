@@ -1,88 +1,20 @@
-import { type Command, Option } from 'commander'
+import type { Command } from 'commander'
 import { Daemon, type DaemonEvent } from '../node/daemon/daemon.js'
-import { DEFAULT_GROW_EVERY_SECONDS } from '../node/daemon/grower.js'
-import type { Settings } from '../node/daemon/settings.js'
-import { DEFAULT_BODY_MB, DEFAULT_RATE } from '../node/http/server.js'
-import { DEFAULT_KEEP_DAYS, DEFAULT_STORE_GB } from '../node/queues/space.js'
-import { DEFAULT_VOLUME_CACHE_GB } from '../node/volumes/room.js'
-import { DEFAULT_PORT, formatAddress } from '../protocol/addresses.js'
-import { DEFAULT_CACHE_GB } from '../protocol/home/cache.js'
+import { EventLog } from '../node/daemon/event-log.js'
+import { messageOf } from '../protocol/errors.js'
 import { homeDir, Login } from '../protocol/home/home.js'
-import { describeGpus } from '../scheduler/fit.js'
-import { DRAIN_SECONDS, STATE_IN_WORDS } from './control.js'
+import { oneLine } from './colour.js'
+import { DRAIN_SECONDS } from './control.js'
+import { inWords } from './events.js'
 import * as flags from './flags.js'
-
-const SETTING_OF_FLAG: Record<string, keyof Settings> = {
-  name: 'name',
-  cpus: 'cpus',
-  ram: 'ramGb',
-  gpus: 'gpus',
-  runtime: 'runtime',
-  image: 'image',
-  host: 'host',
-  port: 'port',
-  peer: 'peers',
-  cache: 'cacheGb',
-  store: 'storeGb',
-  keepDays: 'keepDays',
-  sharedDir: 'sharedDir',
-  nfs: 'nfs',
-  volumeStore: 'volumeStoreGb',
-  volumeCache: 'volumeCacheGb',
-  http: 'http',
-  httpBody: 'httpBodyMb',
-  httpRate: 'httpRate',
-  hours: 'hours',
-  whenIdle: 'idleMinutes',
-  growCommand: 'growCommand',
-  growEvery: 'growEverySeconds'
-}
-
-function inWords(event: DaemonEvent): string {
-  switch (event.event) {
-    case 'ready': {
-      const { name, addresses, cpus, ramGb, gpus, runtimes } = event
-      const offer = [
-        `${cpus} ${cpus === 1 ? 'CPU' : 'CPUs'}`,
-        `${ramGb} GB`,
-        describeGpus(gpus),
-        runtimes.includes('docker') ? 'Docker' : ''
-      ]
-      const listed = new Intl.ListFormat('en-GB').format(offer.filter(Boolean))
-      return `${name} is ready at ${addresses.map(formatAddress).join(', ')}, with ${listed}.`
-    }
-    case 'mesh-created':
-      return [
-        '\nThis is a new mesh. On each other machine, run:\n',
-        `  npx burla-node join ${event.token}\n`,
-        'Anyone with that token can run code on every node. `burla-node invite` prints it again.\n'
-      ].join('\n')
-    case 'node-joined':
-      return `${event.name} joined.`
-    case 'node-left':
-      return `${event.name} left.`
-    case 'state':
-      return STATE_IN_WORDS[event.state]
-    case 'grow':
-      return `A job wants more machines: ${event.action}.`
-    case 'http':
-      return `Deployments are served at ${event.url}. \`burla-node http-token\` prints the token for them.`
-    case 'warning':
-      return event.message
-    case 'stopped':
-      return 'Stopped.'
-  }
-}
-
-function settingsFrom(options: Record<string, unknown>): Settings {
-  const given = Object.entries(options).filter(([flag]) => flag in SETTING_OF_FLAG)
-  return Object.fromEntries(
-    given.map(([flag, value]) => [SETTING_OF_FLAG[flag]!, value === flags.AUTO ? undefined : value])
-  )
-}
+import { example } from './help.js'
+import { addNodeFlags, settingsFrom } from './node-flags.js'
+import { when } from './table.js'
 
 async function join(token: string | undefined, options: { json?: boolean }): Promise<void> {
+  const log = new EventLog(homeDir())
   const emit = (event: DaemonEvent): void => {
+    log.write(event)
     const stream = event.event === 'warning' && !options.json ? process.stderr : process.stdout
     stream.write(`${options.json ? JSON.stringify(event) : inWords(event)}\n`)
   }
@@ -90,116 +22,45 @@ async function join(token: string | undefined, options: { json?: boolean }): Pro
   process.on('unhandledRejection', reason =>
     emit({ event: 'warning', message: `Unexpected error: ${reason instanceof Error ? reason.stack : String(reason)}` })
   )
+  process.on('uncaughtExceptionMonitor', error =>
+    log.write({ event: 'failed', message: error.stack ?? messageOf(error) })
+  )
   const daemon = new Daemon({ login: new Login(homeDir()), token, flags: settingsFrom(options), emit })
   let signals = 0
   process.on('SIGTERM', () => void daemon.leave(signals++ === 0 ? DRAIN_SECONDS * 1000 : 0))
   process.on('SIGINT', () => void daemon.leave(0))
-  await daemon.start()
+  await daemon.start().catch((error: unknown) => {
+    log.write({ event: 'failed', message: messageOf(error) })
+    throw error
+  })
   await daemon.stopped
 }
 
+function logs({ lines, json }: { lines: number; json?: boolean }): void {
+  const log = new EventLog(homeDir())
+  const entries = log.read().slice(-lines)
+  if (entries.length === 0) console.error(`No node has written to ${log.path}.`)
+  for (const entry of entries)
+    console.log(
+      json ? JSON.stringify(entry) : `${when(new Date(entry.time))}  ${oneLine(inWords(entry) ?? entry.event).trim()}`
+    )
+}
+
 export function addJoin(program: Command): void {
-  program
-    .command('join')
+  addNodeFlags(program.command('join'))
     .description('run a node on this machine; with no token and no saved mesh, start a new mesh')
     .argument('[token]', 'from the first node, or from `burla-node invite`')
-    .option('--name <name>', 'how this node is shown (default: the host name)', flags.orAuto(flags.name))
-    .option(
-      '--cpus <count>',
-      'CPUs to offer (default: those that are free)',
-      flags.orAuto(flags.numberFrom(0.01, 'CPUs'))
-    )
-    .option('--ram <gb>', 'GB of memory to offer (default: what is free)', flags.orAuto(flags.numberFrom(0.01, 'GB')))
-    .option('--gpus <gpus>', 'GPUs to offer: a count, `none`, or device=0,2 (default: all)', flags.orAuto(flags.gpus))
-    .addOption(
-      new Option(
-        '--runtime <runtime>',
-        '`docker` runs every job in a container, and `process` none (default: those with an image)'
-      ).choices([flags.AUTO, 'process', 'docker'])
-    )
-    .option(
-      '--image <name>',
-      'with --runtime docker, for jobs that name none (default: just Node)',
-      flags.orAuto(flags.image)
-    )
-    .option('--host <ip>', 'address to listen on (default: all)', flags.orAuto(flags.host))
-    .option(
-      '--port <port>',
-      `TCP port; 0 picks one (default: ${DEFAULT_PORT}, or any if that is taken)`,
-      flags.orAuto(flags.port)
-    )
-    .option('--peer <address>', 'a node to dial, as HOST[:PORT]; repeatable; `none` clears the list', flags.peers)
-    .option(
-      '--cache <gb>',
-      `GB of disk for code and packages (default: ${DEFAULT_CACHE_GB})`,
-      flags.orAuto(flags.numberFrom(0, 'GB'))
-    )
-    .option(
-      '--store <gb>',
-      `GB of disk for detached jobs and deployments (default: ${DEFAULT_STORE_GB})`,
-      flags.orAuto(flags.numberFrom(0, 'GB'))
-    )
-    .option(
-      '--keep-days <days>',
-      `how long a detached job is kept after it ends (default: ${DEFAULT_KEEP_DAYS})`,
-      flags.orAuto(flags.numberFrom(0.00001, 'days'))
-    )
-    .option(
-      '--shared-dir <folder>',
-      'where this node has volumes; it shows the files of the default one (default: in its home)',
-      flags.orAuto(flags.folder)
-    )
-    .option('--nfs', 'every machine mounts --shared-dir, so volumes are used there in place, and nothing is copied')
-    .option('--no-nfs', 'undo --nfs')
-    .option(
-      '--volume-store <gb>',
-      'GB of disk for the copies of volumes that it keeps (default: what is free)',
-      flags.orAuto(flags.numberFrom(0, 'GB'))
-    )
-    .option(
-      '--volume-cache <gb>',
-      `GB of disk for other files of volumes (default: ${DEFAULT_VOLUME_CACHE_GB})`,
-      flags.orAuto(flags.numberFrom(0, 'GB'))
-    )
-    .option(
-      '--http <[host:]port>',
-      'serve the deployments marked `http`; the host is 127.0.0.1 unless given',
-      flags.orAuto(flags.listener)
-    )
-    .option(
-      '--http-body <mb>',
-      `the largest body of a request (default: ${DEFAULT_BODY_MB})`,
-      flags.orAuto(flags.numberFrom(0.001, 'MB'))
-    )
-    .option(
-      '--http-rate <count>',
-      `requests a second from one address (default: ${DEFAULT_RATE})`,
-      flags.orAuto(flags.numberFrom(0.1, 'requests'))
-    )
-    .option(
-      '--hours <hours>',
-      'when to work, such as "Mon-Fri 19:00-07:00, Sat-Sun" (default: always)',
-      flags.orAuto(flags.hours)
-    )
-    .addOption(
-      new Option('--when-idle [minutes]', 'work only once nobody has used this machine for this long')
-        .preset('5')
-        .argParser(flags.orAuto(flags.numberFrom(0.01, 'minutes')))
-    )
-    .option(
-      '--grow-command <command>',
-      'shell command that starts more machines, for jobs with `grow`',
-      flags.orAuto(flags.command)
-    )
-    .option(
-      '--grow-every <seconds>',
-      `the least time between two runs of it (default: ${DEFAULT_GROW_EVERY_SECONDS})`,
-      flags.orAuto(flags.numberFrom(1, 'seconds'))
-    )
     .option('--json', 'print events as JSON lines')
-    .addHelpText(
-      'after',
-      '\nFlags are remembered, so a restart needs none. The value `auto` returns one to its default.\n\nExample:\n  burla-node join burla1_… --cpus 6'
-    )
+    .addHelpText('after', example('join burla1_… --cpus 6'))
     .action(join)
+}
+
+export function addLogs(program: Command): void {
+  program
+    .command('logs')
+    .description('print what this machine’s node has logged')
+    .option('-n, --lines <count>', 'how many of the latest events', flags.countFrom(1), 50)
+    .option('--json', 'print JSON lines')
+    .addHelpText('after', example('logs --lines 200'))
+    .action(logs)
 }

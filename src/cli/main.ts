@@ -2,10 +2,15 @@ import { Command, CommanderError } from 'commander'
 import { BurlaError } from '../protocol/errors.js'
 import { VERSION } from '../protocol/version.js'
 import { addControl } from './control.js'
+import { addDashboard } from './dashboard/command.js'
 import { addDeploy } from './deploy.js'
+import { addDoctor } from './doctor/command.js'
+import { example } from './help.js'
 import { addJobs } from './jobs.js'
-import { addJoin } from './join.js'
+import { addJoin, addLogs } from './join.js'
+import { addMap } from './map/command.js'
 import { addMembership } from './membership.js'
+import { addService } from './service/command.js'
 import { addStatus } from './status.js'
 import { addVolume } from './volume.js'
 
@@ -14,7 +19,7 @@ const EXIT_USAGE = 2
 
 function exitCodeFor(error: unknown): number {
   // Commander, or a child process, has already printed its message.
-  if (error instanceof CommanderError && error.code === 'burla.reported') return EXIT_FAILED
+  if (error instanceof CommanderError && error.code === 'burla.reported') return error.exitCode
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : EXIT_USAGE
   console.error(error instanceof BurlaError ? `burla-node: ${error.message}` : error)
   return EXIT_FAILED
@@ -24,7 +29,14 @@ const program = new Command('burla-node')
   .description('Run functions on the spare machines of a LAN, with no central server.')
   .version(VERSION)
   .exitOverride()
-for (const add of [addJoin, addMembership, addStatus, addJobs, addDeploy, addVolume, addControl]) add(program)
+  .addHelpText('after', example('join', 'seq 10 | burla-node map -- factor', 'help map'))
+const GROUPS = {
+  'Setting up:': [addJoin, addMembership, addService],
+  'Running work:': [addMap, addJobs, addDeploy, addVolume],
+  'Watching:': [addStatus, addDashboard, addDoctor, addLogs],
+  'This machine’s node:': [addControl]
+}
+for (const [title, adders] of Object.entries(GROUPS)) for (const add of adders) add(program.commandsGroup(title))
 
 // A daemon outlives the terminal or pipe that it was printing to.
 for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {})

@@ -2,17 +2,11 @@ import type { Command } from 'commander'
 import { openClientMesh } from '../client/network/client-mesh.js'
 import { askDaemon } from '../node/daemon/control.js'
 import { ConfigurationError } from '../protocol/errors.js'
-import { homeDir, Login, mdnsAllowed, peersFromEnvironment } from '../protocol/home/home.js'
+import { homeDir, Login, mdnsAllowed } from '../protocol/home/home.js'
 import { firstContact, keyWasRejected, unreachableError } from '../protocol/mesh/contact.js'
-import { decodeToken, encodeToken, type Invite, meshIdOf } from '../protocol/token.js'
-
-export function requireMesh(login: Login): Invite {
-  const invite = login.current()
-  if (invite) return invite
-  throw new ConfigurationError(
-    'This machine is in no mesh. Start one with `burla-node join`, or use one with `burla-node login TOKEN`.'
-  )
-}
+import { decodeToken, encodeToken, meshIdOf } from '../protocol/token.js'
+import { requireMesh, withGivenPeers } from './connect.js'
+import { example } from './help.js'
 
 async function invite(): Promise<void> {
   const login = new Login(homeDir())
@@ -32,11 +26,10 @@ async function refuseWhileRunning(login: Login, what: string): Promise<void> {
     )
 }
 
-async function logIn(token: string): Promise<void> {
+export async function logIn(token: string): Promise<void> {
   const login = new Login(homeDir())
-  const { key, addresses: fromToken } = login.withKnownPeers(decodeToken(token))
+  const { key, addresses } = withGivenPeers(login.withKnownPeers(decodeToken(token)))
   if (meshIdOf(key) !== login.savedMeshId()) await refuseWhileRunning(login, 'log in to another mesh')
-  const addresses = [...peersFromEnvironment(), ...fromToken]
   const { mesh, mdns } = await openClientMesh({ key, addresses }, mdnsAllowed())
   await mesh.start()
   const met = await firstContact(mesh, mdns)
@@ -56,11 +49,20 @@ async function logOut(): Promise<void> {
 }
 
 export function addMembership(program: Command): void {
-  program.command('invite').description('print the token with which others join or log in').action(invite)
+  program
+    .command('invite')
+    .description('print the token with which others join or log in')
+    .addHelpText('after', example('invite > token.txt'))
+    .action(invite)
   program
     .command('login')
     .description('let scripts on this machine use a mesh')
     .argument('<token>', 'from `burla-node invite`')
+    .addHelpText('after', example('login burla1_…'))
     .action(logIn)
-  program.command('logout').description('remove the saved key from this machine').action(logOut)
+  program
+    .command('logout')
+    .description('remove the saved key from this machine')
+    .addHelpText('after', example('logout'))
+    .action(logOut)
 }

@@ -1,14 +1,17 @@
 import type { Command } from 'commander'
 import { openClientMesh } from '../client/network/client-mesh.js'
 import { formatAddress } from '../protocol/addresses.js'
-import { homeDir, Login, mdnsAllowed, peersFromEnvironment } from '../protocol/home/home.js'
+import { mdnsAllowed } from '../protocol/home/home.js'
 import { PROTOCOL_VERSION } from '../protocol/limits.js'
 import { allContacts, firstContact, unreachableError } from '../protocol/mesh/contact.js'
 import type { Mesh } from '../protocol/mesh/mesh.js'
 import type { Advert, GpuNeed, Presence } from '../protocol/messages/membership.js'
 import { describeGpus } from '../scheduler/fit.js'
-import { requireMesh } from './membership.js'
+import { openClient, requireMesh, withGivenPeers } from './connect.js'
+import { example } from './help.js'
 import { table } from './table.js'
+import { watchInTerminal } from './watch/screen.js'
+import { Watcher } from './watch/watcher.js'
 
 /** Each lease is one DHT lookup. */
 const MAX_LEASE_LOOKUPS = 256
@@ -63,11 +66,7 @@ async function describeJob(
 }
 
 async function collect(withLeases: boolean): Promise<Status> {
-  const { key, addresses } = requireMesh(new Login(homeDir()))
-  const { mesh, mdns } = await openClientMesh(
-    { key, addresses: [...peersFromEnvironment(), ...addresses] },
-    mdnsAllowed()
-  )
+  const { mesh, mdns } = await openClientMesh(withGivenPeers(requireMesh()), mdnsAllowed())
   const adverts = new Map<string, Advert>()
   mesh.on('linked', (_peerId, hello) => {
     for (const advert of hello.adverts)
@@ -121,8 +120,11 @@ export function addStatus(program: Command): void {
   program
     .command('status')
     .description('show the nodes, their free resources and the running jobs')
-    .option('--json', 'print one JSON object')
-    .action(async ({ json = false }: { json?: boolean }) => {
+    .option('-w, --watch', 'keep showing their load, and the jobs’ progress')
+    .option('--json', 'print one JSON object; with --watch, one a second')
+    .addHelpText('after', example('status --watch'))
+    .action(async ({ json = false, watch }: { json?: boolean; watch?: boolean }) => {
+      if (watch) return watchInTerminal(await Watcher.start(await openClient()), json)
       const status = await collect(json)
       console.log(json ? JSON.stringify(status) : inWords(status))
     })

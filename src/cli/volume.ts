@@ -24,6 +24,7 @@ import { copyIn, filesToPut, isExecutable } from '../protocol/files/copy-in.js'
 import { checkVolumeName, DEFAULT_VOLUME, joinPath, pathFrom } from '../protocol/files/names.js'
 import { Tree } from '../protocol/files/tree.js'
 import { tagOf } from '../protocol/messages/volume.js'
+import { example } from './help.js'
 import { table, when } from './table.js'
 import { countOf, inBytes, TransferProgress } from './transfer-progress.js'
 
@@ -167,14 +168,17 @@ async function remove(typed: string[], flags: Flags & { recursive?: boolean }): 
 }
 
 export function addVolume(program: Command): void {
-  const volume = program.command('volume').description('list, store, get and remove the files of a volume')
-  const command = (name: string, description: string, example: string): Command =>
+  const volume = program
+    .command('volume')
+    .description('list, store, get and remove the files of a volume')
+    .addHelpText('after', example('volume put ./scans'))
+  const command = (name: string, description: string, usage: string): Command =>
     volume
       .command(name)
       .description(description)
       .option('-v, --volume <name>', 'which volume', DEFAULT_VOLUME)
       .option('--json', 'print JSON')
-      .addHelpText('after', `\nExample:\n  burla-node volume ${example}`)
+      .addHelpText('after', example(`volume ${usage}`))
   command('ls', 'show the files in a volume, and the nodes that keep each', 'ls results')
     .argument('[folder]', 'only what is in this folder')
     .option('--all', 'show the volumes instead')

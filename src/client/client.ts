@@ -8,7 +8,7 @@ import { collect, iterate, snapshotOf, type Starter } from './job/results.js'
 import { RunningJob, throwIfCancelled } from './job/running-job.js'
 import type { Network } from './network.js'
 import { checkMapOptions } from './option-checks.js'
-import { requestFor } from './request.js'
+import { jobNameOf, requestFor } from './request.js'
 
 export function checkFunction(fn: unknown, what = 'a function'): asserts fn is object {
   if (typeof fn !== 'function')
@@ -42,7 +42,7 @@ export class Client {
     // The thread loads and connects while we read the function.
     const target = this.network.connect(options.apiKey)
     const captured = await capture(fn, this.host, expectedTotal !== undefined)
-    const request = { ...requestFor(captured, options, target), expectedTotal }
+    const request = { ...requestFor(captured, options, target, jobNameOf(fn)), expectedTotal }
     const checkpoint = checkpointPlan(options.checkpoint, captured, request.terms.spec)
     await this.network.commitBefore(request.terms.spec.volumes, target)
     const open = (id: string): string => this.network.start(id, request)

@@ -1,6 +1,8 @@
+import { basename } from 'node:path'
 import { ConfigurationError } from '../protocol/errors.js'
 import { homeDir, Login, mdnsAllowed, peersFromEnvironment } from '../protocol/home/home.js'
 import { thisRegion } from '../protocol/code/platform.js'
+import { asLabel } from '../protocol/messages/fields.js'
 import type { GpuNeed } from '../protocol/messages/membership.js'
 import { toNeeds } from '../protocol/needs.js'
 import type { Terms } from '../protocol/messages/queue.js'
@@ -53,10 +55,14 @@ function gpuNeed(funcGpu: JobOptions['funcGpu']): GpuNeed | undefined {
   return { count: Number(count), model }
 }
 
+/** For people who watch the mesh. A function with no name goes by its script's. */
+export const jobNameOf = (fn: object): unknown => Reflect.get(fn, 'name') || basename(process.argv[1] ?? '')
+
 export function requestFor(
   captured: Pick<Captured, 'code' | 'packageDirs' | 'environment' | 'volumes'>,
   options: JobOptions,
-  target: Target
+  target: Target,
+  jobName: unknown
 ): JobRequest {
   const { maxParallelism = Infinity, maxCallsPerWorker = Infinity, concurrency = 1, timeoutMs, image, batch } = options
   const { maxInputs, targetInputs = maxInputs } =
@@ -73,6 +79,7 @@ export function requestFor(
     )
   }
   const terms = {
+    name: asLabel(jobName),
     needs: {
       ...toNeeds(options.funcCpu ?? 1, options.funcRam ?? 0),
       gpu: gpuNeed(options.funcGpu),

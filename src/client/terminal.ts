@@ -1,3 +1,4 @@
+import { formatDuration, formatNumber as number } from './figures.js'
 import type { ImagePull, Progress } from './options.js'
 
 const FRAMES = '⠋⠙⠹⠸⠼⠴⠦⠧⠇⠏'
@@ -36,11 +37,6 @@ export function notifyOnce(text: string): void {
   said.add(text)
 }
 
-function formatDuration(seconds: number): string {
-  if (seconds < 90) return `${seconds.toFixed(seconds < 10 ? 1 : 0)} s`
-  return seconds < 5400 ? `${Math.round(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`
-}
-
 export function describePulls(pulls: ImagePull[]): string {
   const inMb = (field: 'bytes' | 'totalBytes'): string =>
     Math.ceil(pulls.reduce((sum, pull) => sum + pull[field], 0) / 1e6).toLocaleString('en-US')
@@ -52,7 +48,6 @@ export function describePulls(pulls: ImagePull[]): string {
 export function describeProgress({ done, failed, total, nodes, waiting, pulls }: Progress, elapsedMs: number): string {
   const settled = done + failed
   const rate = (settled / elapsedMs) * 1000
-  const number = (value: number): string => value.toLocaleString('en-US', { maximumFractionDigits: value < 10 ? 1 : 0 })
   const left =
     total === undefined || settled === 0
       ? ''

@@ -34,6 +34,8 @@ export class Gpus {
   list: Gpu[] = []
   /** Why `nvidia-smi` last failed. */
   problem: string | undefined
+  /** How busy each is, in percent, where its driver says. */
+  load = new Map<number, number>()
   readonly #heldAtMs = new Map<number, number>()
   #refreshing: Promise<void> | undefined
 
@@ -60,7 +62,11 @@ export class Gpus {
   async #read(): Promise<void> {
     const startedAtMs = performance.now()
     try {
-      this.list = offered(await readGpus(), this.offer).map(gpu => {
+      const readings = offered(await readGpus(), this.offer)
+      this.load = new Map(
+        readings.flatMap(gpu => (gpu.busyPercent === undefined ? [] : [[gpu.index, gpu.busyPercent]]))
+      )
+      this.list = readings.map(gpu => {
         const sinceOursMs = startedAtMs - (this.#heldAtMs.get(gpu.index) ?? -Infinity)
         const ofOthers = { ...gpu, busyPercent: sinceOursMs < OWN_LOAD_LINGERS_MS ? 0 : gpu.busyPercent }
         const state = sinceOursMs >= OWN_MEMORY_LINGERS_MS && isBusy(ofOthers) ? 'busy' : 'free'

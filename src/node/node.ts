@@ -24,6 +24,8 @@ import type { StoreOptions } from './queues/store.js'
 import { processCounters, Resources } from './resources.js'
 import { WorkerSupply } from './runtime/worker-supply.js'
 import type { VolumeOptions } from './volumes/node-volumes.js'
+import { serveWatchers } from './watch/service.js'
+import { UsageLog } from './watch/usage.js'
 
 const TICK_MS = 100
 /** Other programs' load is an average, so it is measured before any job asks. */
@@ -63,6 +65,9 @@ export interface NodeOptions {
 export class Node {
   readonly equipment: EquipmentWatch
   readonly services: OwnerServices
+  /** An embedded node has none, since nobody can watch it. */
+  readonly usage: UsageLog | undefined
+  readonly calls = { done: 0, failed: 0 }
   readonly #state: NodeState
   readonly #raise = drive<NodeEvent, NodeEffect>(
     event => this.#step(event),
@@ -121,12 +126,14 @@ export class Node {
         mesh.announce()
       }
     )
+    this.usage = options.embedded ? undefined : new UsageLog(this.equipment.gpus)
     const blobs = { cache: this.#cache, fetcher: this.#fetcher }
     this.services = new OwnerServices(
       mesh,
       { ...blobs, docker, waker: new Waker(mesh, options.home, options.key) },
       options
     )
+    this.services.client.reporter.isOn = !options.embedded
     this.#workers = new JobWorkers(
       {
         ...blobs,
@@ -148,6 +155,7 @@ export class Node {
   async start(): Promise<void> {
     await this.services.listen()
     await this.equipment.docker.serve()
+    if (this.usage) await serveWatchers(this.mesh, this.usage, this.options.home)
     // An embedded node looks only when a job asks, so that other scripts start quickly.
     if (!this.options.embedded) await this.equipment.start()
     this.#measure()
@@ -183,6 +191,7 @@ export class Node {
     this.services.keeper?.stop()
     clearInterval(this.#ticker)
     clearInterval(this.#idleTicker)
+    this.usage?.stop()
     await this.endAllJobs()
     // Workers go first: a closed port tells owners that nothing runs here any more.
     await this.#supply.stop()
@@ -237,6 +246,8 @@ export class Node {
 
   #step(event: NodeEvent): NodeEffect[] {
     if (this.#stopped) return []
+    if (event.type === 'report' && event.report.type === 'results') this.calls.done += event.report.count
+    if (event.type === 'report' && event.report.type === 'failure') this.calls.failed++
     // Real time, not `awakeMs`: after a freeze, our leases have run out whether we saw it or not.
     const effects = stepNode(this.#state, event, performance.now())
     if (this.#state.jobs.size + this.#state.slots.size > 0) this.#ticker ??= setInterval(() => this.#tick(), TICK_MS)

@@ -25,7 +25,8 @@ function requestOf(network: Network, order: MapOrder, options: JobOptions): JobR
   const request = requestFor(
     { code: order.code, volumes: order.named, environment: [], packageDirs: [] },
     options,
-    target
+    target,
+    order.name
   )
   const { terms } = request
   // An embedded node runs the script's own Python, which has the packages.
@@ -84,17 +85,11 @@ async function* attached(
   }
 }
 
-async function* detached(
-  network: Network,
-  request: JobRequest,
-  { name }: MapOrder,
-  options: JobOptions,
-  talk: Conversation
-): Runs {
+async function* detached(network: Network, request: JobRequest, options: JobOptions, talk: Conversation): Runs {
   const { signal } = talk
   const jobs = new StoredJobs(network.askerFor(options.apiKey))
   const { chunks, shape } = await parcelOfMap(talk.inputs(), false)
-  const terms = { ...request.terms, name, spec: { ...request.terms.spec, pool: 'function' as const, detached: true } }
+  const terms = { ...request.terms, spec: { ...request.terms.spec, pool: 'function' as const, detached: true } }
   const queue = await jobs.ask('define', { request: { ...request, terms, code: transferable(request.code) } }, signal)
   const submission = { ...shape, origin: 'spawn' as const, scaling: scalingFrom({ scaledownWindowMs: 0 }) }
   const job = await jobs.ask('submit', { queue, submission, chunks })
@@ -121,13 +116,10 @@ export async function runMap(
   const request = requestOf(network, order, options)
   const reload = reloaderFor(request, options.apiKey, volumes)
   await network.commitBefore(request.terms.spec.volumes, request.target)
-  for await (const { start, values } of (order.isDetached ? detached : attached)(
-    network,
-    request,
-    order,
-    options,
-    talk
-  )) {
+  const runs = order.isDetached
+    ? detached(network, request, options, talk)
+    : attached(network, request, order, options, talk)
+  for await (const { start, values } of runs) {
     if (order.isStream) await reload()
     await talk.sendResults(start, values)
   }

@@ -2,7 +2,7 @@ import { inspect } from 'node:util'
 import { is } from 'valibot'
 import { thisRegion } from '../../protocol/code/platform.js'
 import { ConfigurationError, JobNotFoundError } from '../../protocol/errors.js'
-import { label } from '../../protocol/messages/fields.js'
+import { asLabel } from '../../protocol/messages/fields.js'
 import { deploymentName, type Schedule } from '../../protocol/messages/queue.js'
 import { newId } from '../../protocol/queues/ids.js'
 import { checkSchedule } from '../../protocol/queues/schedule.js'
@@ -89,7 +89,7 @@ export class Spawner {
   #define({ request }: Code, salt?: string): Promise<string> {
     const terms = {
       ...request.terms,
-      name: is(label, this.name) ? this.name : undefined,
+      name: asLabel(this.name),
       spec: { ...request.terms.spec, detached: true }
     }
     return this.#jobs.ask('define', { request: { ...request, terms, code: transferable(request.code) }, salt })

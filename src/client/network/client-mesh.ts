@@ -1,4 +1,5 @@
 import { isLoopback, splitAddress } from '../../protocol/addresses.js'
+import { JobCancelledError, JobNotFoundError } from '../../protocol/errors.js'
 import { contentHash } from '../../protocol/hash.js'
 import { Cache, DEFAULT_CACHE_GB } from '../../protocol/home/cache.js'
 import { Login } from '../../protocol/home/home.js'
@@ -9,7 +10,7 @@ import { firstContact, keyWasRejected, unreachableError } from '../../protocol/m
 import { serveContent } from '../../protocol/mesh/content.js'
 import { Mesh } from '../../protocol/mesh/mesh.js'
 import { IMAGES, LEASE_AT_OWNER } from '../../protocol/mesh/protocols.js'
-import { COMMITS, Unanswered } from '../../protocol/mesh/requests.js'
+import { COMMITS, OWNERS, Unanswered } from '../../protocol/mesh/requests.js'
 import { Waker } from '../../protocol/mesh/waker.js'
 import type { Manifest, NodeMessage, OwnerMessage } from '../../protocol/messages/lease.js'
 import type { Terms } from '../../protocol/messages/queue.js'
@@ -17,6 +18,7 @@ import type { Invite } from '../../protocol/token.js'
 import type { JobPlan } from '../../scheduler/owner/state.js'
 import { manifestOfPython } from '../packages/distributions.js'
 import { buildManifest } from '../packages/manifest.js'
+import { Reporter } from '../trace/reporter.js'
 import { Publisher } from '../volumes/publisher.js'
 import { VolumeMesh } from '../volumes/volume-mesh.js'
 import { resolveImage } from './image.js'
@@ -54,6 +56,7 @@ interface Loan {
 /** One peer's side of a mesh as an owner of jobs: a script's, or a node's for its workers and queues. */
 export class ClientMesh {
   readonly volumes: VolumeMesh
+  readonly reporter: Reporter
   readonly #jobs = new Map<string, OwnedJob>()
   readonly #loans = new Set<Loan>()
   #users = 0
@@ -84,10 +87,20 @@ export class ClientMesh {
     readonly dialing?: { mdns: boolean; addresses: string[] }
   ) {
     this.volumes = new VolumeMesh(mesh)
+    this.reporter = new Reporter(mesh)
   }
 
   async listen(): Promise<void> {
     await this.mesh.handle<NodeMessage, OwnerMessage>(LEASE_AT_OWNER, channel => this.#route(channel))
+    await OWNERS.answer(this.mesh, {
+      cancel: ({ id }) => {
+        const job = this.#jobs.get(id)
+        // A queue is not its owner's to end: its jobs are cancelled one by one.
+        if (!job?.isOwnerFor({})) throw new JobNotFoundError(`job ${id} has ended.`)
+        job.fail(new JobCancelledError('the job was cancelled from a dashboard.'))
+        return {}
+      }
+    })
     await COMMITS.answer(this.mesh, {
       commit: async ({ jobId, epoch, changes }, { peerId }) => {
         if (!this.#jobs.has(jobId)) throw new Unanswered('this peer does not own the job')
@@ -160,7 +173,7 @@ export class ClientMesh {
   }
 
   own(plan: JobPlan, roster: Roster, callers: Callers): OwnedJob {
-    const job = new OwnedJob(this.mesh, plan, roster, callers, new Publisher(this.volumes))
+    const job = new OwnedJob(this.mesh, plan, roster, callers, new Publisher(this.volumes), this.reporter)
     const letGo = this.stayConnected()
     this.#jobs.set(plan.jobId, job)
     void job.finished.then(() => {

@@ -2,6 +2,7 @@ import { MAX_BATCH_BYTES, MIB } from '../../protocol/limits.js'
 import { packCells, unpackCells } from '../../protocol/values/cells.js'
 import type { JobPlan, OwnerEffect, OwnerEvent, ShardState } from '../../scheduler/owner/state.js'
 import type { Progress } from '../options.js'
+import type { Located } from '../trace/tracer.js'
 import { Feed } from './feed.js'
 import { InputStore } from './input-store.js'
 import type { Emit, FeedPlan, InputChunk, JobEvent, ToJob } from './messages.js'
@@ -95,6 +96,10 @@ export class Feeds implements Callers {
       feed.isPulling = true
       feed.emit({ type: 'pull', count, bytes: Math.min(bytes, READ_AHEAD_BYTES) })
     }
+  }
+
+  locate(start: number, count: number): Located[] {
+    return this.inputs.stretches(start, count)
   }
 
   onShardSent(nodeName: string, start: number): void {

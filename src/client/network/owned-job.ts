@@ -21,6 +21,8 @@ import {
   type ShardState
 } from '../../scheduler/owner/state.js'
 import type { Progress } from '../options.js'
+import type { Reporter } from '../trace/reporter.js'
+import { type Located, Tracer } from '../trace/tracer.js'
 import { type Publisher, readChanges } from '../volumes/publisher.js'
 import { Pulls } from './image.js'
 import type { JobEvent } from './messages.js'
@@ -39,6 +41,7 @@ export interface Callers {
   readonly unreadLogBytes: number
   /** What concerns the job as a whole. */
   tell(event: JobEvent): void
+  locate(start: number, count: number): Located[]
   pull?(wanted: () => number): void
   onShardSent?(nodeName: string, start: number): void
   onResults(effect: Effect<'results'>): void
@@ -53,6 +56,7 @@ export class OwnedJob {
   /** Resolves when the job has ended and its nodes have been told. */
   readonly finished: Promise<void>
   readonly #state: OwnerState
+  readonly #tracer: Tracer
   readonly #raise = drive<OwnerEvent, OwnerEffect>(
     event => stepOwner(this.#state, event, awakeMs()),
     effect => this.#perform(effect)
@@ -69,15 +73,18 @@ export class OwnedJob {
   #activeAtMs = awakeMs()
   #scalings = 0
   #isAbandoned = false
+  #error: Error | undefined
 
   constructor(
     private readonly mesh: Mesh,
     plan: JobPlan,
     private readonly roster: Roster,
     private readonly callers: Callers,
-    private readonly publisher: Publisher
+    private readonly publisher: Publisher,
+    reporter: Reporter
   ) {
     this.#state = new OwnerState(plan, this.callers.inputs)
+    this.#tracer = new Tracer(this.#state, (start, count) => callers.locate(start, count), reporter)
     const onLinked = (peerId: string): void => this.#advert && mesh.advertiseTo(peerId, this.#advert)
     const onGone = (node: string): void => this.apply({ type: 'node-gone', node })
     mesh.on('linked', onLinked).on('gone', onGone)
@@ -129,6 +136,12 @@ export class OwnedJob {
     return this.publisher.publish(changes)
   }
 
+  fail(error: Error): void {
+    this.#error = error
+    this.callers.tell({ type: 'error', ...errorToPlain(error) })
+    this.apply({ type: 'cancel' })
+  }
+
   isOwnerFor({ term }: { term?: number }): boolean {
     return term === this.#state.plan.term && !this.#isAbandoned
   }
@@ -136,6 +149,7 @@ export class OwnedJob {
   /** Stops without a word to the nodes, which keep their calls for the next owner. */
   abandon(): void {
     this.#state.ended = this.#isAbandoned = true
+    this.#tracer.end('lost')
     this.publisher.stop()
     for (const channel of this.#channels.values()) channel.abort()
     clearInterval(this.#ticker)
@@ -172,11 +186,7 @@ export class OwnedJob {
         this.callers.onResults(results)
         this.apply(undefined)
       })
-      .catch((error: unknown) => {
-        if (this.#isAbandoned) return
-        this.callers.tell({ type: 'error', ...errorToPlain(error) })
-        this.apply({ type: 'cancel' })
-      })
+      .catch((error: Error) => this.#isAbandoned || this.fail(error))
   }
 
   #tick(): void {
@@ -188,8 +198,8 @@ export class OwnedJob {
       hasBeenWarm: pool?.everWarm ?? false,
       hasSlots: job.slotCount > 0
     })
-    if (error) this.callers.tell({ type: 'error', ...errorToPlain(error) })
-    this.apply({ type: error ? 'cancel' : 'tick' })
+    if (error) return this.fail(error)
+    this.apply({ type: 'tick' })
     if (pool && !hasWork && job.slotCount + poolSize(job) === 0 && !this.publisher.isBusy)
       this.callers.tell({ type: 'idle', scalings: this.#scalings })
     this.#reportProgress()
@@ -208,6 +218,7 @@ export class OwnedJob {
           ? 'for a worker to load'
           : undefined
     const waiting = this.roster.whyWaiting(awakeMs() - this.#activeAtMs, own)
+    if (!job.ended) this.#tracer.update(running, waiting ?? (pulls.length > 0 ? 'for the image' : undefined))
     this.callers.reportProgress(running, { ...(waiting && { waiting }), ...(pulls.length > 0 && { pulls }) })
   }
 
@@ -221,6 +232,7 @@ export class OwnedJob {
   }
 
   #perform(effect: OwnerEffect): void {
+    this.#tracer.note(effect)
     switch (effect.type) {
       case 'send':
         return this.#send(effect.node, effect.message)
@@ -245,9 +257,16 @@ export class OwnedJob {
       case 'wake':
         clearTimeout(this.#wake)
         return void (this.#wake = setTimeout(() => this.apply({ type: 'wake' }), Math.min(effect.inMs, TICK_MS)))
-      case 'complete':
       // Its feed has told the caller.
+      case 'complete':
+      case 'shard-ended':
     }
+  }
+
+  #endState(): 'done' | 'failed' | 'cancelled' {
+    const { pool, done, failed, total } = this.#state
+    if (this.#error) return this.#error instanceof JobCancelledError ? 'cancelled' : 'failed'
+    return pool || done === total ? 'done' : failed > 0 ? 'failed' : 'cancelled'
   }
 
   #advertise(advert: Advert): void {
@@ -256,6 +275,7 @@ export class OwnedJob {
     if (advert.grow) this.roster.wakeMachines()
     if (advert.state !== 'ended') return
     clearInterval(this.#ticker)
+    this.#tracer.end(this.#endState(), this.#error?.message)
     this.#farewells.push(sending)
     this.#ended.resolve()
   }

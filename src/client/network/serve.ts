@@ -35,6 +35,7 @@ export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<Em
       connecting.catch(() => meshes.delete(id))
     }
     const client = await meshes.get(id)!
+    client.reporter.isOn = mesh !== undefined
     if (mesh) client.dialing!.addresses = mesh.addresses
     else if (needs?.gpu || needs?.container || needs?.python) {
       // Its own gossip of what it has just found may come after the job has judged it.
@@ -63,7 +64,9 @@ export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<Em
   }
 
   async function exit({ flag, hasClasses }: Extract<ToNetwork, { type: 'exit' }>): Promise<void> {
-    await Promise.race([session.close(), sleep(FAREWELL_MS)])
+    const report = async (client: Promise<ClientMesh>): Promise<void> => (await client).reporter.flush()
+    // Closing ends the jobs at once, so the reports say how they ended.
+    await Promise.race([Promise.allSettled([session.close(), ...[...meshes.values()].map(report)]), sleep(FAREWELL_MS)])
     // These workers die with this process, so their `exit` has to run first.
     if (hasClasses) await embedded?.endAllJobs()
     Atomics.store(flag, 0, 1)

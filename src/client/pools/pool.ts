@@ -9,7 +9,7 @@ import { throwIfCancelled } from '../job/running-job.js'
 import type { JobRequest } from '../network/messages.js'
 import { checkAutoscalerOptions, checkCallerOptions } from '../option-checks.js'
 import type { AutoscalerOptions, PoolOptions } from '../options.js'
-import { requestFor } from '../request.js'
+import { jobNameOf, requestFor } from '../request.js'
 import { notify } from '../terminal.js'
 import { PoolSession } from './session.js'
 
@@ -132,8 +132,9 @@ export class Pool {
 
   #capture(isDetached = false): Code | Promise<Code> {
     const target = this.client.network.connect(this.options.apiKey, isDetached)
+    const named = this.kind === 'class' ? (this.entry as { class: object }).class : this.entry
     const finish = (captured: Captured): Code => {
-      const request = requestFor(captured, this.options, target)
+      const request = requestFor(captured, this.options, target, jobNameOf(named))
       return {
         captured,
         request: { ...request, terms: { ...request.terms, spec: { ...request.terms.spec, pool: this.kind } } }

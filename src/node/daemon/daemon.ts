@@ -8,11 +8,13 @@ import { type Login, mdnsAllowed, peersFromEnvironment } from '../../protocol/ho
 import { firstContact, keyWasRejected, unreachableError } from '../../protocol/mesh/contact.js'
 import type { NodeAvailability, Presence } from '../../protocol/messages/membership.js'
 import { encodeToken, type Invite, meshIdOf, newMeshKey } from '../../protocol/token.js'
-import { type HttpService, serveHttp } from '../http/server.js'
+import type { HttpService } from '../http/listen.js'
+import { serveHttp } from '../http/server.js'
 import { Node } from '../node.js'
 import { machineName } from '../platform/system.js'
 import { DEFAULT_KEEP_DAYS, DEFAULT_STORE_GB } from '../queues/space.js'
 import { DEFAULT_VOLUME_CACHE_GB } from '../volumes/room.js'
+import { serveMetrics } from '../watch/metrics.js'
 import { Availability } from './availability.js'
 import { type ControlRequest, type DaemonInfo, listenForControl } from './control.js'
 import { Grower } from './grower.js'
@@ -29,8 +31,8 @@ export type DaemonEvent =
   | { event: 'node-joined' | 'node-left'; name: string; peerId: string }
   | { event: 'state'; state: NodeAvailability }
   | { event: 'grow'; action: string }
-  | { event: 'warning'; message: string }
-  | { event: 'http'; url: string }
+  | { event: 'warning' | 'failed'; message: string }
+  | { event: 'http' | 'metrics'; url: string }
   | { event: 'stopped' }
 
 export interface JoinRequest {
@@ -45,6 +47,7 @@ export interface JoinRequest {
 export class Daemon {
   #node: Node | undefined
   #http: HttpService | undefined
+  #metrics: HttpService | undefined
   #control: Server | undefined
   #availability: Availability | undefined
   #leaveByMs = Infinity
@@ -93,6 +96,7 @@ export class Daemon {
   async #shutDown(): Promise<void> {
     this.#availability?.stop()
     this.#http?.close()
+    this.#metrics?.close()
     await this.#node?.stop()
     this.#control?.close()
   }
@@ -185,6 +189,7 @@ export class Daemon {
     await this.#availability.start()
     await node.start()
     if (settings.http) this.#http = await serveHttp(settings, node.services, login.home, invite.key)
+    if (settings.metrics) this.#metrics = await serveMetrics(settings.metrics, node, login.home)
     const { problem } = node.equipment.gpus
     if (problem) this.#warn(`This node offers no GPUs, because nvidia-smi failed: ${problem}`)
     if (settings.image && settings.runtime !== 'docker') this.#warn('--image has no effect without --runtime docker.')
@@ -221,6 +226,7 @@ export class Daemon {
       runtimes
     })
     if (this.#http) this.#emit({ event: 'http', url: this.#http.url })
+    if (this.#metrics) this.#emit({ event: 'metrics', url: `${this.#metrics.url}/metrics` })
     if (isNewMesh)
       this.#emit({ event: 'mesh-created', token: encodeToken({ key: invite.key, addresses: mesh.nodeAddresses() }) })
     for (const event of early) this.#emit(event)

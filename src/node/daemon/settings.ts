@@ -28,6 +28,7 @@ const Settings = v.partial(
     http: v.object({ host: label, port: count }),
     httpBodyMb: amount,
     httpRate: amount,
+    metrics: v.object({ host: label, port: count }),
     hours: text,
     idleMinutes: amount,
     growCommand: text,

@@ -1,12 +1,10 @@
-import { createHash, timingSafeEqual } from 'node:crypto'
-import { once } from 'node:events'
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http'
-import { type AddressInfo, isIPv6 } from 'node:net'
-import { BurlaError, codeOf, ConfigurationError, messageOf } from '../../protocol/errors.js'
+import { BurlaError, ConfigurationError, messageOf } from '../../protocol/errors.js'
 import { MIB } from '../../protocol/limits.js'
 import { toJson } from '../../protocol/values/json.js'
 import type { Settings } from '../daemon/settings.js'
 import type { OwnerServices } from '../owner-services.js'
+import { bearerOf, type HttpService, isSecret, listenOn } from './listen.js'
 import { RateLimit } from './rate.js'
 import { errorBody, HttpError, type HttpReply, Routes } from './routes.js'
 import { httpToken } from './token.js'
@@ -23,13 +21,6 @@ const STATUS_OF_CODE: Record<string, number> = {
   RESOURCE_EXHAUSTED: 503,
   MESH_UNREACHABLE: 503
 }
-
-export interface HttpService {
-  url: string
-  close(): void
-}
-
-const digest = (text: string): Buffer => createHash('sha256').update(text).digest()
 
 async function readBody(request: IncomingMessage, maxMb: number): Promise<unknown> {
   const tooLarge = new HttpError(413, 'BODY_TOO_LARGE', `The body may be at most ${maxMb} MB.`)
@@ -100,8 +91,7 @@ export async function serveHttp(
       throw new HttpError(429, 'TOO_MANY_REQUESTS', `One address may make ${httpRate} requests a second.`, {
         'retry-after': `${waitSeconds}`
       })
-    const [, given = ''] = /^Bearer +(\S+)$/i.exec(request.headers.authorization ?? '') ?? []
-    if (!timingSafeEqual(digest(given), digest(token)))
+    if (!isSecret(bearerOf(request.headers.authorization), token))
       throw new HttpError(
         401,
         'UNAUTHORIZED',
@@ -129,14 +119,5 @@ export async function serveHttp(
       })
   })
   server.maxConnections = MAX_CONNECTIONS
-  await once(server.listen(port, host), 'listening').catch((error: unknown) => {
-    const why = codeOf(error) === 'EADDRINUSE' ? 'it is in use' : messageOf(error)
-    throw new ConfigurationError(
-      `--http cannot listen on ${host}:${port}: ${why}. Give another, or --http auto for none.`
-    )
-  })
-  return {
-    url: `http://${isIPv6(host) ? `[${host}]` : host}:${(server.address() as AddressInfo).port}`,
-    close: () => void server.close().closeAllConnections()
-  }
+  return listenOn(server, { host, port }, '--http', 'Give another, or --http auto for none.')
 }

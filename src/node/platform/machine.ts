@@ -1,4 +1,4 @@
-import { availableParallelism, freemem, totalmem } from 'node:os'
+import { availableParallelism, cpus, freemem, totalmem } from 'node:os'
 import { dirname, join } from 'node:path'
 import { MIB } from '../../protocol/limits.js'
 import { TICKS_PER_SECOND } from './process-table.js'
@@ -74,6 +74,17 @@ export class Machine {
       return limitMb - (used - cached) / MIB
     })
     return Math.min(machineMb, ...groups)
+  }
+
+  /** For display. On macOS it includes the file cache. */
+  usedRamMb(): number {
+    return Math.max(0, this.ramMb - (isLinux ? this.freeRamMb() : freemem() / MIB))
+  }
+
+  /** For display: `busySeconds`, or else the like for all CPUs. */
+  cpuSeconds(): number {
+    if (isLinux) return this.busySeconds()
+    return cpus().reduce((sum, { times }) => sum + (times.user + times.nice + times.sys) / 1000, 0)
   }
 
   /** CPU time used on our CPUs by all programs since boot. Zero where that is not known. */

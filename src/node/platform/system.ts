@@ -1,7 +1,7 @@
 // This folder holds all that differs between operating systems on a node. Linux is the one that is tested.
-import { mkdirSync, readFileSync, statSync } from 'node:fs'
+import { mkdirSync, readFileSync, statfsSync, statSync } from 'node:fs'
 import { hostname, tmpdir } from 'node:os'
-import { join } from 'node:path'
+import { dirname, join } from 'node:path'
 import { ConfigurationError } from '../../protocol/errors.js'
 import { contentHash } from '../../protocol/hash.js'
 
@@ -28,6 +28,16 @@ export function readOrEmpty(path: string): string {
 export function fieldIn(text: string, name: string): number | undefined {
   const match = new RegExp(`^${name}:?\\s+(\\d+)`, 'm').exec(text)
   return match ? Number(match[1]) : undefined
+}
+
+/** Of the disk that the folder is on, or would be made on. */
+export function freeDiskGb(dir: string): number | undefined {
+  try {
+    const { bavail, bsize } = statfsSync(dir)
+    return (bavail * bsize) / 1e9
+  } catch {
+    return dirname(dir) === dir ? undefined : freeDiskGb(dirname(dir))
+  }
 }
 
 const MAX_SOCKET_PATH = 100

@@ -1,6 +1,7 @@
 import type { Callers } from '../../client/network/owned-job.js'
 import type { JobEvent } from '../../client/network/messages.js'
 import type { Progress } from '../../client/options.js'
+import type { Located } from '../../client/trace/tracer.js'
 import { MAX_BATCH_BYTES, MAX_SHARD_BYTES, MAX_SHARD_PARTS } from '../../protocol/limits.js'
 import type { Part, Shard } from '../../protocol/messages/lease.js'
 import type { Entry } from '../../protocol/messages/queue.js'
@@ -97,6 +98,15 @@ export class Ledger implements Callers, InputSource {
         )
       })
     )
+  }
+
+  /** Calls of a deployment are too many and too short to be shown one by one. */
+  locate(start: number, count: number): Located[] {
+    return this.#stretches(start, count).map(({ job: { id, admission }, index, count }) => ({
+      job: admission.origin === 'spawn' || admission.origin === 'schedule' ? id : undefined,
+      index: index + (admission.firstIndex ?? 0),
+      count
+    }))
   }
 
   onResults({ nodeName: node, start, count, payload }: Effect<'results'>): void {

@@ -1,6 +1,7 @@
 // The worker program, which has one job loaded at a time. spec/worker.md describes what it speaks.
 import { Socket } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { RUN_COMMAND } from '../../protocol/code/command.js'
 import { CURRENT_CALL, type CurrentCall } from '../../protocol/code/current-call.js'
 import { FunctionTimeoutError, JobCancelledError, messageOf } from '../../protocol/errors.js'
 import { FrameReader } from '../../protocol/frames.js'
@@ -8,6 +9,7 @@ import { MAX_PAYLOAD_BYTES } from '../../protocol/limits.js'
 import type { Shard } from '../../protocol/messages/lease.js'
 import type { AbortReason, Load, ToWorker } from '../../protocol/messages/worker.js'
 import { type Call, oneAtATime, sideBySide } from './call.js'
+import type * as Command from './command.js'
 import { onNested, setUpLibrary } from './library.js'
 import { LoadedJob, StartFailure } from './loaded-job.js'
 import { redirectOutput } from './output.js'
@@ -110,6 +112,11 @@ function describeCall(): CurrentCall | undefined {
 setUpLibrary({ pipe, job: () => job!, volumes: () => volumes, keepAlive })
 redirectOutput(pipe, () => job?.calls.current()?.index)
 Object.defineProperty(globalThis, CURRENT_CALL, { value: describeCall })
+Object.defineProperty(globalThis, Symbol.for(RUN_COMMAND), {
+  value: (...args: Parameters<typeof Command.runCommand>) =>
+    // eslint-disable-next-line @typescript-eslint/no-require-imports -- it must not cost other workers their quick start
+    (require('./command.js') as typeof Command).runCommand(...args)
+})
 const reader = new FrameReader(MAX_PAYLOAD_BYTES, message => onMessage(message as ToWorker))
 fromDaemon
   .on('data', chunk => reader.push(chunk))

@@ -11,13 +11,13 @@ export function writeError(path: string, cause: unknown): BurlaError {
     : new ConfigurationError(`${path} cannot be written: ${messageOf(cause)}`, { cause })
 }
 
-/** A reader sees the old content or the new, even after a power cut. Only this user can read it. */
-export function writeAtomically(path: string, content: string | Uint8Array): void {
+/** A reader sees the old content or the new, even after a power cut. Without `mode`, only this user can read it. */
+export function writeAtomically(path: string, content: string | Uint8Array, mode = 0o600): void {
   const draft = `${path}.${randomBytes(6).toString('hex')}.tmp`
   let descriptor: number | undefined
   try {
     mkdirSync(dirname(path), { recursive: true, mode: 0o700 })
-    descriptor = openSync(draft, 'wx', 0o600)
+    descriptor = openSync(draft, 'wx', mode)
     writeFileSync(descriptor, content)
     fsyncSync(descriptor)
     renameSync(draft, path)

@@ -58,6 +58,8 @@ export class Mesh extends EventEmitter<MeshEvents> {
   readonly nodes = new Map<string, Presence>()
   /** The nodes that those have said they are connected to, less any that we have since lost. */
   readonly reported = new Map<string, Presence>()
+  /** The peers that mDNS has named, of any mesh. */
+  readonly overheard = new Set<string>()
   readonly #links: Links
   readonly #presence: Topic<Presence>
   readonly #adverts: Topic<Advert>
@@ -73,7 +75,8 @@ export class Mesh extends EventEmitter<MeshEvents> {
       privateKey,
       store,
       listen: options.node,
-      isAway: peerId => mesh.dialer.isAway(peerId)
+      isAway: peerId => mesh.dialer.isAway(peerId),
+      onOverheard: peerId => mesh.overheard.size < MAX_MEMBERS && mesh.overheard.add(peerId)
     })
     const mesh: Mesh = new Mesh(options, host, privateKey, store)
     return mesh

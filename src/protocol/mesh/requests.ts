@@ -6,6 +6,7 @@ import { validate } from '../messages/fields.js'
 import { REQUESTS } from '../messages/queue.js'
 import { ReplyMessage, RequestMessage } from '../messages/request.js'
 import { COMMIT_REQUESTS, VOLUME_REQUESTS } from '../messages/volume.js'
+import { OWNER_REQUESTS, WATCH_REQUESTS } from '../messages/watch.js'
 import type { Protocol } from './channel.js'
 import type { Mesh } from './mesh.js'
 
@@ -136,3 +137,5 @@ class Service<Table extends Requests> {
 export const QUEUES = new Service('/burla/queue/1', REQUESTS)
 export const VOLUMES = new Service('/burla/volume/1', VOLUME_REQUESTS)
 export const COMMITS = new Service('/burla/commit/1', COMMIT_REQUESTS)
+export const WATCH = new Service('/burla/watch/1', WATCH_REQUESTS)
+export const OWNERS = new Service('/burla/owner/1', OWNER_REQUESTS)

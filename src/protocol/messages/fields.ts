@@ -17,6 +17,15 @@ export const address = v.pipe(
   v.regex(/^\/(ip4|ip6|dns|dns4|dns6)\/[\w.:%-]+\/tcp\/\d{1,5}$/)
 )
 
+/** Undefined if nothing is left of it. */
+export const asLabel = (name: unknown): string | undefined =>
+  (typeof name === 'string' &&
+    name
+      .replace(/\p{Cc}/gu, ' ')
+      .slice(0, 128)
+      .toWellFormed()) ||
+  undefined
+
 export function list<T extends v.GenericSchema>(
   item: T,
   maxLength: number

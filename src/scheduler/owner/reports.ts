@@ -21,8 +21,9 @@ function resize(job: OwnerState, shard: ShardState): void {
   job.sizing.msPerInput = msPerInput
 }
 
-function retire(job: OwnerState, shard: ShardState): void {
+function retire(job: OwnerState, shard: ShardState, lost = 0): void {
   const { slot } = shard
+  job.effects.push({ type: 'shard-ended', shard, lost })
   slot.lease.shards.delete(shard.id)
   slot.shards.splice(slot.shards.indexOf(shard), 1)
   if (shard.crowd) slot.crowd = Math.min(...slot.shards.map(other => other.crowd ?? Infinity))
@@ -48,8 +49,9 @@ function suspect(among: number | undefined): Partial<Range> {
 
 /** Losing a slot is not the inputs' fault, so they return without using up an attempt. */
 export function reopen(job: OwnerState, shard: ShardState): void {
+  const lost = shard.end - shard.next
   reopenTail(job, shard, shard.next)
-  retire(job, shard)
+  retire(job, shard, lost)
 }
 
 function onFailure(job: OwnerState, lease: LeaseState, failure: Failure, nowMs: number): void {
@@ -96,6 +98,7 @@ export function onReport(job: OwnerState, lease: LeaseState, report: Report, now
     case 'failure':
       if (report.index !== shard.next) return false
       shard.next++
+      shard.failures++
       onFailure(job, lease, report, nowMs)
       break
     case 'return':

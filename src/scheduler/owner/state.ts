@@ -71,6 +71,8 @@ export type OwnerEffect =
   | { type: 'fetching'; node: string; nodeName: string; fetching: Fetching }
   /** These were withdrawn, and will get no result. */
   | { type: 'dropped'; start: number; count: number }
+  /** For the record alone. `lost` counts the inputs that it gave up without a word, because its slot went away. */
+  | { type: 'shard-ended'; shard: ShardState; lost: number }
   /** Asks for the `wake` event by then. */
   | { type: 'wake'; inMs: number }
   | { type: 'complete' }
@@ -84,6 +86,7 @@ export interface ShardState extends Range {
   sentAtMs: number
   elapsedMs: number
   resultBytes: number
+  failures: number
   recalled: boolean
   withdrawn: boolean
 }
@@ -239,6 +242,7 @@ export class OwnerState {
       sentAtMs: nowMs,
       elapsedMs: 0,
       resultBytes: 0,
+      failures: 0,
       recalled: false,
       withdrawn: false
     }

@@ -157,6 +157,7 @@ export class SimulatedOwner extends Machine {
         this.#settle(effect.start + at, this.outcomeOfDropped(effect.start + at))
     else if (effect.type === 'wake') this.after(effect.inMs + 0.01, () => this.raise({ type: 'wake' }))
     else if (effect.type === 'complete') this.finishedAtMs = this.world.nowMs
+    else if (effect.type === 'shard-ended') assert.equal(effect.shard.next, effect.shard.end)
     else assert.fail(`unexpected effect: ${JSON.stringify(effect)}`)
   }
 

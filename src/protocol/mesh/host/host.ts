@@ -26,6 +26,17 @@ export interface HostOptions {
   store: RecordStore
   /** A DHT query waits for each peer that it dials, so it is kept from those known to be away. */
   isAway(peerId: string): boolean
+  onOverheard(peerId: string): unknown
+}
+
+function multicastDiscovery(options: HostOptions): ReturnType<typeof mdns> {
+  // One tag for all meshes, so that a new node can tell its user about a mesh that it has no key for.
+  const make = mdns({ serviceTag: '_burla-node._udp.local', interval: 15_000, broadcast: options.listen !== undefined })
+  return components => {
+    const discovery = make(components)
+    discovery.addEventListener('peer', ({ detail }) => options.onOverheard(detail.id.toString()))
+    return discovery
+  }
 }
 
 /** The one place where libp2p is assembled. The host is not started yet. */
@@ -58,10 +69,7 @@ export async function createHost(options: HostOptions): Promise<Host> {
       maxDialQueueLength: 4 * MAX_MEMBERS,
       reconnectRetries: 0
     },
-    // One tag for all meshes, so that a new node can tell its user about a mesh that it has no key for.
-    peerDiscovery: options.mdns
-      ? [mdns({ serviceTag: '_burla-node._udp.local', interval: 15_000, broadcast: listen !== undefined })]
-      : [],
+    peerDiscovery: options.mdns ? [multicastDiscovery(options)] : [],
     services: {
       identify: identify({ protocolPrefix: 'burla' }),
       ping: ping({ protocolPrefix: 'burla' }),

@@ -1,0 +1,25 @@
+// How commands reach this machine's mesh.
+import { StoredJobs } from '../client/detached/access.js'
+import { ClientMesh } from '../client/network/client-mesh.js'
+import { askerOf } from '../client/network/session.js'
+import { ConfigurationError } from '../protocol/errors.js'
+import { homeDir, Login, mdnsAllowed, peersFromEnvironment } from '../protocol/home/home.js'
+import type { Invite } from '../protocol/token.js'
+
+export function requireMesh(login = new Login(homeDir())): Invite {
+  const invite = login.current()
+  if (invite) return invite
+  throw new ConfigurationError(
+    'This machine is in no mesh. Start one with `burla-node join`, or use one with `burla-node login TOKEN`.'
+  )
+}
+
+export const withGivenPeers = ({ key, addresses }: Invite): Invite => ({
+  key,
+  addresses: [...peersFromEnvironment(), ...addresses]
+})
+
+export const openClient = (invite = requireMesh()): Promise<ClientMesh> =>
+  ClientMesh.connect(withGivenPeers(invite), mdnsAllowed(), homeDir())
+
+export const openStoredJobs = async (): Promise<StoredJobs> => new StoredJobs(askerOf(await openClient()))

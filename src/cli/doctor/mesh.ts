@@ -1,0 +1,227 @@
+// What only the other members can tell.
+import { setTimeout as sleep } from 'node:timers/promises'
+import { counted } from '../../client/figures.js'
+import { formatAddress, isLoopback, isThisMachine, splitAddress } from '../../protocol/addresses.js'
+import { PROTOCOL_VERSION } from '../../protocol/limits.js'
+import { allContacts, firstContact, keyWasRejected } from '../../protocol/mesh/contact.js'
+import type { Mesh } from '../../protocol/mesh/mesh.js'
+import { WATCH } from '../../protocol/mesh/requests.js'
+import type { Presence } from '../../protocol/messages/membership.js'
+import { VERSION } from '../../protocol/version.js'
+import { diskFinding, type Finding, finding, listed } from './finding.js'
+
+const CONTACT_MS = 4000
+const MULTICAST_MS = 1500
+const ANSWER_MS = 4000
+const KNOCKERS = 2
+
+const namesOf = (nodes: Presence[]): string => listed(nodes.map(node => node.name).sort())
+const isHere = (node: Presence): boolean => node.addresses.every(one => isThisMachine(splitAddress(one).host))
+const peersOf = (mesh: Mesh): Presence[] => [...mesh.nodes.values()].filter(node => node.protocol === PROTOCOL_VERSION)
+
+function openPort(addresses: string[], where: string): string {
+  const { port } = splitAddress(addresses[0]!)
+  return `Open TCP port ${port} ${where}: sudo ufw allow ${port}/tcp, or sudo firewall-cmd --permanent --add-port=${port}/tcp and --reload.`
+}
+
+function whyUnreachable(mesh: Mesh): Finding[] {
+  const given = mesh.dialer.outcomes().filter(({ overheard }) => !overheard)
+  const withFailure = (...kinds: unknown[]): string[] =>
+    given.filter(one => kinds.includes(one.failure)).map(one => one.address)
+  const at = (addresses: string[]): string => listed(addresses.map(formatAddress))
+  const [foreign, refused, silent] = [
+    withFailure('wrong-key'),
+    withFailure('refused'),
+    withFailure('no-answer', undefined)
+  ]
+  const newToken = 'Run `burla-node invite` on a member, and use that token with `burla-node login` or `join`.'
+  if (keyWasRejected(mesh))
+    return [finding('key', 'problem', `The node at ${at(foreign)} has a different key.`, newToken)]
+  const strangers = mesh.dialer
+    .outcomes()
+    .filter(one => one.failure === 'wrong-key')
+    .map(one => one.address)
+  return [
+    refused.length > 0 &&
+      finding(
+        'port',
+        'problem',
+        `The connection to ${at(refused)} is refused: no node runs there, or a firewall rejects it.`,
+        `Run \`burla-node join\` there. If it is running: ${openPort(refused, 'there')}`
+      ),
+    silent.length > 0 &&
+      finding(
+        'port',
+        'problem',
+        `Nothing answers at ${at(silent)}: a firewall blocks the port, or the machine is off or has a new address.`,
+        `${openPort(silent, 'there')} Give a new address in BURLA_PEERS.`
+      ),
+    strangers.length > 0 &&
+      finding(
+        'key',
+        'warning',
+        `A mesh with a different key is on this LAN, at ${at(strangers)}.`,
+        `If it is the one that you mean: ${newToken}`
+      ),
+    given.length === 0 &&
+      finding(
+        'mesh',
+        'problem',
+        'No node is found, and the token has no address.',
+        `${newToken} Or give an address in BURLA_PEERS.`
+      )
+  ].filter(one => one !== false)
+}
+
+function checkMulticast(mesh: Mesh, mdns: boolean): Finding[] {
+  if (!mdns) return []
+  const others = [...mesh.nodes.values()].filter(node => !isHere(node))
+  if (others.some(node => mesh.overheard.has(node.peerId)))
+    return [finding('multicast', 'ok', 'Nodes are found by multicast.')]
+  if (others.length === 0 && mesh.nodes.size + mesh.overheard.size > 0) return []
+  return [
+    finding(
+      'multicast',
+      'warning',
+      'No node answers by multicast, so only addresses that are already known can be used.',
+      'Allow UDP port 5353 (sudo ufw allow 5353/udp). It cannot work across subnets, with public addresses, or with BURLA_MDNS=off on the nodes: then give one fixed address with --peer or BURLA_PEERS.'
+    )
+  ]
+}
+
+function checkSilentNodes(mesh: Mesh): Finding[] {
+  return [...mesh.reported.values()]
+    .filter(node => !mesh.nodes.has(node.peerId))
+    .map(({ name, addresses }) =>
+      addresses.every(one => isLoopback(splitAddress(one).host))
+        ? finding(
+            'port',
+            'problem',
+            `${name} listens on its loopback only, so scripts here cannot use it.`,
+            'Start it with --host auto.'
+          )
+        : finding(
+            'port',
+            'problem',
+            `${name} is in the mesh, but ${listed(addresses.map(formatAddress))} cannot be reached from here, so scripts here cannot use it.`,
+            openPort(addresses, `on ${name}`)
+          )
+    )
+}
+
+/** A node behind a firewall dials out and seems well, while no other machine's script can use it. */
+async function checkOwnPort(mesh: Mesh, own: Presence): Promise<Finding[]> {
+  const others = peersOf(mesh).filter(node => !isHere(node))
+  if (own.addresses.every(one => isLoopback(splitAddress(one).host)))
+    return [
+      finding(
+        'port',
+        others.length > 0 ? 'problem' : 'note',
+        `${own.name} listens on loopback only, so other machines cannot use it.`,
+        'Start it with --host auto.'
+      )
+    ]
+  const asked = others.slice(0, KNOCKERS).map(node => node.peerId)
+  const answers = await WATCH.requestAll(mesh, asked, 'knock', { node: own.peerId }, AbortSignal.timeout(ANSWER_MS))
+  return [...answers].flatMap(([peerId, knocks]) => {
+    const from = others.find(node => node.peerId === peerId)!.name
+    if (knocks.length === 0) return []
+    return knocks.some(({ outcome }) => outcome === 'open')
+      ? finding('port', 'ok', `${from} reaches this machine’s port.`)
+      : finding(
+          'port',
+          'problem',
+          `${from} cannot reach this machine at ${listed(knocks.map(one => formatAddress(one.address)))}: the port is blocked.`,
+          openPort(own.addresses, 'here')
+        )
+  })
+}
+
+function checkVersions(nodes: Presence[]): Finding[] {
+  const remedy = 'Install one release on all machines, and restart their nodes.'
+  const describe = (some: Presence[]): string =>
+    `This machine has burla-node ${VERSION}; ${listed(some.map(node => `${node.name} has ${node.version}`))}.`
+  const foreign = nodes.filter(node => node.protocol !== PROTOCOL_VERSION)
+  const other = nodes.filter(node => node.protocol === PROTOCOL_VERSION && node.version !== VERSION)
+  if (foreign.length + other.length === 0) return [finding('version', 'ok', `All nodes have burla-node ${VERSION}.`)]
+  return [
+    foreign.length > 0 &&
+      finding(
+        'version',
+        'problem',
+        `${describe(foreign)} Their protocols differ, so they do not work together.`,
+        remedy
+      ),
+    other.length > 0 && finding('version', 'warning', `${describe(other)} They work together.`, remedy)
+  ].filter(one => one !== false)
+}
+
+function checkOffers(nodes: Presence[]): Finding[] {
+  const resting = nodes.filter(node => node.state !== 'working')
+  const offer = (what: string, some: Presence[]): Finding[] =>
+    some.length > 0
+      ? [finding('offers', 'ok', `${what}: ${namesOf(some)}.`)]
+      : [finding('offers', 'note', `${what}: no node.`)]
+  const pythons = [...new Set(nodes.flatMap(node => node.pythons))].sort((a, b) =>
+    a.localeCompare(b, 'en', { numeric: true })
+  )
+  return [
+    ...(resting.length > 0
+      ? [
+          finding(
+            'state',
+            resting.length === nodes.length ? 'problem' : 'note',
+            `Not taking work: ${listed(resting.map(node => `${node.name} is ${node.state}`))}.`,
+            'Run `burla-node resume` there, or change its --hours or --when-idle.'
+          )
+        ]
+      : []),
+    ...offer(
+      'Docker',
+      nodes.filter(node => node.runtimes.includes('docker'))
+    ),
+    ...offer(
+      'GPUs',
+      nodes.filter(node => node.gpus.length > 0)
+    ),
+    ...offer(
+      `Python ${pythons.join(', ')}`.trim(),
+      nodes.filter(node => node.pythons.length > 0)
+    )
+  ]
+}
+
+async function checkOtherDisks(mesh: Mesh): Promise<Finding[]> {
+  const nodes = peersOf(mesh)
+  const answers = await WATCH.requestAll(
+    mesh,
+    nodes.map(node => node.peerId),
+    'overview',
+    { withinMs: 0 },
+    AbortSignal.timeout(ANSWER_MS)
+  )
+  return nodes
+    .map(({ peerId, name }) => diskFinding(answers.get(peerId)?.freeDiskGb ?? Infinity, `on ${name}`))
+    .filter(({ level }) => level !== 'ok')
+}
+
+export async function checkMesh(mesh: Mesh, mdns: boolean): Promise<Finding[]> {
+  await mesh.start()
+  const listening = sleep(mdns ? MULTICAST_MS : 0)
+  if (!(await firstContact(mesh, mdns, CONTACT_MS))) return [...whyUnreachable(mesh), ...checkMulticast(mesh, mdns)]
+  await Promise.all([allContacts(mesh), listening])
+  const nodes = [...mesh.nodes.values()]
+  const asked = await Promise.all([...nodes.filter(isHere).map(own => checkOwnPort(mesh, own)), checkOtherDisks(mesh)])
+  return [
+    finding(
+      'mesh',
+      'ok',
+      `The key is right, and ${counted(nodes.length, 'node')} ${nodes.length === 1 ? 'answers' : 'answer'}: ${namesOf(nodes)}.`
+    ),
+    ...checkSilentNodes(mesh),
+    ...asked.flat(),
+    ...checkMulticast(mesh, mdns),
+    ...checkVersions(nodes),
+    ...checkOffers(nodes)
+  ]
+}

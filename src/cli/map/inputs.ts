@@ -1,0 +1,84 @@
+import { createReadStream } from 'node:fs'
+import { extname } from 'node:path'
+import { codeOf, messageOf } from '../../protocol/errors.js'
+import { MIB } from '../../protocol/limits.js'
+import { readJsonArray, readJsonLines } from './json.js'
+import { InputError, type Row } from './rows.js'
+import { readTable, type TableOptions } from './table.js'
+import { decodeText } from './text.js'
+
+/** All is read and checked before anything runs, so that a bad line does not stop a job halfway. */
+const MAX_INPUT_MB = 128
+
+export type Format = 'lines' | 'json' | 'jsonl' | 'csv' | 'tsv'
+
+const FORMAT_OF_EXTENSION: Record<string, Format> = {
+  '.csv': 'csv',
+  '.tsv': 'tsv',
+  '.tab': 'tsv',
+  '.json': 'json',
+  '.jsonl': 'jsonl',
+  '.ndjson': 'jsonl'
+}
+
+export interface InputOptions extends TableOptions {
+  format?: Format
+  encoding?: string
+  /** Some column is used, by name or by number. */
+  needsFields: boolean
+}
+
+export async function readBytes(path: string | undefined): Promise<Buffer> {
+  const chunks: Buffer[] = []
+  let bytes = 0
+  try {
+    for await (const chunk of (path ? createReadStream(path) : process.stdin) as AsyncIterable<Buffer>) {
+      if ((bytes += chunk.length) > MAX_INPUT_MB * MIB)
+        throw new Error(`it is over ${MAX_INPUT_MB} MB. Split it, or stream it with remoteParallelStream.`)
+      chunks.push(chunk)
+    }
+  } catch (error) {
+    const known = { ENOENT: 'there is no such file.', EISDIR: 'it is a folder. Pipe `ls` or `find` instead.' }
+    throw new InputError(undefined, known[codeOf(error) as keyof typeof known] ?? messageOf(error))
+  }
+  return Buffer.concat(chunks)
+}
+
+function isJson(text: string): boolean {
+  try {
+    return typeof JSON.parse(text) === 'object'
+  } catch {
+    return false
+  }
+}
+
+function formatOf(text: string, path: string | undefined, options: InputOptions): Format {
+  const named = FORMAT_OF_EXTENSION[extname(path ?? '').toLowerCase()]
+  if (named && named !== 'json') return named
+  const start = text.trimStart()
+  const first = start.split('\n', 1)[0]!
+  const isOneLine = first.length >= start.trimEnd().length
+  if (isJson(first) && !(isOneLine && (named || first.startsWith('[')))) return 'jsonl'
+  if (named || (start.startsWith('[') && isJson(start))) return 'json'
+  if (options.needsFields && /^[[{]/.test(start)) return start.startsWith('[') ? 'json' : 'jsonl'
+  return options.needsFields || options.delimiter !== undefined || options.headerLine !== undefined ? 'csv' : 'lines'
+}
+
+function readLines(text: string): Row[] {
+  return text
+    .split('\n')
+    .flatMap((whole, at) =>
+      whole.trim() ? { line: at + 1, whole, names: [], value: () => whole, field: () => undefined } : []
+    )
+}
+
+export function readRows(bytes: Buffer, path: string | undefined, options: InputOptions): Row[] {
+  const text = decodeText(bytes, options.encoding, message => options.notify(message))
+  if (!text.trim()) return []
+  const format = options.format ?? formatOf(text, path, options)
+  if (format === 'lines') return readLines(text)
+  if (format === 'json') return readJsonArray(text)
+  if (format === 'jsonl') return readJsonLines(text)
+  const isTabbed = format === 'tsv' && (options.format !== undefined || text.includes('\t'))
+  return readTable(text, { ...options, delimiter: options.delimiter ?? (isTabbed ? '\t' : undefined) })
+}

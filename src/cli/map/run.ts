@@ -1,0 +1,72 @@
+// `burla-node map`. It is a bundle of its own, so that daemons do not carry its parsers.
+import { counted } from '../../client/figures.js'
+import type { StreamOptions } from '../../client/options.js'
+import { notify } from '../../client/terminal.js'
+import { codeOf, errorClasses } from '../../protocol/errors.js'
+import { type Format, readBytes, readRows } from './inputs.js'
+import { inShellWords, Printer } from './printer.js'
+import { InputError, type Row } from './rows.js'
+import { Template } from './template.js'
+import { commandWork, moduleWork, type Work } from './work.js'
+
+const EXIT = { done: 0, failedInputs: 1, usage: 2, notRun: 3 }
+
+export interface MapOrder {
+  words: string[]
+  module?: string
+  export?: string
+  input?: string
+  format?: Format
+  encoding?: string
+  delimiter?: string
+  headerLine?: number
+  volume?: string
+  json?: boolean
+  failFast?: boolean
+  options: StreamOptions
+}
+
+async function prepare(order: MapOrder): Promise<{ rows: Row[]; work: Work }> {
+  const { words, module, input } = order
+  const template = new Template(words)
+  const rows = readRows(await readBytes(input), input, {
+    ...order,
+    wanted: template.fields.filter(name => !/^\d+$/.test(name)),
+    needsFields: template.fields.length > 0,
+    usesAll: module !== undefined,
+    notify: text => notify(`${input ?? 'stdin'}: ${text}`)
+  })
+  return {
+    rows,
+    work: module ? await moduleWork(module, order.export, rows) : commandWork(words, template, rows, order.volume)
+  }
+}
+
+async function run(order: MapOrder): Promise<number> {
+  const { rows, work } = await prepare(order)
+  if (rows.length === 0) notify('there are no inputs.')
+  const printer = new Printer(order.json ?? false)
+  const options = { ...order.options, returnExceptions: true, onLog: printer.onLog }
+  let [index, failed] = [0, 0]
+  for await (const outcome of work.library.remoteParallelStream(work.fn, work.inputs, options)) {
+    const error = outcome instanceof Error && 'inputIndex' in outcome ? outcome : undefined
+    await printer.print(index, rows[index++]!, work.read(outcome, error !== undefined), error)
+    if (error) failed++
+    if (printer.isClosed || (error && order.failFast)) break
+  }
+  if (failed === 0) return EXIT.done
+  const rest = index < rows.length ? `, and ${rows.length - index} were not finished` : ''
+  notify(`${failed} of ${counted(rows.length, 'input')} failed${rest}.`)
+  return EXIT.failedInputs
+}
+
+/** Resolves to the exit code. */
+export function runMap(order: MapOrder): Promise<number> {
+  return run(order).catch((error: Error) => {
+    if (error instanceof InputError) notify(`${order.input ?? 'stdin'}: ${error.message}`)
+    // By name, since the library has its own copies of the classes.
+    else if (Object.hasOwn(errorClasses, error.name)) notify(inShellWords(error.message))
+    else console.error(error)
+    return ['CONFIGURATION', 'SERIALIZATION'].includes(codeOf(error) ?? '') ? EXIT.usage : EXIT.notRun
+  })
+}

@@ -1,0 +1,179 @@
+// CSV and TSV as spreadsheets save them.
+import { CsvError, parse } from 'csv-parse/sync'
+import { findName, folded, InputError, type Row } from './rows.js'
+
+const DELIMITERS = [',', ';', '\t', '|']
+/** For a table of one column, whose cells may hold any of those. Text has no NUL. */
+const NO_DELIMITER = '\0'
+const SAMPLED_RECORDS = 200
+
+export interface TableOptions {
+  delimiter?: string
+  /** The header's line, or 0 if there is none. */
+  headerLine?: number
+  /** Columns that are known to be there. */
+  wanted: string[]
+  /** Every column is used, and so needs a name of its own. */
+  usesAll: boolean
+  notify(text: string): void
+}
+
+interface Line {
+  line: number
+  whole: string
+  cells: string[]
+  followsBlank: boolean
+}
+
+interface Layout {
+  delimiter: string
+  lines: Line[]
+  width: number
+  /** How many lines have that width. */
+  agreeing: number
+}
+
+const isFilled = (cell: string): boolean => cell.trim() !== ''
+const quoted = (text: string): string => JSON.stringify(text.length > 60 ? `${text.slice(0, 60)}…` : text)
+
+/** Without blank rows. A sample ends quietly where it cannot be read. */
+function split(text: string, delimiter: string, { isSample = false, ltrim = false } = {}): Line[] {
+  const lines: Line[] = []
+  let [line, followsBlank] = [1, false]
+  const take = ({ record: cells, raw }: { record: string[]; raw: string }): null => {
+    const isBlank = !cells.some(isFilled)
+    if (!isBlank) lines.push({ line, whole: raw.replace(/\n$/, ''), cells, followsBlank })
+    followsBlank = isBlank
+    line += raw.split('\n').length - 1
+    return null
+  }
+  const lenient = { relax_quotes: true, relax_column_count: true, raw: true, record_delimiter: '\n' }
+  try {
+    parse(isSample ? text.split('\n', SAMPLED_RECORDS).join('\n') : text, {
+      ...lenient,
+      delimiter,
+      ltrim,
+      on_record: take as never
+    })
+  } catch (error) {
+    if (!(error instanceof CsvError)) throw error
+    const why = error.code === 'CSV_QUOTE_NOT_CLOSED' ? 'a quote opens here and is never closed.' : error.message
+    if (!isSample) throw new InputError(line, why)
+  }
+  return lines
+}
+
+function layoutOf(text: string, delimiter: string, fromLine: number): Layout {
+  const lines = split(text, delimiter, { isSample: true }).filter(({ line }) => line >= fromLine)
+  const counts = new Map<number, number>()
+  for (const { cells } of lines) counts.set(cells.length, (counts.get(cells.length) ?? 0) + 1)
+  const [[width, agreeing] = [1, 0]] = [...counts].sort((a, b) => b[1] - a[1] || b[0] - a[0])
+  return { delimiter, lines, width, agreeing }
+}
+
+/** The first line that has all the wanted names, under the delimiter that makes most columns of it. */
+function headerByNames(layouts: Layout[], wanted: string[]): { delimiter: string; header: Line } | undefined {
+  const hasAll = ({ cells }: Line): boolean => wanted.every(name => cells.some(cell => folded(cell) === folded(name)))
+  const found = layouts.flatMap(({ delimiter, lines, width }) => {
+    const named = lines.filter(hasAll)
+    // A title may be one of the names.
+    const header = named.find(({ cells }) => cells.filter(isFilled).length >= Math.min(2, width)) ?? named[0]
+    return header ? { delimiter: header.cells.length > 1 ? delimiter : NO_DELIMITER, header } : []
+  })
+  return found.sort((a, b) => b.header.cells.length - a.header.cells.length)[0]
+}
+
+function likeliest(layouts: Layout[]): Layout | undefined {
+  const [best, second] = layouts.filter(({ width }) => width > 1).sort((a, b) => b.agreeing - a.agreeing)
+  if (!best || best.agreeing !== second?.agreeing) return best
+  const both = [best, second].map(({ delimiter }) => quoted(delimiter)).join(' or by ')
+  throw new InputError(best.lines[0]!.line, `the columns could be separated by ${both}. Say which with --delimiter.`)
+}
+
+/** A title has one cell, or stands apart. Anything else above a line of full width could be the header itself. */
+function headerByShape({ lines, width }: Layout): Line | undefined {
+  const isTitle = ({ cells }: Line): boolean => width > 1 && !cells.slice(1).some(isFilled)
+  const header = lines.find(line => line.cells.length >= width && !isTitle(line)) ?? lines[0]
+  if (!header) return undefined
+  const at = lines.indexOf(header)
+  const doubtful = lines.slice(0, at).findLast(line => !isTitle(line))
+  if (doubtful && !lines.some(({ line, followsBlank }) => followsBlank && line > doubtful.line && line <= header.line))
+    throw new InputError(
+      doubtful.line,
+      `this has ${doubtful.cells.length} cells and line ${header.line} has ${header.cells.length}, so either could be the header. Say which with --header-line.`
+    )
+  const next = lines[at + 1]
+  const filled = ({ cells }: Line): number => cells.filter(isFilled).length
+  const standsApart =
+    next?.followsBlank && lines.length > at + 2 && !lines.slice(at + 2).some(line => line.followsBlank)
+  if (standsApart && (width === 1 || filled(next) > filled(header)))
+    throw new InputError(
+      header.line,
+      `this could be the header, or a title above line ${next.line}. Say which is the header with --header-line.`
+    )
+  return header
+}
+
+function findHeader(text: string, options: TableOptions): { delimiter: string; header: Line | undefined } {
+  const { delimiter: given, headerLine, wanted } = options
+  const layouts = (given ? [given] : DELIMITERS).map(one => layoutOf(text, one, headerLine ?? 0))
+  const named = wanted.length > 0 && headerLine === undefined ? headerByNames(layouts, wanted) : undefined
+  if (named) return { ...named, delimiter: given ?? named.delimiter }
+  const layout = given ? layouts[0]! : (likeliest(layouts) ?? layoutOf(text, NO_DELIMITER, headerLine ?? 0))
+  if (headerLine === undefined) return { delimiter: layout.delimiter, header: headerByShape(layout) }
+  const header = layout.lines.find(({ line }) => line === headerLine)
+  if (headerLine > 0 && !header) throw new InputError(headerLine, 'no header starts here.')
+  return { delimiter: layout.delimiter, header }
+}
+
+function rowsWithoutHeader(lines: Line[]): Row[] {
+  return lines.map(({ line, whole, cells }) => ({
+    ...{ line, whole, names: [], value: () => cells },
+    field: name => (/^[1-9]\d*$/.test(name) ? cells[Number(name) - 1] : undefined)
+  }))
+}
+
+function rowsUnder(header: Line, lines: Line[], delimiter: string, usesAll: boolean): Row[] {
+  const isUsed = (at: number): boolean => [header, ...lines].some(({ cells }) => isFilled(cells[at] ?? ''))
+  const width = 1 + header.cells.findLastIndex((_, at) => isUsed(at))
+  const names = header.cells.slice(0, width).map((cell, at) => cell.trim().normalize('NFC') || String(at + 1))
+  const columns = new Map<string, number>()
+  const columnOf = (name: string): number => {
+    if (!columns.has(name)) {
+      const at = findName(names, name, header.line)
+      columns.set(name, at < 0 && /^[1-9]\d*$/.test(name) && Number(name) <= width ? Number(name) - 1 : at)
+    }
+    return columns.get(name)!
+  }
+  if (usesAll) names.forEach(columnOf)
+  return lines.map(({ line, whole, cells }) => {
+    if (cells.length < width || cells.slice(width).some(isFilled))
+      throw new InputError(
+        line,
+        `this has ${cells.length} ${cells.length === 1 ? 'cell' : 'cells'}, and the header on line ${header.line} has ${width}: ${quoted(whole)}. ` +
+          (cells.length < width
+            ? 'Complete the row, or remove it.'
+            : `Put quotes around a cell that holds ${quoted(delimiter)}.`)
+      )
+    if (whole === header.whole) throw new InputError(line, `this repeats the header of line ${header.line}. Remove it.`)
+    const value = (): unknown => Object.fromEntries(names.map((name, at) => [name, cells[at]]))
+    return { line, whole, names, isOfTable: true, value, field: name => cells[columnOf(name)] }
+  })
+}
+
+export function readTable(file: string, options: TableOptions): Row[] {
+  // Excel's own way to name the delimiter.
+  const [declaration = '', declared] = /^"?sep=(.)"?(?=\n)/i.exec(file) ?? []
+  const text = file.slice(declaration.length)
+  const { delimiter, header } = findHeader(text, { ...options, delimiter: options.delimiter ?? declared })
+  const isSpaced =
+    header !== undefined && header.cells.length > 1 && header.cells.slice(1).every(cell => cell.startsWith(' '))
+  const lines = split(text, delimiter, { ltrim: isSpaced })
+  if (!header) return rowsWithoutHeader(lines)
+  const at = lines.findIndex(({ line }) => line === header.line)
+  if (options.headerLine === undefined && at > 0)
+    options.notify(`line ${header.line} is the header, and what is above it is left out. --header-line names another.`)
+  else if (options.headerLine === undefined && options.wanted.length === 0 && !options.usesAll)
+    options.notify(`line ${header.line} is taken as the header. If it is an input, pass --no-header.`)
+  return rowsUnder(lines[at]!, lines.slice(at + 1), delimiter, options.usesAll)
+}

@@ -1,0 +1,64 @@
+// From the bytes of a file, as people's programs save them, to text with plain line ends.
+import { isUtf8 } from 'node:buffer'
+import { InputError, lineAt } from './rows.js'
+
+const BINARY_STARTS: [start: string, what: string][] = [
+  ['PK\x03\x04', 'a workbook or a zip archive. Save the sheet as CSV'],
+  ['\xD0\xCF\x11\xE0', 'an old Excel workbook. Save the sheet as CSV'],
+  ['\x1F\x8B', 'compressed. Pipe it through gunzip'],
+  ['\xFF\xFE\0\0', 'UTF-32. Save it as UTF-8'],
+  ['\0\0\xFE\xFF', 'UTF-32. Save it as UTF-8']
+]
+const REMEDY = 'Save it as UTF-8, or name its encoding with --encoding.'
+
+const plainLineEnds = (text: string): string => text.replace(/\r+\n|\r/g, '\n')
+
+/** With no mark, UTF-16 shows by its zeros, which are all at even or all at odd places. */
+function markedEncoding(bytes: Buffer): string | undefined {
+  const start = bytes.toString('hex', 0, 3)
+  if (start === 'efbbbf') return 'utf-8'
+  if (start.startsWith('fffe')) return 'utf-16le'
+  if (start.startsWith('feff')) return 'utf-16be'
+  const head = [...bytes.subarray(0, 1024)]
+  const [even = 0, odd = 0] = [0, 1].map(side => head.filter((byte, at) => byte === 0 && at % 2 === side).length)
+  if (Math.max(even, odd) < head.length / 4 || Math.min(even, odd) > head.length / 32 || even === odd) return undefined
+  return odd > even ? 'utf-16le' : 'utf-16be'
+}
+
+function decodeAs(bytes: Buffer, encoding: string): string {
+  const decode = (fatal: boolean): string => {
+    const decoder = new TextDecoder(encoding, { fatal })
+    // Without `stream`, some releases of Node 20 read Windows-1252 as Latin-1.
+    return plainLineEnds(decoder.decode(bytes, { stream: true }) + decoder.decode())
+  }
+  try {
+    return decode(true)
+  } catch {
+    const text = decode(false)
+    throw new InputError(lineAt(text, text.indexOf('\uFFFD')), `this is not ${encoding}. ${REMEDY}`)
+  }
+}
+
+/** For bytes that are not UTF-8. Western text has few such bytes in a row, and other code pages have many. */
+function decodeLegacy(bytes: Buffer, notify: (text: string) => void): string {
+  const raw = plainLineEnds(bytes.toString('latin1'))
+  const lines = raw.split('\n')
+  const isValid = (line: string): boolean => isUtf8(Buffer.from(line, 'latin1'))
+  const odd = 1 + lines.findIndex(line => !isValid(line))
+  const modern = 1 + lines.findIndex(line => /[\x80-\xFF]/.test(line) && isValid(line))
+  if (modern > 0) throw new InputError(odd, `this is not UTF-8, and line ${modern} is. ${REMEDY}`)
+  const foreign = raw.search(/[\x81\x8D\x8F\x90\x9D]|[\x80-\xFF]{4}/)
+  if (foreign >= 0) throw new InputError(lineAt(raw, foreign), `this is neither UTF-8 nor Windows-1252. ${REMEDY}`)
+  notify(`line ${odd} is not UTF-8, so the input is read as Windows-1252. --encoding names another.`)
+  return decodeAs(bytes, 'windows-1252')
+}
+
+export function decodeText(bytes: Buffer, encoding: string | undefined, notify: (text: string) => void): string {
+  const binary = BINARY_STARTS.find(([start]) => bytes.toString('latin1', 0, start.length) === start)
+  if (binary) throw new InputError(undefined, `it is ${binary[1]}.`)
+  const known = encoding ?? markedEncoding(bytes) ?? (isUtf8(bytes) ? 'utf-8' : undefined)
+  const text = known ? decodeAs(bytes, known) : decodeLegacy(bytes, notify)
+  if (text.includes('\0')) throw new InputError(lineAt(text, text.indexOf('\0')), 'it has a NUL, so it is not text.')
+  // Files that were joined keep their marks, and DOS programs end theirs with Ctrl-Z.
+  return (text.endsWith('\x1A') ? text.slice(0, -1) : text).replace(/^\uFEFF/gm, '')
+}

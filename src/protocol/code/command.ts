@@ -1,0 +1,15 @@
+// Between `burla-node map` and the worker that runs one of its commands.
+
+/** A global of every worker, so that the function which calls it stays the same for checkpoints of any release. */
+export const RUN_COMMAND = 'burla-node.runCommand'
+
+/** A command that fails throws an error with these as its properties. */
+export interface CommandOutcome {
+  stdout: Uint8Array
+  stderr: Uint8Array
+  /** Null if it was ended by a signal. */
+  exitCode: number | null
+  node: string
+  /** Of the caller's folder, if it ran there. Over NFS, the caller sees the same. */
+  inode?: number
+}
