@@ -116,7 +116,15 @@ describe('installed in another folder', function () {
 
   it('from a git URL, it builds itself and works', async function () {
     requires(this, existsSync(join(ROOT, '.git')), 'a git checkout')
-    const source = copyOfProject(['package.json', 'package-lock.json', 'tsconfig.json', 'src', 'python/src', 'scripts', '.gitignore'])
+    const source = copyOfProject([
+      'package.json',
+      'package-lock.json',
+      'tsconfig.json',
+      'src',
+      'python/src',
+      'scripts',
+      '.gitignore'
+    ])
     const git = (...args) =>
       execFileSync(
         'git',

@@ -54,12 +54,13 @@ function isJson(text: string): boolean {
 
 function formatOf(text: string, path: string | undefined, options: InputOptions): Format {
   const named = FORMAT_OF_EXTENSION[extname(path ?? '').toLowerCase()]
-  if (named && named !== 'json') return named
+  if (named === 'csv' || named === 'tsv') return named
   const start = text.trimStart()
   const first = start.split('\n', 1)[0]!
   const isOneLine = first.length >= start.trimEnd().length
-  if (isJson(first) && !(isOneLine && (named || first.startsWith('[')))) return 'jsonl'
-  if (named || (start.startsWith('[') && isJson(start))) return 'json'
+  if (isJson(first) && !(isOneLine && (named ? named === 'json' : first.startsWith('[')))) return 'jsonl'
+  if (start.startsWith('[') && isJson(start)) return 'json'
+  if (named) return named
   if (options.needsFields && /^[[{]/.test(start)) return start.startsWith('[') ? 'json' : 'jsonl'
   return options.needsFields || options.delimiter !== undefined || options.headerLine !== undefined ? 'csv' : 'lines'
 }
@@ -70,6 +71,17 @@ function readLines(text: string): Row[] {
     .flatMap((whole, at) =>
       whole.trim() ? { line: at + 1, whole, names: [], value: () => whole, field: () => undefined } : []
     )
+}
+
+/** Such inputs are run as they are. They are often a row of totals, or a slip of the hand. */
+export function oddityIn(rows: Row[], fields: string[]): string | undefined {
+  for (const row of rows) {
+    const empty = fields.find(name => row.field(name) === '')
+    if (empty !== undefined) return `line ${row.line} has nothing for {${empty}}.`
+    if (fields.length === 0 && row.names.length === 0 && row.whole !== row.whole.trimEnd())
+      return `line ${row.line} ends with a space, which stays part of its input.`
+  }
+  return undefined
 }
 
 export function readRows(bytes: Buffer, path: string | undefined, options: InputOptions): Row[] {

@@ -10,8 +10,8 @@ export interface Row {
   value(): unknown
   /** The text of a column or property, by name or by number from 1. */
   field(name: string): string | undefined
-  /** Its `names` are those of a header, and the same for all rows. */
-  isOfTable?: boolean
+  /** Given for a table, whose rows all have the `names` of its header. */
+  headerLine?: number
   names: string[]
 }
 

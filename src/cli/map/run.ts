@@ -3,7 +3,7 @@ import { counted } from '../../client/figures.js'
 import type { StreamOptions } from '../../client/options.js'
 import { notify } from '../../client/terminal.js'
 import { codeOf, errorClasses } from '../../protocol/errors.js'
-import { type Format, readBytes, readRows } from './inputs.js'
+import { type Format, oddityIn, readBytes, readRows } from './inputs.js'
 import { inShellWords, Printer } from './printer.js'
 import { InputError, type Row } from './rows.js'
 import { Template } from './template.js'
@@ -36,6 +36,8 @@ async function prepare(order: MapOrder): Promise<{ rows: Row[]; work: Work }> {
     usesAll: module !== undefined,
     notify: text => notify(`${input ?? 'stdin'}: ${text}`)
   })
+  const oddity = oddityIn(rows, template.fields)
+  if (oddity) notify(`${input ?? 'stdin'}: ${oddity}`)
   return {
     rows,
     work: module ? await moduleWork(module, order.export, rows) : commandWork(words, template, rows, order.volume)

@@ -64,7 +64,9 @@ function split(text: string, delimiter: string, { isSample = false, ltrim = fals
 }
 
 function layoutOf(text: string, delimiter: string, fromLine: number): Layout {
-  const lines = split(text, delimiter, { isSample: true }).filter(({ line }) => line >= fromLine)
+  const lines = split(text, delimiter, { isSample: true, ltrim: delimiter !== '\t' }).filter(
+    ({ line }) => line >= fromLine
+  )
   const counts = new Map<number, number>()
   for (const { cells } of lines) counts.set(cells.length, (counts.get(cells.length) ?? 0) + 1)
   const [[width, agreeing] = [1, 0]] = [...counts].sort((a, b) => b[1] - a[1] || b[0] - a[0])
@@ -110,6 +112,12 @@ function headerByShape({ lines, width }: Layout): Line | undefined {
     throw new InputError(
       header.line,
       `this could be the header, or a title above line ${next.line}. Say which is the header with --header-line.`
+    )
+  // Only the first column goes without a name in files that programs write.
+  if (next && filled(next) > filled(header) + Number(!isFilled(header.cells[0]!)))
+    throw new InputError(
+      header.line,
+      `some columns have no name here, so the header could be line ${next.line}. Say which it is with --header-line.`
     )
   return header
 }
@@ -157,7 +165,7 @@ function rowsUnder(header: Line, lines: Line[], delimiter: string, usesAll: bool
       )
     if (whole === header.whole) throw new InputError(line, `this repeats the header of line ${header.line}. Remove it.`)
     const value = (): unknown => Object.fromEntries(names.map((name, at) => [name, cells[at]]))
-    return { line, whole, names, isOfTable: true, value, field: name => cells[columnOf(name)] }
+    return { line, whole, names, headerLine: header.line, value, field: name => cells[columnOf(name)] }
   })
 }
 
@@ -166,8 +174,8 @@ export function readTable(file: string, options: TableOptions): Row[] {
   const [declaration = '', declared] = /^"?sep=(.)"?(?=\n)/i.exec(file) ?? []
   const text = file.slice(declaration.length)
   const { delimiter, header } = findHeader(text, { ...options, delimiter: options.delimiter ?? declared })
-  const isSpaced =
-    header !== undefined && header.cells.length > 1 && header.cells.slice(1).every(cell => cell.startsWith(' '))
+  const names = header?.whole.split(delimiter).slice(1) ?? []
+  const isSpaced = delimiter !== '\t' && names.length > 0 && names.every(name => name.startsWith(' '))
   const lines = split(text, delimiter, { ltrim: isSpaced })
   if (!header) return rowsWithoutHeader(lines)
   const at = lines.findIndex(({ line }) => line === header.line)

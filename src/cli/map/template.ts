@@ -47,10 +47,10 @@ function scriptsIn(words: string[]): Set<number> {
   return scripts
 }
 
-function missing(name: string, { line, names }: Row): InputError {
+function missing(name: string, { line, headerLine, names }: Row): InputError {
   const known = names.length > 0 ? ` There are: ${names.map(one => JSON.stringify(one)).join(', ')}.` : ''
   return new InputError(
-    line,
+    headerLine ?? line,
     `there is no column ${JSON.stringify(name)}.${didYouMean(name, names)}${known} For the braces themselves, write {{${name}}}.`
   )
 }

@@ -9,6 +9,8 @@ const BINARY_STARTS: [start: string, what: string][] = [
   ['\xFF\xFE\0\0', 'UTF-32. Save it as UTF-8'],
   ['\0\0\xFE\xFF', 'UTF-32. Save it as UTF-8']
 ]
+/** Accented letters and punctuation, as pairs of bytes that Windows-1252 text hardly ever has. */
+const COMMON_UTF8 = /[\xC2\xC3][\x80-\xBF]|\xE2[\x80-\x84][\x80-\xBF]/
 const REMEDY = 'Save it as UTF-8, or name its encoding with --encoding.'
 
 const plainLineEnds = (text: string): string => text.replace(/\r+\n|\r/g, '\n')
@@ -45,8 +47,9 @@ function decodeLegacy(bytes: Buffer, notify: (text: string) => void): string {
   const lines = raw.split('\n')
   const isValid = (line: string): boolean => isUtf8(Buffer.from(line, 'latin1'))
   const odd = 1 + lines.findIndex(line => !isValid(line))
-  const modern = 1 + lines.findIndex(line => /[\x80-\xFF]/.test(line) && isValid(line))
-  if (modern > 0) throw new InputError(odd, `this is not UTF-8, and line ${modern} is. ${REMEDY}`)
+  const modern = 1 + lines.findIndex(line => /[\x80-\xFF]/.test(line) && (isValid(line) || COMMON_UTF8.test(line)))
+  if (modern > 0)
+    throw new InputError(odd, `this has a byte that is not UTF-8, and line ${modern} has UTF-8 text. ${REMEDY}`)
   const foreign = raw.search(/[\x81\x8D\x8F\x90\x9D]|[\x80-\xFF]{4}/)
   if (foreign >= 0) throw new InputError(lineAt(raw, foreign), `this is neither UTF-8 nor Windows-1252. ${REMEDY}`)
   notify(`line ${odd} is not UTF-8, so the input is read as Windows-1252. --encoding names another.`)

@@ -84,7 +84,7 @@ async function exportedFunction(path: string, name: string | undefined): Promise
 export async function moduleWork(path: string, name: string | undefined, rows: Row[]): Promise<Work> {
   const fn = await exportedFunction(path, name)
   const [first] = rows
-  const aliases = first?.isOfTable ? aliasesFor(first.names, readFileSync(path, 'utf8')) : []
+  const aliases = first?.headerLine ? aliasesFor(first.names, readFileSync(path, 'utf8')) : []
   return {
     library: libraryFor(resolve(path)),
     fn: made(WITH_ALIASES, basename(path), fn, aliases),

@@ -72,7 +72,7 @@ export function Jobs({ mesh, chosenId }: { mesh: MeshView; chosenId: string }): 
                       <bdi>{job.name}</bdi>
                     </a>{' '}
                     <small>
-                      {job.kind}, <bdi>{job.owner}</bdi>
+                      {job.kind === 'detached' ? 'detached job' : job.kind} of <bdi>{job.owner}</bdi>
                     </small>
                   </th>
                   <td>

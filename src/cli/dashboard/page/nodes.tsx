@@ -1,5 +1,5 @@
 import type { JSX } from 'preact'
-import { counted } from '../../../client/figures.js'
+import { counted, formatDuration } from '../../../client/figures.js'
 import type { NodeView, UsageView } from '../../watch/view.js'
 
 const LEAST_WINDOW_MS = 60_000
@@ -48,7 +48,7 @@ function seriesOf({ usage, machineRamGb, gpus, state }: NodeView): Series[] {
 
 export function Nodes({ nodes, now }: { nodes: NodeView[]; now: number }): JSX.Element {
   const windowMs = Math.max(LEAST_WINDOW_MS, ...nodes.map(node => now - (node.usage[0]?.at ?? now)))
-  const span = `the last ${counted(Math.round(windowMs / 60_000), 'minute')}`
+  const span = `the last ${formatDuration(windowMs / 1000)}`
   return (
     <section aria-labelledby="nodes">
       <h2 id="nodes">

@@ -19,7 +19,7 @@ function describe(span: SpanView): string {
   const what =
     span.inputs === 1 ? `input ${span.firstInput}` : `${counted(span.inputs, 'input')} from ${span.firstInput}`
   const shards = span.shards > 1 ? ` in ${span.shards} shards` : ''
-  return `${what}${shards} on ${span.node}, ${formatDuration((span.end - span.start) / 1000)}: ${LEGEND[lookOf(span)]}`
+  return `${what}${shards} on ${span.node}, ${formatDuration((span.end - span.start) / 1000)}`
 }
 
 export function Timeline({ detail, onInput }: { detail: JobDetail; onInput: (index: number) => void }): JSX.Element {
@@ -56,7 +56,7 @@ export function Timeline({ detail, onInput }: { detail: JobDetail; onInput: (ind
                     height={rowPx - 1}
                     onClick={() => onInput(span.firstInput)}
                   >
-                    <title>{describe(span)}</title>
+                    <title>{`${describe(span)}: ${LEGEND[lookOf(span)]}`}</title>
                   </rect>
                 ))}
                 {marks.map((mark, at) => (
