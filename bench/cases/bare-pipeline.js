@@ -7,7 +7,9 @@ import { preSharedKey } from '@libp2p/pnet'
 import { tcp } from '@libp2p/tcp'
 import { tls } from '@libp2p/tls'
 import { multiaddr } from '@multiformats/multiaddr'
-import { byteStream } from 'it-byte-stream'
+import { decode, encode } from 'cbor-x'
+import * as lp from 'it-length-prefixed'
+import { pushable } from 'it-pushable'
 import { createLibp2p } from 'libp2p'
 
 const PROTOCOL = '/bare/1'
@@ -22,40 +24,38 @@ Promise.withResolvers ??= () => {
   })
 }
 
+/** With the key `none`, there is no pnet: TLS alone is the most that any cipher of ours could reach. */
 function peer(key, listen) {
   return createLibp2p({
     addresses: { listen },
     transports: [tcp()],
-    connectionProtector: preSharedKey({ psk: Buffer.from(`/key/swarm/psk/1.0.0/\n/base16/\n${key}`) }),
+    connectionProtector:
+      key === 'none' ? undefined : preSharedKey({ psk: Buffer.from(`/key/swarm/psk/1.0.0/\n/base16/\n${key}`) }),
     connectionEncrypters: [tls()],
     streamMuxers: [yamux({ initialStreamWindowSize: 2 ** 20, maxStreamWindowSize: 4 * 2 ** 20 })],
     connectionMonitor: { enabled: false }
   })
 }
 
-function numbersOn(stream) {
-  const bytes = byteStream(stream)
-  return {
-    write: number => bytes.write(new Uint8Array(Float64Array.of(number).buffer)),
-    read: async () => (await bytes.read({ bytes: 8 })).getFloat64(0, true)
-  }
-}
-
-async function dialNewPeer(protocol) {
-  const key = randomBytes(32).toString('hex')
+async function dialNewPeer(protocol, key = randomBytes(32).toString('hex')) {
   const [address] = await once(fork(import.meta.filename, ['peer', key]), 'message')
   return (await peer(key, [])).dialProtocol(multiaddr(address), protocol)
 }
 
-/** Resolves to a function that has a number doubled at the far end. */
+/** Resolves to a function that has a list of numbers doubled at the far end. Several lists may be under way. */
 export async function startPipeline() {
-  const numbers = numbersOn(await dialNewPeer(PROTOCOL))
-  return x => numbers.write(x).then(numbers.read)
+  const stream = await dialNewPeer(PROTOCOL)
+  const [outgoing, waiting] = [pushable(), []]
+  void stream.sink(lp.encode(outgoing))
+  void (async () => {
+    for await (const message of lp.decode(stream.source)) waiting.shift()(decode(message.subarray()))
+  })()
+  return inputs => new Promise(resolve => (waiting.push(resolve), outgoing.push(encode(inputs))))
 }
 
 /** Resolves to a function that sends a block many times, and gives how many bytes the far end has counted. */
-export async function startSink() {
-  const stream = await dialNewPeer(SINK)
+export async function startSink(key) {
+  const stream = await dialNewPeer(SINK, key)
   return async (block, times) => {
     function* pieces() {
       for (let left = times; left > 0; left--)
@@ -68,14 +68,15 @@ export async function startSink() {
 
 if (process.argv[1] === import.meta.filename) {
   process.on('disconnect', () => process.exit(0))
-  if (process.argv[2] === 'child') process.on('message', x => process.send(x * 2))
-  else {
-    const child = fork(import.meta.filename, ['child'])
+  if (process.argv[2] === 'child') {
+    for await (const message of lp.decode(process.stdin))
+      process.stdout.write(lp.encode.single(encode(decode(message.subarray()).map(x => x * 2))).subarray())
+  } else {
+    const child = fork(import.meta.filename, ['child'], { stdio: ['pipe', 'pipe', 'inherit', 'ipc'] })
     const host = await peer(process.argv[3], ['/ip4/127.0.0.1/tcp/0'])
     await host.handle(PROTOCOL, async ({ stream }) => {
-      const numbers = numbersOn(stream)
-      child.on('message', numbers.write)
-      for (let x; (x = await numbers.read().catch(() => {})) !== undefined;) child.send(x)
+      void stream.sink(child.stdout)
+      for await (const bytes of stream.source) child.stdin.write(bytes.subarray())
     })
     await host.handle(SINK, async ({ stream }) => {
       let bytes = 0

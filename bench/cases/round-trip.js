@@ -7,7 +7,8 @@ async function burla() {
 
 async function bare() {
   const { startPipeline } = await import('./bare-pipeline.js')
-  return startPipeline()
+  const double = await startPipeline()
+  return async x => (await double([x]))[0]
 }
 
 const call = await { burla, bare }[process.argv[2]]()

@@ -2,9 +2,10 @@
 import assert from 'node:assert/strict'
 import { execFileSync } from 'node:child_process'
 import { randomBytes } from 'node:crypto'
-import { closeSync, fsyncSync, openSync, readFileSync, writeSync } from 'node:fs'
+import { closeSync, fsyncSync, openSync, writeSync } from 'node:fs'
 import { join } from 'node:path'
 import { CLI, LocalMesh } from '../../scripts/local-mesh.js'
+import { memoryMb } from './proc.js'
 
 const MIB = 2 ** 20
 const BYTES = 2048 * MIB
@@ -22,8 +23,6 @@ function writeRandom(path) {
   closeSync(file)
 }
 
-const peakMb = pid => /VmHWM:\s+(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1] / 1024
-
 async function throughVolume() {
   const mesh = await LocalMesh.start({})
   try {
@@ -40,8 +39,8 @@ async function throughVolume() {
     assert(volumeBytesReceived >= BYTES && volumeBytesSent >= BYTES)
     return {
       figure: Math.min(rates.put, rates.get),
-      'peak MB of the client': peakMb(process.pid),
-      'peak MB of the node': peakMb(mesh.daemons[0].process.pid),
+      'peak MB of the client': memoryMb(process.pid, 'VmHWM'),
+      'peak MB of the node': memoryMb(mesh.daemons[0].process.pid, 'VmHWM'),
       'bytes moved by a second put and fetch': volumeBytesReceived + volumeBytesSent - 2 * BYTES
     }
   } finally {
@@ -49,10 +48,10 @@ async function throughVolume() {
   }
 }
 
-async function throughStream() {
-  const send = await (await import('./bare-pipeline.js')).startSink()
+async function throughStream(key) {
+  const send = await (await import('./bare-pipeline.js')).startSink(key)
   return rateOf(async () => assert.equal(await send(randomBytes(MIB), BYTES / MIB), BYTES))
 }
 
-console.log(JSON.stringify(await (process.argv[2] === 'bare' ? throughStream() : throughVolume())))
+console.log(JSON.stringify(await (process.argv[2] === 'bare' ? throughStream(process.argv[3]) : throughVolume())))
 process.exit(0)

@@ -80,8 +80,8 @@ export class Lan extends TestMesh {
     return this.launch(name, args, { node: host.node, env: { BURLA_MDNS: '', ...env } })
   }
 
-  scriptOn(host, source, env) {
-    return this.script(source, { node: host.node, env: { BURLA_MDNS: '', ...env } })
+  scriptOn(host, source, env, options) {
+    return this.script(source, { node: host.node, env: { BURLA_MDNS: '', ...env }, ...options })
   }
 
   async stop() {

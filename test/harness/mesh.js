@@ -81,7 +81,7 @@ export class TestMesh extends LocalMesh {
   }
 
   /** Runs an ES module in a process of its own, with the library imported and a `board` in scope. */
-  script(source, { env, node = [process.execPath] } = {}) {
+  script(source, { env, node = [process.execPath], ...options } = {}) {
     const board = this.board()
     const preamble = [
       "import { remoteParallelMap, remoteParallelStream, remoteFunction, remoteClass, currentCall, Job, RemoteFunction, gather, shared, volume } from 'burla-node'",
@@ -89,7 +89,7 @@ export class TestMesh extends LocalMesh {
       `const board = new Board(${JSON.stringify(board.dir)})`
     ]
     const cwd = this.project({ 'main.mjs': `${preamble.join('; ')}\n${source}` })
-    return Object.assign(this.run([...node, 'main.mjs'], { cwd, env }), { board })
+    return Object.assign(this.run([...node, 'main.mjs'], { cwd, env, ...options }), { board })
   }
 
   async stop() {

@@ -1,0 +1,125 @@
+// The benchmarks of the map itself. `inTurn` contenders give one figure a round; `atOnce` ones give lists of figures.
+import { canMakeLan, LAN_NEEDS } from '../test/harness/lan.js'
+import { canRunApart } from './apart.js'
+
+export const US = 'burla-node'
+const BARE = 'the bare pipeline'
+const POOL = 'a local pool of processes, batched by hand'
+const STREAM = 'a bare libp2p stream'
+const [PISCINA, RAY, DASK] = ['Piscina', 'Ray', 'Dask'].map(name => `${name}, a task per input`)
+export const NEEDS_LINUX = process.platform === 'linux' ? undefined : 'Linux'
+
+export const atLeast = (times, other, ours = US) => [
+  `${ours === US ? '' : `${ours}: `}at least ${times} times ${other}`,
+  figures => figures[ours] / figures[other],
+  ratio => ratio >= times
+]
+export const atMost = (times, other, ours = US) => [
+  `at most ${times} times ${other}`,
+  figures => figures[ours] / figures[other],
+  ratio => ratio <= times
+]
+export const under = (limit, name = US) => [
+  `${name === US ? '' : `${name}: `}under ${limit}`,
+  figures => figures[name],
+  figure => figure < limit
+]
+
+export function besidePeers({ node, peer, delayed, secondsToExit, rounds }) {
+  const map = (contender, work) => () => node('map.js', contender, work)
+  const clusters = work => ({ Ray: () => peer('ray', work), Dask: () => peer('dask', work) })
+  const threads = work => ({
+    [PISCINA]: map('piscina', work),
+    'Piscina, batched by hand': map('piscina-batched', work)
+  })
+  // Piscina is left out, since Node cannot tell one thread's CPU time.
+  const busy = (work, share) => ({
+    title: `CPU-bound calls of ${work.replace('ms', ' ms')}, calls/s`,
+    inTurn: { [US]: map('burla', work), [POOL]: map('pool', work) },
+    atOnce: clusters(work),
+    goals: [atLeast(share, POOL)]
+  })
+  const withDelay = (title, run) => ({
+    title: `${title}, by the delay each way between client and nodes`,
+    lacks: canRunApart() ? undefined : 'unshare and ip',
+    inTurn: Object.fromEntries([1, 20].map(ms => [`${ms} ms`, () => run(ms)]))
+  })
+  const delayedMap = (title, work) => withDelay(title, ms => delayed(ms, 'map.js', 'burla', work))
+  const PYTHON = `${US} from Python`
+  const [FEW, MANY] = ['5,000,000', '50,000,000']
+  return {
+    tiny: {
+      title: '1,000,000 tiny calls, calls/s',
+      inTurn: { [US]: map('burla', 'tiny'), [BARE]: map('bare', 'tiny'), ...threads('tiny') },
+      atOnce: { [PYTHON]: () => peer('burla', 'tiny'), ...clusters('tiny') },
+      goals: [
+        atLeast(0.5, BARE),
+        atLeast(20, PISCINA),
+        atLeast(50, RAY),
+        atLeast(50, DASK),
+        atLeast(20, RAY, PYTHON),
+        atLeast(20, DASK, PYTHON)
+      ]
+    },
+    three: {
+      title: 'A warm map of 3 inputs, ms',
+      inTurn: { [US]: map('burla', 'three'), [BARE]: map('bare', 'three'), ...threads('three') },
+      atOnce: clusters('three'),
+      goals: [atMost(1, RAY), atMost(1, DASK), under(5)]
+    },
+    script: {
+      title: 'A new script on a running cluster, start to exit, seconds',
+      inTurn: {
+        [US]: () => secondsToExit(() => node('script.js', 'burla')),
+        'Node with Array.map': () => secondsToExit(() => node('script.js', 'plain'))
+      },
+      atOnce: clusters('script'),
+      goals: [under(0.8), atMost(1, 'Ray'), atMost(1, 'Dask')]
+    },
+    '1ms': busy('1ms', 0.9),
+    '100ms': busy('100ms', 0.97),
+    skewed: {
+      title: '10,000 tiny inputs with 16 of 1 s in a row, on 8 slots, seconds',
+      inTurn: { [US]: map('burla', 'skewed'), [PISCINA]: map('piscina', 'skewed') },
+      atOnce: {
+        Piscina: async () => ({ 'batched by hand': [await map('piscina-batched', 'skewed')()] }),
+        ...clusters('skewed')
+      },
+      goals: [under(1.15 * 2)]
+    },
+    bulk: {
+      title: '1 MB inputs and results, 2 GB in all, MB/s',
+      inTurn: {
+        [US]: map('burla', 'bulk'),
+        [STREAM]: () => node('volume.js', 'bare'),
+        'the same with TLS alone': () => node('volume.js', 'bare', 'none'),
+        ...threads('bulk')
+      },
+      atOnce: clusters('bulk'),
+      goals: [atLeast(0.8, STREAM), ['gigabit line rate, 125', figures => figures[US], figure => figure >= 125]]
+    },
+    streamed: {
+      title: 'Streamed inputs, seconds',
+      lacks: NEEDS_LINUX,
+      inTurn: { [FEW]: () => node('stream.js', 5e6), [MANY]: () => node('stream.js', 5e7) },
+      goals: [atMost(11, FEW, MANY), ...[FEW, MANY].map(name => under(250, `${name}, peak MB of the client`))]
+    },
+    idle: {
+      title: 'An idle daemon, among five',
+      lacks: NEEDS_LINUX,
+      atOnce: { '': () => node('idle.js') },
+      goals: [under(120, 'resident MB'), under(1, '% of a core')]
+    },
+    lan: {
+      title: '32 daemons in network namespaces, with 1,024 slots, seconds',
+      lacks: canMakeLan ? undefined : LAN_NEEDS,
+      atOnce: { '': () => node('lan.js', 32, 1024, rounds) },
+      goals: [under(30, 'until all are linked'), under(1, 'until every warm slot is busy')]
+    },
+    'delayed-tiny': delayedMap('1,000,000 tiny calls, calls/s', 'tiny'),
+    'delayed-three': delayedMap('A warm map of 3 inputs, ms', 'three-briefly'),
+    'delayed-1ms': delayedMap('CPU-bound calls of 1 ms, calls/s', '1ms'),
+    'delayed-bulk': delayedMap('1 MB inputs and results, 400 MB in all, MB/s', 'bulk-briefly'),
+    'delayed-script': withDelay('A new script, seconds', ms => secondsToExit(() => delayed(ms, 'script.js', 'burla')))
+  }
+}

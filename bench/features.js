@@ -1,0 +1,74 @@
+// The benchmarks of pools, containers, detached jobs, volumes, recovery and capture.
+import { atLeast, atMost, NEEDS_LINUX, under, US } from './beside-peers.js'
+
+export function features({ node, engine }) {
+  const alone = (title, limit, ...run) => ({ title, inTurn: { [US]: () => node(...run) }, goals: [under(limit)] })
+  const beside = (title, ours, baseline, theirs, ...goals) => ({
+    title,
+    inTurn: { [US]: () => node(...ours), [baseline]: () => node(...theirs) },
+    goals: goals.map(goal => (typeof goal === 'function' ? goal(baseline) : goal))
+  })
+  return {
+    remote: beside(
+      'A warm .remote(), ms',
+      ['round-trip.js', 'burla'],
+      'the bare pipeline',
+      ['round-trip.js', 'bare'],
+      other => atMost(4, other)
+    ),
+    container: {
+      ...beside(
+        '5,000,000 tiny calls on two warm containers, calls/s',
+        ['warm-pool.js', 'bench'],
+        'two processes',
+        ['warm-pool.js'],
+        other => atLeast(0.8, other)
+      ),
+      lacks: engine ? undefined : 'root and dockerd'
+    },
+    waiting: alone('10,000 calls that each wait 1 s, with concurrency 1000 on two workers, seconds', 7, 'waiting.js'),
+    detached: beside(
+      '1,000,000 tiny calls, from spawnMap to the end of get, calls/s',
+      ['detached.js', 'detached'],
+      'remoteParallelMap',
+      ['detached.js', 'attached'],
+      other => atLeast(0.334, other)
+    ),
+    volume: {
+      ...beside(
+        'A 2 GB file into a volume and back, the slower way, MB/s',
+        ['volume.js'],
+        'a bare libp2p stream',
+        ['volume.js', 'bare'],
+        other => atLeast(0.8, other),
+        under(300, `${US}, peak MB of the client`),
+        under(300, `${US}, peak MB of the node`),
+        under(1, `${US}, bytes moved by a second put and fetch`)
+      ),
+      lacks: NEEDS_LINUX
+    },
+    takeover: alone(
+      'From SIGKILL of a detached job’s owner until it goes on with two copies, seconds',
+      20,
+      'takeover.js',
+      'SIGKILL'
+    ),
+    'silent-takeover': alone('The same from SIGSTOP, seconds', 20, 'takeover.js', 'SIGSTOP'),
+    killed: alone('From SIGKILL of a node until its call starts on another, seconds', 2, 'recovery.js', 'SIGKILL'),
+    frozen: alone('From SIGSTOP of a node until its call starts on another, seconds', 15, 'recovery.js', 'SIGSTOP'),
+    recapture: beside(
+      'Capturing a small function again, ms',
+      ['capture.js', 'small'],
+      'its first capture',
+      ['capture.js', 'first'],
+      under(2)
+    ),
+    numbers: beside(
+      'Capturing a million numbers, ms',
+      ['capture.js', 'numbers'],
+      'v8.serialize',
+      ['capture.js', 'v8'],
+      under(100)
+    )
+  }
+}
