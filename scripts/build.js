@@ -6,7 +6,7 @@ import { chmodSync, cpSync, readdirSync, readFileSync, rmSync, writeFileSync } f
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { build } from 'esbuild'
-import { libp2pWithoutWallClock } from './libp2p-clock.js'
+import { libp2pPatches } from './libp2p-patches.js'
 
 const root = join(import.meta.dirname, '..')
 const dist = join(root, 'dist')
@@ -22,19 +22,6 @@ const dockerodeForLocalEngines = {
       ({ importer, path }) => (/docker(ode|-modem)/.test(importer) ? { path, namespace: 'left-out' } : undefined)
     )
     bundler.onLoad({ filter: /./, namespace: 'left-out' }, () => ({ contents: '' }))
-  }
-}
-
-/** pnet copies each piece again after its cipher has made a new one. */
-const pnetWithoutCopy = {
-  name: 'pnet-without-copy',
-  setup(bundler) {
-    bundler.onLoad({ filter: /@libp2p.pnet.dist.src.crypto\.js$/ }, ({ path }) => ({
-      contents: readFileSync(path, 'utf8').replaceAll(
-        'Uint8Array.from(xor.update(chunk.subarray()))',
-        'xor.update(chunk.subarray(), Buffer.allocUnsafeSlow(chunk.length))'
-      )
-    }))
   }
 }
 
@@ -64,7 +51,7 @@ async function bundle() {
     lineLimit: 200,
     legalComments: 'none',
     metafile: true,
-    plugins: [pnetWithoutCopy, libp2pWithoutWallClock, dockerodeForLocalEngines],
+    plugins: [libp2pPatches, dockerodeForLocalEngines],
     // cbor-x's entry for Node looks for an optional native addon.
     // jsonc-parser's loads its parts in a way that cannot be bundled.
     alias: {
@@ -120,7 +107,8 @@ function writeModuleEntry() {
   const names = Object.keys(require(join(dist, 'index.js')))
   writeFileSync(
     join(dist, 'index.mjs'),
-    `import burla from './index.js'\nexport const { ${names.join(', ')} } = burla\n`
+    // An `import` of it would have Node scan the whole bundle for exports, which takes longer than running it.
+    `import { createRequire } from 'node:module'\nexport const { ${names.join(', ')} } = createRequire(import.meta.url)('./index.js')\n`
   )
   writeFileSync(join(dist, 'index.d.mts'), "export * from './types/index.js'\n")
 }

@@ -25,7 +25,7 @@ export const WORKS = {
     figure: (_, seconds) => seconds * 1000
   },
   '1ms': { ...doubles, fn: x => (burn(1000), x * 2), count: 8000, batch: 100, warmUp: 200 },
-  '100ms': { ...doubles, fn: x => (burn(100_000), x * 2), count: 100, batch: 5, warmUp: 10 },
+  '100ms': { ...doubles, fn: x => (burn(100_000), x * 2), count: 200, batch: 5, warmUp: 10 },
   skewed: {
     ...doubles,
     fn(x) {
@@ -37,7 +37,7 @@ export const WORKS = {
     count: 10_000,
     batch: 100,
     slots: 8,
-    warmInputs: range(64).map(x => -1 - x),
+    warmInputs: [...range(64).map(x => -1 - x), ...range(5000)],
     figure: (_, seconds) => seconds
   },
   bulk: {

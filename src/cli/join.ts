@@ -1,6 +1,7 @@
 import type { Command } from 'commander'
 import { Daemon, type DaemonEvent } from '../node/daemon/daemon.js'
 import { EventLog } from '../node/daemon/event-log.js'
+import { giveHeapRoom } from '../node/daemon/heap.js'
 import { messageOf } from '../protocol/errors.js'
 import { homeDir, Login } from '../protocol/home/home.js'
 import { oneLine } from './colour.js'
@@ -25,6 +26,7 @@ async function join(token: string | undefined, options: { json?: boolean }): Pro
   process.on('uncaughtExceptionMonitor', error =>
     log.write({ event: 'failed', message: error.stack ?? messageOf(error) })
   )
+  giveHeapRoom()
   const daemon = new Daemon({ login: new Login(homeDir()), token, flags: settingsFrom(options), emit })
   let signals = 0
   process.on('SIGTERM', () => void daemon.leave(signals++ === 0 ? DRAIN_SECONDS * 1000 : 0))

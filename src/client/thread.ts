@@ -9,6 +9,8 @@ import { ScriptVolumes } from './volumes/script-host.js'
 import type { VolumeRef } from './volumes/volume.js'
 
 const EXIT_WAIT_MS = 1000
+/** What passes through the thread is soon garbage, and collecting it sooner saves memory at no cost in time. */
+const YOUNG_HEAP_MB = 12
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const
 
 /**
@@ -69,7 +71,11 @@ export class NetworkThread extends Network {
 
   #start(): Worker {
     // Neither the script's loaders nor its debugger belong in this thread.
-    const worker = new Worker(this.entryFile, { execArgv: [], env: { ...process.env, NODE_OPTIONS: '' } })
+    const worker = new Worker(this.entryFile, {
+      execArgv: [],
+      env: { ...process.env, NODE_OPTIONS: '' },
+      resourceLimits: { maxYoungGenerationSizeMb: YOUNG_HEAP_MB }
+    })
     worker.on('message', (events: FromNetwork) => this.deliver(events))
     worker.on('error', cause => {
       this.#worker = undefined

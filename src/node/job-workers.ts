@@ -97,6 +97,7 @@ export class JobWorkers {
     this.#jobs.set(jobId, job)
     try {
       const setup = await setUpJob(prepare, this.parts, signal, message => this.raise({ type: 'news', jobId, message }))
+      await this.supply.whenUnloaded()
       if (signal.aborted) return
       job.pool = new Pool(setup, this.supply, this.raise)
       this.raise({ type: 'prepared', jobId })

@@ -31,6 +31,9 @@ const TICK_MS = 100
 /** Other programs' load is an average, so it is measured before any job asks. */
 const IDLE_TICK_MS = 2000
 const QUIET_MEASURE_MS = 500
+/** About as fast as one process can fill memory. */
+const FASTEST_MB_PER_MS = 2
+const SETTLED_AFTER_MS = 1000
 const CLEARLY_BIGGER = 1.2
 /** Each takes about 40 MB while it waits. */
 const MAX_SPARE_WORKERS = 4
@@ -83,6 +86,7 @@ export class Node {
   #ticker: NodeJS.Timeout | undefined
   #availability: NodeAvailability = 'working'
   #measuredAtMs = -Infinity
+  #headroomMb = 0
   #stopped = false
 
   /** Listen to `mesh`, then call `start`. */
@@ -255,10 +259,19 @@ export class Node {
     return effects
   }
 
+  /** Measuring is most of what a tick costs, so it is left out while no call can come near a limit before the next look. */
+  #measureEveryMs(): number {
+    const working = [...this.#state.slots.values()].filter(slot => slot.running.size > 0 || slot.isLoading)
+    const isWatched = ({ job, grantedAtMs }: (typeof working)[number]): boolean =>
+      job.advert.needs.ramMb > 0 || performance.now() - grantedAtMs < SETTLED_AFTER_MS
+    if (working.length === 0) return QUIET_MEASURE_MS
+    return working.some(isWatched)
+      ? 0
+      : Math.min(QUIET_MEASURE_MS, this.#headroomMb / working.length / FASTEST_MB_PER_MS / 2)
+  }
+
   #tick(): void {
-    // Idle pools may last for hours, and measuring is most of what a tick costs.
-    const isWorking = this.#state.runs.size > 0 || [...this.#state.slots.values()].some(slot => slot.isLoading)
-    if (isWorking || performance.now() - this.#measuredAtMs >= QUIET_MEASURE_MS) this.#measure()
+    if (performance.now() - this.#measuredAtMs >= this.#measureEveryMs() - TICK_MS / 2) this.#measure()
     this.equipment.gpus.noteHeld(this.#heldGpus())
     this.#raise({ type: 'tick' })
     this.#workers.retireIdle()
@@ -272,6 +285,7 @@ export class Node {
     )
     const { slots, idleMb, totalMb } = this.#workers.measure()
     const { available, headroomMb } = this.#resources.measure(totalMb, () => this.#supply.table.cpuSeconds())
+    this.#headroomMb = headroomMb
     this.#raise({ type: 'available', available })
     const biggerNodeExists = [...this.mesh.nodes.values()].some(
       node => node.ramGb > CLEARLY_BIGGER * this.#resources.ramGb
@@ -284,6 +298,7 @@ export class Node {
       case 'attach':
         return this.#attach(effect)
       case 'send':
+        if (effect.mayWait) return this.#channels.get(effect.jobId)?.sendSoon(effect.message)
         return this.#channels.get(effect.jobId)?.send(effect.message, isUrgent(effect.message))
       case 'close':
         void this.#channels.get(effect.jobId)?.close()

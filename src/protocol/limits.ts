@@ -23,6 +23,8 @@ export const MAX_SHARD_PARTS = 512
 export const MAX_CONCURRENCY = 10_000
 /** Long enough to hide the cost of a message, short enough to share a slot promptly. */
 export const SHARD_TARGET_MS = 20
+/** Even a message's small cost adds up, so a map's shards grow to a part of the time that it has run, up to this. */
+export const LONGEST_SHARD_MS = 300
 /** Past this, a worker hands back the inputs of its shard that have not started. */
 export const SHARD_BUDGET_MS = 60
 /** Both are this much longer for a job with volumes, since each shard may end with a commit. */

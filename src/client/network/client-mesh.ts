@@ -21,6 +21,7 @@ import { buildManifest } from '../packages/manifest.js'
 import { Reporter } from '../trace/reporter.js'
 import { Publisher } from '../volumes/publisher.js'
 import { VolumeMesh } from '../volumes/volume-mesh.js'
+import { BriefJobs } from './brief-jobs.js'
 import { resolveImage } from './image.js'
 import type { JobRequest } from './messages.js'
 import { type Callers, type LeaseChannel, OwnedJob } from './owned-job.js'
@@ -59,6 +60,7 @@ export class ClientMesh {
   readonly reporter: Reporter
   readonly #jobs = new Map<string, OwnedJob>()
   readonly #loans = new Set<Loan>()
+  readonly #brief = new BriefJobs()
   #users = 0
 
   static async connect(invite: Invite, mdnsAllowed: boolean, home: string): Promise<ClientMesh> {
@@ -173,9 +175,17 @@ export class ClientMesh {
   }
 
   own(plan: JobPlan, roster: Roster, callers: Callers): OwnedJob {
-    const job = new OwnedJob(this.mesh, plan, roster, callers, new Publisher(this.volumes), this.reporter)
+    const job = new OwnedJob(
+      this.mesh,
+      { ...plan, briefOn: this.#brief.nodeFor(plan) },
+      roster,
+      callers,
+      new Publisher(this.volumes),
+      this.reporter
+    )
     const letGo = this.stayConnected()
     this.#jobs.set(plan.jobId, job)
+    void job.ended.then(() => this.#brief.note(plan, job.effort))
     void job.finished.then(() => {
       if (this.#jobs.get(plan.jobId) === job) this.#jobs.delete(plan.jobId)
       letGo()

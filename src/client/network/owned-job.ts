@@ -24,6 +24,8 @@ import type { Progress } from '../options.js'
 import type { Reporter } from '../trace/reporter.js'
 import { type Located, Tracer } from '../trace/tracer.js'
 import { type Publisher, readChanges } from '../volumes/publisher.js'
+import { Advertiser } from './advertiser.js'
+import type { Effort } from './brief-jobs.js'
 import { Pulls } from './image.js'
 import type { JobEvent } from './messages.js'
 import type { Roster } from './roster.js'
@@ -68,8 +70,9 @@ export class OwnedJob {
   readonly #pulls = new Pulls(text => this.callers.tell({ type: 'notice', text, isProgress: true }))
   readonly #ticker = setInterval(() => this.#tick(), TICK_MS)
   readonly #ended = Promise.withResolvers<void>()
+  readonly #advertiser: Advertiser
+  #effort: Effort | undefined
   #wake: NodeJS.Timeout | undefined
-  #advert: Advert | undefined
   #activeAtMs = awakeMs()
   #scalings = 0
   #isAbandoned = false
@@ -84,8 +87,9 @@ export class OwnedJob {
     reporter: Reporter
   ) {
     this.#state = new OwnerState(plan, this.callers.inputs)
+    this.#advertiser = new Advertiser(mesh, plan.briefOn)
     this.#tracer = new Tracer(this.#state, (start, count) => callers.locate(start, count), reporter)
-    const onLinked = (peerId: string): void => this.#advert && mesh.advertiseTo(peerId, this.#advert)
+    const onLinked = (peerId: string): void => this.#advertiser.repeatTo(peerId)
     const onGone = (node: string): void => this.apply({ type: 'node-gone', node })
     mesh.on('linked', onLinked).on('gone', onGone)
     this.finished = this.#ended.promise.then(async () => {
@@ -123,6 +127,15 @@ export class OwnedJob {
       lease.sequence.received
     ])
     return () => this.apply({ type: 'committed', marks })
+  }
+
+  get ended(): Promise<void> {
+    return this.#ended.promise
+  }
+
+  /** Undefined unless every input has succeeded. */
+  get effort(): Effort | undefined {
+    return this.#state.done === this.#state.total ? this.#effort : undefined
   }
 
   get owesAcknowledgement(): boolean {
@@ -228,7 +241,9 @@ export class OwnedJob {
     if (message.type !== 'revoke') return channel?.send(message, isUrgent(message))
     this.#channels.delete(node)
     const closing = channel?.closeWith(message)
-    if (closing && this.#state.ended) this.#farewells.push(closing)
+    if (!closing || !this.#state.ended) return
+    this.#farewells.push(closing)
+    this.#advertiser.dismiss(node)
   }
 
   #perform(effect: OwnerEffect): void {
@@ -257,10 +272,15 @@ export class OwnedJob {
       case 'wake':
         clearTimeout(this.#wake)
         return void (this.#wake = setTimeout(() => this.apply({ type: 'wake' }), Math.min(effect.inMs, TICK_MS)))
-      // Its feed has told the caller.
-      case 'complete':
       case 'shard-ended':
+        return this.#noteEffort(effect.shard)
+      case 'complete':
+      // Its feed has told the caller.
     }
+  }
+
+  #noteEffort({ slot, elapsedMs }: ShardState): void {
+    this.#effort = { inputs: this.#state.done, busyMs: (this.#effort?.busyMs ?? 0) + elapsedMs, node: slot.lease.node }
   }
 
   #endState(): 'done' | 'failed' | 'cancelled' {
@@ -270,8 +290,7 @@ export class OwnedJob {
   }
 
   #advertise(advert: Advert): void {
-    this.#advert = advert
-    const sending = this.mesh.advertise(advert)
+    const sending = this.#advertiser.send(advert)
     if (advert.grow) this.roster.wakeMachines()
     if (advert.state !== 'ended') return
     clearInterval(this.#ticker)

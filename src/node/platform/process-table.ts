@@ -61,6 +61,7 @@ export class ProcessTable {
   /** Containers are not our children, so their time is not added to ours when they end. */
   #ticksOfContainers = 0
   #seen = new Set(allPids())
+  #lastPid: string | undefined
 
   track(worker: number, scratchDir: string): void {
     this.#workers.set(worker, { mark: `${WORKER_MARK}=${scratchDir}\0`, descendants: new Map(), cpuTicks: 0 })
@@ -73,6 +74,7 @@ export class ProcessTable {
     const startedAt = Number(statOf(init)?.startedAt)
     // Its first processes were seen before it was known.
     for (const pid of allPids()) if (Number(statOf(pid)?.startedAt) >= startedAt) this.#seen.delete(pid)
+    this.#lastPid = undefined
     this.refresh()
     return true
   }
@@ -84,6 +86,9 @@ export class ProcessTable {
 
   /** Looks only at processes that are new since the last call. */
   refresh(): void {
+    const lastPid = readOrEmpty('/proc/sys/kernel/ns_last_pid')
+    if (lastPid && lastPid === this.#lastPid) return
+    this.#lastPid = lastPid
     const pids = new Set(allPids())
     for (const { descendants } of this.#workers.values())
       for (const pid of descendants.keys()) if (!pids.has(pid)) descendants.delete(pid)
@@ -118,6 +123,7 @@ export class ProcessTable {
 
   /** For a worker that has exited. Also forgets it. */
   killDescendants(worker: number): void {
+    this.#lastPid = undefined
     this.refresh()
     for (const [pid, startedAt] of this.#workers.get(worker)?.descendants ?? []) {
       try {

@@ -18,9 +18,6 @@ const THREAD_COUNTS = [
 const INHERITED =
   /^(HOME|USER|LOGNAME|SHELL|LANG|LC_\w+|TZ|TMPDIR|TE?MP|(DY)?LD_LIBRARY_PATH|NODE_EXTRA_CA_CERTS|SSL_CERT_(FILE|DIR)|(HTTPS?|NO)_PROXY|SYSTEMROOT|WINDIR|COMSPEC|PATHEXT|USERPROFILE|(LOCAL)?APPDATA)$/i
 
-let locale: string | undefined
-const ownLocale = (): string => (locale ??= thisRegion().locale)
-
 export function pathWithNode(): string {
   return [dirname(process.execPath), process.env.PATH].filter(Boolean).join(delimiter)
 }
@@ -41,7 +38,7 @@ export function jobEnvironment(spec: JobSpec, needs: Needs, inContainer: boolean
   const threads = String(Math.max(1, Math.floor(needs.milliCpus / 1000)))
   const own = Object.fromEntries(spec.env)
   const language =
-    spec.locale && spec.locale !== (inContainer ? 'en-US' : ownLocale()) && !own.LANG
+    spec.locale && spec.locale !== (inContainer ? 'en-US' : thisRegion().locale) && !own.LANG
       ? { LC_ALL: `${spec.locale.replace('-', '_')}.UTF-8` }
       : undefined
   return {

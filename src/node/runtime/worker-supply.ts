@@ -1,6 +1,7 @@
 import { mkdirSync, mkdtempSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { type ContainerSetup, WorkerContainer } from '../docker/worker-container.js'
 import { ProcessTable } from '../platform/process-table.js'
 import { Reaper } from '../platform/processes.js'
@@ -9,10 +10,11 @@ import { baseEnvironment } from './environment.js'
 import type { WorkerHandle } from './worker-handle.js'
 import { WorkerProcess } from './worker-process.js'
 
-/** Starting a worker takes CPU, which a job that has just begun has better use for. */
 const REFILL_DELAY_MS = 250
+const LATEST_REFILL_MS = 15_000
 const KEEP_USED_MS = 30_000
 const UNLOAD_MS = 1000
+const UNLOAD_WAIT_MS = 50
 const MIN_DEFAULT_HEAP_MB = 4096
 
 /** What a worker is started with. */
@@ -41,6 +43,7 @@ export class WorkerSupply {
   readonly #all = new Set<WorkerHandle>()
   readonly #spare = new Set<WorkerHandle>()
   readonly #used = new Map<WorkerHandle, WorkerKind['tag'] & { expiry: NodeJS.Timeout }>()
+  readonly #unloading = new Set<Promise<void>>()
   readonly #scratchRoot = mkdtempSync(join(tmpdir(), 'burla-node-'))
   readonly #reaper = new Reaper(this.#scratchRoot)
   #refill: NodeJS.Timeout | undefined
@@ -71,25 +74,37 @@ export class WorkerSupply {
     const [spare] = Object.keys(env).length === 0 && ramMb === undefined && !container && !program ? this.#spare : []
     if (!spare) return this.#start(kind, gpus)
     this.#spare.delete(spare)
-    if (this.options.refill) this.#refill ??= setTimeout(() => this.#fill(), REFILL_DELAY_MS)
+    if (this.options.refill) this.#refill ??= this.#fillWhenQuiet(performance.now() + LATEST_REFILL_MS)
     return spare
   }
 
   /** A worker goes on to another job only for the same client, and only if this one left nothing behind in it. */
   giveBack(worker: WorkerHandle, { tag }: WorkerKind): void {
     const patience = setTimeout(() => worker.kill(), UNLOAD_MS)
+    const { promise, resolve } = Promise.withResolvers<void>()
+    this.#unloading.add(promise)
+    const settle = (): void => {
+      clearTimeout(patience)
+      this.#unloading.delete(promise)
+      resolve()
+    }
     worker.setPaused(false)
     worker.listener = {
-      onExit: () => clearTimeout(patience),
+      onExit: settle,
       onMessage: message => {
         if (message.type !== 'unloaded') return
-        clearTimeout(patience)
+        settle()
         this.table.refresh()
         if (!message.clean || this.#stopped || worker.hasDescendants()) return worker.kill()
         this.#used.set(worker, { ...tag, expiry: setTimeout(() => this.#retire(worker), KEEP_USED_MS) })
       }
     }
     worker.send({ type: 'unload' })
+  }
+
+  /** A client's next job often comes at once, and a moment's wait for its last workers is less than starting others. */
+  async whenUnloaded(): Promise<void> {
+    if (this.#unloading.size > 0) await Promise.race([Promise.all(this.#unloading), sleep(UNLOAD_WAIT_MS)])
   }
 
   /** Those kept for one client, or for any. */
@@ -111,6 +126,15 @@ export class WorkerSupply {
     this.#used.delete(worker)
     this.#spare.delete(worker)
     worker.kill()
+  }
+
+  /** Starting a worker takes CPU, which a running job has better use for. */
+  #fillWhenQuiet(byMs: number): NodeJS.Timeout {
+    return setTimeout(() => {
+      const isBusy = this.#all.size > this.#spare.size + this.#used.size
+      if (isBusy && performance.now() < byMs) this.#refill = this.#fillWhenQuiet(byMs)
+      else this.#fill()
+    }, REFILL_DELAY_MS)
   }
 
   #fill(): void {

@@ -1,6 +1,6 @@
 import { join } from 'node:path'
 import { Worker } from 'node:worker_threads'
-import { type Pipe, Shared } from './pipe.js'
+import { clockMs, type Pipe, Shared } from './pipe.js'
 
 /** The inputs of a shard after the one that is running. They go back to the owner when the shard takes too long. */
 export interface Backlog {
@@ -26,7 +26,7 @@ export function sharedBacklog(pipe: Pipe, shard: number, start: number, count: n
   pipe.locked(() => {
     pipe.doubles[Shared.shard] = shard
     pipe.doubles[Shared.end] = start + count
-    pipe.doubles[Shared.budgetMs] = budgetMs
+    pipe.doubles[Shared.dueAtMs] = clockMs() + budgetMs
     Atomics.store(pipe.words, Shared.notStarted, count - 1)
     Atomics.add(pipe.words, Shared.serial, 1)
   })

@@ -1,11 +1,19 @@
 import { readdirSync } from 'node:fs'
 import { PATCHABLE_BUILTINS } from '../../protocol/code/code.js'
 
-/** What a job could leave behind in a process. Two are compared element by element. */
+/** As the first job found them. Reading them is slow, and a worker in which they have changed serves no other. */
+let builtins: unknown[] | undefined
+
+function readBuiltins(): unknown[] {
+  const values: unknown[] = []
+  for (const object of [console, ...PATCHABLE_BUILTINS])
+    for (const name of Object.getOwnPropertyNames(object))
+      values.push(Object.getOwnPropertyDescriptor(object, name)!.value)
+  return values
+}
+
+/** What else a job could leave behind in a process. */
 function footprint(): unknown[] {
-  const globals = Object.entries(Object.getOwnPropertyDescriptors(globalThis)).filter(
-    ([, descriptor]) => descriptor.enumerable
-  )
   return [
     process.cwd(),
     readdirSync('.').length,
@@ -13,18 +21,16 @@ function footprint(): unknown[] {
     process.getActiveResourcesInfo().length,
     process.stdout.writable && process.stderr.writable,
     ...process.eventNames().map(name => process.listenerCount(name)),
-    ...globals.map(([name]) => name),
-    ...[console, ...PATCHABLE_BUILTINS].flatMap(object =>
-      Object.values(Object.getOwnPropertyDescriptors(object)).map(descriptor => descriptor.value as unknown)
-    )
+    ...Object.keys(globalThis)
   ]
 }
 
+const areSame = (a: unknown[], b: unknown[]): boolean =>
+  a.length === b.length && a.every((part, at) => Object.is(part, b[at]))
+
 /** Returns a check that the process is as it is now: no timer, socket, file, global or patch has been added. */
 export function rememberFootprint(): () => boolean {
+  builtins ??= readBuiltins()
   const before = footprint()
-  return () => {
-    const now = footprint()
-    return now.length === before.length && now.every((part, at) => Object.is(part, before[at]))
-  }
+  return () => areSame(footprint(), before) && areSame(readBuiltins(), builtins!)
 }

@@ -39,7 +39,8 @@ export class LoadedJob {
     volumes: CallVolumes | undefined,
     onMade: (job: LoadedJob) => void
   ): Promise<void> {
-    Object.assign(process.env, terms.env)
+    // Setting TZ makes Node load its time zones again.
+    for (const [name, value] of Object.entries(terms.env)) if (process.env[name] !== value) process.env[name] = value
     const memory = terms.ramLimitMb === undefined ? undefined : new MemoryLimit(terms.ramLimitMb, pipe)
     const isUnchanged = rememberFootprint()
     const code = readCode(codeFile === undefined ? payload! : readFileSync(codeFile))

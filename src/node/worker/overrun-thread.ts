@@ -1,12 +1,13 @@
 // A call that blocks the main thread would hold up the rest of its shard. This thread hands those inputs back.
 import { workerData } from 'node:worker_threads'
-import { Pipe, Shared } from './pipe.js'
+import { clockMs, Pipe, Shared } from './pipe.js'
 
 const pipe = new Pipe(workerData as SharedArrayBuffer)
 
 for (;;) {
   const serial = Atomics.load(pipe.words, Shared.serial)
-  const patienceMs = Atomics.load(pipe.words, Shared.notStarted) > 0 ? pipe.doubles[Shared.budgetMs] : Infinity
+  const patienceMs =
+    Atomics.load(pipe.words, Shared.notStarted) > 0 ? pipe.doubles[Shared.dueAtMs]! - clockMs() : Infinity
   if (Atomics.wait(pipe.words, Shared.serial, serial, patienceMs) !== 'timed-out') continue
   pipe.locked(() => {
     if (Atomics.load(pipe.words, Shared.serial) !== serial) return

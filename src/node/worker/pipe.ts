@@ -7,6 +7,9 @@ export const FROM_DAEMON_FD = 3
 const TO_DAEMON_FD = 4
 const JOIN_BELOW_BYTES = 64 * 1024
 
+/** The same in both threads. */
+export const clockMs = (): number => Number(process.hrtime.bigint()) / 1e6
+
 /** Places in the memory that a worker's two threads share. */
 export const Shared = {
   lock: 0,
@@ -15,7 +18,7 @@ export const Shared = {
   words: 4,
   shard: 2,
   end: 3,
-  budgetMs: 4,
+  dueAtMs: 4,
   doubles: 5
 } as const
 

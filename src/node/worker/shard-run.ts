@@ -35,7 +35,7 @@ export class ShardRun {
   ) {
     const { start, count, take = count, parts = [{ count, index: start }] } = shard
     const cells = unpackCells(shard.payload, count)
-    this.#budgetMs = SHARD_BUDGET_MS * shardTimeScale(job.terms)
+    this.#budgetMs = shard.budgetMs ?? SHARD_BUDGET_MS * shardTimeScale(job.terms)
     this.reporter = new Reporter(shard, pipe, job)
     this.#backlog = (job.terms.concurrent ? timedBacklog : sharedBacklog)(
       pipe,

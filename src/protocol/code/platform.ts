@@ -1,6 +1,9 @@
 import { readFileSync } from 'node:fs'
 import type { Platform } from '../messages/lease.js'
 
+let platform: Platform | undefined
+let region: { ofZone: string | undefined; timeZone: string | undefined; locale: string } | undefined
+
 function libc(): string {
   if (process.platform !== 'linux') return 'default'
   try {
@@ -12,12 +15,16 @@ function libc(): string {
 
 /** What decides whether an addon that was built for one machine loads on another. */
 export function thisPlatform(): Platform {
-  return { os: process.platform, arch: process.arch, libc: libc(), abi: process.versions.modules }
+  return (platform ??= { os: process.platform, arch: process.arch, libc: libc(), abi: process.versions.modules })
 }
 
-/** How this process formats dates and numbers. */
+/** How this process formats dates and numbers. Finding out is slow, and only `TZ` can change it. */
 export function thisRegion(): { timeZone: string | undefined; locale: string } {
-  const { timeZone, locale } = new Intl.DateTimeFormat().resolvedOptions()
-  // Intl has no name for a rule such as `EST5`, and a path such as `:/etc/localtime` means nothing elsewhere.
-  return { timeZone: /^[\w<][\w<>+,./:-]{0,100}$/.test(process.env.TZ ?? '') ? process.env.TZ : timeZone, locale }
+  const { TZ } = process.env
+  if (!region || region.ofZone !== TZ) {
+    const { timeZone, locale } = new Intl.DateTimeFormat().resolvedOptions()
+    // Intl has no name for a rule such as `EST5`, and a path such as `:/etc/localtime` means nothing elsewhere.
+    region = { ofZone: TZ, timeZone: /^[\w<][\w<>+,./:-]{0,100}$/.test(TZ ?? '') ? TZ : timeZone, locale }
+  }
+  return { timeZone: region.timeZone, locale: region.locale }
 }

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { pipe } from 'it-pipe'
+import { Uint8ArrayList } from 'uint8arraylist'
 import type { GenericSchema } from 'valibot'
 import { encodeFrames, FrameReader, type Message } from '../frames.js'
 import { KIB } from '../limits.js'
@@ -7,7 +8,9 @@ import { validate } from '../messages/fields.js'
 import type { ByteStream } from './loopback.js'
 
 /** Small enough that encrypting one never holds up the event loop or an urgent message. */
-const PIECE_BYTES = 60 * KIB
+const PIECE_BYTES = 250 * KIB
+const SMALL_BYTES = 32 * KIB
+const GATHER_MS = 250
 const CLOSE_MS = 2000
 /** Senders bound their bytes themselves; this is for a peer that keeps asking and never reads the answers. */
 const MAX_QUEUED_FRAMES = 200_000
@@ -37,6 +40,7 @@ export class Channel<Incoming, Outgoing extends Message> {
   #open = true
   #hasEnded = false
   #wake: (() => void) | undefined
+  #gathering: NodeJS.Timeout | undefined
   #whenDrained: (() => void)[] = []
   #handlers: ChannelHandlers<Incoming> | undefined
   #stream: ByteStream | undefined
@@ -74,12 +78,23 @@ export class Channel<Incoming, Outgoing extends Message> {
 
   /** An urgent message has no payload, and overtakes those that wait. */
   send(message: Outgoing, urgent = false): void {
+    this.#queue(message, urgent)
+    this.#wake?.()
+  }
+
+  /** A small message goes with the next that is sent, or in a moment. Each write costs both ends more than its bytes. */
+  sendSoon(message: Outgoing): void {
+    if ((message.payload?.length ?? 0) > SMALL_BYTES) return this.send(message)
+    this.#queue(message, false)
+    this.#gathering ??= setTimeout(() => this.#wake?.(), GATHER_MS)
+  }
+
+  #queue(message: Outgoing, urgent: boolean): void {
     if (!this.#open) return
     if (this.#urgent.length + this.#frames.length > MAX_QUEUED_FRAMES)
       return queueMicrotask(() => this.#end(new Error('the peer reads nothing')))
     const queue = urgent ? this.#urgent : this.#frames
     for (const frame of encodeFrames(message, PIECE_BYTES)) queue.push(frame)
-    this.#wake?.()
   }
 
   /** Resolves when the stream has taken all that was sent, or has ended. */
@@ -120,6 +135,7 @@ export class Channel<Incoming, Outgoing extends Message> {
     this.#hasEnded = true
     this.#frames = []
     this.#urgent = []
+    clearTimeout(this.#gathering)
     this.#wake?.()
     if (error) this.#stream?.abort(error)
     for (const resolve of this.#whenDrained.splice(0)) resolve()
@@ -157,11 +173,12 @@ export class Channel<Incoming, Outgoing extends Message> {
   }
 
   /** Small messages that were sent together share one write. */
-  async *#outgoing(): AsyncGenerator<Uint8Array> {
+  async *#outgoing(): AsyncGenerator<Uint8Array | Uint8ArrayList> {
     for (;;) {
+      this.#gathering = void clearTimeout(this.#gathering)
       const parts = this.#urgent.splice(0).flat()
       let taken = 0
-      for (let bytes = 0; bytes < PIECE_BYTES / 2 && taken < this.#frames.length; taken++) {
+      for (let bytes = 0; bytes < SMALL_BYTES && taken < this.#frames.length; taken++) {
         for (const part of this.#frames[taken]!) {
           parts.push(part)
           bytes += part.length
@@ -169,7 +186,8 @@ export class Channel<Incoming, Outgoing extends Message> {
       }
       this.#frames.splice(0, taken)
       if (parts.length > 0) {
-        yield Buffer.concat(parts)
+        // yamux copies it anyway, when it adds its own header.
+        yield parts.at(-1)!.length > SMALL_BYTES ? new Uint8ArrayList(...parts) : Buffer.concat(parts)
         continue
       }
       for (const resolve of this.#whenDrained.splice(0)) resolve()

@@ -1,10 +1,11 @@
 import { PassThrough } from 'node:stream'
 import { pipeline } from 'node:stream/promises'
+import { Uint8ArrayList } from 'uint8arraylist'
 
 /** As much of a libp2p stream as a channel uses. */
 export interface ByteStream {
   source: AsyncIterable<Iterable<Uint8Array>>
-  sink(source: AsyncIterable<Uint8Array>): Promise<void>
+  sink(source: AsyncIterable<Uint8Array | Uint8ArrayList>): Promise<void>
   abort(error: Error): void
   /** Bytes that have arrived and have not been read. */
   sourceReadableLength?(): number
@@ -15,7 +16,7 @@ export function streamPair(): [ByteStream, ByteStream] {
   const ways = [0, 1].map(() => new PassThrough({ objectMode: true, highWaterMark: 4 }).on('error', () => {}))
   const end = (incoming: PassThrough, outgoing: PassThrough): ByteStream => ({
     source: (async function* () {
-      for await (const chunk of incoming) yield [chunk as Uint8Array]
+      for await (const chunk of incoming) yield new Uint8ArrayList(chunk as Uint8Array)
     })(),
     sink: source => pipeline(source, outgoing),
     abort: error => ways.forEach(way => way.destroy(error))

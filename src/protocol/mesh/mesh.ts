@@ -16,11 +16,15 @@ import { createHost, type Host } from './host/host.js'
 import { keyFromSeed } from './host/identity.js'
 import { type Hello, Links } from './links.js'
 import { type ByteStream, streamPair } from './loopback.js'
+import { LEASE_AT_NODE } from './protocols.js'
 import { RecordStore } from './dht/record-store.js'
 
 /** Gossip and the DHT reach the rest of a larger mesh. A client dials every node, since nodes cannot dial it. */
 const MAX_NODE_LINKS = 64
 const PRESENCE_EVERY_MS = 5000
+/** After a change, a presence is sent this many times in a row, since a new subscriber may miss the first. Then seldom. */
+const PRESENCE_REPEATS = 3
+const QUIET_PRESENCE_MS = 60_000
 const STOP_MS = 1000
 
 export interface MeshOptions {
@@ -66,6 +70,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
   readonly #acceptors = new Map<string, (peerId: string, stream: ByteStream) => void>()
   #lastSelf: Presence | undefined
   #presenceTimer: NodeJS.Timeout | undefined
+  #announced = { gist: '', times: 0, atMs: 0 }
 
   static async create(options: MeshOptions): Promise<Mesh> {
     const privateKey = keyFromSeed(options.node?.seed)
@@ -165,23 +170,30 @@ export class Mesh extends EventEmitter<MeshEvents> {
     return self ? [self, ...this.nodes.values()] : [...this.nodes.values()]
   }
 
-  /** Gossips this node's presence now, and again at a rate that keeps each node's share of it flat as the mesh grows. */
+  /** Gossips what is new about this node now, and again at a rate that keeps each node's share of it flat as the mesh grows. */
   announce(): void {
     if (this.host.status !== 'started') return
     clearTimeout(this.#presenceTimer)
-    void this.#presence.publish(this.self()!)
+    const self = this.self()!
+    const gist = JSON.stringify([{ ...self, counters: 0, freeRamGb: Math.round(self.freeRamGb) }, this.nodes.size])
+    if (gist !== this.#announced.gist) this.#announced = { gist, times: 0, atMs: 0 }
+    if (this.#announced.times++ < PRESENCE_REPEATS || performance.now() - this.#announced.atMs >= QUIET_PRESENCE_MS) {
+      this.#announced.atMs = performance.now()
+      void this.#presence.publish(self)
+    }
     this.#presenceTimer = setTimeout(() => this.announce(), Math.max(PRESENCE_EVERY_MS, 1000 * this.nodes.size))
   }
 
   /** By gossip, and straight to connected nodes whose subscription has not reached us yet. */
   async advertise(advert: Advert): Promise<void> {
-    if (this.options.node) queueMicrotask(() => this.#onAdvert(advert))
+    if (this.options.node) this.advertiseTo(this.peerId, advert)
     const reached = await this.#adverts.publish(advert)
     for (const peerId of this.nodes.keys()) if (!reached.has(peerId)) this.advertiseTo(peerId, advert)
   }
 
   advertiseTo(peerId: string, advert: Advert): void {
-    this.#links.send(peerId, { type: 'advert', advert })
+    if (peerId === this.peerId) queueMicrotask(() => this.#onAdvert(advert))
+    else this.#links.send(peerId, { type: 'advert', advert })
   }
 
   /** Where this node, if it is one, and the connected nodes listen. Each one's likeliest address comes first. */
@@ -222,7 +234,9 @@ export class Mesh extends EventEmitter<MeshEvents> {
       return near
     }
     const connection = this.#links.connectionTo(peerId)
-    if (connection) return connection.newStream(protocol, { maxOutboundStreams: 1000 })
+    // An owner has just advertised, so there is no need to wait a round trip for its word that it takes leases.
+    if (connection)
+      return connection.newStream(protocol, { maxOutboundStreams: 1000, negotiateFully: protocol !== LEASE_AT_NODE.id })
     // A client has no address, so the attempt ends here; it dials us when it can.
     const { addresses } = await this.host.peerStore.get(peerIdFromString(peerId))
     if (addresses.length === 0) throw new Error('the peer is not connected')

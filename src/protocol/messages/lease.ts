@@ -95,6 +95,8 @@ export const Shard = message('shard', {
   attempt: positive,
   /** Report after every call, so that a crash or time-out points at one input. */
   careful: v.boolean(),
+  /** Given if the shard is expected to be long: when to hand back the rest. Results before its end may then be gathered. */
+  budgetMs: v.optional(amount),
   parts: v.optional(list(Part, MAX_SHARD_PARTS)),
   payload: bytes
 })

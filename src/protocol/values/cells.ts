@@ -15,6 +15,10 @@ export type Cell = null | undefined | boolean | number | string | Uint8Array
 /** A level of a value takes up to four levels of CBOR. */
 export const MAX_WIRE_DEPTH = 4 * MAX_VALUE_DEPTH + 16
 const MAX_INLINE_CHARS = 4096
+const LARGE_CELL_BYTES = 65_536
+const FEW_CELLS = 256
+/** CBOR's first bytes for a length of 32 bits. */
+const [BYTES_HEAD, ARRAY_HEAD] = [0x5a, 0x9a]
 
 export function encodeWire(wire: Wire): Uint8Array {
   const bytes = encodeCbor(wire)
@@ -52,8 +56,19 @@ export function cellBytes(cell: Cell): number {
   return typeof cell === 'string' || typeof cell === 'object' ? cell.length + 8 : 8
 }
 
+const isLarge = (cell: Cell): cell is Uint8Array => cell instanceof Uint8Array && cell.length >= LARGE_CELL_BYTES
+
+function headOf(first: number, length: number): Buffer {
+  const head = Buffer.alloc(5, first)
+  head.writeUInt32BE(length, 1)
+  return head
+}
+
 export function packCells(cells: Cell[]): Uint8Array {
-  return encodeCbor(cells)
+  if (cells.length > FEW_CELLS || !cells.some(isLarge)) return encodeCbor(cells)
+  // One copy, into a buffer of its own that a thread can take over. The encoder would grow a shared one to several times the size.
+  const parts = cells.flatMap(cell => (isLarge(cell) ? [headOf(BYTES_HEAD, cell.length), cell] : [encodeCbor(cell)]))
+  return Buffer.concat([headOf(ARRAY_HEAD, cells.length), ...parts])
 }
 
 /** Checks a payload without decoding it. */

@@ -47,7 +47,9 @@ function apply(node: NodeState, event: NodeEvent, nowMs: number): void {
       const slot = node.runs.get(event.run)
       if (!slot || slot.job.lease !== slot.lease) return
       noteReport(slot, event.run, event.report)
-      node.send(slot.job, event.report)
+      const run = slot.running.get(event.run)
+      const isMidway = event.report.type === 'results' && run?.shard.budgetMs !== undefined && run.next < run.end
+      node.send(slot.job, event.report, isMidway)
       return updateThrottle(node, slot.job)
     }
     case 'run-ended':

@@ -56,7 +56,7 @@ export type NodeEvent =
 export type NodeEffect =
   /** Replaces the job's stream with a new one that starts with this message. */
   | { type: 'attach'; jobId: string; owner: string; message: NodeMessage }
-  | { type: 'send'; jobId: string; message: NodeMessage }
+  | { type: 'send'; jobId: string; message: NodeMessage; mayWait?: boolean }
   | { type: 'close'; jobId: string }
   | { type: 'prepare'; jobId: string; owner: string; needs: Needs; spec: JobSpec; inlineCode?: Uint8Array }
   /** Here and below, `slot` is the slot's key. A pool's slot loads a worker at once. */
@@ -171,8 +171,8 @@ export class NodeState {
   }
 
   /** Sends a message that survives a broken stream. */
-  send(job: KnownJob, message: NodeMessage): void {
+  send(job: KnownJob, message: NodeMessage, mayWait = false): void {
     job.lease!.sequence.remember(message)
-    if (job.stream === 'open') this.effects.push({ type: 'send', jobId: job.advert.jobId, message })
+    if (job.stream === 'open') this.effects.push({ type: 'send', jobId: job.advert.jobId, message, mayWait })
   }
 }

@@ -1,3 +1,10 @@
+import {
+  LONGEST_SHARD_MS,
+  MAX_SHARD_INPUTS,
+  SHARD_BUDGET_MS,
+  SHARD_TARGET_MS,
+  shardTimeScale
+} from '../../protocol/limits.js'
 import { batchSize, nextBatch } from './batches.js'
 import { freeLanes, recallable, remaining } from './demand.js'
 import type { Range } from './open-inputs.js'
@@ -13,7 +20,14 @@ function nextCount(job: OwnerState, first: Range, nowMs: number): number {
   // Shards shrink toward the end, so that slots finish together.
   const fairPart = Math.ceil(remaining(job) / (2 * job.laneCount))
   const most = Math.min(first.end - first.start, job.plan.spec.maxCallsPerWorker ?? Infinity)
-  return job.inputs.fit(first.start, Math.min(most, job.sizing.inputs, fairPart))
+  const isBrief = job.plan.briefOn !== undefined && first.start === 0 && job.sizing.generation === 0
+  return job.inputs.fit(first.start, Math.min(most, isBrief ? MAX_SHARD_INPUTS : Math.min(job.sizing.inputs, fairPart)))
+}
+
+function budgetMs(job: OwnerState, count: number): number | undefined {
+  if (job.sizing.msPerInput === Infinity) return undefined
+  const budget = (SHARD_BUDGET_MS / SHARD_TARGET_MS) * Math.min(LONGEST_SHARD_MS, count * job.sizing.msPerInput)
+  return !job.pool && count > 1 && budget > SHARD_BUDGET_MS * shardTimeScale(job.plan.spec) ? budget : undefined
 }
 
 function assign(job: OwnerState, slot: SlotState, count: number, nowMs: number): void {
@@ -30,6 +44,7 @@ function assign(job: OwnerState, slot: SlotState, count: number, nowMs: number):
     count,
     attempt: 1 + (tried ? tried.failures + tried.crashes : 0),
     careful: range.careful === true || job.plan.spec.timeoutMs !== undefined,
+    budgetMs: budgetMs(job, count),
     parts,
     payload
   })

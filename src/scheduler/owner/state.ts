@@ -23,6 +23,8 @@ export interface JobPlan extends Terms {
   term?: number
   /** The number of inputs, where it is known before they are read. */
   expectedTotal?: number
+  /** Given for a map that is expected to take next to no time: the node to try first, with all inputs in one shard. */
+  briefOn?: string
   /** Given for a pool, which is a job whose inputs never end. */
   scaling?: Scaling
 }
@@ -166,7 +168,7 @@ export class OwnerState {
   lastEpoch: number
   nextId = 0
   /** `generation` rises when `inputs` is reset, so that shards cut before then do not undo it. */
-  readonly sizing = { inputs: 1, generation: 0, msPerInput: Infinity }
+  readonly sizing = { inputs: 1, generation: 0, msPerInput: Infinity, sinceMs: Infinity }
   /** `owed`: some node was last told that there is no work. */
   readonly advert = { serial: 0, atMs: -Infinity, owed: true, open: 0, spare: 0, shortSinceMs: Infinity }
   effects: OwnerEffect[] = []

@@ -123,7 +123,7 @@ export class SimulatedNode extends Machine {
     this.sim.onRunStarted(this, run)
     assert(this.#runsOf(key).length <= (job.concurrency ?? 1), `${job.id} is over its concurrency`)
     if (job.batch) return this.#workOnBatch(run)
-    this.after(SHARD_BUDGET_MS, () => this.#handBack(run))
+    this.after(shard.budgetMs ?? SHARD_BUDGET_MS, () => this.#handBack(run))
     this.#work(run)
   }
 

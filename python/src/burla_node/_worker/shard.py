@@ -52,7 +52,8 @@ class ShardRun:
         self._handing_back = threading.Lock()
 
     def run(self) -> None:
-        budget = _BUDGET_SECONDS * (_VOLUME_SCALE if self._volumes else 1)
+        usual = _BUDGET_SECONDS * (_VOLUME_SCALE if self._volumes else 1)
+        budget = (self._shard.get("budgetMs") or 0) / 1000 or usual
         # A thread hands the rest back even while a call blocks.
         timer = threading.Timer(budget, self._hand_back) if len(self._backlog) > 1 else None
         if timer:

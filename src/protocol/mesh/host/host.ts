@@ -11,7 +11,7 @@ import { tls } from '@libp2p/tls'
 import { createLibp2p } from 'libp2p'
 import { isLoopback, splitAddress, toAddress } from '../../addresses.js'
 import { KIB, MAX_MEMBERS, MIB } from '../../limits.js'
-import { keyedProtector } from './key-check.js'
+import { keyedProtector } from './protector.js'
 import { DHT_PREFIX, type RecordStore } from '../dht/record-store.js'
 import { LEASE_NAMESPACE, selectRecord, verifyRecord } from '../dht/signed-records.js'
 
@@ -55,9 +55,16 @@ export async function createHost(options: HostOptions): Promise<Host> {
     },
     // A sleeping laptop or frozen node may be quiet for long; links decide when to give up.
     transports: [tcp({ inboundSocketInactivityTimeout: 0, outboundSocketInactivityTimeout: 0 })],
-    connectionProtector: keyedProtector(options.key),
+    connectionProtector: () => keyedProtector(options.key),
     connectionEncrypters: [tls()],
-    streamMuxers: [yamux({ enableKeepAlive: false, initialStreamWindowSize: MIB, maxStreamWindowSize: 4 * MIB })],
+    streamMuxers: [
+      yamux({
+        enableKeepAlive: false,
+        maxMessageSize: 320 * KIB,
+        initialStreamWindowSize: MIB,
+        maxStreamWindowSize: 4 * MIB
+      })
+    ],
     connectionMonitor: { enabled: false },
     connectionGater: { denyDialPeer: peerId => options.isAway(peerId.toString()) },
     // The defaults suit the open internet. Here, dozens of peers may arrive at once from one address.

@@ -1,0 +1,55 @@
+// What the build changes in libp2p, which has no option for any of it.
+import { readFileSync } from 'node:fs'
+
+const LIBP2P_FILE = /node_modules.(libp2p|@libp2p|@chainsafe).*\.js$/
+
+const PATCHES = [
+  // TLS certificates are dated one hour back, so a machine whose clock is further off cannot connect. Peers are trusted
+  // by key and never by date, so ours start in 1970.
+  ['new Date(now - CERT_VALIDITY_PERIOD_FROM)', 'new Date(0)'],
+  // One backward jump of the wall clock turns adaptive time-outs into NaN, and every DHT query fails from then on.
+  ['Date.now()', 'Math.floor(performance.timeOrigin + performance.now())'],
+  // A yamux sender starts with 256 KiB whatever the receiver's window is, and would never be told of the rest.
+  [
+    'this.recvWindowCapacity = this.recvWindow;\n        this.epochStart',
+    'this.recvWindowCapacity = INITIAL_STREAM_WINDOW;\n        this.epochStart'
+  ],
+  // TLS pauses after each record of 16 KiB, and hands it up alone.
+  [
+    "stream.pause();\n            this.source.push(buf.subarray())\n                .then(() => {\n                stream.resume();\n            }, (err) => {\n                stream.emit('error', err);\n            });",
+    `if ((this.held ??= []).push(buf) === 1 && !this.isHandingUp) queueMicrotask(async () => {
+       this.isHandingUp = true
+       try {
+         while (this.held.length > 0) await this.source.push(new Uint8ArrayList(...this.held.splice(0)))
+         stream.resume()
+       } catch (error) { stream.emit('error', error) }
+       this.isHandingUp = false
+     })
+     if (this.held.length >= 16) stream.pause()`
+  ],
+  [
+    "import { Duplex as DuplexStream } from 'node:stream';",
+    "import { Duplex as DuplexStream } from 'node:stream'; import { Uint8ArrayList } from 'uint8arraylist';"
+  ],
+  // yamux answers every read with a window update, which doubles the packets of small messages.
+  [
+    'const flags = this.getSendFlags();\n        // If the stream has already been established',
+    'const flags = this.getSendFlags();\n        if (flags === 0 && this.recvWindowCapacity > this.recvWindow * 0.75) return;\n        //'
+  ]
+]
+
+export const libp2pPatches = {
+  name: 'libp2p-patches',
+  setup(build) {
+    const unused = new Set(PATCHES)
+    build.onLoad({ filter: LIBP2P_FILE }, ({ path }) => {
+      let contents = readFileSync(path, 'utf8')
+      for (const patch of PATCHES.filter(([before]) => contents.includes(before))) {
+        contents = contents.replaceAll(...patch)
+        unused.delete(patch)
+      }
+      return { contents }
+    })
+    build.onEnd(() => ({ errors: [...unused].map(([before]) => ({ text: `libp2p no longer has: ${before}` })) }))
+  }
+}
