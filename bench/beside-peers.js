@@ -25,7 +25,7 @@ export const under = (limit, name = US) => [
   figure => figure < limit
 ]
 
-export function besidePeers({ node, peer, delayed, secondsToExit, rounds }) {
+export function besidePeers({ node, peer, delayed, simulated, secondsToExit, rounds }) {
   const map = (contender, work) => () => node('map.js', contender, work)
   const clusters = work => ({ Ray: () => peer('ray', work), Dask: () => peer('dask', work) })
   const threads = work => ({
@@ -111,10 +111,26 @@ export function besidePeers({ node, peer, delayed, secondsToExit, rounds }) {
       goals: [under(120, 'resident MB'), under(1, '% of a core')]
     },
     lan: {
-      title: '32 daemons in network namespaces, with 1,024 slots, seconds',
+      title: '32 daemons in network namespaces, and 1,024 sleeping calls on 256 workers, seconds',
       lacks: canMakeLan ? undefined : LAN_NEEDS,
-      atOnce: { '': () => node('lan.js', 32, 1024, rounds) },
-      goals: [under(30, 'until all are linked'), under(1, 'until every warm slot is busy')]
+      atOnce: { '': () => node('lan.js', 32, 256, 1024, rounds) },
+      goals: [
+        under(30, 'until every node has joined'),
+        under(30, 'until all pairs are linked'),
+        under(1, 'until all calls have started')
+      ]
+    },
+    'per-shard': {
+      title: 'The client’s CPU time for a shard and its report, ms',
+      inTurn: { [US]: () => node('per-shard.js') }
+    },
+    scale: {
+      title: 'One job on simulated nodes of 8 slots',
+      atOnce: Object.fromEntries(
+        [100, 1000].flatMap(nodes =>
+          [1000, 100].map(ms => [`${nodes} nodes, calls of ${ms} ms`, () => simulated('scale.js', nodes, ms)])
+        )
+      )
     },
     'delayed-tiny': delayedMap('1,000,000 tiny calls, calls/s', 'tiny'),
     'delayed-three': delayedMap('A warm map of 3 inputs, ms', 'three-briefly'),

@@ -39,6 +39,9 @@ export class Stage {
 
   node = (file, ...args) => this.#run([process.execPath, caseOf(file), ...args])
 
+  /** The simulator imports TypeScript. */
+  simulated = (file, ...args) => this.#run([process.execPath, '--import', 'tsx', caseOf(file), ...args])
+
   delayed = (ms, file, ...args) => {
     const ports = this.mesh.daemons.map(daemon => /tcp\/(\d+)/.exec(daemon.addresses[0])[1])
     return this.node('delayed.js', ms, ports.join(), process.execPath, caseOf(file), ...args)

@@ -9,6 +9,16 @@ const PATCHES = [
   ['new Date(now - CERT_VALIDITY_PERIOD_FROM)', 'new Date(0)'],
   // One backward jump of the wall clock turns adaptive time-outs into NaN, and every DHT query fails from then on.
   ['Date.now()', 'Math.floor(performance.timeOrigin + performance.now())'],
+  // Making a certificate takes longer than the rest of a handshake. The spec of libp2p's TLS lets a peer keep one.
+  [
+    'export async function generateCertificate(privateKey, options) {',
+    `const certificates = new WeakMap()
+     export function generateCertificate(privateKey) {
+       if (!certificates.has(privateKey)) certificates.set(privateKey, makeCertificate(privateKey))
+       return certificates.get(privateKey)
+     }
+     async function makeCertificate(privateKey, options) {`
+  ],
   // A yamux sender starts with 256 KiB whatever the receiver's window is, and would never be told of the rest.
   [
     'this.recvWindowCapacity = this.recvWindow;\n        this.epochStart',

@@ -54,6 +54,7 @@ export class LocalMesh {
   dir = realpathSync(mkdtempSync(join(tmpdir(), 'burla-mesh-')))
   daemons = []
   token
+  stopSignal = 'SIGINT'
 
   /** One daemon for each entry of `nodes`; see `add`. */
   static async start(...nodes) {
@@ -97,7 +98,7 @@ export class LocalMesh {
   }
 
   async stop() {
-    await Promise.all(this.daemons.map(daemon => daemon.stop()))
+    await Promise.all(this.daemons.map(daemon => daemon.stop(this.stopSignal)))
     rmSync(this.dir, { recursive: true, force: true })
   }
 }

@@ -1,3 +1,4 @@
+import { availableParallelism } from 'node:os'
 import { networkCards } from '../protocol/addresses.js'
 import { Cache } from '../protocol/home/cache.js'
 import { PROTOCOL_VERSION } from '../protocol/limits.js'
@@ -33,6 +34,7 @@ const IDLE_TICK_MS = 2000
 const QUIET_MEASURE_MS = 500
 /** About as fast as one process can fill memory. */
 const FASTEST_MB_PER_MS = 2
+const CORES = availableParallelism()
 const SETTLED_AFTER_MS = 1000
 const CLEARLY_BIGGER = 1.2
 /** Each takes about 40 MB while it waits. */
@@ -267,7 +269,7 @@ export class Node {
     if (working.length === 0) return QUIET_MEASURE_MS
     return working.some(isWatched)
       ? 0
-      : Math.min(QUIET_MEASURE_MS, this.#headroomMb / working.length / FASTEST_MB_PER_MS / 2)
+      : Math.min(QUIET_MEASURE_MS, this.#headroomMb / Math.min(working.length, CORES) / FASTEST_MB_PER_MS / 2)
   }
 
   #tick(): void {

@@ -1,3 +1,4 @@
+import { getHeapStatistics } from 'node:v8'
 import { MIB } from '../protocol/limits.js'
 import { type Amounts, toNeeds } from '../protocol/needs.js'
 import { Machine } from './platform/machine.js'
@@ -69,10 +70,9 @@ export class Resources {
 
 /** For seeing whether a daemon leaks. */
 export function processCounters(): Record<string, number> {
-  const { rss, heapUsed } = process.memoryUsage()
   return {
-    rssMb: Math.round(rss / MIB),
-    heapMb: Math.round(heapUsed / MIB),
+    rssMb: Math.round(process.memoryUsage.rss() / MIB),
+    heapMb: Math.round(getHeapStatistics().used_heap_size / MIB),
     handles: process.getActiveResourcesInfo().length
   }
 }

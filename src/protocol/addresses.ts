@@ -6,6 +6,17 @@ import { address as Address } from './messages/fields.js'
 
 export const DEFAULT_PORT = 7645
 
+const INTERFACES_FRESH_MS = 1000
+
+let lastRead: { atMs: number; found: ReturnType<typeof networkInterfaces> } | undefined
+
+/** Asking the system is slow, and is needed for every address that a peer names. */
+function interfaces(): ReturnType<typeof networkInterfaces> {
+  if (!lastRead || performance.now() - lastRead.atMs > INTERFACES_FRESH_MS)
+    lastRead = { atMs: performance.now(), found: networkInterfaces() }
+  return lastRead.found
+}
+
 export function toAddress(host: string, port: number): string {
   return `/${isIP(host) ? `ip${isIP(host)}` : 'dns'}/${host}/tcp/${port}`
 }
@@ -48,9 +59,7 @@ export function isLoopback(host: string): boolean {
 }
 
 export function isThisMachine(host: string): boolean {
-  return (
-    isLoopback(host) || Object.values(networkInterfaces()).some(list => list?.some(entry => entry.address === host))
-  )
+  return isLoopback(host) || Object.values(interfaces()).some(list => list?.some(entry => entry.address === host))
 }
 
 /** Bridges of container and VM hosts have the same address on many machines and lead nowhere from outside. */
@@ -58,7 +67,7 @@ const VIRTUAL_INTERFACE = /^(docker|br-|virbr|lxcbr|lxdbr|cni|podman|vmnet|vboxn
 
 /** The real IPv4 interfaces on which a listener on `host` can be reached. */
 export function networkCards(host: string): { ip: string; mac: string }[] {
-  return Object.entries(networkInterfaces())
+  return Object.entries(interfaces())
     .flatMap(([name, entries]) => (VIRTUAL_INTERFACE.test(name) ? [] : (entries ?? [])))
     .filter(
       entry =>
@@ -74,7 +83,7 @@ export function networkCards(host: string): { ip: string; mac: string }[] {
 /** Where other machines can reach a listener on `host`, likeliest first. */
 export function reachableAddresses(host: string, port: number): string[] {
   if (host !== '0.0.0.0' && host !== '::') return [toAddress(host, port)]
-  const hosts = Object.entries(networkInterfaces())
+  const hosts = Object.entries(interfaces())
     .sort(([a], [b]) => Number(VIRTUAL_INTERFACE.test(a)) - Number(VIRTUAL_INTERFACE.test(b)))
     .flatMap(([, entries]) => entries ?? [])
     .filter(entry => !entry.internal && (entry.family === 'IPv4' || (host === '::' && entry.scopeid === 0)))

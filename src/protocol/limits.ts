@@ -49,6 +49,8 @@ export const MAX_QUEUES = 4096
 /** Each duration counts on the monotonic clock of the machine that acts on it. spec/leases.md relates them. */
 export const TIMING = {
   advertEveryMs: 1000,
+  /** For a map or pool that wants no further slot. */
+  satedAdvertEveryMs: 3000,
   advertTtlMs: 10_000,
   renewEveryMs: 1000,
   /** The owner reassigns the shards of a node that is silent for this long. */
@@ -59,7 +61,9 @@ export const TIMING = {
   reconnectMs: 1400,
   /** After this much silence, either side turns to the DHT. */
   doubtMs: 3000,
+  /** A queue's next owner needs fresh records. Other jobs need them only once they are cut off. */
   recordEveryMs: 5000,
+  attachedRecordEveryMs: 30_000,
   cutOffRecordEveryMs: 400,
   /** How long one fresh DHT record keeps a lease alive. */
   vouchMs: 4000,

@@ -24,6 +24,8 @@ import { machineDir, newNode, nodeFile, type Settings, volumesDir } from './sett
 /** Long enough for a LAN. A node that has met nobody by then starts anyway, and keeps trying. */
 const CONTACT_MS = 3000
 const DRAIN_POLL_MS = 20
+const PEERS_SAVED_AT_ONCE = 6
+const SAVE_PEERS_MS = 10_000
 
 export type DaemonEvent =
   | ({ event: 'ready' } & Pick<Presence, 'name' | 'peerId' | 'addresses' | 'cpus' | 'ramGb' | 'gpus' | 'runtimes'>)
@@ -234,10 +236,17 @@ export class Daemon {
 
   #watchNodes({ mesh }: Node, key: Uint8Array): void {
     const names = new Map<string, string>()
+    let saving: NodeJS.Timeout | undefined
+    const remember = (): void => {
+      saving = undefined
+      this.request.login.rememberPeers(key, mesh.nodeAddresses())
+    }
     mesh.on('linked', (peerId, { self }) => {
       if (!self || names.has(peerId)) return
       names.set(peerId, self.name)
-      this.request.login.rememberPeers(key, mesh.nodeAddresses())
+      // Each write waits for the disk, so in a larger mesh those who come together are written together.
+      if (names.size <= PEERS_SAVED_AT_ONCE) remember()
+      else saving ??= setTimeout(remember, SAVE_PEERS_MS).unref()
       this.#emit({ event: 'node-joined', name: self.name, peerId })
     })
     mesh.on('unlinked', peerId => {

@@ -25,6 +25,9 @@ const PRESENCE_EVERY_MS = 5000
 /** After a change, a presence is sent this many times in a row, since a new subscriber may miss the first. Then seldom. */
 const PRESENCE_REPEATS = 3
 const QUIET_PRESENCE_MS = 60_000
+const FEW_NODES = 4
+/** On a machine that is busy with many. */
+const HANDSHAKE_MS = 500
 const STOP_MS = 1000
 
 export interface MeshOptions {
@@ -51,6 +54,12 @@ interface MeshEvents {
   advert: [advert: Advert]
   gone: [peerId: string]
   'dial-failed': [address: string, failure: DialFailure]
+}
+
+/** True for one of the two. The id that is lower would give the lowest of all every dial to make. */
+function dialsFirst(self: string, other: string): boolean {
+  const isEven = (self.charCodeAt(self.length - 1) + other.charCodeAt(other.length - 1)) % 2 === 0
+  return self < other ? isEven : !isEven
 }
 
 /** One peer's view of the mesh. Outside this folder, nothing knows that libp2p is behind it. */
@@ -125,7 +134,8 @@ export class Mesh extends EventEmitter<MeshEvents> {
     this.host.addEventListener('peer:discovery', ({ detail }) => {
       const addresses = detail.multiaddrs.map(one => withoutPeerId(one.toString()))
       const usable = addresses.filter(one => is(Address, one) && !isLoopback(splitAddress(one).host))
-      this.dialer.offer(usable, detail.id.toString(), { overheard: true })
+      const peerId = detail.id.toString()
+      this.dialer.offer(usable, peerId, { overheard: true, delayMs: this.#turnMs(peerId) })
     })
     await this.host.start()
     this.#presence.subscribe(presence => this.#onPresence(presence))
@@ -254,7 +264,14 @@ export class Mesh extends EventEmitter<MeshEvents> {
   }
 
   #learn({ peerId, addresses }: Presence, delayMs = 0): void {
-    this.dialer.offer(addresses, peerId, { delayMs })
+    this.dialer.offer(addresses, peerId, { delayMs: delayMs + this.#turnMs(peerId) })
+  }
+
+  /** When many nodes meet at once, one of each pair goes first, so that they do not make every connection twice. */
+  #turnMs(peerId: string): number {
+    const unmet = Math.max(this.reported.size, this.overheard.size) - this.nodes.size
+    const goesFirst = !this.options.node || dialsFirst(this.peerId, peerId)
+    return goesFirst ? 0 : Math.max(0, unmet - FEW_NODES) * HANDSHAKE_MS
   }
 
   #onReported(member: Presence): void {

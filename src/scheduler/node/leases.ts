@@ -104,7 +104,10 @@ export function updateThrottle(node: NodeState, { lease, advert }: KnownJob): vo
 
 function writeRecord(node: NodeState, job: KnownJob, lease: HeldLease, nowMs: number): void {
   const cutOff = job.stream !== 'open' || nowMs - lease.heardAtMs >= TIMING.doubtMs
-  if (nowMs - lease.recordAtMs < (cutOff ? TIMING.cutOffRecordEveryMs : TIMING.recordEveryMs)) return
+  // The first two come early, so that `status` shows a job once it has settled.
+  const usualMs =
+    job.advert.term !== undefined || lease.renewal < 2 ? TIMING.recordEveryMs : TIMING.attachedRecordEveryMs
+  if (nowMs - lease.recordAtMs < (cutOff ? TIMING.cutOffRecordEveryMs : usualMs)) return
   const held = [...lease.slots.values()].flatMap(slot => [
     ...[...slot.running.values()].map(run => run.shard),
     ...slot.queued

@@ -11,7 +11,9 @@ const MIN_ADVERT_GAP_MS = 25
 export function advertise(job: OwnerState, nowMs: number, isTick: boolean): void {
   const { advert, plan } = job
   const sinceMs = nowMs - advert.atMs
-  const due = job.ended || (sinceMs >= TIMING.advertEveryMs && (advert.serial > 0 || plan.term !== undefined))
+  const isSated = plan.term === undefined && advert.open + advert.spare === 0
+  const everyMs = isSated ? TIMING.satedAdvertEveryMs : TIMING.advertEveryMs
+  const due = job.ended || (sinceMs >= everyMs && (advert.serial > 0 || plan.term !== undefined))
   if (!due && !isTick && !(advert.owed && sinceMs >= MIN_ADVERT_GAP_MS)) return
   const wanted = job.ended ? { open: 0, spare: 0 } : slotsWanted(job, nowMs)
   // The shards of an overdue lease are on offer too, or a node that came after they were handed out would never ask.

@@ -4,13 +4,13 @@ import { yamux } from '@chainsafe/libp2p-yamux'
 import { type Identify, identify } from '@libp2p/identify'
 import type { Libp2p, PrivateKey } from '@libp2p/interface'
 import { type KadDHT, kadDHT, passthroughMapper } from '@libp2p/kad-dht'
-import { mdns } from '@libp2p/mdns'
 import { type Ping, ping } from '@libp2p/ping'
 import { tcp } from '@libp2p/tcp'
 import { tls } from '@libp2p/tls'
 import { createLibp2p } from 'libp2p'
 import { isLoopback, splitAddress, toAddress } from '../../addresses.js'
 import { KIB, MAX_MEMBERS, MIB } from '../../limits.js'
+import { multicastDiscovery } from './multicast.js'
 import { keyedProtector } from './protector.js'
 import { DHT_PREFIX, type RecordStore } from '../dht/record-store.js'
 import { LEASE_NAMESPACE, selectRecord, verifyRecord } from '../dht/signed-records.js'
@@ -27,16 +27,6 @@ export interface HostOptions {
   /** A DHT query waits for each peer that it dials, so it is kept from those known to be away. */
   isAway(peerId: string): boolean
   onOverheard(peerId: string): unknown
-}
-
-function multicastDiscovery(options: HostOptions): ReturnType<typeof mdns> {
-  // One tag for all meshes, so that a new node can tell its user about a mesh that it has no key for.
-  const make = mdns({ serviceTag: '_burla-node._udp.local', interval: 15_000, broadcast: options.listen !== undefined })
-  return components => {
-    const discovery = make(components)
-    discovery.addEventListener('peer', ({ detail }) => options.onOverheard(detail.id.toString()))
-    return discovery
-  }
 }
 
 /** The one place where libp2p is assembled. The host is not started yet. */
@@ -76,7 +66,9 @@ export async function createHost(options: HostOptions): Promise<Host> {
       maxDialQueueLength: 4 * MAX_MEMBERS,
       reconnectRetries: 0
     },
-    peerDiscovery: options.mdns ? [multicastDiscovery(options)] : [],
+    peerDiscovery: options.mdns
+      ? [multicastDiscovery(listen !== undefined, peerId => options.onOverheard(peerId))]
+      : [],
     services: {
       identify: identify({ protocolPrefix: 'burla' }),
       ping: ping({ protocolPrefix: 'burla' }),
@@ -84,6 +76,8 @@ export async function createHost(options: HostOptions): Promise<Host> {
         allowPublishToZeroTopicPeers: true,
         fallbackToFloodsub: false,
         tagMeshPeers: false,
+        // A publisher sends to all its peers itself, and repeats what matters. The defaults would bring each message seven times.
+        ...{ D: 3, Dlo: 2, Dhi: 4, Dout: 1, Dscore: 2, Dlazy: 0, gossipFactor: 0, heartbeatInterval: 2000 },
         // Members share addresses and get switched off; neither is an attack.
         scoreParams: { IPColocationFactorWeight: 0, behaviourPenaltyWeight: 0 },
         maxInboundDataLength: 256 * KIB,

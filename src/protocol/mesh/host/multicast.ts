@@ -1,0 +1,31 @@
+import { mdns } from '@libp2p/mdns'
+
+/** One for all meshes, so that a new node can tell its user about a mesh that it has no key for. */
+const SERVICE_TAG = '_burla-node._udp.local'
+/** Every node answers every question, and all hear all answers. A node that starts asks at once, so others need not ask often. */
+const ASK_EVERY_MS = { client: 15_000, node: 60_000 }
+const REPEAT_AFTER_MS = 10_000
+const MAX_REMEMBERED = 4096
+
+interface Response {
+  answers?: { type: string; data?: unknown }[]
+}
+
+export function multicastDiscovery(isNode: boolean, onOverheard: (peerId: string) => unknown): ReturnType<typeof mdns> {
+  const make = mdns({ serviceTag: SERVICE_TAG, interval: ASK_EVERY_MS[isNode ? 'node' : 'client'], broadcast: isNode })
+  const heardAtMs = new Map<string, number>()
+  return components => {
+    const discovery = make(components) as ReturnType<typeof make> & { _onMdnsResponse(response: Response): void }
+    const take = discovery._onMdnsResponse.bind(discovery)
+    // Reading an answer is slow, and while a lab starts up each comes dozens of times.
+    discovery._onMdnsResponse = response => {
+      const said = String(response.answers?.map(answer => answer.data))
+      if (performance.now() - (heardAtMs.get(said) ?? -Infinity) < REPEAT_AFTER_MS) return
+      if (heardAtMs.size >= MAX_REMEMBERED) heardAtMs.clear()
+      heardAtMs.set(said, performance.now())
+      take(response)
+    }
+    discovery.addEventListener('peer', ({ detail }) => onOverheard(detail.id.toString()))
+    return discovery
+  }
+}
