@@ -35,7 +35,7 @@ async function bundle() {
       'cli.bundle': 'src/cli/main.ts',
       'python-bridge': 'src/python-bridge.ts',
       worker: 'src/node/worker/main.ts',
-      'deploy-file': 'src/cli/deploy-file.ts',
+      'deploy-file': 'src/cli/deploy/deploy-file.ts',
       map: 'src/cli/map/run.ts',
       'typescript-hook': 'src/cli/typescript-hook.ts',
       launcher: 'src/node/worker/launcher.ts',

@@ -1,18 +1,18 @@
 import { Command, CommanderError } from 'commander'
 import { BurlaError } from '../protocol/errors.js'
 import { VERSION } from '../protocol/version.js'
-import { addControl } from './control.js'
+import { addControl } from './node/control.js'
 import { addDashboard } from './dashboard/command.js'
-import { addDeploy } from './deploy.js'
+import { addDeploy } from './deploy/command.js'
 import { addDoctor } from './doctor/command.js'
 import { example } from './help.js'
 import { addJobs } from './jobs.js'
-import { addJoin, addLogs } from './join.js'
+import { addJoin, addLogs } from './node/join.js'
 import { addMap } from './map/command.js'
 import { addMembership } from './membership.js'
 import { addService } from './service/command.js'
 import { addStatus } from './status.js'
-import { addVolume } from './volume.js'
+import { addVolume } from './volume/command.js'
 
 const EXIT_FAILED = 1
 const EXIT_USAGE = 2

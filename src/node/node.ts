@@ -11,6 +11,7 @@ import type { NodeAvailability, Presence } from '../protocol/messages/membership
 import { toNeeds } from '../protocol/needs.js'
 import { VERSION } from '../protocol/version.js'
 import { drive } from '../scheduler/driver.js'
+import { measureEveryMs } from '../scheduler/node/memory.js'
 import { isDrained, liveAdverts, stepNode } from '../scheduler/node/node.js'
 import { freeRoom } from '../scheduler/node/room.js'
 import { type NodeEffect, type NodeEvent, NodeState } from '../scheduler/node/state.js'
@@ -31,11 +32,7 @@ import { UsageLog } from './watch/usage.js'
 const TICK_MS = 100
 /** Other programs' load is an average, so it is measured before any job asks. */
 const IDLE_TICK_MS = 2000
-const QUIET_MEASURE_MS = 500
-/** About as fast as one process can fill memory. */
-const FASTEST_MB_PER_MS = 2
 const CORES = availableParallelism()
-const SETTLED_AFTER_MS = 1000
 const CLEARLY_BIGGER = 1.2
 /** Each takes about 40 MB while it waits. */
 const MAX_SPARE_WORKERS = 4
@@ -261,19 +258,10 @@ export class Node {
     return effects
   }
 
-  /** Measuring is most of what a tick costs, so it is left out while no call can come near a limit before the next look. */
-  #measureEveryMs(): number {
-    const working = [...this.#state.slots.values()].filter(slot => slot.running.size > 0 || slot.isLoading)
-    const isWatched = ({ job, grantedAtMs }: (typeof working)[number]): boolean =>
-      job.advert.needs.ramMb > 0 || performance.now() - grantedAtMs < SETTLED_AFTER_MS
-    if (working.length === 0) return QUIET_MEASURE_MS
-    return working.some(isWatched)
-      ? 0
-      : Math.min(QUIET_MEASURE_MS, this.#headroomMb / Math.min(working.length, CORES) / FASTEST_MB_PER_MS / 2)
-  }
-
   #tick(): void {
-    if (performance.now() - this.#measuredAtMs >= this.#measureEveryMs() - TICK_MS / 2) this.#measure()
+    const nowMs = performance.now()
+    if (nowMs - this.#measuredAtMs >= measureEveryMs(this.#state, this.#headroomMb, CORES, nowMs) - TICK_MS / 2)
+      this.#measure()
     this.equipment.gpus.noteHeld(this.#heldGpus())
     this.#raise({ type: 'tick' })
     this.#workers.retireIdle()

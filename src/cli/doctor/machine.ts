@@ -13,7 +13,7 @@ import { networkCards } from '../../protocol/addresses.js'
 import { messageOf } from '../../protocol/errors.js'
 import { Engine } from '../../protocol/images/engine.js'
 import { describeGpus } from '../../scheduler/fit.js'
-import { STATE_IN_WORDS } from '../control.js'
+import { STATE_IN_WORDS } from '../node/control.js'
 import { installedService } from '../service/installation.js'
 import { diskFinding, type Finding, finding } from './finding.js'
 

@@ -10,10 +10,10 @@ import { ConfigurationError } from '../../protocol/errors.js'
 import { homeDir, Login } from '../../protocol/home/home.js'
 import { writeAtomically } from '../../protocol/home/stored-file.js'
 import { meshIdOf } from '../../protocol/token.js'
-import { inWords } from '../events.js'
+import { inWords } from '../node/events.js'
 import { example } from '../help.js'
 import { logIn } from '../membership.js'
-import { addNodeFlags, settingsFrom } from '../node-flags.js'
+import { addNodeFlags, settingsFrom } from '../node/node-flags.js'
 import { remember, removeCopies, stage, supervisorOf } from './installation.js'
 
 const START_MS = 60_000

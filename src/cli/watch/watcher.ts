@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { is } from 'valibot'
+import { safeParse } from 'valibot'
 import type { ClientMesh } from '../../client/network/client-mesh.js'
 import { askerOf } from '../../client/network/session.js'
 import { formatAddress } from '../../protocol/addresses.js'
@@ -63,7 +63,8 @@ export class Watcher {
 
   async cancel(id: string): Promise<void> {
     this.#latest = undefined
-    if (is(storedJobId, id)) return void (await askerOf(this.client)('cancel', { job: id, discard: false }))
+    if (safeParse(storedJobId, id).success)
+      return void (await askerOf(this.client)('cancel', { job: id, discard: false }))
     const holders = this.#holdersOf(id)
     if (holders.length === 0) throw new JobNotFoundError(`no node in reach knows job ${id}.`)
     await Promise.any(holders.map(node => WATCH.request(this.client.mesh, node, 'cancel', { id }))).catch(

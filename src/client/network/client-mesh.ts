@@ -21,11 +21,11 @@ import { buildManifest } from '../packages/manifest.js'
 import { Reporter } from '../trace/reporter.js'
 import { Publisher } from '../volumes/publisher.js'
 import { VolumeMesh } from '../volumes/volume-mesh.js'
-import { BriefJobs } from './brief-jobs.js'
+import { BriefJobs } from '../owner/brief-jobs.js'
 import { resolveImage } from './image.js'
 import type { JobRequest } from './messages.js'
-import { type Callers, type LeaseChannel, OwnedJob } from './owned-job.js'
-import { Roster, type RosterTerms } from './roster.js'
+import { type Callers, type LeaseChannel, OwnedJob } from '../owner/owned-job.js'
+import { Roster, type RosterTerms } from '../owner/roster.js'
 
 /** The mesh as a client joins it: dialing out only. Multicast is of no use for a mesh that is all on this machine. */
 export async function openClientMesh(

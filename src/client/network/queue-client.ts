@@ -7,6 +7,7 @@ import type { Presence } from '../../protocol/messages/membership.js'
 import type { Answer, Ask, Deployment, StoredStatus, Submission } from '../../protocol/messages/queue.js'
 import { suits } from '../../protocol/needs.js'
 import {
+  KEEPERS_MAY_BE_AWAY,
   inOrderFor,
   newId,
   newJobId,
@@ -241,9 +242,7 @@ export class QueueClient {
     for (let deadlineMs = Infinity; ; await sleep(RETRY_MS, undefined, { signal })) {
       const found = this.#owners.has(queue) ? 'owner' : await this.#locate(queue, signal)
       if (found === 'none')
-        throw new JobNotFoundError(
-          `no node has ${job ? `job ${job}` : 'that function'}. It has expired or never existed, or the nodes that keep it are switched off.`
-        )
+        throw new JobNotFoundError(`no node has ${job ? `job ${job}` : 'that function'}. ${KEEPERS_MAY_BE_AWAY}`)
       try {
         if (this.#owners.has(queue)) return await ask(this.#owners.get(queue)!)
       } catch (error) {

@@ -4,9 +4,9 @@ import type { Needs } from '../../protocol/messages/membership.js'
 import type { Asker } from '../network.js'
 import { ClientVolumes } from '../volumes/client-volumes.js'
 import type { ClientMesh } from './client-mesh.js'
-import { Feeds } from './feeds.js'
+import { Feeds } from '../owner/feeds.js'
 import type { Asking, Emit, JobRequest, Order, Question, Target, ToJob } from './messages.js'
-import type { OwnedJob } from './owned-job.js'
+import type { OwnedJob } from '../owner/owned-job.js'
 import { QueueClient } from './queue-client.js'
 
 const DISCARD_MS = 5000

@@ -1,4 +1,4 @@
-import type { Callers } from '../../client/network/owned-job.js'
+import type { Callers } from '../../client/owner/owned-job.js'
 import type { JobEvent } from '../../client/network/messages.js'
 import type { Progress } from '../../client/options.js'
 import type { Located } from '../../client/trace/tracer.js'

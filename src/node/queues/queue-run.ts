@@ -1,6 +1,6 @@
 import type { ClientMesh } from '../../client/network/client-mesh.js'
 import type { JobEvent } from '../../client/network/messages.js'
-import type { OwnedJob } from '../../client/network/owned-job.js'
+import type { OwnedJob } from '../../client/owner/owned-job.js'
 import { PROTOCOL_VERSION } from '../../protocol/limits.js'
 import type { LeaseRecord } from '../../protocol/messages/lease.js'
 import type { Scaling } from '../../protocol/messages/queue.js'

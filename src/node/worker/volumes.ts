@@ -14,7 +14,7 @@ import {
   type VolumeAnswer,
   type VolumeQuestion
 } from '../../protocol/messages/worker.js'
-import type { Call, CallTracker } from './call.js'
+import type { Call, CallTracker } from './shards/call.js'
 import type { Pipe } from './pipe.js'
 import { hookWrites, unshare } from './write-hooks.js'
 

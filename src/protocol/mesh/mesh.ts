@@ -8,6 +8,7 @@ import type { Message } from '../frames.js'
 import { MAX_MEMBERS } from '../limits.js'
 import { address as Address } from '../messages/fields.js'
 import { Advert, type LinkMessage, Presence } from '../messages/membership.js'
+import { Announcer } from './announcer.js'
 import { Channel, type Protocol } from './channel.js'
 import { Dht } from './dht/dht.js'
 import { Dialer, type DialFailure } from './dialer.js'
@@ -21,10 +22,6 @@ import { RecordStore } from './dht/record-store.js'
 
 /** Gossip and the DHT reach the rest of a larger mesh. A client dials every node, since nodes cannot dial it. */
 const MAX_NODE_LINKS = 64
-const PRESENCE_EVERY_MS = 5000
-/** After a change, a presence is sent this many times in a row, since a new subscriber may miss the first. Then seldom. */
-const PRESENCE_REPEATS = 3
-const QUIET_PRESENCE_MS = 60_000
 const FEW_NODES = 4
 /** On a machine that is busy with many. */
 const HANDSHAKE_MS = 500
@@ -56,7 +53,7 @@ interface MeshEvents {
   'dial-failed': [address: string, failure: DialFailure]
 }
 
-/** True for one of the two. The id that is lower would give the lowest of all every dial to make. */
+/** True for one of the two. By the lower id alone, the lowest of all would make every dial of its own. */
 function dialsFirst(self: string, other: string): boolean {
   const isEven = (self.charCodeAt(self.length - 1) + other.charCodeAt(other.length - 1)) % 2 === 0
   return self < other ? isEven : !isEven
@@ -77,9 +74,12 @@ export class Mesh extends EventEmitter<MeshEvents> {
   readonly #presence: Topic<Presence>
   readonly #adverts: Topic<Advert>
   readonly #acceptors = new Map<string, (peerId: string, stream: ByteStream) => void>()
+  readonly #announcer = new Announcer({
+    self: () => this.self()!,
+    linkedNodes: () => this.nodes.size,
+    publish: presence => this.#presence.publish(presence)
+  })
   #lastSelf: Presence | undefined
-  #presenceTimer: NodeJS.Timeout | undefined
-  #announced = { gist: '', times: 0, atMs: 0 }
 
   static async create(options: MeshOptions): Promise<Mesh> {
     const privateKey = keyFromSeed(options.node?.seed)
@@ -147,7 +147,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
   }
 
   async stop(): Promise<void> {
-    clearTimeout(this.#presenceTimer)
+    this.#announcer.stop()
     this.removeAllListeners()
     this.dialer.stop()
     this.#links.stop()
@@ -180,18 +180,9 @@ export class Mesh extends EventEmitter<MeshEvents> {
     return self ? [self, ...this.nodes.values()] : [...this.nodes.values()]
   }
 
-  /** Gossips what is new about this node now, and again at a rate that keeps each node's share of it flat as the mesh grows. */
+  /** Call when something about this node has changed. */
   announce(): void {
-    if (this.host.status !== 'started') return
-    clearTimeout(this.#presenceTimer)
-    const self = this.self()!
-    const gist = JSON.stringify([{ ...self, counters: 0, freeRamGb: Math.round(self.freeRamGb) }, this.nodes.size])
-    if (gist !== this.#announced.gist) this.#announced = { gist, times: 0, atMs: 0 }
-    if (this.#announced.times++ < PRESENCE_REPEATS || performance.now() - this.#announced.atMs >= QUIET_PRESENCE_MS) {
-      this.#announced.atMs = performance.now()
-      void this.#presence.publish(self)
-    }
-    this.#presenceTimer = setTimeout(() => this.announce(), Math.max(PRESENCE_EVERY_MS, 1000 * this.nodes.size))
+    if (this.host.status === 'started') this.#announcer.announce()
   }
 
   /** By gossip, and straight to connected nodes whose subscription has not reached us yet. */

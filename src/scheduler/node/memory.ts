@@ -7,6 +7,12 @@ const OBSERVED_HALF_LIFE_MS = 60_000
 /** A call that is shed had not finished growing. */
 const SHED_MARGIN = 1.25
 
+const RAREST_MEASURE_MS = 500
+/** Twice as fast as one core can fill memory. */
+const FASTEST_MB_PER_MS = 4
+/** Until then, what a job's calls use is still being learnt. */
+const SETTLED_AFTER_MS = 1000
+
 const inGb = (mb: number): number => Number((mb / 1024).toPrecision(2))
 
 export function overLimit(ramMb: number): string {
@@ -49,6 +55,15 @@ function onShortAlone(node: NodeState, slot: HeldSlot, usedMb: number, sample: M
 }
 
 const isWorking = (slot: HeldSlot): boolean => slot.running.size > 0 || slot.isLoading
+
+/** Measuring is most of what a tick costs, so it is left out while no call can reach a limit before the next look. */
+export function measureEveryMs(node: NodeState, headroomMb: number, cores: number, nowMs: number): number {
+  const working = [...node.slots.values()].filter(isWorking)
+  if (working.length === 0) return RAREST_MEASURE_MS
+  if (working.some(slot => slot.job.advert.needs.ramMb > 0 || nowMs - slot.grantedAtMs < SETTLED_AFTER_MS)) return 0
+  return Math.min(RAREST_MEASURE_MS, headroomMb / Math.min(working.length, cores) / FASTEST_MB_PER_MS)
+}
+
 const newestOf = (slot: HeldSlot): number => Math.max(slot.key, ...slot.running.keys())
 
 /**

@@ -62,7 +62,7 @@ export function keyedProtector(key: Uint8Array): ConnectionProtector {
       return {
         ...connection,
         source: through(incoming, raw.source),
-        sink: async pieces => raw.sink(through(outgoing, pieces))
+        sink: pieces => raw.sink(through(outgoing, pieces))
       }
     }
   }

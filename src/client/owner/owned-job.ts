@@ -26,8 +26,8 @@ import { type Located, Tracer } from '../trace/tracer.js'
 import { type Publisher, readChanges } from '../volumes/publisher.js'
 import { Advertiser } from './advertiser.js'
 import type { Effort } from './brief-jobs.js'
-import { Pulls } from './image.js'
-import type { JobEvent } from './messages.js'
+import { Pulls } from '../network/image.js'
+import type { JobEvent } from '../network/messages.js'
 import type { Roster } from './roster.js'
 
 export type LeaseChannel = Channel<NodeMessage, OwnerMessage>

@@ -5,7 +5,7 @@ import type { Progress } from '../options.js'
 import type { Located } from '../trace/tracer.js'
 import { Feed } from './feed.js'
 import { InputStore } from './input-store.js'
-import type { Emit, FeedPlan, InputChunk, JobEvent, ToJob } from './messages.js'
+import type { Emit, FeedPlan, InputChunk, JobEvent, ToJob } from '../network/messages.js'
 import type { Callers } from './owned-job.js'
 
 const READ_AHEAD_BYTES = 8 * MIB

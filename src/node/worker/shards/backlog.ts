@@ -1,6 +1,6 @@
 import { join } from 'node:path'
 import { Worker } from 'node:worker_threads'
-import { clockMs, type Pipe, Shared } from './pipe.js'
+import { clockMs, type Pipe, Shared } from '../pipe.js'
 
 /** The inputs of a shard after the one that is running. They go back to the owner when the shard takes too long. */
 export interface Backlog {

@@ -1,5 +1,5 @@
-import { showStatus } from '../client/terminal.js'
-import type { Transfer } from '../client/volumes/transfers.js'
+import { showStatus } from '../../client/terminal.js'
+import type { Transfer } from '../../client/volumes/transfers.js'
 
 export function inBytes(bytes: number): string {
   const power = Math.min(4, Math.floor(Math.log10(Math.max(1, bytes)) / 3))

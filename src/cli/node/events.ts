@@ -1,6 +1,6 @@
-import type { DaemonEvent } from '../node/daemon/daemon.js'
-import { formatAddress } from '../protocol/addresses.js'
-import { describeGpus } from '../scheduler/fit.js'
+import type { DaemonEvent } from '../../node/daemon/daemon.js'
+import { formatAddress } from '../../protocol/addresses.js'
+import { describeGpus } from '../../scheduler/fit.js'
 import { STATE_IN_WORDS } from './control.js'
 
 export function inWords(event: DaemonEvent): string {

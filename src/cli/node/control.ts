@@ -1,10 +1,10 @@
 import type { Command } from 'commander'
-import { askDaemon, type ControlRequest } from '../node/daemon/control.js'
-import { ConfigurationError } from '../protocol/errors.js'
-import { homeDir } from '../protocol/home/home.js'
-import type { NodeAvailability } from '../protocol/messages/membership.js'
-import * as flags from './flags.js'
-import { example } from './help.js'
+import { askDaemon, type ControlRequest } from '../../node/daemon/control.js'
+import { ConfigurationError } from '../../protocol/errors.js'
+import { homeDir } from '../../protocol/home/home.js'
+import type { NodeAvailability } from '../../protocol/messages/membership.js'
+import * as flags from '../flags.js'
+import { example } from '../help.js'
 
 /** Under the 90 s after which systemd stops asking. */
 export const DRAIN_SECONDS = 60

@@ -1,6 +1,6 @@
 import { promisify } from 'node:util'
-import type { Rebuilt } from '../../client/capture/host.js'
-import { decodeCbor } from '../../protocol/cbor.js'
+import type { Rebuilt } from '../../../client/capture/host.js'
+import { decodeCbor } from '../../../protocol/cbor.js'
 import {
   type Binding,
   type Code,
@@ -11,14 +11,14 @@ import {
   type ModuleSource,
   type Ref,
   type Step
-} from '../../protocol/code/code.js'
-import type { Recipe } from '../../protocol/code/recipes.js'
-import { MAX_WIRE_DEPTH } from '../../protocol/values/cells.js'
-import { ValueDecoder } from '../../protocol/values/decode.js'
-import { type AnyFunction, Flag } from '../../protocol/values/kinds.js'
-import { accessorSource, type AnyClass, type PrivateAccessor, RefTable } from '../../protocol/values/ref-table.js'
+} from '../../../protocol/code/code.js'
+import type { Recipe } from '../../../protocol/code/recipes.js'
+import { MAX_WIRE_DEPTH } from '../../../protocol/values/cells.js'
+import { ValueDecoder } from '../../../protocol/values/decode.js'
+import { type AnyFunction, Flag } from '../../../protocol/values/kinds.js'
+import { accessorSource, type AnyClass, type PrivateAccessor, RefTable } from '../../../protocol/values/ref-table.js'
 import { Definer, type Evaluator, type UnitRuntime } from './define.js'
-import { lazyHandle } from './library.js'
+import { lazyHandle } from '../library.js'
 import { follow, type Modules } from './modules.js'
 
 function named<T extends object>(fn: T, { name, length }: { name: string; length: number }): T {
