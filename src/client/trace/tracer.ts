@@ -7,7 +7,7 @@ import { type Standing, Trace } from './trace.js'
 /** Further slots of one node share these. */
 const MAX_ROWS = 32
 /** Of one queue's detached jobs. One that comes up again gets a second trace. */
-const MAX_TRACES = 256
+const MAX_TRACES = 64
 const MAX_LOST_RANGES = 256
 
 /** Consecutive inputs as their caller numbers them. `job` is given for a detached job, which has a trace of its own. */
