@@ -94,12 +94,12 @@ def ray(slots: int) -> tuple[Callable[[Function], Map], str]:
 
 
 def in_batches(map_of: Callable[[Function], Map], function: Function, size: int) -> Map:
-    run = map_of(lambda batch: [function(x) for x in batch.inputs])
+    run = map_of(lambda batch: SimpleNamespace(results=[function(x) for x in batch.inputs]))
 
     def batched(inputs: list[Any]) -> list[Any]:
-        # Dask would search a plain list for tasks, which takes a hundred times as long.
+        # Dask would look at each element of a plain list, both ways, which takes many times as long.
         batches = [SimpleNamespace(inputs=inputs[at : at + size]) for at in range(0, len(inputs), size)]
-        return [y for ys in run(batches) for y in ys]
+        return [y for ys in run(batches) for y in ys.results]
 
     return batched
 
