@@ -15,15 +15,13 @@ const anchorsOf = page =>
 
 describe('the docs', () => {
   it('link only to files and headings that exist', () => {
-    const links = ['.', 'docs', 'spec', 'examples']
-      .flatMap(pagesIn)
-      .flatMap(page =>
-        [...prose(page).matchAll(/\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)/g)].map(([, path, anchor]) => ({
-          page,
-          target: path ? join(dirname(page), path) : page,
-          anchor
-        }))
-      )
+    const links = ['.', 'docs', 'spec', 'examples'].flatMap(pagesIn).flatMap(page =>
+      [...prose(page).matchAll(/\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)/g)].map(([, path, anchor]) => ({
+        page,
+        target: path ? join(dirname(page), path) : page,
+        anchor
+      }))
+    )
     assert(links.length > 100)
     assert.deepEqual(
       links.filter(({ target, anchor }) => !existsSync(target) || (anchor && !anchorsOf(target).includes(anchor))),
