@@ -19,7 +19,7 @@ export const withGivenPeers = ({ key, addresses }: Invite): Invite => ({
   addresses: [...peersFromEnvironment(), ...addresses]
 })
 
-export const openClient = (invite = requireMesh()): Promise<ClientMesh> =>
-  ClientMesh.connect(withGivenPeers(invite), mdnsAllowed(), homeDir())
+export const openClient = (): Promise<ClientMesh> =>
+  ClientMesh.connect(withGivenPeers(requireMesh()), mdnsAllowed(), homeDir())
 
 export const openStoredJobs = async (): Promise<StoredJobs> => new StoredJobs(askerOf(await openClient()))

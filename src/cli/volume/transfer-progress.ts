@@ -1,3 +1,4 @@
+import { counted } from '../../client/figures.js'
 import { showStatus } from '../../client/terminal.js'
 import type { Transfer } from '../../client/volumes/transfers.js'
 
@@ -7,7 +8,7 @@ export function inBytes(bytes: number): string {
   return `${amount.toFixed(power > 0 && amount < 100 ? 1 : 0)} ${['B', 'kB', 'MB', 'GB', 'TB'][power]}`
 }
 
-export const countOf = (files: number): string => `${files.toLocaleString('en-US')} ${files === 1 ? 'file' : 'files'}`
+export const countOf = (files: number): string => counted(files, 'file')
 
 /** How far a `put` or `get` has got. */
 export class TransferProgress {

@@ -2,7 +2,14 @@
 import { counted } from '../../client/figures.js'
 import type { Needs } from '../../protocol/messages/membership.js'
 import type { StoredStatus } from '../../protocol/messages/queue.js'
-import { type Cause, type Report, type Span, type Summary, TRACE_LIMITS } from '../../protocol/messages/watch.js'
+import {
+  type Cause,
+  isLive,
+  type Report,
+  type Span,
+  type Summary,
+  TRACE_LIMITS
+} from '../../protocol/messages/watch.js'
 import type { JobDetail, JobView, SpanView } from './view.js'
 
 const SLOW = { times: 3, leastMs: 1000 }
@@ -37,18 +44,17 @@ function sharesOf(parts: Summary[]): JobView['shares'] {
 export function viewOfTraces(parts: Summary[], now: number): JobView {
   const last = parts.at(-1)!
   const { id, kind, name = '(anonymous)', state, waiting, error, running, total } = last
-  const isLive = state === 'running' || state === 'waiting' || state === 'idle'
   const sum = (field: 'done' | 'failed'): number => parts.reduce((all, part) => all + part[field], 0)
   return {
     ...{ id, kind, name, state, error, running, total, done: sum('done'), failed: sum('failed') },
-    waiting: isLive ? waiting : undefined,
+    waiting: isLive(last) ? waiting : undefined,
     owner: last.ownerName,
     needs: describeNeeds(last.needs),
     rate: state === 'idle' ? 0 : last.rate,
     shares: sharesOf(parts),
     startedAt: now - parts[0]!.ageMs,
-    endedAt: isLive ? undefined : now - last.ageMs + last.durationMs,
-    canCancel: isLive && kind !== 'queue'
+    endedAt: isLive(last) ? undefined : now - last.ageMs + last.durationMs,
+    canCancel: isLive(last) && kind !== 'queue'
   }
 }
 

@@ -9,7 +9,7 @@ import { allContacts, firstContact, unreachableError } from '../../protocol/mesh
 import { QUEUES, WATCH } from '../../protocol/mesh/requests.js'
 import type { Presence } from '../../protocol/messages/membership.js'
 import { storedJobId, type StoredStatus } from '../../protocol/messages/queue.js'
-import type { Summary } from '../../protocol/messages/watch.js'
+import { isLive, type Summary } from '../../protocol/messages/watch.js'
 import { describeGpus } from '../../scheduler/fit.js'
 import { detailOf, latestParts, viewOfStored, viewOfTraces } from './jobs.js'
 import type { JobDetail, JobView, MeshView, NodeView, UsageView } from './view.js'
@@ -138,7 +138,7 @@ export class Watcher {
     for (const [peerId, heard] of [...this.#heard].sort(([, a], [, b]) => a.at - b.at)) {
       const isAway = !this.client.mesh.nodes.has(peerId)
       for (const job of heard.traces) {
-        const state = isAway && ['running', 'waiting', 'idle'].includes(job.state) ? 'lost' : job.state
+        const state = isAway && isLive(job) ? 'lost' : job.state
         traces.set(job.id, [...(traces.get(job.id) ?? []), { ...job, state, ageMs: job.ageMs + now - heard.at }])
       }
       for (const job of heard.stored.filter(({ origin }) => origin === 'spawn' || origin === 'schedule'))

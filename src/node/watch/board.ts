@@ -1,6 +1,6 @@
 import { MIB } from '../../protocol/limits.js'
 import { LogTail } from '../../protocol/log-tail.js'
-import type { Report, Summary } from '../../protocol/messages/watch.js'
+import { isLive, type Report, type Summary } from '../../protocol/messages/watch.js'
 
 const MAX_TRACES = 200
 const MAX_BYTES = 16 * MIB
@@ -14,8 +14,6 @@ interface Held {
 
 const bytesOf = ({ report: { spans, causes }, logs }: Held): number =>
   spans.length * SPAN_BYTES + logs.bytes + causes.reduce((sum, cause) => sum + cause.stack.length, 0)
-
-const isLive = ({ state }: Summary): boolean => state === 'waiting' || state === 'running' || state === 'idle'
 
 /** The traces that owners have left with this node. They are in memory only, and the oldest make room. */
 export class Board {

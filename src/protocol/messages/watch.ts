@@ -78,6 +78,8 @@ export const Summary = v.object({
 })
 export type Summary = v.InferOutput<typeof Summary>
 
+export const isLive = ({ state }: Summary): boolean => state === 'waiting' || state === 'running' || state === 'idle'
+
 export const Report = v.object({
   summary: Summary,
   spans: list(Span, 2 * TRACE_LIMITS.spans),
