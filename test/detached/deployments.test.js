@@ -11,7 +11,7 @@ import {
   remoteParallelMap
 } from 'burla-node'
 import { latestTick, nextTick } from '../../src/protocol/queues/schedule.js'
-import { cli, sharedMesh } from '../harness/mesh.js'
+import { cli, sharedMesh, withMesh } from '../harness/mesh.js'
 import { isAlive, ROOT, until } from '../harness/processes.js'
 
 const range = length => Array.from({ length }, (_, x) => x)
@@ -42,6 +42,30 @@ describe('schedules', () => {
       undefined
     )
   })
+})
+
+describe('a call of a deployment from inside a function', () => {
+  it('is discarded even if the worker ends before the owner has heard so', () =>
+    withMesh([{ name: 'owner' }], async mesh => {
+      const board = mesh.board()
+      await remoteFunction(() => (board.note('called'), sleep(60_000)), mesh.options()).deploy('slow')
+      await mesh.add({ name: 'caller', cpus: 3 })
+      const slow = RemoteFunction.fromName('slow', mesh.options())
+      const freezeAndLeave = async ownerPid => {
+        const left = new AbortController()
+        const call = slow.map([0], { signal: left.signal }).catch(() => process.pid)
+        await board.waitFor('called')
+        process.kill(ownerPid, 'SIGSTOP')
+        left.abort()
+        return call
+      }
+      const owner = mesh.daemons[0].process
+      const [workerPid] = await remoteParallelMap(freezeAndLeave, [owner.pid], mesh.options({ funcCpu: 2 }))
+      await until(() => !isAlive(workerPid))
+      await sleep(200)
+      owner.kill('SIGCONT')
+      await until(async () => (await mesh.cli('jobs', 'list', '--json').json()).length === 0)
+    }))
 })
 
 describe('deployments', () => {

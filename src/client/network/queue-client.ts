@@ -22,6 +22,7 @@ import type { JobRequest } from './messages.js'
 const RETRY_MS = 200
 /** Several times as long as a takeover. */
 const OWNERLESS_MS = 60_000
+const DISCARD_MS = 5000
 const MAX_KNOWN_OWNERS = 10_000
 
 export interface Chunk {
@@ -91,6 +92,11 @@ export class QueueClient {
     await this.#atOwner(queue, ask.job, signal, owner =>
       QUEUES.request(this.client.mesh, owner, 'cancel', { ...ask, queue }, signal)
     )
+  }
+
+  /** For a call whose caller has gone. If this fails, the node discards it by itself later. */
+  discard(job: string): Promise<void> {
+    return this.cancel({ job, discard: true }, AbortSignal.timeout(DISCARD_MS)).catch(() => {})
   }
 
   /** The newest first, and all that have not ended before any that has. */
@@ -229,6 +235,10 @@ export class QueueClient {
         { queue, job, submission, last: last && { start, ...last } },
         signal
       )
+    }).catch((error: unknown) => {
+      // It may have arrived, and its caller will never know its id.
+      if (signal.aborted && submission.origin === 'call') void this.discard(job)
+      throw error
     })
     return job
   }

@@ -9,8 +9,6 @@ import type { Asking, Emit, JobRequest, Order, Question, Target, ToJob } from '.
 import type { OwnedJob } from '../owner/owned-job.js'
 import { QueueClient } from './queue-client.js'
 
-const DISCARD_MS = 5000
-
 export interface SessionHooks {
   connect(target: Target, needs?: Needs): Promise<ClientMesh>
   /** False on an embedded node, which ends with its script. */
@@ -58,9 +56,7 @@ export class Session {
       this.#pass({ type: 'cancel', jobId, feedId: jobId })
       if (!Array.isArray(running)) await running.job.finished
     })
-    const discards = [...this.#calls].map(([job, queues]) =>
-      queues.cancel({ job, discard: true }, AbortSignal.timeout(DISCARD_MS))
-    )
+    const discards = [...this.#calls].map(([job, queues]) => queues.discard(job))
     await Promise.allSettled([...farewells, ...discards])
   }
 
@@ -130,10 +126,14 @@ export class Session {
   }
 
   async #askQueues(queues: QueueClient, question: Question, signal: AbortSignal): Promise<unknown> {
-    if (question.method === 'cancel') this.#calls.delete(question.argument.job)
-    const value = await queues[question.method](question.argument as never, signal)
-    if (question.method === 'submit' && question.argument.submission.origin === 'call')
-      this.#calls.set(value as string, queues)
-    return value
+    try {
+      const value = await queues[question.method](question.argument as never, signal)
+      if (question.method === 'submit' && question.argument.submission.origin === 'call')
+        this.#calls.set(value as string, queues)
+      return value
+    } finally {
+      // Not before, since `close` cuts short a question that is on its way.
+      if (question.method === 'cancel') this.#calls.delete(question.argument.job)
+    }
   }
 }
