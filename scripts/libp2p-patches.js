@@ -27,20 +27,26 @@ const PATCHES = [
   // TLS pauses after each record of 16 KiB, and hands it up alone.
   [
     "stream.pause();\n            this.source.push(buf.subarray())\n                .then(() => {\n                stream.resume();\n            }, (err) => {\n                stream.emit('error', err);\n            });",
-    `if ((this.held ??= []).push(buf) === 1 && !this.isHandingUp) queueMicrotask(async () => {
-       this.isHandingUp = true
+    `if ((this.held ??= []).push(buf) === 1) this.handingUp ??= Promise.resolve().then(async () => {
        try {
          while (this.held.length > 0) await this.source.push(new Uint8ArrayList(...this.held.splice(0)))
          stream.resume()
        } catch (error) { stream.emit('error', error) }
-       this.isHandingUp = false
+       this.handingUp = undefined
      })
      if (this.held.length >= 16) stream.pause()`
   ],
+  // Its end must then wait for the records that are held.
+  ['this.source.end()\n', 'Promise.resolve(this.handingUp).then(() => this.source.end())\n'],
   [
     "import { Duplex as DuplexStream } from 'node:stream';",
     "import { Duplex as DuplexStream } from 'node:stream'; import { Uint8ArrayList } from 'uint8arraylist';"
   ],
+  // Every new stream would lock, decode and encode its peer's record, to note a protocol that identify has noted.
+  ...['});', '}, {\n                signal\n            });'].map(end => [
+    `await this.components.peerStore.merge(this.remotePeer, {\n                protocols: [protocol]\n            ${end}`,
+    ''
+  ]),
   // yamux answers every read with a window update, which doubles the packets of small messages.
   [
     'const flags = this.getSendFlags();\n        // If the stream has already been established',
@@ -48,18 +54,21 @@ const PATCHES = [
   ]
 ]
 
+export function patched(contents, onUsed = () => {}) {
+  for (const patch of PATCHES.filter(([before]) => contents.includes(before))) {
+    contents = contents.replaceAll(...patch)
+    onUsed(patch)
+  }
+  return contents
+}
+
 export const libp2pPatches = {
   name: 'libp2p-patches',
   setup(build) {
     const unused = new Set(PATCHES)
-    build.onLoad({ filter: LIBP2P_FILE }, ({ path }) => {
-      let contents = readFileSync(path, 'utf8')
-      for (const patch of PATCHES.filter(([before]) => contents.includes(before))) {
-        contents = contents.replaceAll(...patch)
-        unused.delete(patch)
-      }
-      return { contents }
-    })
+    build.onLoad({ filter: LIBP2P_FILE }, ({ path }) => ({
+      contents: patched(readFileSync(path, 'utf8'), patch => unused.delete(patch))
+    }))
     build.onEnd(() => ({ errors: [...unused].map(([before]) => ({ text: `libp2p no longer has: ${before}` })) }))
   }
 }

@@ -5,7 +5,7 @@ import type { CaptureHost } from './capture/host.js'
 import { checkpointPlan } from './checkpoint/checkpoint.js'
 import { type Inputs, knownLength } from './job/input-reader.js'
 import { collect, iterate, snapshotOf, type Starter } from './job/results.js'
-import { RunningJob, throwIfCancelled } from './job/running-job.js'
+import { type JobParts, RunningJob, throwIfCancelled } from './job/running-job.js'
 import type { Network } from './network.js'
 import { checkMapOptions } from './option-checks.js'
 import { jobNameOf, requestFor } from './request.js'
@@ -42,10 +42,10 @@ export class Client {
     // The thread loads and connects while we read the function.
     const target = this.network.connect(options.apiKey)
     const captured = await capture(fn, this.host, expectedTotal !== undefined)
-    const request = { ...requestFor(captured, options, target, jobNameOf(fn)), expectedTotal }
+    const request = requestFor(captured, options, target, jobNameOf(fn))
     const checkpoint = checkpointPlan(options.checkpoint, captured, request.terms.spec)
     await this.network.commitBefore(request.terms.spec.volumes, target)
-    const open = (id: string): string => this.network.start(id, request)
+    const open: JobParts['open'] = (id, feed) => this.network.start(id, { ...request, feed })
     return () =>
       new RunningJob(this.network, { open, refs: captured.refs, inputs, expectedTotal, options, isStream, checkpoint })
   }

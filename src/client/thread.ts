@@ -41,7 +41,8 @@ export class NetworkThread extends Network {
     if (target.mesh) this.#lastTarget = target
     else
       notifyOnce('no mesh is configured, so this runs on this machine alone. To use more, see `npx burla-node join`.')
-    this.post({ type: 'connect', target })
+    // Only a first job gains by it. For later ones, waking the thread is a cost.
+    if (!this.#hasRunJobs || !this.#worker) this.post({ type: 'connect', target })
     return target
   }
 

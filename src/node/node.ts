@@ -2,11 +2,8 @@ import { availableParallelism } from 'node:os'
 import { networkCards } from '../protocol/addresses.js'
 import { Cache } from '../protocol/home/cache.js'
 import { PROTOCOL_VERSION } from '../protocol/limits.js'
-import type { Channel } from '../protocol/mesh/channel.js'
 import { Mesh } from '../protocol/mesh/mesh.js'
-import { isUrgent, LEASE_AT_NODE } from '../protocol/mesh/protocols.js'
 import { Waker } from '../protocol/mesh/waker.js'
-import type { NodeMessage, OwnerMessage } from '../protocol/messages/lease.js'
 import type { NodeAvailability, Presence } from '../protocol/messages/membership.js'
 import { toNeeds } from '../protocol/needs.js'
 import { VERSION } from '../protocol/version.js'
@@ -19,6 +16,7 @@ import { DockerRuntime, type RuntimeChoice } from './docker/docker-runtime.js'
 import { EquipmentWatch } from './equipment.js'
 import { type GpuOffer, Gpus } from './gpus.js'
 import { JobWorkers } from './job-workers.js'
+import { LeaseStreams } from './lease-streams.js'
 import { OwnerServices } from './owner-services.js'
 import { BlobFetcher } from './packages/blob-fetcher.js'
 import { Interpreters } from './python/interpreters.js'
@@ -80,7 +78,7 @@ export class Node {
   readonly #supply: WorkerSupply
   readonly #cache: Cache
   readonly #fetcher: BlobFetcher
-  readonly #channels = new Map<string, Channel<OwnerMessage, NodeMessage>>()
+  readonly #streams: LeaseStreams
   readonly #idleTicker = setInterval(() => this.#ticker ?? this.#measure(), IDLE_TICK_MS)
   #ticker: NodeJS.Timeout | undefined
   #availability: NodeAvailability = 'working'
@@ -150,8 +148,8 @@ export class Node {
       this.#supply,
       this.#raise
     )
+    this.#streams = new LeaseStreams(mesh, this.#raise)
     mesh.on('advert', advert => this.#raise({ type: 'advert', advert }))
-    mesh.on('linked', owner => this.#raise({ type: 'owner-linked', owner }))
     mesh.on('unlinked', owner => this.#supply.retireUsed(owner))
   }
 
@@ -286,33 +284,14 @@ export class Node {
   #perform(effect: NodeEffect): void {
     switch (effect.type) {
       case 'attach':
-        return this.#attach(effect)
       case 'send':
-        if (effect.mayWait) return this.#channels.get(effect.jobId)?.sendSoon(effect.message)
-        return this.#channels.get(effect.jobId)?.send(effect.message, isUrgent(effect.message))
       case 'close':
-        void this.#channels.get(effect.jobId)?.close()
-        return void this.#channels.delete(effect.jobId)
+        return this.#streams.perform(effect)
       case 'write-record':
         return void this.mesh.dht.writeLease(effect.record)
       default:
         if (effect.type === 'open-slot') this.equipment.gpus.noteHeld(effect.gpus)
         return this.#workers.perform(effect)
     }
-  }
-
-  #attach({ jobId, owner, message }: Extract<NodeEffect, { type: 'attach' }>): void {
-    this.#channels.get(jobId)?.abort()
-    const channel = this.mesh.open<OwnerMessage, NodeMessage>(owner, LEASE_AT_NODE)
-    this.#channels.set(jobId, channel)
-    channel.send(message)
-    channel.listen({
-      onMessage: received => this.#raise({ type: 'message', jobId, message: received }),
-      onBytes: () => this.#raise({ type: 'heard', jobId }),
-      onClose: () => {
-        this.#channels.delete(jobId)
-        this.#raise({ type: 'stream-closed', jobId })
-      }
-    })
   }
 }

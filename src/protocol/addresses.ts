@@ -90,3 +90,5 @@ export function reachableAddresses(host: string, port: number): string[] {
     .map(entry => entry.address)
   return (hosts.length > 0 ? hosts : ['127.0.0.1']).slice(0, 16).map(found => toAddress(found, port))
 }
+
+export const isOnLoopback = (address: string): boolean => isLoopback(splitAddress(address).host)

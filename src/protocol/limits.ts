@@ -19,10 +19,14 @@ export const MAX_SHARD_INPUTS = 8192
 export const MAX_SHARD_BYTES = MIB
 /** A batch is cut short past this. It is larger than a shard's limit, since a batch of images should stay whole. */
 export const MAX_BATCH_BYTES = 64 * MIB
+/** How much of a caller's inputs an owner holds before they are sent. */
+export const READ_AHEAD_BYTES = 8 * MIB
 export const MAX_SHARD_PARTS = 512
 export const MAX_CONCURRENCY = 10_000
 /** Long enough to hide the cost of a message, short enough to share a slot promptly. */
 export const SHARD_TARGET_MS = 20
+/** Toward the end of a job shards shrink, but not below what it takes to send one. */
+export const SHORTEST_SHARD_MS = 2
 /** Even a message's small cost adds up, so a map's shards grow to a part of the time that it has run, up to this. */
 export const LONGEST_SHARD_MS = 300
 /** Past this, a worker hands back the inputs of its shard that have not started. */
@@ -49,8 +53,8 @@ export const MAX_QUEUES = 4096
 /** Each duration counts on the monotonic clock of the machine that acts on it. spec/leases.md relates them. */
 export const TIMING = {
   advertEveryMs: 1000,
-  /** For a map or pool that wants no further slot. */
-  satedAdvertEveryMs: 3000,
+  /** For a map or pool that wants no further slot, or is under way. Each costs every node a signature to check. */
+  settledAdvertEveryMs: 3000,
   advertTtlMs: 10_000,
   renewEveryMs: 1000,
   /** The owner reassigns the shards of a node that is silent for this long. */
@@ -75,6 +79,8 @@ export const TIMING = {
   orphanYieldMs: 5000,
   /** The backup of a queue takes over from an owner that is silent for this long, also in the DHT. */
   ownerSilenceMs: 9000,
+  /** A node keeps the stream of a finished map this long, for the same owner's next job. */
+  keptStreamMs: 2000,
   idleSlotMs: 1000,
   /** A job with `grow` asks for more machines once it has been short of slots this long. */
   growAfterMs: 2000,

@@ -46,17 +46,18 @@ export function decodeToken(token: string, source = 'The token'): Invite {
   if (Number(match[1]) !== TOKEN_VERSION) {
     throw new ConfigurationError(`${source} has format ${match[1]}, from a newer burla-node. Upgrade this one.`)
   }
-  const damaged = new ConfigurationError(`${source} is damaged: part of it is missing or changed. ${remedy}`)
+  const damaged = (): Error =>
+    new ConfigurationError(`${source} is damaged: part of it is missing or changed. ${remedy}`)
   const whole = Buffer.from(match[2]!, 'base64url')
   const body = whole.subarray(0, -CHECK_BYTES)
-  if (whole.toString('base64url') !== match[2] || !checksum(body).equals(whole.subarray(-CHECK_BYTES))) throw damaged
+  if (whole.toString('base64url') !== match[2] || !checksum(body).equals(whole.subarray(-CHECK_BYTES))) throw damaged()
   try {
     const [key, addresses] = validate(TokenBody, decodeCbor(body, 2))
     if (key.length === KEY_BYTES) return { key: Buffer.from(key), addresses }
   } catch {
     // The checksum matches a body that is not ours.
   }
-  throw damaged
+  throw damaged()
 }
 
 /** An embedded node has a new key each time, and still finds its volumes. */

@@ -5,7 +5,9 @@ import { sharedMesh } from '../harness/mesh.js'
 import { isAlive, until } from '../harness/processes.js'
 
 const range = length => Array.from({ length }, (_, x) => x)
-const tally = values => [...new Set(values)].map(value => values.filter(other => other === value).length)
+/** Largest first, since inputs that a worker hands back may run after later ones. */
+const tally = values =>
+  [...new Set(values)].map(value => values.filter(other => other === value).length).sort((a, b) => b - a)
 
 describe('how a worker takes its calls', () => {
   const lab = sharedMesh({ cpus: 2 })

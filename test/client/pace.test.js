@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict'
 import { currentCall, remoteParallelMap } from 'burla-node'
+import { Member } from '../harness/member.js'
 import { Board, sharedMesh } from '../harness/mesh.js'
 import { until } from '../harness/processes.js'
 
@@ -18,6 +19,30 @@ describe('a map that has been quick so far', () => {
     let inARow = 0
     await until(async () => (inARow = (await nodesOf(['', '', ''])) === 1 ? inARow + 1 : 0) === 5)
     assert.equal(await nodesOf(new Array(3).fill(lab.mesh.board().dir)), 2)
+  })
+
+  it('leaves a node its stream for the next job, whatever of the last is still on the way', async () => {
+    const member = await Member.join(lab.mesh)
+    const start = board => remoteParallelMap(() => board.waitFor('go'), [0], lab.mesh.options())
+    const [first, second] = [lab.mesh.board(), lab.mesh.board()]
+    try {
+      const ending = start(first)
+      const { channel, jobId, next } = await member.attach()
+      await next('lease')
+      first.note('go')
+      await ending
+      assert.deepEqual(await next('revoke'), { type: 'revoke', reason: 'ended', keep: true })
+      const running = start(second)
+      const advert = await until(() => member.adverts.find(advert => advert.jobId !== jobId))
+      const answered = new Promise(resolve => channel.listen({ onMessage: resolve, onClose: resolve }))
+      channel.send({ type: 'claim', count: 1 })
+      channel.send({ type: 'attach', jobId: advert.jobId, name: 'member', epoch: 0, received: 0, sentAtMs: 0 })
+      assert.equal((await answered)?.type, 'lease')
+      second.note('go')
+      await running
+    } finally {
+      await member.mesh.stop()
+    }
   })
 
   it('delivers the results before a call that never ends, and hands back those behind it', async () => {

@@ -60,7 +60,7 @@ describe('a call of a deployment from inside a function', () => {
         return call
       }
       const owner = mesh.daemons[0].process
-      const [workerPid] = await remoteParallelMap(freezeAndLeave, [owner.pid], mesh.options({ funcCpu: 2 }))
+      const [workerPid] = await remoteParallelMap(freezeAndLeave, [owner.pid], mesh.options({ funcCpu: 2, grow: true }))
       await until(() => !isAlive(workerPid))
       await sleep(200)
       owner.kill('SIGCONT')

@@ -1,7 +1,7 @@
 // What only the other members can tell.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { counted } from '../../client/figures.js'
-import { formatAddress, isLoopback, isThisMachine, splitAddress } from '../../protocol/addresses.js'
+import { formatAddress, isOnLoopback, isThisMachine, splitAddress } from '../../protocol/addresses.js'
 import { PROTOCOL_VERSION } from '../../protocol/limits.js'
 import { allContacts, firstContact, keyWasRejected } from '../../protocol/mesh/contact.js'
 import type { Mesh } from '../../protocol/mesh/mesh.js'
@@ -93,7 +93,7 @@ function checkSilentNodes(mesh: Mesh): Finding[] {
   return [...mesh.reported.values()]
     .filter(node => !mesh.nodes.has(node.peerId))
     .map(({ name, addresses }) =>
-      addresses.every(one => isLoopback(splitAddress(one).host))
+      addresses.every(isOnLoopback)
         ? finding(
             'port',
             'problem',
@@ -112,7 +112,7 @@ function checkSilentNodes(mesh: Mesh): Finding[] {
 /** A node behind a firewall dials out and seems well, while no other machine's script can use it. */
 async function checkOwnPort(mesh: Mesh, own: Presence): Promise<Finding[]> {
   const others = peersOf(mesh).filter(node => !isHere(node))
-  if (own.addresses.every(one => isLoopback(splitAddress(one).host)))
+  if (own.addresses.every(isOnLoopback))
     return [
       finding(
         'port',

@@ -34,7 +34,6 @@ function requestOf(network: Network, order: MapOrder, options: JobOptions): JobR
   return {
     ...request,
     distributions,
-    expectedTotal: order.total,
     terms: { ...terms, needs: { ...terms.needs, python: order.python } }
   }
 }
@@ -55,7 +54,7 @@ function reloaderFor(
 async function* attached(
   network: Network,
   request: JobRequest,
-  { isStream }: MapOrder,
+  { isStream, total }: MapOrder,
   options: JobOptions,
   talk: Conversation
 ): Runs {
@@ -63,10 +62,10 @@ async function* attached(
   const onProgress: JobOptions['onProgress'] = progress =>
     talk.send({ type: 'status', text: describeProgress(progress, performance.now() - startedAtMs) })
   const job = new RunningJob(network, {
-    open: id => network.start(id, request),
+    open: (id, feed) => network.start(id, { ...request, feed }),
     refs: undefined,
     inputs: talk.inputs(),
-    expectedTotal: request.expectedTotal,
+    expectedTotal: total,
     options: {
       ...options,
       ordered: false,

@@ -33,6 +33,8 @@ const INTRINSIC_KEYS = new Set<PropertyKey>(['length', 'name', 'arguments', 'cal
 const PROMISIFIED_SOURCE = promisify(() => {}).toString()
 
 const origins = new WeakMap<object, 'node' | 'package' | 'user'>()
+/** The user's functions that take nothing from around them, which the inspector need not be asked about again. */
+const selfContained = new WeakMap<object, Analysis>()
 
 function scriptOf({ location }: Internals): Script | undefined {
   return location && scriptById(location.scriptId)
@@ -72,6 +74,7 @@ export class FunctionReader {
     if (path) return this.#export(fn, id, { kind: 'export', source: { type: 'burla' }, path })
     const rebuilt = this.host.rebuilt?.get(fn)?.()
     if (rebuilt) return 'original' in rebuilt ? this.#promisified(id, rebuilt.original) : this.#bound(fn, id, rebuilt)
+    if (selfContained.has(fn)) return this.#ship(fn, id, selfContained.get(fn)!, [])
     const internals = internalsOf(fn)
     const origin = originOf(fn, internals)
     // The user's function is theirs, even if they have stored it on a builtin or a package.
@@ -85,7 +88,10 @@ export class FunctionReader {
     const module = script.parsed.isModule ? moduleOfFile(script.file, 'import') : undefined
     const indexing = module && packageIndex.includeNamespace(script.parsed.url, module)
     if (indexing) return this.graph.after(indexing, this.graph.trail, () => this.read(fn, id))
-    this.#ship(fn, id, analysisOf(fn, script, internals.location!), internals.scopes)
+    const analysis = analysisOf(fn, script, internals.location!)
+    if (origin === 'user' && analysis.free.size + analysis.loads.length === 0 && !analysis.class)
+      selfContained.set(fn, analysis)
+    this.#ship(fn, id, analysis, internals.scopes)
   }
 
   /** Call once cells are assigned. */

@@ -39,10 +39,7 @@ export class Spawner {
   readonly #jobs: StoredJobs
   #queue: Promise<string> | undefined
 
-  constructor(
-    private readonly pool: Pool,
-    private readonly name: string
-  ) {
+  constructor(private readonly pool: Pool) {
     const { network } = pool.client
     this.#jobs = new StoredJobs(network.askerFor(pool.options.apiKey), signal => network.withCallSignal(signal))
   }
@@ -89,7 +86,7 @@ export class Spawner {
   #define({ request }: Code, salt?: string): Promise<string> {
     const terms = {
       ...request.terms,
-      name: asLabel(this.name),
+      name: asLabel(this.pool.definition.name),
       spec: { ...request.terms.spec, detached: true }
     }
     return this.#jobs.ask('define', { request: { ...request, terms, code: transferable(request.code) }, salt })

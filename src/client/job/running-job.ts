@@ -1,11 +1,12 @@
 import { JobCancelledError } from '../../protocol/errors.js'
+import { READ_AHEAD_BYTES } from '../../protocol/limits.js'
 import type { Log } from '../../protocol/messages/lease.js'
 import { cellBytes, fromCell, unpackCells } from '../../protocol/values/cells.js'
 import type { Refs } from '../../protocol/values/kinds.js'
 import { Checkpoint, type CheckpointPlan } from '../checkpoint/checkpoint.js'
 import type { Network } from '../network.js'
 import { newId } from '../../protocol/queues/ids.js'
-import type { JobEvent } from '../network/messages.js'
+import type { FeedPlan, JobEvent } from '../network/messages.js'
 import type { LogLine, StreamOptions } from '../options.js'
 import { notify, Spinner } from '../terminal.js'
 import { errorFor, errorOfJob, unreadableResult } from './failures.js'
@@ -13,9 +14,11 @@ import { InputReader, type Inputs, type Read } from './input-reader.js'
 import { deliverLog } from './logs.js'
 import { ResultQueue, type Run } from './result-queue.js'
 
+const FEW_INPUTS = 32
+
 export interface JobParts {
   /** Starts a job of this id, or adds a feed of this id to a pool. Returns the id of the job. */
-  open(id: string): string
+  open(id: string, plan: FeedPlan): string
   onEnd?(): void
   refs: Refs | undefined
   inputs: Inputs<unknown>
@@ -80,7 +83,12 @@ export class RunningJob {
       onInterrupt: () => this.#end({ error: new JobCancelledError('the job was cancelled by Ctrl-C.') }),
       onFailure: error => this.#end({ error })
     })
-    this.#jobId = parts.open(this.#id)
+    const { expectedTotal, checkpoint } = parts
+    // Waiting to be asked would be a good part of a small map's time.
+    const leads = !checkpoint && expectedTotal !== undefined && expectedTotal < FEW_INPUTS
+    const wantsProgress = (this.#spinner ?? options.onProgress) !== undefined
+    this.#jobId = parts.open(this.#id, { expectedTotal, leads, wantsProgress })
+    if (leads) this.#onEvent({ type: 'pull', count: FEW_INPUTS, bytes: READ_AHEAD_BYTES })
   }
 
   /** Undefined when all results have been taken. */

@@ -1,10 +1,9 @@
-import { isLoopback, splitAddress } from '../../protocol/addresses.js'
+import { isOnLoopback } from '../../protocol/addresses.js'
 import { JobCancelledError, JobNotFoundError } from '../../protocol/errors.js'
 import { contentHash } from '../../protocol/hash.js'
 import { Cache, DEFAULT_CACHE_GB } from '../../protocol/home/cache.js'
 import { Login } from '../../protocol/home/home.js'
 import type { Engine } from '../../protocol/images/engine.js'
-import { TIMING } from '../../protocol/limits.js'
 import { type BlobSource, serveBlobs } from '../../protocol/mesh/blobs.js'
 import { firstContact, keyWasRejected, unreachableError } from '../../protocol/mesh/contact.js'
 import { serveContent } from '../../protocol/mesh/content.js'
@@ -19,12 +18,12 @@ import type { JobPlan } from '../../scheduler/owner/state.js'
 import { manifestOfPython } from '../packages/distributions.js'
 import { buildManifest } from '../packages/manifest.js'
 import { Reporter } from '../trace/reporter.js'
-import { Publisher } from '../volumes/publisher.js'
 import { VolumeMesh } from '../volumes/volume-mesh.js'
 import { BriefJobs } from '../owner/brief-jobs.js'
 import { resolveImage } from './image.js'
 import type { JobRequest } from './messages.js'
-import { type Callers, type LeaseChannel, OwnedJob } from '../owner/owned-job.js'
+import { type Callers, OwnedJob } from '../owner/owned-job.js'
+import { type Attach, type LeaseChannel, Reception } from '../owner/reception.js'
 import { Roster, type RosterTerms } from '../owner/roster.js'
 
 /** The mesh as a client joins it: dialing out only. Multicast is of no use for a mesh that is all on this machine. */
@@ -32,8 +31,7 @@ export async function openClientMesh(
   { key, addresses }: Invite,
   mdnsAllowed: boolean
 ): Promise<{ mesh: Mesh; mdns: boolean }> {
-  const mdns =
-    mdnsAllowed && !(addresses.length > 0 && addresses.every(address => isLoopback(splitAddress(address).host)))
+  const mdns = mdnsAllowed && !(addresses.length > 0 && addresses.every(isOnLoopback))
   return { mesh: await Mesh.create({ key, addresses, mdns }), mdns }
 }
 
@@ -58,6 +56,7 @@ interface Loan {
 export class ClientMesh {
   readonly volumes: VolumeMesh
   readonly reporter: Reporter
+  readonly reception = new Reception((channel, attach) => this.#route(channel, attach))
   readonly #jobs = new Map<string, OwnedJob>()
   readonly #loans = new Set<Loan>()
   readonly #brief = new BriefJobs()
@@ -93,7 +92,7 @@ export class ClientMesh {
   }
 
   async listen(): Promise<void> {
-    await this.mesh.handle<NodeMessage, OwnerMessage>(LEASE_AT_OWNER, channel => this.#route(channel))
+    await this.mesh.handle<NodeMessage, OwnerMessage>(LEASE_AT_OWNER, channel => this.reception.hold(channel))
     await OWNERS.answer(this.mesh, {
       cancel: ({ id }) => {
         const job = this.#jobs.get(id)
@@ -175,14 +174,7 @@ export class ClientMesh {
   }
 
   own(plan: JobPlan, roster: Roster, callers: Callers): OwnedJob {
-    const job = new OwnedJob(
-      this.mesh,
-      { ...plan, briefOn: this.#brief.nodeFor(plan) },
-      roster,
-      callers,
-      new Publisher(this.volumes),
-      this.reporter
-    )
+    const job = new OwnedJob(this, { ...plan, briefOn: this.#brief.nodeFor(plan) }, roster, callers)
     const letGo = this.stayConnected()
     this.#jobs.set(plan.jobId, job)
     void job.ended.then(() => this.#brief.note(plan, job.effort))
@@ -193,18 +185,11 @@ export class ClientMesh {
     return job
   }
 
-  #route(channel: LeaseChannel): void {
-    const patience = setTimeout(() => channel.abort(), TIMING.leaseMs)
-    channel.listen({
-      onMessage: message => {
-        clearTimeout(patience)
-        const attach = message.type === 'attach' ? message : undefined
-        const job = attach && this.#jobs.get(attach.jobId)
-        if (job?.isOwnerFor(attach!)) job.accept(channel, message)
-        // A queue's work may be going on under another term, so the node is told nothing.
-        else if (attach?.term) channel.abort()
-        else void channel.closeWith({ type: 'revoke', reason: 'ended' })
-      }
-    })
+  #route(channel: LeaseChannel, attach: Attach): void {
+    const job = this.#jobs.get(attach.jobId)
+    if (job?.isOwnerFor(attach)) job.accept(channel, attach)
+    // A queue's work may be going on under another term, so the node is told nothing.
+    else if (attach.term) channel.abort()
+    else void channel.closeWith({ type: 'revoke', reason: 'ended' })
   }
 }

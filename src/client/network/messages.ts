@@ -16,7 +16,8 @@ export interface Target {
 export interface JobRequest {
   target: Target
   terms: Omit<Terms, 'spec'> & { spec: Omit<JobSpec, 'code'> }
-  expectedTotal?: number
+  /** For the job's own feed. */
+  feed?: FeedPlan
   /** Given for a pool. */
   scaling?: Scaling
   code: Uint8Array
@@ -34,6 +35,9 @@ export interface FeedPlan {
   expectedTotal?: number
   /** It sends inputs unasked, and never ends. */
   pushes?: boolean
+  /** It sends its first inputs unasked. */
+  leads?: boolean
+  wantsProgress?: boolean
 }
 
 export interface InputChunk {

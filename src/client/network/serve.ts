@@ -64,7 +64,8 @@ export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<Em
   }
 
   async function exit({ flag, hasClasses }: Extract<ToNetwork, { type: 'exit' }>): Promise<void> {
-    const report = async (client: Promise<ClientMesh>): Promise<void> => (await client).reporter.flush()
+    const report = async (client: Promise<ClientMesh>): Promise<unknown> =>
+      Promise.all([(await client).reporter.flush(), (await client).reception.close()])
     // Closing ends the jobs at once, so the reports say how they ended.
     await Promise.race([Promise.allSettled([session.close(), ...[...meshes.values()].map(report)]), sleep(FAREWELL_MS)])
     // These workers die with this process, so their `exit` has to run first.

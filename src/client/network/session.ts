@@ -65,7 +65,7 @@ export class Session {
     const early: ToJob[] = []
     this.#jobs.set(jobId, early)
     try {
-      const { target, code, expectedTotal, scaling } = request
+      const { target, code, feed, scaling } = request
       const client = await this.hooks.connect(target, request.terms.needs)
       const offered = await client.offer(request, text => emit(jobId, { type: 'notice', text }))
       if (this.#jobs.has(jobId)) {
@@ -76,10 +76,10 @@ export class Session {
           owner: client.mesh.peerId,
           protocol: PROTOCOL_VERSION,
           inlineCode,
-          expectedTotal,
+          expectedTotal: feed?.expectedTotal,
           scaling
         }
-        const feeds = new Feeds(plan, emit, offered.environment)
+        const feeds = new Feeds(plan, feed, emit, offered.environment)
         const job = client.own(plan, offered.roster, feeds)
         this.#jobs.set(jobId, { job, feeds })
         for (const order of early) this.#pass(order)

@@ -8,7 +8,7 @@ export class Feed {
   done = 0
   failed = 0
   ended = false
-  isPulling = false
+  isPulling: boolean
   unreadLogBytes = 0
   readonly #byNode = new Map<string, number>()
   #lastProgress = ''
@@ -19,6 +19,7 @@ export class Feed {
     readonly emit: (event: JobEvent) => void
   ) {
     this.method = plan.method
+    this.isPulling = plan.leads ?? false
   }
 
   /** Inputs that it is known to have yet to give. */
@@ -35,7 +36,7 @@ export class Feed {
   }
 
   reportProgress(running: number, ofJob: Pick<Progress, 'waiting' | 'pulls'>): void {
-    if (this.plan.pushes) return
+    if (!this.plan.wantsProgress) return
     const progress = {
       done: this.done,
       failed: this.failed,

@@ -1,4 +1,4 @@
-import { MAX_BATCH_BYTES, MIB } from '../../protocol/limits.js'
+import { MAX_BATCH_BYTES, READ_AHEAD_BYTES } from '../../protocol/limits.js'
 import { packCells, unpackCells } from '../../protocol/values/cells.js'
 import type { JobPlan, OwnerEffect, OwnerEvent, ShardState } from '../../scheduler/owner/state.js'
 import type { Progress } from '../options.js'
@@ -8,7 +8,6 @@ import { InputStore } from './input-store.js'
 import type { Emit, FeedPlan, InputChunk, JobEvent, ToJob } from '../network/messages.js'
 import type { Callers } from './owned-job.js'
 
-const READ_AHEAD_BYTES = 8 * MIB
 const LOG_OVERHEAD_BYTES = 256
 
 type Effect<Type> = Extract<OwnerEffect, { type: Type }>
@@ -24,11 +23,12 @@ export class Feeds implements Callers {
 
   constructor(
     private readonly plan: JobPlan,
+    own: FeedPlan | undefined,
     private readonly emit: Emit,
     private readonly environment: string
   ) {
     this.inputs = new InputStore({ isPool: plan.scaling !== undefined, isBatch: plan.batch !== undefined })
-    this.#own = this.#add(plan.jobId, { expectedTotal: plan.expectedTotal, pushes: plan.scaling !== undefined })
+    this.#own = this.#add(plan.jobId, own ?? { pushes: true })
     this.#readAheadBytes = plan.batch ? 2 * MAX_BATCH_BYTES : READ_AHEAD_BYTES
   }
 

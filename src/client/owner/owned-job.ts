@@ -1,7 +1,6 @@
 import { awakeMs } from '../../protocol/clock.js'
 import { errorToPlain, JobCancelledError } from '../../protocol/errors.js'
 import { MIB } from '../../protocol/limits.js'
-import type { Channel } from '../../protocol/mesh/channel.js'
 import type { Mesh } from '../../protocol/mesh/mesh.js'
 import { isUrgent } from '../../protocol/mesh/protocols.js'
 import type { NodeMessage, OwnerMessage } from '../../protocol/messages/lease.js'
@@ -23,14 +22,14 @@ import {
 import type { Progress } from '../options.js'
 import type { Reporter } from '../trace/reporter.js'
 import { type Located, Tracer } from '../trace/tracer.js'
-import { type Publisher, readChanges } from '../volumes/publisher.js'
+import { Publisher, readChanges } from '../volumes/publisher.js'
+import type { VolumeMesh } from '../volumes/volume-mesh.js'
 import { Advertiser } from './advertiser.js'
 import type { Effort } from './brief-jobs.js'
 import { Pulls } from '../network/image.js'
 import type { JobEvent } from '../network/messages.js'
+import type { LeaseChannel, Reception } from './reception.js'
 import type { Roster } from './roster.js'
-
-export type LeaseChannel = Channel<NodeMessage, OwnerMessage>
 
 const TICK_MS = 100
 const MAX_UNREAD_LOG_BYTES = MIB
@@ -53,12 +52,21 @@ export interface Callers {
   reportProgress(running: ShardState[], ofJob: Pick<Progress, 'waiting' | 'pulls'>): void
 }
 
+/** What all jobs of one peer share. */
+export interface OwningPeer {
+  mesh: Mesh
+  volumes: VolumeMesh
+  reporter: Reporter
+  reception: Reception
+}
+
 /** Runs one job's owner against the real mesh. It handles inputs and results as bytes only. */
 export class OwnedJob {
   /** Resolves when the job has ended and its nodes have been told. */
   readonly finished: Promise<void>
   readonly #state: OwnerState
   readonly #tracer: Tracer
+  readonly #publisher: Publisher
   readonly #raise = drive<OwnerEvent, OwnerEffect>(
     event => stepOwner(this.#state, event, awakeMs()),
     effect => this.#perform(effect)
@@ -79,13 +87,13 @@ export class OwnedJob {
   #error: Error | undefined
 
   constructor(
-    private readonly mesh: Mesh,
+    private readonly peer: OwningPeer,
     plan: JobPlan,
     private readonly roster: Roster,
-    private readonly callers: Callers,
-    private readonly publisher: Publisher,
-    reporter: Reporter
+    private readonly callers: Callers
   ) {
+    const { mesh, reporter, volumes } = peer
+    this.#publisher = new Publisher(volumes)
     this.#state = new OwnerState(plan, this.callers.inputs)
     this.#advertiser = new Advertiser(mesh, plan.briefOn)
     this.#tracer = new Tracer(this.#state, (start, count) => callers.locate(start, count), reporter)
@@ -94,7 +102,7 @@ export class OwnedJob {
     mesh.on('linked', onLinked).on('gone', onGone)
     this.finished = this.#ended.promise.then(async () => {
       mesh.off('linked', onLinked).off('gone', onGone)
-      await Promise.all([...this.#farewells, publisher.settled])
+      await Promise.all([...this.#farewells, this.#publisher.settled])
     })
     this.apply(undefined)
   }
@@ -106,7 +114,7 @@ export class OwnedJob {
       return void channel.closeWith({ type: 'revoke', reason: 'ended' })
     this.#channels.get(node)?.abort()
     this.#channels.set(node, channel)
-    channel.redirect({
+    channel.listen({
       onMessage: message =>
         this.apply({ type: 'message', node, message: message.type === 'results' ? this.#unpack(message) : message }),
       onBytes: () => this.apply({ type: 'heard', node }),
@@ -121,7 +129,7 @@ export class OwnedJob {
   /** For a queue. The returned function tells the nodes that what they had sent by now is safe. */
   markReceived(): () => void {
     // Results that wait for their files are in no journal yet.
-    if (this.publisher.isBusy) return () => {}
+    if (this.#publisher.isBusy) return () => {}
     const marks = [...this.#state.leases.values()].map((lease): [LeaseState, number] => [
       lease,
       lease.sequence.received
@@ -146,7 +154,7 @@ export class OwnedJob {
   commit(node: string, epoch: number, changes: Changes): Promise<void> {
     if (this.#state.ended || this.#state.leases.get(node)?.epoch !== epoch)
       throw new JobCancelledError('the call has been stopped, or given to another node, so it cannot commit.')
-    return this.publisher.publish(changes)
+    return this.#publisher.publish(changes)
   }
 
   fail(error: Error): void {
@@ -163,7 +171,7 @@ export class OwnedJob {
   abandon(): void {
     this.#state.ended = this.#isAbandoned = true
     this.#tracer.end('lost')
-    this.publisher.stop()
+    this.#publisher.stop()
     for (const channel of this.#channels.values()) channel.abort()
     clearInterval(this.#ticker)
     this.#ended.resolve()
@@ -193,7 +201,7 @@ export class OwnedJob {
   #deliver(results: Effect<'results'>): void {
     const changes = this.#changes.get(results.payload)
     if (!changes) return this.callers.onResults(results)
-    this.publisher
+    this.#publisher
       .publish(changes, () => {
         if (this.#isAbandoned) return
         this.callers.onResults(results)
@@ -213,7 +221,7 @@ export class OwnedJob {
     })
     if (error) return this.fail(error)
     this.apply({ type: 'tick' })
-    if (pool && !hasWork && job.slotCount + poolSize(job) === 0 && !this.publisher.isBusy)
+    if (pool && !hasWork && job.slotCount + poolSize(job) === 0 && !this.#publisher.isBusy)
       this.callers.tell({ type: 'idle', scalings: this.#scalings })
     this.#reportProgress()
   }
@@ -240,10 +248,14 @@ export class OwnedJob {
     if (message.type === 'shard') this.callers.onShardSent?.(this.#state.leases.get(node)!.nodeName, message.start)
     if (message.type !== 'revoke') return channel?.send(message, isUrgent(message))
     this.#channels.delete(node)
-    const closing = channel?.closeWith(message)
-    if (!closing || !this.#state.ended) return
-    this.#farewells.push(closing)
+    if (!channel) return
+    const { ended, done, failed, total } = this.#state
+    if (!ended) return void channel.closeWith(message)
     this.#advertiser.dismiss(node)
+    if (done + failed !== total) return void this.#farewells.push(channel.closeWith(message))
+    // A script that has finished one map often starts another.
+    channel.send({ ...message, keep: true })
+    this.peer.reception.hold(channel)
   }
 
   #perform(effect: OwnerEffect): void {
@@ -254,7 +266,7 @@ export class OwnedJob {
       case 'advertise':
         return this.#advertise(effect.advert)
       case 'read-record':
-        return void this.mesh.dht.readLease(this.#state.plan.jobId, effect.node, record =>
+        return void this.peer.mesh.dht.readLease(this.#state.plan.jobId, effect.node, record =>
           this.apply({ type: 'record', record })
         )
       case 'results':

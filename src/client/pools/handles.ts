@@ -47,13 +47,13 @@ export function functionHandle(client: Client, fn: unknown, options: unknown): o
   if (/^class\b/.test(Function.prototype.toString.call(fn)))
     throw new ConfigurationError('The first argument is a class. Use remoteClass for it.')
   const pool = new Pool(client, 'function', fn, checkPoolOptions(options))
-  const handle = { ...methodOf(pool, new Spawner(pool, (fn as { name: string }).name)), ...controlsOf(pool) }
+  const handle = { ...methodOf(pool, new Spawner(pool)), ...controlsOf(pool) }
   return withRecipe(handle, ['remoteFunction', fn, optionsForWorkers(pool.options)])
 }
 
 /** A proxy, because methods that are fields of the instance exist only on a worker. */
-function instanceHandle(pool: Pool, { name: className, prototype }: { name: string; prototype: object }): object {
-  const spawner = new Spawner(pool, className)
+function instanceHandle(pool: Pool, prototype: object): object {
+  const spawner = new Spawner(pool)
   const controls = Object.entries(controlsOf(pool)).filter(([name]) => !(name in prototype))
   const members: Record<string | symbol, unknown> = Object.fromEntries(controls)
   return new Proxy(members, {
@@ -93,11 +93,7 @@ export function classHandle(client: Client, Class: unknown, unchecked: unknown):
     const known = instances.find(instance => isDeepStrictEqual(instance.args, args))
     if (known) return known.handle
     const pool = new Pool(client, 'class', { class: Class, arguments: args }, options)
-    const handle = withRecipe(instanceHandle(pool, Class as { name: string; prototype: object }), [
-      'call',
-      instanceFor,
-      args
-    ])
+    const handle = withRecipe(instanceHandle(pool, prototype), ['call', instanceFor, args])
     instances.push({ args, handle })
     return handle
   }

@@ -99,6 +99,11 @@ export class Pool {
     return this.client.network.commitBefore(request.terms.spec.volumes, request.target)
   }
 
+  /** The function or class. */
+  get definition(): { name: string } {
+    return (this.kind === 'class' ? (this.entry as { class: object }).class : this.entry) as { name: string }
+  }
+
   get scaling(): Scaling {
     return this.#scaling
   }
@@ -132,9 +137,8 @@ export class Pool {
 
   #capture(isDetached = false): Code | Promise<Code> {
     const target = this.client.network.connect(this.options.apiKey, isDetached)
-    const named = this.kind === 'class' ? (this.entry as { class: object }).class : this.entry
     const finish = (captured: Captured): Code => {
-      const request = requestFor(captured, this.options, target, jobNameOf(named))
+      const request = requestFor(captured, this.options, target, jobNameOf(this.definition))
       return {
         captured,
         request: { ...request, terms: { ...request.terms, spec: { ...request.terms.spec, pool: this.kind } } }

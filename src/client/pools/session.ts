@@ -50,8 +50,8 @@ export class PoolSession {
   }
 
   map(method: string | undefined, parts: Omit<JobParts, 'open' | 'refs'>): RunningJob {
-    const open = (feedId: string): string => {
-      this.network.post({ type: 'feed', jobId: this.id, feedId, plan: { method, expectedTotal: parts.expectedTotal } })
+    const open: JobParts['open'] = (feedId, plan) => {
+      this.network.post({ type: 'feed', jobId: this.id, feedId, plan: { ...plan, method } })
       return this.id
     }
     const job: RunningJob = new RunningJob(this.network, {

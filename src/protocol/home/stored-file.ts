@@ -1,5 +1,15 @@
 import { randomBytes } from 'node:crypto'
-import { closeSync, fsyncSync, mkdirSync, openSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs'
+import {
+  closeSync,
+  existsSync,
+  fsyncSync,
+  mkdirSync,
+  openSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  writeFileSync
+} from 'node:fs'
 import { dirname } from 'node:path'
 import * as v from 'valibot'
 import { type BurlaError, codeOf, ConfigurationError, messageOf, ResourceExhaustedError } from '../errors.js'
@@ -68,7 +78,8 @@ export class StoredFile<T extends object> {
   /** For a file of hints, which the next write replaces. */
   readIfIntact(): T | undefined {
     try {
-      return this.read()
+      // Every map looks for one, and failing to open it takes far longer.
+      return existsSync(this.path) ? this.read() : undefined
     } catch {
       return undefined
     }

@@ -21,6 +21,8 @@ export interface Protocol<Incoming> {
   maxPayloadBytes: number
   /** Past this, reading slows down, which pushes back on the sender. */
   maxMessagesPerSecond: number
+  /** The other end is known to speak it, so the first message need not wait a round trip for its word. */
+  isAssumed?: boolean
 }
 
 export interface ChannelHandlers<Incoming> {
@@ -44,6 +46,7 @@ export class Channel<Incoming, Outgoing extends Message> {
   #whenDrained: (() => void)[] = []
   #handlers: ChannelHandlers<Incoming> | undefined
   #stream: ByteStream | undefined
+  #reading: Promise<void> | undefined
   readonly #finished = Promise.withResolvers<void>()
 
   /** Messages may be sent before the stream has opened. */
@@ -62,18 +65,14 @@ export class Channel<Incoming, Outgoing extends Message> {
     return this.#finished.promise
   }
 
+  /** Starts reading, or hands the rest of the stream to other handlers. */
   listen(handlers: ChannelHandlers<Incoming>): this {
     this.#handlers = handlers
-    this.#run().then(
+    this.#reading ??= this.#run().then(
       () => this.#end(),
       (error: Error) => this.#end(error)
     )
     return this
-  }
-
-  /** Hands the rest of the stream to other handlers. */
-  redirect(handlers: ChannelHandlers<Incoming>): void {
-    this.#handlers = handlers
   }
 
   /** An urgent message has no payload, and overtakes those that wait. */

@@ -3,7 +3,7 @@ import { EventEmitter } from 'node:events'
 import type { PrivateKey } from '@libp2p/interface'
 import { peerIdFromString } from '@libp2p/peer-id'
 import { is } from 'valibot'
-import { isLoopback, isThisMachine, reachableAddresses, splitAddress, withoutPeerId } from '../addresses.js'
+import { isOnLoopback, isThisMachine, reachableAddresses, splitAddress, withoutPeerId } from '../addresses.js'
 import type { Message } from '../frames.js'
 import { MAX_MEMBERS } from '../limits.js'
 import { address as Address } from '../messages/fields.js'
@@ -17,7 +17,6 @@ import { createHost, type Host } from './host/host.js'
 import { keyFromSeed } from './host/identity.js'
 import { type Hello, Links } from './links.js'
 import { type ByteStream, streamPair } from './loopback.js'
-import { LEASE_AT_NODE } from './protocols.js'
 import { RecordStore } from './dht/record-store.js'
 
 /** Gossip and the DHT reach the rest of a larger mesh. A client dials every node, since nodes cannot dial it. */
@@ -133,7 +132,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
     await this.#links.start()
     this.host.addEventListener('peer:discovery', ({ detail }) => {
       const addresses = detail.multiaddrs.map(one => withoutPeerId(one.toString()))
-      const usable = addresses.filter(one => is(Address, one) && !isLoopback(splitAddress(one).host))
+      const usable = addresses.filter(one => is(Address, one) && !isOnLoopback(one))
       const peerId = detail.id.toString()
       this.dialer.offer(usable, peerId, { overheard: true, delayMs: this.#turnMs(peerId) })
     })
@@ -211,7 +210,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
   }
 
   open<Incoming, Outgoing extends Message>(peerId: string, protocol: Protocol<Incoming>): Channel<Incoming, Outgoing> {
-    return new Channel(peerId, protocol, this.#newStream(peerId, protocol.id))
+    return new Channel(peerId, protocol, this.#newStream(peerId, protocol))
   }
 
   handle<Incoming, Outgoing extends Message>(
@@ -228,20 +227,18 @@ export class Mesh extends EventEmitter<MeshEvents> {
     )
   }
 
-  async #newStream(peerId: string, protocol: string): Promise<ByteStream> {
+  async #newStream(peerId: string, { id, isAssumed }: Protocol<unknown>): Promise<ByteStream> {
     if (peerId === this.peerId) {
       const [near, far] = streamPair()
-      this.#acceptors.get(protocol)!(peerId, far)
+      this.#acceptors.get(id)!(peerId, far)
       return near
     }
     const connection = this.#links.connectionTo(peerId)
-    // An owner has just advertised, so there is no need to wait a round trip for its word that it takes leases.
-    if (connection)
-      return connection.newStream(protocol, { maxOutboundStreams: 1000, negotiateFully: protocol !== LEASE_AT_NODE.id })
+    if (connection) return connection.newStream(id, { maxOutboundStreams: 1000, negotiateFully: !isAssumed })
     // A client has no address, so the attempt ends here; it dials us when it can.
     const { addresses } = await this.host.peerStore.get(peerIdFromString(peerId))
     if (addresses.length === 0) throw new Error('the peer is not connected')
-    return this.host.dialProtocol(peerIdFromString(peerId), protocol)
+    return this.host.dialProtocol(peerIdFromString(peerId), id)
   }
 
   #isOwnAddress(address: string): boolean {

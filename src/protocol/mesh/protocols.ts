@@ -19,7 +19,7 @@ export const LEASE_AT_OWNER: Protocol<NodeMessage> = {
   maxPayloadBytes: MAX_PAYLOAD_BYTES,
   maxMessagesPerSecond: 100_000
 }
-export const LEASE_AT_NODE: Protocol<OwnerMessage> = { ...LEASE_AT_OWNER, incoming: OwnerMessage }
+export const LEASE_AT_NODE: Protocol<OwnerMessage> = { ...LEASE_AT_OWNER, incoming: OwnerMessage, isAssumed: true }
 
 export interface Transfer {
   atProvider: Protocol<BlobRequest>

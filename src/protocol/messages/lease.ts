@@ -196,7 +196,7 @@ export const OwnerMessage = v.variant('type', [
   }),
   message('renewed', { received: count, sentAtMs: amount }),
   message('ack', { received: count }),
-  message('revoke', { reason: v.picklist(['ended', 'fenced']) }),
+  message('revoke', { reason: v.picklist(['ended', 'fenced']), keep: v.optional(v.boolean()) }),
   message('grant', { slots: list(count, MAX_CLAIM_SLOTS) }),
   Shard,
   message('recall', { shard: count }),

@@ -1,5 +1,5 @@
-import { isDeepStrictEqual, types } from 'node:util'
-import { ERROR_CLASSES, viewClass } from './kinds.js'
+import { inspect, types } from 'node:util'
+import { ERROR_CLASSES } from './kinds.js'
 
 type Constructor = { name: string; prototype: unknown }
 
@@ -37,23 +37,31 @@ export function viewName(view: ArrayBufferView): string {
   return types.isDataView(view) ? 'DataView' : (view as Uint8Array)[Symbol.toStringTag]
 }
 
-/** Listing keys makes a string per element. Past this length, a comparison with a bare copy finds extra keys sooner. */
 const SHORT_LIST = 32
+const ALL_BUT_ELEMENTS = {
+  maxArrayLength: 0,
+  depth: 0,
+  customInspect: false,
+  showHidden: false,
+  breakLength: Infinity,
+  compact: 3,
+  sorted: false
+}
+
+/** Listing keys makes a string per element. `inspect` can list the others alone, after the elements that it leaves out. */
+function isLongAndBare(list: object, length: number): boolean {
+  return length > SHORT_LIST && inspect(list, ALL_BUT_ELEMENTS).endsWith(`[ ... ${length} more items ]`)
+}
 
 /** Keys beyond the elements, for an array with no holes. */
 export function extraKeysOfArray(array: unknown[]): PropertyKey[] {
-  const plain = Object.getPrototypeOf(array) === Array.prototype
-  if (plain && array.length > SHORT_LIST && isDeepStrictEqual(array, array.slice())) return []
-  return Reflect.ownKeys(array).slice(array.length + 1)
+  const isPlain = Object.getPrototypeOf(array) === Array.prototype
+  return isPlain && isLongAndBare(array, array.length) ? [] : Reflect.ownKeys(array).slice(array.length + 1)
 }
 
 export function extraKeysOfView(view: ArrayBufferView): PropertyKey[] {
   const length = types.isDataView(view) ? 0 : (view as Uint8Array).length
-  if (length > SHORT_LIST) {
-    const bare = new (viewClass(viewName(view))!)(view.buffer as ArrayBuffer, view.byteOffset, length)
-    if (isDeepStrictEqual(view, Object.setPrototypeOf(bare, Object.getPrototypeOf(view) as object))) return []
-  }
-  return Reflect.ownKeys(view).slice(length)
+  return isLongAndBare(view, length) ? [] : Reflect.ownKeys(view).slice(length)
 }
 
 /** Such as `[].values()`. Their prototypes have no constructor to know them by. */

@@ -3,6 +3,7 @@ import { slotsWanted } from './demand.js'
 import type { OwnerState } from './state.js'
 
 const MIN_ADVERT_GAP_MS = 25
+const FIRST_ADVERTS = 2
 
 /**
  * Repeats the advert for late joiners, and sends it at once when there is work that a node believes there is not.
@@ -11,8 +12,9 @@ const MIN_ADVERT_GAP_MS = 25
 export function advertise(job: OwnerState, nowMs: number, isTick: boolean): void {
   const { advert, plan } = job
   const sinceMs = nowMs - advert.atMs
-  const isSated = plan.term === undefined && advert.open + advert.spare === 0
-  const everyMs = isSated ? TIMING.satedAdvertEveryMs : TIMING.advertEveryMs
+  const isUnderWay = job.slotCount > 0 && !plan.grow && advert.serial > FIRST_ADVERTS
+  const isSettled = plan.term === undefined && (isUnderWay || advert.open + advert.spare === 0)
+  const everyMs = isSettled ? TIMING.settledAdvertEveryMs : TIMING.advertEveryMs
   const due = job.ended || (sinceMs >= everyMs && (advert.serial > 0 || plan.term !== undefined))
   if (!due && !isTick && !(advert.owed && sinceMs >= MIN_ADVERT_GAP_MS)) return
   const wanted = job.ended ? { open: 0, spare: 0 } : slotsWanted(job, nowMs)

@@ -12,17 +12,9 @@ export function remaining(job: OwnerState): number {
 
 /** Shards that wait at a node and would be better off in a free lane. */
 export function recallable(job: OwnerState, nowMs: number): ShardState[] {
-  const { busy, full } = job.slotsByLoad
-  return [...busy, ...full]
+  return [...job.slotsWithQueue]
     .flatMap(slot => slot.shards.slice(slot.lanes))
     .filter(shard => job.total !== undefined || nowMs - shard.sentAtMs > SHARD_BUDGET_MS)
-}
-
-/** How many more shards the slots can take before they are at their target. */
-export function freeLanes(job: OwnerState): number {
-  let free = 0
-  for (const slot of job.slotsByLoad.belowTarget) free += Math.min(job.targetPerSlot, slot.lanes) - slot.shards.length
-  return free
 }
 
 /** What `maxParallelism` leaves for further slots. */
@@ -46,7 +38,7 @@ export function poolSize(job: OwnerState): number {
 }
 
 function mapSlotsWanted(job: OwnerState, nowMs: number): number {
-  return Math.ceil(((callsWaiting(job) || recallable(job, nowMs).length) - freeLanes(job)) / job.targetPerSlot)
+  return Math.ceil(((callsWaiting(job) || recallable(job, nowMs).length) - job.freeLanes) / job.targetPerSlot)
 }
 
 /** How many more slots the job has work for now, and how many beyond those it would like to keep warm. */

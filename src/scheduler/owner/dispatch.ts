@@ -3,10 +3,11 @@ import {
   MAX_SHARD_INPUTS,
   SHARD_BUDGET_MS,
   SHARD_TARGET_MS,
-  shardTimeScale
+  shardTimeScale,
+  SHORTEST_SHARD_MS
 } from '../../protocol/limits.js'
 import { batchSize, nextBatch } from './batches.js'
-import { freeLanes, recallable, remaining } from './demand.js'
+import { recallable, remaining } from './demand.js'
 import type { Range } from './open-inputs.js'
 import type { OwnerState, SlotState } from './state.js'
 
@@ -18,7 +19,10 @@ const MAX_UNACKED_SHARDS = 8192
 function nextCount(job: OwnerState, first: Range, nowMs: number): number {
   if (job.plan.batch) return nextBatch(job, first, nowMs)
   // Shards shrink toward the end, so that slots finish together.
-  const fairPart = Math.ceil(remaining(job) / (2 * job.laneCount))
+  const fairPart = Math.max(
+    Math.ceil(remaining(job) / (2 * job.laneCount)),
+    job.pool ? 0 : Math.floor(SHORTEST_SHARD_MS / job.sizing.msPerInput)
+  )
   const most = Math.min(first.end - first.start, job.plan.spec.maxCallsPerWorker ?? Infinity)
   const isBrief = job.plan.briefOn !== undefined && first.start === 0 && job.sizing.generation === 0
   return job.inputs.fit(first.start, Math.min(most, isBrief ? MAX_SHARD_INPUTS : Math.min(job.sizing.inputs, fairPart)))
@@ -75,7 +79,7 @@ function mayPrefetch(job: OwnerState): boolean {
 
 function recall(job: OwnerState, nowMs: number): void {
   const waiting = recallable(job, nowMs)
-  const stillWanted = freeLanes(job) - waiting.filter(shard => shard.recalled).length
+  const stillWanted = job.freeLanes - waiting.filter(shard => shard.recalled).length
   for (const shard of waiting.filter(candidate => !candidate.recalled).slice(0, Math.max(0, stillWanted))) {
     shard.recalled = true
     job.send(shard.slot.lease, { type: 'recall', shard: shard.id })

@@ -103,6 +103,8 @@ export interface SlotState {
   /** The least `crowd` of its shards. */
   crowd: number
   filedIn?: Set<SlotState>
+  /** Its part of the job's `freeLanes`. */
+  freeLanes: number
   status: SlotStatus
   /** When it last finished a shard or became warm. */
   idleSinceMs: number
@@ -144,6 +146,10 @@ export class OwnerState {
     busy: new Set<SlotState>(),
     full: new Set<SlotState>()
   }
+  /** Those of them in which a shard waits. */
+  readonly slotsWithQueue = new Set<SlotState>()
+  /** How many more shards they can take before all are at their target. */
+  freeLanes = 0
   /** Lanes of revoked leases on which a call may still be running. They count against `maxParallelism`. */
   unconfirmed: { node: string; lanes: number; untilMs: number }[] = []
   slotCount = 0
@@ -218,6 +224,7 @@ export class OwnerState {
       shards: [],
       lanes,
       crowd: Infinity,
+      freeLanes: 0,
       status,
       idleSinceMs: nowMs,
       usedAtMs: -Infinity
@@ -268,8 +275,15 @@ export class OwnerState {
   /** Call after any change to a slot's shards, or to whether it can be used. */
   refile(slot: SlotState): void {
     slot.filedIn?.delete(slot)
+    this.slotsWithQueue.delete(slot)
+    this.freeLanes -= slot.freeLanes
+    slot.freeLanes = 0
     if (!slot.lease.connected || !slot.lease.slots.has(slot.id) || slot.status !== 'warm') return
-    slot.filedIn = this.slotsByLoad[this.#loadOf(slot)].add(slot)
+    const load = this.#loadOf(slot)
+    slot.filedIn = this.slotsByLoad[load].add(slot)
+    if (slot.shards.length > slot.lanes) this.slotsWithQueue.add(slot)
+    if (load === 'belowTarget') slot.freeLanes = Math.min(this.targetPerSlot, slot.lanes) - slot.shards.length
+    this.freeLanes += slot.freeLanes
   }
 
   #loadOf({ shards: { length }, lanes, crowd }: SlotState): keyof OwnerState['slotsByLoad'] {

@@ -8,7 +8,7 @@ import { type Ping, ping } from '@libp2p/ping'
 import { tcp } from '@libp2p/tcp'
 import { tls } from '@libp2p/tls'
 import { createLibp2p } from 'libp2p'
-import { isLoopback, splitAddress, toAddress } from '../../addresses.js'
+import { isOnLoopback, toAddress } from '../../addresses.js'
 import { KIB, MAX_MEMBERS, MIB } from '../../limits.js'
 import { multicastDiscovery } from './multicast.js'
 import { keyedProtector } from './protector.js'
@@ -39,7 +39,7 @@ export async function createHost(options: HostOptions): Promise<Host> {
     addresses: {
       listen: listen ? [toAddress(listen.host, listen.port)] : [],
       announceFilter: all => {
-        const external = all.filter(one => !isLoopback(splitAddress(one.toString()).host))
+        const external = all.filter(one => !isOnLoopback(one.toString()))
         return external.length > 0 ? external : all
       }
     },

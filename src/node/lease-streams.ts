@@ -1,0 +1,72 @@
+import { TIMING } from '../protocol/limits.js'
+import type { Channel } from '../protocol/mesh/channel.js'
+import type { Mesh } from '../protocol/mesh/mesh.js'
+import { isUrgent, LEASE_AT_NODE } from '../protocol/mesh/protocols.js'
+import type { NodeMessage, OwnerMessage } from '../protocol/messages/lease.js'
+import type { NodeEffect, NodeEvent } from '../scheduler/node/state.js'
+
+type OwnerChannel = Channel<OwnerMessage, NodeMessage>
+type StreamEffect = Extract<NodeEffect, { type: 'attach' | 'send' | 'close' }>
+
+/** Carries out the scheduler's effects on its streams to owners. */
+export class LeaseStreams {
+  readonly #byJob = new Map<string, OwnerChannel>()
+  /** By owner: the stream of its last job. Opening and closing one costs more than all else in a small map. */
+  readonly #kept = new Map<string, { channel: OwnerChannel; expiry: NodeJS.Timeout }>()
+
+  constructor(
+    private readonly mesh: Mesh,
+    private readonly raise: (event: NodeEvent) => void
+  ) {
+    mesh.on('linked', owner => {
+      // It may be on a connection that is dead.
+      this.#takeKept(owner)?.abort()
+      raise({ type: 'owner-linked', owner })
+    })
+  }
+
+  perform(effect: StreamEffect): void {
+    const channel = this.#byJob.get(effect.jobId)
+    if (effect.type === 'send')
+      return effect.mayWait
+        ? channel?.sendSoon(effect.message)
+        : channel?.send(effect.message, isUrgent(effect.message))
+    this.#byJob.delete(effect.jobId)
+    if (effect.type === 'close') return void channel?.close()
+    channel?.abort()
+    this.#attach(effect)
+  }
+
+  #attach({ jobId, owner, message }: Extract<StreamEffect, { type: 'attach' }>): void {
+    const channel = this.#takeKept(owner) ?? this.mesh.open<OwnerMessage, NodeMessage>(owner, LEASE_AT_NODE)
+    this.#byJob.set(jobId, channel)
+    channel.send(message)
+    channel.listen({
+      onMessage: received => {
+        if (received.type === 'revoke' && received.keep) this.#keep(jobId, channel)
+        this.raise({ type: 'message', jobId, message: received })
+      },
+      onBytes: () => this.raise({ type: 'heard', jobId }),
+      onClose: () => {
+        this.#byJob.delete(jobId)
+        this.raise({ type: 'stream-closed', jobId })
+      }
+    })
+  }
+
+  #keep(jobId: string, channel: OwnerChannel): void {
+    const owner = channel.peerId
+    const letGo = (): void => void this.#takeKept(owner)?.close()
+    letGo()
+    this.#byJob.delete(jobId)
+    this.#kept.set(owner, { channel, expiry: setTimeout(letGo, TIMING.keptStreamMs).unref() })
+    channel.listen({ onMessage: letGo, onClose: letGo })
+  }
+
+  #takeKept(owner: string): OwnerChannel | undefined {
+    const kept = this.#kept.get(owner)
+    this.#kept.delete(owner)
+    clearTimeout(kept?.expiry)
+    return kept?.channel
+  }
+}
