@@ -46,7 +46,7 @@ export class Channel<Incoming, Outgoing extends Message> {
   #whenDrained: (() => void)[] = []
   #handlers: ChannelHandlers<Incoming> | undefined
   #stream: ByteStream | undefined
-  #reading: Promise<void> | undefined
+  #isReading = false
   readonly #finished = Promise.withResolvers<void>()
 
   /** Messages may be sent before the stream has opened. */
@@ -68,7 +68,9 @@ export class Channel<Incoming, Outgoing extends Message> {
   /** Starts reading, or hands the rest of the stream to other handlers. */
   listen(handlers: ChannelHandlers<Incoming>): this {
     this.#handlers = handlers
-    this.#reading ??= this.#run().then(
+    if (this.#isReading) return this
+    this.#isReading = true
+    this.#run().then(
       () => this.#end(),
       (error: Error) => this.#end(error)
     )
