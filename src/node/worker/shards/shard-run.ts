@@ -25,6 +25,7 @@ export class ShardRun {
   readonly #budgetMs: number
   readonly #startedAtMs = performance.now()
   #lookedAtMs = this.#startedAtMs
+  #returnedAtMs = this.#startedAtMs
 
   /** `onBegin` comes before the first call, which may never return. */
   constructor(
@@ -191,10 +192,13 @@ export class ShardRun {
       this.#lookedAtMs = nowMs
       this.job.memory.collectIfHigh()
     }
+    // In a shard that is meant to be long, a message for every few quick calls would take a fiftieth of the time.
+    const mayWait = shard.budgetMs !== undefined && nowMs - this.#returnedAtMs < SHARD_TARGET_MS
+    this.#returnedAtMs = nowMs
     if (
       shard.careful ||
       reporter.pendingBytes >= MAX_SHARD_BYTES ||
-      nowMs - reporter.flushedAtMs >= 2 * SHARD_TARGET_MS
+      (!mayWait && nowMs - reporter.flushedAtMs >= 2 * SHARD_TARGET_MS)
     )
       reporter.flush()
     if (nowMs - this.#startedAtMs < this.#budgetMs && reporter.sentBytes < MAX_RESULT_BYTES)
