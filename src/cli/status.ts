@@ -18,6 +18,8 @@ const MAX_LEASE_LOOKUPS = 256
 
 interface JobStatus {
   id: string
+  /** It runs the detached jobs or the deployment of one function, which have ids of their own. */
+  isQueue: boolean
   state: string
   done: number
   total: number | null
@@ -37,7 +39,7 @@ interface Status {
 
 async function describeJob(
   mesh: Mesh,
-  { jobId, state, done, total, needs }: Advert,
+  { jobId, state, done, total, needs, term }: Advert,
   holders: Presence[]
 ): Promise<JobStatus> {
   const records = await Promise.all(holders.map(node => mesh.dht.readLease(jobId, node.peerId)))
@@ -55,6 +57,7 @@ async function describeJob(
   )
   return {
     id: jobId,
+    isQueue: term !== undefined,
     state,
     done,
     total: total ?? null,
@@ -109,10 +112,15 @@ function inWords({ nodes, unreachable, jobs }: Status): string {
     ]),
     ...unreachable.map(node => [node.name, '', '', '', '', where(node), '', '', 'does not answer this machine'])
   ]
-  const jobRows = jobs.map(job => [job.id, job.state, `${job.done} of ${job.total ?? '?'}`])
+  const jobRows = jobs.map(job => [
+    job.id,
+    job.state,
+    job.isQueue ? `${job.done}` : `${job.done} of ${job.total ?? '?'}`,
+    job.isQueue ? 'a queue: `burla-node jobs list` shows its jobs' : ''
+  ])
   return [
     table([['NODE', 'STATE', 'FREE CPUS', 'FREE GB', 'FREE GPUS', 'ADDRESS', 'VERSION', 'RUNTIMES', ''], ...nodeRows]),
-    jobs.length > 0 ? table([['JOB', 'STATE', 'DONE'], ...jobRows]) : 'No jobs are running.'
+    jobs.length > 0 ? table([['JOB', 'STATE', 'DONE', ''], ...jobRows]) : 'No jobs are running.'
   ].join('\n\n')
 }
 

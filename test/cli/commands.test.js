@@ -61,8 +61,8 @@ describe('the command line', () => {
     )
     assert.deepEqual([nodes[0].freeCpus, nodes[0].freeRamGb, nodes[0].gpus], [1, 1, []])
     assert.deepEqual(
-      [jobs[0].state, jobs[0].total, jobs[0].leases[0].node, jobs[0].leases[0].shards],
-      ['running', 2, 'first', [{ start: 1, count: 1 }]]
+      [jobs[0].state, jobs[0].isQueue, jobs[0].total, jobs[0].leases[0].node, jobs[0].leases[0].shards],
+      ['running', false, 2, 'first', [{ start: 1, count: 1 }]]
     )
     script.board.note('go')
     await script.output()

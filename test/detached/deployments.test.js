@@ -122,6 +122,7 @@ describe('deployments', () => {
     const live = version => board.notes(version).map(Number).filter(isAlive).length
     await model('old').which.deploy('model')
     await until(() => live('old') === 1)
+    await until(async () => /a queue: `burla-node jobs list`/.test(await command('status').output()))
     const handle = named('model')
     await handle.updateAutoscaler({ minContainers: 3 })
     await until(() => live('old') === 3)
