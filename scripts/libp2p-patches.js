@@ -19,6 +19,8 @@ const PATCHES = [
      }
      async function makeCertificate(privateKey, options) {`
   ],
+  // A first handshake would load Node's root certificates, which takes 40 ms. No authority vouches for a peer.
+  ['rejectUnauthorized: false,', 'rejectUnauthorized: false, ca: [],'],
   // A yamux sender starts with 256 KiB whatever the receiver's window is, and would never be told of the rest.
   [
     'this.recvWindowCapacity = this.recvWindow;\n        this.epochStart',
