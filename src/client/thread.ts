@@ -91,7 +91,6 @@ export class NetworkThread extends Network {
 
   /** Blocks, since nothing asynchronous runs once a process is exiting. */
   readonly #farewell = (): void => {
-    if (!this.#hasRunJobs) return
     const flag = new Int32Array(new SharedArrayBuffer(4))
     this.#worker?.postMessage({ type: 'exit', flag, hasClasses: this.#hasClasses } satisfies ToNetwork)
     Atomics.wait(flag, 0, 0, EXIT_WAIT_MS + (this.#hasClasses ? TIMING.exitGraceMs : 0))

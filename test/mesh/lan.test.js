@@ -37,6 +37,18 @@ describe('on a LAN of network namespaces, with default flags', () => {
       assert.deepEqual(await lan.scriptOn(laptop, ON_THREE_HOSTS).json(), THREE)
     }))
 
+  it('a script stops hearing multicast before it exits, since a packet could then crash Node', () =>
+    withLan(2, {}, async (lan, a, laptop) => {
+      await lan.join(a, [])
+      const script = `
+        import { readFileSync } from 'node:fs'
+        const hears = () => readFileSync('/proc/net/udp', 'utf8').includes(':14E9 ')
+        await remoteParallelMap(x => x * 2, [1])
+        const before = hears()
+        process.on('exit', () => console.log(JSON.stringify([before, hears()])))`
+      assert.deepEqual(await lan.scriptOn(laptop, script).json(), [true, false])
+    }))
+
   it('a bare join that sees another mesh says how to join that one', () =>
     withLan(2, {}, async (lan, a, b) => {
       await lan.join(a, [])

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { MessagePort } from 'node:worker_threads'
+import { stopAllMulticast } from '../../protocol/mesh/host/multicast.js'
 import type { Needs, Presence } from '../../protocol/messages/membership.js'
 import { EMBEDDED_MESH_ID, type Invite, meshIdOf } from '../../protocol/token.js'
 import { ClientMesh } from './client-mesh.js'
@@ -70,6 +71,7 @@ export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<Em
     await Promise.race([Promise.allSettled([session.close(), ...[...meshes.values()].map(report)]), sleep(FAREWELL_MS)])
     // These workers die with this process, so their `exit` has to run first.
     if (hasClasses) await embedded?.endAllJobs()
+    await stopAllMulticast()
     Atomics.store(flag, 0, 1)
     Atomics.notify(flag, 0)
   }

@@ -11,11 +11,24 @@ interface Response {
   answers?: { type: string; data?: unknown }[]
 }
 
+type Discovery = ReturnType<ReturnType<typeof mdns>> & {
+  _onMdnsResponse(response: Response): void
+  stop(): Promise<void>
+}
+
+const inThisThread = new Set<Discovery>()
+
+/** For a thread that is about to be terminated: Node aborts the process if a datagram arrives at that moment. */
+export async function stopAllMulticast(): Promise<void> {
+  await Promise.allSettled([...inThisThread].map(discovery => discovery.stop()))
+}
+
 export function multicastDiscovery(isNode: boolean, onOverheard: (peerId: string) => unknown): ReturnType<typeof mdns> {
   const make = mdns({ serviceTag: SERVICE_TAG, interval: ASK_EVERY_MS[isNode ? 'node' : 'client'], broadcast: isNode })
   const heardAtMs = new Map<string, number>()
   return components => {
-    const discovery = make(components) as ReturnType<typeof make> & { _onMdnsResponse(response: Response): void }
+    const discovery = make(components) as Discovery
+    inThisThread.add(discovery)
     const take = discovery._onMdnsResponse.bind(discovery)
     // Reading an answer is slow, and while a lab starts up each comes dozens of times.
     discovery._onMdnsResponse = response => {
