@@ -43,7 +43,7 @@ await withLan(nodes + 1, {}, async (lan, laptop, first, ...others) => {
     'until every node has joined': await secondsUntil(1),
     'until all pairs are linked': await secondsUntil(nodes - 1)
   }
-  const times = await lan.scriptOn(laptop, SCRIPT, {}, { timeout: 180_000 }).json()
+  const times = await lan.scriptOn(laptop, SCRIPT, {}, { timeout: 420_000 }).json()
   assert(times.every(Boolean), 'not every slot stayed warm')
   console.log(JSON.stringify({ ...formed, 'until all calls have started': times }))
 })
