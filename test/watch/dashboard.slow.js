@@ -122,7 +122,9 @@ describe('the dashboard, in Chromium', () => {
     await mesh.daemons.find(daemon => daemon.name === name).stop('SIGKILL')
     await script.output()
     await see(`${name} was lost`)
-    for (const kind of ['lost', 'again']) await page.locator(`rect.${kind}`).waitFor()
+    // Other nodes may give a shard back, when it arrives just as they release an idle slot.
+    await page.locator('rect.lost', { hasText: ` on ${name},` }).first().waitFor()
+    await page.locator('rect.again').first().waitFor()
     await page.getByRole('heading', { name: `${name} away` }).waitFor()
     await rowOf('align').getByRole('img', { name: /\d+%/ }).waitFor()
   })

@@ -8,7 +8,7 @@ const LEGEND = {
   running: 'running',
   slow: 'slow',
   failed: 'had a failure',
-  lost: 'lost with its node',
+  lost: 'lost or given back',
   again: 'taken over'
 }
 
