@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { CLI } from '../../scripts/local-mesh.js'
 import { TIMING } from '../../src/protocol/limits.js'
 import { canMakeLan, LAN_NEEDS, RESET, withLan } from '../harness/lan.js'
 import { sideBySide, withMesh } from '../harness/mesh.js'
@@ -108,7 +109,10 @@ describe('recovery on a LAN', () => {
     ['with resets', RESET]
   ]) {
     it(`keeps a call, by its DHT record, while the client is cut off from its node ${how}`, () =>
-      withLongCall(async ({ script, name, holder, laptop }) => {
+      withLongCall(async ({ lan, script, name, holder, laptop }) => {
+        // A new client cannot read the DHT at once. One that started after the script shows that the moment has passed.
+        const status = () => lan.run([...laptop.node, CLI, 'status', '--json']).json()
+        await until(async () => (await status()).jobs[0]?.leases.length === 1)
         holder.filter(`ip saddr ${laptop.address} ${verdict}`)
         laptop.filter(`ip saddr ${holder.address} ${verdict}`)
         await sleep(verdict === 'drop' ? TIMING.leaseMs + 6000 : TIMING.reconnectMs + 6000)
