@@ -6,6 +6,9 @@ import { pathToFileURL } from 'node:url'
 import { TestMesh } from './harness/mesh.js'
 import { requires, ROOT, writeFiles } from './harness/processes.js'
 
+/** From git, npm installs the build's tools and builds, on CPUs that other tests are using. */
+const INSTALL_MS = 600_000
+
 const TYPED = `
   import { remoteParallelMap, remoteParallelStream, remoteFunction, remoteClass, gather, Job, RemoteFunction, type CallError } from 'burla-node'
   export async function main() {
@@ -58,12 +61,13 @@ const TYPED = `
   }`
 
 describe('installed in another folder', function () {
-  this.timeout(240_000)
+  this.timeout(INSTALL_MS)
   let mesh
   beforeEach(() => (mesh = new TestMesh()))
   afterEach(() => mesh.stop())
 
-  const npm = (cwd, ...args) => mesh.run(['npm', ...args], { cwd }).output()
+  const env = { NODE_EXTRA_CA_CERTS: process.env.REGISTRY_CA_CERTS }
+  const npm = (cwd, ...args) => mesh.run(['npm', ...args], { cwd, env, timeout: INSTALL_MS }).output()
 
   async function installAndUse(spec) {
     const cwd = mesh.board().dir
