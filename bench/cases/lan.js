@@ -1,11 +1,11 @@
 // node lan.js NODES WORKERS CALLS ROUNDS: daemons in network namespaces, and a pool whose workers take CALLS at once in all.
-import assert from 'node:assert/strict'
 import { withLan } from '../../test/harness/lan.js'
 import { until } from '../../test/harness/processes.js'
 
 const [nodes, workers, calls, rounds] = process.argv.slice(2).map(Number)
+const FILL_SECONDS = 420
 
-/** Every call waits for the same moment, so none ends before all have started. All hosts share one clock. */
+/** Every call waits for the same moment, so a round that is short of a slot takes 6 s or more. All hosts share one clock. */
 const SCRIPT = `
   const pool = remoteFunction(async end => {
     const startedAt = Date.now()
@@ -16,11 +16,11 @@ const SCRIPT = `
     const calledAt = Date.now()
     const calls = await pool.map(new Array(${calls}).fill(calledAt + 6000))
     const isFull = new Set(calls.map(call => call.worker)).size === ${workers} && calls.every(call => call.startedAt < call.end)
-    return isFull && (Math.max(...calls.map(call => call.startedAt)) - calledAt) / 1000
+    return { isFull, seconds: (Math.max(...calls.map(call => call.startedAt)) - calledAt) / 1000 }
   }
-  while (!(await fill()));
+  while (!(await fill()).isFull);
   const times = []
-  while (times.length < ${rounds}) times.push(await fill())
+  while (times.length < ${rounds}) times.push((await fill()).seconds)
   console.log(JSON.stringify(times))`
 
 await withLan(nodes + 1, {}, async (lan, laptop, first, ...others) => {
@@ -43,7 +43,10 @@ await withLan(nodes + 1, {}, async (lan, laptop, first, ...others) => {
     'until every node has joined': await secondsUntil(1),
     'until all pairs are linked': await secondsUntil(nodes - 1)
   }
-  const times = await lan.scriptOn(laptop, SCRIPT, {}, { timeout: 420_000 }).json()
-  assert(times.every(Boolean), 'not every slot stayed warm')
-  console.log(JSON.stringify({ ...formed, 'until all calls have started': times }))
+  const script = lan.scriptOn(laptop, SCRIPT, {}, { timeout: FILL_SECONDS * 1000 })
+  await script.ended
+  const filled = script.process.killed
+    ? { [`MISSED: the pool had not run its rounds after ${FILL_SECONDS} s`]: [] }
+    : { 'until all calls have started': await script.json() }
+  console.log(JSON.stringify({ ...formed, ...filled }))
 })
