@@ -244,6 +244,19 @@ describe('remoteParallelMap', () => {
     assert(lines.every(line => /left|right/.test(line.node)))
   })
 
+  it('never splices a child process’s line into one that the function has begun', async () => {
+    const [lines, board] = [[], lab.mesh.board()]
+    const fn = async () => {
+      process.stdout.write('ready\nbegun ')
+      await board.waitFor('ready')
+      execSync('echo child', { stdio: 'inherit' })
+      await board.waitFor('seen')
+      console.log('and ended')
+    }
+    await map(fn, [0], { onLog: ({ text }) => board.note(lines.push(text.trim()) === 1 ? 'ready' : 'seen') })
+    assert.deepEqual(lines, ['ready', 'child', 'begun and ended'])
+  })
+
   it('reports progress, ending with the full count', async () => {
     const seen = []
     await map(x => (x === 0 ? Promise.reject(new Error('no')) : sleep(150)), range(16), {

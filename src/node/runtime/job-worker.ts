@@ -165,7 +165,8 @@ export class JobWorker {
       return this.#lines.push(
         message.stream,
         message.index ?? (this.isLoaded ? only?.next : undefined),
-        message.payload
+        message.payload,
+        message.index === undefined
       )
     }
     if (message.type === 'nested') return this.#onNested(message.payload)

@@ -8,10 +8,15 @@ interface Text {
   text: string
 }
 
+interface Unfinished extends Text {
+  source: string
+  decoder: StringDecoder
+}
+
 /** Gathers one worker's output into whole lines, so that lines of different calls never mix. */
 export class Lines {
-  /** By stream and input: the line that is not finished yet. */
-  readonly #partial = new Map<string, Text & { decoder: StringDecoder }>()
+  /** By source and input: the line that is not finished yet. */
+  readonly #partial = new Map<string, Unfinished>()
   #batch: Text | undefined
 
   constructor(
@@ -19,10 +24,12 @@ export class Lines {
     private readonly emit: (log: Log) => void
   ) {}
 
-  push(stream: Log['stream'], index: number | undefined, bytes: Uint8Array): void {
-    const key = `${stream} ${index}`
-    if (!this.concurrent) this.#endLines(other => other.stream === stream && other.index !== index)
-    const partial = this.#partial.get(key) ?? { stream, index, text: '', decoder: new StringDecoder() }
+  /** What is `raw` came by the real descriptor, which is read in no fixed order with the worker's messages. */
+  push(stream: Log['stream'], index: number | undefined, bytes: Uint8Array, raw: boolean): void {
+    const source = `${stream} ${raw}`
+    const key = `${source} ${index}`
+    if (!this.concurrent) this.#endLines(other => other.source === source && other.index !== index)
+    const partial = this.#partial.get(key) ?? { stream, source, index, text: '', decoder: new StringDecoder() }
     const text = partial.decoder.write(bytes)
     const whole = text.lastIndexOf('\n') + 1
     if (whole > 0) this.#add(partial, partial.text + text.slice(0, whole))
@@ -41,7 +48,7 @@ export class Lines {
     this.#send()
   }
 
-  #endLines(test: (partial: Text) => boolean): void {
+  #endLines(test: (partial: Unfinished) => boolean): void {
     for (const [key, partial] of this.#partial) {
       if (!test(partial)) continue
       if (partial.text) this.#add(partial, `${partial.text}\n`)
