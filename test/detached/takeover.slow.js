@@ -4,7 +4,7 @@ import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { currentCall, Job, remoteFunction } from 'burla-node'
 import { canMakeLan, LAN_NEEDS, withLan } from '../harness/lan.js'
-import { sideBySide, withMesh } from '../harness/mesh.js'
+import { portOf, sideBySide, withMesh } from '../harness/mesh.js'
 import { requires, until } from '../harness/processes.js'
 
 const range = length => Array.from({ length }, (_, x) => x)
@@ -44,6 +44,22 @@ async function spawnGated(mesh) {
   )
   return { job, board: script.board, status, calls }
 }
+
+describe('a detached job whose keepers are slow to answer', () => {
+  it('is not taken for missing by a new client', () =>
+    withMesh([{}, {}, {}], async mesh => {
+      const job = await remoteFunction(x => x * 2, mesh.options()).spawn(21)
+      const { keepers } = await statusOnce(job, ({ done, keepers }) => done === 1 && keepers.length === 2)
+      const other = mesh.daemons.find(daemon => !keepers.includes(daemon.name))
+      for (const name of keepers) daemonOf(mesh, name).process.kill('SIGSTOP')
+      const source = `board.note('asking'); console.log(await Job.fromId('${job.id}').get())`
+      const reader = mesh.script(source, { env: { BURLA_PEERS: `127.0.0.1:${portOf(other)}` } })
+      await until(() => reader.board.has('asking'))
+      await sleep(5000)
+      for (const name of keepers) daemonOf(mesh, name).process.kill('SIGCONT')
+      assert.equal(await reader.json(), 42)
+    }))
+})
 
 describe('a detached job whose owner is lost', () => {
   const it = sideBySide()

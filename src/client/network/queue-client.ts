@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { JobNotFoundError, MeshUnreachableError, messageOf, NoCapacityError } from '../../protocol/errors.js'
 import { PROTOCOL_VERSION } from '../../protocol/limits.js'
-import { allContacts } from '../../protocol/mesh/contact.js'
+import { allContacts, hasTriedAll } from '../../protocol/mesh/contact.js'
 import { QUEUES, Unanswered } from '../../protocol/mesh/requests.js'
 import type { Presence } from '../../protocol/messages/membership.js'
 import type { Answer, Ask, Deployment, StoredStatus, Submission } from '../../protocol/messages/queue.js'
@@ -22,8 +22,13 @@ import type { JobRequest } from './messages.js'
 const RETRY_MS = 200
 /** Several times as long as a takeover. */
 const OWNERLESS_MS = 60_000
+/** Long enough for the link to a silent node to end, and for a dial of it to fail. */
+const UNSURE_MS = 30_000
 const DISCARD_MS = 5000
 const MAX_KNOWN_OWNERS = 10_000
+
+/** `unsure` is when no node has said that it has the queue, and some may yet. */
+type Located = Answer<'locate'>['state'] | 'unsure'
 
 export interface Chunk {
   count: number
@@ -169,7 +174,8 @@ export class QueueClient {
   }
 
   async #create(ask: Ask<'create'>, signal: AbortSignal): Promise<void> {
-    if ((await this.#locate(ask.queue, signal)) !== 'none') return
+    const found = await this.#locate(ask.queue, signal)
+    if (found === 'owner' || found === 'copy') return
     const staying = this.#nodes().filter(node => node.state !== 'leaving')
     let failure: unknown = new MeshUnreachableError('no node is there to keep the job.')
     for (const peerId of inOrderFor(
@@ -249,9 +255,10 @@ export class QueueClient {
     signal: AbortSignal,
     ask: (owner: string) => Promise<T>
   ): Promise<T> {
-    for (let deadlineMs = Infinity; ; await sleep(RETRY_MS, undefined, { signal })) {
+    for (let deadlineMs = Infinity, sureAtMs = Infinity; ; await sleep(RETRY_MS, undefined, { signal })) {
       const found = this.#owners.has(queue) ? 'owner' : await this.#locate(queue, signal)
-      if (found === 'none')
+      sureAtMs = found === 'unsure' ? Math.min(sureAtMs, performance.now() + UNSURE_MS) : Infinity
+      if (found === 'none' || performance.now() > sureAtMs)
         throw new JobNotFoundError(`no node has ${job ? `job ${job}` : 'that function'}. ${KEEPERS_MAY_BE_AWAY}`)
       try {
         if (this.#owners.has(queue)) return await ask(this.#owners.get(queue)!)
@@ -266,14 +273,14 @@ export class QueueClient {
   }
 
   /** Notes the owner if there is one. The nodes that have answered first are asked first, since it is mostly among them. */
-  async #locate(queue: string, signal: AbortSignal): Promise<Answer<'locate'>['state']> {
+  async #locate(queue: string, signal: AbortSignal): Promise<Located> {
     await this.client.reach()
-    const asked = new Map<string, Promise<Answer<'locate'>['state']>>()
+    const asked = new Map<string, Promise<Located>>()
     const found = Promise.withResolvers<'owner'>()
     let isOver = false
-    const ask = async (peerId: string): Promise<Answer<'locate'>['state']> => {
+    const ask = async (peerId: string): Promise<Located> => {
       const { state } = await QUEUES.request(this.client.mesh, peerId, 'locate', { queue }, signal).catch(() => ({
-        state: 'none' as const
+        state: 'unsure' as const
       }))
       // It may take over while we wait for a silent owner.
       if (state === 'copy') setTimeout(() => isOver || void ask(peerId), RETRY_MS).unref()
@@ -291,7 +298,10 @@ export class QueueClient {
       askNewNodes()
       const states = await Promise.all(asked.values())
       signal.throwIfAborted()
-      return states.includes('owner') ? 'owner' : states.includes('copy') ? 'copy' : 'none'
+      const isSure = hasTriedAll(this.client.mesh) && this.#nodes().every(node => asked.has(node.peerId))
+      return (
+        (['owner', 'copy', 'unsure'] as const).find(state => states.includes(state)) ?? (isSure ? 'none' : 'unsure')
+      )
     })
     return Promise.race([found.promise, others]).finally(() => (isOver = true))
   }

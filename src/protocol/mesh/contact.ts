@@ -39,11 +39,14 @@ export async function firstContact(mesh: Mesh, mdns: boolean, timeoutMs = CONTAC
   return met()
 }
 
-/** Waits until every node that the others know of has answered or failed to. */
+/** Whether every node that the others know of has answered or failed to. */
+export function hasTriedAll(mesh: Mesh): boolean {
+  return [...mesh.reported.keys()].every(peerId => mesh.nodes.has(peerId) || mesh.dialer.hasFailedEverywhere(peerId))
+}
+
+/** Waits for that, but not as long as a dial of a silent machine takes. */
 export function allContacts(mesh: Mesh): Promise<void> {
-  return waitFor(mesh, MEMBERS_MS, () =>
-    [...mesh.reported.values()].every(({ peerId }) => mesh.nodes.has(peerId) || mesh.dialer.hasFailedEverywhere(peerId))
-  )
+  return waitFor(mesh, MEMBERS_MS, () => hasTriedAll(mesh))
 }
 
 /** Whether all that answered at the addresses which we were given belongs to another mesh. */
