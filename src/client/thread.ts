@@ -8,7 +8,8 @@ import { notifyOnce } from './terminal.js'
 import { ScriptVolumes } from './volumes/script-host.js'
 import type { VolumeRef } from './volumes/volume.js'
 
-const EXIT_WAIT_MS = 1000
+/** More than the thread's own limits on saying farewell. */
+const EXIT_WAIT_MS = 3600
 /** What passes through the thread is soon garbage, and collecting it sooner saves memory at no cost in time. */
 const YOUNG_HEAP_MB = 12
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const

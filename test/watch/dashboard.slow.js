@@ -123,7 +123,10 @@ describe('the dashboard, in Chromium', () => {
     await script.output()
     await see(`${name} was lost`)
     // Other nodes may give a shard back, when it arrives just as they release an idle slot.
-    await page.locator('rect.lost', { hasText: ` on ${name},` }).first().waitFor()
+    await page
+      .locator('rect.lost', { hasText: ` on ${name},` })
+      .first()
+      .waitFor()
     await page.locator('rect.again').first().waitFor()
     await page.getByRole('heading', { name: `${name} away` }).waitFor()
     await rowOf('align').getByRole('img', { name: /\d+%/ }).waitFor()

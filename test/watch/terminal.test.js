@@ -3,9 +3,10 @@ import { spawnSync } from 'node:child_process'
 import { readFileSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import { remoteParallelMap } from 'burla-node'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { CLI } from '../../scripts/local-mesh.js'
 import { EventLog } from '../../src/node/daemon/event-log.js'
-import { cli, sharedMesh } from '../harness/mesh.js'
+import { cli, sharedMesh, withMesh } from '../harness/mesh.js'
 import { requires, until } from '../harness/processes.js'
 
 describe('watching from a terminal', () => {
@@ -32,6 +33,20 @@ describe('watching from a terminal', () => {
     watch.process.stdout.destroy()
     assert(!(await watch.output()).includes('\x1b'))
   })
+
+  it('a job shows as done although its node was slow when the script exited', () =>
+    withMesh([{}], async mesh => {
+      const node = mesh.daemons[0].process
+      const script = mesh.script(`
+        await remoteParallelMap(function brief() {}, [0])
+        process.kill(${node.pid}, 'SIGSTOP')
+        board.note('exiting')`)
+      await until(() => script.board.has('exiting'))
+      await sleep(700)
+      node.kill('SIGCONT')
+      await script.output()
+      await mesh.cli('status', '--watch').printed(/brief +done +1 of 1/)
+    }))
 
   it('status --watch redraws a terminal and gives it back, in colour unless NO_COLOR is set', async function () {
     requires(this, process.platform === 'linux' && spawnSync('script', ['-V']).status === 0, 'util-linux’s script')

@@ -9,6 +9,8 @@ import { Session } from './session.js'
 
 /** How long an exiting script waits for nodes to hear that its jobs are over. */
 const FAREWELL_MS = 400
+/** And for the one node that keeps its traces, where a job whose last report is missing shows as lost. */
+const LAST_REPORT_MS = 3000
 const COPY_BYTES = 4096
 
 export interface EmbeddedNode {
@@ -65,10 +67,14 @@ export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<Em
   }
 
   async function exit({ flag, hasClasses }: Extract<ToNetwork, { type: 'exit' }>): Promise<void> {
-    const report = async (client: Promise<ClientMesh>): Promise<unknown> =>
-      Promise.all([(await client).reporter.flush(), (await client).reception.close()])
+    const clients = [...meshes.values()]
+    const within = (ms: number, tasks: Promise<unknown>[]): Promise<unknown> =>
+      Promise.race([Promise.allSettled(tasks), sleep(ms)])
     // Closing ends the jobs at once, so the reports say how they ended.
-    await Promise.race([Promise.allSettled([session.close(), ...[...meshes.values()].map(report)]), sleep(FAREWELL_MS)])
+    const closing = session.close()
+    const reports = clients.map(async client => (await client).reporter.flush())
+    const receptions = clients.map(async client => (await client).reception.close())
+    await Promise.all([within(FAREWELL_MS, [closing, ...receptions]), within(LAST_REPORT_MS, reports)])
     // These workers die with this process, so their `exit` has to run first.
     if (hasClasses) await embedded?.endAllJobs()
     await stopAllMulticast()
