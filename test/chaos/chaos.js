@@ -7,12 +7,14 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { parseArgs } from 'node:util'
 import { canMakeLan, LAN_NEEDS, RESET, withLan } from '../harness/lan.js'
 import { until } from '../harness/processes.js'
+import '../harness/setup.js'
 import { World } from '../scheduler/simulator/world.js'
 
 const NODES = 5
 const INPUTS = 100_000
 const FILES = 200
-const FINISH_MS = 120_000
+/** Only so that a run ends. Six hosts and three jobs share the CPUs, and on two slow cores they need minutes. */
+const FINISH_MS = 600_000
 
 const { values } = parseArgs({
   options: {
@@ -86,9 +88,10 @@ async function chaosRun(lan, seed) {
   const [laptop, ...hosts] = lan.hosts
   const daemons = new Map()
   for (const host of hosts) daemons.set(host, await lan.join(host, [...(lan.token ? [lan.token] : []), '--cpus', '2']))
-  const detached = await lan.scriptOn(laptop, SPAWNER).json()
-  const client = lan.scriptOn(laptop, CLIENT)
-  const writer = lan.scriptOn(laptop, WRITER)
+  const run = source => lan.scriptOn(laptop, source, {}, { timeout: seconds * 1000 + 2 * FINISH_MS })
+  const detached = await run(SPAWNER).json()
+  const client = run(CLIENT)
+  const writer = run(WRITER)
   await client.printed(/under way/)
 
   const filtered = async (host, rule, forMs) => {
@@ -134,7 +137,7 @@ async function chaosRun(lan, seed) {
   await until(() => client.process.exitCode !== null, FINISH_MS)
   const outcome = await client.json()
   assert.deepEqual(outcome, { lost: 0, doubled: 0, wrong: 0 })
-  const { epoch, ...stored } = await lan.scriptOn(laptop, reader(detached)).json()
+  const { epoch, ...stored } = await run(reader(detached)).json()
   assert.deepEqual(stored, { right: INPUTS, length: INPUTS, done: INPUTS })
   writer.board.note('healed')
   await until(() => writer.process.exitCode !== null, FINISH_MS)
