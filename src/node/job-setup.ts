@@ -137,6 +137,6 @@ export async function setUpJob(
     nesting: { client: services.client, keepsQueues: services.keeper !== undefined, spec, fetchPackages },
     openVolumes,
     keepsWarm: isPool,
-    endsWithSlot: isPool || needs.gpu !== undefined || openVolumes !== undefined
+    endsWithSlot: isPool || needs.gpu !== undefined
   }
 }

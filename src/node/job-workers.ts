@@ -44,6 +44,8 @@ export class JobWorkers {
         return slot!.close()
       case 'throttle':
         return this.#jobs.get(effect.jobId)?.pool?.setPaused(effect.on)
+      case 'lease-dropped':
+        return this.#jobs.get(effect.jobId)?.pool?.onLeaseDropped()
       case 'retire-idle-workers':
         return this.retireIdle(0)
       case 'forget':

@@ -26,7 +26,7 @@ export interface PoolSetup {
   openVolumes: OpenVolumes | undefined
   /** Each slot has a worker loaded even while it has no shard. */
   keepsWarm: boolean
-  /** A worker is ended with its slot, since it holds a model, a GPU, or files that may never be committed. */
+  /** A worker is ended with its slot, since it holds a model or a GPU. */
   endsWithSlot: boolean
 }
 
@@ -74,11 +74,16 @@ export class Pool {
     for (const worker of this.#idle()) if (performance.now() - worker.idleSinceMs >= forMs) worker.stop()
   }
 
+  /** Results that were not delivered are gone, and a later call must not find their files. */
+  onLeaseDropped(): void {
+    if (this.setup.openVolumes) this.retireIdle(0)
+  }
+
   /** Resolves when the workers that are on their way out have gone. */
   async close(): Promise<void> {
     this.#closed = true
     for (const worker of this.#idle()) {
-      if (!worker.isLoaded || worker.hasNested || this.setup.maxCalls < Infinity) continue
+      if (!worker.isLoaded || worker.hasNested || !this.#sharesWorkers) continue
       this.#workers.delete(worker)
       this.supply.giveBack(worker.handle, this.setup.kind)
     }
@@ -86,18 +91,24 @@ export class Pool {
     await Promise.all([...this.#workers.keys()].map(worker => worker.handle.exited))
   }
 
+  /** Whether its workers may come from other jobs, and go on to them. */
+  get #sharesWorkers(): boolean {
+    const { endsWithSlot, openVolumes, maxCalls } = this.setup
+    return !endsWithSlot && !openVolumes && maxCalls === Infinity
+  }
+
   #idle(): JobWorker[] {
     return [...this.#workers].filter(([worker, slot]) => !slot && worker.takesMore).map(([worker]) => worker)
   }
 
   #start(gpus: number[]): JobWorker {
-    const { jobId, kind, timeoutMs, maxCalls, keepsWarm, endsWithSlot } = this.setup
+    const { jobId, kind, timeoutMs, maxCalls, keepsWarm } = this.setup
     const load = this.setup.load(gpus)
     const volumes = this.setup.openVolumes?.((shard, text) => worker.tell(shard, text))
     const container = kind.container && { ...kind.container, mounts: volumes?.mounts }
     let handle: WorkerHandle
     try {
-      handle = this.supply.take({ ...kind, container }, gpus, !endsWithSlot && maxCalls === Infinity)
+      handle = this.supply.take({ ...kind, container }, gpus, this.#sharesWorkers)
     } catch (error) {
       void volumes?.close()
       throw error

@@ -85,6 +85,7 @@ export function dropLease(node: NodeState, job: KnownJob, nowMs: number): void {
   job.lease = undefined
   if (job.code === 'declined') job.code = 'absent'
   for (const slot of lease?.slots.values() ?? []) release(node, slot, nowMs)
+  if (lease) node.effects.push({ type: 'lease-dropped', jobId })
   if (lease?.throttled) node.effects.push({ type: 'throttle', jobId, on: false })
   if (job.stream !== 'none') node.effects.push({ type: 'close', jobId })
   job.stream = 'none'

@@ -71,6 +71,8 @@ export type NodeEffect =
   /** Comes when no run is left. */
   | { type: 'close-slot'; slot: number }
   | { type: 'retire-idle-workers' }
+  /** Comes after the `stop` or `close-slot` of each of its slots. */
+  | { type: 'lease-dropped'; jobId: string }
   /** Stop or resume reading from the job's workers. */
   | { type: 'throttle'; jobId: string; on: boolean }
   | { type: 'write-record'; record: LeaseRecord }

@@ -60,7 +60,7 @@ export class SimulatedNode extends Machine {
     else if (effect.type === 'stop') for (const run of this.#runsOf(effect.slot)) this.#stop(run)
     else if (effect.type === 'kill') for (const run of this.#runsOf(effect.slot)) this.#stop(run, 1)
     else if (effect.type === 'write-record') this.sim.network.writeRecord(effect.record)
-    else assert(['forget', 'throttle'].includes(effect.type), `unexpected effect: ${effect.type}`)
+    else assert(['forget', 'throttle', 'lease-dropped'].includes(effect.type), `unexpected effect: ${effect.type}`)
   }
 
   #close(jobId) {
