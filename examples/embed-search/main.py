@@ -105,7 +105,10 @@ def main() -> None:
     args = parser.parse_args()
 
     for name in ("model.onnx", "tokenizer.json"):
-        files.put(args.model / name, f"model/{name}")
+        found = [path for path in (args.model / name, args.model / "onnx" / name) if path.exists()]
+        if not found:
+            sys.exit(f"{args.model} has no {name}, nor onnx/{name}.")
+        files.put(found[0], f"model/{name}")
     files.put(args.folder, "documents")
     stored = [one.name.removeprefix("documents/") for one in files.list("documents")]
     documents = [name for name in stored if name.lower().endswith((".txt", ".md")) and (args.folder / name).exists()]
@@ -113,7 +116,7 @@ def main() -> None:
     passages, vectors = build_index(documents)
     print(f"Embedded {len(passages)} passages, in {time.monotonic() - started:.1f} s.", file=sys.stderr)
 
-    embed = load_model(str(args.model))
+    embed = load_model(files.fetch("model"))
     for query in args.queries:
         scores = vectors @ embed(query)
         print(f"\n{query}")

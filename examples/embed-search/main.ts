@@ -18,8 +18,8 @@ if (!flags.model || queries.length === 0) quit(USAGE, 2)
 
 // What is in the volume already does not travel again.
 for (const name of ['model.onnx', 'tokenizer.json']) {
-  if (!existsSync(join(flags.model, name))) quit(`${flags.model} has no ${name}.`)
-  await files.put(join(flags.model, name), `model/${name}`)
+  const found = [join(flags.model, name), join(flags.model, 'onnx', name)].find(existsSync)
+  await files.put(found ?? quit(`${flags.model} has no ${name}, nor onnx/${name}.`), `model/${name}`)
 }
 await files.put(folder, 'documents')
 const stored = (await files.list('documents')).map(({ name }) => name.slice('documents/'.length))
@@ -30,7 +30,7 @@ let startMs = performance.now()
 const { shards, passages } = await buildIndex(documents, loadModel)
 console.error(`Embedded ${passages} passages of ${documents.length} documents, in ${secondsSince(startMs)} s.`)
 
-const embed = await loadModel(flags.model)
+const embed = await loadModel(await files.fetch('model'))
 const answers = new Map<Float32Array, Hit[]>()
 for (const query of queries) {
   const vector = await embed(query)
