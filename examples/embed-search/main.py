@@ -99,7 +99,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("queries", nargs="+")
-    parser.add_argument("--model", type=Path, required=True, help="a folder with model.onnx and tokenizer.json")
+    parser.add_argument("--model", type=Path, required=True, help="a folder with tokenizer.json and [onnx/]model.onnx")
     parser.add_argument("--top", type=int, default=3)
     parser.add_argument("--check", action="store_true", help="compare with a serial run")
     args = parser.parse_args()
