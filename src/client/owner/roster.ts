@@ -1,7 +1,7 @@
 import { awakeMs } from '../../protocol/clock.js'
 import { type BurlaError, MeshUnreachableError, NoCapacityError, WorkerStartError } from '../../protocol/errors.js'
 import { PROTOCOL_VERSION } from '../../protocol/limits.js'
-import { allContacts } from '../../protocol/mesh/contact.js'
+import { allContacts, hasTriedAll } from '../../protocol/mesh/contact.js'
 import type { Mesh } from '../../protocol/mesh/mesh.js'
 import type { Waker } from '../../protocol/mesh/waker.js'
 import type { Needs, Presence } from '../../protocol/messages/membership.js'
@@ -89,7 +89,8 @@ export class Roster {
     this.#leftOut.set(peerId, text)
     this.#everUsable.delete(peerId)
     // After the last node, the job's error says the same.
-    if (!quietly && (this.#everUsable.size > 0 || this.job.grow || !this.#anyDeclined)) this.notify(text)
+    const wasLast = this.#anyDeclined && this.#everUsable.size === 0 && !this.job.grow && hasTriedAll(this.mesh)
+    if (!quietly && !wasLast) this.notify(text)
   }
 
   /** Throws unless some node could run the job. The first to answer may be a small one, so it hears the others out. */
@@ -102,10 +103,10 @@ export class Roster {
   /** Call regularly. Returns the error that ends the job, when it is time for one. */
   check(job: { needsNode: boolean; hasBeenWarm: boolean; hasSlots: boolean }): BurlaError | undefined {
     const [first] = this.#startFailures
-    if (
-      first &&
-      (this.#usable().length === 0 || (!job.hasBeenWarm && this.#startFailures.length >= MAX_START_FAILURES))
-    ) {
+    const hasFailedOften = !job.hasBeenWarm && this.#startFailures.length >= MAX_START_FAILURES
+    if (first && (hasFailedOften || this.#usable().length === 0)) {
+      // A job starts with the first node that answers, which can fail before the others have.
+      if (!hasFailedOften && !hasTriedAll(this.mesh)) return undefined
       const names = this.#startFailures.filter(other => other.reason === first.reason).map(other => other.nodeName)
       return new WorkerStartError(`on ${names.join(', ')}, ${first.reason}`, { cause: first.thrown })
     }
@@ -120,9 +121,7 @@ export class Roster {
       this.#noneSinceMs = undefined
       return undefined
     }
-    const stillDialing = [...this.mesh.reported.keys()].some(
-      peerId => !this.mesh.nodes.has(peerId) && !this.mesh.dialer.hasFailedEverywhere(peerId)
-    )
+    const stillDialing = !hasTriedAll(this.mesh)
     const isPatient = this.job.patienceMs === Infinity
     const hadNodes = this.#everUsable.size > 0
     if (!hadNodes && (stillDialing || !(this.job.grow || (isPatient && !this.#anyDeclined))))
