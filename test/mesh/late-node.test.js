@@ -1,26 +1,30 @@
-// A script starts its job with the first node that answers, which may give up before the others have been reached.
+// A script starts with the first node that answers. It must not give up on that one's account while it is dialing others.
 import assert from 'node:assert/strict'
+import { readFileSync } from 'node:fs'
+import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { sharedMesh } from '../harness/mesh.js'
 import { until } from '../harness/processes.js'
 
-describe('a node that a script has yet to reach', () => {
-  const lab = sharedMesh({ name: 'first', ram: 0.1 }, { name: 'late' })
+describe('nodes that a script has yet to reach', () => {
+  const lab = sharedMesh({ name: 'first', ram: 0.1 }, { name: 'late' }, { name: 'later' })
 
-  /** Keeps `late` frozen until well after the script has noted `tried`. */
-  async function withLateNode(source, signal = 'SIGCONT') {
-    const late = lab.mesh.daemons[1].process
-    late.kill('SIGSTOP')
-    const script = lab.mesh.script(source)
+  /** Starts a program, and keeps all nodes but `first` frozen until `wait` is over. */
+  async function withLateNodes(start, wait, signal = 'SIGCONT') {
+    const late = lab.mesh.daemons.slice(1).map(daemon => daemon.process)
+    for (const one of late) one.kill('SIGSTOP')
+    const program = start()
     try {
-      await until(() => script.board.has('tried'))
-      await sleep(1000)
+      await wait(program)
     } finally {
-      late.kill(signal)
+      for (const one of late) one.kill(signal)
     }
-    const { code, stdout, stderr } = await script.ended
-    return [code, stdout, stderr]
+    return program.ended
   }
+  const script = source => () => lab.mesh.script(source)
+  const untilTried = ({ board }) => until(() => board.has('tried')).then(() => sleep(1000))
+  // Longer than a client waits for all nodes as a matter of course, and shorter than a dial may take.
+  const forLong = () => sleep(4500)
 
   const picky = `
     class Picky {
@@ -30,28 +34,47 @@ describe('a node that a script has yet to reach', () => {
     const picky = remoteClass(Picky, { funcRam: 0.1 })()
     console.log(await picky.node.remote().catch(error => error.name + ': ' + error.message))`
 
-  it('gets the calls when enter throws on the others', async () => {
-    const [code, stdout] = await withLateNode(picky)
-    assert.deepEqual([code, stdout], [0, 'late\n'])
+  it('get the calls when enter throws on the others', async () => {
+    assert.match((await withLateNodes(script(picky), untilTried)).stdout, /^later?\n$/)
   })
 
-  it('gets the calls of a node that is left out, and that is said', async () => {
-    const [code, stdout, stderr] = await withLateNode(`
-      console.log(await remoteParallelMap(async () => {
+  it('get the calls of a node that is left out, and that is said', async () => {
+    const { stdout, stderr } = await withLateNodes(
+      script(`
+      console.log(...await remoteParallelMap(async () => {
         board.note('tried')
         const kept = Buffer.alloc(2e8, 1)
         if (currentCall().node === 'first') await board.waitFor('never')
         return kept.length && currentCall().node
-      }, [1]))`)
-    assert.deepEqual([code, stdout], [0, "[ 'late' ]\n"])
+      }, [1]))`),
+      untilTried
+    )
+    assert.match(stdout, /^later?\n$/)
     assert.match(stderr, /first is left out: a call needed more than its 0.1 GB/)
   })
 
-  it('is not waited for once it has turned out to be gone', async () => {
-    assert.deepEqual(await withLateNode(picky, 'SIGKILL'), [
-      0,
-      'WorkerStartError: on first, Picky.enter() threw Error: no weights\n',
-      ''
-    ])
+  it('are waited for by a job that fits on no other', async () => {
+    const { stdout, stderr } = await withLateNodes(
+      script('console.log(...await remoteParallelMap(() => currentCall().node, [1], { funcRam: 1 }))'),
+      forLong
+    )
+    assert.match(stdout, /^later?\n$/, stderr)
+  })
+
+  it('are waited for when files are wanted that only they keep', async () => {
+    const names = Array.from({ length: 40 }, (_, at) => `file-${at}`)
+    const dir = lab.mesh.project(Object.fromEntries(names.map(name => [`sent/${name}`, name])))
+    await lab.mesh.cli('volume', 'put', join(dir, 'sent'), 'all').output()
+    const { code, stderr } = await withLateNodes(() => lab.mesh.cli('volume', 'get', 'all', join(dir, 'got')), forLong)
+    assert.equal(code, 0, stderr)
+    assert.deepEqual(
+      names.map(name => readFileSync(join(dir, 'got', name), 'utf8')),
+      names
+    )
+  })
+
+  it('are not waited for once they have turned out to be gone', async () => {
+    const { stdout, stderr } = await withLateNodes(script(picky), untilTried, 'SIGKILL')
+    assert.deepEqual([stdout, stderr], ['WorkerStartError: on first, Picky.enter() threw Error: no weights\n', ''])
   })
 })

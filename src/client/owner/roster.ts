@@ -1,7 +1,7 @@
 import { awakeMs } from '../../protocol/clock.js'
 import { type BurlaError, MeshUnreachableError, NoCapacityError, WorkerStartError } from '../../protocol/errors.js'
 import { PROTOCOL_VERSION } from '../../protocol/limits.js'
-import { allContacts, hasTriedAll } from '../../protocol/mesh/contact.js'
+import { allContacts, hasTriedAll, lastContacts } from '../../protocol/mesh/contact.js'
 import type { Mesh } from '../../protocol/mesh/mesh.js'
 import type { Waker } from '../../protocol/mesh/waker.js'
 import type { Needs, Presence } from '../../protocol/messages/membership.js'
@@ -97,6 +97,7 @@ export class Roster {
   async confirmFit(): Promise<void> {
     if (this.job.grow || this.#usable().length > 0) return
     await allContacts(this.mesh)
+    if (this.#usable().length === 0) await lastContacts(this.mesh, node => suits(this.job.needs, node))
     if (this.#usable().length === 0) throw this.#noCapacity()
   }
 

@@ -16,6 +16,7 @@ import { eachAtOnce, groupBy } from '../../protocol/files/pace.js'
 import { contentHash } from '../../protocol/hash.js'
 import { writeError } from '../../protocol/home/stored-file.js'
 import { MIB } from '../../protocol/limits.js'
+import { lastContacts } from '../../protocol/mesh/contact.js'
 import { fetchContent } from '../../protocol/mesh/content.js'
 import { Unanswered } from '../../protocol/mesh/requests.js'
 import { type Content, type ContentPart, MAX_PARTS, tagOf } from '../../protocol/messages/volume.js'
@@ -61,7 +62,6 @@ function runsOf(hash: string, indexes: number[]): ContentPart[] {
 export class Download<T extends Want> {
   readonly #broken = new Set<string>()
   readonly #orders = new Map<string, string[]>()
-  #lacking: T | undefined
 
   constructor(
     private readonly volumes: VolumeMesh,
@@ -71,19 +71,33 @@ export class Download<T extends Want> {
 
   /** If no peer has one of them, it gets the others and then rejects with `FileNotFoundError`. */
   async run(wants: T[]): Promise<void> {
-    await this.#small(wants.filter(want => want.bytes <= CHUNK_BYTES))
+    const { volumes } = this
+    const known = new Set(volumes.nodes().map(node => node.peerId))
+    let lacking = await this.#getAll(wants)
+    if (lacking.some(want => !want.from)) {
+      await lastContacts(volumes.mesh)
+      this.#orders.clear()
+      if (volumes.nodes().some(node => !known.has(node.peerId))) lacking = await this.#getAll(lacking)
+    }
+    const [first] = lacking
+    if (first?.from?.some(peerId => this.#broken.has(peerId)))
+      throw new Unanswered('the connection to the source broke')
+    if (first) throw unavailable(first)
+  }
+
+  /** Resolves to those that no connected peer has. */
+  async #getAll(wants: T[]): Promise<T[]> {
+    const lacking = await this.#small(wants.filter(want => want.bytes <= CHUNK_BYTES))
     await eachAtOnce(
       wants.filter(want => want.bytes > CHUNK_BYTES),
       LARGE_AT_ONCE,
       want =>
         this.#large(want).catch((error: unknown) => {
           if (!(error instanceof FileNotFoundError)) throw error
-          this.#lacking ??= want
+          lacking.push(want)
         })
     )
-    if (this.#lacking?.from?.some(peerId => this.#broken.has(peerId)))
-      throw new Unanswered('the connection to the source broke')
-    if (this.#lacking) throw unavailable(this.#lacking)
+    return lacking
   }
 
   /** Keepers and providers first, in no fixed order so that they share the load, and then any node. */
@@ -132,11 +146,11 @@ export class Download<T extends Want> {
     }
   }
 
-  async #small(wants: T[]): Promise<void> {
-    const left = new Set(wants)
+  async #small(wants: T[]): Promise<T[]> {
+    const [left, lacking] = [new Set(wants), [] as T[]]
     for (let round = 0; left.size > 0; round++) {
       const groups = groupBy(left, want => this.#peersFor(want)[round])
-      for (const want of groups.get(undefined) ?? []) left.delete((this.#lacking = want))
+      for (const want of groups.get(undefined) ?? []) if (left.delete(want)) lacking.push(want)
       groups.delete(undefined)
       await eachAtOnce(groups as Map<string, T[]>, LARGE_AT_ONCE, ([peerId, group]) => {
         const turn = group.values()
@@ -156,6 +170,7 @@ export class Download<T extends Want> {
         )
       })
     }
+    return lacking
   }
 
   async #large(want: T): Promise<void> {

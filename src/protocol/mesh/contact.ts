@@ -1,6 +1,7 @@
 import { formatAddress } from '../addresses.js'
 import { MeshUnreachableError } from '../errors.js'
-import type { DialFailure } from './dialer.js'
+import type { Presence } from '../messages/membership.js'
+import { DIAL_MS, type DialFailure } from './dialer.js'
 import type { Mesh } from './mesh.js'
 
 const CONTACT_MS = 8000
@@ -40,13 +41,20 @@ export async function firstContact(mesh: Mesh, mdns: boolean, timeoutMs = CONTAC
 }
 
 /** Whether every node that the others know of has answered or failed to. */
-export function hasTriedAll(mesh: Mesh): boolean {
-  return [...mesh.reported.keys()].every(peerId => mesh.nodes.has(peerId) || mesh.dialer.hasFailedEverywhere(peerId))
+export function hasTriedAll(mesh: Mesh, couldHelp: (node: Presence) => boolean = () => true): boolean {
+  return [...mesh.reported.values()].every(
+    node => mesh.nodes.has(node.peerId) || !couldHelp(node) || mesh.dialer.hasFailedEverywhere(node.peerId)
+  )
 }
 
 /** Waits for that, but not as long as a dial of a silent machine takes. */
 export function allContacts(mesh: Mesh): Promise<void> {
   return waitFor(mesh, MEMBERS_MS, () => hasTriedAll(mesh))
+}
+
+/** For a caller that would otherwise fail, and so does wait as long as a dial takes. */
+export function lastContacts(mesh: Mesh, couldHelp?: (node: Presence) => boolean): Promise<void> {
+  return waitFor(mesh, DIAL_MS, () => hasTriedAll(mesh, couldHelp))
 }
 
 /** Whether all that answered at the addresses which we were given belongs to another mesh. */

@@ -3,7 +3,7 @@ import { codeOf, messageOf } from '../errors.js'
 import { MAX_MEMBERS } from '../limits.js'
 import type { Host } from './host/host.js'
 
-const DIAL_MS = 10_000
+export const DIAL_MS = 10_000
 /** A peer's addresses are tried side by side, each with a small head start over the next. */
 const STAGGER_MS = 200
 const MAX_TARGETS = 4 * MAX_MEMBERS
