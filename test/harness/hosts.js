@@ -9,7 +9,7 @@ export const TSX = [process.execPath, join(ROOT, 'node_modules', 'tsx', 'dist', 
 
 export function nodeOfMajor(context, major) {
   const binary = join(ROOT, 'test', 'node-versions', 'node_modules', `node-${major}`, 'bin', 'node')
-  requires(context, existsSync(binary), `a binary of Node ${major}, which is installed on Linux x64 only`)
+  requires(context, existsSync(binary), `a binary of Node ${major}, which is installed on Linux only`)
   return binary
 }
 

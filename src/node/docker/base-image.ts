@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs'
 import { contentHash } from '../../protocol/hash.js'
 import type { Engine } from '../../protocol/images/engine.js'
-import { sharedLibrariesOfNode } from '../platform/libraries.js'
+import { systemLibrariesOfNode } from '../platform/libraries.js'
 import { eventsOf } from './image-fetcher.js'
 
 const REPOSITORY = 'burla-node-base'
@@ -9,7 +9,7 @@ const SETTINGS = { 'etc/nsswitch.conf': 'hosts: files dns\n', 'etc/passwd': 'roo
 
 /** For jobs with no image of their own on a node that runs all in containers: just what Node needs. Returns its name. */
 export async function ensureBaseImage(engine: Engine): Promise<string> {
-  const files = (await sharedLibrariesOfNode()).map(path => [path.slice(1), readFileSync(path)] as const)
+  const files = systemLibrariesOfNode().map(path => [path.slice(1), readFileSync(path)] as const)
   const tag = contentHash(files.map(([path, content]) => path + contentHash(content)).join()).slice(0, 16)
   if (await engine.inspect(`${REPOSITORY}:${tag}`)) return `${REPOSITORY}:${tag}`
   const { default: tar } = await import('tar-stream')

@@ -1,7 +1,8 @@
 // What every container of ours gets from the node, and what it does not.
 import { chmodSync, copyFileSync, cpSync, mkdtempSync, readdirSync, writeFileSync } from 'node:fs'
-import { join } from 'node:path'
+import { basename, join, normalize } from 'node:path'
 import type { ContainerCreateOptions, MountSettings } from 'dockerode'
+import { ownLibrariesOfNode } from '../platform/libraries.js'
 import { PYTHON_DIR } from '../python/program.js'
 
 export const KIT_DIR = '/.burla/kit'
@@ -10,6 +11,7 @@ export const VOLUMES_DIR = '/.burla/volumes'
 /** The folder that every machine mounts, on a node with `--nfs`. */
 export const MOUNTED_DIR = '/.burla/mounted'
 export const BROUGHT_NODE = '/.burla/bin/node'
+const BROUGHT_LIBRARIES_DIR = '/.burla/lib'
 /** Holds the peer id of the daemon that made the container. */
 export const OWNER_LABEL = 'burla-node.daemon'
 
@@ -33,6 +35,13 @@ export function readOnly(source: string, target: string): MountSettings {
   return { Type: 'bind', Source: source, Target: target, ReadOnly: true }
 }
 
+function broughtNode(): MountSettings[] {
+  const libraries = ownLibrariesOfNode().map(path =>
+    readOnly(normalize(path), `${BROUGHT_LIBRARIES_DIR}/${basename(path)}`)
+  )
+  return [readOnly(process.execPath, BROUGHT_NODE), ...libraries]
+}
+
 /** Runs the launcher with `node`, which is the image's or `BROUGHT_NODE`. */
 export function launcherIn(image: string, node: string, kit: string, daemon: string): ContainerCreateOptions {
   return {
@@ -42,7 +51,7 @@ export function launcherIn(image: string, node: string, kit: string, daemon: str
     Labels: { [OWNER_LABEL]: daemon },
     Healthcheck: { Test: ['NONE'] },
     HostConfig: {
-      Mounts: [readOnly(kit, KIT_DIR), ...(node === BROUGHT_NODE ? [readOnly(process.execPath, BROUGHT_NODE)] : [])],
+      Mounts: [readOnly(kit, KIT_DIR), ...(node === BROUGHT_NODE ? broughtNode() : [])],
       CapDrop: ['ALL'],
       SecurityOpt: ['no-new-privileges'],
       CpuShares: LOWEST_CPU_SHARES,

@@ -1,16 +1,32 @@
-import { execFile } from 'node:child_process'
+import { spawnSync } from 'node:child_process'
 import { existsSync } from 'node:fs'
 import { basename, dirname, join } from 'node:path'
-import { promisify } from 'node:util'
 
 /** Parts of the C library that addons and name look-ups load, whether or not Node is linked to them. */
 const BESIDE_LIBC = ['dl.so.2', 'rt.so.1', 'pthread.so.0', 'util.so.1', 'resolv.so.2', 'nss_dns.so.2', 'nss_files.so.2']
 
-/** The files that this Node needs in order to run in an empty Linux filesystem. */
-export async function sharedLibrariesOfNode(): Promise<string[]> {
-  const { stdout } = await promisify(execFile)('ldd', [process.execPath])
-  const linked = [...stdout.matchAll(/(?:^\s*|=> )(\/.*) \(0x/gm)].map(match => match[1]!)
-  const libc = linked.find(path => basename(path).startsWith('libc.so'))
+let linked: string[] | undefined
+
+/** Empty on a system with no `ldd`. */
+function linkedLibraries(): string[] {
+  linked ??= [...`${spawnSync('ldd', [process.execPath]).stdout}`.matchAll(/(?:^\s*|=> )(\/.*) \(0x/gm)].map(
+    match => match[1]!
+  )
+  return linked
+}
+
+const isOwn = (path: string): boolean => path.startsWith(`${dirname(process.execPath)}/../lib/`)
+
+/** Those that this Node looks for in `../lib`, wherever its binary is put. Conda's has some. */
+export function ownLibrariesOfNode(): string[] {
+  return linkedLibraries().filter(isOwn)
+}
+
+/** The other files that it needs in order to run in an empty Linux filesystem. */
+export function systemLibrariesOfNode(): string[] {
+  const system = linkedLibraries().filter(path => !isOwn(path))
+  if (system.length === 0) throw new Error('`ldd` cannot tell which libraries this Node needs')
+  const libc = system.find(path => basename(path).startsWith('libc.so'))
   const optional = libc ? BESIDE_LIBC.map(name => join(dirname(libc), `lib${name}`)).filter(existsSync) : []
-  return [...new Set([...linked, ...optional])]
+  return [...new Set([...system, ...optional])]
 }

@@ -4,10 +4,10 @@ import { existsSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { OutOfMemoryError, remoteClass, remoteFunction, remoteParallelMap } from 'burla-node'
 import { decodeToken } from '../../../src/protocol/token.js'
-import { bareFiles, startEngines } from '../../harness/docker.js'
+import { bareFiles, nodeFiles, startEngines } from '../../harness/docker.js'
 import { A10, A100, StandInGpus } from '../../harness/gpus.js'
 import { nodeOfMajor } from '../../harness/hosts.js'
-import { TestMesh } from '../../harness/mesh.js'
+import { TestMesh, withMesh } from '../../harness/mesh.js'
 import { until } from '../../harness/processes.js'
 
 describe('containers', () => {
@@ -130,7 +130,7 @@ describe('containers', () => {
 
   it('use the image’s own Node and user, with the function’s packages and large data, under any umask', async function () {
     const binary = nodeOfMajor(this, 22)
-    await engine.addImage('own', bareFiles({ '/usr/local/bin/node': readFileSync(binary) }), ['USER 1234'])
+    await engine.addImage('own', bareFiles(nodeFiles(binary)), ['USER 1234'])
     const cwd = mesh.project({
       'node_modules/shout/package.json': { name: 'shout', version: '1.0.0' },
       'node_modules/shout/index.js': 'module.exports = text => text.toUpperCase()',
@@ -149,6 +149,17 @@ describe('containers', () => {
     assert.deepEqual(await mesh.run([process.execPath, 'main.mjs'], { cwd }).json(), [['A', 7, 1234, version]])
     await strict.stop()
     assert.deepEqual(await containersOf(strict), [])
+  })
+
+  it('borrow a Node with the libraries that it keeps beside itself, as conda’s does', async function () {
+    const binary = nodeOfMajor(this, 22)
+    const system = Object.entries(nodeFiles(binary)).filter(([path]) => !path.startsWith('/usr/local/'))
+    await engine.addImage('system', Object.fromEntries(system))
+    const version = execFileSync(binary, ['-v'], { encoding: 'utf8' }).trim()
+    await withMesh([{ node: [binary], flags: ['--runtime', 'docker'], env: engine.env }], async lender => {
+      for (const image of ['system', undefined])
+        assert.deepEqual(await remoteParallelMap(() => process.version, [0], lender.options({ image })), [version])
+    })
   })
 
   it('start nested maps in their own image', async () => {
