@@ -9,9 +9,9 @@ let linked: string[] | undefined
 
 /** Empty on a system with no `ldd`. */
 function linkedLibraries(): string[] {
-  linked ??= [...`${spawnSync('ldd', [process.execPath]).stdout}`.matchAll(/(?:^\s*|=> )(\/.*) \(0x/gm)].map(
-    match => match[1]!
-  )
+  if (linked) return linked
+  const listing = spawnSync('ldd', [process.execPath], { encoding: 'utf8' }).stdout ?? ''
+  linked = [...listing.matchAll(/(?:^\s*|=> )(\/.*) \(0x/gm)].map(match => match[1]!)
   return linked
 }
 
