@@ -5,7 +5,7 @@ import ts from 'typescript-eslint'
 
 const LIBP2P = {
   regex: '^(libp2p|@libp2p/|@chainsafe/|@multiformats/)',
-  message: 'Only src/protocol/mesh may import libp2p.'
+  message: 'Only src/mesh may import libp2p.'
 }
 const ENTRY_POINTS = {
   regex: '^(\\.\\./)+(cli/|index\\.js|network-thread\\.js|python-bridge\\.js)',
@@ -44,8 +44,8 @@ export default defineConfig(
   { files: ['examples/**/*.ts'], extends: [ts.configs.recommended] },
   layer('src/**', [], LIBP2P),
   layer('src/protocol/**', ['scheduler', 'client', 'node'], ENTRY_POINTS, LIBP2P),
-  layer('src/protocol/mesh/**', ['scheduler', 'client', 'node'], ENTRY_POINTS),
-  layer('src/scheduler/**', ['client', 'node', 'protocol/mesh', 'protocol/home'], ENTRY_POINTS, {
+  layer('src/mesh/**', ['scheduler', 'client', 'node'], ENTRY_POINTS),
+  layer('src/scheduler/**', ['client', 'node', 'mesh', 'machine'], ENTRY_POINTS, {
     regex: '^[^.]',
     message: 'The scheduler is pure.'
   }),

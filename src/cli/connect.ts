@@ -2,8 +2,8 @@
 import { StoredJobs } from '../client/detached/access.js'
 import { ClientMesh } from '../client/network/client-mesh.js'
 import { askerOf } from '../client/network/session.js'
+import { homeDir, Login, mdnsAllowed, peersFromEnvironment } from '../machine/home/home.js'
 import { ConfigurationError } from '../protocol/errors.js'
-import { homeDir, Login, mdnsAllowed, peersFromEnvironment } from '../protocol/home/home.js'
 import type { Invite } from '../protocol/token.js'
 
 export function requireMesh(login = new Login(homeDir())): Invite {

@@ -1,4 +1,4 @@
-import { formatDuration, formatNumber as number } from './figures.js'
+import { formatDuration, formatNumber as number } from '../base/format.js'
 import type { ImagePull, Progress } from './options.js'
 
 const FRAMES = '⠋⠙⠹⠸⠼⠴⠦⠧⠇⠏'

@@ -1,10 +1,10 @@
 import type { EmbeddedNode } from '../client/network/serve.js'
-import { DEFAULT_CACHE_GB } from '../protocol/home/cache.js'
-import { homeDir } from '../protocol/home/home.js'
+import { DEFAULT_CACHE_GB } from '../machine/home/cache.js'
+import { homeDir } from '../machine/home/home.js'
+import { machineName } from '../machine/platform/system.js'
 import { EMBEDDED_MESH_ID, newMeshKey } from '../protocol/token.js'
 import { volumesDir } from './daemon/settings.js'
 import { Node } from './node.js'
-import { machineName } from './platform/system.js'
 import { DEFAULT_VOLUME_CACHE_GB } from './volumes/room.js'
 
 /** A mesh of one, on loopback, under a key that never leaves this process. */

@@ -1,7 +1,7 @@
+import type { Channel } from '../mesh/channel.js'
+import type { Mesh } from '../mesh/mesh.js'
+import { isUrgent, LEASE_AT_NODE } from '../mesh/protocols.js'
 import { TIMING } from '../protocol/limits.js'
-import type { Channel } from '../protocol/mesh/channel.js'
-import type { Mesh } from '../protocol/mesh/mesh.js'
-import { isUrgent, LEASE_AT_NODE } from '../protocol/mesh/protocols.js'
 import type { NodeMessage, OwnerMessage } from '../protocol/messages/lease.js'
 import type { NodeEffect, NodeEvent } from '../scheduler/node/state.js'
 

@@ -1,6 +1,6 @@
 import { PROTOCOL_VERSION } from '../../src/protocol/limits.js'
-import { Mesh } from '../../src/protocol/mesh/mesh.js'
-import { LEASE_AT_NODE } from '../../src/protocol/mesh/protocols.js'
+import { Mesh } from '../../src/mesh/mesh.js'
+import { LEASE_AT_NODE } from '../../src/mesh/protocols.js'
 import { decodeToken } from '../../src/protocol/token.js'
 import { until } from './processes.js'
 

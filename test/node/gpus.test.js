@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict'
 import { join } from 'node:path'
 import { currentCall, remoteFunction, remoteParallelMap } from 'burla-node'
-import { parseGpus } from '../../src/node/platform/nvidia-smi.js'
+import { parseGpus } from '../../src/machine/platform/nvidia-smi.js'
 import { modelMatches } from '../../src/protocol/needs.js'
 import { A10, A100, GB10, StandInGpus } from '../harness/gpus.js'
 import { cli, TestMesh } from '../harness/mesh.js'

@@ -5,8 +5,8 @@ import { join } from 'node:path'
 import { preSharedKey } from '@libp2p/pnet'
 import { byteStream } from 'it-byte-stream'
 import { pushable } from 'it-pushable'
-import '../../src/protocol/mesh/host/polyfill.js'
-import { aesCipher, keyedProtector, markedNonce } from '../../src/protocol/mesh/host/protector.js'
+import '../../src/mesh/host/polyfill.js'
+import { aesCipher, keyedProtector, markedNonce } from '../../src/mesh/host/protector.js'
 import { ROOT } from '../harness/processes.js'
 
 const GREETING = Buffer.from('burla-node mesh\n')

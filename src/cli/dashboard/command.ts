@@ -1,6 +1,6 @@
 import { once } from 'node:events'
 import type { Command } from 'commander'
-import { openInBrowser } from '../../node/platform/desktop.js'
+import { openInBrowser } from '../../machine/platform/desktop.js'
 import { openClient } from '../connect.js'
 import * as flags from '../flags.js'
 import { example } from '../help.js'

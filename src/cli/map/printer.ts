@@ -1,6 +1,6 @@
 import type { LogLine } from '../../client/options.js'
+import { writeError } from '../../machine/home/stored-file.js'
 import { codeOf, errorClasses } from '../../protocol/errors.js'
-import { writeError } from '../../protocol/home/stored-file.js'
 import { MIB } from '../../protocol/limits.js'
 import { toJson } from '../../protocol/values/json.js'
 import { oneLine } from '../colour.js'

@@ -1,5 +1,5 @@
 // `burla-node map`. It is a bundle of its own, so that daemons do not carry its parsers.
-import { counted } from '../../client/figures.js'
+import { counted } from '../../base/format.js'
 import type { StreamOptions } from '../../client/options.js'
 import { notify } from '../../client/terminal.js'
 import { codeOf, errorClasses } from '../../protocol/errors.js'

@@ -1,7 +1,7 @@
 import type { Command } from 'commander'
+import { homeDir } from '../../machine/home/home.js'
 import { askDaemon, type ControlRequest } from '../../node/daemon/control.js'
 import { ConfigurationError } from '../../protocol/errors.js'
-import { homeDir } from '../../protocol/home/home.js'
 import type { NodeAvailability } from '../../protocol/messages/membership.js'
 import * as flags from '../flags.js'
 import { example } from '../help.js'

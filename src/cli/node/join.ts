@@ -1,16 +1,16 @@
 import type { Command } from 'commander'
+import { homeDir, Login } from '../../machine/home/home.js'
 import { Daemon, type DaemonEvent } from '../../node/daemon/daemon.js'
 import { EventLog } from '../../node/daemon/event-log.js'
 import { giveHeapRoom } from '../../node/daemon/heap.js'
 import { messageOf } from '../../protocol/errors.js'
-import { homeDir, Login } from '../../protocol/home/home.js'
 import { oneLine } from '../colour.js'
-import { DRAIN_SECONDS } from './control.js'
-import { inWords } from './events.js'
 import * as flags from '../flags.js'
 import { example } from '../help.js'
-import { addNodeFlags, settingsFrom } from './node-flags.js'
 import { when } from '../table.js'
+import { DRAIN_SECONDS } from './control.js'
+import { inWords } from './events.js'
+import { addNodeFlags, settingsFrom } from './node-flags.js'
 
 async function join(token: string | undefined, options: { json?: boolean }): Promise<void> {
   const log = new EventLog(homeDir())

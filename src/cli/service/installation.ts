@@ -3,10 +3,10 @@ import { cpSync, existsSync, mkdirSync, mkdtempSync, readdirSync, realpathSync, 
 import { tmpdir } from 'node:os'
 import { basename, delimiter, dirname, isAbsolute, join, sep } from 'node:path'
 import * as v from 'valibot'
+import { StoredFile, writeError } from '../../machine/home/stored-file.js'
+import { type Program, type Supervisor, supervisorFor } from '../../machine/platform/services.js'
 import { machineDir } from '../../node/daemon/settings.js'
-import { type Program, type Supervisor, supervisorFor } from '../../node/platform/services.js'
 import { contentHash } from '../../protocol/hash.js'
-import { StoredFile, writeError } from '../../protocol/home/stored-file.js'
 import { VERSION } from '../../protocol/version.js'
 
 /** What a node reads and that holds no secret. */

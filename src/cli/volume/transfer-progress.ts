@@ -1,4 +1,4 @@
-import { counted } from '../../client/figures.js'
+import { counted } from '../../base/format.js'
 import { showStatus } from '../../client/terminal.js'
 import type { Transfer } from '../../client/volumes/transfers.js'
 

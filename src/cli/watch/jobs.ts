@@ -1,5 +1,5 @@
 // Puts together what several owners have said of one job.
-import { counted } from '../../client/figures.js'
+import { counted } from '../../base/format.js'
 import type { Needs } from '../../protocol/messages/membership.js'
 import type { StoredStatus } from '../../protocol/messages/queue.js'
 import {

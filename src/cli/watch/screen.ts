@@ -1,6 +1,6 @@
 // `status --watch`.
 import { setTimeout as sleep } from 'node:timers/promises'
-import { counted } from '../../client/figures.js'
+import { counted } from '../../base/format.js'
 import { type Colour, isScreen, oneLine, paint } from '../colour.js'
 import { table, when } from '../table.js'
 import type { JobView, MeshView, NodeView } from './view.js'

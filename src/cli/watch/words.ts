@@ -1,5 +1,5 @@
 // Shared by the page and the terminal.
-import { formatDuration, formatNumber } from '../../client/figures.js'
+import { formatDuration, formatNumber } from '../../base/format.js'
 import type { JobView } from './view.js'
 
 export const progressOf = ({ done, failed, total }: JobView): string =>

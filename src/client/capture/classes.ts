@@ -4,9 +4,9 @@ import {
   type AnyClass,
   type PrivateAccessor,
   type PrivateClass
-} from '../../protocol/values/ref-table.js'
-import { Refusal } from '../../protocol/values/refusal.js'
+} from '../../protocol/code/ref-table.js'
 import type { AnyFunction } from '../../protocol/values/kinds.js'
+import { Refusal } from '../../protocol/values/refusal.js'
 import { evaluateInside, visit } from './inspect/enter.js'
 import { lookUp } from './inspect/internals.js'
 import { type Analysis, literalText, memberName } from './source/analysis.js'

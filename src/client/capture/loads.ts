@@ -1,7 +1,7 @@
 import { isBuiltin } from 'node:module'
 import type { Load, Loader, ModuleSource } from '../../protocol/code/code.js'
-import { codeOf, messageOf } from '../../protocol/errors.js'
 import { importFrom } from '../../protocol/code/import-from.js'
+import { codeOf, messageOf } from '../../protocol/errors.js'
 import { Refusal } from '../../protocol/values/refusal.js'
 import type { Graph } from './graph.js'
 import { lookUp } from './inspect/internals.js'

@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto'
 import { closeSync, fstatSync, fsyncSync, mkdirSync, openSync, readSync, writeFileSync } from 'node:fs'
 import { dirname } from 'node:path'
+import { writeError } from '../../machine/home/stored-file.js'
 import { ConfigurationError } from '../../protocol/errors.js'
-import { writeError } from '../../protocol/home/stored-file.js'
 import { MAX_PAYLOAD_BYTES, MIB } from '../../protocol/limits.js'
 
 const VERSION = 1

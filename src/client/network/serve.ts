@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { MessagePort } from 'node:worker_threads'
-import { stopAllMulticast } from '../../protocol/mesh/host/multicast.js'
+import { stopAllMulticast } from '../../mesh/host/multicast.js'
 import type { Needs, Presence } from '../../protocol/messages/membership.js'
 import { EMBEDDED_MESH_ID, type Invite, meshIdOf } from '../../protocol/token.js'
 import { ClientMesh } from './client-mesh.js'

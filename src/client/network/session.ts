@@ -2,11 +2,11 @@ import { ConfigurationError, errorToPlain } from '../../protocol/errors.js'
 import { MAX_INLINE_CODE_BYTES, PROTOCOL_VERSION } from '../../protocol/limits.js'
 import type { Needs } from '../../protocol/messages/membership.js'
 import type { Asker } from '../network.js'
+import { Feeds } from '../owner/feeds.js'
+import type { OwnedJob } from '../owner/owned-job.js'
 import { ClientVolumes } from '../volumes/client-volumes.js'
 import type { ClientMesh } from './client-mesh.js'
-import { Feeds } from '../owner/feeds.js'
 import type { Asking, Emit, JobRequest, Order, Question, Target, ToJob } from './messages.js'
-import type { OwnedJob } from '../owner/owned-job.js'
 import { QueueClient } from './queue-client.js'
 
 export interface SessionHooks {

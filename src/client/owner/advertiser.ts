@@ -1,4 +1,4 @@
-import type { Mesh } from '../../protocol/mesh/mesh.js'
+import type { Mesh } from '../../mesh/mesh.js'
 import type { Advert } from '../../protocol/messages/membership.js'
 
 /** Less than the time after which nodes write records, which only gossip of the job's end removes everywhere. */

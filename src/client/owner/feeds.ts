@@ -1,11 +1,11 @@
 import { MAX_BATCH_BYTES, READ_AHEAD_BYTES } from '../../protocol/limits.js'
 import { packCells, unpackCells } from '../../protocol/values/cells.js'
 import type { JobPlan, OwnerEffect, OwnerEvent, ShardState } from '../../scheduler/owner/state.js'
+import type { Emit, FeedPlan, InputChunk, JobEvent, ToJob } from '../network/messages.js'
 import type { Progress } from '../options.js'
 import type { Located } from '../trace/tracer.js'
 import { Feed } from './feed.js'
 import { InputStore } from './input-store.js'
-import type { Emit, FeedPlan, InputChunk, JobEvent, ToJob } from '../network/messages.js'
 import type { Callers } from './owned-job.js'
 
 const LOG_OVERHEAD_BYTES = 256

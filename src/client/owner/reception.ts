@@ -1,5 +1,5 @@
+import type { Channel } from '../../mesh/channel.js'
 import { TIMING } from '../../protocol/limits.js'
-import type { Channel } from '../../protocol/mesh/channel.js'
 import type { NodeMessage, OwnerMessage } from '../../protocol/messages/lease.js'
 
 export type LeaseChannel = Channel<NodeMessage, OwnerMessage>

@@ -1,6 +1,6 @@
+import { eachAtOnce } from '../../base/async.js'
+import type { Cache } from '../../machine/home/cache.js'
 import { thisPlatform } from '../../protocol/code/platform.js'
-import { eachAtOnce } from '../../protocol/files/pace.js'
-import type { Cache } from '../../protocol/home/cache.js'
 import type { Distribution } from '../../protocol/messages/bridge.js'
 import type { Manifest, Package } from '../../protocol/messages/lease.js'
 import { packFiles } from './pack.js'

@@ -1,11 +1,11 @@
 import { readFileSync } from 'node:fs'
 import { basename, join } from 'node:path'
+import type { Cache } from '../../machine/home/cache.js'
+import { findPackage, installedName, packageDirOf } from '../../machine/package-dirs.js'
+import { thisPlatform } from '../../protocol/code/platform.js'
 import { messageOf, SerializationError } from '../../protocol/errors.js'
-import type { Cache } from '../../protocol/home/cache.js'
 import { validate } from '../../protocol/messages/fields.js'
 import { Manifest, type Package } from '../../protocol/messages/lease.js'
-import { thisPlatform } from '../../protocol/code/platform.js'
-import { findPackage, installedName, packageDirOf } from '../capture/modules/package-dirs.js'
 import { packFolder } from './pack.js'
 
 interface PackageJson {

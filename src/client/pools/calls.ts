@@ -1,9 +1,9 @@
 import { MAX_SHARD_BYTES, MAX_SHARD_INPUTS } from '../../protocol/limits.js'
+import { newId } from '../../protocol/queues/ids.js'
 import { type Cell, cellBytes, fromCell, unpackCells } from '../../protocol/values/cells.js'
 import { errorFor, unreadableResult } from '../job/failures.js'
 import { deliverLog } from '../job/logs.js'
 import { cancelledBy, throwIfCancelled } from '../job/running-job.js'
-import { newId } from '../../protocol/queues/ids.js'
 import type { JobEvent } from '../network/messages.js'
 import type { PoolSession } from './session.js'
 

@@ -1,4 +1,4 @@
-import { awakeMs } from '../../protocol/clock.js'
+import { awakeMs } from '../../base/clock.js'
 import type { Span } from '../../protocol/messages/watch.js'
 import type { OwnerEffect, OwnerState, ShardState, SlotState } from '../../scheduler/owner/state.js'
 import type { Reporter } from './reporter.js'

@@ -1,6 +1,11 @@
 // Getting content from whichever peers have it, into draft files. Every chunk is checked against its hash.
 import { closeSync, fdatasync, openSync, rmSync } from 'node:fs'
 import { promisify } from 'node:util'
+import { eachAtOnce, groupBy } from '../../base/async.js'
+import { writeError } from '../../machine/home/stored-file.js'
+import { lastContacts } from '../../mesh/contact.js'
+import { fetchContent } from '../../mesh/content.js'
+import { Unanswered } from '../../mesh/requests.js'
 import { FileNotFoundError } from '../../protocol/errors.js'
 import {
   CHUNK_BYTES,
@@ -12,13 +17,8 @@ import {
   type Source,
   writeChunk
 } from '../../protocol/files/chunks.js'
-import { eachAtOnce, groupBy } from '../../protocol/files/pace.js'
 import { contentHash } from '../../protocol/hash.js'
-import { writeError } from '../../protocol/home/stored-file.js'
 import { MIB } from '../../protocol/limits.js'
-import { lastContacts } from '../../protocol/mesh/contact.js'
-import { fetchContent } from '../../protocol/mesh/content.js'
-import { Unanswered } from '../../protocol/mesh/requests.js'
 import { type Content, type ContentPart, MAX_PARTS, tagOf } from '../../protocol/messages/volume.js'
 import type { VolumeMesh } from './volume-mesh.js'
 

@@ -1,8 +1,8 @@
 // Finding two nodes to keep each file's content.
 import { setTimeout as sleep } from 'node:timers/promises'
+import { batchesOf, eachAtOnce, groupBy } from '../../base/async.js'
+import { Unanswered } from '../../mesh/requests.js'
 import { MeshUnreachableError } from '../../protocol/errors.js'
-import { batchesOf, eachAtOnce, groupBy } from '../../protocol/files/pace.js'
-import { Unanswered } from '../../protocol/mesh/requests.js'
 import { type Change, tagOf } from '../../protocol/messages/volume.js'
 import { inOrderFor } from '../../protocol/queues/ids.js'
 import { COPIES } from '../../scheduler/volumes.js'

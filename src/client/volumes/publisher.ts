@@ -1,5 +1,5 @@
+import { inRounds } from '../../base/async.js'
 import { decodeCbor } from '../../protocol/cbor.js'
-import { inRounds } from '../../protocol/files/pace.js'
 import { MAX_HEADER_DEPTH } from '../../protocol/limits.js'
 import { validate } from '../../protocol/messages/fields.js'
 import { Changes } from '../../protocol/messages/volume.js'

@@ -1,6 +1,6 @@
+import { canSeeActivity, idleMs } from '../../machine/platform/activity.js'
 import { ConfigurationError } from '../../protocol/errors.js'
 import type { NodeAvailability } from '../../protocol/messages/membership.js'
-import { canSeeActivity, idleMs } from '../platform/activity.js'
 import { type Hours, isWithin, parseHours } from './hours.js'
 import type { Settings } from './settings.js'
 

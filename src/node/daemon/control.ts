@@ -2,10 +2,10 @@ import { once } from 'node:events'
 import { mkdirSync, rmSync } from 'node:fs'
 import { connect, createServer, type Server, type Socket } from 'node:net'
 import { createInterface } from 'node:readline'
+import { writeError } from '../../machine/home/stored-file.js'
+import { controlSocketPath } from '../../machine/platform/system.js'
 import { codeOf, ConfigurationError, messageOf } from '../../protocol/errors.js'
-import { writeError } from '../../protocol/home/stored-file.js'
 import type { NodeAvailability } from '../../protocol/messages/membership.js'
-import { controlSocketPath } from '../platform/system.js'
 import { machineDir } from './settings.js'
 
 export interface DaemonInfo {

@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process'
-import type { Mesh } from '../../protocol/mesh/mesh.js'
-import type { Waker } from '../../protocol/mesh/waker.js'
+import type { Mesh } from '../../mesh/mesh.js'
+import type { Waker } from '../../mesh/waker.js'
 import type { Advert } from '../../protocol/messages/membership.js'
 import type { Settings } from './settings.js'
 

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs'
+import type { Engine } from '../../machine/docker-engine.js'
+import { systemLibrariesOfNode } from '../../machine/platform/libraries.js'
 import { contentHash } from '../../protocol/hash.js'
-import type { Engine } from '../../protocol/images/engine.js'
-import { systemLibrariesOfNode } from '../platform/libraries.js'
 import { eventsOf } from './image-fetcher.js'
 
 const REPOSITORY = 'burla-node-base'

@@ -2,7 +2,7 @@
 import { chmodSync, copyFileSync, cpSync, mkdtempSync, readdirSync, writeFileSync } from 'node:fs'
 import { basename, join, normalize } from 'node:path'
 import type { ContainerCreateOptions, MountSettings } from 'dockerode'
-import { ownLibrariesOfNode } from '../platform/libraries.js'
+import { ownLibrariesOfNode } from '../../machine/platform/libraries.js'
 import { PYTHON_DIR } from '../python/program.js'
 
 export const KIT_DIR = '/.burla/kit'

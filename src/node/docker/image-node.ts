@@ -1,6 +1,6 @@
 import { rm } from 'node:fs/promises'
 import * as v from 'valibot'
-import { type Engine, engineMessage } from '../../protocol/images/engine.js'
+import { type Engine, engineMessage } from '../../machine/docker-engine.js'
 import { label } from '../../protocol/messages/fields.js'
 import { Platform } from '../../protocol/messages/lease.js'
 import { BROUGHT_NODE, launcherIn, makeKit } from './containment.js'

@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto'
 import { join } from 'node:path'
 import * as v from 'valibot'
+import { StoredFile } from '../../machine/home/stored-file.js'
 import { ConfigurationError } from '../../protocol/errors.js'
-import { StoredFile } from '../../protocol/home/stored-file.js'
 import { machineDir } from '../daemon/settings.js'
 
 const Token = v.pipe(v.string(), v.regex(/^[\w.~+/=-]{16,512}$/))

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises'
+import type { Cache } from '../../machine/home/cache.js'
+import { fetchBlob, SHARE_ABOVE_BYTES } from '../../mesh/blobs.js'
+import type { Mesh } from '../../mesh/mesh.js'
 import { ProtocolError } from '../../protocol/errors.js'
-import type { Cache } from '../../protocol/home/cache.js'
-import { fetchBlob, SHARE_ABOVE_BYTES } from '../../protocol/mesh/blobs.js'
-import type { Mesh } from '../../protocol/mesh/mesh.js'
 import type { BlobRef } from '../../protocol/messages/lease.js'
 
 export const FETCHES_AT_ONCE = 8

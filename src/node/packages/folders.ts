@@ -2,9 +2,9 @@
 import { createReadStream, readdirSync, rmSync, statSync } from 'node:fs'
 import { chmod, readdir, stat } from 'node:fs/promises'
 import { join } from 'node:path'
+import type { Cache } from '../../machine/home/cache.js'
 import { unpackArchive } from '../../protocol/code/archive.js'
 import { codeOf } from '../../protocol/errors.js'
-import type { Cache } from '../../protocol/home/cache.js'
 import type { BlobRef, Platform } from '../../protocol/messages/lease.js'
 
 export const samePlatform = (a: Platform, b: Platform): boolean =>

@@ -1,5 +1,5 @@
 import { delimiter } from 'node:path'
-import { installedPythons, versionOfPython } from '../platform/pythons.js'
+import { installedPythons, versionOfPython } from '../../machine/platform/pythons.js'
 
 const LEAST_MINOR = 9
 

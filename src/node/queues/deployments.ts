@@ -1,10 +1,10 @@
 import { join } from 'node:path'
 import * as v from 'valibot'
+import { StoredFile } from '../../machine/home/stored-file.js'
+import type { Mesh } from '../../mesh/mesh.js'
+import { QUEUES } from '../../mesh/requests.js'
 import { ResourceExhaustedError } from '../../protocol/errors.js'
-import { StoredFile } from '../../protocol/home/stored-file.js'
 import { MAX_QUEUES } from '../../protocol/limits.js'
-import type { Mesh } from '../../protocol/mesh/mesh.js'
-import { QUEUES } from '../../protocol/mesh/requests.js'
 import { type Deployed, type Deployment, Deployments as Entries } from '../../protocol/messages/queue.js'
 import { supersedes } from '../../protocol/queues/ids.js'
 

@@ -2,12 +2,12 @@ import { appendFileSync, closeSync, openSync, readdirSync, readSync, rmSync, sta
 import { open } from 'node:fs/promises'
 import { join } from 'node:path'
 import { is } from 'valibot'
+import { writeError } from '../../machine/home/stored-file.js'
+import { isWindows } from '../../machine/platform/system.js'
 import { codeOf } from '../../protocol/errors.js'
-import { writeError } from '../../protocol/home/stored-file.js'
 import { KIB } from '../../protocol/limits.js'
 import { type Ending, type Entry, fileName } from '../../protocol/messages/queue.js'
 import { decodeHeader, decodeRecord, PREFIX_BYTES, recordBytes } from '../../protocol/queues/records.js'
-import { isWindows } from '../platform/system.js'
 import type { Space } from './space.js'
 
 const WINDOW_BYTES = 256 * KIB

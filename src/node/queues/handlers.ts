@@ -1,5 +1,5 @@
+import { type Handlers, Unanswered } from '../../mesh/requests.js'
 import { ProtocolError } from '../../protocol/errors.js'
-import { type Handlers, Unanswered } from '../../protocol/mesh/requests.js'
 import type { Claim, REQUESTS, StoredStatus } from '../../protocol/messages/queue.js'
 import { queueOfJob } from '../../protocol/queues/ids.js'
 import { ownsOver } from '../../scheduler/keeping.js'

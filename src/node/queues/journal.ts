@@ -1,7 +1,7 @@
 import { EventEmitter } from 'node:events'
+import { Unanswered } from '../../mesh/requests.js'
 import { errorToPlain, ProtocolError, ResourceExhaustedError } from '../../protocol/errors.js'
 import { MAX_PENDING_INPUTS, MAX_PENDING_JOBS, MIB } from '../../protocol/limits.js'
-import { Unanswered } from '../../protocol/mesh/requests.js'
 import type { Ask, Ending, Entry, StoredError, Submission } from '../../protocol/messages/queue.js'
 import { encodeRecord } from '../../protocol/queues/records.js'
 import { holdsCells } from '../../protocol/values/cells.js'

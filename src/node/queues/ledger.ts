@@ -1,6 +1,6 @@
-import type { Callers } from '../../client/owner/owned-job.js'
 import type { JobEvent } from '../../client/network/messages.js'
 import type { Progress } from '../../client/options.js'
+import type { Callers } from '../../client/owner/owned-job.js'
 import type { Located } from '../../client/trace/tracer.js'
 import { MAX_BATCH_BYTES, MAX_SHARD_BYTES, MAX_SHARD_PARTS } from '../../protocol/limits.js'
 import type { Part, Shard } from '../../protocol/messages/lease.js'

@@ -1,6 +1,6 @@
+import type { Mesh } from '../../mesh/mesh.js'
+import { QUEUES, Unanswered } from '../../mesh/requests.js'
 import { MIB, PROTOCOL_VERSION } from '../../protocol/limits.js'
-import type { Mesh } from '../../protocol/mesh/mesh.js'
-import { QUEUES, Unanswered } from '../../protocol/mesh/requests.js'
 import type { Ask, Claim } from '../../protocol/messages/queue.js'
 import { inOrderFor } from '../../protocol/queues/ids.js'
 import type { Copy } from './copy.js'

@@ -1,7 +1,7 @@
 import { delimiter, dirname } from 'node:path'
+import { thisRegion } from '../../protocol/code/platform.js'
 import type { JobSpec } from '../../protocol/messages/lease.js'
 import type { Needs } from '../../protocol/messages/membership.js'
-import { thisRegion } from '../../protocol/code/platform.js'
 
 /** Numeric libraries otherwise start a thread per core in every worker. */
 const THREAD_COUNTS = [

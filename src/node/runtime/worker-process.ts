@@ -2,8 +2,14 @@ import { type ChildProcess, spawn } from 'node:child_process'
 import { mkdtempSync } from 'node:fs'
 import { rm } from 'node:fs/promises'
 import { join } from 'node:path'
-import type { ProcessTable } from '../platform/process-table.js'
-import { killTree, type Reaper, WORKER_MARK, WORKER_SPAWN_OPTIONS, yieldToTheOwner } from '../platform/processes.js'
+import type { ProcessTable } from '../../machine/platform/process-table.js'
+import {
+  killTree,
+  type Reaper,
+  WORKER_MARK,
+  WORKER_SPAWN_OPTIONS,
+  yieldToTheOwner
+} from '../../machine/platform/processes.js'
 import type { Program } from '../python/program.js'
 import { describeExit, heapFlags, LAST_OUTPUT_MS, WorkerHandle, type WorkerStreams } from './worker-handle.js'
 

@@ -1,11 +1,11 @@
 import { EventEmitter } from 'node:events'
 import { existsSync, readdirSync } from 'node:fs'
 import { join } from 'node:path'
+import { inRounds, Turns } from '../../base/async.js'
 import type { VolumeMesh } from '../../client/volumes/volume-mesh.js'
+import { Unanswered } from '../../mesh/requests.js'
 import { ResourceExhaustedError } from '../../protocol/errors.js'
 import { VOLUME_NAME } from '../../protocol/files/names.js'
-import { inRounds, Turns } from '../../protocol/files/pace.js'
-import { Unanswered } from '../../protocol/mesh/requests.js'
 import { MAX_VOLUMES, type Summary, type Version } from '../../protocol/messages/volume.js'
 import { Catalogue } from './catalogue.js'
 

@@ -1,11 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises'
+import { inRounds } from '../../base/async.js'
 import { Checkout } from '../../client/volumes/checkout.js'
 import type { Layout } from '../../client/volumes/layout.js'
 import { removeAll } from '../../client/volumes/transfers.js'
 import type { VolumeMesh } from '../../client/volumes/volume-mesh.js'
 import { messageOf } from '../../protocol/errors.js'
 import { DEFAULT_VOLUME } from '../../protocol/files/names.js'
-import { inRounds } from '../../protocol/files/pace.js'
 
 const LEAST_PAUSE_MS = 200
 /** While a job commits without end, following it takes about a tenth of the time. */

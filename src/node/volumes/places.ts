@@ -3,11 +3,11 @@ import { existsSync, mkdirSync, readdirSync, renameSync } from 'node:fs'
 import { copyFile, rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import * as v from 'valibot'
+import { breathe } from '../../base/async.js'
+import { StoredFile } from '../../machine/home/stored-file.js'
 import { codeOf } from '../../protocol/errors.js'
 import { syncFile, syncFolder } from '../../protocol/files/chunks.js'
 import { draftName } from '../../protocol/files/copy-in.js'
-import { breathe } from '../../protocol/files/pace.js'
-import { StoredFile } from '../../protocol/home/stored-file.js'
 import { newId } from '../../protocol/queues/ids.js'
 
 async function moveFile(from: string, to: string, draft: string): Promise<void> {

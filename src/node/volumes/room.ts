@@ -1,6 +1,6 @@
 import { statfsSync } from 'node:fs'
+import { breathe, Turns } from '../../base/async.js'
 import { ResourceExhaustedError } from '../../protocol/errors.js'
-import { breathe, Turns } from '../../protocol/files/pace.js'
 import { MIB } from '../../protocol/limits.js'
 import { type Content, type Version } from '../../protocol/messages/volume.js'
 import { dutyFor, type Surroundings } from '../../scheduler/volumes.js'

@@ -1,10 +1,10 @@
 // A node's own figures, in Prometheus' text format.
 import { createServer } from 'node:http'
+import { freeDiskGb } from '../../machine/platform/system.js'
 import { MIB } from '../../protocol/limits.js'
 import { NodeAvailability } from '../../protocol/messages/membership.js'
 import { type HttpService, listenOn } from '../http/listen.js'
 import type { Node } from '../node.js'
-import { freeDiskGb } from '../platform/system.js'
 
 const GIB = 1024 * MIB
 

@@ -14,8 +14,8 @@ import {
   type VolumeAnswer,
   type VolumeQuestion
 } from '../../protocol/messages/worker.js'
-import type { Call, CallTracker } from './shards/call.js'
 import type { Pipe } from './pipe.js'
+import type { Call, CallTracker } from './shards/call.js'
 import { hookWrites, unshare } from './write-hooks.js'
 
 const MAX_POLL_MS = 20

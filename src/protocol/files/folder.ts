@@ -1,9 +1,9 @@
 import type { Stats } from 'node:fs'
+import { breathe } from '../../base/async.js'
 import type { Content } from '../messages/volume.js'
 import { CHUNK_BYTES, chunkFile } from './chunks.js'
 import { isExecutable } from './copy-in.js'
 import { isWithin } from './names.js'
-import { breathe } from './pace.js'
 import type { Found, Tree } from './tree.js'
 import { Watch } from './watch.js'
 

@@ -1,11 +1,11 @@
 import { appendFileSync, closeSync, mkdirSync, openSync, readSync, statSync } from 'node:fs'
 import { dirname } from 'node:path'
 import * as v from 'valibot'
+import { batchesOf, inRounds } from '../../base/async.js'
+import { writeAtomically, writeError } from '../../machine/home/stored-file.js'
 import { ConfigurationError } from '../errors.js'
-import { writeAtomically, writeError } from '../home/stored-file.js'
 import { MIB } from '../limits.js'
 import { syncFile, syncFolder } from './chunks.js'
-import { batchesOf, inRounds } from './pace.js'
 
 const VERSION = 1
 /** Far more than a line has. */

@@ -13,9 +13,9 @@ import {
   unlinkSync
 } from 'node:fs'
 import { join, posix } from 'node:path'
+import { breathe } from '../../base/async.js'
 import { codeOf, ConfigurationError } from '../errors.js'
 import { joinPath, OWN_FOLDER, parentOf } from './names.js'
-import { breathe } from './pace.js'
 import { pathOfOpen, READ_PLAIN_FILE } from './platform.js'
 
 const NO_FOLDER = ['ENOENT', 'ENOTDIR', 'ELOOP']

@@ -1,4 +1,4 @@
-import { isNewer } from '../../../src/protocol/mesh/dht/signed-records.js'
+import { isNewer } from '../../../src/mesh/host/signed-records.js'
 
 const RETRANSMIT_MS = 200
 

@@ -1,6 +1,6 @@
 import type { JSX } from 'preact'
 import { useEffect, useRef, useState } from 'preact/hooks'
-import { counted, formatNumber } from '../../../client/figures.js'
+import { counted, formatNumber } from '../../../base/format.js'
 import type { CauseView, JobDetail, JobView, MeshView } from '../../watch/view.js'
 import { noteOf } from '../../watch/words.js'
 import { ask, usePolled } from './api.js'

@@ -1,6 +1,6 @@
 import type { JSX } from 'preact'
 import { useState } from 'preact/hooks'
-import { formatNumber } from '../../../client/figures.js'
+import { formatNumber } from '../../../base/format.js'
 import type { JobView, MeshView } from '../../watch/view.js'
 import { noteOf, progressOf, rateOf, sharesInWords, timeOf } from '../../watch/words.js'
 

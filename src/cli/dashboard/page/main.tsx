@@ -1,6 +1,6 @@
 import { type JSX, render } from 'preact'
 import { useEffect, useState } from 'preact/hooks'
-import { counted } from '../../../client/figures.js'
+import { counted } from '../../../base/format.js'
 import type { MeshView } from '../../watch/view.js'
 import { usePolled } from './api.js'
 import { Job } from './job.js'

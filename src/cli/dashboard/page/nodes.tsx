@@ -1,5 +1,5 @@
 import type { JSX } from 'preact'
-import { counted, formatDuration } from '../../../client/figures.js'
+import { counted, formatDuration } from '../../../base/format.js'
 import type { NodeView, UsageView } from '../../watch/view.js'
 
 const LEAST_WINDOW_MS = 60_000

@@ -1,5 +1,5 @@
 import type { JSX } from 'preact'
-import { counted, formatDuration } from '../../../client/figures.js'
+import { counted, formatDuration } from '../../../base/format.js'
 import type { JobDetail, SpanView } from '../../watch/view.js'
 
 const TICKS = [0, 0.25, 0.5, 0.75, 1]

@@ -1,7 +1,7 @@
 import type { AnyFunction } from '../../../protocol/values/kinds.js'
 import type { Debugger, InspectorNotification } from 'node:inspector'
 import { types } from 'node:util'
-import { FILLERS } from '../../../protocol/values/ref-table.js'
+import { FILLERS } from '../../../protocol/code/ref-table.js'
 import {
   BRIDGE_KEY,
   connected,

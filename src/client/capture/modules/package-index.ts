@@ -1,9 +1,9 @@
 import { createRequire } from 'node:module'
 import { dirname, relative, sep } from 'node:path'
 import { types } from 'node:util'
+import { findPackage, installedName, packageDirOf, packageNameOf } from '../../../machine/package-dirs.js'
 import type { Loader, PathStep } from '../../../protocol/code/code.js'
 import { isReference, membersOf } from './builtins.js'
-import { findPackage, installedName, packageDirOf, packageNameOf } from './package-dirs.js'
 
 /** A module of an installed package. */
 export interface PackageModule {

@@ -1,9 +1,9 @@
 import type { Variable } from 'eslint-scope'
 import type { Node } from 'estree'
+import { installedName, packageDirOf } from '../../../machine/package-dirs.js'
 import { SerializationError } from '../../../protocol/errors.js'
 import { type Analysis, literalText, memberName } from '../source/analysis.js'
 import { childrenOf, contains, type Script, scriptsFromFiles } from '../source/scripts.js'
-import { installedName, packageDirOf } from './package-dirs.js'
 import { moduleOfSpecifier, type PackageModule } from './package-index.js'
 
 /** A statement of the user's that changes a package. */

@@ -13,12 +13,12 @@ import {
   type Step
 } from '../../../protocol/code/code.js'
 import type { Recipe } from '../../../protocol/code/recipes.js'
+import { accessorSource, type AnyClass, type PrivateAccessor, RefTable } from '../../../protocol/code/ref-table.js'
 import { MAX_WIRE_DEPTH } from '../../../protocol/values/cells.js'
 import { ValueDecoder } from '../../../protocol/values/decode.js'
 import { type AnyFunction, Flag } from '../../../protocol/values/kinds.js'
-import { accessorSource, type AnyClass, type PrivateAccessor, RefTable } from '../../../protocol/values/ref-table.js'
-import { Definer, type Evaluator, type UnitRuntime } from './define.js'
 import { lazyHandle } from '../library.js'
+import { Definer, type Evaluator, type UnitRuntime } from './define.js'
 import { follow, type Modules } from './modules.js'
 
 function named<T extends object>(fn: T, { name, length }: { name: string; length: number }): T {

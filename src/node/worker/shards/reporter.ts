@@ -4,9 +4,9 @@ import type { Shard } from '../../../protocol/messages/lease.js'
 import { type Cell, cellBytes, encodeValue, packCells } from '../../../protocol/values/cells.js'
 import type { Refs } from '../../../protocol/values/kinds.js'
 import { Refusal } from '../../../protocol/values/refusal.js'
+import { dropOwnFrames } from '../code/stacks.js'
 import type { LoadedJob } from '../loaded-job.js'
 import type { Pipe } from '../pipe.js'
-import { dropOwnFrames } from '../code/stacks.js'
 
 export function asError(thrown: unknown): Error {
   if (types.isNativeError(thrown) || thrown instanceof DOMException) return thrown

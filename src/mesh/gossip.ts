@@ -1,7 +1,7 @@
 import type { GenericSchema } from 'valibot'
-import { decodeCbor, encodeCbor } from '../cbor.js'
-import { MAX_HEADER_DEPTH } from '../limits.js'
-import { validate } from '../messages/fields.js'
+import { decodeCbor, encodeCbor } from '../protocol/cbor.js'
+import { MAX_HEADER_DEPTH } from '../protocol/limits.js'
+import { validate } from '../protocol/messages/fields.js'
 import type { Host } from './host/host.js'
 
 /** A gossipsub topic whose messages each name their author, who must be the peer that signed them. */

@@ -1,5 +1,5 @@
-import { MIB } from '../limits.js'
-import type { BlobReply, BlobRequest } from '../messages/blob.js'
+import { MIB } from '../protocol/limits.js'
+import type { BlobReply, BlobRequest } from '../protocol/messages/blob.js'
 import type { Channel } from './channel.js'
 import type { Mesh } from './mesh.js'
 import { BLOBS, type Transfer } from './protocols.js'

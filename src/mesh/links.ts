@@ -1,6 +1,6 @@
 import type { Connection, Stream } from '@libp2p/interface'
-import { awakeMs } from '../clock.js'
-import type { LinkMessage, Presence } from '../messages/membership.js'
+import { awakeMs } from '../base/clock.js'
+import type { LinkMessage, Presence } from '../protocol/messages/membership.js'
 import { Channel } from './channel.js'
 import type { Host } from './host/host.js'
 import { LINK } from './protocols.js'

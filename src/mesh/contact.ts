@@ -1,6 +1,6 @@
-import { formatAddress } from '../addresses.js'
-import { MeshUnreachableError } from '../errors.js'
-import type { Presence } from '../messages/membership.js'
+import { formatAddress } from '../protocol/addresses.js'
+import { MeshUnreachableError } from '../protocol/errors.js'
+import type { Presence } from '../protocol/messages/membership.js'
 import { DIAL_MS, type DialFailure } from './dialer.js'
 import type { Mesh } from './mesh.js'
 

@@ -12,7 +12,13 @@ import {
 } from 'node:fs'
 import { dirname } from 'node:path'
 import * as v from 'valibot'
-import { type BurlaError, codeOf, ConfigurationError, messageOf, ResourceExhaustedError } from '../errors.js'
+import {
+  type BurlaError,
+  codeOf,
+  ConfigurationError,
+  messageOf,
+  ResourceExhaustedError
+} from '../../protocol/errors.js'
 
 /** Turns a failed write into words that name the remedy. */
 export function writeError(path: string, cause: unknown): BurlaError {

@@ -1,6 +1,6 @@
 import { multiaddr } from '@multiformats/multiaddr'
-import { codeOf, messageOf } from '../errors.js'
-import { MAX_MEMBERS } from '../limits.js'
+import { codeOf, messageOf } from '../protocol/errors.js'
+import { MAX_MEMBERS } from '../protocol/limits.js'
 import type { Host } from './host/host.js'
 
 export const DIAL_MS = 10_000

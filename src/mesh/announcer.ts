@@ -1,4 +1,4 @@
-import type { Presence } from '../messages/membership.js'
+import type { Presence } from '../protocol/messages/membership.js'
 
 const LOOK_EVERY_MS = 5000
 /** After a change, a presence is sent this many times in a row, since a new subscriber may miss the first. */

@@ -1,10 +1,10 @@
 import type { PrivateKey } from '@libp2p/interface'
 import { peerIdFromString } from '@libp2p/peer-id'
-import { decodeCbor, encodeCbor } from '../../cbor.js'
-import { ProtocolError } from '../../errors.js'
-import { MAX_HEADER_DEPTH } from '../../limits.js'
-import { validate } from '../../messages/fields.js'
-import { LeaseRecord } from '../../messages/lease.js'
+import { decodeCbor, encodeCbor } from '../../protocol/cbor.js'
+import { ProtocolError } from '../../protocol/errors.js'
+import { MAX_HEADER_DEPTH } from '../../protocol/limits.js'
+import { validate } from '../../protocol/messages/fields.js'
+import { LeaseRecord } from '../../protocol/messages/lease.js'
 
 export const LEASE_NAMESPACE = 'burla-lease'
 const SIGNATURE_BYTES = 64

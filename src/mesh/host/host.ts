@@ -8,12 +8,12 @@ import { type Ping, ping } from '@libp2p/ping'
 import { tcp } from '@libp2p/tcp'
 import { tls } from '@libp2p/tls'
 import { createLibp2p } from 'libp2p'
-import { isOnLoopback, toAddress } from '../../addresses.js'
-import { KIB, MAX_MEMBERS, MIB } from '../../limits.js'
+import { isOnLoopback, toAddress } from '../../protocol/addresses.js'
+import { KIB, MAX_MEMBERS, MIB } from '../../protocol/limits.js'
 import { multicastDiscovery } from './multicast.js'
 import { keyedProtector } from './protector.js'
-import { DHT_PREFIX, type RecordStore } from '../dht/record-store.js'
-import { LEASE_NAMESPACE, selectRecord, verifyRecord } from '../dht/signed-records.js'
+import { DHT_PREFIX, type RecordStore } from './record-store.js'
+import { LEASE_NAMESPACE, selectRecord, verifyRecord } from './signed-records.js'
 
 export type Host = Libp2p<{ identify: Identify; ping: Ping; pubsub: GossipSub; dht: KadDHT }>
 

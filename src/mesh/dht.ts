@@ -3,9 +3,9 @@ import type { PrivateKey } from '@libp2p/interface'
 import type { QueryEvent } from '@libp2p/kad-dht'
 import { CID } from 'multiformats/cid'
 import { create as multihash } from 'multiformats/hashes/digest'
-import type { LeaseRecord } from '../../messages/lease.js'
-import type { Host } from '../host/host.js'
-import { isNewer, readRecord, recordKey, signRecord } from './signed-records.js'
+import type { LeaseRecord } from '../protocol/messages/lease.js'
+import type { Host } from './host/host.js'
+import { isNewer, readRecord, recordKey, signRecord } from './host/signed-records.js'
 
 const WRITE_MS = 8000
 const READ_MS = 1000

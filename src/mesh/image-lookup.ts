@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { Mesh } from '../mesh/mesh.js'
-import { LOOKUP_AT_ASKER, LOOKUP_AT_NODE } from '../mesh/protocols.js'
-import type { ImageAnswer, ImageQuestion } from '../messages/blob.js'
-import type { ImageCopy } from '../messages/lease.js'
+import type { ImageAnswer, ImageQuestion } from '../protocol/messages/blob.js'
+import type { ImageCopy } from '../protocol/messages/lease.js'
+import type { Mesh } from './mesh.js'
+import { LOOKUP_AT_ASKER, LOOKUP_AT_NODE } from './protocols.js'
 
 const ANSWER_MS = 3000
 

@@ -2,10 +2,10 @@ import { existsSync } from 'node:fs'
 import { homedir } from 'node:os'
 import { join } from 'node:path'
 import type Dockerode from 'dockerode'
-import { codeOf, messageOf } from '../errors.js'
 import type { BlobSource } from '../mesh/blobs.js'
-import { hash } from '../messages/fields.js'
-import { ImageCopy, imageName } from '../messages/lease.js'
+import { codeOf, messageOf } from '../protocol/errors.js'
+import { hash } from '../protocol/messages/fields.js'
+import { ImageCopy, imageName } from '../protocol/messages/lease.js'
 import { is } from 'valibot'
 
 const ANSWER_MS = 5000

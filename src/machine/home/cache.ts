@@ -13,9 +13,9 @@ import {
 import { type FileHandle, open, rm } from 'node:fs/promises'
 import { uptime } from 'node:os'
 import { join } from 'node:path'
-import { ProtocolError } from '../errors.js'
-import { MIB } from '../limits.js'
-import type { BlobRef } from '../messages/lease.js'
+import { ProtocolError } from '../../protocol/errors.js'
+import { MIB } from '../../protocol/limits.js'
+import type { BlobRef } from '../../protocol/messages/lease.js'
 import { writeError } from './stored-file.js'
 
 export const DEFAULT_CACHE_GB = 5

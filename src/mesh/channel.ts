@@ -2,9 +2,9 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { pipe } from 'it-pipe'
 import { Uint8ArrayList } from 'uint8arraylist'
 import type { GenericSchema } from 'valibot'
-import { encodeFrames, FrameReader, type Message } from '../frames.js'
-import { KIB } from '../limits.js'
-import { validate } from '../messages/fields.js'
+import { encodeFrames, FrameReader, type Message } from '../protocol/frames.js'
+import { KIB } from '../protocol/limits.js'
+import { validate } from '../protocol/messages/fields.js'
 import type { ByteStream } from './loopback.js'
 
 /** Small enough that encrypting one never holds up the event loop or an urgent message. */

@@ -1,9 +1,9 @@
 import { Libp2pRecord } from '@libp2p/record'
 import { MemoryDatastore } from 'datastore-core/memory'
 import { Key } from 'interface-datastore'
-import { awakeMs } from '../../clock.js'
-import { KIB, TIMING } from '../../limits.js'
-import type { LeaseRecord } from '../../messages/lease.js'
+import { awakeMs } from '../../base/clock.js'
+import { KIB, TIMING } from '../../protocol/limits.js'
+import type { LeaseRecord } from '../../protocol/messages/lease.js'
 import { isNewer, readRecord, recordKey } from './signed-records.js'
 
 export const DHT_PREFIX = '/dht'

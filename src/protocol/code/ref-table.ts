@@ -1,8 +1,8 @@
 import { EventEmitter } from 'node:events'
 import { Stream } from 'node:stream'
-import type { PrivateLayout } from '../code/code.js'
-import { ERROR_CLASSES, type Refs, VIEW_NAMES } from './kinds.js'
-import { constructorOf, intrinsicName, isNative } from './shapes.js'
+import { ERROR_CLASSES, type Refs, VIEW_NAMES } from '../values/kinds.js'
+import { constructorOf, intrinsicName, isNative } from '../values/shapes.js'
+import type { PrivateLayout } from './code.js'
 
 export type AnyClass = new (...args: unknown[]) => object
 

@@ -1,8 +1,8 @@
-import { MAX_PAYLOAD_BYTES, MIB } from '../limits.js'
-import { BlobReply, BlobRequest, ImageAnswer, ImageQuestion } from '../messages/blob.js'
-import { NodeMessage, OwnerMessage } from '../messages/lease.js'
-import { LinkMessage } from '../messages/membership.js'
-import { ContentReply, ContentRequest } from '../messages/volume.js'
+import { MAX_PAYLOAD_BYTES, MIB } from '../protocol/limits.js'
+import { BlobReply, BlobRequest, ImageAnswer, ImageQuestion } from '../protocol/messages/blob.js'
+import { NodeMessage, OwnerMessage } from '../protocol/messages/lease.js'
+import { LinkMessage } from '../protocol/messages/membership.js'
+import { ContentReply, ContentRequest } from '../protocol/messages/volume.js'
 import type { Protocol } from './channel.js'
 
 /** Never changes, so that peers of any two releases can learn each other's version. */
