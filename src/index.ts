@@ -16,7 +16,7 @@ import type { Volume, VolumeOptions } from './client/volumes/types.js'
 import { volumeHandle } from './client/volumes/volume.js'
 import { currentCall } from './protocol/code/current-call.js'
 import { errorClasses } from './protocol/errors.js'
-import { DEFAULT_VOLUME } from './protocol/files/names.js'
+import { DEFAULT_VOLUME } from './protocol/volume-names.js'
 
 export type {
   AutoscalerOptions,

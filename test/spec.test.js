@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict'
 import { readFileSync, readdirSync, statSync } from 'node:fs'
 import { join, relative } from 'node:path'
-import { Catalogue } from '../src/node/volumes/catalogue.js'
+import { Catalogue } from '../src/volumes/store/catalogue.js'
 import { machineDir } from '../src/node/daemon/settings.js'
 import { encodeFrames, FrameReader } from '../src/protocol/frames.js'
 import { keyFromSeed } from '../src/mesh/host/identity.js'

@@ -3,9 +3,9 @@ import { DEFAULT_CACHE_GB } from '../machine/home/cache.js'
 import { homeDir } from '../machine/home/home.js'
 import { machineName } from '../machine/platform/system.js'
 import { EMBEDDED_MESH_ID, newMeshKey } from '../protocol/token.js'
+import { DEFAULT_VOLUME_CACHE_GB } from '../volumes/store/quota.js'
 import { volumesDir } from './daemon/settings.js'
 import { Node } from './node.js'
-import { DEFAULT_VOLUME_CACHE_GB } from './volumes/room.js'
 
 /** A mesh of one, on loopback, under a key that never leaves this process. */
 export async function startEmbeddedNode(): Promise<EmbeddedNode> {

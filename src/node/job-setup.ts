@@ -7,6 +7,7 @@ import { WORKER_OVERHEAD_MB } from '../protocol/limits.js'
 import type { BlobRef, Fetching, Log } from '../protocol/messages/lease.js'
 import type { Load } from '../protocol/messages/worker.js'
 import type { NodeEffect } from '../scheduler/node/state.js'
+import type { JobOnNode } from '../volumes/node-volumes.js'
 import { KIT_DIR, PACKAGES_DIR } from './docker/containment.js'
 import type { EquipmentWatch } from './equipment.js'
 import type { OwnerServices } from './owner-services.js'
@@ -17,7 +18,6 @@ import { Environment } from './python/environment.js'
 import { pythonProgram } from './python/program.js'
 import { gpuEnvironment, jobEnvironment } from './runtime/environment.js'
 import type { PoolSetup } from './runtime/pool.js'
-import type { JobOnNode } from './volumes/node-volumes.js'
 
 export type Prepare = Extract<NodeEffect, { type: 'prepare' }>
 

@@ -4,12 +4,12 @@ import { serveBlobs } from '../mesh/blobs.js'
 import type { Mesh } from '../mesh/mesh.js'
 import { QUEUES } from '../mesh/requests.js'
 import type { Waker } from '../mesh/waker.js'
+import { NodeVolumes, type VolumeOptions } from '../volumes/node-volumes.js'
 import type { DockerRuntime } from './docker/docker-runtime.js'
 import type { BlobFetcher } from './packages/blob-fetcher.js'
 import { queueHandlers } from './queues/handlers.js'
 import { Keeper } from './queues/keeper.js'
 import type { StoreOptions } from './queues/store.js'
-import { NodeVolumes, type VolumeOptions } from './volumes/node-volumes.js'
 
 const UPLOADS_AT_ONCE = 2
 

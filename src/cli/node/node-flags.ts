@@ -5,8 +5,8 @@ import { DEFAULT_GROW_EVERY_SECONDS } from '../../node/daemon/grower.js'
 import type { Settings } from '../../node/daemon/settings.js'
 import { DEFAULT_BODY_MB, DEFAULT_RATE } from '../../node/http/server.js'
 import { DEFAULT_KEEP_DAYS, DEFAULT_STORE_GB } from '../../node/queues/space.js'
-import { DEFAULT_VOLUME_CACHE_GB } from '../../node/volumes/room.js'
 import { DEFAULT_PORT } from '../../protocol/addresses.js'
+import { DEFAULT_VOLUME_CACHE_GB } from '../../volumes/store/quota.js'
 import * as flags from '../flags.js'
 
 const SETTING_OF_FLAG: Record<string, keyof Settings> = {

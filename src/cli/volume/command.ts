@@ -5,8 +5,16 @@ import { ClientMesh } from '../../client/network/client-mesh.js'
 import { targetOf } from '../../client/request.js'
 import { notify, printable } from '../../client/terminal.js'
 import { reachVolume } from '../../client/volumes/client-volumes.js'
-import { clientLayout } from '../../client/volumes/layout.js'
-import type { MountedVolume } from '../../client/volumes/mounted.js'
+import { byPath, type Listed } from '../../client/volumes/volume.js'
+import { startEmbeddedNode } from '../../node/embedded.js'
+import { ConfigurationError } from '../../protocol/errors.js'
+import { tagOf } from '../../protocol/messages/volume.js'
+import { checkVolumeName, DEFAULT_VOLUME, joinPath, pathFrom } from '../../protocol/volume-names.js'
+import { clientLayout } from '../../volumes/checkout/dirs.js'
+import type { MountedVolume } from '../../volumes/checkout/mounted.js'
+import { chunkFile } from '../../volumes/files/chunks.js'
+import { copyIn, filesToPut, isExecutable } from '../../volumes/files/copy-in.js'
+import { Tree } from '../../volumes/files/tree.js'
 import {
   download,
   filesAmong,
@@ -15,15 +23,7 @@ import {
   put,
   removeAll,
   type Transfer
-} from '../../client/volumes/transfers.js'
-import { byPath, type Listed } from '../../client/volumes/volume.js'
-import { startEmbeddedNode } from '../../node/embedded.js'
-import { ConfigurationError } from '../../protocol/errors.js'
-import { chunkFile } from '../../protocol/files/chunks.js'
-import { copyIn, filesToPut, isExecutable } from '../../protocol/files/copy-in.js'
-import { checkVolumeName, DEFAULT_VOLUME, joinPath, pathFrom } from '../../protocol/files/names.js'
-import { Tree } from '../../protocol/files/tree.js'
-import { tagOf } from '../../protocol/messages/volume.js'
+} from '../../volumes/transfer/transfers.js'
 import { example } from '../help.js'
 import { table, when } from '../table.js'
 import { countOf, inBytes, TransferProgress } from './transfer-progress.js'

@@ -1,6 +1,6 @@
 import { counted } from '../../base/format.js'
 import { showStatus } from '../../client/terminal.js'
-import type { Transfer } from '../../client/volumes/transfers.js'
+import type { Transfer } from '../../volumes/transfer/transfers.js'
 
 export function inBytes(bytes: number): string {
   const power = Math.min(4, Math.floor(Math.log10(Math.max(1, bytes)) / 3))

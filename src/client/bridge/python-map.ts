@@ -1,7 +1,8 @@
 // A map of a Python function, whose inputs and results are pickles to us.
 import { withRecipe } from '../../protocol/code/recipes.js'
-import { DEFAULT_MOUNT, DEFAULT_VOLUME } from '../../protocol/files/names.js'
 import type { BridgeOrder } from '../../protocol/messages/bridge.js'
+import { DEFAULT_MOUNT, DEFAULT_VOLUME } from '../../protocol/volume-names.js'
+import { clientLayout } from '../../volumes/checkout/dirs.js'
 import { StoredJobs } from '../detached/access.js'
 import { parcelOfMap } from '../detached/submit.js'
 import { RunningJob } from '../job/running-job.js'
@@ -12,7 +13,6 @@ import type { JobOptions } from '../options.js'
 import { scalingFrom } from '../pools/pool.js'
 import { requestFor } from '../request.js'
 import { describeProgress } from '../terminal.js'
-import { clientLayout } from '../volumes/layout.js'
 import type { VolumeHost } from '../volumes/volume.js'
 import type { Conversation } from './conversation.js'
 

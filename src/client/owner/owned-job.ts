@@ -19,13 +19,13 @@ import {
   OwnerState,
   type ShardState
 } from '../../scheduler/owner/state.js'
+import { Publisher, readChanges } from '../../volumes/transfer/publisher.js'
+import type { VolumeMesh } from '../../volumes/transfer/volume-mesh.js'
 import { Pulls } from '../network/image.js'
 import type { JobEvent } from '../network/messages.js'
 import type { Progress } from '../options.js'
 import type { Reporter } from '../trace/reporter.js'
 import { type Located, Tracer } from '../trace/tracer.js'
-import { Publisher, readChanges } from '../volumes/publisher.js'
-import type { VolumeMesh } from '../volumes/volume-mesh.js'
 import { Advertiser } from './advertiser.js'
 import type { Effort } from './brief-jobs.js'
 import type { LeaseChannel, Reception } from './reception.js'

@@ -2,8 +2,8 @@
 import { posix } from 'node:path'
 import type { Code } from '../../protocol/code/code.js'
 import { recipes } from '../../protocol/code/recipes.js'
-import { DEFAULT_MOUNT, DEFAULT_VOLUME } from '../../protocol/files/names.js'
 import type { Attachment } from '../../protocol/messages/volume.js'
+import { DEFAULT_MOUNT, DEFAULT_VOLUME } from '../../protocol/volume-names.js'
 
 const SHARED = { name: DEFAULT_VOLUME, lazy: false }
 

@@ -3,10 +3,10 @@ import { inRounds } from '../../base/async.js'
 import { homeDir } from '../../machine/home/home.js'
 import { messageOf } from '../../protocol/errors.js'
 import { EMBEDDED_MESH_ID, meshIdOf } from '../../protocol/token.js'
+import { clientLayout, dirOfVolume } from '../../volumes/checkout/dirs.js'
 import type { Network } from '../network.js'
 import type { Target } from '../network/messages.js'
 import { notify } from '../terminal.js'
-import { clientLayout, dirOfVolume } from './layout.js'
 import type { VolumeHost, VolumeOrder, VolumeRef } from './volume.js'
 
 /** Volumes as a script has them: folders of its own machine, which its network thread keeps in step with the mesh. */

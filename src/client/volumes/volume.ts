@@ -5,7 +5,7 @@ import { fileURLToPath } from 'node:url'
 import { inspect } from 'node:util'
 import { withRecipe } from '../../protocol/code/recipes.js'
 import { ConfigurationError } from '../../protocol/errors.js'
-import { checkVolumeName, pathFrom } from '../../protocol/files/names.js'
+import { checkVolumeName, pathFrom } from '../../protocol/volume-names.js'
 import { checkVolumeOptions } from '../option-checks.js'
 import type { Volume } from './types.js'
 

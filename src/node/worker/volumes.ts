@@ -3,9 +3,6 @@ import { join, sep } from 'node:path'
 import type { VolumeHost, VolumeOrder, VolumeRef } from '../../client/volumes/volume.js'
 import { decodeCbor, encodeCbor } from '../../protocol/cbor.js'
 import { errorFrom } from '../../protocol/errors.js'
-import { copyIn } from '../../protocol/files/copy-in.js'
-import { faultOfPath } from '../../protocol/files/names.js'
-import { Tree } from '../../protocol/files/tree.js'
 import { MAX_HEADER_DEPTH } from '../../protocol/limits.js'
 import {
   answerFile,
@@ -14,6 +11,9 @@ import {
   type VolumeAnswer,
   type VolumeQuestion
 } from '../../protocol/messages/worker.js'
+import { faultOfPath } from '../../protocol/volume-names.js'
+import { copyIn } from '../../volumes/files/copy-in.js'
+import { Tree } from '../../volumes/files/tree.js'
 import type { Pipe } from './pipe.js'
 import type { Call, CallTracker } from './shards/call.js'
 import { hookWrites, unshare } from './write-hooks.js'

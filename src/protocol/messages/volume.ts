@@ -1,6 +1,6 @@
 // What is stored of volumes, and what is asked about them. spec/volumes.md explains it.
 import * as v from 'valibot'
-import { faultOfPath, VOLUME_NAME } from '../files/names.js'
+import { faultOfPath, VOLUME_NAME } from '../volume-names.js'
 import { amount, bytes, count, hash, jobId, list, message, peerId, positive, request } from './fields.js'
 
 /** A catalogue is compared and listed in this many parts. */

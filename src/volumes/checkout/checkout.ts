@@ -1,0 +1,229 @@
+import { lstatSync, readdirSync, rmSync, statSync } from 'node:fs'
+import { join } from 'node:path'
+import * as v from 'valibot'
+import { breathe, Turns } from '../../base/async.js'
+import { amount, count } from '../../protocol/messages/fields.js'
+import { Content, filePath } from '../../protocol/messages/volume.js'
+import { faultOfPath, isWithin } from '../../protocol/volume-names.js'
+import { type Outgoing, whySkipped } from '../files/copy-in.js'
+import { Folder, type Stamp, stampOf } from '../files/folder.js'
+import { JsonLog } from '../files/json-log.js'
+import { Tree } from '../files/tree.js'
+import {
+  download,
+  filesAmong,
+  type Incoming,
+  noSuchFile,
+  type Transfer,
+  upload,
+  withLatest
+} from '../transfer/transfers.js'
+import type { VolumeMesh } from '../transfer/volume-mesh.js'
+import { dirOfVolume, type Layout, ownDirOf } from './dirs.js'
+
+/** With no stamp, the file has been taken away. */
+const Noted = v.object({
+  path: filePath,
+  stamp: v.optional(v.object({ ...Content.entries, inode: amount, mtimeMs: v.number(), executable: v.boolean() })),
+  atMs: count
+})
+type Noted = v.InferOutput<typeof Noted>
+
+export interface Caller {
+  signal?: AbortSignal
+  warn: (text: string) => void
+}
+
+/** Another script may be reading what was fetched this recently. */
+const IN_USE_MS = 3600_000
+const ABANDONED_DRAFT_MS = 24 * 3600_000
+const SPARE_NOTES = 10_000
+
+/** A volume's folder on a client. Scripts share it, and a log tells them all which of its files are as they were fetched. */
+export class Checkout {
+  readonly #folder: Folder
+  readonly #log: JsonLog<Noted>
+  readonly #draftDir: string
+  readonly #turns = new Turns()
+  /** In the order in which they were noted. */
+  readonly #notedAtMs = new Map<string, number>()
+  /** Only the deletion of one of these is committed. A cache that someone has cleared is no order to empty the volume. */
+  readonly #used = new Set<string>()
+
+  constructor(
+    private readonly volumes: VolumeMesh,
+    private readonly volume: string,
+    layout: Layout & { meshId: string }
+  ) {
+    this.#folder = new Folder(Tree.at(dirOfVolume(layout, volume)))
+    // To another mesh, the files in a chosen folder are new. Those in our cache are just not its own.
+    this.#log = new JsonLog(
+      join(ownDirOf(layout), 'seen-1', layout.isChosen ? layout.meshId : '', `${volume}.jsonl`),
+      Noted
+    )
+    this.#draftDir = join(ownDirOf(layout), 'drafts')
+    for (const name of statSync(this.#draftDir, { throwIfNoEntry: false }) ? readdirSync(this.#draftDir) : []) {
+      const changedMs = lstatSync(join(this.#draftDir, name), { throwIfNoEntry: false })?.ctimeMs ?? Infinity
+      if (Date.now() - changedMs > ABANDONED_DRAFT_MS) rmSync(join(this.#draftDir, name), { force: true })
+    }
+  }
+
+  /** What has been written or deleted, of the paths that are `isDue`. */
+  commit(isDue: (path: string) => boolean, caller: Caller): Promise<void> {
+    return this.#turns.take(async () => {
+      const { tree } = this.#folder
+      const { changed, missing } = await this.#differences()
+      const files = changed.flatMap((found): Outgoing | [] => {
+        const { path, stats } = found
+        const why = whySkipped(found) ?? faultOfPath(path)
+        if (why) caller.warn(`${JSON.stringify(join(tree.dir, path))} is not stored in the volume: ${why}.`)
+        return why || !isDue(path) ? [] : { tree, from: path, path, stats: stats! }
+      })
+      const gone = missing.filter(isDue)
+      const removed = gone.filter(path => this.#used.has(path) && tree.stat(''))
+      await this.volumes.commit([{ volume: this.volume, changes: removed.map(path => ({ path })) }], caller.signal)
+      await this.#note(gone.map(path => [path, undefined]))
+      await this.#upload(files, caller)
+    })
+  }
+
+  /** Brings what is at or under `under` up to date: with `heldOnly`, just the files that are here. Resolves to whether there is any. */
+  update(under: string, heldOnly: boolean, caller: Caller): Promise<boolean> {
+    return this.#turns.take(() => withLatest(() => this.#update(under, heldOnly, caller)))
+  }
+
+  async fetch(under: string, caller: Caller): Promise<void> {
+    if (!(await this.update(under, false, caller)) && under) throw noSuchFile(this.volume, under)
+  }
+
+  /** For files that are no longer in the volume. Also takes away what has been written there and not committed. */
+  drop(under: string): Promise<void> {
+    return this.#turns.take(async () => {
+      this.#readNotes()
+      await this.#remove((await this.#folder.tree.walk(under)).map(found => found.path))
+    })
+  }
+
+  /** Takes these files away here, and not from the volume. */
+  forget(paths: string[]): Promise<void> {
+    return this.#turns.take(() => this.#remove(paths))
+  }
+
+  /** Lets go of what was fetched longest ago, until this much is left. */
+  trim(maxBytes: number): Promise<void> {
+    return this.#turns.take(async () => {
+      const { known } = this.#folder
+      let bytes = [...known.values()].reduce((sum, stamp) => sum + stamp.bytes, 0)
+      const doomed: string[] = []
+      for (const [path, atMs] of this.#notedAtMs) {
+        if (bytes <= maxBytes || Date.now() - atMs < IN_USE_MS) break
+        if (this.#used.has(path) || !this.#folder.stampNow(path)) continue
+        bytes -= known.get(path)!.bytes
+        doomed.push(path)
+      }
+      await this.#remove(doomed)
+    })
+  }
+
+  close(): void {
+    this.#folder.close()
+  }
+
+  async #update(under: string, heldOnly: boolean, { signal, warn }: Caller): Promise<boolean> {
+    const folder = this.#folder
+    const versions = await this.volumes.list(this.volume, under, signal)
+    const written = new Set((await this.#differences()).changed.map(found => found.path))
+    await this.#remove(
+      versions.filter(({ path, file }) => !file && !written.has(path) && folder.stampNow(path)).map(one => one.path)
+    )
+    const files = filesAmong(versions)
+    const wanted: Incoming[] = []
+    for (const { path, file } of files) {
+      const stamp = folder.stampNow(path)
+      if (written.has(path))
+        warn(`${join(folder.tree.dir, path)} has changes that are not committed, so it is left as it is.`)
+      else if (stamp?.hash === file.hash && stamp.executable === Boolean(file.executable)) this.#used.add(path)
+      else if (stamp ?? !heldOnly) wanted.push({ path, file })
+      await breathe()
+    }
+    await download(this.#transfer(signal), wanted, { tree: folder.tree, draftDir: this.#draftDir }, async drafts => {
+      this.#readNotes()
+      // The script may have written there meanwhile.
+      const free = drafts.filter(
+        ([{ path }]) => !folder.tree.stat(path) || folder.stampNow(path) || folder.tree.removeIfEmpty(path)
+      )
+      await this.#note(free.map(([{ path, file }, draft]) => [path, stampOf(file, lstatSync(draft))]))
+      return free
+    })
+    return files.length > 0 || [...written].some(path => isWithin(under, path))
+  }
+
+  /** A file that something is still writing is left for the next commit. */
+  async #upload(files: Outgoing[], caller: Caller): Promise<void> {
+    const { tree } = this.#folder
+    try {
+      await upload(this.#transfer(caller.signal), files, batch =>
+        this.#note(batch.map(([{ path, stats }, file]) => [path, stampOf(file, stats)]))
+      )
+    } catch (error) {
+      const isStill = ({ path, stats }: Outgoing): boolean => tree.stat(path)?.ctimeMs === stats.ctimeMs
+      const moving = files.find(file => !isStill(file))
+      if (!moving || caller.signal?.aborted) throw error
+      caller.warn(`${join(tree.dir, moving.path)} is still being written, so it is not committed yet.`)
+      await this.#upload(
+        files.filter(file => isStill(file) && !this.#folder.stampNow(file.path)),
+        caller
+      )
+    }
+  }
+
+  #transfer(signal: AbortSignal | undefined): Transfer {
+    return { volumes: this.volumes, volume: this.volume, signal }
+  }
+
+  /** Another script notes a file before it puts it there, so a second look accounts for what it did during the first. */
+  async #differences(): ReturnType<Folder['differences']> {
+    this.#readNotes()
+    const differences = await this.#folder.differences()
+    return this.#readNotes() ? this.#folder.differences(differences.changed.map(found => found.path)) : differences
+  }
+
+  async #remove(paths: string[]): Promise<void> {
+    for (const path of paths) {
+      this.#folder.tree.removeFile(path)
+      await breathe()
+    }
+    await this.#note(paths.filter(path => this.#folder.known.has(path)).map(path => [path, undefined]))
+  }
+
+  async #note(stamps: [string, Stamp | undefined][]): Promise<void> {
+    if (stamps.length === 0) return
+    const notes = stamps.map(([path, stamp]) => ({ path, stamp, atMs: Date.now() }))
+    this.#readNotes()
+    for (const note of notes) this.#adopt(note)
+    for (const [path, stamp] of stamps) this.#used[stamp ? 'add' : 'delete'](path)
+    const { known } = this.#folder
+    if (this.#log.length < 2 * known.size + SPARE_NOTES) this.#log.append(notes.map(note => v.parse(Noted, note)))
+    else
+      this.#log.replace(
+        [...this.#notedAtMs].map(([path, atMs]) => v.parse(Noted, { path, stamp: known.get(path), atMs }))
+      )
+    await this.#log.sync()
+  }
+
+  /** Returns whether there were any. */
+  #readNotes(): boolean {
+    const notes = [...this.#log.readNew()]
+    for (const note of notes) this.#adopt(note)
+    return notes.length > 0
+  }
+
+  #adopt({ path, stamp, atMs }: Noted): void {
+    const { known } = this.#folder
+    const earlier = known.get(path)
+    this.#notedAtMs.delete(path)
+    if (!stamp) return void known.delete(path)
+    known.set(path, { ...stamp, earlier: earlier && { ...earlier, earlier: undefined } })
+    this.#notedAtMs.set(path, atMs)
+  }
+}

@@ -1,0 +1,92 @@
+// Volumes in a folder that every machine mounts. Nothing is copied, so there is nothing to commit or to reload.
+import { existsSync, linkSync, mkdirSync, readdirSync, rmSync, writeFileSync } from 'node:fs'
+import { dirname, join } from 'node:path'
+import * as v from 'valibot'
+import { breathe } from '../../base/async.js'
+import type { Listed } from '../../client/volumes/volume.js'
+import { StoredFile, writeError } from '../../machine/home/stored-file.js'
+import { codeOf, ConfigurationError } from '../../protocol/errors.js'
+import { label } from '../../protocol/messages/fields.js'
+import { newId } from '../../protocol/queues/ids.js'
+import { DEFAULT_VOLUME, faultOfPath } from '../../protocol/volume-names.js'
+import { draftName } from '../files/copy-in.js'
+import { Tree } from '../files/tree.js'
+import { noSuchFile } from '../transfer/transfers.js'
+import { dirOfVolume, type Layout, ownDirOf } from './dirs.js'
+
+function idFile(layout: Layout): StoredFile<{ id: string }> {
+  return new StoredFile(
+    join(ownDirOf(layout), 'folder.json'),
+    1,
+    v.object({ id: label }),
+    'Delete it, and restart the nodes.'
+  )
+}
+
+/** By this id, machines tell that they mount the same folder. Of several nodes that start at once, one makes it. */
+export function markAsMounted(layout: Layout): string {
+  const file = idFile(layout)
+  const draft = join(dirname(file.path), draftName())
+  try {
+    if (file.read()) return file.read()!.id
+    mkdirSync(dirname(draft), { recursive: true })
+    writeFileSync(draft, `${JSON.stringify({ version: 1, id: newId() })}\n`)
+    linkSync(draft, file.path)
+  } catch (error) {
+    if (error instanceof ConfigurationError) throw error
+    if (codeOf(error) !== 'EEXIST') throw writeError(file.path, error)
+  } finally {
+    rmSync(draft, { force: true })
+  }
+  return file.read()!.id
+}
+
+export function checkMounted(layout: Layout, id: string): void {
+  if (layout.isChosen && idFile(layout).read()?.id === id) return
+  throw new ConfigurationError(
+    `the nodes keep volumes in a folder that they all mount (--nfs), and ${layout.isChosen ? `${layout.dir} is not that folder` : 'BURLA_SHARED_DIR is not set'}.\n` +
+      'Set BURLA_SHARED_DIR to where this machine mounts it.'
+  )
+}
+
+export class MountedVolume {
+  readonly tree: Tree
+
+  constructor(
+    private readonly layout: Layout,
+    private readonly volume: string
+  ) {
+    this.tree = Tree.at(dirOfVolume(layout, volume))
+  }
+
+  async list(under: string): Promise<Listed[]> {
+    return (await this.tree.walk(under)).flatMap(({ path, stats }) =>
+      stats?.isFile() && !faultOfPath(path) ? { path, bytes: stats.size, modifiedMs: stats.mtimeMs } : []
+    )
+  }
+
+  /** Of every volume in the same folder. */
+  async summaries(): Promise<{ volume: string; files: number; bytes: number }[]> {
+    const others = join(ownDirOf(this.layout), 'volumes')
+    const names = [DEFAULT_VOLUME, ...(existsSync(others) ? readdirSync(others) : [])]
+    return Promise.all(
+      names.map(async volume => {
+        const files = await new MountedVolume(this.layout, volume).list('')
+        return { volume, files: files.length, bytes: files.reduce((sum, file) => sum + file.bytes, 0) }
+      })
+    )
+  }
+
+  fetch(under: string): void {
+    if (this.tree.stat(under)?.isSymbolicLink() !== false) throw noSuchFile(this.volume, under)
+  }
+
+  async remove(under: string): Promise<string[]> {
+    const found = await this.tree.walk(under)
+    for (const { path } of found) {
+      this.tree.removeFile(path)
+      await breathe()
+    }
+    return found.map(one => one.path)
+  }
+}

@@ -1,0 +1,146 @@
+import { join } from 'node:path'
+import { inRounds } from '../base/async.js'
+import { Reaper } from '../machine/platform/processes.js'
+import type { AskOf } from '../mesh/requests.js'
+import { messageOf } from '../protocol/errors.js'
+import { tagOf, type VOLUME_REQUESTS } from '../protocol/messages/volume.js'
+import { DEFAULT_VOLUME } from '../protocol/volume-names.js'
+import { ownDirOf } from './checkout/dirs.js'
+import { Catalogues } from './store/catalogues.js'
+import { ContentStore } from './store/content-store.js'
+import { makeWorkDir, moveContent } from './store/places.js'
+import { Room, type RoomOptions } from './store/quota.js'
+import { Attendance, LOST_AFTER_MS, repair } from './store/repair.js'
+import type { VolumeMesh } from './transfer/volume-mesh.js'
+import { Lender } from './views/lender.js'
+import { Mirror } from './views/mirror.js'
+import type { ViewStorageParts } from './views/view-storage.js'
+import { Views } from './views/views.js'
+
+/** Changes come in bursts, and each look goes through every file. */
+const LOOK_AFTER_MS = 1000
+const PAUSE_PER_MS_OF_LOOKING = 50
+const LOOK_EVERY_MS = 60_000
+
+export interface DepotOptions extends RoomOptions {
+  /** This mesh's folder in the node's home. */
+  dir: string
+  meshId: string
+  sharedDir?: string
+  warn(message: string): void
+}
+
+/** All that a node has of volumes, and its upkeep. */
+export class Depot implements ViewStorageParts {
+  readonly workDir: string
+  readonly catalogues: Catalogues
+  readonly store: ContentStore
+  readonly room: Room
+  readonly views: Views
+  readonly attendance: Attendance
+  readonly mirror: Mirror | undefined
+  readonly #lender: Lender
+  readonly #reaper: Reaper
+  readonly #stopped = new AbortController()
+  readonly #said = new Set<string>()
+  #soonTimer: NodeJS.Timeout | undefined
+  #lostTimer: NodeJS.Timeout | undefined
+  #lookMs = 0
+  #ticker: NodeJS.Timeout | undefined
+
+  constructor(
+    readonly volumes: VolumeMesh,
+    private readonly options: DepotOptions
+  ) {
+    const { dir, meshId, sharedDir, isShared } = options
+    const layout = sharedDir === undefined ? undefined : { dir: sharedDir, isChosen: true, meshId }
+    const root = layout ? join(ownDirOf(layout), 'nodes-1', tagOf(volumes.mesh.peerId), meshId) : dir
+    this.workDir = makeWorkDir(join(root, 'work'), isShared)
+    this.#reaper = new Reaper(this.workDir)
+    this.catalogues = new Catalogues(join(dir, 'catalogues'), volumes, isShared)
+    this.store = new ContentStore(join(root, 'content'), this.workDir, volumes, isShared)
+    this.attendance = new Attendance(volumes)
+    this.room = new Room(options, this.store, this.catalogues, this.attendance)
+    this.#lender = new Lender(this.store, join(this.workDir, 'lent'))
+    this.views = new Views(this.workDir, this.catalogues, { store: this.store, room: this.room, lender: this.#lender })
+    this.mirror =
+      layout && new Mirror(volumes, layout, { signal: this.#stopped.signal, warn: text => this.#warnOnce(text) })
+  }
+
+  async start(): Promise<void> {
+    const { catalogues, store } = this
+    await moveContent(this.options.dir, store.dir)
+    await store.readDisk()
+    // What a daemon reads back is old news: that content may have been promised again since.
+    if (!this.options.isShared) catalogues.all()
+    catalogues.on('changed', (version, earlier, volume) => {
+      this.room.onChanged(version, earlier)
+      this.#lookSoon()
+      if (volume === DEFAULT_VOLUME) void this.mirror?.follow()
+    })
+    for (const event of ['added', 'lost'] as const) store.on(event, () => this.#lookSoon())
+    this.volumes.mesh.on('nodes', () => this.#onNodes())
+    this.#onNodes(true)
+    this.#ticker = setInterval(() => void store.readDisk().then(this.#look, () => {}), LOOK_EVERY_MS).unref()
+  }
+
+  stop(): void {
+    this.#stopped.abort()
+    for (const timer of [this.#ticker, this.#soonTimer, this.#lostTimer]) clearTimeout(timer)
+    this.#reaper.stop()
+  }
+
+  beforeOpening(volume: string): Promise<void> | undefined {
+    return volume === DEFAULT_VOLUME ? this.mirror?.commit() : undefined
+  }
+
+  /** Becomes a keeper of these files' content, ahead of their commit. */
+  async keep({ volume, files, from }: AskOf<typeof VOLUME_REQUESTS, 'keep'>, signal: AbortSignal): Promise<void> {
+    const { store } = this
+    const catalogue = this.catalogues.of(volume)
+    const wants = files.map(file => ({
+      ...file,
+      from,
+      like: () => store.find(catalogue.get(file.path)?.file?.hash ?? '')
+    }))
+    await this.room.keep(wants, () => store.fetch(wants, signal))
+  }
+
+  #onNodes(isFirst = false): void {
+    if (!this.attendance.update() && !isFirst) return
+    this.#lookSoon()
+    clearTimeout(this.#lostTimer)
+    this.#lostTimer = setTimeout(() => this.#lookSoon(), LOST_AFTER_MS).unref()
+  }
+
+  #lookSoon(): void {
+    if (this.#stopped.signal.aborted) return
+    const pauseMs = Math.min(LOOK_EVERY_MS / 4, Math.max(LOOK_AFTER_MS, PAUSE_PER_MS_OF_LOOKING * this.#lookMs))
+    this.#soonTimer ??= setTimeout(() => ((this.#soonTimer = undefined), this.#look()), pauseMs).unref()
+  }
+
+  /** Repair may take hours, and the cache keeps its cap meanwhile. */
+  readonly #look = (): void => {
+    const startedAtMs = performance.now()
+    setImmediate(() => (this.#lookMs = performance.now() - startedAtMs))
+    for (const work of [this.#trim, this.#repair])
+      work().catch((error: unknown) => this.#warnOnce(`Looking after volumes has failed: ${messageOf(error)}`))
+  }
+
+  readonly #trim = inRounds(() => this.room.trim().then(() => this.#lender.trim()))
+
+  readonly #repair = inRounds(async () => {
+    for (const catalogue of this.catalogues.all()) {
+      const failure = await repair(catalogue, this, this.#stopped.signal)
+      if (failure)
+        this.#warnOnce(`Some files of the volume ${catalogue.volume} lack their second copy: ${messageOf(failure)}`)
+    }
+  })
+
+  #warnOnce(text: string): void {
+    if (this.#said.has(text) || this.#stopped.signal.aborted) return
+    if (this.#said.size >= 1000) this.#said.clear()
+    this.#said.add(text)
+    this.options.warn(text)
+  }
+}

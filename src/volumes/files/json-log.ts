@@ -1,0 +1,102 @@
+import { appendFileSync, closeSync, mkdirSync, openSync, readSync, statSync } from 'node:fs'
+import { dirname } from 'node:path'
+import * as v from 'valibot'
+import { batchesOf, inRounds } from '../../base/async.js'
+import { writeAtomically, writeError } from '../../machine/home/stored-file.js'
+import { ConfigurationError } from '../../protocol/errors.js'
+import { MIB } from '../../protocol/limits.js'
+import { syncFile, syncFolder } from './chunks.js'
+
+const VERSION = 1
+/** Far more than a line has. */
+const READ_BYTES = 16 * MIB
+const NEWLINE = 10
+
+/** Items that are only ever added, by any number of processes. A line that a power cut has torn is passed over. */
+export class JsonLog<T> {
+  /** How many items the file is known to have. */
+  length = 0
+  #inode = 0
+  #offset = 0
+  #isNameSafe = false
+
+  constructor(
+    private readonly path: string,
+    private readonly item: v.GenericSchema<unknown, T>
+  ) {}
+
+  /** What has been added since the last call, or everything if the file has been replaced. */
+  *readNew(): Generator<T> {
+    const stats = statSync(this.path, { throwIfNoEntry: false })
+    if (!stats || (stats.ino === this.#inode && stats.size === this.#offset)) return
+    if (stats.ino !== this.#inode || stats.size < this.#offset)
+      [this.#inode, this.#offset, this.length] = [stats.ino, 0, 0]
+    const descriptor = openSync(this.path, 'r')
+    try {
+      for (const buffer = Buffer.allocUnsafe(Math.min(READ_BYTES, stats.size - this.#offset)); ;) {
+        const bytes = readSync(descriptor, buffer, 0, buffer.length, this.#offset)
+        const end = buffer.subarray(0, bytes).lastIndexOf(NEWLINE) + 1 || (bytes === READ_BYTES ? bytes : 0)
+        if (end === 0) return
+        for (const line of buffer.toString('utf8', 0, end).split('\n')) yield* this.#parse(line)
+        this.#offset += end
+      }
+    } finally {
+      closeSync(descriptor)
+    }
+  }
+
+  /** They are safe once `sync` has resolved. */
+  append(items: T[]): void {
+    const text = linesOf(items)
+    try {
+      if (!this.#isNameSafe) mkdirSync(dirname(this.path), { recursive: true, mode: 0o700 })
+      appendFileSync(this.path, text, { mode: 0o600 })
+    } catch (error) {
+      this.#isNameSafe = false
+      throw writeError(this.path, error)
+    }
+    const { ino, size } = statSync(this.path)
+    // Unless another process has written too, there is no need to read them back.
+    if (size !== this.#offset + Buffer.byteLength(text) || (this.#offset > 0 && ino !== this.#inode)) return
+    ;[this.#inode, this.#offset] = [ino, size]
+    this.length += items.length
+  }
+
+  readonly sync = inRounds(async () => {
+    if (!statSync(this.path, { throwIfNoEntry: false })) return
+    await syncFile(this.path)
+    if (!this.#isNameSafe) await syncFolder(dirname(this.path))
+    this.#isNameSafe = true
+  })
+
+  /** What another process adds meanwhile is lost. */
+  replace(items: T[]): void {
+    writeAtomically(this.path, linesOf(items))
+    const { ino, size } = statSync(this.path)
+    ;[this.#inode, this.#offset, this.length, this.#isNameSafe] = [ino, size, items.length, false]
+  }
+
+  #parse(line: string): T[] {
+    let parsed: { version?: unknown; items?: unknown } | null
+    try {
+      parsed = line ? (JSON.parse(line) as typeof parsed) : null
+    } catch {
+      return []
+    }
+    if (typeof parsed?.version === 'number' && parsed.version > VERSION)
+      throw new ConfigurationError(
+        `${this.path} has format ${parsed.version}, from a newer burla-node. Upgrade this one.`
+      )
+    const result = v.safeParse(v.array(this.item), parsed?.items)
+    if (!result.success) return []
+    this.length += result.output.length
+    return result.output
+  }
+}
+
+/** Each line also starts with a line break, which parts it from a torn one. */
+function linesOf(items: unknown[]): string {
+  return [...batchesOf(items, () => 0)]
+    .map(batch => `\n${JSON.stringify({ version: VERSION, items: batch })}\n`)
+    .join('')
+}

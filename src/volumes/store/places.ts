@@ -1,0 +1,58 @@
+// Where on its disk a node has the content of volumes.
+import { existsSync, mkdirSync, readdirSync, renameSync } from 'node:fs'
+import { copyFile, rm } from 'node:fs/promises'
+import { join } from 'node:path'
+import * as v from 'valibot'
+import { breathe } from '../../base/async.js'
+import { StoredFile } from '../../machine/home/stored-file.js'
+import { codeOf } from '../../protocol/errors.js'
+import { newId } from '../../protocol/queues/ids.js'
+import { syncFile, syncFolder } from '../files/chunks.js'
+import { draftName } from '../files/copy-in.js'
+
+async function moveFile(from: string, to: string, draft: string): Promise<void> {
+  try {
+    renameSync(from, to)
+  } catch (error) {
+    if (codeOf(error) !== 'EXDEV') throw error
+    await copyFile(from, draft)
+    await syncFile(draft, 'r')
+    renameSync(draft, to)
+  }
+}
+
+/** After `--shared-dir` has changed, brings the content along. `home` is the mesh's folder in the node's home. */
+export async function moveContent(home: string, dir: string): Promise<void> {
+  const file = new StoredFile(join(home, 'content.json'), 1, v.object({ dir: v.string() }), 'Delete it.')
+  const usual = join(home, 'content')
+  const before = file.read()?.dir ?? usual
+  if (before === dir) return
+  mkdirSync(dir, { recursive: true, mode: 0o700 })
+  for (const name of existsSync(before) ? readdirSync(before) : []) {
+    await moveFile(join(before, name), join(dir, name), join(dir, draftName()))
+    await breathe()
+  }
+  await syncFolder(dir)
+  if (dir === usual) file.remove()
+  else file.write({ dir })
+  await rm(before, { recursive: true, force: true })
+}
+
+function isRunning(pid: number): boolean {
+  try {
+    return process.kill(pid, 0)
+  } catch (error) {
+    return codeOf(error) === 'EPERM'
+  }
+}
+
+/** For drafts and views. Those that a power cut has left are removed; with `isShared`, only those of ended processes. */
+export function makeWorkDir(parent: string, isShared: boolean): string {
+  mkdirSync(parent, { recursive: true, mode: 0o700 })
+  for (const name of readdirSync(parent))
+    if (!isShared || !isRunning(parseInt(name)))
+      rm(join(parent, name), { recursive: true, force: true }).catch(() => {})
+  const dir = join(parent, `${process.pid}-${newId()}`)
+  mkdirSync(dir, { mode: 0o700 })
+  return dir
+}

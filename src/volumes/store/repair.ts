@@ -1,0 +1,86 @@
+import { batchesOf, groupBy } from '../../base/async.js'
+import { awakeMs } from '../../base/clock.js'
+import { tagOf, type Version } from '../../protocol/messages/volume.js'
+import { findKeepers, isWritten } from '../transfer/replicas.js'
+import type { VolumeMesh } from '../transfer/volume-mesh.js'
+import { COPIES, dutyFor, type Surroundings } from '../versions.js'
+import type { Catalogue } from './catalogue.js'
+import type { ContentStore } from './content-store.js'
+import type { Room } from './quota.js'
+
+/** A daemon that is restarted is back within this, and nothing is copied for it. */
+export const LOST_AFTER_MS = 8000
+
+/** Which keepers this node is in touch with. */
+export class Attendance implements Surroundings {
+  readonly self: string
+  #present = new Set<string>()
+  readonly #leftAtMs = new Map<string, number>()
+  readonly #startedAtMs = awakeMs()
+
+  constructor(private readonly volumes: VolumeMesh) {
+    this.self = tagOf(volumes.mesh.peerId)
+    this.update()
+  }
+
+  /** Returns whether anything has changed. */
+  update(): boolean {
+    const [before, now] = [this.#present, new Set([this.self, ...this.volumes.nodes().map(node => tagOf(node.peerId))])]
+    const left = [...before].filter(tag => !now.has(tag))
+    for (const tag of left) this.#leftAtMs.set(tag, awakeMs())
+    this.#present = now
+    return left.length > 0 || now.size !== before.size
+  }
+
+  isPresent(keeper: string): boolean {
+    return this.#present.has(keeper)
+  }
+
+  isLost(keeper: string): boolean {
+    return !this.isPresent(keeper) && awakeMs() - (this.#leftAtMs.get(keeper) ?? this.#startedAtMs) >= LOST_AFTER_MS
+  }
+}
+
+export interface RepairParts {
+  volumes: VolumeMesh
+  store: ContentStore
+  room: Room
+  attendance: Attendance
+}
+
+/** Does this node's part in giving each file of a volume two copies again. Resolves to what went wrong, if anything did. */
+export async function repair(catalogue: Catalogue, parts: RepairParts, signal: AbortSignal): Promise<unknown> {
+  const { volumes, store, room, attendance } = parts
+  const isCurrent = (version: Version): boolean => catalogue.get(version.path) === version
+  let failure: unknown
+  const note = (error: unknown): void => void (failure ??= error)
+  if (volumes.nodes().length < COPIES) return undefined
+
+  const duties = groupBy([...catalogue.under('')].filter(isWritten), ({ file }) =>
+    dutyFor(file.keepers, store.sizes.has(file.hash), attendance)
+  )
+  for (const batch of batchesOf(duties.get('restore') ?? [], ({ file }) => file.bytes)) {
+    const wants = batch.filter(isCurrent).map(({ path, file }) => ({ ...file, path }))
+    await room.take(wants, () => store.fetch(wants, signal)).catch(note)
+  }
+  for (const batch of batchesOf(duties.get('copy') ?? [], ({ file }) => file.bytes)) {
+    const moved = batch
+      .filter(version => isCurrent(version) && dutyFor(version.file.keepers, true, attendance) === 'copy')
+      .map(version => ({
+        ...version,
+        moves: (version.moves ?? 0) + 1,
+        file: { ...version.file, keepers: [attendance.self] }
+      }))
+    await store.settle(moved.map(({ file }) => file.hash)).catch(note)
+    const preferred = (path: string): string[] => catalogue.get(path)?.file?.keepers ?? []
+    await findKeepers({ volumes, volume: catalogue.volume, preferred, signal }, moved).catch(note)
+    await volumes
+      .spread(
+        catalogue.volume,
+        moved.filter(({ file }) => file.keepers.length === COPIES),
+        signal
+      )
+      .catch(note)
+  }
+  return failure
+}

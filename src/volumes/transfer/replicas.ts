@@ -1,0 +1,96 @@
+// Finding two nodes to keep each file's content.
+import { setTimeout as sleep } from 'node:timers/promises'
+import { batchesOf, eachAtOnce, groupBy } from '../../base/async.js'
+import { Unanswered } from '../../mesh/requests.js'
+import { MeshUnreachableError } from '../../protocol/errors.js'
+import { type Change, tagOf } from '../../protocol/messages/volume.js'
+import { inOrderFor } from '../../protocol/queues/ids.js'
+import { COPIES } from '../versions.js'
+import type { VolumeMesh } from './volume-mesh.js'
+
+export type Written = Required<Change>
+export const isWritten = <T extends Change>(change: T): change is T & Written => change.file !== undefined
+
+const isShort = ({ file }: Written): boolean => file.keepers.length < COPIES
+
+/** So that the second copy of one batch is made during the first of the next. */
+const BATCHES_AT_ONCE = 2
+
+/** Longer than a frozen node stays linked. */
+const PATIENCE_MS = 20_000
+const RETRY_MS = 250
+
+export interface Placing {
+  volumes: VolumeMesh
+  volume: string
+  /** The tags of the nodes to try first. */
+  preferred: (path: string) => string[]
+  signal?: AbortSignal
+}
+
+/** Asks each node once at most. Resolves to what those said that did not take their files. */
+async function offerAround(
+  { volumes, volume, preferred, signal }: Placing,
+  batch: Written[]
+): Promise<Map<string, Error>> {
+  const nodes = volumes.nodes()
+  const staying = nodes.filter(node => node.state !== 'leaving')
+  const byTag = new Map(nodes.map(({ peerId }) => [tagOf(peerId), peerId]))
+  const willing = (staying.length < COPIES ? nodes : staying).map(node => node.peerId)
+  const [orders, failures] = [new Map<string, string[]>(), new Map<string, Error>()]
+  // The same content goes to the same nodes, and all content is spread over all of them.
+  const nextFor = ({ path, file: { hash, keepers } }: Written): string | undefined => {
+    if (!orders.has(hash[0]!)) orders.set(hash[0]!, inOrderFor(hash[0]!, willing))
+    const first = preferred(path)
+      .flatMap(tag => byTag.get(tag) ?? [])
+      .filter(peerId => willing.includes(peerId))
+    const open = [...first, ...orders.get(hash[0]!)!].filter(
+      peerId => !failures.has(peerId) && !keepers.includes(tagOf(peerId))
+    )
+    return open.find(peerId => !volumes.isSilent(peerId)) ?? open[0]
+  }
+  const offer = async ([route, group]: [string, Written[]]): Promise<void> => {
+    const [peerId, holder] = route.split(' ') as [string, string]
+    const files = group.map(({ path, file: { hash, bytes } }) => ({ path, hash, bytes }))
+    const from = [...new Set([byTag.get(holder) ?? [], volumes.mesh.peerId].flat())]
+    await volumes.ask(peerId, 'keep', { volume, files, from }, signal).then(
+      () => group.forEach(({ file }) => file.keepers.push(tagOf(peerId))),
+      (error: Error) => failures.set(peerId, error)
+    )
+  }
+  for (;;) {
+    signal?.throwIfAborted()
+    const routes = groupBy(batch.filter(isShort), one => `${nextFor(one) ?? ''} ${one.file.keepers[0] ?? ''}`)
+    const open = [...routes].filter(([route]) => !route.startsWith(' '))
+    if (open.length === 0) return failures
+    await Promise.all(open.map(offer))
+  }
+}
+
+async function place(placing: Placing, batch: Written[]): Promise<void> {
+  const { volumes, signal } = placing
+  for (let deadlineMs = Infinity; ; await sleep(RETRY_MS, undefined, { signal })) {
+    const failures = [...(await offerAround(placing, batch))]
+    if (!batch.some(isShort)) return
+    const hasOne = batch.every(({ file }) => file.keepers.length > 0)
+    const mayAnswer = failures.some(([peerId, error]) => error instanceof Unanswered && volumes.mesh.nodes.has(peerId))
+    const [, refusal] = failures.find(([, error]) => !(error instanceof Unanswered)) ?? []
+    deadlineMs = Math.min(deadlineMs, performance.now() + PATIENCE_MS)
+    if ((mayAnswer || !(hasOne || refusal)) && performance.now() < deadlineMs) continue
+    if (refusal) throw refusal
+    if (hasOne) return
+    throw new MeshUnreachableError('no node that keeps volumes answers.')
+  }
+}
+
+/**
+ * Has nodes fetch the content of these files, from this peer or from each other, and adds them to its `keepers`.
+ * One keeper will do only once no other node is in touch.
+ */
+export function findKeepers(placing: Placing, files: Written[]): Promise<void> {
+  return eachAtOnce(
+    batchesOf(files, ({ file }) => file.bytes),
+    BATCHES_AT_ONCE,
+    batch => place(placing, batch)
+  )
+}

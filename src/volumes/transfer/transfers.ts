@@ -1,0 +1,205 @@
+// Between a volume and the files of this machine.
+import { chmodSync, mkdirSync, rmSync, statSync, utimesSync } from 'node:fs'
+import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { batchesOf, breathe, eachAtOnce } from '../../base/async.js'
+import { ConfigurationError, FileNotFoundError } from '../../protocol/errors.js'
+import type { Version, VolumeFile } from '../../protocol/messages/volume.js'
+import { isWithin, parentOf } from '../../protocol/volume-names.js'
+import { type Chunked, chunkFile, type Source, syncFile } from '../files/chunks.js'
+import { draftName, isExecutable, type Outgoing } from '../files/copy-in.js'
+import type { Tree } from '../files/tree.js'
+import { Download, type Want } from './download.js'
+import { findKeepers, isWritten, type Written } from './replicas.js'
+import type { VolumeMesh } from './volume-mesh.js'
+
+export const SYNCS_AT_ONCE = 16
+const BATCHES_AT_ONCE = 2
+const SINGLE_LOOKUPS = 8
+const RETRY_MS = 1000
+/** A file that we make is dated at least this far back, so that any write to it shows. */
+const BACKDATE_MS = 2000
+
+export interface Transfer {
+  volumes: VolumeMesh
+  volume: string
+  signal?: AbortSignal
+  /** `read` is the pass that hashes a file before it is sent. */
+  onProgress?: (step: 'read' | 'moved' | 'reused' | 'files', amount: number) => void
+}
+
+/** A committed file, and its path in a tree of this machine. */
+export interface Incoming {
+  path: string
+  file: VolumeFile
+}
+
+export function setFileTime(path: string, modifiedMs: number): void {
+  const time = new Date(Math.min(modifiedMs, Date.now() - BACKDATE_MS))
+  utimesSync(path, time, time)
+}
+
+function sourceOf(tree: Tree, path: string, { bytes, list }: Chunked): Source {
+  return { bytes, open: () => tree.open(path), list: () => list }
+}
+
+/** What these paths are now. Their keepers may have most of the new content already. */
+async function currentVersions({ volumes, volume, signal }: Transfer, paths: string[]): Promise<Version[]> {
+  let common = paths[0]!
+  for (const path of paths) while (!isWithin(common, path)) common = parentOf(common)
+  const tops = paths.length <= SINGLE_LOOKUPS ? paths : [common]
+  return (await Promise.all(tops.map(top => volumes.list(volume, top, signal)))).flat()
+}
+
+/** Commits the files, a batch at a time. */
+export async function upload(
+  transfer: Transfer,
+  files: Outgoing[],
+  onCommitted?: (batch: [Outgoing, VolumeFile][]) => Promise<void>
+): Promise<void> {
+  const { volumes, volume, signal, onProgress } = transfer
+  if (files.length === 0) return
+  const versions = await currentVersions(
+    transfer,
+    files.map(file => file.path)
+  )
+  const keepers = new Map(versions.filter(isWritten).map(({ path, file }) => [path, file.keepers]))
+  await eachAtOnce(
+    batchesOf(files, ({ stats }) => stats.size),
+    BATCHES_AT_ONCE,
+    async batch => {
+      let unsent = batch.reduce((sum, { stats }) => sum + stats.size, 0)
+      const loan = {
+        sources: new Map<string, Source>(),
+        onSent: (_: string, bytes: number): void => {
+          onProgress?.('moved', Math.min(bytes, unsent))
+          unsent = Math.max(0, unsent - bytes)
+        }
+      }
+      const changes: Written[] = []
+      for (const { tree, from, path, stats } of batch) {
+        const chunked = await chunkFile(tree.open(from), stats.size, (_, chunk) => {
+          signal?.throwIfAborted()
+          onProgress?.('read', chunk.length)
+        })
+        loan.sources.set(chunked.hash, sourceOf(tree, from, chunked))
+        const { hash, bytes } = chunked
+        const modifiedMs = Math.max(0, Math.floor(stats.mtimeMs))
+        changes.push({
+          path,
+          file: { hash, bytes, modifiedMs, executable: isExecutable(stats) || undefined, keepers: [] }
+        })
+        await breathe()
+      }
+      volumes.loans.add(loan)
+      await findKeepers({ ...transfer, preferred: path => keepers.get(path) ?? [] }, changes).finally(() =>
+        volumes.loans.delete(loan)
+      )
+      await volumes.commit([{ volume, changes }], signal)
+      await onCommitted?.(batch.map((outgoing, at) => [outgoing, changes[at]!.file]))
+      onProgress?.('reused', unsent)
+      onProgress?.('files', batch.length)
+    }
+  )
+}
+
+/** Like `upload`, for files that the user names. */
+export async function put(transfer: Transfer, files: Outgoing[]): Promise<void> {
+  const [only] = files.length === 1 ? files : []
+  const inTheWay =
+    only && (await currentVersions(transfer, [only.path])).some(one => one.file && one.path !== only.path)
+  if (inTheWay)
+    throw new ConfigurationError(`${JSON.stringify(only.path)} is a folder of the volume. Name a file in it.`)
+  await upload(transfer, files)
+}
+
+/** Returns the paths that were there. */
+export async function removeAll({ volumes, volume, signal }: Transfer, under: string): Promise<string[]> {
+  const paths = (await volumes.list(volume, under, signal)).filter(isWritten).map(version => version.path)
+  await volumes.commit([{ volume, changes: paths.map(path => ({ path })) }], signal)
+  return paths
+}
+
+/**
+ * Each file appears whole, and only once it is on the disk. `draftDir` is on the same file system as `tree`.
+ * `beforePlacing` returns those of a batch that are still wanted.
+ */
+export async function download(
+  { volumes, signal, onProgress }: Transfer,
+  files: Incoming[],
+  { tree, draftDir }: { tree: Tree; draftDir: string },
+  beforePlacing = (drafts: [Incoming, string][]): Promise<[Incoming, string][]> => Promise.resolve(drafts)
+): Promise<void> {
+  if (files.length > 0) mkdirSync(draftDir, { recursive: true })
+  const wantOf = (incoming: Incoming): Want & { incoming: Incoming } => ({
+    ...incoming.file,
+    path: incoming.path,
+    incoming,
+    like: async () => {
+      const stats = tree.stat(incoming.path)
+      return stats?.isFile()
+        ? sourceOf(tree, incoming.path, await chunkFile(tree.open(incoming.path), stats.size))
+        : undefined
+    }
+  })
+  await eachAtOnce(
+    batchesOf(files, ({ file }) => file.bytes),
+    BATCHES_AT_ONCE,
+    async batch => {
+      const drafts: [Incoming, string][] = []
+      const receiver = {
+        draftPath: () => join(draftDir, draftName()),
+        add: ({ incoming }: ReturnType<typeof wantOf>, draft: string) => void drafts.push([incoming, draft]),
+        onBytes: (bytes: number, hasTravelled: boolean) => onProgress?.(hasTravelled ? 'moved' : 'reused', bytes)
+      }
+      try {
+        await new Download(volumes, receiver, signal).run(batch.map(wantOf))
+        await eachAtOnce(drafts, SYNCS_AT_ONCE, ([{ file }, draft]) => {
+          if (file.executable) chmodSync(draft, statSync(draft).mode | 0o111)
+          setFileTime(draft, file.modifiedMs)
+          return syncFile(draft)
+        })
+        for (const [{ path }, draft] of await beforePlacing(drafts)) {
+          tree.moveIn(draft, path)
+          await breathe()
+        }
+        onProgress?.('files', batch.length)
+      } finally {
+        for (const [, draft] of drafts) rmSync(draft, { force: true })
+      }
+    }
+  )
+}
+
+/**
+ * A file that is replaced while it is being fetched has lost its content, so there is a second attempt. With
+ * `patience` there are more, for keepers that are restarting or briefly out of reach.
+ */
+export async function withLatest<T>(
+  attempt: () => Promise<T>,
+  patience?: { ms: number; signal: AbortSignal }
+): Promise<T> {
+  for (let deadlineMs: number | undefined; ;) {
+    try {
+      return await attempt()
+    } catch (error) {
+      if (!(error instanceof FileNotFoundError) || performance.now() >= (deadlineMs ?? Infinity)) throw error
+    }
+    if (deadlineMs) await sleep(RETRY_MS, undefined, { signal: patience?.signal })
+    deadlineMs ??= performance.now() + (patience?.ms ?? 0)
+  }
+}
+
+/** Less any file whose path is also a folder of others, which two commits at once can bring about. */
+export function filesAmong(versions: Version[]): (Version & Written)[] {
+  const files = versions.filter(isWritten)
+  const folders = new Set<string>()
+  for (const { path } of files) for (let up = parentOf(path); up && !folders.has(up); up = parentOf(up)) folders.add(up)
+  return files.filter(({ path }) => !folders.has(path))
+}
+
+export function noSuchFile(volume: string, path: string): FileNotFoundError {
+  return new FileNotFoundError(
+    `the volume ${volume} has no ${path ? `file or folder ${JSON.stringify(path)}` : 'files'}.`
+  )
+}

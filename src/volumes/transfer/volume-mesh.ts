@@ -1,0 +1,174 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import { batchesOf } from '../../base/async.js'
+import type { Mesh } from '../../mesh/mesh.js'
+import { type AnswerOf, type AskOf, Unanswered, VOLUMES } from '../../mesh/requests.js'
+import { ConfigurationError, MeshUnreachableError } from '../../protocol/errors.js'
+import { PROTOCOL_VERSION } from '../../protocol/limits.js'
+import type { Presence } from '../../protocol/messages/membership.js'
+import type { Changes, Summary, Version, VOLUME_REQUESTS } from '../../protocol/messages/volume.js'
+import { inOrderFor, newId } from '../../protocol/queues/ids.js'
+import type { Source } from '../files/chunks.js'
+import { COPIES } from '../versions.js'
+import type { Provider } from './content.js'
+
+/** A frozen node stays linked for about this long after it first fails to answer. */
+const AVOID_SILENT_MS = 10_000
+const RETRY_MS = 250
+const PATIENCE_MS = 20_000
+
+type Op = keyof typeof VOLUME_REQUESTS
+type Ask<Name extends Op> = AskOf<typeof VOLUME_REQUESTS, Name>
+type Answer<Name extends Op> = AnswerOf<typeof VOLUME_REQUESTS, Name>
+
+/** Files that this peer gives out while it is putting them. */
+export interface Loan {
+  sources: Map<string, Source>
+  onSent?(hash: string, bytes: number): void
+}
+
+/** The volumes of a mesh, as any peer sees them: it reads their catalogues from nodes, and commits to all nodes. */
+export class VolumeMesh implements Provider {
+  readonly loans = new Set<Loan>()
+  readonly #silentUntilMs = new Map<string, number>()
+
+  constructor(readonly mesh: Mesh) {}
+
+  /** The id of the folder that the nodes all mount, if they say so. Throws if they name different ones. */
+  mountedFolder(): string | undefined {
+    const [first, ...others] = this.mesh.everyNode().filter(node => node.mountedFolder)
+    const other = others.find(node => node.mountedFolder !== first!.mountedFolder)
+    if (!other) return first?.mountedFolder
+    throw new ConfigurationError(
+      `${first!.name} and ${other.name} both run with --nfs, but their --shared-dir is not the same folder.`
+    )
+  }
+
+  /** Those that keep volumes. */
+  nodes(): Presence[] {
+    return this.mesh.everyNode().filter(node => node.protocol === PROTOCOL_VERSION && !node.mountedFolder)
+  }
+
+  isSilent(peerId: string): boolean {
+    return performance.now() < (this.#silentUntilMs.get(peerId) ?? 0)
+  }
+
+  noteSilent(peerId: string): void {
+    if (this.mesh.nodes.has(peerId)) this.#silentUntilMs.set(peerId, performance.now() + AVOID_SILENT_MS)
+  }
+
+  /** Silent ones last. */
+  answeringFirst(peerIds: string[]): string[] {
+    return peerIds.toSorted((a, b) => Number(this.isSilent(a)) - Number(this.isSilent(b)))
+  }
+
+  find(hash: string): Source | undefined {
+    return [...this.loans].find(loan => loan.sources.has(hash))?.sources.get(hash)
+  }
+
+  onSent(hash: string, bytes: number): void {
+    for (const loan of this.loans) if (loan.sources.has(hash)) loan.onSent?.(hash, bytes)
+  }
+
+  async ask<Name extends Op>(peerId: string, op: Name, ask: Ask<Name>, signal?: AbortSignal): Promise<Answer<Name>> {
+    try {
+      const answer = await VOLUMES.request(this.mesh, peerId, op, ask, signal)
+      this.#silentUntilMs.delete(peerId)
+      return answer
+    } catch (error) {
+      signal?.throwIfAborted()
+      if (error instanceof Unanswered) this.noteSilent(peerId)
+      throw error
+    }
+  }
+
+  /** What each node that answers has of the volume, or of all. */
+  async summaries(
+    volume: string | undefined,
+    signal?: AbortSignal,
+    patienceMs = PATIENCE_MS
+  ): Promise<Map<string, Summary[]>> {
+    return this.#persist(() => this.#askAll('summaries', { volume }, 1, signal), signal, patienceMs)
+  }
+
+  /** The latest version of each path at or under `under`, removals too. */
+  list(volume: string, under: string, signal?: AbortSignal): Promise<Version[]> {
+    const fromOneNode = async (): Promise<Version[]> => {
+      const [peerId] = this.answeringFirst(
+        inOrderFor(
+          volume,
+          this.nodes().map(node => node.peerId)
+        )
+      )
+      if (!peerId) throw new Unanswered()
+      const pages: Version[][] = []
+      for (let from: number | undefined = 0; from !== undefined;) {
+        const page: Answer<'list'> = await this.ask(peerId, 'list', { volume, under, from }, signal)
+        pages.push(page.versions)
+        from = page.next
+      }
+      return pages.flat()
+    }
+    return this.#persist(fromOneNode, signal, PATIENCE_MS)
+  }
+
+  /**
+   * Makes changes count, whose content has its keepers. Their time is fixed here, before any node hears of them, so a
+   * message that arrives late cannot undo a later commit.
+   */
+  async commit(all: Changes, signal?: AbortSignal, patienceMs = PATIENCE_MS): Promise<void> {
+    for (const volume of new Set(all.map(some => some.volume))) {
+      const latest = new Map(
+        all.flatMap(some => (some.volume === volume ? some.changes : [])).map(one => [one.path, one])
+      )
+      if (latest.size === 0) continue
+      const times = [...(await this.summaries(volume, signal, patienceMs)).values()].flat().map(summary => summary.time)
+      const stamp = { time: Math.max(0, ...times) + 1, commit: newId() }
+      await this.spread(
+        volume,
+        [...latest.values()].map(change => ({ ...change, ...stamp })),
+        signal,
+        patienceMs
+      )
+    }
+  }
+
+  async spread(volume: string, all: Version[], signal?: AbortSignal, patienceMs = PATIENCE_MS): Promise<void> {
+    for (const versions of batchesOf(all, () => 0))
+      await this.#persist(() => this.#askAll('apply', { volume, versions }, COPIES, signal), signal, patienceMs)
+  }
+
+  /** A node's refusal is thrown if fewer than `enough` agree. Nodes that have just been silent are asked, but not waited for. */
+  async #askAll<Name extends Op>(
+    op: Name,
+    ask: Ask<Name>,
+    enough: number,
+    signal?: AbortSignal
+  ): Promise<Map<string, Answer<Name>>> {
+    const [answers, refusals] = [new Map<string, Answer<Name>>(), [] as unknown[]]
+    const asked = this.nodes().map(({ peerId }) => ({
+      isSilent: this.isSilent(peerId),
+      done: this.ask(peerId, op, ask, signal).then(
+        answer => answers.set(peerId, answer),
+        (error: unknown) => error instanceof Unanswered || refusals.push(error)
+      )
+    }))
+    await Promise.all(asked.filter(one => !one.isSilent).map(one => one.done))
+    if (answers.size === 0) await Promise.all(asked.map(one => one.done))
+    if (answers.size < enough && refusals.length > 0) throw refusals[0]
+    if (answers.size === 0) throw new Unanswered()
+    return new Map(answers)
+  }
+
+  async #persist<T>(attempt: () => Promise<T>, signal: AbortSignal | undefined, patienceMs: number): Promise<T> {
+    for (let failedAtMs = Infinity; ; await sleep(RETRY_MS, undefined, { signal })) {
+      try {
+        return await attempt()
+      } catch (error) {
+        if (!(error instanceof Unanswered)) throw error
+      }
+      failedAtMs = Math.min(failedAtMs, performance.now())
+      if (performance.now() - failedAtMs > patienceMs)
+        throw new MeshUnreachableError(`no node that keeps volumes has answered for ${patienceMs / 1000} s.`)
+    }
+  }
+}

@@ -1,0 +1,73 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import { inRounds } from '../../base/async.js'
+import { messageOf } from '../../protocol/errors.js'
+import { DEFAULT_VOLUME } from '../../protocol/volume-names.js'
+import { Checkout } from '../checkout/checkout.js'
+import type { Layout } from '../checkout/dirs.js'
+import { removeAll } from '../transfer/transfers.js'
+import type { VolumeMesh } from '../transfer/volume-mesh.js'
+
+const LEAST_PAUSE_MS = 200
+/** While a job commits without end, following it takes about a tenth of the time. */
+const PAUSE_PER_MS = 10
+
+/** Keeps a node's `--shared-dir` in step with the default volume, as a client's folder is. */
+export class Mirror {
+  readonly dir: string
+  readonly #checkout: Checkout
+  /** How many calls are writing each file. */
+  readonly #writers = new Map<string, number>()
+
+  constructor(
+    private readonly volumes: VolumeMesh,
+    layout: Layout & { meshId: string },
+    private readonly caller: { signal: AbortSignal; warn: (text: string) => void }
+  ) {
+    this.dir = layout.dir
+    this.#checkout = new Checkout(volumes, DEFAULT_VOLUME, layout)
+    caller.signal.addEventListener('abort', () => this.#checkout.close())
+  }
+
+  /** What people and calls have put in the folder, except what calls are still writing. */
+  readonly commit = inRounds(() => this.#checkout.commit(path => !this.#writers.has(path), this.caller))
+
+  /** A file with changes that are not committed is left as it is, and here that is no news. */
+  readonly update = inRounds(
+    async () => void (await this.#checkout.update('', false, { ...this.caller, warn: () => {} }))
+  )
+
+  readonly follow = inRounds(async () => {
+    const startedAtMs = performance.now()
+    await this.update().catch((error: unknown) => {
+      if (!this.caller.signal.aborted) this.caller.warn(`--shared-dir is not up to date: ${messageOf(error)}`)
+    })
+    const pauseMs = Math.min(60_000, Math.max(LEAST_PAUSE_MS, PAUSE_PER_MS * (performance.now() - startedAtMs)))
+    await sleep(pauseMs, undefined, { ref: false })
+  })
+
+  fetch(path: string): Promise<void> {
+    return this.#checkout.fetch(path, { ...this.caller, warn: () => {} })
+  }
+
+  async remove(path: string): Promise<string[]> {
+    const paths = await removeAll({ volumes: this.volumes, volume: DEFAULT_VOLUME, signal: this.caller.signal }, path)
+    await this.#checkout.drop(path)
+    return paths
+  }
+
+  beginWriting(path: string): void {
+    this.#writers.set(path, (this.#writers.get(path) ?? 0) + 1)
+  }
+
+  endWriting(path: string): void {
+    if (this.#writers.get(path) === 1) this.#writers.delete(path)
+    else this.#writers.set(path, this.#writers.get(path)! - 1)
+  }
+
+  /** Puts the committed version back, of those files that no other call is writing too. */
+  async undo(paths: string[]): Promise<void> {
+    const own = paths.filter(path => this.#writers.get(path) === 1)
+    await this.#checkout.forget(own)
+    if (own.length > 0) await this.update()
+  }
+}

@@ -1,0 +1,78 @@
+import type { VolumeAsk } from '../../protocol/messages/worker.js'
+import { DEFAULT_VOLUME } from '../../protocol/volume-names.js'
+import type { Mirror } from './mirror.js'
+import type { ViewStorage } from './view-storage.js'
+import type { Storage } from './worker-volumes.js'
+
+/**
+ * For a function that has the path of this node's `--shared-dir` in its code, and so cannot be given a view. All such
+ * workers write in that one folder. A file is one call's from when it says that it is opening it.
+ */
+export class MirroredStorage implements Storage {
+  readonly isInPlace = false
+  readonly mounts = []
+  readonly #writing = new Set<string>()
+
+  /** `others` has the worker's other volumes. */
+  constructor(
+    private readonly mirror: Mirror,
+    private readonly others: ViewStorage
+  ) {}
+
+  place(volume: string, lazy: boolean): { dir: string; inContainer: string } {
+    return volume === DEFAULT_VOLUME
+      ? { dir: this.mirror.dir, inContainer: this.mirror.dir }
+      : this.others.place(volume, lazy)
+  }
+
+  async obey(ask: VolumeAsk, signal: AbortSignal): Promise<unknown> {
+    const { mirror, others } = this
+    if (ask.op === 'settle' || ask.op === 'commit') {
+      const own = ask.own.filter(([volume]) => volume === DEFAULT_VOLUME).map(([, path]) => path)
+      await this.#end(own, ask.op === 'commit' || ask.succeeded)
+    }
+    if (ask.op === 'refresh') await mirror.update()
+    if (!('volume' in ask) || ask.volume !== DEFAULT_VOLUME || ask.op === 'commit' || ask.op === 'list')
+      return others.obey(ask, signal)
+    switch (ask.op) {
+      case 'writing':
+        if (!this.#writing.has(ask.path)) mirror.beginWriting(ask.path)
+        return void this.#writing.add(ask.path)
+      case 'open':
+        return mirror.commit().then(mirror.update)
+      case 'remove':
+        return mirror.remove(ask.path)
+      case 'fetch':
+        return mirror.fetch(ask.path)
+      case 'reload':
+        return mirror.update()
+    }
+  }
+
+  takeChanges(shard: number): Uint8Array | undefined {
+    return this.others.takeChanges(shard)
+  }
+
+  onShardEnded(shard: number): void {
+    this.others.onShardEnded(shard)
+  }
+
+  fence(): void {
+    this.others.fence()
+  }
+
+  close(): void {
+    this.others.close()
+    this.#end([...this.#writing], false).catch(() => {})
+  }
+
+  async #end(paths: string[], succeeded: boolean): Promise<void> {
+    const written = paths.filter(path => this.#writing.delete(path))
+    try {
+      if (!succeeded) await this.mirror.undo(written)
+    } finally {
+      for (const path of written) this.mirror.endWriting(path)
+    }
+    if (succeeded) await this.mirror.commit()
+  }
+}

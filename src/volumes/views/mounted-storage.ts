@@ -1,0 +1,27 @@
+import { realpathSync } from 'node:fs'
+import { relative } from 'node:path'
+import { MOUNTED_DIR } from '../../node/docker/containment.js'
+import type { VolumeAsk } from '../../protocol/messages/worker.js'
+import type { Layout } from '../checkout/dirs.js'
+import { MountedVolume } from '../checkout/mounted.js'
+import type { Mount, Storage } from './worker-volumes.js'
+
+/** Workers use the folder that all machines mount as it is. */
+export class MountedStorage implements Storage {
+  readonly isInPlace = true
+  readonly mounts: Mount[]
+
+  constructor(private readonly layout: Layout) {
+    this.mounts = [{ source: layout.dir, target: MOUNTED_DIR }]
+  }
+
+  place(volume: string): { dir: string; inContainer: string } {
+    const { dir } = new MountedVolume(this.layout, volume).tree
+    return { dir, inContainer: `${MOUNTED_DIR}/${relative(realpathSync(this.layout.dir), dir)}` }
+  }
+
+  async obey(ask: VolumeAsk): Promise<unknown> {
+    if (ask.op !== 'list' && ask.op !== 'fetch' && ask.op !== 'remove') return undefined
+    return new MountedVolume(this.layout, ask.volume)[ask.op](ask.path)
+  }
+}

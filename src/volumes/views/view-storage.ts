@@ -1,0 +1,243 @@
+import { join } from 'node:path'
+import { groupBy } from '../../base/async.js'
+import { VOLUMES_DIR } from '../../node/docker/containment.js'
+import { encodeCbor } from '../../protocol/cbor.js'
+import { JobCancelledError } from '../../protocol/errors.js'
+import { type Changes, tagOf } from '../../protocol/messages/volume.js'
+import type { Claims, VolumeAsk } from '../../protocol/messages/worker.js'
+import { parentOf } from '../../protocol/volume-names.js'
+import type { Catalogues } from '../store/catalogues.js'
+import type { Room } from '../store/quota.js'
+import { findKeepers, isWritten } from '../transfer/replicas.js'
+import { noSuchFile } from '../transfer/transfers.js'
+import type { VolumeMesh } from '../transfer/volume-mesh.js'
+import { type Claim, EVERYTHING, type Staged, type View } from './view.js'
+import type { Views } from './views.js'
+import type { Storage } from './worker-volumes.js'
+
+/** Commits reach every node that answers, so a pool asks after those that it may have missed only this often. */
+const POOL_ASKS_EVERY_MS = 1000
+
+export interface ViewStorageParts {
+  volumes: VolumeMesh
+  catalogues: Catalogues
+  views: Views
+  room: Room
+  /** Commits what people have put in this node's `--shared-dir`. */
+  beforeOpening(volume: string): Promise<void> | undefined
+}
+
+export interface CallHooks {
+  /** Through the job's owner, who refuses it if the call has been given to another node. */
+  commit(changes: Changes, signal: AbortSignal): Promise<void>
+  tell(shard: number | undefined, text: string): void
+}
+
+type StagedIn = Staged & { view: View }
+
+/** The nearest path above or at `path` that any call has named decides whose it is. One that none has named is anyone's. */
+function claimOn(volume: string, { own, others }: Claims): Claim {
+  const inVolume = (all: Claims['own']): Set<string> =>
+    new Set(all.flatMap(([name, path]) => (name === volume ? [path] : [])))
+  const [mine, theirs] = [inVolume(own), inVolume(others)]
+  const owns = (path: string): boolean => mine.has(path) || (!theirs.has(path) && (path === '' || owns(parentOf(path))))
+  return { named: [...mine], owns }
+}
+
+/** One worker's views, and the files of its calls on their way to being committed. */
+export class ViewStorage implements Storage {
+  readonly isInPlace = false
+  readonly mounts = []
+  readonly #views = new Map<string, View>()
+  /** By volume: whether what its last worker left has been undone. */
+  readonly #cleaning = new Map<string, Promise<void>>()
+  /** By shard. */
+  readonly #staged = new Map<number, StagedIn[]>()
+  readonly #kept = new Map<number, StagedIn[]>()
+  /** Fetched outside any call, as in `enter`, and so for as long as the worker lives. */
+  readonly #lasting: Claims['own'] = []
+  readonly #closed = new AbortController()
+  #undoing: Promise<unknown> = Promise.resolve()
+  #isFenced = false
+  #isSound = true
+
+  constructor(
+    private readonly dir: string,
+    private readonly parts: ViewStorageParts,
+    private readonly hooks: CallHooks
+  ) {}
+
+  place(volume: string, lazy: boolean): { dir: string; inContainer: string } {
+    const dir = join(this.dir, volume)
+    if (!this.#views.has(volume)) this.#views.set(volume, this.parts.views.take(volume, dir, lazy))
+    return { dir, inContainer: `${VOLUMES_DIR}/${volume}` }
+  }
+
+  async obey(ask: VolumeAsk, signal: AbortSignal): Promise<unknown> {
+    const { catalogues } = this.parts
+    await this.#undoing
+    switch (ask.op) {
+      case 'open':
+        return this.#open(ask, signal)
+      case 'refresh':
+        for (const [volume, view] of this.#views)
+          await catalogues.fresh(volume, POOL_ASKS_EVERY_MS).then(() => view.update(signal))
+        return undefined
+      case 'settle':
+        return this.#settle(ask, signal)
+      case 'writing':
+        return undefined
+      case 'keep':
+        return this.#keepFor(ask.shard, signal)
+      case 'commit':
+        return this.#commit(ask, signal)
+      case 'list':
+        return [...(await catalogues.fresh(ask.volume)).under(ask.path)]
+          .filter(isWritten)
+          .map(({ path, file }) => ({ path, ...file }))
+      case 'reload':
+        await catalogues.fresh(ask.volume)
+        return this.#viewOf(ask.volume).update(signal)
+      case 'remove':
+        await catalogues.fresh(ask.volume)
+        return this.#viewOf(ask.volume).remove(ask.path)
+      case 'fetch':
+        await catalogues.fresh(ask.volume)
+        if (ask.shard === undefined) this.#lasting.push([ask.volume, ask.path])
+        if (!(await this.#viewOf(ask.volume).fetch(ask.path, signal))) throw noSuchFile(ask.volume, ask.path)
+        return undefined
+    }
+  }
+
+  takeChanges(shard: number): Uint8Array | undefined {
+    const kept = this.#kept.get(shard)
+    this.#kept.delete(shard)
+    return kept && encodeCbor(changesOf(kept))
+  }
+
+  onShardEnded(shard: number): void {
+    for (const byShard of [this.#staged, this.#kept]) {
+      this.#takeBack(byShard.get(shard) ?? [])
+      byShard.delete(shard)
+    }
+  }
+
+  fence(): void {
+    this.#isFenced = true
+  }
+
+  close(): void {
+    this.#closed.abort()
+    for (const staged of [...this.#staged.values()].flat()) staged.unpin()
+    void this.#undoing.then(() => this.#views.forEach(view => this.parts.views.giveBack(view, this.#isSound)))
+  }
+
+  #viewOf(volume: string): View {
+    return this.#views.get(volume)!
+  }
+
+  async #open({ volume, lazy, isWhole }: Extract<VolumeAsk, { op: 'open' }>, signal: AbortSignal): Promise<void> {
+    const view = this.#viewOf(volume)
+    await this.parts.beforeOpening(volume)
+    await this.parts.catalogues.fresh(volume)
+    const clean = async (): Promise<void> => {
+      view.takeBack()
+      await view.discard(EVERYTHING, signal)
+      await view.update(signal)
+    }
+    if (!this.#cleaning.has(volume)) this.#cleaning.set(volume, view.isWhole ? clean() : Promise.resolve())
+    await this.#cleaning.get(volume)!.catch((error: unknown) => {
+      this.#cleaning.delete(volume)
+      this.#isSound &&= signal.aborted
+      throw error
+    })
+    if (isWhole && !lazy) await view.makeWhole(signal)
+  }
+
+  /** The views that the worker has opened. One that is only mounted so far may still hold its last worker's files. */
+  get #opened(): [string, View][] {
+    return [...this.#views].filter(([volume]) => this.#cleaning.has(volume))
+  }
+
+  async #stage(ask: VolumeAsk & Claims, only?: string): Promise<StagedIn[]> {
+    const all: StagedIn[] = []
+    try {
+      for (const [volume, view] of this.#opened) {
+        if (volume !== (only ?? volume)) continue
+        await this.#cleaning.get(volume)
+        all.push({ ...(await view.stage(claimOn(volume, ask))), view })
+      }
+    } catch (error) {
+      this.#takeBack(all)
+      throw error
+    }
+    for (const text of all.flatMap(staged => staged.skipped).slice(0, 10)) this.hooks.tell(ask.shard, text)
+    return all.filter(staged => staged.changes.length > 0)
+  }
+
+  /** Resolves to whether the call has changed anything. */
+  async #settle(ask: Extract<VolumeAsk, { op: 'settle' }>, signal: AbortSignal): Promise<boolean> {
+    const staged = ask.succeeded ? await this.#stage(ask) : []
+    if (staged.length > 0) this.#staged.set(ask.shard, [...(this.#staged.get(ask.shard) ?? []), ...staged])
+    const { room, views } = this.parts
+    for (const [volume, view] of this.#opened) {
+      if (!ask.succeeded) await view.discard(claimOn(volume, ask), signal)
+      const unused = claimOn(volume, { own: [], others: [...ask.others, ...this.#lasting] })
+      await view.trim(room.cacheBytes / views.inUse, path => !unused.owns(path))
+    }
+    return staged.length > 0
+  }
+
+  async #keep(staged: StagedIn[], signal: AbortSignal): Promise<void> {
+    const { volumes } = this.parts
+    try {
+      for (const [{ catalogue }, some] of groupBy(staged, one => one.view)) {
+        const files = some.flatMap(one => one.changes).filter(isWritten)
+        // The keepers of the last version may have most of this one.
+        const preferred = (path: string): string[] => [
+          tagOf(volumes.mesh.peerId),
+          ...(catalogue.get(path)?.file?.keepers ?? [])
+        ]
+        await findKeepers({ volumes, volume: catalogue.volume, preferred, signal }, files)
+      }
+    } catch (error) {
+      this.#takeBack(staged)
+      throw error
+    }
+    for (const one of staged) one.unpin()
+  }
+
+  async #keepFor(shard: number, signal: AbortSignal): Promise<void> {
+    const staged = this.#staged.get(shard) ?? []
+    // Until they have keepers they are ours, and the end of the shard must not let go of them.
+    this.#staged.delete(shard)
+    await this.#keep(staged, signal)
+    this.#kept.set(shard, [...(this.#kept.get(shard) ?? []), ...staged])
+  }
+
+  async #commit(ask: Extract<VolumeAsk, { op: 'commit' }>, signal: AbortSignal): Promise<void> {
+    const staged = await this.#stage(ask, ask.volume)
+    if (staged.length === 0) return
+    await this.#keep(staged, signal)
+    try {
+      if (this.#isFenced) throw new JobCancelledError('the call has been stopped, so it cannot commit.')
+      if (ask.shard === undefined) await this.parts.volumes.commit(changesOf(staged), signal)
+      else await this.hooks.commit(changesOf(staged), signal)
+    } catch (error) {
+      this.#takeBack(staged)
+      throw error
+    }
+  }
+
+  /** A later call must not find files that will never be committed, and take them for done. */
+  #takeBack(all: StagedIn[]): void {
+    for (const staged of all) {
+      staged.unpin()
+      staged.view.takeBack(staged.changes.map(change => change.path))
+      this.#undoing = this.#undoing.then(() => staged.view.update(this.#closed.signal)).catch(() => {})
+    }
+  }
+}
+
+const changesOf = (all: StagedIn[]): Changes =>
+  all.map(({ view, changes }) => ({ volume: view.catalogue.volume, changes }))

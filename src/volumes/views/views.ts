@@ -1,0 +1,64 @@
+import { chmodSync, lstatSync, mkdtempSync, renameSync } from 'node:fs'
+import { rm } from 'node:fs/promises'
+import { join } from 'node:path'
+import { newId } from '../../protocol/queues/ids.js'
+import type { Catalogues } from '../store/catalogues.js'
+import { View, VIEW_MODE, type ViewParts } from './view.js'
+
+/** Filling a view of many files takes longer than many a job, so the next worker gets it. */
+const KEEP_IDLE_MS = 300_000
+
+/** The views of a node's workers, and those that wait for another. */
+export class Views {
+  inUse = 0
+  readonly #idle = new Map<View, NodeJS.Timeout>()
+
+  constructor(
+    private readonly workDir: string,
+    private readonly catalogues: Catalogues,
+    private readonly parts: ViewParts
+  ) {}
+
+  /** Puts it at `dir`. One that `isWhole` is as its last worker left it. */
+  take(volume: string, dir: string, lazy: boolean): View {
+    const used = lazy ? undefined : [...this.#idle.keys()].findLast(view => view.catalogue.volume === volume)
+    const view = used ?? new View(mkdtempSync(join(this.workDir, 'new-')), this.catalogues.of(volume), this.parts)
+    clearTimeout(this.#idle.get(view))
+    this.#idle.delete(view)
+    try {
+      // Not at `dir`, where a container could have put a symlink by then.
+      chmodSync(view.tree.dir, VIEW_MODE)
+      renameSync(view.tree.dir, dir)
+    } catch (error) {
+      void this.#destroy(view)
+      throw error
+    }
+    view.tree.dir = dir
+    this.inUse++
+    return view
+  }
+
+  /** Once nothing of its worker runs any more. */
+  giveBack(view: View, isSound: boolean): void {
+    const dir = join(this.workDir, `idle-${newId()}`)
+    this.inUse--
+    try {
+      renameSync(view.tree.dir, dir)
+      view.tree.dir = dir
+      // A container could have left a symlink in its place, which the next one would get mounted.
+      if (isSound && view.isWhole && lstatSync(dir).isDirectory())
+        return void this.#idle.set(view, setTimeout(() => void this.#destroy(view), KEEP_IDLE_MS).unref())
+    } catch {
+      // The function has removed its folder.
+    }
+    void this.#destroy(view)
+  }
+
+  async #destroy(view: View): Promise<void> {
+    clearTimeout(this.#idle.get(view))
+    this.#idle.delete(view)
+    view.close()
+    await rm(view.tree.dir, { recursive: true, force: true }).catch(() => {})
+    await this.parts.lender.trim().catch(() => {})
+  }
+}
