@@ -1,8 +1,8 @@
 // How commands reach this machine's mesh.
 import { StoredJobs } from '../client/detached/access.js'
-import { ClientMesh } from '../client/network/client-mesh.js'
-import { askerOf } from '../client/network/session.js'
 import { homeDir, Login, mdnsAllowed, peersFromEnvironment } from '../machine/home/home.js'
+import { askerOf } from '../owner/order-handler.js'
+import { ClientMesh } from '../owner/owner-peer.js'
 import { ConfigurationError } from '../protocol/errors.js'
 import type { Invite } from '../protocol/token.js'
 

@@ -1,6 +1,5 @@
+import type { VolumeQuestion } from '../owner/volume-orders.js'
 import { errorFrom, JobCancelledError } from '../protocol/errors.js'
-import { newId } from '../protocol/queues/ids.js'
-import { type Cell, packCells } from '../protocol/values/cells.js'
 import {
   type AnswerTo,
   type ArgumentOf,
@@ -14,9 +13,10 @@ import {
   type Question,
   type Target,
   transferable
-} from './network/messages.js'
+} from '../protocol/messages/orders.js'
+import { newId } from '../protocol/queues/ids.js'
+import { type Cell, packCells } from '../protocol/values/cells.js'
 import { notifyOnce } from './terminal.js'
-import type { VolumeQuestion } from './volumes/client-volumes.js'
 import type { VolumeRef } from './volumes/volume.js'
 
 export interface JobListener {

@@ -1,7 +1,7 @@
-import type { EmbeddedNode } from '../client/network/serve.js'
 import { DEFAULT_CACHE_GB } from '../machine/home/cache.js'
 import { homeDir } from '../machine/home/home.js'
 import { machineName } from '../machine/platform/system.js'
+import type { EmbeddedNode } from '../owner/thread-server.js'
 import { EMBEDDED_MESH_ID, newMeshKey } from '../protocol/token.js'
 import { DEFAULT_VOLUME_CACHE_GB } from '../volumes/store/quota.js'
 import { volumesDir } from './daemon/settings.js'

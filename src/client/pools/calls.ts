@@ -1,10 +1,10 @@
 import { MAX_SHARD_BYTES, MAX_SHARD_INPUTS } from '../../protocol/limits.js'
+import type { JobEvent } from '../../protocol/messages/orders.js'
 import { newId } from '../../protocol/queues/ids.js'
 import { type Cell, cellBytes, fromCell, unpackCells } from '../../protocol/values/cells.js'
 import { errorFor, unreadableResult } from '../job/failures.js'
 import { deliverLog } from '../job/logs.js'
 import { cancelledBy, throwIfCancelled } from '../job/running-job.js'
-import type { JobEvent } from '../network/messages.js'
 import type { PoolSession } from './session.js'
 
 interface Settlers {

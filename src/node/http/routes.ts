@@ -1,6 +1,6 @@
 import { StoredJobs } from '../../client/detached/access.js'
 import { parcelOfCall } from '../../client/detached/submit.js'
-import { askerOf } from '../../client/network/session.js'
+import { askerOf } from '../../owner/order-handler.js'
 import { BurlaError, JobNotFoundError, WaitTimeoutError } from '../../protocol/errors.js'
 import type { OwnerServices } from '../owner-services.js'
 

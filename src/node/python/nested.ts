@@ -1,6 +1,6 @@
 import { Bridge } from '../../client/bridge/bridge.js'
 import { Network } from '../../client/network.js'
-import type { FromNetwork, Order, Target } from '../../client/network/messages.js'
+import type { FromNetwork, Order, Target } from '../../protocol/messages/orders.js'
 import { NestedJobs, type NestingParts } from '../nested-jobs.js'
 
 /** The client of a Python worker, which has none of its own. The worker commits its files and says when it waits. */

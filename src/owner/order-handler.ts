@@ -1,13 +1,13 @@
-import { ConfigurationError, errorToPlain } from '../../protocol/errors.js'
-import { MAX_INLINE_CODE_BYTES, PROTOCOL_VERSION } from '../../protocol/limits.js'
-import type { Needs } from '../../protocol/messages/membership.js'
-import type { Asker } from '../network.js'
-import { Feeds } from '../owner/feeds.js'
-import type { OwnedJob } from '../owner/owned-job.js'
-import { ClientVolumes } from '../volumes/client-volumes.js'
-import type { ClientMesh } from './client-mesh.js'
-import type { Asking, Emit, JobRequest, Order, Question, Target, ToJob } from './messages.js'
+import type { Asker } from '../client/network.js'
+import { ConfigurationError, errorToPlain } from '../protocol/errors.js'
+import { MAX_INLINE_CODE_BYTES, PROTOCOL_VERSION } from '../protocol/limits.js'
+import type { Needs } from '../protocol/messages/membership.js'
+import type { Asking, Emit, JobRequest, Order, Question, Target, ToJob } from '../protocol/messages/orders.js'
+import { Feeds } from './job/callers.js'
+import type { OwnedJob } from './job/owned-job.js'
+import type { ClientMesh } from './owner-peer.js'
 import { QueueClient } from './queue-client.js'
+import { ClientVolumes } from './volume-orders.js'
 
 export interface SessionHooks {
   connect(target: Target, needs?: Needs): Promise<ClientMesh>

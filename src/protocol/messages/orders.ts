@@ -1,11 +1,11 @@
 // What a script and its network thread say to each other, and likewise a worker and its node.
-import type { PlainError } from '../../protocol/errors.js'
-import type { Distribution } from '../../protocol/messages/bridge.js'
-import type { Failure, JobSpec, Log } from '../../protocol/messages/lease.js'
-import type { Scaling, Terms } from '../../protocol/messages/queue.js'
-import type { Progress } from '../options.js'
-import type { VolumeQuestion } from '../volumes/client-volumes.js'
-import type { QueueClient } from './queue-client.js'
+import type { Progress } from '../../client/options.js'
+import type { QueueClient } from '../../owner/queue-client.js'
+import type { VolumeQuestion } from '../../owner/volume-orders.js'
+import type { PlainError } from '../errors.js'
+import type { Distribution } from './bridge.js'
+import type { Failure, JobSpec, Log } from './lease.js'
+import type { Scaling, Terms } from './queue.js'
 
 /** The mesh to run on; without one, an embedded node. */
 export interface Target {

@@ -1,7 +1,7 @@
 import { awakeMs } from '../../base/clock.js'
 import type { Span } from '../../protocol/messages/watch.js'
 import type { OwnerEffect, OwnerState, ShardState, SlotState } from '../../scheduler/owner/state.js'
-import type { Reporter } from './reporter.js'
+import type { Reporter } from './sender.js'
 import { type Standing, Trace } from './trace.js'
 
 /** Further slots of one node share these. */

@@ -1,11 +1,17 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { MessagePort } from 'node:worker_threads'
-import { stopAllMulticast } from '../../mesh/host/multicast.js'
-import type { Needs, Presence } from '../../protocol/messages/membership.js'
-import { EMBEDDED_MESH_ID, type Invite, meshIdOf } from '../../protocol/token.js'
-import { ClientMesh } from './client-mesh.js'
-import { type FromNetwork, type JobEvent, type Target, type ToNetwork, transferable } from './messages.js'
-import { Session } from './session.js'
+import { stopAllMulticast } from '../mesh/host/multicast.js'
+import type { Needs, Presence } from '../protocol/messages/membership.js'
+import {
+  type FromNetwork,
+  type JobEvent,
+  type Target,
+  type ToNetwork,
+  transferable
+} from '../protocol/messages/orders.js'
+import { EMBEDDED_MESH_ID, type Invite, meshIdOf } from '../protocol/token.js'
+import { Session } from './order-handler.js'
+import { ClientMesh } from './owner-peer.js'
 
 /** How long an exiting script waits for nodes to hear that its jobs are over. */
 const FAREWELL_MS = 400

@@ -1,11 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { allContacts, hasTriedAll } from '../../mesh/contact.js'
-import { QUEUES, Unanswered } from '../../mesh/requests.js'
-import { JobNotFoundError, MeshUnreachableError, messageOf, NoCapacityError } from '../../protocol/errors.js'
-import { PROTOCOL_VERSION } from '../../protocol/limits.js'
-import type { Presence } from '../../protocol/messages/membership.js'
-import type { Answer, Ask, Deployment, StoredStatus, Submission } from '../../protocol/messages/queue.js'
-import { suits } from '../../protocol/needs.js'
+import { allContacts, hasTriedAll } from '../mesh/contact.js'
+import { QUEUES, Unanswered } from '../mesh/requests.js'
+import { JobNotFoundError, MeshUnreachableError, messageOf, NoCapacityError } from '../protocol/errors.js'
+import { PROTOCOL_VERSION } from '../protocol/limits.js'
+import type { Presence } from '../protocol/messages/membership.js'
+import type { JobRequest } from '../protocol/messages/orders.js'
+import type { Answer, Ask, Deployment, StoredStatus, Submission } from '../protocol/messages/queue.js'
+import { suits } from '../protocol/needs.js'
 import {
   KEEPERS_MAY_BE_AWAY,
   inOrderFor,
@@ -15,9 +16,8 @@ import {
   queueIdOf,
   queueOfJob,
   supersedes
-} from '../../protocol/queues/ids.js'
-import type { ClientMesh, Offered } from './client-mesh.js'
-import type { JobRequest } from './messages.js'
+} from '../protocol/queues/ids.js'
+import type { ClientMesh, Offered } from './owner-peer.js'
 
 const RETRY_MS = 200
 /** Several times as long as a takeover. */

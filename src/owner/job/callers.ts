@@ -1,10 +1,10 @@
+import type { Progress } from '../../client/options.js'
 import { MAX_BATCH_BYTES, READ_AHEAD_BYTES } from '../../protocol/limits.js'
+import type { Emit, FeedPlan, InputChunk, JobEvent, ToJob } from '../../protocol/messages/orders.js'
 import { packCells, unpackCells } from '../../protocol/values/cells.js'
 import type { JobPlan, OwnerEffect, OwnerEvent, ShardState } from '../../scheduler/owner/state.js'
-import type { Emit, FeedPlan, InputChunk, JobEvent, ToJob } from '../network/messages.js'
-import type { Progress } from '../options.js'
 import type { Located } from '../trace/tracer.js'
-import { Feed } from './feed.js'
+import { Feed } from './caller.js'
 import { InputStore } from './input-store.js'
 import type { Callers } from './owned-job.js'
 
