@@ -34,12 +34,12 @@ async function bundle() {
       'network-thread.bundle': 'src/network-thread.ts',
       'cli.bundle': 'src/cli/main.ts',
       'python-bridge': 'src/python-bridge.ts',
-      worker: 'src/node/worker/main.ts',
+      worker: 'src/worker/main.ts',
       'deploy-file': 'src/cli/deploy/deploy-file.ts',
       map: 'src/cli/map/run.ts',
       'typescript-hook': 'src/cli/typescript-hook.ts',
-      launcher: 'src/node/worker/launcher.ts',
-      'overrun-thread': 'src/node/worker/overrun-thread.ts'
+      launcher: 'src/worker/launcher.ts',
+      'overrun-thread': 'src/worker/overrun-thread.ts'
     },
     outdir: dist,
     bundle: true,

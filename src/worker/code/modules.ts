@@ -1,8 +1,8 @@
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
-import type { ModuleSource, PathStep } from '../../../protocol/code/code.js'
-import { importFrom } from '../../../protocol/code/import-from.js'
+import type { ModuleSource, PathStep } from '../../protocol/code/code.js'
+import { importFrom } from '../../protocol/code/import-from.js'
 import { LIBRARY } from '../library.js'
 
 /** Loads Node's modules, and those of the packages that the daemon has laid out for this job. */

@@ -5,10 +5,10 @@ import { once } from 'node:events'
 import { connect, type Socket } from 'node:net'
 import { join } from 'node:path'
 import { createInterface } from 'node:readline'
-import { versionOfPython } from '../../machine/platform/pythons.js'
-import { fieldIn, readOrEmpty } from '../../machine/platform/system.js'
-import { thisPlatform } from '../../protocol/code/platform.js'
-import { type FromLauncher, LAUNCHER_SOCKET, type ToLauncher } from '../../protocol/messages/worker.js'
+import { versionOfPython } from '../machine/platform/pythons.js'
+import { fieldIn, readOrEmpty } from '../machine/platform/system.js'
+import { thisPlatform } from '../protocol/code/platform.js'
+import { type FromLauncher, LAUNCHER_SOCKET, type ToLauncher } from '../protocol/messages/worker.js'
 
 async function dial(): Promise<Socket> {
   const socket = connect(join(import.meta.dirname, LAUNCHER_SOCKET))

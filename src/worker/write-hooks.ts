@@ -3,7 +3,7 @@ import fs from 'node:fs'
 import { syncBuiltinESMExports } from 'node:module'
 import { dirname, join, resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
-import { draftName } from '../../volumes/files/copy-in.js'
+import { draftName } from '../volumes/files/copy-in.js'
 
 /** What a call does to the file that is at a path: `edits` and `empties` go through to its other links. */
 export type Write = 'edits' | 'empties' | 'replaces'

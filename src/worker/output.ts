@@ -1,5 +1,5 @@
 import { Writable } from 'node:stream'
-import { KIB } from '../../protocol/limits.js'
+import { KIB } from '../protocol/limits.js'
 import type { Pipe } from './pipe.js'
 
 const PIECE_BYTES = 256 * KIB

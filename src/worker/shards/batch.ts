@@ -1,5 +1,5 @@
 import { inspect, types } from 'node:util'
-import { ConfigurationError } from '../../../protocol/errors.js'
+import { ConfigurationError } from '../../protocol/errors.js'
 
 /** One array for each parameter, from one list of arguments for each input. */
 export function columnsOf(rows: unknown[][]): unknown[][] {

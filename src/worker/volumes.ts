@@ -1,21 +1,21 @@
 import { existsSync, readFileSync } from 'node:fs'
 import { join, sep } from 'node:path'
-import type { VolumeHost, VolumeOrder, VolumeRef } from '../../client/volumes/volume.js'
-import { decodeCbor, encodeCbor } from '../../protocol/cbor.js'
-import { errorFrom } from '../../protocol/errors.js'
-import { MAX_HEADER_DEPTH } from '../../protocol/limits.js'
+import type { VolumeHost, VolumeOrder, VolumeRef } from '../client/volumes/volume.js'
+import { decodeCbor, encodeCbor } from '../protocol/cbor.js'
+import { errorFrom } from '../protocol/errors.js'
+import { MAX_HEADER_DEPTH } from '../protocol/limits.js'
 import {
   answerFile,
   type Claims,
   type Load,
   type VolumeAnswer,
   type VolumeQuestion
-} from '../../protocol/messages/worker.js'
-import { faultOfPath } from '../../protocol/volume-names.js'
-import { copyIn } from '../../volumes/files/copy-in.js'
-import { Tree } from '../../volumes/files/tree.js'
+} from '../protocol/messages/worker.js'
+import { faultOfPath } from '../protocol/volume-names.js'
+import { copyIn } from '../volumes/files/copy-in.js'
+import { Tree } from '../volumes/files/tree.js'
+import type { Call, CallTracker } from './call.js'
 import type { Pipe } from './pipe.js'
-import type { Call, CallTracker } from './shards/call.js'
 import { hookWrites, unshare } from './write-hooks.js'
 
 const MAX_POLL_MS = 20

@@ -1,7 +1,7 @@
 import { setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
-import { ownPeakMb } from '../../machine/platform/process-table.js'
-import { MIB } from '../../protocol/limits.js'
+import { ownPeakMb } from '../machine/platform/process-table.js'
+import { MIB } from '../protocol/limits.js'
 import type { Pipe } from './pipe.js'
 
 /** The daemon looks ten times a second, and would miss a call that goes over `funcRam` and returns in between. */

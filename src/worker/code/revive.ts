@@ -1,6 +1,6 @@
 import { promisify } from 'node:util'
-import type { Rebuilt } from '../../../client/capture/host.js'
-import { decodeCbor } from '../../../protocol/cbor.js'
+import type { Rebuilt } from '../../client/capture/host.js'
+import { decodeCbor } from '../../protocol/cbor.js'
 import {
   type Binding,
   type Code,
@@ -11,12 +11,12 @@ import {
   type ModuleSource,
   type Ref,
   type Step
-} from '../../../protocol/code/code.js'
-import type { Recipe } from '../../../protocol/code/recipes.js'
-import { accessorSource, type AnyClass, type PrivateAccessor, RefTable } from '../../../protocol/code/ref-table.js'
-import { MAX_WIRE_DEPTH } from '../../../protocol/values/cells.js'
-import { ValueDecoder } from '../../../protocol/values/decode.js'
-import { type AnyFunction, Flag } from '../../../protocol/values/kinds.js'
+} from '../../protocol/code/code.js'
+import type { Recipe } from '../../protocol/code/recipes.js'
+import { accessorSource, type AnyClass, type PrivateAccessor, RefTable } from '../../protocol/code/ref-table.js'
+import { MAX_WIRE_DEPTH } from '../../protocol/values/cells.js'
+import { ValueDecoder } from '../../protocol/values/decode.js'
+import { type AnyFunction, Flag } from '../../protocol/values/kinds.js'
 import { lazyHandle } from '../library.js'
 import { Definer, type Evaluator, type UnitRuntime } from './define.js'
 import { follow, type Modules } from './modules.js'

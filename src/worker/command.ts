@@ -13,11 +13,11 @@ import {
   statSync
 } from 'node:fs'
 import { join, resolve } from 'node:path'
-import type { Volume } from '../../client/volumes/types.js'
-import type { CommandOutcome } from '../../protocol/code/command.js'
-import { currentCall } from '../../protocol/code/current-call.js'
-import { codeOf, messageOf } from '../../protocol/errors.js'
-import { MIB } from '../../protocol/limits.js'
+import type { Volume } from '../client/volumes/types.js'
+import type { CommandOutcome } from '../protocol/code/command.js'
+import { currentCall } from '../protocol/code/current-call.js'
+import { codeOf, messageOf } from '../protocol/errors.js'
+import { MIB } from '../protocol/limits.js'
 
 const MAX_OUTPUT_MB = 128
 const LOOK_EVERY_MS = 100

@@ -1,5 +1,5 @@
 import { Script } from 'node:vm'
-import { type Lineage, RUNTIME_NAME as RT, type Unit } from '../../../protocol/code/code.js'
+import { type Lineage, RUNTIME_NAME as RT, type Unit } from '../../protocol/code/code.js'
 import { fileNameOf } from './stacks.js'
 
 export type Evaluator = (source: string) => unknown

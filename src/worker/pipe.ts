@@ -1,7 +1,7 @@
 import { writeSync } from 'node:fs'
-import { codeOf } from '../../protocol/errors.js'
-import { encodeFrames } from '../../protocol/frames.js'
-import type { FromWorker } from '../../protocol/messages/worker.js'
+import { codeOf } from '../protocol/errors.js'
+import { encodeFrames } from '../protocol/frames.js'
+import type { FromWorker } from '../protocol/messages/worker.js'
 
 export const FROM_DAEMON_FD = 3
 const TO_DAEMON_FD = 4

@@ -1,4 +1,4 @@
-import type { Unit } from '../../../protocol/code/code.js'
+import type { Unit } from '../../protocol/code/code.js'
 
 const UNIT_FRAME = /burla-unit-(\d+):(\d+):(\d+)/g
 

@@ -1,5 +1,5 @@
 import { readdirSync } from 'node:fs'
-import { PATCHABLE_BUILTINS } from '../../../protocol/code/code.js'
+import { PATCHABLE_BUILTINS } from '../../protocol/code/code.js'
 
 /** As the first job found them. Reading them is slow, and a worker in which they have changed serves no other. */
 let builtins: unknown[] | undefined
