@@ -3,16 +3,16 @@ import { Api } from './client/api.js'
 import { pathsOf } from './client/capture/host.js'
 import { Client } from './client/client.js'
 import { gather, Job, reachJobsBy } from './client/detached/job.js'
-import type { Batched, CallError, MapOptions, PoolOptions, StreamOptions } from './client/options.js'
 import type {
   ElementOf,
   NamedFunction,
   RemoteFunction as Remote,
   RemoteInstance,
   Unbatched
-} from './client/pools/types.js'
-import { NetworkThread } from './client/thread.js'
-import type { Volume, VolumeOptions } from './client/volumes/types.js'
+} from './client/handles/types.js'
+import type { Batched, CallError, MapOptions, PoolOptions, StreamOptions } from './client/options/types.js'
+import type { Volume, VolumeOptions } from './client/options/volume-types.js'
+import { NetworkThread } from './client/thread-link.js'
 import { volumeHandle } from './client/volumes/volume.js'
 import { currentCall } from './protocol/code/current-call.js'
 import { errorClasses } from './protocol/errors.js'
@@ -35,10 +35,10 @@ export type {
   Progress,
   RetryOptions,
   StreamOptions
-} from './client/options.js'
+} from './client/options/types.js'
 export { gather, Job, type JobLogs } from './client/detached/job.js'
-export type { NamedFunction, RemoteInstance, RemoteMethod } from './client/pools/types.js'
-export type { Volume, VolumeEntry, VolumeOptions } from './client/volumes/types.js'
+export type { NamedFunction, RemoteInstance, RemoteMethod } from './client/handles/types.js'
+export type { Volume, VolumeEntry, VolumeOptions } from './client/options/volume-types.js'
 export { type CurrentCall, currentCall } from './protocol/code/current-call.js'
 export {
   BurlaError,

@@ -1,8 +1,8 @@
 // Entry point of the process that the Python package starts. It has frames on stdin and stdout, and ends with its script.
 import { join } from 'node:path'
-import { Bridge } from './client/bridge/bridge.js'
+import { Bridge } from './client/python/bridge.js'
 import { redirectNotices } from './client/terminal.js'
-import { NetworkThread } from './client/thread.js'
+import { NetworkThread } from './client/thread-link.js'
 // Results may hold job handles, which this teaches the codec.
 import './client/detached/job.js'
 import { encodeFrames, FrameReader, type Message } from './protocol/frames.js'

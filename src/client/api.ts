@@ -1,9 +1,9 @@
 import type { Client } from './client.js'
 import { StoredJobs } from './detached/access.js'
-import { namedHandle } from './detached/named.js'
+import { classHandle, functionHandle } from './handles/handles.js'
+import { namedHandle } from './handles/named.js'
 import type { Inputs } from './job/input-reader.js'
-import { checkMeshOptions } from './option-checks.js'
-import { classHandle, functionHandle } from './pools/handles.js'
+import { checkMeshOptions } from './options/checks.js'
 
 /** The library's functions without their types, the same in a script and in a worker. */
 export class Api {

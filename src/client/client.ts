@@ -6,8 +6,8 @@ import { checkpointPlan } from './checkpoint/checkpoint.js'
 import { type Inputs, knownLength } from './job/input-reader.js'
 import { collect, iterate, snapshotOf, type Starter } from './job/results.js'
 import { type JobParts, RunningJob, throwIfCancelled } from './job/running-job.js'
-import type { Network } from './network.js'
-import { checkMapOptions } from './option-checks.js'
+import { checkMapOptions } from './options/checks.js'
+import type { Network } from './owner-link.js'
 import { jobNameOf, requestFor } from './request.js'
 
 export function checkFunction(fn: unknown, what = 'a function'): asserts fn is object {

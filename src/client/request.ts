@@ -9,10 +9,10 @@ import type { Terms } from '../protocol/messages/queue.js'
 import { toNeeds } from '../protocol/needs.js'
 import type { Captured } from './capture/capture.js'
 import { packagesLoadedByPackages } from './capture/modules/package-index.js'
-import type { JobOptions } from './options.js'
+import { attachmentsOf } from './options/attachments.js'
+import type { JobOptions } from './options/types.js'
 import { patienceMs } from './patience.js'
 import { notifyOnce } from './terminal.js'
-import { attachmentsOf } from './volumes/attachments.js'
 
 const DEFAULT_BATCH_WAIT_MS = 10
 /** A worker has these of its own, and a function that reads one wants the worker's. */

@@ -1,5 +1,5 @@
 import { formatDuration, formatNumber as number } from '../base/format.js'
-import type { ImagePull, Progress } from './options.js'
+import type { ImagePull, Progress } from './options/types.js'
 
 const FRAMES = '⠋⠙⠹⠸⠼⠴⠦⠧⠇⠏'
 const FRAME_MS = 100

@@ -1,4 +1,4 @@
-import type { Asker } from '../client/network.js'
+import type { Asker } from '../client/owner-link.js'
 import { ConfigurationError, errorToPlain } from '../protocol/errors.js'
 import { MAX_INLINE_CODE_BYTES, PROTOCOL_VERSION } from '../protocol/limits.js'
 import type { Needs } from '../protocol/messages/membership.js'

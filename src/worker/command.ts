@@ -13,7 +13,7 @@ import {
   statSync
 } from 'node:fs'
 import { join, resolve } from 'node:path'
-import type { Volume } from '../client/volumes/types.js'
+import type { Volume } from '../client/options/volume-types.js'
 import type { CommandOutcome } from '../protocol/code/command.js'
 import { currentCall } from '../protocol/code/current-call.js'
 import { codeOf, messageOf } from '../protocol/errors.js'

@@ -1,7 +1,7 @@
 // What `burla-node` exports inside a function.
 import type { Api } from '../client/api.js'
 import { gather, Job, reachJobsBy } from '../client/detached/job.js'
-import type { Volume } from '../client/volumes/types.js'
+import type { Volume } from '../client/options/volume-types.js'
 import { volumeHandle, type VolumeHost } from '../client/volumes/volume.js'
 import { currentCall } from '../protocol/code/current-call.js'
 import { type Recipe, recipes } from '../protocol/code/recipes.js'

@@ -1,6 +1,6 @@
 // Runs in a process of its own for `burla-node deploy FILE`: it imports the file, and deploys what that exports.
 import { basename, extname } from 'node:path'
-import type { DeployOptions } from '../../client/options.js'
+import type { DeployOptions } from '../../client/options/types.js'
 import { codeOf, ConfigurationError } from '../../protocol/errors.js'
 import { importUserModule, libraryFor } from '../user-module.js'
 

@@ -1,4 +1,4 @@
-import type { LogLine } from '../../client/options.js'
+import type { LogLine } from '../../client/options/types.js'
 import { writeError } from '../../machine/home/stored-file.js'
 import { codeOf, errorClasses } from '../../protocol/errors.js'
 import { MIB } from '../../protocol/limits.js'

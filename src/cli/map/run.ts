@@ -1,6 +1,6 @@
 // `burla-node map`. It is a bundle of its own, so that daemons do not carry its parsers.
 import { counted } from '../../base/format.js'
-import type { StreamOptions } from '../../client/options.js'
+import type { StreamOptions } from '../../client/options/types.js'
 import { notify } from '../../client/terminal.js'
 import { codeOf, errorClasses } from '../../protocol/errors.js'
 import { type Format, oddityIn, readBytes, readRows } from './inputs.js'

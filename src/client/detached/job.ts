@@ -2,7 +2,7 @@ import { setMaxListeners } from 'node:events'
 import { inspect } from 'node:util'
 import { ConfigurationError } from '../../protocol/errors.js'
 import { HOST_CLASSES } from '../../protocol/values/host-objects.js'
-import type { CallError, GetOptions, JobStatus, LogLine } from '../options.js'
+import type { CallError, GetOptions, JobStatus, LogLine } from '../options/types.js'
 
 /** Await it for the lines so far. Iterate over it to get those, and then each new one until the job ends. */
 export type JobLogs = PromiseLike<LogLine[]> & AsyncIterable<LogLine>

@@ -15,7 +15,7 @@ import type { Failure } from '../../protocol/messages/lease.js'
 import { decodeValue } from '../../protocol/values/cells.js'
 import type { Refs } from '../../protocol/values/kinds.js'
 import { Refusal } from '../../protocol/values/refusal.js'
-import type { MapOptions } from '../options.js'
+import type { MapOptions } from '../options/types.js'
 
 export interface FailedCall {
   failure: Omit<Failure, 'type' | 'shard'>

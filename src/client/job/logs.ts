@@ -1,5 +1,5 @@
 import type { Log } from '../../protocol/messages/lease.js'
-import type { LogLine } from '../options.js'
+import type { LogLine } from '../options/types.js'
 import { print } from '../terminal.js'
 
 export function linesOf({ index, stream, payload }: Omit<Log, 'type'>, node: string): LogLine[] {

@@ -6,13 +6,13 @@ import { newId } from '../../protocol/queues/ids.js'
 import { cellBytes, fromCell, unpackCells } from '../../protocol/values/cells.js'
 import type { Refs } from '../../protocol/values/kinds.js'
 import { Checkpoint, type CheckpointPlan } from '../checkpoint/checkpoint.js'
-import type { Network } from '../network.js'
-import type { LogLine, StreamOptions } from '../options.js'
+import type { LogLine, StreamOptions } from '../options/types.js'
+import type { Network } from '../owner-link.js'
 import { notify, Spinner } from '../terminal.js'
 import { errorFor, errorOfJob, unreadableResult } from './failures.js'
 import { InputReader, type Inputs, type Read } from './input-reader.js'
 import { deliverLog } from './logs.js'
-import { ResultQueue, type Run } from './result-queue.js'
+import { ResultQueue, type Run } from './result-buffer.js'
 
 const FEW_INPUTS = 32
 

@@ -5,7 +5,7 @@ import { type Cell, cellBytes, fromCell, unpackCells } from '../../protocol/valu
 import { errorFor, unreadableResult } from '../job/failures.js'
 import { deliverLog } from '../job/logs.js'
 import { cancelledBy, throwIfCancelled } from '../job/running-job.js'
-import type { PoolSession } from './session.js'
+import type { PoolSession } from './pool-job.js'
 
 interface Settlers {
   resolve(value: unknown): void

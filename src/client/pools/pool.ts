@@ -7,11 +7,11 @@ import type { Client } from '../client.js'
 import { encodeArguments, type Inputs, knownLength } from '../job/input-reader.js'
 import { snapshotOf, type Starter } from '../job/results.js'
 import { throwIfCancelled } from '../job/running-job.js'
-import { checkAutoscalerOptions, checkCallerOptions } from '../option-checks.js'
-import type { AutoscalerOptions, PoolOptions } from '../options.js'
+import { checkAutoscalerOptions, checkCallerOptions } from '../options/checks.js'
+import type { AutoscalerOptions, PoolOptions } from '../options/types.js'
 import { jobNameOf, requestFor } from '../request.js'
 import { notify } from '../terminal.js'
-import { PoolSession } from './session.js'
+import { PoolSession } from './pool-job.js'
 
 const DEFAULT_SCALING: Scaling = {
   minContainers: 0,

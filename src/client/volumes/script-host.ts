@@ -5,7 +5,7 @@ import { messageOf } from '../../protocol/errors.js'
 import type { Target } from '../../protocol/messages/orders.js'
 import { EMBEDDED_MESH_ID, meshIdOf } from '../../protocol/token.js'
 import { clientLayout, dirOfVolume } from '../../volumes/checkout/dirs.js'
-import type { Network } from '../network.js'
+import type { Network } from '../owner-link.js'
 import { notify } from '../terminal.js'
 import type { VolumeHost, VolumeOrder, VolumeRef } from './volume.js'
 

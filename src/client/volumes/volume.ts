@@ -6,8 +6,8 @@ import { inspect } from 'node:util'
 import { withRecipe } from '../../protocol/code/recipes.js'
 import { ConfigurationError } from '../../protocol/errors.js'
 import { checkVolumeName, pathFrom } from '../../protocol/volume-names.js'
-import { checkVolumeOptions } from '../option-checks.js'
-import type { Volume } from './types.js'
+import { checkVolumeOptions } from '../options/checks.js'
+import type { Volume } from '../options/volume-types.js'
 
 export interface VolumeRef {
   name: string

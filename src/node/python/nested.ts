@@ -1,5 +1,5 @@
-import { Bridge } from '../../client/bridge/bridge.js'
-import { Network } from '../../client/network.js'
+import { Network } from '../../client/owner-link.js'
+import { Bridge } from '../../client/python/bridge.js'
 import type { FromNetwork, Order, Target } from '../../protocol/messages/orders.js'
 import { NestedJobs, type NestingParts } from '../nested-jobs.js'
 

@@ -1,4 +1,4 @@
-import type { Progress } from '../../client/options.js'
+import type { Progress } from '../../client/options/types.js'
 import type { Callers } from '../../owner/job/owned-job.js'
 import type { Located } from '../../owner/trace/tracer.js'
 import { MAX_BATCH_BYTES, MAX_SHARD_BYTES, MAX_SHARD_PARTS } from '../../protocol/limits.js'

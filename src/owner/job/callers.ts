@@ -1,4 +1,4 @@
-import type { Progress } from '../../client/options.js'
+import type { Progress } from '../../client/options/types.js'
 import { MAX_BATCH_BYTES, READ_AHEAD_BYTES } from '../../protocol/limits.js'
 import type { Emit, FeedPlan, InputChunk, JobEvent, ToJob } from '../../protocol/messages/orders.js'
 import { packCells, unpackCells } from '../../protocol/values/cells.js'

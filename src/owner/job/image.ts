@@ -1,4 +1,4 @@
-import type { ImagePull } from '../../client/options.js'
+import type { ImagePull } from '../../client/options/types.js'
 import { describePulls } from '../../client/terminal.js'
 import { Engine } from '../../machine/docker-engine.js'
 import { allContacts } from '../../mesh/contact.js'

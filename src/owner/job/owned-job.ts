@@ -1,5 +1,5 @@
 import { awakeMs } from '../../base/clock.js'
-import type { Progress } from '../../client/options.js'
+import type { Progress } from '../../client/options/types.js'
 import type { Mesh } from '../../mesh/mesh.js'
 import { isUrgent } from '../../mesh/protocols.js'
 import { errorToPlain, JobCancelledError } from '../../protocol/errors.js'

@@ -1,5 +1,5 @@
 // What a script and its network thread say to each other, and likewise a worker and its node.
-import type { Progress } from '../../client/options.js'
+import type { Progress } from '../../client/options/types.js'
 import type { QueueClient } from '../../owner/queue-client.js'
 import type { VolumeQuestion } from '../../owner/volume-orders.js'
 import type { PlainError } from '../errors.js'

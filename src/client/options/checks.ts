@@ -1,11 +1,12 @@
 import { inspect } from 'node:util'
 import { closest, distance } from 'fastest-levenshtein'
 import { is } from 'valibot'
-import { ConfigurationError } from '../protocol/errors.js'
-import { MAX_CONCURRENCY } from '../protocol/limits.js'
-import { label } from '../protocol/messages/fields.js'
-import { imageName } from '../protocol/messages/lease.js'
-import { Attachment } from '../protocol/messages/volume.js'
+import { ConfigurationError } from '../../protocol/errors.js'
+import { MAX_CONCURRENCY } from '../../protocol/limits.js'
+import { label } from '../../protocol/messages/fields.js'
+import { imageName } from '../../protocol/messages/lease.js'
+import { Attachment } from '../../protocol/messages/volume.js'
+import { mountPath, refOf } from './attachments.js'
 import type {
   AutoscalerOptions,
   BatchOptions,
@@ -19,9 +20,8 @@ import type {
   PoolOptions,
   RetryOptions,
   WorkerOptions
-} from './options.js'
-import { mountPath, refOf } from './volumes/attachments.js'
-import type { VolumeOptions } from './volumes/types.js'
+} from './types.js'
+import type { VolumeOptions } from './volume-types.js'
 
 type Rule = [expected: string, holds: (value: unknown) => boolean]
 

@@ -1,5 +1,5 @@
 import type { Job } from '../detached/job.js'
-import type { AutoscalerOptions, CallerOptions, CallError, DeployOptions, NamedOptions } from '../options.js'
+import type { AutoscalerOptions, CallerOptions, CallError, DeployOptions, NamedOptions } from '../options/types.js'
 
 type Inputs<T> = Iterable<T> | AsyncIterable<T>
 /** `map` gives one argument, so it cannot call a function that needs two. */

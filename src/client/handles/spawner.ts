@@ -8,12 +8,12 @@ import { deploymentName, type Schedule } from '../../protocol/messages/queue.js'
 import { newId } from '../../protocol/queues/ids.js'
 import { checkSchedule } from '../../protocol/queues/schedule.js'
 import type { Refs } from '../../protocol/values/kinds.js'
-import { checkDeployOptions } from '../option-checks.js'
-import type { DeployOptions } from '../options.js'
+import { StoredJobs } from '../detached/access.js'
+import { Job } from '../detached/job.js'
+import type { Parcel } from '../detached/submit.js'
+import { checkDeployOptions } from '../options/checks.js'
+import type { DeployOptions } from '../options/types.js'
 import type { Code, Pool } from '../pools/pool.js'
-import { StoredJobs } from './access.js'
-import { Job } from './job.js'
-import type { Parcel } from './submit.js'
 
 export function checkDeploymentName(name: unknown): asserts name is string {
   if (is(deploymentName, name)) return

@@ -5,7 +5,7 @@ import { type BridgeEvent, BridgeOrder } from '../../protocol/messages/bridge.js
 import { validate } from '../../protocol/messages/fields.js'
 import { toJson } from '../../protocol/values/json.js'
 import { StoredJobs } from '../detached/access.js'
-import type { Network } from '../network.js'
+import type { Network } from '../owner-link.js'
 import { volumeHandle, type VolumeHost } from '../volumes/volume.js'
 import { Conversation, describeError } from './conversation.js'
 import { runMap } from './python-map.js'

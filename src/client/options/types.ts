@@ -1,4 +1,4 @@
-import type { Volume } from './volumes/types.js'
+import type { Volume } from './volume-types.js'
 
 export interface LogLine {
   /** The input whose call printed it; undefined for output between calls. */
