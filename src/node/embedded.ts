@@ -4,8 +4,8 @@ import { machineName } from '../machine/platform/system.js'
 import type { EmbeddedNode } from '../owner/thread-server.js'
 import { EMBEDDED_MESH_ID, newMeshKey } from '../protocol/token.js'
 import { DEFAULT_VOLUME_CACHE_GB } from '../volumes/store/quota.js'
-import { volumesDir } from './daemon/settings.js'
 import { Node } from './node.js'
+import { volumesDir } from './settings.js'
 
 /** A mesh of one, on loopback, under a key that never leaves this process. */
 export async function startEmbeddedNode(): Promise<EmbeddedNode> {

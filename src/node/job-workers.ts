@@ -2,9 +2,9 @@ import { messageOf } from '../protocol/errors.js'
 import { WORKER_OVERHEAD_MB } from '../protocol/limits.js'
 import type { NodeEffect, NodeEvent } from '../scheduler/node/state.js'
 import { type Prepare, setUpJob, type SetupParts } from './job-setup.js'
-import { Pool } from './runtime/pool.js'
-import { WorkerSlot } from './runtime/worker-slot.js'
 import type { WorkerSupply } from './runtime/worker-supply.js'
+import { Pool } from './slots/worker-group.js'
+import { WorkerSlot } from './slots/worker-slot.js'
 
 type WorkerEffect = Exclude<NodeEffect, { type: 'attach' | 'send' | 'close' | 'write-record' }>
 

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict'
 import { TIMING } from '../../src/protocol/limits.js'
-import { outranks, OwnerWatch } from '../../src/scheduler/keeping.js'
+import { outranks, OwnerWatch } from '../../src/scheduler/takeover.js'
 import { cpus, Simulation } from './simulator/simulation.js'
 
 describe('a queue’s new owner, in simulated time', () => {

@@ -5,7 +5,7 @@ import { basename, delimiter, dirname, isAbsolute, join, sep } from 'node:path'
 import * as v from 'valibot'
 import { StoredFile, writeError } from '../../machine/home/stored-file.js'
 import { type Program, type Supervisor, supervisorFor } from '../../machine/platform/services.js'
-import { machineDir } from '../../node/daemon/settings.js'
+import { machineDir } from '../../node/settings.js'
 import { contentHash } from '../../protocol/hash.js'
 import { VERSION } from '../../protocol/version.js'
 

@@ -1,8 +1,8 @@
 import { canSeeActivity, idleMs } from '../../machine/platform/activity.js'
 import { ConfigurationError } from '../../protocol/errors.js'
 import type { NodeAvailability } from '../../protocol/messages/membership.js'
+import type { Settings } from '../settings.js'
 import { type Hours, isWithin, parseHours } from './hours.js'
-import type { Settings } from './settings.js'
 
 const LOOK_EVERY_MS = 2000
 

@@ -6,7 +6,7 @@ import { writeError } from '../../machine/home/stored-file.js'
 import { controlSocketPath } from '../../machine/platform/system.js'
 import { codeOf, ConfigurationError, messageOf } from '../../protocol/errors.js'
 import type { NodeAvailability } from '../../protocol/messages/membership.js'
-import { machineDir } from './settings.js'
+import { machineDir } from '../settings.js'
 
 export interface DaemonInfo {
   pid: number

@@ -11,15 +11,15 @@ import type { NodeAvailability, Presence } from '../../protocol/messages/members
 import { encodeToken, type Invite, meshIdOf, newMeshKey } from '../../protocol/token.js'
 import { DEFAULT_VOLUME_CACHE_GB } from '../../volumes/store/quota.js'
 import type { HttpService } from '../http/listen.js'
+import { serveMetrics } from '../http/metrics.js'
 import { serveHttp } from '../http/server.js'
 import { Node } from '../node.js'
 import { DEFAULT_KEEP_DAYS, DEFAULT_STORE_GB } from '../queues/space.js'
-import { serveMetrics } from '../watch/metrics.js'
+import { machineDir, newNode, nodeFile, type Settings, volumesDir } from '../settings.js'
 import { Availability } from './availability.js'
 import { type ControlRequest, type DaemonInfo, listenForControl } from './control.js'
 import { Grower } from './grower.js'
 import { choosePort } from './port.js'
-import { machineDir, newNode, nodeFile, type Settings, volumesDir } from './settings.js'
 
 /** Long enough for a LAN. A node that has met nobody by then starts anyway, and keeps trying. */
 const CONTACT_MS = 3000

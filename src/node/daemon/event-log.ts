@@ -1,8 +1,8 @@
 import { appendFileSync, mkdirSync, readFileSync, renameSync, statSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { MIB } from '../../protocol/limits.js'
+import { machineDir } from '../settings.js'
 import type { DaemonEvent } from './daemon.js'
-import { machineDir } from './settings.js'
 
 const FILE_BYTES = 2 * MIB
 const MAX_TEXT_CHARS = 4000

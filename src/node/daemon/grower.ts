@@ -2,7 +2,7 @@ import { spawn } from 'node:child_process'
 import type { Mesh } from '../../mesh/mesh.js'
 import type { Waker } from '../../mesh/waker.js'
 import type { Advert } from '../../protocol/messages/membership.js'
-import type { Settings } from './settings.js'
+import type { Settings } from '../settings.js'
 
 export const DEFAULT_GROW_EVERY_SECONDS = 60
 /** So that a command which hangs does not end growth for good. */

@@ -2,7 +2,7 @@ import { StoredJobs } from '../../client/detached/access.js'
 import { parcelOfCall } from '../../client/detached/submit.js'
 import { askerOf } from '../../owner/order-handler.js'
 import { BurlaError, JobNotFoundError, WaitTimeoutError } from '../../protocol/errors.js'
-import type { OwnerServices } from '../owner-services.js'
+import type { OwnerServices } from '../services.js'
 
 const DEFAULT_WAIT_SECONDS = 60
 const MAX_WAIT_SECONDS = 3600

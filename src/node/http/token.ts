@@ -3,7 +3,7 @@ import { join } from 'node:path'
 import * as v from 'valibot'
 import { StoredFile } from '../../machine/home/stored-file.js'
 import { ConfigurationError } from '../../protocol/errors.js'
-import { machineDir } from '../daemon/settings.js'
+import { machineDir } from '../settings.js'
 
 const Token = v.pipe(v.string(), v.regex(/^[\w.~+/=-]{16,512}$/))
 

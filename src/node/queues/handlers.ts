@@ -2,13 +2,13 @@ import { type Handlers, Unanswered } from '../../mesh/requests.js'
 import { ProtocolError } from '../../protocol/errors.js'
 import type { Claim, REQUESTS, StoredStatus } from '../../protocol/messages/queue.js'
 import { queueOfJob } from '../../protocol/queues/ids.js'
-import { ownsOver } from '../../scheduler/keeping.js'
+import { ownsOver } from '../../scheduler/takeover.js'
 import type { DockerRuntime } from '../docker/docker-runtime.js'
-import type { Copy } from './copy.js'
 import { isEnding } from './files.js'
-import type { Keeper } from './keeper.js'
 import type { OwnedQueue } from './owned-queue.js'
+import type { Copy } from './replica.js'
 import { PIECE_BYTES } from './replication.js'
+import type { Keeper } from './supervisor.js'
 
 /** A node's answers to what clients and other nodes ask about queues. */
 export function queueHandlers(keeper: Keeper, docker: DockerRuntime, self: string): Handlers<typeof REQUESTS> {

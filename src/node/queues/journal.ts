@@ -5,9 +5,9 @@ import { MAX_PENDING_INPUTS, MAX_PENDING_JOBS, MIB } from '../../protocol/limits
 import type { Ask, Ending, Entry, StoredError, Submission } from '../../protocol/messages/queue.js'
 import { encodeRecord } from '../../protocol/queues/records.js'
 import { holdsCells } from '../../protocol/values/cells.js'
-import type { Copy } from './copy.js'
 import { inputsFile } from './files.js'
 import { PendingJob } from './pending-job.js'
+import type { Copy } from './replica.js'
 import type { Replication } from './replication.js'
 import type { Space } from './space.js'
 

@@ -3,8 +3,8 @@ import { QUEUES, Unanswered } from '../../mesh/requests.js'
 import { MIB, PROTOCOL_VERSION } from '../../protocol/limits.js'
 import type { Ask, Claim } from '../../protocol/messages/queue.js'
 import { inOrderFor } from '../../protocol/queues/ids.js'
-import type { Copy } from './copy.js'
 import { inOrderOfCopying, inputsFile, jobOfFile } from './files.js'
+import type { Copy } from './replica.js'
 
 export const PIECE_BYTES = 4 * MIB
 const MAX_PIECES = 256

@@ -7,7 +7,7 @@ import { messageOf, ResourceExhaustedError } from '../../protocol/errors.js'
 import { MAX_QUEUES } from '../../protocol/limits.js'
 import { type Claim, queueId, type Terms } from '../../protocol/messages/queue.js'
 import type { BlobFetcher } from '../packages/blob-fetcher.js'
-import { blobsOf, Copy, DRAFT } from './copy.js'
+import { blobsOf, Copy, DRAFT } from './replica.js'
 import { Space } from './space.js'
 
 /** Of an upload that never finished, or a call whose caller never came back for it. */

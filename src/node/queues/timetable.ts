@@ -2,7 +2,7 @@ import type { Ask, Deployed } from '../../protocol/messages/queue.js'
 import { newJobId } from '../../protocol/queues/ids.js'
 import { latestTick, nextTick } from '../../protocol/queues/schedule.js'
 import { encodeValue, packCells } from '../../protocol/values/cells.js'
-import type { Copy } from './copy.js'
+import type { Copy } from './replica.js'
 
 const RETRY_MS = 5000
 

@@ -10,7 +10,7 @@ import {
   WORKER_SPAWN_OPTIONS,
   yieldToTheOwner
 } from '../../machine/platform/processes.js'
-import type { Program } from '../python/program.js'
+import type { Program } from './python-program.js'
 import { describeExit, heapFlags, LAST_OUTPUT_MS, WorkerHandle, type WorkerStreams } from './worker-handle.js'
 
 export interface WorkerLaunch {

@@ -1,6 +1,6 @@
 import { Machine } from '../../machine/platform/machine.js'
 import type { Usage } from '../../protocol/messages/watch.js'
-import type { Gpus } from '../gpus.js'
+import type { Gpus } from '../resources/gpus.js'
 
 const SAMPLE_EVERY_MS = 2000
 const KEPT_SAMPLES = 300

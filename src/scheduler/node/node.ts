@@ -1,7 +1,7 @@
 import { TIMING } from '../../protocol/limits.js'
 import type { OwnerMessage } from '../../protocol/messages/lease.js'
 import type { Advert } from '../../protocol/messages/membership.js'
-import { ownsOver } from '../keeping.js'
+import { ownsOver } from '../takeover.js'
 import { handOver, noteReport } from './handover.js'
 import {
   attach,

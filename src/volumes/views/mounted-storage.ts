@@ -1,6 +1,6 @@
 import { realpathSync } from 'node:fs'
 import { relative } from 'node:path'
-import { MOUNTED_DIR } from '../../node/docker/containment.js'
+import { MOUNTED_DIR } from '../../node/runtime/containment.js'
 import type { VolumeAsk } from '../../protocol/messages/worker.js'
 import type { Layout } from '../checkout/dirs.js'
 import { MountedVolume } from '../checkout/mounted.js'

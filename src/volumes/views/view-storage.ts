@@ -1,6 +1,6 @@
 import { join } from 'node:path'
 import { groupBy } from '../../base/async.js'
-import { VOLUMES_DIR } from '../../node/docker/containment.js'
+import { VOLUMES_DIR } from '../../node/runtime/containment.js'
 import { encodeCbor } from '../../protocol/cbor.js'
 import { JobCancelledError } from '../../protocol/errors.js'
 import { type Changes, tagOf } from '../../protocol/messages/volume.js'

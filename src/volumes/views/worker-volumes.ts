@@ -1,7 +1,7 @@
 import { chmodSync, mkdirSync, renameSync, writeFileSync } from 'node:fs'
 import { rm } from 'node:fs/promises'
 import { join } from 'node:path'
-import { VOLUMES_DIR } from '../../node/docker/containment.js'
+import { VOLUMES_DIR } from '../../node/runtime/containment.js'
 import { decodeCbor, encodeCbor } from '../../protocol/cbor.js'
 import { errorToPlain, ResourceExhaustedError } from '../../protocol/errors.js'
 import { MAX_HEADER_DEPTH } from '../../protocol/limits.js'

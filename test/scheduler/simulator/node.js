@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict'
-import { reportsAfterDeath } from '../../../src/node/runtime/blame.js'
+import { reportsAfterDeath } from '../../../src/node/slots/blame.js'
 import { SHARD_BUDGET_MS, TIMING } from '../../../src/protocol/limits.js'
 import { drive } from '../../../src/scheduler/driver.js'
 import { stepNode } from '../../../src/scheduler/node/node.js'

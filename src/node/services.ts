@@ -8,8 +8,8 @@ import { NodeVolumes, type VolumeOptions } from '../volumes/node-volumes.js'
 import type { DockerRuntime } from './docker/docker-runtime.js'
 import type { BlobFetcher } from './packages/blob-fetcher.js'
 import { queueHandlers } from './queues/handlers.js'
-import { Keeper } from './queues/keeper.js'
 import type { StoreOptions } from './queues/store.js'
+import { Keeper } from './queues/supervisor.js'
 
 const UPLOADS_AT_ONCE = 2
 

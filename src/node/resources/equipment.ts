@@ -1,9 +1,9 @@
-import { ConfigurationError } from '../protocol/errors.js'
-import type { Needs } from '../protocol/messages/membership.js'
-import type { Equipment } from '../protocol/needs.js'
-import type { DockerRuntime } from './docker/docker-runtime.js'
+import { ConfigurationError } from '../../protocol/errors.js'
+import type { Needs } from '../../protocol/messages/membership.js'
+import type { Equipment } from '../../protocol/needs.js'
+import type { DockerRuntime } from '../docker/docker-runtime.js'
 import type { Gpus } from './gpus.js'
-import type { Interpreters } from './python/interpreters.js'
+import type { Interpreters } from './interpreters.js'
 
 /** Each look starts `nvidia-smi`, which keeps a card from sleeping, so an idle node looks seldom. */
 const IDLE_EVERY_MS = 30_000

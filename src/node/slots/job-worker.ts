@@ -3,9 +3,9 @@ import { TIMING } from '../../protocol/limits.js'
 import type { Log, Report, Shard } from '../../protocol/messages/lease.js'
 import type { AbortReason, FromWorker, Load } from '../../protocol/messages/worker.js'
 import type { WorkerVolumes } from '../../volumes/views/worker-volumes.js'
+import type { WorkerHandle } from '../runtime/worker-handle.js'
 import { type Blame, reportsAfterDeath, reportsOn, type Unreported } from './blame.js'
 import { Lines } from './lines.js'
-import type { WorkerHandle } from './worker-handle.js'
 
 export interface StartFailure {
   reason: string

@@ -1,10 +1,10 @@
 import { randomBytes } from 'node:crypto'
 import { join } from 'node:path'
 import * as v from 'valibot'
-import { StoredFile } from '../../machine/home/stored-file.js'
-import { machineName } from '../../machine/platform/system.js'
-import { address, amount, count, hash, label, list, text } from '../../protocol/messages/fields.js'
-import { imageName } from '../../protocol/messages/lease.js'
+import { StoredFile } from '../machine/home/stored-file.js'
+import { machineName } from '../machine/platform/system.js'
+import { address, amount, count, hash, label, list, text } from '../protocol/messages/fields.js'
+import { imageName } from '../protocol/messages/lease.js'
 
 /** The flags of `join`. Each is kept until it is given again, so that a restart needs none. */
 const Settings = v.partial(

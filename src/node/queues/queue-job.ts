@@ -6,9 +6,9 @@ import type { JobEvent } from '../../protocol/messages/orders.js'
 import type { Scaling } from '../../protocol/messages/queue.js'
 import { newId, ownershipId } from '../../protocol/queues/ids.js'
 import type { Range } from '../../scheduler/owner/open-inputs.js'
-import type { Copy } from './copy.js'
 import type { Ledger } from './ledger.js'
 import type { PendingJob } from './pending-job.js'
+import type { Copy } from './replica.js'
 import type { Replication } from './replication.js'
 
 const RENEW_EVERY_MS = 2000

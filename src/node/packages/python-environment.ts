@@ -5,8 +5,8 @@ import type { Cache } from '../../machine/home/cache.js'
 import { messageOf } from '../../protocol/errors.js'
 import { contentHash } from '../../protocol/hash.js'
 import type { BlobRef, Manifest, Package, Platform } from '../../protocol/messages/lease.js'
-import { FETCHES_AT_ONCE } from '../packages/blob-fetcher.js'
-import { folderBytes, samePlatform, unpackBlob } from '../packages/folders.js'
+import { FETCHES_AT_ONCE } from './blob-fetcher.js'
+import { folderBytes, samePlatform, unpackBlob } from './folders.js'
 
 /** Long enough for a large wheel over a slow line. */
 const INSTALL_MS = 30 * 60_000

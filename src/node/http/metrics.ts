@@ -3,8 +3,8 @@ import { createServer } from 'node:http'
 import { freeDiskGb } from '../../machine/platform/system.js'
 import { MIB } from '../../protocol/limits.js'
 import { NodeAvailability } from '../../protocol/messages/membership.js'
-import { type HttpService, listenOn } from '../http/listen.js'
 import type { Node } from '../node.js'
+import { type HttpService, listenOn } from './listen.js'
 
 const GIB = 1024 * MIB
 

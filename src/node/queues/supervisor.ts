@@ -6,11 +6,11 @@ import type { ClientMesh } from '../../owner/owner-peer.js'
 import { messageOf } from '../../protocol/errors.js'
 import type { Claim, Terms } from '../../protocol/messages/queue.js'
 import { ownershipId } from '../../protocol/queues/ids.js'
-import { outranks, OwnerWatch, ownsOver } from '../../scheduler/keeping.js'
+import { outranks, OwnerWatch, ownsOver } from '../../scheduler/takeover.js'
 import type { BlobFetcher } from '../packages/blob-fetcher.js'
-import type { Copy } from './copy.js'
 import { Deployments } from './deployments.js'
 import { OwnedQueue } from './owned-queue.js'
+import type { Copy } from './replica.js'
 import { ABANDONED_MS, Store, type StoreOptions } from './store.js'
 
 const TICK_MS = 100

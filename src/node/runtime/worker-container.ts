@@ -11,10 +11,10 @@ import { MIB, WORKER_OVERHEAD_MB } from '../../protocol/limits.js'
 import { validate } from '../../protocol/messages/fields.js'
 import { FromLauncher, LAUNCHER_SOCKET, type ToLauncher } from '../../protocol/messages/worker.js'
 import type { Mount } from '../../volumes/views/worker-volumes.js'
-import { describeExit, heapFlags, LAST_OUTPUT_MS, WorkerHandle } from '../runtime/worker-handle.js'
-import type { WorkerLaunch } from '../runtime/worker-process.js'
 import { BROUGHT_NODE, KIT_DIR, launcherIn, makeKit, PACKAGES_DIR, readOnly } from './containment.js'
 import type { ImageNode } from './image-node.js'
+import { describeExit, heapFlags, LAST_OUTPUT_MS, WorkerHandle } from './worker-handle.js'
+import type { WorkerLaunch } from './worker-process.js'
 
 /** The launcher and Docker's init run beside the worker. */
 const OWN_PROCESSES = 2

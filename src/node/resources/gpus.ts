@@ -1,7 +1,7 @@
-import { type GpuReading, readGpus } from '../machine/platform/nvidia-smi.js'
-import { ConfigurationError, messageOf } from '../protocol/errors.js'
-import { MIB } from '../protocol/limits.js'
-import type { Gpu } from '../protocol/messages/membership.js'
+import { type GpuReading, readGpus } from '../../machine/platform/nvidia-smi.js'
+import { ConfigurationError, messageOf } from '../../protocol/errors.js'
+import { MIB } from '../../protocol/limits.js'
+import type { Gpu } from '../../protocol/messages/membership.js'
 
 const MAX_GPUS = 64
 /** A desktop keeps a little of its card in use, which must not cost the whole card. */

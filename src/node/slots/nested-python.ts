@@ -1,7 +1,7 @@
 import { Network } from '../../client/owner-link.js'
 import { Bridge } from '../../client/python/bridge.js'
 import type { FromNetwork, Order, Target } from '../../protocol/messages/orders.js'
-import { NestedJobs, type NestingParts } from '../nested-jobs.js'
+import { NestedJobs, type NestingParts } from './nested-jobs.js'
 
 /** The client of a Python worker, which has none of its own. The worker commits its files and says when it waits. */
 export class PythonNesting extends Network {

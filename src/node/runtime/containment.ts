@@ -3,7 +3,7 @@ import { chmodSync, copyFileSync, cpSync, mkdtempSync, readdirSync, writeFileSyn
 import { basename, join, normalize } from 'node:path'
 import type { ContainerCreateOptions, MountSettings } from 'dockerode'
 import { ownLibrariesOfNode } from '../../machine/platform/libraries.js'
-import { PYTHON_DIR } from '../python/program.js'
+import { PYTHON_DIR } from './python-program.js'
 
 export const KIT_DIR = '/.burla/kit'
 export const PACKAGES_DIR = '/.burla/packages'

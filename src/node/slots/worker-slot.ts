@@ -1,7 +1,7 @@
 import type { Shard } from '../../protocol/messages/lease.js'
 import type { NodeEvent } from '../../scheduler/node/state.js'
 import type { JobWorker } from './job-worker.js'
-import type { Pool } from './pool.js'
+import type { Pool } from './worker-group.js'
 
 /** One slot's workers. It has one at a time, and replaces one that has died or has done its last call. */
 export class WorkerSlot {

@@ -1,7 +1,7 @@
 import { getHeapStatistics } from 'node:v8'
-import { Machine } from '../machine/platform/machine.js'
-import { MIB } from '../protocol/limits.js'
-import { type Amounts, toNeeds } from '../protocol/needs.js'
+import { Machine } from '../../machine/platform/machine.js'
+import { MIB } from '../../protocol/limits.js'
+import { type Amounts, toNeeds } from '../../protocol/needs.js'
 
 const LOAD_SAMPLE_MS = 500
 const LOAD_HALF_LIFE_MS = 1500

@@ -1,12 +1,12 @@
-import { Session } from '../owner/order-handler.js'
-import type { ClientMesh } from '../owner/owner-peer.js'
-import { decodeCbor } from '../protocol/cbor.js'
-import { ProtocolError } from '../protocol/errors.js'
-import { MAX_HEADER_DEPTH } from '../protocol/limits.js'
-import { jobId, validate } from '../protocol/messages/fields.js'
-import type { JobSpec } from '../protocol/messages/lease.js'
-import { type FromNetwork, type JobRequest, type Order, QUESTIONS } from '../protocol/messages/orders.js'
-import { Scaling, Terms } from '../protocol/messages/queue.js'
+import { Session } from '../../owner/order-handler.js'
+import type { ClientMesh } from '../../owner/owner-peer.js'
+import { decodeCbor } from '../../protocol/cbor.js'
+import { ProtocolError } from '../../protocol/errors.js'
+import { MAX_HEADER_DEPTH } from '../../protocol/limits.js'
+import { jobId, validate } from '../../protocol/messages/fields.js'
+import type { JobSpec } from '../../protocol/messages/lease.js'
+import { type FromNetwork, type JobRequest, type Order, QUESTIONS } from '../../protocol/messages/orders.js'
+import { Scaling, Terms } from '../../protocol/messages/queue.js'
 
 /** Larger events go alone, so that no message is over the limit of a frame. */
 const GATHER_BELOW_BYTES = 64 * 1024

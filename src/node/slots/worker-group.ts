@@ -4,12 +4,12 @@ import type { Load } from '../../protocol/messages/worker.js'
 import { overLimit } from '../../scheduler/node/memory.js'
 import type { NodeEvent } from '../../scheduler/node/state.js'
 import type { OpenVolumes } from '../../volumes/node-volumes.js'
-import { NestedJobs, type NestingParts } from '../nested-jobs.js'
-import { PythonNesting } from '../python/nested.js'
+import type { WorkerHandle } from '../runtime/worker-handle.js'
+import type { WorkerKind, WorkerSupply } from '../runtime/worker-supply.js'
 import { JobWorker, type StartFailure } from './job-worker.js'
-import type { WorkerHandle } from './worker-handle.js'
+import { NestedJobs, type NestingParts } from './nested-jobs.js'
+import { PythonNesting } from './nested-python.js'
 import type { WorkerSlot } from './worker-slot.js'
-import type { WorkerKind, WorkerSupply } from './worker-supply.js'
 
 const MAX_START_FAILURES = 3
 /** Long enough to outlast another job's turn, so that taking turns starts no processes. */
