@@ -27,15 +27,14 @@ export type {
   DeployOptions,
   GetOptions,
   GpuOptions,
-  ImagePull,
   JobStatus,
   LogLine,
   MapOptions,
   PoolOptions,
-  Progress,
   RetryOptions,
   StreamOptions
 } from './client/options/types.js'
+export type { ImagePull, Progress } from './protocol/messages/progress.js'
 export { gather, Job, type JobLogs } from './client/detached/job.js'
 export type { NamedFunction, RemoteInstance, RemoteMethod } from './client/handles/types.js'
 export type { Volume, VolumeEntry, VolumeOptions } from './client/options/volume-types.js'

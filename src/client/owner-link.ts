@@ -1,23 +1,20 @@
-import type { VolumeQuestion } from '../owner/volume-orders.js'
 import { errorFrom, JobCancelledError } from '../protocol/errors.js'
 import {
-  type AnswerTo,
-  type ArgumentOf,
+  type Asker,
   type Asking,
   type FromNetwork,
   type InputChunk,
   type JobEvent,
   type JobRequest,
-  type Method,
   type Order,
   type Question,
   type Target,
   transferable
 } from '../protocol/messages/orders.js'
+import type { VolumeQuestion, VolumeRef } from '../protocol/messages/volume-orders.js'
 import { newId } from '../protocol/queues/ids.js'
 import { type Cell, packCells } from '../protocol/values/cells.js'
 import { notifyOnce } from './terminal.js'
-import type { VolumeRef } from './volumes/volume.js'
 
 export interface JobListener {
   onEvent(event: JobEvent): void
@@ -25,13 +22,6 @@ export interface JobListener {
   onInterrupt?(): void
   onFailure?(error: Error): void
 }
-
-/** Asks one mesh about its detached jobs and deployments. An aborted `signal` rejects with its reason. */
-export type Asker = <Name extends Method>(
-  method: Name,
-  argument: ArgumentOf<Name>,
-  signal?: AbortSignal
-) => Promise<AnswerTo<Name>>
 
 /** How the library reaches a mesh: from a script through a thread, and from a worker through its node. */
 export abstract class Network {

@@ -1,5 +1,5 @@
 import { formatDuration, formatNumber as number } from '../base/format.js'
-import type { ImagePull, Progress } from './options/types.js'
+import { describePulls, type Progress } from '../protocol/messages/progress.js'
 
 const FRAMES = '⠋⠙⠹⠸⠼⠴⠦⠧⠇⠏'
 const FRAME_MS = 100
@@ -35,14 +35,6 @@ export const printable = (name: string): string =>
 export function notifyOnce(text: string): void {
   if (!said.has(text)) notify(text)
   said.add(text)
-}
-
-export function describePulls(pulls: ImagePull[]): string {
-  const inMb = (field: 'bytes' | 'totalBytes'): string =>
-    Math.ceil(pulls.reduce((sum, pull) => sum + pull[field], 0) / 1e6).toLocaleString('en-US')
-  const who = pulls.length === 1 ? `${pulls[0]!.node} is` : `${pulls.length} nodes are`
-  const verb = pulls.some(pull => pull.from === 'registry') ? 'pulling' : 'copying'
-  return `${who} ${verb} the image${inMb('totalBytes') === '0' ? '' : `, ${inMb('bytes')} of ${inMb('totalBytes')} MB`}`
 }
 
 export function describeProgress({ done, failed, total, nodes, waiting, pulls }: Progress, elapsedMs: number): string {

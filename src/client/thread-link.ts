@@ -2,11 +2,11 @@ import { Worker } from 'node:worker_threads'
 import { BurlaError } from '../protocol/errors.js'
 import { TIMING } from '../protocol/limits.js'
 import type { FromNetwork, Order, Target, ToNetwork } from '../protocol/messages/orders.js'
+import type { VolumeRef } from '../protocol/messages/volume-orders.js'
 import { type JobListener, Network } from './owner-link.js'
 import { targetOf } from './request.js'
 import { notifyOnce } from './terminal.js'
 import { ScriptVolumes } from './volumes/script-host.js'
-import type { VolumeRef } from './volumes/volume.js'
 
 /** More than the thread's own limits on saying farewell. */
 const EXIT_WAIT_MS = 3600

@@ -1,5 +1,5 @@
 import { MIB } from '../protocol/limits.js'
-import type { BlobReply, BlobRequest } from '../protocol/messages/blob.js'
+import type { BlobReply, BlobRequest, BlobSource } from '../protocol/messages/blob.js'
 import type { Channel } from './channel.js'
 import type { Mesh } from './mesh.js'
 import { BLOBS, type Transfer } from './protocols.js'
@@ -7,11 +7,6 @@ import { BLOBS, type Transfer } from './protocols.js'
 const STALL_MS = 20_000
 /** Below this, sending a blob again costs less than making a node wait for a peer to have it. */
 export const SHARE_ABOVE_BYTES = 256 * 1024
-
-export interface BlobSource {
-  bytes: number
-  read(): AsyncIterable<Uint8Array> | Iterable<Uint8Array>
-}
 
 /** Each large blob goes to `maxAtOnce` peers at a time. The others are told to look again, by when more peers have it. */
 export function serveBlobs(

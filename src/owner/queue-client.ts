@@ -4,7 +4,7 @@ import { QUEUES, Unanswered } from '../mesh/requests.js'
 import { JobNotFoundError, MeshUnreachableError, messageOf, NoCapacityError } from '../protocol/errors.js'
 import { PROTOCOL_VERSION } from '../protocol/limits.js'
 import type { Presence } from '../protocol/messages/membership.js'
-import type { JobRequest } from '../protocol/messages/orders.js'
+import type { Chunk, JobRequest } from '../protocol/messages/orders.js'
 import type { Answer, Ask, Deployment, StoredStatus, Submission } from '../protocol/messages/queue.js'
 import { suits } from '../protocol/needs.js'
 import {
@@ -29,11 +29,6 @@ const MAX_KNOWN_OWNERS = 10_000
 
 /** `unsure` is when no node has said that it has the queue, and some may yet. */
 type Located = Answer<'locate'>['state'] | 'unsure'
-
-export interface Chunk {
-  count: number
-  payload: Uint8Array
-}
 
 /** Finds the nodes that keep detached jobs and deployments, and asks them. Every method outlasts a change of owner. */
 export class QueueClient {

@@ -1,9 +1,9 @@
 import { existsSync } from 'node:fs'
-import type { VolumeOrder, VolumeRef } from '../client/volumes/volume.js'
 import { allContacts } from '../mesh/contact.js'
 import { MIB } from '../protocol/limits.js'
+import type { Layout, VolumeOrder, VolumeQuestion } from '../protocol/messages/volume-orders.js'
 import { type Caller, Checkout } from '../volumes/checkout/checkout.js'
-import { dirOfVolume, type Layout } from '../volumes/checkout/dirs.js'
+import { dirOfVolume } from '../volumes/checkout/dirs.js'
 import { checkMounted, MountedVolume } from '../volumes/checkout/mounted.js'
 import { copyIn, filesToPut } from '../volumes/files/copy-in.js'
 import { Tree } from '../volumes/files/tree.js'
@@ -13,12 +13,6 @@ import type { ClientMesh } from './owner-peer.js'
 
 /** Of each volume, in the folder that we choose. */
 const CACHE_BYTES = 20 * 1024 * MIB
-
-export interface VolumeQuestion {
-  layout: Layout & { meshId: string }
-  volume: VolumeRef
-  order: VolumeOrder
-}
 
 /** Waits for the nodes. If they keep volumes in a folder that all mount, returns this volume in it. */
 export async function reachVolume(

@@ -1,9 +1,10 @@
 import { existsSync, readFileSync } from 'node:fs'
 import { join, sep } from 'node:path'
-import type { VolumeHost, VolumeOrder, VolumeRef } from '../client/volumes/volume.js'
+import type { VolumeHost } from '../client/volumes/volume.js'
 import { decodeCbor, encodeCbor } from '../protocol/cbor.js'
 import { errorFrom } from '../protocol/errors.js'
 import { MAX_HEADER_DEPTH } from '../protocol/limits.js'
+import type { VolumeOrder, VolumeRef } from '../protocol/messages/volume-orders.js'
 import {
   answerFile,
   type Claims,

@@ -8,6 +8,7 @@ import {
   WaitTimeoutError
 } from '../../protocol/errors.js'
 import { MAX_SHARD_INPUTS } from '../../protocol/limits.js'
+import type { Asker } from '../../protocol/messages/orders.js'
 import { type Answer, type Ask, type Entry, storedJobId, type StoredStatus } from '../../protocol/messages/queue.js'
 import { KEEPERS_MAY_BE_AWAY } from '../../protocol/queues/ids.js'
 import { fromCell, unpackCells } from '../../protocol/values/cells.js'
@@ -15,7 +16,6 @@ import { errorFor, errorOfJob, unreadableResult } from '../job/failures.js'
 import { deliverLog, linesOf } from '../job/logs.js'
 import { checkGetOptions } from '../options/checks.js'
 import type { JobStatus, LogLine, NamedOptions } from '../options/types.js'
-import type { Asker } from '../owner-link.js'
 import { patienceMs } from '../patience.js'
 // Results may hold job handles, which this teaches the codec.
 import './job.js'

@@ -1,7 +1,6 @@
-import type { Chunk } from '../../owner/queue-client.js'
 import { ResourceExhaustedError } from '../../protocol/errors.js'
 import { MAX_PENDING_INPUTS, MAX_SHARD_BYTES, MAX_SHARD_INPUTS, MAX_SPAWN_BYTES, MIB } from '../../protocol/limits.js'
-import { transferable } from '../../protocol/messages/orders.js'
+import { type Chunk, transferable } from '../../protocol/messages/orders.js'
 import type { Submission } from '../../protocol/messages/queue.js'
 import { type Cell, cellBytes, packCells } from '../../protocol/values/cells.js'
 import type { Refs } from '../../protocol/values/kinds.js'

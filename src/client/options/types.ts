@@ -1,3 +1,4 @@
+import type { Progress } from '../../protocol/messages/progress.js'
 import type { Volume } from './volume-types.js'
 
 export interface LogLine {
@@ -8,33 +9,6 @@ export interface LogLine {
   stream: 'stdout' | 'stderr'
   /** One line, without its line break. */
   text: string
-}
-
-export interface Progress {
-  /** Inputs that have a result. */
-  done: number
-  /** Inputs that have failed for good. */
-  failed: number
-  /** Calls under way. */
-  running: number
-  /** Undefined until an iterable of unknown length has ended. */
-  total: number | undefined
-  /** Nodes that have worked on the job. */
-  nodes: number
-  /** How many inputs each of them has finished, by name. */
-  byNode: Record<string, number>
-  /** Why nothing is running, when that has lasted a while. */
-  waiting?: string
-  /** The nodes that are fetching the job's image, while there are any. */
-  pulls?: ImagePull[]
-}
-
-export interface ImagePull {
-  node: string
-  from: 'registry' | 'mesh'
-  bytes: number
-  /** From a registry, this rises as more layers start. */
-  totalBytes: number
 }
 
 /** What stands in the results for a failed input under `returnExceptions`. */

@@ -3,11 +3,12 @@ import { inRounds } from '../../base/async.js'
 import { homeDir } from '../../machine/home/home.js'
 import { messageOf } from '../../protocol/errors.js'
 import type { Target } from '../../protocol/messages/orders.js'
+import type { VolumeOrder, VolumeRef } from '../../protocol/messages/volume-orders.js'
 import { EMBEDDED_MESH_ID, meshIdOf } from '../../protocol/token.js'
 import { clientLayout, dirOfVolume } from '../../volumes/checkout/dirs.js'
 import type { Network } from '../owner-link.js'
 import { notify } from '../terminal.js'
-import type { VolumeHost, VolumeOrder, VolumeRef } from './volume.js'
+import type { VolumeHost } from './volume.js'
 
 /** Volumes as a script has them: folders of its own machine, which its network thread keeps in step with the mesh. */
 export class ScriptVolumes implements VolumeHost {

@@ -5,27 +5,10 @@ import { fileURLToPath } from 'node:url'
 import { inspect } from 'node:util'
 import { withRecipe } from '../../protocol/code/recipes.js'
 import { ConfigurationError } from '../../protocol/errors.js'
+import type { Listed, VolumeOrder, VolumeRef } from '../../protocol/messages/volume-orders.js'
 import { checkVolumeName, pathFrom } from '../../protocol/volume-names.js'
 import { checkVolumeOptions } from '../options/checks.js'
 import type { Volume } from '../options/volume-types.js'
-
-export interface VolumeRef {
-  name: string
-  lazy: boolean
-  apiKey?: string
-}
-
-export type VolumeOrder =
-  | { op: 'fetch' | 'list' | 'remove'; path: string }
-  | { op: 'put'; path: string; source: string | Uint8Array }
-  | { op: 'commit' }
-  | { op: 'reload' }
-
-export interface Listed {
-  path: string
-  bytes: number
-  modifiedMs: number
-}
 
 /** What a handle needs of the process that it is in. */
 export interface VolumeHost {

@@ -7,9 +7,6 @@ import { PYTHON_DIR } from './python-program.js'
 
 export const KIT_DIR = '/.burla/kit'
 export const PACKAGES_DIR = '/.burla/packages'
-export const VOLUMES_DIR = '/.burla/volumes'
-/** The folder that every machine mounts, on a node with `--nfs`. */
-export const MOUNTED_DIR = '/.burla/mounted'
 export const BROUGHT_NODE = '/.burla/bin/node'
 const BROUGHT_LIBRARIES_DIR = '/.burla/lib'
 /** Holds the peer id of the daemon that made the container. */

@@ -1,5 +1,5 @@
-import type { Progress } from '../../client/options/types.js'
 import type { FeedPlan, JobEvent } from '../../protocol/messages/orders.js'
+import type { Progress } from '../../protocol/messages/progress.js'
 
 /** One caller of a job: a map, or a method's `.remote()` calls. A pool has any number, and any other job has one. */
 export class Feed {

@@ -1,6 +1,6 @@
-import type { Progress } from '../../client/options/types.js'
 import { MAX_BATCH_BYTES, READ_AHEAD_BYTES } from '../../protocol/limits.js'
 import type { Emit, FeedPlan, InputChunk, JobEvent, ToJob } from '../../protocol/messages/orders.js'
+import type { Progress } from '../../protocol/messages/progress.js'
 import { packCells, unpackCells } from '../../protocol/values/cells.js'
 import type { JobPlan, OwnerEffect, OwnerEvent, ShardState } from '../../scheduler/owner/state.js'
 import type { Located } from '../trace/tracer.js'

@@ -1,11 +1,10 @@
-import type { ImagePull } from '../../client/options/types.js'
-import { describePulls } from '../../client/terminal.js'
 import { Engine } from '../../machine/docker-engine.js'
 import { allContacts } from '../../mesh/contact.js'
 import { lookUpImage } from '../../mesh/image-lookup.js'
 import type { Mesh } from '../../mesh/mesh.js'
 import type { Fetching, ImageCopy, JobImage } from '../../protocol/messages/lease.js'
 import type { Presence } from '../../protocol/messages/membership.js'
+import { describePulls, type ImagePull } from '../../protocol/messages/progress.js'
 
 const NOTICE_EVERY_MS = 10_000
 

@@ -2,6 +2,11 @@ import * as v from 'valibot'
 import { bytes, hash, message } from './fields.js'
 import { ImageCopy, imageName } from './lease.js'
 
+export interface BlobSource {
+  bytes: number
+  read(): AsyncIterable<Uint8Array> | Iterable<Uint8Array>
+}
+
 export const BlobRequest = message('get', { hash })
 export type BlobRequest = v.InferOutput<typeof BlobRequest>
 

@@ -1,11 +1,11 @@
 // What a script and its network thread say to each other, and likewise a worker and its node.
-import type { Progress } from '../../client/options/types.js'
 import type { QueueClient } from '../../owner/queue-client.js'
-import type { VolumeQuestion } from '../../owner/volume-orders.js'
 import type { PlainError } from '../errors.js'
 import type { Distribution } from './bridge.js'
 import type { Failure, JobSpec, Log } from './lease.js'
+import type { Progress } from './progress.js'
 import type { Scaling, Terms } from './queue.js'
+import type { VolumeQuestion } from './volume-orders.js'
 
 /** The mesh to run on; without one, an embedded node. */
 export interface Target {
@@ -64,11 +64,23 @@ export type ToJob = { jobId: string } & (
   | { type: 'scale'; scaling: Scaling }
 )
 
+export interface Chunk {
+  count: number
+  payload: Uint8Array
+}
+
 export const QUESTIONS = ['define', 'submit', 'read', 'cancel', 'list', 'deployments', 'register'] as const
 export type Method = (typeof QUESTIONS)[number]
 export type ArgumentOf<Name extends Method> = Parameters<QueueClient[Name]>[0]
 export type AnswerTo<Name extends Method> = Awaited<ReturnType<QueueClient[Name]>>
 export type Question = { [Name in Method]: { method: Name; argument: ArgumentOf<Name> } }[Method]
+
+/** Asks one mesh about its detached jobs and deployments. An aborted `signal` rejects with its reason. */
+export type Asker = <Name extends Method>(
+  method: Name,
+  argument: ArgumentOf<Name>,
+  signal?: AbortSignal
+) => Promise<AnswerTo<Name>>
 
 export type Asking = { target: Target } & (
   { type: 'ask'; question: Question } | { type: 'volume'; question: VolumeQuestion }

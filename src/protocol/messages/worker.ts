@@ -4,6 +4,11 @@ import { bytes, count, label, message, text } from './fields.js'
 import { Failure, logStream, Results, Return, type Shard } from './lease.js'
 import { anyPath, type Attachment, volumeName } from './volume.js'
 
+/** Where a worker in a container finds its views of volumes. */
+export const VOLUMES_DIR = '/.burla/volumes'
+/** The folder that every machine mounts, on a node with `--nfs`. */
+export const MOUNTED_DIR = '/.burla/mounted'
+
 export interface Load {
   type: 'load'
   jobId: string

@@ -3,6 +3,7 @@ import { join } from 'node:path'
 import * as v from 'valibot'
 import { breathe, Turns } from '../../base/async.js'
 import { amount, count } from '../../protocol/messages/fields.js'
+import type { Layout } from '../../protocol/messages/volume-orders.js'
 import { Content, filePath } from '../../protocol/messages/volume.js'
 import { faultOfPath, isWithin } from '../../protocol/volume-names.js'
 import { type Outgoing, whySkipped } from '../files/copy-in.js'
@@ -19,7 +20,7 @@ import {
   withLatest
 } from '../transfer/transfers.js'
 import type { VolumeMesh } from '../transfer/volume-mesh.js'
-import { dirOfVolume, type Layout, ownDirOf } from './dirs.js'
+import { dirOfVolume, ownDirOf } from './dirs.js'
 
 /** With no stamp, the file has been taken away. */
 const Noted = v.object({

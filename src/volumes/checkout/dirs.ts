@@ -1,12 +1,6 @@
 import { resolve, join } from 'node:path'
+import type { Layout } from '../../protocol/messages/volume-orders.js'
 import { DEFAULT_VOLUME, OWN_FOLDER } from '../../protocol/volume-names.js'
-
-/** Where the volumes are on one machine. */
-export interface Layout {
-  dir: string
-  /** The user chose the folder. It is then the default volume itself, and not a cache of ours. */
-  isChosen: boolean
-}
 
 export function clientLayout(home: string): Layout {
   const chosen = process.env.BURLA_SHARED_DIR

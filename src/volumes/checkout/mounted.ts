@@ -3,16 +3,16 @@ import { existsSync, linkSync, mkdirSync, readdirSync, rmSync, writeFileSync } f
 import { dirname, join } from 'node:path'
 import * as v from 'valibot'
 import { breathe } from '../../base/async.js'
-import type { Listed } from '../../client/volumes/volume.js'
 import { StoredFile, writeError } from '../../machine/home/stored-file.js'
 import { codeOf, ConfigurationError } from '../../protocol/errors.js'
 import { label } from '../../protocol/messages/fields.js'
+import type { Layout, Listed } from '../../protocol/messages/volume-orders.js'
 import { newId } from '../../protocol/queues/ids.js'
 import { DEFAULT_VOLUME, faultOfPath } from '../../protocol/volume-names.js'
 import { draftName } from '../files/copy-in.js'
 import { Tree } from '../files/tree.js'
 import { noSuchFile } from '../transfer/transfers.js'
-import { dirOfVolume, type Layout, ownDirOf } from './dirs.js'
+import { dirOfVolume, ownDirOf } from './dirs.js'
 
 function idFile(layout: Layout): StoredFile<{ id: string }> {
   return new StoredFile(

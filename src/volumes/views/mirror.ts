@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { inRounds } from '../../base/async.js'
 import { messageOf } from '../../protocol/errors.js'
+import type { Layout } from '../../protocol/messages/volume-orders.js'
 import { DEFAULT_VOLUME } from '../../protocol/volume-names.js'
 import { Checkout } from '../checkout/checkout.js'
-import type { Layout } from '../checkout/dirs.js'
 import { removeAll } from '../transfer/transfers.js'
 import type { VolumeMesh } from '../transfer/volume-mesh.js'
 

@@ -1,8 +1,7 @@
 import { realpathSync } from 'node:fs'
 import { relative } from 'node:path'
-import { MOUNTED_DIR } from '../../node/runtime/containment.js'
-import type { VolumeAsk } from '../../protocol/messages/worker.js'
-import type { Layout } from '../checkout/dirs.js'
+import type { Layout } from '../../protocol/messages/volume-orders.js'
+import { MOUNTED_DIR, type VolumeAsk } from '../../protocol/messages/worker.js'
 import { MountedVolume } from '../checkout/mounted.js'
 import type { Mount, Storage } from './worker-volumes.js'
 
