@@ -4,7 +4,7 @@ import { QUEUES, Unanswered } from '../mesh/requests.js'
 import { JobNotFoundError, MeshUnreachableError, messageOf, NoCapacityError } from '../protocol/errors.js'
 import { PROTOCOL_VERSION } from '../protocol/limits.js'
 import type { Presence } from '../protocol/messages/membership.js'
-import type { Chunk, JobRequest } from '../protocol/messages/orders.js'
+import type { Chunk, JobRequest, QueueQuestions } from '../protocol/messages/orders.js'
 import type { Answer, Ask, Deployment, StoredStatus, Submission } from '../protocol/messages/queue.js'
 import { suits } from '../protocol/needs.js'
 import {
@@ -31,7 +31,7 @@ const MAX_KNOWN_OWNERS = 10_000
 type Located = Answer<'locate'>['state'] | 'unsure'
 
 /** Finds the nodes that keep detached jobs and deployments, and asks them. Every method outlasts a change of owner. */
-export class QueueClient {
+export class QueueClient implements QueueQuestions {
   readonly #owners = new Map<string, string>()
   readonly #targets = new Map<string, NonNullable<Deployment['target']>>()
 

@@ -1,10 +1,9 @@
 // What a script and its network thread say to each other, and likewise a worker and its node.
-import type { QueueClient } from '../../owner/queue-client.js'
 import type { PlainError } from '../errors.js'
 import type { Distribution } from './bridge.js'
 import type { Failure, JobSpec, Log } from './lease.js'
 import type { Progress } from './progress.js'
-import type { Scaling, Terms } from './queue.js'
+import type { Answer, Ask, Deployment, Scaling, StoredStatus, Submission, Terms } from './queue.js'
 import type { VolumeQuestion } from './volume-orders.js'
 
 /** The mesh to run on; without one, an embedded node. */
@@ -69,10 +68,21 @@ export interface Chunk {
   payload: Uint8Array
 }
 
+/** What a script may ask about detached jobs and deployments. */
+export interface QueueQuestions {
+  define(argument: { request: JobRequest; salt?: string }, signal: AbortSignal): Promise<string>
+  submit(argument: { queue?: string; submission: Submission; chunks: Chunk[] }, signal: AbortSignal): Promise<string>
+  read(argument: Omit<Ask<'read'>, 'queue'>, signal: AbortSignal): Promise<Answer<'read'>>
+  cancel(argument: Omit<Ask<'cancel'>, 'queue'>, signal: AbortSignal): Promise<void>
+  list(argument: Ask<'list'>, signal: AbortSignal): Promise<StoredStatus[]>
+  deployments(argument: undefined, signal: AbortSignal): Promise<Deployment[]>
+  register(argument: Omit<Deployment, 'stamp'>, signal: AbortSignal): Promise<void>
+}
+
 export const QUESTIONS = ['define', 'submit', 'read', 'cancel', 'list', 'deployments', 'register'] as const
 export type Method = (typeof QUESTIONS)[number]
-export type ArgumentOf<Name extends Method> = Parameters<QueueClient[Name]>[0]
-export type AnswerTo<Name extends Method> = Awaited<ReturnType<QueueClient[Name]>>
+export type ArgumentOf<Name extends Method> = Parameters<QueueQuestions[Name]>[0]
+export type AnswerTo<Name extends Method> = Awaited<ReturnType<QueueQuestions[Name]>>
 export type Question = { [Name in Method]: { method: Name; argument: ArgumentOf<Name> } }[Method]
 
 /** Asks one mesh about its detached jobs and deployments. An aborted `signal` rejects with its reason. */
