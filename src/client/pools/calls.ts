@@ -2,10 +2,22 @@ import { MAX_SHARD_BYTES, MAX_SHARD_INPUTS } from '../../protocol/limits.js'
 import type { JobEvent } from '../../protocol/messages/orders.js'
 import { newId } from '../../protocol/queues/ids.js'
 import { type Cell, cellBytes, fromCell, unpackCells } from '../../protocol/values/cells.js'
+import type { Refs } from '../../protocol/values/kinds.js'
 import { errorFor, unreadableResult } from '../job/failures.js'
 import { deliverLog } from '../job/logs.js'
 import { cancelledBy, throwIfCancelled } from '../job/running-job.js'
-import type { PoolSession } from './pool-job.js'
+import type { PoolOptions } from '../options/types.js'
+import type { Network } from '../owner-link.js'
+
+/** What the calls need of their pool's job. */
+interface CallsJob {
+  readonly id: string
+  readonly network: Network
+  readonly refs: Refs
+  readonly options: PoolOptions
+  dropCalls(calls: Calls): void
+  end(error?: Error): void
+}
 
 interface Settlers {
   resolve(value: unknown): void
@@ -20,7 +32,7 @@ export class Calls {
   #letExit: (() => void) | undefined
 
   constructor(
-    private readonly session: PoolSession,
+    private readonly session: CallsJob,
     method: string | undefined
   ) {
     const { network, id } = session

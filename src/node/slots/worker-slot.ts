@@ -1,7 +1,14 @@
 import type { Shard } from '../../protocol/messages/lease.js'
 import type { NodeEvent } from '../../scheduler/node/state.js'
+import type { WorkerKind } from '../runtime/worker-supply.js'
 import type { JobWorker } from './job-worker.js'
-import type { Pool } from './worker-group.js'
+
+/** What a slot needs of its job's workers. */
+interface WorkerSource {
+  readonly setup: { kind: WorkerKind; keepsWarm: boolean }
+  take(slot: WorkerSlot): JobWorker | undefined
+  keep(worker: JobWorker): boolean
+}
 
 /** One slot's workers. It has one at a time, and replaces one that has died or has done its last call. */
 export class WorkerSlot {
@@ -13,7 +20,7 @@ export class WorkerSlot {
   constructor(
     readonly key: number,
     readonly gpus: number[],
-    readonly pool: Pool,
+    readonly pool: WorkerSource,
     private readonly raise: (event: NodeEvent) => void
   ) {
     this.#isLoading = pool.setup.keepsWarm
