@@ -2,7 +2,7 @@ import { MAX_CLAIM_SLOTS, MIB, TIMING } from '../../protocol/limits.js'
 import type { OwnerMessage } from '../../protocol/messages/lease.js'
 import { fits, isEquipped } from '../../protocol/needs.js'
 import { Sequence } from '../sequence.js'
-import { undelivered } from './handover.js'
+import { undelivered } from './outcomes.js'
 import { release, startQueued } from './slots.js'
 import type { HeldLease, KnownJob, NodeState } from './state.js'
 

@@ -2,7 +2,7 @@ import { TIMING } from '../../protocol/limits.js'
 import type { OwnerMessage } from '../../protocol/messages/lease.js'
 import type { Advert } from '../../protocol/messages/membership.js'
 import { ownsOver } from '../takeover.js'
-import { handOver, noteReport } from './handover.js'
+import { handOver } from './handover.js'
 import {
   attach,
   attachIfUseful,
@@ -14,6 +14,7 @@ import {
   updateThrottle
 } from './leases.js'
 import { onMemorySample } from './memory.js'
+import { noteReport } from './outcomes.js'
 import { planClaims } from './placement.js'
 import { drain, onGrant, onLoading, onRecall, onRunEnded, onShard, onSlotClosed, reclaimSlots } from './slots.js'
 import type { KnownJob, NodeEffect, NodeEvent, NodeState } from './state.js'
