@@ -8,11 +8,11 @@ import { type Recipe, recipes } from '../protocol/code/recipes.js'
 import { ConfigurationError, errorClasses } from '../protocol/errors.js'
 import type { AnyFunction } from '../protocol/values/kinds.js'
 import { DEFAULT_VOLUME } from '../protocol/volume-names.js'
-import type { LoadedJob } from './loaded-job.js'
+import type { JobContext } from './job-context.js'
 import type * as Nested from './nested.js'
 import type { Pipe } from './pipe.js'
 
-let context: { pipe: Pipe; job: () => LoadedJob; volumes: () => VolumeHost | undefined; keepAlive: () => void }
+let context: { pipe: Pipe; job: () => JobContext; volumes: () => VolumeHost | undefined; keepAlive: () => void }
 let opened: { api: Api; line: Nested.NodeLine } | undefined
 
 export function setUpLibrary(given: typeof context): void {

@@ -8,10 +8,11 @@ import { rememberFootprint } from './code/footprint.js'
 import { Modules } from './code/modules.js'
 import { readCode, Revival } from './code/revive.js'
 import { dropOwnFrames, translateStacks } from './code/stacks.js'
+import { asError, encodeError } from './errors.js'
+import type { JobContext } from './job-context.js'
 import { isLibraryOpen } from './library.js'
 import { MemoryLimit } from './memory-limit.js'
 import type { Pipe } from './pipe.js'
-import { asError, encodeError } from './shards/reporter.js'
 import type { CallVolumes } from './volumes.js'
 
 type Instance = Record<string, unknown> & { enter?: () => unknown; exit?: () => unknown }
@@ -27,7 +28,7 @@ export class StartFailure extends Error {
 }
 
 /** A job's function, or the instance of its class, inside a worker. */
-export class LoadedJob {
+export class LoadedJob implements JobContext {
   #instance: Instance | undefined
   #className = ''
 

@@ -9,7 +9,7 @@ import { decodeCbor, encodeCbor } from '../protocol/cbor.js'
 import { ResourceExhaustedError } from '../protocol/errors.js'
 import { MAX_HEADER_DEPTH, MAX_PAYLOAD_BYTES, MIB } from '../protocol/limits.js'
 import type { FromNetwork, Order, Target } from '../protocol/messages/orders.js'
-import type { LoadedJob } from './loaded-job.js'
+import type { JobContext } from './job-context.js'
 import type { Pipe } from './pipe.js'
 
 /** For a shorter wait, the node would start another worker in vain. */
@@ -22,7 +22,7 @@ export class NodeLine extends Network {
 
   constructor(
     private readonly pipe: Pipe,
-    private readonly job: LoadedJob,
+    private readonly job: JobContext,
     private readonly keepAlive: () => void
   ) {
     super()
@@ -66,7 +66,7 @@ export class NodeLine extends Network {
   }
 }
 
-export function openLibrary(exports: object, line: NodeLine, { terms, refs }: LoadedJob): Api {
+export function openLibrary(exports: object, line: NodeLine, { terms, refs }: JobContext): Api {
   const packageDirs = terms.packageDirs.map(dir => {
     try {
       return realpathSync(dir)

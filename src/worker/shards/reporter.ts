@@ -1,41 +1,7 @@
-import { inspect, types } from 'node:util'
-import { messageOf, SerializationError } from '../../protocol/errors.js'
 import type { Shard } from '../../protocol/messages/lease.js'
-import { type Cell, cellBytes, encodeValue, packCells } from '../../protocol/values/cells.js'
-import type { Refs } from '../../protocol/values/kinds.js'
-import { Refusal } from '../../protocol/values/refusal.js'
-import { dropOwnFrames } from '../code/stacks.js'
+import { type Cell, cellBytes, packCells } from '../../protocol/values/cells.js'
 import type { LoadedJob } from '../loaded-job.js'
 import type { Pipe } from '../pipe.js'
-
-export function asError(thrown: unknown): Error {
-  if (types.isNativeError(thrown) || thrown instanceof DOMException) return thrown
-  if (thrown instanceof Error)
-    return Object.assign(new Error(thrown.message), thrown, { name: thrown.name, stack: thrown.stack })
-  return new Error(`The function threw ${inspect(thrown, { maxStringLength: 500 })}`, { cause: thrown })
-}
-
-export function asSerializationError(thrown: unknown, isDetached: boolean | undefined): Error {
-  if (thrown instanceof Refusal && isDetached && /^(a function|an instance of)/.test(thrown.what))
-    return new Refusal(thrown.what, 'A detached job is read without its code, so return plain data.').toError(
-      `result${thrown.path}`
-    )
-  return thrown instanceof Refusal
-    ? thrown.toError('result')
-    : new SerializationError(messageOf(thrown), { cause: thrown })
-}
-
-export async function encodeError(error: Error, refs: Refs | undefined): Promise<Uint8Array> {
-  dropOwnFrames(error)
-  try {
-    return await encodeValue(error, 'thrown', refs)
-  } catch {
-    // It is too large, or has a getter that throws.
-    const { name, message, stack } = error
-    const plain = Object.assign(new Error(String(message).slice(0, 10_000)), { name, stack: stack?.slice(0, 20_000) })
-    return encodeValue(plain, 'thrown')
-  }
-}
 
 /** Tells the daemon what became of a shard's inputs, in their order. */
 export class Reporter {

@@ -3,11 +3,12 @@ import { MAX_SHARD_BYTES, SHARD_BUDGET_MS, SHARD_TARGET_MS, shardTimeScale } fro
 import type { Part, Shard } from '../../protocol/messages/lease.js'
 import { type Cell, fromCell, toCell, unpackCells } from '../../protocol/values/cells.js'
 import { Call } from '../call.js'
+import { asError, asSerializationError, encodeError } from '../errors.js'
 import type { LoadedJob } from '../loaded-job.js'
 import type { Pipe } from '../pipe.js'
 import { type Backlog, sharedBacklog, timedBacklog } from './backlog.js'
 import { columnsOf, faultOfBatch } from './batch.js'
-import { asError, asSerializationError, encodeError, Reporter } from './reporter.js'
+import { Reporter } from './reporter.js'
 
 /** A shard whose results turn out large is cut short, so that they cannot pile up at the node. */
 const MAX_RESULT_BYTES = 4 * MAX_SHARD_BYTES
