@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from typing import Any
 
+from ._current_link import current_link
 from ._errors import ConfigurationError
-from ._link import current_link
 
 
 def milliseconds(timeout: object, least: float) -> float | None:

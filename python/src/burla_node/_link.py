@@ -91,15 +91,3 @@ class Link:
     def ask(self, order: Message) -> Any:
         *_, done = self.converse(order)
         return json.loads(done["value"])
-
-
-#: Set in a worker, whose node is its client.
-in_worker: Link | None = None
-
-
-def current_link() -> Link:
-    if in_worker:
-        return in_worker
-    from ._script_link import script_link
-
-    return script_link()

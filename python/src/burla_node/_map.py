@@ -7,9 +7,9 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Si
 from contextlib import closing
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar, overload
 
+from ._current_link import current_link
 from ._errors import ConfigurationError, SerializationError
 from ._job import gather_results, milliseconds
-from ._link import current_link
 from ._terminal import Terminal, is_terminal
 from ._volume import Volume
 

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from datetime import datetime
 from typing import Any, NamedTuple, Union
 
+from ._current_link import current_link
 from ._errors import ConfigurationError
-from ._link import current_link
 
 DEFAULT_MOUNT = "/workspace/shared"
 

@@ -10,7 +10,7 @@ import threading
 import traceback
 from typing import Any, NoReturn
 
-from .. import _link, _volume
+from .. import _current_link, _volume
 from .._call import running
 from .._errors import ConfigurationError
 from .._frames import Message
@@ -106,7 +106,7 @@ def main() -> None:
     pipe = Pipe()
     site.setquit()
     redirect_output(pipe)
-    worker = _link.in_worker = Worker(pipe)
+    worker = _current_link.in_worker = Worker(pipe)
     code = 1
     try:
         worker.serve()
