@@ -12,7 +12,7 @@ import type {
 } from './client/handles/types.js'
 import type { Batched, CallError, MapOptions, PoolOptions, StreamOptions } from './client/options/types.js'
 import type { Volume, VolumeOptions } from './client/options/volume-types.js'
-import { NetworkThread } from './client/thread-link.js'
+import { ThreadLink } from './client/thread-link.js'
 import { volumeHandle } from './client/volumes/volume.js'
 import { currentCall } from './protocol/code/current-call.js'
 import { errorClasses } from './protocol/errors.js'
@@ -71,9 +71,9 @@ export const RemoteFunction = {
 }
 
 const functions = { remoteParallelMap, remoteParallelStream, remoteFunction, remoteClass, gather, currentCall, volume }
-const network = new NetworkThread(join(import.meta.dirname, 'network-thread.js'))
+const link = new ThreadLink(join(import.meta.dirname, 'network-thread.js'))
 const api = new Api(
-  new Client(network, {
+  new Client(link, {
     api: new Map(pathsOf({ ...functions, Job, RemoteFunction, ...errorClasses }))
   })
 )
@@ -81,7 +81,7 @@ reachJobsBy(options => api.jobs(options))
 
 /** The volume of that name, which exists once it has a file. A function that names one has it attached. */
 export function volume(name: string, options?: VolumeOptions): Volume {
-  return volumeHandle(network.volumes, name, options)
+  return volumeHandle(link.volumes, name, options)
 }
 
 /** The default volume, which containers have at `/workspace/shared`. */

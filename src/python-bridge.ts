@@ -2,23 +2,23 @@
 import { join } from 'node:path'
 import { Bridge } from './client/python/bridge.js'
 import { redirectNotices } from './client/terminal.js'
-import { NetworkThread } from './client/thread-link.js'
+import { ThreadLink } from './client/thread-link.js'
 // Results may hold job handles, which this teaches the codec.
 import './client/detached/job.js'
 import { encodeFrames, FrameReader, type Message } from './protocol/frames.js'
 import { MAX_PAYLOAD_BYTES } from './protocol/limits.js'
 
-const network = new NetworkThread(join(import.meta.dirname, 'network-thread.js'))
+const link = new ThreadLink(join(import.meta.dirname, 'network-thread.js'))
 const send = (payload: Uint8Array): void =>
   void process.stdout.write(Buffer.concat(encodeFrames({ type: 'nested', payload }).flat()))
-const bridge = new Bridge(network, send, network.volumes)
+const bridge = new Bridge(link, send, link.volumes)
 redirectNotices(text => bridge.send({ type: 'notice', text }))
 
 let isOrderly = false
 const reader = new FrameReader(MAX_PAYLOAD_BYTES, received => {
   const { type, payload } = received as Message
   if (type === 'close') isOrderly = true
-  else bridge.obey(payload!)
+  else bridge.handle(payload!)
 })
 process.stdout.on('error', () => process.exit(0))
 // A script that has ended by itself gets what it has written to volumes committed, as the event loop runs out.

@@ -4,13 +4,13 @@ const TURN_MS = 8
 let turnBeganMs = 0
 
 /** Await it in a long run of synchronous file calls, so that heartbeats and leases go on. */
-export function breathe(): Promise<unknown> | undefined {
+export function yieldIfBusy(): Promise<unknown> | undefined {
   if (performance.now() - turnBeganMs < TURN_MS) return undefined
   return nextTurn().then(() => (turnBeganMs = performance.now()))
 }
 
 /** After an error no more are started, and it is thrown once those under way have ended. */
-export async function eachAtOnce<T>(
+export async function forEachLimit<T>(
   items: Iterable<T>,
   most: number,
   action: (item: T) => Promise<unknown>
@@ -52,10 +52,10 @@ export function groupBy<T, Key>(items: Iterable<T>, keyOf: (item: T) => Key): Ma
 }
 
 /** Runs actions one after another. */
-export class Turns {
+export class Mutex {
   #last: Promise<unknown> = Promise.resolve()
 
-  take<T>(action: () => Promise<T>): Promise<T> {
+  run<T>(action: () => Promise<T>): Promise<T> {
     const outcome = this.#last.then(action)
     this.#last = outcome.catch(() => {})
     return outcome
@@ -63,11 +63,11 @@ export class Turns {
 }
 
 /** Each caller gets a run of `action` that began after it asked. Those who ask during one run share the next. */
-export function inRounds<T>(action: () => Promise<T>): () => Promise<T> {
-  const turns = new Turns()
+export function coalesce<T>(action: () => Promise<T>): () => Promise<T> {
+  const mutex = new Mutex()
   let next: Promise<T> | undefined
   return () =>
-    (next ??= turns.take(() => {
+    (next ??= mutex.run(() => {
       next = undefined
       return action()
     }))

@@ -2,7 +2,7 @@
 import { StoredJobs } from '../client/detached/access.js'
 import { homeDir, Login, mdnsAllowed, peersFromEnvironment } from '../machine/home/home.js'
 import { askerOf } from '../owner/order-handler.js'
-import { ClientMesh } from '../owner/owner-peer.js'
+import { OwnerPeer } from '../owner/owner-peer.js'
 import { ConfigurationError } from '../protocol/errors.js'
 import type { Invite } from '../protocol/token.js'
 
@@ -19,7 +19,7 @@ export const withGivenPeers = ({ key, addresses }: Invite): Invite => ({
   addresses: [...peersFromEnvironment(), ...addresses]
 })
 
-export const openClient = (): Promise<ClientMesh> =>
-  ClientMesh.connect(withGivenPeers(requireMesh()), mdnsAllowed(), homeDir())
+export const openPeer = (): Promise<OwnerPeer> =>
+  OwnerPeer.connect(withGivenPeers(requireMesh()), mdnsAllowed(), homeDir())
 
-export const openStoredJobs = async (): Promise<StoredJobs> => new StoredJobs(askerOf(await openClient()))
+export const openStoredJobs = async (): Promise<StoredJobs> => new StoredJobs(askerOf(await openPeer()))

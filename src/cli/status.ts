@@ -7,7 +7,7 @@ import { formatAddress } from '../protocol/addresses.js'
 import { PROTOCOL_VERSION } from '../protocol/limits.js'
 import type { Advert, GpuNeed, Presence } from '../protocol/messages/membership.js'
 import { describeGpus } from '../scheduler/fit.js'
-import { openClient, requireMesh, withGivenPeers } from './connect.js'
+import { openPeer, requireMesh, withGivenPeers } from './connect.js'
 import { example } from './help.js'
 import { table } from './table.js'
 import { watchInTerminal } from './watch/screen.js'
@@ -132,7 +132,7 @@ export function addStatus(program: Command): void {
     .option('--json', 'print one JSON object; with --watch, one a second')
     .addHelpText('after', example('status --watch'))
     .action(async ({ json = false, watch }: { json?: boolean; watch?: boolean }) => {
-      if (watch) return watchInTerminal(await Watcher.start(await openClient()), json)
+      if (watch) return watchInTerminal(await Watcher.start(await openPeer()), json)
       const status = await collect(json)
       console.log(json ? JSON.stringify(status) : inWords(status))
     })

@@ -34,7 +34,7 @@ export class Api {
   }
 
   jobs(options: unknown): StoredJobs {
-    const { network } = this.client
-    return new StoredJobs(network.askerFor(checkMeshOptions(options).apiKey), signal => network.withCallSignal(signal))
+    const { link } = this.client
+    return new StoredJobs(link.askerFor(checkMeshOptions(options).apiKey), signal => link.withCallSignal(signal))
   }
 }

@@ -7,7 +7,7 @@ import { type Inputs, knownLength } from './job/input-reader.js'
 import { collect, iterate, snapshotOf, type Starter } from './job/results.js'
 import { type JobParts, RunningJob, throwIfCancelled } from './job/running-job.js'
 import { checkMapOptions } from './options/checks.js'
-import type { Network } from './owner-link.js'
+import type { OwnerLink } from './owner-link.js'
 import { jobNameOf, requestFor } from './request.js'
 
 export function checkFunction(fn: unknown, what = 'a function'): asserts fn is object {
@@ -18,7 +18,7 @@ export function checkFunction(fn: unknown, what = 'a function'): asserts fn is o
 /** Turns calls of `remoteParallelMap` and `remoteParallelStream` into jobs. */
 export class Client {
   constructor(
-    readonly network: Network,
+    readonly link: OwnerLink,
     readonly host: CaptureHost
   ) {}
 
@@ -35,18 +35,18 @@ export class Client {
     checkFunction(fn)
     const inputs = snapshotOf(given)
     const options = checkMapOptions(unchecked, isStream)
-    options.signal = this.network.withCallSignal(options.signal)
+    options.signal = this.link.withCallSignal(options.signal)
     throwIfCancelled(options.signal)
     const expectedTotal = knownLength(inputs)
     if (expectedTotal === 0) return undefined
     // The thread loads and connects while we read the function.
-    const target = this.network.connect(options.apiKey)
+    const target = this.link.connect(options.apiKey)
     const captured = await capture(fn, this.host, expectedTotal !== undefined)
     const request = requestFor(captured, options, target, jobNameOf(fn))
     const checkpoint = checkpointPlan(options.checkpoint, captured, request.terms.spec)
-    await this.network.commitBefore(request.terms.spec.volumes, target)
-    const open: JobParts['open'] = (id, feed) => this.network.start(id, { ...request, feed })
+    await this.link.commitBefore(request.terms.spec.volumes, target)
+    const open: JobParts['open'] = (id, caller) => this.link.start(id, { ...request, caller })
     return () =>
-      new RunningJob(this.network, { open, refs: captured.refs, inputs, expectedTotal, options, isStream, checkpoint })
+      new RunningJob(this.link, { open, refs: captured.refs, inputs, expectedTotal, options, isStream, checkpoint })
   }
 }

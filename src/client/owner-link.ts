@@ -2,7 +2,7 @@ import { errorFrom, JobCancelledError } from '../protocol/errors.js'
 import {
   type Asker,
   type Asking,
-  type FromNetwork,
+  type FromOwner,
   type InputChunk,
   type JobEvent,
   type JobRequest,
@@ -11,7 +11,7 @@ import {
   type Target,
   transferable
 } from '../protocol/messages/orders.js'
-import type { VolumeQuestion, VolumeRef } from '../protocol/messages/volume-orders.js'
+import type { VolumeRequest, VolumeRef } from '../protocol/messages/volume-orders.js'
 import { newId } from '../protocol/queues/ids.js'
 import { type Cell, packCells } from '../protocol/values/cells.js'
 import { notifyOnce } from './terminal.js'
@@ -24,7 +24,7 @@ export interface JobListener {
 }
 
 /** How the library reaches a mesh: from a script through a thread, and from a worker through its node. */
-export abstract class Network {
+export abstract class OwnerLink {
   protected readonly listeners = new Map<string, JobListener>()
   #holds = 0
 
@@ -48,9 +48,9 @@ export abstract class Network {
     return jobId
   }
 
-  sendInputs(jobId: string, feedId: string, cells: Cell[], chunk: Omit<InputChunk, 'payload' | 'count'>): void {
+  sendInputs(jobId: string, callerId: string, cells: Cell[], chunk: Omit<InputChunk, 'payload' | 'count'>): void {
     const payload = transferable(packCells(cells))
-    this.post({ type: 'inputs', jobId, feedId, chunk: { ...chunk, payload, count: cells.length } }, [payload.buffer])
+    this.post({ type: 'inputs', jobId, callerId, chunk: { ...chunk, payload, count: cells.length } }, [payload.buffer])
   }
 
   askerFor(apiKey: string | undefined): Asker {
@@ -64,7 +64,7 @@ export abstract class Network {
     }
   }
 
-  askAboutVolume(target: Target, question: VolumeQuestion): Promise<unknown> {
+  askAboutVolume(target: Target, question: VolumeRequest): Promise<unknown> {
     return this.#ask({ type: 'volume', target, question }, undefined)
   }
 
@@ -86,7 +86,7 @@ export abstract class Network {
     return this.#holds > 0
   }
 
-  protected deliver(events: FromNetwork): void {
+  protected deliver(events: FromOwner): void {
     for (const [to, event] of events) this.listeners.get(to)?.onEvent(event)
   }
 

@@ -1,9 +1,9 @@
 import { Worker } from 'node:worker_threads'
 import { BurlaError } from '../protocol/errors.js'
 import { TIMING } from '../protocol/limits.js'
-import type { FromNetwork, Order, Target, ToNetwork } from '../protocol/messages/orders.js'
+import type { FromOwner, Order, Target, ToOwner } from '../protocol/messages/orders.js'
 import type { VolumeRef } from '../protocol/messages/volume-orders.js'
-import { type JobListener, Network } from './owner-link.js'
+import { type JobListener, OwnerLink } from './owner-link.js'
 import { targetOf } from './request.js'
 import { notifyOnce } from './terminal.js'
 import { ScriptVolumes } from './volumes/script-host.js'
@@ -18,7 +18,7 @@ const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const
  * A script's handle on the thread that talks to the mesh. With the mesh on a thread, a script that blocks keeps its
  * leases, exits by itself when it is done, and can still stop remote work while it exits.
  */
-export class NetworkThread extends Network {
+export class ThreadLink extends OwnerLink {
   readonly volumes = new ScriptVolumes(this, apiKey => this.#connectForVolume(apiKey))
   #worker: Worker | undefined
   #hasRunJobs = false
@@ -78,7 +78,7 @@ export class NetworkThread extends Network {
       env: { ...process.env, NODE_OPTIONS: '' },
       resourceLimits: { maxYoungGenerationSizeMb: YOUNG_HEAP_MB }
     })
-    worker.on('message', (events: FromNetwork) => this.deliver(events))
+    worker.on('message', (events: FromOwner) => this.deliver(events))
     worker.on('error', cause => {
       this.#worker = undefined
       process.off('exit', this.#farewell)
@@ -93,7 +93,7 @@ export class NetworkThread extends Network {
   /** Blocks, since nothing asynchronous runs once a process is exiting. */
   readonly #farewell = (): void => {
     const flag = new Int32Array(new SharedArrayBuffer(4))
-    this.#worker?.postMessage({ type: 'exit', flag, hasClasses: this.#hasClasses } satisfies ToNetwork)
+    this.#worker?.postMessage({ type: 'exit', flag, hasClasses: this.#hasClasses } satisfies ToOwner)
     Atomics.wait(flag, 0, 0, EXIT_WAIT_MS + (this.#hasClasses ? TIMING.exitGraceMs : 0))
   }
 

@@ -10,14 +10,14 @@ import type { NodeEffect } from '../scheduler/node/state.js'
 import type { JobOnNode } from '../volumes/node-volumes.js'
 import type { BlobFetcher } from './packages/blob-fetcher.js'
 import { openToAll } from './packages/folders.js'
-import { Layout } from './packages/package-tree.js'
+import { PackageTree } from './packages/package-tree.js'
 import { Environment } from './packages/python-environment.js'
 import type { EquipmentWatch } from './resources/equipment.js'
 import { KIT_DIR, PACKAGES_DIR } from './runtime/containment.js'
 import { gpuEnvironment, jobEnvironment } from './runtime/environment.js'
 import { pythonProgram } from './runtime/python-program.js'
 import type { OwnerServices } from './services.js'
-import type { PoolSetup } from './slots/worker-group.js'
+import type { GroupSetup } from './slots/worker-group.js'
 
 export type Prepare = Extract<NodeEffect, { type: 'prepare' }>
 
@@ -38,7 +38,7 @@ export async function setUpJob(
   { nodeName, isEmbedded, cache, fetcher, equipment, services, leaseOf, scratchRoot }: SetupParts,
   signal: AbortSignal,
   onNews: (news: Fetching | Log) => void
-): Promise<PoolSetup> {
+): Promise<GroupSetup> {
   const unpins: (() => void)[] = []
   signal.addEventListener('abort', () => {
     for (const unpin of unpins) unpin()
@@ -63,7 +63,7 @@ export async function setUpJob(
       : pythonProgram(await equipment.pythons.commandFor(needs.python), !isEmbedded)
     : undefined
   const platform = container?.node.platform ?? thisPlatform()
-  const layout =
+  const tree =
     spec.manifest &&
     (needs.python
       ? new Environment(spec.manifest, cache, {
@@ -71,10 +71,10 @@ export async function setUpJob(
           platform,
           python: container ? undefined : program!.command
         })
-      : new Layout(spec.manifest, cache, platform, equipment.docker.runtimes.includes('process')))
-  if (layout) keep(layout.name)
-  if (layout && !cache.hasFolder(layout.name)) await layout.build(fetch, signal)
-  if (container && layout) await openToAll(cache.pathOf(layout.name))
+      : new PackageTree(spec.manifest, cache, platform, equipment.docker.runtimes.includes('process')))
+  if (tree) keep(tree.name)
+  if (tree && !cache.hasFolder(tree.name)) await tree.build(fetch, signal)
+  if (container && tree) await openToAll(cache.pathOf(tree.name))
   if (unpins.length > 0) cache.trim()
 
   const isPool = spec.pool !== undefined
@@ -101,7 +101,7 @@ export async function setUpJob(
     return equipment.gpus.list.length > 0 ? { CUDA_VISIBLE_DEVICES: '', ...atLoad } : atLoad
   }
   let fetching: Promise<void> | undefined
-  // The layout may have outlasted the archives that it was made from.
+  // The package tree may have outlasted the archives that it was made from.
   const fetchPackages = (): Promise<void> =>
     (fetching ??= (async () => {
       const archives = spec.manifest?.packages.map(one => one.archive) ?? []
@@ -109,7 +109,7 @@ export async function setUpJob(
       await fetcher.ensureAll(archives, owner, signal)
     })())
   const concurrent = spec.concurrency !== undefined
-  const setup = [atStart, atLoad, layout?.name, ramMb, concurrent, container?.imageId, container?.cpus, program]
+  const setup = [atStart, atLoad, tree?.name, ramMb, concurrent, container?.imageId, container?.cpus, program]
   return {
     jobId,
     kind: {
@@ -117,14 +117,14 @@ export async function setUpJob(
       env: atStart,
       ramMb,
       program,
-      container: container && { ...container, packagesDir: layout && cache.pathOf(layout.name) }
+      container: container && { ...container, packagesDir: tree && cache.pathOf(tree.name) }
     },
     load: gpus => ({
       type: 'load',
       jobId,
       node: nodeName,
       env: env(gpus),
-      packageDirs: layout?.packageDirs(container && PACKAGES_DIR) ?? [],
+      packageDirs: tree?.packageDirs(container && PACKAGES_DIR) ?? [],
       ramLimitMb: ramMb && ramMb + WORKER_OVERHEAD_MB,
       concurrent,
       batch: spec.batch,
@@ -134,7 +134,7 @@ export async function setUpJob(
     }),
     timeoutMs: spec.timeoutMs,
     maxCalls: spec.maxCallsPerWorker ?? Infinity,
-    nesting: { client: services.client, keepsQueues: services.keeper !== undefined, spec, fetchPackages },
+    nesting: { peer: services.peer, keepsQueues: services.supervisor !== undefined, spec, fetchPackages },
     openVolumes,
     keepsWarm: isPool,
     endsWithSlot: isPool || needs.gpu !== undefined

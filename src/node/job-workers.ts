@@ -3,14 +3,14 @@ import { WORKER_OVERHEAD_MB } from '../protocol/limits.js'
 import type { NodeEffect, NodeEvent } from '../scheduler/node/state.js'
 import { type Prepare, setUpJob, type SetupParts } from './job-setup.js'
 import type { WorkerSupply } from './runtime/worker-supply.js'
-import { Pool } from './slots/worker-group.js'
+import { WorkerGroup } from './slots/worker-group.js'
 import { WorkerSlot } from './slots/worker-slot.js'
 
 type WorkerEffect = Exclude<NodeEffect, { type: 'attach' | 'send' | 'close' | 'write-record' }>
 
 interface Job {
   ended: AbortController
-  pool?: Pool
+  group?: WorkerGroup
 }
 
 /** Carries out the scheduler's effects on workers, with a pool for each job. */
@@ -22,7 +22,7 @@ export class JobWorkers {
   constructor(
     private readonly parts: SetupParts,
     private readonly supply: WorkerSupply,
-    private readonly raise: (event: NodeEvent) => void
+    private readonly dispatch: (event: NodeEvent) => void
   ) {}
 
   perform(effect: WorkerEffect): void {
@@ -43,9 +43,9 @@ export class JobWorkers {
       case 'close-slot':
         return slot!.close()
       case 'throttle':
-        return this.#jobs.get(effect.jobId)?.pool?.setPaused(effect.on)
+        return this.#jobs.get(effect.jobId)?.group?.setPaused(effect.on)
       case 'lease-dropped':
-        return this.#jobs.get(effect.jobId)?.pool?.onLeaseDropped()
+        return this.#jobs.get(effect.jobId)?.group?.onLeaseDropped()
       case 'retire-idle-workers':
         return this.retireIdle(0)
       case 'forget':
@@ -55,7 +55,7 @@ export class JobWorkers {
 
   /** With 0, also those that are kept for a client's next job. */
   retireIdle(forMs?: number): void {
-    for (const { pool } of this.#jobs.values()) pool?.retireIdle(forMs)
+    for (const { group } of this.#jobs.values()) group?.retireIdle(forMs)
     if (forMs === 0) this.supply.retireUsed()
   }
 
@@ -75,7 +75,7 @@ export class JobWorkers {
     if (slotOf.size > 0) this.supply.table.refresh()
     for (const handle of this.supply.all) {
       const slot = slotOf.get(handle)
-      const usedMb = Math.max(0, handle.memoryMb(slot?.pool.setup.kind.ramMb ?? Infinity) - WORKER_OVERHEAD_MB)
+      const usedMb = Math.max(0, handle.memoryMb(slot?.group.setup.kind.ramMb ?? Infinity) - WORKER_OVERHEAD_MB)
       if (slot) usage.slots.set(slot.key, usedMb)
       else usage.idleMb += usedMb
       usage.totalMb += usedMb
@@ -84,11 +84,11 @@ export class JobWorkers {
   }
 
   #open({ jobId, slot, gpus }: Extract<NodeEffect, { type: 'open-slot' }>): void {
-    const raise = (event: NodeEvent): void => {
+    const dispatch = (event: NodeEvent): void => {
       if (event.type === 'slot-closed') this.#slots.delete(slot)
-      this.raise(event)
+      this.dispatch(event)
     }
-    this.#slots.set(slot, new WorkerSlot(slot, gpus, this.#jobs.get(jobId)!.pool!, raise))
+    this.#slots.set(slot, new WorkerSlot(slot, gpus, this.#jobs.get(jobId)!.group!, dispatch))
   }
 
   async #prepare(prepare: Prepare): Promise<void> {
@@ -98,22 +98,24 @@ export class JobWorkers {
     const { signal } = job.ended
     this.#jobs.set(jobId, job)
     try {
-      const setup = await setUpJob(prepare, this.parts, signal, message => this.raise({ type: 'news', jobId, message }))
+      const setup = await setUpJob(prepare, this.parts, signal, message =>
+        this.dispatch({ type: 'news', jobId, message })
+      )
       await this.supply.whenUnloaded()
       if (signal.aborted) return
-      job.pool = new Pool(setup, this.supply, this.raise)
-      this.raise({ type: 'prepared', jobId })
+      job.group = new WorkerGroup(setup, this.supply, this.dispatch)
+      this.dispatch({ type: 'prepared', jobId })
     } catch (error) {
-      if (!signal.aborted) this.raise({ type: 'unable', jobId, reason: messageOf(error).slice(0, 2000) })
+      if (!signal.aborted) this.dispatch({ type: 'unable', jobId, reason: messageOf(error).slice(0, 2000) })
     }
   }
 
   #forget(jobId: string): void {
     const job = this.#jobs.get(jobId)
     this.#jobs.delete(jobId)
-    if (!job?.pool) return job?.ended.abort()
+    if (!job?.group) return job?.ended.abort()
     // Its packages stay in the cache while an `exit` may use them.
-    const closing: Promise<void> = job.pool.close().then(() => {
+    const closing: Promise<void> = job.group.close().then(() => {
       job.ended.abort()
       this.#closing.delete(closing)
     })

@@ -16,12 +16,12 @@ export class LeaseStreams {
 
   constructor(
     private readonly mesh: Mesh,
-    private readonly raise: (event: NodeEvent) => void
+    private readonly dispatch: (event: NodeEvent) => void
   ) {
     mesh.on('linked', owner => {
       // It may be on a connection that is dead.
       this.#takeKept(owner)?.abort()
-      raise({ type: 'owner-linked', owner })
+      dispatch({ type: 'owner-linked', owner })
     })
   }
 
@@ -44,12 +44,12 @@ export class LeaseStreams {
     channel.listen({
       onMessage: received => {
         if (received.type === 'revoke' && received.keep) this.#keep(jobId, channel)
-        this.raise({ type: 'message', jobId, message: received })
+        this.dispatch({ type: 'message', jobId, message: received })
       },
-      onBytes: () => this.raise({ type: 'heard', jobId }),
+      onBytes: () => this.dispatch({ type: 'heard', jobId }),
       onClose: () => {
         this.#byJob.delete(jobId)
-        this.raise({ type: 'stream-closed', jobId })
+        this.dispatch({ type: 'stream-closed', jobId })
       }
     })
   }

@@ -69,7 +69,7 @@ export class Node {
   readonly usage: UsageLog | undefined
   readonly calls = { done: 0, failed: 0 }
   readonly #state: NodeState
-  readonly #raise = drive<NodeEvent, NodeEffect>(
+  readonly #dispatch = drive<NodeEvent, NodeEffect>(
     event => this.#step(event),
     effect => this.#perform(effect)
   )
@@ -123,7 +123,7 @@ export class Node {
       docker,
       new Interpreters(options.runtime !== 'docker'),
       equipment => {
-        this.#raise({ type: 'equipment', equipment })
+        this.#dispatch({ type: 'equipment', equipment })
         mesh.announce()
       }
     )
@@ -134,7 +134,7 @@ export class Node {
       { ...blobs, docker, waker: new Waker(mesh, options.home, options.key) },
       options
     )
-    this.services.client.reporter.isOn = !options.embedded
+    this.services.peer.traceSender.isOn = !options.embedded
     this.#workers = new JobWorkers(
       {
         ...blobs,
@@ -146,10 +146,10 @@ export class Node {
         scratchRoot: () => this.#supply.scratchRoot()
       },
       this.#supply,
-      this.#raise
+      this.#dispatch
     )
-    this.#streams = new LeaseStreams(mesh, this.#raise)
-    mesh.on('advert', advert => this.#raise({ type: 'advert', advert }))
+    this.#streams = new LeaseStreams(mesh, this.#dispatch)
+    mesh.on('advert', advert => this.#dispatch({ type: 'advert', advert }))
     mesh.on('unlinked', owner => this.#supply.retireUsed(owner))
   }
 
@@ -161,7 +161,7 @@ export class Node {
     if (!this.options.embedded) await this.equipment.start()
     this.#measure()
     await this.mesh.start()
-    this.services.keeper?.wake()
+    this.services.supervisor?.wake()
     this.services.volumes.start()
   }
 
@@ -178,7 +178,7 @@ export class Node {
   /** A node that is leaving lets its shards finish. For any other reason not to work, it stops them at once. */
   setAvailability(availability: NodeAvailability): void {
     this.#availability = availability
-    this.#raise({
+    this.#dispatch({
       type: 'mode',
       mode: availability === 'working' ? 'working' : availability === 'leaving' ? 'draining' : 'evicting'
     })
@@ -189,7 +189,7 @@ export class Node {
   /** Ends its calls at once; their owners run them elsewhere. */
   async stop(): Promise<void> {
     this.#stopped = true
-    this.services.keeper?.stop()
+    this.services.supervisor?.stop()
     clearInterval(this.#ticker)
     clearInterval(this.#idleTicker)
     this.usage?.stop()
@@ -261,7 +261,7 @@ export class Node {
     if (nowMs - this.#measuredAtMs >= measureEveryMs(this.#state, this.#headroomMb, CORES, nowMs) - TICK_MS / 2)
       this.#measure()
     this.equipment.gpus.noteHeld(this.#heldGpus())
-    this.#raise({ type: 'tick' })
+    this.#dispatch({ type: 'tick' })
     this.#workers.retireIdle()
   }
 
@@ -274,11 +274,11 @@ export class Node {
     const { slots, idleMb, totalMb } = this.#workers.measure()
     const { available, headroomMb } = this.#resources.measure(totalMb, () => this.#supply.table.cpuSeconds())
     this.#headroomMb = headroomMb
-    this.#raise({ type: 'available', available })
+    this.#dispatch({ type: 'available', available })
     const biggerNodeExists = [...this.mesh.nodes.values()].some(
       node => node.ramGb > CLEARLY_BIGGER * this.#resources.ramGb
     )
-    this.#raise({ type: 'memory', slots, idleMb, headroomMb, biggerNodeExists })
+    this.#dispatch({ type: 'memory', slots, idleMb, headroomMb, biggerNodeExists })
   }
 
   #perform(effect: NodeEffect): void {

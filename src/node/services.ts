@@ -3,43 +3,43 @@ import { serveBlobs } from '../mesh/blobs.js'
 import type { Mesh } from '../mesh/mesh.js'
 import { QUEUES } from '../mesh/requests.js'
 import type { Waker } from '../mesh/waker.js'
-import { ClientMesh } from '../owner/owner-peer.js'
+import { OwnerPeer } from '../owner/owner-peer.js'
 import { NodeVolumes, type VolumeOptions } from '../volumes/node-volumes.js'
 import type { DockerRuntime } from './docker/docker-runtime.js'
 import type { BlobFetcher } from './packages/blob-fetcher.js'
 import { queueHandlers } from './queues/handlers.js'
 import type { StoreOptions } from './queues/store.js'
-import { Keeper } from './queues/supervisor.js'
+import { QueueSupervisor } from './queues/supervisor.js'
 
 const UPLOADS_AT_ONCE = 2
 
 /** What a node does for others besides running calls: it owns nested jobs, keeps queues and volumes, and gives out blobs. */
 export class OwnerServices {
-  readonly client: ClientMesh
+  readonly peer: OwnerPeer
   readonly volumes: NodeVolumes
   /** An embedded node has none. */
-  readonly keeper: Keeper | undefined
+  readonly supervisor: QueueSupervisor | undefined
 
   constructor(
     private readonly mesh: Mesh,
     private readonly parts: { cache: Cache; fetcher: BlobFetcher; waker: Waker; docker: DockerRuntime },
     { store, volumes }: { store?: StoreOptions; volumes: VolumeOptions }
   ) {
-    this.client = new ClientMesh(mesh, parts.waker, parts.cache)
-    this.volumes = new NodeVolumes(this.client.volumes, volumes)
-    this.keeper = store && new Keeper(store, this.client, parts)
+    this.peer = new OwnerPeer(mesh, parts.waker, parts.cache)
+    this.volumes = new NodeVolumes(this.peer.volumes, volumes)
+    this.supervisor = store && new QueueSupervisor(store, this.peer, parts)
   }
 
   /** Before the mesh starts. */
   async listen(): Promise<void> {
-    const { mesh, client, keeper, parts } = this
+    const { mesh, peer, supervisor, parts } = this
     await serveBlobs(
       mesh,
-      hash => parts.cache.source(hash) ?? client.blob(hash) ?? keeper?.store.blob(hash),
+      hash => parts.cache.source(hash) ?? peer.blob(hash) ?? supervisor?.store.blob(hash),
       UPLOADS_AT_ONCE
     )
-    await client.listen()
+    await peer.listen()
     await this.volumes.listen()
-    if (keeper) await QUEUES.answer(mesh, queueHandlers(keeper, parts.docker, mesh.peerId))
+    if (supervisor) await QUEUES.answer(mesh, queueHandlers(supervisor, parts.docker, mesh.peerId))
   }
 }

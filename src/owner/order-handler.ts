@@ -2,45 +2,45 @@ import { ConfigurationError, errorToPlain } from '../protocol/errors.js'
 import { MAX_INLINE_CODE_BYTES, PROTOCOL_VERSION } from '../protocol/limits.js'
 import type { Needs } from '../protocol/messages/membership.js'
 import type { Asker, Asking, Emit, JobRequest, Order, Question, Target, ToJob } from '../protocol/messages/orders.js'
-import { Feeds } from './job/callers.js'
+import { ScriptCallers } from './job/callers.js'
 import type { OwnedJob } from './job/owned-job.js'
-import type { ClientMesh } from './owner-peer.js'
+import type { OwnerPeer } from './owner-peer.js'
 import { QueueClient } from './queue-client.js'
-import { ClientVolumes } from './volume-orders.js'
+import { VolumeOrders } from './volume-orders.js'
 
-export interface SessionHooks {
-  connect(target: Target, needs?: Needs): Promise<ClientMesh>
+export interface OrderHooks {
+  connect(target: Target, needs?: Needs): Promise<OwnerPeer>
   /** False on an embedded node, which ends with its script. */
   keepsQueues(target: Target): boolean
   emit: Emit
 }
 
-const queueClients = new WeakMap<ClientMesh, QueueClient>()
+const queueClients = new WeakMap<OwnerPeer, QueueClient>()
 
-function queuesOf(client: ClientMesh): QueueClient {
-  if (!queueClients.has(client)) queueClients.set(client, new QueueClient(client))
-  return queueClients.get(client)!
+function queuesOf(peer: OwnerPeer): QueueClient {
+  if (!queueClients.has(peer)) queueClients.set(peer, new QueueClient(peer))
+  return queueClients.get(peer)!
 }
 
 /** For code that runs beside the mesh, and not on a thread or in a worker. */
-export function askerOf(client: ClientMesh): Asker {
+export function askerOf(peer: OwnerPeer): Asker {
   return (method, argument, signal = new AbortController().signal) =>
-    queuesOf(client)[method](argument as never, signal) as never
+    queuesOf(peer)[method](argument as never, signal) as never
 }
 
 /** Carries out the orders of one script, or of one worker whose function starts jobs. */
-export class Session {
+export class OrderHandler {
   /** While a job is being set up, the orders that have come for it. */
-  readonly #jobs = new Map<string, { job: OwnedJob; feeds: Feeds } | ToJob[]>()
+  readonly #jobs = new Map<string, { job: OwnedJob; callers: ScriptCallers } | ToJob[]>()
   readonly #questions = new Map<string, AbortController>()
   /** Calls of deployments, which are of no use to anyone once their caller has gone. */
   readonly #calls = new Map<string, QueueClient>()
 
-  readonly #volumes = new ClientVolumes()
+  readonly #volumes = new VolumeOrders()
 
-  constructor(private readonly hooks: SessionHooks) {}
+  constructor(private readonly hooks: OrderHooks) {}
 
-  obey(order: Order): void {
+  handle(order: Order): void {
     if (order.type === 'connect') this.hooks.connect(order.target).catch(() => {})
     else if (order.type === 'start') void this.#run(order.jobId, order.request)
     else if (order.type === 'ask' || order.type === 'volume') void this.#answer(order)
@@ -52,7 +52,7 @@ export class Session {
   async close(): Promise<void> {
     for (const question of this.#questions.values()) question.abort()
     const farewells = [...this.#jobs].map(async ([jobId, running]) => {
-      this.#pass({ type: 'cancel', jobId, feedId: jobId })
+      this.#pass({ type: 'cancel', jobId, callerId: jobId })
       if (!Array.isArray(running)) await running.job.finished
     })
     const discards = [...this.#calls].map(([job, queues]) => queues.discard(job))
@@ -64,23 +64,23 @@ export class Session {
     const early: ToJob[] = []
     this.#jobs.set(jobId, early)
     try {
-      const { target, code, feed, scaling } = request
-      const client = await this.hooks.connect(target, request.terms.needs)
-      const offered = await client.offer(request, text => emit(jobId, { type: 'notice', text }))
+      const { target, code, caller, scaling } = request
+      const peer = await this.hooks.connect(target, request.terms.needs)
+      const offered = await peer.offer(request, text => emit(jobId, { type: 'notice', text }))
       if (this.#jobs.has(jobId)) {
         const inlineCode = code.length <= MAX_INLINE_CODE_BYTES ? code : undefined
         const plan = {
           ...offered.terms,
           jobId,
-          owner: client.mesh.peerId,
+          owner: peer.mesh.peerId,
           protocol: PROTOCOL_VERSION,
           inlineCode,
-          expectedTotal: feed?.expectedTotal,
+          expectedTotal: caller?.expectedTotal,
           scaling
         }
-        const feeds = new Feeds(plan, feed, emit, offered.environment)
-        const job = client.own(plan, offered.roster, feeds)
-        this.#jobs.set(jobId, { job, feeds })
+        const callers = new ScriptCallers(plan, caller, emit, offered.environment)
+        const job = peer.own(plan, offered.roster, callers)
+        this.#jobs.set(jobId, { job, callers })
         for (const order of early) this.#pass(order)
         await job.finished
       }
@@ -93,8 +93,8 @@ export class Session {
 
   #pass(order: ToJob): void {
     const running = this.#jobs.get(order.jobId)
-    if (!Array.isArray(running)) running?.job.apply(running.feeds.obey(order))
-    else if (order.type === 'cancel' && order.feedId === order.jobId) this.#jobs.delete(order.jobId)
+    if (!Array.isArray(running)) running?.job.apply(running.callers.handle(order))
+    else if (order.type === 'cancel' && order.callerId === order.jobId) this.#jobs.delete(order.jobId)
     else running.push(order)
   }
 
@@ -108,11 +108,11 @@ export class Session {
         throw new ConfigurationError(
           'detached jobs and deployments need a node that outlives this script, and no mesh is configured.\nRun `npx burla-node join` on this machine, or `npx burla-node login TOKEN` for a mesh elsewhere.'
         )
-      const client = await this.hooks.connect(target)
-      letGo = client.stayConnected()
+      const peer = await this.hooks.connect(target)
+      letGo = peer.stayConnected()
       const value = await (type === 'ask'
-        ? this.#askQueues(queuesOf(client), question, asking.signal)
-        : this.#volumes.obey(client, question, {
+        ? this.#askQueues(queuesOf(peer), question, asking.signal)
+        : this.#volumes.handle(peer, question, {
             signal: asking.signal,
             warn: text => emit(id, { type: 'notice', text })
           }))

@@ -25,7 +25,7 @@ import { type Attach, type LeaseChannel, Reception } from './job/reception.js'
 import { Roster, type RosterTerms } from './job/roster.js'
 import { manifestOfPython } from './packages/distributions.js'
 import { buildManifest } from './packages/manifest.js'
-import { Reporter } from './trace/sender.js'
+import { TraceSender } from './trace/sender.js'
 
 /** The mesh as a client joins it: dialing out only. Multicast is of no use for a mesh that is all on this machine. */
 export async function openClientMesh(
@@ -54,31 +54,31 @@ interface Loan {
 }
 
 /** One peer's side of a mesh as an owner of jobs: a script's, or a node's for its workers and queues. */
-export class ClientMesh {
+export class OwnerPeer {
   readonly volumes: VolumeMesh
-  readonly reporter: Reporter
+  readonly traceSender: TraceSender
   readonly reception = new Reception((channel, attach) => this.#route(channel, attach))
   readonly #jobs = new Map<string, OwnedJob>()
   readonly #loans = new Set<Loan>()
   readonly #brief = new BriefJobs()
   #users = 0
 
-  static async connect(invite: Invite, mdnsAllowed: boolean, home: string): Promise<ClientMesh> {
+  static async connect(invite: Invite, mdnsAllowed: boolean, home: string): Promise<OwnerPeer> {
     const { mesh, mdns } = await openClientMesh(invite, mdnsAllowed)
     const cache = new Cache(home, { maxGb: DEFAULT_CACHE_GB, shared: true })
-    const client = new ClientMesh(mesh, new Waker(mesh, home, invite.key), cache, { mdns, addresses: invite.addresses })
-    await client.listen()
-    await serveBlobs(mesh, hash => client.blob(hash), 1)
-    await serveContent(mesh, client.volumes)
+    const peer = new OwnerPeer(mesh, new Waker(mesh, home, invite.key), cache, { mdns, addresses: invite.addresses })
+    await peer.listen()
+    await serveBlobs(mesh, hash => peer.blob(hash), 1)
+    await serveContent(mesh, peer.volumes)
     await serveBlobs(
       mesh,
-      id => [...client.#loans].find(({ image }) => image?.id === id)?.image!.engine.source(id),
+      id => [...peer.#loans].find(({ image }) => image?.id === id)?.image!.engine.source(id),
       1,
       IMAGES
     )
     mesh.on('linked', () => new Login(home).rememberPeers(invite.key, mesh.nodeAddresses()))
     await mesh.start()
-    return client
+    return peer
   }
 
   /** `dialing` is for a script, which looks for nodes only while it needs them. */
@@ -89,7 +89,7 @@ export class ClientMesh {
     readonly dialing?: { mdns: boolean; addresses: string[] }
   ) {
     this.volumes = new VolumeMesh(mesh)
-    this.reporter = new Reporter(mesh)
+    this.traceSender = new TraceSender(mesh)
   }
 
   async listen(): Promise<void> {

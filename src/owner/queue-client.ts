@@ -9,7 +9,7 @@ import type { Answer, Ask, Deployment, StoredStatus, Submission } from '../proto
 import { suits } from '../protocol/needs.js'
 import {
   KEEPERS_MAY_BE_AWAY,
-  inOrderFor,
+  rendezvousOrder,
   newId,
   newJobId,
   liveDeployment,
@@ -17,7 +17,7 @@ import {
   queueOfJob,
   supersedes
 } from '../protocol/queues/ids.js'
-import type { ClientMesh, Offered } from './owner-peer.js'
+import type { OwnerPeer, Offered } from './owner-peer.js'
 
 const RETRY_MS = 200
 /** Several times as long as a takeover. */
@@ -35,14 +35,14 @@ export class QueueClient implements QueueQuestions {
   readonly #owners = new Map<string, string>()
   readonly #targets = new Map<string, NonNullable<Deployment['target']>>()
 
-  constructor(private readonly client: ClientMesh) {}
+  constructor(private readonly peer: OwnerPeer) {}
 
   /** Has the function stored on two nodes, unless it is already. With `salt`, it gets a queue that no other shares. */
   async define(
     { request: given, salt = '' }: { request: JobRequest; salt?: string },
     signal: AbortSignal
   ): Promise<string> {
-    const offered = await this.client.offer(given, () => {})
+    const offered = await this.peer.offer(given, () => {})
     try {
       const { image } = offered.terms.spec
       const terms = {
@@ -83,14 +83,14 @@ export class QueueClient implements QueueQuestions {
   read(ask: Omit<Ask<'read'>, 'queue'>, signal: AbortSignal): Promise<Answer<'read'>> {
     const queue = queueOfJob(ask.job)
     return this.#atOwner(queue, ask.job, signal, owner =>
-      QUEUES.request(this.client.mesh, owner, 'read', { ...ask, queue }, signal)
+      QUEUES.request(this.peer.mesh, owner, 'read', { ...ask, queue }, signal)
     )
   }
 
   async cancel(ask: Omit<Ask<'cancel'>, 'queue'>, signal: AbortSignal): Promise<void> {
     const queue = queueOfJob(ask.job)
     await this.#atOwner(queue, ask.job, signal, owner =>
-      QUEUES.request(this.client.mesh, owner, 'cancel', { ...ask, queue }, signal)
+      QUEUES.request(this.peer.mesh, owner, 'cancel', { ...ask, queue }, signal)
     )
   }
 
@@ -101,7 +101,7 @@ export class QueueClient implements QueueQuestions {
 
   /** The newest first, and all that have not ended before any that has. */
   async list({ limit }: Ask<'list'>, signal: AbortSignal): Promise<StoredStatus[]> {
-    const answers = await QUEUES.requestAll(this.client.mesh, await this.#everyNode(), 'list', { limit }, signal)
+    const answers = await QUEUES.requestAll(this.peer.mesh, await this.#everyNode(), 'list', { limit }, signal)
     const byId = new Map(
       [...answers.values()]
         .flat()
@@ -116,7 +116,7 @@ export class QueueClient implements QueueQuestions {
   /** Removed ones too. */
   async deployments(_: undefined, signal: AbortSignal): Promise<Deployment[]> {
     const answers = await QUEUES.requestAll(
-      this.client.mesh,
+      this.peer.mesh,
       await this.#everyNode(),
       'deployments',
       { entries: [] },
@@ -136,7 +136,7 @@ export class QueueClient implements QueueQuestions {
     await Promise.all([
       Promise.any(
         (await this.#everyNode()).map(peerId =>
-          QUEUES.request(this.client.mesh, peerId, 'deployments', { entries }, signal)
+          QUEUES.request(this.peer.mesh, peerId, 'deployments', { entries }, signal)
         )
       ).catch(({ errors: [first] }: AggregateError) =>
         Promise.reject(
@@ -147,18 +147,18 @@ export class QueueClient implements QueueQuestions {
       ),
       entry.target &&
         this.#atOwner(entry.target.queue, undefined, signal, owner =>
-          QUEUES.request(this.client.mesh, owner, 'deployments', { entries }, signal)
+          QUEUES.request(this.peer.mesh, owner, 'deployments', { entries }, signal)
         )
     ])
   }
 
   #nodes(): Presence[] {
-    return this.client.mesh.everyNode().filter(node => node.protocol === PROTOCOL_VERSION)
+    return this.peer.mesh.everyNode().filter(node => node.protocol === PROTOCOL_VERSION)
   }
 
   async #everyNode(): Promise<string[]> {
-    await this.client.reach()
-    await allContacts(this.client.mesh)
+    await this.peer.reach()
+    await allContacts(this.peer.mesh)
     return this.#nodes().map(node => node.peerId)
   }
 
@@ -173,12 +173,12 @@ export class QueueClient implements QueueQuestions {
     if (found === 'owner' || found === 'copy') return
     const staying = this.#nodes().filter(node => node.state !== 'leaving')
     let failure: unknown = new MeshUnreachableError('no node is there to keep the job.')
-    for (const peerId of inOrderFor(
+    for (const peerId of rendezvousOrder(
       ask.queue,
       staying.map(node => node.peerId)
     )) {
       try {
-        await QUEUES.request(this.client.mesh, peerId, 'create', ask, signal)
+        await QUEUES.request(this.peer.mesh, peerId, 'create', ask, signal)
         return void this.#owners.set(ask.queue, peerId)
       } catch (error) {
         if (!(error instanceof Unanswered)) failure = error
@@ -196,7 +196,7 @@ export class QueueClient implements QueueQuestions {
     const { image } = spec
     if (!image?.copy || !(hasOwnImage || image.holder)) return
     const able = this.#nodes().filter(node => node.runtimes.includes('docker') && node.arch === image.copy!.arch)
-    const best = inOrderFor(
+    const best = rendezvousOrder(
       queue,
       able.map(node => node.peerId)
     ).sort((a, b) => {
@@ -211,7 +211,7 @@ export class QueueClient implements QueueQuestions {
     })
     let [copies, failure]: [number, unknown] = [0, 'no node has Docker']
     for (const peerId of best) {
-      await QUEUES.request(this.client.mesh, peerId, 'image', { image }, signal).then(
+      await QUEUES.request(this.peer.mesh, peerId, 'image', { image }, signal).then(
         () => copies++,
         (error: unknown) => (failure = error)
       )
@@ -225,12 +225,12 @@ export class QueueClient implements QueueQuestions {
     await this.#atOwner(queue, undefined, signal, async owner => {
       let start = 0
       for (const chunk of chunks.slice(0, -1)) {
-        await QUEUES.request(this.client.mesh, owner, 'upload', { queue, job, start, ...chunk }, signal)
+        await QUEUES.request(this.peer.mesh, owner, 'upload', { queue, job, start, ...chunk }, signal)
         start += chunk.count
       }
       const last = chunks.at(-1)
       await QUEUES.request(
-        this.client.mesh,
+        this.peer.mesh,
         owner,
         'submit',
         { queue, job, submission, last: last && { start, ...last } },
@@ -269,12 +269,12 @@ export class QueueClient implements QueueQuestions {
 
   /** Notes the owner if there is one. The nodes that have answered first are asked first, since it is mostly among them. */
   async #locate(queue: string, signal: AbortSignal): Promise<Located> {
-    await this.client.reach()
+    await this.peer.reach()
     const asked = new Map<string, Promise<Located>>()
     const found = Promise.withResolvers<'owner'>()
     let isOver = false
     const ask = async (peerId: string): Promise<Located> => {
-      const { state } = await QUEUES.request(this.client.mesh, peerId, 'locate', { queue }, signal).catch(() => ({
+      const { state } = await QUEUES.request(this.peer.mesh, peerId, 'locate', { queue }, signal).catch(() => ({
         state: 'unsure' as const
       }))
       // It may take over while we wait for a silent owner.
@@ -289,11 +289,11 @@ export class QueueClient implements QueueQuestions {
       for (const { peerId } of this.#nodes()) if (!asked.has(peerId)) asked.set(peerId, ask(peerId))
     }
     askNewNodes()
-    const others = allContacts(this.client.mesh).then(async () => {
+    const others = allContacts(this.peer.mesh).then(async () => {
       askNewNodes()
       const states = await Promise.all(asked.values())
       signal.throwIfAborted()
-      const isSure = hasTriedAll(this.client.mesh) && this.#nodes().every(node => asked.has(node.peerId))
+      const isSure = hasTriedAll(this.peer.mesh) && this.#nodes().every(node => asked.has(node.peerId))
       return (
         (['owner', 'copy', 'unsure'] as const).find(state => states.includes(state)) ?? (isSure ? 'none' : 'unsure')
       )

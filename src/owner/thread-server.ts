@@ -2,16 +2,10 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import type { MessagePort } from 'node:worker_threads'
 import { stopAllMulticast } from '../mesh/host/multicast.js'
 import type { Needs, Presence } from '../protocol/messages/membership.js'
-import {
-  type FromNetwork,
-  type JobEvent,
-  type Target,
-  type ToNetwork,
-  transferable
-} from '../protocol/messages/orders.js'
+import { type FromOwner, type JobEvent, type Target, type ToOwner, transferable } from '../protocol/messages/orders.js'
 import { EMBEDDED_MESH_ID, type Invite, meshIdOf } from '../protocol/token.js'
-import { Session } from './order-handler.js'
-import { ClientMesh } from './owner-peer.js'
+import { OrderHandler } from './order-handler.js'
+import { OwnerPeer } from './owner-peer.js'
 
 /** How long an exiting script waits for nodes to hear that its jobs are over. */
 const FAREWELL_MS = 400
@@ -28,31 +22,31 @@ export interface EmbeddedNode {
 
 /** The network thread's side of the client. */
 export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<EmbeddedNode>): void {
-  const meshes = new Map<string, Promise<ClientMesh>>()
-  const outbox: FromNetwork = []
-  const session = new Session({ connect, keepsQueues: target => target.mesh !== undefined, emit: post })
+  const meshes = new Map<string, Promise<OwnerPeer>>()
+  const outbox: FromOwner = []
+  const orders = new OrderHandler({ connect, keepsQueues: target => target.mesh !== undefined, emit: post })
   let embedded: EmbeddedNode | undefined
 
-  async function connect({ mesh, home }: Target, needs?: Needs): Promise<ClientMesh> {
+  async function connect({ mesh, home }: Target, needs?: Needs): Promise<OwnerPeer> {
     const id = mesh ? meshIdOf(mesh.key) : EMBEDDED_MESH_ID
     if (!meshes.has(id)) {
       const connecting = mesh
-        ? ClientMesh.connect(mesh, mesh.mdns, home)
-        : startEmbeddedNode().then(node => ClientMesh.connect((embedded = node).invite, false, home))
+        ? OwnerPeer.connect(mesh, mesh.mdns, home)
+        : startEmbeddedNode().then(node => OwnerPeer.connect((embedded = node).invite, false, home))
       meshes.set(id, connecting)
       // The job that is waiting for it reports the failure, and the next one tries again.
       connecting.catch(() => meshes.delete(id))
     }
-    const client = await meshes.get(id)!
-    client.reporter.isOn = mesh !== undefined
-    if (mesh) client.dialing!.addresses = mesh.addresses
+    const peer = await meshes.get(id)!
+    peer.traceSender.isOn = mesh !== undefined
+    if (mesh) peer.dialing!.addresses = mesh.addresses
     else if (needs?.gpu || needs?.container || needs?.python) {
       // Its own gossip of what it has just found may come after the job has judged it.
       const ownNode = await embedded!.equipFor(needs)
-      await client.reach()
-      client.mesh.nodes.set(ownNode.peerId, ownNode)
+      await peer.reach()
+      peer.mesh.nodes.set(ownNode.peerId, ownNode)
     }
-    return client
+    return peer
   }
 
   /** What one read from the network brings goes in one message. */
@@ -72,14 +66,14 @@ export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<Em
     )
   }
 
-  async function exit({ flag, hasClasses }: Extract<ToNetwork, { type: 'exit' }>): Promise<void> {
-    const clients = [...meshes.values()]
+  async function exit({ flag, hasClasses }: Extract<ToOwner, { type: 'exit' }>): Promise<void> {
+    const peers = [...meshes.values()]
     const within = (ms: number, tasks: Promise<unknown>[]): Promise<unknown> =>
       Promise.race([Promise.allSettled(tasks), sleep(ms)])
     // Closing ends the jobs at once, so the reports say how they ended.
-    const closing = session.close()
-    const reports = clients.map(async client => (await client).reporter.flush())
-    const receptions = clients.map(async client => (await client).reception.close())
+    const closing = orders.close()
+    const reports = peers.map(async peer => (await peer).traceSender.flush())
+    const receptions = peers.map(async peer => (await peer).reception.close())
     await Promise.all([within(FAREWELL_MS, [closing, ...receptions]), within(LAST_REPORT_MS, reports)])
     // These workers die with this process, so their `exit` has to run first.
     if (hasClasses) await embedded?.endAllJobs()
@@ -88,5 +82,5 @@ export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<Em
     Atomics.notify(flag, 0)
   }
 
-  port.on('message', (message: ToNetwork) => (message.type === 'exit' ? void exit(message) : session.obey(message)))
+  port.on('message', (message: ToOwner) => (message.type === 'exit' ? void exit(message) : orders.handle(message)))
 }

@@ -1,17 +1,17 @@
 // When a node that keeps a copy of a queue makes itself the owner.
 import { TIMING } from '../protocol/limits.js'
-import type { Claim } from '../protocol/messages/queue.js'
+import type { Ownership } from '../protocol/messages/queue.js'
 
 /** After the backup, other holders of a copy wait this much longer, so that one of them seldom takes over beside it. */
 const OTHERS_WAIT_MS = 4000
 /** For a node that has just started, to meet the others and hear who owns what by now. */
 const MEETING_MS = 2500
 
-export function ownsOver(a: Pick<Claim, 'term' | 'owner'>, b: Pick<Claim, 'term' | 'owner'>): boolean {
+export function ownsOver(a: Pick<Ownership, 'term' | 'owner'>, b: Pick<Ownership, 'term' | 'owner'>): boolean {
   return a.term === b.term ? a.owner > b.owner : a.term > b.term
 }
 
-export function outranks(a: Claim, b: Claim): boolean {
+export function outranks(a: Ownership, b: Ownership): boolean {
   return ownsOver(a, b) || (!ownsOver(b, a) && a.serial > b.serial)
 }
 
@@ -43,7 +43,7 @@ export class OwnerWatch {
     this.#renewal = Math.max(renewal, this.#renewal ?? 0)
   }
 
-  verdict(self: string, { owner, backup }: Claim, nowMs: number): 'wait' | 'read-lease' | 'take-over' {
+  verdict(self: string, { owner, backup }: Ownership, nowMs: number): 'wait' | 'read-lease' | 'take-over' {
     if (owner === self) return nowMs - this.sinceMs >= (backup ? MEETING_MS : 0) ? 'take-over' : 'wait'
     const silentAtMs = Math.max(this.#heardAtMs, this.#vouchedAtMs) + TIMING.ownerSilenceMs
     const lostAtMs = Math.max(

@@ -1,5 +1,5 @@
 import { join } from 'node:path'
-import { inRounds } from '../base/async.js'
+import { coalesce } from '../base/async.js'
 import { Reaper } from '../machine/platform/processes.js'
 import type { AskOf } from '../mesh/requests.js'
 import { messageOf } from '../protocol/errors.js'
@@ -9,7 +9,7 @@ import { ownDirOf } from './checkout/dirs.js'
 import { Catalogues } from './store/catalogues.js'
 import { ContentStore } from './store/content-store.js'
 import { makeWorkDir, moveContent } from './store/places.js'
-import { Room, type RoomOptions } from './store/quota.js'
+import { VolumeQuota, type RoomOptions } from './store/quota.js'
 import { Attendance, LOST_AFTER_MS, repair } from './store/repair.js'
 import type { VolumeMesh } from './transfer/volume-mesh.js'
 import { Lender } from './views/lender.js'
@@ -35,7 +35,7 @@ export class Depot implements ViewStorageParts {
   readonly workDir: string
   readonly catalogues: Catalogues
   readonly store: ContentStore
-  readonly room: Room
+  readonly quota: VolumeQuota
   readonly views: Views
   readonly attendance: Attendance
   readonly mirror: Mirror | undefined
@@ -53,18 +53,22 @@ export class Depot implements ViewStorageParts {
     private readonly options: DepotOptions
   ) {
     const { dir, meshId, sharedDir, isShared } = options
-    const layout = sharedDir === undefined ? undefined : { dir: sharedDir, isChosen: true, meshId }
-    const root = layout ? join(ownDirOf(layout), 'nodes-1', tagOf(volumes.mesh.peerId), meshId) : dir
+    const dirs = sharedDir === undefined ? undefined : { dir: sharedDir, isChosen: true, meshId }
+    const root = dirs ? join(ownDirOf(dirs), 'nodes-1', tagOf(volumes.mesh.peerId), meshId) : dir
     this.workDir = makeWorkDir(join(root, 'work'), isShared)
     this.#reaper = new Reaper(this.workDir)
     this.catalogues = new Catalogues(join(dir, 'catalogues'), volumes, isShared)
     this.store = new ContentStore(join(root, 'content'), this.workDir, volumes, isShared)
     this.attendance = new Attendance(volumes)
-    this.room = new Room(options, this.store, this.catalogues, this.attendance)
+    this.quota = new VolumeQuota(options, this.store, this.catalogues, this.attendance)
     this.#lender = new Lender(this.store, join(this.workDir, 'lent'))
-    this.views = new Views(this.workDir, this.catalogues, { store: this.store, room: this.room, lender: this.#lender })
+    this.views = new Views(this.workDir, this.catalogues, {
+      store: this.store,
+      quota: this.quota,
+      lender: this.#lender
+    })
     this.mirror =
-      layout && new Mirror(volumes, layout, { signal: this.#stopped.signal, warn: text => this.#warnOnce(text) })
+      dirs && new Mirror(volumes, dirs, { signal: this.#stopped.signal, warn: text => this.#warnOnce(text) })
   }
 
   async start(): Promise<void> {
@@ -74,7 +78,7 @@ export class Depot implements ViewStorageParts {
     // What a daemon reads back is old news: that content may have been promised again since.
     if (!this.options.isShared) catalogues.all()
     catalogues.on('changed', (version, earlier, volume) => {
-      this.room.onChanged(version, earlier)
+      this.quota.onChanged(version, earlier)
       this.#lookSoon()
       if (volume === DEFAULT_VOLUME) void this.mirror?.follow()
     })
@@ -103,7 +107,7 @@ export class Depot implements ViewStorageParts {
       from,
       like: () => store.find(catalogue.get(file.path)?.file?.hash ?? '')
     }))
-    await this.room.keep(wants, () => store.fetch(wants, signal))
+    await this.quota.keep(wants, () => store.fetch(wants, signal))
   }
 
   #onNodes(isFirst = false): void {
@@ -127,9 +131,9 @@ export class Depot implements ViewStorageParts {
       work().catch((error: unknown) => this.#warnOnce(`Looking after volumes has failed: ${messageOf(error)}`))
   }
 
-  readonly #trim = inRounds(() => this.room.trim().then(() => this.#lender.trim()))
+  readonly #trim = coalesce(() => this.quota.trim().then(() => this.#lender.trim()))
 
-  readonly #repair = inRounds(async () => {
+  readonly #repair = coalesce(async () => {
     for (const catalogue of this.catalogues.all()) {
       const failure = await repair(catalogue, this, this.#stopped.signal)
       if (failure)

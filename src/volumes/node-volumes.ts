@@ -30,7 +30,7 @@ export interface JobOnNode extends VolumeJob {
   notify: (text: string) => void
 }
 
-export type OpenVolumes = (tell: (shard: number | undefined, text: string) => void) => WorkerVolumes
+export type OpenVolumes = (notify: (shard: number | undefined, text: string) => void) => WorkerVolumes
 
 /** What a node does for volumes. Until the mesh has one, that is next to nothing. */
 export class NodeVolumes {
@@ -103,8 +103,8 @@ export class NodeVolumes {
       throw new ConfigurationError(
         'other nodes keep volumes in a folder that all mount, and it does not run with --shared-dir and --nfs'
       )
-    const layout = { dir: this.options.sharedDir!, isChosen: true }
-    if (this.mountedFolder) return () => new WorkerVolumes(job.scratchRoot(), job, () => new MountedStorage(layout))
+    const dirs = { dir: this.options.sharedDir!, isChosen: true }
+    if (this.mountedFolder) return () => new WorkerVolumes(job.scratchRoot(), job, () => new MountedStorage(dirs))
     const depot = await this.#open()
     const commit = (changes: Changes, signal: AbortSignal): Promise<void> => this.#commitFor(job, changes, signal)
     const literal = job.inContainer ? undefined : job.attachments.find(one => one.isLiteral)
@@ -114,9 +114,9 @@ export class NodeVolumes {
       job.notify(
         `${literal.at} is an ordinary folder on ${this.options.nodeName}. To share it, run that node with --shared-dir ${literal.at}.`
       )
-    return tell =>
+    return notify =>
       new WorkerVolumes(depot.workDir, { ...job, direct }, dir => {
-        const views = new ViewStorage(dir, depot, { commit, tell })
+        const views = new ViewStorage(dir, depot, { commit, notify })
         return direct ? new MirroredStorage(depot.mirror!, views) : views
       })
   }

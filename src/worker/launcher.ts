@@ -26,7 +26,7 @@ async function launch(): Promise<void> {
   const control = await dial()
   // The container ends with this process.
   control.on('error', () => process.exit(1)).on('close', () => process.exit(0))
-  const tell = (message: FromLauncher): boolean => control.write(`${JSON.stringify(message)}\n`)
+  const notify = (message: FromLauncher): boolean => control.write(`${JSON.stringify(message)}\n`)
   const [line] = (await once(createInterface({ input: control }), 'line')) as [string]
   const { command = process.execPath, args, env } = JSON.parse(line) as ToLauncher
   const sockets = [await dial(), await dial(), await dial(), await dial()]
@@ -34,9 +34,9 @@ async function launch(): Promise<void> {
   ;(sockets[3] as unknown as { _handle: { setBlocking?(on: boolean): void } })._handle.setBlocking?.(true)
   const worker = spawn(command, args, { env: { ...process.env, ...env }, stdio: ['ignore', ...sockets] })
   for (const socket of sockets) socket.destroy()
-  tell({ type: 'started' })
+  notify({ type: 'started' })
   const [code, signal] = (await once(worker, 'exit')) as [number | null, string | null]
-  tell({ type: 'exited', code, signal, outOfMemory: signal === 'SIGKILL' && wasOutOfMemory() })
+  notify({ type: 'exited', code, signal, outOfMemory: signal === 'SIGKILL' && wasOutOfMemory() })
   control.end()
 }
 

@@ -13,7 +13,7 @@ import type * as Nested from './nested.js'
 import type { Pipe } from './pipe.js'
 
 let context: { pipe: Pipe; job: () => JobContext; volumes: () => VolumeHost | undefined; keepAlive: () => void }
-let opened: { api: Api; line: Nested.NodeLine } | undefined
+let opened: { api: Api; link: Nested.DaemonLink } | undefined
 
 export function setUpLibrary(given: typeof context): void {
   context = given
@@ -21,14 +21,14 @@ export function setUpLibrary(given: typeof context): void {
 
 /** The library is bound to the job that first used it, so this worker can serve no other. */
 export const isLibraryOpen = (): boolean => opened !== undefined
-export const onNested = (payload: Uint8Array): void => opened?.line.receive(payload)
+export const onNested = (payload: Uint8Array): void => opened?.link.receive(payload)
 
 function api(): Api {
   if (opened) return opened.api
   // eslint-disable-next-line @typescript-eslint/no-require-imports -- it must not cost other workers their quick start
-  const { NodeLine, openLibrary } = require('./nested.js') as typeof Nested
-  const line = new NodeLine(context.pipe, context.job(), context.keepAlive)
-  return (opened = { line, api: openLibrary(LIBRARY, line, context.job()) }).api
+  const { DaemonLink, openLibrary } = require('./nested.js') as typeof Nested
+  const link = new DaemonLink(context.pipe, context.job(), context.keepAlive)
+  return (opened = { link, api: openLibrary(LIBRARY, link, context.job()) }).api
 }
 
 const lazily =
@@ -47,7 +47,7 @@ const volume = (name: unknown, options?: unknown): Volume =>
     {
       open: (...args) => host().open(...args),
       dirOf: ref => host().dirOf(ref),
-      obey: (...args) => host().obey(...args)
+      handle: (...args) => host().handle(...args)
     },
     name,
     options

@@ -4,11 +4,11 @@ import { Api } from '../client/api.js'
 import { pathsOf } from '../client/capture/host.js'
 import { packageIndex } from '../client/capture/modules/package-index.js'
 import { Client } from '../client/client.js'
-import { Network } from '../client/owner-link.js'
+import { OwnerLink } from '../client/owner-link.js'
 import { decodeCbor, encodeCbor } from '../protocol/cbor.js'
 import { ResourceExhaustedError } from '../protocol/errors.js'
 import { MAX_HEADER_DEPTH, MAX_PAYLOAD_BYTES, MIB } from '../protocol/limits.js'
-import type { FromNetwork, Order, Target } from '../protocol/messages/orders.js'
+import type { FromOwner, Order, Target } from '../protocol/messages/orders.js'
 import type { JobContext } from './job-context.js'
 import type { Pipe } from './pipe.js'
 
@@ -16,7 +16,7 @@ import type { Pipe } from './pipe.js'
 const WAITING_AFTER_MS = 20
 
 /** Reaches the mesh through the worker's node, which has the key. */
-export class NodeLine extends Network {
+export class DaemonLink extends OwnerLink {
   #timer: NodeJS.Timeout | undefined
   #isWaiting = false
 
@@ -46,7 +46,7 @@ export class NodeLine extends Network {
   }
 
   receive(payload: Uint8Array): void {
-    this.deliver(decodeCbor(payload, MAX_HEADER_DEPTH) as FromNetwork)
+    this.deliver(decodeCbor(payload, MAX_HEADER_DEPTH) as FromOwner)
   }
 
   override withCallSignal(signal?: AbortSignal): AbortSignal | undefined {
@@ -66,7 +66,7 @@ export class NodeLine extends Network {
   }
 }
 
-export function openLibrary(exports: object, line: NodeLine, { terms, refs }: JobContext): Api {
+export function openLibrary(exports: object, link: DaemonLink, { terms, refs }: JobContext): Api {
   const packageDirs = terms.packageDirs.map(dir => {
     try {
       return realpathSync(dir)
@@ -79,6 +79,6 @@ export function openLibrary(exports: object, line: NodeLine, { terms, refs }: Jo
   for (const [value, { source, path }] of refs.exports())
     if (source.type === 'package') packageIndex.add(value, { ...source, dir: packageDirs[source.index]!, path })
   return new Api(
-    new Client(line, { api: new Map(pathsOf(exports)), packageDirs, preload: refs.preload, rebuilt: refs.rebuilt })
+    new Client(link, { api: new Map(pathsOf(exports)), packageDirs, preload: refs.preload, rebuilt: refs.rebuilt })
   )
 }

@@ -7,7 +7,7 @@ import { MAX_HEADER_DEPTH } from '../protocol/limits.js'
 import type { VolumeOrder, VolumeRef } from '../protocol/messages/volume-orders.js'
 import {
   answerFile,
-  type Claims,
+  type PathOwners,
   type Load,
   type VolumeAnswer,
   type VolumeQuestion
@@ -86,7 +86,7 @@ export class CallVolumes implements VolumeHost {
     return this.#opened.get(name)!.dir
   }
 
-  async obey(ref: VolumeRef, order: VolumeOrder): Promise<unknown> {
+  async handle(ref: VolumeRef, order: VolumeOrder): Promise<unknown> {
     const volume = ref.name
     if (order.op === 'commit') return this.commit(volume)
     if (order.op !== 'list') await this.#open(ref, order.op === 'reload')
@@ -145,7 +145,7 @@ export class CallVolumes implements VolumeHost {
   }
 
   /** A file that one call reads and another is writing is the writer's. */
-  #claimsOf(call: Call | undefined): Claims {
+  #claimsOf(call: Call | undefined): PathOwners {
     const others = [...this.#paths].flatMap(([other, paths]) => (other === call ? [] : [...paths]))
     const beingWritten = new Set(others.flatMap(([key, isWritten]) => (isWritten ? key : [])))
     const own = [...((call && this.#paths.get(call)) ?? [])].filter(

@@ -1,14 +1,14 @@
 import { once } from 'node:events'
 import type { Command } from 'commander'
 import { openInBrowser } from '../../machine/platform/desktop.js'
-import { openClient } from '../connect.js'
+import { openPeer } from '../connect.js'
 import * as flags from '../flags.js'
 import { example } from '../help.js'
 import { Watcher } from '../watch/watcher.js'
 import { serveDashboard } from './server.js'
 
 async function run({ port, open }: { port: number; open: boolean }): Promise<void> {
-  const dashboard = await serveDashboard(await Watcher.start(await openClient()), port)
+  const dashboard = await serveDashboard(await Watcher.start(await openPeer()), port)
   const stopped = Promise.race([once(process, 'SIGINT'), once(process, 'SIGTERM')])
   console.log(dashboard.url)
   if (process.stdout.isTTY && !(open && openInBrowser(dashboard.ticketUrl))) {

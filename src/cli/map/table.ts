@@ -25,7 +25,7 @@ interface Line {
   followsBlank: boolean
 }
 
-interface Layout {
+interface Dialect {
   delimiter: string
   lines: Line[]
   width: number
@@ -63,7 +63,7 @@ function split(text: string, delimiter: string, { isSample = false, ltrim = fals
   return lines
 }
 
-function layoutOf(text: string, delimiter: string, fromLine: number): Layout {
+function dialectOf(text: string, delimiter: string, fromLine: number): Dialect {
   const lines = split(text, delimiter, { isSample: true, ltrim: delimiter !== '\t' }).filter(
     ({ line }) => line >= fromLine
   )
@@ -74,9 +74,9 @@ function layoutOf(text: string, delimiter: string, fromLine: number): Layout {
 }
 
 /** The first line that has all the wanted names, under the delimiter that makes most columns of it. */
-function headerByNames(layouts: Layout[], wanted: string[]): { delimiter: string; header: Line } | undefined {
+function headerByNames(dialects: Dialect[], wanted: string[]): { delimiter: string; header: Line } | undefined {
   const hasAll = ({ cells }: Line): boolean => wanted.every(name => cells.some(cell => folded(cell) === folded(name)))
-  const found = layouts.flatMap(({ delimiter, lines, width }) => {
+  const found = dialects.flatMap(({ delimiter, lines, width }) => {
     const named = lines.filter(hasAll)
     // A title may be one of the names.
     const header = named.find(({ cells }) => cells.filter(isFilled).length >= Math.min(2, width)) ?? named[0]
@@ -85,15 +85,15 @@ function headerByNames(layouts: Layout[], wanted: string[]): { delimiter: string
   return found.sort((a, b) => b.header.cells.length - a.header.cells.length)[0]
 }
 
-function likeliest(layouts: Layout[]): Layout | undefined {
-  const [best, second] = layouts.filter(({ width }) => width > 1).sort((a, b) => b.agreeing - a.agreeing)
+function likeliest(dialects: Dialect[]): Dialect | undefined {
+  const [best, second] = dialects.filter(({ width }) => width > 1).sort((a, b) => b.agreeing - a.agreeing)
   if (!best || best.agreeing !== second?.agreeing) return best
   const both = [best, second].map(({ delimiter }) => quoted(delimiter)).join(' or by ')
   throw new InputError(best.lines[0]!.line, `the columns could be separated by ${both}. Say which with --delimiter.`)
 }
 
 /** A title has one cell, or stands apart. Anything else above a line of full width could be the header itself. */
-function headerByShape({ lines, width }: Layout): Line | undefined {
+function headerByShape({ lines, width }: Dialect): Line | undefined {
   const isTitle = ({ cells }: Line): boolean => width > 1 && !cells.slice(1).some(isFilled)
   const header = lines.find(line => line.cells.length >= width && !isTitle(line)) ?? lines[0]
   if (!header) return undefined
@@ -124,14 +124,14 @@ function headerByShape({ lines, width }: Layout): Line | undefined {
 
 function findHeader(text: string, options: TableOptions): { delimiter: string; header: Line | undefined } {
   const { delimiter: given, headerLine, wanted } = options
-  const layouts = (given ? [given] : DELIMITERS).map(one => layoutOf(text, one, headerLine ?? 0))
-  const named = wanted.length > 0 && headerLine === undefined ? headerByNames(layouts, wanted) : undefined
+  const dialects = (given ? [given] : DELIMITERS).map(one => dialectOf(text, one, headerLine ?? 0))
+  const named = wanted.length > 0 && headerLine === undefined ? headerByNames(dialects, wanted) : undefined
   if (named) return { ...named, delimiter: given ?? named.delimiter }
-  const layout = given ? layouts[0]! : (likeliest(layouts) ?? layoutOf(text, NO_DELIMITER, headerLine ?? 0))
-  if (headerLine === undefined) return { delimiter: layout.delimiter, header: headerByShape(layout) }
-  const header = layout.lines.find(({ line }) => line === headerLine)
+  const dialect = given ? dialects[0]! : (likeliest(dialects) ?? dialectOf(text, NO_DELIMITER, headerLine ?? 0))
+  if (headerLine === undefined) return { delimiter: dialect.delimiter, header: headerByShape(dialect) }
+  const header = dialect.lines.find(({ line }) => line === headerLine)
   if (headerLine > 0 && !header) throw new InputError(headerLine, 'no header starts here.')
-  return { delimiter: layout.delimiter, header }
+  return { delimiter: dialect.delimiter, header }
 }
 
 function rowsWithoutHeader(lines: Line[]): Row[] {

@@ -18,7 +18,7 @@ export const STATE_IN_WORDS: Record<NodeAvailability, string> = {
   leaving: 'Leaving once the running calls have finished.'
 }
 
-async function tell(request: ControlRequest, timeoutMs = ANSWER_MS): Promise<NodeAvailability> {
+async function notify(request: ControlRequest, timeoutMs = ANSWER_MS): Promise<NodeAvailability> {
   const daemon = await askDaemon(homeDir(), request, timeoutMs)
   if (!daemon) throw new ConfigurationError(`No node is running on this machine with BURLA_HOME=${homeDir()}.`)
   return daemon.state
@@ -33,7 +33,7 @@ export function addControl(program: Command): void {
       .command(command)
       .description(description)
       .addHelpText('after', example(command))
-      .action(async () => console.log(STATE_IN_WORDS[await tell({ command })]))
+      .action(async () => console.log(STATE_IN_WORDS[await notify({ command })]))
   }
   program
     .command('leave')
@@ -46,7 +46,7 @@ export function addControl(program: Command): void {
     )
     .addHelpText('after', example('leave --timeout 600'))
     .action(async ({ timeout }: { timeout: number }) => {
-      await tell({ command: 'leave', drainMs: timeout * 1000 }, timeout * 1000 + ANSWER_MS)
+      await notify({ command: 'leave', drainMs: timeout * 1000 }, timeout * 1000 + ANSWER_MS)
       console.log('This node has left. `burla-node join` brings it back.')
     })
 }

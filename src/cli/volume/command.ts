@@ -5,13 +5,13 @@ import { targetOf } from '../../client/request.js'
 import { notify, printable } from '../../client/terminal.js'
 import { byPath } from '../../client/volumes/volume.js'
 import { startEmbeddedNode } from '../../node/embedded.js'
-import { ClientMesh } from '../../owner/owner-peer.js'
+import { OwnerPeer } from '../../owner/owner-peer.js'
 import { reachVolume } from '../../owner/volume-orders.js'
 import { ConfigurationError } from '../../protocol/errors.js'
 import type { Listed } from '../../protocol/messages/volume-orders.js'
 import { tagOf } from '../../protocol/messages/volume.js'
 import { checkVolumeName, DEFAULT_VOLUME, joinPath, pathFrom } from '../../protocol/volume-names.js'
-import { clientLayout } from '../../volumes/checkout/dirs.js'
+import { scriptVolumeDirs } from '../../volumes/checkout/dirs.js'
 import type { MountedVolume } from '../../volumes/checkout/mounted.js'
 import { chunkFile } from '../../volumes/files/chunks.js'
 import { copyIn, filesToPut, isExecutable } from '../../volumes/files/copy-in.js'
@@ -38,10 +38,10 @@ async function reach({ volume }: Flags): Promise<{ transfer: Transfer; mounted: 
   checkVolumeName(volume)
   const { home, mesh } = targetOf(undefined)
   if (!mesh) notify('no mesh is configured, so these are the volumes of this machine alone.')
-  const client = await ClientMesh.connect(mesh ?? (await startEmbeddedNode()).invite, mesh?.mdns ?? false, home)
+  const peer = await OwnerPeer.connect(mesh ?? (await startEmbeddedNode()).invite, mesh?.mdns ?? false, home)
   return {
-    transfer: { volumes: client.volumes, volume },
-    mounted: await reachVolume(client, clientLayout(home), volume)
+    transfer: { volumes: peer.volumes, volume },
+    mounted: await reachVolume(peer, scriptVolumeDirs(home), volume)
   }
 }
 

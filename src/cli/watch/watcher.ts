@@ -3,7 +3,7 @@ import { safeParse } from 'valibot'
 import { allContacts, firstContact, unreachableError } from '../../mesh/contact.js'
 import { QUEUES, WATCH } from '../../mesh/requests.js'
 import { askerOf } from '../../owner/order-handler.js'
-import type { ClientMesh } from '../../owner/owner-peer.js'
+import type { OwnerPeer } from '../../owner/owner-peer.js'
 import { formatAddress } from '../../protocol/addresses.js'
 import { JobNotFoundError } from '../../protocol/errors.js'
 import { PROTOCOL_VERSION } from '../../protocol/limits.js'
@@ -36,13 +36,13 @@ export class Watcher {
   readonly #heard = new Map<string, Heard>()
   #latest: { at: number; view: Promise<MeshView> } | undefined
 
-  static async start(client: ClientMesh): Promise<Watcher> {
-    client.stayConnected()
-    if (await firstContact(client.mesh, client.dialing!.mdns)) await allContacts(client.mesh)
-    return new Watcher(client)
+  static async start(peer: OwnerPeer): Promise<Watcher> {
+    peer.stayConnected()
+    if (await firstContact(peer.mesh, peer.dialing!.mdns)) await allContacts(peer.mesh)
+    return new Watcher(peer)
   }
 
-  private constructor(private readonly client: ClientMesh) {}
+  private constructor(private readonly peer: OwnerPeer) {}
 
   /** Several pages share one look. */
   view(): Promise<MeshView> {
@@ -53,7 +53,7 @@ export class Watcher {
 
   async detail(id: string, input?: number): Promise<JobDetail> {
     const signal = AbortSignal.timeout(2 * PATIENCE_MS)
-    const answers = await WATCH.requestAll(this.client.mesh, this.#holdersOf(id), 'job', { id }, signal)
+    const answers = await WATCH.requestAll(this.peer.mesh, this.#holdersOf(id), 'job', { id }, signal)
     return detailOf(
       latestParts([...answers.values()].flat(), report => report.summary),
       Date.now(),
@@ -64,10 +64,10 @@ export class Watcher {
   async cancel(id: string): Promise<void> {
     this.#latest = undefined
     if (safeParse(storedJobId, id).success)
-      return void (await askerOf(this.client)('cancel', { job: id, discard: false }))
+      return void (await askerOf(this.peer)('cancel', { job: id, discard: false }))
     const holders = this.#holdersOf(id)
     if (holders.length === 0) throw new JobNotFoundError(`no node in reach knows job ${id}.`)
-    await Promise.any(holders.map(node => WATCH.request(this.client.mesh, node, 'cancel', { id }))).catch(
+    await Promise.any(holders.map(node => WATCH.request(this.peer.mesh, node, 'cancel', { id }))).catch(
       ({ errors }: AggregateError) => {
         throw errors[0] as unknown
       }
@@ -75,11 +75,11 @@ export class Watcher {
   }
 
   #holdersOf(id: string): string[] {
-    return [...this.client.mesh.nodes.keys()].filter(node => this.#heard.get(node)?.traces.some(job => job.id === id))
+    return [...this.peer.mesh.nodes.keys()].filter(node => this.#heard.get(node)?.traces.some(job => job.id === id))
   }
 
   async #look(): Promise<MeshView> {
-    const { mesh } = this.client
+    const { mesh } = this.peer
     for (const presence of [...mesh.reported.values(), ...mesh.nodes.values()]) {
       const blank = { at: Date.now(), machineRamGb: presence.ramGb, usage: [], traces: [], stored: [] }
       this.#heard.set(presence.peerId, Object.assign(this.#heard.get(presence.peerId) ?? blank, { presence }))
@@ -99,7 +99,7 @@ export class Watcher {
   }
 
   #ask(heard: Heard): Promise<void> {
-    const { mesh } = this.client
+    const { mesh } = this.peer
     const { peerId } = heard.presence
     const since = heard.usage.at(-1)?.at ?? Date.now() - HISTORY_MS
     const ask = async (): Promise<void> => {
@@ -122,7 +122,7 @@ export class Watcher {
 
   #viewOfNode({ presence, usage, machineRamGb, at, asking }: Heard, now: number): NodeView {
     const { peerId, name, version, cpus, freeCpus, gpus, addresses, protocol } = presence
-    const isAway = !this.client.mesh.nodes.has(peerId) || (asking !== undefined && now - at > 3 * PATIENCE_MS)
+    const isAway = !this.peer.mesh.nodes.has(peerId) || (asking !== undefined && now - at > 3 * PATIENCE_MS)
     return {
       ...{ peerId, name, version, cpus, freeCpus, machineRamGb, usage },
       state: isAway ? 'away' : protocol === PROTOCOL_VERSION ? presence.state : 'incompatible',
@@ -136,7 +136,7 @@ export class Watcher {
     const stored = new Map<string, StoredStatus>()
     // What a node said before it went away stands until another knows better.
     for (const [peerId, heard] of [...this.#heard].sort(([, a], [, b]) => a.at - b.at)) {
-      const isAway = !this.client.mesh.nodes.has(peerId)
+      const isAway = !this.peer.mesh.nodes.has(peerId)
       for (const job of heard.traces) {
         const state = isAway && isLive(job) ? 'lost' : job.state
         traces.set(job.id, [...(traces.get(job.id) ?? []), { ...job, state, ageMs: job.ageMs + now - heard.at }])

@@ -143,7 +143,7 @@ class Outcomes {
 
 /** Reads and cancels the detached jobs of one mesh. */
 export class StoredJobs implements JobAccess {
-  /** `withCallSignal` is the network's. */
+  /** `withCallSignal` is the owner link's. */
   constructor(
     readonly ask: Asker,
     readonly withCallSignal: (signal?: AbortSignal) => AbortSignal | undefined = signal => signal

@@ -40,8 +40,8 @@ export class Spawner {
   #queue: Promise<string> | undefined
 
   constructor(private readonly pool: Pool) {
-    const { network } = pool.client
-    this.#jobs = new StoredJobs(network.askerFor(pool.options.apiKey), signal => network.withCallSignal(signal))
+    const { link } = pool.client
+    this.#jobs = new StoredJobs(link.askerFor(pool.options.apiKey), signal => link.withCallSignal(signal))
   }
 
   /** Nothing is awaited before `pack`, unless the function imports a module as it runs. */

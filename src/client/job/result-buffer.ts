@@ -7,7 +7,7 @@ const MAX_HELD_BYTES = 64 * MIB
 const FIRST_LEAD = 256
 
 /** Results of consecutive inputs. */
-export interface Run {
+export interface ResultRange {
   start: number
   values: unknown[]
   bytes: number
@@ -16,9 +16,9 @@ export interface Run {
 }
 
 /** Holds results from when they arrive until the caller takes them. */
-export class ResultQueue {
-  readonly #ready: Run[] = []
-  readonly #early = new Map<number, Run>()
+export class ResultBuffer {
+  readonly #ready: ResultRange[] = []
+  readonly #early = new Map<number, ResultRange>()
   #next = 0
   #readyCount = 0
   #takenCount = 0
@@ -27,7 +27,7 @@ export class ResultQueue {
 
   constructor(private readonly ordered: boolean) {}
 
-  add(run: Run): void {
+  add(run: ResultRange): void {
     this.#count += run.values.length
     this.#bytes += run.bytes
     if (!this.ordered) return this.#release(run)
@@ -39,7 +39,7 @@ export class ResultQueue {
     }
   }
 
-  take(): Run | undefined {
+  take(): ResultRange | undefined {
     const run = this.#ready.shift()
     this.#readyCount -= run?.values.length ?? 0
     this.#takenCount += run?.values.length ?? 0
@@ -57,7 +57,7 @@ export class ResultQueue {
     )
   }
 
-  #release(run: Run): void {
+  #release(run: ResultRange): void {
     this.#ready.push(run)
     this.#readyCount += run.values.length
   }

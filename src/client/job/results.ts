@@ -15,7 +15,7 @@ export async function collect(prepared: Promise<Starter>): Promise<unknown[]> {
   const results: unknown[] = []
   try {
     for (let run = await job?.next(); run; run = await job?.next()) {
-      // Runs come in any order, and an array with a wide gap turns into a slow dictionary.
+      // Ranges come in any order, and an array with a wide gap turns into a slow dictionary.
       while (results.length < run.start) results.push(undefined)
       for (let at = 0; at < run.values.length; at++) results[run.start + at] = run.values[at]
     }

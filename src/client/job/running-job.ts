@@ -1,24 +1,24 @@
 import { JobCancelledError } from '../../protocol/errors.js'
 import { READ_AHEAD_BYTES } from '../../protocol/limits.js'
 import type { Log } from '../../protocol/messages/lease.js'
-import type { FeedPlan, JobEvent } from '../../protocol/messages/orders.js'
+import type { CallerPlan, JobEvent } from '../../protocol/messages/orders.js'
 import { newId } from '../../protocol/queues/ids.js'
 import { cellBytes, fromCell, unpackCells } from '../../protocol/values/cells.js'
 import type { Refs } from '../../protocol/values/kinds.js'
 import { Checkpoint, type CheckpointPlan } from '../checkpoint/checkpoint.js'
 import type { LogLine, StreamOptions } from '../options/types.js'
-import type { Network } from '../owner-link.js'
+import type { OwnerLink } from '../owner-link.js'
 import { notify, Spinner } from '../terminal.js'
 import { errorFor, errorOfJob, unreadableResult } from './failures.js'
 import { InputReader, type Inputs, type Read } from './input-reader.js'
 import { deliverLog } from './logs.js'
-import { ResultQueue, type Run } from './result-buffer.js'
+import { ResultBuffer, type ResultRange } from './result-buffer.js'
 
 const FEW_INPUTS = 32
 
 export interface JobParts {
-  /** Starts a job of this id, or adds a feed of this id to a pool. Returns the id of the job. */
-  open(id: string, plan: FeedPlan): string
+  /** Starts a job of this id, or adds a caller of this id to a pool. Returns the id of the job. */
+  open(id: string, plan: CallerPlan): string
   onEnd?(): void
   refs: Refs | undefined
   inputs: Inputs<unknown>
@@ -40,14 +40,14 @@ export function throwIfCancelled(signal: AbortSignal | undefined): void {
   if (signal?.aborted) throw cancelledBy(signal)
 }
 
-/** A map or stream as the calling script sees it: it feeds the network with inputs, and turns what comes back into values. */
+/** A map or stream as the calling script sees it: it sends inputs to the owner, and turns what comes back into values. */
 export class RunningJob {
   readonly #id = newId()
   readonly #jobId: string
   /** Results come in input order, and an error comes in its turn, after the results before it. */
   readonly #ordered: boolean
   readonly #reader: InputReader
-  readonly #results: ResultQueue
+  readonly #results: ResultBuffer
   readonly #spinner: Spinner | undefined
   readonly #checkpoint: Checkpoint | undefined
   #pull: { count: number; bytes: number } | undefined
@@ -59,7 +59,7 @@ export class RunningJob {
   #wake: (() => void) | undefined
 
   constructor(
-    private readonly network: Network,
+    private readonly link: OwnerLink,
     private readonly parts: JobParts
   ) {
     const { options } = parts
@@ -67,7 +67,7 @@ export class RunningJob {
     this.#ordered = parts.isStream && options.ordered !== false
     this.#checkpoint = parts.checkpoint && new Checkpoint(parts.checkpoint)
     this.#reader = new InputReader(parts.inputs, parts.refs, parts.spread ?? false)
-    this.#results = new ResultQueue(this.#ordered)
+    this.#results = new ResultBuffer(this.#ordered)
     if (options.spinner ?? process.stderr.isTTY)
       this.#spinner = new Spinner({
         done: 0,
@@ -78,7 +78,7 @@ export class RunningJob {
         byNode: {}
       })
     options.signal?.addEventListener('abort', this.#onAbort)
-    network.subscribe(this.#id, {
+    link.subscribe(this.#id, {
       onEvent: event => this.#guarded(() => this.#onEvent(event)),
       onInterrupt: () => this.#end({ error: new JobCancelledError('the job was cancelled by Ctrl-C.') }),
       onFailure: error => this.#end({ error })
@@ -92,7 +92,7 @@ export class RunningJob {
   }
 
   /** Undefined when all results have been taken. */
-  async next(): Promise<Run | undefined> {
+  async next(): Promise<ResultRange | undefined> {
     for (;;) {
       this.throwIfFailed()
       const run = this.#results.take()
@@ -101,7 +101,7 @@ export class RunningJob {
       if (run) return run
       if (this.#outcome && this.#lastWord) throw this.#lastWord.error
       if (this.#outcome) return undefined
-      const letExit = this.network.hold()
+      const letExit = this.link.hold()
       await new Promise<void>(resolve => (this.#wake = resolve))
       letExit()
     }
@@ -127,8 +127,8 @@ export class RunningJob {
     const wasRunning = !this.#outcome
     if (typeof this.#outcome !== 'object') this.#outcome = outcome
     if (!wasRunning) return
-    this.network.unsubscribe(this.#id)
-    if (outcome !== 'complete') this.network.post({ type: 'cancel', jobId: this.#jobId, feedId: this.#id })
+    this.link.unsubscribe(this.#id)
+    if (outcome !== 'complete') this.link.post({ type: 'cancel', jobId: this.#jobId, callerId: this.#id })
     this.parts.onEnd?.()
     this.#reader.close()
     this.#checkpoint?.close()
@@ -174,7 +174,7 @@ export class RunningJob {
     }
   }
 
-  #add(run: Run): void {
+  #add(run: ResultRange): void {
     this.#results.add(run)
     this.#wake?.()
   }
@@ -206,7 +206,7 @@ export class RunningJob {
     const { onLog } = this.parts.options
     const whileRunning = onLog && ((line: LogLine): void => void (this.#outcome ?? onLog(line)))
     const onRead = (): void =>
-      this.network.post({ type: 'logs-read', jobId: this.#jobId, feedId: this.#id, weight: event.weight })
+      this.link.post({ type: 'logs-read', jobId: this.#jobId, callerId: this.#id, weight: event.weight })
     if (this.parts.output) this.parts.output.onLog(event.log, onRead)
     else deliverLog(event, whileRunning, onRead)
   }
@@ -238,6 +238,6 @@ export class RunningJob {
     // Without an order, the first error ends the job, so the inputs before it need not start.
     if (this.#doomed && !this.#ordered) return
     const spread = this.parts.spread ?? false
-    this.network.sendInputs(this.#jobId, this.#id, cells, { start, spread, settled, failed: refusal ? 1 : 0, ended })
+    this.link.sendInputs(this.#jobId, this.#id, cells, { start, spread, settled, failed: refusal ? 1 : 0, ended })
   }
 }

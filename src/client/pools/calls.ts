@@ -7,12 +7,12 @@ import { errorFor, unreadableResult } from '../job/failures.js'
 import { deliverLog } from '../job/logs.js'
 import { cancelledBy, throwIfCancelled } from '../job/running-job.js'
 import type { PoolOptions } from '../options/types.js'
-import type { Network } from '../owner-link.js'
+import type { OwnerLink } from '../owner-link.js'
 
 /** What the calls need of their pool's job. */
 interface CallsJob {
   readonly id: string
-  readonly network: Network
+  readonly link: OwnerLink
   readonly refs: Refs
   readonly options: PoolOptions
   dropCalls(calls: Calls): void
@@ -32,12 +32,12 @@ export class Calls {
   #letExit: (() => void) | undefined
 
   constructor(
-    private readonly session: CallsJob,
+    private readonly job: CallsJob,
     method: string | undefined
   ) {
-    const { network, id } = session
-    network.subscribe(this.#id, { onEvent: event => this.#onEvent(event) })
-    network.post({ type: 'feed', jobId: id, feedId: this.#id, plan: { method, pushes: true } })
+    const { link, id } = job
+    link.subscribe(this.#id, { onEvent: event => this.#onEvent(event) })
+    link.post({ type: 'caller', jobId: id, callerId: this.#id, plan: { method, pushes: true } })
   }
 
   get isIdle(): boolean {
@@ -54,23 +54,23 @@ export class Calls {
     this.#gathered ??= { start: index, cells: [], bytes: 0, spread }
     this.#gathered.cells.push(cell)
     this.#gathered.bytes += cellBytes(cell)
-    this.#letExit ??= this.session.network.hold()
+    this.#letExit ??= this.job.link.hold()
     const outcome = new Promise((resolve, reject) => this.#pending.set(index, { resolve, reject }))
     if (!signal) return outcome
     const onAbort = (): void => {
       this.#take(index)?.reject(cancelledBy(signal))
       // Inputs can only be withdrawn all at once, so that waits until nobody wants any of them.
-      if (this.isIdle) this.session.dropCalls(this)
+      if (this.isIdle) this.job.dropCalls(this)
     }
     signal.addEventListener('abort', onAbort)
     return outcome.finally(() => signal.removeEventListener('abort', onAbort))
   }
 
   fail(error: unknown): void {
-    const { network, id } = this.session
+    const { link, id } = this.job
     this.#gathered = undefined
-    network.unsubscribe(this.#id)
-    network.post({ type: 'cancel', jobId: id, feedId: this.#id })
+    link.unsubscribe(this.#id)
+    link.post({ type: 'cancel', jobId: id, callerId: this.#id })
     for (const index of [...this.#pending.keys()]) this.#take(index)!.reject(error)
   }
 
@@ -79,7 +79,7 @@ export class Calls {
     this.#gathered = undefined
     if (!gathered) return
     const { start, cells, spread } = gathered
-    this.session.network.sendInputs(this.session.id, this.#id, cells, {
+    this.job.link.sendInputs(this.job.id, this.#id, cells, {
       start,
       spread,
       settled: [],
@@ -96,7 +96,7 @@ export class Calls {
   }
 
   #onEvent(event: JobEvent): void {
-    const { network, id, refs, options } = this.session
+    const { link, id, refs, options } = this.job
     try {
       if (event.type === 'results') this.#onResults(event)
       else if (event.type === 'failed') {
@@ -104,10 +104,10 @@ export class Calls {
         this.#take(event.failure.index)?.reject(error)
       } else if (event.type === 'log')
         deliverLog(event, options.onLog, () =>
-          network.post({ type: 'logs-read', jobId: id, feedId: this.#id, weight: event.weight })
+          link.post({ type: 'logs-read', jobId: id, callerId: this.#id, weight: event.weight })
         )
     } catch (error) {
-      this.session.end(error as Error)
+      this.job.end(error as Error)
     }
   }
 
@@ -115,7 +115,7 @@ export class Calls {
     for (const [at, cell] of unpackCells(payload, count).entries()) {
       const settlers = this.#take(start + at)
       try {
-        settlers?.resolve(fromCell(cell, this.session.refs))
+        settlers?.resolve(fromCell(cell, this.job.refs))
       } catch (cause) {
         settlers?.reject(unreadableResult(cause, start + at, node))
       }

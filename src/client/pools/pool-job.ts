@@ -7,14 +7,14 @@ import { errorOfJob } from '../job/failures.js'
 import { deliverLog } from '../job/logs.js'
 import { cancelledBy, type JobParts, RunningJob } from '../job/running-job.js'
 import type { PoolOptions } from '../options/types.js'
-import type { Network } from '../owner-link.js'
+import type { OwnerLink } from '../owner-link.js'
 import { notify } from '../terminal.js'
 import { Calls } from './calls.js'
 
 const NO_WORKERS: Scaling = { minContainers: 0, maxContainers: 0, bufferContainers: 0, scaledownWindowMs: 0 }
 
-/** The job behind a pool, from its first call until it has scaled to zero or failed. All its callers feed that one job. */
-export class PoolSession {
+/** The job behind a pool, from its first call until it has scaled to zero or failed. All its callers share that one job. */
+export class PoolJob {
   readonly id = newId()
   /** It takes no new callers. */
   isOver = false
@@ -25,18 +25,18 @@ export class PoolSession {
   #scalings = 0
 
   constructor(
-    readonly network: Network,
+    readonly link: OwnerLink,
     request: JobRequest,
     readonly refs: Refs,
     readonly options: PoolOptions
   ) {
     options.signal?.addEventListener('abort', this.#onAbort)
-    network.subscribe(this.id, {
+    link.subscribe(this.id, {
       onEvent: event => this.#onEvent(event),
       onInterrupt: () => this.end(new JobCancelledError('the pool was stopped by Ctrl-C.')),
       onFailure: error => this.#fail(error)
     })
-    network.start(this.id, request)
+    link.start(this.id, request)
   }
 
   callsOf(method: string | undefined): Calls {
@@ -50,11 +50,11 @@ export class PoolSession {
   }
 
   map(method: string | undefined, parts: Omit<JobParts, 'open' | 'refs'>): RunningJob {
-    const open: JobParts['open'] = (feedId, plan) => {
-      this.network.post({ type: 'feed', jobId: this.id, feedId, plan: { ...plan, method } })
+    const open: JobParts['open'] = (callerId, plan) => {
+      this.link.post({ type: 'caller', jobId: this.id, callerId, plan: { ...plan, method } })
       return this.id
     }
-    const job: RunningJob = new RunningJob(this.network, {
+    const job: RunningJob = new RunningJob(this.link, {
       ...parts,
       refs: this.refs,
       open,
@@ -85,8 +85,8 @@ export class PoolSession {
     this.#dismissCallers(error)
     for (const waiter of this.#waiters) waiter.settle(error)
     this.options.signal?.removeEventListener('abort', this.#onAbort)
-    this.network.unsubscribe(this.id)
-    this.network.post({ type: 'cancel', jobId: this.id, feedId: this.id })
+    this.link.unsubscribe(this.id)
+    this.link.post({ type: 'cancel', jobId: this.id, callerId: this.id })
   }
 
   readonly #onAbort = (): void => this.end(cancelledBy(this.options.signal!))
@@ -97,7 +97,7 @@ export class PoolSession {
 
   #sendScaling(scaling: Scaling): void {
     this.#scalings++
-    this.network.post({ type: 'scale', jobId: this.id, scaling })
+    this.link.post({ type: 'scale', jobId: this.id, scaling })
   }
 
   #dismissCallers(error: unknown): void {
@@ -107,7 +107,7 @@ export class PoolSession {
   }
 
   #wait(until: 'started' | 'ended'): Promise<void> {
-    const letExit = this.network.hold()
+    const letExit = this.link.hold()
     return new Promise((resolve, reject) => {
       const settle = (error?: Error): void => {
         this.#waiters.delete(waiter)
@@ -134,7 +134,7 @@ export class PoolSession {
       else if (event.type === 'idle' && !this.#hasCallers && event.scalings === this.#scalings) this.end()
       else if (event.type === 'log')
         deliverLog(event, this.options.onLog, () =>
-          this.network.post({ type: 'logs-read', jobId: this.id, feedId: this.id, weight: event.weight })
+          this.link.post({ type: 'logs-read', jobId: this.id, callerId: this.id, weight: event.weight })
         )
       else if (event.type === 'started') {
         this.#phase = 'started'

@@ -11,7 +11,7 @@ import { checkAutoscalerOptions, checkCallerOptions } from '../options/checks.js
 import type { AutoscalerOptions, PoolOptions } from '../options/types.js'
 import { jobNameOf, requestFor } from '../request.js'
 import { notify } from '../terminal.js'
-import { PoolSession } from './pool-job.js'
+import { PoolJob } from './pool-job.js'
 
 const DEFAULT_SCALING: Scaling = {
   minContainers: 0,
@@ -44,7 +44,7 @@ export class Pool {
   #code: Code | Promise<Code> | undefined
   /** What `minContainers` was started with before that. */
   #earlyCode: Code | undefined
-  #session: PoolSession | undefined
+  #poolJob: PoolJob | undefined
   #warmUp: NodeJS.Immediate | undefined
   #closing: Promise<unknown> | undefined
   readonly #callCounts = new Map<string | undefined, number>()
@@ -72,7 +72,7 @@ export class Pool {
     const { cell, spread } = encoding instanceof Promise ? await encoding : encoding
     const committing = this.commitFor(code)
     if (committing) await committing
-    return this.#sessionFor(code).callsOf(method).add(index, cell, spread, this.client.network.withCallSignal())
+    return this.#jobFor(code).callsOf(method).add(index, cell, spread, this.client.link.withCallSignal())
   }
 
   async prepareMap(
@@ -83,7 +83,7 @@ export class Pool {
   ): Promise<Starter> {
     const inputs = snapshotOf(given)
     const options = { ...this.options, ...checkCallerOptions(unchecked, isStream) }
-    options.signal = this.client.network.withCallSignal(options.signal)
+    options.signal = this.client.link.withCallSignal(options.signal)
     throwIfCancelled(this.options.signal)
     throwIfCancelled(options.signal)
     const expectedTotal = knownLength(inputs)
@@ -91,12 +91,12 @@ export class Pool {
     const code = await this.#codeForCalls()
     await this.commitFor(code)
     const checkpoint = checkpointPlan(options.checkpoint, code.captured, code.request.terms.spec, [method, spread])
-    return () => this.#sessionFor(code).map(method, { inputs, expectedTotal, options, isStream, spread, checkpoint })
+    return () => this.#jobFor(code).map(method, { inputs, expectedTotal, options, isStream, spread, checkpoint })
   }
 
   /** Its calls see what has been written to volumes here. */
   commitFor({ request }: Code): Promise<unknown> | undefined {
-    return this.client.network.commitBefore(request.terms.spec.volumes, request.target)
+    return this.client.link.commitBefore(request.terms.spec.volumes, request.target)
   }
 
   /** The function or class. */
@@ -118,25 +118,25 @@ export class Pool {
   async updateAutoscaler(options: unknown): Promise<void> {
     this.#scaling = scalingFrom(checkAutoscalerOptions(options), this.#scaling)
     if (this.#scaling.minContainers > 0) await this.#warm()
-    if (this.#session?.isOver === false) await this.#session.scale(this.#scaling)
+    if (this.#poolJob?.isOver === false) await this.#poolJob.scale(this.#scaling)
   }
 
   async close(): Promise<void> {
     clearImmediate(this.#warmUp)
-    await (this.#closing = Promise.all([this.#closing, this.#session?.close()]).then(() => {}))
+    await (this.#closing = Promise.all([this.#closing, this.#poolJob?.close()]).then(() => {}))
   }
 
   async #warm(): Promise<void> {
-    if (this.#session?.isOver === false) return
+    if (this.#poolJob?.isOver === false) return
     const code = this.#code ? await this.#code : await this.#capture()
     await this.commitFor(code)
     // A call may have come first while we waited.
-    if (!this.#code) this.#sessionFor((this.#earlyCode = code))
-    else this.#sessionFor(await this.#code)
+    if (!this.#code) this.#jobFor((this.#earlyCode = code))
+    else this.#jobFor(await this.#code)
   }
 
   #capture(isDetached = false): Code | Promise<Code> {
-    const target = this.client.network.connect(this.options.apiKey, isDetached)
+    const target = this.client.link.connect(this.options.apiKey, isDetached)
     const finish = (captured: Captured): Code => {
       const request = requestFor(captured, this.options, target, jobNameOf(this.definition))
       return {
@@ -155,7 +155,7 @@ export class Pool {
       const early = this.#earlyCode
       this.#earlyCode = undefined
       if (early && Buffer.compare(early.captured.code, code.captured.code) === 0) return (this.#code = early)
-      this.#session?.end()
+      this.#poolJob?.end()
       return (this.#code = code)
     }
     const code = this.#capture(isDetached)
@@ -164,15 +164,10 @@ export class Pool {
     return (this.#code = code.then(adopt))
   }
 
-  #sessionFor({ captured, request }: Code): PoolSession {
+  #jobFor({ captured, request }: Code): PoolJob {
     throwIfCancelled(this.options.signal)
-    if (!this.#session || this.#session.isOver)
-      this.#session = new PoolSession(
-        this.client.network,
-        { ...request, scaling: this.#scaling },
-        captured.refs,
-        this.options
-      )
-    return this.#session
+    if (!this.#poolJob || this.#poolJob.isOver)
+      this.#poolJob = new PoolJob(this.client.link, { ...request, scaling: this.#scaling }, captured.refs, this.options)
+    return this.#poolJob
   }
 }

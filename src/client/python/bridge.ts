@@ -5,7 +5,7 @@ import { type BridgeEvent, BridgeOrder } from '../../protocol/messages/bridge.js
 import { validate } from '../../protocol/messages/fields.js'
 import { toJson } from '../../protocol/values/json.js'
 import { StoredJobs } from '../detached/access.js'
-import type { Network } from '../owner-link.js'
+import type { OwnerLink } from '../owner-link.js'
 import { volumeHandle, type VolumeHost } from '../volumes/volume.js'
 import { Conversation, describeError } from './conversation.js'
 import { runMap } from './python-map.js'
@@ -18,13 +18,13 @@ export class Bridge {
 
   /** `volumes` are a script's. A worker's go by the worker protocol. */
   constructor(
-    private readonly network: Network,
+    private readonly link: OwnerLink,
     private readonly sendBytes: (payload: Uint8Array) => void,
     private readonly volumes?: VolumeHost
   ) {}
 
   /** Throws at what our own package would not send. */
-  obey(payload: Uint8Array): void {
+  handle(payload: Uint8Array): void {
     const order = validate(BridgeOrder, decodeCbor(payload, MAX_HEADER_DEPTH))
     const talk = this.#conversations.get(order.id)
     if (order.type === 'inputs') talk?.onInputs(order)
@@ -46,7 +46,7 @@ export class Bridge {
     const talk = new Conversation(event => this.send(event, order.id))
     this.#conversations.set(order.id, talk)
     try {
-      if (order.type === 'map') await runMap(this.network, this.volumes, order, talk)
+      if (order.type === 'map') await runMap(this.link, this.volumes, order, talk)
       const value =
         order.type === 'job' ? await this.#ofJob(order, talk) : order.type === 'volume' && (await this.#ofVolume(order))
       talk.send({ type: 'done', value: toJson(value ?? null) })
@@ -58,7 +58,7 @@ export class Bridge {
   }
 
   async #ofJob({ method, job, apiKey, options }: Order<'job'>, talk: Conversation): Promise<unknown> {
-    const jobs = new StoredJobs(this.network.askerFor(apiKey), () => talk.signal)
+    const jobs = new StoredJobs(this.link.askerFor(apiKey), () => talk.signal)
     if (method === 'status' || method === 'cancel') return jobs[method](job)
     if (method === 'logs') {
       const lines = []

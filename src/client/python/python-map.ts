@@ -3,13 +3,13 @@ import { withRecipe } from '../../protocol/code/recipes.js'
 import type { BridgeOrder } from '../../protocol/messages/bridge.js'
 import { type JobRequest, transferable } from '../../protocol/messages/orders.js'
 import { DEFAULT_MOUNT, DEFAULT_VOLUME } from '../../protocol/volume-names.js'
-import { clientLayout } from '../../volumes/checkout/dirs.js'
+import { scriptVolumeDirs } from '../../volumes/checkout/dirs.js'
 import { StoredJobs } from '../detached/access.js'
 import { parcelOfMap } from '../detached/submit.js'
 import { RunningJob } from '../job/running-job.js'
 import { checkMapOptions } from '../options/checks.js'
 import type { JobOptions } from '../options/types.js'
-import type { Network } from '../owner-link.js'
+import type { OwnerLink } from '../owner-link.js'
 import { scalingFrom } from '../pools/pool.js'
 import { requestFor } from '../request.js'
 import { describeProgress } from '../terminal.js'
@@ -20,8 +20,8 @@ type MapOrder = Extract<BridgeOrder, { type: 'map' }>
 
 const SHARED = { name: DEFAULT_VOLUME, lazy: false }
 
-function requestOf(network: Network, order: MapOrder, options: JobOptions): JobRequest {
-  const target = network.connect(options.apiKey, order.isDetached)
+function requestOf(link: OwnerLink, order: MapOrder, options: JobOptions): JobRequest {
+  const target = link.connect(options.apiKey, order.isDetached)
   const request = requestFor(
     { code: order.code, volumes: order.named, environment: [], packageDirs: [] },
     options,
@@ -45,14 +45,14 @@ function reloaderFor(
   volumes: VolumeHost | undefined
 ): () => unknown {
   const usesPath =
-    terms.spec.volumes?.some(volume => volume.isLiteral) && clientLayout(target.home).dir === DEFAULT_MOUNT
+    terms.spec.volumes?.some(volume => volume.isLiteral) && scriptVolumeDirs(target.home).dir === DEFAULT_MOUNT
   if (!volumes || !usesPath) return () => {}
   volumes.open({ ...SHARED, apiKey }, '')
-  return () => volumes.obey({ ...SHARED, apiKey }, { op: 'reload' })
+  return () => volumes.handle({ ...SHARED, apiKey }, { op: 'reload' })
 }
 
 async function* attached(
-  network: Network,
+  link: OwnerLink,
   request: JobRequest,
   { isStream, total }: MapOrder,
   options: JobOptions,
@@ -61,8 +61,8 @@ async function* attached(
   const startedAtMs = performance.now()
   const onProgress: JobOptions['onProgress'] = progress =>
     talk.send({ type: 'status', text: describeProgress(progress, performance.now() - startedAtMs) })
-  const job = new RunningJob(network, {
-    open: (id, feed) => network.start(id, { ...request, feed }),
+  const job = new RunningJob(link, {
+    open: (id, caller) => link.start(id, { ...request, caller }),
     refs: undefined,
     inputs: talk.inputs(),
     expectedTotal: total,
@@ -84,9 +84,9 @@ async function* attached(
   }
 }
 
-async function* detached(network: Network, request: JobRequest, options: JobOptions, talk: Conversation): Runs {
+async function* detached(link: OwnerLink, request: JobRequest, options: JobOptions, talk: Conversation): Runs {
   const { signal } = talk
-  const jobs = new StoredJobs(network.askerFor(options.apiKey))
+  const jobs = new StoredJobs(link.askerFor(options.apiKey))
   const { chunks, shape } = await parcelOfMap(talk.inputs(), false)
   const terms = { ...request.terms, spec: { ...request.terms.spec, pool: 'function' as const, detached: true } }
   const queue = await jobs.ask('define', { request: { ...request, terms, code: transferable(request.code) } }, signal)
@@ -103,7 +103,7 @@ async function* detached(network: Network, request: JobRequest, options: JobOpti
 type Runs = AsyncGenerator<{ start: number; values: unknown[] }, void, undefined>
 
 export async function runMap(
-  network: Network,
+  link: OwnerLink,
   volumes: VolumeHost | undefined,
   order: MapOrder,
   talk: Conversation
@@ -112,12 +112,10 @@ export async function runMap(
     ({ at = '', name, lazy }) => [at, withRecipe({}, ['volume', name, { lazy }])] as const
   )
   const options = checkMapOptions({ ...order.options, volumes: Object.fromEntries(mounts) }, order.isStream)
-  const request = requestOf(network, order, options)
+  const request = requestOf(link, order, options)
   const reload = reloaderFor(request, options.apiKey, volumes)
-  await network.commitBefore(request.terms.spec.volumes, request.target)
-  const runs = order.isDetached
-    ? detached(network, request, options, talk)
-    : attached(network, request, order, options, talk)
+  await link.commitBefore(request.terms.spec.volumes, request.target)
+  const runs = order.isDetached ? detached(link, request, options, talk) : attached(link, request, order, options, talk)
   for await (const { start, values } of runs) {
     if (order.isStream) await reload()
     await talk.sendResults(start, values)

@@ -1,12 +1,12 @@
 import { existsSync } from 'node:fs'
-import { inRounds } from '../../base/async.js'
+import { coalesce } from '../../base/async.js'
 import { homeDir } from '../../machine/home/home.js'
 import { messageOf } from '../../protocol/errors.js'
 import type { Target } from '../../protocol/messages/orders.js'
 import type { VolumeOrder, VolumeRef } from '../../protocol/messages/volume-orders.js'
 import { EMBEDDED_MESH_ID, meshIdOf } from '../../protocol/token.js'
-import { clientLayout, dirOfVolume } from '../../volumes/checkout/dirs.js'
-import type { Network } from '../owner-link.js'
+import { scriptVolumeDirs, dirOfVolume } from '../../volumes/checkout/dirs.js'
+import type { OwnerLink } from '../owner-link.js'
 import { notify } from '../terminal.js'
 import type { VolumeHost } from './volume.js'
 
@@ -18,7 +18,7 @@ export class ScriptVolumes implements VolumeHost {
 
   /** `connect` is given the volume's own `apiKey`. */
   constructor(
-    private readonly network: Network,
+    private readonly link: OwnerLink,
     private readonly connect: (apiKey: string | undefined) => Target
   ) {}
 
@@ -29,18 +29,21 @@ export class ScriptVolumes implements VolumeHost {
   }
 
   dirOf({ name }: VolumeRef): string {
-    return dirOfVolume(clientLayout(homeDir()), name)
+    return dirOfVolume(scriptVolumeDirs(homeDir()), name)
   }
 
-  obey(volume: VolumeRef, order: VolumeOrder, target = this.connect(volume.apiKey)): Promise<unknown> {
-    const layout = { ...clientLayout(target.home), meshId: target.mesh ? meshIdOf(target.mesh.key) : EMBEDDED_MESH_ID }
-    return this.network.askAboutVolume(target, { layout, volume: { name: volume.name, lazy: volume.lazy }, order })
+  handle(volume: VolumeRef, order: VolumeOrder, target = this.connect(volume.apiKey)): Promise<unknown> {
+    const dirs = {
+      ...scriptVolumeDirs(target.home),
+      meshId: target.mesh ? meshIdOf(target.mesh.key) : EMBEDDED_MESH_ID
+    }
+    return this.link.askAboutVolume(target, { dirs, volume: { name: volume.name, lazy: volume.lazy }, order })
   }
 
   /** A job sees what the script has written. Undefined if there is nothing to wait for. */
   commitBefore(named: VolumeRef[], target: Target): Promise<unknown> | undefined {
     // Files get into a folder that the user has chosen by other ways than `path` too.
-    const unopened = clientLayout(target.home).isChosen ? named : []
+    const unopened = scriptVolumeDirs(target.home).isChosen ? named : []
     const volumes = new Map([...unopened.map(volume => [volume.name, volume] as const), ...this.#opened])
     const written = [...volumes.values()].filter(volume => existsSync(this.dirOf(volume)))
     if (written.length === 0) return undefined
@@ -51,7 +54,7 @@ export class ScriptVolumes implements VolumeHost {
         if (!this.#commits.has(key))
           this.#commits.set(
             key,
-            inRounds(() => this.obey(volume, { op: 'commit' }, home))
+            coalesce(() => this.handle(volume, { op: 'commit' }, home))
           )
         return this.#commits.get(key)!()
       })
@@ -60,7 +63,7 @@ export class ScriptVolumes implements VolumeHost {
 
   #commitAtExit(): void {
     for (const volume of this.#opened.values()) {
-      this.obey(volume, { op: 'commit' }).catch((error: unknown) => {
+      this.handle(volume, { op: 'commit' }).catch((error: unknown) => {
         notify(`what this script has written in ${this.dirOf(volume)} is not committed: ${messageOf(error)}`)
         process.exitCode ||= 1
       })

@@ -16,7 +16,7 @@ export interface VolumeHost {
   open(volume: VolumeRef, path: string): string
   /** The same folder, once an order has been carried out. */
   dirOf(volume: VolumeRef): string
-  obey(volume: VolumeRef, order: VolumeOrder): Promise<unknown>
+  handle(volume: VolumeRef, order: VolumeOrder): Promise<unknown>
 }
 
 export const byPath = (a: { path: string }, b: { path: string }): number => (a.path < b.path ? -1 : 1)
@@ -54,12 +54,12 @@ export function volumeHandle(host: VolumeHost, name: unknown, options: unknown =
     },
     async fetch(name) {
       const path = pathFrom(name)
-      await host.obey(ref, { op: 'fetch', path })
+      await host.handle(ref, { op: 'fetch', path })
       return join(host.dirOf(ref), path)
     },
-    put: async (source, name) => void (await host.obey(ref, putOrder(source, name))),
+    put: async (source, name) => void (await host.handle(ref, putOrder(source, name))),
     async list(folder = '') {
-      const listed = (await host.obey(ref, { op: 'list', path: pathFrom(folder) })) as Listed[]
+      const listed = (await host.handle(ref, { op: 'list', path: pathFrom(folder) })) as Listed[]
       return listed
         .sort(byPath)
         .map(({ path, bytes, modifiedMs }) => ({ name: path, bytes, modifiedAt: new Date(modifiedMs) }))
@@ -67,10 +67,10 @@ export function volumeHandle(host: VolumeHost, name: unknown, options: unknown =
     async remove(name) {
       const path = pathFrom(name)
       if (!path && name !== '/') throw new ConfigurationError("remove needs a name. To remove every file, pass '/'.")
-      return (await host.obey(ref, { op: 'remove', path })) as number
+      return (await host.handle(ref, { op: 'remove', path })) as number
     },
-    commit: async () => void (await host.obey(ref, { op: 'commit' })),
-    reload: async () => void (await host.obey(ref, { op: 'reload' }))
+    commit: async () => void (await host.handle(ref, { op: 'commit' })),
+    reload: async () => void (await host.handle(ref, { op: 'reload' }))
   }
   return Object.freeze(withRecipe(handle, ['volume', name, { lazy }]))
 }

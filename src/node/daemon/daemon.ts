@@ -64,7 +64,7 @@ export class Daemon {
   async start(): Promise<void> {
     const { login, token } = this.request
     const given = login.current(token)
-    this.#control = await listenForControl(login.home, request => this.#obey(request))
+    this.#control = await listenForControl(login.home, request => this.#handle(request))
     try {
       await this.#join(given ?? { key: newMeshKey(), addresses: [] }, given === undefined)
     } catch (error) {
@@ -103,7 +103,7 @@ export class Daemon {
     this.#control?.close()
   }
 
-  async #obey(request: ControlRequest): Promise<DaemonInfo> {
+  async #handle(request: ControlRequest): Promise<DaemonInfo> {
     if (request.command === 'leave') await this.leave(request.drainMs)
     if (request.command === 'pause' || request.command === 'resume') {
       await this.#started.promise
@@ -182,7 +182,7 @@ export class Daemon {
     const { mesh } = node
     this.#watchNodes(node, invite.key)
     this.#watchForeignMeshes(node, addresses, token === undefined)
-    const grower = new Grower(mesh, node.services.client.waker, settings, event => this.#emit(event))
+    const grower = new Grower(mesh, node.services.peer.waker, settings, event => this.#emit(event))
     mesh.on('advert', advert => grower.onAdvert(advert))
     this.#availability = new Availability(settings, saved.paused ?? false, state => {
       node.setAvailability(state)

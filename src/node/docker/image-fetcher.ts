@@ -63,11 +63,11 @@ export class ImageFetcher {
       latest = { type: 'fetching', from, bytes, totalBytes: Math.max(bytes, totalBytes), finished: false }
       if (performance.now() - toldAtMs < PROGRESS_EVERY_MS) return
       toldAtMs = performance.now()
-      for (const tell of listeners) tell(latest)
+      for (const notify of listeners) notify(latest)
     }
     const done = this.#obtain(key, { ...image, copy }, owner, signal, onProgress).finally(() => {
       this.#underWay.delete(key)
-      if (latest) for (const tell of listeners) tell({ ...latest, finished: true })
+      if (latest) for (const notify of listeners) notify({ ...latest, finished: true })
     })
     this.#underWay.set(key, { done, listeners })
     return done

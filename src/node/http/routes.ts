@@ -56,7 +56,7 @@ export class Routes {
   readonly #jobs: StoredJobs
 
   constructor(private readonly services: OwnerServices) {
-    this.#jobs = new StoredJobs(askerOf(services.client))
+    this.#jobs = new StoredJobs(askerOf(services.peer))
   }
 
   async answer(request: HttpRequest): Promise<HttpReply> {
@@ -72,7 +72,7 @@ export class Routes {
   }
 
   async #start(name: string, spawns: boolean, request: HttpRequest): Promise<HttpReply> {
-    if (!this.services.keeper!.deployments.ofName(name)?.target.http)
+    if (!this.services.supervisor!.deployments.ofName(name)?.target.http)
       throw new JobNotFoundError('No deployment of that name is marked http.')
     const waitMs = waitMsIn(request.url, DEFAULT_WAIT_SECONDS)
     const { chunks, shape } = await parcelOfCall(argumentsIn(await request.body()))

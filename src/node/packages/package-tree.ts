@@ -17,7 +17,7 @@ const describePlatform = ({ os, arch, libc, abi }: Platform): string =>
  * One job's packages on this node. Each gets a `node_modules` of its own, with links to exactly the dependencies
  * that it has on the client, so that two versions of one package can be in use side by side.
  */
-export class Layout {
+export class PackageTree {
   readonly name: string
 
   constructor(

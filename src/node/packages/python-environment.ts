@@ -1,6 +1,6 @@
 import { execFile } from 'node:child_process'
 import { promisify } from 'node:util'
-import { eachAtOnce } from '../../base/async.js'
+import { forEachLimit } from '../../base/async.js'
 import type { Cache } from '../../machine/home/cache.js'
 import { messageOf } from '../../protocol/errors.js'
 import { contentHash } from '../../protocol/hash.js'
@@ -76,7 +76,7 @@ export class Environment {
     await this.cache.addFolder(this.name, async draft => {
       // First, since pip leaves a folder alone that is there already, and packages may share one.
       if (python && others.length > 0) await pipInstall(python, others, draft, signal)
-      await eachAtOnce(packages.filter(copyWorks), FETCHES_AT_ONCE, one =>
+      await forEachLimit(packages.filter(copyWorks), FETCHES_AT_ONCE, one =>
         unpackBlob(this.cache, one.archive, draft, fetch)
       )
       return folderBytes(draft)

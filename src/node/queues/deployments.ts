@@ -25,7 +25,7 @@ export class Deployments {
       'Delete it, and this node learns them again from the others.'
     )
     this.#index(this.#file.read()?.entries ?? [])
-    mesh.on('linked', (peerId, { self }) => self && this.#byName.size > 0 && void this.#tell([peerId], this.all()))
+    mesh.on('linked', (peerId, { self }) => self && this.#byName.size > 0 && void this.#notify([peerId], this.all()))
   }
 
   /** Removed ones too. */
@@ -53,7 +53,7 @@ export class Deployments {
       )
     this.#file.write({ entries: merged })
     this.#index(merged)
-    void this.#tell([...this.mesh.nodes.keys()], news)
+    void this.#notify([...this.mesh.nodes.keys()], news)
   }
 
   #index(entries: Deployment[]): void {
@@ -61,7 +61,7 @@ export class Deployments {
     this.#byQueue = new Map(entries.flatMap(entry => (entry.target ? [[entry.target.queue, entry as Deployed]] : [])))
   }
 
-  #tell(peerIds: string[], entries: Deployment[]): Promise<unknown> {
+  #notify(peerIds: string[], entries: Deployment[]): Promise<unknown> {
     return QUEUES.requestAll(this.mesh, peerIds, 'deployments', { entries })
   }
 }

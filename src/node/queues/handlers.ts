@@ -1,37 +1,41 @@
 import { type Handlers, Unanswered } from '../../mesh/requests.js'
 import { ProtocolError } from '../../protocol/errors.js'
-import type { Claim, REQUESTS, StoredStatus } from '../../protocol/messages/queue.js'
+import type { Ownership, REQUESTS, StoredStatus } from '../../protocol/messages/queue.js'
 import { queueOfJob } from '../../protocol/queues/ids.js'
 import { ownsOver } from '../../scheduler/takeover.js'
 import type { DockerRuntime } from '../docker/docker-runtime.js'
 import { isEnding } from './files.js'
 import type { OwnedQueue } from './owned-queue.js'
-import type { Copy } from './replica.js'
+import type { QueueReplica } from './replica.js'
 import { PIECE_BYTES } from './replication.js'
-import type { Keeper } from './supervisor.js'
+import type { QueueSupervisor } from './supervisor.js'
 
 /** A node's answers to what clients and other nodes ask about queues. */
-export function queueHandlers(keeper: Keeper, docker: DockerRuntime, self: string): Handlers<typeof REQUESTS> {
-  const { store, owned, deployments } = keeper
+export function queueHandlers(
+  supervisor: QueueSupervisor,
+  docker: DockerRuntime,
+  self: string
+): Handlers<typeof REQUESTS> {
+  const { store, owned, deployments } = supervisor
 
   function serving({ queue, job }: { queue: string; job: string }): OwnedQueue {
     if (queueOfJob(job) !== queue) throw new ProtocolError('the job is not of that queue')
     if (!owned.get(queue)?.isServing) throw new Unanswered('this node does not own the queue')
-    keeper.noteUse(store.copies.get(queue)!)
+    supervisor.noteUse(store.replicas.get(queue)!)
     return owned.get(queue)!
   }
 
   /** For what only the owner may say. If there is a later one, the answer's claim tells it so. */
-  function fromOwner(claim: Claim, peerId: string): { copy: Copy; isCurrent: boolean } {
-    const copy = store.copies.get(claim.queue)
-    if (!copy || claim.owner !== peerId) throw new Unanswered('this node keeps no such queue')
-    keeper.hear(peerId, [claim])
-    return { copy, isCurrent: !ownsOver(copy.claim, claim) }
+  function fromOwner(claim: Ownership, peerId: string): { replica: QueueReplica; isCurrent: boolean } {
+    const replica = store.replicas.get(claim.queue)
+    if (!replica || claim.owner !== peerId) throw new Unanswered('this node keeps no such queue')
+    supervisor.hear(peerId, [claim])
+    return { replica, isCurrent: !ownsOver(replica.claim, claim) }
   }
 
   function list(limit: number): StoredStatus[] {
     const jobs = [...owned].flatMap(([id, queue]) =>
-      [...(queue.isServing ? store.copies.get(id)!.files.jobs : [])].map(([job, { writtenMs }]) => ({
+      [...(queue.isServing ? store.replicas.get(id)!.files.jobs : [])].map(([job, { writtenMs }]) => ({
         queue,
         job,
         rank: queue.journal.pending.has(job) ? Infinity : writtenMs
@@ -43,9 +47,9 @@ export function queueHandlers(keeper: Keeper, docker: DockerRuntime, self: strin
 
   return {
     locate: ({ queue }) => ({
-      state: owned.get(queue)?.isServing ? 'owner' : store.copies.has(queue) ? 'copy' : 'none'
+      state: owned.get(queue)?.isServing ? 'owner' : store.replicas.has(queue) ? 'copy' : 'none'
     }),
-    create: ({ queue, terms }, { peerId, signal }) => keeper.create(queue, terms, peerId, signal).then(() => ({})),
+    create: ({ queue, terms }, { peerId, signal }) => supervisor.create(queue, terms, peerId, signal).then(() => ({})),
     list: ({ limit }) => list(limit),
     deployments: ({ entries }) => {
       deployments.merge(entries)
@@ -63,34 +67,34 @@ export function queueHandlers(keeper: Keeper, docker: DockerRuntime, self: strin
         .cancel(ask)
         .then(() => ({})),
     claims: ({ claims }, { peerId }) => {
-      keeper.hear(peerId, claims)
-      return claims.flatMap(({ queue }) => store.copies.get(queue)?.claim ?? [])
+      supervisor.hear(peerId, claims)
+      return claims.flatMap(({ queue }) => store.replicas.get(queue)?.claim ?? [])
     },
     keep: async ({ claim, terms }, { peerId, signal }) => {
       if (terms) await store.ensure(claim, terms, peerId, signal)
-      keeper.wake()
-      const { copy, isCurrent } = fromOwner(claim, peerId)
-      return { claim: copy.claim, files: isCurrent ? copy.files.list() : [] }
+      supervisor.wake()
+      const { replica, isCurrent } = fromOwner(claim, peerId)
+      return { claim: replica.claim, files: isCurrent ? replica.files.list() : [] }
     },
     fetch: ({ queue, file, offset }) => ({
-      bytes: store.copies.get(queue)?.files.read(file, offset, PIECE_BYTES) ?? new Uint8Array(0)
+      bytes: store.replicas.get(queue)?.files.read(file, offset, PIECE_BYTES) ?? new Uint8Array(0)
     }),
     append: async ({ claim, pieces, removed }, { peerId }) => {
-      const { copy, isCurrent } = fromOwner(claim, peerId)
-      if (!isCurrent) return { claim: copy.claim }
-      for (const job of removed) copy.files.remove(job)
+      const { replica, isCurrent } = fromOwner(claim, peerId)
+      if (!isCurrent) return { claim: replica.claim }
+      for (const job of removed) replica.files.remove(job)
       store.space.reserve(pieces.reduce((sum, [, , bytes]) => sum + bytes.length, 0))
       // An ending vouches for the rest of its job, so that is on the disk first.
       for (const endings of [false, true]) {
         for (const piece of pieces.filter(([file]) => isEnding(file) === endings))
-          if (!copy.files.extend(...piece)) throw new Unanswered('this copy lacks what comes before that piece')
-        await copy.files.sync()
+          if (!replica.files.extend(...piece)) throw new Unanswered('this copy lacks what comes before that piece')
+        await replica.files.sync()
       }
-      return { claim: copy.claim }
+      return { claim: replica.claim }
     },
     drop: ({ claim }, { peerId }) => {
-      const { copy, isCurrent } = fromOwner(claim, peerId)
-      if (isCurrent && copy.claim.backup !== self) store.remove(copy)
+      const { replica, isCurrent } = fromOwner(claim, peerId)
+      if (isCurrent && replica.claim.backup !== self) store.remove(replica)
       return {}
     }
   }

@@ -7,7 +7,7 @@ import { encodeRecord } from '../../protocol/queues/records.js'
 import { holdsCells } from '../../protocol/values/cells.js'
 import { inputsFile } from './files.js'
 import { PendingJob } from './pending-job.js'
-import type { Copy } from './replica.js'
+import type { QueueReplica } from './replica.js'
 import type { Replication } from './replication.js'
 import type { Space } from './space.js'
 
@@ -22,18 +22,18 @@ export class Journal extends EventEmitter<Record<string, []>> {
 
   /** `onEnded` comes at once, before the ending is on the disk. */
   constructor(
-    private readonly copy: Copy,
+    private readonly replica: QueueReplica,
     private readonly replication: Replication,
     private readonly space: Space,
     private readonly onEnded: (job: PendingJob) => void
   ) {
     super()
     this.setMaxListeners(0)
-    this.#writer = `${copy.claim.term}-${copy.claim.owner.slice(-8)}`
+    this.#writer = `${replica.claim.term}-${replica.claim.owner.slice(-8)}`
   }
 
   knows(job: string): boolean {
-    return this.pending.has(job) || this.copy.files.hasEnded(job)
+    return this.pending.has(job) || this.replica.files.hasEnded(job)
   }
 
   upload(job: string, { start, count, payload }: Pick<Ask<'upload'>, 'start' | 'count' | 'payload'>): void {
@@ -53,7 +53,7 @@ export class Journal extends EventEmitter<Record<string, []>> {
 
   admit(id: string, submission: Submission, base: number): PendingJob {
     if ((this.#uploaded.get(id) ?? 0) !== submission.total) throw new Unanswered('some inputs went to an earlier owner')
-    const { files } = this.copy
+    const { files } = this.replica
     const admission = { ...submission, base, inputBytes: files.sizeOf(inputsFile(id)), createdMs: Date.now() }
     this.#write(`${id}.${this.#writer}`, encodeRecord({ type: 'admitted', admission }))
     this.#uploaded.delete(id)
@@ -101,7 +101,7 @@ export class Journal extends EventEmitter<Record<string, []>> {
     this.emit(job.id)
     await this.replication.commit()
     if (this.pending.get(job.id) !== job) return
-    this.copy.files.append(`${job.id}.${this.#writer}.end`, encodeRecord({ type: 'ended', ending }))
+    this.replica.files.append(`${job.id}.${this.#writer}.end`, encodeRecord({ type: 'ended', ending }))
     this.pending.delete(job.id)
     await this.replication.commit()
   }
@@ -121,14 +121,14 @@ export class Journal extends EventEmitter<Record<string, []>> {
   }
 
   #restart(job: string): void {
-    if (this.copy.files.jobs.has(job)) this.replication.remove(job)
+    if (this.replica.files.jobs.has(job)) this.replication.remove(job)
     this.replication.readmit(job)
     this.#uploaded.set(job, 0)
   }
 
   #write(file: string, bytes: Uint8Array): void {
     this.space.reserve(bytes.length)
-    this.copy.files.append(file, bytes)
+    this.replica.files.append(file, bytes)
   }
 
   #checkLimits(more: number): void {

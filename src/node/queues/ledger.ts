@@ -22,7 +22,7 @@ interface Stretch {
 export interface LedgerHooks {
   record(job: PendingJob, entry: Entry): void
   onUnreadable(job: PendingJob, error: unknown): void
-  tell(event: JobEvent): void
+  notify(event: JobEvent): void
 }
 
 /** Lays a queue's pending jobs out in one row of inputs for its owner, and takes each outcome back to its job. */
@@ -139,8 +139,8 @@ export class Ledger implements Callers, InputSource {
     for (const job of this.#running) job.running++
   }
 
-  tell(event: JobEvent): void {
-    this.hooks.tell(event)
+  notify(event: JobEvent): void {
+    this.hooks.notify(event)
   }
 
   *#cells({ job, index, count }: Stretch): Generator<Cell[]> {

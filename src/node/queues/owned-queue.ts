@@ -1,17 +1,17 @@
 import { once } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { QUEUES } from '../../mesh/requests.js'
-import type { ClientMesh } from '../../owner/owner-peer.js'
+import type { OwnerPeer } from '../../owner/owner-peer.js'
 import { errorToPlain, JobNotFoundError } from '../../protocol/errors.js'
 import type { JobEvent } from '../../protocol/messages/orders.js'
-import type { Answer, Ask, Claim, Scaling, StoredStatus } from '../../protocol/messages/queue.js'
+import type { Answer, Ask, Ownership, Scaling, StoredStatus } from '../../protocol/messages/queue.js'
 import type { Deployments } from './deployments.js'
 import { Journal } from './journal.js'
 import { Ledger } from './ledger.js'
 import { PendingJob } from './pending-job.js'
-import { QueueRun } from './queue-job.js'
+import { QueueJob } from './queue-job.js'
 import { extentOf, hasNews, readPage } from './reading.js'
-import type { Copy } from './replica.js'
+import type { QueueReplica } from './replica.js'
 import { Replication } from './replication.js'
 import type { Space } from './space.js'
 import { Timetable } from './timetable.js'
@@ -23,10 +23,10 @@ const RETIRED: Scaling = { minContainers: 0, maxContainers: 1, bufferContainers:
 
 export interface OwnerParts {
   nodeName: string
-  client: ClientMesh
+  peer: OwnerPeer
   space: Space
   deployments: Deployments
-  onClaim(claim: Claim): void
+  onClaim(claim: Ownership): void
 }
 
 /** A queue, on the node that owns it under one term. */
@@ -36,7 +36,7 @@ export class OwnedQueue {
   readonly journal: Journal
   readonly #ledger: Ledger
   readonly #replication: Replication
-  readonly #run: QueueRun
+  readonly #run: QueueJob
   readonly #timetable: Timetable
   readonly #absorbing = new Set<string>()
   /** Ended jobs that are known not to be calls. */
@@ -45,26 +45,26 @@ export class OwnedQueue {
   #isStopped = false
 
   constructor(
-    private readonly copy: Copy,
+    private readonly replica: QueueReplica,
     private readonly parts: OwnerParts
   ) {
-    this.#ledger = new Ledger(copy.terms.batch !== undefined, {
+    this.#ledger = new Ledger(replica.terms.batch !== undefined, {
       record: (job, entry) => this.journal.record(job, entry),
       onUnreadable: (job, error) => void this.journal.end(job, 'failed', errorToPlain(error)).catch(() => {}),
-      tell: event => this.#onEvent(event)
+      notify: event => this.#onEvent(event)
     })
-    this.#replication = new Replication(parts.client.mesh, copy, {
+    this.#replication = new Replication(parts.peer.mesh, replica, {
       onRound: () => this.#run.onRound(),
       onClaim: claim => parts.onClaim(claim),
       onMerged: jobs => this.isServing && this.#offer(this.#load(jobs))
     })
-    this.#run = new QueueRun(parts.client, copy, this.#ledger, this.#replication)
-    this.journal = new Journal(copy, this.#replication, parts.space, job => {
+    this.#run = new QueueJob(parts.peer, replica, this.#ledger, this.#replication)
+    this.journal = new Journal(replica, this.#replication, parts.space, job => {
       this.#ledger.remove(job)
       this.#run.withdraw(job.placed())
     })
     this.#timetable = new Timetable(
-      copy,
+      replica,
       ask => this.submit(ask),
       tickMs => this.#replication.amend({ tickMs })
     )
@@ -76,18 +76,18 @@ export class OwnedQueue {
 
   /** It has no job, no workers and no name. */
   get isUnused(): boolean {
-    return this.copy.files.jobs.size === 0 && !this.#run.isActive && !this.parts.deployments.ofQueue(this.copy.id)
+    return this.replica.files.jobs.size === 0 && !this.#run.isActive && !this.parts.deployments.ofQueue(this.replica.id)
   }
 
   async start(holders: string[], lastOwner: string): Promise<void> {
     if (!holders.includes(lastOwner)) this.#replication.avoid(lastOwner)
     for (const holder of holders) await this.#replication.merge(holder).catch(() => {})
     if (this.#isStopped) return
-    const jobs = this.#load(this.copy.files.jobs.keys())
+    const jobs = this.#load(this.replica.files.jobs.keys())
     const records = await this.#run.readLeases(lastOwner)
     if (this.#isStopped) return
     this.isServing = true
-    if (jobs.length > 0 || this.copy.claim.run) this.#run.offer(jobs, this.#scaling(), records)
+    if (jobs.length > 0 || this.replica.claim.run) this.#run.offer(jobs, this.#scaling(), records)
   }
 
   commit(): Promise<void> {
@@ -98,7 +98,7 @@ export class OwnedQueue {
   async submit({ job: id, submission, last }: Omit<Ask<'submit'>, 'queue'>): Promise<void> {
     if (last) this.journal.upload(id, last)
     if (this.journal.knows(id)) return this.#replication.commit()
-    const deployed = this.parts.deployments.ofQueue(this.copy.id)
+    const deployed = this.parts.deployments.ofQueue(this.replica.id)
     if (submission.deployment && submission.deployment !== deployed?.name) {
       this.journal.discard(id)
       throw new JobNotFoundError(`the deployment ${submission.deployment} has been replaced or removed.`)
@@ -122,7 +122,7 @@ export class OwnedQueue {
   }
 
   async read(ask: Ask<'read'>, signal: AbortSignal): Promise<Answer<'read'>> {
-    const { files, terms } = this.copy
+    const { files, terms } = this.replica
     const isWorthAnswering = (): boolean =>
       !this.journal.pending.has(ask.job) ||
       this.journal.pending.get(ask.job)!.ending !== undefined ||
@@ -152,18 +152,22 @@ export class OwnedQueue {
 
   statusOf(id: string): StoredStatus | undefined {
     const job = this.journal.pending.get(id)
-    const ending = job ? job.ending : this.copy.files.endingOf(id)
+    const ending = job ? job.ending : this.replica.files.endingOf(id)
     const known = ending ?? job
     if (!known) return undefined
     const { admission, done, failed } = known
     const running = ending ? 0 : job!.running
-    const { nodeName, client } = this.parts
-    const backup = this.backup && client.mesh.nodes.get(this.backup)?.name
+    const { nodeName, peer } = this.parts
+    const backup = this.backup && peer.mesh.nodes.get(this.backup)?.name
     return {
       id,
       name:
         admission.deployment ??
-        [this.copy.terms.name, admission.method].filter(Boolean).join('.').slice(0, 128).replace(/^$/, '(anonymous)'),
+        [this.replica.terms.name, admission.method]
+          .filter(Boolean)
+          .join('.')
+          .slice(0, 128)
+          .replace(/^$/, '(anonymous)'),
       origin: admission.origin,
       single: admission.single,
       state: ending?.state ?? (running + done + failed > 0 ? 'running' : 'queued'),
@@ -176,20 +180,20 @@ export class OwnedQueue {
       createdMs: admission.createdMs,
       endedMs: ending?.endedMs,
       owner: nodeName,
-      epoch: this.copy.claim.term,
+      epoch: this.replica.claim.term,
       keepers: backup ? [nodeName, backup] : [nodeName]
     }
   }
 
   /** A node other than the backup has a copy. Once all that it has is on two disks, it can let go of it. */
   async absorb(peerId: string): Promise<void> {
-    if (!this.isServing || peerId === this.copy.claim.backup || this.#absorbing.has(peerId)) return
+    if (!this.isServing || peerId === this.replica.claim.backup || this.#absorbing.has(peerId)) return
     this.#absorbing.add(peerId)
     try {
       await this.#replication.merge(peerId)
       await this.#replication.commit()
       if (this.backup && this.backup !== peerId)
-        await QUEUES.request(this.parts.client.mesh, peerId, 'drop', { claim: this.copy.claim })
+        await QUEUES.request(this.parts.peer.mesh, peerId, 'drop', { claim: this.replica.claim })
     } catch {
       // It asks after us again in a moment.
     } finally {
@@ -199,18 +203,18 @@ export class OwnedQueue {
 
   /** Uploads that never finished, and calls whose callers have not come for their results. */
   discardAbandoned(afterMs: number): void {
-    for (const [id, { writtenMs }] of this.isServing ? this.copy.files.jobs : []) {
+    for (const [id, { writtenMs }] of this.isServing ? this.replica.files.jobs : []) {
       if (Date.now() - writtenMs < afterMs || this.journal.pending.has(id) || this.#kept.has(id)) continue
-      if ((this.copy.files.endingOf(id)?.admission.origin ?? 'call') === 'call') this.journal.discard(id)
+      if ((this.replica.files.endingOf(id)?.admission.origin ?? 'call') === 'call') this.journal.discard(id)
       else this.#kept.add(id)
     }
-    for (const id of this.#kept) if (!this.copy.files.jobs.has(id)) this.#kept.delete(id)
+    for (const id of this.#kept) if (!this.replica.files.jobs.has(id)) this.#kept.delete(id)
   }
 
   tick(): void {
     if (!this.isServing) return
     this.#run.tick(this.#scaling())
-    this.#timetable.tick(this.parts.deployments.ofQueue(this.copy.id))
+    this.#timetable.tick(this.parts.deployments.ofQueue(this.replica.id))
     if (this.#replication.isBehind || this.#run.owesAcknowledgement) this.#replication.commit().catch(() => {})
   }
 
@@ -224,7 +228,7 @@ export class OwnedQueue {
   }
 
   #scaling(): Scaling {
-    return this.parts.deployments.ofQueue(this.copy.id)?.target.scaling ?? this.#latestScaling
+    return this.parts.deployments.ofQueue(this.replica.id)?.target.scaling ?? this.#latestScaling
   }
 
   #offer(jobs: PendingJob[]): void {
@@ -243,7 +247,7 @@ export class OwnedQueue {
 
   /** Reads these jobs from the disk, where another copy may have added to them. Returns those that are new and open. */
   #load(ids: Iterable<string>): PendingJob[] {
-    const { files } = this.copy
+    const { files } = this.replica
     const added: PendingJob[] = []
     for (const id of [...ids]) {
       const [known, loaded] = [

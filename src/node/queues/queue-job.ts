@@ -1,5 +1,5 @@
 import type { OwnedJob } from '../../owner/job/owned-job.js'
-import type { ClientMesh } from '../../owner/owner-peer.js'
+import type { OwnerPeer } from '../../owner/owner-peer.js'
 import { PROTOCOL_VERSION } from '../../protocol/limits.js'
 import type { LeaseRecord } from '../../protocol/messages/lease.js'
 import type { JobEvent } from '../../protocol/messages/orders.js'
@@ -8,7 +8,7 @@ import { newId, ownershipId } from '../../protocol/queues/ids.js'
 import type { Range } from '../../scheduler/owner/open-inputs.js'
 import type { Ledger } from './ledger.js'
 import type { PendingJob } from './pending-job.js'
-import type { Copy } from './replica.js'
+import type { QueueReplica } from './replica.js'
 import type { Replication } from './replication.js'
 
 const RENEW_EVERY_MS = 2000
@@ -18,7 +18,7 @@ const LEAST_RUN_MS = 2000
 const REWARM_AFTER_MS = 30_000
 
 /** The pool that works through an owned queue. It exists only while there is work for it, or workers to keep. */
-export class QueueRun {
+export class QueueJob {
   #job: OwnedJob | undefined
   #scaling: Scaling | undefined
   #startedAtMs = 0
@@ -27,8 +27,8 @@ export class QueueRun {
   #renewal = 0
 
   constructor(
-    private readonly client: ClientMesh,
-    private readonly copy: Copy,
+    private readonly peer: OwnerPeer,
+    private readonly replica: QueueReplica,
     private readonly ledger: Ledger,
     private readonly replication: Replication
   ) {}
@@ -39,8 +39,8 @@ export class QueueRun {
 
   /** What the nodes were doing for `lastOwner`. */
   async readLeases(lastOwner: string): Promise<LeaseRecord[]> {
-    const { mesh } = this.client
-    const { run } = this.copy.claim
+    const { mesh } = this.peer
+    const { run } = this.replica.claim
     if (!run || this.ledger.jobs.length === 0) return []
     if (mesh.nodes.size > 0) await mesh.dht.ready()
     const nodes = new Set([mesh.peerId, ...mesh.nodes.keys(), ...mesh.reported.keys()])
@@ -86,8 +86,8 @@ export class QueueRun {
     this.#scale(scaling)
     if (nowMs - this.#renewedAtMs < RENEW_EVERY_MS) return
     this.#renewedAtMs = nowMs
-    const { mesh } = this.client
-    const lease = { jobId: ownershipId(this.copy.id), node: mesh.peerId, epoch: this.copy.claim.term }
+    const { mesh } = this.peer
+    const lease = { jobId: ownershipId(this.replica.id), node: mesh.peerId, epoch: this.replica.claim.term }
     void mesh.dht.writeLease({ ...lease, renewal: ++this.#renewal, cutOff: false, shards: [] })
   }
 
@@ -104,8 +104,8 @@ export class QueueRun {
   }
 
   #start(scaling: Scaling): OwnedJob {
-    if (!this.copy.claim.run) this.replication.amend({ run: newId() })
-    const { terms, claim } = this.copy
+    if (!this.replica.claim.run) this.replication.amend({ run: newId() })
+    const { terms, claim } = this.replica
     this.#scaling = scaling
     this.#startedAtMs = performance.now()
     const plan = {
@@ -116,9 +116,9 @@ export class QueueRun {
       term: claim.term,
       scaling
     }
-    const roster = this.client.roster({ ...terms, patienceMs: Infinity }, text =>
-      this.ledger.tell({ type: 'notice', text })
+    const roster = this.peer.roster({ ...terms, patienceMs: Infinity }, text =>
+      this.ledger.notify({ type: 'notice', text })
     )
-    return this.client.own(plan, roster, this.ledger)
+    return this.peer.own(plan, roster, this.ledger)
   }
 }

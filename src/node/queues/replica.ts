@@ -8,7 +8,7 @@ import { ConfigurationError } from '../../protocol/errors.js'
 import { MIB } from '../../protocol/limits.js'
 import type { BlobSource } from '../../protocol/messages/blob.js'
 import type { BlobRef } from '../../protocol/messages/lease.js'
-import { Claim, Terms } from '../../protocol/messages/queue.js'
+import { Ownership, Terms } from '../../protocol/messages/queue.js'
 import { newId } from '../../protocol/queues/ids.js'
 import { QueueFiles, syncPath } from './files.js'
 import type { Space } from './space.js'
@@ -18,7 +18,7 @@ const REMEDY = 'Move its folder away. If another node has a copy of that queue, 
 
 const termsFile = (dir: string): StoredFile<{ terms: Terms }> =>
   new StoredFile(join(dir, 'terms.json'), 1, v.object({ terms: Terms }), REMEDY)
-const claimFile = (dir: string): StoredFile<Claim> => new StoredFile(join(dir, 'claim.json'), 1, Claim, REMEDY)
+const claimFile = (dir: string): StoredFile<Ownership> => new StoredFile(join(dir, 'claim.json'), 1, Ownership, REMEDY)
 
 export function blobsOf({ spec }: Terms): BlobRef[] {
   const blobs = [spec.code, ...(spec.manifest?.packages.map(one => one.archive) ?? [])]
@@ -26,21 +26,21 @@ export function blobsOf({ spec }: Terms): BlobRef[] {
 }
 
 /** This node's copy of one queue: a folder with the function, its packages and its jobs. */
-export class Copy {
+export class QueueReplica {
   readonly id: string
   readonly files: QueueFiles
   readonly #blobs: Map<string, BlobRef>
 
-  static open(dir: string, space: Space): Copy {
+  static open(dir: string, space: Space): QueueReplica {
     const [stored, claim] = [termsFile(dir).read(), claimFile(dir).read()]
     if (!stored || !claim) throw new ConfigurationError(`${dir} is incomplete. ${REMEDY}`)
-    const copy = new Copy(dir, stored.terms, claim, space)
-    copy.files.load()
-    return copy
+    const replica = new QueueReplica(dir, stored.terms, claim, space)
+    replica.files.load()
+    return replica
   }
 
   /** The blobs must be in the cache. The folder appears whole or not at all. */
-  static async create(dir: string, terms: Terms, claim: Claim, cache: Cache, space: Space): Promise<Copy> {
+  static async create(dir: string, terms: Terms, claim: Ownership, cache: Cache, space: Space): Promise<QueueReplica> {
     const draft = join(dirname(dir), DRAFT + newId())
     try {
       mkdirSync(draft, { recursive: true, mode: 0o700 })
@@ -54,13 +54,13 @@ export class Copy {
       rmSync(draft, { recursive: true, force: true })
       throw (error as { syscall?: string }).syscall ? writeError(dir, error) : error
     }
-    return new Copy(dir, terms, claim, space)
+    return new QueueReplica(dir, terms, claim, space)
   }
 
   private constructor(
     private readonly dir: string,
     readonly terms: Terms,
-    public claim: Claim,
+    public claim: Ownership,
     private readonly space: Space
   ) {
     this.id = basename(dir)
@@ -70,7 +70,7 @@ export class Copy {
   }
 
   /** A new term must be on the disk before anything is written under it. Other changes are only hints. */
-  setClaim(claim: Claim): void {
+  setClaim(claim: Ownership): void {
     const file = claimFile(this.dir)
     if (claim.term === this.claim.term) file.writeIfPossible(claim)
     else file.write(claim)

@@ -1,10 +1,10 @@
 import type { Mesh } from '../../mesh/mesh.js'
 import { QUEUES, Unanswered } from '../../mesh/requests.js'
 import { MIB, PROTOCOL_VERSION } from '../../protocol/limits.js'
-import type { Ask, Claim } from '../../protocol/messages/queue.js'
-import { inOrderFor } from '../../protocol/queues/ids.js'
+import type { Ask, Ownership } from '../../protocol/messages/queue.js'
+import { rendezvousOrder } from '../../protocol/queues/ids.js'
 import { inOrderOfCopying, inputsFile, jobOfFile } from './files.js'
-import type { Copy } from './replica.js'
+import type { QueueReplica } from './replica.js'
 
 export const PIECE_BYTES = 4 * MIB
 const MAX_PIECES = 256
@@ -15,7 +15,7 @@ const MAX_REMEMBERED_REMOVALS = 10_000
 export interface ReplicationHooks {
   /** A round begins. The returned function is called when all that had been written by then is on both disks. */
   onRound(): () => void
-  onClaim(claim: Claim): void
+  onClaim(claim: Ownership): void
   /** Files of these jobs have come from another copy. */
   onMerged(jobs: Set<string>): void
 }
@@ -39,15 +39,15 @@ export class Replication {
 
   constructor(
     private readonly mesh: Mesh,
-    private readonly copy: Copy,
+    private readonly replica: QueueReplica,
     private readonly hooks: ReplicationHooks
   ) {
-    copy.files.onChange = file => this.#changed.add(file).add(inputsFile(jobOfFile(file)))
+    replica.files.onChange = file => this.#changed.add(file).add(inputsFile(jobOfFile(file)))
   }
 
   /** The node that has the second copy, if one is up to date and in touch. */
   get backup(): string | undefined {
-    const { backup } = this.copy.claim
+    const { backup } = this.replica.claim
     return this.#remote && backup && this.mesh.nodes.has(backup) ? backup : undefined
   }
 
@@ -55,7 +55,7 @@ export class Replication {
   get isBehind(): boolean {
     if (this.#rounds > 0) return false
     return this.backup
-      ? this.#sentSerial !== this.copy.claim.serial || this.#toRemove.size > 0
+      ? this.#sentSerial !== this.replica.claim.serial || this.#toRemove.size > 0
       : this.#choose() !== undefined
   }
 
@@ -66,7 +66,7 @@ export class Replication {
     const round = this.#current.then(async () => {
       this.#next = undefined
       const onCommitted = this.hooks.onRound()
-      await Promise.all([this.copy.files.sync(), this.#push()])
+      await Promise.all([this.replica.files.sync(), this.#push()])
       this.#throwIfStopped()
       onCommitted()
     })
@@ -75,7 +75,7 @@ export class Replication {
   }
 
   remove(job: string): void {
-    this.copy.files.remove(job)
+    this.replica.files.remove(job)
     this.#toRemove.add(job)
     this.#removed.add(job)
     if (this.#removed.size > MAX_REMEMBERED_REMOVALS) this.#removed.delete(this.#removed.values().next().value!)
@@ -86,20 +86,20 @@ export class Replication {
     this.#removed.delete(job)
   }
 
-  amend(change: Partial<Claim>): void {
-    const { claim } = this.copy
-    if (!this.#stopped.signal.aborted) this.copy.setClaim({ ...claim, ...change, serial: claim.serial + 1 })
+  amend(change: Partial<Ownership>): void {
+    const { claim } = this.replica
+    if (!this.#stopped.signal.aborted) this.replica.setClaim({ ...claim, ...change, serial: claim.serial + 1 })
   }
 
   /** Takes in all that this node has and we lack. With `asBackup`, it first gets the function. Returns its files. */
   async merge(peerId: string, asBackup = false): Promise<Map<string, number>> {
-    const { files, id: queue, terms } = this.copy
+    const { files, id: queue, terms } = this.replica
     const { signal } = this.#stopped
     const answer = await QUEUES.request(
       this.mesh,
       peerId,
       'keep',
-      { claim: this.copy.claim, terms: asBackup ? terms : undefined },
+      { claim: this.replica.claim, terms: asBackup ? terms : undefined },
       signal
     )
     this.#hear(answer.claim)
@@ -122,14 +122,14 @@ export class Replication {
 
   stop(): void {
     this.#stopped.abort(new Unanswered('this node no longer owns the queue'))
-    this.copy.files.onChange = undefined
+    this.replica.files.onChange = undefined
   }
 
   #throwIfStopped(): void {
     this.#stopped.signal.throwIfAborted()
   }
 
-  #hear(claim: Claim): void {
+  #hear(claim: Ownership): void {
     this.hooks.onClaim(claim)
     this.#throwIfStopped()
   }
@@ -139,8 +139,8 @@ export class Replication {
       .filter(node => node.protocol === PROTOCOL_VERSION && node.state !== 'leaving')
       .map(node => node.peerId)
       .filter(peerId => performance.now() >= (this.#avoidUntilMs.get(peerId) ?? 0))
-    const { backup } = this.copy.claim
-    return backup && willing.includes(backup) ? backup : inOrderFor(this.copy.id, willing)[0]
+    const { backup } = this.replica.claim
+    return backup && willing.includes(backup) ? backup : rendezvousOrder(this.replica.id, willing)[0]
   }
 
   async #push(): Promise<void> {
@@ -177,14 +177,14 @@ export class Replication {
   async #enlist(peerId: string): Promise<void> {
     this.#remote = undefined
     const remote = await this.merge(peerId, true)
-    if (this.copy.claim.backup !== peerId) this.amend({ backup: peerId })
-    for (const [file] of this.copy.files.list()) this.#changed.add(file)
+    if (this.replica.claim.backup !== peerId) this.amend({ backup: peerId })
+    for (const [file] of this.replica.files.list()) this.#changed.add(file)
     this.#sentSerial = -1
     this.#remote = remote
   }
 
   async #send(peerId: string, remote: Map<string, number>): Promise<void> {
-    const { files } = this.copy
+    const { files } = this.replica
     let removed = [...this.#toRemove]
     for (const file of removed.length > 0 ? remote.keys() : [])
       if (this.#toRemove.has(jobOfFile(file))) remote.delete(file)
@@ -196,7 +196,7 @@ export class Replication {
     this.#toRemove.clear()
     let [pieces, bytes]: [Ask<'append'>['pieces'], number] = [[], 0]
     const flush = async (): Promise<void> => {
-      const { claim } = this.copy
+      const { claim } = this.replica
       this.#hear(
         (await QUEUES.request(this.mesh, peerId, 'append', { claim, pieces, removed }, this.#stopped.signal)).claim
       )
@@ -211,6 +211,6 @@ export class Replication {
         if (pieces.push([file, offset, piece]) >= MAX_PIECES || (bytes += piece.length) >= PIECE_BYTES) await flush()
       }
     }
-    if (pieces.length + removed.length > 0 || this.#sentSerial !== this.copy.claim.serial) await flush()
+    if (pieces.length + removed.length > 0 || this.#sentSerial !== this.replica.claim.serial) await flush()
   }
 }

@@ -5,9 +5,9 @@ import type { Cache } from '../../machine/home/cache.js'
 import { messageOf, ResourceExhaustedError } from '../../protocol/errors.js'
 import { MAX_QUEUES } from '../../protocol/limits.js'
 import type { BlobSource } from '../../protocol/messages/blob.js'
-import { type Claim, queueId, type Terms } from '../../protocol/messages/queue.js'
+import { type Ownership, queueId, type Terms } from '../../protocol/messages/queue.js'
 import type { BlobFetcher } from '../packages/blob-fetcher.js'
-import { blobsOf, Copy, DRAFT } from './replica.js'
+import { blobsOf, QueueReplica, DRAFT } from './replica.js'
 import { Space } from './space.js'
 
 /** Of an upload that never finished, or a call whose caller never came back for it. */
@@ -25,16 +25,16 @@ export interface StoreOptions {
 
 export interface StoreHooks {
   /** `isEarly`: for lack of room, so the owner should not send it again. */
-  removeJob(copy: Copy, job: string, isEarly: boolean): void
+  removeJob(replica: QueueReplica, job: string, isEarly: boolean): void
   /** Removes the copy if this node owns it and nothing uses it. */
-  removeIfUnused(copy: Copy): void
+  removeIfUnused(replica: QueueReplica): void
 }
 
 /** The copies of queues on this node's disk, and how long their jobs stay there. */
 export class Store {
-  readonly copies = new Map<string, Copy>()
+  readonly replicas = new Map<string, QueueReplica>()
   readonly space: Space
-  readonly #creating = new Map<string, Promise<Copy>>()
+  readonly #creating = new Map<string, Promise<QueueReplica>>()
 
   constructor(
     private readonly options: StoreOptions,
@@ -46,7 +46,7 @@ export class Store {
     for (const name of existsSync(dir) ? readdirSync(dir) : []) {
       try {
         if (name.startsWith(DRAFT)) rmSync(join(dir, name), { recursive: true, force: true })
-        else if (is(queueId, name)) this.copies.set(name, Copy.open(join(dir, name), this.space))
+        else if (is(queueId, name)) this.replicas.set(name, QueueReplica.open(join(dir, name), this.space))
       } catch (error) {
         options.warn(`The detached jobs of one function are left as they are, and not served: ${messageOf(error)}`)
       }
@@ -54,17 +54,17 @@ export class Store {
   }
 
   blob(hash: string): BlobSource | undefined {
-    for (const copy of this.copies.values()) {
-      const source = copy.blob(hash)
+    for (const replica of this.replicas.values()) {
+      const source = replica.blob(hash)
       if (source) return source
     }
     return undefined
   }
 
   /** `from` has the function's code and packages. `claim` is for a copy that is new here. */
-  async ensure(claim: Claim, terms: Terms, from: string, signal: AbortSignal): Promise<Copy> {
+  async ensure(claim: Ownership, terms: Terms, from: string, signal: AbortSignal): Promise<QueueReplica> {
     const { queue } = claim
-    if (this.copies.has(queue)) return this.copies.get(queue)!
+    if (this.replicas.has(queue)) return this.replicas.get(queue)!
     if (!this.#creating.has(queue))
       this.#creating.set(
         queue,
@@ -73,17 +73,17 @@ export class Store {
     return this.#creating.get(queue)!
   }
 
-  remove(copy: Copy): void {
-    this.copies.delete(copy.id)
-    copy.remove()
+  remove(replica: QueueReplica): void {
+    this.replicas.delete(replica.id)
+    replica.remove()
   }
 
   /** The oldest first. */
-  endedJobs(): { copy: Copy; job: string; writtenMs: number }[] {
-    return [...this.copies.values()]
-      .flatMap(copy =>
-        [...copy.files.jobs].flatMap(([job, { writtenMs }]) =>
-          copy.files.hasEnded(job) ? [{ copy, job, writtenMs }] : []
+  endedJobs(): { replica: QueueReplica; job: string; writtenMs: number }[] {
+    return [...this.replicas.values()]
+      .flatMap(replica =>
+        [...replica.files.jobs].flatMap(([job, { writtenMs }]) =>
+          replica.files.hasEnded(job) ? [{ replica, job, writtenMs }] : []
         )
       )
       .sort((a, b) => a.writtenMs - b.writtenMs)
@@ -92,17 +92,17 @@ export class Store {
   expire(): void {
     const ended = this.endedJobs()
     const keepMs = this.options.keepDays * 24 * 3600_000
-    for (const [at, { copy, job, writtenMs }] of ended.entries()) {
+    for (const [at, { replica, job, writtenMs }] of ended.entries()) {
       const isTooMany = ended.length - at > MAX_ENDED_JOBS
       if (!isTooMany && Date.now() - writtenMs < keepMs) break
-      this.hooks.removeJob(copy, job, isTooMany)
+      this.hooks.removeJob(replica, job, isTooMany)
     }
   }
 
-  async #create(claim: Claim, terms: Terms, from: string, signal: AbortSignal): Promise<Copy> {
+  async #create(claim: Ownership, terms: Terms, from: string, signal: AbortSignal): Promise<QueueReplica> {
     const { cache, fetcher } = this.blobs
-    if (this.copies.size >= MAX_QUEUES) this.#evict(() => this.copies.size < MAX_QUEUES)
-    if (this.copies.size >= MAX_QUEUES)
+    if (this.replicas.size >= MAX_QUEUES) this.#evict(() => this.replicas.size < MAX_QUEUES)
+    if (this.replicas.size >= MAX_QUEUES)
       throw new ResourceExhaustedError(
         `${this.options.nodeName} keeps the jobs of ${MAX_QUEUES} functions already.\nPass what differs between them as arguments.`
       )
@@ -111,20 +111,20 @@ export class Store {
     const unpins = blobs.map(blob => cache.pin(blob.hash))
     try {
       await fetcher.ensureAll(blobs, from, signal)
-      const copy = await Copy.create(join(this.options.dir, claim.queue), terms, claim, cache, this.space)
-      this.copies.set(copy.id, copy)
-      return copy
+      const replica = await QueueReplica.create(join(this.options.dir, claim.queue), terms, claim, cache, this.space)
+      this.replicas.set(replica.id, replica)
+      return replica
     } finally {
       for (const unpin of unpins) unpin()
     }
   }
 
   #evict(isEnough: () => boolean): void {
-    for (const copy of [...this.copies.values()]) if (!isEnough()) this.hooks.removeIfUnused(copy)
-    for (const { copy, job } of this.endedJobs()) {
+    for (const replica of [...this.replicas.values()]) if (!isEnough()) this.hooks.removeIfUnused(replica)
+    for (const { replica, job } of this.endedJobs()) {
       if (isEnough()) return
-      this.hooks.removeJob(copy, job, true)
-      this.hooks.removeIfUnused(copy)
+      this.hooks.removeJob(replica, job, true)
+      this.hooks.removeIfUnused(replica)
     }
   }
 }

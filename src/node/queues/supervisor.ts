@@ -2,15 +2,15 @@ import { awakeMs } from '../../base/clock.js'
 import type { Cache } from '../../machine/home/cache.js'
 import type { Mesh } from '../../mesh/mesh.js'
 import { QUEUES } from '../../mesh/requests.js'
-import type { ClientMesh } from '../../owner/owner-peer.js'
+import type { OwnerPeer } from '../../owner/owner-peer.js'
 import { messageOf } from '../../protocol/errors.js'
-import type { Claim, Terms } from '../../protocol/messages/queue.js'
+import type { Ownership, Terms } from '../../protocol/messages/queue.js'
 import { ownershipId } from '../../protocol/queues/ids.js'
 import { outranks, OwnerWatch, ownsOver } from '../../scheduler/takeover.js'
 import type { BlobFetcher } from '../packages/blob-fetcher.js'
 import { Deployments } from './deployments.js'
 import { OwnedQueue } from './owned-queue.js'
-import type { Copy } from './replica.js'
+import type { QueueReplica } from './replica.js'
 import { ABANDONED_MS, Store, type StoreOptions } from './store.js'
 
 const TICK_MS = 100
@@ -24,13 +24,13 @@ const ROLL_CALL_MS = 1000
 const NEW_FOR_MS = 30_000
 
 /** Decides which of this node's copies it owns: it watches their owners, takes over from lost ones, and yields to later ones. */
-export class Keeper {
+export class QueueSupervisor {
   readonly store: Store
   readonly deployments: Deployments
   readonly owned = new Map<string, OwnedQueue>()
   readonly #mesh: Mesh
-  readonly #watches = new WeakMap<Copy, OwnerWatch>()
-  readonly #usedAtMs = new WeakMap<Copy, number>()
+  readonly #watches = new WeakMap<QueueReplica, OwnerWatch>()
+  readonly #usedAtMs = new WeakMap<QueueReplica, number>()
   readonly #asking = new Set<string>()
   readonly #lastMs = new Map<string, number>()
   #ticker: NodeJS.Timeout | undefined
@@ -39,29 +39,29 @@ export class Keeper {
 
   constructor(
     private readonly options: StoreOptions,
-    private readonly client: ClientMesh,
+    private readonly peer: OwnerPeer,
     blobs: { cache: Cache; fetcher: BlobFetcher }
   ) {
-    const mesh = (this.#mesh = client.mesh)
+    const mesh = (this.#mesh = peer.mesh)
     this.deployments = new Deployments(mesh, options.dir)
     this.store = new Store(options, blobs, {
-      removeJob: (copy, job, isEarly) => this.#removeJob(copy, job, isEarly),
-      removeIfUnused: copy => this.#removeIfUnused(copy, NEW_FOR_MS)
+      removeJob: (replica, job, isEarly) => this.#removeJob(replica, job, isEarly),
+      removeIfUnused: replica => this.#removeIfUnused(replica, NEW_FOR_MS)
     })
-    mesh.on('linked', (peerId, { self }) => self && void this.#compare(peerId, [...this.store.copies.values()]))
+    mesh.on('linked', (peerId, { self }) => self && void this.#compare(peerId, [...this.store.replicas.values()]))
     mesh.on('gone', peerId => {
-      for (const copy of this.store.copies.values())
-        if (copy.claim.owner === peerId) this.#watchOf(copy).gone(awakeMs())
+      for (const replica of this.store.replicas.values())
+        if (replica.claim.owner === peerId) this.#watchOf(replica).gone(awakeMs())
     })
   }
 
   /** Call whenever there may be a first copy. */
   wake(): void {
-    if (this.store.copies.size > 0 && !this.#isStopped) this.#ticker ??= setInterval(() => this.#tick(), TICK_MS)
+    if (this.store.replicas.size > 0 && !this.#isStopped) this.#ticker ??= setInterval(() => this.#tick(), TICK_MS)
   }
 
-  noteUse(copy: Copy): void {
-    this.#usedAtMs.set(copy, awakeMs())
+  noteUse(replica: QueueReplica): void {
+    this.#usedAtMs.set(replica, awakeMs())
   }
 
   stop(): void {
@@ -73,52 +73,52 @@ export class Keeper {
 
   async create(queue: string, terms: Terms, from: string, signal: AbortSignal): Promise<void> {
     const claim = { queue, term: 1, owner: this.#mesh.peerId, serial: 0 }
-    const copy = await this.store.ensure(claim, terms, from, signal)
-    this.noteUse(copy)
+    const replica = await this.store.ensure(claim, terms, from, signal)
+    this.noteUse(replica)
     this.wake()
-    if (copy.claim === claim) await this.#own(copy, [], claim.owner)
+    if (replica.claim === claim) await this.#own(replica, [], claim.owner)
     await this.owned.get(queue)?.commit()
   }
 
   /** `peerId` has a copy of each of these queues, and says this of them. */
-  hear(peerId: string, claims: Claim[]): void {
+  hear(peerId: string, claims: Ownership[]): void {
     for (const claim of claims) {
-      const copy = this.store.copies.get(claim.queue)
-      if (!copy) continue
-      this.#adopt(copy, claim)
-      if (claim.owner === peerId && copy.claim.owner === peerId) this.#watchOf(copy).heard(awakeMs())
-      void this.owned.get(copy.id)?.absorb(peerId)
+      const replica = this.store.replicas.get(claim.queue)
+      if (!replica) continue
+      this.#adopt(replica, claim)
+      if (claim.owner === peerId && replica.claim.owner === peerId) this.#watchOf(replica).heard(awakeMs())
+      void this.owned.get(replica.id)?.absorb(peerId)
     }
   }
 
-  #adopt(copy: Copy, claim: Claim): void {
-    if (!outranks(claim, copy.claim)) return
-    if (ownsOver(claim, copy.claim)) this.#watchOf(copy).heard(awakeMs())
-    this.owned.get(copy.id)?.stop(claim.run !== copy.claim.run)
-    this.owned.delete(copy.id)
-    copy.setClaim(claim)
+  #adopt(replica: QueueReplica, claim: Ownership): void {
+    if (!outranks(claim, replica.claim)) return
+    if (ownsOver(claim, replica.claim)) this.#watchOf(replica).heard(awakeMs())
+    this.owned.get(replica.id)?.stop(claim.run !== replica.claim.run)
+    this.owned.delete(replica.id)
+    replica.setClaim(claim)
   }
 
-  #watchOf(copy: Copy): OwnerWatch {
-    if (!this.#watches.has(copy)) this.#watches.set(copy, new OwnerWatch(awakeMs()))
-    return this.#watches.get(copy)!
+  #watchOf(replica: QueueReplica): OwnerWatch {
+    if (!this.#watches.has(replica)) this.#watches.set(replica, new OwnerWatch(awakeMs()))
+    return this.#watches.get(replica)!
   }
 
   /** Resolves to the queues among these that the peer has a copy of. */
-  async #compare(peerId: string, copies: Copy[], signal?: AbortSignal): Promise<Set<string>> {
-    if (copies.length === 0) return new Set()
+  async #compare(peerId: string, replicas: QueueReplica[], signal?: AbortSignal): Promise<Set<string>> {
+    if (replicas.length === 0) return new Set()
     try {
       const claims = await QUEUES.request(
         this.#mesh,
         peerId,
         'claims',
-        { claims: copies.map(copy => copy.claim) },
+        { claims: replicas.map(replica => replica.claim) },
         signal
       )
       const held = new Set(claims.map(claim => claim.queue))
       this.hear(peerId, claims)
-      for (const copy of copies)
-        if (copy.claim.owner === peerId && !held.has(copy.id)) this.#watchOf(copy).gone(awakeMs())
+      for (const replica of replicas)
+        if (replica.claim.owner === peerId && !held.has(replica.id)) this.#watchOf(replica).gone(awakeMs())
       return held
     } catch {
       // Silence is judged by the clock.
@@ -141,14 +141,14 @@ export class Keeper {
       if (this.#isDue('warn', ASK_ALL_EVERY_MS))
         this.options.warn(`Detached jobs cannot be kept up here: ${messageOf(error)}`)
     }
-    if (this.store.copies.size === 0) this.#ticker = void clearInterval(this.#ticker)
+    if (this.store.replicas.size === 0) this.#ticker = void clearInterval(this.#ticker)
   }
 
   #watchOwners(): void {
     const self = this.#mesh.peerId
-    const others = [...this.store.copies.values()].filter(copy => !this.owned.has(copy.id))
-    const judged = (verdict: string): Copy[] =>
-      others.filter(copy => this.#watchOf(copy).verdict(self, copy.claim, awakeMs()) === verdict)
+    const others = [...this.store.replicas.values()].filter(replica => !this.owned.has(replica.id))
+    const judged = (verdict: string): QueueReplica[] =>
+      others.filter(replica => this.#watchOf(replica).verdict(self, replica.claim, awakeMs()) === verdict)
     const lost = this.#isTakingOver ? [] : judged('take-over')
     if (lost.length > 0) {
       this.#isTakingOver = true
@@ -161,90 +161,92 @@ export class Keeper {
         .finally(() => (this.#isTakingOver = false))
     }
     if (this.#isDue('all', ASK_ALL_EVERY_MS))
-      for (const peerId of this.#mesh.nodes.keys()) void this.#compare(peerId, [...this.store.copies.values()])
+      for (const peerId of this.#mesh.nodes.keys()) void this.#compare(peerId, [...this.store.replicas.values()])
     if (!this.#isDue('owners', ASK_OWNER_EVERY_MS)) return
-    for (const copy of judged('read-lease').filter(one => one.claim.run)) {
-      const { owner, term } = copy.claim
+    for (const replica of judged('read-lease').filter(one => one.claim.run)) {
+      const { owner, term } = replica.claim
       void this.#mesh.dht
-        .readLease(ownershipId(copy.id), owner)
-        .then(record => record?.epoch === term && this.#watchOf(copy).onRecord(record.renewal, awakeMs()))
+        .readLease(ownershipId(replica.id), owner)
+        .then(record => record?.epoch === term && this.#watchOf(replica).onRecord(record.renewal, awakeMs()))
     }
-    for (const owner of new Set(others.map(copy => copy.claim.owner))) {
+    for (const owner of new Set(others.map(replica => replica.claim.owner))) {
       if (owner === self || this.#asking.has(owner)) continue
       this.#asking.add(owner)
       void this.#compare(
         owner,
-        others.filter(copy => copy.claim.owner === owner)
+        others.filter(replica => replica.claim.owner === owner)
       ).then(() => this.#asking.delete(owner))
     }
   }
 
   /** First asks everyone, since another node may have taken over already, or have more of the queue. */
-  async #takeOver(copies: Copy[]): Promise<void> {
+  async #takeOver(replicas: QueueReplica[]): Promise<void> {
     const self = this.#mesh.peerId
     const signal = AbortSignal.timeout(ROLL_CALL_MS)
     const held = await Promise.all(
-      [...this.#mesh.nodes.keys()].map(async peerId => [peerId, await this.#compare(peerId, copies, signal)] as const)
+      [...this.#mesh.nodes.keys()].map(async peerId => [peerId, await this.#compare(peerId, replicas, signal)] as const)
     )
     // Those with work go first.
-    for (const copy of copies.sort((a, b) => Number(!a.claim.run) - Number(!b.claim.run))) {
-      const { claim } = copy
+    for (const replica of replicas.sort((a, b) => Number(!a.claim.run) - Number(!b.claim.run))) {
+      const { claim } = replica
       const isStillLost =
-        this.store.copies.get(copy.id) === copy &&
-        !this.owned.has(copy.id) &&
-        this.#watchOf(copy).verdict(self, claim, awakeMs()) === 'take-over'
+        this.store.replicas.get(replica.id) === replica &&
+        !this.owned.has(replica.id) &&
+        this.#watchOf(replica).verdict(self, claim, awakeMs()) === 'take-over'
       if (!isStillLost || this.#isStopped) continue
-      const holders = held.filter(([, queues]) => queues.has(copy.id)).map(([peerId]) => peerId)
+      const holders = held.filter(([, queues]) => queues.has(replica.id)).map(([peerId]) => peerId)
       const backup = holders[0] ?? [claim.backup, claim.owner].find(peerId => peerId !== self)
-      copy.setClaim({ ...claim, term: claim.term + 1, owner: self, serial: 0, backup })
-      const starting = this.#own(copy, holders, claim.owner)
+      replica.setClaim({ ...claim, term: claim.term + 1, owner: self, serial: 0, backup })
+      const starting = this.#own(replica, holders, claim.owner)
       if (claim.run)
         void starting.catch((error: unknown) => this.options.warn(`A queue cannot be read here: ${messageOf(error)}`))
       else await starting
     }
   }
 
-  #own(copy: Copy, holders: string[], lastOwner: string): Promise<void> {
-    if (this.owned.has(copy.id) || this.#isStopped) return Promise.resolve()
+  #own(replica: QueueReplica, holders: string[], lastOwner: string): Promise<void> {
+    if (this.owned.has(replica.id) || this.#isStopped) return Promise.resolve()
     const { nodeName } = this.options
-    const { client, deployments, store } = this
-    const queue = new OwnedQueue(copy, {
+    const { peer, deployments, store } = this
+    const queue = new OwnedQueue(replica, {
       nodeName,
-      client,
+      peer,
       deployments,
       space: store.space,
-      onClaim: claim => this.#adopt(copy, claim)
+      onClaim: claim => this.#adopt(replica, claim)
     })
-    this.owned.set(copy.id, queue)
-    this.noteUse(copy)
+    this.owned.set(replica.id, queue)
+    this.noteUse(replica)
     return queue.start(holders, lastOwner)
   }
 
-  #removeJob(copy: Copy, job: string, isEarly: boolean): void {
-    if (this.owned.has(copy.id)) return this.owned.get(copy.id)!.journal.discard(job)
-    copy.files.remove(job)
+  #removeJob(replica: QueueReplica, job: string, isEarly: boolean): void {
+    if (this.owned.has(replica.id)) return this.owned.get(replica.id)!.journal.discard(job)
+    replica.files.remove(job)
     if (isEarly)
-      QUEUES.request(this.#mesh, copy.claim.owner, 'cancel', { queue: copy.id, job, discard: true }).catch(() => {})
+      QUEUES.request(this.#mesh, replica.claim.owner, 'cancel', { queue: replica.id, job, discard: true }).catch(
+        () => {}
+      )
   }
 
-  #removeIfUnused(copy: Copy, forMs: number): void {
-    const queue = this.owned.get(copy.id)
-    if (!queue?.isServing || !queue.isUnused || awakeMs() - this.#usedAtMs.get(copy)! < forMs) return
+  #removeIfUnused(replica: QueueReplica, forMs: number): void {
+    const queue = this.owned.get(replica.id)
+    if (!queue?.isServing || !queue.isUnused || awakeMs() - this.#usedAtMs.get(replica)! < forMs) return
     const { backup } = queue
     queue.stop(true)
-    this.owned.delete(copy.id)
-    this.store.remove(copy)
-    const claim = { ...copy.claim, serial: copy.claim.serial + 1, backup: undefined }
+    this.owned.delete(replica.id)
+    this.store.remove(replica)
+    const claim = { ...replica.claim, serial: replica.claim.serial + 1, backup: undefined }
     if (backup) QUEUES.request(this.#mesh, backup, 'drop', { claim }).catch(() => {})
   }
 
   #tidy(): void {
     this.store.expire()
     for (const [id, queue] of this.owned) {
-      const copy = this.store.copies.get(id)!
+      const replica = this.store.replicas.get(id)!
       queue.discardAbandoned(ABANDONED_MS)
-      if (!queue.isUnused) this.noteUse(copy)
-      this.#removeIfUnused(copy, ABANDONED_MS)
+      if (!queue.isUnused) this.noteUse(replica)
+      this.#removeIfUnused(replica, ABANDONED_MS)
     }
   }
 }

@@ -2,7 +2,7 @@ import type { Ask, Deployed } from '../../protocol/messages/queue.js'
 import { newJobId } from '../../protocol/queues/ids.js'
 import { latestTick, nextTick } from '../../protocol/queues/schedule.js'
 import { encodeValue, packCells } from '../../protocol/values/cells.js'
-import type { Copy } from './replica.js'
+import type { QueueReplica } from './replica.js'
 
 const RETRY_MS = 5000
 
@@ -12,7 +12,7 @@ export class Timetable {
   #isSubmitting = false
 
   constructor(
-    private readonly copy: Copy,
+    private readonly replica: QueueReplica,
     private readonly submit: (ask: Omit<Ask<'submit'>, 'queue'>) => Promise<void>,
     private readonly onSubmitted: (tickMs: number) => void
   ) {}
@@ -21,14 +21,14 @@ export class Timetable {
     const nowMs = Date.now()
     if (!deployed?.target.schedule || nowMs < this.#dueMs || this.#isSubmitting) return
     const { schedule, deployedMs, method } = deployed.target
-    const afterMs = Math.max(deployedMs, this.copy.claim.tickMs ?? 0)
+    const afterMs = Math.max(deployedMs, this.replica.claim.tickMs ?? 0)
     const tickMs = latestTick(schedule, deployedMs, afterMs, nowMs)
     this.#dueMs = nextTick(schedule, deployedMs, Math.max(afterMs, nowMs))
     if (tickMs === undefined) return
     this.#isSubmitting = true
     // Its id follows from the tick, so an owner that takes over just then finds that it exists.
     this.submit({
-      job: newJobId(this.copy.id, `tick ${tickMs}`),
+      job: newJobId(this.replica.id, `tick ${tickMs}`),
       submission: { total: 1, single: true, spread: true, method, origin: 'schedule', deployment: deployed.name },
       last: { start: 0, count: 1, payload: packCells([encodeValue([], 'data') as Uint8Array]) }
     })

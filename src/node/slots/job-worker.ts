@@ -29,7 +29,7 @@ export interface JobWorkerHooks {
   /** Given if the job uses volumes. */
   volumes: WorkerVolumes | undefined
   /** Called when its function first starts a job. */
-  nest(): { obey(payload: Uint8Array): void; close(): void }
+  nest(): { handle(payload: Uint8Array): void; close(): void }
 }
 
 interface Run extends Unreported {
@@ -202,7 +202,7 @@ export class JobWorker {
 
   #onNested(payload: Uint8Array): void {
     try {
-      ;(this.#nested ??= this.hooks.nest()).obey(payload)
+      ;(this.#nested ??= this.hooks.nest()).handle(payload)
     } catch (error) {
       this.#fault = `started a job that its node cannot take (${messageOf(error)})`
       this.handle.kill()
@@ -211,7 +211,7 @@ export class JobWorker {
 
   #onVolume(payload: Uint8Array): void {
     try {
-      this.hooks.volumes!.obey(payload, {
+      this.hooks.volumes!.handle(payload, {
         send: answer => this.handle.send({ type: 'volume', payload: answer }),
         onHeldUp: (shard, isHeldUp) => {
           const run = this.#runs.get(shard)
@@ -229,7 +229,7 @@ export class JobWorker {
   }
 
   /** A notice of ours, as if the shard's call had printed it. */
-  tell(shard: number | undefined, text: string): void {
+  notify(shard: number | undefined, text: string): void {
     const index = shard === undefined ? undefined : this.#runs.get(shard)?.next
     this.hooks.onLog({ type: 'log', index, stream: 'stderr', payload: Buffer.from(`burla-node: ${text}\n`) })
   }

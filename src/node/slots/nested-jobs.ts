@@ -1,18 +1,18 @@
-import { Session } from '../../owner/order-handler.js'
-import type { ClientMesh } from '../../owner/owner-peer.js'
+import { OrderHandler } from '../../owner/order-handler.js'
+import type { OwnerPeer } from '../../owner/owner-peer.js'
 import { decodeCbor } from '../../protocol/cbor.js'
 import { ProtocolError } from '../../protocol/errors.js'
 import { MAX_HEADER_DEPTH } from '../../protocol/limits.js'
 import { jobId, validate } from '../../protocol/messages/fields.js'
 import type { JobSpec } from '../../protocol/messages/lease.js'
-import { type FromNetwork, type JobRequest, type Order, QUESTIONS } from '../../protocol/messages/orders.js'
+import { type FromOwner, type JobRequest, type Order, QUESTIONS } from '../../protocol/messages/orders.js'
 import { Scaling, Terms } from '../../protocol/messages/queue.js'
 
 /** Larger events go alone, so that no message is over the limit of a frame. */
 const GATHER_BELOW_BYTES = 64 * 1024
 
 export interface NestingParts {
-  client: ClientMesh
+  peer: OwnerPeer
   keepsQueues: boolean
   /** Of the job that the worker has loaded. */
   spec: JobSpec
@@ -22,15 +22,15 @@ export interface NestingParts {
 
 /** Owns the jobs that one worker's function starts. They end when the worker does. */
 export class NestedJobs {
-  readonly #session: Session
-  readonly #outbox: FromNetwork = []
+  readonly #orders: OrderHandler
+  readonly #outbox: FromOwner = []
 
   constructor(
     private readonly parts: NestingParts,
-    private readonly send: (events: FromNetwork) => void
+    private readonly send: (events: FromOwner) => void
   ) {
-    this.#session = new Session({
-      connect: () => parts.fetchPackages().then(() => parts.client),
+    this.#orders = new OrderHandler({
+      connect: () => parts.fetchPackages().then(() => parts.peer),
       keepsQueues: () => parts.keepsQueues,
       emit: (to, event) => {
         const isSmall =
@@ -45,7 +45,7 @@ export class NestedJobs {
   }
 
   /** Throws at what our own worker would not send. */
-  obey(payload: Uint8Array): void {
+  handle(payload: Uint8Array): void {
     this.carryOut(decodeCbor(payload, MAX_HEADER_DEPTH) as Order)
   }
 
@@ -61,11 +61,11 @@ export class NestedJobs {
       if (!QUESTIONS.includes(question.method)) throw new ProtocolError('unknown question')
       if (question.method === 'define') question.argument.request = this.#inherit(question.argument.request)
     }
-    this.#session.obey(order)
+    this.#orders.handle(order)
   }
 
   close(): void {
-    void this.#session.close()
+    void this.#orders.close()
   }
 
   #flush(): void {

@@ -1,21 +1,21 @@
-import { Network } from '../../client/owner-link.js'
+import { OwnerLink } from '../../client/owner-link.js'
 import { Bridge } from '../../client/python/bridge.js'
-import type { FromNetwork, Order, Target } from '../../protocol/messages/orders.js'
+import type { FromOwner, Order, Target } from '../../protocol/messages/orders.js'
 import { NestedJobs, type NestingParts } from './nested-jobs.js'
 
 /** The client of a Python worker, which has none of its own. The worker commits its files and says when it waits. */
-export class PythonNesting extends Network {
+export class PythonNesting extends OwnerLink {
   readonly #jobs: NestedJobs
   readonly #bridge: Bridge
 
   constructor(parts: NestingParts, send: (payload: Uint8Array) => void) {
     super()
-    this.#jobs = new NestedJobs(parts, (events: FromNetwork) => this.deliver(events))
+    this.#jobs = new NestedJobs(parts, (events: FromOwner) => this.deliver(events))
     this.#bridge = new Bridge(this, send)
   }
 
-  obey(payload: Uint8Array): void {
-    this.#bridge.obey(payload)
+  handle(payload: Uint8Array): void {
+    this.#bridge.handle(payload)
   }
 
   close(): void {

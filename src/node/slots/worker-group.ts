@@ -15,7 +15,7 @@ const MAX_START_FAILURES = 3
 /** Long enough to outlast another job's turn, so that taking turns starts no processes. */
 const KEEP_IDLE_MS = 10_000
 
-export interface PoolSetup {
+export interface GroupSetup {
   jobId: string
   kind: WorkerKind
   load(gpus: number[]): Load
@@ -31,7 +31,7 @@ export interface PoolSetup {
 }
 
 /** The workers that have one job loaded on this node. */
-export class Pool {
+export class WorkerGroup {
   /** Those with no slot come in the order in which they lost it. */
   readonly #workers = new Map<JobWorker, WorkerSlot | undefined>()
   #startFailures = 0
@@ -39,9 +39,9 @@ export class Pool {
   #closed = false
 
   constructor(
-    readonly setup: PoolSetup,
+    readonly setup: GroupSetup,
     private readonly supply: WorkerSupply,
-    private readonly raise: (event: NodeEvent) => void
+    private readonly dispatch: (event: NodeEvent) => void
   ) {}
 
   /** Undefined once the job has been declined or has ended here. */
@@ -104,7 +104,7 @@ export class Pool {
   #start(gpus: number[]): JobWorker {
     const { jobId, kind, timeoutMs, maxCalls, keepsWarm } = this.setup
     const load = this.setup.load(gpus)
-    const volumes = this.setup.openVolumes?.((shard, text) => worker.tell(shard, text))
+    const volumes = this.setup.openVolumes?.((shard, text) => worker.notify(shard, text))
     const container = kind.container && { ...kind.container, mounts: volumes?.mounts }
     let handle: WorkerHandle
     try {
@@ -122,11 +122,11 @@ export class Pool {
         timeoutMs,
         maxCalls,
         overLimit: kind.ramMb === undefined ? undefined : overLimit(kind.ramMb),
-        onReport: (run, report) => this.raise({ type: 'report', run, report }),
-        onLog: message => this.raise({ type: 'news', jobId, message }),
+        onReport: (run, report) => this.dispatch({ type: 'report', run, report }),
+        onLog: message => this.dispatch({ type: 'news', jobId, message }),
         onRunEnded: run => {
           if (worker.hasWorked) this.#forgetFailures()
-          this.raise({ type: 'run-ended', run })
+          this.dispatch({ type: 'run-ended', run })
           this.#workers.get(worker)?.advance()
         },
         onLoaded: () => {
@@ -136,7 +136,7 @@ export class Pool {
         },
         onWaiting: isWaiting => {
           const slot = this.#workers.get(worker)
-          if (slot) this.raise({ type: 'waiting', slot: slot.key, isWaiting })
+          if (slot) this.dispatch({ type: 'waiting', slot: slot.key, isWaiting })
         },
         nest: () => {
           const send = (payload: Uint8Array): void => handle.send({ type: 'nested', payload })
@@ -164,6 +164,6 @@ export class Pool {
   #onStartFailure({ reason, certain, thrown }: StartFailure): void {
     this.#startFailures += certain ? MAX_START_FAILURES : 1
     if (this.#startFailures >= MAX_START_FAILURES && !this.#closed)
-      this.raise({ type: 'unable', jobId: this.setup.jobId, reason, thrown })
+      this.dispatch({ type: 'unable', jobId: this.setup.jobId, reason, thrown })
   }
 }

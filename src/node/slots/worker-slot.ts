@@ -20,10 +20,10 @@ export class WorkerSlot {
   constructor(
     readonly key: number,
     readonly gpus: number[],
-    readonly pool: WorkerSource,
-    private readonly raise: (event: NodeEvent) => void
+    readonly group: WorkerSource,
+    private readonly dispatch: (event: NodeEvent) => void
   ) {
-    this.#isLoading = pool.setup.keepsWarm
+    this.#isLoading = group.setup.keepsWarm
     this.advance()
   }
 
@@ -45,24 +45,24 @@ export class WorkerSlot {
 
   close(): void {
     this.#state = 'closing'
-    if (this.worker && this.pool.keep(this.worker)) this.worker = undefined
+    if (this.worker && this.group.keep(this.worker)) this.worker = undefined
     if (this.worker) this.worker.stop()
-    else this.raise({ type: 'slot-closed', slot: this.key })
+    else this.dispatch({ type: 'slot-closed', slot: this.key })
   }
 
   onWorkerGone(): void {
     this.worker = undefined
-    if (this.#state === 'closing') return this.raise({ type: 'slot-closed', slot: this.key })
-    this.#isLoading = this.pool.setup.keepsWarm
-    this.raise({ type: 'loading', slot: this.key, isLoading: this.#isLoading })
+    if (this.#state === 'closing') return this.dispatch({ type: 'slot-closed', slot: this.key })
+    this.#isLoading = this.group.setup.keepsWarm
+    this.dispatch({ type: 'loading', slot: this.key, isLoading: this.#isLoading })
     this.advance()
   }
 
   /** Call after any change to the worker. */
   advance(): void {
     if (this.#state !== 'open') return
-    const { keepsWarm } = this.pool.setup
-    if (!this.worker && (keepsWarm || this.#waiting.length > 0)) this.worker = this.pool.take(this)
+    const { keepsWarm } = this.group.setup
+    if (!this.worker && (keepsWarm || this.#waiting.length > 0)) this.worker = this.group.take(this)
     while (this.worker?.takesMore && this.#waiting.length > 0) {
       const { run, shard } = this.#waiting.shift()!
       this.worker.run(run, shard)
@@ -71,19 +71,19 @@ export class WorkerSlot {
     if (worker && !worker.takesMore && !worker.hasRuns) worker.stop()
     if (!keepsWarm || this.#isLoading === !(worker?.isLoaded && worker.takesMore)) return
     this.#isLoading = !this.#isLoading
-    this.raise({ type: 'loading', slot: this.key, isLoading: this.#isLoading })
+    this.dispatch({ type: 'loading', slot: this.key, isLoading: this.#isLoading })
   }
 
   #giveBack(test: (run: number) => boolean): void {
     const given = this.#waiting.filter(({ run }) => test(run))
     this.#waiting = this.#waiting.filter(({ run }) => !test(run))
     for (const { run, shard } of given) {
-      this.raise({
+      this.dispatch({
         type: 'report',
         run,
         report: { type: 'return', shard: shard.shard, from: shard.start, reason: 'stopped' }
       })
-      this.raise({ type: 'run-ended', run })
+      this.dispatch({ type: 'run-ended', run })
     }
   }
 }

@@ -1,8 +1,8 @@
-import type { FeedPlan, JobEvent } from '../../protocol/messages/orders.js'
+import type { CallerPlan, JobEvent } from '../../protocol/messages/orders.js'
 import type { Progress } from '../../protocol/messages/progress.js'
 
 /** One caller of a job: a map, or a method's `.remote()` calls. A pool has any number, and any other job has one. */
-export class Feed {
+export class Caller {
   readonly method: string | undefined
   read = 0
   done = 0
@@ -15,7 +15,7 @@ export class Feed {
 
   constructor(
     readonly id: string,
-    readonly plan: FeedPlan,
+    readonly plan: CallerPlan,
     readonly emit: (event: JobEvent) => void
   ) {
     this.method = plan.method

@@ -1,10 +1,10 @@
 import { MAX_BATCH_BYTES, READ_AHEAD_BYTES } from '../../protocol/limits.js'
-import type { Emit, FeedPlan, InputChunk, JobEvent, ToJob } from '../../protocol/messages/orders.js'
+import type { Emit, CallerPlan, InputChunk, JobEvent, ToJob } from '../../protocol/messages/orders.js'
 import type { Progress } from '../../protocol/messages/progress.js'
 import { packCells, unpackCells } from '../../protocol/values/cells.js'
 import type { JobPlan, OwnerEffect, OwnerEvent, ShardState } from '../../scheduler/owner/state.js'
 import type { Located } from '../trace/tracer.js'
-import { Feed } from './caller.js'
+import { Caller } from './caller.js'
 import { InputStore } from './input-store.js'
 import type { Callers } from './owned-job.js'
 
@@ -13,17 +13,17 @@ const LOG_OVERHEAD_BYTES = 256
 type Effect<Type> = Extract<OwnerEffect, { type: Type }>
 
 /** Numbers the inputs of a job's callers in one row for its owner, and takes each outcome back to its caller. */
-export class Feeds implements Callers {
-  readonly inputs: InputStore<Feed>
-  readonly #open = new Map<string, Feed>()
-  /** The job's only feed. For a pool, the one that gets what belongs to no caller. */
-  readonly #own: Feed
+export class ScriptCallers implements Callers {
+  readonly inputs: InputStore<Caller>
+  readonly #open = new Map<string, Caller>()
+  /** The job's only caller. For a pool, the one that gets what belongs to no caller. */
+  readonly #own: Caller
   readonly #readAheadBytes: number
   #read = 0
 
   constructor(
     private readonly plan: JobPlan,
-    own: FeedPlan | undefined,
+    own: CallerPlan | undefined,
     private readonly emit: Emit,
     private readonly environment: string
   ) {
@@ -33,68 +33,68 @@ export class Feeds implements Callers {
   }
 
   get unreadLogBytes(): number {
-    return this.#sum(feed => feed.unreadLogBytes)
+    return this.#sum(caller => caller.unreadLogBytes)
   }
 
-  tell(event: JobEvent): void {
+  notify(event: JobEvent): void {
     this.emit(this.plan.jobId, event)
   }
 
   /** Returns what the order means for the job's owner. */
-  obey(order: ToJob): OwnerEvent | undefined {
+  handle(order: ToJob): OwnerEvent | undefined {
     switch (order.type) {
-      case 'feed':
-        return void this.#add(order.feedId, order.plan)
+      case 'caller':
+        return void this.#add(order.callerId, order.plan)
       case 'inputs':
-        return this.#take(order.feedId, order.chunk)
+        return this.#take(order.callerId, order.chunk)
       case 'logs-read':
-        return void this.#onLogsRead(order.feedId, order.weight)
+        return void this.#onLogsRead(order.callerId, order.weight)
       case 'scale':
         return { type: 'scale', scaling: order.scaling }
       case 'cancel':
-        return order.feedId === order.jobId ? { type: 'cancel' } : this.#remove(order.feedId)
+        return order.callerId === order.jobId ? { type: 'cancel' } : this.#remove(order.callerId)
     }
   }
 
-  #add(id: string, plan: FeedPlan): Feed {
-    const feed = new Feed(id, plan, event => this.#open.has(id) && this.emit(id, event))
-    this.#open.set(id, feed)
-    feed.emit({ type: 'started', environment: this.environment })
-    return feed
+  #add(id: string, plan: CallerPlan): Caller {
+    const caller = new Caller(id, plan, event => this.#open.has(id) && this.emit(id, event))
+    this.#open.set(id, caller)
+    caller.emit({ type: 'started', environment: this.environment })
+    return caller
   }
 
   /** For a caller of a pool that has gone. */
   #remove(id: string): OwnerEvent | undefined {
-    const feed = this.#open.get(id)
+    const caller = this.#open.get(id)
     this.#open.delete(id)
-    return feed && { type: 'withdraw', ranges: this.inputs.rangesOf(feed), unread: this.#sum(one => one.unread) }
+    return caller && { type: 'withdraw', ranges: this.inputs.rangesOf(caller), unread: this.#sum(one => one.unread) }
   }
 
   #take(
     id: string,
     { payload, start: index, count, spread, settled, failed, ended }: InputChunk
   ): OwnerEvent | undefined {
-    const feed = this.#open.get(id)
-    if (!feed) return undefined
-    this.inputs.add({ start: this.#read, count, feed, index, spread }, unpackCells(payload, count), settled.length)
+    const caller = this.#open.get(id)
+    if (!caller) return undefined
+    this.inputs.add({ start: this.#read, count, caller, index, spread }, unpackCells(payload, count), settled.length)
     this.#read += count
-    feed.read += count
-    feed.done += settled.length - failed
-    feed.failed += failed
-    Object.assign(feed, { ended, isPulling: false })
-    this.#finishIfComplete(feed)
+    caller.read += count
+    caller.done += settled.length - failed
+    caller.failed += failed
+    Object.assign(caller, { ended, isPulling: false })
+    this.#finishIfComplete(caller)
     return { type: 'inputs', count, settled, failed, ended, unread: this.#sum(one => one.unread) }
   }
 
-  /** Asks each feed that is not being asked already. */
+  /** Asks each caller that is not being asked already. */
   pull(wanted: () => number): void {
     const bytes = this.#readAheadBytes - this.inputs.unsentBytes
     if (bytes < this.#readAheadBytes / 2) return
-    for (const feed of this.#open.values()) {
-      const count = feed.isPulling || feed.ended || feed.plan.pushes ? 0 : wanted()
+    for (const caller of this.#open.values()) {
+      const count = caller.isPulling || caller.ended || caller.plan.pushes ? 0 : wanted()
       if (count === 0) continue
-      feed.isPulling = true
-      feed.emit({ type: 'pull', count, bytes: Math.min(bytes, READ_AHEAD_BYTES) })
+      caller.isPulling = true
+      caller.emit({ type: 'pull', count, bytes: Math.min(bytes, READ_AHEAD_BYTES) })
     }
   }
 
@@ -103,29 +103,29 @@ export class Feeds implements Callers {
   }
 
   onShardSent(nodeName: string, start: number): void {
-    this.inputs.stretches(start, 1)[0]?.feed.credit(nodeName, 0)
+    this.inputs.stretches(start, 1)[0]?.caller.credit(nodeName, 0)
   }
 
   onResults({ nodeName, start, count, payload }: Effect<'results'>): void {
     const stretches = this.inputs.stretches(start, count)
     const cells = stretches.length > 1 ? unpackCells(payload, count) : undefined
     this.inputs.settle(start, count)
-    for (const { feed, index, ...part } of stretches) {
+    for (const { caller, index, ...part } of stretches) {
       const own = cells ? packCells(cells.slice(part.start - start, part.start - start + part.count)) : payload
-      feed.done += part.count
-      feed.credit(nodeName, part.count)
-      feed.emit({ type: 'results', node: nodeName, start: index, count: part.count, payload: own })
-      this.#finishIfComplete(feed)
+      caller.done += part.count
+      caller.credit(nodeName, part.count)
+      caller.emit({ type: 'results', node: nodeName, start: index, count: part.count, payload: own })
+      this.#finishIfComplete(caller)
     }
   }
 
   onFailed({ nodeName, failure, attempts }: Effect<'failed'>): void {
-    const { feed, index } = this.inputs.stretches(failure.index, 1)[0]!
+    const { caller, index } = this.inputs.stretches(failure.index, 1)[0]!
     this.inputs.settle(failure.index, 1)
-    feed.failed++
-    feed.credit(nodeName, 1)
-    feed.emit({ type: 'failed', node: nodeName, failure: { ...failure, index }, attempts })
-    this.#finishIfComplete(feed)
+    caller.failed++
+    caller.credit(nodeName, 1)
+    caller.emit({ type: 'failed', node: nodeName, failure: { ...failure, index }, attempts })
+    this.#finishIfComplete(caller)
   }
 
   onDropped({ start, count }: Effect<'dropped'>): void {
@@ -134,33 +134,38 @@ export class Feeds implements Callers {
 
   onLog({ nodeName, log }: Effect<'log'>): void {
     const [stretch] = this.plan.scaling && log.index !== undefined ? this.inputs.stretches(log.index, 1) : []
-    const caller = stretch && this.#open.has(stretch.feed.id) ? stretch : undefined
-    const feed = caller?.feed ?? this.#own
+    const ofOpenCaller = stretch && this.#open.has(stretch.caller.id) ? stretch : undefined
+    const caller = ofOpenCaller?.caller ?? this.#own
     const weight = log.payload.length + LOG_OVERHEAD_BYTES
-    feed.unreadLogBytes += weight
-    feed.emit({ type: 'log', node: nodeName, log: this.plan.scaling ? { ...log, index: caller?.index } : log, weight })
+    caller.unreadLogBytes += weight
+    caller.emit({
+      type: 'log',
+      node: nodeName,
+      log: this.plan.scaling ? { ...log, index: ofOpenCaller?.index } : log,
+      weight
+    })
   }
 
   #onLogsRead(id: string, weight: number): void {
-    const feed = this.#open.get(id)
-    if (feed) feed.unreadLogBytes -= weight
+    const caller = this.#open.get(id)
+    if (caller) caller.unreadLogBytes -= weight
   }
 
   reportProgress(running: ShardState[], ofJob: Pick<Progress, 'waiting' | 'pulls'>): void {
-    const feeds = running.map(shard => this.inputs.stretches(shard.next, 1)[0]?.feed)
-    for (const feed of this.#open.values()) feed.reportProgress(feeds.filter(one => one === feed).length, ofJob)
+    const callers = running.map(shard => this.inputs.stretches(shard.next, 1)[0]?.caller)
+    for (const caller of this.#open.values()) caller.reportProgress(callers.filter(one => one === caller).length, ofJob)
   }
 
-  #sum(amount: (feed: Feed) => number): number {
+  #sum(amount: (caller: Caller) => number): number {
     let sum = 0
-    for (const feed of this.#open.values()) sum += amount(feed)
+    for (const caller of this.#open.values()) sum += amount(caller)
     return sum
   }
 
-  #finishIfComplete(feed: Feed): void {
-    if (!feed.isComplete) return
-    feed.reportProgress(0, {})
-    feed.emit({ type: 'complete' })
-    this.#open.delete(feed.id)
+  #finishIfComplete(caller: Caller): void {
+    if (!caller.isComplete) return
+    caller.reportProgress(0, {})
+    caller.emit({ type: 'complete' })
+    this.#open.delete(caller.id)
   }
 }

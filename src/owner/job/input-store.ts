@@ -4,16 +4,16 @@ import { type Cell, cellBytes, packCells } from '../../protocol/values/cells.js'
 import type { Range } from '../../scheduler/owner/open-inputs.js'
 import type { InputSource } from '../../scheduler/owner/state.js'
 
-/** Consecutive inputs of a job that one feed gave, and that it numbers from `index`. */
-export interface Stretch<Feed> {
+/** Consecutive inputs of a job that one caller gave, and that it numbers from `index`. */
+export interface Stretch<Caller> {
   start: number
   count: number
-  feed: Feed
+  caller: Caller
   index: number
   spread: boolean
 }
 
-interface Chunk<Feed> extends Stretch<Feed> {
+interface Chunk<Caller> extends Stretch<Caller> {
   cells: Cell[]
   unsettled: number
   /** How many of its cells no longer count as unsent. */
@@ -21,14 +21,14 @@ interface Chunk<Feed> extends Stretch<Feed> {
 }
 
 /** Keeps each input from when it is read until it has a result, since its node may be lost until then. */
-export class InputStore<Feed extends { method: string | undefined }> implements InputSource {
+export class InputStore<Caller extends { method: string | undefined }> implements InputSource {
   /** The size of the inputs that have never been in a shard. */
   unsentBytes = 0
-  readonly #chunks: Chunk<Feed>[] = []
+  readonly #chunks: Chunk<Caller>[] = []
 
   constructor(private readonly job: { isPool: boolean; isBatch: boolean }) {}
 
-  add(stretch: Stretch<Feed>, cells: Cell[], settled: number): void {
+  add(stretch: Stretch<Caller>, cells: Cell[], settled: number): void {
     if (cells.length > settled) this.#chunks.push({ ...stretch, cells, unsettled: cells.length - settled, sent: 0 })
     for (const cell of cells) this.unsentBytes += cellBytes(cell)
   }
@@ -38,7 +38,7 @@ export class InputStore<Feed extends { method: string | undefined }> implements 
     const stretches = isPool ? this.stretches(start, maxCount) : []
     // A batch is one call, and so of one method.
     const beyond = stretches.find(
-      ({ feed }, at) => at === MAX_SHARD_PARTS || (isBatch && feed.method !== stretches[0]!.feed.method)
+      ({ caller }, at) => at === MAX_SHARD_PARTS || (isBatch && caller.method !== stretches[0]!.caller.method)
     )
     const cells = this.#slice(start, beyond ? beyond.start - start : maxCount)
     let bytes = 0
@@ -50,31 +50,31 @@ export class InputStore<Feed extends { method: string | undefined }> implements 
     for (const { chunk, to } of this.#overlaps(start, count)) this.#uncount(chunk, to)
     const payload = packCells(this.#slice(start, count))
     if (!this.job.isPool) return { payload }
-    const parts = this.stretches(start, count).map(({ count, index, feed, spread }) => ({
+    const parts = this.stretches(start, count).map(({ count, index, caller, spread }) => ({
       count,
       index,
-      ...(feed.method !== undefined && { method: feed.method }),
+      ...(caller.method !== undefined && { method: caller.method }),
       ...(spread && { spread })
     }))
     return { payload, parts }
   }
 
   /** Whose inputs these are. Those that have all been settled are not listed. */
-  stretches(start: number, count: number): Stretch<Feed>[] {
-    const stretches: Stretch<Feed>[] = []
+  stretches(start: number, count: number): Stretch<Caller>[] {
+    const stretches: Stretch<Caller>[] = []
     for (const { chunk, from, to } of this.#overlaps(start, count)) {
-      const { feed, spread } = chunk
+      const { caller, spread } = chunk
       const last = stretches.at(-1)
-      if (last?.feed === feed && last.spread === spread && last.index + last.count === chunk.index) last.count += to
-      else stretches.push({ start: chunk.start + from, count: to - from, feed, index: chunk.index + from, spread })
+      if (last?.caller === caller && last.spread === spread && last.index + last.count === chunk.index) last.count += to
+      else stretches.push({ start: chunk.start + from, count: to - from, caller, index: chunk.index + from, spread })
     }
     return stretches
   }
 
-  /** Where the feed may still have inputs with no outcome. */
-  rangesOf(feed: Feed): Range[] {
+  /** Where the caller may still have inputs with no outcome. */
+  rangesOf(caller: Caller): Range[] {
     const ranges: Range[] = []
-    for (const { start, count } of this.#chunks.filter(chunk => chunk.feed === feed)) {
+    for (const { start, count } of this.#chunks.filter(chunk => chunk.caller === caller)) {
       if (ranges.at(-1)?.end === start) ranges.at(-1)!.end += count
       else ranges.push({ start, end: start + count })
     }
@@ -90,7 +90,7 @@ export class InputStore<Feed extends { method: string | undefined }> implements 
     }
   }
 
-  #uncount(chunk: Chunk<Feed>, to: number): void {
+  #uncount(chunk: Chunk<Caller>, to: number): void {
     for (; chunk.sent < to; chunk.sent++) this.unsentBytes -= cellBytes(chunk.cells[chunk.sent])
   }
 
@@ -100,7 +100,7 @@ export class InputStore<Feed extends { method: string | undefined }> implements 
     )
   }
 
-  #overlaps(start: number, count: number): { chunk: Chunk<Feed>; at: number; from: number; to: number }[] {
+  #overlaps(start: number, count: number): { chunk: Chunk<Caller>; at: number; from: number; to: number }[] {
     const chunks = this.#chunks
     let at = 0
     for (let above = chunks.length; at < above;) {

@@ -23,7 +23,7 @@ import {
 } from '../../scheduler/owner/state.js'
 import { Publisher, readChanges } from '../../volumes/transfer/publisher.js'
 import type { VolumeMesh } from '../../volumes/transfer/volume-mesh.js'
-import type { Reporter } from '../trace/sender.js'
+import type { TraceSender } from '../trace/sender.js'
 import { type Located, Tracer } from '../trace/tracer.js'
 import { Advertiser } from './advertiser.js'
 import type { Effort } from './brief-jobs.js'
@@ -36,12 +36,12 @@ const MAX_UNREAD_LOG_BYTES = MIB
 
 type Effect<Type> = Extract<OwnerEffect, { type: Type }>
 
-/** Where a job's inputs come from and its outcomes go: the feeds of a script, or the ledger of a queue. */
+/** Where a job's inputs come from and its outcomes go: the callers in a script, or the ledger of a queue. */
 export interface Callers {
   readonly inputs: InputSource
   readonly unreadLogBytes: number
   /** What concerns the job as a whole. */
-  tell(event: JobEvent): void
+  notify(event: JobEvent): void
   locate(start: number, count: number): Located[]
   pull?(wanted: () => number): void
   onShardSent?(nodeName: string, start: number): void
@@ -56,7 +56,7 @@ export interface Callers {
 export interface OwningPeer {
   mesh: Mesh
   volumes: VolumeMesh
-  reporter: Reporter
+  traceSender: TraceSender
   reception: Reception
 }
 
@@ -67,7 +67,7 @@ export class OwnedJob {
   readonly #state: OwnerState
   readonly #tracer: Tracer
   readonly #publisher: Publisher
-  readonly #raise = drive<OwnerEvent, OwnerEffect>(
+  readonly #dispatch = drive<OwnerEvent, OwnerEffect>(
     event => stepOwner(this.#state, event, awakeMs()),
     effect => this.#perform(effect)
   )
@@ -75,7 +75,7 @@ export class OwnedJob {
   /** By the payload of the results that they came with. */
   readonly #changes = new WeakMap<Uint8Array, Changes>()
   readonly #farewells: Promise<void>[] = []
-  readonly #pulls = new Pulls(text => this.callers.tell({ type: 'notice', text, isProgress: true }))
+  readonly #pulls = new Pulls(text => this.callers.notify({ type: 'notice', text, isProgress: true }))
   readonly #ticker = setInterval(() => this.#tick(), TICK_MS)
   readonly #ended = Promise.withResolvers<void>()
   readonly #advertiser: Advertiser
@@ -92,11 +92,11 @@ export class OwnedJob {
     private readonly roster: Roster,
     private readonly callers: Callers
   ) {
-    const { mesh, reporter, volumes } = peer
+    const { mesh, traceSender, volumes } = peer
     this.#publisher = new Publisher(volumes)
     this.#state = new OwnerState(plan, this.callers.inputs)
     this.#advertiser = new Advertiser(mesh, plan.briefOn)
-    this.#tracer = new Tracer(this.#state, (start, count) => callers.locate(start, count), reporter)
+    this.#tracer = new Tracer(this.#state, (start, count) => callers.locate(start, count), traceSender)
     const onLinked = (peerId: string): void => this.#advertiser.repeatTo(peerId)
     const onGone = (node: string): void => this.apply({ type: 'node-gone', node })
     mesh.on('linked', onLinked).on('gone', onGone)
@@ -159,7 +159,7 @@ export class OwnedJob {
 
   fail(error: Error): void {
     this.#error = error
-    this.callers.tell({ type: 'error', ...errorToPlain(error) })
+    this.callers.notify({ type: 'error', ...errorToPlain(error) })
     this.apply({ type: 'cancel' })
   }
 
@@ -179,10 +179,10 @@ export class OwnedJob {
 
   apply(event: OwnerEvent | undefined): void {
     if (event?.type === 'scale') this.#scalings++
-    if (event) this.#raise(event)
+    if (event) this.#dispatch(event)
     const { congested } = this.#state
     if (congested !== this.callers.unreadLogBytes > MAX_UNREAD_LOG_BYTES / (congested ? 2 : 1))
-      this.#raise({ type: 'congested', on: !congested })
+      this.#dispatch({ type: 'congested', on: !congested })
     this.callers.pull?.(() => inputsWanted(this.#state))
   }
 
@@ -222,7 +222,7 @@ export class OwnedJob {
     if (error) return this.fail(error)
     this.apply({ type: 'tick' })
     if (pool && !hasWork && job.slotCount + poolSize(job) === 0 && !this.#publisher.isBusy)
-      this.callers.tell({ type: 'idle', scalings: this.#scalings })
+      this.callers.notify({ type: 'idle', scalings: this.#scalings })
     this.#reportProgress()
   }
 
@@ -287,7 +287,7 @@ export class OwnedJob {
       case 'shard-ended':
         return this.#noteEffort(effect.shard)
       case 'complete':
-      // Its feed has told the caller.
+      // The script has been told through its caller.
     }
   }
 

@@ -10,7 +10,7 @@ import type { Trace } from './trace.js'
 const REPORT_EVERY_MS = 1000
 
 /** Leaves an owner's traces with one node, where watchers can reach them and where they outlast the owner. */
-export class Reporter {
+export class TraceSender {
   /** False where nobody could watch. */
   isOn = true
   /** The latest last. */

@@ -1,7 +1,7 @@
 import { awakeMs } from '../../base/clock.js'
 import type { Span } from '../../protocol/messages/watch.js'
 import type { OwnerEffect, OwnerState, ShardState, SlotState } from '../../scheduler/owner/state.js'
-import type { Reporter } from './sender.js'
+import type { TraceSender } from './sender.js'
 import { type Standing, Trace } from './trace.js'
 
 /** Further slots of one node share these. */
@@ -36,11 +36,11 @@ export class Tracer {
   constructor(
     private readonly job: OwnerState,
     private readonly locate: (start: number, count: number) => Located[],
-    private readonly reporter: Reporter
+    private readonly traceSender: TraceSender
   ) {
     const { jobId: id, name, needs, term, scaling } = job.plan
     this.#own = new Trace({ id, name, needs, kind: term ? 'queue' : scaling ? 'pool' : 'map' })
-    if (!term) reporter.touch(this.#own)
+    if (!term) traceSender.touch(this.#own)
   }
 
   /** Call before the effect is carried out. */
@@ -67,7 +67,7 @@ export class Tracer {
 
   /** Call regularly. */
   update(running: ShardState[], waiting: string | undefined): void {
-    for (const trace of this.#busy) this.reporter.touch(trace).open = []
+    for (const trace of this.#busy) this.traceSender.touch(trace).open = []
     this.#busy = new Set()
     const seen = new Set<SlotState>()
     for (const shard of running) {
@@ -85,7 +85,7 @@ export class Tracer {
   end(state: 'done' | 'failed' | 'cancelled' | 'lost', error?: string): void {
     if (this.#own.hasEnded) return
     this.#stand({ state, error: error?.slice(0, 2000).toWellFormed(), running: 0 })
-    for (const trace of this.#busy) this.reporter.touch(trace)
+    for (const trace of this.#busy) this.traceSender.touch(trace)
     for (const trace of [this.#own, ...this.#detached.values()]) trace.end()
   }
 
@@ -96,11 +96,11 @@ export class Tracer {
     const hasChanged = JSON.stringify(standing) !== JSON.stringify(this.#own.standing)
     this.#own.standing = standing
     // A queue that has only ever had detached jobs is shown as those.
-    if (hasChanged && (!plan.term || this.#own.timeline.spans.length > 0)) this.reporter.touch(this.#own)
+    if (hasChanged && (!plan.term || this.#own.timeline.spans.length > 0)) this.traceSender.touch(this.#own)
   }
 
   #traceOf(job: string | undefined, sinceMs?: number): Trace {
-    if (job === undefined) return this.reporter.touch(this.#own)
+    if (job === undefined) return this.traceSender.touch(this.#own)
     const { name, needs } = this.job.plan
     const trace = this.#detached.get(job) ?? new Trace({ id: job, kind: 'detached', name, needs }, sinceMs)
     this.#detached.delete(job)
@@ -109,7 +109,7 @@ export class Tracer {
       oldest.end()
       this.#detached.delete(id)
     }
-    return this.reporter.touch(trace)
+    return this.traceSender.touch(trace)
   }
 
   #placesOf(shard: ShardState): Located[] {

@@ -4,7 +4,7 @@ import type { Distribution } from './bridge.js'
 import type { Failure, JobSpec, Log } from './lease.js'
 import type { Progress } from './progress.js'
 import type { Answer, Ask, Deployment, Scaling, StoredStatus, Submission, Terms } from './queue.js'
-import type { VolumeQuestion } from './volume-orders.js'
+import type { VolumeRequest } from './volume-orders.js'
 
 /** The mesh to run on; without one, an embedded node. */
 export interface Target {
@@ -15,8 +15,8 @@ export interface Target {
 export interface JobRequest {
   target: Target
   terms: Omit<Terms, 'spec'> & { spec: Omit<JobSpec, 'code'> }
-  /** For the job's own feed. */
-  feed?: FeedPlan
+  /** For the job's own caller. */
+  caller?: CallerPlan
   /** Given for a pool. */
   scaling?: Scaling
   code: Uint8Array
@@ -29,7 +29,7 @@ export interface JobRequest {
   patienceMs: number
 }
 
-export interface FeedPlan {
+export interface CallerPlan {
   method?: string
   expectedTotal?: number
   /** It sends inputs unasked, and never ends. */
@@ -54,12 +54,12 @@ export interface InputChunk {
   ended: boolean
 }
 
-/** A job's own feed has the id of the job. */
+/** A job's own caller has the id of the job. */
 export type ToJob = { jobId: string } & (
-  | { type: 'feed'; feedId: string; plan: FeedPlan }
-  | { type: 'inputs'; feedId: string; chunk: InputChunk }
-  | { type: 'logs-read'; feedId: string; weight: number }
-  | { type: 'cancel'; feedId: string }
+  | { type: 'caller'; callerId: string; plan: CallerPlan }
+  | { type: 'inputs'; callerId: string; chunk: InputChunk }
+  | { type: 'logs-read'; callerId: string; weight: number }
+  | { type: 'cancel'; callerId: string }
   | { type: 'scale'; scaling: Scaling }
 )
 
@@ -93,7 +93,7 @@ export type Asker = <Name extends Method>(
 ) => Promise<AnswerTo<Name>>
 
 export type Asking = { target: Target } & (
-  { type: 'ask'; question: Question } | { type: 'volume'; question: VolumeQuestion }
+  { type: 'ask'; question: Question } | { type: 'volume'; question: VolumeRequest }
 )
 
 export type Order =
@@ -103,7 +103,7 @@ export type Order =
   | (Asking & { id: string })
   | { type: 'unask'; id: string }
 
-export type ToNetwork =
+export type ToOwner =
   | Order
   /** Cancel everything, tell the nodes, then wake the thread that waits on `flag`. */
   | { type: 'exit'; flag: Int32Array; hasClasses: boolean }
@@ -124,8 +124,8 @@ export type JobEvent =
   | { type: 'answer'; value: unknown }
   | ({ type: 'error' } & PlainError)
 
-/** `to` is the id of a feed or a question. */
-export type FromNetwork = [to: string, event: JobEvent][]
+/** `to` is the id of a caller or a question. */
+export type FromOwner = [to: string, event: JobEvent][]
 export type Emit = (to: string, event: JobEvent) => void
 
 /** Posting a view would copy all of the buffer behind it, so it gets one of its own, which can be transferred. */

@@ -37,7 +37,7 @@ export const Terms = v.object({
 export type Terms = v.InferOutput<typeof Terms>
 
 /** Who keeps a queue, as far as one node knows. */
-export const Claim = v.object({
+export const Ownership = v.object({
   queue: queueId,
   /** Rises whenever a node becomes the owner. */
   term: positive,
@@ -50,7 +50,7 @@ export const Claim = v.object({
   /** The latest tick of its schedule that has a job. */
   tickMs: v.optional(amount)
 })
-export type Claim = v.InferOutput<typeof Claim>
+export type Ownership = v.InferOutput<typeof Ownership>
 
 export const Schedule = v.union([v.object({ cron: label, timezone: label }), v.object({ everyMs: positive })])
 export type Schedule = v.InferOutput<typeof Schedule>
@@ -172,14 +172,14 @@ export const REQUESTS = {
   ),
   cancel: request({ ...ofJob, discard: v.boolean() }, nothing),
   // Between the nodes that keep queues.
-  claims: request({ claims: list(Claim, 2 * MAX_QUEUES) }, list(Claim, 2 * MAX_QUEUES)),
-  keep: request({ claim: Claim, terms: v.optional(Terms) }, v.object({ claim: Claim, files: offsets })),
+  claims: request({ claims: list(Ownership, 2 * MAX_QUEUES) }, list(Ownership, 2 * MAX_QUEUES)),
+  keep: request({ claim: Ownership, terms: v.optional(Terms) }, v.object({ claim: Ownership, files: offsets })),
   fetch: request({ queue: queueId, file: fileName, offset: count }, v.object({ bytes })),
   append: request(
-    { claim: Claim, pieces: v.array(v.tuple([fileName, count, bytes])), removed: v.array(storedJobId) },
-    v.object({ claim: Claim })
+    { claim: Ownership, pieces: v.array(v.tuple([fileName, count, bytes])), removed: v.array(storedJobId) },
+    v.object({ claim: Ownership })
   ),
-  drop: request({ claim: Claim }, nothing)
+  drop: request({ claim: Ownership }, nothing)
 }
 
 export type Op = keyof typeof REQUESTS

@@ -19,14 +19,14 @@ export interface Listed {
 }
 
 /** Where the volumes are on one machine. */
-export interface Layout {
+export interface VolumeDirs {
   dir: string
   /** The user chose the folder. It is then the default volume itself, and not a cache of ours. */
   isChosen: boolean
 }
 
-export interface VolumeQuestion {
-  layout: Layout & { meshId: string }
+export interface VolumeRequest {
+  dirs: VolumeDirs & { meshId: string }
   volume: VolumeRef
   order: VolumeOrder
 }

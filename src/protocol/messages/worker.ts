@@ -43,8 +43,8 @@ export interface Load {
 
 const claimed = v.array(v.tuple([volumeName, v.string()]))
 /** The volumes and paths that one call has named, and those of the worker's other running calls. */
-const Claims = v.object({ own: claimed, others: claimed })
-export type Claims = v.InferOutput<typeof Claims>
+const PathOwners = v.object({ own: claimed, others: claimed })
+export type PathOwners = v.InferOutput<typeof PathOwners>
 
 const VolumeQuestion = v.variant('op', [
   v.object({
@@ -56,8 +56,8 @@ const VolumeQuestion = v.variant('op', [
   }),
   v.object({ op: v.picklist(['fetch', 'list', 'remove', 'writing']), volume: volumeName, path: anyPath }),
   v.object({ op: v.literal('reload'), volume: volumeName }),
-  v.object({ op: v.literal('commit'), volume: v.optional(volumeName), ...Claims.entries }),
-  v.object({ op: v.literal('settle'), shard: count, succeeded: v.boolean(), ...Claims.entries }),
+  v.object({ op: v.literal('commit'), volume: v.optional(volumeName), ...PathOwners.entries }),
+  v.object({ op: v.literal('settle'), shard: count, succeeded: v.boolean(), ...PathOwners.entries }),
   v.object({ op: v.picklist(['refresh', 'keep']), shard: count })
 ])
 export type VolumeQuestion = v.InferOutput<typeof VolumeQuestion>

@@ -25,7 +25,7 @@ export const KEEPERS_MAY_BE_AWAY = 'It has expired or never existed, or the node
 export const ownershipId = (queue: string): string => `${queue}owner`
 
 /** The same order on every machine, and another for each queue, so that queues spread over the nodes. */
-export function inOrderFor(queue: string, peerIds: Iterable<string>): string[] {
+export function rendezvousOrder(queue: string, peerIds: Iterable<string>): string[] {
   return [...peerIds]
     .map(peerId => contentHash(queue + peerId) + peerId)
     .sort()

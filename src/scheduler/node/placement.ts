@@ -93,13 +93,13 @@ function mayPass(
 }
 
 /** For each job, the devices of each slot to claim. */
-type Claims = Map<KnownJob, number[][]>
+type PlannedSlots = Map<KnownJob, number[][]>
 
 /** Returns whether some job went short of anything but GPUs. */
 function shareOut(
   node: NodeState,
   room: Room,
-  claims: Claims,
+  claims: PlannedSlots,
   count: (job: KnownJob) => number,
   nowMs: number
 ): boolean {
@@ -134,8 +134,8 @@ function shareOut(
  * first to jobs with GPUs. Every node doing so gives equal shares of the mesh, with no agreement between them. What is
  * left over goes to pools that want to keep workers warm.
  */
-export function planClaims(node: NodeState, nowMs: number): Claims {
-  const claims: Claims = new Map()
+export function planClaims(node: NodeState, nowMs: number): PlannedSlots {
+  const claims: PlannedSlots = new Map()
   if (![...node.jobs.values()].some(job => job.wanted + job.spare > 0)) return claims
   const room = freeRoom(node)
   if (shareOut(node, room, claims, job => job.wanted, nowMs)) return claims

@@ -37,7 +37,7 @@ export function onGrant(node: NodeState, job: KnownJob, lease: HeldLease, ids: n
   }
 }
 
-function tellStatus(node: NodeState, slot: HeldSlot, status: SlotStatus): void {
+function notifyOfStatus(node: NodeState, slot: HeldSlot, status: SlotStatus): void {
   if (slot.job.lease === slot.lease) node.send(slot.job, { type: 'status', slot: slot.id, status })
 }
 
@@ -59,7 +59,7 @@ export function drain(node: NodeState, slot: HeldSlot, nowMs: number): void {
   const waitsForWorker = slot.lease.isPool || slot.gpus.length > 0
   if (slot.phase === 'active' && (waitsForWorker || slot.running.size > 0)) {
     slot.phase = 'draining'
-    tellStatus(node, slot, 'draining')
+    notifyOfStatus(node, slot, 'draining')
     for (const shard of slot.queued.splice(0)) giveBack(node, slot, shard)
   }
   if (slot.running.size > 0) return
@@ -115,7 +115,7 @@ export function onLoading(node: NodeState, slot: HeldSlot, isLoading: boolean, n
   if (isLeaving(slot) || slot.isLoading === isLoading) return
   Object.assign(slot, { isLoading, idleSinceMs: nowMs })
   if (!isLoading) slot.loadMs ||= nowMs - slot.grantedAtMs
-  tellStatus(node, slot, isLoading ? 'cold' : 'warm')
+  notifyOfStatus(node, slot, isLoading ? 'cold' : 'warm')
 }
 
 export function onRunEnded(node: NodeState, run: number, nowMs: number): void {

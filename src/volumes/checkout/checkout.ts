@@ -1,9 +1,9 @@
 import { lstatSync, readdirSync, rmSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import * as v from 'valibot'
-import { breathe, Turns } from '../../base/async.js'
+import { yieldIfBusy, Mutex } from '../../base/async.js'
 import { amount, count } from '../../protocol/messages/fields.js'
-import type { Layout } from '../../protocol/messages/volume-orders.js'
+import type { VolumeDirs } from '../../protocol/messages/volume-orders.js'
 import { Content, filePath } from '../../protocol/messages/volume.js'
 import { faultOfPath, isWithin } from '../../protocol/volume-names.js'
 import { type Outgoing, whySkipped } from '../files/copy-in.js'
@@ -30,7 +30,7 @@ const Noted = v.object({
 })
 type Noted = v.InferOutput<typeof Noted>
 
-export interface Caller {
+export interface OrderContext {
   signal?: AbortSignal
   warn: (text: string) => void
 }
@@ -45,7 +45,7 @@ export class Checkout {
   readonly #folder: Folder
   readonly #log: JsonLog<Noted>
   readonly #draftDir: string
-  readonly #turns = new Turns()
+  readonly #mutex = new Mutex()
   /** In the order in which they were noted. */
   readonly #notedAtMs = new Map<string, number>()
   /** Only the deletion of one of these is committed. A cache that someone has cleared is no order to empty the volume. */
@@ -54,15 +54,12 @@ export class Checkout {
   constructor(
     private readonly volumes: VolumeMesh,
     private readonly volume: string,
-    layout: Layout & { meshId: string }
+    dirs: VolumeDirs & { meshId: string }
   ) {
-    this.#folder = new Folder(Tree.at(dirOfVolume(layout, volume)))
+    this.#folder = new Folder(Tree.at(dirOfVolume(dirs, volume)))
     // To another mesh, the files in a chosen folder are new. Those in our cache are just not its own.
-    this.#log = new JsonLog(
-      join(ownDirOf(layout), 'seen-1', layout.isChosen ? layout.meshId : '', `${volume}.jsonl`),
-      Noted
-    )
-    this.#draftDir = join(ownDirOf(layout), 'drafts')
+    this.#log = new JsonLog(join(ownDirOf(dirs), 'seen-1', dirs.isChosen ? dirs.meshId : '', `${volume}.jsonl`), Noted)
+    this.#draftDir = join(ownDirOf(dirs), 'drafts')
     for (const name of statSync(this.#draftDir, { throwIfNoEntry: false }) ? readdirSync(this.#draftDir) : []) {
       const changedMs = lstatSync(join(this.#draftDir, name), { throwIfNoEntry: false })?.ctimeMs ?? Infinity
       if (Date.now() - changedMs > ABANDONED_DRAFT_MS) rmSync(join(this.#draftDir, name), { force: true })
@@ -70,36 +67,36 @@ export class Checkout {
   }
 
   /** What has been written or deleted, of the paths that are `isDue`. */
-  commit(isDue: (path: string) => boolean, caller: Caller): Promise<void> {
-    return this.#turns.take(async () => {
+  commit(isDue: (path: string) => boolean, context: OrderContext): Promise<void> {
+    return this.#mutex.run(async () => {
       const { tree } = this.#folder
       const { changed, missing } = await this.#differences()
       const files = changed.flatMap((found): Outgoing | [] => {
         const { path, stats } = found
         const why = whySkipped(found) ?? faultOfPath(path)
-        if (why) caller.warn(`${JSON.stringify(join(tree.dir, path))} is not stored in the volume: ${why}.`)
+        if (why) context.warn(`${JSON.stringify(join(tree.dir, path))} is not stored in the volume: ${why}.`)
         return why || !isDue(path) ? [] : { tree, from: path, path, stats: stats! }
       })
       const gone = missing.filter(isDue)
       const removed = gone.filter(path => this.#used.has(path) && tree.stat(''))
-      await this.volumes.commit([{ volume: this.volume, changes: removed.map(path => ({ path })) }], caller.signal)
+      await this.volumes.commit([{ volume: this.volume, changes: removed.map(path => ({ path })) }], context.signal)
       await this.#note(gone.map(path => [path, undefined]))
-      await this.#upload(files, caller)
+      await this.#upload(files, context)
     })
   }
 
   /** Brings what is at or under `under` up to date: with `heldOnly`, just the files that are here. Resolves to whether there is any. */
-  update(under: string, heldOnly: boolean, caller: Caller): Promise<boolean> {
-    return this.#turns.take(() => withLatest(() => this.#update(under, heldOnly, caller)))
+  update(under: string, heldOnly: boolean, context: OrderContext): Promise<boolean> {
+    return this.#mutex.run(() => withLatest(() => this.#update(under, heldOnly, context)))
   }
 
-  async fetch(under: string, caller: Caller): Promise<void> {
-    if (!(await this.update(under, false, caller)) && under) throw noSuchFile(this.volume, under)
+  async fetch(under: string, context: OrderContext): Promise<void> {
+    if (!(await this.update(under, false, context)) && under) throw noSuchFile(this.volume, under)
   }
 
   /** For files that are no longer in the volume. Also takes away what has been written there and not committed. */
   drop(under: string): Promise<void> {
-    return this.#turns.take(async () => {
+    return this.#mutex.run(async () => {
       this.#readNotes()
       await this.#remove((await this.#folder.tree.walk(under)).map(found => found.path))
     })
@@ -107,12 +104,12 @@ export class Checkout {
 
   /** Takes these files away here, and not from the volume. */
   forget(paths: string[]): Promise<void> {
-    return this.#turns.take(() => this.#remove(paths))
+    return this.#mutex.run(() => this.#remove(paths))
   }
 
   /** Lets go of what was fetched longest ago, until this much is left. */
   trim(maxBytes: number): Promise<void> {
-    return this.#turns.take(async () => {
+    return this.#mutex.run(async () => {
       const { known } = this.#folder
       let bytes = [...known.values()].reduce((sum, stamp) => sum + stamp.bytes, 0)
       const doomed: string[] = []
@@ -130,7 +127,7 @@ export class Checkout {
     this.#folder.close()
   }
 
-  async #update(under: string, heldOnly: boolean, { signal, warn }: Caller): Promise<boolean> {
+  async #update(under: string, heldOnly: boolean, { signal, warn }: OrderContext): Promise<boolean> {
     const folder = this.#folder
     const versions = await this.volumes.list(this.volume, under, signal)
     const written = new Set((await this.#differences()).changed.map(found => found.path))
@@ -145,7 +142,7 @@ export class Checkout {
         warn(`${join(folder.tree.dir, path)} has changes that are not committed, so it is left as it is.`)
       else if (stamp?.hash === file.hash && stamp.executable === Boolean(file.executable)) this.#used.add(path)
       else if (stamp ?? !heldOnly) wanted.push({ path, file })
-      await breathe()
+      await yieldIfBusy()
     }
     await download(this.#transfer(signal), wanted, { tree: folder.tree, draftDir: this.#draftDir }, async drafts => {
       this.#readNotes()
@@ -160,20 +157,20 @@ export class Checkout {
   }
 
   /** A file that something is still writing is left for the next commit. */
-  async #upload(files: Outgoing[], caller: Caller): Promise<void> {
+  async #upload(files: Outgoing[], context: OrderContext): Promise<void> {
     const { tree } = this.#folder
     try {
-      await upload(this.#transfer(caller.signal), files, batch =>
+      await upload(this.#transfer(context.signal), files, batch =>
         this.#note(batch.map(([{ path, stats }, file]) => [path, stampOf(file, stats)]))
       )
     } catch (error) {
       const isStill = ({ path, stats }: Outgoing): boolean => tree.stat(path)?.ctimeMs === stats.ctimeMs
       const moving = files.find(file => !isStill(file))
-      if (!moving || caller.signal?.aborted) throw error
-      caller.warn(`${join(tree.dir, moving.path)} is still being written, so it is not committed yet.`)
+      if (!moving || context.signal?.aborted) throw error
+      context.warn(`${join(tree.dir, moving.path)} is still being written, so it is not committed yet.`)
       await this.#upload(
         files.filter(file => isStill(file) && !this.#folder.stampNow(file.path)),
-        caller
+        context
       )
     }
   }
@@ -192,7 +189,7 @@ export class Checkout {
   async #remove(paths: string[]): Promise<void> {
     for (const path of paths) {
       this.#folder.tree.removeFile(path)
-      await breathe()
+      await yieldIfBusy()
     }
     await this.#note(paths.filter(path => this.#folder.known.has(path)).map(path => [path, undefined]))
   }

@@ -2,11 +2,11 @@
 import { existsSync, linkSync, mkdirSync, readdirSync, rmSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import * as v from 'valibot'
-import { breathe } from '../../base/async.js'
+import { yieldIfBusy } from '../../base/async.js'
 import { StoredFile, writeError } from '../../machine/home/stored-file.js'
 import { codeOf, ConfigurationError } from '../../protocol/errors.js'
 import { label } from '../../protocol/messages/fields.js'
-import type { Layout, Listed } from '../../protocol/messages/volume-orders.js'
+import type { VolumeDirs, Listed } from '../../protocol/messages/volume-orders.js'
 import { newId } from '../../protocol/queues/ids.js'
 import { DEFAULT_VOLUME, faultOfPath } from '../../protocol/volume-names.js'
 import { draftName } from '../files/copy-in.js'
@@ -14,9 +14,9 @@ import { Tree } from '../files/tree.js'
 import { noSuchFile } from '../transfer/transfers.js'
 import { dirOfVolume, ownDirOf } from './dirs.js'
 
-function idFile(layout: Layout): StoredFile<{ id: string }> {
+function idFile(dirs: VolumeDirs): StoredFile<{ id: string }> {
   return new StoredFile(
-    join(ownDirOf(layout), 'folder.json'),
+    join(ownDirOf(dirs), 'folder.json'),
     1,
     v.object({ id: label }),
     'Delete it, and restart the nodes.'
@@ -24,8 +24,8 @@ function idFile(layout: Layout): StoredFile<{ id: string }> {
 }
 
 /** By this id, machines tell that they mount the same folder. Of several nodes that start at once, one makes it. */
-export function markAsMounted(layout: Layout): string {
-  const file = idFile(layout)
+export function markAsMounted(dirs: VolumeDirs): string {
+  const file = idFile(dirs)
   const draft = join(dirname(file.path), draftName())
   try {
     if (file.read()) return file.read()!.id
@@ -41,10 +41,10 @@ export function markAsMounted(layout: Layout): string {
   return file.read()!.id
 }
 
-export function checkMounted(layout: Layout, id: string): void {
-  if (layout.isChosen && idFile(layout).read()?.id === id) return
+export function checkMounted(dirs: VolumeDirs, id: string): void {
+  if (dirs.isChosen && idFile(dirs).read()?.id === id) return
   throw new ConfigurationError(
-    `the nodes keep volumes in a folder that they all mount (--nfs), and ${layout.isChosen ? `${layout.dir} is not that folder` : 'BURLA_SHARED_DIR is not set'}.\n` +
+    `the nodes keep volumes in a folder that they all mount (--nfs), and ${dirs.isChosen ? `${dirs.dir} is not that folder` : 'BURLA_SHARED_DIR is not set'}.\n` +
       'Set BURLA_SHARED_DIR to where this machine mounts it.'
   )
 }
@@ -53,10 +53,10 @@ export class MountedVolume {
   readonly tree: Tree
 
   constructor(
-    private readonly layout: Layout,
+    private readonly dirs: VolumeDirs,
     private readonly volume: string
   ) {
-    this.tree = Tree.at(dirOfVolume(layout, volume))
+    this.tree = Tree.at(dirOfVolume(dirs, volume))
   }
 
   async list(under: string): Promise<Listed[]> {
@@ -67,11 +67,11 @@ export class MountedVolume {
 
   /** Of every volume in the same folder. */
   async summaries(): Promise<{ volume: string; files: number; bytes: number }[]> {
-    const others = join(ownDirOf(this.layout), 'volumes')
+    const others = join(ownDirOf(this.dirs), 'volumes')
     const names = [DEFAULT_VOLUME, ...(existsSync(others) ? readdirSync(others) : [])]
     return Promise.all(
       names.map(async volume => {
-        const files = await new MountedVolume(this.layout, volume).list('')
+        const files = await new MountedVolume(this.dirs, volume).list('')
         return { volume, files: files.length, bytes: files.reduce((sum, file) => sum + file.bytes, 0) }
       })
     )
@@ -85,7 +85,7 @@ export class MountedVolume {
     const found = await this.tree.walk(under)
     for (const { path } of found) {
       this.tree.removeFile(path)
-      await breathe()
+      await yieldIfBusy()
     }
     return found.map(one => one.path)
   }

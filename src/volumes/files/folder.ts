@@ -1,5 +1,5 @@
 import type { Stats } from 'node:fs'
-import { breathe } from '../../base/async.js'
+import { yieldIfBusy } from '../../base/async.js'
 import type { Content } from '../../protocol/messages/volume.js'
 import { isWithin } from '../../protocol/volume-names.js'
 import { CHUNK_BYTES, chunkFile } from './chunks.js'
@@ -77,7 +77,7 @@ export class Folder {
     for (const top of tops) {
       for (const found of await this.tree.walk(top, (folder, dir) => this.#watch.add(folder, dir)))
         present.set(found.path, found)
-      await breathe()
+      await yieldIfBusy()
     }
     const expected =
       wereFolders.length === 0

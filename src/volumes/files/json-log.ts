@@ -1,7 +1,7 @@
 import { appendFileSync, closeSync, mkdirSync, openSync, readSync, statSync } from 'node:fs'
 import { dirname } from 'node:path'
 import * as v from 'valibot'
-import { batchesOf, inRounds } from '../../base/async.js'
+import { batchesOf, coalesce } from '../../base/async.js'
 import { writeAtomically, writeError } from '../../machine/home/stored-file.js'
 import { ConfigurationError } from '../../protocol/errors.js'
 import { MIB } from '../../protocol/limits.js'
@@ -62,7 +62,7 @@ export class JsonLog<T> {
     this.length += items.length
   }
 
-  readonly sync = inRounds(async () => {
+  readonly sync = coalesce(async () => {
     if (!statSync(this.path, { throwIfNoEntry: false })) return
     await syncFile(this.path)
     if (!this.#isNameSafe) await syncFolder(dirname(this.path))

@@ -13,7 +13,7 @@ import {
   unlinkSync
 } from 'node:fs'
 import { join, posix } from 'node:path'
-import { breathe } from '../../base/async.js'
+import { yieldIfBusy } from '../../base/async.js'
 import { codeOf, ConfigurationError } from '../../protocol/errors.js'
 import { joinPath, OWN_FOLDER, parentOf } from '../../protocol/volume-names.js'
 import { pathOfOpen, READ_PLAIN_FILE } from './platform.js'
@@ -86,7 +86,7 @@ export class Tree {
     for (const folders = [path]; folders.length > 0;) {
       const folder = folders.pop()!
       const names = this.#inside(folder, dir => (onFolder?.(folder, dir), readdirSync(dir))) ?? []
-      for (let at = 0; at < names.length; at += STATS_AT_ONCE, await breathe()) {
+      for (let at = 0; at < names.length; at += STATS_AT_ONCE, await yieldIfBusy()) {
         this.#inside(folder, dir => {
           for (const name of names.slice(at, at + STATS_AT_ONCE)) {
             const [child, stats] = [joinPath(folder, name), statOf(`${dir}/${name}`)]

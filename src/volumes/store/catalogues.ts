@@ -1,7 +1,7 @@
 import { EventEmitter } from 'node:events'
 import { existsSync, readdirSync } from 'node:fs'
 import { join } from 'node:path'
-import { inRounds, Turns } from '../../base/async.js'
+import { coalesce, Mutex } from '../../base/async.js'
 import { Unanswered } from '../../mesh/requests.js'
 import { ResourceExhaustedError } from '../../protocol/errors.js'
 import { MAX_VOLUMES, type Summary, type Version } from '../../protocol/messages/volume.js'
@@ -18,7 +18,7 @@ export class Catalogues extends EventEmitter<{
   readonly #byVolume = new Map<string, Catalogue>()
   readonly #rounds = new Map<string, { run(): Promise<void>; beganMs: number }>()
   /** One node is asked at a time, since the next then has little to add. */
-  readonly #pulls = new Turns()
+  readonly #pulls = new Mutex()
 
   constructor(
     private readonly dir: string,
@@ -60,7 +60,7 @@ export class Catalogues extends EventEmitter<{
     if (!this.#rounds.has(volume)) {
       const round = {
         beganMs: -Infinity,
-        run: inRounds(async () => {
+        run: coalesce(async () => {
           const beganMs = performance.now()
           for (const [peerId, summaries] of await this.volumes.summaries(volume)) await this.pull(peerId, summaries)
           round.beganMs = beganMs
@@ -86,7 +86,7 @@ export class Catalogues extends EventEmitter<{
         }
       }
       try {
-        if (differs()) await this.#pulls.take(pull)
+        if (differs()) await this.#pulls.run(pull)
       } catch (error) {
         if (error instanceof Unanswered) return
         throw error

@@ -14,7 +14,7 @@ import {
 } from 'node:fs'
 import { rm } from 'node:fs/promises'
 import { join } from 'node:path'
-import { breathe, eachAtOnce, inRounds, Turns } from '../../base/async.js'
+import { yieldIfBusy, forEachLimit, coalesce, Mutex } from '../../base/async.js'
 import { writeError } from '../../machine/home/stored-file.js'
 import type { Content } from '../../protocol/messages/volume.js'
 import { CHUNK_BYTES, chunkFile, type Source, syncFile, syncFolder, writeChunk } from '../files/chunks.js'
@@ -41,8 +41,8 @@ export class ContentStore extends EventEmitter<{ added: []; lost: [] }> {
   readonly #drafts = new Map<string, Draft>()
   readonly #pins = new Map<string, number>()
   readonly #underWay = new Map<string, Promise<void>>()
-  readonly #announcements = new Turns()
-  readonly #syncNames = inRounds(() => syncFolder(this.dir))
+  readonly #announcements = new Mutex()
+  readonly #syncNames = coalesce(() => syncFolder(this.dir))
 
   /** `draftDir` is on the same file system. With `isShared`, other processes use the same folder. */
   constructor(
@@ -61,7 +61,7 @@ export class ContentStore extends EventEmitter<{ added: []; lost: [] }> {
     for (const hash of this.sizes.keys()) if (!names.has(hash) && !this.#drafts.has(hash)) this.#lose(hash)
     for (const hash of names) {
       if (!this.sizes.has(hash)) this.#notice(hash)
-      await breathe()
+      await yieldIfBusy()
     }
   }
 
@@ -173,7 +173,7 @@ export class ContentStore extends EventEmitter<{ added: []; lost: [] }> {
   /** Resolves when those of them that are here would outlast a power cut. */
   async settle(hashes: string[]): Promise<void> {
     const drafts = hashes.filter(hash => this.#drafts.has(hash))
-    await eachAtOnce(drafts, SYNCS_AT_ONCE, async hash => {
+    await forEachLimit(drafts, SYNCS_AT_ONCE, async hash => {
       const draft = this.#drafts.get(hash)
       if (draft) await (draft.settling ??= this.#settle(hash, draft))
     })
@@ -261,6 +261,6 @@ export class ContentStore extends EventEmitter<{ added: []; lost: [] }> {
       this.#drafts.delete(hash)
     }
     if (bytes > PROVIDE_ABOVE_BYTES && !this.isShared)
-      void this.#announcements.take(() => this.volumes.mesh.dht.provide(hash))
+      void this.#announcements.run(() => this.volumes.mesh.dht.provide(hash))
   }
 }

@@ -3,7 +3,7 @@ import { existsSync, mkdirSync, readdirSync, renameSync } from 'node:fs'
 import { copyFile, rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import * as v from 'valibot'
-import { breathe } from '../../base/async.js'
+import { yieldIfBusy } from '../../base/async.js'
 import { StoredFile } from '../../machine/home/stored-file.js'
 import { codeOf } from '../../protocol/errors.js'
 import { newId } from '../../protocol/queues/ids.js'
@@ -30,7 +30,7 @@ export async function moveContent(home: string, dir: string): Promise<void> {
   mkdirSync(dir, { recursive: true, mode: 0o700 })
   for (const name of existsSync(before) ? readdirSync(before) : []) {
     await moveFile(join(before, name), join(dir, name), join(dir, draftName()))
-    await breathe()
+    await yieldIfBusy()
   }
   await syncFolder(dir)
   if (dir === usual) file.remove()

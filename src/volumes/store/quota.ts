@@ -1,5 +1,5 @@
 import { statfsSync } from 'node:fs'
-import { breathe, Turns } from '../../base/async.js'
+import { yieldIfBusy, Mutex } from '../../base/async.js'
 import { ResourceExhaustedError } from '../../protocol/errors.js'
 import { MIB } from '../../protocol/limits.js'
 import { type Content, type Version } from '../../protocol/messages/volume.js'
@@ -25,12 +25,12 @@ export interface RoomOptions {
 }
 
 /** Decides what content a node has room for, and removes what it no longer needs. */
-export class Room {
+export class VolumeQuota {
   /** Kept at someone's request, whose commit has not come yet. */
   readonly #promised = new Map<string, { count: number; atMs: number; bytes: number }>()
   /** It was some file's, until that was replaced or removed. */
   readonly #released = new Set<string>()
-  readonly #trims = new Turns()
+  readonly #trims = new Mutex()
   readonly #startedAtMs = performance.now()
   #keptBytes = Infinity
   /** On its way, and not on the disk yet. */
@@ -102,7 +102,7 @@ export class Room {
 
   /** Removes what no file has any more, and the cache beyond its cap; `moreBytes` of the cache besides, if it has them. */
   trim(moreBytes = 0): Promise<void> {
-    return this.#trims.take(async () => {
+    return this.#trims.run(async () => {
       const { store } = this
       const { kept, named } = this.#survey()
       const isFree = (hash: string): boolean =>
@@ -123,7 +123,7 @@ export class Room {
       for (const hash of store.doomed) {
         await store.remove(hash)
         store.doomed.delete(hash)
-        await breathe()
+        await yieldIfBusy()
       }
       for (const hash of this.#released) if (!store.sizes.has(hash)) this.#released.delete(hash)
     })

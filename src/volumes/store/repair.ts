@@ -1,12 +1,12 @@
 import { batchesOf, groupBy } from '../../base/async.js'
 import { awakeMs } from '../../base/clock.js'
 import { tagOf, type Version } from '../../protocol/messages/volume.js'
-import { findKeepers, isWritten } from '../transfer/replicas.js'
+import { placeReplicas, isWritten } from '../transfer/replicas.js'
 import type { VolumeMesh } from '../transfer/volume-mesh.js'
 import { COPIES, dutyFor, type Surroundings } from '../versions.js'
 import type { Catalogue } from './catalogue.js'
 import type { ContentStore } from './content-store.js'
-import type { Room } from './quota.js'
+import type { VolumeQuota } from './quota.js'
 
 /** A daemon that is restarted is back within this, and nothing is copied for it. */
 export const LOST_AFTER_MS = 8000
@@ -44,13 +44,13 @@ export class Attendance implements Surroundings {
 export interface RepairParts {
   volumes: VolumeMesh
   store: ContentStore
-  room: Room
+  quota: VolumeQuota
   attendance: Attendance
 }
 
 /** Does this node's part in giving each file of a volume two copies again. Resolves to what went wrong, if anything did. */
 export async function repair(catalogue: Catalogue, parts: RepairParts, signal: AbortSignal): Promise<unknown> {
-  const { volumes, store, room, attendance } = parts
+  const { volumes, store, quota, attendance } = parts
   const isCurrent = (version: Version): boolean => catalogue.get(version.path) === version
   let failure: unknown
   const note = (error: unknown): void => void (failure ??= error)
@@ -61,7 +61,7 @@ export async function repair(catalogue: Catalogue, parts: RepairParts, signal: A
   )
   for (const batch of batchesOf(duties.get('restore') ?? [], ({ file }) => file.bytes)) {
     const wants = batch.filter(isCurrent).map(({ path, file }) => ({ ...file, path }))
-    await room.take(wants, () => store.fetch(wants, signal)).catch(note)
+    await quota.take(wants, () => store.fetch(wants, signal)).catch(note)
   }
   for (const batch of batchesOf(duties.get('copy') ?? [], ({ file }) => file.bytes)) {
     const moved = batch
@@ -73,7 +73,7 @@ export async function repair(catalogue: Catalogue, parts: RepairParts, signal: A
       }))
     await store.settle(moved.map(({ file }) => file.hash)).catch(note)
     const preferred = (path: string): string[] => catalogue.get(path)?.file?.keepers ?? []
-    await findKeepers({ volumes, volume: catalogue.volume, preferred, signal }, moved).catch(note)
+    await placeReplicas({ volumes, volume: catalogue.volume, preferred, signal }, moved).catch(note)
     await volumes
       .spread(
         catalogue.volume,

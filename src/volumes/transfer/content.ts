@@ -1,6 +1,6 @@
 // The chunks of volumes' files, on their way between two peers.
 import { closeSync } from 'node:fs'
-import { breathe } from '../../base/async.js'
+import { yieldIfBusy } from '../../base/async.js'
 import { awakeMs } from '../../base/clock.js'
 import type { Channel } from '../../mesh/channel.js'
 import type { Mesh } from '../../mesh/mesh.js'
@@ -46,7 +46,7 @@ async function send(
     } finally {
       closeSync(descriptor)
     }
-    await breathe()
+    await yieldIfBusy()
     if (!channel.isOpen) return
   }
   channel.send({ type: 'end' })

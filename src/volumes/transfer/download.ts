@@ -1,7 +1,7 @@
 // Getting content from whichever peers have it, into draft files. Every chunk is checked against its hash.
 import { closeSync, fdatasync, openSync, rmSync } from 'node:fs'
 import { promisify } from 'node:util'
-import { eachAtOnce, groupBy } from '../../base/async.js'
+import { forEachLimit, groupBy } from '../../base/async.js'
 import { writeError } from '../../machine/home/stored-file.js'
 import { lastContacts } from '../../mesh/contact.js'
 import { Unanswered } from '../../mesh/requests.js'
@@ -88,7 +88,7 @@ export class Download<T extends Want> {
   /** Resolves to those that no connected peer has. */
   async #getAll(wants: T[]): Promise<T[]> {
     const lacking = await this.#small(wants.filter(want => want.bytes <= CHUNK_BYTES))
-    await eachAtOnce(
+    await forEachLimit(
       wants.filter(want => want.bytes > CHUNK_BYTES),
       LARGE_AT_ONCE,
       want =>
@@ -152,7 +152,7 @@ export class Download<T extends Want> {
       const groups = groupBy(left, want => this.#peersFor(want)[round])
       for (const want of groups.get(undefined) ?? []) if (left.delete(want)) lacking.push(want)
       groups.delete(undefined)
-      await eachAtOnce(groups as Map<string, T[]>, LARGE_AT_ONCE, ([peerId, group]) => {
+      await forEachLimit(groups as Map<string, T[]>, LARGE_AT_ONCE, ([peerId, group]) => {
         const turn = group.values()
         return this.#fetch(
           peerId,

@@ -1,4 +1,4 @@
-import { inRounds } from '../../base/async.js'
+import { coalesce } from '../../base/async.js'
 import { decodeCbor } from '../../protocol/cbor.js'
 import { MAX_HEADER_DEPTH } from '../../protocol/limits.js'
 import { validate } from '../../protocol/messages/fields.js'
@@ -22,7 +22,7 @@ export class Publisher {
   #unfinished = 0
   #last: Promise<unknown> = Promise.resolve()
   readonly #stopped = new AbortController()
-  readonly #round = inRounds(async () => {
+  readonly #round = coalesce(async () => {
     const all = this.#waiting.splice(0).flat()
     this.#stopped.signal.throwIfAborted()
     await this.volumes.commit(all, this.#stopped.signal, PATIENCE_MS)

@@ -1,10 +1,10 @@
 // Finding two nodes to keep each file's content.
 import { setTimeout as sleep } from 'node:timers/promises'
-import { batchesOf, eachAtOnce, groupBy } from '../../base/async.js'
+import { batchesOf, forEachLimit, groupBy } from '../../base/async.js'
 import { Unanswered } from '../../mesh/requests.js'
 import { MeshUnreachableError } from '../../protocol/errors.js'
 import { type Change, tagOf } from '../../protocol/messages/volume.js'
-import { inOrderFor } from '../../protocol/queues/ids.js'
+import { rendezvousOrder } from '../../protocol/queues/ids.js'
 import { COPIES } from '../versions.js'
 import type { VolumeMesh } from './volume-mesh.js'
 
@@ -40,7 +40,7 @@ async function offerAround(
   const [orders, failures] = [new Map<string, string[]>(), new Map<string, Error>()]
   // The same content goes to the same nodes, and all content is spread over all of them.
   const nextFor = ({ path, file: { hash, keepers } }: Written): string | undefined => {
-    if (!orders.has(hash[0]!)) orders.set(hash[0]!, inOrderFor(hash[0]!, willing))
+    if (!orders.has(hash[0]!)) orders.set(hash[0]!, rendezvousOrder(hash[0]!, willing))
     const first = preferred(path)
       .flatMap(tag => byTag.get(tag) ?? [])
       .filter(peerId => willing.includes(peerId))
@@ -87,8 +87,8 @@ async function place(placing: Placing, batch: Written[]): Promise<void> {
  * Has nodes fetch the content of these files, from this peer or from each other, and adds them to its `keepers`.
  * One keeper will do only once no other node is in touch.
  */
-export function findKeepers(placing: Placing, files: Written[]): Promise<void> {
-  return eachAtOnce(
+export function placeReplicas(placing: Placing, files: Written[]): Promise<void> {
+  return forEachLimit(
     batchesOf(files, ({ file }) => file.bytes),
     BATCHES_AT_ONCE,
     batch => place(placing, batch)

@@ -2,7 +2,7 @@
 import { chmodSync, mkdirSync, rmSync, statSync, utimesSync } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { batchesOf, breathe, eachAtOnce } from '../../base/async.js'
+import { batchesOf, yieldIfBusy, forEachLimit } from '../../base/async.js'
 import { ConfigurationError, FileNotFoundError } from '../../protocol/errors.js'
 import type { Version, VolumeFile } from '../../protocol/messages/volume.js'
 import { isWithin, parentOf } from '../../protocol/volume-names.js'
@@ -10,7 +10,7 @@ import { type Chunked, chunkFile, type Source, syncFile } from '../files/chunks.
 import { draftName, isExecutable, type Outgoing } from '../files/copy-in.js'
 import type { Tree } from '../files/tree.js'
 import { Download, type Want } from './download.js'
-import { findKeepers, isWritten, type Written } from './replicas.js'
+import { placeReplicas, isWritten, type Written } from './replicas.js'
 import type { VolumeMesh } from './volume-mesh.js'
 
 export const SYNCS_AT_ONCE = 16
@@ -64,7 +64,7 @@ export async function upload(
     files.map(file => file.path)
   )
   const keepers = new Map(versions.filter(isWritten).map(({ path, file }) => [path, file.keepers]))
-  await eachAtOnce(
+  await forEachLimit(
     batchesOf(files, ({ stats }) => stats.size),
     BATCHES_AT_ONCE,
     async batch => {
@@ -89,10 +89,10 @@ export async function upload(
           path,
           file: { hash, bytes, modifiedMs, executable: isExecutable(stats) || undefined, keepers: [] }
         })
-        await breathe()
+        await yieldIfBusy()
       }
       volumes.loans.add(loan)
-      await findKeepers({ ...transfer, preferred: path => keepers.get(path) ?? [] }, changes).finally(() =>
+      await placeReplicas({ ...transfer, preferred: path => keepers.get(path) ?? [] }, changes).finally(() =>
         volumes.loans.delete(loan)
       )
       await volumes.commit([{ volume, changes }], signal)
@@ -142,7 +142,7 @@ export async function download(
         : undefined
     }
   })
-  await eachAtOnce(
+  await forEachLimit(
     batchesOf(files, ({ file }) => file.bytes),
     BATCHES_AT_ONCE,
     async batch => {
@@ -154,14 +154,14 @@ export async function download(
       }
       try {
         await new Download(volumes, receiver, signal).run(batch.map(wantOf))
-        await eachAtOnce(drafts, SYNCS_AT_ONCE, ([{ file }, draft]) => {
+        await forEachLimit(drafts, SYNCS_AT_ONCE, ([{ file }, draft]) => {
           if (file.executable) chmodSync(draft, statSync(draft).mode | 0o111)
           setFileTime(draft, file.modifiedMs)
           return syncFile(draft)
         })
         for (const [{ path }, draft] of await beforePlacing(drafts)) {
           tree.moveIn(draft, path)
-          await breathe()
+          await yieldIfBusy()
         }
         onProgress?.('files', batch.length)
       } finally {

@@ -6,7 +6,7 @@ import { ConfigurationError, MeshUnreachableError } from '../../protocol/errors.
 import { PROTOCOL_VERSION } from '../../protocol/limits.js'
 import type { Presence } from '../../protocol/messages/membership.js'
 import type { Changes, Summary, Version, VOLUME_REQUESTS } from '../../protocol/messages/volume.js'
-import { inOrderFor, newId } from '../../protocol/queues/ids.js'
+import { rendezvousOrder, newId } from '../../protocol/queues/ids.js'
 import type { Source } from '../files/chunks.js'
 import { COPIES } from '../versions.js'
 import type { Provider } from './content.js'
@@ -94,7 +94,7 @@ export class VolumeMesh implements Provider {
   list(volume: string, under: string, signal?: AbortSignal): Promise<Version[]> {
     const fromOneNode = async (): Promise<Version[]> => {
       const [peerId] = this.answeringFirst(
-        inOrderFor(
+        rendezvousOrder(
           volume,
           this.nodes().map(node => node.peerId)
         )

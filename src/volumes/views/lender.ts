@@ -12,7 +12,7 @@ import {
 } from 'node:fs'
 import { copyFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import { breathe } from '../../base/async.js'
+import { yieldIfBusy } from '../../base/async.js'
 import { codeOf } from '../../protocol/errors.js'
 import type { VolumeFile } from '../../protocol/messages/volume.js'
 import { CHUNK_BYTES } from '../files/chunks.js'
@@ -83,7 +83,7 @@ export class Lender {
     for (const name of existsSync(this.dir) ? readdirSync(this.dir) : []) {
       if (lstatSync(join(this.dir, name), { throwIfNoEntry: false })?.nlink === 1)
         rmSync(join(this.dir, name), { force: true })
-      await breathe()
+      await yieldIfBusy()
     }
   }
 }

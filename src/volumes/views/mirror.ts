@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { inRounds } from '../../base/async.js'
+import { coalesce } from '../../base/async.js'
 import { messageOf } from '../../protocol/errors.js'
-import type { Layout } from '../../protocol/messages/volume-orders.js'
+import type { VolumeDirs } from '../../protocol/messages/volume-orders.js'
 import { DEFAULT_VOLUME } from '../../protocol/volume-names.js'
 import { Checkout } from '../checkout/checkout.js'
 import { removeAll } from '../transfer/transfers.js'
@@ -20,23 +20,23 @@ export class Mirror {
 
   constructor(
     private readonly volumes: VolumeMesh,
-    layout: Layout & { meshId: string },
+    dirs: VolumeDirs & { meshId: string },
     private readonly caller: { signal: AbortSignal; warn: (text: string) => void }
   ) {
-    this.dir = layout.dir
-    this.#checkout = new Checkout(volumes, DEFAULT_VOLUME, layout)
+    this.dir = dirs.dir
+    this.#checkout = new Checkout(volumes, DEFAULT_VOLUME, dirs)
     caller.signal.addEventListener('abort', () => this.#checkout.close())
   }
 
   /** What people and calls have put in the folder, except what calls are still writing. */
-  readonly commit = inRounds(() => this.#checkout.commit(path => !this.#writers.has(path), this.caller))
+  readonly commit = coalesce(() => this.#checkout.commit(path => !this.#writers.has(path), this.caller))
 
   /** A file with changes that are not committed is left as it is, and here that is no news. */
-  readonly update = inRounds(
+  readonly update = coalesce(
     async () => void (await this.#checkout.update('', false, { ...this.caller, warn: () => {} }))
   )
 
-  readonly follow = inRounds(async () => {
+  readonly follow = coalesce(async () => {
     const startedAtMs = performance.now()
     await this.update().catch((error: unknown) => {
       if (!this.caller.signal.aborted) this.caller.warn(`--shared-dir is not up to date: ${messageOf(error)}`)

@@ -25,7 +25,7 @@ export class MirroredStorage implements Storage {
       : this.others.place(volume, lazy)
   }
 
-  async obey(ask: VolumeAsk, signal: AbortSignal): Promise<unknown> {
+  async handle(ask: VolumeAsk, signal: AbortSignal): Promise<unknown> {
     const { mirror, others } = this
     if (ask.op === 'settle' || ask.op === 'commit') {
       const own = ask.own.filter(([volume]) => volume === DEFAULT_VOLUME).map(([, path]) => path)
@@ -33,7 +33,7 @@ export class MirroredStorage implements Storage {
     }
     if (ask.op === 'refresh') await mirror.update()
     if (!('volume' in ask) || ask.volume !== DEFAULT_VOLUME || ask.op === 'commit' || ask.op === 'list')
-      return others.obey(ask, signal)
+      return others.handle(ask, signal)
     switch (ask.op) {
       case 'writing':
         if (!this.#writing.has(ask.path)) mirror.beginWriting(ask.path)

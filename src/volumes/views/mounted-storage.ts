@@ -1,6 +1,6 @@
 import { realpathSync } from 'node:fs'
 import { relative } from 'node:path'
-import type { Layout } from '../../protocol/messages/volume-orders.js'
+import type { VolumeDirs } from '../../protocol/messages/volume-orders.js'
 import { MOUNTED_DIR, type VolumeAsk } from '../../protocol/messages/worker.js'
 import { MountedVolume } from '../checkout/mounted.js'
 import type { Mount, Storage } from './worker-volumes.js'
@@ -10,17 +10,17 @@ export class MountedStorage implements Storage {
   readonly isInPlace = true
   readonly mounts: Mount[]
 
-  constructor(private readonly layout: Layout) {
-    this.mounts = [{ source: layout.dir, target: MOUNTED_DIR }]
+  constructor(private readonly dirs: VolumeDirs) {
+    this.mounts = [{ source: dirs.dir, target: MOUNTED_DIR }]
   }
 
   place(volume: string): { dir: string; inContainer: string } {
-    const { dir } = new MountedVolume(this.layout, volume).tree
-    return { dir, inContainer: `${MOUNTED_DIR}/${relative(realpathSync(this.layout.dir), dir)}` }
+    const { dir } = new MountedVolume(this.dirs, volume).tree
+    return { dir, inContainer: `${MOUNTED_DIR}/${relative(realpathSync(this.dirs.dir), dir)}` }
   }
 
-  async obey(ask: VolumeAsk): Promise<unknown> {
+  async handle(ask: VolumeAsk): Promise<unknown> {
     if (ask.op !== 'list' && ask.op !== 'fetch' && ask.op !== 'remove') return undefined
-    return new MountedVolume(this.layout, ask.volume)[ask.op](ask.path)
+    return new MountedVolume(this.dirs, ask.volume)[ask.op](ask.path)
   }
 }

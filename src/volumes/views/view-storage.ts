@@ -3,14 +3,14 @@ import { groupBy } from '../../base/async.js'
 import { encodeCbor } from '../../protocol/cbor.js'
 import { JobCancelledError } from '../../protocol/errors.js'
 import { type Changes, tagOf } from '../../protocol/messages/volume.js'
-import { type Claims, type VolumeAsk, VOLUMES_DIR } from '../../protocol/messages/worker.js'
+import { type PathOwners, type VolumeAsk, VOLUMES_DIR } from '../../protocol/messages/worker.js'
 import { parentOf } from '../../protocol/volume-names.js'
 import type { Catalogues } from '../store/catalogues.js'
-import type { Room } from '../store/quota.js'
-import { findKeepers, isWritten } from '../transfer/replicas.js'
+import type { VolumeQuota } from '../store/quota.js'
+import { placeReplicas, isWritten } from '../transfer/replicas.js'
 import { noSuchFile } from '../transfer/transfers.js'
 import type { VolumeMesh } from '../transfer/volume-mesh.js'
-import { type Claim, EVERYTHING, type Staged, type View } from './view.js'
+import { type PathOwner, EVERYTHING, type Staged, type View } from './view.js'
 import type { Views } from './views.js'
 import type { Storage } from './worker-volumes.js'
 
@@ -21,7 +21,7 @@ export interface ViewStorageParts {
   volumes: VolumeMesh
   catalogues: Catalogues
   views: Views
-  room: Room
+  quota: VolumeQuota
   /** Commits what people have put in this node's `--shared-dir`. */
   beforeOpening(volume: string): Promise<void> | undefined
 }
@@ -29,14 +29,14 @@ export interface ViewStorageParts {
 export interface CallHooks {
   /** Through the job's owner, who refuses it if the call has been given to another node. */
   commit(changes: Changes, signal: AbortSignal): Promise<void>
-  tell(shard: number | undefined, text: string): void
+  notify(shard: number | undefined, text: string): void
 }
 
 type StagedIn = Staged & { view: View }
 
 /** The nearest path above or at `path` that any call has named decides whose it is. One that none has named is anyone's. */
-function claimOn(volume: string, { own, others }: Claims): Claim {
-  const inVolume = (all: Claims['own']): Set<string> =>
+function ownerOfPaths(volume: string, { own, others }: PathOwners): PathOwner {
+  const inVolume = (all: PathOwners['own']): Set<string> =>
     new Set(all.flatMap(([name, path]) => (name === volume ? [path] : [])))
   const [mine, theirs] = [inVolume(own), inVolume(others)]
   const owns = (path: string): boolean => mine.has(path) || (!theirs.has(path) && (path === '' || owns(parentOf(path))))
@@ -54,7 +54,7 @@ export class ViewStorage implements Storage {
   readonly #staged = new Map<number, StagedIn[]>()
   readonly #kept = new Map<number, StagedIn[]>()
   /** Fetched outside any call, as in `enter`, and so for as long as the worker lives. */
-  readonly #lasting: Claims['own'] = []
+  readonly #lasting: PathOwners['own'] = []
   readonly #closed = new AbortController()
   #undoing: Promise<unknown> = Promise.resolve()
   #isFenced = false
@@ -72,7 +72,7 @@ export class ViewStorage implements Storage {
     return { dir, inContainer: `${VOLUMES_DIR}/${volume}` }
   }
 
-  async obey(ask: VolumeAsk, signal: AbortSignal): Promise<unknown> {
+  async handle(ask: VolumeAsk, signal: AbortSignal): Promise<unknown> {
     const { catalogues } = this.parts
     await this.#undoing
     switch (ask.op) {
@@ -158,19 +158,19 @@ export class ViewStorage implements Storage {
     return [...this.#views].filter(([volume]) => this.#cleaning.has(volume))
   }
 
-  async #stage(ask: VolumeAsk & Claims, only?: string): Promise<StagedIn[]> {
+  async #stage(ask: VolumeAsk & PathOwners, only?: string): Promise<StagedIn[]> {
     const all: StagedIn[] = []
     try {
       for (const [volume, view] of this.#opened) {
         if (volume !== (only ?? volume)) continue
         await this.#cleaning.get(volume)
-        all.push({ ...(await view.stage(claimOn(volume, ask))), view })
+        all.push({ ...(await view.stage(ownerOfPaths(volume, ask))), view })
       }
     } catch (error) {
       this.#takeBack(all)
       throw error
     }
-    for (const text of all.flatMap(staged => staged.skipped).slice(0, 10)) this.hooks.tell(ask.shard, text)
+    for (const text of all.flatMap(staged => staged.skipped).slice(0, 10)) this.hooks.notify(ask.shard, text)
     return all.filter(staged => staged.changes.length > 0)
   }
 
@@ -178,11 +178,11 @@ export class ViewStorage implements Storage {
   async #settle(ask: Extract<VolumeAsk, { op: 'settle' }>, signal: AbortSignal): Promise<boolean> {
     const staged = ask.succeeded ? await this.#stage(ask) : []
     if (staged.length > 0) this.#staged.set(ask.shard, [...(this.#staged.get(ask.shard) ?? []), ...staged])
-    const { room, views } = this.parts
+    const { quota, views } = this.parts
     for (const [volume, view] of this.#opened) {
-      if (!ask.succeeded) await view.discard(claimOn(volume, ask), signal)
-      const unused = claimOn(volume, { own: [], others: [...ask.others, ...this.#lasting] })
-      await view.trim(room.cacheBytes / views.inUse, path => !unused.owns(path))
+      if (!ask.succeeded) await view.discard(ownerOfPaths(volume, ask), signal)
+      const unused = ownerOfPaths(volume, { own: [], others: [...ask.others, ...this.#lasting] })
+      await view.trim(quota.cacheBytes / views.inUse, path => !unused.owns(path))
     }
     return staged.length > 0
   }
@@ -197,7 +197,7 @@ export class ViewStorage implements Storage {
           tagOf(volumes.mesh.peerId),
           ...(catalogue.get(path)?.file?.keepers ?? [])
         ]
-        await findKeepers({ volumes, volume: catalogue.volume, preferred, signal }, files)
+        await placeReplicas({ volumes, volume: catalogue.volume, preferred, signal }, files)
       }
     } catch (error) {
       this.#takeBack(staged)

@@ -1,5 +1,5 @@
 import { closeSync, fstatSync, lstatSync, rmSync } from 'node:fs'
-import { batchesOf, breathe, Turns } from '../../base/async.js'
+import { batchesOf, yieldIfBusy, Mutex } from '../../base/async.js'
 import { ConfigurationError, messageOf } from '../../protocol/errors.js'
 import { KIB, MIB } from '../../protocol/limits.js'
 import type { Change, Version, VolumeFile } from '../../protocol/messages/volume.js'
@@ -9,7 +9,7 @@ import { Folder, type Stamp, stampOf } from '../files/folder.js'
 import { type Found, Tree } from '../files/tree.js'
 import type { Catalogue } from '../store/catalogue.js'
 import type { ContentStore } from '../store/content-store.js'
-import type { Room } from '../store/quota.js'
+import type { VolumeQuota } from '../store/quota.js'
 import { isWritten, type Written } from '../transfer/replicas.js'
 import { withLatest } from '../transfer/transfers.js'
 import type { Lender } from './lender.js'
@@ -24,18 +24,18 @@ export const VIEW_MODE = 0o777
 
 export interface ViewParts {
   store: ContentStore
-  room: Room
+  quota: VolumeQuota
   lender: Lender
 }
 
 /** Which changes in a view are one call's. */
-export interface Claim {
+export interface PathOwner {
   /** The paths that the call has asked for or written to. */
   named: string[]
   owns(path: string): boolean
 }
 
-export const EVERYTHING: Claim = { named: [], owns: () => true }
+export const EVERYTHING: PathOwner = { named: [], owns: () => true }
 
 export interface Staged {
   changes: Change[]
@@ -51,7 +51,7 @@ export class View {
   isWhole = false
   readonly tree: Tree
   readonly #folder: Folder
-  readonly #turns = new Turns()
+  readonly #mutex = new Mutex()
   /** Where it may differ from the catalogue. */
   readonly #stale = new Set<string>()
   /** Where calls have made changes, which may or may not come to be committed. */
@@ -96,7 +96,7 @@ export class View {
 
   /** As if the call had deleted them, whether or not they are here. Returns their paths. */
   remove(top: string): Promise<string[]> {
-    return this.#turns.take(async () => {
+    return this.#mutex.run(async () => {
       const committed = [...this.catalogue.under(top)].filter(isWritten)
       const paths = new Set([...committed, ...(await this.tree.walk(top))].map(one => one.path))
       for (const { path, file } of committed)
@@ -104,15 +104,15 @@ export class View {
       for (const path of paths) {
         this.tree.removeFile(path)
         this.#folder.suspect(path)
-        await breathe()
+        await yieldIfBusy()
       }
       return [...paths]
     })
   }
 
   /** Takes the content of what the call has written into the store. If it rejects, `discard` is in order. */
-  stage(claim: Claim): Promise<Staged> {
-    return this.#turns.take(async () => {
+  stage(claim: PathOwner): Promise<Staged> {
+    return this.#mutex.run(async () => {
       const { changed, missing } = await this.#folder.differences(claim.named)
       const [stamps, unpins] = [new Map<string, Stamp | undefined>(), [] as (() => void)[]]
       const staged: Staged = { changes: [], skipped: [], unpin: () => unpins.forEach(unpin => unpin()) }
@@ -133,7 +133,7 @@ export class View {
             staged.changes.push({ path: found.path, file: taken.file })
             stamps.set(found.path, taken.stamp)
           } else this.#clear(found.path)
-          await breathe()
+          await yieldIfBusy()
         }
       } catch (error) {
         staged.unpin()
@@ -148,14 +148,14 @@ export class View {
   }
 
   /** Undoes what a call has written. */
-  async discard(claim: Claim, signal: AbortSignal): Promise<void> {
-    const held = await this.#turns.take(async () => {
+  async discard(claim: PathOwner, signal: AbortSignal): Promise<void> {
+    const held = await this.#mutex.run(async () => {
       const { changed, missing } = await this.#folder.differences(claim.named)
       const paths = [...changed.map(found => found.path), ...missing].filter(path => claim.owns(path))
       const wereHeld = paths.filter(path => (this.#folder.known.get(path)?.inode ?? -1) >= 0)
       for (const path of paths) {
         this.#clear(path)
-        await breathe()
+        await yieldIfBusy()
       }
       return this.isWhole ? paths : wereHeld
     })
@@ -172,11 +172,11 @@ export class View {
 
   /** A view that is not whole lets go of the files that it has had longest. */
   trim(maxBytes: number, isInUse: (path: string) => boolean): Promise<void> {
-    return this.#turns.take(async () => {
+    return this.#mutex.run(async () => {
       for (const path of this.isWhole ? [] : this.#folder.known.keys()) {
         if (this.#bytes.all <= maxBytes) return
         if (!isInUse(path) && this.#folder.stampNow(path)) this.#clear(path)
-        await breathe()
+        await yieldIfBusy()
       }
     })
   }
@@ -227,10 +227,10 @@ export class View {
 
   /** Makes these paths as the catalogue has them. Unless `adds`, a file that is not here stays away. */
   async #sync(paths: string[], adds: boolean, signal: AbortSignal): Promise<void> {
-    const { store, room } = this.parts
+    const { store, quota } = this.parts
     const { known } = this.#folder
     const wanted: (Version & Written)[] = []
-    await this.#turns.take(async () => {
+    await this.#mutex.run(async () => {
       for (const path of paths) {
         const [version, stamp] = [this.catalogue.get(path), known.get(path)]
         const isSame =
@@ -239,7 +239,7 @@ export class View {
         if (isSame || (!stamp && !adds)) this.#stale.delete(path)
         else if (version && isWritten(version)) wanted.push(version)
         else if (!this.#isBeingChanged(path)) this.#clear(path, false)
-        await breathe()
+        await yieldIfBusy()
       }
     })
     for (const batch of batchesOf(wanted, ({ file }) => file.bytes)) {
@@ -250,12 +250,12 @@ export class View {
       }))
       const unpin = store.pin(wants.map(want => want.hash))
       try {
-        await room.take(wants, () => store.fetch(wants, signal))
-        await this.#turns.take(async () => {
+        await quota.take(wants, () => store.fetch(wants, signal))
+        await this.#mutex.run(async () => {
           for (const version of batch) {
             signal.throwIfAborted()
             await this.#place(version)
-            await breathe()
+            await yieldIfBusy()
           }
         })
       } finally {

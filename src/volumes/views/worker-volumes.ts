@@ -32,7 +32,7 @@ export interface Storage {
   readonly mounts: Mount[]
   /** Makes the volume's folder if need be. `inContainer` is its path there, unless it has a mount of its own. */
   place(volume: string, lazy: boolean): { dir: string; inContainer: string }
-  obey(ask: VolumeAsk, signal: AbortSignal): Promise<unknown>
+  handle(ask: VolumeAsk, signal: AbortSignal): Promise<unknown>
   /** The files of the shard's calls that have keepers, and have not gone with earlier results. */
   takeChanges?(shard: number): Uint8Array | undefined
   onShardEnded?(shard: number): void
@@ -88,7 +88,7 @@ export class WorkerVolumes {
   }
 
   /** Throws at what our own worker would not send. */
-  obey(payload: Uint8Array, hooks: WorkerHooks): void {
+  handle(payload: Uint8Array, hooks: WorkerHooks): void {
     const ask = validate(VolumeAsk, decodeCbor(payload, MAX_HEADER_DEPTH))
     const heldUp = ['open', 'refresh', 'settle', 'keep'].includes(ask.op) ? ask.shard : undefined
     if (heldUp !== undefined) hooks.onHeldUp(heldUp, true)
@@ -127,7 +127,7 @@ export class WorkerVolumes {
 
   async #answer(ask: VolumeAsk): Promise<unknown> {
     const placed = ask.op === 'open' ? this.storage.place(ask.volume, ask.lazy) : undefined
-    const value = await this.storage.obey(ask, this.#closed.signal)
+    const value = await this.storage.handle(ask, this.#closed.signal)
     if (ask.op !== 'open') return value
     return this.job.inContainer ? (this.#paths.get(ask.volume) ?? placed!.inContainer) : placed!.dir
   }

@@ -4,7 +4,7 @@ import type { LoadedJob } from '../loaded-job.js'
 import type { Pipe } from '../pipe.js'
 
 /** Tells the daemon what became of a shard's inputs, in their order. */
-export class Reporter {
+export class ShardReporter {
   /** The first input with no outcome yet. */
   index: number
   pendingBytes = 0

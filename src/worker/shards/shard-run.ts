@@ -8,7 +8,7 @@ import type { LoadedJob } from '../loaded-job.js'
 import type { Pipe } from '../pipe.js'
 import { type Backlog, sharedBacklog, timedBacklog } from './backlog.js'
 import { columnsOf, faultOfBatch } from './batch.js'
-import { Reporter } from './reporter.js'
+import { ShardReporter } from './reporter.js'
 
 /** A shard whose results turn out large is cut short, so that they cannot pile up at the node. */
 const MAX_RESULT_BYTES = 4 * MAX_SHARD_BYTES
@@ -20,7 +20,7 @@ const isThenable = (value: unknown): value is PromiseLike<unknown> =>
 export class ShardRun {
   /** The latest. */
   call: Call | undefined
-  readonly reporter: Reporter
+  readonly reporter: ShardReporter
   readonly finished: Promise<void>
   readonly #backlog: Backlog
   readonly #budgetMs: number
@@ -38,7 +38,7 @@ export class ShardRun {
     const { start, count, take = count, parts = [{ count, index: start }] } = shard
     const cells = unpackCells(shard.payload, count)
     this.#budgetMs = shard.budgetMs ?? SHARD_BUDGET_MS * shardTimeScale(job.terms)
-    this.reporter = new Reporter(shard, pipe, job)
+    this.reporter = new ShardReporter(shard, pipe, job)
     this.#backlog = (job.terms.concurrent ? timedBacklog : sharedBacklog)(
       pipe,
       shard.shard,
