@@ -2,10 +2,10 @@ import assert from 'node:assert/strict'
 import { mkdtempSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { Machine } from '../../src/machine/platform/machine.js'
-import { Resources } from '../../src/node/resources/resources.js'
-import { TestMesh } from '../harness/mesh.js'
-import { requires, until, writeFiles } from '../harness/processes.js'
+import { Machine } from '../../../src/machine/platform/machine.js'
+import { Resources } from '../../../src/node/resources/resources.js'
+import { TestMesh } from '../../harness/mesh.js'
+import { requires, until, writeFiles } from '../../harness/processes.js'
 
 const GIB = 2 ** 30
 

@@ -2,8 +2,8 @@ import assert from 'node:assert/strict'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { currentCall, gather, Job, JobNotFoundError, remoteClass, remoteFunction, WaitTimeoutError } from 'burla-node'
-import { cli, sharedMesh, withMesh } from '../harness/mesh.js'
-import { isAlive, until } from '../harness/processes.js'
+import { cli, sharedMesh, withMesh } from '../../harness/mesh.js'
+import { isAlive, until } from '../../harness/processes.js'
 
 const range = length => Array.from({ length }, (_, x) => x)
 

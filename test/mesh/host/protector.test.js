@@ -5,9 +5,9 @@ import { join } from 'node:path'
 import { preSharedKey } from '@libp2p/pnet'
 import { byteStream } from 'it-byte-stream'
 import { pushable } from 'it-pushable'
-import '../../src/mesh/host/polyfill.js'
-import { aesCipher, keyedProtector, markedNonce } from '../../src/mesh/host/protector.js'
-import { ROOT } from '../harness/processes.js'
+import '../../../src/mesh/host/polyfill.js'
+import { aesCipher, keyedProtector, markedNonce } from '../../../src/mesh/host/protector.js'
+import { ROOT } from '../../harness/processes.js'
 
 const GREETING = Buffer.from('burla-node mesh\n')
 const key = randomBytes(32)

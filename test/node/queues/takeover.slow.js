@@ -3,9 +3,9 @@ import { appendFileSync, readdirSync, readFileSync, statSync, truncateSync } fro
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { currentCall, Job, remoteFunction } from 'burla-node'
-import { canMakeLan, LAN_NEEDS, withLan } from '../harness/lan.js'
-import { portOf, sideBySide, withMesh } from '../harness/mesh.js'
-import { requires, until } from '../harness/processes.js'
+import { canMakeLan, LAN_NEEDS, withLan } from '../../harness/lan.js'
+import { portOf, sideBySide, withMesh } from '../../harness/mesh.js'
+import { requires, until } from '../../harness/processes.js'
 
 const range = length => Array.from({ length }, (_, x) => x)
 const daemonOf = (mesh, name) => mesh.daemons.findLast(daemon => daemon.name === name)

@@ -10,9 +10,9 @@ import {
   remoteFunction,
   remoteParallelMap
 } from 'burla-node'
-import { latestTick, nextTick } from '../../src/protocol/queues/schedule.js'
-import { cli, sharedMesh, withMesh } from '../harness/mesh.js'
-import { isAlive, ROOT, until } from '../harness/processes.js'
+import { latestTick, nextTick } from '../../../src/protocol/queues/schedule.js'
+import { cli, sharedMesh, withMesh } from '../../harness/mesh.js'
+import { isAlive, ROOT, until } from '../../harness/processes.js'
 
 const range = length => Array.from({ length }, (_, x) => x)
 

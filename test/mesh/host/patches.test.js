@@ -5,8 +5,8 @@ import { join } from 'node:path'
 import { PassThrough } from 'node:stream'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { buildSync } from 'esbuild'
-import { patched } from '../../scripts/libp2p-patches.js'
-import { ROOT } from '../harness/processes.js'
+import { patched } from '../../../scripts/libp2p-patches.js'
+import { ROOT } from '../../harness/processes.js'
 
 function loadPatched(resolveDir, file) {
   const stdin = { contents: patched(readFileSync(join(resolveDir, file), 'utf8')), resolveDir }

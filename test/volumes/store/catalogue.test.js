@@ -3,9 +3,9 @@ import { appendFileSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from
 import { tmpdir } from 'node:os'
 import { join, resolve, sep } from 'node:path'
 import fc from 'fast-check'
-import { Catalogue } from '../../src/volumes/store/catalogue.js'
-import { pathFrom } from '../../src/protocol/volume-names.js'
-import { dutyFor } from '../../src/volumes/versions.js'
+import { Catalogue } from '../../../src/volumes/store/catalogue.js'
+import { pathFrom } from '../../../src/protocol/volume-names.js'
+import { dutyFor } from '../../../src/volumes/versions.js'
 
 const seed = 7
 const TAGS = ['a', 'b', 'c', 'd'].map(letter => letter.repeat(10))

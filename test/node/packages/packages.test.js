@@ -5,9 +5,9 @@ import { once } from 'node:events'
 import { readdirSync, readFileSync, statSync, truncateSync, utimesSync } from 'node:fs'
 import { createServer } from 'node:http'
 import { join } from 'node:path'
-import { nodeOfMajor } from '../harness/hosts.js'
-import { withMesh } from '../harness/mesh.js'
-import { requires, until, writeFiles } from '../harness/processes.js'
+import { nodeOfMajor } from '../../harness/hosts.js'
+import { withMesh } from '../../harness/mesh.js'
+import { requires, until, writeFiles } from '../../harness/processes.js'
 
 const MIB = 1024 * 1024
 

@@ -2,9 +2,9 @@ import assert from 'node:assert/strict'
 import { peerIdFromPrivateKey } from '@libp2p/peer-id'
 import { Libp2pRecord } from '@libp2p/record'
 import { Key } from 'interface-datastore'
-import { keyFromSeed } from '../../src/mesh/host/identity.js'
-import { RecordStore } from '../../src/mesh/host/record-store.js'
-import { readRecord, recordKey, selectRecord, signRecord, verifyRecord } from '../../src/mesh/host/signed-records.js'
+import { keyFromSeed } from '../../../src/mesh/host/identity.js'
+import { RecordStore } from '../../../src/mesh/host/record-store.js'
+import { readRecord, recordKey, selectRecord, signRecord, verifyRecord } from '../../../src/mesh/host/signed-records.js'
 
 const [holder, other] = [keyFromSeed(), keyFromSeed()]
 const node = peerIdFromPrivateKey(holder).toString()

@@ -2,11 +2,11 @@
 import assert from 'node:assert/strict'
 import { join } from 'node:path'
 import { currentCall, remoteFunction, remoteParallelMap } from 'burla-node'
-import { parseGpus } from '../../src/machine/platform/nvidia-smi.js'
-import { modelMatches } from '../../src/protocol/needs.js'
-import { A10, A100, GB10, StandInGpus } from '../harness/gpus.js'
-import { cli, TestMesh } from '../harness/mesh.js'
-import { isAlive, requires, until } from '../harness/processes.js'
+import { parseGpus } from '../../../src/machine/platform/nvidia-smi.js'
+import { modelMatches } from '../../../src/protocol/needs.js'
+import { A10, A100, GB10, StandInGpus } from '../../harness/gpus.js'
+import { cli, TestMesh } from '../../harness/mesh.js'
+import { isAlive, requires, until } from '../../harness/processes.js'
 
 describe('GPUs', () => {
   it('match by whole words of the model', () => {
