@@ -4,60 +4,41 @@ const TURN_MS = 8
 let turnBeganMs = 0
 
 /** Await it in a long run of synchronous file calls, so that heartbeats and leases go on. */
-export function yieldIfBusy(): Promise<unknown> | undefined {
+export function yieldIfBusy(): Promise<void> | undefined {
   if (performance.now() - turnBeganMs < TURN_MS) return undefined
-  return nextTurn().then(() => (turnBeganMs = performance.now()))
+  return nextTurn().then(() => {
+    turnBeganMs = performance.now()
+  })
 }
 
-/** After an error no more are started, and it is thrown once those under way have ended. */
+/** Runs at most `limit` actions at once. After an error no more start, and it is thrown once the others have ended. */
 export async function forEachLimit<T>(
   items: Iterable<T>,
-  most: number,
+  limit: number,
   action: (item: T) => Promise<unknown>
 ): Promise<void> {
-  const left = [...items].reverse()
+  const all = [...items]
+  // The lanes share one iterator, so each item goes to one of them.
+  const remaining = all.values()
   const errors: unknown[] = []
   const lane = async (): Promise<void> => {
-    while (left.length > 0 && errors.length === 0)
-      await action(left.pop()!).catch((error: unknown) => errors.push(error))
-  }
-  await Promise.all(Array.from({ length: Math.min(most, left.length) }, lane))
-  if (errors.length > 0) throw errors[0]
-}
-
-const BATCH = { files: 1000, bytes: 128 * 2 ** 20 }
-
-/** Runs of files that are worth one request. A large file is a run of its own. */
-export function* batchesOf<T>(items: Iterable<T>, bytesOf: (item: T) => number): Generator<T[]> {
-  let [batch, bytes]: [T[], number] = [[], 0]
-  for (const item of items) {
-    if (batch.length >= BATCH.files || (batch.length > 0 && bytes + bytesOf(item) > BATCH.bytes)) {
-      yield batch
-      ;[batch, bytes] = [[], 0]
+    for (const item of remaining) {
+      if (errors.length > 0) return
+      await action(item).catch((error: unknown) => errors.push(error))
     }
-    batch.push(item)
-    bytes += bytesOf(item)
   }
-  if (batch.length > 0) yield batch
-}
-
-export function groupBy<T, Key>(items: Iterable<T>, keyOf: (item: T) => Key): Map<Key, T[]> {
-  const groups = new Map<Key, T[]>()
-  for (const item of items) {
-    const key = keyOf(item)
-    if (groups.has(key)) groups.get(key)!.push(item)
-    else groups.set(key, [item])
-  }
-  return groups
+  await Promise.all(Array.from({ length: Math.min(limit, all.length) }, lane))
+  if (errors.length > 0) throw errors[0]
 }
 
 /** Runs actions one after another. */
 export class Mutex {
+  /** Resolves when the latest action has ended, in either way. Its error goes to its own caller. */
   #last: Promise<unknown> = Promise.resolve()
 
   run<T>(action: () => Promise<T>): Promise<T> {
     const outcome = this.#last.then(action)
-    this.#last = outcome.catch(() => {})
+    this.#last = Promise.allSettled([outcome])
     return outcome
   }
 }
@@ -65,10 +46,13 @@ export class Mutex {
 /** Each caller gets a run of `action` that began after it asked. Those who ask during one run share the next. */
 export function coalesce<T>(action: () => Promise<T>): () => Promise<T> {
   const mutex = new Mutex()
+  /** The run that has been asked for and has not begun. */
   let next: Promise<T> | undefined
-  return () =>
-    (next ??= mutex.run(() => {
+  return () => {
+    next ??= mutex.run(() => {
       next = undefined
       return action()
-    }))
+    })
+    return next
+  }
 }

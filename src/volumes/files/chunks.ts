@@ -1,11 +1,10 @@
 // A file's content is named by the SHA-256 of its chunk list: the SHA-256 of each of its chunks, in a row.
 import { createHash, subtle } from 'node:crypto'
-import { closeSync, fsync, openSync, read, readSync, write, writeSync } from 'node:fs'
+import { closeSync, openSync, read, readSync, write, writeSync } from 'node:fs'
 import { promisify } from 'node:util'
 import { contentHash } from '../../protocol/hash.js'
 import { KIB, MIB } from '../../protocol/limits.js'
 import type { Content } from '../../protocol/messages/volume.js'
-import { CAN_SYNC_FOLDERS } from './platform.js'
 
 export const CHUNK_BYTES = MIB
 export const DIGEST_BYTES = 32
@@ -77,14 +76,4 @@ export async function chunkFile(
     closeSync(descriptor)
   }
   return { hash: contentHash(list), bytes, list }
-}
-
-export async function syncFile(path: string, flags = 'r+'): Promise<void> {
-  const descriptor = openSync(path, flags)
-  await promisify(fsync)(descriptor).finally(() => closeSync(descriptor))
-}
-
-/** Makes the names in it outlast a power cut. */
-export async function syncFolder(dir: string): Promise<void> {
-  if (CAN_SYNC_FOLDERS) await syncFile(dir, 'r')
 }

@@ -1,11 +1,12 @@
 import { appendFileSync, closeSync, mkdirSync, openSync, readSync, statSync } from 'node:fs'
 import { dirname } from 'node:path'
 import * as v from 'valibot'
-import { batchesOf, coalesce } from '../../base/async.js'
+import { coalesce } from '../../base/async.js'
+import { syncFile, syncFolder } from '../../machine/disk.js'
 import { writeAtomically, writeError } from '../../machine/home/stored-file.js'
 import { ConfigurationError } from '../../protocol/errors.js'
 import { MIB } from '../../protocol/limits.js'
-import { syncFile, syncFolder } from './chunks.js'
+import { batchesOf } from './batches.js'
 
 const VERSION = 1
 /** Far more than a line has. */

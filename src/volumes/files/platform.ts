@@ -12,8 +12,5 @@ export const HAS_PROMPT_EVENTS = isLinux
 /** Neither follows a symlink, nor waits at a named pipe. */
 export const READ_PLAIN_FILE = constants.O_RDONLY | (constants.O_NOFOLLOW ?? 0) | (constants.O_NONBLOCK ?? 0)
 
-/** Windows cannot open a folder to sync it. */
-export const CAN_SYNC_FOLDERS = process.platform !== 'win32'
-
 /** Root writes to a read-only file as to any other, and Windows shares that mark between links in awkward ways. */
 export const readOnlyHolds = (): boolean => (process.getuid?.() ?? 0) !== 0

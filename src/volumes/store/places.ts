@@ -4,10 +4,10 @@ import { copyFile, rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import * as v from 'valibot'
 import { yieldIfBusy } from '../../base/async.js'
+import { syncFile, syncFolder } from '../../machine/disk.js'
 import { StoredFile } from '../../machine/home/stored-file.js'
 import { codeOf } from '../../protocol/errors.js'
 import { newId } from '../../protocol/queues/ids.js'
-import { syncFile, syncFolder } from '../files/chunks.js'
 import { draftName } from '../files/copy-in.js'
 
 async function moveFile(from: string, to: string, draft: string): Promise<void> {

@@ -1,6 +1,7 @@
-import { batchesOf, groupBy } from '../../base/async.js'
 import { awakeMs } from '../../base/clock.js'
+import { groupBy } from '../../base/collections.js'
 import { tagOf, type Version } from '../../protocol/messages/volume.js'
+import { batchesOf } from '../files/batches.js'
 import { placeReplicas, isWritten } from '../transfer/replicas.js'
 import type { VolumeMesh } from '../transfer/volume-mesh.js'
 import { COPIES, dutyFor, type Surroundings } from '../versions.js'

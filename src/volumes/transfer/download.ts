@@ -1,7 +1,8 @@
 // Getting content from whichever peers have it, into draft files. Every chunk is checked against its hash.
 import { closeSync, fdatasync, openSync, rmSync } from 'node:fs'
 import { promisify } from 'node:util'
-import { forEachLimit, groupBy } from '../../base/async.js'
+import { forEachLimit } from '../../base/async.js'
+import { groupBy } from '../../base/collections.js'
 import { writeError } from '../../machine/home/stored-file.js'
 import { lastContacts } from '../../mesh/contact.js'
 import { Unanswered } from '../../mesh/requests.js'

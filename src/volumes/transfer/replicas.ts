@@ -1,10 +1,12 @@
 // Finding two nodes to keep each file's content.
 import { setTimeout as sleep } from 'node:timers/promises'
-import { batchesOf, forEachLimit, groupBy } from '../../base/async.js'
+import { forEachLimit } from '../../base/async.js'
+import { groupBy } from '../../base/collections.js'
 import { Unanswered } from '../../mesh/requests.js'
 import { MeshUnreachableError } from '../../protocol/errors.js'
 import { type Change, tagOf } from '../../protocol/messages/volume.js'
 import { rendezvousOrder } from '../../protocol/queues/ids.js'
+import { batchesOf } from '../files/batches.js'
 import { COPIES } from '../versions.js'
 import type { VolumeMesh } from './volume-mesh.js'
 

@@ -1,5 +1,5 @@
 import { join } from 'node:path'
-import { groupBy } from '../../base/async.js'
+import { groupBy } from '../../base/collections.js'
 import { encodeCbor } from '../../protocol/cbor.js'
 import { JobCancelledError } from '../../protocol/errors.js'
 import { type Changes, tagOf } from '../../protocol/messages/volume.js'
