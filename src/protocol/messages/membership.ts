@@ -47,6 +47,8 @@ export const Presence = v.object({
   ramGb: amount,
   freeCpus: amount,
   freeRamGb: amount,
+  /** Given while other programs leave its workers short of CPU: how many CPUs those programs use. */
+  crowdedBy: v.optional(amount),
   /** Figures for people to look at; no decision rests on them. */
   counters: v.pipe(v.record(label, amount), v.maxEntries(32))
 })
