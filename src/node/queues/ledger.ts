@@ -71,6 +71,16 @@ export class Ledger implements Callers, InputSource {
     return Math.max(1, count)
   }
 
+  /** An estimate, which reads no disk: it takes all inputs of a job to be of one size. */
+  bytesOf(start: number, count: number): number {
+    let bytes = 0
+    for (const stretch of this.#stretches(start, count)) {
+      const { inputBytes, total } = stretch.job.admission
+      if (total > 0) bytes += (inputBytes * stretch.count) / total
+    }
+    return Math.ceil(bytes)
+  }
+
   pack(start: number, count: number): Pick<Shard, 'payload' | 'parts'> {
     const stretches = this.#stretches(start, count)
     const cells = ([] as Cell[]).concat(...stretches.flatMap(stretch => [...this.#cells(stretch)]))

@@ -46,6 +46,13 @@ export class InputStore<Caller extends { method: string | undefined }> implement
     return over < 0 ? cells.length : Math.max(1, over)
   }
 
+  bytesOf(start: number, count: number): number {
+    let bytes = 0
+    for (const { chunk, from, to } of this.#overlaps(start, count))
+      for (let at = from; at < to; at++) bytes += cellBytes(chunk.cells[at])
+    return bytes
+  }
+
   pack(start: number, count: number): Pick<Shard, 'payload' | 'parts'> {
     for (const { chunk, to } of this.#overlaps(start, count)) this.#uncount(chunk, to)
     const payload = packCells(this.#slice(start, count))
