@@ -12,7 +12,7 @@ import { type Call, oneAtATime, sideBySide } from './call.js'
 import type * as Command from './command.js'
 import { onNested, setUpLibrary } from './library.js'
 import { LoadedJob, StartFailure } from './loaded-job.js'
-import { redirectOutput } from './output.js'
+import { redirectDebugLines, redirectOutput } from './output.js'
 import { FROM_DAEMON_FD, Pipe } from './pipe.js'
 import { ShardRun } from './shards/shard-run.js'
 import type * as Volumes from './volumes.js'
@@ -109,6 +109,7 @@ function describeCall(): CurrentCall | undefined {
   return Object.defineProperty(described, 'signal', { get: () => call.signal }) as CurrentCall
 }
 
+redirectDebugLines(pipe)
 setUpLibrary({ pipe, job: () => job!, volumes: () => volumes, keepAlive })
 redirectOutput(pipe, () => job?.calls.current()?.index)
 Object.defineProperty(globalThis, CURRENT_CALL, { value: describeCall })

@@ -1,8 +1,15 @@
 import { Writable } from 'node:stream'
+import { sendDebugLinesTo } from '../base/debug.js'
 import { KIB } from '../protocol/limits.js'
 import type { Pipe } from './pipe.js'
 
 const PIECE_BYTES = 256 * KIB
+const MAX_DEBUG_LINE_CHARS = 2000
+
+/** A worker's stderr is the job's output, so its debug lines go to the daemon's log. Log nothing while `pipe` is locked. */
+export function redirectDebugLines(pipe: Pipe): void {
+  sendDebugLinesTo(line => pipe.send({ type: 'debug', text: line.slice(0, MAX_DEBUG_LINE_CHARS).toWellFormed() }))
+}
 
 /**
  * Sends what the function prints along with the index of its input. The real descriptors still lead to the daemon,

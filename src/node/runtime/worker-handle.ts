@@ -1,17 +1,23 @@
 import type { Readable, Writable } from 'node:stream'
+import { debugFor, relayDebugLine } from '../../base/debug.js'
 import { messageOf } from '../../protocol/errors.js'
 import { encodeFrames, FrameReader } from '../../protocol/frames.js'
 import { MAX_PAYLOAD_BYTES, WORKER_OVERHEAD_MB } from '../../protocol/limits.js'
 import { validate } from '../../protocol/messages/fields.js'
 import { FromWorker, type ToWorker } from '../../protocol/messages/worker.js'
 
+const debug = debugFor('node')
+
 /** A descendant that escaped may hold the pipes open; we do not wait for it. */
 export const LAST_OUTPUT_MS = 200
 const STDERR_TAIL_CHARS = 8000
 const SMALL_HEAP_MB = 1024
 
+/** All that a worker says but its debug lines, which concern no job. */
+export type WorkerMessage = Exclude<FromWorker, { type: 'debug' }>
+
 export interface WorkerListener {
-  onMessage(message: FromWorker): void
+  onMessage(message: WorkerMessage): void
   /** Comes after every message and all output. */
   onExit(how: string): void
 }
@@ -40,10 +46,14 @@ export abstract class WorkerHandle {
   wasOutOfMemory = false
   /** Resolves when nothing of it is left. */
   abstract readonly exited: Promise<void>
+  /** Undefined until the worker has started. */
   #streams: WorkerStreams | undefined
+  /** What was sent before there were streams. */
   readonly #unsent: ToWorker[] = []
-  readonly #inbox: FromWorker[] = []
+  /** What has been read in this turn of the event loop. A delivery is scheduled while it has any. */
+  readonly #inbox: WorkerMessage[] = []
   #paused = false
+  /** Why we have killed the worker, which then stands for how it ended. */
   #fault: string | undefined
 
   abstract kill(): void
@@ -53,7 +63,10 @@ export abstract class WorkerHandle {
 
   send(message: ToWorker): void {
     const pipe = this.#streams?.[2]
-    if (!pipe) return void this.#unsent.push(message)
+    if (!pipe) {
+      this.#unsent.push(message)
+      return
+    }
     // Shards that arrived together go in one write.
     pipe.cork()
     for (const part of encodeFrames(message).flat()) pipe.write(part)
@@ -69,17 +82,16 @@ export abstract class WorkerHandle {
   }
 
   protected connect(streams: WorkerStreams): void {
-    const [stdout, stderr, , fromWorker] = (this.#streams = streams)
-    for (const stream of streams) stream.on('error', () => {})
+    this.#streams = streams
+    const [stdout, stderr, , fromWorker] = streams
+    // The worker's exit follows, and is reported.
+    for (const stream of streams) stream.on('error', debug.swallow('a pipe of a worker has failed'))
     stdout.on('data', (payload: Buffer) => this.listener?.onMessage({ type: 'output', stream: 'stdout', payload }))
     stderr.on('data', (payload: Buffer) => {
       this.stderrTail = (this.stderrTail + payload.toString()).slice(-STDERR_TAIL_CHARS)
       this.listener?.onMessage({ type: 'output', stream: 'stderr', payload })
     })
-    const reader = new FrameReader(MAX_PAYLOAD_BYTES, message => {
-      // Output on the real stdout was written before the result that follows it, and is read in this same turn.
-      if (this.#inbox.push(validate(FromWorker, message)) === 1) setImmediate(() => this.#deliver())
-    })
+    const reader = new FrameReader(MAX_PAYLOAD_BYTES, message => this.#receive(validate(FromWorker, message)))
     fromWorker.on('data', (chunk: Buffer) => {
       try {
         if (!this.#fault) reader.push(chunk)
@@ -97,6 +109,13 @@ export abstract class WorkerHandle {
     for (const stream of this.#streams ?? []) stream.destroy()
     this.#deliver()
     this.listener?.onExit(this.#fault ?? how)
+  }
+
+  #receive(message: FromWorker): void {
+    if (message.type === 'debug') return relayDebugLine(message.text)
+    // Output on the real stdout was written before the result that follows it, and is read in this same turn.
+    if (this.#inbox.length === 0) setImmediate(() => this.#deliver())
+    this.#inbox.push(message)
   }
 
   #deliver(): void {

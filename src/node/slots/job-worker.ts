@@ -1,9 +1,9 @@
 import { messageOf } from '../../protocol/errors.js'
 import { TIMING } from '../../protocol/limits.js'
 import type { Log, Report, Shard } from '../../protocol/messages/lease.js'
-import type { AbortReason, FromWorker, Load } from '../../protocol/messages/worker.js'
+import type { AbortReason, Load } from '../../protocol/messages/worker.js'
 import type { WorkerVolumes } from '../../volumes/views/worker-volumes.js'
-import type { WorkerHandle } from '../runtime/worker-handle.js'
+import type { WorkerHandle, WorkerMessage } from '../runtime/worker-handle.js'
 import { type Blame, reportsAfterDeath, reportsOn, type Unreported } from './blame.js'
 import { Lines } from './lines.js'
 
@@ -159,7 +159,7 @@ export class JobWorker {
     })
   }
 
-  #onMessage(message: FromWorker): void {
+  #onMessage(message: WorkerMessage): void {
     if (message.type === 'output') {
       const only = this.#runs.size === 1 && !this.#load.concurrent ? [...this.#runs.values()][0] : undefined
       return this.#lines.push(

@@ -108,7 +108,9 @@ export const FromWorker = v.variant('type', [
   message('volume', { payload: bytes }),
   /** A call is waiting for other jobs, or no longer is. */
   message('waiting', { on: v.boolean() }),
-  message('unloaded', { clean: v.boolean() })
+  message('unloaded', { clean: v.boolean() }),
+  /** A whole line for the daemon's debug log, since a worker's stderr is the job's output. */
+  message('debug', { text })
 ])
 export type FromWorker = v.InferOutput<typeof FromWorker>
 
