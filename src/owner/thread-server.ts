@@ -1,8 +1,16 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { MessagePort } from 'node:worker_threads'
+import { Outbox } from '../base/outbox.js'
 import { stopAllMulticast } from '../mesh/host/multicast.js'
 import type { Needs, Presence } from '../protocol/messages/membership.js'
-import { type FromOwner, type JobEvent, type Target, type ToOwner, transferable } from '../protocol/messages/orders.js'
+import {
+  type Addressed,
+  type FromOwner,
+  type JobEvent,
+  type Target,
+  type ToOwner,
+  transferable
+} from '../protocol/messages/orders.js'
 import { EMBEDDED_MESH_ID, type Invite, meshIdOf } from '../protocol/token.js'
 import { OrderHandler } from './order-handler.js'
 import { OwnerPeer } from './owner-peer.js'
@@ -23,7 +31,7 @@ export interface EmbeddedNode {
 /** The network thread's side of the client. */
 export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<EmbeddedNode>): void {
   const meshes = new Map<string, Promise<OwnerPeer>>()
-  const outbox: FromOwner = []
+  const outbox = new Outbox<Addressed>(send)
   const orders = new OrderHandler({ connect, keepsQueues: target => target.mesh !== undefined, emit: post })
   let embedded: EmbeddedNode | undefined
 
@@ -49,15 +57,12 @@ export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<Em
     return peer
   }
 
-  /** What one read from the network brings goes in one message. */
   function post(to: string, event: JobEvent): void {
-    if (outbox.length === 0) process.nextTick(flush)
     if (event.type === 'results') event.payload = transferable(event.payload)
-    outbox.push([to, event])
+    outbox.add([to, event])
   }
 
-  function flush(): void {
-    const events = outbox.splice(0)
+  function send(events: FromOwner): void {
     const payloads = events.flatMap(([, event]) => (event.type === 'results' ? [event.payload] : []))
     // Handing a small buffer over costs more than copying it.
     port.postMessage(

@@ -1,3 +1,4 @@
+import { Outbox } from '../../base/outbox.js'
 import { OrderHandler } from '../../owner/order-handler.js'
 import type { OwnerPeer } from '../../owner/owner-peer.js'
 import { decodeCbor } from '../../protocol/cbor.js'
@@ -5,11 +6,23 @@ import { ProtocolError } from '../../protocol/errors.js'
 import { MAX_HEADER_DEPTH } from '../../protocol/limits.js'
 import { jobId, validate } from '../../protocol/messages/fields.js'
 import type { JobSpec } from '../../protocol/messages/lease.js'
-import { type FromOwner, type JobRequest, type Order, QUESTIONS } from '../../protocol/messages/orders.js'
+import {
+  type Addressed,
+  type FromOwner,
+  type JobEvent,
+  type JobRequest,
+  type Order,
+  QUESTIONS
+} from '../../protocol/messages/orders.js'
 import { Scaling, Terms } from '../../protocol/messages/queue.js'
 
-/** Larger events go alone, so that no message is over the limit of a frame. */
 const GATHER_BELOW_BYTES = 64 * 1024
+
+/** Events that may be large go alone, so that no message is over the limit of a frame. */
+function mayBeLarge(event: JobEvent): boolean {
+  if (event.type === 'results') return event.payload.length >= GATHER_BELOW_BYTES
+  return event.type === 'answer' || event.type === 'failed'
+}
 
 export interface NestingParts {
   peer: OwnerPeer
@@ -23,23 +36,18 @@ export interface NestingParts {
 /** Owns the jobs that one worker's function starts. They end when the worker does. */
 export class NestedJobs {
   readonly #orders: OrderHandler
-  readonly #outbox: FromOwner = []
 
   constructor(
     private readonly parts: NestingParts,
-    private readonly send: (events: FromOwner) => void
+    send: (events: FromOwner) => void
   ) {
+    const outbox = new Outbox<Addressed>(send)
     this.#orders = new OrderHandler({
       connect: () => parts.fetchPackages().then(() => parts.peer),
       keepsQueues: () => parts.keepsQueues,
       emit: (to, event) => {
-        const isSmall =
-          event.type !== 'answer' &&
-          event.type !== 'failed' &&
-          (event.type !== 'results' || event.payload.length < GATHER_BELOW_BYTES)
-        if (!isSmall) this.#flush()
-        if (this.#outbox.push([to, event]) === 1 && isSmall) process.nextTick(() => this.#flush())
-        if (!isSmall) this.#flush()
+        if (mayBeLarge(event)) outbox.sendAlone([to, event])
+        else outbox.add([to, event])
       }
     })
   }
@@ -66,10 +74,6 @@ export class NestedJobs {
 
   close(): void {
     void this.#orders.close()
-  }
-
-  #flush(): void {
-    if (this.#outbox.length > 0) this.send(this.#outbox.splice(0))
   }
 
   /** A job gets its parent's packages. A map, whose function is part of the parent's, also gets its image, `env` and mounts. */
