@@ -1,4 +1,4 @@
-import { errorFrom, JobCancelledError } from '../protocol/errors.js'
+import { JobCancelledError } from '../protocol/errors.js'
 import {
   type Asker,
   type Asking,
@@ -12,6 +12,7 @@ import {
   transferable
 } from '../protocol/messages/orders.js'
 import type { VolumeRequest, VolumeRef } from '../protocol/messages/volume-orders.js'
+import { OpenQuestions } from '../protocol/questions.js'
 import { newId } from '../protocol/queues/ids.js'
 import { type Cell, packCells } from '../protocol/values/cells.js'
 import { notifyOnce } from './terminal.js'
@@ -25,7 +26,10 @@ export interface JobListener {
 
 /** How the library reaches a mesh: from a script through a thread, and from a worker through its node. */
 export abstract class OwnerLink {
+  /** By the id of a caller or a question. */
   protected readonly listeners = new Map<string, JobListener>()
+  readonly #questions = new OpenQuestions<string>()
+  /** How many callers and questions wait for the mesh. */
   #holds = 0
 
   abstract post(order: Order, transfer?: ArrayBuffer[]): void
@@ -78,8 +82,12 @@ export abstract class OwnerLink {
 
   /** Counts as waiting until the returned function is called. A stream that nobody reads does not, nor a pool. */
   hold(): () => void {
-    if (this.#holds++ === 0) this.onHeld(true)
-    return () => void (--this.#holds === 0 && this.onHeld(false))
+    this.#holds++
+    if (this.#holds === 1) this.onHeld(true)
+    return () => {
+      this.#holds--
+      if (this.#holds === 0) this.onHeld(false)
+    }
   }
 
   protected get isHeld(): boolean {
@@ -90,31 +98,29 @@ export abstract class OwnerLink {
     for (const [to, event] of events) this.listeners.get(to)?.onEvent(event)
   }
 
-  #ask(asking: Asking, signal: AbortSignal | undefined): Promise<unknown> {
+  async #ask(asking: Asking, signal: AbortSignal | undefined): Promise<unknown> {
     const id = newId()
+    const withdraw = (error: Error): void => {
+      this.post({ type: 'unask', id })
+      this.#questions.giveUp(id, error)
+    }
+    const onAbort = (): void => withdraw(signal?.reason as Error)
     const letGo = this.hold()
-    let onAbort = (): void => {}
-    const answer = new Promise((resolve, reject) => {
-      const giveUp = (error: Error): void => {
-        this.post({ type: 'unask', id })
-        reject(error)
-      }
-      signal?.addEventListener('abort', (onAbort = () => giveUp(signal.reason as Error)))
+    try {
+      signal?.addEventListener('abort', onAbort)
       this.subscribe(id, {
         onEvent: event => {
-          if (event.type === 'error') reject(errorFrom(event))
-          else if (event.type === 'answer') resolve(event.value)
+          if (event.type === 'answer') this.#questions.receive(id, event)
           else if (event.type === 'notice') notifyOnce(event.text)
         },
-        onInterrupt: () => giveUp(new JobCancelledError('the waiting was stopped by Ctrl-C.')),
-        onFailure: reject
+        onInterrupt: () => withdraw(new JobCancelledError('the waiting was stopped by Ctrl-C.')),
+        onFailure: error => this.#questions.giveUp(id, error)
       })
-      this.post({ ...asking, id })
-    })
-    return answer.finally(() => {
+      return await this.#questions.ask(id, () => this.post({ ...asking, id }))
+    } finally {
       signal?.removeEventListener('abort', onAbort)
       this.unsubscribe(id)
       letGo()
-    })
+    }
   }
 }

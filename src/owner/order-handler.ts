@@ -2,6 +2,7 @@ import { ConfigurationError, errorToPlain } from '../protocol/errors.js'
 import { MAX_INLINE_CODE_BYTES, PROTOCOL_VERSION } from '../protocol/limits.js'
 import type { Needs } from '../protocol/messages/membership.js'
 import type { Asker, Asking, Emit, JobRequest, Order, Question, Target, ToJob } from '../protocol/messages/orders.js'
+import { answerWith } from '../protocol/questions.js'
 import { ScriptCallers } from './job/callers.js'
 import type { OwnedJob } from './job/owned-job.js'
 import type { OwnerPeer } from './owner-peer.js'
@@ -98,30 +99,30 @@ export class OrderHandler {
     else running.push(order)
   }
 
-  async #answer({ id, target, type, question }: Asking & { id: string }): Promise<void> {
-    const { emit } = this.hooks
-    const asking = new AbortController()
-    this.#questions.set(id, asking)
-    let letGo: (() => void) | undefined
+  async #answer(order: Asking & { id: string }): Promise<void> {
+    const aborter = new AbortController()
+    this.#questions.set(order.id, aborter)
+    await answerWith(
+      () => this.#findAnswer(order, aborter.signal),
+      reply => this.hooks.emit(order.id, { type: 'answer', ...reply })
+    )
+    this.#questions.delete(order.id)
+  }
+
+  async #findAnswer({ id, target, type, question }: Asking & { id: string }, signal: AbortSignal): Promise<unknown> {
+    if (type === 'ask' && !this.hooks.keepsQueues(target))
+      throw new ConfigurationError(
+        'detached jobs and deployments need a node that outlives this script, and no mesh is configured.\nRun `npx burla-node join` on this machine, or `npx burla-node login TOKEN` for a mesh elsewhere.'
+      )
+    const peer = await this.hooks.connect(target)
+    const letGo = peer.stayConnected()
     try {
-      if (type === 'ask' && !this.hooks.keepsQueues(target))
-        throw new ConfigurationError(
-          'detached jobs and deployments need a node that outlives this script, and no mesh is configured.\nRun `npx burla-node join` on this machine, or `npx burla-node login TOKEN` for a mesh elsewhere.'
-        )
-      const peer = await this.hooks.connect(target)
-      letGo = peer.stayConnected()
-      const value = await (type === 'ask'
-        ? this.#askQueues(queuesOf(peer), question, asking.signal)
-        : this.#volumes.handle(peer, question, {
-            signal: asking.signal,
-            warn: text => emit(id, { type: 'notice', text })
-          }))
-      emit(id, { type: 'answer', value })
-    } catch (error) {
-      emit(id, { type: 'error', ...errorToPlain(error) })
+      if (type === 'ask') return await this.#askQueues(queuesOf(peer), question, signal)
+      const warn = (text: string): void => this.hooks.emit(id, { type: 'notice', text })
+      return await this.#volumes.handle(peer, question, { signal, warn })
+    } finally {
+      letGo()
     }
-    letGo?.()
-    this.#questions.delete(id)
   }
 
   async #askQueues(queues: QueueClient, question: Question, signal: AbortSignal): Promise<unknown> {

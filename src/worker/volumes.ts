@@ -2,7 +2,6 @@ import { existsSync, readFileSync } from 'node:fs'
 import { join, sep } from 'node:path'
 import type { VolumeHost } from '../client/volumes/volume.js'
 import { decodeCbor, encodeCbor } from '../protocol/cbor.js'
-import { errorFrom } from '../protocol/errors.js'
 import { MAX_HEADER_DEPTH } from '../protocol/limits.js'
 import type { VolumeOrder, VolumeRef } from '../protocol/messages/volume-orders.js'
 import {
@@ -12,6 +11,7 @@ import {
   type VolumeAnswer,
   type VolumeQuestion
 } from '../protocol/messages/worker.js'
+import { OpenQuestions, valueOf } from '../protocol/questions.js'
 import { faultOfPath } from '../protocol/volume-names.js'
 import { copyIn } from '../volumes/files/copy-in.js'
 import { Tree } from '../volumes/files/tree.js'
@@ -24,11 +24,6 @@ const MAX_POLL_MS = 20
 /** By volume and path: whether the call has written there, and not just named it. */
 type Paths = Map<string, boolean>
 
-function valueOf({ value, error }: VolumeAnswer): unknown {
-  if (error) throw errorFrom(error)
-  return value
-}
-
 /** Volumes as a function has them: folders that its node fills, and looks through after each call. */
 export class CallVolumes implements VolumeHost {
   readonly #opened = new Map<string, { dir: string; isWhole: boolean }>()
@@ -36,7 +31,7 @@ export class CallVolumes implements VolumeHost {
   readonly #roots = new Map<string, string>()
   /** Of the calls that have not been settled. */
   readonly #paths = new Map<Call, Paths>()
-  readonly #waiting = new Map<number, (answer: VolumeAnswer) => void>()
+  readonly #questions = new OpenQuestions<number>()
   #lastId = 0
 
   /** Before the function is made, so that it gets the hooked `fs`. `hold` keeps the process alive for an answer. */
@@ -56,7 +51,7 @@ export class CallVolumes implements VolumeHost {
       const [volume, path] = [this.#roots.get(root)!, file.slice(root.length + 1).replaceAll(sep, '/')]
       this.#claim(volume, path, true)
       const isDirect = !terms.inContainer && terms.mounted.some(({ name }) => name === volume)
-      if (isDirect && calls.current() && !faultOfPath(path)) this.#send({ op: 'writing', volume, path })
+      if (isDirect && calls.current() && !faultOfPath(path)) this.#send(this.#newId(), { op: 'writing', volume, path })
       if (write !== 'replaces' && !terms.isInPlace && !isDirect) unshare(file, write === 'edits')
     })
   }
@@ -71,8 +66,7 @@ export class CallVolumes implements VolumeHost {
 
   receive(payload: Uint8Array): void {
     const answer = decodeCbor(payload, MAX_HEADER_DEPTH) as VolumeAnswer
-    this.#waiting.get(answer.id)?.(answer)
-    this.#waiting.delete(answer.id)
+    this.#questions.receive(answer.id, answer)
   }
 
   open(volume: VolumeRef, path: string): string {
@@ -176,21 +170,25 @@ export class CallVolumes implements VolumeHost {
     this.#roots.set(dir as string, volume)
   }
 
-  #send(question: VolumeQuestion): number {
-    this.pipe.send({
-      type: 'volume',
-      payload: encodeCbor({ shard: this.calls.current()?.shard, ...question, id: ++this.#lastId })
-    })
+  #newId(): number {
+    this.#lastId++
     return this.#lastId
   }
 
-  async #ask(question: VolumeQuestion): Promise<unknown> {
+  #send(id: number, question: VolumeQuestion): void {
+    this.pipe.send({ type: 'volume', payload: encodeCbor({ shard: this.calls.current()?.shard, ...question, id }) })
+  }
+
+  #ask(question: VolumeQuestion): Promise<unknown> {
+    const id = this.#newId()
     this.hold()
-    return valueOf(await new Promise(resolve => this.#waiting.set(this.#send(question), resolve)))
+    return this.#questions.ask(id, () => this.#send(id, question))
   }
 
   #askAndBlock(question: VolumeQuestion): unknown {
-    const file = join(this.terms.dir, answerFile(this.#send(question)))
+    const id = this.#newId()
+    this.#send(id, question)
+    const file = join(this.terms.dir, answerFile(id))
     const nothing = new Int32Array(new SharedArrayBuffer(4))
     for (let ms = 0.5; !existsSync(file); ms = Math.min(MAX_POLL_MS, ms * 1.2)) Atomics.wait(nothing, 0, 0, ms)
     return valueOf(JSON.parse(readFileSync(file, 'utf8')) as VolumeAnswer)

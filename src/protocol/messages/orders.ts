@@ -1,5 +1,6 @@
-// What a script and its network thread say to each other, and likewise a worker and its node.
+// What a script and its owner's thread say to each other, and likewise a worker and its node.
 import type { PlainError } from '../errors.js'
+import type { Reply } from '../questions.js'
 import type { Distribution } from './bridge.js'
 import type { Failure, JobSpec, Log } from './lease.js'
 import type { Progress } from './progress.js'
@@ -121,11 +122,14 @@ export type JobEvent =
   /** A pool has no work and no workers, and wants none by the settings of its first `scalings` orders. */
   | { type: 'idle'; scalings: number }
   | { type: 'complete' }
-  | { type: 'answer'; value: unknown }
+  /** Ends a question, whether or not it has succeeded. */
+  | ({ type: 'answer' } & Reply)
+  /** Ends a job. */
   | ({ type: 'error' } & PlainError)
 
 /** `to` is the id of a caller or a question. */
-export type FromOwner = [to: string, event: JobEvent][]
+export type Addressed = [to: string, event: JobEvent]
+export type FromOwner = Addressed[]
 export type Emit = (to: string, event: JobEvent) => void
 
 /** Posting a view would copy all of the buffer behind it, so it gets one of its own, which can be transferred. */

@@ -1,5 +1,5 @@
 import * as v from 'valibot'
-import type { PlainError } from '../errors.js'
+import type { Reply } from '../questions.js'
 import { bytes, count, label, message, text } from './fields.js'
 import { Failure, logStream, Results, Return, type Shard } from './lease.js'
 import { anyPath, type Attachment, volumeName } from './volume.js'
@@ -66,10 +66,8 @@ export type VolumeQuestion = v.InferOutput<typeof VolumeQuestion>
 export const VolumeAsk = v.intersect([v.object({ id: count, shard: v.optional(count) }), VolumeQuestion])
 export type VolumeAsk = v.InferOutput<typeof VolumeAsk>
 
-export interface VolumeAnswer {
+export interface VolumeAnswer extends Reply {
   id: number
-  value?: unknown
-  error?: PlainError
 }
 
 export const answerFile = (id: number): string => `.answer-${id}`
@@ -84,7 +82,7 @@ export type ToWorker =
   /** Ends one shard, and leaves the worker running. */
   | { type: 'cancel'; shard: number; reason: AbortReason; graceMs: number }
   | { type: 'abort'; reason: AbortReason }
-  /** The payload is the CBOR of what a network thread would tell its script. */
+  /** The payload is the CBOR of `FromOwner`, as between a script and its thread. */
   | { type: 'nested'; payload: Uint8Array }
   /** The payload is the CBOR of a `VolumeAnswer`. */
   | { type: 'volume'; payload: Uint8Array }
@@ -102,7 +100,7 @@ export const FromWorker = v.variant('type', [
   /** Nothing more will be reported on this shard. Unless `settled`, its call is still running. */
   message('cancelled', { shard: count, settled: v.boolean() }),
   message('over-memory', {}),
-  /** The payload is the CBOR of what a script would tell its network thread. */
+  /** The payload is the CBOR of an `Order`, as between a script and its thread. */
   message('nested', { payload: bytes }),
   /** The payload is the CBOR of a `VolumeAsk`. */
   message('volume', { payload: bytes }),
