@@ -96,6 +96,7 @@ async function writeQuickStart(name, firstLine = '') {
   await build({
     entryPoints: [join(root, 'src', 'quick-start.ts')],
     outfile: join(dist, `${name}.js`),
+    bundle: true,
     platform: 'node',
     format: 'cjs',
     banner: { js: firstLine },

@@ -12,6 +12,7 @@ import type {
 } from './client/handles/types.js'
 import type { Batched, CallError, MapOptions, PoolOptions, StreamOptions } from './client/options/types.js'
 import type { Volume, VolumeOptions } from './client/options/volume-types.js'
+import { notifyOfDebugSetting } from './client/terminal.js'
 import { ThreadLink } from './client/thread-link.js'
 import { volumeHandle } from './client/volumes/volume.js'
 import { currentCall } from './protocol/code/current-call.js'
@@ -78,6 +79,7 @@ const api = new Api(
   })
 )
 reachJobsBy(options => api.jobs(options))
+notifyOfDebugSetting()
 
 /** The volume of that name, which exists once it has a file. A function that names one has it attached. */
 export function volume(name: string, options?: VolumeOptions): Volume {

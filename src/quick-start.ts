@@ -4,6 +4,9 @@ import { createRequire } from 'node:module'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { Script } from 'node:vm'
+import { debugFor } from './base/debug.js'
+
+const debug = debugFor('machine')
 
 /** The bundle's file name, and a hash of its content. The build sets both. */
 declare const BUNDLE: { file: string; hash: string }
@@ -21,10 +24,11 @@ function isOurs(): boolean {
   return stats.isDirectory() && (!process.getuid || (stats.uid === process.getuid() && (stats.mode & 0o077) === 0))
 }
 
-function unlessItFails<T>(action: () => T): T | undefined {
+function unlessItFails<T>(verb: 'read' | 'save', action: () => T): T | undefined {
   try {
     return action()
-  } catch {
+  } catch (error) {
+    debug('cannot %s the code cache of %s: %s', verb, BUNDLE.file, error)
     return undefined
   }
 }
@@ -41,8 +45,8 @@ function save(script: Script): void {
 }
 
 const filename = join(import.meta.dirname, BUNDLE.file)
-const cachedData = unlessItFails(() => (isOurs() ? readFileSync(cacheFile) : undefined))
+const cachedData = unlessItFails('read', () => (isOurs() ? readFileSync(cacheFile) : undefined))
 const source = `(function (require, __filename, __dirname) {${readFileSync(filename, 'utf8')}\n})`
 const script = new Script(source, { filename, cachedData })
-if (!cachedData) setTimeout(() => unlessItFails(() => save(script)), SAVE_AFTER_MS).unref()
+if (!cachedData) setTimeout(() => unlessItFails('save', () => save(script)), SAVE_AFTER_MS).unref()
 ;(script.runInThisContext() as (...args: unknown[]) => void)(createRequire(filename), filename, import.meta.dirname)

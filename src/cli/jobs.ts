@@ -1,6 +1,7 @@
 import { once } from 'node:events'
 import { inspect } from 'node:util'
 import type { Command } from 'commander'
+import { debugFor } from '../base/debug.js'
 import { publicStatus } from '../client/detached/access.js'
 import type { JobStatus } from '../client/options/types.js'
 import { BurlaError } from '../protocol/errors.js'
@@ -10,6 +11,8 @@ import { openStoredJobs } from './connect.js'
 import * as flags from './flags.js'
 import { example, nearestCommand, usageError } from './help.js'
 import { table, when } from './table.js'
+
+const debug = debugFor('cli')
 
 interface Flags {
   json?: boolean
@@ -55,12 +58,12 @@ async function show(id: string, { json }: Flags): Promise<void> {
 async function logs(id: string, { json, follow = false }: Flags & { follow?: boolean }): Promise<void> {
   for await (const line of (await openStoredJobs()).logs(id, follow)) {
     const stream = json ? process.stdout : process[line.stream]
+    const takesMore = stream.write(`${json ? JSON.stringify(line) : line.text}\n`)
+    if (takesMore) continue
     // A reader that has gone, as with `| head`, ends the command.
-    if (
-      !stream.write(`${json ? JSON.stringify(line) : line.text}\n`) &&
-      (stream.destroyed || !(await once(stream, 'drain').catch(() => false)))
-    )
-      return
+    if (stream.destroyed) return
+    const isDrained = await once(stream, 'drain').catch(debug.swallow('cannot print the output of job %s', id))
+    if (!isDrained) return
   }
 }
 

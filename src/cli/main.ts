@@ -1,4 +1,6 @@
 import { Command, CommanderError } from 'commander'
+import { DEBUG_AREAS, debugFor } from '../base/debug.js'
+import { notifyOfDebugSetting } from '../client/terminal.js'
 import { BurlaError } from '../protocol/errors.js'
 import { VERSION } from '../protocol/version.js'
 import { addDashboard } from './dashboard/command.js'
@@ -13,6 +15,8 @@ import { addJoin, addLogs } from './node/join.js'
 import { addService } from './service/command.js'
 import { addStatus } from './status.js'
 import { addVolume } from './volume/command.js'
+
+const debug = debugFor('cli')
 
 const EXIT_FAILED = 1
 const EXIT_USAGE = 2
@@ -29,6 +33,7 @@ const program = new Command('burla-node')
   .description('Run functions on the spare machines of a LAN, with no central server.')
   .version(VERSION)
   .exitOverride()
+  .addHelpText('after', `\nFor a debug log on stderr, set BURLA_DEBUG to * or to some of:\n  ${DEBUG_AREAS.join(',')}`)
   .addHelpText('after', example('join', 'seq 10 | burla-node map -- factor', 'help map'))
 const GROUPS = {
   'Setting up:': [addJoin, addMembership, addService],
@@ -39,7 +44,9 @@ const GROUPS = {
 for (const [title, adders] of Object.entries(GROUPS)) for (const add of adders) add(program.commandsGroup(title))
 
 // A daemon outlives the terminal or pipe that it was printing to.
-for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {})
+for (const name of ['stdout', 'stderr'] as const) process[name].on('error', debug.swallow('cannot write to %s', name))
+
+notifyOfDebugSetting()
 
 // Open connections would keep the process alive, so it exits once its output is written.
 void program

@@ -1,4 +1,5 @@
 import type { Command } from 'commander'
+import { debugFor } from '../base/debug.js'
 import { homeDir, Login, mdnsAllowed } from '../machine/home/home.js'
 import { firstContact, keyWasRejected, unreachableError } from '../mesh/contact.js'
 import { askDaemon } from '../node/daemon/control.js'
@@ -8,12 +9,14 @@ import { decodeToken, encodeToken, meshIdOf } from '../protocol/token.js'
 import { requireMesh, withGivenPeers } from './connect.js'
 import { example } from './help.js'
 
+const debug = debugFor('cli')
+
 async function invite(): Promise<void> {
   const login = new Login(homeDir())
   const { key, addresses } = requireMesh(login)
   const daemon =
     meshIdOf(key) === login.savedMeshId()
-      ? await askDaemon(login.home, { command: 'info' }).catch(() => undefined)
+      ? await askDaemon(login.home, { command: 'info' }).catch(debug.swallow('cannot ask the daemon for its addresses'))
       : undefined
   console.log(encodeToken({ key, addresses: [...new Set([...(daemon?.addresses ?? []), ...addresses])] }))
 }

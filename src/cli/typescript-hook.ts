@@ -2,6 +2,9 @@
 import { readFile } from 'node:fs/promises'
 import type { LoadHook, ResolveHook } from 'node:module'
 import { transform } from 'sucrase'
+import { debugFor } from '../base/debug.js'
+
+const debug = debugFor('cli')
 
 export const resolve: ResolveHook = async (specifier, context, next) => {
   const isRelative = /^\.\.?(\/|$)/.test(specifier)
@@ -16,6 +19,7 @@ export const resolve: ResolveHook = async (specifier, context, next) => {
     try {
       return await next(candidate, context)
     } catch (error) {
+      debug('cannot resolve %s from %s: %s', candidate, context.parentURL, error)
       firstError ??= error
     }
   }

@@ -2,12 +2,16 @@
 import { createRequire, register } from 'node:module'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
+import { debugFor } from '../base/debug.js'
 import { importFrom } from '../protocol/code/import-from.js'
+
+const debug = debugFor('cli')
 
 function resolveFrom(file: string, specifier: string): string | undefined {
   try {
     return createRequire(file).resolve(specifier)
-  } catch {
+  } catch (error) {
+    debug('cannot resolve %s from %s: %s', specifier, file, error)
     return undefined
   }
 }

@@ -1,11 +1,16 @@
+import { debugFor, faultOfDebugSetting } from '../base/debug.js'
 import { formatDuration, formatNumber as number } from '../base/format.js'
 import { describePulls, type Progress } from '../protocol/messages/progress.js'
+
+const debug = debugFor('client')
 
 const FRAMES = '⠋⠙⠹⠸⠼⠴⠦⠧⠇⠏'
 const FRAME_MS = 100
 /** Where stderr is a file, a line per update would bury everything else. */
 const PLAIN_EVERY_MS = 5000
 const CLEAR_LINE = '\r\x1b[K'
+
+const SAID_DEBUG_FAULT = Symbol.for('burla-node.said-debug-fault')
 
 const said = new Set<string>()
 
@@ -23,7 +28,8 @@ export function redirectNotices(send: (text: string) => void): void {
 /** Like `console.log`, it does not mind a pipe whose reader has gone, as with `| head`. */
 export function print(stream: NodeJS.WriteStream, bytes: Uint8Array, onWritten: () => void): void {
   stream.write(bytes, error => {
-    if (error && stream.listenerCount('error') === 0) stream.once('error', () => {})
+    if (error && stream.listenerCount('error') === 0)
+      stream.once('error', debug.swallow('cannot print the output of a job'))
     onWritten()
   })
 }
@@ -35,6 +41,14 @@ export const printable = (name: string): string =>
 export function notifyOnce(text: string): void {
   if (!said.has(text)) notify(text)
   said.add(text)
+}
+
+/** Once in a process, which may have several copies of this module: commands load the library beside their own. */
+export function notifyOfDebugSetting(): void {
+  const fault = faultOfDebugSetting()
+  if (fault === undefined || SAID_DEBUG_FAULT in process) return
+  Object.defineProperty(process, SAID_DEBUG_FAULT, { value: true })
+  notify(fault)
 }
 
 export function describeProgress({ done, failed, total, nodes, waiting, pulls }: Progress, elapsedMs: number): string {

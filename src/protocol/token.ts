@@ -1,8 +1,11 @@
 import { createHash, randomBytes } from 'node:crypto'
 import * as v from 'valibot'
+import { debugFor } from '../base/debug.js'
 import { decodeCbor, encodeCbor } from './cbor.js'
-import { ConfigurationError } from './errors.js'
+import { ConfigurationError, messageOf } from './errors.js'
 import { address, bytes, list, validate } from './messages/fields.js'
+
+const debug = debugFor('mesh')
 
 const TOKEN_VERSION = 1
 const KEY_BYTES = 32
@@ -54,8 +57,9 @@ export function decodeToken(token: string, source = 'The token'): Invite {
   try {
     const [key, addresses] = validate(TokenBody, decodeCbor(body, 2))
     if (key.length === KEY_BYTES) return { key: Buffer.from(key), addresses }
-  } catch {
-    // The checksum matches a body that is not ours.
+  } catch (error) {
+    // The error's cause is left out, since it may quote the key.
+    debug('a token has the right checksum, but a body that is not ours: %s', messageOf(error))
   }
   throw damaged()
 }

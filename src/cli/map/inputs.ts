@@ -1,11 +1,14 @@
 import { createReadStream } from 'node:fs'
 import { extname } from 'node:path'
+import { debugFor } from '../../base/debug.js'
 import { codeOf, messageOf } from '../../protocol/errors.js'
 import { MIB } from '../../protocol/limits.js'
 import { readJsonArray, readJsonLines } from './json.js'
 import { InputError, type Row } from './rows.js'
 import { readTable, type TableOptions } from './table.js'
 import { decodeText } from './text.js'
+
+const debug = debugFor('cli')
 
 /** All is read and checked before anything runs, so that a bad line does not stop a job halfway. */
 const MAX_INPUT_MB = 128
@@ -47,7 +50,8 @@ export async function readBytes(path: string | undefined): Promise<Buffer> {
 function isJson(text: string): boolean {
   try {
     return typeof JSON.parse(text) === 'object'
-  } catch {
+  } catch (error) {
+    debug('the input is not read as JSON: %s', error)
     return false
   }
 }

@@ -1,3 +1,4 @@
+import { debugFor } from '../../base/debug.js'
 import type { LogLine } from '../../client/options/types.js'
 import { writeError } from '../../machine/home/stored-file.js'
 import { codeOf, errorClasses } from '../../protocol/errors.js'
@@ -6,6 +7,8 @@ import { toJson } from '../../protocol/values/json.js'
 import { oneLine } from '../colour.js'
 import type { Row } from './rows.js'
 import type { Printed } from './work.js'
+
+const debug = debugFor('cli')
 
 const MAX_LOG_CHARS = 16 * MIB
 
@@ -77,7 +80,9 @@ export class Printer {
   async #write(stream: 'stdout' | 'stderr', output: Uint8Array | string = ''): Promise<void> {
     if (output.length === 0) return
     const error = await new Promise(resolve => process[stream].write(output, resolve))
-    if (!error || stream === 'stderr') return
+    if (!error) return
+    debug('cannot write the output of an input to %s: %s', stream, error)
+    if (stream === 'stderr') return
     if (codeOf(error) !== 'EPIPE') throw writeError('the output', error)
     this.isClosed = true
   }

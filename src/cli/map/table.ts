@@ -1,6 +1,9 @@
 // CSV and TSV as spreadsheets save them.
 import { CsvError, parse } from 'csv-parse/sync'
+import { debugFor } from '../../base/debug.js'
 import { findName, folded, InputError, type Row } from './rows.js'
+
+const debug = debugFor('cli')
 
 const DELIMITERS = [',', ';', '\t', '|']
 /** For a table of one column, whose cells may hold any of those. Text has no NUL. */
@@ -59,6 +62,7 @@ function split(text: string, delimiter: string, { isSample = false, ltrim = fals
     if (!(error instanceof CsvError)) throw error
     const why = error.code === 'CSV_QUOTE_NOT_CLOSED' ? 'a quote opens here and is never closed.' : error.message
     if (!isSample) throw new InputError(line, why)
+    debug('the sample of the table, split at %j, ends at line %d: %s', delimiter, line, error)
   }
   return lines
 }

@@ -11,6 +11,7 @@ import { VERSION } from '../../protocol/version.js'
 
 /** What a node reads and that holds no secret. */
 const CARRIED = [
+  'BURLA_DEBUG',
   'BURLA_MDNS',
   'BURLA_PEERS',
   'BURLA_PYTHON',

@@ -1,6 +1,7 @@
 import { statSync } from 'node:fs'
 import { basename, dirname, join, posix, resolve } from 'node:path'
 import type { Command } from 'commander'
+import { debugFor } from '../../base/debug.js'
 import { targetOf } from '../../client/request.js'
 import { notify, printable } from '../../client/terminal.js'
 import { byPath } from '../../client/volumes/volume.js'
@@ -28,6 +29,8 @@ import {
 import { example } from '../help.js'
 import { table, when } from '../table.js'
 import { countOf, inBytes, TransferProgress } from './transfer-progress.js'
+
+const debug = debugFor('cli')
 
 interface Flags {
   volume: string
@@ -99,8 +102,10 @@ async function putFiles(source: string, typed: string | undefined, flags: Flags)
   const files = await filesToPut(source, name, notify)
   const { transfer, mounted } = await reach(flags)
   const progress = new TransferProgress(files.map(file => file.stats.size))
+  // `filesToPut` has already shown the user these warnings.
+  const warnAgain = (text: string): void => debug('copying %s: %s', source, text)
   await progress.during(
-    mounted ? copyIn(mounted.tree, source, name, () => {}) : put({ ...transfer, onProgress: progress.add }, files)
+    mounted ? copyIn(mounted.tree, source, name, warnAgain) : put({ ...transfer, onProgress: progress.add }, files)
   )
   progress.report('Stored', flags.json)
 }

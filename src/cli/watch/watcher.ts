@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { safeParse } from 'valibot'
+import { debugFor } from '../../base/debug.js'
 import { allContacts, firstContact, unreachableError } from '../../mesh/contact.js'
 import { QUEUES, WATCH } from '../../mesh/requests.js'
 import { askerOf } from '../../owner/order-handler.js'
@@ -13,6 +14,8 @@ import { isLive, type Summary } from '../../protocol/messages/watch.js'
 import { describeGpus } from '../../scheduler/fit.js'
 import { detailOf, latestParts, viewOfStored, viewOfTraces } from './jobs.js'
 import type { JobDetail, JobView, MeshView, NodeView, UsageView } from './view.js'
+
+const debug = debugFor('cli')
 
 const HISTORY_MS = 600_000
 const SHOWN_JOBS = 100
@@ -67,11 +70,14 @@ export class Watcher {
       return void (await askerOf(this.peer)('cancel', { job: id, discard: false }))
     const holders = this.#holdersOf(id)
     if (holders.length === 0) throw new JobNotFoundError(`no node in reach knows job ${id}.`)
-    await Promise.any(holders.map(node => WATCH.request(this.peer.mesh, node, 'cancel', { id }))).catch(
-      ({ errors }: AggregateError) => {
-        throw errors[0] as unknown
-      }
-    )
+    const requests = holders.map(node => {
+      const request = WATCH.request(this.peer.mesh, node, 'cancel', { id })
+      request.catch(debug.swallow('cannot cancel job %s through %s', id, node))
+      return request
+    })
+    await Promise.any(requests).catch(({ errors }: AggregateError) => {
+      throw errors[0] as unknown
+    })
   }
 
   #holdersOf(id: string): string[] {
@@ -116,7 +122,7 @@ export class Watcher {
       Object.assign(heard, { at, usage, stored, traces: overview.jobs, machineRamGb: overview.ramGb })
     }
     return (heard.asking ??= ask()
-      .catch(() => {})
+      .catch(debug.swallow('cannot ask %s for its overview', heard.presence.name))
       .finally(() => (heard.asking = undefined)))
   }
 

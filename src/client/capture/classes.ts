@@ -1,4 +1,5 @@
 import type { MethodDefinition, Node } from 'estree'
+import { debugFor } from '../../base/debug.js'
 import {
   accessorSource,
   type AnyClass,
@@ -11,6 +12,8 @@ import { evaluateInside, visit } from './inspect/enter.js'
 import { lookUp } from './inspect/internals.js'
 import { type Analysis, literalText, memberName } from './source/analysis.js'
 import type { ClassShape, Member } from './source/class-shape.js'
+
+const debug = debugFor('client')
 
 /** A live class, read beside its source. */
 export class LiveClass {
@@ -81,8 +84,9 @@ export class LiveClass {
       brand: (construct, parent) => {
         try {
           if (inert) return construct()
-        } catch {
+        } catch (error) {
           // It did not like the made-up arguments; the slow way does not give it the chance.
+          debug('cannot construct a class of %s with made-up arguments: %s', this.analysis.script.file, error)
         }
         const stopped = visit({
           pauseIn: parent ?? this.value,

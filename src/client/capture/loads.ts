@@ -1,4 +1,5 @@
 import { isBuiltin } from 'node:module'
+import { debugFor } from '../../base/debug.js'
 import type { Load, Loader, ModuleSource } from '../../protocol/code/code.js'
 import { importFrom } from '../../protocol/code/import-from.js'
 import { codeOf, messageOf } from '../../protocol/errors.js'
@@ -8,6 +9,8 @@ import { lookUp } from './inspect/internals.js'
 import { moduleOfFile, moduleOfSpecifier } from './modules/package-index.js'
 import type { ModuleLoad } from './source/analysis.js'
 import type { Script } from './source/scripts.js'
+
+const debug = debugFor('client')
 
 /** A module that is waiting for this very job, through a top-level await, would never finish loading. */
 const IMPORT_MS = 10_000
@@ -25,7 +28,8 @@ export function sourceOfSpecifier(
   return module && graph.sourceOf(module)
 }
 
-function failure(error: unknown): Load {
+function failure(trail: string, error: unknown): Load {
+  debug('%s fails here, so it will fail on the worker too: %s', trail, error)
   return { error: messageOf(error), code: codeOf(error) }
 }
 
@@ -46,7 +50,7 @@ function importByValue(graph: Graph, start: () => Promise<unknown>, trail: strin
           'a module that does not finish loading',
           'If it is waiting for this job, move what the function needs to another module.'
         )
-      if ('error' in outcome) Object.assign(load, failure(outcome.error))
+      if ('error' in outcome) Object.assign(load, failure(trail, outcome.error))
       else graph.addValue(trail, () => outcome.namespace, load.value)
     }
   )
@@ -83,6 +87,6 @@ export function readLoad(graph: Graph, { specifier, callee }: ModuleLoad, script
     return { value: graph.addValue(trail, () => exports) }
   } catch (error) {
     // The function may well catch this, as with an optional dependency.
-    return failure(error)
+    return failure(trail, error)
   }
 }

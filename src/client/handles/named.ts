@@ -1,4 +1,5 @@
 import { setMaxListeners } from 'node:events'
+import { debugFor } from '../../base/debug.js'
 import { withRecipe } from '../../protocol/code/recipes.js'
 import { MAX_SHARD_BYTES } from '../../protocol/limits.js'
 import type { Submission } from '../../protocol/messages/queue.js'
@@ -14,6 +15,8 @@ import type { NamedOptions } from '../options/types.js'
 import { scalingFrom } from '../pools/pool.js'
 import { checkDeploymentName } from './spawner.js'
 import type { NamedFunction } from './types.js'
+
+const debug = debugFor('client')
 
 /** A stream goes as a series of jobs, small at first so that its first results come soon. */
 const STREAM = { jobsAtOnce: 16, mostInputsPerJob: 1024 }
@@ -70,7 +73,8 @@ class Deployed {
         const add = (results: Promise<unknown[]>): void => {
           const own: Promise<Part> = results.then(values => ({ results: values, own }))
           parts.add(own)
-          own.catch(() => {})
+          // The loop throws it in its turn, unless the stream has ended by then.
+          own.catch(debug.swallow('the part of a stream from input %d has failed', next.start))
         }
         if (next.cells.length > 0) add(this.#part(next.start, next.cells, { ...options, signal }))
         if (fault) add(Promise.reject(fault.error as Error))

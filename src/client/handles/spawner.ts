@@ -1,5 +1,6 @@
 import { inspect } from 'node:util'
 import { is } from 'valibot'
+import { debugFor } from '../../base/debug.js'
 import { thisRegion } from '../../protocol/code/platform.js'
 import { ConfigurationError, JobNotFoundError } from '../../protocol/errors.js'
 import { asLabel } from '../../protocol/messages/fields.js'
@@ -14,6 +15,8 @@ import type { Parcel } from '../detached/submit.js'
 import { checkDeployOptions } from '../options/checks.js'
 import type { DeployOptions } from '../options/types.js'
 import type { Code, Pool } from '../pools/pool.js'
+
+const debug = debugFor('client')
 
 export function checkDeploymentName(name: unknown): asserts name is string {
   if (is(deploymentName, name)) return
@@ -59,6 +62,7 @@ export class Spawner {
         if (this.#queue === defining) this.#queue = undefined
         // Nodes forget a function that has had no job for a while.
         if (isRetry || !(error instanceof JobNotFoundError)) throw error
+        debug('cannot spawn a job, so its function is defined again: %s', error)
       }
     }
   }

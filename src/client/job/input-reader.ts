@@ -1,9 +1,12 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { inspect } from 'node:util'
+import { debugFor } from '../../base/debug.js'
 import { type BurlaError, ConfigurationError } from '../../protocol/errors.js'
 import { type Cell, cellBytes, toCell } from '../../protocol/values/cells.js'
 import type { Refs } from '../../protocol/values/kinds.js'
 import { unsendableInput } from './failures.js'
+
+const debug = debugFor('client')
 
 export type Inputs<T> = Iterable<T> | AsyncIterable<T>
 
@@ -119,9 +122,11 @@ export class InputReader {
   close(): void {
     if (this.#finished) return
     this.#finished = true
-    this.#pending?.catch(() => {})
+    this.#pending?.catch(debug.swallow('input %d failed to come after its job had ended', this.index))
     // The job already has its outcome, which an error from here must not replace.
-    new Promise(resolve => resolve(this.#iterator.return?.())).catch(() => {})
+    new Promise(resolve => resolve(this.#iterator.return?.())).catch(
+      debug.swallow('cannot close the iterator of the inputs')
+    )
   }
 
   /** Undefined if we hold inputs already and the iterable has let the event loop turn without giving another. */

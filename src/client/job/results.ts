@@ -1,5 +1,8 @@
+import { debugFor } from '../../base/debug.js'
 import { checkInputs, type Inputs } from './input-reader.js'
 import type { RunningJob } from './running-job.js'
+
+const debug = debugFor('client')
 
 /** An array is read bit by bit, and the caller may well refill it for the next call before we get there. */
 export function snapshotOf(inputs: Inputs<unknown>): Inputs<unknown> {
@@ -27,7 +30,7 @@ export async function collect(prepared: Promise<Starter>): Promise<unknown[]> {
 
 /** The job starts, and any error shows, when the stream is first read. */
 export function iterate(prepared: Promise<Starter>): AsyncGenerator<unknown, void, undefined> {
-  prepared.catch(() => {})
+  prepared.catch(debug.swallow('cannot prepare a stream'))
   return (async function* () {
     const job = (await prepared)?.()
     if (!job) return

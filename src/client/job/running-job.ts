@@ -1,3 +1,4 @@
+import { debugFor } from '../../base/debug.js'
 import { JobCancelledError } from '../../protocol/errors.js'
 import { READ_AHEAD_BYTES } from '../../protocol/limits.js'
 import type { Log } from '../../protocol/messages/lease.js'
@@ -13,6 +14,8 @@ import { errorFor, errorOfJob, unreadableResult } from './failures.js'
 import { InputReader, type Inputs, type Read } from './input-reader.js'
 import { deliverLog } from './logs.js'
 import { ResultBuffer, type ResultRange } from './result-buffer.js'
+
+const debug = debugFor('client')
 
 const FEW_INPUTS = 32
 
@@ -125,7 +128,9 @@ export class RunningJob {
 
   #end(outcome: 'complete' | { error: unknown }): void {
     const wasRunning = !this.#outcome
-    if (typeof this.#outcome !== 'object') this.#outcome = outcome
+    const hasFailed = typeof this.#outcome === 'object'
+    if (!hasFailed) this.#outcome = outcome
+    else if (outcome !== 'complete') debug('job %s has a second error: %s', this.#jobId, outcome.error)
     if (!wasRunning) return
     this.link.unsubscribe(this.#id)
     if (outcome !== 'complete') this.link.post({ type: 'cancel', jobId: this.#jobId, callerId: this.#id })

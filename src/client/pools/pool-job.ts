@@ -1,3 +1,4 @@
+import { debugFor } from '../../base/debug.js'
 import { JobCancelledError } from '../../protocol/errors.js'
 import type { JobEvent, JobRequest } from '../../protocol/messages/orders.js'
 import type { Scaling } from '../../protocol/messages/queue.js'
@@ -10,6 +11,8 @@ import type { PoolOptions } from '../options/types.js'
 import type { OwnerLink } from '../owner-link.js'
 import { notify } from '../terminal.js'
 import { Calls } from './calls.js'
+
+const debug = debugFor('client')
 
 const NO_WORKERS: Scaling = { minContainers: 0, maxContainers: 0, bufferContainers: 0, scaledownWindowMs: 0 }
 
@@ -75,7 +78,7 @@ export class PoolJob {
     if (this.#phase === 'ended') return
     this.#dismissCallers(new JobCancelledError('the pool was closed.'))
     this.#sendScaling(NO_WORKERS)
-    await this.#wait('ended').catch(() => {})
+    await this.#wait('ended').catch(debug.swallow('pool %s failed while it was closing', this.id))
   }
 
   /** `error` is for the callers that are waiting, if there are any. */

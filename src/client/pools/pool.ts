@@ -1,3 +1,4 @@
+import { debugFor } from '../../base/debug.js'
 import { ConfigurationError, messageOf } from '../../protocol/errors.js'
 import type { JobRequest } from '../../protocol/messages/orders.js'
 import type { Scaling } from '../../protocol/messages/queue.js'
@@ -12,6 +13,8 @@ import type { AutoscalerOptions, PoolOptions } from '../options/types.js'
 import { jobNameOf, requestFor } from '../request.js'
 import { notify } from '../terminal.js'
 import { PoolJob } from './pool-job.js'
+
+const debug = debugFor('client')
 
 const DEFAULT_SCALING: Scaling = {
   minContainers: 0,
@@ -160,7 +163,10 @@ export class Pool {
     }
     const code = this.#capture(isDetached)
     if (!(code instanceof Promise)) return adopt(code)
-    code.catch(() => (this.#code = undefined))
+    code.catch((error: unknown) => {
+      debug('cannot capture the function of a pool, so the next call tries again: %s', error)
+      this.#code = undefined
+    })
     return (this.#code = code.then(adopt))
   }
 

@@ -3,12 +3,15 @@ import { mkdirSync } from 'node:fs'
 import { dirname, join, resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { inspect } from 'node:util'
+import { debugFor } from '../../base/debug.js'
 import { withRecipe } from '../../protocol/code/recipes.js'
 import { ConfigurationError } from '../../protocol/errors.js'
 import type { Listed, VolumeOrder, VolumeRef } from '../../protocol/messages/volume-orders.js'
 import { checkVolumeName, pathFrom } from '../../protocol/volume-names.js'
 import { checkVolumeOptions } from '../options/checks.js'
 import type { Volume } from '../options/volume-types.js'
+
+const debug = debugFor('volume')
 
 /** What a handle needs of the process that it is in. */
 export interface VolumeHost {
@@ -47,8 +50,9 @@ export function volumeHandle(host: VolumeHost, name: unknown, options: unknown =
       const file = join(host.open(ref, path), path)
       try {
         mkdirSync(path ? dirname(file) : file, { recursive: true })
-      } catch {
+      } catch (error) {
         // Whatever then uses the path says what is wrong with it.
+        debug('cannot make the folder for %s: %s', file, error)
       }
       return file
     },

@@ -13,10 +13,13 @@ import {
 import { type FileHandle, open, rm } from 'node:fs/promises'
 import { uptime } from 'node:os'
 import { join } from 'node:path'
-import { ProtocolError } from '../../protocol/errors.js'
+import { debugFor } from '../../base/debug.js'
+import { codeOf, ProtocolError } from '../../protocol/errors.js'
 import { MIB } from '../../protocol/limits.js'
 import type { BlobRef } from '../../protocol/messages/lease.js'
 import { writeError } from './stored-file.js'
+
+const debug = debugFor('machine')
 
 export const DEFAULT_CACHE_GB = 5
 const SIZE_FILE = '.bytes'
@@ -91,7 +94,8 @@ export class Cache {
     try {
       utimesSync(this.pathOf(name), new Date(), new Date())
       return true
-    } catch {
+    } catch (error) {
+      if (codeOf(error) !== 'ENOENT') debug('cannot mark %s as used: %s', this.pathOf(name), error)
       return false
     }
   }
@@ -139,11 +143,13 @@ export class Cache {
       writeFileSync(join(draft, FRESH_FILE), '')
       writeFileSync(join(draft, SIZE_FILE), String(await fill(draft)))
       renameSync(draft, this.pathOf(name))
-      setTimeout(() => void rm(join(this.pathOf(name), FRESH_FILE)).catch(() => {}), WRITEBACK_MS).unref()
+      const mark = join(this.pathOf(name), FRESH_FILE)
+      setTimeout(() => void rm(mark).catch(debug.swallow('cannot remove %s', mark)), WRITEBACK_MS).unref()
     } catch (error) {
       await rm(draft, { recursive: true, force: true })
       // Another process may have made the same folder meanwhile.
       if (!this.touch(name)) throw (error as { syscall?: string }).syscall ? writeError(this.dir, error) : error
+      debug('cannot make %s, which is there all the same: %s', this.pathOf(name), error)
     }
   }
 
@@ -172,7 +178,8 @@ export class Cache {
       renameSync(this.pathOf(name), doomed)
       rmSync(doomed, { recursive: true, force: true })
       return true
-    } catch {
+    } catch (error) {
+      debug('cannot remove %s: %s', this.pathOf(name), error)
       return false
     }
   }
@@ -186,7 +193,8 @@ export class Cache {
         usedAtMs: stats.mtimeMs,
         bytes: isWholeFolder ? Number(readFileSync(join(this.pathOf(name), SIZE_FILE), 'utf8')) || 0 : stats.size
       }
-    } catch {
+    } catch (error) {
+      debug('cannot measure %s: %s', this.pathOf(name), error)
       return undefined
     }
   }

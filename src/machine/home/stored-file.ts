@@ -12,6 +12,7 @@ import {
 } from 'node:fs'
 import { dirname } from 'node:path'
 import * as v from 'valibot'
+import { debugFor } from '../../base/debug.js'
 import {
   type BurlaError,
   codeOf,
@@ -19,6 +20,8 @@ import {
   messageOf,
   ResourceExhaustedError
 } from '../../protocol/errors.js'
+
+const debug = debugFor('machine')
 
 /** Turns a failed write into words that name the remedy. */
 export function writeError(path: string, cause: unknown): BurlaError {
@@ -65,6 +68,7 @@ export class StoredFile<T extends object> {
       if (codeOf(error) === 'ENOENT') return undefined
       if (!(error instanceof SyntaxError))
         throw new ConfigurationError(`${this.path} cannot be read: ${messageOf(error)}`)
+      // The parser's error is not logged, since it quotes the file, which may hold the mesh key.
       stored = null
     }
     if (typeof stored?.version === 'number' && stored.version > this.version) {
@@ -86,7 +90,8 @@ export class StoredFile<T extends object> {
     try {
       // Every map looks for one, and failing to open it takes far longer.
       return existsSync(this.path) ? this.read() : undefined
-    } catch {
+    } catch (error) {
+      debug('going on without %s: %s', this.path, error)
       return undefined
     }
   }
@@ -95,8 +100,9 @@ export class StoredFile<T extends object> {
   writeIfPossible(content: T): void {
     try {
       this.write(content)
-    } catch {
+    } catch (error) {
       // The old content stands.
+      debug('cannot update %s: %s', this.path, error)
     }
   }
 

@@ -2,11 +2,14 @@ import { once } from 'node:events'
 import { mkdirSync, rmSync } from 'node:fs'
 import { connect, createServer, type Server, type Socket } from 'node:net'
 import { createInterface } from 'node:readline'
+import { debugFor } from '../../base/debug.js'
 import { writeError } from '../../machine/home/stored-file.js'
 import { controlSocketPath } from '../../machine/platform/system.js'
 import { codeOf, ConfigurationError, messageOf } from '../../protocol/errors.js'
 import type { NodeAvailability } from '../../protocol/messages/membership.js'
 import { machineDir } from '../settings.js'
+
+const debug = debugFor('node')
 
 export interface DaemonInfo {
   pid: number
@@ -26,7 +29,7 @@ async function dial(path: string): Promise<Socket | undefined> {
   const socket = connect(path)
   try {
     await once(socket, 'connect')
-    return socket.on('error', () => {})
+    return socket.on('error', debug.swallow('the connection to the daemon at %s failed', path))
   } catch (error) {
     if (['ENOENT', 'ECONNREFUSED', 'ENOTSOCK'].includes(codeOf(error) ?? '')) return undefined
     throw new ConfigurationError(`The daemon cannot be reached at ${path}: ${messageOf(error)}`)
@@ -43,7 +46,7 @@ export async function askDaemon(
   if (!socket) return undefined
   socket.setTimeout(timeoutMs, () => socket.push(null))
   socket.write(`${JSON.stringify(request)}\n`)
-  const line = await firstLine(socket).catch(() => undefined)
+  const line = await firstLine(socket).catch(debug.swallow('cannot read the daemon’s answer to %s', request.command))
   socket.destroy()
   if (!line)
     throw new ConfigurationError(
@@ -59,10 +62,13 @@ export async function listenForControl(
 ): Promise<Server> {
   const dir = machineDir(home)
   const server = createServer(socket => {
-    socket.on('error', () => {})
+    socket.on('error', debug.swallow('a connection to the control socket failed'))
     firstLine(socket)
       .then(async line => socket.end(`${JSON.stringify(await answer(JSON.parse(line ?? '') as ControlRequest))}\n`))
-      .catch(() => socket.destroy())
+      .catch((error: unknown) => {
+        debug('cannot answer a request on the control socket: %s', error)
+        socket.destroy()
+      })
   })
   for (let attempt = 0; ; attempt++) {
     try {

@@ -1,7 +1,10 @@
 import { connect } from 'node:net'
+import { debugFor } from '../../base/debug.js'
 import { splitAddress } from '../../protocol/addresses.js'
 import { codeOf } from '../../protocol/errors.js'
 import type { Knock } from '../../protocol/messages/watch.js'
+
+const debug = debugFor('node')
 
 const ANSWER_MS = 2500
 
@@ -14,6 +17,10 @@ export function knock(address: string): Promise<Knock> {
       resolve({ address, outcome })
     }
     socket.on('connect', () => settle('open')).on('timeout', () => settle('no-answer'))
-    socket.on('error', error => settle(codeOf(error) === 'ECONNREFUSED' ? 'refused' : 'no-answer'))
+    socket.on('error', error => {
+      if (codeOf(error) === 'ECONNREFUSED') return settle('refused')
+      debug('cannot knock at %s: %s', address, error)
+      settle('no-answer')
+    })
   })
 }

@@ -1,5 +1,8 @@
 import { readFileSync } from 'node:fs'
+import { debugFor } from '../../base/debug.js'
 import type { Platform } from '../messages/lease.js'
+
+const debug = debugFor('machine')
 
 let platform: Platform | undefined
 let region: { ofZone: string | undefined; timeZone: string | undefined; locale: string } | undefined
@@ -8,7 +11,8 @@ function libc(): string {
   if (process.platform !== 'linux') return 'default'
   try {
     return readFileSync('/proc/self/maps', 'latin1').includes('ld-musl') ? 'musl' : 'glibc'
-  } catch {
+  } catch (error) {
+    debug('cannot find out which C library this process has: %s', error)
     return 'unknown'
   }
 }

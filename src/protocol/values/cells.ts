@@ -1,3 +1,4 @@
+import { debugFor } from '../../base/debug.js'
 import { checkShape, decodeCbor, encodeCbor } from '../cbor.js'
 import { ProtocolError } from '../errors.js'
 import { MAX_VALUE_BYTES, MAX_VALUE_DEPTH } from '../limits.js'
@@ -5,6 +6,8 @@ import { ValueDecoder } from './decode.js'
 import { type Mode, survivesCbor, tooLarge, ValueEncoder } from './encode.js'
 import { whenBlobsAreRead } from './host-objects.js'
 import type { Refs, Wire } from './kinds.js'
+
+const debug = debugFor('owner')
 
 /**
  * One input or result, fixed at the moment it was produced: a small primitive as it is, anything else as
@@ -76,7 +79,8 @@ export function holdsCells(payload: Uint8Array, count: number): boolean {
   try {
     const { items, isArray } = checkShape(payload, 1)
     return isArray && items === count + 1
-  } catch {
+  } catch (error) {
+    debug('a payload of %d bytes does not hold its %d values: %s', payload.length, count, error)
     return false
   }
 }

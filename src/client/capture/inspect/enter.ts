@@ -1,6 +1,7 @@
 import type { AnyFunction } from '../../../protocol/values/kinds.js'
 import type { Debugger, InspectorNotification } from 'node:inspector'
 import { types } from 'node:util'
+import { debugFor } from '../../../base/debug.js'
 import { FILLERS } from '../../../protocol/code/ref-table.js'
 import {
   BRIDGE_KEY,
@@ -12,6 +13,8 @@ import {
   takeFromBridge,
   withBridgeInSight
 } from './session.js'
+
+const debug = debugFor('client')
 
 /** Reaches the bridge even where the user's code has a variable named `globalThis` or `Symbol`. */
 const BRIDGE = `(0, eval)("this[Symbol.for('${BRIDGE_KEY}')]")`
@@ -56,15 +59,17 @@ export function visit(plan: Visit): { value: unknown } | undefined {
   connected().on('Debugger.paused', onPause)
   putOnBridge(() => {
     const result = plan.start()
-    if (types.isPromise(result)) result.catch(() => {})
+    if (types.isPromise(result))
+      result.catch(debug.swallow('the call that was started to read %s failed', plan.expression))
   })
   try {
     // With a time-out, the inspector contains the termination instead of letting it unwind our own stack.
     withBridgeInSight(() =>
       post('Runtime.evaluate', { expression: `${BRIDGE}.value()`, timeout: BACKSTOP_MS, silent: true })
     )
-  } catch {
+  } catch (error) {
     // "Execution was terminated" is the expected end.
+    debug('the call that was started to read %s has ended: %s', plan.expression, error)
   } finally {
     takeFromBridge()
     connected().off('Debugger.paused', onPause)

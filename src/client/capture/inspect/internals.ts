@@ -1,6 +1,9 @@
 import type { Debugger, Runtime } from 'node:inspector'
+import { debugFor } from '../../../base/debug.js'
 import type { AnyFunction } from '../../../protocol/values/kinds.js'
 import { objectIdOf, post, valueOf } from './session.js'
+
+const debug = debugFor('client')
 
 export interface Internals {
   /** Absent for native and bound functions. */
@@ -36,8 +39,9 @@ export function lookUp(scopes: object[], name: string): Lookup {
   try {
     const scope = scopes.find(candidate => Object.hasOwn(candidate, name))
     return scope ? { found: true, value: Reflect.get(scope, name) } : { found: false, uninitialised: false }
-  } catch {
+  } catch (error) {
     // From Node 22 on, reading a variable in its dead zone throws.
+    debug('cannot read the variable %s: %s', name, error)
     return { found: false, uninitialised: true }
   }
 }

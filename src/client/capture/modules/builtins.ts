@@ -1,7 +1,10 @@
 import { builtinModules, createRequire } from 'node:module'
 import { promisify } from 'node:util'
 import globals from 'globals'
+import { debugFor } from '../../../base/debug.js'
 import type { ExportRef, ModuleSource, PathStep } from '../../../protocol/code/code.js'
+
+const debug = debugFor('client')
 
 const load = createRequire(process.execPath)
 
@@ -24,8 +27,9 @@ export function membersOf(holder: object, readGetter: (key: string) => boolean):
       const value: unknown =
         descriptor?.get && typeof key === 'string' && readGetter(key) ? Reflect.get(holder, key) : descriptor?.value
       if (isReference(value)) members.push([typeof key === 'string' ? key : [Symbol.keyFor(key)!], value])
-    } catch {
+    } catch (error) {
       // A getter that throws leads nowhere.
+      debug('cannot read the member %s of a module: %s', key, error)
     }
   }
   return members

@@ -1,9 +1,12 @@
 import { createRequire } from 'node:module'
 import { dirname, relative, sep } from 'node:path'
 import { types } from 'node:util'
+import { debugFor } from '../../../base/debug.js'
 import { findPackage, installedName, packageDirOf, packageNameOf } from '../../../machine/package-dirs.js'
 import type { Loader, PathStep } from '../../../protocol/code/code.js'
 import { isReference, membersOf } from './builtins.js'
+
+const debug = debugFor('client')
 
 /** A module of an installed package. */
 export interface PackageModule {
@@ -76,7 +79,7 @@ class PackageIndex {
     if (!this.#namespaces.has(url)) {
       const indexing = (import(url) as Promise<object>).then(
         namespace => this.add(namespace, { ...module, path: [] }),
-        () => {}
+        debug.swallow('cannot import %s to list its exports', url)
       )
       this.#namespaces.set(
         url,

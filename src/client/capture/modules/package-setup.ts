@@ -1,10 +1,13 @@
 import type { Variable } from 'eslint-scope'
 import type { Node } from 'estree'
+import { debugFor } from '../../../base/debug.js'
 import { installedName, packageDirOf } from '../../../machine/package-dirs.js'
 import { SerializationError } from '../../../protocol/errors.js'
 import { type Analysis, literalText, memberName } from '../source/analysis.js'
 import { childrenOf, contains, type Script, scriptsFromFiles } from '../source/scripts.js'
 import { moduleOfSpecifier, type PackageModule } from './package-index.js'
+
+const debug = debugFor('client')
 
 /** A statement of the user's that changes a package. */
 interface Setup {
@@ -110,8 +113,9 @@ const scanned = new WeakMap<Script, Findings>()
 function findingsOf(script: Script): Findings {
   try {
     if (!scanned.has(script)) scanned.set(script, scan(script))
-  } catch {
+  } catch (error) {
     // A script that has been collected, or that we cannot parse, is not one that the function comes from.
+    debug('cannot look for the set-up of packages in %s: %s', script.file, error)
     scanned.set(script, { setups: [], bareImports: [] })
   }
   return scanned.get(script)!
@@ -120,7 +124,8 @@ function findingsOf(script: Script): Findings {
 function mentions(script: Script, names: string[]): boolean {
   try {
     return names.some(name => script.source.includes(name))
-  } catch {
+  } catch (error) {
+    debug('cannot read the source of %s: %s', script.file, error)
     return false
   }
 }

@@ -1,8 +1,11 @@
 import { readFileSync } from 'node:fs'
 import { fileURLToPath, pathToFileURL } from 'node:url'
 import { decodedMappings, TraceMap } from '@jridgewell/trace-mapping'
+import { debugFor } from '../../../base/debug.js'
 import type { Unit } from '../../../protocol/code/code.js'
 import { lineStartsOf, type Script } from './scripts.js'
+
+const debug = debugFor('client')
 
 export interface Edit {
   start: number
@@ -18,8 +21,9 @@ function readSourceMap({ parsed: { sourceMapURL }, file }: Script): TraceMap | u
     const inline = /^data:[^,]*;base64,(.*)$/s.exec(sourceMapURL)
     const url = inline ? pathToFileURL(file) : new URL(sourceMapURL, pathToFileURL(file))
     return new TraceMap(inline ? Buffer.from(inline[1]!, 'base64').toString() : readFileSync(url, 'utf8'), url.href)
-  } catch {
+  } catch (error) {
     // Stack traces then name the compiled file.
+    debug('cannot read the source map of %s: %s', file, error)
     return undefined
   }
 }
