@@ -21,11 +21,17 @@ export class LogTail {
     return this.#kept.filter(({ serial }) => serial >= count).map(({ entry }) => entry)
   }
 
-  /** Leaves room for many more, so that it is seldom done. */
+  /** Leaves space for many more, so that it is seldom done. */
   #trim(failed: Set<number | undefined>): void {
-    const room = { ofLatest: TRACE_LIMITS.logBytes / 2, ofFailed: TRACE_LIMITS.logBytes / 4 }
-    const fits = ({ entry }: { entry: LogEntry }): boolean =>
-      (room.ofLatest -= weightOf(entry)) >= 0 || (failed.has(entry.index) && (room.ofFailed -= weightOf(entry)) >= 0)
+    let bytesForLatest = TRACE_LIMITS.logBytes / 2
+    let bytesForFailed = TRACE_LIMITS.logBytes / 4
+    const fits = ({ entry }: { entry: LogEntry }): boolean => {
+      bytesForLatest -= weightOf(entry)
+      if (bytesForLatest >= 0) return true
+      if (!failed.has(entry.index)) return false
+      bytesForFailed -= weightOf(entry)
+      return bytesForFailed >= 0
+    }
     this.#kept = this.#kept.reverse().filter(fits).reverse()
     this.bytes = this.#kept.reduce((sum, { entry }) => sum + weightOf(entry), 0)
   }

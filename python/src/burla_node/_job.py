@@ -18,9 +18,9 @@ def milliseconds(timeout: object, least: float) -> float | None:
     return float(timeout) * 1000
 
 
-def gather_results(runs: Iterable[tuple[int, list[Any]]]) -> list[Any]:
+def gather_results(ranges: Iterable[tuple[int, list[Any]]]) -> list[Any]:
     results: list[Any] = []
-    for start, values in runs:
+    for start, values in ranges:
         results += [None] * (start - len(results))
         results[start : start + len(values)] = values
     return results
@@ -47,7 +47,7 @@ class Job:
         options = {"timeoutMs": milliseconds(timeout, least=0), "returnExceptions": return_exceptions}
         outcome: dict[str, Any] = {}
 
-        def runs() -> Iterator[tuple[int, list[Any]]]:
+        def ranges() -> Iterator[tuple[int, list[Any]]]:
             for event in events:
                 if event["type"] == "results":
                     yield event["start"], unpack_results(event["start"], event["values"], return_exceptions)
@@ -55,7 +55,7 @@ class Job:
                     outcome.update(json.loads(event["value"]))
 
         with closing(current_link().converse(self._order("get", options))) as events:
-            results = gather_results(runs())
+            results = gather_results(ranges())
         return results[0] if outcome["isSingle"] else results
 
     def status(self) -> dict[str, Any]:

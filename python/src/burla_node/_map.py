@@ -99,7 +99,7 @@ def remote_parallel_map(
         spinner: Show progress, if stderr is a terminal.
         api_key: An invite token. Default: BURLA_API_KEY, then the saved login.
         retries: Further attempts after an exception or time-out. A lost machine never uses one up.
-        timeout: Seconds for one attempt, without time in the queue.
+        timeout: Seconds for one attempt, without the time that the call waits to start.
         return_exceptions: Put exceptions among the results instead of raising the first.
         env: Variables for the workers.
         volumes: Where volumes appear in containers, by absolute path.
@@ -144,11 +144,11 @@ def remote_parallel_map(
         "isStream": bool(generator),
         "isDetached": bool(detach),
     }
-    runs = _run(order, _Inputs(remaining, Packer(captured.tokens)))
+    ranges = _result_ranges(order, _Inputs(remaining, Packer(captured.tokens)))
     if generator:
-        return _each_result(runs)
-    with closing(runs):
-        return gather_results(runs)
+        return _each_result(ranges)
+    with closing(ranges):
+        return gather_results(ranges)
 
 
 def _mounts_of(volumes: Mapping[str, Volume]) -> list[dict[str, Any]]:
@@ -207,7 +207,7 @@ class _Inputs:
         return {"values": values, "ended": ended}
 
 
-def _run(order: dict[str, Any], inputs: _Inputs) -> Generator[tuple[int, list[Any]], None, None]:
+def _result_ranges(order: dict[str, Any], inputs: _Inputs) -> Generator[tuple[int, list[Any]], None, None]:
     from ._values import unpack_results
 
     link, terminal = current_link(), Terminal()
@@ -238,10 +238,10 @@ def _run(order: dict[str, Any], inputs: _Inputs) -> Generator[tuple[int, list[An
         terminal.clear()
 
 
-def _each_result(runs: Iterator[tuple[int, list[Any]]]) -> Generator[Any, None, None]:
+def _each_result(ranges: Iterator[tuple[int, list[Any]]]) -> Generator[Any, None, None]:
     try:
-        for _, values in runs:
+        for _, values in ranges:
             yield from values
     finally:
-        if isinstance(runs, Generator):
-            runs.close()
+        if isinstance(ranges, Generator):
+            ranges.close()

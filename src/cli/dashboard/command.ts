@@ -7,7 +7,7 @@ import { example } from '../help.js'
 import { Watcher } from '../watch/watcher.js'
 import { serveDashboard } from './server.js'
 
-async function run({ port, open }: { port: number; open: boolean }): Promise<void> {
+async function serve({ port, open }: { port: number; open: boolean }): Promise<void> {
   const dashboard = await serveDashboard(await Watcher.start(await openPeer()), port)
   const stopped = Promise.race([once(process, 'SIGINT'), once(process, 'SIGTERM')])
   console.log(dashboard.url)
@@ -27,5 +27,5 @@ export function addDashboard(program: Command): void {
     .option('--port <port>', 'on 127.0.0.1; 0 picks a free one', flags.port, 0)
     .option('--no-open', 'only print the address')
     .addHelpText('after', example('dashboard --port 8080 --no-open'))
-    .action(run)
+    .action(serve)
 }

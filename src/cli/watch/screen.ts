@@ -66,9 +66,9 @@ function linesOf({ now, problem, nodes, jobs }: MeshView, height: number): Line[
   const above: Line[] = problem
     ? problem.split('\n').map(line => [line, 'red'])
     : [[head!, 'bold'], ...body.map((line, at): Line => [line, COLOURS[nodes[at]!.state]])]
-  const fit = (lines: Line[], room: number): Line[] =>
-    lines.length > room
-      ? [...lines.slice(0, Math.max(0, room - 1)), [`… ${lines.length - room + 1} more lines`]]
+  const fit = (lines: Line[], maxLines: number): Line[] =>
+    lines.length > maxLines
+      ? [...lines.slice(0, Math.max(0, maxLines - 1)), [`… ${lines.length - maxLines + 1} more lines`]]
       : lines
   const here = nodes.filter(node => node.state !== 'away').length
   const top = fit(above, Math.max(Math.floor(height / 2), height - 3 - below.length))

@@ -43,7 +43,7 @@ export class Graph extends RefTable {
   #open = true
   #valueCount = 0
   #steps: Step[] = []
-  readonly #tasks: { trail: string; via: string[]; run: () => void }[] = []
+  readonly #tasks: { trail: string; via: string[]; action: () => void }[] = []
   readonly #waiting: Promise<unknown>[] = []
   readonly #weakKeysDone = new Map<number, Set<object>>()
 
@@ -80,8 +80,8 @@ export class Graph extends RefTable {
   }
 
   /** Values are encoded one after another, never one inside another, because the worker decodes them so. */
-  later(trail: string, run: () => void): void {
-    this.#tasks.push({ trail, via: this.#via, run })
+  later(trail: string, action: () => void): void {
+    this.#tasks.push({ trail, via: this.#via, action })
   }
 
   /** For the rest of the current task, values count as reached through the function now being read. */
@@ -89,9 +89,9 @@ export class Graph extends RefTable {
     if (this.trail !== ENTRY_TRAIL) this.#via = [...this.#via, this.trail]
   }
 
-  after<T>(promise: Promise<T>, trail: string, run: (value: T) => void): void {
+  after<T>(promise: Promise<T>, trail: string, action: (value: T) => void): void {
     const via = this.#via
-    this.#waiting.push(promise.then(value => this.#tasks.push({ trail, via, run: () => run(value) })))
+    this.#waiting.push(promise.then(value => this.#tasks.push({ trail, via, action: () => action(value) })))
   }
 
   step(step: Step): void {
@@ -120,7 +120,7 @@ export class Graph extends RefTable {
     do {
       for (const task of this.#tasks) {
         this.#via = task.via
-        this.within(task.trail, task.run)
+        this.within(task.trail, task.action)
       }
       this.#via = []
       this.#tasks.length = 0
@@ -132,11 +132,11 @@ export class Graph extends RefTable {
     return this.#waiting.length > 0 ? Promise.all(this.#waiting.splice(0)) : undefined
   }
 
-  within(trail: string, run: () => void): void {
+  within(trail: string, action: () => void): void {
     const outer = this.trail
     this.trail = trail
     try {
-      run()
+      action()
     } catch (error) {
       throw error instanceof Refusal ? error.toError(trail, this.#via) : error
     } finally {

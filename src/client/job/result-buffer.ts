@@ -17,21 +17,26 @@ export interface ResultRange {
 
 /** Holds results from when they arrive until the caller takes them. */
 export class ResultBuffer {
+  /** What the caller may take, oldest first. */
   readonly #ready: ResultRange[] = []
+  /** Ranges that wait for an earlier input, by their start. It is empty unless results are ordered. */
   readonly #early = new Map<number, ResultRange>()
+  /** Where results are ordered, the first input whose result has not come. */
   #next = 0
+  /** How many results are in `#ready`. Invariant: readyCount <= count. */
   #readyCount = 0
   #takenCount = 0
+  /** How many results are held, ready or early. `#bytes` is their size. */
   #count = 0
   #bytes = 0
 
   constructor(private readonly ordered: boolean) {}
 
-  add(run: ResultRange): void {
-    this.#count += run.values.length
-    this.#bytes += run.bytes
-    if (!this.ordered) return this.#release(run)
-    this.#early.set(run.start, run)
+  add(range: ResultRange): void {
+    this.#count += range.values.length
+    this.#bytes += range.bytes
+    if (!this.ordered) return this.#release(range)
+    this.#early.set(range.start, range)
     for (let due = this.#early.get(this.#next); due; due = this.#early.get(this.#next)) {
       this.#early.delete(due.start)
       this.#next += due.values.length
@@ -40,12 +45,13 @@ export class ResultBuffer {
   }
 
   take(): ResultRange | undefined {
-    const run = this.#ready.shift()
-    this.#readyCount -= run?.values.length ?? 0
-    this.#takenCount += run?.values.length ?? 0
-    this.#count -= run?.values.length ?? 0
-    this.#bytes -= run?.bytes ?? 0
-    return run
+    const range = this.#ready.shift()
+    if (!range) return undefined
+    this.#readyCount -= range.values.length
+    this.#takenCount += range.values.length
+    this.#count -= range.values.length
+    this.#bytes -= range.bytes
+    return range
   }
 
   /** `batch` is how many inputs the mesh wants next; a caller that is further behind than that is the bottleneck. */
@@ -57,8 +63,8 @@ export class ResultBuffer {
     )
   }
 
-  #release(run: ResultRange): void {
-    this.#ready.push(run)
-    this.#readyCount += run.values.length
+  #release(range: ResultRange): void {
+    this.#ready.push(range)
+    this.#readyCount += range.values.length
   }
 }

@@ -17,10 +17,10 @@ export async function collect(prepared: Promise<Starter>): Promise<unknown[]> {
   const job = (await prepared)?.()
   const results: unknown[] = []
   try {
-    for (let run = await job?.next(); run; run = await job?.next()) {
+    for (let range = await job?.next(); range; range = await job?.next()) {
       // Ranges come in any order, and an array with a wide gap turns into a slow dictionary.
-      while (results.length < run.start) results.push(undefined)
-      for (let at = 0; at < run.values.length; at++) results[run.start + at] = run.values[at]
+      while (results.length < range.start) results.push(undefined)
+      for (let at = 0; at < range.values.length; at++) results[range.start + at] = range.values[at]
     }
     return results
   } finally {
@@ -35,8 +35,8 @@ export function iterate(prepared: Promise<Starter>): AsyncGenerator<unknown, voi
     const job = (await prepared)?.()
     if (!job) return
     try {
-      for (let run = await job.next(); run; run = await job.next()) {
-        for (const value of run.values) {
+      for (let range = await job.next(); range; range = await job.next()) {
+        for (const value of range.values) {
           job.throwIfFailed()
           yield value
         }

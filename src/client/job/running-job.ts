@@ -98,10 +98,10 @@ export class RunningJob {
   async next(): Promise<ResultRange | undefined> {
     for (;;) {
       this.throwIfFailed()
-      const run = this.#results.take()
-      if (run?.fatal) throw run.fatal.error
+      const range = this.#results.take()
+      if (range?.fatal) throw range.fatal.error
       this.#answerPull()
-      if (run) return run
+      if (range) return range
       if (this.#outcome && this.#lastWord) throw this.#lastWord.error
       if (this.#outcome) return undefined
       const letExit = this.link.hold()
@@ -179,8 +179,8 @@ export class RunningJob {
     }
   }
 
-  #add(run: ResultRange): void {
-    this.#results.add(run)
+  #add(range: ResultRange): void {
+    this.#results.add(range)
     this.#wake?.()
   }
 

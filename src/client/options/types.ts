@@ -68,7 +68,7 @@ export interface WorkerOptions {
   apiKey?: string
   /** Further attempts after a throw or time-out. Default 0. A bare count retries at once. A lost machine never uses one up. */
   retries?: number | RetryOptions
-  /** The limit for one attempt, without time in the queue. Default: none. It slows very short calls, which then report one by one. */
+  /** The limit for one attempt, without the time that the call waits to start. Default: none. It slows very short calls, which then report one by one. */
   timeoutMs?: number
   /** Variables for the workers. They go only to the nodes that take the job. */
   env?: Record<string, string | undefined>

@@ -57,7 +57,7 @@ async function* attached(
   { isStream, total }: MapOrder,
   options: JobOptions,
   talk: Conversation
-): Runs {
+): ResultRanges {
   const startedAtMs = performance.now()
   const onProgress: JobOptions['onProgress'] = progress =>
     talk.send({ type: 'status', text: describeProgress(progress, performance.now() - startedAtMs) })
@@ -78,13 +78,13 @@ async function* attached(
     output: { onLog: (log, onRead) => talk.sendLog(log, onRead), onNotice: text => talk.send({ type: 'notice', text }) }
   })
   try {
-    for (let run = await job.next(); run; run = await job.next()) yield run
+    for (let range = await job.next(); range; range = await job.next()) yield range
   } finally {
     job.close()
   }
 }
 
-async function* detached(link: OwnerLink, request: JobRequest, options: JobOptions, talk: Conversation): Runs {
+async function* detached(link: OwnerLink, request: JobRequest, options: JobOptions, talk: Conversation): ResultRanges {
   const { signal } = talk
   const jobs = new StoredJobs(link.askerFor(options.apiKey))
   const { chunks, shape } = await parcelOfMap(talk.inputs(), false)
@@ -100,7 +100,7 @@ async function* detached(link: OwnerLink, request: JobRequest, options: JobOptio
   )
 }
 
-type Runs = AsyncGenerator<{ start: number; values: unknown[] }, void, undefined>
+type ResultRanges = AsyncGenerator<{ start: number; values: unknown[] }, void, undefined>
 
 export async function runMap(
   link: OwnerLink,
@@ -115,8 +115,10 @@ export async function runMap(
   const request = requestOf(link, order, options)
   const reload = reloaderFor(request, options.apiKey, volumes)
   await link.commitBefore(request.terms.spec.volumes, request.target)
-  const runs = order.isDetached ? detached(link, request, options, talk) : attached(link, request, order, options, talk)
-  for await (const { start, values } of runs) {
+  const ranges = order.isDetached
+    ? detached(link, request, options, talk)
+    : attached(link, request, order, options, talk)
+  for await (const { start, values } of ranges) {
     if (order.isStream) await reload()
     await talk.sendResults(start, values)
   }

@@ -15,7 +15,7 @@ interface Held {
 const bytesOf = ({ report: { spans, causes }, logs }: Held): number =>
   spans.length * SPAN_BYTES + logs.bytes + causes.reduce((sum, cause) => sum + cause.stack.length, 0)
 
-/** The traces that owners have left with this node. They are in memory only, and the oldest make room. */
+/** The traces that owners have left with this node. They are in memory only, and the oldest are dropped first. */
 export class Board {
   /** By part, the one that changed last at the end. */
   readonly #held = new Map<string, Held>()

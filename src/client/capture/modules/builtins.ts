@@ -70,8 +70,8 @@ class BuiltinIndex {
 
   /** Breadth first, so that each value gets its shortest path. */
   #add(root: object, source: ModuleSource, rootPath: PathStep[], include: (key: string) => boolean = () => true): void {
-    const queue: [object, PathStep[]][] = [[root, rootPath]]
-    for (const [value, path] of queue) {
+    const toVisit: [object, PathStep[]][] = [[root, rootPath]]
+    for (const [value, path] of toVisit) {
       if (this.#refs.has(value) && path.length > 0) continue
       const ref: ExportRef = { kind: 'export', source, path }
       this.#refs.set(value, ref)
@@ -87,7 +87,7 @@ class BuiltinIndex {
           step === 'prototype' ||
           step === 'env' ||
           (path.length === 0 && !Array.isArray(member))
-        if (isPublic && isApi) queue.push([member, [...path, step]])
+        if (isPublic && isApi) toVisit.push([member, [...path, step]])
       }
     }
   }

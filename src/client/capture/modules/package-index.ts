@@ -91,8 +91,8 @@ class PackageIndex {
   }
 
   add(root: object, origin: PackageExport): void {
-    const queue: [object, PathStep[]][] = [[root, []]]
-    for (const [value, path] of queue) {
+    const toVisit: [object, PathStep[]][] = [[root, []]]
+    for (const [value, path] of toVisit) {
       if (this.#exports.has(value) || types.isProxy(value)) continue
       this.#exports.set(value, { ...origin, path: [...origin.path, ...path] })
       if (path.length > 2 || Array.isArray(value) || ArrayBuffer.isView(value)) continue
@@ -100,7 +100,7 @@ class PackageIndex {
       const compiled = Object.hasOwn(value, '__esModule')
       for (const [step, member] of membersOf(value, () => compiled)) {
         if (typeof member === 'function' || step === 'prototype' || path.length === 0)
-          queue.push([member, [...path, step]])
+          toVisit.push([member, [...path, step]])
       }
     }
   }
