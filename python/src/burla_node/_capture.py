@@ -8,7 +8,6 @@ import re
 import uuid
 import zlib
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from pathlib import Path
 from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
@@ -17,10 +16,13 @@ from weakref import WeakKeyDictionary
 import cloudpickle
 
 from . import _cbor
+from ._debug import debug_for
 from ._errors import SerializationError
 from ._packages import Needs
 from ._values import MAX_VALUE_BYTES, Pickler, shipped_classes
 from ._volume import DEFAULT_MOUNT, Volume, volume
+
+_debug = debug_for("client")
 
 CODE_VERSION = 1
 _IMPORT_NAME = dis.opmap["IMPORT_NAME"]
@@ -106,9 +108,11 @@ def capture(function: Callable[..., Any], sample: Iterable[object]) -> Captured:
         ) from error
     function_bytes = reader.buffer.tell()
     for value in sample:
-        # It fails again when its turn comes, and is then named.
-        with suppress(Exception):
+        try:
             reader.dump(value)
+        except Exception as error:
+            # It fails again when its turn comes, and is then named.
+            _debug("cannot pickle an input of type %s to find its packages: %s", type(value).__name__, error)
     pickles = reader.buffer.getvalue()
 
     classes = list(reader.classes)

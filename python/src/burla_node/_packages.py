@@ -10,12 +10,14 @@ import re
 import sys
 import sysconfig
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from ._debug import debug_for
 from ._errors import SerializationError
+
+_debug = debug_for("client")
 
 _CODE = (".py", ".so", ".pyd", ".dylib")
 _MAX_DATA_FILE_BYTES = 8 * 2**20
@@ -31,7 +33,8 @@ def _plain(name: str) -> str:
 def _files_in(location: Path) -> Iterator[Path]:
     if not location.is_dir():
         yield location
-    for folder, folders, names in os.walk(location):
+        return
+    for folder, folders, names in os.walk(location, onerror=lambda error: _debug("cannot list a folder: %s", error)):
         folders[:] = sorted(name for name in folders if name[0] != "." and name not in ("__pycache__", "node_modules"))
         yield from (Path(folder, name) for name in sorted(names) if name[0] != ".")
 
@@ -40,7 +43,8 @@ def _locations_of(top: str) -> list[Path]:
     """None for a module of Python's own, or one that is not to be found."""
     try:
         spec = importlib.util.find_spec(top)
-    except (ImportError, ValueError):
+    except (ImportError, ValueError) as error:
+        _debug("cannot find the module %s: %s", top, error)
         return []
     if spec is None:
         return []
@@ -61,7 +65,10 @@ class _Installed:
     def _read(self, name: str) -> str:
         try:
             return (self.info / name).read_text("utf-8")
-        except (OSError, ValueError):
+        except FileNotFoundError:
+            return ""
+        except (OSError, ValueError) as error:
+            _debug("cannot read %s: %s", self.info / name, error)
             return ""
 
     @cached_property
@@ -150,14 +157,16 @@ class Needs:
             inside = path.relative_to(location.parent)
             if path.suffix == ".py" and not {"tests", "test"} & set(inside.parts[1:]):
                 self.sources.append(self.files[inside.as_posix()])
-                self.add_modules(_imports_of(self.sources[-1]))
+                self.add_modules(_imports_of(self.sources[-1], path))
 
     def _installed_in(self, root: Path) -> list[_Installed]:
         if root not in self._by_root:
             self._by_root[root] = []
-            with suppress(OSError):
+            try:
                 infos = [path for path in sorted(root.iterdir()) if path.suffix in (".dist-info", ".egg-info")]
                 self._by_root[root] = list(map(_Installed, infos))
+            except OSError as error:
+                _debug("cannot list the packages in %s: %s", root, error)
         return self._by_root[root]
 
     def _owners_of(self, top: str, location: Path) -> list[_Installed]:
@@ -178,10 +187,12 @@ class Needs:
                 self._choose(required, its_extras)
 
 
-def _imports_of(source: bytes) -> Iterator[str]:
-    with suppress(SyntaxError, ValueError):
+def _imports_of(source: bytes, path: Path) -> Iterator[str]:
+    try:
         for node in ast.walk(ast.parse(source)):
             if isinstance(node, ast.Import):
                 yield from (alias.name for alias in node.names)
             elif isinstance(node, ast.ImportFrom) and node.module and node.level == 0:
                 yield node.module
+    except (SyntaxError, ValueError) as error:
+        _debug("cannot read the imports of %s: %s", path, error)

@@ -9,14 +9,18 @@ import subprocess
 import sys
 import tempfile
 import threading
-from contextlib import suppress
 from typing import IO, cast
 
 from . import _frames
+from ._debug import debug_for, is_any_area_on, write_to_stderr
 from ._link import Link
 from ._node import find_node, script
 
+_debug = debug_for("client")
+
 _SETTINGS = ("BURLA_", "DOCKER_HOST", "CUDA_VISIBLE_DEVICES")
+#: A process that Node has started may keep its stderr open, so the wait for the end of it has a limit.
+_LAST_LINES_SECONDS = 2
 
 
 class ScriptLink(Link):
@@ -29,12 +33,17 @@ class ScriptLink(Link):
             command,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            stderr=self._stderr,
+            stderr=subprocess.PIPE if is_any_area_on() else self._stderr,
             env={**os.environ, "BURLA_PYTHON": sys.executable, "NODE_OPTIONS": ""},
             start_new_session=True,
         )
         # Written by a thread, since Ctrl-C in the middle of a write would tear a frame.
         self._outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
+        #: Only while the debug log is on. Otherwise, Node's stderr is kept to explain a crash.
+        self._relay: threading.Thread | None = None
+        if self._process.stderr:
+            self._relay = threading.Thread(target=self._relay_stderr, daemon=True)
+            self._relay.start()
         self._reader = threading.Thread(target=self._read, daemon=True)
         self._reader.start()
         threading.Thread(target=self._write, daemon=True).start()
@@ -50,20 +59,35 @@ class ScriptLink(Link):
 
     def disown(self) -> None:
         """In a forked child, whose copy of the pipe would keep the client alive after the script."""
-        with suppress(OSError, ValueError), open(os.devnull, "wb") as nothing:
-            os.dup2(nothing.fileno(), cast(IO[bytes], self._process.stdin).fileno(), inheritable=False)
+        try:
+            with open(os.devnull, "wb") as nothing:
+                os.dup2(nothing.fileno(), cast(IO[bytes], self._process.stdin).fileno(), inheritable=False)
+        except (OSError, ValueError) as error:
+            _debug("a forked child cannot let go of the pipe to its parent's client: %s", error)
 
     def _write(self) -> None:
-        with suppress(OSError), cast(IO[bytes], self._process.stdin) as pipe:
-            while frame := self._outbox.get():
-                pipe.write(frame)
-                pipe.flush()
+        try:
+            with cast(IO[bytes], self._process.stdin) as pipe:
+                while frame := self._outbox.get():
+                    pipe.write(frame)
+                    pipe.flush()
+        except OSError as error:
+            # `_read` reports why the process has ended.
+            _debug("cannot write to the client's Node process: %s", error)
+
+    def _relay_stderr(self) -> None:
+        """Node does not get the script's own stderr, which it would make non-blocking for the script too."""
+        with cast(IO[bytes], self._process.stderr) as pipe:
+            for line in pipe:
+                write_to_stderr(line.decode(errors="replace").rstrip("\r\n"))
 
     def _read(self) -> None:
         with cast(IO[bytes], self._process.stdout) as pipe, self._stderr:
             for message in _frames.read(pipe):
                 self.deliver(message["payload"])
             code = self._process.wait()
+            if self._relay:
+                self._relay.join(_LAST_LINES_SECONDS)
             self._stderr.seek(0)
             self.fail(f"Node ended with code {code}. {self._stderr.read()[-2000:].decode(errors='replace')}".strip())
 
@@ -83,9 +107,11 @@ def script_link() -> ScriptLink:
 
 @atexit.register
 def _close_all() -> None:
-    with suppress(KeyboardInterrupt):
+    try:
         for link in list(_links.values()):
             link.close()
+    except KeyboardInterrupt as error:
+        _debug("the script does not wait for its client to close: %s", error)
 
 
 def _after_fork() -> None:

@@ -7,14 +7,17 @@ import json
 import marshal
 import pickle
 from collections.abc import Mapping
-from contextlib import suppress
 from types import CodeType
 from typing import Any
 from weakref import WeakValueDictionary
 
 import cloudpickle
 
+from ._debug import debug_for
 from ._errors import RemoteError, RemoteTraceback, SerializationError, own_error
+
+_debug = debug_for("client")
+_debug_worker = debug_for("worker")
 
 MAX_VALUE_BYTES = 256 * 2**20
 _MAX_PLAIN_CHARS = 1024
@@ -83,16 +86,19 @@ class Packer(Pickler):
         state = {name: value for name, value in vars(error).items() if self._survives(value)}
         args = tuple(one if self._survives(one) else repr(one) for one in error.args)
         for candidate in (error, _Rebuilt(type(error), args, state)):
-            with suppress(Exception):
+            try:
                 data = self.to_pickle(candidate)
                 if candidate is not error or str(pickle.loads(data)) == str(error):
                     return data
+            except Exception as cause:
+                _debug_worker("cannot pickle a %s: %s", type(error).__name__, cause)
         return None
 
     def _survives(self, value: object) -> bool:
         try:
             pickle.loads(self.to_pickle(value))
-        except Exception:
+        except Exception as error:
+            _debug_worker("cannot pickle the %s that an exception holds: %s", type(value).__name__, error)
             return False
         return True
 
@@ -122,7 +128,8 @@ def exception_of(described: dict[str, Any]) -> BaseException:
     else:
         try:
             error = pickle.loads(described["pickle"])
-        except Exception:
+        except Exception as cause:
+            _debug("cannot rebuild a %s here: %s", described["name"], cause)
             error = RemoteError(f"{described['name']}: {described['message']}")
     index, node = described.get("inputIndex"), described.get("node")
     if described.get("traceback"):

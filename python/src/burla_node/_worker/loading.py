@@ -15,8 +15,11 @@ from pathlib import Path
 from typing import Any
 
 from .. import _cbor
+from .._debug import debug_for
 from .._errors import BurlaError, SerializationError
 from .._frames import Message
+
+_debug = debug_for("worker")
 
 _CODE_VERSION = 1
 _MAX_TEXT_CHARS = 100_000
@@ -79,7 +82,8 @@ class LoadedJob:
         text = self.traceback_of(error)
         try:
             message = str(error)[:_MAX_TEXT_CHARS]
-        except Exception:
+        except Exception as cause:
+            _debug("cannot read the message of a %s: %s", type(error).__name__, cause)
             message = ""
         if isinstance(error, ModuleNotFoundError):
             text += (

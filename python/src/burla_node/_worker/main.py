@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 
 from .. import _current_link, _volume
 from .._call import running
+from .._debug import send_debug_lines_to
 from .._errors import ConfigurationError
 from .._frames import Message
 from .loading import LoadedJob
@@ -106,6 +107,7 @@ def main() -> None:
     pipe = Pipe()
     site.setquit()
     redirect_output(pipe)
+    send_debug_lines_to(pipe.send_debug_line)
     worker = _current_link.in_worker = Worker(pipe)
     code = 1
     try:

@@ -9,6 +9,8 @@ from .._frames import Message
 from .._link import Link
 
 _FROM_DAEMON, _TO_DAEMON = 3, 4
+#: In UTF-16 units, as the daemon counts.
+_MAX_DEBUG_LENGTH = 2000
 
 
 class Pipe:
@@ -39,8 +41,15 @@ class Pipe:
                 while left:
                     left = left[os.write(_TO_DAEMON, left) :]
             except OSError:
-                # The daemon is gone, so nobody wants this work.
+                # The daemon is gone, so nobody wants this work, and there is no log to say so in.
                 os._exit(0)
+
+    def send_debug_line(self, line: str) -> None:
+        """This process's stderr is the job's output, so the daemon prints the line. A forked child drops it."""
+        if self.is_forked:
+            return
+        units = line.encode("utf-16-le", "replace")[: 2 * _MAX_DEBUG_LENGTH]
+        self.send({"type": "debug", "text": units.decode("utf-16-le", "ignore")})
 
 
 class NodeLink(Link):

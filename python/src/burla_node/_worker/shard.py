@@ -14,11 +14,14 @@ from typing import Any
 
 from .. import _cbor
 from .._call import running
+from .._debug import debug_for
 from .._errors import SerializationError
 from .._frames import Message
 from .loading import BUFFER, LoadedJob
 from .pipe import Pipe
 from .volumes import CallVolumes
+
+_debug = debug_for("worker")
 
 #: As in src/protocol/limits.ts.
 _FLUSH_SECONDS, _BUDGET_SECONDS, _VOLUME_SCALE = 0.04, 0.06, 10
@@ -27,9 +30,14 @@ _MAX_RESULT_BYTES = 4 * _FLUSH_BYTES
 
 
 def _peak_mb() -> float:
-    with suppress(OSError):
+    try:
         return int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
-    return 0
+    except FileNotFoundError:
+        # Only Linux has that file.
+        return 0
+    except OSError as error:
+        _debug("cannot read this worker's peak memory: %s", error)
+        return 0
 
 
 class ShardRun:

@@ -9,18 +9,20 @@ import shutil
 import stat
 import sys
 import uuid
-from contextlib import suppress
 from datetime import datetime, timezone
 from pathlib import Path
 from typing import Any
 
 from .. import _cbor
 from .._call import running
+from .._debug import debug_for
 from .._errors import ConfigurationError, own_error
 from .._frames import Message
 from .._link import notify
 from .._volume import Volume
 from .pipe import Pipe
+
+_debug = debug_for("worker")
 
 _DRAFT = ".burla-draft-"
 
@@ -48,7 +50,10 @@ def _unshare(path: str, keeps_content: bool) -> None:
     """Replaces a read-only link, which other workers share, by a file of this worker's own."""
     try:
         stats = os.lstat(path)
-    except OSError:
+    except FileNotFoundError:
+        return
+    except OSError as error:
+        _debug("cannot tell whether other workers share %s: %s", path, error)
         return
     if not stat.S_ISREG(stats.st_mode) or stats.st_mode & 0o222:
         return
@@ -105,8 +110,11 @@ class CallVolumes:
             raise ConfigurationError("remove needs a name. To remove every file, pass '/'.")
         self._named.add((volume.name, path))
         if method == "path":
-            with suppress(OSError):
+            try:
                 os.makedirs(os.path.dirname(file), exist_ok=True)
+            except OSError as error:
+                # Whatever then uses the path says what is wrong with it.
+                _debug("cannot make the folder for %s: %s", file, error)
             return file
         answer = self._ask(op=method, volume=volume.name, path=path)
         return len(answer) if method == "remove" else file
