@@ -1,3 +1,4 @@
+import { debugFor } from '../base/debug.js'
 import { DEFAULT_CACHE_GB } from '../machine/home/cache.js'
 import { homeDir } from '../machine/home/home.js'
 import { machineName } from '../machine/platform/system.js'
@@ -6,6 +7,8 @@ import { EMBEDDED_MESH_ID, newMeshKey } from '../protocol/token.js'
 import { DEFAULT_VOLUME_CACHE_GB } from '../volumes/store/quota.js'
 import { Node } from './node.js'
 import { volumesDir } from './settings.js'
+
+const debug = debugFor('volume')
 
 /** A mesh of one, on loopback, under a key that never leaves this process. */
 export async function startEmbeddedNode(): Promise<EmbeddedNode> {
@@ -26,7 +29,7 @@ export async function startEmbeddedNode(): Promise<EmbeddedNode> {
       meshId: EMBEDDED_MESH_ID,
       cacheGb: DEFAULT_VOLUME_CACHE_GB,
       isShared: true,
-      warn: () => {}
+      warn: text => debug('the embedded node warns: %s', text)
     },
     embedded: true
   })

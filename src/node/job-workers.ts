@@ -1,3 +1,5 @@
+import { debugFor } from '../base/debug.js'
+import { present } from '../base/invariant.js'
 import { messageOf } from '../protocol/errors.js'
 import { WORKER_OVERHEAD_MB } from '../protocol/limits.js'
 import type { NodeEffect, NodeEvent } from '../scheduler/node/state.js'
@@ -6,6 +8,8 @@ import type { WorkerSupply } from './runtime/worker-supply.js'
 import { WorkerGroup } from './slots/worker-group.js'
 import { WorkerSlot } from './slots/worker-slot.js'
 
+const debug = debugFor('node')
+
 type WorkerEffect = Exclude<NodeEffect, { type: 'attach' | 'send' | 'close' | 'write-record' }>
 
 interface Job {
@@ -13,7 +17,7 @@ interface Job {
   group?: WorkerGroup
 }
 
-/** Carries out the scheduler's effects on workers, with a pool for each job. */
+/** Carries out the scheduler's effects on workers, with a group of them for each job. */
 export class JobWorkers {
   readonly #jobs = new Map<string, Job>()
   readonly #slots = new Map<number, WorkerSlot>()
@@ -26,22 +30,21 @@ export class JobWorkers {
   ) {}
 
   perform(effect: WorkerEffect): void {
-    const slot = 'slot' in effect ? this.#slots.get(effect.slot) : undefined
     switch (effect.type) {
       case 'prepare':
         return void this.#prepare(effect)
       case 'open-slot':
         return this.#open(effect)
       case 'run':
-        return slot!.run(effect.run, effect.shard)
+        return this.#slotOf(effect).run(effect.run, effect.shard)
       case 'withdraw':
-        return slot!.withdraw(effect.run)
+        return this.#slotOf(effect).withdraw(effect.run)
       case 'stop':
-        return slot!.stop()
+        return this.#slotOf(effect).stop()
       case 'kill':
-        return slot!.worker?.kill(effect.blame)
+        return this.#slotOf(effect).worker?.kill(effect.blame)
       case 'close-slot':
-        return slot!.close()
+        return this.#slotOf(effect).close()
       case 'throttle':
         return this.#jobs.get(effect.jobId)?.group?.setPaused(effect.on)
       case 'lease-dropped':
@@ -83,12 +86,17 @@ export class JobWorkers {
     return usage
   }
 
+  #slotOf({ slot }: { slot: number }): WorkerSlot {
+    return present(this.#slots.get(slot), 'the scheduler acts only on slots that it has opened')
+  }
+
   #open({ jobId, slot, gpus }: Extract<NodeEffect, { type: 'open-slot' }>): void {
     const dispatch = (event: NodeEvent): void => {
       if (event.type === 'slot-closed') this.#slots.delete(slot)
       this.dispatch(event)
     }
-    this.#slots.set(slot, new WorkerSlot(slot, gpus, this.#jobs.get(jobId)!.group!, dispatch))
+    const group = present(this.#jobs.get(jobId)?.group, 'a slot opens only for a job that is prepared')
+    this.#slots.set(slot, new WorkerSlot(slot, gpus, group, dispatch))
   }
 
   async #prepare(prepare: Prepare): Promise<void> {
@@ -106,6 +114,7 @@ export class JobWorkers {
       job.group = new WorkerGroup(setup, this.supply, this.dispatch)
       this.dispatch({ type: 'prepared', jobId })
     } catch (error) {
+      debug('cannot prepare job %s: %s', jobId, error)
       if (!signal.aborted) this.dispatch({ type: 'unable', jobId, reason: messageOf(error).slice(0, 2000) })
     }
   }

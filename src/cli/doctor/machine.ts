@@ -2,6 +2,7 @@
 import { accessSync, constants, existsSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { dirname } from 'node:path'
+import { debugFor } from '../../base/debug.js'
 import { Engine } from '../../machine/docker-engine.js'
 import { hasDefaultRoute, hasNvidiaCard } from '../../machine/platform/hardware.js'
 import { freeDiskGb } from '../../machine/platform/system.js'
@@ -11,11 +12,13 @@ import { Gpus } from '../../node/resources/gpus.js'
 import { Interpreters } from '../../node/resources/interpreters.js'
 import { nodeFile } from '../../node/settings.js'
 import { networkCards } from '../../protocol/addresses.js'
-import { messageOf } from '../../protocol/errors.js'
+import { codeOf, messageOf } from '../../protocol/errors.js'
 import { describeGpus } from '../../scheduler/fit.js'
 import { STATE_IN_WORDS } from '../node/control.js'
 import { installedService } from '../service/installation.js'
 import { diskFinding, type Finding, finding } from './finding.js'
+
+const debug = debugFor('cli')
 
 function checkDisks(home: string): Finding[] {
   const findings = [home, tmpdir()].flatMap(dir => {
@@ -27,7 +30,8 @@ function checkDisks(home: string): Finding[] {
   try {
     accessSync(existing, constants.W_OK)
     return findings
-  } catch {
+  } catch (error) {
+    debug('cannot write to %s: %s', existing, error)
     return [
       ...findings,
       finding('disk', 'problem', `${existing} cannot be written.`, 'Set BURLA_HOME to a folder of yours.')
@@ -95,7 +99,8 @@ async function checkDocker(): Promise<Finding> {
     await Engine.connect()
     return finding('docker', 'ok', 'Docker works here.')
   } catch (error) {
-    const remedy = /may not open/.test(messageOf(error))
+    const isDenied = error instanceof Error && codeOf(error.cause) === 'EACCES'
+    const remedy = isDenied
       ? 'Join the docker group (sudo usermod -aG docker $USER) and log in again, or use rootless Docker.'
       : 'Install or start Docker, or set DOCKER_HOST to its socket.'
     return finding('docker', 'note', `Jobs with an image cannot run here: ${messageOf(error)}.`, remedy)

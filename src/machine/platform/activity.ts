@@ -1,7 +1,10 @@
 import { execFile } from 'node:child_process'
 import { readdirSync, statSync } from 'node:fs'
 import { promisify } from 'node:util'
+import { debugFor } from '../../base/debug.js'
 import { isLinux } from './system.js'
+
+const debug = debugFor('machine')
 
 const ASK_MS = 2000
 
@@ -9,10 +12,10 @@ export const canSeeActivity = isLinux || process.platform === 'darwin'
 
 /** What a tool prints, or nothing if this machine lacks it. */
 async function ask(command: string, ...args: string[]): Promise<string> {
-  return promisify(execFile)(command, args, { timeout: ASK_MS }).then(
-    ({ stdout }) => stdout,
-    () => ''
+  const answer = await promisify(execFile)(command, args, { timeout: ASK_MS }).catch(
+    debug.swallow('cannot ask %s', command)
   )
+  return answer?.stdout ?? ''
 }
 
 /** A key press in a terminal, local or over SSH, updates its access time, to within 8 s. `w` goes by the same. */
@@ -27,7 +30,8 @@ function terminalIdleMs(): number {
     return (
       Date.now() - Math.max(...terminals.map(name => statSync(`/dev/${name}`, { throwIfNoEntry: false })?.atimeMs ?? 0))
     )
-  } catch {
+  } catch (error) {
+    debug('cannot look at the terminals: %s', error)
     return Infinity
   }
 }

@@ -1,5 +1,8 @@
 import { execFile } from 'node:child_process'
+import { debugFor } from '../../base/debug.js'
 import { codeOf } from '../../protocol/errors.js'
+
+const debug = debugFor('machine')
 
 const QUERY = ['--query-gpu=index,uuid,name,memory.total,memory.used,utilization.gpu', '--format=csv,noheader,nounits']
 /** Without persistence mode, the driver takes seconds to wake each card. */
@@ -42,6 +45,7 @@ export function readGpus(): Promise<GpuReading[]> {
       (error, stdout, stderr) => {
         // It also fails when one card of several has fallen off the bus.
         const gpus = parseGpus(stdout)
+        if (error && codeOf(error) !== 'ENOENT') debug('nvidia-smi failed, with %d GPUs listed: %s', gpus.length, error)
         if (!error || gpus.length > 0 || codeOf(error) === 'ENOENT' || /No devices were found/.test(stdout))
           resolve(gpus)
         else reject(new Error((stdout + stderr).trim().split('\n')[0] || 'it does not answer'))

@@ -1,6 +1,9 @@
 import { readdirSync } from 'node:fs'
+import { debugFor } from '../../base/debug.js'
 import { WORKER_MARK } from './processes.js'
 import { fieldIn, isLinux, readOrEmpty } from './system.js'
+
+const debug = debugFor('machine')
 
 export const TICKS_PER_SECOND = 100
 
@@ -128,8 +131,9 @@ export class ProcessTable {
     for (const [pid, startedAt] of this.#workers.get(worker)?.descendants ?? []) {
       try {
         if (statOf(pid)?.startedAt === startedAt) process.kill(pid, 'SIGKILL')
-      } catch {
-        // It has just ended by itself.
+      } catch (error) {
+        // Most likely it has just ended by itself.
+        debug('cannot kill process %d, left by worker %d: %s', pid, worker, error)
       }
     }
     this.#workers.delete(worker)

@@ -4,6 +4,10 @@ import { existsSync, readdirSync } from 'node:fs'
 import { homedir } from 'node:os'
 import { basename, delimiter, join } from 'node:path'
 import { promisify } from 'node:util'
+import { debugFor } from '../../base/debug.js'
+import { codeOf } from '../../protocol/errors.js'
+
+const debug = debugFor('machine')
 
 const ANSWER_MS = 20_000
 const CONDAS = ['miniconda3', 'anaconda3', 'miniforge3', 'mambaforge', '.conda']
@@ -11,7 +15,8 @@ const CONDAS = ['miniconda3', 'anaconda3', 'miniforge3', 'mambaforge', '.conda']
 function namesIn(dir: string): string[] {
   try {
     return readdirSync(dir).map(name => join(dir, name))
-  } catch {
+  } catch (error) {
+    if (codeOf(error) !== 'ENOENT') debug('cannot look for Pythons in %s: %s', dir, error)
     return []
   }
 }
@@ -35,8 +40,8 @@ export function installedPythons(): [version: string, command: string][] {
 /** Such as `3.12`. Undefined unless it runs, and is CPython, whose functions no other can load. */
 export async function versionOfPython(command: string): Promise<string | undefined> {
   const script = 'import sys; print(sys.implementation.name, "%d.%d" % sys.version_info[:2])'
-  const { stdout = '' } = await promisify(execFile)(command, ['-I', '-S', '-c', script], { timeout: ANSWER_MS }).catch(
-    () => ({ stdout: '' })
+  const answer = await promisify(execFile)(command, ['-I', '-S', '-c', script], { timeout: ANSWER_MS }).catch(
+    debug.swallow('cannot run %s', command)
   )
-  return /^cpython (3\.\d\d?)$/m.exec(stdout)?.[1]
+  return /^cpython (3\.\d\d?)$/m.exec(answer?.stdout ?? '')?.[1]
 }

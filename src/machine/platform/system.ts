@@ -2,8 +2,11 @@
 import { mkdirSync, readFileSync, statfsSync, statSync } from 'node:fs'
 import { hostname, tmpdir } from 'node:os'
 import { dirname, join } from 'node:path'
-import { ConfigurationError } from '../../protocol/errors.js'
+import { debugFor } from '../../base/debug.js'
+import { codeOf, ConfigurationError } from '../../protocol/errors.js'
 import { contentHash } from '../../protocol/hash.js'
+
+const debug = debugFor('machine')
 
 export const isWindows = process.platform === 'win32'
 export const isLinux = process.platform === 'linux'
@@ -19,7 +22,9 @@ export function machineName(): string {
 export function readOrEmpty(path: string): string {
   try {
     return isLinux ? readFileSync(path, 'latin1') : ''
-  } catch {
+  } catch (error) {
+    const isAbsent = codeOf(error) === 'ENOENT' || codeOf(error) === 'ESRCH'
+    if (!isAbsent) debug('cannot read %s: %s', path, error)
     return ''
   }
 }
@@ -35,7 +40,8 @@ export function freeDiskGb(dir: string): number | undefined {
   try {
     const { bavail, bsize } = statfsSync(dir)
     return (bavail * bsize) / 1e9
-  } catch {
+  } catch (error) {
+    if (codeOf(error) !== 'ENOENT') debug('cannot measure the disk of %s: %s', dir, error)
     return dirname(dir) === dir ? undefined : freeDiskGb(dirname(dir))
   }
 }

@@ -1,7 +1,10 @@
+import { debugFor } from '../../base/debug.js'
 import { type GpuReading, readGpus } from '../../machine/platform/nvidia-smi.js'
 import { ConfigurationError, messageOf } from '../../protocol/errors.js'
 import { MIB } from '../../protocol/limits.js'
 import type { Gpu } from '../../protocol/messages/membership.js'
+
+const debug = debugFor('node')
 
 const MAX_GPUS = 64
 /** A desktop keeps a little of its card in use, which must not cost the whole card. */
@@ -75,6 +78,7 @@ export class Gpus {
       this.problem = undefined
     } catch (error) {
       // A driver under load may be slow to answer, which is no reason to forget its cards.
+      debug('cannot read the GPUs: %s', error)
       this.problem = messageOf(error)
     }
   }

@@ -1,9 +1,12 @@
 import { rm } from 'node:fs/promises'
 import * as v from 'valibot'
+import { debugFor } from '../../base/debug.js'
 import { type Engine, engineMessage } from '../../machine/docker-engine.js'
 import { label } from '../../protocol/messages/fields.js'
 import { Platform } from '../../protocol/messages/lease.js'
 import { BROUGHT_NODE, launcherIn, makeKit } from './containment.js'
+
+const debug = debugFor('node')
 
 const LEAST_NODE_MAJOR = 20
 const ANSWER_MS = 60_000
@@ -44,14 +47,15 @@ async function describeWith(
   } catch (error) {
     return engineMessage(error)
   } finally {
-    await container.remove({ force: true, v: true }).catch(() => {})
+    await container.remove({ force: true, v: true }).catch(debug.swallow('cannot remove container %s', container.id))
   }
 }
 
 function parse(printed: string): v.InferOutput<typeof Description> | undefined {
   try {
-    return v.parse(Description, JSON.parse(/^\{.*\}/m.exec(printed)![0]))
-  } catch {
+    return v.parse(Description, JSON.parse(/^\{.*\}/m.exec(printed)?.[0] ?? ''))
+  } catch (error) {
+    debug('the launcher did not describe its image, but printed %j: %s', printed.slice(0, 300), error)
     return undefined
   }
 }
