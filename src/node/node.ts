@@ -115,6 +115,7 @@ export class Node {
       nodeName: options.name,
       spares: options.runtime === 'docker' ? 0 : spares,
       refill: !options.embedded,
+      priority: options.embedded ? 'script' : 'guest',
       ramMb: capacity.ramMb
     })
     const docker = new DockerRuntime({ ...options, ramMb: capacity.ramMb }, mesh, this.#supply)

@@ -1,45 +1,26 @@
 import { type ChildProcess, spawn } from 'node:child_process'
-import { writeFileSync } from 'node:fs'
-import { constants, setPriority } from 'node:os'
+import { debugFor } from '../../base/debug.js'
 import { codeOf } from '../../protocol/errors.js'
-import { isLinux, isWindows } from './system.js'
+import { isWindows } from './system.js'
+
+const debug = debugFor('machine')
 
 /** On POSIX a worker leads a process group. On Windows, a child that is not detached dies with its parent. */
 export const WORKER_SPAWN_OPTIONS = { detached: !isWindows, windowsHide: true }
 /** Holds a worker's scratch folder. Descendants inherit it, which is how those that leave its group are found. */
 export const WORKER_MARK = 'BURLA_SCRATCH'
 
-const AUTOGROUP_RETRY_MS = 150
-
-function lowerAutogroup(pid: number): void {
-  try {
-    writeFileSync(`/proc/${pid}/autogroup`, String(constants.priority.PRIORITY_LOW))
-  } catch (error) {
-    // Without root, Linux allows ten such writes a second.
-    if (codeOf(error) === 'EAGAIN') setTimeout(lowerAutogroup, AUTOGROUP_RETRY_MS * (1 + Math.random()), pid).unref()
-  }
-}
-
-/** The person at the machine comes first: for the CPU, and if the kernel must kill something for memory. */
-export function yieldToTheOwner(pid: number): void {
-  try {
-    setPriority(pid, constants.priority.PRIORITY_LOW)
-    if (!isLinux) return
-    // Desktop kernels share the CPU between sessions first, and a worker has its own, so its niceness alone does nothing.
-    lowerAutogroup(pid)
-    writeFileSync(`/proc/${pid}/oom_score_adj`, '1000')
-  } catch {
-    // It has already exited.
-  }
-}
-
 export function killTree(pid: number): void {
   try {
     if (isWindows)
-      spawn('taskkill', ['/pid', String(pid), '/t', '/f'], { stdio: 'ignore', windowsHide: true }).on('error', () => {})
+      spawn('taskkill', ['/pid', String(pid), '/t', '/f'], { stdio: 'ignore', windowsHide: true }).on(
+        'error',
+        debug.swallow('cannot run taskkill')
+      )
     else process.kill(-pid, 'SIGKILL')
-  } catch {
-    // Nothing of it is left.
+  } catch (error) {
+    const isGone = codeOf(error) === 'ESRCH'
+    if (!isGone) debug('cannot kill the process group %d: %s', pid, error)
   }
 }
 
@@ -63,16 +44,17 @@ export class Reaper {
       detached: true,
       env: { PATH: process.env.PATH }
     })
-    this.#child.on('error', () => {}).stdin!.on('error', () => {})
+    this.#child.on('error', debug.swallow('cannot start the reaper'))
+    this.#child.stdin?.on('error', debug.swallow('cannot write to the reaper'))
   }
 
   watch(pid: number, alive: boolean): void {
     if (alive) this.#groups.add(pid)
     else this.#groups.delete(pid)
-    this.#child?.stdin!.write(`${[...this.#groups].join(' ')}\n`)
+    this.#child?.stdin?.write(`${[...this.#groups].join(' ')}\n`)
   }
 
   stop(): void {
-    this.#child?.stdin!.end()
+    this.#child?.stdin?.end()
   }
 }

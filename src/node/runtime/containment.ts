@@ -13,8 +13,6 @@ const BROUGHT_LIBRARIES_DIR = '/.burla/lib'
 export const OWNER_LABEL = 'burla-node.daemon'
 
 const KIT_FILES = ['launcher.js', 'worker.js', 'overrun-thread.js']
-/** The least there is, as `nice 19` is for a process. */
-const LOWEST_CPU_SHARES = 2
 
 /** Our programs, in a folder that the image's user can read, whoever that is. Its parent keeps others on this machine out. */
 export function makeKit(scratchRoot: string, withPython = false): string {
@@ -51,7 +49,6 @@ export function launcherIn(image: string, node: string, kit: string, daemon: str
       Mounts: [readOnly(kit, KIT_DIR), ...(node === BROUGHT_NODE ? broughtNode() : [])],
       CapDrop: ['ALL'],
       SecurityOpt: ['no-new-privileges'],
-      CpuShares: LOWEST_CPU_SHARES,
       OomScoreAdj: 1000
     }
   }

@@ -27,6 +27,12 @@ export function baseEnvironment(): Record<string, string> {
   return { ...Object.fromEntries(inherited), PATH: pathWithNode() }
 }
 
+/** A worker's debug lines go to its node's log, so it is the node that asks for them. */
+export function debugEnvironment(): Record<string, string> {
+  const { BURLA_DEBUG } = process.env
+  return BURLA_DEBUG ? { BURLA_DEBUG } : {}
+}
+
 export interface JobEnvironment {
   /** Node reads some variables only when it starts, so a job that has any of its own cannot use a spare worker. */
   atStart: Record<string, string>

@@ -6,7 +6,9 @@ import { join, posix } from 'node:path'
 import { createInterface } from 'node:readline'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Container, ContainerCreateOptions } from 'dockerode'
+import { debugFor } from '../../base/debug.js'
 import { type Engine, engineMessage } from '../../machine/docker-engine.js'
+import type { WorkerPriority } from '../../machine/platform/priority.js'
 import { MIB, WORKER_OVERHEAD_MB } from '../../protocol/limits.js'
 import { validate } from '../../protocol/messages/fields.js'
 import { FromLauncher, LAUNCHER_SOCKET, type ToLauncher } from '../../protocol/messages/worker.js'
@@ -16,6 +18,8 @@ import type { ImageNode } from './image-node.js'
 import { describeExit, heapFlags, LAST_OUTPUT_MS, WorkerHandle } from './worker-handle.js'
 import type { WorkerLaunch } from './worker-process.js'
 
+const debug = debugFor('node')
+
 /** The launcher and Docker's init run beside the worker. */
 const OWN_PROCESSES = 2
 const LAUNCHER_MB = 16
@@ -23,6 +27,8 @@ const LAUNCHER_MB = 16
 const KERNEL_MB = 16
 /** Docker's 64 MB is too little for PyTorch's data loaders. What is used counts as memory. */
 const SHARED_MEMORY_SHARE = 0.5
+/** The least there is, as `nice 19` is for a process. */
+const GUEST_CPU_SHARES = 2
 const START_MS = 120_000
 const REMOVE_MS = 10_000
 
@@ -43,7 +49,12 @@ export interface ContainerSetup {
   ramMb: number
 }
 
-function containerOptions(setup: ContainerSetup, kit: string, gpus: number[]): ContainerCreateOptions {
+function containerOptions(
+  setup: ContainerSetup,
+  kit: string,
+  gpus: number[],
+  priority: WorkerPriority
+): ContainerCreateOptions {
   const options = launcherIn(setup.imageId, setup.node.command, kit, setup.daemon)
   const memory = Math.ceil(setup.ramMb + WORKER_OVERHEAD_MB + LAUNCHER_MB + KERNEL_MB) * MIB
   const devices = { Driver: 'nvidia', DeviceIDs: gpus.map(String), Capabilities: [['gpu']] }
@@ -62,6 +73,7 @@ function containerOptions(setup: ContainerSetup, kit: string, gpus: number[]): C
       AutoRemove: true,
       Init: true,
       LogConfig: { Type: 'none', Config: {} },
+      CpuShares: priority === 'guest' ? GUEST_CPU_SHARES : undefined,
       // Node would take many seconds to start on a small fraction, so that limit comes afterwards.
       NanoCpus: setup.cpus && Math.round(Math.max(1, setup.cpus) * 1e9),
       Memory: memory,
@@ -69,6 +81,16 @@ function containerOptions(setup: ContainerSetup, kit: string, gpus: number[]): C
       ShmSize: memory * SHARED_MEMORY_SHARE,
       DeviceRequests: gpus.length > 0 ? [devices] : []
     }
+  }
+}
+
+async function removeContainer(container: Container): Promise<void> {
+  try {
+    await container.remove({ force: true, v: true })
+  } catch (error) {
+    // The engine refuses while it is removing the container by itself.
+    debug('cannot remove container %s: %s', container.id, error)
+    await container.wait({ condition: 'removed' }).catch(debug.swallow('cannot wait for container %s', container.id))
   }
 }
 
@@ -88,14 +110,16 @@ export class WorkerContainer extends WorkerHandle {
   ) {
     super()
     const kit = makeKit(launch.scratchRoot, launch.program !== undefined)
-    this.#server.on('connection', socket => this.#sockets.push(socket.on('error', () => {})))
+    this.#server.on('connection', socket =>
+      this.#sockets.push(socket.on('error', debug.swallow('a socket to a container failed')))
+    )
     this.exited = this.#run(kit, gpus)
       .catch((error: unknown) => `could not be started (${engineMessage(error).slice(0, 500)})`)
       .then(async how => {
         await this.#remove()
         this.finish(how)
         for (const socket of this.#sockets) socket.destroy()
-        await rm(kit, { recursive: true, force: true }).catch(() => {})
+        await rm(kit, { recursive: true, force: true }).catch(debug.swallow('cannot remove %s', kit))
       })
   }
 
@@ -118,7 +142,7 @@ export class WorkerContainer extends WorkerHandle {
     await once(this.#server.listen(join(kit, LAUNCHER_SOCKET)), 'listening')
     chmodSync(join(kit, LAUNCHER_SOCKET), 0o666)
     const container = (this.#container = await this.setup.engine.docker.createContainer(
-      containerOptions(this.setup, kit, gpus)
+      containerOptions(this.setup, kit, gpus, this.launch.priority)
     ))
     this.#killed.signal.throwIfAborted()
     await container.start()
@@ -170,7 +194,7 @@ export class WorkerContainer extends WorkerHandle {
     this.#server.close()
     const { cpus } = this.setup
     // A worker that has died already has taken its container along, and the launcher's next line says why.
-    const info = await container.inspect().catch(() => undefined)
+    const info = await container.inspect().catch(debug.swallow('cannot inspect container %s', container.id))
     if (info && this.launch.table.trackContainer(info.State.Pid, info.Id)) this.#pid = info.State.Pid
     if (info && cpus && cpus < 1) await container.update({ NanoCpus: Math.round(cpus * 1e9) })
     this.connect(this.#sockets.slice(1) as [Socket, Socket, Socket, Socket])
@@ -181,10 +205,11 @@ export class WorkerContainer extends WorkerHandle {
     this.#server.close()
     this.#sockets[0]?.destroy()
     this.setPaused(false)
-    const container = this.#container
-    const removed = container?.remove({ force: true, v: true }).catch(() => container.wait({ condition: 'removed' }))
-    await Promise.race([removed?.catch(() => {}), sleep(REMOVE_MS, undefined, { ref: false })])
-    const unread = this.#sockets.filter(socket => !socket.closed).map(socket => once(socket, 'close').catch(() => {}))
+    if (this.#container)
+      await Promise.race([removeContainer(this.#container), sleep(REMOVE_MS, undefined, { ref: false })])
+    const unread = this.#sockets
+      .filter(socket => !socket.closed)
+      .map(socket => once(socket, 'close').catch(debug.swallow('the last output of a container is lost')))
     await Promise.race([Promise.all(unread), sleep(LAST_OUTPUT_MS)])
     if (this.#pid !== undefined) this.launch.table.forgetContainer(this.#pid)
   }

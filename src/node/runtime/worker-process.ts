@@ -2,20 +2,19 @@ import { type ChildProcess, spawn } from 'node:child_process'
 import { mkdtempSync } from 'node:fs'
 import { rm } from 'node:fs/promises'
 import { join } from 'node:path'
+import { debugFor } from '../../base/debug.js'
+import { setWorkerPriority, type WorkerPriority } from '../../machine/platform/priority.js'
 import type { ProcessTable } from '../../machine/platform/process-table.js'
-import {
-  killTree,
-  type Reaper,
-  WORKER_MARK,
-  WORKER_SPAWN_OPTIONS,
-  yieldToTheOwner
-} from '../../machine/platform/processes.js'
+import { killTree, type Reaper, WORKER_MARK, WORKER_SPAWN_OPTIONS } from '../../machine/platform/processes.js'
 import type { Program } from './python-program.js'
 import { describeExit, heapFlags, LAST_OUTPUT_MS, WorkerHandle, type WorkerStreams } from './worker-handle.js'
+
+const debug = debugFor('node')
 
 export interface WorkerLaunch {
   env: Record<string, string>
   heapMb: number
+  priority: WorkerPriority
   program: Program | undefined
   scratchRoot: string
   table: ProcessTable
@@ -27,7 +26,7 @@ export class WorkerProcess extends WorkerHandle {
   readonly #child: ChildProcess
   readonly #table: ProcessTable
 
-  constructor({ env, heapMb, program, scratchRoot, table }: WorkerLaunch, reaper: Reaper) {
+  constructor({ env, heapMb, priority, program, scratchRoot, table }: WorkerLaunch, reaper: Reaper) {
     super()
     this.#table = table
     const cwd = mkdtempSync(join(scratchRoot, 'worker-'))
@@ -45,7 +44,7 @@ export class WorkerProcess extends WorkerHandle {
     if (pid !== undefined) {
       reaper.watch(pid, true)
       table.track(pid, cwd)
-      yieldToTheOwner(pid)
+      setWorkerPriority(pid, priority)
       child.on('exit', () => table.killDescendants(pid))
     }
     // Out of descriptors, a child has no streams at all.
@@ -53,7 +52,7 @@ export class WorkerProcess extends WorkerHandle {
     this.exited = this.#ended().then(async how => {
       if (pid !== undefined) reaper.watch(pid, false)
       this.finish(how)
-      await rm(cwd, { recursive: true, force: true }).catch(() => {})
+      await rm(cwd, { recursive: true, force: true }).catch(debug.swallow('cannot remove %s', cwd))
     })
   }
 

@@ -2,13 +2,17 @@ import { mkdirSync, mkdtempSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { debugFor } from '../../base/debug.js'
+import type { WorkerPriority } from '../../machine/platform/priority.js'
 import { ProcessTable } from '../../machine/platform/process-table.js'
 import { Reaper } from '../../machine/platform/processes.js'
-import { baseEnvironment } from './environment.js'
+import { baseEnvironment, debugEnvironment } from './environment.js'
 import type { Program } from './python-program.js'
 import { type ContainerSetup, WorkerContainer } from './worker-container.js'
 import type { WorkerHandle } from './worker-handle.js'
 import { WorkerProcess } from './worker-process.js'
+
+const debug = debugFor('node')
 
 const REFILL_DELAY_MS = 250
 const LATEST_REFILL_MS = 15_000
@@ -34,6 +38,7 @@ export interface SupplyOptions {
   spares: number
   /** False on an embedded node, where no other client will come. */
   refill: boolean
+  priority: WorkerPriority
   ramMb: number
 }
 
@@ -141,17 +146,19 @@ export class WorkerSupply {
     this.#refill = undefined
     try {
       while (this.#spare.size < this.options.spares) this.#spare.add(this.#start({}, []))
-    } catch {
+    } catch (error) {
       // The job that needs a worker will try again, and report why it cannot have one.
+      debug('cannot start a spare worker: %s', error)
     }
   }
 
   #start({ env, ramMb, container, program }: Partial<WorkerKind>, gpus: number[]): WorkerHandle {
     if (this.#stopped) throw new Error('the node is stopping')
-    const { nodeName } = this.options
+    const { nodeName, priority } = this.options
     const launch = {
-      env: { ...(container ? {} : baseEnvironment()), BURLA_NODE_NAME: nodeName, ...env },
+      env: { ...(container ? {} : baseEnvironment()), ...debugEnvironment(), BURLA_NODE_NAME: nodeName, ...env },
       heapMb: ramMb ?? Math.max(MIN_DEFAULT_HEAP_MB, this.options.ramMb),
+      priority,
       program,
       table: this.table,
       scratchRoot: this.scratchRoot()
