@@ -221,6 +221,25 @@ describe('containers', () => {
     await until(async () => (await engine.containers()).every(container => before.includes(container.Id)))
   })
 
+  it('get the least CPU share on a daemon, and an ordinary one on the embedded node', async () => {
+    const sharesWith = async env => {
+      const script = mesh.script(
+        `import { hostname } from 'node:os'
+        const [id] = await remoteParallelMap(hostname, [0], { image: 'bare' })
+        console.log('container', id)
+        await board.waitFor('seen')`,
+        { env }
+      )
+      const [, id] = await script.printed(/container (\w+)\n/)
+      const { HostConfig } = await engine.docker.getContainer(id).inspect()
+      script.board.note('seen')
+      await script.output()
+      return HostConfig.CpuShares
+    }
+    assert.equal(await sharesWith({ ...engine.env }), 2)
+    assert.equal(await sharesWith({ ...engine.env, BURLA_API_KEY: undefined }), 0)
+  })
+
   it('hold every job under --runtime docker, and end with a killed daemon even in an endless loop', async () => {
     const daemon = await mesh.add({ name: 'sealed', cpus: 4, flags: ['--runtime', 'docker'], env: engine.env })
     assert.deepEqual(daemon.events[0].runtimes, ['docker'])
