@@ -14,5 +14,5 @@ function isInstalled(major) {
   return false
 }
 
-if (process.platform === 'linux' && ![22, 24].every(isInstalled))
+if (process.platform === 'linux' && ![22, 24, 26].every(isInstalled))
   process.exitCode = Number(!succeeds(process.execPath, join(import.meta.dirname, 'setup.js'), 'test/node-versions'))

@@ -58,16 +58,18 @@ describe('a function gives the same values on a node that has none of its files'
   it('from tsx, as CommonJS', () => expectAllSame({ ...SOURCES, 'package.json': {} }, [...TSX, 'main.ts']))
   it('under --inspect', () => expectAllSame(esm, [node, '--inspect=127.0.0.1:0', 'main.js']))
 
-  for (const major of [22, 24]) {
+  for (const major of [22, 24, 26]) {
     it(`from Node ${major} with type stripping`, function () {
       return expectAllSame(asModule, [nodeOfMajor(this, major), 'main.ts'])
     })
   }
 
-  it('on a node that runs Node 24', async function () {
-    const newer = await BlindMesh.start({ binary: nodeOfMajor(this, 24) })
-    await expectAllSame(esm, [node, 'main.js'], { on: newer }).finally(() => newer.stop())
-  })
+  for (const major of [24, 26]) {
+    it(`on a node that runs Node ${major}`, async function () {
+      const newer = await BlindMesh.start({ binary: nodeOfMajor(this, major) })
+      await expectAllSame(esm, [node, 'main.js'], { on: newer }).finally(() => newer.stop())
+    })
+  }
 
   const asTest = `${SOURCES['main.ts'].split('\n\n')[0]}\nit('agrees', async () => console.log('OUTCOME', JSON.stringify(await runCases())), 60000)`
 
