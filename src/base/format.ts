@@ -10,3 +10,7 @@ export const formatNumber = (value: number): string =>
 
 export const counted = (count: number, noun: string): string =>
   `${formatNumber(count)} ${noun}${count === 1 ? '' : 's'}`
+
+export function listed(names: string[], most = 5): string {
+  return [...names.slice(0, most), ...(names.length > most ? [`${names.length - most} more`] : [])].join(', ')
+}

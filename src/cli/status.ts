@@ -90,11 +90,12 @@ async function collect(withLeases: boolean): Promise<Status> {
   }
 }
 
+function noteOn({ protocol, crowdedBy }: Presence): string {
+  if (protocol !== PROTOCOL_VERSION) return `skipped: it speaks protocol ${protocol}, and this one ${PROTOCOL_VERSION}`
+  return crowdedBy === undefined ? '' : `other programs use ${crowdedBy} of its CPUs`
+}
+
 function inWords({ nodes, unreachable, jobs }: Status): string {
-  const note = (node: Presence): string =>
-    node.protocol === PROTOCOL_VERSION
-      ? ''
-      : `skipped: it speaks protocol ${node.protocol}, and this one ${PROTOCOL_VERSION}`
   const where = ({ addresses: [first] }: Pick<Presence, 'addresses'>): string => (first ? formatAddress(first) : '')
   const nodeRows = [
     ...nodes.map(node => [
@@ -108,7 +109,7 @@ function inWords({ nodes, unreachable, jobs }: Status): string {
       where(node),
       node.version,
       [...node.runtimes, ...(node.pythons.length > 0 ? [`Python ${node.pythons.join(' ')}`] : [])].join(', '),
-      note(node)
+      noteOn(node)
     ]),
     ...unreachable.map(node => [node.name, '', '', '', '', where(node), '', '', 'does not answer this machine'])
   ]

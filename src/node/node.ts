@@ -203,7 +203,7 @@ export class Node {
 
   #describe(): Omit<Presence, 'peerId' | 'addresses'> {
     const { name, host, hasGrowCommand } = this.options
-    const { cpus, ramGb } = this.#resources
+    const { cpus, ramGb, crowdedBy } = this.#resources
     const room = this.#availability === 'working' ? freeRoom(this.#state) : toNeeds(0, 0)
     const { gpus, docker, pythons } = this.equipment
     const held = this.#heldGpus()
@@ -226,6 +226,7 @@ export class Node {
       ramGb,
       freeCpus: Math.max(0, room.milliCpus) / 1000,
       freeRamGb: Number((Math.max(0, room.ramMb) / 1024).toFixed(2)),
+      crowdedBy,
       counters: {
         ...processCounters(),
         workers: this.#supply.all.size,
@@ -273,7 +274,11 @@ export class Node {
       !this.options.embedded
     )
     const { slots, idleMb, totalMb } = this.#workers.measure()
-    const { available, headroomMb } = this.#resources.measure(totalMb, () => this.#supply.table.cpuSeconds())
+    const { table } = this.#supply
+    const { available, headroomMb } = this.#resources.measure(totalMb, {
+      cpuSeconds: () => table.cpuSeconds(),
+      isAsleep: () => this.#state.slots.size > 0 && !table.wantsCpu()
+    })
     this.#headroomMb = headroomMb
     this.#dispatch({ type: 'available', available })
     const biggerNodeExists = [...this.mesh.nodes.values()].some(

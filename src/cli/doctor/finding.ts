@@ -16,10 +16,6 @@ export const finding = (check: string, level: Level, message: string, remedy?: s
   remedy
 })
 
-export function listed(names: string[], most = 5): string {
-  return [...names.slice(0, most), ...(names.length > most ? [`${names.length - most} more`] : [])].join(', ')
-}
-
 const DISK_GB = { problem: 0.2, warning: 2 }
 
 export function diskFinding(freeGb: number, where: string): Finding {

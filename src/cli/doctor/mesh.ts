@@ -1,6 +1,6 @@
 // What only the other members can tell.
 import { setTimeout as sleep } from 'node:timers/promises'
-import { counted } from '../../base/format.js'
+import { counted, listed } from '../../base/format.js'
 import { allContacts, firstContact, keyWasRejected } from '../../mesh/contact.js'
 import type { Mesh } from '../../mesh/mesh.js'
 import { WATCH } from '../../mesh/requests.js'
@@ -8,7 +8,7 @@ import { formatAddress, isOnLoopback, isThisMachine, splitAddress } from '../../
 import { PROTOCOL_VERSION } from '../../protocol/limits.js'
 import type { Presence } from '../../protocol/messages/membership.js'
 import { VERSION } from '../../protocol/version.js'
-import { diskFinding, type Finding, finding, listed } from './finding.js'
+import { diskFinding, type Finding, finding } from './finding.js'
 
 const CONTACT_MS = 4000
 const MULTICAST_MS = 1500
@@ -191,6 +191,20 @@ function checkOffers(nodes: Presence[]): Finding[] {
   ]
 }
 
+/** Workers have the lowest priority, so they get only the CPU time that other programs leave. */
+function checkLoad(nodes: Presence[]): Finding[] {
+  return nodes.flatMap(({ name, state, cpus, crowdedBy }) => {
+    if (crowdedBy === undefined || state !== 'working') return []
+    const hasRoomForACall = cpus - crowdedBy >= 1
+    return finding(
+      'load',
+      hasRoomForACall ? 'note' : 'warning',
+      `${name} is short of CPU: other programs use ${crowdedBy} of the ${cpus} that it offers.`,
+      'Its workers get only the CPU time that is left. Run `top` there to see what uses it.'
+    )
+  })
+}
+
 async function checkOtherDisks(mesh: Mesh): Promise<Finding[]> {
   const nodes = peersOf(mesh)
   const answers = await WATCH.requestAll(
@@ -222,6 +236,7 @@ export async function checkMesh(mesh: Mesh, mdns: boolean): Promise<Finding[]> {
     ...asked.flat(),
     ...checkMulticast(mesh, mdns),
     ...checkVersions(nodes),
-    ...checkOffers(nodes)
+    ...checkOffers(nodes),
+    ...checkLoad(nodes)
   ]
 }

@@ -1,5 +1,6 @@
 import { readdirSync } from 'node:fs'
 import { debugFor } from '../../base/debug.js'
+import { codeOf } from '../../protocol/errors.js'
 import { WORKER_MARK } from './processes.js'
 import { fieldIn, isLinux, readOrEmpty } from './system.js'
 
@@ -9,6 +10,8 @@ export const TICKS_PER_SECOND = 100
 
 interface Stat {
   isZombie: boolean
+  /** It is on a CPU, or waits for one. */
+  isRunnable: boolean
   parent: number
   session: number
   /** With that of the children that it has waited for. */
@@ -17,13 +20,14 @@ interface Stat {
   startedAt: string
 }
 
-function statOf(pid: number): Stat | undefined {
-  const text = readOrEmpty(`/proc/${pid}/stat`)
+function statOf(pid: number, thread?: string): Stat | undefined {
+  const text = readOrEmpty(thread ? `/proc/${pid}/task/${thread}/stat` : `/proc/${pid}/stat`)
   const fields = text.slice(text.lastIndexOf(')') + 2).split(' ')
   if (fields.length < 20) return undefined
   const cpuTicks = fields.slice(11, 15).reduce((sum, field) => sum + Number(field), 0)
   return {
     isZombie: fields[0] === 'Z',
+    isRunnable: fields[0] === 'R',
     parent: Number(fields[1]),
     session: Number(fields[3]),
     cpuTicks,
@@ -51,6 +55,15 @@ export function ownPeakMb(): number {
     (isLinux ? (fieldIn(status, 'VmHWM') ?? 0) - (fieldIn(status, 'RssFile') ?? 0) : process.resourceUsage().maxRSS) /
     1024
   )
+}
+
+function hasRunnableThread(pid: number): boolean {
+  try {
+    return readdirSync(`/proc/${pid}/task`).some(thread => statOf(pid, thread)?.isRunnable)
+  } catch (error) {
+    if (codeOf(error) !== 'ENOENT') debug('cannot list the threads of process %d: %s', pid, error)
+    return false
+  }
 }
 
 function allPids(): number[] {
@@ -122,6 +135,11 @@ export class ProcessTable {
       ticks += worker.cpuTicks
     }
     return ticks / TICKS_PER_SECOND
+  }
+
+  /** Whether any worker, or a process that one has started, is on a CPU or waits for one. */
+  wantsCpu(): boolean {
+    return [...this.#workers].some(([pid, { descendants }]) => [pid, ...descendants.keys()].some(hasRunnableThread))
   }
 
   /** For a worker that has exited. Also forgets it. */

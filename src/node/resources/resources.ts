@@ -2,11 +2,8 @@ import { getHeapStatistics } from 'node:v8'
 import { Machine } from '../../machine/platform/machine.js'
 import { MIB } from '../../protocol/limits.js'
 import { type Amounts, toNeeds } from '../../protocol/needs.js'
+import { OtherLoad, type OwnWork } from './other-load.js'
 
-const LOAD_SAMPLE_MS = 500
-const LOAD_HALF_LIFE_MS = 1500
-/** A desktop always has a little load, which must not cost a whole CPU. */
-const LOAD_TO_TAKE_A_CPU = 0.75
 /** Left free for the machine's owner, and for what calls allocate between two looks. */
 const RESERVE = { share: 0.1, leastMb: 128, mostMb: 4096 }
 /** With less than this, a worker is not worth starting. */
@@ -24,47 +21,45 @@ export class Resources {
   readonly cpus: number
   readonly ramGb: number
   readonly #reserveMb: number
-  #load: { atMs: number; othersSeconds: number; cpus?: number } | undefined
+  readonly #load: OtherLoad
 
   constructor(
     private readonly offer: Offer,
     private readonly machine = new Machine()
   ) {
+    this.#load = new OtherLoad(machine)
     this.#reserveMb = Math.min(RESERVE.mostMb, Math.max(RESERVE.leastMb, RESERVE.share * machine.ramMb))
     this.cpus = offer.cpus ?? Math.max(offer.embedded ? 1 : 0.01, Number(machine.cpus.toFixed(2)))
     this.ramGb = offer.ramGb ?? Math.max(0.01, Math.floor(((machine.ramMb - this.#reserveMb) / 1024) * 100) / 100)
   }
 
-  /** `usedMb` and `usedCpuSeconds` are those of this node's own workers. */
-  measure(usedMb: number, usedCpuSeconds: () => number): { available: Amounts; headroomMb: number } {
+  /** `usedMb` is the memory of this node's own workers. */
+  measure(usedMb: number, own: OwnWork): { available: Amounts; headroomMb: number } {
     const offered = toNeeds(this.cpus, this.ramGb)
     const isStated = this.offer.ramGb !== undefined || this.offer.embedded
     // A stated amount is taken at its word for reserving, but never lets calls run the machine out of memory.
     const machineHeadroomMb = this.machine.freeRamMb() - (isStated ? RESERVE.leastMb : this.#reserveMb)
     const headroomMb = Math.min(offered.ramMb - usedMb, machineHeadroomMb)
     const ramMb = isStated ? offered.ramMb : Math.max(0, Math.floor(usedMb + headroomMb))
-    const freeCpus =
-      this.offer.cpus !== undefined || this.offer.embedded
-        ? Infinity
-        : this.machine.cores - this.#cpusOfOthers(usedCpuSeconds)
+    if (!this.offer.embedded) this.#load.update(own)
+    const freeCpus = this.offer.cpus !== undefined || this.offer.embedded ? Infinity : this.#cpusLeft
     const milliCpus =
       usedMb + machineHeadroomMb < LEAST_USEFUL_MB ? 0 : Math.max(0, Math.min(offered.milliCpus, freeCpus * 1000))
     return { available: { milliCpus, ramMb }, headroomMb }
   }
 
-  #cpusOfOthers(usedCpuSeconds: () => number): number {
-    const [last, atMs] = [this.#load, performance.now()]
-    if (!last || atMs - last.atMs >= LOAD_SAMPLE_MS) {
-      const othersSeconds = this.machine.busySeconds() - usedCpuSeconds()
-      const now = last && Math.max(0, (1000 * (othersSeconds - last.othersSeconds)) / (atMs - last.atMs))
-      const kept = last?.cpus === undefined ? 0 : 0.5 ** ((atMs - last.atMs) / LOAD_HALF_LIFE_MS)
-      this.#load = {
-        atMs,
-        othersSeconds,
-        cpus: now === undefined ? undefined : kept * (last?.cpus ?? 0) + (1 - kept) * now
-      }
-    }
-    return Math.floor((this.#load!.cpus ?? 0) + 1 - LOAD_TO_TAKE_A_CPU)
+  /** How many of the CPUs that it offers are taken by other programs. Undefined if that holds no work back. */
+  get crowdedBy(): number | undefined {
+    // With `--cpus` the node takes calls whatever the load, so they suffer only if they have something to compute.
+    if (this.offer.cpus !== undefined && this.#load.areWorkersAsleep) return undefined
+    // It may offer more CPUs than the machine has.
+    const realCpus = Math.min(this.cpus, this.machine.cores)
+    const takenShare = 1 - this.#cpusLeft / realCpus
+    return takenShare > 0 ? Number((takenShare * this.cpus).toFixed(2)) : undefined
+  }
+
+  get #cpusLeft(): number {
+    return Math.max(0, this.machine.cores - this.#load.takenCpus)
   }
 }
 

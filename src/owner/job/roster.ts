@@ -1,4 +1,6 @@
 import { awakeMs } from '../../base/clock.js'
+import { listed } from '../../base/format.js'
+import { present } from '../../base/invariant.js'
 import { allContacts, hasTriedAll, lastContacts } from '../../mesh/contact.js'
 import type { Mesh } from '../../mesh/mesh.js'
 import type { Waker } from '../../mesh/waker.js'
@@ -14,6 +16,7 @@ const QUIET_BEFORE_PROGRESS_MS = 2000
 const QUIET_BEFORE_NOTICE_MS = 10_000
 /** An `enter` that has thrown on this many nodes, and worked on none, is not tried on the rest. */
 const MAX_START_FAILURES = 3
+const MAX_NAMED_NODES = 3
 
 type Declined = Extract<OwnerEffect, { type: 'declined' }>
 
@@ -24,16 +27,26 @@ export interface RosterTerms {
   patienceMs: number
 }
 
+function describeCrowding(nodes: Presence[]): string {
+  const names = nodes.map(node => node.name)
+  return `other programs use the CPUs of ${listed(names, MAX_NAMED_NODES)}`
+}
+
 /** Which nodes could work on one job, and what to say when none can. */
 export class Roster {
   /** By peer id: the node's name and why it is left out. */
   readonly #leftOut = new Map<string, string>()
+  /** The nodes that have at some time suited the job. None of them is left out. */
   readonly #everUsable = new Set<string>()
   /** Nodes on which `enter` threw. They are not mentioned while the job may yet fail for that, so that it is said once. */
   readonly #startFailures: (Declined & { atMs: number })[] = []
+  /** The nodes whose shortage of CPU the user has been told of. Load comes and goes, so that is said once for each. */
+  readonly #saidCrowded = new Set<string>()
   #anyDeclined = false
+  /** Since when the job has needed a node and had none that suits it. Undefined while it has one, or needs none. */
   #noneSinceMs: number | undefined
-  #saidWhy: string | undefined
+  /** The reason for waiting that was announced last. */
+  #saidReason: string | undefined
 
   constructor(
     private readonly mesh: Mesh,
@@ -44,28 +57,34 @@ export class Roster {
 
   /**
    * For a job that has inputs to run and has had no call running for `quietMs`. A long wait is also announced,
-   * unless the job has a reason of its `own`.
+   * unless the job has a reason of its `own` that other programs do not add to.
    */
   whyWaiting(quietMs: number, own: string | undefined): string | undefined {
     if (this.#noneSinceMs !== undefined) return 'for a node that can run it'
     if (quietMs < QUIET_BEFORE_PROGRESS_MS) return undefined
-    if (own) return own
-    const usable = this.#usable()
-    const isFree = ({ gpus }: Presence): boolean =>
-      hasGpus(
-        this.job.needs,
-        gpus.filter(gpu => gpu.state !== 'busy')
-      )
-    const resting = usable.filter(node => node.state !== 'working').map(node => `${node.name} is ${node.state}`)
-    const why =
-      resting.length === usable.length
-        ? `because ${resting.slice(0, 3).join(', ')}`
-        : usable.some(isFree)
-          ? 'for a node to have room and be ready'
-          : 'for GPUs that other programs are using'
-    if (quietMs >= QUIET_BEFORE_NOTICE_MS && why !== this.#saidWhy)
-      this.notify(`the job is waiting ${(this.#saidWhy = why)}.`)
+    const reason = own ?? this.#whyNoRoom()
+    const crowded = this.#crowdedOut()
+    const why = crowded.length > 0 ? `${reason}, while ${describeCrowding(crowded)}` : reason
+    if (quietMs < QUIET_BEFORE_NOTICE_MS) return why
+    const isNewReason = own === undefined && reason !== this.#saidReason
+    const isNewCrowding = crowded.some(node => !this.#saidCrowded.has(node.peerId))
+    if (isNewReason || isNewCrowding) this.notify(`the job is waiting ${why}.`)
+    if (isNewReason) this.#saidReason = reason
+    for (const { peerId } of crowded) this.#saidCrowded.add(peerId)
     return why
+  }
+
+  /**
+   * For a job whose calls have given no outcome for `stalledMs`, on the nodes that are `running` them. A node with
+   * stated CPUs takes calls however busy its machine is, so those wait inside their workers.
+   */
+  explainStall(stalledMs: number, running: () => Set<string>): void {
+    if (stalledMs < QUIET_BEFORE_NOTICE_MS) return
+    const unsaid = this.#crowdedOut().filter(node => !this.#saidCrowded.has(node.peerId))
+    const starved = unsaid.filter(node => running().has(node.peerId))
+    if (starved.length === 0) return
+    for (const { peerId } of starved) this.#saidCrowded.add(peerId)
+    this.notify(`the job's calls are waiting for CPU time, while ${describeCrowding(starved)}.`)
   }
 
   wakeMachines(): void {
@@ -111,9 +130,13 @@ export class Roster {
       const names = this.#startFailures.filter(other => other.reason === first.reason).map(other => other.nodeName)
       return new WorkerStartError(`on ${names.join(', ')}, ${first.reason}`, { cause: first.thrown })
     }
-    if (first && (job.hasBeenWarm || (!job.hasSlots && awakeMs() - first.atMs >= QUIET_BEFORE_NOTICE_MS)))
-      for (const { node } of this.#startFailures.splice(0)) this.notify(this.#leftOut.get(node)!)
-    return job.needsNode ? this.#checkNodes() : (this.#noneSinceMs = undefined)
+    const hasWaitedLong = first !== undefined && !job.hasSlots && awakeMs() - first.atMs >= QUIET_BEFORE_NOTICE_MS
+    if (job.hasBeenWarm || hasWaitedLong)
+      for (const { node } of this.#startFailures.splice(0))
+        this.notify(present(this.#leftOut.get(node), 'a node on which `enter` threw is left out'))
+    if (job.needsNode) return this.#checkNodes()
+    this.#noneSinceMs = undefined
+    return undefined
   }
 
   #checkNodes(): BurlaError | undefined {
@@ -125,8 +148,9 @@ export class Roster {
     const stillDialing = !hasTriedAll(this.mesh)
     const isPatient = this.job.patienceMs === Infinity
     const hadNodes = this.#everUsable.size > 0
-    if (!hadNodes && (stillDialing || !(this.job.grow || (isPatient && !this.#anyDeclined))))
-      return stillDialing ? undefined : this.#noCapacity()
+    const waitsForFirstNode = this.job.grow || (isPatient && !this.#anyDeclined)
+    if (!hadNodes && stillDialing) return undefined
+    if (!hadNodes && !waitsForFirstNode) return this.#noCapacity()
     const seconds = Math.round(this.job.patienceMs / 1000)
     const state = hadNodes ? 'every node that can run this job has left' : 'no node can run this job yet'
     if (this.#noneSinceMs === undefined)
@@ -137,6 +161,26 @@ export class Roster {
     return hadNodes || this.mesh.everyNode().length === 0
       ? new MeshUnreachableError(message)
       : new NoCapacityError(message)
+  }
+
+  #whyNoRoom(): string {
+    const usable = this.#usable()
+    const resting = usable.filter(node => node.state !== 'working').map(node => `${node.name} is ${node.state}`)
+    if (resting.length === usable.length) return `because ${resting.slice(0, MAX_NAMED_NODES).join(', ')}`
+    const hasFreeGpus = ({ gpus }: Presence): boolean =>
+      hasGpus(
+        this.job.needs,
+        gpus.filter(gpu => gpu.state !== 'busy')
+      )
+    return usable.some(hasFreeGpus) ? 'for a node to have room and be ready' : 'for GPUs that other programs are using'
+  }
+
+  /** The nodes that could run the job, but for other programs that leave them too few CPUs for one call. */
+  #crowdedOut(): Presence[] {
+    return this.#usable().filter(({ state, cpus, crowdedBy = 0 }) => {
+      const milliCpusLeft = Math.round(1000 * (cpus - crowdedBy))
+      return state === 'working' && milliCpusLeft < this.job.needs.milliCpus
+    })
   }
 
   #candidates(): Presence[] {

@@ -4,10 +4,12 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { Machine } from '../../../src/machine/platform/machine.js'
 import { Resources } from '../../../src/node/resources/resources.js'
+import { keepOneCpuBusy, nodeOnOneCpu } from '../../harness/load.js'
 import { TestMesh } from '../../harness/mesh.js'
 import { requires, until, writeFiles } from '../../harness/processes.js'
 
 const GIB = 2 ** 30
+const IDLE = { cpuSeconds: () => 0, isAsleep: () => false }
 
 describe('what a node offers', () => {
   let root
@@ -42,7 +44,7 @@ describe('what a node offers', () => {
   for (const [version, files] of Object.entries(CGROUPS)) {
     it(`keeps within the limits of a version ${version} cgroup and its parents, unless amounts are stated`, () => {
       writeFiles(root, { ...files, 'proc/meminfo': 'MemAvailable: 99000000 kB\n' })
-      const measure = offer => new Resources(offer, new Machine(root)).measure(100, () => 0).available
+      const measure = offer => new Resources(offer, new Machine(root)).measure(100, IDLE).available
       assert.deepEqual(measure({}), { milliCpus: 500, ramMb: 919 })
       assert.deepEqual(measure({ cpus: 8, ramGb: 3 }), { milliCpus: 8000, ramMb: 3072 })
     })
@@ -51,24 +53,52 @@ describe('what a node offers', () => {
   it('is nothing while other programs have all the memory, which also sheds calls', () => {
     writeFiles(root, { 'proc/meminfo': 'MemAvailable: 50000 kB\n' })
     for (const offer of [{}, { cpus: 8, ramGb: 3 }]) {
-      const { available, headroomMb } = new Resources(offer, new Machine(root)).measure(0, () => 0)
+      const { available, headroomMb } = new Resources(offer, new Machine(root)).measure(0, IDLE)
       assert(available.milliCpus === 0 && headroomMb < 0)
     }
   })
 
+  /** A stand-in for a machine with 8 cores, of which `busyCpus` are in use. */
+  const machineWith = busyCpus => ({
+    cpus: 8,
+    cores: 8,
+    ramMb: 9999,
+    freeRamMb: () => 9999,
+    busySeconds: () => (busyCpus * performance.now()) / 1000
+  })
+
   it('leaves out the CPU time of other programs, and not that of its own workers', async () => {
-    const busy = () => (4 * performance.now()) / 1000
-    const machine = { cpus: 8, cores: 8, ramMb: 9999, freeRamMb: () => 9999, busySeconds: busy }
-    const resources = new Resources({}, machine)
-    await until(() => resources.measure(0, () => busy() / 4).available.milliCpus === 5000)
+    const resources = new Resources({}, machineWith(4))
+    const onOneCpu = { ...IDLE, cpuSeconds: () => performance.now() / 1000 }
+    await until(() => resources.measure(0, onOneCpu).available.milliCpus === 5000)
+    assert.equal(resources.crowdedBy, 3)
+  })
+
+  it('says how many of the CPUs that it offers other programs take, if that holds work back', async () => {
+    const nodes = [
+      { offer: {}, crowdedBy: 6 },
+      { offer: { cpus: 4 }, crowdedBy: 2 },
+      { offer: { cpus: 16 }, crowdedBy: 12 },
+      { offer: { cpus: 2 }, crowdedBy: undefined },
+      { offer: { cpus: 4 }, own: { ...IDLE, isAsleep: () => true }, crowdedBy: undefined },
+      { offer: { embedded: true }, crowdedBy: undefined },
+      { offer: { cpus: 8 }, crowdedBy: 6 }
+    ].map(node => ({ ...node, resources: new Resources(node.offer, machineWith(6)) }))
+    await until(() => {
+      for (const { resources, own = IDLE } of nodes) resources.measure(0, own)
+      return nodes.every(({ resources, crowdedBy }) => crowdedBy === undefined || resources.crowdedBy !== undefined)
+    })
+    assert.deepEqual(
+      nodes.map(({ resources }) => resources.crowdedBy),
+      nodes.map(({ crowdedBy }) => crowdedBy)
+    )
   })
 
   it('is no CPU while a real program keeps its only one busy', async () => {
     const mesh = new TestMesh()
     try {
-      const onCpu0 = ['taskset', '--cpu-list', '0', process.execPath]
-      await mesh.launch('busy', ['--host', '127.0.0.1', '--port', '0'], { node: onCpu0 })
-      mesh.run([...onCpu0, '-e', 'for (const end = Date.now() + 45000; Date.now() < end; );'])
+      await mesh.launch('busy', ['--host', '127.0.0.1', '--port', '0'], { node: nodeOnOneCpu() })
+      keepOneCpuBusy(mesh)
       await until(async () => (await mesh.status()).nodes.every(node => node.cpus === 1 && node.freeCpus === 0))
     } finally {
       await mesh.stop()

@@ -1,0 +1,18 @@
+import { readFileSync } from 'node:fs'
+import { setWorkerPriority } from '../../src/machine/platform/priority.js'
+
+const BUSY_MS = 90_000
+
+/** The command that runs JavaScript on one CPU alone, the same one each time. */
+export function nodeOnOneCpu() {
+  const [, cpu] = /^Cpus_allowed_list:\s*(\d+)/m.exec(readFileSync('/proc/self/status', 'utf8'))
+  return ['taskset', '--cpu-list', cpu, process.execPath]
+}
+
+/** Another program, which keeps that CPU busy until the mesh stops. It is a guest, so as not to starve other tests' workers. */
+export function keepOneCpuBusy(mesh) {
+  const source = `for (const end = Date.now() + ${BUSY_MS}; Date.now() < end; );`
+  const program = mesh.run([...nodeOnOneCpu(), '-e', source], { detached: true })
+  setWorkerPriority(program.process.pid, 'guest')
+  return program
+}
