@@ -26,6 +26,37 @@ describe('a queue’s new owner, in simulated time', () => {
       }
     })
 
+  describe('after nodes have attached again while their results were on one disk', () => {
+    function reattached(times) {
+      const { sim, owner } = underWay({ inputs: 600, durationMs: () => 90 })
+      owner.isBackupStalled = true
+      for (let time = 0; time < times; time++) {
+        sim.runFor(500)
+        const before = new Map(owner.streams)
+        for (const stream of [...sim.network.streams]) stream.cut()
+        const isBack = node => owner.streams.has(node) && owner.streams.get(node) !== before.get(node)
+        assert(sim.world.runUntil(sim.world.nowMs + 20_000, () => [...sim.nodes.keys()].every(isBack)))
+      }
+      sim.runFor(100)
+      assert(owner.outcomes.size > owner.committed.size)
+      return { sim, owner }
+    }
+
+    it('repeats and loses no call if the owner then dies', () => {
+      const { sim, owner } = reattached(1)
+      owner.lose('killed')
+      sim.finish(200_000)
+      assert.deepEqual([sim.owners[0].term, owner.job.calls], [2, 600])
+    })
+
+    it('is not needed if the owner lives, which counts each message that is sent again once', () => {
+      const { sim, owner } = reattached(3)
+      owner.isBackupStalled = false
+      sim.finish(200_000)
+      assert.deepEqual([sim.owners[0].term, owner.job.calls, owner.job.loads], [1, 600, 6])
+    })
+  })
+
   it('owes to the DHT the calls of a node that reaches it late: with writes off, they start over', () => {
     for (const [dhtWrites, calls] of [
       [true, 6],

@@ -1,5 +1,6 @@
 import { TIMING } from '../../protocol/limits.js'
 import type { LeaseRecord, NodeMessage } from '../../protocol/messages/lease.js'
+import { resumeCounting } from './acknowledgements.js'
 import { lanesAllowed, slotsWanted } from './demand.js'
 import { inherit } from './handover.js'
 import { reopen } from './reports.js'
@@ -52,7 +53,10 @@ export function onAttach(
     return
   }
   lease ??= job.addLease(node, attach.name, ++job.lastEpoch, nowMs)
-  Object.assign(lease, { heardAtMs: nowMs, closedAtMs: undefined, gone: false, acked: lease.sequence.received })
+  lease.heardAtMs = nowMs
+  lease.closedAtMs = undefined
+  lease.gone = false
+  resumeCounting(job, lease)
   setConnected(job, lease, true)
   lease.sequence.acknowledge(attach.received)
   const { spec, inlineCode } = job.plan

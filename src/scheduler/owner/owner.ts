@@ -1,5 +1,6 @@
 import { MAX_CLAIM_SLOTS } from '../../protocol/limits.js'
 import type { NodeMessage } from '../../protocol/messages/lease.js'
+import { ackable, acknowledge, onCommitted } from './acknowledgements.js'
 import { advertise } from './adverts.js'
 import { noteArrival } from './batches.js'
 import { dispatch } from './dispatch.js'
@@ -48,10 +49,7 @@ function apply(job: OwnerState, event: OwnerEvent, nowMs: number): void {
       for (const record of event.records ?? []) if (!job.leases.has(record.node)) reserve(job, record, nowMs)
       return noteArrival(job, !event.mayWait, nowMs)
     case 'committed':
-      for (const [each, received] of event.marks) {
-        each.committed = received
-        if (job.leases.get(each.node) === each) acknowledge(job, each)
-      }
+      for (const [each, received] of event.marks) onCommitted(job, each, received)
       return
     case 'scale':
       job.pool!.scaling = event.scaling
@@ -101,17 +99,6 @@ function onInputs(
   else if (ended) job.total = job.read
 }
 
-function ackable(job: OwnerState, lease: LeaseState): number {
-  if (job.congested) return lease.acked
-  return job.plan.term ? Math.max(lease.acked, lease.committed) : lease.sequence.received
-}
-
-function acknowledge(job: OwnerState, lease: LeaseState): void {
-  if (!lease.connected || lease.acked === ackable(job, lease)) return
-  lease.acked = ackable(job, lease)
-  job.effects.push({ type: 'send', node: lease.node, message: { type: 'ack', received: lease.acked } })
-}
-
 function onMessage(
   job: OwnerState,
   lease: LeaseState,
@@ -128,6 +115,10 @@ function onMessage(
       node: lease.node,
       message: { type: 'renewed', received: lease.acked, sentAtMs: message.sentAtMs }
     })
+    return
+  }
+  if (lease.repeatsDue > 0) {
+    lease.repeatsDue--
     return
   }
   if (lease.sequence.unacked().length > MAX_UNACKED_MESSAGES + lease.shards.size)

@@ -125,6 +125,8 @@ export interface LeaseState {
   gone: boolean
   acked: number
   committed: number
+  /** How many of the next messages on its stream are copies of ones that have been counted. Set by each `attach`. */
+  repeatsDue: number
   /** The shards that it had from an earlier owner. */
   inherited: Set<number>
   holding?: SlotState
@@ -208,6 +210,7 @@ export class OwnerState {
       gone: false,
       acked: 0,
       committed: 0,
+      repeatsDue: 0,
       inherited: new Set(),
       sequence: new Sequence(),
       slots: new Map(),

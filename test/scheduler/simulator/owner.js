@@ -137,6 +137,7 @@ export class SimulatedOwner extends Machine {
 
   #perform(effect) {
     const { network } = this.sim
+    if (effect.type === 'send') this.checkSent?.(effect.node, effect.message)
     if (effect.type === 'send' && effect.message.type === 'revoke') {
       this.#revoke(this.streams.get(effect.node), effect.message)
       this.streams.delete(effect.node)

@@ -1,3 +1,4 @@
+import assert from 'node:assert/strict'
 import { SimulatedOwner } from './owner.js'
 
 const rangesOf = indexes => indexes.map(start => ({ start, end: start + 1 }))
@@ -6,7 +7,11 @@ const rangesOf = indexes => indexes.map(start => ({ start, end: start + 1 }))
 export class SimulatedQueueOwner extends SimulatedOwner {
   /** What its backup has. */
   committed = new Map()
+  /** While set, nothing more reaches the backup. */
+  isBackupStalled = false
   #merged = new Map()
+  /** By lease: how many of its messages the backup has. */
+  #onTwoDisks = new WeakMap()
 
   constructor(sim, job, term = 1, outcomes = new Map(), records = []) {
     super(sim, job, { term, name: `keeper-${job.id}-${term}` })
@@ -49,6 +54,12 @@ export class SimulatedQueueOwner extends SimulatedOwner {
     return this.#merged.get(index)
   }
 
+  /** No message of any kind lets a node forget what the backup lacks. */
+  checkSent(node, { type, received = 0 }) {
+    const safe = this.#onTwoDisks.get(this.state.leases.get(node)) ?? 0
+    assert(received <= safe, `${type} acknowledges ${received} messages of ${node}, and ${safe} are on two disks`)
+  }
+
   #stop(closesStreams) {
     this.alive = false
     if (closesStreams) for (const end of this.streams.values()) end.close()
@@ -59,7 +70,9 @@ export class SimulatedQueueOwner extends SimulatedOwner {
     const marks = [...this.state.leases.values()].map(lease => [lease, lease.sequence.received])
     const outcomes = this.outcomes.size > this.committed.size ? new Map(this.outcomes) : this.committed
     this.after(this.world.between(20, 200), () => {
+      if (this.isBackupStalled) return this.#commit()
       this.committed = outcomes
+      for (const [lease, received] of marks) this.#onTwoDisks.set(lease, received)
       this.after(this.world.between(1, 50), () => {
         this.raise({ type: 'committed', marks })
         if (!this.state.ended) this.#commit()
