@@ -4,11 +4,14 @@ import { readFileSync, readdirSync, statSync } from 'node:fs'
 import { join, relative } from 'node:path'
 import { Catalogue } from '../src/volumes/store/catalogue.js'
 import { machineDir } from '../src/node/settings.js'
+import { decodeCbor, encodeCbor } from '../src/protocol/cbor.js'
+import { MAX_HEADER_DEPTH } from '../src/protocol/limits.js'
 import { encodeFrames, FrameReader } from '../src/protocol/frames.js'
 import { keyFromSeed } from '../src/mesh/host/identity.js'
 import { readRecord, signRecord, verifyRecord } from '../src/mesh/host/signed-records.js'
 import { validate } from '../src/protocol/messages/fields.js'
 import { NodeMessage, OwnerMessage } from '../src/protocol/messages/lease.js'
+import { Advert } from '../src/protocol/messages/membership.js'
 import { decodeToken, encodeToken, meshIdOf } from '../src/protocol/token.js'
 import { decodeValue, encodeValue, fromCell, unpackCells } from '../src/protocol/values/cells.js'
 import { cli, TestMesh, withMesh } from './harness/mesh.js'
@@ -41,6 +44,13 @@ describe('the vectors of the spec', () => {
         [frame.message, frame.values]
       )
       assert.equal(hex(Buffer.concat(encodeFrames({ ...frame.message, payload }).flat())), frame.bytes)
+    }
+  })
+
+  it('adverts, with shards and without', () => {
+    for (const { advert, bytes: sent } of wire.adverts) {
+      assert.deepEqual(validate(Advert, decodeCbor(bytes(sent), MAX_HEADER_DEPTH)), advert)
+      assert.equal(hex(encodeCbor(advert)), sent)
     }
   })
 

@@ -40,6 +40,10 @@ export const MAX_INLINE_CODE_BYTES = 128 * KIB
 export const WORKER_OVERHEAD_MB = 48
 export const MAX_LOG_LINE_CHARS = MIB
 export const MAX_CLAIM_SLOTS = 4096
+/** An advert lists only the lowest open shards. That keeps it near 1 KB, and bounds how far a claim can jump ahead. */
+export const MAX_ADVERT_SHARDS = 32
+/** A queue's owner numbers its leases from its term times this, so their records outrank those of earlier owners. */
+export const EPOCHS_PER_TERM = 2 ** 20
 export const MAX_MEMBERS = 1024
 
 /** Of one queue's detached jobs, the inputs that have no outcome yet. */

@@ -54,7 +54,8 @@ describe('fuzzing', () => {
     const messages = [
       { type: 'results', shard: 1, start: 0, count: 1, elapsedMs: 0.5, payload },
       { type: 'decline', reason: 'é' },
-      { type: 'claim', count: 300 }
+      { type: 'claim', count: 300 },
+      { type: 'claim', count: 1, shards: [{ start: 70_000, count: 12 }] }
     ]
     const samples = messages.map(message => Buffer.concat(encodeFrames(message).flat()))
     refusesCleanly(
@@ -144,6 +145,7 @@ describe('fuzzing', () => {
       fc.record({
         type: fc.constantFrom('claim', 'release', 'ack', 'renew'),
         count: fc.constant(2),
+        shards: fc.array(fc.record({ start: fc.nat(6), count: fc.constantFrom(1, 2, 8192) }), { maxLength: 3 }),
         slot: small,
         received: small,
         sentAtMs: small
@@ -165,7 +167,7 @@ describe('fuzzing', () => {
       fc.array(fc.tuple(fc.constantFrom('a', 'b'), message), { size: 'xlarge', maxLength: 200 }),
       script => {
         const plan = { needs: {}, spec: { code: {} }, maxParallelism: 3, retries: { maxRetries: 1, initialDelayMs: 0 } }
-        const job = new OwnerState(plan, { fit: (_, count) => count, pack: () => ({ payload }) })
+        const job = new OwnerState(plan, { fit: (_, count) => count, pack: () => ({ payload }), bytesOf: () => 1 })
         stepOwner(job, { type: 'inputs', count: 5, settled: [], failed: 0, ended: true }, 0)
         const effects = script.flatMap(([node, sent], nowMs) =>
           stepOwner(job, { type: 'message', node, message: validate(NodeMessage, { ...sent, payload }) }, nowMs)

@@ -1,6 +1,7 @@
 import * as v from 'valibot'
-import { MAX_CLAIM_SLOTS, MAX_CONCURRENCY, MAX_SHARD_INPUTS, MAX_SHARD_PARTS } from '../limits.js'
+import { MAX_ADVERT_SHARDS, MAX_CLAIM_SLOTS, MAX_CONCURRENCY, MAX_SHARD_PARTS } from '../limits.js'
 import { amount, bytes, count, hash, jobId, label, list, message, peerId, positive, text } from './fields.js'
+import { ShardRange, shardSize } from './membership.js'
 import { Attachment } from './volume.js'
 
 export const BlobRef = v.object({ hash, bytes: count })
@@ -72,8 +73,6 @@ export const JobSpec = v.object({
   volumes: v.optional(list(Attachment, 256))
 })
 export type JobSpec = v.InferOutput<typeof JobSpec>
-
-const shardSize = v.pipe(positive, v.maxValue(MAX_SHARD_INPUTS))
 
 /** Consecutive inputs of a pool that come from one caller, who numbers them from `index`. */
 export const Part = v.object({
@@ -172,7 +171,11 @@ export const NodeMessage = v.variant('type', [
   }),
   message('renew', { received: count, sentAtMs: amount }),
   message('ack', { received: count }),
-  message('claim', { count: v.pipe(positive, v.maxValue(MAX_CLAIM_SLOTS)) }),
+  message('claim', {
+    count: v.pipe(positive, v.maxValue(MAX_CLAIM_SLOTS)),
+    /** The advertised shards that the new slots should start on. */
+    shards: v.optional(list(ShardRange, MAX_ADVERT_SHARDS))
+  }),
   message('release', { slot: count }),
   message('status', { slot: count, status: SlotStatus }),
   /** The payload is what a constructor or `enter` threw. */

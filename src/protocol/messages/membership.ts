@@ -1,5 +1,5 @@
 import * as v from 'valibot'
-import { MAX_MEMBERS } from '../limits.js'
+import { MAX_ADVERT_SHARDS, MAX_MEMBERS, MAX_SHARD_INPUTS } from '../limits.js'
 import { address, amount, count, hash, jobId, label, list, message, peerId, positive } from './fields.js'
 
 /** Why a node takes no work, or `working` if it does. */
@@ -68,6 +68,16 @@ export const Needs = v.object({
 })
 export type Needs = v.InferOutput<typeof Needs>
 
+export const shardSize = v.pipe(positive, v.maxValue(MAX_SHARD_INPUTS))
+
+/** Names an open shard: `count` consecutive inputs from `start`. */
+export const ShardRange = v.object({ start: count, count: shardSize })
+export type ShardRange = v.InferOutput<typeof ShardRange>
+
+/** `bytes` is the size of its inputs, or an estimate where they are on disk. */
+export const OpenShard = v.object({ ...ShardRange.entries, bytes: count })
+export type OpenShard = v.InferOutput<typeof OpenShard>
+
 export const Advert = v.object({
   jobId,
   owner: peerId,
@@ -81,6 +91,8 @@ export const Advert = v.object({
   codeHash: hash,
   /** How many more slots the owner has shards for. */
   open: count,
+  /** The lowest of those shards, in order. */
+  shards: v.optional(list(OpenShard, MAX_ADVERT_SHARDS)),
   /** How many more a pool would like to keep warm. No other job gives way for these. */
   spare: v.optional(count),
   /** The job has `grow`, and has wanted more slots for a while. */

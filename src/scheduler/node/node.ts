@@ -2,6 +2,7 @@ import { TIMING } from '../../protocol/limits.js'
 import type { OwnerMessage } from '../../protocol/messages/lease.js'
 import type { Advert } from '../../protocol/messages/membership.js'
 import { ownsOver } from '../takeover.js'
+import { sendClaims } from './claims.js'
 import { handOver } from './handover.js'
 import {
   attach,
@@ -15,7 +16,6 @@ import {
 } from './leases.js'
 import { onMemorySample } from './memory.js'
 import { noteReport } from './outcomes.js'
-import { planClaims } from './placement.js'
 import { drain, onGrant, onLoading, onRecall, onRunEnded, onShard, onSlotClosed, reclaimSlots } from './slots.js'
 import type { KnownJob, NodeEffect, NodeEvent, NodeState } from './state.js'
 
@@ -28,12 +28,7 @@ export function stepNode(node: NodeState, event: NodeEvent, nowMs: number): Node
   node.effects = []
   apply(node, event, nowMs)
   if (event.type === 'report' || event.type === 'news' || event.type === 'heard') return node.effects
-  for (const [job, slots] of planClaims(node, nowMs)) {
-    // One claim at a time; the room planned for the next stays free until this one is answered.
-    if (job.lease!.claimed.length > 0) continue
-    job.lease!.claimed = slots
-    node.send(job, { type: 'claim', count: slots.length })
-  }
+  sendClaims(node, nowMs)
   return node.effects
 }
 
@@ -146,6 +141,7 @@ function onAdvert(node: NodeState, advert: Advert, nowMs: number): void {
       advertAtMs: nowMs,
       wanted: 0,
       spare: 0,
+      offered: [],
       shortSinceMs: Infinity,
       yieldedAtMs: -Infinity,
       stream: 'none',
@@ -159,7 +155,8 @@ function onAdvert(node: NodeState, advert: Advert, nowMs: number): void {
   }
   // Slots were reserved by the needs first advertised.
   Object.assign(job, {
-    advert: { ...advert, needs: job.advert.needs },
+    advert: { ...advert, needs: job.advert.needs, shards: undefined },
+    offered: job.over ? [] : (advert.shards ?? []),
     advertAtMs: nowMs,
     wanted: job.over ? 0 : advert.open,
     spare: job.over ? 0 : (advert.spare ?? 0)

@@ -9,7 +9,7 @@ import type {
   Report,
   Shard
 } from '../../protocol/messages/lease.js'
-import type { Advert, Needs } from '../../protocol/messages/membership.js'
+import type { Advert, Needs, OpenShard } from '../../protocol/messages/membership.js'
 import type { Amounts, Equipment } from '../../protocol/needs.js'
 import type { Sequence } from '../sequence.js'
 
@@ -137,6 +137,8 @@ export interface KnownJob {
   wanted: number
   /** The same for its `spare`. */
   spare: number
+  /** The advert's `shards`, less those that this node has named since. */
+  offered: OpenShard[]
   /** Since when it has had work for a slot that there is no room for. */
   shortSinceMs: number
   yieldedAtMs: number

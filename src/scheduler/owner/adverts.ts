@@ -1,4 +1,5 @@
 import { TIMING } from '../../protocol/limits.js'
+import { offerShards } from './claims.js'
 import { slotsWanted } from './demand.js'
 import type { OwnerState } from './state.js'
 
@@ -43,6 +44,7 @@ export function advertise(job: OwnerState, nowMs: number, isTick: boolean): void
       needs: plan.needs,
       codeHash: plan.spec.code.hash,
       open,
+      shards: offerShards(job, open),
       spare,
       grow: plan.grow && nowMs - advert.shortSinceMs >= TIMING.growAfterMs,
       done: job.done + job.failed,

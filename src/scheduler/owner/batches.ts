@@ -10,6 +10,11 @@ export function batchSize(job: OwnerState): number {
   return Math.min(job.plan.batch?.maxBatchSize ?? 1, MAX_SHARD_INPUTS)
 }
 
+/** The same for these inputs, which go in smaller batches if they are suspected of a crash. */
+export function batchSizeIn(job: OwnerState, { crowd }: Range): number {
+  return Math.min(batchSize(job), crowd ?? Infinity)
+}
+
 /** Inputs that are known to be coming. */
 export function unread(job: OwnerState): number | undefined {
   const total = job.total ?? job.plan.expectedTotal
@@ -26,7 +31,7 @@ export function noteArrival(job: OwnerState, isLast: boolean, nowMs: number): vo
 /** How many inputs make the next batch. Zero while it should wait for more, in which case a wake-up is arranged. */
 export function nextBatch(job: OwnerState, first: Range, nowMs: number): number {
   const { arrivals } = job
-  const most = Math.min(batchSize(job), first.crowd ?? Infinity)
+  const most = batchSizeIn(job, first)
   const count = job.inputs.fit(first.start, Math.min(first.end - first.start, most))
   const mayGrow = count < most && first.start + count === job.read && !first.retry && first.start >= arrivals.lastEnd
   while (arrivals.times[0] && arrivals.times[0].end <= first.start) arrivals.times.shift()

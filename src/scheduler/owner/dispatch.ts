@@ -1,14 +1,8 @@
-import {
-  LONGEST_SHARD_MS,
-  MAX_SHARD_INPUTS,
-  SHARD_BUDGET_MS,
-  SHARD_TARGET_MS,
-  shardTimeScale,
-  SHORTEST_SHARD_MS
-} from '../../protocol/limits.js'
+// Which open inputs go to which slot.
 import { batchSize, nextBatch } from './batches.js'
 import { recallable, remaining } from './demand.js'
 import type { Range } from './open-inputs.js'
+import { budgetMs, plannedCount } from './sizing.js'
 import type { OwnerState, SlotState } from './state.js'
 
 /** Where a lane comes free less often, waiting at the node saves little and delays a slot that frees sooner. */
@@ -16,35 +10,23 @@ const MAX_PREFETCH_BEHIND_MS = 250
 /** A node with very many lanes gets its shards in waves, so that no queue on the way overflows. */
 const MAX_UNACKED_SHARDS = 8192
 
-function nextCount(job: OwnerState, first: Range, nowMs: number): number {
-  if (job.plan.batch) return nextBatch(job, first, nowMs)
-  // Shards shrink toward the end, so that slots finish together.
-  const fairPart = Math.max(
-    Math.ceil(remaining(job) / (2 * job.laneCount)),
-    job.pool ? 0 : Math.floor(SHORTEST_SHARD_MS / job.sizing.msPerInput)
-  )
-  const most = Math.min(first.end - first.start, job.plan.spec.maxCallsPerWorker ?? Infinity)
-  const isBrief = job.plan.briefOn !== undefined && first.start === 0 && job.sizing.generation === 0
-  return job.inputs.fit(first.start, Math.min(most, isBrief ? MAX_SHARD_INPUTS : Math.min(job.sizing.inputs, fairPart)))
+/** How many inputs from the front of `open` make a shard now. Zero if they are a batch that waits to fill. */
+export function nextCount(job: OwnerState, open: Range, nowMs: number): number {
+  if (job.plan.batch) return nextBatch(job, open, nowMs)
+  return job.inputs.fit(open.start, plannedCount(job, open))
 }
 
-function budgetMs(job: OwnerState, count: number): number | undefined {
-  if (job.sizing.msPerInput === Infinity) return undefined
-  const budget = (SHARD_BUDGET_MS / SHARD_TARGET_MS) * Math.min(LONGEST_SHARD_MS, count * job.sizing.msPerInput)
-  return !job.pool && count > 1 && budget > SHARD_BUDGET_MS * shardTimeScale(job.plan.spec) ? budget : undefined
-}
-
-function assign(job: OwnerState, slot: SlotState, count: number, nowMs: number): void {
-  const range = job.open.take(count)
-  const id = job.nextId++
+export function assign(job: OwnerState, slot: SlotState, start: number, count: number, nowMs: number): void {
+  const range = job.open.take(start, count)
+  const id = job.newId()
   job.addShard(slot, id, range, nowMs)
-  const tried = job.attempts.get(range.start)
-  const { payload, parts } = job.inputs.pack(range.start, count)
+  const tried = job.attempts.get(start)
+  const { payload, parts } = job.inputs.pack(start, count)
   job.send(slot.lease, {
     type: 'shard',
     shard: id,
     slot: slot.id,
-    start: range.start,
+    start,
     count,
     attempt: 1 + (tried ? tried.failures + tried.crashes : 0),
     careful: range.careful === true || job.plan.spec.timeoutMs !== undefined,
@@ -54,33 +36,42 @@ function assign(job: OwnerState, slot: SlotState, count: number, nowMs: number):
   })
 }
 
+/** Inputs that are suspected of a crash run in small company, or for batches in none. */
+function suitsCrowd(job: OwnerState, slot: SlotState, { crowd }: Range): boolean {
+  if (job.lanesPerSlot === 1) return true
+  if (!job.plan.batch) return slot.shards.length < (crowd ?? Infinity)
+  const holdsSuspects = slot.crowd < Infinity
+  return !holdsSuspects && (crowd === undefined || slot.shards.length === 0)
+}
+
 /** Slots take turns, except that a pool fills its oldest first, so that those it has too many of fall idle. */
-function pick(job: OwnerState, slots: Set<SlotState>, { crowd }: Range, pack: boolean): SlotState | undefined {
-  const loadBelow = crowd === undefined || job.lanesPerSlot === 1 ? Infinity : job.plan.batch ? 1 : crowd
+function pick(job: OwnerState, slots: Set<SlotState>, range: Range, order: 'turns' | 'oldest'): SlotState | undefined {
   let oldest: SlotState | undefined
   for (const slot of slots) {
-    const fitsIn = slot.shards.length < loadBelow && !(job.plan.batch && job.lanesPerSlot > 1 && slot.crowd < Infinity)
-    if (!fitsIn || slot.lease.sequence.unacked().length >= MAX_UNACKED_SHARDS) continue
-    if (!pack) return slot
+    const isBackedUp = slot.lease.sequence.unacked().length >= MAX_UNACKED_SHARDS
+    if (isBackedUp || !suitsCrowd(job, slot, range)) continue
+    if (order === 'turns') return slot
     if (!oldest || slot.id < oldest.id) oldest = slot
   }
   return oldest
 }
 
+/** Whether a shard may wait at a node, behind those that run there. */
 function mayPrefetch(job: OwnerState): boolean {
   const calls = remaining(job) / batchSize(job)
+  const hasPlenty = calls >= job.slotCount && job.open.count >= batchSize(job)
   const aheadMs = (job.sizing.msPerInput * batchSize(job)) / job.lanesPerSlot
   // Lanes that start together end together, and refilling them all from here would take long.
   const isFirstWave = job.lanesPerSlot > 1 && job.sizing.msPerInput === Infinity && calls >= job.laneCount
-  return (
-    (isFirstWave || aheadMs <= MAX_PREFETCH_BEHIND_MS) && calls >= job.slotCount && job.open.count >= batchSize(job)
-  )
+  return hasPlenty && (isFirstWave || aheadMs <= MAX_PREFETCH_BEHIND_MS)
 }
 
+/** Asks for as many waiting shards back as there are free lanes. */
 function recall(job: OwnerState, nowMs: number): void {
   const waiting = recallable(job, nowMs)
-  const stillWanted = job.freeLanes - waiting.filter(shard => shard.recalled).length
-  for (const shard of waiting.filter(candidate => !candidate.recalled).slice(0, Math.max(0, stillWanted))) {
+  const notRecalled = waiting.filter(shard => !shard.recalled)
+  const onTheirWay = waiting.length - notRecalled.length
+  for (const shard of notRecalled.slice(0, Math.max(0, job.freeLanes - onTheirWay))) {
     shard.recalled = true
     job.send(shard.slot.lease, { type: 'recall', shard: shard.id })
   }
@@ -91,12 +82,13 @@ export function dispatch(job: OwnerState, nowMs: number): void {
   const { belowTarget, belowLanes, busy } = job.slotsByLoad
   for (let first = job.open.first(); first; first = job.open.first()) {
     const slot =
-      pick(job, belowTarget, first, job.pool !== undefined) ??
-      pick(job, belowLanes, first, false) ??
-      (mayPrefetch(job) ? pick(job, busy, first, false) : undefined)
-    const count = slot ? nextCount(job, first, nowMs) : 0
+      pick(job, belowTarget, first, job.pool ? 'oldest' : 'turns') ??
+      pick(job, belowLanes, first, 'turns') ??
+      (mayPrefetch(job) ? pick(job, busy, first, 'turns') : undefined)
+    if (!slot) break
+    const count = nextCount(job, first, nowMs)
     if (count === 0) break
-    assign(job, slot!, count, nowMs)
+    assign(job, slot, first.start, count, nowMs)
   }
   if (belowTarget.size > 0) recall(job, nowMs)
 }

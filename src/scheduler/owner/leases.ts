@@ -1,7 +1,6 @@
 import { TIMING } from '../../protocol/limits.js'
 import type { LeaseRecord, NodeMessage } from '../../protocol/messages/lease.js'
 import { resumeCounting } from './acknowledgements.js'
-import { lanesAllowed, slotsWanted } from './demand.js'
 import { inherit } from './handover.js'
 import { reopen } from './reports.js'
 import type { LeaseState, OwnerState, SlotState } from './state.js'
@@ -64,18 +63,6 @@ export function onAttach(
   job.effects.push({ type: 'send', node, message: { type: 'lease', ...terms, spec, payload: inlineCode } })
   for (const message of lease.sequence.unacked()) job.effects.push({ type: 'send', node, message })
   if (attach.inherited && attach.epoch === 0 && job.plan.term) inherit(job, lease, attach.inherited, nowMs)
-}
-
-export function onClaim(job: OwnerState, lease: LeaseState, count: number, nowMs: number): void {
-  const ids: number[] = []
-  const { open, spare } = slotsWanted(job, nowMs)
-  for (let left = Math.min(count, open + spare); left > 0; left--) {
-    const lanes = Math.min(job.lanesPerSlot, lanesAllowed(job))
-    const slot = job.addSlot(lease, job.nextId++, lanes, job.pool ? 'cold' : 'warm', nowMs)
-    ids.push(slot.id)
-  }
-  if (ids.length < count) job.advert.owed = true
-  job.send(lease, { type: 'grant', slots: ids })
 }
 
 export function onStreamClosed(job: OwnerState, lease: LeaseState, nowMs: number): void {

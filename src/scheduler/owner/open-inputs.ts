@@ -1,3 +1,5 @@
+import { invariant } from '../../base/invariant.js'
+
 /** Inputs `start` up to but not including `end`. */
 export interface Range {
   start: number
@@ -49,14 +51,32 @@ export class OpenInputs {
     })
   }
 
-  /** Takes `count` inputs from the front of the first range. */
-  take(count: number): Range {
-    const first = this.#ranges[0]!
-    const { start, careful, retry, crowd } = first
-    const taken = { start, end: start + count, careful, retry, crowd }
-    first.start += count
+  /** The range that holds this input, if it is open. */
+  rangeAt(index: number): Readonly<Range> | undefined {
+    return this.#ranges[this.#positionOf(index)]
+  }
+
+  /** Takes out `count` inputs from `start`, which must all lie in one range. They keep its marks. */
+  take(start: number, count: number): Range {
+    const at = this.#positionOf(start)
+    const range = this.#ranges[at]
+    const end = start + count
+    invariant(range && end <= range.end, 'a shard is cut from one range of open inputs')
+    const taken = { start, end, careful: range.careful, retry: range.retry, crowd: range.crowd }
+    const before = range.start < start ? { ...range, end: start } : undefined
+    range.start = end
+    if (range.start === range.end) this.#ranges.splice(at, 1)
+    if (before) this.#ranges.splice(at, 0, before)
     this.count -= count
-    if (first.start === first.end) this.#ranges.shift()
     return taken
+  }
+
+  /** -1 if the input is not open. Those that are asked for are near the front, so a scan is short. */
+  #positionOf(index: number): number {
+    for (let at = 0; at < this.#ranges.length; at++) {
+      const range = this.#ranges[at]
+      if (range && index < range.end) return index >= range.start ? at : -1
+    }
+    return -1
   }
 }

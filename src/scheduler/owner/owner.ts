@@ -3,9 +3,10 @@ import type { NodeMessage } from '../../protocol/messages/lease.js'
 import { ackable, acknowledge, onCommitted } from './acknowledgements.js'
 import { advertise } from './adverts.js'
 import { noteArrival } from './batches.js'
+import { onClaim } from './claims.js'
 import { dispatch } from './dispatch.js'
 import { isSurplus, reserve } from './handover.js'
-import { checkLeases, dropSlot, onAttach, onClaim, onNodeGone, onRecord, onStreamClosed, revoke } from './leases.js'
+import { checkLeases, dropSlot, onAttach, onNodeGone, onRecord, onStreamClosed, revoke } from './leases.js'
 import { dropWithdrawn, onStatus, scaleDown } from './pool.js'
 import { onReport, reopen, reopenDueRetries } from './reports.js'
 import type { LeaseState, OwnerEffect, OwnerEvent, OwnerState, ShardState } from './state.js'
@@ -126,7 +127,7 @@ function onMessage(
   if (lease.sequence.receive(message)) acknowledge(job, lease)
   switch (message.type) {
     case 'claim':
-      return onClaim(job, lease, message.count, nowMs)
+      return onClaim(job, lease, message, nowMs)
     case 'release': {
       const slot = lease.slots.get(message.slot)
       return slot && dropSlot(job, slot)

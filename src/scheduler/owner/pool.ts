@@ -1,5 +1,6 @@
 // What an owner does only for a pool: it keeps idle slots for a while, and outlives the callers of its inputs.
 import type { SlotStatus } from '../../protocol/messages/lease.js'
+import { startOnNamedShard } from './claims.js'
 import { poolSize } from './demand.js'
 import type { Range } from './open-inputs.js'
 import type { OwnerState, SlotState } from './state.js'
@@ -11,6 +12,7 @@ export function onStatus(job: OwnerState, slot: SlotState | undefined, status: S
   if (status !== 'warm' || !job.pool) return
   slot.idleSinceMs = nowMs
   job.pool.everWarm = true
+  startOnNamedShard(job, slot, nowMs)
 }
 
 /** Retires the slots beyond `maxContainers` at once, and other spare ones when they have been idle for the window. */

@@ -1,39 +1,12 @@
-import {
-  LONGEST_SHARD_MS,
-  MAX_SHARD_BYTES,
-  MAX_SHARD_INPUTS,
-  SHARD_TARGET_MS,
-  shardTimeScale
-} from '../../protocol/limits.js'
 import type { Failure, Report } from '../../protocol/messages/lease.js'
 import type { Range } from './open-inputs.js'
+import { resize, restartSizing } from './sizing.js'
 import type { LeaseState, OwnerState, ShardState } from './state.js'
 
 /** A worker may die for reasons of its own, so an input is blamed only when that keeps happening. */
 const MAX_CRASHES = 3
-/** A few quick calls say little about the next thousand. */
-const MAX_GROWTH = 8
-const AGE_PER_SHARD = 2
 /** After a crash among many calls, they run again in groups this much smaller. */
 const CROWD_DIVISOR = 4
-
-/** A pool's shards stay short, since a caller may come at any time. */
-function targetMs(job: OwnerState, nowMs: number): number {
-  const grownMs = job.pool ? 0 : Math.min(LONGEST_SHARD_MS, (nowMs - job.sizing.sinceMs) / AGE_PER_SHARD)
-  return Math.max(grownMs, SHARD_TARGET_MS * shardTimeScale(job.plan.spec))
-}
-
-function resize(job: OwnerState, shard: ShardState, nowMs: number): void {
-  job.sizing.sinceMs = Math.min(job.sizing.sinceMs, shard.sentAtMs)
-  const count = shard.next - shard.start
-  if (count === 0 || shard.sizing !== job.sizing.generation) return
-  const msPerInput = shard.elapsedMs / count
-  const byTime = targetMs(job, nowMs) / msPerInput
-  const byBytes = MAX_SHARD_BYTES / (shard.resultBytes / count)
-  const byEvidence = Math.max(job.sizing.inputs, count * MAX_GROWTH)
-  job.sizing.inputs = Math.max(1, Math.floor(Math.min(byTime, byBytes, byEvidence, MAX_SHARD_INPUTS)))
-  job.sizing.msPerInput = msPerInput
-}
 
 function retire(job: OwnerState, shard: ShardState, lost = 0): void {
   const { slot } = shard
@@ -118,9 +91,7 @@ export function onReport(job: OwnerState, lease: LeaseState, report: Report, now
     case 'return':
       if (report.from < shard.next || report.from >= shard.end) return false
       reopenTail(job, shard, report.from, report.reason === 'crash' ? suspect(report.among) : {})
-      // The neighbours of a slow input are likely slow too, so they go out one by one.
-      if (report.reason === 'overrun')
-        Object.assign(job.sizing, { inputs: 1, generation: job.sizing.generation + 1, sinceMs: nowMs })
+      if (report.reason === 'overrun') restartSizing(job, nowMs)
   }
   if (shard.next === shard.end) {
     if (shard.resultBytes > 0) resize(job, shard, nowMs)

@@ -1,3 +1,4 @@
+import { EPOCHS_PER_TERM } from '../../protocol/limits.js'
 import type {
   Failure,
   Fetching,
@@ -9,7 +10,7 @@ import type {
   Shard,
   SlotStatus
 } from '../../protocol/messages/lease.js'
-import type { Advert } from '../../protocol/messages/membership.js'
+import type { Advert, ShardRange } from '../../protocol/messages/membership.js'
 import type { Scaling, Terms } from '../../protocol/messages/queue.js'
 import { Sequence } from '../sequence.js'
 import { OpenInputs, type Range } from './open-inputs.js'
@@ -34,6 +35,8 @@ export interface InputSource {
   /** How many inputs from `start` make one shard: at least one, at most `maxCount`. */
   fit(start: number, maxCount: number): number
   pack(start: number, count: number): Pick<Shard, 'payload' | 'parts'>
+  /** The size of these inputs, for adverts. It reads no disk, so it may be an estimate. */
+  bytesOf(start: number, count: number): number
   /** Whether an earlier owner meant the same inputs by these indexes. */
   agrees?(start: number, parts: Part[]): boolean
 }
@@ -130,6 +133,10 @@ export interface LeaseState {
   /** The shards that it had from an earlier owner. */
   inherited: Set<number>
   holding?: SlotState
+  /** Shards that its claims named, for slots that are not warm yet. They stay open to all meanwhile. */
+  named: ShardRange[]
+  /** The lowest open input at the time that one of its named shards last went ahead of that. */
+  passedOver?: number
   sequence: Sequence<OwnerMessage>
   slots: Map<number, SlotState>
   shards: Map<number, ShardState>
@@ -178,15 +185,14 @@ export class OwnerState {
   /** `generation` rises when `inputs` is reset, so that shards cut before then do not undo it. */
   readonly sizing = { inputs: 1, generation: 0, msPerInput: Infinity, sinceMs: Infinity }
   /** `owed`: some node was last told that there is no work. */
-  readonly advert = { serial: 0, atMs: -Infinity, owed: true, open: 0, spare: 0, shortSinceMs: Infinity }
+  readonly advert = { serial: 0, atMs: -Infinity, owed: true, open: 0, spare: 0, shortSinceMs: Infinity, offeredEnd: 0 }
   effects: OwnerEffect[] = []
 
   constructor(
     readonly plan: JobPlan,
     readonly inputs: InputSource
   ) {
-    // So that a lease's records always outrank those that its node wrote under an earlier owner.
-    this.lastEpoch = (plan.term ?? 0) * 2 ** 20
+    this.lastEpoch = (plan.term ?? 0) * EPOCHS_PER_TERM
     this.lanesPerSlot = plan.spec.concurrency ?? 1
     this.targetPerSlot = plan.targetInputs ?? this.lanesPerSlot
     this.pool = plan.scaling && { scaling: plan.scaling, unread: 0, inUse: 0, everWarm: false, withdrawn: [] }
@@ -195,6 +201,13 @@ export class OwnerState {
   /** Some input has been given and has no outcome. */
   get hasWork(): boolean {
     return this.open.count + this.delayed.length + this.shardCount > 0
+  }
+
+  /** For a slot or a shard. */
+  newId(): number {
+    const id = this.nextId
+    this.nextId++
+    return id
   }
 
   addLease(node: string, nodeName: string, epoch: number, nowMs: number): LeaseState {
@@ -212,6 +225,7 @@ export class OwnerState {
       committed: 0,
       repeatsDue: 0,
       inherited: new Set(),
+      named: [],
       sequence: new Sequence(),
       slots: new Map(),
       shards: new Map()

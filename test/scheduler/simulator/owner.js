@@ -1,4 +1,6 @@
 import assert from 'node:assert/strict'
+import { validate } from '../../../src/protocol/messages/fields.js'
+import { Advert } from '../../../src/protocol/messages/membership.js'
 import { drive } from '../../../src/scheduler/driver.js'
 import { inputsWanted } from '../../../src/scheduler/owner/demand.js'
 import { stepOwner } from '../../../src/scheduler/owner/owner.js'
@@ -46,6 +48,7 @@ export class SimulatedOwner extends Machine {
     }
     this.state = new OwnerState(plan, {
       fit: (_start, count) => count,
+      bytesOf: (_start, count) => count * (job.bytesPerInput ?? 8),
       pack: (start, count) => ({ payload: Array.from({ length: count }, (_, at) => start + at) })
     })
     const raise = drive(
@@ -137,6 +140,7 @@ export class SimulatedOwner extends Machine {
 
   #perform(effect) {
     const { network } = this.sim
+    if (effect.type === 'advertise') validate(Advert.entries.shards, effect.advert.shards)
     if (effect.type === 'send') this.checkSent?.(effect.node, effect.message)
     if (effect.type === 'send' && effect.message.type === 'revoke') {
       this.#revoke(this.streams.get(effect.node), effect.message)

@@ -90,7 +90,7 @@ export class Simulation {
     for (const { job, gpus } of slots.values()) assert.equal(gpus.length, job.needs.gpu?.count ?? 0)
   }
 
-  onRunStarted(node, { job }) {
+  onRunStarted(node, { job, shard }) {
     const awake = [...this.nodes.values()].filter(one => !one.frozen && this.world.nowMs - one.thawedAtMs > 1000)
     // Two owners do not know of each other's calls.
     assert(
@@ -98,5 +98,6 @@ export class Simulation {
       `${job.id} is over its maxParallelism`
     )
     job.firstRunAtMs ??= this.world.nowMs
+    job.onShardStarted?.(node.name, shard)
   }
 }

@@ -1,0 +1,62 @@
+// How many inputs go in one shard, learnt from the shards that have ended.
+import {
+  LONGEST_SHARD_MS,
+  MAX_SHARD_BYTES,
+  MAX_SHARD_INPUTS,
+  SHARD_BUDGET_MS,
+  SHARD_TARGET_MS,
+  shardTimeScale,
+  SHORTEST_SHARD_MS
+} from '../../protocol/limits.js'
+import { remaining } from './demand.js'
+import type { Range } from './open-inputs.js'
+import type { OwnerState, ShardState } from './state.js'
+
+/** A few quick calls say little about the next thousand. */
+const MAX_GROWTH = 8
+/** A map's shards may take the time that it has run, divided by this. */
+const AGE_PER_SHARD = 2
+
+/** A pool's shards stay short, since a caller may come at any time. */
+function targetMs(job: OwnerState, nowMs: number): number {
+  const grownMs = job.pool ? 0 : Math.min(LONGEST_SHARD_MS, (nowMs - job.sizing.sinceMs) / AGE_PER_SHARD)
+  return Math.max(grownMs, SHARD_TARGET_MS * shardTimeScale(job.plan.spec))
+}
+
+export function resize(job: OwnerState, shard: ShardState, nowMs: number): void {
+  job.sizing.sinceMs = Math.min(job.sizing.sinceMs, shard.sentAtMs)
+  const count = shard.next - shard.start
+  if (count === 0 || shard.sizing !== job.sizing.generation) return
+  const msPerInput = shard.elapsedMs / count
+  const byTime = targetMs(job, nowMs) / msPerInput
+  const byBytes = MAX_SHARD_BYTES / (shard.resultBytes / count)
+  const byEvidence = Math.max(job.sizing.inputs, count * MAX_GROWTH)
+  job.sizing.inputs = Math.max(1, Math.floor(Math.min(byTime, byBytes, byEvidence, MAX_SHARD_INPUTS)))
+  job.sizing.msPerInput = msPerInput
+}
+
+/** After an overrun. The neighbours of a slow input are likely slow too, so they go out one by one. */
+export function restartSizing({ sizing }: OwnerState, nowMs: number): void {
+  sizing.inputs = 1
+  sizing.generation++
+  sizing.sinceMs = nowMs
+}
+
+/** How many inputs from the front of `open` should make a shard, if their bytes allow. Not for batches. */
+export function plannedCount(job: OwnerState, open: Range): number {
+  const most = Math.min(open.end - open.start, job.plan.spec.maxCallsPerWorker ?? Infinity)
+  const isBrief = job.plan.briefOn !== undefined && open.start === 0 && job.sizing.generation === 0
+  if (isBrief) return Math.min(most, MAX_SHARD_INPUTS)
+  // Shards shrink toward the end, so that slots finish together.
+  const fairPart = Math.ceil(remaining(job) / (2 * job.laneCount))
+  const worthSending = job.pool ? 0 : Math.floor(SHORTEST_SHARD_MS / job.sizing.msPerInput)
+  return Math.min(most, job.sizing.inputs, Math.max(fairPart, worthSending))
+}
+
+/** When a worker should hand back the rest of a shard, if that is later than its default. */
+export function budgetMs(job: OwnerState, count: number): number | undefined {
+  const { msPerInput } = job.sizing
+  if (job.pool || count <= 1 || msPerInput === Infinity) return undefined
+  const budget = (SHARD_BUDGET_MS / SHARD_TARGET_MS) * Math.min(LONGEST_SHARD_MS, count * msPerInput)
+  return budget > SHARD_BUDGET_MS * shardTimeScale(job.plan.spec) ? budget : undefined
+}
