@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs'
 import { join } from 'node:path'
-import { setTimeout as sleep } from 'node:timers/promises'
+import { debugFor } from '../base/debug.js'
+import { retry } from '../base/retry.js'
 import { COMMITS, Unanswered, VOLUMES } from '../mesh/requests.js'
 import { ConfigurationError } from '../protocol/errors.js'
 import type { Changes } from '../protocol/messages/volume.js'
@@ -12,6 +13,8 @@ import { MirroredStorage } from './views/mirrored-storage.js'
 import { MountedStorage } from './views/mounted-storage.js'
 import { ViewStorage } from './views/view-storage.js'
 import { type VolumeJob, WorkerVolumes } from './views/worker-volumes.js'
+
+const debug = debugFor('volume')
 
 const RETRY_MS = 250
 /** For commits that this node has missed while it stayed linked. */
@@ -147,20 +150,22 @@ export class NodeVolumes {
 
   /** The owner may be out of reach for a while, or be replaced. If the lease ends, so does the worker that waits. */
   async #commitFor(job: JobOnNode, changes: Changes, signal: AbortSignal): Promise<void> {
-    for (; ; await sleep(RETRY_MS, undefined, { signal })) {
-      const lease = job.leaseOf(job.jobId)
-      try {
-        if (lease)
-          return void (await COMMITS.request(
-            this.volumes.mesh,
-            lease.owner,
-            'commit',
-            { jobId: job.jobId, epoch: lease.epoch, changes },
-            signal
-          ))
-      } catch (error) {
-        if (!(error instanceof Unanswered)) throw error
-      }
+    const { jobId } = job
+    const askOwner = async (): Promise<void> => {
+      const lease = job.leaseOf(jobId)
+      if (!lease) throw new Unanswered('this node holds no lease of the job')
+      await COMMITS.request(this.volumes.mesh, lease.owner, 'commit', { jobId, epoch: lease.epoch, changes }, signal)
+    }
+    try {
+      await retry(askOwner, {
+        everyMs: RETRY_MS,
+        signal,
+        when: error => error instanceof Unanswered,
+        log: debug.swallow('job %s: a commit waits for the owner', jobId)
+      })
+    } catch (error) {
+      debug('job %s: a commit was %s: %s', jobId, signal.aborted ? 'given up' : 'refused', error)
+      throw error
     }
   }
 }

@@ -1,7 +1,8 @@
 // Finding two nodes to keep each file's content.
-import { setTimeout as sleep } from 'node:timers/promises'
 import { forEachLimit } from '../../base/async.js'
 import { groupBy } from '../../base/collections.js'
+import { debugFor } from '../../base/debug.js'
+import { retry } from '../../base/retry.js'
 import { Unanswered } from '../../mesh/requests.js'
 import { MeshUnreachableError } from '../../protocol/errors.js'
 import { type Change, tagOf } from '../../protocol/messages/volume.js'
@@ -9,6 +10,8 @@ import { rendezvousOrder } from '../../protocol/queues/ids.js'
 import { batchesOf } from '../files/batches.js'
 import { COPIES } from '../versions.js'
 import type { VolumeMesh } from './volume-mesh.js'
+
+const debug = debugFor('volume')
 
 export type Written = Required<Change>
 export const isWritten = <T extends Change>(change: T): change is T & Written => change.file !== undefined
@@ -69,19 +72,47 @@ async function offerAround(
   }
 }
 
+/** After every node has been asked, some files of a batch still have too few replicas. */
+class TooFewReplicas extends Error {
+  override name = 'TooFewReplicas'
+  /** Every file has a replica. */
+  readonly hasOne: boolean
+  /** The error of the first node that answered and did not take its files. */
+  readonly refusal: Error | undefined
+  /** Whether asking again may help. */
+  readonly isTransient: boolean
+
+  constructor(volumes: VolumeMesh, batch: Written[], failures: Map<string, Error>) {
+    super(`${batch.filter(isShort).length} files have fewer than ${COPIES} replicas`)
+    this.hasOne = batch.every(({ file }) => file.keepers.length > 0)
+    this.refusal = [...failures.values()].find(error => !(error instanceof Unanswered))
+    const mayYetAnswer = [...failures].some(
+      ([peerId, error]) => error instanceof Unanswered && volumes.mesh.nodes.has(peerId)
+    )
+    const needsFirstAnswer = !this.hasOne && !this.refusal
+    this.isTransient = mayYetAnswer || needsFirstAnswer
+  }
+}
+
 async function place(placing: Placing, batch: Written[]): Promise<void> {
-  const { volumes, signal } = placing
-  for (let deadlineMs = Infinity; ; await sleep(RETRY_MS, undefined, { signal })) {
-    const failures = [...(await offerAround(placing, batch))]
-    if (!batch.some(isShort)) return
-    const hasOne = batch.every(({ file }) => file.keepers.length > 0)
-    const mayAnswer = failures.some(([peerId, error]) => error instanceof Unanswered && volumes.mesh.nodes.has(peerId))
-    const [, refusal] = failures.find(([, error]) => !(error instanceof Unanswered)) ?? []
-    deadlineMs = Math.min(deadlineMs, performance.now() + PATIENCE_MS)
-    if ((mayAnswer || !(hasOne || refusal)) && performance.now() < deadlineMs) continue
-    if (refusal) throw refusal
-    if (hasOne) return
-    throw new MeshUnreachableError('no node that keeps volumes answers.')
+  const { volumes, volume, signal } = placing
+  const attempt = async (): Promise<void> => {
+    const failures = await offerAround(placing, batch)
+    if (batch.some(isShort)) throw new TooFewReplicas(volumes, batch, failures)
+  }
+  try {
+    await retry(attempt, {
+      everyMs: RETRY_MS,
+      forMs: PATIENCE_MS,
+      signal,
+      when: error => error instanceof TooFewReplicas && error.isTransient,
+      log: debug.swallow('volume %s: asking the nodes again', volume)
+    })
+  } catch (error) {
+    if (!(error instanceof TooFewReplicas)) throw error
+    if (error.refusal) throw error.refusal
+    if (!error.hasOne) throw new MeshUnreachableError('no node that keeps volumes answers.')
+    debug('volume %s: going on with one replica: %s', volume, error)
   }
 }
 

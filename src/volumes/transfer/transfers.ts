@@ -1,8 +1,9 @@
 // Between a volume and the files of this machine.
 import { chmodSync, mkdirSync, rmSync, statSync, utimesSync } from 'node:fs'
 import { join } from 'node:path'
-import { setTimeout as sleep } from 'node:timers/promises'
 import { yieldIfBusy, forEachLimit } from '../../base/async.js'
+import { debugFor } from '../../base/debug.js'
+import { retry } from '../../base/retry.js'
 import { syncFile } from '../../machine/disk.js'
 import { ConfigurationError, FileNotFoundError } from '../../protocol/errors.js'
 import type { Version, VolumeFile } from '../../protocol/messages/volume.js'
@@ -14,6 +15,8 @@ import type { Tree } from '../files/tree.js'
 import { Download, type Want } from './download.js'
 import { placeReplicas, isWritten, type Written } from './replicas.js'
 import type { VolumeMesh } from './volume-mesh.js'
+
+const debug = debugFor('volume')
 
 export const SYNCS_AT_ONCE = 16
 const BATCHES_AT_ONCE = 2
@@ -181,15 +184,21 @@ export async function withLatest<T>(
   attempt: () => Promise<T>,
   patience?: { ms: number; signal: AbortSignal }
 ): Promise<T> {
-  for (let deadlineMs: number | undefined; ;) {
-    try {
-      return await attempt()
-    } catch (error) {
-      if (!(error instanceof FileNotFoundError) || performance.now() >= (deadlineMs ?? Infinity)) throw error
-    }
-    if (deadlineMs) await sleep(RETRY_MS, undefined, { signal: patience?.signal })
-    deadlineMs ??= performance.now() + (patience?.ms ?? 0)
+  const log = debug.swallow('content is missing, so it is looked for again')
+  try {
+    return await attempt()
+  } catch (error) {
+    if (!(error instanceof FileNotFoundError)) throw error
+    log(error)
   }
+  // The patience counts from that first failure, which is followed by no pause.
+  const deadlineMs = performance.now() + (patience?.ms ?? 0)
+  return retry(attempt, {
+    everyMs: RETRY_MS,
+    signal: patience?.signal,
+    when: error => error instanceof FileNotFoundError && performance.now() < deadlineMs,
+    log
+  })
 }
 
 /** Less any file whose path is also a folder of others, which two commits at once can bring about. */

@@ -1,4 +1,5 @@
-import { setTimeout as sleep } from 'node:timers/promises'
+import { debugFor } from '../../base/debug.js'
+import { retry } from '../../base/retry.js'
 import type { Mesh } from '../../mesh/mesh.js'
 import { type AnswerOf, type AskOf, Unanswered, VOLUMES } from '../../mesh/requests.js'
 import { ConfigurationError, MeshUnreachableError } from '../../protocol/errors.js'
@@ -10,6 +11,8 @@ import { batchesOf } from '../files/batches.js'
 import type { Source } from '../files/chunks.js'
 import { COPIES } from '../versions.js'
 import type { Provider } from './content.js'
+
+const debug = debugFor('volume')
 
 /** A frozen node stays linked for about this long after it first fails to answer. */
 const AVOID_SILENT_MS = 10_000
@@ -159,16 +162,19 @@ export class VolumeMesh implements Provider {
     return new Map(answers)
   }
 
+  /** Repeats `attempt` until a node answers, or none has for `patienceMs`. */
   async #persist<T>(attempt: () => Promise<T>, signal: AbortSignal | undefined, patienceMs: number): Promise<T> {
-    for (let failedAtMs = Infinity; ; await sleep(RETRY_MS, undefined, { signal })) {
-      try {
-        return await attempt()
-      } catch (error) {
-        if (!(error instanceof Unanswered)) throw error
-      }
-      failedAtMs = Math.min(failedAtMs, performance.now())
-      if (performance.now() - failedAtMs > patienceMs)
-        throw new MeshUnreachableError(`no node that keeps volumes has answered for ${patienceMs / 1000} s.`)
+    try {
+      return await retry(attempt, {
+        everyMs: RETRY_MS,
+        forMs: patienceMs,
+        signal,
+        when: error => error instanceof Unanswered,
+        log: debug.swallow('no node has answered, so they are asked again')
+      })
+    } catch (error) {
+      if (!(error instanceof Unanswered)) throw error
+      throw new MeshUnreachableError(`no node that keeps volumes has answered for ${patienceMs / 1000} s.`)
     }
   }
 }
