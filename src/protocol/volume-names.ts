@@ -16,9 +16,9 @@ export function faultOfPath(path: string): string | undefined {
   // On Windows a backslash would part it.
   if (/[\0\\]|\p{Surrogate}/u.test(path)) return 'it has a backslash, or a character that file names cannot have'
   if (parts[0] === OWN_FOLDER) return `${OWN_FOLDER} is reserved`
-  if (Buffer.byteLength(path) > MAX_PATH_BYTES || parts.some(part => Buffer.byteLength(part) > MAX_PART_BYTES))
-    return 'it is too long'
-  return undefined
+  const isTooLong =
+    Buffer.byteLength(path) > MAX_PATH_BYTES || parts.some(part => Buffer.byteLength(part) > MAX_PART_BYTES)
+  return isTooLong ? 'it is too long' : undefined
 }
 
 /** What a user wrote, as a path in a volume. The empty path is the volume itself. */
@@ -44,5 +44,9 @@ export function checkVolumeName(name: unknown): asserts name is string {
 export const joinPath = (folder: string, name: string): string =>
   folder && name ? `${folder}/${name}` : folder || name
 export const parentOf = (path: string): string => path.slice(0, Math.max(0, path.lastIndexOf('/')))
-export const isWithin = (folder: string, path: string): boolean =>
-  folder === '' || (path.startsWith(folder) && (path.length === folder.length || path[folder.length] === '/'))
+
+/** Whether `path` is `folder` itself, or under it. */
+export function isWithin(folder: string, path: string): boolean {
+  if (folder === '' || path === folder) return true
+  return path.startsWith(folder) && path[folder.length] === '/'
+}

@@ -18,7 +18,7 @@ export const filePath = v.pipe(
 /** A file, a folder, or all of a volume. */
 export const anyPath = v.union([v.literal(''), filePath])
 /** The end of a peer id. Every file names two, so they are short. */
-const keeperTag = v.pipe(v.string(), v.regex(/^\w{10}$/))
+const nodeTag = v.pipe(v.string(), v.regex(/^\w{10}$/))
 export const tagOf = (id: string): string => id.slice(-10)
 
 export const Content = v.object({ hash, bytes: v.pipe(count, v.maxValue(MAX_FILE_BYTES)) })
@@ -29,7 +29,8 @@ export const VolumeFile = v.object({
   /** By the writer's clock, for people. No decision rests on it. */
   modifiedMs: amount,
   executable: v.optional(v.boolean()),
-  keepers: list(keeperTag, 2)
+  /** The nodes that hold a replica of its content. */
+  keepers: list(nodeTag, 2)
 })
 export type VolumeFile = v.InferOutput<typeof VolumeFile>
 
@@ -41,15 +42,19 @@ export type Change = v.InferOutput<typeof Change>
 export const Changes = v.array(v.object({ volume: volumeName, changes: v.array(Change) }))
 export type Changes = v.InferOutput<typeof Changes>
 
-/** A committed change. `moves` counts how often its keepers have been replaced. */
+/** A committed change. */
 export const Version = v.object({
   ...Change.entries,
+  /** Logical: one more than the greatest that the committer found in the volume. */
   time: positive,
+  /** The random id of its commit, which decides between equal times. */
   commit: v.pipe(v.string(), v.regex(/^[0-9a-f]{16}$/)),
+  /** How often a repair has replaced its `keepers`. */
   moves: v.optional(positive)
 })
 export type Version = v.InferOutput<typeof Version>
 
+/** One node's catalogue of a volume. `time` is the greatest of any version. */
 export const Summary = v.object({ volume: volumeName, time: count, digest: bytes, files: count, bytes: count })
 export type Summary = v.InferOutput<typeof Summary>
 

@@ -1,26 +1,35 @@
 // A file's content is named by the SHA-256 of its chunk list: the SHA-256 of each of its chunks, in a row.
 import { createHash, subtle } from 'node:crypto'
-import { closeSync, openSync, read, readSync, write, writeSync } from 'node:fs'
+import { closeSync, read, write, writeSync } from 'node:fs'
 import { promisify } from 'node:util'
+import { debugFor } from '../../base/debug.js'
+import { readAt } from '../../machine/disk.js'
 import { contentHash } from '../../protocol/hash.js'
 import { KIB, MIB } from '../../protocol/limits.js'
 import type { Content } from '../../protocol/messages/volume.js'
+
+const debug = debugFor('volume')
 
 export const CHUNK_BYTES = MIB
 export const DIGEST_BYTES = 32
 /** Below this, a trip to the thread pool costs more than the call. */
 const QUICK_BYTES = 128 * KIB
 
-const [readAsync, writeAsync] = [promisify(read), promisify(write)]
+const readAsync = promisify(read)
+const writeAsync = promisify(write)
+const logFailedRead = debug.swallow('cannot read a chunk of a file')
 
 export interface Chunked extends Content {
+  /** The chunk list. */
   list: Buffer
 }
 
 /** Content that can be read on this machine. */
 export interface Source {
   bytes: number
+  /** Returns a descriptor, which the caller closes. */
   open(): number
+  /** The chunk list. */
   list(): Buffer
 }
 
@@ -33,16 +42,19 @@ export const digestOf = async (chunk: Uint8Array): Promise<Buffer> =>
 export const digestAt = (list: Buffer, index: number): Buffer =>
   list.subarray(index * DIGEST_BYTES, (index + 1) * DIGEST_BYTES)
 
-/** Shorter than it should be if the file has shrunk. */
+/** The chunk is shorter than it should be if the file has shrunk. `into` saves allocating a large one. */
 export async function readChunk(descriptor: number, fileBytes: number, index: number, into?: Buffer): Promise<Buffer> {
   const start = index * CHUNK_BYTES
   const bytes = Math.max(0, Math.min(CHUNK_BYTES, fileBytes - start))
+  if (bytes <= QUICK_BYTES) return readAt(descriptor, start, bytes)
   const chunk = into ?? Buffer.allocUnsafe(bytes)
-  for (let at = 0; ;) {
-    const args = [descriptor, chunk, at, bytes - at, start + at] as const
-    const got = bytes <= QUICK_BYTES ? readSync(...args) : (await readAsync(...args)).bytesRead
-    if ((at += got) === bytes || got === 0) return chunk.subarray(0, at)
+  let filled = 0
+  while (filled < bytes) {
+    const { bytesRead } = await readAsync(descriptor, chunk, filled, bytes - filled, start + filled)
+    if (bytesRead === 0) break
+    filled += bytesRead
   }
+  return chunk.subarray(0, filled)
 }
 
 export async function writeChunk(descriptor: number, index: number, chunk: Uint8Array): Promise<void> {
@@ -60,19 +72,26 @@ export async function chunkFile(
 ): Promise<Chunked> {
   const count = chunkCount(fileBytes)
   const list = Buffer.alloc(count * DIGEST_BYTES)
+  // One chunk is read while the one before it is hashed, so two buffers take turns.
   const buffers = count > 1 ? [0, 1].map(() => Buffer.allocUnsafe(CHUNK_BYTES)) : []
   const start = (index: number): Promise<Buffer> => readChunk(descriptor, fileBytes, index, buffers[index % 2])
-  let [next, bytes] = [start(0), 0]
+  let next = start(0)
+  let bytes = 0
   try {
     for (let index = 0; index < count; index++) {
       const chunk = await next
-      if (index + 1 < count) (next = start(index + 1)).catch(() => {})
+      if (index + 1 < count) {
+        next = start(index + 1)
+        // It may fail before the next turn awaits it.
+        next.catch(logFailedRead)
+      }
       sha256(chunk).copy(list, index * DIGEST_BYTES)
       bytes += chunk.length
       await onChunk?.(index, chunk)
     }
   } finally {
-    await next.catch(() => {})
+    // A read that is under way still needs the descriptor.
+    await next.catch(logFailedRead)
     closeSync(descriptor)
   }
   return { hash: contentHash(list), bytes, list }

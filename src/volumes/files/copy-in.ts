@@ -2,23 +2,37 @@ import { randomUUID } from 'node:crypto'
 import { constants, realpathSync, statSync, type Stats } from 'node:fs'
 import { chmod, copyFile, mkdir, rm, writeFile } from 'node:fs/promises'
 import { basename, dirname, join } from 'node:path'
+import { present } from '../../base/invariant.js'
 import { ConfigurationError, FileNotFoundError } from '../../protocol/errors.js'
+import type { Content, VolumeFile } from '../../protocol/messages/volume.js'
 import { joinPath, pathFrom } from '../../protocol/volume-names.js'
 import { type Found, Tree } from './tree.js'
 
 export const draftName = (): string => `.burla-draft-${randomUUID()}`
 export const isExecutable = (stats: Stats): boolean => (stats.mode & 0o100) !== 0
 
+/** A file of this machine as a volume describes it, before any node holds a replica. */
+export function newVolumeFile({ hash, bytes }: Content, stats: Stats): VolumeFile {
+  const modifiedMs = Math.max(0, Math.floor(stats.mtimeMs))
+  return { hash, bytes, modifiedMs, executable: isExecutable(stats) || undefined, keepers: [] }
+}
+
 /** Why a volume has no place for it, if it is anything but a file. */
 export function whySkipped({ stats }: Found): string | undefined {
   if (!stats) return 'its name is not UTF-8'
-  return stats.isFile() ? undefined : stats.isSymbolicLink() ? 'it is a symlink' : 'it is no ordinary file'
+  if (stats.isFile()) return undefined
+  return stats.isSymbolicLink() ? 'it is a symlink' : 'it is no ordinary file'
 }
+
+/** For what `whySkipped` has let through. */
+export const statsOfFile = ({ stats }: Found): Stats => present(stats, 'a file that is not skipped has stats')
 
 /** A file of this machine, and the path that it is to have in a volume. */
 export interface Outgoing {
   tree: Tree
+  /** Its path in `tree`. */
   from: string
+  /** Its path in the volume. */
   path: string
   stats: Stats
 }
@@ -31,14 +45,20 @@ export async function filesToPut(source: string, name: string, warn: (text: stri
       `${JSON.stringify(source.slice(0, 300))} does not exist. To store text, pass it as a Buffer.`
     )
   const real = realpathSync(source)
-  const [tree, top] = stats.isDirectory() ? [new Tree(real), ''] : [new Tree(dirname(real)), basename(real)]
-  if (top && !stats.isFile()) throw new ConfigurationError(`${source} is neither a file nor a folder.`)
-  return (await tree.walk(top)).flatMap(found => {
+  const isFolder = stats.isDirectory()
+  if (!isFolder && !stats.isFile()) throw new ConfigurationError(`${source} is neither a file nor a folder.`)
+  const tree = new Tree(isFolder ? real : dirname(real))
+  const files: Outgoing[] = []
+  for (const found of await tree.walk(isFolder ? '' : basename(real))) {
     const why = whySkipped(found)
-    if (why) warn(`${JSON.stringify(join(source, found.path))} is left out: ${why}.`)
-    const path = top ? name || basename(source) : joinPath(name, found.path)
-    return why ? [] : { tree, from: found.path, path: pathFrom(path), stats: found.stats! }
-  })
+    if (why) {
+      warn(`${JSON.stringify(join(source, found.path))} is left out: ${why}.`)
+      continue
+    }
+    const path = isFolder ? joinPath(name, found.path) : name || basename(source)
+    files.push({ tree, from: found.path, path: pathFrom(path), stats: statsOfFile(found) })
+  }
+  return files
 }
 
 /** Each file appears whole. Returns their paths. */

@@ -1,11 +1,14 @@
 import type { Stats } from 'node:fs'
 import { yieldIfBusy } from '../../base/async.js'
+import { debugFor } from '../../base/debug.js'
 import type { Content } from '../../protocol/messages/volume.js'
 import { isWithin } from '../../protocol/volume-names.js'
 import { CHUNK_BYTES, chunkFile } from './chunks.js'
 import { isExecutable } from './copy-in.js'
 import type { Found, Tree } from './tree.js'
 import { Watch } from './watch.js'
+
+const debug = debugFor('volume')
 
 /** File times move in steps, so a write this soon after the last may leave them as they were. */
 const TIME_STEP_MS = 50
@@ -28,6 +31,7 @@ export interface Stamp extends Content {
 export interface Differences {
   /** New or written to, and whatever is not an ordinary file. */
   changed: Found[]
+  /** Known files that are no longer there. */
   missing: string[]
 }
 
@@ -54,11 +58,14 @@ const looksLike = (stamp: Stamp, stats: Stats): boolean =>
 
 /** A tree that programs write ordinary files in, and what we last knew of each. */
 export class Folder {
+  /** By path: the file as it was last put there or committed. The folder's user keeps it up to date. */
   readonly known = new Map<string, Stamp>()
   readonly #watch = new Watch()
   /** What differed at the last look. It is looked at again, since the caller need not have dealt with it. */
   #differing: string[] = []
+  /** From then on, a look reads the whole tree, whatever the events say. */
   #nextWholeLookMs = 0
+  /** The inode and birth time of the top folder at the last look. */
   #identity = ''
 
   constructor(readonly tree: Tree) {}
@@ -69,7 +76,9 @@ export class Folder {
     const startedAtMs = performance.now()
     const isWhole = !touched || touched.has('') || startedAtMs >= this.#nextWholeLookMs
     const tops = new Set(isWhole ? [''] : [...touched, ...this.#differing])
-    for (const path of isWhole ? [] : named) if (!this.#watch.has(path)) tops.add(path)
+    if (!isWhole) {
+      for (const path of named) if (!this.#watch.has(path)) tops.add(path)
+    }
     const wereFolders = [...tops].filter(top => top === '' || this.#watch.has(top))
     for (const top of touched ?? ['']) this.#watch.drop(top)
 
@@ -85,8 +94,10 @@ export class Folder {
         : [...this.known.keys()].filter(path => wereFolders.some(top => isWithin(top, path)))
     const missing = [...new Set([...tops, ...expected])].filter(path => this.known.has(path) && !present.has(path))
     const changed: Found[] = []
-    for (const found of present.values())
-      if (!this.#isSurelyKnown(found) && !(await this.#provesKnown(found))) changed.push(found)
+    for (const found of present.values()) {
+      const isKnown = this.#isSurelyKnown(found) || (await this.#provesKnown(found))
+      if (!isKnown) changed.push(found)
+    }
 
     this.#differing = [...changed.map(found => found.path), ...missing]
     if (isWhole) this.#nextWholeLookMs = startedAtMs + (performance.now() - startedAtMs) / WHOLE_LOOK_SHARE
@@ -111,7 +122,8 @@ export class Folder {
   /** Undefined also if the folder has been deleted and made again, which no watch survives. */
   async #touched(): Promise<Set<string> | undefined> {
     const touched = await this.#watch.take()
-    const [before, top] = [this.#identity, this.tree.stat('')]
+    const before = this.#identity
+    const top = this.tree.stat('')
     this.#identity = `${top?.ino} ${top?.birthtimeMs}`
     return before === this.#identity ? touched : undefined
   }
@@ -127,8 +139,10 @@ export class Folder {
     if (!stamp || !stats || !looksLike(stamp, stats)) return false
     const fresh = stampOf(stamp, stats)
     try {
-      if ((await chunkFile(this.tree.open(path), stats.size)).hash !== stamp.hash) return false
-    } catch {
+      const { hash } = await chunkFile(this.tree.open(path), stats.size)
+      if (hash !== stamp.hash) return false
+    } catch (error) {
+      debug('cannot read %s in %s, so it counts as changed: %s', path, this.tree.dir, error)
       return false
     }
     this.known.set(path, fresh)

@@ -14,11 +14,16 @@ import {
 } from 'node:fs'
 import { join, posix } from 'node:path'
 import { yieldIfBusy } from '../../base/async.js'
+import { debugFor } from '../../base/debug.js'
 import { codeOf, ConfigurationError } from '../../protocol/errors.js'
 import { joinPath, OWN_FOLDER, parentOf } from '../../protocol/volume-names.js'
 import { pathOfOpen, READ_PLAIN_FILE } from './platform.js'
 
+const debug = debugFor('volume')
+
 const NO_FOLDER = ['ENOENT', 'ENOTDIR', 'ELOOP']
+/** What `rmdir` answers for anything but an empty folder. */
+const NO_EMPTY_FOLDER = [...NO_FOLDER, 'ENOTEMPTY', 'EEXIST']
 const STATS_AT_ONCE = 256
 
 export interface Found {
@@ -58,7 +63,12 @@ export class Tree {
 
   /** Replaces what is at `path` in one step. */
   moveIn(draft: string, path: string): void {
-    if (this.#beside(path, file => (renameSync(draft, file), true), true)) return
+    const move = (file: string): boolean => {
+      renameSync(draft, file)
+      return true
+    }
+    const isMoved = this.#beside(path, move, { create: true })
+    if (isMoved) return
     throw new ConfigurationError(
       `${join(this.dir, path)} cannot be written: a file or symlink is where its folder should be.`
     )
@@ -67,13 +77,21 @@ export class Tree {
   /** Removes a file, and the folders that it leaves empty. */
   removeFile(path: string): void {
     if (this.stat(path)?.isDirectory() === false) this.#beside(path, unlinkSync)
-    for (let folder = parentOf(path); folder && this.removeIfEmpty(folder);) folder = parentOf(folder)
+    for (let folder = parentOf(path); folder; folder = parentOf(folder)) {
+      if (!this.removeIfEmpty(folder)) return
+    }
   }
 
+  /** Returns whether it has removed the folder. */
   removeIfEmpty(folder: string): boolean {
+    const remove = (dir: string): boolean => {
+      rmdirSync(dir)
+      return true
+    }
     try {
-      return this.#beside(folder, dir => (rmdirSync(dir), true)) ?? false
-    } catch {
+      return this.#beside(folder, remove) ?? false
+    } catch (error) {
+      if (!NO_EMPTY_FOLDER.includes(codeOf(error) ?? '')) debug('cannot remove the folder %s: %s', folder, error)
       return false
     }
   }
@@ -83,24 +101,45 @@ export class Tree {
     const top = this.stat(path)
     if (!top?.isDirectory()) return top ? [{ path, stats: top }] : []
     const found: Found[] = []
-    for (const folders = [path]; folders.length > 0;) {
-      const folder = folders.pop()!
-      const names = this.#inside(folder, dir => (onFolder?.(folder, dir), readdirSync(dir))) ?? []
-      for (let at = 0; at < names.length; at += STATS_AT_ONCE, await yieldIfBusy()) {
-        this.#inside(folder, dir => {
-          for (const name of names.slice(at, at + STATS_AT_ONCE)) {
-            const [child, stats] = [joinPath(folder, name), statOf(`${dir}/${name}`)]
-            if (child === OWN_FOLDER) continue
-            if (stats?.isDirectory()) folders.push(child)
-            else if (stats ?? name.includes('\uFFFD')) found.push({ path: child, stats })
-          }
-        })
+    const unread = [path]
+    for (let folder = unread.pop(); folder !== undefined; folder = unread.pop()) {
+      const names = this.#namesIn(folder, onFolder)
+      for (let at = 0; at < names.length; at += STATS_AT_ONCE) {
+        for (const child of this.#statAll(folder, names.slice(at, at + STATS_AT_ONCE))) {
+          if (child.stats?.isDirectory()) unread.push(child.path)
+          else found.push(child)
+        }
+        await yieldIfBusy()
       }
     }
     return found
   }
 
-  #beside<T>(path: string, action: (file: string) => T, create = false): T | undefined {
+  #namesIn(folder: string, onFolder?: (folder: string, opened: string) => void): string[] {
+    const read = (dir: string): string[] => {
+      onFolder?.(folder, dir)
+      return readdirSync(dir)
+    }
+    return this.#inside(folder, read) ?? []
+  }
+
+  /** Leaves out our own folder, and what has gone since its name was read. */
+  #statAll(folder: string, names: string[]): Found[] {
+    const children: Found[] = []
+    this.#inside(folder, dir => {
+      for (const name of names) {
+        const path = joinPath(folder, name)
+        const stats = statOf(`${dir}/${name}`)
+        // Node puts this character for bytes that are not UTF-8, and then finds no file of that name.
+        const isThere = stats !== undefined || name.includes('\uFFFD')
+        if (isThere && path !== OWN_FOLDER) children.push({ path, stats })
+      }
+    })
+    return children
+  }
+
+  /** Runs `action` on a safe way to `path`. Undefined if the folder of `path` is not there. */
+  #beside<T>(path: string, action: (file: string) => T, { create = false } = {}): T | undefined {
     return this.#inside(parentOf(path), dir => action(`${dir}/${posix.basename(path)}`), create)
   }
 
@@ -111,8 +150,9 @@ export class Tree {
       if (create && !statOf(dir)) this.#makeFolder(dir)
       if (!pathOfOpen) return statOf(dir)?.isDirectory() ? dir : undefined
       try {
-        descriptors.push(openSync(dir, constants.O_DIRECTORY | constants.O_NOFOLLOW))
-        return pathOfOpen(descriptors.at(-1)!)
+        const descriptor = openSync(dir, constants.O_DIRECTORY | constants.O_NOFOLLOW)
+        descriptors.push(descriptor)
+        return pathOfOpen(descriptor)
       } catch (error) {
         if (NO_FOLDER.includes(codeOf(error) ?? '')) return undefined
         throw error
@@ -123,6 +163,7 @@ export class Tree {
       for (const name of folder ? folder.split('/') : []) dir &&= enter(`${dir}/${name}`)
       return dir === undefined ? undefined : action(dir)
     } catch (error) {
+      // The user knows the folder by its name, and not by its descriptor.
       if (error instanceof Error)
         error.message = error.message.replace(/\/proc\/self\/fd\/\d+/g, () => join(this.dir, folder))
       throw error
