@@ -2,12 +2,15 @@
 import { closeSync } from 'node:fs'
 import { yieldIfBusy } from '../../base/async.js'
 import { awakeMs } from '../../base/clock.js'
+import { debugFor } from '../../base/debug.js'
 import type { Channel } from '../../mesh/channel.js'
 import type { Mesh } from '../../mesh/mesh.js'
 import { CONTENT_AT_FETCHER, CONTENT_AT_PROVIDER } from '../../mesh/protocols.js'
 import { KIB } from '../../protocol/limits.js'
 import type { ContentPart, ContentReply, ContentRequest } from '../../protocol/messages/volume.js'
 import { chunkCount, readChunk, type Source } from '../files/chunks.js'
+
+const debug = debugFor('volume')
 
 const STALL_MS = 10_000
 /** Small files go out together. */
@@ -23,28 +26,35 @@ async function send(
   parts: ContentPart[],
   provider: Provider
 ): Promise<void> {
-  let gathered = 0
+  /** Sent since the channel last drained. */
+  let gatheredBytes = 0
   for (const [hash, from, count] of parts) {
-    let [source, descriptor]: [Source?, number?] = []
+    let opened: { descriptor: number; bytes: number } | undefined
     try {
-      source = await provider.find(hash)
-      if (source && count === 0) channel.send({ type: 'bytes', payload: source.list() })
-      else if (source && from + count <= chunkCount(source.bytes)) descriptor = source.open()
-      else channel.send({ type: 'missing' })
-    } catch {
+      const source = await provider.find(hash)
+      if (!source) channel.send({ type: 'missing' })
+      else if (count === 0) channel.send({ type: 'bytes', payload: source.list() })
+      else if (from + count > chunkCount(source.bytes)) channel.send({ type: 'missing' })
+      else opened = { descriptor: source.open(), bytes: source.bytes }
+    } catch (error) {
+      debug('cannot open the content %s for %s: %s', hash, channel.peerId, error)
       channel.send({ type: 'missing' })
     }
-    if (descriptor === undefined) continue
+    if (!opened) continue
     try {
       for (let index = from; index < from + count && channel.isOpen; index++) {
-        const payload = await readChunk(descriptor, source!.bytes, index)
-        // The next chunk is read while this one is on its way.
-        if ((gathered += payload.length) >= GATHER_BYTES) gathered = await channel.drained().then(() => 0)
+        const payload = await readChunk(opened.descriptor, opened.bytes, index)
+        gatheredBytes += payload.length
+        // Waiting only after the read lets it overlap with sending the chunk before.
+        if (gatheredBytes >= GATHER_BYTES) {
+          await channel.drained()
+          gatheredBytes = 0
+        }
         channel.send({ type: 'bytes', payload })
         provider.onSent?.(hash, payload.length)
       }
     } finally {
-      closeSync(descriptor)
+      closeSync(opened.descriptor)
     }
     await yieldIfBusy()
     if (!channel.isOpen) return
@@ -54,9 +64,17 @@ async function send(
 
 export function serveContent(mesh: Mesh, provider: Provider): Promise<void> {
   return mesh.handle<ContentRequest, ContentReply>(CONTENT_AT_PROVIDER, channel => {
-    let sending: Promise<void> | undefined
+    let isAsked = false
     channel.listen({
-      onMessage: ({ parts }) => void (sending ??= send(channel, parts, provider).catch(() => channel.abort()))
+      onMessage: ({ parts }) => {
+        // A stream has one request.
+        if (isAsked) return
+        isAsked = true
+        send(channel, parts, provider).catch((error: unknown) => {
+          debug('cannot send content to %s: %s', channel.peerId, error)
+          channel.abort()
+        })
+      }
     })
   })
 }
@@ -73,30 +91,42 @@ export async function fetchContent(
 ): Promise<boolean> {
   const channel = mesh.open<ContentReply, ContentRequest>(peerId, CONTENT_AT_FETCHER)
   const ended = Promise.withResolvers<boolean>()
-  let [heardAtMs, unwritten] = [awakeMs(), 0]
-  const stall = setInterval(
-    () => unwritten === 0 && awakeMs() - heardAtMs > STALL_MS && ended.resolve(false),
-    STALL_MS / 10
-  )
+  let heardAtMs = awakeMs()
+  /** Replies that `onReply` has not finished with. While there are any, it is not the peer that is slow. */
+  let unwritten = 0
+  /** The handling of the latest reply, which resolves to whether to go on. Each begins when the one before has ended. */
   let writing = Promise.resolve(true)
-  let before = writing
+  /** The handling of the reply before that. */
+  let writingBefore = writing
+  const stall = setInterval(() => {
+    const isStalled = unwritten === 0 && awakeMs() - heardAtMs > STALL_MS
+    if (!isStalled) return
+    debug('%s has sent no content for %d s', peerId, STALL_MS / 1000)
+    ended.resolve(false)
+  }, STALL_MS / 10)
+  // The error itself is thrown by the last `await` below.
+  const endOnError = (): void => ended.resolve(false)
   channel.send({ type: 'get', parts })
   channel.listen({
     onMessage: reply => {
       if (reply.type === 'end') return ended.resolve(true)
+      const payload = reply.type === 'bytes' ? (reply.payload ?? new Uint8Array(0)) : undefined
       unwritten++
-      before = writing
-      writing = writing.then(async goOn => {
-        goOn &&= await onReply(reply.type === 'bytes' ? (reply.payload ?? new Uint8Array(0)) : undefined)
-        ;[heardAtMs, unwritten] = [awakeMs(), unwritten - 1]
+      writingBefore = writing
+      writing = writing.then(async isWanted => {
+        const goOn = isWanted && (await onReply(payload))
+        heardAtMs = awakeMs()
+        unwritten--
         if (!goOn) ended.resolve(true)
         return goOn
       })
-      writing.catch(() => ended.resolve(false))
+      writing.catch(endOnError)
     },
-    onBytes: () => (heardAtMs = awakeMs()),
+    onBytes: () => {
+      heardAtMs = awakeMs()
+    },
     // One chunk is written while the next arrives.
-    ready: () => (unwritten > 1 ? before.then(() => {}) : undefined),
+    ready: () => (unwritten > 1 ? writingBefore.then(() => {}) : undefined),
     onClose: () => ended.resolve(false)
   })
   const isWhole = await ended.promise

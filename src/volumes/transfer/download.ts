@@ -2,7 +2,8 @@
 import { closeSync, fdatasync, openSync, rmSync } from 'node:fs'
 import { promisify } from 'node:util'
 import { forEachLimit } from '../../base/async.js'
-import { groupBy } from '../../base/collections.js'
+import { getOrAdd, groupBy } from '../../base/collections.js'
+import { debugFor } from '../../base/debug.js'
 import { writeError } from '../../machine/home/stored-file.js'
 import { lastContacts } from '../../mesh/contact.js'
 import { Unanswered } from '../../mesh/requests.js'
@@ -23,7 +24,9 @@ import {
 import { fetchContent } from './content.js'
 import type { VolumeMesh } from './volume-mesh.js'
 
-/** For a smaller file, asking the DHT takes longer than fetching it from a keeper. */
+const debug = debugFor('volume')
+
+/** For a smaller file, asking the DHT takes longer than fetching it from a replica. */
 export const PROVIDE_ABOVE_BYTES = 4 * MIB
 const LARGE_AT_ONCE = 3
 /** Otherwise all of a large file would have to reach the disk at the very end. */
@@ -32,7 +35,7 @@ const WRITE_BACK_CHUNKS = 128
 export interface Want extends Content {
   /** For messages. */
   path: string
-  /** The keepers of a committed file. */
+  /** Of a committed file: the tags of the nodes with its replicas. */
   keepers?: string[]
   /** Or else the only peers to ask. */
   from?: string[]
@@ -47,13 +50,23 @@ export interface Receiver<T extends Want> {
   onBytes?(bytes: number, hasTravelled: boolean): void
 }
 
+/** The open draft of a file that has several chunks. */
+interface LargeDraft {
+  descriptor: number
+  list: Buffer
+  /** The indexes of the chunks that have to be fetched, in rising order. */
+  missing: number[]
+}
+
 const shuffled = <T>(items: Iterable<T>): T[] => [...items].sort(() => Math.random() - 0.5)
 
-function runsOf(hash: string, indexes: number[]): ContentPart[] {
+/** Chunks in a row make one part. What does not fit in one request is left out. */
+function partsOf(hash: string, indexes: number[]): ContentPart[] {
   const parts: ContentPart[] = []
   for (const index of indexes) {
     const last = parts.at(-1)
-    if (last && last[1] + last[2] === index) last[2]++
+    const followsLast = last !== undefined && last[1] + last[2] === index
+    if (followsLast) last[2]++
     else parts.push([hash, index, 1])
   }
   return parts.slice(0, MAX_PARTS)
@@ -61,7 +74,9 @@ function runsOf(hash: string, indexes: number[]): ContentPart[] {
 
 /** One batch of files. */
 export class Download<T extends Want> {
+  /** The peers whose stream broke or stalled, which this batch does not ask again. */
   readonly #broken = new Set<string>()
+  /** By the likely holders of some content: the peers to ask for it. An order stays fixed while they are tried in turn. */
   readonly #orders = new Map<string, string[]>()
 
   constructor(
@@ -75,10 +90,12 @@ export class Download<T extends Want> {
     const { volumes } = this
     const known = new Set(volumes.nodes().map(node => node.peerId))
     let lacking = await this.#getAll(wants)
+    // A node that this peer has yet to reach may have them.
     if (lacking.some(want => !want.from)) {
       await lastContacts(volumes.mesh)
       this.#orders.clear()
-      if (volumes.nodes().some(node => !known.has(node.peerId))) lacking = await this.#getAll(lacking)
+      const hasNewNode = volumes.nodes().some(node => !known.has(node.peerId))
+      if (hasNewNode) lacking = await this.#getAll(lacking)
     }
     const [first] = lacking
     if (first?.from?.some(peerId => this.#broken.has(peerId)))
@@ -89,29 +106,29 @@ export class Download<T extends Want> {
   /** Resolves to those that no connected peer has. */
   async #getAll(wants: T[]): Promise<T[]> {
     const lacking = await this.#small(wants.filter(want => want.bytes <= CHUNK_BYTES))
-    await forEachLimit(
-      wants.filter(want => want.bytes > CHUNK_BYTES),
-      LARGE_AT_ONCE,
-      want =>
-        this.#large(want).catch((error: unknown) => {
-          if (!(error instanceof FileNotFoundError)) throw error
-          lacking.push(want)
-        })
-    )
+    const large = wants.filter(want => want.bytes > CHUNK_BYTES)
+    await forEachLimit(large, LARGE_AT_ONCE, async want => {
+      try {
+        await this.#large(want)
+      } catch (error) {
+        if (!(error instanceof FileNotFoundError)) throw error
+        lacking.push(want)
+      }
+    })
+    for (const { path, hash } of lacking) debug('no connected peer has the content %s of %s', hash, path)
     return lacking
   }
 
-  /** Keepers and providers first, in no fixed order so that they share the load, and then any node. */
+  /** Nodes with replicas and providers first, in no fixed order so that they share the load, and then any node. */
   #peersFor({ from, keepers = [] }: Want, providers: string[] = []): string[] {
     if (from) return from
     const key = [...keepers, ...providers].join()
-    if (!this.#orders.has(key)) {
+    return getOrAdd(this.#orders, key, () => {
       const nodes = shuffled(this.volumes.nodes().map(node => node.peerId))
       const likely = nodes.filter(peerId => keepers.includes(tagOf(peerId)) || providers.includes(peerId))
       const own = likely.filter(peerId => peerId === this.volumes.mesh.peerId)
-      this.#orders.set(key, this.volumes.answeringFirst([...new Set([...own, ...likely, ...nodes])]))
-    }
-    return this.#orders.get(key)!
+      return this.volumes.answeringFirst([...new Set([...own, ...likely, ...nodes])])
+    })
   }
 
   async #fetch(
@@ -121,102 +138,140 @@ export class Download<T extends Want> {
   ): Promise<void> {
     this.signal?.throwIfAborted()
     if (this.#broken.has(peerId)) return
-    if (
-      await fetchContent(this.volumes.mesh, peerId, parts, payload => (this.signal?.throwIfAborted(), onReply(payload)))
-    )
-      return
+    const isWhole = await fetchContent(this.volumes.mesh, peerId, parts, payload => {
+      this.signal?.throwIfAborted()
+      return onReply(payload)
+    })
+    if (isWhole) return
+    debug('the stream of content from %s broke', peerId)
     this.#broken.add(peerId)
     this.volumes.noteSilent(peerId)
   }
 
   /** A node that has sent a bad chunk is told, so that it can get a sound copy. */
-  #isSound(peerId: string, hash: string, matches: boolean): boolean {
-    if (!matches && this.volumes.nodes().some(node => node.peerId === peerId))
-      this.volumes.ask(peerId, 'verify', { hash }).catch(() => {})
-    return matches
+  #reportDamage(peerId: string, hash: string): void {
+    debug('%s has sent damaged content for %s', peerId, hash)
+    const isNode = this.volumes.nodes().some(node => node.peerId === peerId)
+    if (isNode)
+      this.volumes.ask(peerId, 'verify', { hash }).catch(debug.swallow('cannot have %s verify %s', peerId, hash))
   }
 
+  /** `fill` writes the content, and resolves to its chunk list. */
   async #draft(want: T, fill: (descriptor: number) => Promise<Buffer>): Promise<void> {
     const draft = this.receiver.draftPath()
     try {
       const descriptor = openSync(draft, 'wx')
-      this.receiver.add(want, draft, await fill(descriptor).finally(() => closeSync(descriptor)))
+      const list = await fill(descriptor).finally(() => closeSync(descriptor))
+      this.receiver.add(want, draft, list)
     } catch (error) {
       rmSync(draft, { force: true })
-      throw (error as { syscall?: string }).syscall ? writeError(draft, error) : error
+      const isFromDisk = Boolean((error as NodeJS.ErrnoException).syscall)
+      throw isFromDisk ? writeError(draft, error) : error
     }
   }
 
+  /** Files of one chunk, many to a request. Each round asks the next peer of each. Resolves to those that none has. */
   async #small(wants: T[]): Promise<T[]> {
-    const [left, lacking] = [new Set(wants), [] as T[]]
+    const left = new Set(wants)
+    const lacking: T[] = []
     for (let round = 0; left.size > 0; round++) {
-      const groups = groupBy(left, want => this.#peersFor(want)[round])
-      for (const want of groups.get(undefined) ?? []) if (left.delete(want)) lacking.push(want)
-      groups.delete(undefined)
-      await forEachLimit(groups as Map<string, T[]>, LARGE_AT_ONCE, ([peerId, group]) => {
-        const turn = group.values()
-        return this.#fetch(
-          peerId,
-          group.map(({ hash }) => [hash, 0, 1]),
-          async chunk => {
-            const want = turn.next().value
-            if (!want || !chunk) return want !== undefined
-            const list = await digestOf(chunk)
-            if (!this.#isSound(peerId, want.hash, contentHash(list) === want.hash && chunk.length === want.bytes))
-              return true
-            await this.#draft(want, descriptor => writeChunk(descriptor, 0, chunk).then(() => list))
-            this.receiver.onBytes?.(chunk.length, true)
-            return left.delete(want)
-          }
-        )
-      })
+      const byPeer = groupBy(left, want => this.#peersFor(want)[round])
+      for (const want of byPeer.get(undefined) ?? []) {
+        left.delete(want)
+        lacking.push(want)
+      }
+      byPeer.delete(undefined)
+      await forEachLimit(byPeer as Map<string, T[]>, LARGE_AT_ONCE, ([peerId, group]) =>
+        this.#smallFrom(peerId, group, left)
+      )
     }
     return lacking
   }
 
+  /** Takes those that arrive out of `left`. */
+  #smallFrom(peerId: string, wants: T[], left: Set<T>): Promise<void> {
+    const parts = wants.map(({ hash }): ContentPart => [hash, 0, 1])
+    const unanswered = wants.values()
+    return this.#fetch(peerId, parts, async chunk => {
+      const want = unanswered.next().value
+      if (!want) return false
+      if (!chunk) return true
+      const list = await digestOf(chunk)
+      const isSound = contentHash(list) === want.hash && chunk.length === want.bytes
+      if (!isSound) {
+        this.#reportDamage(peerId, want.hash)
+        return true
+      }
+      await this.#draft(want, descriptor => writeChunk(descriptor, 0, chunk).then(() => list))
+      this.receiver.onBytes?.(chunk.length, true)
+      left.delete(want)
+      return true
+    })
+  }
+
   async #large(want: T): Promise<void> {
     const { hash, bytes } = want
-    const providers = !want.from && bytes > PROVIDE_ABOVE_BYTES ? await this.volumes.mesh.dht.providers(hash) : []
+    const mayHaveProviders = !want.from && bytes > PROVIDE_ABOVE_BYTES
+    const providers = mayHaveProviders ? await this.volumes.mesh.dht.providers(hash) : []
     const peers = this.#peersFor(want, providers)
     const list = await this.#listOf(want, peers)
     await this.#draft(want, async descriptor => {
       const missing = await this.#reuse(want, list, descriptor)
-      let [got, writingBack] = [0, Promise.resolve()]
-      try {
-        for (const peerId of peers) {
-          // One request may not cover all that is missing, so a peer is asked for as long as it delivers.
-          for (let before = -1; got > before && got < missing.length;) {
-            before = got
-            await this.#fetch(peerId, runsOf(hash, missing.slice(got)), async chunk => {
-              const index = missing[got]
-              if (!chunk || index === undefined || chunk.length > Math.min(CHUNK_BYTES, bytes - index * CHUNK_BYTES))
-                return false
-              // A bad chunk is written too, and then written over.
-              const digesting = digestOf(chunk)
-              await writeChunk(descriptor, index, chunk)
-              if (!this.#isSound(peerId, hash, (await digesting).equals(digestAt(list, index)))) return false
-              this.receiver.onBytes?.(chunk.length, true)
-              if (++got % WRITE_BACK_CHUNKS === 0)
-                (writingBack = writingBack.then(() => promisify(fdatasync)(descriptor))).catch(() => {})
-              return true
-            })
-          }
-        }
-      } finally {
-        await writingBack
-      }
-      if (got < missing.length) throw unavailable(want)
+      await this.#fetchChunks(want, peers, { descriptor, list, missing })
       return list
     })
   }
 
+  async #fetchChunks(want: T, peers: string[], { descriptor, list, missing }: LargeDraft): Promise<void> {
+    const { hash, bytes } = want
+    /** How many of `missing` are in the draft. They come in that order. */
+    let got = 0
+    let writingBack = Promise.resolve()
+    const take = async (peerId: string, chunk: Uint8Array | undefined): Promise<boolean> => {
+      const index = missing[got]
+      if (!chunk || index === undefined) return false
+      const isTooLong = chunk.length > Math.min(CHUNK_BYTES, bytes - index * CHUNK_BYTES)
+      if (isTooLong) return false
+      // A bad chunk is written too, and then written over.
+      const digesting = digestOf(chunk)
+      await writeChunk(descriptor, index, chunk)
+      const digest = await digesting
+      if (!digest.equals(digestAt(list, index))) {
+        this.#reportDamage(peerId, hash)
+        return false
+      }
+      this.receiver.onBytes?.(chunk.length, true)
+      got++
+      if (got % WRITE_BACK_CHUNKS === 0) {
+        writingBack = writingBack.then(() => promisify(fdatasync)(descriptor))
+        // It may fail long before it is awaited.
+        writingBack.catch(debug.swallow('cannot write the draft of %s to the disk', want.path))
+      }
+      return true
+    }
+    try {
+      for (const peerId of peers) {
+        // One request may not cover all that is missing, so a peer is asked for as long as it delivers.
+        while (got < missing.length) {
+          const gotBefore = got
+          await this.#fetch(peerId, partsOf(hash, missing.slice(got)), chunk => take(peerId, chunk))
+          if (got === gotBefore) break
+        }
+      }
+    } finally {
+      await writingBack
+    }
+    if (got < missing.length) throw unavailable(want)
+  }
+
   async #listOf(want: T, peers: string[]): Promise<Buffer> {
+    const listBytes = chunkCount(want.bytes) * DIGEST_BYTES
     let list: Buffer | undefined
     for (const peerId of peers) {
       await this.#fetch(peerId, [[want.hash, 0, 0]], payload => {
-        const isWhole = payload?.length === chunkCount(want.bytes) * DIGEST_BYTES
-        if (payload && this.#isSound(peerId, want.hash, isWhole && contentHash(payload) === want.hash))
-          list = Buffer.from(payload)
+        const isSound = payload?.length === listBytes && contentHash(payload) === want.hash
+        if (isSound) list = Buffer.from(payload)
+        else if (payload) this.#reportDamage(peerId, want.hash)
         return Promise.resolve(false)
       })
       if (list) return list
@@ -233,10 +288,17 @@ export class Download<T extends Want> {
     try {
       const buffer = Buffer.allocUnsafe(CHUNK_BYTES)
       for (const index of all) {
-        const from = older.places.get(digestAt(list, index).toString('hex'))
+        const digest = digestAt(list, index)
+        const from = older.places.get(digest.toString('hex'))
         const chunk = from === undefined ? undefined : await readChunk(older.descriptor, older.bytes, from, buffer)
-        if (!chunk || !(await digestOf(chunk)).equals(digestAt(list, index))) missing.push(index)
-        else await writeChunk(draft, index, chunk).then(() => this.receiver.onBytes?.(chunk.length, false))
+        // The older file may have changed since its list was made.
+        const isSame = chunk !== undefined && digest.equals(await digestOf(chunk))
+        if (!isSame) {
+          missing.push(index)
+          continue
+        }
+        await writeChunk(draft, index, chunk)
+        this.receiver.onBytes?.(chunk.length, false)
       }
     } finally {
       closeSync(older.descriptor)
@@ -245,6 +307,7 @@ export class Download<T extends Want> {
   }
 }
 
+/** `places` has the index of each chunk, by its digest in hex. */
 async function openOlder(
   want: Want
 ): Promise<{ descriptor: number; bytes: number; places: Map<string, number> } | undefined> {
@@ -256,8 +319,9 @@ async function openOlder(
       Array.from({ length: chunkCount(source.bytes) }, (_, index) => [digestAt(list, index).toString('hex'), index])
     )
     return { descriptor: source.open(), bytes: source.bytes, places }
-  } catch {
+  } catch (error) {
     // It would only have saved time.
+    debug('cannot read the older version of %s: %s', want.path, error)
     return undefined
   }
 }

@@ -1,12 +1,17 @@
 import { coalesce } from '../../base/async.js'
+import { debugFor } from '../../base/debug.js'
 import { decodeCbor } from '../../protocol/cbor.js'
 import { MAX_HEADER_DEPTH } from '../../protocol/limits.js'
 import { validate } from '../../protocol/messages/fields.js'
 import { Changes } from '../../protocol/messages/volume.js'
 import type { VolumeMesh } from './volume-mesh.js'
 
+const debug = debugFor('volume')
+
 /** As long as a job waits for nodes that have all left. */
 const PATIENCE_MS = 600_000
+
+const logFailedCommit = debug.swallow("cannot commit the files of a job's calls")
 
 /** Throws if they cannot be read. */
 export function readChanges(bytes: Uint8Array): Changes {
@@ -18,8 +23,11 @@ export function readChanges(bytes: Uint8Array): Changes {
  * an attempt that the owner does not accept changes no volume.
  */
 export class Publisher {
-  #waiting: Changes[] = []
+  /** What the next round commits, in the order given. */
+  readonly #waiting: Changes[] = []
+  /** How many calls of `publish` have not settled. */
   #unfinished = 0
+  /** Resolves when the latest of them has, in either way. */
   #last: Promise<unknown> = Promise.resolve()
   readonly #stopped = new AbortController()
   readonly #round = coalesce(async () => {
@@ -45,8 +53,10 @@ export class Publisher {
     this.#unfinished++
     const done = this.#round()
       .then(then)
-      .finally(() => this.#unfinished--)
-    this.#last = done.catch(() => {})
+      .finally(() => {
+        this.#unfinished--
+      })
+    this.#last = done.catch(logFailedCommit)
     return done
   }
 

@@ -1,6 +1,6 @@
-// Finding two nodes to keep each file's content.
+// Finding two nodes to hold a replica of each file's content.
 import { forEachLimit } from '../../base/async.js'
-import { groupBy } from '../../base/collections.js'
+import { getOrAdd } from '../../base/collections.js'
 import { debugFor } from '../../base/debug.js'
 import { retry } from '../../base/retry.js'
 import { Unanswered } from '../../mesh/requests.js'
@@ -18,7 +18,7 @@ export const isWritten = <T extends Change>(change: T): change is T & Written =>
 
 const isShort = ({ file }: Written): boolean => file.keepers.length < COPIES
 
-/** So that the second copy of one batch is made during the first of the next. */
+/** So that the second replica of one batch is made during the first of the next. */
 const BATCHES_AT_ONCE = 2
 
 /** Longer than a frozen node stays linked. */
@@ -33,7 +33,15 @@ export interface Placing {
   signal?: AbortSignal
 }
 
-/** Asks each node once at most. Resolves to what those said that did not take their files. */
+/** Files that one node is asked to fetch from one source. */
+interface Offer {
+  peerId: string
+  /** The node with their first replica, which the second is fetched from. Empty while they have none. */
+  holderTag: string
+  changes: Written[]
+}
+
+/** Asks no node again that has failed. Resolves to the errors of those, by peer id. */
 async function offerAround(
   { volumes, volume, preferred, signal }: Placing,
   batch: Written[]
@@ -42,33 +50,46 @@ async function offerAround(
   const staying = nodes.filter(node => node.state !== 'leaving')
   const byTag = new Map(nodes.map(({ peerId }) => [tagOf(peerId), peerId]))
   const willing = (staying.length < COPIES ? nodes : staying).map(node => node.peerId)
-  const [orders, failures] = [new Map<string, string[]>(), new Map<string, Error>()]
-  // The same content goes to the same nodes, and all content is spread over all of them.
-  const nextFor = ({ path, file: { hash, keepers } }: Written): string | undefined => {
-    if (!orders.has(hash[0]!)) orders.set(hash[0]!, rendezvousOrder(hash[0]!, willing))
+  const failures = new Map<string, Error>()
+  /** By the first digit of a hash. The same content goes to the same nodes, and all content is spread over all of them. */
+  const orders = new Map<string, string[]>()
+  const nextNodeFor = ({ path, file: { hash, keepers } }: Written): string | undefined => {
+    const digit = hash.charAt(0)
+    const usual = getOrAdd(orders, digit, () => rendezvousOrder(digit, willing))
     const first = preferred(path)
       .flatMap(tag => byTag.get(tag) ?? [])
       .filter(peerId => willing.includes(peerId))
-    const open = [...first, ...orders.get(hash[0]!)!].filter(
-      peerId => !failures.has(peerId) && !keepers.includes(tagOf(peerId))
-    )
-    return open.find(peerId => !volumes.isSilent(peerId)) ?? open[0]
+    const unasked = [...first, ...usual].filter(peerId => !failures.has(peerId) && !keepers.includes(tagOf(peerId)))
+    return unasked.find(peerId => !volumes.isSilent(peerId)) ?? unasked[0]
   }
-  const offer = async ([route, group]: [string, Written[]]): Promise<void> => {
-    const [peerId, holder] = route.split(' ') as [string, string]
-    const files = group.map(({ path, file: { hash, bytes } }) => ({ path, hash, bytes }))
-    const from = [...new Set([byTag.get(holder) ?? [], volumes.mesh.peerId].flat())]
-    await volumes.ask(peerId, 'keep', { volume, files, from }, signal).then(
-      () => group.forEach(({ file }) => file.keepers.push(tagOf(peerId))),
-      (error: Error) => failures.set(peerId, error)
-    )
+  const nextOffers = (): Offer[] => {
+    const offers = new Map<string, Offer>()
+    for (const change of batch.filter(isShort)) {
+      const peerId = nextNodeFor(change)
+      if (peerId === undefined) continue
+      const holderTag = change.file.keepers[0] ?? ''
+      const offer = getOrAdd(offers, `${peerId} ${holderTag}`, () => ({ peerId, holderTag, changes: [] }))
+      offer.changes.push(change)
+    }
+    return [...offers.values()]
+  }
+  const send = async ({ peerId, holderTag, changes }: Offer): Promise<void> => {
+    const files = changes.map(({ path, file: { hash, bytes } }) => ({ path, hash, bytes }))
+    const self = volumes.mesh.peerId
+    const from = [...new Set([byTag.get(holderTag) ?? self, self])]
+    try {
+      await volumes.ask(peerId, 'keep', { volume, files, from }, signal)
+      for (const { file } of changes) file.keepers.push(tagOf(peerId))
+    } catch (error) {
+      debug('volume %s: %s has not taken %d files: %s', volume, peerId, files.length, error)
+      failures.set(peerId, error as Error)
+    }
   }
   for (;;) {
     signal?.throwIfAborted()
-    const routes = groupBy(batch.filter(isShort), one => `${nextFor(one) ?? ''} ${one.file.keepers[0] ?? ''}`)
-    const open = [...routes].filter(([route]) => !route.startsWith(' '))
-    if (open.length === 0) return failures
-    await Promise.all(open.map(offer))
+    const offers = nextOffers()
+    if (offers.length === 0) return failures
+    await Promise.all(offers.map(send))
   }
 }
 
@@ -118,12 +139,9 @@ async function place(placing: Placing, batch: Written[]): Promise<void> {
 
 /**
  * Has nodes fetch the content of these files, from this peer or from each other, and adds them to its `keepers`.
- * One keeper will do only once no other node is in touch.
+ * One replica will do only once no other node is in touch.
  */
 export function placeReplicas(placing: Placing, files: Written[]): Promise<void> {
-  return forEachLimit(
-    batchesOf(files, ({ file }) => file.bytes),
-    BATCHES_AT_ONCE,
-    batch => place(placing, batch)
-  )
+  const batches = batchesOf(files, ({ file }) => file.bytes)
+  return forEachLimit(batches, BATCHES_AT_ONCE, batch => place(placing, batch))
 }

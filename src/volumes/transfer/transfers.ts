@@ -10,16 +10,17 @@ import type { Version, VolumeFile } from '../../protocol/messages/volume.js'
 import { isWithin, parentOf } from '../../protocol/volume-names.js'
 import { batchesOf } from '../files/batches.js'
 import { type Chunked, chunkFile, type Source } from '../files/chunks.js'
-import { draftName, isExecutable, type Outgoing } from '../files/copy-in.js'
+import { draftName, newVolumeFile, type Outgoing } from '../files/copy-in.js'
 import type { Tree } from '../files/tree.js'
 import { Download, type Want } from './download.js'
 import { placeReplicas, isWritten, type Written } from './replicas.js'
-import type { VolumeMesh } from './volume-mesh.js'
+import type { Loan, VolumeMesh } from './volume-mesh.js'
 
 const debug = debugFor('volume')
 
 export const SYNCS_AT_ONCE = 16
 const BATCHES_AT_ONCE = 2
+/** More paths than this are looked up with one listing of the folder that has them all. */
 const SINGLE_LOOKUPS = 8
 const RETRY_MS = 1000
 /** A file that we make is dated at least this far back, so that any write to it shows. */
@@ -48,12 +49,24 @@ function sourceOf(tree: Tree, path: string, { bytes, list }: Chunked): Source {
   return { bytes, open: () => tree.open(path), list: () => list }
 }
 
-/** What these paths are now. Their keepers may have most of the new content already. */
+/** What these paths are now. The nodes with their replicas may have most of the new content already. */
 async function currentVersions({ volumes, volume, signal }: Transfer, paths: string[]): Promise<Version[]> {
-  let common = paths[0]!
+  let common = paths[0] ?? ''
   for (const path of paths) while (!isWithin(common, path)) common = parentOf(common)
   const tops = paths.length <= SINGLE_LOOKUPS ? paths : [common]
   return (await Promise.all(tops.map(top => volumes.list(volume, top, signal)))).flat()
+}
+
+/** Hashes a file, so that nodes can fetch its content. It has no replicas yet. */
+async function readOutgoing(
+  { signal, onProgress }: Transfer,
+  { tree, from, stats }: Outgoing
+): Promise<{ file: VolumeFile; source: Source }> {
+  const chunked = await chunkFile(tree.open(from), stats.size, (_, chunk) => {
+    signal?.throwIfAborted()
+    onProgress?.('read', chunk.length)
+  })
+  return { file: newVolumeFile(chunked, stats), source: sourceOf(tree, from, chunked) }
 }
 
 /** Commits the files, a batch at a time. */
@@ -64,57 +77,51 @@ export async function upload(
 ): Promise<void> {
   const { volumes, volume, signal, onProgress } = transfer
   if (files.length === 0) return
-  const versions = await currentVersions(
-    transfer,
-    files.map(file => file.path)
-  )
-  const keepers = new Map(versions.filter(isWritten).map(({ path, file }) => [path, file.keepers]))
-  await forEachLimit(
-    batchesOf(files, ({ stats }) => stats.size),
-    BATCHES_AT_ONCE,
-    async batch => {
-      let unsent = batch.reduce((sum, { stats }) => sum + stats.size, 0)
-      const loan = {
-        sources: new Map<string, Source>(),
-        onSent: (_: string, bytes: number): void => {
-          onProgress?.('moved', Math.min(bytes, unsent))
-          unsent = Math.max(0, unsent - bytes)
-        }
+  const paths = files.map(file => file.path)
+  const versions = await currentVersions(transfer, paths)
+  const keepersByPath = new Map(versions.filter(isWritten).map(({ path, file }) => [path, file.keepers]))
+  const placing = { ...transfer, preferred: (path: string) => keepersByPath.get(path) ?? [] }
+  const uploadBatch = async (batch: Outgoing[]): Promise<void> => {
+    let unsentBytes = batch.reduce((sum, { stats }) => sum + stats.size, 0)
+    const loan: Loan = {
+      sources: new Map(),
+      onSent: (_, bytes) => {
+        onProgress?.('moved', Math.min(bytes, unsentBytes))
+        unsentBytes = Math.max(0, unsentBytes - bytes)
       }
-      const changes: Written[] = []
-      for (const { tree, from, path, stats } of batch) {
-        const chunked = await chunkFile(tree.open(from), stats.size, (_, chunk) => {
-          signal?.throwIfAborted()
-          onProgress?.('read', chunk.length)
-        })
-        loan.sources.set(chunked.hash, sourceOf(tree, from, chunked))
-        const { hash, bytes } = chunked
-        const modifiedMs = Math.max(0, Math.floor(stats.mtimeMs))
-        changes.push({
-          path,
-          file: { hash, bytes, modifiedMs, executable: isExecutable(stats) || undefined, keepers: [] }
-        })
-        await yieldIfBusy()
-      }
-      volumes.loans.add(loan)
-      await placeReplicas({ ...transfer, preferred: path => keepers.get(path) ?? [] }, changes).finally(() =>
-        volumes.loans.delete(loan)
-      )
-      await volumes.commit([{ volume, changes }], signal)
-      await onCommitted?.(batch.map((outgoing, at) => [outgoing, changes[at]!.file]))
-      onProgress?.('reused', unsent)
-      onProgress?.('files', batch.length)
     }
-  )
+    const read: [Outgoing, VolumeFile][] = []
+    for (const outgoing of batch) {
+      const { file, source } = await readOutgoing(transfer, outgoing)
+      loan.sources.set(file.hash, source)
+      read.push([outgoing, file])
+      await yieldIfBusy()
+    }
+    const changes = read.map(([{ path }, file]) => ({ path, file }))
+    volumes.loans.add(loan)
+    try {
+      await placeReplicas(placing, changes)
+    } finally {
+      volumes.loans.delete(loan)
+    }
+    await volumes.commit([{ volume, changes }], signal)
+    await onCommitted?.(read)
+    onProgress?.('reused', unsentBytes)
+    onProgress?.('files', batch.length)
+  }
+  const batches = batchesOf(files, ({ stats }) => stats.size)
+  await forEachLimit(batches, BATCHES_AT_ONCE, uploadBatch)
 }
 
 /** Like `upload`, for files that the user names. */
 export async function put(transfer: Transfer, files: Outgoing[]): Promise<void> {
-  const [only] = files.length === 1 ? files : []
-  const inTheWay =
-    only && (await currentVersions(transfer, [only.path])).some(one => one.file && one.path !== only.path)
-  if (inTheWay)
-    throw new ConfigurationError(`${JSON.stringify(only.path)} is a folder of the volume. Name a file in it.`)
+  const only = files.length === 1 ? files[0] : undefined
+  if (only) {
+    const versions = await currentVersions(transfer, [only.path])
+    const isFolder = versions.some(({ path, file }) => file && path !== only.path)
+    if (isFolder)
+      throw new ConfigurationError(`${JSON.stringify(only.path)} is a folder of the volume. Name a file in it.`)
+  }
   await upload(transfer, files)
 }
 
@@ -142,43 +149,43 @@ export async function download(
     incoming,
     like: async () => {
       const stats = tree.stat(incoming.path)
-      return stats?.isFile()
-        ? sourceOf(tree, incoming.path, await chunkFile(tree.open(incoming.path), stats.size))
-        : undefined
+      if (!stats?.isFile()) return undefined
+      const chunked = await chunkFile(tree.open(incoming.path), stats.size)
+      return sourceOf(tree, incoming.path, chunked)
     }
   })
-  await forEachLimit(
-    batchesOf(files, ({ file }) => file.bytes),
-    BATCHES_AT_ONCE,
-    async batch => {
-      const drafts: [Incoming, string][] = []
-      const receiver = {
-        draftPath: () => join(draftDir, draftName()),
-        add: ({ incoming }: ReturnType<typeof wantOf>, draft: string) => void drafts.push([incoming, draft]),
-        onBytes: (bytes: number, hasTravelled: boolean) => onProgress?.(hasTravelled ? 'moved' : 'reused', bytes)
-      }
-      try {
-        await new Download(volumes, receiver, signal).run(batch.map(wantOf))
-        await forEachLimit(drafts, SYNCS_AT_ONCE, ([{ file }, draft]) => {
-          if (file.executable) chmodSync(draft, statSync(draft).mode | 0o111)
-          setFileTime(draft, file.modifiedMs)
-          return syncFile(draft)
-        })
-        for (const [{ path }, draft] of await beforePlacing(drafts)) {
-          tree.moveIn(draft, path)
-          await yieldIfBusy()
-        }
-        onProgress?.('files', batch.length)
-      } finally {
-        for (const [, draft] of drafts) rmSync(draft, { force: true })
-      }
+  const downloadBatch = async (batch: Incoming[]): Promise<void> => {
+    const drafts: [Incoming, string][] = []
+    const receiver = {
+      draftPath: () => join(draftDir, draftName()),
+      add: ({ incoming }: ReturnType<typeof wantOf>, draft: string) => {
+        drafts.push([incoming, draft])
+      },
+      onBytes: (bytes: number, hasTravelled: boolean) => onProgress?.(hasTravelled ? 'moved' : 'reused', bytes)
     }
-  )
+    try {
+      await new Download(volumes, receiver, signal).run(batch.map(wantOf))
+      await forEachLimit(drafts, SYNCS_AT_ONCE, ([{ file }, draft]) => {
+        if (file.executable) chmodSync(draft, statSync(draft).mode | 0o111)
+        setFileTime(draft, file.modifiedMs)
+        return syncFile(draft)
+      })
+      for (const [{ path }, draft] of await beforePlacing(drafts)) {
+        tree.moveIn(draft, path)
+        await yieldIfBusy()
+      }
+      onProgress?.('files', batch.length)
+    } finally {
+      for (const [, draft] of drafts) rmSync(draft, { force: true })
+    }
+  }
+  const batches = batchesOf(files, ({ file }) => file.bytes)
+  await forEachLimit(batches, BATCHES_AT_ONCE, downloadBatch)
 }
 
 /**
  * A file that is replaced while it is being fetched has lost its content, so there is a second attempt. With
- * `patience` there are more, for keepers that are restarting or briefly out of reach.
+ * `patience` there are more, for nodes that are restarting or briefly out of reach.
  */
 export async function withLatest<T>(
   attempt: () => Promise<T>,
@@ -205,7 +212,9 @@ export async function withLatest<T>(
 export function filesAmong(versions: Version[]): (Version & Written)[] {
   const files = versions.filter(isWritten)
   const folders = new Set<string>()
-  for (const { path } of files) for (let up = parentOf(path); up && !folders.has(up); up = parentOf(up)) folders.add(up)
+  for (const { path } of files) {
+    for (let up = parentOf(path); up && !folders.has(up); up = parentOf(up)) folders.add(up)
+  }
   return files.filter(({ path }) => !folders.has(path))
 }
 

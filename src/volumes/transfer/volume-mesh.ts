@@ -1,3 +1,4 @@
+import { groupBy } from '../../base/collections.js'
 import { debugFor } from '../../base/debug.js'
 import { retry } from '../../base/retry.js'
 import type { Mesh } from '../../mesh/mesh.js'
@@ -25,6 +26,7 @@ type Answer<Name extends Op> = AnswerOf<typeof VOLUME_REQUESTS, Name>
 
 /** Files that this peer gives out while it is putting them. */
 export interface Loan {
+  /** By hash. */
   sources: Map<string, Source>
   onSent?(hash: string, bytes: number): void
 }
@@ -32,6 +34,7 @@ export interface Loan {
 /** The volumes of a mesh, as any peer sees them: it reads their catalogues from nodes, and commits to all nodes. */
 export class VolumeMesh implements Provider {
   readonly loans = new Set<Loan>()
+  /** By peer id: a node that has left a request unanswered is not waited for until then. */
   readonly #silentUntilMs = new Map<string, number>()
 
   constructor(readonly mesh: Mesh) {}
@@ -39,10 +42,11 @@ export class VolumeMesh implements Provider {
   /** The id of the folder that the nodes all mount, if they say so. Throws if they name different ones. */
   mountedFolder(): string | undefined {
     const [first, ...others] = this.mesh.everyNode().filter(node => node.mountedFolder)
-    const other = others.find(node => node.mountedFolder !== first!.mountedFolder)
-    if (!other) return first?.mountedFolder
+    if (!first) return undefined
+    const other = others.find(node => node.mountedFolder !== first.mountedFolder)
+    if (!other) return first.mountedFolder
     throw new ConfigurationError(
-      `${first!.name} and ${other.name} both run with --nfs, but their --shared-dir is not the same folder.`
+      `${first.name} and ${other.name} both run with --nfs, but their --shared-dir is not the same folder.`
     )
   }
 
@@ -96,15 +100,12 @@ export class VolumeMesh implements Provider {
   /** The latest version of each path at or under `under`, removals too. */
   list(volume: string, under: string, signal?: AbortSignal): Promise<Version[]> {
     const fromOneNode = async (): Promise<Version[]> => {
-      const [peerId] = this.answeringFirst(
-        rendezvousOrder(
-          volume,
-          this.nodes().map(node => node.peerId)
-        )
-      )
+      const peerIds = this.nodes().map(node => node.peerId)
+      const [peerId] = this.answeringFirst(rendezvousOrder(volume, peerIds))
       if (!peerId) throw new Unanswered()
       const pages: Version[][] = []
-      for (let from: number | undefined = 0; from !== undefined;) {
+      let from: number | undefined = 0
+      while (from !== undefined) {
         const page: Answer<'list'> = await this.ask(peerId, 'list', { volume, under, from }, signal)
         pages.push(page.versions)
         from = page.next
@@ -115,23 +116,18 @@ export class VolumeMesh implements Provider {
   }
 
   /**
-   * Makes changes count, whose content has its keepers. Their time is fixed here, before any node hears of them, so a
+   * Makes changes count, whose content has its replicas. Their time is fixed here, before any node hears of them, so a
    * message that arrives late cannot undo a later commit.
    */
   async commit(all: Changes, signal?: AbortSignal, patienceMs = PATIENCE_MS): Promise<void> {
-    for (const volume of new Set(all.map(some => some.volume))) {
-      const latest = new Map(
-        all.flatMap(some => (some.volume === volume ? some.changes : [])).map(one => [one.path, one])
-      )
-      if (latest.size === 0) continue
-      const times = [...(await this.summaries(volume, signal, patienceMs)).values()].flat().map(summary => summary.time)
+    for (const [volume, parts] of groupBy(all, part => part.volume)) {
+      const latestByPath = new Map(parts.flatMap(part => part.changes).map(change => [change.path, change]))
+      if (latestByPath.size === 0) continue
+      const summaries = await this.summaries(volume, signal, patienceMs)
+      const times = [...summaries.values()].flat().map(summary => summary.time)
       const stamp = { time: Math.max(0, ...times) + 1, commit: newId() }
-      await this.spread(
-        volume,
-        [...latest.values()].map(change => ({ ...change, ...stamp })),
-        signal,
-        patienceMs
-      )
+      const versions = [...latestByPath.values()].map(change => ({ ...change, ...stamp }))
+      await this.spread(volume, versions, signal, patienceMs)
     }
   }
 
@@ -147,18 +143,22 @@ export class VolumeMesh implements Provider {
     enough: number,
     signal?: AbortSignal
   ): Promise<Map<string, Answer<Name>>> {
-    const [answers, refusals] = [new Map<string, Answer<Name>>(), [] as unknown[]]
-    const asked = this.nodes().map(({ peerId }) => ({
-      isSilent: this.isSilent(peerId),
-      done: this.ask(peerId, op, ask, signal).then(
-        answer => answers.set(peerId, answer),
-        (error: unknown) => error instanceof Unanswered || refusals.push(error)
-      )
-    }))
+    const answers = new Map<string, Answer<Name>>()
+    const refusals: unknown[] = []
+    const askOne = async (peerId: string): Promise<void> => {
+      try {
+        answers.set(peerId, await this.ask(peerId, op, ask, signal))
+      } catch (error) {
+        debug('asking %s for %s has failed: %s', peerId, op, error)
+        if (!(error instanceof Unanswered)) refusals.push(error)
+      }
+    }
+    const asked = this.nodes().map(({ peerId }) => ({ isSilent: this.isSilent(peerId), done: askOne(peerId) }))
     await Promise.all(asked.filter(one => !one.isSilent).map(one => one.done))
     if (answers.size === 0) await Promise.all(asked.map(one => one.done))
     if (answers.size < enough && refusals.length > 0) throw refusals[0]
     if (answers.size === 0) throw new Unanswered()
+    // A copy, since a silent node may yet answer.
     return new Map(answers)
   }
 
