@@ -1,5 +1,6 @@
 import { join } from 'node:path'
 import { coalesce } from '../base/async.js'
+import { debugFor } from '../base/debug.js'
 import { Reaper } from '../machine/platform/processes.js'
 import type { AskOf } from '../mesh/requests.js'
 import { messageOf } from '../protocol/errors.js'
@@ -9,7 +10,7 @@ import { ownDirOf } from './checkout/dirs.js'
 import { Catalogues } from './store/catalogues.js'
 import { ContentStore } from './store/content-store.js'
 import { makeWorkDir, moveContent } from './store/places.js'
-import { VolumeQuota, type RoomOptions } from './store/quota.js'
+import { VolumeQuota, type QuotaOptions } from './store/quota.js'
 import { Attendance, LOST_AFTER_MS, repair } from './store/repair.js'
 import type { VolumeMesh } from './transfer/volume-mesh.js'
 import { Lender } from './views/lender.js'
@@ -17,12 +18,15 @@ import { Mirror } from './views/mirror.js'
 import type { ViewStorageParts } from './views/view-storage.js'
 import { Views } from './views/views.js'
 
+const debug = debugFor('volume')
+
 /** Changes come in bursts, and each look goes through every file. */
 const LOOK_AFTER_MS = 1000
 const PAUSE_PER_MS_OF_LOOKING = 50
 const LOOK_EVERY_MS = 60_000
+const MAX_REMEMBERED_WARNINGS = 1000
 
-export interface DepotOptions extends RoomOptions {
+export interface DepotOptions extends QuotaOptions {
   /** This mesh's folder in the node's home. */
   dir: string
   meshId: string
@@ -32,19 +36,25 @@ export interface DepotOptions extends RoomOptions {
 
 /** All that a node has of volumes, and its upkeep. */
 export class Depot implements ViewStorageParts {
+  /** For drafts and views. It is this process's own, and on the file system of the store. */
   readonly workDir: string
   readonly catalogues: Catalogues
   readonly store: ContentStore
   readonly quota: VolumeQuota
   readonly views: Views
   readonly attendance: Attendance
+  /** Only with `--shared-dir`. */
   readonly mirror: Mirror | undefined
   readonly #lender: Lender
   readonly #reaper: Reaper
   readonly #stopped = new AbortController()
+  /** The warnings that have been given, so that each look does not repeat them. */
   readonly #said = new Set<string>()
+  /** Set while a look is due. */
   #soonTimer: NodeJS.Timeout | undefined
+  /** For a look once the node that last left counts as lost. */
   #lostTimer: NodeJS.Timeout | undefined
+  /** How long the last look held up the thread. */
   #lookMs = 0
   #ticker: NodeJS.Timeout | undefined
 
@@ -75,7 +85,7 @@ export class Depot implements ViewStorageParts {
     const { catalogues, store } = this
     await moveContent(this.options.dir, store.dir)
     await store.readDisk()
-    // What a daemon reads back is old news: that content may have been promised again since.
+    // What a daemon reads back is old news: that content may have been reserved again since.
     if (!this.options.isShared) catalogues.all()
     catalogues.on('changed', (version, earlier, volume) => {
       this.quota.onChanged(version, earlier)
@@ -83,9 +93,15 @@ export class Depot implements ViewStorageParts {
       if (volume === DEFAULT_VOLUME) void this.mirror?.follow()
     })
     for (const event of ['added', 'lost'] as const) store.on(event, () => this.#lookSoon())
-    this.volumes.mesh.on('nodes', () => this.#onNodes())
-    this.#onNodes(true)
-    this.#ticker = setInterval(() => void store.readDisk().then(this.#look, () => {}), LOOK_EVERY_MS).unref()
+    this.volumes.mesh.on('nodes', () => {
+      const hasChanged = this.attendance.update()
+      if (hasChanged) this.#onAttendanceChanged()
+    })
+    this.attendance.update()
+    this.#onAttendanceChanged()
+    this.#ticker = setInterval(() => {
+      store.readDisk().then(this.#look, debug.swallow('cannot read %s', store.dir))
+    }, LOOK_EVERY_MS).unref()
   }
 
   stop(): void {
@@ -98,7 +114,7 @@ export class Depot implements ViewStorageParts {
     return volume === DEFAULT_VOLUME ? this.mirror?.commit() : undefined
   }
 
-  /** Becomes a keeper of these files' content, ahead of their commit. */
+  /** Stores a replica of these files' content, ahead of their commit. */
   async keep({ volume, files, from }: AskOf<typeof VOLUME_REQUESTS, 'keep'>, signal: AbortSignal): Promise<void> {
     const { store } = this
     const catalogue = this.catalogues.of(volume)
@@ -110,8 +126,7 @@ export class Depot implements ViewStorageParts {
     await this.quota.keep(wants, () => store.fetch(wants, signal))
   }
 
-  #onNodes(isFirst = false): void {
-    if (!this.attendance.update() && !isFirst) return
+  #onAttendanceChanged(): void {
     this.#lookSoon()
     clearTimeout(this.#lostTimer)
     this.#lostTimer = setTimeout(() => this.#lookSoon(), LOST_AFTER_MS).unref()
@@ -120,13 +135,18 @@ export class Depot implements ViewStorageParts {
   #lookSoon(): void {
     if (this.#stopped.signal.aborted) return
     const pauseMs = Math.min(LOOK_EVERY_MS / 4, Math.max(LOOK_AFTER_MS, PAUSE_PER_MS_OF_LOOKING * this.#lookMs))
-    this.#soonTimer ??= setTimeout(() => ((this.#soonTimer = undefined), this.#look()), pauseMs).unref()
+    this.#soonTimer ??= setTimeout(() => {
+      this.#soonTimer = undefined
+      this.#look()
+    }, pauseMs).unref()
   }
 
   /** Repair may take hours, and the cache keeps its cap meanwhile. */
   readonly #look = (): void => {
     const startedAtMs = performance.now()
-    setImmediate(() => (this.#lookMs = performance.now() - startedAtMs))
+    setImmediate(() => {
+      this.#lookMs = performance.now() - startedAtMs
+    })
     for (const work of [this.#trim, this.#repair])
       work().catch((error: unknown) => this.#warnOnce(`Looking after volumes has failed: ${messageOf(error)}`))
   }
@@ -142,8 +162,8 @@ export class Depot implements ViewStorageParts {
   })
 
   #warnOnce(text: string): void {
-    if (this.#said.has(text) || this.#stopped.signal.aborted) return
-    if (this.#said.size >= 1000) this.#said.clear()
+    if (this.#said.has(text) || this.#stopped.signal.aborted) return debug('%s', text)
+    if (this.#said.size >= MAX_REMEMBERED_WARNINGS) this.#said.clear()
     this.#said.add(text)
     this.options.warn(text)
   }

@@ -2,21 +2,33 @@ import { EventEmitter } from 'node:events'
 import { existsSync, readdirSync } from 'node:fs'
 import { join } from 'node:path'
 import { coalesce, Mutex } from '../../base/async.js'
+import { getOrAdd } from '../../base/collections.js'
+import { debugFor } from '../../base/debug.js'
 import { Unanswered } from '../../mesh/requests.js'
 import { ResourceExhaustedError } from '../../protocol/errors.js'
 import { MAX_VOLUMES, type Summary, type Version } from '../../protocol/messages/volume.js'
 import { VOLUME_NAME } from '../../protocol/volume-names.js'
 import type { VolumeMesh } from '../transfer/volume-mesh.js'
-import { Catalogue } from './catalogue.js'
+import { Catalogue, type Page } from './catalogue.js'
+
+const debug = debugFor('volume')
 
 const SUFFIX = '.jsonl'
+
+/** Catching up with all nodes on one volume. */
+interface CatchUp {
+  run(): Promise<void>
+  /** When the last run that succeeded began. The catalogue has what had been committed by then. */
+  beganMs: number
+}
 
 /** A node's catalogues, and how it gets what other nodes have in theirs. */
 export class Catalogues extends EventEmitter<{
   changed: [version: Version, earlier: Version | undefined, volume: string]
 }> {
   readonly #byVolume = new Map<string, Catalogue>()
-  readonly #rounds = new Map<string, { run(): Promise<void>; beganMs: number }>()
+  /** By volume. */
+  readonly #catchUps = new Map<string, CatchUp>()
   /** One node is asked at a time, since the next then has little to add. */
   readonly #pulls = new Mutex()
 
@@ -30,21 +42,19 @@ export class Catalogues extends EventEmitter<{
 
   /** Also finds what other processes have added. */
   all(): Catalogue[] {
-    const names = (this.isShared || this.#byVolume.size === 0) && existsSync(this.dir) ? readdirSync(this.dir) : []
-    for (const volume of names.map(name => name.slice(0, name.endsWith(SUFFIX) ? -SUFFIX.length : 0)))
-      if (VOLUME_NAME.test(volume)) this.of(volume)
+    const diskMayHaveMore = this.isShared || this.#byVolume.size === 0
+    const names = diskMayHaveMore && existsSync(this.dir) ? readdirSync(this.dir) : []
+    for (const name of names) {
+      const volume = name.slice(0, -SUFFIX.length)
+      if (name.endsWith(SUFFIX) && VOLUME_NAME.test(volume)) this.of(volume)
+    }
     return [...this.#byVolume.values()]
   }
 
   of(volume: string): Catalogue {
-    let catalogue = this.#byVolume.get(volume)
-    if (catalogue && !this.isShared) return catalogue
-    if (!catalogue && this.#byVolume.size >= MAX_VOLUMES)
-      throw new ResourceExhaustedError(`a mesh has at most ${MAX_VOLUMES} volumes.`)
-    catalogue ??= new Catalogue(volume, join(this.dir, volume + SUFFIX), this.isShared).on(
-      'changed',
-      (version, earlier) => this.emit('changed', version, earlier, volume)
-    )
+    const known = this.#byVolume.get(volume)
+    if (known && !this.isShared) return known
+    const catalogue = known ?? this.#newCatalogue(volume)
     catalogue.readDisk()
     this.#byVolume.set(volume, catalogue)
     return catalogue
@@ -57,30 +67,23 @@ export class Catalogues extends EventEmitter<{
 
   /** With all that had been committed `withinMs` ago, as far as any node that answers knows of it. */
   async fresh(volume: string, withinMs = 0): Promise<Catalogue> {
-    if (!this.#rounds.has(volume)) {
-      const round = {
-        beganMs: -Infinity,
-        run: coalesce(async () => {
-          const beganMs = performance.now()
-          for (const [peerId, summaries] of await this.volumes.summaries(volume)) await this.pull(peerId, summaries)
-          round.beganMs = beganMs
-        })
-      }
-      this.#rounds.set(volume, round)
-    }
-    const round = this.#rounds.get(volume)!
-    if (performance.now() - round.beganMs >= withinMs) await round.run()
+    const catchUp = getOrAdd(this.#catchUps, volume, () => this.#newCatchUp(volume))
+    if (performance.now() - catchUp.beganMs >= withinMs) await catchUp.run()
     return this.of(volume)
   }
 
   /** Takes in what that node has and we lack, by its summaries. */
   async pull(peerId: string, summaries: Summary[]): Promise<void> {
-    for (const { volume, digest } of peerId === this.volumes.mesh.peerId ? [] : summaries) {
+    if (peerId === this.volumes.mesh.peerId) return
+    for (const { volume, digest } of summaries) {
       const catalogue = this.of(volume)
       const differs = (): boolean => Buffer.compare(digest, catalogue.summary().digest) !== 0
       const pull = async (): Promise<void> => {
-        for (let from = differs() ? 0 : undefined; from !== undefined;) {
-          const page = await this.volumes.ask(peerId, 'compare', { volume, digests: catalogue.digests, from })
+        // The pulls that this one has waited for may have brought it all.
+        if (!differs()) return
+        let from: number | undefined = 0
+        while (from !== undefined) {
+          const page: Page = await this.volumes.ask(peerId, 'compare', { volume, digests: catalogue.digests, from })
           await catalogue.merge(page.versions)
           from = page.next
         }
@@ -88,9 +91,30 @@ export class Catalogues extends EventEmitter<{
       try {
         if (differs()) await this.#pulls.run(pull)
       } catch (error) {
-        if (error instanceof Unanswered) return
-        throw error
+        if (!(error instanceof Unanswered)) throw error
+        debug('volume %s: cannot catch up with %s: %s', volume, peerId, error)
+        return
       }
     }
+  }
+
+  #newCatalogue(volume: string): Catalogue {
+    if (this.#byVolume.size >= MAX_VOLUMES)
+      throw new ResourceExhaustedError(`a mesh has at most ${MAX_VOLUMES} volumes.`)
+    const catalogue = new Catalogue(volume, join(this.dir, volume + SUFFIX), this.isShared)
+    catalogue.on('changed', (version, earlier) => this.emit('changed', version, earlier, volume))
+    return catalogue
+  }
+
+  #newCatchUp(volume: string): CatchUp {
+    const catchUp = {
+      beganMs: -Infinity,
+      run: coalesce(async () => {
+        const beganMs = performance.now()
+        for (const [peerId, summaries] of await this.volumes.summaries(volume)) await this.pull(peerId, summaries)
+        catchUp.beganMs = beganMs
+      })
+    }
+    return catchUp
   }
 }

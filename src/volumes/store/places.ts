@@ -4,11 +4,14 @@ import { copyFile, rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import * as v from 'valibot'
 import { yieldIfBusy } from '../../base/async.js'
+import { debugFor } from '../../base/debug.js'
 import { syncFile, syncFolder } from '../../machine/disk.js'
 import { StoredFile } from '../../machine/home/stored-file.js'
 import { codeOf } from '../../protocol/errors.js'
 import { newId } from '../../protocol/queues/ids.js'
 import { draftName } from '../files/copy-in.js'
+
+const debug = debugFor('volume')
 
 async function moveFile(from: string, to: string, draft: string): Promise<void> {
   try {
@@ -42,16 +45,20 @@ function isRunning(pid: number): boolean {
   try {
     return process.kill(pid, 0)
   } catch (error) {
-    return codeOf(error) === 'EPERM'
+    const code = codeOf(error)
+    if (code !== 'EPERM' && code !== 'ESRCH') debug('cannot tell whether the process %d runs: %s', pid, error)
+    return code === 'EPERM'
   }
 }
 
 /** For drafts and views. Those that a power cut has left are removed; with `isShared`, only those of ended processes. */
 export function makeWorkDir(parent: string, isShared: boolean): string {
   mkdirSync(parent, { recursive: true, mode: 0o700 })
-  for (const name of readdirSync(parent))
-    if (!isShared || !isRunning(parseInt(name)))
-      rm(join(parent, name), { recursive: true, force: true }).catch(() => {})
+  for (const name of readdirSync(parent)) {
+    if (isShared && isRunning(parseInt(name))) continue
+    const abandoned = join(parent, name)
+    rm(abandoned, { recursive: true, force: true }).catch(debug.swallow('cannot remove %s', abandoned))
+  }
   const dir = join(parent, `${process.pid}-${newId()}`)
   mkdirSync(dir, { mode: 0o700 })
   return dir
