@@ -2,9 +2,10 @@ import { existsSync } from 'node:fs'
 import { join } from 'node:path'
 import { debugFor } from '../base/debug.js'
 import { retry } from '../base/retry.js'
-import { COMMITS, Unanswered, VOLUMES } from '../mesh/requests.js'
+import { COMMITS, type Handlers, Unanswered, VOLUMES } from '../mesh/requests.js'
 import { ConfigurationError } from '../protocol/errors.js'
-import type { Changes } from '../protocol/messages/volume.js'
+import type { VolumeDirs } from '../protocol/messages/volume-orders.js'
+import type { Changes, VOLUME_REQUESTS } from '../protocol/messages/volume.js'
 import { markAsMounted } from './checkout/mounted.js'
 import { Depot, type DepotOptions } from './depot.js'
 import { serveContent } from './transfer/content.js'
@@ -37,8 +38,13 @@ export type OpenVolumes = (notify: (shard: number | undefined, text: string) => 
 
 /** What a node does for volumes. Until the mesh has one, that is next to nothing. */
 export class NodeVolumes {
+  /** With `--nfs`: the id of the folder that every machine mounts. */
   readonly mountedFolder: string | undefined
+  /** With `--nfs`: that folder. The node then has no depot. */
+  readonly #mountedDirs: VolumeDirs | undefined
+  /** Set at first need, and cleared if the depot fails to start, so that the next need tries again. */
   #depot: Promise<Depot> | undefined
+  /** What `#depot` has resolved to. */
   #started: Depot | undefined
   #sentBytes = 0
   #ticker: NodeJS.Timeout | undefined
@@ -47,9 +53,11 @@ export class NodeVolumes {
     private readonly volumes: VolumeMesh,
     private readonly options: VolumeOptions
   ) {
-    if (options.isMounted && options.sharedDir === undefined)
+    if (!options.isMounted) return
+    if (options.sharedDir === undefined)
       throw new ConfigurationError('--nfs needs --shared-dir, with the folder that every machine mounts.')
-    this.mountedFolder = options.isMounted ? markAsMounted({ dir: options.sharedDir!, isChosen: true }) : undefined
+    this.#mountedDirs = { dir: options.sharedDir, isChosen: true }
+    this.mountedFolder = markAsMounted(this.#mountedDirs)
   }
 
   /** Since the node started. */
@@ -62,32 +70,24 @@ export class NodeVolumes {
     const { volumes, options } = this
     const { mesh } = volumes
     if (this.mountedFolder) return
-    const hasAny = (): boolean => this.#depot !== undefined || existsSync(join(options.dir, 'catalogues'))
     await serveContent(mesh, {
-      find: async hash => (await this.#open()).store.find(hash) ?? volumes.find(hash),
-      onSent: (_, bytes) => void (this.#sentBytes += bytes)
+      find: async hash => {
+        const { store } = await this.#open()
+        return store.find(hash) ?? volumes.find(hash)
+      },
+      onSent: (_, bytes) => {
+        this.#sentBytes += bytes
+      }
     })
-    await VOLUMES.answer(mesh, {
-      summaries: async ({ volume }) => (hasAny() ? (await this.#open()).catalogues.summaries(volume) : []),
-      compare: async ({ volume, digests, from }) =>
-        (await this.#open()).catalogues.of(volume).differingFrom(digests, from),
-      list: async ({ volume, under, from }) =>
-        (await (await this.#open()).catalogues.fresh(volume, from === 0 ? 0 : Infinity)).list(under, from),
-      keep: async (ask, { signal }) => (await this.#open()).keep(ask, signal).then(() => ({})),
-      apply: async ({ volume, versions }) =>
-        (await this.#open()).catalogues
-          .of(volume)
-          .merge(versions)
-          .then(() => ({})),
-      verify: async ({ hash }) => (await this.#open()).store.verify(hash).then(() => ({}))
-    })
+    await VOLUMES.answer(mesh, this.#handlers())
     if (options.isShared) return
     mesh.on('linked', peerId => this.#catchUpWith(peerId))
-    this.#ticker = setInterval(
-      () => this.#catchUpWith([...mesh.nodes.keys()][Math.floor(Math.random() * mesh.nodes.size)]),
-      CATCH_UP_EVERY_MS
-    )
-    if (hasAny() || options.sharedDir !== undefined) await this.#open()
+    this.#ticker = setInterval(() => {
+      const peerIds = [...mesh.nodes.keys()]
+      const anyPeerId = peerIds[Math.floor(Math.random() * peerIds.length)]
+      if (anyPeerId !== undefined) this.#catchUpWith(anyPeerId)
+    }, CATCH_UP_EVERY_MS)
+    if (this.#hasAnyVolume() || options.sharedDir !== undefined) await this.#open()
   }
 
   /** Once the mesh has started. */
@@ -106,12 +106,13 @@ export class NodeVolumes {
       throw new ConfigurationError(
         'other nodes keep volumes in a folder that all mount, and it does not run with --shared-dir and --nfs'
       )
-    const dirs = { dir: this.options.sharedDir!, isChosen: true }
-    if (this.mountedFolder) return () => new WorkerVolumes(job.scratchRoot(), job, () => new MountedStorage(dirs))
+    const dirs = this.#mountedDirs
+    if (dirs) return () => new WorkerVolumes(job.scratchRoot(), job, () => new MountedStorage(dirs))
     const depot = await this.#open()
     const commit = (changes: Changes, signal: AbortSignal): Promise<void> => this.#commitFor(job, changes, signal)
     const literal = job.inContainer ? undefined : job.attachments.find(one => one.isLiteral)
-    const direct = literal?.at === this.options.sharedDir ? literal : undefined
+    const { mirror } = depot
+    const direct = mirror && literal?.at === mirror.dir ? literal : undefined
     // An embedded node's workers have the script's own files.
     if (literal && !direct && !this.options.isShared)
       job.notify(
@@ -120,32 +121,80 @@ export class NodeVolumes {
     return notify =>
       new WorkerVolumes(depot.workDir, { ...job, direct }, dir => {
         const views = new ViewStorage(dir, depot, { commit, notify })
-        return direct ? new MirroredStorage(depot.mirror!, views) : views
+        return mirror && direct ? new MirroredStorage(mirror, views) : views
       })
+  }
+
+  #handlers(): Handlers<typeof VOLUME_REQUESTS> {
+    return {
+      summaries: async ({ volume }) => {
+        if (!this.#hasAnyVolume()) return []
+        const { catalogues } = await this.#open()
+        return catalogues.summaries(volume)
+      },
+      compare: async ({ volume, digests, from }) => {
+        const { catalogues } = await this.#open()
+        return catalogues.of(volume).differingFrom(digests, from)
+      },
+      list: async ({ volume, under, from }) => {
+        const { catalogues } = await this.#open()
+        // Only the first page of a listing waits for catching up.
+        const catalogue = await catalogues.fresh(volume, from === 0 ? 0 : Infinity)
+        return catalogue.list(under, from)
+      },
+      keep: async (ask, { signal }) => {
+        const depot = await this.#open()
+        await depot.keep(ask, signal)
+        return {}
+      },
+      apply: async ({ volume, versions }) => {
+        const { catalogues } = await this.#open()
+        await catalogues.of(volume).merge(versions)
+        return {}
+      },
+      verify: async ({ hash }) => {
+        const { store } = await this.#open()
+        await store.verify(hash)
+        return {}
+      }
+    }
+  }
+
+  #hasAnyVolume(): boolean {
+    return this.#depot !== undefined || existsSync(join(this.options.dir, 'catalogues'))
   }
 
   #open(): Promise<Depot> {
-    const open = async (): Promise<Depot> => {
-      const depot = new Depot(this.volumes, this.options)
-      await depot.start().catch((error: unknown) => {
-        depot.stop()
-        throw error
-      })
-      return (this.#started = depot)
-    }
-    return (this.#depot ??= open().catch((error: unknown) => {
+    this.#depot ??= this.#startDepot().catch((error: unknown) => {
       this.#depot = undefined
       throw error
-    }))
+    })
+    return this.#depot
   }
 
-  #catchUpWith(peerId: string | undefined): void {
+  async #startDepot(): Promise<Depot> {
+    const depot = new Depot(this.volumes, this.options)
+    try {
+      await depot.start()
+    } catch (error) {
+      depot.stop()
+      throw error
+    }
+    this.#started = depot
+    return depot
+  }
+
+  #catchUpWith(peerId: string): void {
+    const keepsVolumes = this.volumes.nodes().some(node => node.peerId === peerId)
+    if (!keepsVolumes) return
     const catchUp = async (): Promise<void> => {
-      const summaries = await this.volumes.ask(peerId!, 'summaries', {})
-      if (summaries.length > 0) await (await this.#open()).catalogues.pull(peerId!, summaries)
+      const summaries = await this.volumes.ask(peerId, 'summaries', {})
+      if (summaries.length === 0) return
+      const { catalogues } = await this.#open()
+      await catalogues.pull(peerId, summaries)
     }
     // It is tried again before anything is read.
-    if (this.volumes.nodes().some(node => node.peerId === peerId)) catchUp().catch(() => {})
+    catchUp().catch(debug.swallow('cannot catch up with %s', peerId))
   }
 
   /** The owner may be out of reach for a while, or be replaced. If the lease ends, so does the worker that waits. */

@@ -2,11 +2,13 @@ import { lstatSync, readdirSync, rmSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import * as v from 'valibot'
 import { yieldIfBusy, Mutex } from '../../base/async.js'
+import { debugFor } from '../../base/debug.js'
+import { present } from '../../base/invariant.js'
 import { amount, count } from '../../protocol/messages/fields.js'
 import type { VolumeDirs } from '../../protocol/messages/volume-orders.js'
 import { Content, filePath } from '../../protocol/messages/volume.js'
 import { faultOfPath, isWithin } from '../../protocol/volume-names.js'
-import { type Outgoing, whySkipped } from '../files/copy-in.js'
+import { type Outgoing, statsOfFile, whySkipped } from '../files/copy-in.js'
 import { Folder, type Stamp, stampOf } from '../files/folder.js'
 import { JsonLog } from '../files/json-log.js'
 import { Tree } from '../files/tree.js'
@@ -21,6 +23,8 @@ import {
 } from '../transfer/transfers.js'
 import type { VolumeMesh } from '../transfer/volume-mesh.js'
 import { dirOfVolume, ownDirOf } from './dirs.js'
+
+const debug = debugFor('volume')
 
 /** With no stamp, the file has been taken away. */
 const Noted = v.object({
@@ -38,7 +42,17 @@ export interface OrderContext {
 /** Another script may be reading what was fetched this recently. */
 const IN_USE_MS = 3600_000
 const ABANDONED_DRAFT_MS = 24 * 3600_000
+/** The log is rewritten once it has this many notes more than twice the number of files. */
 const SPARE_NOTES = 10_000
+
+function removeAbandonedDrafts(dir: string): void {
+  if (!statSync(dir, { throwIfNoEntry: false })) return
+  for (const name of readdirSync(dir)) {
+    const draft = join(dir, name)
+    const stats = lstatSync(draft, { throwIfNoEntry: false })
+    if (stats && Date.now() - stats.ctimeMs > ABANDONED_DRAFT_MS) rmSync(draft, { force: true })
+  }
+}
 
 /** A volume's folder on a client. Scripts share it, and a log tells them all which of its files are as they were fetched. */
 export class Checkout {
@@ -46,9 +60,12 @@ export class Checkout {
   readonly #log: JsonLog<Noted>
   readonly #draftDir: string
   readonly #mutex = new Mutex()
-  /** In the order in which they were noted. */
+  /** By path, the oldest first. Invariant: it has the same paths as the folder's `known`. */
   readonly #notedAtMs = new Map<string, number>()
-  /** Only the deletion of one of these is committed. A cache that someone has cleared is no order to empty the volume. */
+  /**
+   * The paths that this process has fetched or committed. Only the deletion of one of these is committed, since a cache
+   * that someone has cleared is no order to empty the volume.
+   */
   readonly #used = new Set<string>()
 
   constructor(
@@ -60,10 +77,7 @@ export class Checkout {
     // To another mesh, the files in a chosen folder are new. Those in our cache are just not its own.
     this.#log = new JsonLog(join(ownDirOf(dirs), 'seen-1', dirs.isChosen ? dirs.meshId : '', `${volume}.jsonl`), Noted)
     this.#draftDir = join(ownDirOf(dirs), 'drafts')
-    for (const name of statSync(this.#draftDir, { throwIfNoEntry: false }) ? readdirSync(this.#draftDir) : []) {
-      const changedMs = lstatSync(join(this.#draftDir, name), { throwIfNoEntry: false })?.ctimeMs ?? Infinity
-      if (Date.now() - changedMs > ABANDONED_DRAFT_MS) rmSync(join(this.#draftDir, name), { force: true })
-    }
+    removeAbandonedDrafts(this.#draftDir)
   }
 
   /** What has been written or deleted, of the paths that are `isDue`. */
@@ -71,13 +85,15 @@ export class Checkout {
     return this.#mutex.run(async () => {
       const { tree } = this.#folder
       const { changed, missing } = await this.#differences()
-      const files = changed.flatMap((found): Outgoing | [] => {
-        const { path, stats } = found
+      const files: Outgoing[] = []
+      for (const found of changed) {
+        const { path } = found
         const why = whySkipped(found) ?? faultOfPath(path)
         if (why) context.warn(`${JSON.stringify(join(tree.dir, path))} is not stored in the volume: ${why}.`)
-        return why || !isDue(path) ? [] : { tree, from: path, path, stats: stats! }
-      })
+        else if (isDue(path)) files.push({ tree, from: path, path, stats: statsOfFile(found) })
+      }
       const gone = missing.filter(isDue)
+      // The deletion of the whole folder is no order to empty the volume.
       const removed = gone.filter(path => this.#used.has(path) && tree.stat(''))
       await this.volumes.commit([{ volume: this.volume, changes: removed.map(path => ({ path })) }], context.signal)
       await this.#note(gone.map(path => [path, undefined]))
@@ -91,7 +107,8 @@ export class Checkout {
   }
 
   async fetch(under: string, context: OrderContext): Promise<void> {
-    if (!(await this.update(under, false, context)) && under) throw noSuchFile(this.volume, under)
+    const hasAny = await this.update(under, false, context)
+    if (!hasAny && under !== '') throw noSuchFile(this.volume, under)
   }
 
   /** For files that are no longer in the volume. Also takes away what has been written there and not committed. */
@@ -116,9 +133,10 @@ export class Checkout {
       for (const [path, atMs] of this.#notedAtMs) {
         if (bytes <= maxBytes || Date.now() - atMs < IN_USE_MS) break
         if (this.#used.has(path) || !this.#folder.stampNow(path)) continue
-        bytes -= known.get(path)!.bytes
+        bytes -= present(known.get(path), 'a file with a stamp is known').bytes
         doomed.push(path)
       }
+      if (doomed.length > 0) debug('volume %s: evicting %d files from its folder', this.volume, doomed.length)
       await this.#remove(doomed)
     })
   }
@@ -130,30 +148,35 @@ export class Checkout {
   async #update(under: string, heldOnly: boolean, { signal, warn }: OrderContext): Promise<boolean> {
     const folder = this.#folder
     const versions = await this.volumes.list(this.volume, under, signal)
-    const written = new Set((await this.#differences()).changed.map(found => found.path))
-    await this.#remove(
-      versions.filter(({ path, file }) => !file && !written.has(path) && folder.stampNow(path)).map(one => one.path)
-    )
+    const { changed } = await this.#differences()
+    const written = new Set(changed.map(found => found.path))
+    const removals = versions.filter(version => !version.file).map(version => version.path)
+    await this.#remove(removals.filter(path => !written.has(path) && folder.stampNow(path)))
     const files = filesAmong(versions)
     const wanted: Incoming[] = []
     for (const { path, file } of files) {
       const stamp = folder.stampNow(path)
+      const isCurrent = stamp?.hash === file.hash && stamp.executable === Boolean(file.executable)
       if (written.has(path))
         warn(`${join(folder.tree.dir, path)} has changes that are not committed, so it is left as it is.`)
-      else if (stamp?.hash === file.hash && stamp.executable === Boolean(file.executable)) this.#used.add(path)
-      else if (stamp ?? !heldOnly) wanted.push({ path, file })
+      else if (isCurrent) this.#used.add(path)
+      else if (stamp || !heldOnly) wanted.push({ path, file })
       await yieldIfBusy()
     }
     await download(this.#transfer(signal), wanted, { tree: folder.tree, draftDir: this.#draftDir }, async drafts => {
       this.#readNotes()
-      // The script may have written there meanwhile.
-      const free = drafts.filter(
-        ([{ path }]) => !folder.tree.stat(path) || folder.stampNow(path) || folder.tree.removeIfEmpty(path)
-      )
+      const free = drafts.filter(([{ path }]) => this.#makeWayAt(path))
       await this.#note(free.map(([{ path, file }, draft]) => [path, stampOf(file, lstatSync(draft))]))
       return free
     })
     return files.length > 0 || [...written].some(path => isWithin(under, path))
+  }
+
+  /** Returns whether a fetched file may go there. The script may have written there during the download. */
+  #makeWayAt(path: string): boolean {
+    const { tree } = this.#folder
+    const isFreeOrOurs = !tree.stat(path) || this.#folder.stampNow(path) !== undefined
+    return isFreeOrOurs || tree.removeIfEmpty(path)
   }
 
   /** A file that something is still writing is left for the next commit. */
@@ -167,11 +190,10 @@ export class Checkout {
       const isStill = ({ path, stats }: Outgoing): boolean => tree.stat(path)?.ctimeMs === stats.ctimeMs
       const moving = files.find(file => !isStill(file))
       if (!moving || context.signal?.aborted) throw error
+      debug('volume %s: a commit has failed, and goes on without %s: %s', this.volume, moving.path, error)
       context.warn(`${join(tree.dir, moving.path)} is still being written, so it is not committed yet.`)
-      await this.#upload(
-        files.filter(file => isStill(file) && !this.#folder.stampNow(file.path)),
-        context
-      )
+      const rest = files.filter(file => isStill(file) && !this.#folder.stampNow(file.path))
+      await this.#upload(rest, context)
     }
   }
 
@@ -183,7 +205,9 @@ export class Checkout {
   async #differences(): ReturnType<Folder['differences']> {
     this.#readNotes()
     const differences = await this.#folder.differences()
-    return this.#readNotes() ? this.#folder.differences(differences.changed.map(found => found.path)) : differences
+    const hasNewNotes = this.#readNotes()
+    if (!hasNewNotes) return differences
+    return this.#folder.differences(differences.changed.map(found => found.path))
   }
 
   async #remove(paths: string[]): Promise<void> {
@@ -199,13 +223,19 @@ export class Checkout {
     const notes = stamps.map(([path, stamp]) => ({ path, stamp, atMs: Date.now() }))
     this.#readNotes()
     for (const note of notes) this.#adopt(note)
-    for (const [path, stamp] of stamps) this.#used[stamp ? 'add' : 'delete'](path)
+    for (const [path, stamp] of stamps) {
+      if (stamp) this.#used.add(path)
+      else this.#used.delete(path)
+    }
     const { known } = this.#folder
-    if (this.#log.length < 2 * known.size + SPARE_NOTES) this.#log.append(notes.map(note => v.parse(Noted, note)))
-    else
-      this.#log.replace(
-        [...this.#notedAtMs].map(([path, atMs]) => v.parse(Noted, { path, stamp: known.get(path), atMs }))
-      )
+    const isMostlyOutdated = this.#log.length >= 2 * known.size + SPARE_NOTES
+    // Parsing leaves out the fields of a stamp that are not stored.
+    if (isMostlyOutdated) {
+      const all = [...this.#notedAtMs].map(([path, atMs]) => ({ path, stamp: known.get(path), atMs }))
+      this.#log.replace(all.map(note => v.parse(Noted, note)))
+    } else {
+      this.#log.append(notes.map(note => v.parse(Noted, note)))
+    }
     await this.#log.sync()
   }
 
@@ -220,7 +250,10 @@ export class Checkout {
     const { known } = this.#folder
     const earlier = known.get(path)
     this.#notedAtMs.delete(path)
-    if (!stamp) return void known.delete(path)
+    if (!stamp) {
+      known.delete(path)
+      return
+    }
     known.set(path, { ...stamp, earlier: earlier && { ...earlier, earlier: undefined } })
     this.#notedAtMs.set(path, atMs)
   }

@@ -28,7 +28,8 @@ export function markAsMounted(dirs: VolumeDirs): string {
   const file = idFile(dirs)
   const draft = join(dirname(file.path), draftName())
   try {
-    if (file.read()) return file.read()!.id
+    const existing = file.read()
+    if (existing) return existing.id
     mkdirSync(dirname(draft), { recursive: true })
     writeFileSync(draft, `${JSON.stringify({ version: 1, id: newId() })}\n`)
     linkSync(draft, file.path)
@@ -38,13 +39,16 @@ export function markAsMounted(dirs: VolumeDirs): string {
   } finally {
     rmSync(draft, { force: true })
   }
-  return file.read()!.id
+  const made = file.read()
+  if (!made) throw new ConfigurationError(`${file.path} cannot be read. Delete it, and restart the nodes.`)
+  return made.id
 }
 
 export function checkMounted(dirs: VolumeDirs, id: string): void {
   if (dirs.isChosen && idFile(dirs).read()?.id === id) return
+  const why = dirs.isChosen ? `${dirs.dir} is not that folder` : 'BURLA_SHARED_DIR is not set'
   throw new ConfigurationError(
-    `the nodes keep volumes in a folder that they all mount (--nfs), and ${dirs.isChosen ? `${dirs.dir} is not that folder` : 'BURLA_SHARED_DIR is not set'}.\n` +
+    `the nodes keep volumes in a folder that they all mount (--nfs), and ${why}.\n` +
       'Set BURLA_SHARED_DIR to where this machine mounts it.'
   )
 }
@@ -78,7 +82,8 @@ export class MountedVolume {
   }
 
   fetch(under: string): void {
-    if (this.tree.stat(under)?.isSymbolicLink() !== false) throw noSuchFile(this.volume, under)
+    const stats = this.tree.stat(under)
+    if (!stats || stats.isSymbolicLink()) throw noSuchFile(this.volume, under)
   }
 
   async remove(under: string): Promise<string[]> {

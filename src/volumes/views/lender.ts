@@ -13,6 +13,7 @@ import {
 import { copyFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { yieldIfBusy } from '../../base/async.js'
+import { debugFor } from '../../base/debug.js'
 import { codeOf } from '../../protocol/errors.js'
 import type { VolumeFile } from '../../protocol/messages/volume.js'
 import { CHUNK_BYTES } from '../files/chunks.js'
@@ -20,8 +21,14 @@ import { readOnlyHolds } from '../files/platform.js'
 import type { ContentStore } from '../store/content-store.js'
 import { setFileTime } from '../transfer/transfers.js'
 
+const debug = debugFor('volume')
+
+/** A file has a limit of links, some file systems have none at all, and `trim` may have removed the source. */
+const CANNOT_LINK = ['EMLINK', 'EPERM', 'ENOTSUP', 'ENOENT']
+
 /** Makes the files of workers' views out of stored content. */
 export class Lender {
+  /** By hash: the copies into `dir` that are under way. */
   readonly #copying = new Map<string, Promise<void>>()
 
   /** `dir` is for a daemon whose workers could write through a link. They get links to a copy there, and not to the store. */
@@ -32,7 +39,8 @@ export class Lender {
 
   /** Returns a draft. Any user of a container may write to it. */
   async copy(file: VolumeFile, mode = file.executable ? 0o777 : 0o666): Promise<string> {
-    const [source, draft] = [this.store.pathOf(file.hash), this.store.draftPath()]
+    const source = this.store.pathOf(file.hash)
+    const draft = this.store.draftPath()
     try {
       if (file.bytes > CHUNK_BYTES) await copyFile(source, draft, constants.COPYFILE_FICLONE)
       else copyFileSync(source, draft)
@@ -46,11 +54,12 @@ export class Lender {
     }
   }
 
-  /** Returns a draft that is read-only and takes no room, or else a copy. */
+  /** Returns a draft that is read-only and takes no disk space, or else a copy. */
   async link(file: VolumeFile): Promise<string> {
     const { hash } = file
     const source = readOnlyHolds() ? this.store.pathOf(hash) : join(this.dir, hash)
-    if (!readOnlyHolds() && !existsSync(source) && !this.#copying.has(hash)) {
+    const needsCopy = !readOnlyHolds() && !existsSync(source)
+    if (needsCopy && !this.#copying.has(hash)) {
       const copying = this.copy(file, 0o444).then(draft => {
         mkdirSync(this.dir, { recursive: true })
         renameSync(draft, source)
@@ -66,9 +75,9 @@ export class Lender {
       linkSync(source, draft)
       return draft
     } catch (error) {
-      // A file has a limit of links, and some file systems have none at all.
-      if (['EMLINK', 'EPERM', 'ENOTSUP', 'ENOENT'].includes(codeOf(error) ?? '')) return this.copy(file)
-      throw error
+      if (!CANNOT_LINK.includes(codeOf(error) ?? '')) throw error
+      debug('cannot link to the content %s, so it is copied: %s', hash, error)
+      return this.copy(file)
     }
   }
 
@@ -80,9 +89,11 @@ export class Lender {
 
   /** Removes the copies that no view links to. */
   async trim(): Promise<void> {
-    for (const name of existsSync(this.dir) ? readdirSync(this.dir) : []) {
-      if (lstatSync(join(this.dir, name), { throwIfNoEntry: false })?.nlink === 1)
-        rmSync(join(this.dir, name), { force: true })
+    if (!existsSync(this.dir)) return
+    for (const name of readdirSync(this.dir)) {
+      const copy = join(this.dir, name)
+      const isUnused = lstatSync(copy, { throwIfNoEntry: false })?.nlink === 1
+      if (isUnused) rmSync(copy, { force: true })
       await yieldIfBusy()
     }
   }

@@ -1,13 +1,18 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { coalesce } from '../../base/async.js'
+import { debugFor } from '../../base/debug.js'
+import { present } from '../../base/invariant.js'
 import { messageOf } from '../../protocol/errors.js'
 import type { VolumeDirs } from '../../protocol/messages/volume-orders.js'
 import { DEFAULT_VOLUME } from '../../protocol/volume-names.js'
-import { Checkout } from '../checkout/checkout.js'
+import { Checkout, type OrderContext } from '../checkout/checkout.js'
 import { removeAll } from '../transfer/transfers.js'
 import type { VolumeMesh } from '../transfer/volume-mesh.js'
 
+const debug = debugFor('volume')
+
 const LEAST_PAUSE_MS = 200
+const LONGEST_PAUSE_MS = 60_000
 /** While a job commits without end, following it takes about a tenth of the time. */
 const PAUSE_PER_MS = 10
 
@@ -15,42 +20,45 @@ const PAUSE_PER_MS = 10
 export class Mirror {
   readonly dir: string
   readonly #checkout: Checkout
-  /** How many calls are writing each file. */
+  /** How many calls are writing each file. Invariant: no count is 0. */
   readonly #writers = new Map<string, number>()
 
   constructor(
     private readonly volumes: VolumeMesh,
     dirs: VolumeDirs & { meshId: string },
-    private readonly caller: { signal: AbortSignal; warn: (text: string) => void }
+    private readonly context: Required<OrderContext>
   ) {
     this.dir = dirs.dir
     this.#checkout = new Checkout(volumes, DEFAULT_VOLUME, dirs)
-    caller.signal.addEventListener('abort', () => this.#checkout.close())
+    context.signal.addEventListener('abort', () => this.#checkout.close())
   }
 
   /** What people and calls have put in the folder, except what calls are still writing. */
-  readonly commit = coalesce(() => this.#checkout.commit(path => !this.#writers.has(path), this.caller))
+  readonly commit = coalesce(() => this.#checkout.commit(path => !this.#writers.has(path), this.context))
 
-  /** A file with changes that are not committed is left as it is, and here that is no news. */
-  readonly update = coalesce(
-    async () => void (await this.#checkout.update('', false, { ...this.caller, warn: () => {} }))
-  )
+  readonly update = coalesce(async () => {
+    await this.#checkout.update('', false, this.#quietContext)
+  })
 
   readonly follow = coalesce(async () => {
     const startedAtMs = performance.now()
     await this.update().catch((error: unknown) => {
-      if (!this.caller.signal.aborted) this.caller.warn(`--shared-dir is not up to date: ${messageOf(error)}`)
+      debug('cannot update %s: %s', this.dir, error)
+      if (!this.context.signal.aborted) this.context.warn(`--shared-dir is not up to date: ${messageOf(error)}`)
     })
-    const pauseMs = Math.min(60_000, Math.max(LEAST_PAUSE_MS, PAUSE_PER_MS * (performance.now() - startedAtMs)))
+    const pauseMs = Math.min(
+      LONGEST_PAUSE_MS,
+      Math.max(LEAST_PAUSE_MS, PAUSE_PER_MS * (performance.now() - startedAtMs))
+    )
     await sleep(pauseMs, undefined, { ref: false })
   })
 
   fetch(path: string): Promise<void> {
-    return this.#checkout.fetch(path, { ...this.caller, warn: () => {} })
+    return this.#checkout.fetch(path, this.#quietContext)
   }
 
   async remove(path: string): Promise<string[]> {
-    const paths = await removeAll({ volumes: this.volumes, volume: DEFAULT_VOLUME, signal: this.caller.signal }, path)
+    const paths = await removeAll({ volumes: this.volumes, volume: DEFAULT_VOLUME, signal: this.context.signal }, path)
     await this.#checkout.drop(path)
     return paths
   }
@@ -60,8 +68,9 @@ export class Mirror {
   }
 
   endWriting(path: string): void {
-    if (this.#writers.get(path) === 1) this.#writers.delete(path)
-    else this.#writers.set(path, this.#writers.get(path)! - 1)
+    const count = present(this.#writers.get(path), 'a call ends writing a file only after it has begun')
+    if (count === 1) this.#writers.delete(path)
+    else this.#writers.set(path, count - 1)
   }
 
   /** Puts the committed version back, of those files that no other call is writing too. */
@@ -69,5 +78,10 @@ export class Mirror {
     const own = paths.filter(path => this.#writers.get(path) === 1)
     await this.#checkout.forget(own)
     if (own.length > 0) await this.update()
+  }
+
+  /** A file with changes that are not committed is left as it is, and here that is no news. */
+  get #quietContext(): OrderContext {
+    return { signal: this.context.signal, warn: text => debug('%s', text) }
   }
 }

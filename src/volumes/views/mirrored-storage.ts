@@ -1,8 +1,11 @@
+import { debugFor } from '../../base/debug.js'
 import type { VolumeAsk } from '../../protocol/messages/worker.js'
 import { DEFAULT_VOLUME } from '../../protocol/volume-names.js'
 import type { Mirror } from './mirror.js'
 import type { ViewStorage } from './view-storage.js'
 import type { Storage } from './worker-volumes.js'
+
+const debug = debugFor('volume')
 
 /**
  * For a function that has the path of this node's `--shared-dir` in its code, and so cannot be given a view. All such
@@ -11,6 +14,7 @@ import type { Storage } from './worker-volumes.js'
 export class MirroredStorage implements Storage {
   readonly isInPlace = false
   readonly mounts = []
+  /** The paths that this worker's calls are writing. The mirror counts each of them once. */
   readonly #writing = new Set<string>()
 
   /** `others` has the worker's other volumes. */
@@ -32,12 +36,16 @@ export class MirroredStorage implements Storage {
       await this.#end(own, ask.op === 'commit' || ask.succeeded)
     }
     if (ask.op === 'refresh') await mirror.update()
-    if (!('volume' in ask) || ask.volume !== DEFAULT_VOLUME || ask.op === 'commit' || ask.op === 'list')
-      return others.handle(ask, signal)
+    const isAboutMirror = 'volume' in ask && ask.volume === DEFAULT_VOLUME
+    if (!isAboutMirror) return others.handle(ask, signal)
     switch (ask.op) {
+      case 'commit':
+      case 'list':
+        return others.handle(ask, signal)
       case 'writing':
         if (!this.#writing.has(ask.path)) mirror.beginWriting(ask.path)
-        return void this.#writing.add(ask.path)
+        this.#writing.add(ask.path)
+        return undefined
       case 'open':
         return mirror.commit().then(mirror.update)
       case 'remove':
@@ -63,11 +71,12 @@ export class MirroredStorage implements Storage {
 
   close(): void {
     this.others.close()
-    this.#end([...this.#writing], false).catch(() => {})
+    this.#end([...this.#writing], false).catch(debug.swallow('cannot undo what a worker left in %s', this.mirror.dir))
   }
 
   async #end(paths: string[], succeeded: boolean): Promise<void> {
-    const written = paths.filter(path => this.#writing.delete(path))
+    const written = [...new Set(paths)].filter(path => this.#writing.has(path))
+    for (const path of written) this.#writing.delete(path)
     try {
       if (!succeeded) await this.mirror.undo(written)
     } finally {

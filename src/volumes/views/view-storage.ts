@@ -1,21 +1,26 @@
 import { join } from 'node:path'
-import { groupBy } from '../../base/collections.js'
+import { getOrAdd, groupBy } from '../../base/collections.js'
+import { debugFor } from '../../base/debug.js'
 import { encodeCbor } from '../../protocol/cbor.js'
-import { JobCancelledError } from '../../protocol/errors.js'
+import { JobCancelledError, ProtocolError } from '../../protocol/errors.js'
 import { type Changes, tagOf } from '../../protocol/messages/volume.js'
 import { type PathOwners, type VolumeAsk, VOLUMES_DIR } from '../../protocol/messages/worker.js'
-import { parentOf } from '../../protocol/volume-names.js'
 import type { Catalogues } from '../store/catalogues.js'
 import type { VolumeQuota } from '../store/quota.js'
 import { placeReplicas, isWritten } from '../transfer/replicas.js'
 import { noSuchFile } from '../transfer/transfers.js'
 import type { VolumeMesh } from '../transfer/volume-mesh.js'
-import { type PathOwner, EVERYTHING, type Staged, type View } from './view.js'
+import { EVERYTHING, ownerOfPaths } from './path-owner.js'
+import type { Staged, View } from './view.js'
 import type { Views } from './views.js'
 import type { Storage } from './worker-volumes.js'
 
+const debug = debugFor('volume')
+
 /** Commits reach every node that answers, so a pool asks after those that it may have missed only this often. */
 const POOL_ASKS_EVERY_MS = 1000
+/** Of files that a volume has no place for, per call. */
+const MAX_NOTICES = 10
 
 export interface ViewStorageParts {
   volumes: VolumeMesh
@@ -34,30 +39,26 @@ export interface CallHooks {
 
 type StagedIn = Staged & { view: View }
 
-/** The nearest path above or at `path` that any call has named decides whose it is. One that none has named is anyone's. */
-function ownerOfPaths(volume: string, { own, others }: PathOwners): PathOwner {
-  const inVolume = (all: PathOwners['own']): Set<string> =>
-    new Set(all.flatMap(([name, path]) => (name === volume ? [path] : [])))
-  const [mine, theirs] = [inVolume(own), inVolume(others)]
-  const owns = (path: string): boolean => mine.has(path) || (!theirs.has(path) && (path === '' || owns(parentOf(path))))
-  return { named: [...mine], owns }
-}
-
 /** One worker's views, and the files of its calls on their way to being committed. */
 export class ViewStorage implements Storage {
   readonly isInPlace = false
   readonly mounts = []
+  /** By volume. */
   readonly #views = new Map<string, View>()
-  /** By volume: whether what its last worker left has been undone. */
+  /** By volume, once the worker has opened it. Resolves when what the view's last worker left has been undone. */
   readonly #cleaning = new Map<string, Promise<void>>()
-  /** By shard. */
+  /** By shard: changes whose content is pinned in this node's store, and has no replicas yet. */
   readonly #staged = new Map<number, StagedIn[]>()
+  /** By shard: changes that have their replicas, and go to the owner with the next results. */
   readonly #kept = new Map<number, StagedIn[]>()
   /** Fetched outside any call, as in `enter`, and so for as long as the worker lives. */
   readonly #lasting: PathOwners['own'] = []
   readonly #closed = new AbortController()
+  /** Resolves when all that was taken back has left the views. It never rejects. */
   #undoing: Promise<unknown> = Promise.resolve()
+  /** The worker's calls are being stopped, and may commit no more. */
   #isFenced = false
+  /** No cleaning has failed, so the views may go on to another worker. */
   #isSound = true
 
   constructor(
@@ -68,7 +69,7 @@ export class ViewStorage implements Storage {
 
   place(volume: string, lazy: boolean): { dir: string; inContainer: string } {
     const dir = join(this.dir, volume)
-    if (!this.#views.has(volume)) this.#views.set(volume, this.parts.views.take(volume, dir, lazy))
+    getOrAdd(this.#views, volume, () => this.parts.views.take(volume, dir, lazy))
     return { dir, inContainer: `${VOLUMES_DIR}/${volume}` }
   }
 
@@ -79,8 +80,10 @@ export class ViewStorage implements Storage {
       case 'open':
         return this.#open(ask, signal)
       case 'refresh':
-        for (const [volume, view] of this.#views)
-          await catalogues.fresh(volume, POOL_ASKS_EVERY_MS).then(() => view.update(signal))
+        for (const [volume, view] of this.#views) {
+          await catalogues.fresh(volume, POOL_ASKS_EVERY_MS)
+          await view.update(signal)
+        }
         return undefined
       case 'settle':
         return this.#settle(ask, signal)
@@ -132,7 +135,9 @@ export class ViewStorage implements Storage {
   }
 
   #viewOf(volume: string): View {
-    return this.#views.get(volume)!
+    const view = this.#views.get(volume)
+    if (!view) throw new ProtocolError(`the worker has not opened the volume ${volume}`)
+    return view
   }
 
   async #open({ volume, lazy, isWhole }: Extract<VolumeAsk, { op: 'open' }>, signal: AbortSignal): Promise<void> {
@@ -144,12 +149,15 @@ export class ViewStorage implements Storage {
       await view.discard(EVERYTHING, signal)
       await view.update(signal)
     }
-    if (!this.#cleaning.has(volume)) this.#cleaning.set(volume, view.isWhole ? clean() : Promise.resolve())
-    await this.#cleaning.get(volume)!.catch((error: unknown) => {
+    // Only a whole view has had a worker before.
+    const cleaning = getOrAdd(this.#cleaning, volume, () => (view.isWhole ? clean() : Promise.resolve()))
+    try {
+      await cleaning
+    } catch (error) {
       this.#cleaning.delete(volume)
-      this.#isSound &&= signal.aborted
+      if (!signal.aborted) this.#isSound = false
       throw error
-    })
+    }
     if (isWhole && !lazy) await view.makeWhole(signal)
   }
 
@@ -162,15 +170,16 @@ export class ViewStorage implements Storage {
     const all: StagedIn[] = []
     try {
       for (const [volume, view] of this.#opened) {
-        if (volume !== (only ?? volume)) continue
+        if (only !== undefined && volume !== only) continue
         await this.#cleaning.get(volume)
-        all.push({ ...(await view.stage(ownerOfPaths(volume, ask))), view })
+        const staged = await view.stage(ownerOfPaths(volume, ask))
+        all.push({ ...staged, view })
       }
     } catch (error) {
       this.#takeBack(all)
       throw error
     }
-    for (const text of all.flatMap(staged => staged.skipped).slice(0, 10)) this.hooks.notify(ask.shard, text)
+    for (const text of all.flatMap(staged => staged.skipped).slice(0, MAX_NOTICES)) this.hooks.notify(ask.shard, text)
     return all.filter(staged => staged.changes.length > 0)
   }
 
@@ -192,7 +201,7 @@ export class ViewStorage implements Storage {
     try {
       for (const [{ catalogue }, some] of groupBy(staged, one => one.view)) {
         const files = some.flatMap(one => one.changes).filter(isWritten)
-        // The keepers of the last version may have most of this one.
+        // The nodes with replicas of the last version may have most of this one.
         const preferred = (path: string): string[] => [
           tagOf(volumes.mesh.peerId),
           ...(catalogue.get(path)?.file?.keepers ?? [])
@@ -208,7 +217,7 @@ export class ViewStorage implements Storage {
 
   async #keepFor(shard: number, signal: AbortSignal): Promise<void> {
     const staged = this.#staged.get(shard) ?? []
-    // Until they have keepers they are ours, and the end of the shard must not let go of them.
+    // Until they have replicas they are ours, and the end of the shard must not let go of them.
     this.#staged.delete(shard)
     await this.#keep(staged, signal)
     this.#kept.set(shard, [...(this.#kept.get(shard) ?? []), ...staged])
@@ -233,7 +242,9 @@ export class ViewStorage implements Storage {
     for (const staged of all) {
       staged.unpin()
       staged.view.takeBack(staged.changes.map(change => change.path))
-      this.#undoing = this.#undoing.then(() => staged.view.update(this.#closed.signal)).catch(() => {})
+      this.#undoing = this.#undoing
+        .then(() => staged.view.update(this.#closed.signal))
+        .catch(debug.swallow('volume %s: cannot undo changes in a view', staged.view.catalogue.volume))
     }
   }
 }

@@ -1,11 +1,12 @@
 import { closeSync, fstatSync, lstatSync, rmSync } from 'node:fs'
 import { yieldIfBusy, Mutex } from '../../base/async.js'
+import { present } from '../../base/invariant.js'
 import { ConfigurationError, messageOf } from '../../protocol/errors.js'
 import { KIB, MIB } from '../../protocol/limits.js'
 import type { Change, Version, VolumeFile } from '../../protocol/messages/volume.js'
 import { faultOfPath, parentOf } from '../../protocol/volume-names.js'
 import { batchesOf } from '../files/batches.js'
-import { isExecutable, whySkipped } from '../files/copy-in.js'
+import { newVolumeFile, statsOfFile, whySkipped } from '../files/copy-in.js'
 import { Folder, type Stamp, stampOf } from '../files/folder.js'
 import { type Found, Tree } from '../files/tree.js'
 import type { Catalogue } from '../store/catalogue.js'
@@ -14,12 +15,16 @@ import type { VolumeQuota } from '../store/quota.js'
 import { isWritten, type Written } from '../transfer/replicas.js'
 import { withLatest } from '../transfer/transfers.js'
 import type { Lender } from './lender.js'
+import type { PathOwner } from './path-owner.js'
 
 /** Each worker has this much of a volume as copies. A node cannot hold a large one once for each, so the rest is links. */
 const COPIED_BYTES = 128 * MIB
 /** If it is this node that is cut off, the call has gone to another by then. */
-const WAIT_FOR_KEEPERS_MS = 20_000
+const WAIT_FOR_REPLICAS_MS = 20_000
+/** The least that a copy takes on the disk. */
 const BLOCK_BYTES = 4 * KIB
+/** In the stamp of a file that was never here, which is known only so that its removal counts as a change. */
+const NO_INODE = -1
 /** Any user of a container may write in a view. The folder above it keeps this machine's other users out. */
 export const VIEW_MODE = 0o777
 
@@ -29,20 +34,11 @@ export interface ViewParts {
   lender: Lender
 }
 
-/** Which changes in a view are one call's. */
-export interface PathOwner {
-  /** The paths that the call has asked for or written to. */
-  named: string[]
-  owns(path: string): boolean
-}
-
-export const EVERYTHING: PathOwner = { named: [], owns: () => true }
-
 export interface Staged {
   changes: Change[]
   /** Words on what a volume has no place for. */
   skipped: string[]
-  /** Lets go of their content, which nothing else holds until it has keepers. */
+  /** Lets go of their content, which nothing else holds until it has replicas. */
   unpin(): void
 }
 
@@ -57,8 +53,12 @@ export class View {
   readonly #stale = new Set<string>()
   /** Where calls have made changes, which may or may not come to be committed. */
   readonly #staged = new Set<string>()
+  /** The known files that count as copies, and not as links. */
   readonly #copied = new Set<string>()
-  readonly #bytes = { all: 0, copied: 0 }
+  /** Invariant: the sum over `#copied`, with each file as at least one block. */
+  #copiedBytes = 0
+  /** Invariant: the sum over all known files. */
+  #knownBytes = 0
 
   constructor(
     dir: string,
@@ -76,7 +76,9 @@ export class View {
   }
 
   async makeWhole(signal: AbortSignal): Promise<void> {
-    if (!this.isWhole) for (const { path } of this.catalogue.under('')) this.#stale.add(path)
+    if (!this.isWhole) {
+      for (const { path } of this.catalogue.under('')) this.#stale.add(path)
+    }
     this.isWhole = true
     await this.update(signal)
   }
@@ -89,10 +91,9 @@ export class View {
   async fetch(top: string, signal: AbortSignal): Promise<boolean> {
     await this.#patiently(() => [...this.catalogue.under(top)].map(version => version.path), true, signal)
     const stats = this.tree.stat(top)
-    return (
-      stats !== undefined &&
-      (stats.isFile() || top === '' || (stats.isDirectory() && (await this.tree.walk(top)).length > 0))
-    )
+    if (!stats) return false
+    if (stats.isFile() || top === '') return true
+    return stats.isDirectory() && (await this.tree.walk(top)).length > 0
   }
 
   /** As if the call had deleted them, whether or not they are here. Returns their paths. */
@@ -101,7 +102,7 @@ export class View {
       const committed = [...this.catalogue.under(top)].filter(isWritten)
       const paths = new Set([...committed, ...(await this.tree.walk(top))].map(one => one.path))
       for (const { path, file } of committed)
-        if (!this.#folder.known.has(path)) this.#note(path, { ...file, inode: -1, mtimeMs: 0, executable: false })
+        if (!this.#folder.known.has(path)) this.#note(path, { ...file, inode: NO_INODE, mtimeMs: 0, executable: false })
       for (const path of paths) {
         this.tree.removeFile(path)
         this.#folder.suspect(path)
@@ -112,17 +113,18 @@ export class View {
   }
 
   /** Takes the content of what the call has written into the store. If it rejects, `discard` is in order. */
-  stage(claim: PathOwner): Promise<Staged> {
+  stage(owner: PathOwner): Promise<Staged> {
     return this.#mutex.run(async () => {
-      const { changed, missing } = await this.#folder.differences(claim.named)
-      const [stamps, unpins] = [new Map<string, Stamp | undefined>(), [] as (() => void)[]]
+      const { changed, missing } = await this.#folder.differences(owner.named)
+      const stamps = new Map<string, Stamp | undefined>()
+      const unpins: (() => void)[] = []
       const staged: Staged = { changes: [], skipped: [], unpin: () => unpins.forEach(unpin => unpin()) }
-      for (const path of missing.filter(path => claim.owns(path))) {
+      for (const path of missing.filter(path => owner.owns(path))) {
         staged.changes.push({ path })
         stamps.set(path, undefined)
       }
       try {
-        for (const found of changed.filter(({ path }) => claim.owns(path))) {
+        for (const found of changed.filter(({ path }) => owner.owns(path))) {
           const why = whySkipped(found)
           if (why)
             staged.skipped.push(
@@ -133,7 +135,9 @@ export class View {
             unpins.push(this.parts.store.pin([taken.file.hash]))
             staged.changes.push({ path: found.path, file: taken.file })
             stamps.set(found.path, taken.stamp)
-          } else this.#clear(found.path)
+          } else {
+            this.#clear(found.path)
+          }
           await yieldIfBusy()
         }
       } catch (error) {
@@ -149,11 +153,11 @@ export class View {
   }
 
   /** Undoes what a call has written. */
-  async discard(claim: PathOwner, signal: AbortSignal): Promise<void> {
+  async discard(owner: PathOwner, signal: AbortSignal): Promise<void> {
     const held = await this.#mutex.run(async () => {
-      const { changed, missing } = await this.#folder.differences(claim.named)
-      const paths = [...changed.map(found => found.path), ...missing].filter(path => claim.owns(path))
-      const wereHeld = paths.filter(path => (this.#folder.known.get(path)?.inode ?? -1) >= 0)
+      const { changed, missing } = await this.#folder.differences(owner.named)
+      const paths = [...changed.map(found => found.path), ...missing].filter(path => owner.owns(path))
+      const wereHeld = paths.filter(path => (this.#folder.known.get(path)?.inode ?? NO_INODE) !== NO_INODE)
       for (const path of paths) {
         this.#clear(path)
         await yieldIfBusy()
@@ -174,8 +178,9 @@ export class View {
   /** A view that is not whole lets go of the files that it has had longest. */
   trim(maxBytes: number, isInUse: (path: string) => boolean): Promise<void> {
     return this.#mutex.run(async () => {
-      for (const path of this.isWhole ? [] : this.#folder.known.keys()) {
-        if (this.#bytes.all <= maxBytes) return
+      if (this.isWhole) return
+      for (const path of this.#folder.known.keys()) {
+        if (this.#knownBytes <= maxBytes) return
         if (!isInUse(path) && this.#folder.stampNow(path)) this.#clear(path)
         await yieldIfBusy()
       }
@@ -186,12 +191,16 @@ export class View {
     if (this.isWhole || this.#folder.known.has(path)) this.#stale.add(path)
   }
 
-  async #takeIn({ path, stats: seen }: Found): Promise<{ file: VolumeFile; stamp: Stamp } | undefined> {
+  /** Undefined if it has gone, or is no longer a file. */
+  async #takeIn(found: Found): Promise<{ file: VolumeFile; stamp: Stamp } | undefined> {
+    const { path } = found
     const refuse = (why: string): Error =>
       new ConfigurationError(`${JSON.stringify(path)} cannot be stored in the volume ${this.catalogue.volume}: ${why}`)
-    const [fault, before] = [faultOfPath(path), this.#folder.known.get(path)]
+    const fault = faultOfPath(path)
     if (fault) throw refuse(`${fault}.`)
-    if (before?.isLent && before.inode === seen!.ino) {
+    const before = this.#folder.known.get(path)
+    const isWrittenThroughLink = before?.isLent && before.inode === statsOfFile(found).ino
+    if (isWrittenThroughLink) {
       await this.parts.lender.revoke(before.hash)
       throw refuse(
         "another program has changed it in place, and the node's workers share it.\nRemove the file before that program writes it."
@@ -205,25 +214,23 @@ export class View {
       throw refuse(messageOf(error))
     }
     const stats = fstatSync(descriptor)
-    if (!stats.isFile()) return void closeSync(descriptor)
-    const content = await this.parts.store.takeIn(descriptor, stats.size)
-    const file = {
-      ...content,
-      modifiedMs: Math.max(0, Math.floor(stats.mtimeMs)),
-      executable: isExecutable(stats) || undefined,
-      keepers: []
+    if (!stats.isFile()) {
+      closeSync(descriptor)
+      return undefined
     }
-    return { file, stamp: stampOf(content, stats) }
+    const content = await this.parts.store.takeIn(descriptor, stats.size)
+    return { file: newVolumeFile(content, stats), stamp: stampOf(content, stats) }
   }
 
   /** Whether a call has written or deleted it, and has not ended yet. */
   #isBeingChanged(path: string): boolean {
     const stats = this.tree.stat(path)
-    return stats && !stats.isDirectory() ? !this.#folder.stampNow(path, stats) : this.#folder.known.has(path)
+    const isAbsent = !stats || stats.isDirectory()
+    return isAbsent ? this.#folder.known.has(path) : !this.#folder.stampNow(path, stats)
   }
 
   #patiently(paths: () => string[], adds: boolean, signal: AbortSignal): Promise<void> {
-    return withLatest(() => this.#sync(paths(), adds, signal), { ms: WAIT_FOR_KEEPERS_MS, signal })
+    return withLatest(() => this.#sync(paths(), adds, signal), { ms: WAIT_FOR_REPLICAS_MS, signal })
   }
 
   /** Makes these paths as the catalogue has them. Unless `adds`, a file that is not here stays away. */
@@ -233,13 +240,16 @@ export class View {
     const wanted: (Version & Written)[] = []
     await this.#mutex.run(async () => {
       for (const path of paths) {
-        const [version, stamp] = [this.catalogue.get(path), known.get(path)]
+        const version = this.catalogue.get(path)
+        const stamp = known.get(path)
         const isSame =
           stamp?.hash === version?.file?.hash && Boolean(stamp?.executable) === Boolean(version?.file?.executable)
+        const staysAway = !stamp && !adds
+        // Noting it again makes it the last that `trim` lets go of.
         if (isSame && stamp) this.#note(path, stamp)
-        if (isSame || (!stamp && !adds)) this.#stale.delete(path)
+        if (isSame || staysAway) this.#stale.delete(path)
         else if (version && isWritten(version)) wanted.push(version)
-        else if (!this.#isBeingChanged(path)) this.#clear(path, false)
+        else if (!this.#isBeingChanged(path)) this.#clear(path, { comesBack: false })
         await yieldIfBusy()
       }
     })
@@ -269,12 +279,12 @@ export class View {
     const { path, file } = version
     const { lender } = this.parts
     const { known } = this.#folder
-    const isCopied = file.executable || this.#bytes.copied + Math.max(file.bytes, BLOCK_BYTES) <= COPIED_BYTES
+    const isCopied = file.executable || this.#copiedBytes + Math.max(file.bytes, BLOCK_BYTES) <= COPIED_BYTES
     const draft = await (isCopied ? lender.copy(file) : lender.link(file))
     try {
       if (this.#isBeingChanged(path)) return
       // Where a file and a folder have one name, the folder stays.
-      for (let up = parentOf(path); up; up = parentOf(up)) if (known.has(up)) this.#clear(up, false)
+      for (let up = parentOf(path); up; up = parentOf(up)) if (known.has(up)) this.#clear(up, { comesBack: false })
       if (this.tree.stat(path)?.isDirectory() && !this.tree.removeIfEmpty(path)) return
       const stamp = stampOf(file, lstatSync(draft))
       this.tree.moveIn(draft, path)
@@ -286,10 +296,12 @@ export class View {
     }
   }
 
-  #clear(path: string, isStale = true): void {
+  /** With `comesBack`, the next update of a whole view puts the committed file there. */
+  #clear(path: string, { comesBack = true } = {}): void {
     this.tree.removeFile(path)
     this.#note(path, undefined)
-    this.#stale[isStale && this.isWhole ? 'add' : 'delete'](path)
+    if (comesBack && this.isWhole) this.#stale.add(path)
+    else this.#stale.delete(path)
   }
 
   /** It becomes the newest of the known files. */
@@ -297,13 +309,14 @@ export class View {
     const { known } = this.#folder
     const before = known.get(path)
     const wasCopied = this.#copied.delete(path)
-    this.#bytes.all += (stamp?.bytes ?? 0) - (before?.bytes ?? 0)
-    if (wasCopied) this.#bytes.copied -= Math.max(before!.bytes, BLOCK_BYTES)
+    this.#knownBytes += (stamp?.bytes ?? 0) - (before?.bytes ?? 0)
+    if (wasCopied) this.#copiedBytes -= Math.max(present(before, 'a copied file is known').bytes, BLOCK_BYTES)
     known.delete(path)
     if (!stamp) return
     known.set(path, stamp)
-    if (!(isCopied ?? wasCopied)) return
+    const countsAsCopy = isCopied ?? wasCopied
+    if (!countsAsCopy) return
     this.#copied.add(path)
-    this.#bytes.copied += Math.max(stamp.bytes, BLOCK_BYTES)
+    this.#copiedBytes += Math.max(stamp.bytes, BLOCK_BYTES)
   }
 }

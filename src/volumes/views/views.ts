@@ -1,16 +1,21 @@
 import { chmodSync, lstatSync, mkdtempSync, renameSync } from 'node:fs'
 import { rm } from 'node:fs/promises'
 import { join } from 'node:path'
+import { debugFor } from '../../base/debug.js'
 import { newId } from '../../protocol/queues/ids.js'
 import type { Catalogues } from '../store/catalogues.js'
 import { View, VIEW_MODE, type ViewParts } from './view.js'
+
+const debug = debugFor('volume')
 
 /** Filling a view of many files takes longer than many a job, so the next worker gets it. */
 const KEEP_IDLE_MS = 300_000
 
 /** The views of a node's workers, and those that wait for another. */
 export class Views {
+  /** How many views have been taken and not given back. */
   inUse = 0
+  /** Whole views that no worker has, each with the timer that destroys it. The latest is last. */
   readonly #idle = new Map<View, NodeJS.Timeout>()
 
   constructor(
@@ -46,10 +51,15 @@ export class Views {
       renameSync(view.tree.dir, dir)
       view.tree.dir = dir
       // A container could have left a symlink in its place, which the next one would get mounted.
-      if (isSound && view.isWhole && lstatSync(dir).isDirectory())
-        return void this.#idle.set(view, setTimeout(() => void this.#destroy(view), KEEP_IDLE_MS).unref())
-    } catch {
-      // The function has removed its folder.
+      const isReusable = isSound && view.isWhole && lstatSync(dir).isDirectory()
+      if (isReusable) {
+        const timer = setTimeout(() => void this.#destroy(view), KEEP_IDLE_MS).unref()
+        this.#idle.set(view, timer)
+        return
+      }
+    } catch (error) {
+      // The function may have removed its folder.
+      debug('cannot keep the view at %s for another worker: %s', view.tree.dir, error)
     }
     void this.#destroy(view)
   }
@@ -58,7 +68,7 @@ export class Views {
     clearTimeout(this.#idle.get(view))
     this.#idle.delete(view)
     view.close()
-    await rm(view.tree.dir, { recursive: true, force: true }).catch(() => {})
-    await this.parts.lender.trim().catch(() => {})
+    await rm(view.tree.dir, { recursive: true, force: true }).catch(debug.swallow('cannot remove %s', view.tree.dir))
+    await this.parts.lender.trim().catch(debug.swallow('cannot remove the copies that no view links to'))
   }
 }

@@ -1,6 +1,7 @@
 import { chmodSync, mkdirSync, renameSync, writeFileSync } from 'node:fs'
 import { rm } from 'node:fs/promises'
 import { join } from 'node:path'
+import { debugFor } from '../../base/debug.js'
 import { decodeCbor, encodeCbor } from '../../protocol/cbor.js'
 import { errorToPlain, ResourceExhaustedError } from '../../protocol/errors.js'
 import { MAX_HEADER_DEPTH } from '../../protocol/limits.js'
@@ -10,6 +11,8 @@ import type { Attachment } from '../../protocol/messages/volume.js'
 import { answerFile, type Load, type VolumeAnswer, VolumeAsk, VOLUMES_DIR } from '../../protocol/messages/worker.js'
 import { newId } from '../../protocol/queues/ids.js'
 import { draftName } from '../files/copy-in.js'
+
+const debug = debugFor('volume')
 
 export interface Mount {
   source: string
@@ -33,7 +36,7 @@ export interface Storage {
   /** Makes the volume's folder if need be. `inContainer` is its path there, unless it has a mount of its own. */
   place(volume: string, lazy: boolean): { dir: string; inContainer: string }
   handle(ask: VolumeAsk, signal: AbortSignal): Promise<unknown>
-  /** The files of the shard's calls that have keepers, and have not gone with earlier results. */
+  /** The files of the shard's calls that have replicas, and have not gone with earlier results. */
   takeChanges?(shard: number): Uint8Array | undefined
   onShardEnded?(shard: number): void
   /** Its calls are being stopped. */
@@ -53,9 +56,12 @@ export interface WorkerHooks {
 export class WorkerVolumes {
   readonly mounts: Mount[] = []
   readonly storage: Storage
+  /** The worker's own folder, with its views and the answers that it looks for. */
   readonly #dir: string
+  /** By volume: its path in the container, if it has a mount of its own. */
   readonly #paths = new Map<string, string>()
   readonly #closed = new AbortController()
+  /** The questions that are being answered, which `close` waits for. */
   readonly #underWay = new Set<Promise<unknown>>()
 
   constructor(
@@ -78,43 +84,47 @@ export class WorkerVolumes {
 
   get load(): Load['volumes'] {
     const { attachments, inContainer, isPool, direct } = this.job
+    const mountedOutside = direct ? [direct] : []
     return {
       dir: inContainer ? VOLUMES_DIR : this.#dir,
       inContainer,
       isPool,
       isInPlace: this.storage.isInPlace,
-      mounted: inContainer ? attachments.filter(one => one.at) : direct ? [direct] : []
+      mounted: inContainer ? attachments.filter(one => one.at) : mountedOutside
     }
   }
 
   /** Throws at what our own worker would not send. */
   handle(payload: Uint8Array, hooks: WorkerHooks): void {
     const ask = validate(VolumeAsk, decodeCbor(payload, MAX_HEADER_DEPTH))
-    const heldUp = ['open', 'refresh', 'settle', 'keep'].includes(ask.op) ? ask.shard : undefined
-    if (heldUp !== undefined) hooks.onHeldUp(heldUp, true)
+    const heldUpShard = ['open', 'refresh', 'settle', 'keep'].includes(ask.op) ? ask.shard : undefined
+    if (heldUpShard !== undefined) hooks.onHeldUp(heldUpShard, true)
     const answering: Promise<unknown> = this.#answer(ask)
       .then(
         value => this.#send(ask, { id: ask.id, value }, hooks),
         (error: unknown) => {
-          const isOurs = error instanceof ResourceExhaustedError && ['open', 'refresh'].includes(ask.op)
-          if (isOurs) hooks.decline(error.message)
+          const isThisNodesFault = error instanceof ResourceExhaustedError && ['open', 'refresh'].includes(ask.op)
+          if (isThisNodesFault) hooks.decline(error.message)
           else this.#send(ask, { id: ask.id, error: errorToPlain(error) }, hooks)
         }
       )
-      .catch((error: unknown) => this.#closed.signal.aborted || hooks.decline(errorToPlain(error).message))
+      .catch((error: unknown) => {
+        debug("cannot answer a worker's %s: %s", ask.op, error)
+        if (!this.#closed.signal.aborted) hooks.decline(errorToPlain(error).message)
+      })
       .finally(() => {
         this.#underWay.delete(answering)
-        if (heldUp !== undefined) hooks.onHeldUp(heldUp, false)
+        if (heldUpShard !== undefined) hooks.onHeldUp(heldUpShard, false)
       })
     this.#underWay.add(answering)
   }
 
   /** Results take the files of their calls along to the owner. */
   withChanges(report: Report): Report {
-    const changes = report.type === 'results' && this.storage.takeChanges?.(report.shard)
-    return changes
-      ? { ...report, payload: Buffer.concat([report.payload, changes]), changesBytes: changes.length }
-      : report
+    if (report.type !== 'results') return report
+    const changes = this.storage.takeChanges?.(report.shard)
+    if (!changes) return report
+    return { ...report, payload: Buffer.concat([report.payload, changes]), changesBytes: changes.length }
   }
 
   /** Once nothing of the worker runs any more. */
@@ -122,14 +132,16 @@ export class WorkerVolumes {
     this.#closed.abort()
     await Promise.all(this.#underWay)
     this.storage.close?.()
-    await rm(this.#dir, { recursive: true, force: true }).catch(() => {})
+    await rm(this.#dir, { recursive: true, force: true }).catch(debug.swallow('cannot remove %s', this.#dir))
   }
 
   async #answer(ask: VolumeAsk): Promise<unknown> {
-    const placed = ask.op === 'open' ? this.storage.place(ask.volume, ask.lazy) : undefined
-    const value = await this.storage.handle(ask, this.#closed.signal)
-    if (ask.op !== 'open') return value
-    return this.job.inContainer ? (this.#paths.get(ask.volume) ?? placed!.inContainer) : placed!.dir
+    const { signal } = this.#closed
+    if (ask.op !== 'open') return this.storage.handle(ask, signal)
+    const placed = this.storage.place(ask.volume, ask.lazy)
+    await this.storage.handle(ask, signal)
+    if (!this.job.inContainer) return placed.dir
+    return this.#paths.get(ask.volume) ?? placed.inContainer
   }
 
   /** `path` is synchronous, so its worker reads no message, and looks for a file instead. */
