@@ -63,7 +63,7 @@ describe('volumes, when machines fail', () => {
         const rot = () => (chmodSync(copy, 0o644), writeFileSync(copy, 'rot', { flag: 'r+' }))
         for (const damage of [rot, () => rmSync(copy)]) {
           damage()
-          // A reader picks either keeper, and the damage is found when it picks this one.
+          // A reader picks either replica, and the damage is found when it picks this one.
           await until(async () => {
             const path = await files.fetch('file')
             assert(readFileSync(path).equals(readFileSync(source)))

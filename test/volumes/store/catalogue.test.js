@@ -11,7 +11,7 @@ const seed = 7
 const TAGS = ['a', 'b', 'c', 'd'].map(letter => letter.repeat(10))
 const keepers = fc.shuffledSubarray(TAGS, { minLength: 1, maxLength: 2 })
 
-/** As in a real mesh, a commit has one content for a path, and only its keepers change afterwards. */
+/** As in a real mesh, a commit has one content for a path, and only its `keepers` change afterwards. */
 const version = fc
   .record({
     path: fc.constantFrom('a', 'b', 'é/c', 'd e'),
