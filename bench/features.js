@@ -27,6 +27,12 @@ export function features({ node, engine }) {
       lacks: engine ? undefined : 'root and dockerd'
     },
     waiting: alone('10,000 calls that each wait 1 s, with concurrency 1000 on two workers, seconds', 7, 'waiting.js'),
+    'beside-busy': beside(
+      'CPU-bound calls with no mesh, while other programs keep every core busy, seconds',
+      ['beside-busy.js', 'mesh'],
+      'a local loop',
+      ['beside-busy.js', 'loop']
+    ),
     detached: beside(
       '1,000,000 tiny calls, from spawnMap to the end of get, calls/s',
       ['detached.js', 'detached'],
