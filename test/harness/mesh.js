@@ -40,7 +40,6 @@ export class Board {
 
 export class TestMesh extends LocalMesh {
   #serial = 0
-  #statusAtMs = 0
   #programs = []
 
   /** Options for a library call in this process. */
@@ -52,10 +51,7 @@ export class TestMesh extends LocalMesh {
     return new Board(join(this.dir, `board-${this.#serial++}`))
   }
 
-  /** Tests poll this, and each look starts a process, so it does not hurry. */
-  async status() {
-    await sleep(Math.max(0, this.#statusAtMs + 1000 - performance.now()))
-    this.#statusAtMs = performance.now()
+  status() {
     return cli(join(this.dir, 'client'), ['status', '--json'], { BURLA_API_KEY: this.token }).json()
   }
 

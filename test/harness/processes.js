@@ -6,13 +6,21 @@ import { setTimeout as sleep } from 'node:timers/promises'
 
 export const ROOT = join(import.meta.dirname, '..', '..')
 
-/** Polls until `condition` gives something truthy, and returns that. */
+const POLL_MS = { least: 50, most: 3000 }
+
+/**
+ * Polls until `condition` gives something truthy, and returns that. A look may start a process, and workers get only
+ * the CPU time that others leave. So it rests twice as long as it looked, or it would starve what it is waiting for.
+ */
 export async function until(condition, timeoutMs = 45_000) {
-  for (const deadline = performance.now() + timeoutMs; performance.now() < deadline; await sleep(50)) {
+  for (const deadline = performance.now() + timeoutMs; ;) {
+    const startedAtMs = performance.now()
     const value = await condition()
     if (value) return value
+    if (startedAtMs >= deadline) throw new Error(`still not true after ${timeoutMs} ms: ${condition}`)
+    const lookedMs = performance.now() - startedAtMs
+    await sleep(Math.min(POLL_MS.most, Math.max(POLL_MS.least, 2 * lookedMs)))
   }
-  throw new Error(`still not true after ${timeoutMs} ms: ${condition}`)
 }
 
 export function isAlive(pid) {
