@@ -3,28 +3,49 @@ import assert from 'node:assert/strict'
 import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { DIAL_MS } from '../../src/mesh/dialer.js'
 import { sharedMesh } from '../harness/mesh.js'
 import { until } from '../harness/processes.js'
+
+/** For a thawed node to answer the dial that is waiting. */
+const THAW_MS = 3000
+
+/** Undefined, with the program ended, unless it was ready in time. */
+async function startInTime(start, isReady, withinMs) {
+  const program = start()
+  const deadlineMs = performance.now() + withinMs
+  await until(() => isReady(program) || performance.now() > deadlineMs)
+  if (performance.now() <= deadlineMs) return program
+  program.process.kill('SIGINT')
+  await program.ended
+  return undefined
+}
 
 describe('nodes that a script has yet to reach', () => {
   const lab = sharedMesh({ name: 'first', ram: 0.1 }, { name: 'late' }, { name: 'later' })
 
-  /** Starts a program, and keeps all nodes but `first` frozen until `wait` is over. */
-  async function withLateNodes(start, wait, signal = 'SIGCONT') {
+  /**
+   * Starts a program, and keeps all nodes but `first` frozen until `isReady` and `holdMs` more. A script rightly gives
+   * up on nodes whose dial has timed out. So where a worker was too slow to start for that, the scene is set again.
+   */
+  async function withLateNodes(start, { isReady = () => true, holdMs }, signal = 'SIGCONT') {
     const late = lab.mesh.daemons.slice(1).map(daemon => daemon.process)
     for (const one of late) one.kill('SIGSTOP')
-    const program = start()
+    let program
     try {
-      await wait(program)
+      for (let tries = 0; tries < 8 && !program; tries++)
+        program = await startInTime(start, isReady, DIAL_MS - THAW_MS - holdMs)
+      assert(program, 'no worker started within the time of a dial')
+      await sleep(holdMs)
     } finally {
       for (const one of late) one.kill(signal)
     }
     return program.ended
   }
   const script = source => () => lab.mesh.script(source)
-  const untilTried = ({ board }) => until(() => board.has('tried')).then(() => sleep(1000))
+  const untilTried = { isReady: ({ board }) => board.has('tried'), holdMs: 1000 }
   // Longer than a client waits for all nodes as a matter of course, and shorter than a dial may take.
-  const forLong = () => sleep(4500)
+  const forLong = { holdMs: 4500 }
 
   const picky = `
     class Picky {
