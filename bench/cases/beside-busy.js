@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict'
 import { spawn } from 'node:child_process'
 import { availableParallelism } from 'node:os'
-import { remoteParallelMap } from 'burla-node'
+import { remoteParallelMap } from '../../dist/index.mjs'
 
 const BUSY_MS = 120_000
 
