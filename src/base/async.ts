@@ -1,4 +1,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
+import { debugFor } from './debug.js'
+
+const debug = debugFor('base')
 
 const TURN_MS = 8
 let turnBeganMs = 0
@@ -28,6 +31,7 @@ export async function forEachLimit<T>(
     }
   }
   await Promise.all(Array.from({ length: Math.min(limit, all.length) }, lane))
+  for (const later of errors.slice(1)) debug('another action failed after the first: %s', later)
   if (errors.length > 0) throw errors[0]
 }
 

@@ -2,7 +2,18 @@
 import { writeSync } from 'node:fs'
 import { format } from 'node:util'
 
-export const DEBUG_AREAS = ['cli', 'client', 'machine', 'mesh', 'node', 'owner', 'queue', 'volume', 'worker'] as const
+export const DEBUG_AREAS = [
+  'base',
+  'cli',
+  'client',
+  'machine',
+  'mesh',
+  'node',
+  'owner',
+  'queue',
+  'volume',
+  'worker'
+] as const
 export type DebugArea = (typeof DEBUG_AREAS)[number]
 
 export interface Debug {
