@@ -11,9 +11,10 @@ import { MIB } from '../../protocol/limits.js'
 import { BlobRef } from '../../protocol/messages/lease.js'
 
 const Packed = v.object({ archive: BlobRef, addon: v.picklist(['none', 'napi', 'abi']) })
-type Packed = v.InferOutput<typeof Packed>
+export type Packed = v.InferOutput<typeof Packed>
 
 interface Entry {
+  /** From the package's folder, with `/` between its parts. */
   path: string
   stats: Stats
 }
@@ -32,7 +33,8 @@ function listFiles(root: string, folder = ''): Entry[] {
 
 /** An addon that keeps to Node-API loads in any version of Node; one that uses V8 directly, in one only. */
 function addonKind(content: Buffer): Packed['addon'] {
-  return content.includes('napi_') && !content.includes('_ZN2v8') && !content.includes('@v8@@') ? 'napi' : 'abi'
+  const usesV8 = content.includes('_ZN2v8') || content.includes('@v8@@')
+  return content.includes('napi_') && !usesV8 ? 'napi' : 'abi'
 }
 
 async function pack(dir: string, files: Entry[], cache: Cache): Promise<Packed> {
@@ -43,8 +45,10 @@ async function pack(dir: string, files: Entry[], cache: Cache): Promise<Packed> 
     for (const { path, stats } of files) {
       const content = readFileSync(join(dir, path))
       if (path.endsWith('.node') && addon !== 'abi') addon = addonKind(content)
-      parts.push(...archiveEntry(path, (stats.mode & 0o100) !== 0, content))
-      if ((bytes += content.length) < MIB) continue
+      const isExecutable = (stats.mode & 0o100) !== 0
+      parts.push(...archiveEntry(path, isExecutable, content))
+      bytes += content.length
+      if (bytes < MIB) continue
       yield Buffer.concat(parts)
       parts = []
       bytes = 0
@@ -76,7 +80,8 @@ export function packFiles(dir: string, paths: string[], cache: Cache): Promise<P
 
 /** Reads the files only if their sizes or times differ from when they were last packed. */
 async function packUnlessKnown(dir: string, files: Entry[], cache: Cache): Promise<Packed> {
-  const name = `packed-${contentHash(JSON.stringify([dir, files.map(({ path, stats }) => [path, stats.size, stats.mtimeMs, stats.ctimeMs])]))}`
+  const stamps = files.map(({ path, stats }) => [path, stats.size, stats.mtimeMs, stats.ctimeMs])
+  const name = `packed-${contentHash(JSON.stringify([dir, stamps]))}`
   const note = new StoredFile(cache.pathOf(name), 1, Packed, 'Delete it.')
   const known = note.readIfIntact()
   if (known && cache.touch(known.archive.hash) && cache.touch(name)) return known

@@ -15,8 +15,11 @@ function absorb(span: Span, next: Span): void {
 
 /** Finished shards, in a bounded number of spans. Short ones are joined, and so a slow one keeps standing out. */
 export class Timeline {
+  /** At most `TRACE_LIMITS.spans`, in the order in which their first shards ended. */
   spans: Span[] = []
+  /** By `rowOf`: the span that the row's next shard may join. Each is in `spans`. */
   #lastOfRow = new Map<string, Span>()
+  /** Spans are joined up to this length. It only grows. */
   #grainMs = FINEST_MS
 
   add(span: Span): void {
@@ -37,11 +40,11 @@ export class Timeline {
 
   #append(span: Span, acrossKinds: boolean): void {
     const last = this.#lastOfRow.get(rowOf(span))
-    const joins =
-      last &&
-      (acrossKinds || last.kind === span.kind) &&
-      (span.endMs - last.startMs <= this.#grainMs || span.startMs < last.endMs)
-    if (joins) return absorb(last, span)
+    if (last && (acrossKinds || last.kind === span.kind)) {
+      const fitsInGrain = span.endMs - last.startMs <= this.#grainMs
+      const overlaps = span.startMs < last.endMs
+      if (fitsInGrain || overlaps) return absorb(last, span)
+    }
     this.spans.push(span)
     this.#lastOfRow.set(rowOf(span), span)
   }

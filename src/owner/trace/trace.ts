@@ -1,3 +1,4 @@
+import { present } from '../../base/invariant.js'
 import { LogTail } from '../../protocol/log-tail.js'
 import type { Failure, Log } from '../../protocol/messages/lease.js'
 import { type Report, type Span, type Summary, TRACE_LIMITS } from '../../protocol/messages/watch.js'
@@ -7,6 +8,12 @@ import { Timeline } from './timeline.js'
 
 const RATE_OVER_MS = 10_000
 
+/** How many inputs had an outcome at a time of the trace. */
+interface Tally {
+  atMs: number
+  count: number
+}
+
 export type Standing = Pick<Summary, 'state' | 'waiting' | 'error' | 'done' | 'failed' | 'running' | 'total'>
 
 /** What one owner has seen of one job, within fixed bounds. */
@@ -15,12 +22,17 @@ export class Trace {
   standing: Standing = { state: 'waiting', done: 0, failed: 0, running: 0 }
   /** The shards that are under way. */
   open: Span[] = []
+  /** Tells this trace from those that other owners make of the same job. */
   readonly #part = newId()
   readonly #causes = new Causes()
   readonly #logs = new LogTail()
+  /** By the name of a node: how many inputs have had their outcome there. */
   readonly #shares = new Map<string, number>()
+  /** The latest events that are worth a note on the timeline. */
   readonly #marks: Report['marks'] = []
-  #counts = [{ atMs: 0, count: 0 }]
+  /** Oldest first, with rising counts, and never empty. The rate is measured from the first. */
+  readonly #tallies: Tally[] = [{ atMs: 0, count: 0 }]
+  /** As the trace counts time. It is set once. */
   #endedMs: number | undefined
 
   constructor(
@@ -90,9 +102,13 @@ export class Trace {
   #rate(atMs: number): number {
     const count = [...this.#shares.values()].reduce((sum, one) => sum + one, 0)
     if (this.hasEnded) return (1000 * count) / Math.max(1, atMs)
-    if (count > this.#counts.at(-1)!.count) this.#counts.push({ atMs, count })
-    while (this.#counts.length > 2 && atMs - this.#counts[1]!.atMs >= RATE_OVER_MS) this.#counts.shift()
-    const first = this.#counts[0]!
+    if (count > this.#tally(-1).count) this.#tallies.push({ atMs, count })
+    while (this.#tallies.length > 2 && atMs - this.#tally(1).atMs >= RATE_OVER_MS) this.#tallies.shift()
+    const first = this.#tally(0)
     return (1000 * (count - first.count)) / Math.max(1, atMs - first.atMs)
+  }
+
+  #tally(at: number): Tally {
+    return present(this.#tallies.at(at), 'a trace keeps its latest tallies')
   }
 }
