@@ -1,3 +1,5 @@
+import { getOrAdd } from '../base/collections.js'
+import { debugFor } from '../base/debug.js'
 import { ConfigurationError, errorToPlain } from '../protocol/errors.js'
 import { MAX_INLINE_CODE_BYTES, PROTOCOL_VERSION } from '../protocol/limits.js'
 import type { Needs } from '../protocol/messages/membership.js'
@@ -9,6 +11,8 @@ import type { OwnerPeer } from './owner-peer.js'
 import { QueueClient } from './queue-client.js'
 import { VolumeOrders } from './volume-orders.js'
 
+const debug = debugFor('owner')
+
 export interface OrderHooks {
   connect(target: Target, needs?: Needs): Promise<OwnerPeer>
   /** False on an embedded node, which ends with its script. */
@@ -16,11 +20,15 @@ export interface OrderHooks {
   emit: Emit
 }
 
+/** A job from its `start` order until its nodes have been told of its end. */
+type OrderedJob =
+  /** `early` has the orders that have come for it so far. */
+  { stage: 'starting'; early: ToJob[] } | { stage: 'running'; job: OwnedJob; callers: ScriptCallers }
+
 const queueClients = new WeakMap<OwnerPeer, QueueClient>()
 
 function queuesOf(peer: OwnerPeer): QueueClient {
-  if (!queueClients.has(peer)) queueClients.set(peer, new QueueClient(peer))
-  return queueClients.get(peer)!
+  return getOrAdd(queueClients, peer, () => new QueueClient(peer))
 }
 
 /** For code that runs beside the mesh, and not on a thread or in a worker. */
@@ -31,19 +39,19 @@ export function askerOf(peer: OwnerPeer): Asker {
 
 /** Carries out the orders of one script, or of one worker whose function starts jobs. */
 export class OrderHandler {
-  /** While a job is being set up, the orders that have come for it. */
-  readonly #jobs = new Map<string, { job: OwnedJob; callers: ScriptCallers } | ToJob[]>()
+  /** By id. A job that is cancelled while it is starting is taken out, and then never runs. */
+  readonly #jobs = new Map<string, OrderedJob>()
+  /** By id: the questions that have no answer yet. */
   readonly #questions = new Map<string, AbortController>()
-  /** Calls of deployments, which are of no use to anyone once their caller has gone. */
+  /** By job id: calls of deployments, which are of no use to anyone once their caller has gone. */
   readonly #calls = new Map<string, QueueClient>()
-
   readonly #volumes = new VolumeOrders()
 
   constructor(private readonly hooks: OrderHooks) {}
 
   handle(order: Order): void {
-    if (order.type === 'connect') this.hooks.connect(order.target).catch(() => {})
-    else if (order.type === 'start') void this.#run(order.jobId, order.request)
+    if (order.type === 'connect') this.#connectAhead(order.target)
+    else if (order.type === 'start') void this.#own(order.jobId, order.request)
     else if (order.type === 'ask' || order.type === 'volume') void this.#answer(order)
     else if (order.type === 'unask') this.#questions.get(order.id)?.abort()
     else this.#pass(order)
@@ -52,23 +60,35 @@ export class OrderHandler {
   /** Cancels all but detached jobs. Resolves when the nodes have been told. */
   async close(): Promise<void> {
     for (const question of this.#questions.values()) question.abort()
-    const farewells = [...this.#jobs].map(async ([jobId, running]) => {
-      this.#pass({ type: 'cancel', jobId, callerId: jobId })
-      if (!Array.isArray(running)) await running.job.finished
-    })
-    const discards = [...this.#calls].map(([job, queues]) => queues.discard(job))
-    await Promise.allSettled([...farewells, ...discards])
+    const farewells = [...this.#jobs].map(([jobId, ordered]) =>
+      this.#cancel(jobId, ordered).catch(debug.swallow('job %s: cannot tell its nodes that it is over', jobId))
+    )
+    const discards = [...this.#calls].map(([jobId, queues]) =>
+      queues.discard(jobId).catch(debug.swallow('job %s: cannot discard this call of a deployment', jobId))
+    )
+    await Promise.all([...farewells, ...discards])
   }
 
-  async #run(jobId: string, request: JobRequest): Promise<void> {
+  /** The job that needs the mesh tries again, and reports a failure. */
+  #connectAhead(target: Target): void {
+    this.hooks.connect(target).catch(debug.swallow('cannot connect ahead of the first job'))
+  }
+
+  async #cancel(jobId: string, ordered: OrderedJob): Promise<void> {
+    this.#pass({ type: 'cancel', jobId, callerId: jobId })
+    if (ordered.stage === 'running') await ordered.job.finished
+  }
+
+  async #own(jobId: string, request: JobRequest): Promise<void> {
     const { emit } = this.hooks
     const early: ToJob[] = []
-    this.#jobs.set(jobId, early)
+    this.#jobs.set(jobId, { stage: 'starting', early })
     try {
       const { target, code, caller, scaling } = request
       const peer = await this.hooks.connect(target, request.terms.needs)
       const offered = await peer.offer(request, text => emit(jobId, { type: 'notice', text }))
-      if (this.#jobs.has(jobId)) {
+      const isStillWanted = this.#jobs.has(jobId)
+      if (isStillWanted) {
         const inlineCode = code.length <= MAX_INLINE_CODE_BYTES ? code : undefined
         const plan = {
           ...offered.terms,
@@ -81,22 +101,25 @@ export class OrderHandler {
         }
         const callers = new ScriptCallers(plan, caller, emit, offered.environment)
         const job = peer.own(plan, offered.roster, callers)
-        this.#jobs.set(jobId, { job, callers })
+        this.#jobs.set(jobId, { stage: 'running', job, callers })
         for (const order of early) this.#pass(order)
         await job.finished
       }
       offered.release()
     } catch (error) {
+      debug('job %s: cannot be started or finished: %s', jobId, error)
       emit(jobId, { type: 'error', ...errorToPlain(error) })
     }
     this.#jobs.delete(jobId)
   }
 
   #pass(order: ToJob): void {
-    const running = this.#jobs.get(order.jobId)
-    if (!Array.isArray(running)) running?.job.apply(running.callers.handle(order))
-    else if (order.type === 'cancel' && order.callerId === order.jobId) this.#jobs.delete(order.jobId)
-    else running.push(order)
+    const ordered = this.#jobs.get(order.jobId)
+    if (!ordered) return
+    if (ordered.stage === 'running') return ordered.job.apply(ordered.callers.handle(order))
+    const cancelsWholeJob = order.type === 'cancel' && order.callerId === order.jobId
+    if (cancelsWholeJob) this.#jobs.delete(order.jobId)
+    else ordered.early.push(order)
   }
 
   async #answer(order: Asking & { id: string }): Promise<void> {
@@ -128,8 +151,8 @@ export class OrderHandler {
   async #askQueues(queues: QueueClient, question: Question, signal: AbortSignal): Promise<unknown> {
     try {
       const value = await queues[question.method](question.argument as never, signal)
-      if (question.method === 'submit' && question.argument.submission.origin === 'call')
-        this.#calls.set(value as string, queues)
+      const isCallOfDeployment = question.method === 'submit' && question.argument.submission.origin === 'call'
+      if (isCallOfDeployment) this.#calls.set(value as string, queues)
       return value
     } finally {
       // Not before, since `close` cuts short a question that is on its way.

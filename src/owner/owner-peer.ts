@@ -1,4 +1,3 @@
-import type { Engine } from '../machine/docker-engine.js'
 import { Cache, DEFAULT_CACHE_GB } from '../machine/home/cache.js'
 import { Login } from '../machine/home/home.js'
 import { serveBlobs } from '../mesh/blobs.js'
@@ -19,7 +18,7 @@ import type { JobPlan } from '../scheduler/owner/state.js'
 import { serveContent } from '../volumes/transfer/content.js'
 import { VolumeMesh } from '../volumes/transfer/volume-mesh.js'
 import { BriefJobs } from './job/brief-jobs.js'
-import { resolveImage } from './job/image.js'
+import { type ResolvedImage, resolveImage } from './job/image.js'
 import { type Callers, OwnedJob } from './job/owned-job.js'
 import { type Attach, type LeaseChannel, Reception } from './job/reception.js'
 import { Roster, type RosterTerms } from './job/roster.js'
@@ -27,12 +26,13 @@ import { manifestOfPython } from './packages/distributions.js'
 import { buildManifest } from './packages/manifest.js'
 import { TraceSender } from './trace/sender.js'
 
-/** The mesh as a client joins it: dialing out only. Multicast is of no use for a mesh that is all on this machine. */
+/** The mesh as a script or a command joins it: dialing out only. Multicast is of no use for a mesh that is all on this machine. */
 export async function openClientMesh(
   { key, addresses }: Invite,
   mdnsAllowed: boolean
 ): Promise<{ mesh: Mesh; mdns: boolean }> {
-  const mdns = mdnsAllowed && !(addresses.length > 0 && addresses.every(isOnLoopback))
+  const isAllOnThisMachine = addresses.length > 0 && addresses.every(isOnLoopback)
+  const mdns = mdnsAllowed && !isAllOnThisMachine
   return { mesh: await Mesh.create({ key, addresses, mdns }), mdns }
 }
 
@@ -47,10 +47,12 @@ export interface Offered {
   release(): void
 }
 
+/** What nodes may fetch for one offered function. */
 interface Loan {
+  /** By hash: its code, and the archives of its packages. */
   blobs: Map<string, () => BlobSource | undefined>
   /** No other image of this machine is given out. */
-  image?: { id: string; engine: Engine }
+  image: ResolvedImage['own']
 }
 
 /** One peer's side of a mesh as an owner of jobs: a script's, or a node's for its workers and queues. */
@@ -58,9 +60,11 @@ export class OwnerPeer {
   readonly volumes: VolumeMesh
   readonly traceSender: TraceSender
   readonly reception = new Reception((channel, attach) => this.#route(channel, attach))
+  /** By id, until each has finished. A queue's later job replaces its earlier one. */
   readonly #jobs = new Map<string, OwnedJob>()
   readonly #loans = new Set<Loan>()
   readonly #brief = new BriefJobs()
+  /** How many jobs and questions need the mesh. A script dials while there are any. */
   #users = 0
 
   static async connect(invite: Invite, mdnsAllowed: boolean, home: string): Promise<OwnerPeer> {
@@ -70,12 +74,7 @@ export class OwnerPeer {
     await peer.listen()
     await serveBlobs(mesh, hash => peer.blob(hash), 1)
     await serveContent(mesh, peer.volumes)
-    await serveBlobs(
-      mesh,
-      id => [...peer.#loans].find(({ image }) => image?.id === id)?.image!.engine.source(id),
-      1,
-      IMAGES
-    )
+    await serveBlobs(mesh, id => peer.#image(id), 1, IMAGES)
     mesh.on('linked', () => new Login(home).rememberPeers(invite.key, mesh.nodeAddresses()))
     await mesh.start()
     return peer
@@ -105,24 +104,28 @@ export class OwnerPeer {
     })
     await COMMITS.answer(this.mesh, {
       commit: async ({ jobId, epoch, changes }, { peerId }) => {
-        if (!this.#jobs.has(jobId)) throw new Unanswered('this peer does not own the job')
-        return this.#jobs
-          .get(jobId)!
-          .commit(peerId, epoch, changes)
-          .then(() => ({}))
+        const job = this.#jobs.get(jobId)
+        if (!job) throw new Unanswered('this peer does not own the job')
+        await job.commit(peerId, epoch, changes)
+        return {}
       }
     })
   }
 
   blob(hash: string): BlobSource | undefined {
-    return [...this.#loans].find(({ blobs }) => blobs.has(hash))?.blobs.get(hash)!()
+    const loan = [...this.#loans].find(({ blobs }) => blobs.has(hash))
+    return loan?.blobs.get(hash)?.()
   }
 
   /** Keeps a script dialing until the returned function is called. */
   stayConnected(): () => void {
     if (!this.dialing) return () => {}
-    if (this.#users++ === 0) this.mesh.dialer.resume()
-    return () => void (--this.#users === 0 && this.mesh.dialer.pause())
+    this.#users++
+    if (this.#users === 1) this.mesh.dialer.resume()
+    return () => {
+      this.#users--
+      if (this.#users === 0) this.mesh.dialer.pause()
+    }
   }
 
   /** Throws unless some node answers, or the caller would wait for one. */
@@ -131,7 +134,9 @@ export class OwnerPeer {
     this.mesh.dialer.seed(this.dialing.addresses)
     this.mesh.dialer.resume()
     const met = await firstContact(this.mesh, this.dialing.mdns)
-    if (!met && (!mayWait || keyWasRejected(this.mesh))) throw unreachableError(this.mesh)
+    if (met) return
+    const isWorthWaiting = mayWait && !keyWasRejected(this.mesh)
+    if (!isWorthWaiting) throw unreachableError(this.mesh)
   }
 
   roster(terms: RosterTerms, notify: (text: string) => void): Roster {
@@ -144,29 +149,31 @@ export class OwnerPeer {
     notify: (text: string) => void
   ): Promise<Offered> {
     const roster = this.roster({ ...given, patienceMs }, notify)
-    const findNodes = async (): Promise<Partial<Awaited<ReturnType<typeof resolveImage>>>> => {
+    const findNodes = async (): Promise<Partial<ResolvedImage>> => {
       await this.reach(given.grow)
       await roster.confirmFit()
       const { image } = given.spec
-      return image && !image.copy ? resolveImage(this.mesh, image.name, this.dialing !== undefined) : { image }
+      const isSettled = !image || image.copy !== undefined
+      return isSettled ? { image } : resolveImage(this.mesh, image.name, this.dialing !== undefined)
     }
     const pack = (): Promise<Manifest> | undefined => {
       if (distributions.length > 0) return manifestOfPython(distributions, this.cache)
       return packageDirs.length > 0 ? buildManifest(packageDirs, new Map(loadedBy), this.cache) : undefined
     }
-    const [manifest, { image, engine }] = await Promise.all([given.spec.manifest ?? pack(), findNodes()])
+    const [manifest, { image, own }] = await Promise.all([given.spec.manifest ?? pack(), findNodes()])
     const spec = { ...given.spec, code: { hash: contentHash(code), bytes: code.length }, manifest, image }
     const archives = manifest?.packages.map(one => one.archive.hash) ?? []
     const unpins = archives.map(hash => this.cache.pin(hash))
     const blobs: Loan['blobs'] = new Map(archives.map(hash => [hash, () => this.cache.source(hash)]))
     blobs.set(spec.code.hash, () => ({ bytes: code.length, read: () => [code] }))
-    const loan = { blobs, image: engine && { id: image!.copy!.id, engine } }
+    const loan = { blobs, image: own }
     this.#loans.add(loan)
+    const contents = image ? [...archives, image.copy?.id ?? image.name] : archives
     return {
       terms: { ...given, spec },
       roster,
-      environment: contentHash([...archives, ...(image ? [image.copy?.id ?? image.name] : [])].join()),
-      hasOwnImage: engine !== undefined,
+      environment: contentHash(contents.join()),
+      hasOwnImage: own !== undefined,
       release: () => {
         this.#loans.delete(loan)
         for (const unpin of unpins) unpin()
@@ -184,6 +191,11 @@ export class OwnerPeer {
       letGo()
     })
     return job
+  }
+
+  #image(id: string): Promise<BlobSource | undefined> | undefined {
+    const loan = [...this.#loans].find(({ image }) => image?.id === id)
+    return loan?.image?.engine.source(id)
   }
 
   #route(channel: LeaseChannel, attach: Attach): void {

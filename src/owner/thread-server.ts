@@ -1,5 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { MessagePort } from 'node:worker_threads'
+import { getOrAdd } from '../base/collections.js'
+import { debugFor } from '../base/debug.js'
+import { present } from '../base/invariant.js'
 import { Outbox } from '../base/outbox.js'
 import { stopAllMulticast } from '../mesh/host/multicast.js'
 import type { Needs, Presence } from '../protocol/messages/membership.js'
@@ -15,10 +18,13 @@ import { EMBEDDED_MESH_ID, type Invite, meshIdOf } from '../protocol/token.js'
 import { OrderHandler } from './order-handler.js'
 import { OwnerPeer } from './owner-peer.js'
 
+const debug = debugFor('owner')
+
 /** How long an exiting script waits for nodes to hear that its jobs are over. */
 const FAREWELL_MS = 400
 /** And for the one node that keeps its traces, where a job whose last report is missing shows as lost. */
 const LAST_REPORT_MS = 3000
+/** Handing over a buffer of up to this size costs more than copying it. */
 const COPY_BYTES = 4096
 
 export interface EmbeddedNode {
@@ -28,29 +34,51 @@ export interface EmbeddedNode {
   endAllJobs(): Promise<void>
 }
 
-/** The network thread's side of the client. */
+/** Gives the tasks of an exiting script `ms` to end. It exits whatever becomes of them. */
+async function finishWithin(ms: number, what: string, tasks: Promise<unknown>[]): Promise<void> {
+  const ended = Promise.all(tasks.map(task => task.catch(debug.swallow('at exit, cannot %s', what))))
+  const isInTime = await Promise.race([ended.then(() => true), sleep(ms, false)])
+  if (!isInTime) debug('at exit, cannot %s within %d ms', what, ms)
+}
+
+/** Runs on a script's second thread, and owns the script's jobs. */
 export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<EmbeddedNode>): void {
-  const meshes = new Map<string, Promise<OwnerPeer>>()
+  /** By the id of the mesh. One that fails to connect is taken out. */
+  const peers = new Map<string, Promise<OwnerPeer>>()
   const outbox = new Outbox<Addressed>(send)
   const orders = new OrderHandler({ connect, keepsQueues: target => target.mesh !== undefined, emit: post })
+  /** Set before its peer connects. */
   let embedded: EmbeddedNode | undefined
 
-  async function connect({ mesh, home }: Target, needs?: Needs): Promise<OwnerPeer> {
-    const id = mesh ? meshIdOf(mesh.key) : EMBEDDED_MESH_ID
-    if (!meshes.has(id)) {
-      const connecting = mesh
-        ? OwnerPeer.connect(mesh, mesh.mdns, home)
-        : startEmbeddedNode().then(node => OwnerPeer.connect((embedded = node).invite, false, home))
-      meshes.set(id, connecting)
-      // The job that is waiting for it reports the failure, and the next one tries again.
-      connecting.catch(() => meshes.delete(id))
-    }
-    const peer = await meshes.get(id)!
+  async function openPeer({ mesh, home }: Target): Promise<OwnerPeer> {
+    if (mesh) return OwnerPeer.connect(mesh, mesh.mdns, home)
+    embedded = await startEmbeddedNode()
+    return OwnerPeer.connect(embedded.invite, false, home)
+  }
+
+  function peerFor(target: Target): Promise<OwnerPeer> {
+    const id = target.mesh ? meshIdOf(target.mesh.key) : EMBEDDED_MESH_ID
+    return getOrAdd(peers, id, async () => {
+      try {
+        return await openPeer(target)
+      } catch (error) {
+        // The job that is waiting for it reports the failure, and the next one tries again.
+        peers.delete(id)
+        throw error
+      }
+    })
+  }
+
+  async function connect(target: Target, needs?: Needs): Promise<OwnerPeer> {
+    const { mesh } = target
+    const peer = await peerFor(target)
     peer.traceSender.isOn = mesh !== undefined
-    if (mesh) peer.dialing!.addresses = mesh.addresses
-    else if (needs?.gpu || needs?.container || needs?.python) {
+    if (mesh) {
+      const dialing = present(peer.dialing, 'a script’s peer dials')
+      dialing.addresses = mesh.addresses
+    } else if (needs?.gpu || needs?.container || needs?.python) {
       // Its own gossip of what it has just found may come after the job has judged it.
-      const ownNode = await embedded!.equipFor(needs)
+      const ownNode = await present(embedded, 'a peer with no mesh has an embedded node').equipFor(needs)
       await peer.reach()
       peer.mesh.nodes.set(ownNode.peerId, ownNode)
     }
@@ -64,22 +92,20 @@ export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<Em
 
   function send(events: FromOwner): void {
     const payloads = events.flatMap(([, event]) => (event.type === 'results' ? [event.payload] : []))
-    // Handing a small buffer over costs more than copying it.
-    port.postMessage(
-      events,
-      payloads.filter(payload => payload.length > COPY_BYTES).map(payload => payload.buffer as ArrayBuffer)
-    )
+    const handedOver = payloads.filter(({ length }) => length > COPY_BYTES).map(({ buffer }) => buffer as ArrayBuffer)
+    port.postMessage(events, handedOver)
   }
 
   async function exit({ flag, hasClasses }: Extract<ToOwner, { type: 'exit' }>): Promise<void> {
-    const peers = [...meshes.values()]
-    const within = (ms: number, tasks: Promise<unknown>[]): Promise<unknown> =>
-      Promise.race([Promise.allSettled(tasks), sleep(ms)])
+    const connecting = [...peers.values()]
     // Closing ends the jobs at once, so the reports say how they ended.
     const closing = orders.close()
-    const reports = peers.map(async peer => (await peer).traceSender.flush())
-    const receptions = peers.map(async peer => (await peer).reception.close())
-    await Promise.all([within(FAREWELL_MS, [closing, ...receptions]), within(LAST_REPORT_MS, reports)])
+    const reports = connecting.map(async peer => (await peer).traceSender.flush())
+    const receptions = connecting.map(async peer => (await peer).reception.close())
+    await Promise.all([
+      finishWithin(FAREWELL_MS, 'tell the nodes that the jobs are over', [closing, ...receptions]),
+      finishWithin(LAST_REPORT_MS, 'send the last traces', reports)
+    ])
     // These workers die with this process, so their `exit` has to run first.
     if (hasClasses) await embedded?.endAllJobs()
     await stopAllMulticast()
@@ -87,5 +113,8 @@ export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<Em
     Atomics.notify(flag, 0)
   }
 
-  port.on('message', (message: ToOwner) => (message.type === 'exit' ? void exit(message) : orders.handle(message)))
+  port.on('message', (message: ToOwner) => {
+    if (message.type === 'exit') void exit(message)
+    else orders.handle(message)
+  })
 }

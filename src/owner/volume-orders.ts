@@ -1,4 +1,5 @@
 import { existsSync } from 'node:fs'
+import { getOrAdd } from '../base/collections.js'
 import { allContacts } from '../mesh/contact.js'
 import { MIB } from '../protocol/limits.js'
 import type { VolumeDirs, VolumeOrder, VolumeRequest } from '../protocol/messages/volume-orders.js'
@@ -30,6 +31,7 @@ export async function reachVolume(
 
 /** Carries out what a script does with volumes. */
 export class VolumeOrders {
+  /** By mesh and folder. Each is made at first need. */
   readonly #checkouts = new Map<string, Checkout>()
 
   async handle(
@@ -42,11 +44,8 @@ export class VolumeOrders {
     if (mounted) return this.#handleInPlace(mounted, order, context)
     const transfer = { volumes: peer.volumes, volume: name, signal }
     const dir = dirOfVolume(dirs, name)
-    const checkout = (): Checkout => {
-      const key = `${dirs.meshId} ${dir}`
-      if (!this.#checkouts.has(key)) this.#checkouts.set(key, new Checkout(peer.volumes, name, dirs))
-      return this.#checkouts.get(key)!
-    }
+    const checkout = (): Checkout =>
+      getOrAdd(this.#checkouts, `${dirs.meshId} ${dir}`, () => new Checkout(peer.volumes, name, dirs))
     switch (order.op) {
       case 'list':
         return (await peer.volumes.list(name, order.path, signal))
@@ -65,14 +64,27 @@ export class VolumeOrders {
       }
       case 'fetch':
       case 'reload':
-        await (order.op === 'fetch' ? checkout().fetch(order.path, context) : checkout().update('', lazy, context))
+        if (order.op === 'fetch') await checkout().fetch(order.path, context)
+        else await checkout().update('', lazy, context)
         return dirs.isChosen ? undefined : checkout().trim(CACHE_BYTES)
     }
   }
 
   async #handleInPlace(mounted: MountedVolume, order: VolumeOrder, { warn }: OrderContext): Promise<unknown> {
-    if (order.op === 'put') return void (await copyIn(mounted.tree, order.source, order.path, warn))
-    if (order.op === 'remove') return (await mounted.remove(order.path)).length
-    return order.op === 'commit' || order.op === 'reload' ? undefined : mounted[order.op](order.path)
+    switch (order.op) {
+      case 'list':
+        return mounted.list(order.path)
+      case 'fetch':
+        return mounted.fetch(order.path)
+      case 'put':
+        await copyIn(mounted.tree, order.source, order.path, warn)
+        return undefined
+      case 'remove':
+        return (await mounted.remove(order.path)).length
+      case 'commit':
+      case 'reload':
+        // Every machine sees the same files already.
+        return undefined
+    }
   }
 }

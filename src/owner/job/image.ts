@@ -1,3 +1,4 @@
+import { debugFor } from '../../base/debug.js'
 import { Engine } from '../../machine/docker-engine.js'
 import { allContacts } from '../../mesh/contact.js'
 import { lookUpImage } from '../../mesh/image-lookup.js'
@@ -6,40 +7,55 @@ import type { Fetching, ImageCopy, JobImage } from '../../protocol/messages/leas
 import type { Presence } from '../../protocol/messages/membership.js'
 import { describePulls, type ImagePull } from '../../protocol/messages/progress.js'
 
+const debug = debugFor('owner')
+
 const NOTICE_EVERY_MS = 10_000
+
+export interface ResolvedImage {
+  image: JobImage
+  /** Given when the image is this machine's: the engine that has it, and its id there. */
+  own?: { id: string; engine: Engine }
+}
+
+async function findOnThisMachine(name: string): Promise<{ copy: ImageCopy; engine: Engine } | undefined> {
+  const engine = await Engine.connect().catch(debug.swallow('no engine here to look for the image %s in', name))
+  const copy = await engine?.find(name).catch(debug.swallow('cannot look for the image %s on this machine', name))
+  return engine && copy && { copy, engine }
+}
 
 /**
  * Settles which image a name stands for, so that no node runs an older one: this machine's, or else the newest on any
- * node. If nobody has one, each node pulls it. `engine` is given when it is this machine's.
+ * node. If nobody has one, each node pulls it.
  */
-export async function resolveImage(
-  mesh: Mesh,
-  name: string,
-  isScript: boolean
-): Promise<{ image: JobImage; engine?: Engine }> {
+export async function resolveImage(mesh: Mesh, name: string, isScript: boolean): Promise<ResolvedImage> {
   const nodes = (): Presence[] => mesh.everyNode().filter(node => node.runtimes.includes('docker'))
   const runsSomewhere = (copy: ImageCopy): boolean =>
     nodes().length === 0 || nodes().some(node => node.arch === copy.arch)
-  const engine = isScript ? await Engine.connect().catch(() => undefined) : undefined
-  const own = await engine?.find(name).catch(() => undefined)
-  if (own && runsSomewhere(own)) return { image: { name, copy: own }, engine }
+  const here = isScript ? await findOnThisMachine(name) : undefined
+  if (here && runsSomewhere(here.copy))
+    return { image: { name, copy: here.copy }, own: { id: here.copy.id, engine: here.engine } }
   await allContacts(mesh)
   const answers = await Promise.all(
-    nodes().map(async ({ peerId }) => ({ name, holder: peerId, copy: await lookUpImage(mesh, peerId, name) }))
+    nodes().map(async ({ peerId }) => ({ holder: peerId, copy: await lookUpImage(mesh, peerId, name) }))
   )
-  const held = answers.filter(({ copy }) => copy && runsSomewhere(copy))
-  return { image: held.sort((a, b) => b.copy!.createdMs - a.copy!.createdMs)[0] ?? { name } }
+  const held = answers.flatMap(({ holder, copy }) => (copy && runsSomewhere(copy) ? [{ name, holder, copy }] : []))
+  const [newest] = held.sort((a, b) => b.copy.createdMs - a.copy.createdMs)
+  return { image: newest ?? { name } }
 }
 
 /** Which nodes are fetching a job's image. */
 export class Pulls {
   readonly #byPeer = new Map<string, ImagePull>()
+  /** When the last notice was given. */
   #saidAtMs = -Infinity
 
   constructor(private readonly notify: (text: string) => void) {}
 
   update(peerId: string, node: string, { from, bytes, totalBytes, finished }: Fetching): void {
-    if (finished) return void this.#byPeer.delete(peerId)
+    if (finished) {
+      this.#byPeer.delete(peerId)
+      return
+    }
     this.#byPeer.set(peerId, { node, from, bytes, totalBytes })
     if (performance.now() - this.#saidAtMs < NOTICE_EVERY_MS) return
     this.#saidAtMs = performance.now()

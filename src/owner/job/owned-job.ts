@@ -1,4 +1,6 @@
 import { awakeMs } from '../../base/clock.js'
+import { debugFor } from '../../base/debug.js'
+import { present } from '../../base/invariant.js'
 import type { Mesh } from '../../mesh/mesh.js'
 import { isUrgent } from '../../mesh/protocols.js'
 import { errorToPlain, JobCancelledError } from '../../protocol/errors.js'
@@ -6,12 +8,11 @@ import { MIB } from '../../protocol/limits.js'
 import type { NodeMessage, OwnerMessage } from '../../protocol/messages/lease.js'
 import type { Advert } from '../../protocol/messages/membership.js'
 import type { JobEvent } from '../../protocol/messages/orders.js'
-import type { Progress } from '../../protocol/messages/progress.js'
 import type { Changes } from '../../protocol/messages/volume.js'
 import { holdsCells } from '../../protocol/values/cells.js'
 import { drive } from '../../scheduler/driver.js'
 import { inputsWanted, poolSize } from '../../scheduler/owner/demand.js'
-import { runningShards, stepOwner } from '../../scheduler/owner/owner.js'
+import { stepOwner } from '../../scheduler/owner/owner.js'
 import {
   type InputSource,
   type JobPlan,
@@ -24,32 +25,40 @@ import {
 import { Publisher, readChanges } from '../../volumes/transfer/publisher.js'
 import type { VolumeMesh } from '../../volumes/transfer/volume-mesh.js'
 import type { TraceSender } from '../trace/sender.js'
-import { type Located, Tracer } from '../trace/tracer.js'
+import { type Ending, type Located, Tracer } from '../trace/tracer.js'
 import { Advertiser } from './advertiser.js'
 import type { Effort } from './brief-jobs.js'
 import { Pulls } from './image.js'
+import { JobLog } from './job-log.js'
+import { JobProgress, type ReportProgress } from './job-progress.js'
 import type { LeaseChannel, Reception } from './reception.js'
 import type { Roster } from './roster.js'
+
+const debug = debugFor('owner')
 
 const TICK_MS = 100
 const MAX_UNREAD_LOG_BYTES = MIB
 
 type Effect<Type> = Extract<OwnerEffect, { type: Type }>
+type Results = Extract<NodeMessage, { type: 'results' }>
 
 /** Where a job's inputs come from and its outcomes go: the callers in a script, or the ledger of a queue. */
 export interface Callers {
   readonly inputs: InputSource
+  /** Output that has been passed on, and that no caller has read yet. */
   readonly unreadLogBytes: number
   /** What concerns the job as a whole. */
   notify(event: JobEvent): void
+  /** Whose inputs these are, and how their callers number them. */
   locate(start: number, count: number): Located[]
+  /** Comes after every event. `wanted` says how many more inputs the job could use. */
   pull?(wanted: () => number): void
   onShardSent?(nodeName: string, start: number): void
   onResults(effect: Effect<'results'>): void
   onFailed(effect: Effect<'failed'>): void
   onDropped?(effect: Effect<'dropped'>): void
   onLog(effect: Effect<'log'>): void
-  reportProgress(running: ShardState[], ofJob: Pick<Progress, 'waiting' | 'pulls'>): void
+  reportProgress: ReportProgress
 }
 
 /** What all jobs of one peer share. */
@@ -66,24 +75,33 @@ export class OwnedJob {
   readonly finished: Promise<void>
   readonly #state: OwnerState
   readonly #tracer: Tracer
+  readonly #log: JobLog
+  readonly #progress: JobProgress
+  /** Commits the files of calls, ahead of their results. */
   readonly #publisher: Publisher
   readonly #dispatch = drive<OwnerEvent, OwnerEffect>(
     event => stepOwner(this.#state, event, awakeMs()),
     effect => this.#perform(effect)
   )
+  /** By peer id: the latest stream of each node, while it is open and its lease has not been revoked. */
   readonly #channels = new Map<string, LeaseChannel>()
-  /** By the payload of the results that they came with. */
+  /** Changes to volumes, by the payload of the results that they came with. */
   readonly #changes = new WeakMap<Uint8Array, Changes>()
+  /** The last advert, and the closing of streams on which calls may still run. `finished` waits for them. */
   readonly #farewells: Promise<void>[] = []
   readonly #pulls = new Pulls(text => this.callers.notify({ type: 'notice', text, isProgress: true }))
   readonly #ticker = setInterval(() => this.#tick(), TICK_MS)
   readonly #ended = Promise.withResolvers<void>()
   readonly #advertiser: Advertiser
+  /** Summed over the shards that have ended. */
   #effort: Effort | undefined
+  /** For the latest `wake` that the scheduler has asked for. */
   #wake: NodeJS.Timeout | undefined
-  #activeAtMs = awakeMs()
+  /** How many `scale` events have come, by which a script tells whether an `idle` is out of date. */
   #scalings = 0
+  /** Another owner goes on with the job, so nothing more may reach its nodes or callers. Implies `#state.ended`. */
   #isAbandoned = false
+  /** What has ended the job early, if `fail` has. */
   #error: Error | undefined
 
   constructor(
@@ -97,6 +115,8 @@ export class OwnedJob {
     this.#state = new OwnerState(plan, this.callers.inputs)
     this.#advertiser = new Advertiser(mesh, plan.briefOn)
     this.#tracer = new Tracer(this.#state, (start, count) => callers.locate(start, count), traceSender)
+    this.#log = new JobLog(this.#state)
+    this.#progress = new JobProgress(this.#state, roster, this.#pulls, this.#tracer, callers)
     const onLinked = (peerId: string): void => this.#advertiser.repeatTo(peerId)
     const onGone = (node: string): void => this.apply({ type: 'node-gone', node })
     mesh.on('linked', onLinked).on('gone', onGone)
@@ -110,13 +130,17 @@ export class OwnedJob {
   /** Takes over a stream whose first message, `attach`, named this job. */
   accept(channel: LeaseChannel, attach: NodeMessage): void {
     const node = channel.peerId
-    if (this.#state.ended || this.roster.isLeftOut(node))
-      return void channel.closeWith({ type: 'revoke', reason: 'ended' })
+    if (this.#state.ended || this.roster.isLeftOut(node)) {
+      void channel.closeWith({ type: 'revoke', reason: 'ended' })
+      return
+    }
     this.#channels.get(node)?.abort()
     this.#channels.set(node, channel)
     channel.listen({
-      onMessage: message =>
-        this.apply({ type: 'message', node, message: message.type === 'results' ? this.#unpack(message) : message }),
+      onMessage: received => {
+        const message = received.type === 'results' ? this.#unpack(node, received) : received
+        this.apply({ type: 'message', node, message })
+      },
       onBytes: () => this.apply({ type: 'heard', node }),
       onClose: () => {
         this.#channels.delete(node)
@@ -152,7 +176,8 @@ export class OwnedJob {
 
   /** For a call that commits before it ends. It is fenced as its result would be. */
   commit(node: string, epoch: number, changes: Changes): Promise<void> {
-    if (this.#state.ended || this.#state.leases.get(node)?.epoch !== epoch)
+    const holdsLease = !this.#state.ended && this.#state.leases.get(node)?.epoch === epoch
+    if (!holdsLease)
       throw new JobCancelledError('the call has been stopped, or given to another node, so it cannot commit.')
     return this.#publisher.publish(changes)
   }
@@ -169,31 +194,35 @@ export class OwnedJob {
 
   /** Stops without a word to the nodes, which keep their calls for the next owner. */
   abandon(): void {
-    this.#state.ended = this.#isAbandoned = true
+    this.#state.ended = true
+    this.#isAbandoned = true
     this.#tracer.end('lost')
+    this.#log.onEnded('lost')
     this.#publisher.stop()
     for (const channel of this.#channels.values()) channel.abort()
     clearInterval(this.#ticker)
     this.#ended.resolve()
   }
 
+  /** With no event, it only looks at what the callers have read and can give. */
   apply(event: OwnerEvent | undefined): void {
     if (event?.type === 'scale') this.#scalings++
     if (event) this.#dispatch(event)
-    const { congested } = this.#state
-    if (congested !== this.callers.unreadLogBytes > MAX_UNREAD_LOG_BYTES / (congested ? 2 : 1))
-      this.#dispatch({ type: 'congested', on: !congested })
+    // Pause at the limit and resume at half of it, so that a slow reader does not make the job flap.
+    const limit = this.#state.congested ? MAX_UNREAD_LOG_BYTES / 2 : MAX_UNREAD_LOG_BYTES
+    const isCongested = this.callers.unreadLogBytes > limit
+    if (isCongested !== this.#state.congested) this.#dispatch({ type: 'congested', on: isCongested })
     this.callers.pull?.(() => inputsWanted(this.#state))
   }
 
   /** The scheduler sees the results alone. */
-  #unpack(results: Extract<NodeMessage, { type: 'results' }>): NodeMessage {
+  #unpack(node: string, results: Results): NodeMessage {
     const payload = results.payload.subarray(0, Math.max(0, results.payload.length - (results.changesBytes ?? 0)))
     try {
       if (results.changesBytes) this.#changes.set(payload, readChanges(results.payload.subarray(payload.length)))
       if (holdsCells(payload, results.count)) return { ...results, payload }
-    } catch {
-      // As for results that are garbled.
+    } catch (error) {
+      debug('job %s: cannot read the results of %s: %s', this.#state.plan.jobId, node, error)
     }
     return { type: 'decline', reason: 'it sent results that cannot be read' }
   }
@@ -207,7 +236,11 @@ export class OwnedJob {
         this.callers.onResults(results)
         this.apply(undefined)
       })
-      .catch((error: Error) => this.#isAbandoned || this.fail(error))
+      .catch((error: Error) => {
+        if (this.#isAbandoned)
+          debug('job %s: cannot commit files, after it was abandoned: %s', this.#state.plan.jobId, error)
+        else this.fail(error)
+      })
   }
 
   #tick(): void {
@@ -221,41 +254,40 @@ export class OwnedJob {
     })
     if (error) return this.fail(error)
     this.apply({ type: 'tick' })
-    if (pool && !hasWork && job.slotCount + poolSize(job) === 0 && !this.#publisher.isBusy)
-      this.callers.notify({ type: 'idle', scalings: this.#scalings })
-    this.#reportProgress()
-  }
-
-  #reportProgress(): void {
-    const job = this.#state
-    const running = runningShards(job)
-    const pulls = this.#pulls.current(node => job.leases.has(node))
-    if (running.length > 0 || job.open.count === 0 || pulls.length > 0) this.#activeAtMs = awakeMs()
-    const statuses = new Set([...job.slots()].map(slot => (slot.lease.connected ? slot.status : undefined)))
-    const own =
-      statuses.has('warm') && job.plan.batch
-        ? 'for a batch to fill'
-        : statuses.has('cold')
-          ? 'for a worker to load'
-          : undefined
-    const waiting = this.roster.whyWaiting(awakeMs() - this.#activeAtMs, own)
-    if (!job.ended) this.#tracer.update(running, waiting ?? (pulls.length > 0 ? 'for the image' : undefined))
-    this.callers.reportProgress(running, { ...(waiting && { waiting }), ...(pulls.length > 0 && { pulls }) })
+    this.#log.noteExpiries()
+    const isIdlePool = pool && !hasWork && job.slotCount + poolSize(job) === 0 && !this.#publisher.isBusy
+    if (isIdlePool) this.callers.notify({ type: 'idle', scalings: this.#scalings })
+    this.#progress.report()
   }
 
   #send(node: string, message: OwnerMessage): void {
+    if (message.type === 'revoke') return this.#revoke(node, message)
+    if (message.type === 'lease') this.#log.onLeaseSent(node, message)
+    if (message.type === 'shard' && this.callers.onShardSent) {
+      const lease = present(this.#state.leases.get(node), 'a shard is sent under a lease')
+      this.callers.onShardSent(lease.nodeName, message.start)
+    }
+    this.#channels.get(node)?.send(message, isUrgent(message))
+  }
+
+  #revoke(node: string, message: Extract<OwnerMessage, { type: 'revoke' }>): void {
     const channel = this.#channels.get(node)
-    if (message.type === 'shard') this.callers.onShardSent?.(this.#state.leases.get(node)!.nodeName, message.start)
-    if (message.type !== 'revoke') return channel?.send(message, isUrgent(message))
-    this.#channels.delete(node)
     if (!channel) return
+    this.#channels.delete(node)
     const { ended, done, failed, total } = this.#state
-    if (!ended) return void channel.closeWith(message)
+    if (!ended) {
+      void channel.closeWith(message)
+      return
+    }
     this.#advertiser.dismiss(node)
-    if (done + failed !== total) return void this.#farewells.push(channel.closeWith(message))
-    // A script that has finished one map often starts another.
-    channel.send({ ...message, keep: true })
-    this.peer.reception.hold(channel)
+    const isComplete = done + failed === total
+    if (isComplete) {
+      // A script that has finished one map often starts another.
+      channel.send({ ...message, keep: true })
+      this.peer.reception.hold(channel)
+    } else {
+      this.#farewells.push(channel.closeWith(message))
+    }
   }
 
   #perform(effect: OwnerEffect): void {
@@ -266,9 +298,7 @@ export class OwnedJob {
       case 'advertise':
         return this.#advertise(effect.advert)
       case 'read-record':
-        return void this.peer.mesh.dht.readLease(this.#state.plan.jobId, effect.node, record =>
-          this.apply({ type: 'record', record })
-        )
+        return this.#readRecord(effect.node)
       case 'results':
         return this.#deliver(effect)
       case 'failed':
@@ -280,10 +310,10 @@ export class OwnedJob {
       case 'fetching':
         return this.#pulls.update(effect.node, effect.nodeName, effect.fetching)
       case 'declined':
+        this.#log.onDeclined(effect)
         return this.roster.onDeclined(effect)
       case 'wake':
-        clearTimeout(this.#wake)
-        return void (this.#wake = setTimeout(() => this.apply({ type: 'wake' }), Math.min(effect.inMs, TICK_MS)))
+        return this.#wakeIn(effect.inMs)
       case 'shard-ended':
         return this.#noteEffort(effect.shard)
       case 'complete':
@@ -291,14 +321,24 @@ export class OwnedJob {
     }
   }
 
+  #readRecord(node: string): void {
+    void this.peer.mesh.dht.readLease(this.#state.plan.jobId, node, record => this.apply({ type: 'record', record }))
+  }
+
+  #wakeIn(ms: number): void {
+    clearTimeout(this.#wake)
+    this.#wake = setTimeout(() => this.apply({ type: 'wake' }), Math.min(ms, TICK_MS))
+  }
+
   #noteEffort({ slot, elapsedMs }: ShardState): void {
     this.#effort = { inputs: this.#state.done, busyMs: (this.#effort?.busyMs ?? 0) + elapsedMs, node: slot.lease.node }
   }
 
-  #endState(): 'done' | 'failed' | 'cancelled' {
+  #ending(): Ending {
     const { pool, done, failed, total } = this.#state
     if (this.#error) return this.#error instanceof JobCancelledError ? 'cancelled' : 'failed'
-    return pool || done === total ? 'done' : failed > 0 ? 'failed' : 'cancelled'
+    if (pool || done === total) return 'done'
+    return failed > 0 ? 'failed' : 'cancelled'
   }
 
   #advertise(advert: Advert): void {
@@ -306,7 +346,9 @@ export class OwnedJob {
     if (advert.grow) this.roster.wakeMachines()
     if (advert.state !== 'ended') return
     clearInterval(this.#ticker)
-    this.#tracer.end(this.#endState(), this.#error?.message)
+    const ending = this.#ending()
+    this.#tracer.end(ending, this.#error?.message)
+    this.#log.onEnded(ending, this.#error)
     this.#farewells.push(sending)
     this.#ended.resolve()
   }

@@ -16,7 +16,11 @@ export class Reception {
       clearTimeout(patience)
       this.#waiting.delete(channel)
     }
-    const patience = setTimeout(() => (leave(), channel.abort()), TIMING.leaseMs).unref()
+    const giveUp = (): void => {
+      leave()
+      channel.abort()
+    }
+    const patience = setTimeout(giveUp, TIMING.leaseMs).unref()
     this.#waiting.add(channel)
     channel.listen({
       onMessage: message => {

@@ -1,0 +1,44 @@
+import { awakeMs } from '../../base/clock.js'
+import type { Progress } from '../../protocol/messages/progress.js'
+import { runningShards } from '../../scheduler/owner/owner.js'
+import type { OwnerState, ShardState } from '../../scheduler/owner/state.js'
+import type { Tracer } from '../trace/tracer.js'
+import type { Pulls } from './image.js'
+import type { Roster } from './roster.js'
+
+export type ReportProgress = (running: ShardState[], ofJob: Pick<Progress, 'waiting' | 'pulls'>) => void
+
+/** Tells a job's callers and watchers what is running, or else what the job waits for. */
+export class JobProgress {
+  /** When the job last had a shard running, an image on its way, or no input that waits. */
+  #activeAtMs = awakeMs()
+
+  constructor(
+    private readonly job: OwnerState,
+    private readonly roster: Roster,
+    private readonly pulls: Pulls,
+    private readonly tracer: Tracer,
+    private readonly callers: { reportProgress: ReportProgress }
+  ) {}
+
+  /** Call at each tick. */
+  report(): void {
+    const { job } = this
+    const running = runningShards(job)
+    const pulls = this.pulls.current(node => job.leases.has(node))
+    const isPulling = pulls.length > 0
+    const isActive = running.length > 0 || job.open.count === 0 || isPulling
+    if (isActive) this.#activeAtMs = awakeMs()
+    const waiting = this.roster.whyWaiting(awakeMs() - this.#activeAtMs, this.#whySlotsWait())
+    if (!job.ended) this.tracer.update(running, waiting ?? (isPulling ? 'for the image' : undefined))
+    this.callers.reportProgress(running, { ...(waiting && { waiting }), ...(isPulling && { pulls }) })
+  }
+
+  /** Why nothing runs although the job has slots. The roster knows the other reasons. */
+  #whySlotsWait(): string | undefined {
+    const slots = [...this.job.slots()].filter(slot => slot.lease.connected)
+    if (this.job.plan.batch && slots.some(slot => slot.status === 'warm')) return 'for a batch to fill'
+    if (slots.some(slot => slot.status === 'cold')) return 'for a worker to load'
+    return undefined
+  }
+}
