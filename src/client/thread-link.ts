@@ -1,4 +1,5 @@
 import { Worker } from 'node:worker_threads'
+import { debugFor } from '../base/debug.js'
 import { BurlaError } from '../protocol/errors.js'
 import { TIMING } from '../protocol/limits.js'
 import type { FromOwner, Order, Target, ToOwner } from '../protocol/messages/orders.js'
@@ -7,6 +8,8 @@ import { type JobListener, OwnerLink } from './owner-link.js'
 import { targetOf } from './request.js'
 import { notifyOnce } from './terminal.js'
 import { ScriptVolumes } from './volumes/script-host.js'
+
+const debug = debugFor('client')
 
 /** More than the thread's own limits on saying farewell. */
 const EXIT_WAIT_MS = 3600
@@ -32,7 +35,8 @@ export class ThreadLink extends OwnerLink {
   post(order: Order, transfer: ArrayBuffer[] = []): void {
     this.#hasRunJobs ||= order.type !== 'connect'
     this.#hasClasses ||= order.type === 'start' && order.request.terms.spec.pool === 'class'
-    ;(this.#worker ??= this.#start()).postMessage(order, transfer)
+    this.#worker ??= this.#start()
+    this.#worker.postMessage(order, transfer)
   }
 
   connect(apiKey: string | undefined, isDetached = false): Target {
@@ -80,6 +84,8 @@ export class ThreadLink extends OwnerLink {
     })
     worker.on('message', (events: FromOwner) => this.deliver(events))
     worker.on('error', cause => {
+      // There may be no job to tell.
+      debug('the thread that talks to the mesh has failed: %s', cause)
       this.#worker = undefined
       process.off('exit', this.#farewell)
       for (const job of [...this.listeners.values()])
@@ -94,7 +100,9 @@ export class ThreadLink extends OwnerLink {
   readonly #farewell = (): void => {
     const flag = new Int32Array(new SharedArrayBuffer(4))
     this.#worker?.postMessage({ type: 'exit', flag, hasClasses: this.#hasClasses } satisfies ToOwner)
-    Atomics.wait(flag, 0, 0, EXIT_WAIT_MS + (this.#hasClasses ? TIMING.exitGraceMs : 0))
+    const waitMs = EXIT_WAIT_MS + (this.#hasClasses ? TIMING.exitGraceMs : 0)
+    const outcome = Atomics.wait(flag, 0, 0, waitMs)
+    if (outcome === 'timed-out') debug('at exit, the thread has not ended its jobs within %d ms', waitMs)
   }
 
   readonly #onSignal = (signal: NodeJS.Signals): void => {

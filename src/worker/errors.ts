@@ -1,10 +1,13 @@
 // Turns whatever the user's code threw into an error that can travel.
 import { inspect, types } from 'node:util'
+import { debugFor } from '../base/debug.js'
 import { messageOf, SerializationError } from '../protocol/errors.js'
 import { encodeValue } from '../protocol/values/cells.js'
 import type { Refs } from '../protocol/values/kinds.js'
 import { Refusal } from '../protocol/values/refusal.js'
 import { dropOwnFrames } from './code/stacks.js'
+
+const debug = debugFor('worker')
 
 export function asError(thrown: unknown): Error {
   if (types.isNativeError(thrown) || thrown instanceof DOMException) return thrown
@@ -27,8 +30,9 @@ export async function encodeError(error: Error, refs: Refs | undefined): Promise
   dropOwnFrames(error)
   try {
     return await encodeValue(error, 'thrown', refs)
-  } catch {
+  } catch (refusal) {
     // It is too large, or has a getter that throws.
+    debug('cannot encode what was thrown, so only its name, message and stack are sent: %s', refusal)
     const { name, message, stack } = error
     const plain = Object.assign(new Error(String(message).slice(0, 10_000)), { name, stack: stack?.slice(0, 20_000) })
     return encodeValue(plain, 'thrown')

@@ -5,10 +5,14 @@ import { once } from 'node:events'
 import { connect, type Socket } from 'node:net'
 import { join } from 'node:path'
 import { createInterface } from 'node:readline'
+import { debugFor } from '../base/debug.js'
 import { versionOfPython } from '../machine/platform/pythons.js'
 import { fieldIn, readOrEmpty } from '../machine/platform/system.js'
 import { thisPlatform } from '../protocol/code/platform.js'
 import { type FromLauncher, LAUNCHER_SOCKET, type ToLauncher } from '../protocol/messages/worker.js'
+
+/** The launcher's stderr is the container's own, which is no part of the job's output. */
+const debug = debugFor('worker')
 
 async function dial(): Promise<Socket> {
   const socket = connect(join(import.meta.dirname, LAUNCHER_SOCKET))
@@ -25,7 +29,11 @@ function wasOutOfMemory(): boolean {
 async function launch(): Promise<void> {
   const control = await dial()
   // The container ends with this process.
-  control.on('error', () => process.exit(1)).on('close', () => process.exit(0))
+  control.on('close', () => process.exit(0))
+  control.on('error', error => {
+    debug('the launcher has lost its daemon: %s', error)
+    process.exit(1)
+  })
   const notify = (message: FromLauncher): boolean => control.write(`${JSON.stringify(message)}\n`)
   const [line] = (await once(createInterface({ input: control }), 'line')) as [string]
   const { command = process.execPath, args, env } = JSON.parse(line) as ToLauncher

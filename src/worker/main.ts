@@ -1,6 +1,8 @@
 // The worker program, which has one job loaded at a time. spec/worker.md describes what it speaks.
 import { Socket } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { debugFor } from '../base/debug.js'
+import { present } from '../base/invariant.js'
 import { RUN_COMMAND } from '../protocol/code/command.js'
 import { CURRENT_CALL, type CurrentCall } from '../protocol/code/current-call.js'
 import { FunctionTimeoutError, JobCancelledError, messageOf } from '../protocol/errors.js'
@@ -16,6 +18,8 @@ import { redirectDebugLines, redirectOutput } from './output.js'
 import { FROM_DAEMON_FD, Pipe } from './pipe.js'
 import { ShardRun } from './shards/shard-run.js'
 import type * as Volumes from './volumes.js'
+
+const debug = debugFor('worker')
 
 const pipe = new Pipe()
 const fromDaemon = new Socket({ fd: FROM_DAEMON_FD, readable: true, writable: false })
@@ -47,9 +51,10 @@ async function load(terms: Load): Promise<void> {
 
 async function runShard(shard: Shard): Promise<void> {
   if (isAborted) return
+  const loaded = present(job, 'a shard comes only after its job has loaded')
   // Lets `beforeExit` tell when a call waits for something that can never happen. With concurrency, the next call may do it.
-  if (!job!.terms.concurrent) fromDaemon.unref()
-  await new ShardRun(shard, job!, pipe, run => runs.set(shard.shard, run)).finished
+  if (!loaded.terms.concurrent) fromDaemon.unref()
+  await new ShardRun(shard, loaded, pipe, run => runs.set(shard.shard, run)).finished
   fromDaemon.ref()
   runs.delete(shard.shard)
 }
@@ -110,7 +115,7 @@ function describeCall(): CurrentCall | undefined {
 }
 
 redirectDebugLines(pipe)
-setUpLibrary({ pipe, job: () => job!, volumes: () => volumes, keepAlive })
+setUpLibrary({ pipe, job: () => present(job, 'only a loaded job uses the library'), volumes: () => volumes, keepAlive })
 redirectOutput(pipe, () => job?.calls.current()?.index)
 Object.defineProperty(globalThis, CURRENT_CALL, { value: describeCall })
 Object.defineProperty(globalThis, Symbol.for(RUN_COMMAND), {
@@ -121,7 +126,10 @@ Object.defineProperty(globalThis, Symbol.for(RUN_COMMAND), {
 const reader = new FrameReader(MAX_PAYLOAD_BYTES, message => onMessage(message as ToWorker))
 fromDaemon
   .on('data', chunk => reader.push(chunk))
-  .on('error', () => exit(0))
+  .on('error', error => {
+    debug('cannot read from the daemon: %s', error)
+    exit(0)
+  })
   .on('end', () => exit(0))
 process.on('beforeExit', () => {
   fromDaemon.ref()

@@ -1,4 +1,5 @@
 // A call that blocks the main thread would hold up the rest of its shard. This thread hands those inputs back.
+// It has no debug log of its own: an error ends it, and the main thread logs that.
 import { workerData } from 'node:worker_threads'
 import { clockMs, Pipe, Shared } from './pipe.js'
 

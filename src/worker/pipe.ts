@@ -69,7 +69,7 @@ export class Pipe {
         at += writeSync(TO_DAEMON_FD, bytes, at)
       } catch (error) {
         if (codeOf(error) === 'EAGAIN') Atomics.wait(this.words, Shared.lock, 1, 1)
-        // The daemon is gone, so nobody wants this work.
+        // The daemon is gone, so nobody wants this work, and a debug line has nowhere to go.
         else process.kill(process.pid, 'SIGKILL')
       }
     }

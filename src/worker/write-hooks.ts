@@ -3,7 +3,11 @@ import fs from 'node:fs'
 import { syncBuiltinESMExports } from 'node:module'
 import { dirname, join, resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
+import { debugFor } from '../base/debug.js'
+import { codeOf } from '../protocol/errors.js'
 import { draftName } from '../volumes/files/copy-in.js'
+
+const debug = debugFor('worker')
 
 /** What a call does to the file that is at a path: `edits` and `empties` go through to its other links. */
 export type Write = 'edits' | 'empties' | 'replaces'
@@ -78,7 +82,9 @@ export function unshare(path: string, keepsContent: boolean): void {
   let stats: fs.Stats
   try {
     stats = fs.lstatSync(path)
-  } catch {
+  } catch (error) {
+    // A new file is shared with nobody. After any other error, the write itself fails too.
+    if (codeOf(error) !== 'ENOENT') debug('cannot look at %s before it is written: %s', path, error)
     return
   }
   if (!stats.isFile() || (stats.mode & 0o222) !== 0) return

@@ -24,23 +24,26 @@ export function reportsOn(
   blame: Blame | undefined,
   batch: boolean
 ): Report[] {
-  const blamed = blame ? (batch ? end - next : 1) : 0
-  const reports = Array.from({ length: blamed }, (_, at): Report => ({
-    type: 'failure',
-    shard,
-    index: next + at,
-    ...blame!
-  }))
-  return next + blamed < end ? [...reports, { type: 'return', shard, from: next + blamed, reason: 'stopped' }] : reports
+  const reports: Report[] = []
+  let from = next
+  if (blame) {
+    // A batch is one call, so all of its inputs fail with it.
+    from = batch ? end : next + 1
+    for (let index = next; index < from; index++) reports.push({ type: 'failure', shard, index, ...blame })
+  }
+  if (from < end) reports.push({ type: 'return', shard, from, reason: 'stopped' })
+  return reports
 }
 
 /** An input is blamed only if no other can have done it. Suspects go back, to run again in smaller company. */
 export function reportsAfterDeath(run: Unreported, all: Unreported[], { blame, culprit, batch }: Death): Report[] {
   const { shard, next, end } = run
-  if (!blame || (culprit ?? shard.shard) !== shard.shard) return reportsOn(run, undefined, batch)
+  const isOthersFault = culprit !== undefined && culprit !== shard.shard
+  if (!blame || isOthersFault) return reportsOn(run, undefined, batch)
   const isAlone = culprit !== undefined || all.length === 1
-  const isKnown = end - next === 1 || (batch ? blame.cause === 'timeout' : shard.careful || culprit !== undefined)
-  if (isAlone && isKnown) return reportsOn(run, blame, batch)
-  const among = batch ? end - next : isAlone ? undefined : all.length
+  const isCallKnown = batch ? blame.cause === 'timeout' : shard.careful || culprit !== undefined
+  if (isAlone && (end - next === 1 || isCallKnown)) return reportsOn(run, blame, batch)
+  const suspectShards = isAlone ? undefined : all.length
+  const among = batch ? end - next : suspectShards
   return [{ type: 'return', shard: shard.shard, from: next, reason: 'crash', among }]
 }

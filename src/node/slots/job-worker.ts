@@ -1,4 +1,5 @@
-import { messageOf } from '../../protocol/errors.js'
+import { debugFor } from '../../base/debug.js'
+import { messageOf, ProtocolError } from '../../protocol/errors.js'
 import { TIMING } from '../../protocol/limits.js'
 import type { Log, Report, Shard } from '../../protocol/messages/lease.js'
 import type { AbortReason, Load } from '../../protocol/messages/worker.js'
@@ -6,6 +7,8 @@ import type { WorkerVolumes } from '../../volumes/views/worker-volumes.js'
 import type { WorkerHandle, WorkerMessage } from '../runtime/worker-handle.js'
 import { type Blame, reportsAfterDeath, reportsOn, type Unreported } from './blame.js'
 import { Lines } from './lines.js'
+
+const debug = debugFor('node')
 
 export interface StartFailure {
   reason: string
@@ -51,7 +54,7 @@ export class JobWorker {
   readonly #lines: Lines
   /** By shard. */
   readonly #runs = new Map<number, Run>()
-  readonly #load: Pick<Load, 'concurrent' | 'batch' | 'isClass'>
+  readonly #load: Pick<Load, 'jobId' | 'concurrent' | 'batch' | 'isClass'>
   #callsLeft: number
   #loadFailure: StartFailure | undefined
   /** Why we are ending the worker, and what that means for the call that it is in. */
@@ -67,7 +70,7 @@ export class JobWorker {
     load: Load,
     private readonly hooks: JobWorkerHooks
   ) {
-    this.#load = { concurrent: load.concurrent, batch: load.batch, isClass: load.isClass }
+    this.#load = { jobId: load.jobId, concurrent: load.concurrent, batch: load.batch, isClass: load.isClass }
     this.#callsLeft = hooks.maxCalls
     this.#lines = new Lines(load.concurrent ?? false, log => hooks.onLog(log))
     handle.listener = {
@@ -202,7 +205,8 @@ export class JobWorker {
 
   #onNested(payload: Uint8Array): void {
     try {
-      ;(this.#nested ??= this.hooks.nest()).handle(payload)
+      this.#nested ??= this.hooks.nest()
+      this.#nested.handle(payload)
     } catch (error) {
       this.#fault = `started a job that its node cannot take (${messageOf(error)})`
       this.handle.kill()
@@ -211,11 +215,14 @@ export class JobWorker {
 
   #onVolume(payload: Uint8Array): void {
     try {
-      this.hooks.volumes!.handle(payload, {
+      if (!this.hooks.volumes) throw new ProtocolError('its job has no volumes')
+      this.hooks.volumes.handle(payload, {
         send: answer => this.handle.send({ type: 'volume', payload: answer }),
         onHeldUp: (shard, isHeldUp) => {
           const run = this.#runs.get(shard)
-          if (run && (run.heldUp += isHeldUp ? 1 : -1) === 0 && !run.cancel) run.timer?.refresh()
+          if (!run) return
+          run.heldUp += isHeldUp ? 1 : -1
+          if (run.heldUp === 0 && !run.cancel) run.timer?.refresh()
         },
         decline: reason => {
           this.#loadFailure = { reason, certain: true }
@@ -286,6 +293,8 @@ export class JobWorker {
   }
 
   #onExit(how: string): void {
+    // The owner hears how a worker ended only if one input is to blame.
+    if (!this.#verdict) debug('job %s: a worker %s', this.#load.jobId, how)
     clearTimeout(this.#killTimer)
     this.#nested?.close()
     if (this.#nested) this.hooks.onWaiting(false)

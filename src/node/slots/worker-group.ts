@@ -1,3 +1,4 @@
+import { debugFor } from '../../base/debug.js'
 import { encodeCbor } from '../../protocol/cbor.js'
 import { messageOf } from '../../protocol/errors.js'
 import type { Load } from '../../protocol/messages/worker.js'
@@ -10,6 +11,8 @@ import { JobWorker, type StartFailure } from './job-worker.js'
 import { NestedJobs, type NestingParts } from './nested-jobs.js'
 import { PythonNesting } from './nested-python.js'
 import type { WorkerSlot } from './worker-slot.js'
+
+const debug = debugFor('node')
 
 const MAX_START_FAILURES = 3
 /** Long enough to outlast another job's turn, so that taking turns starts no processes. */
@@ -34,6 +37,7 @@ export interface GroupSetup {
 export class WorkerGroup {
   /** Those with no slot come in the order in which they lost it. */
   readonly #workers = new Map<JobWorker, WorkerSlot | undefined>()
+  /** In a row. Once it has reached `MAX_START_FAILURES`, the job is declined and the count stays there. */
   #startFailures = 0
   #paused = false
   #closed = false
@@ -162,6 +166,7 @@ export class WorkerGroup {
   }
 
   #onStartFailure({ reason, certain, thrown }: StartFailure): void {
+    debug('job %s: a worker has not started: %s', this.setup.jobId, reason)
     this.#startFailures += certain ? MAX_START_FAILURES : 1
     if (this.#startFailures >= MAX_START_FAILURES && !this.#closed)
       this.dispatch({ type: 'unable', jobId: this.setup.jobId, reason, thrown })

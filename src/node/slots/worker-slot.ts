@@ -1,3 +1,4 @@
+import { present } from '../../base/invariant.js'
 import type { Shard } from '../../protocol/messages/lease.js'
 import type { NodeEvent } from '../../scheduler/node/state.js'
 import type { WorkerKind } from '../runtime/worker-supply.js'
@@ -13,8 +14,11 @@ interface WorkerSource {
 /** One slot's workers. It has one at a time, and replaces one that has died or has done its last call. */
 export class WorkerSlot {
   worker: JobWorker | undefined
+  /** The shards that no worker has taken yet, in order. */
   #waiting: { run: number; shard: Shard }[] = []
+  /** Only an open slot starts workers. A closing one says `slot-closed` once it has none. */
   #state: 'open' | 'stopped' | 'closing' = 'open'
+  /** What the scheduler was last told. Always false unless the job keeps its workers warm. */
   #isLoading: boolean
 
   constructor(
@@ -53,8 +57,7 @@ export class WorkerSlot {
   onWorkerGone(): void {
     this.worker = undefined
     if (this.#state === 'closing') return this.dispatch({ type: 'slot-closed', slot: this.key })
-    this.#isLoading = this.group.setup.keepsWarm
-    this.dispatch({ type: 'loading', slot: this.key, isLoading: this.#isLoading })
+    this.#setLoading(this.group.setup.keepsWarm)
     this.advance()
   }
 
@@ -64,14 +67,20 @@ export class WorkerSlot {
     const { keepsWarm } = this.group.setup
     if (!this.worker && (keepsWarm || this.#waiting.length > 0)) this.worker = this.group.take(this)
     while (this.worker?.takesMore && this.#waiting.length > 0) {
-      const { run, shard } = this.#waiting.shift()!
+      const { run, shard } = present(this.#waiting.shift(), 'a list that is not empty has a first item')
       this.worker.run(run, shard)
     }
     const { worker } = this
-    if (worker && !worker.takesMore && !worker.hasRuns) worker.stop()
-    if (!keepsWarm || this.#isLoading === !(worker?.isLoaded && worker.takesMore)) return
-    this.#isLoading = !this.#isLoading
-    this.dispatch({ type: 'loading', slot: this.key, isLoading: this.#isLoading })
+    const isSpent = worker && !worker.takesMore && !worker.hasRuns
+    if (isSpent) worker.stop()
+    const isReady = worker !== undefined && worker.isLoaded && worker.takesMore
+    const isLoading = keepsWarm && !isReady
+    if (isLoading !== this.#isLoading) this.#setLoading(isLoading)
+  }
+
+  #setLoading(isLoading: boolean): void {
+    this.#isLoading = isLoading
+    this.dispatch({ type: 'loading', slot: this.key, isLoading })
   }
 
   #giveBack(test: (run: number) => boolean): void {

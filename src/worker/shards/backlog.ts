@@ -1,6 +1,9 @@
 import { join } from 'node:path'
 import { Worker } from 'node:worker_threads'
+import { debugFor } from '../../base/debug.js'
 import { clockMs, type Pipe, Shared } from '../pipe.js'
+
+const debug = debugFor('worker')
 
 /** The inputs of a shard after the one that is running. They go back to the owner when the shard takes too long. */
 export interface Backlog {
@@ -21,7 +24,7 @@ export function sharedBacklog(pipe: Pipe, shard: number, start: number, count: n
       env: {}
     })
     // Without it, shards are still handed back between calls.
-    overrunThread.on('error', () => {}).unref()
+    overrunThread.on('error', debug.swallow('the overrun thread has failed')).unref()
   }
   pipe.locked(() => {
     pipe.doubles[Shared.shard] = shard

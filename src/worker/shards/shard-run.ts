@@ -1,3 +1,4 @@
+import { debugFor } from '../../base/debug.js'
 import { messageOf } from '../../protocol/errors.js'
 import { MAX_SHARD_BYTES, SHARD_BUDGET_MS, SHARD_TARGET_MS, shardTimeScale } from '../../protocol/limits.js'
 import type { Part, Shard } from '../../protocol/messages/lease.js'
@@ -9,6 +10,8 @@ import type { Pipe } from '../pipe.js'
 import { type Backlog, sharedBacklog, timedBacklog } from './backlog.js'
 import { columnsOf, faultOfBatch } from './batch.js'
 import { ShardReporter } from './reporter.js'
+
+const debug = debugFor('worker')
 
 /** A shard whose results turn out large is cut short, so that they cannot pile up at the node. */
 const MAX_RESULT_BYTES = 4 * MAX_SHARD_BYTES
@@ -211,7 +214,8 @@ export class ShardRun {
 
   async #fail(cause: 'threw' | 'unencodable', error: Error, count: number): Promise<void> {
     if (this.reporter.awaitsFiles) await this.#keepFiles()
-    if (this.reporter.isSilenced) return
+    if (this.reporter.isSilenced)
+      return debug('a call of the cancelled shard %d has failed: %s', this.shard.shard, error)
     const payload = await encodeError(error, this.job.resultRefs)
     for (let left = count; left > 0; left--) this.reporter.fail(cause, payload)
   }
