@@ -145,10 +145,10 @@ process.on('uncaughtExceptionMonitor', () => {
   queueMicrotask(() => (thrower = undefined))
 })
 process.on('exit', () => {
-  for (const run of runs.values()) run.reporter.flush()
+  for (const run of runs.values()) run.shardReporter.flush()
   pipe.flush()
   const call = thrower ?? job?.calls.current()
   // Results that wait for their files are lost, so the first unreported input need not be this call's.
-  if (call && !call.isOver && !runs.get(call.shard)?.reporter.awaitsFiles)
+  if (call && !call.isOver && !runs.get(call.shard)?.shardReporter.awaitsFiles)
     pipe.send({ type: 'exiting', shard: call.shard })
 })

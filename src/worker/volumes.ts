@@ -49,7 +49,7 @@ export class CallVolumes implements VolumeHost {
         .sort((a, b) => b.length - a.length)
       if (root === undefined) return
       const [volume, path] = [this.#roots.get(root)!, file.slice(root.length + 1).replaceAll(sep, '/')]
-      this.#claim(volume, path, true)
+      this.#notePath(volume, path, true)
       const isDirect = !terms.inContainer && terms.mounted.some(({ name }) => name === volume)
       if (isDirect && calls.current() && !faultOfPath(path)) this.#send(this.#newId(), { op: 'writing', volume, path })
       if (write !== 'replaces' && !terms.isInPlace && !isDirect) unshare(file, write === 'edits')
@@ -72,7 +72,7 @@ export class CallVolumes implements VolumeHost {
   open(volume: VolumeRef, path: string): string {
     const question = this.#opening(volume, true)
     if (question) this.#noteOpen(question, this.#askAndBlock({ ...question, blocks: true }))
-    this.#claim(volume.name, path, false)
+    this.#notePath(volume.name, path, false)
     return this.dirOf(volume)
   }
 
@@ -87,13 +87,13 @@ export class CallVolumes implements VolumeHost {
     if (order.op === 'put') {
       const warn = (text: string): void => console.error(`burla-node: ${text}`)
       for (const path of await copyIn(new Tree(this.dirOf(ref)), order.source, order.path, warn))
-        this.#claim(volume, path, true)
+        this.#notePath(volume, path, true)
       return undefined
     }
-    if (order.op === 'fetch') this.#claim(volume, order.path, false)
+    if (order.op === 'fetch') this.#notePath(volume, order.path, false)
     const answer = await this.#ask({ ...order, volume })
     if (order.op !== 'remove') return answer
-    for (const path of answer as string[]) this.#claim(volume, path, true)
+    for (const path of answer as string[]) this.#notePath(volume, path, true)
     return (answer as string[]).length
   }
 
@@ -102,7 +102,7 @@ export class CallVolumes implements VolumeHost {
     if (!this.#isTracking) return undefined
     const call = this.calls.current()
     if (call?.isAborted) return Promise.reject(call.signal.reason as Error)
-    return this.#ask({ op: 'commit', volume, ...this.#claimsOf(call) })
+    return this.#ask({ op: 'commit', volume, ...this.#pathOwners(call) })
   }
 
   /** Before a shard of a pool, whose worker may have been filled long ago. */
@@ -115,7 +115,7 @@ export class CallVolumes implements VolumeHost {
     try {
       return (
         this.#isTracking &&
-        ((await this.#ask({ op: 'settle', succeeded, shard: call.shard, ...this.#claimsOf(call) })) as boolean)
+        ((await this.#ask({ op: 'settle', succeeded, shard: call.shard, ...this.#pathOwners(call) })) as boolean)
       )
     } finally {
       this.#paths.delete(call)
@@ -131,7 +131,7 @@ export class CallVolumes implements VolumeHost {
     return this.#opened.size > 0 && !this.terms.isInPlace
   }
 
-  #claim(volume: string, path: string, isWritten: boolean): void {
+  #notePath(volume: string, path: string, isWritten: boolean): void {
     const call = this.calls.current()
     if (!call || call.isOver) return
     const paths = this.#paths.get(call) ?? new Map<string, boolean>()
@@ -139,7 +139,7 @@ export class CallVolumes implements VolumeHost {
   }
 
   /** A file that one call reads and another is writing is the writer's. */
-  #claimsOf(call: Call | undefined): PathOwners {
+  #pathOwners(call: Call | undefined): PathOwners {
     const others = [...this.#paths].flatMap(([other, paths]) => (other === call ? [] : [...paths]))
     const beingWritten = new Set(others.flatMap(([key, isWritten]) => (isWritten ? key : [])))
     const own = [...((call && this.#paths.get(call)) ?? [])].filter(

@@ -83,7 +83,7 @@ describe('a trace', () => {
     assert(indexes[1] > 20_000)
   })
 
-  it('makes room on a node for later ones, unless its job still waits', () => {
+  it('gives way on a node to later ones, unless its job still waits', () => {
     const board = new Board(() => true)
     const waiting = newTrace().report(AUTHOR, 0)
     board.post(waiting)

@@ -3,7 +3,7 @@ import { Bridge } from '../../client/python/bridge.js'
 import type { FromOwner, Order, Target } from '../../protocol/messages/orders.js'
 import { NestedJobs, type NestingParts } from './nested-jobs.js'
 
-/** The client of a Python worker, which has none of its own. The worker commits its files and says when it waits. */
+/** Runs the library for a Python worker, which has none of its own. The worker commits its files and says when it waits. */
 export class PythonNesting extends OwnerLink {
   readonly #jobs: NestedJobs
   readonly #bridge: Bridge

@@ -41,9 +41,9 @@ export interface Load {
   }
 }
 
-const claimed = v.array(v.tuple([volumeName, v.string()]))
+const volumePaths = v.array(v.tuple([volumeName, v.string()]))
 /** The volumes and paths that one call has named, and those of the worker's other running calls. */
-const PathOwners = v.object({ own: claimed, others: claimed })
+const PathOwners = v.object({ own: volumePaths, others: volumePaths })
 export type PathOwners = v.InferOutput<typeof PathOwners>
 
 const VolumeQuestion = v.variant('op', [

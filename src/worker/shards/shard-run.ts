@@ -9,7 +9,7 @@ import type { LoadedJob } from '../loaded-job.js'
 import type { Pipe } from '../pipe.js'
 import { type Backlog, sharedBacklog, timedBacklog } from './backlog.js'
 import { columnsOf, faultOfBatch } from './batch.js'
-import { ShardReporter } from './reporter.js'
+import { ShardReporter } from './shard-reporter.js'
 
 const debug = debugFor('worker')
 
@@ -23,7 +23,7 @@ const isThenable = (value: unknown): value is PromiseLike<unknown> =>
 export class ShardRun {
   /** The latest. */
   call: Call | undefined
-  readonly reporter: ShardReporter
+  readonly shardReporter: ShardReporter
   readonly finished: Promise<void>
   readonly #backlog: Backlog
   readonly #budgetMs: number
@@ -41,7 +41,7 @@ export class ShardRun {
     const { start, count, take = count, parts = [{ count, index: start }] } = shard
     const cells = unpackCells(shard.payload, count)
     this.#budgetMs = shard.budgetMs ?? SHARD_BUDGET_MS * shardTimeScale(job.terms)
-    this.reporter = new ShardReporter(shard, pipe, job)
+    this.shardReporter = new ShardReporter(shard, pipe, job)
     this.#backlog = (job.terms.concurrent ? timedBacklog : sharedBacklog)(
       pipe,
       shard.shard,
@@ -52,27 +52,27 @@ export class ShardRun {
     onBegin(this)
     this.finished = (job.terms.batch ? this.#callOnce(cells, parts) : this.#callEach(cells, parts)).then(async () => {
       this.#backlog.clear()
-      if (this.reporter.awaitsFiles) await this.#keepFiles()
-      this.reporter.flush()
+      if (this.shardReporter.awaitsFiles) await this.#keepFiles()
+      this.shardReporter.flush()
     })
   }
 
   /** Nothing more is started or reported. */
   abort(reason: Error): void {
-    this.reporter.isSilenced = true
+    this.shardReporter.isSilenced = true
     this.#backlog.clear()
     if (!this.call?.isOver) this.call?.abort(reason)
   }
 
   async #callEach(cells: Cell[], parts: Part[]): Promise<void> {
-    const { shard, reporter } = this
+    const { shard, shardReporter } = this
     const { refs, resultRefs, calls, volumes } = this.job
     let isFresh = !volumes
     for (const { count, index, job, method, spread } of parts) {
       const fn = this.job.functionFor(method)
       const apply = spread ? (list: unknown): unknown => fn(...(list as unknown[])) : fn
       for (let at = 0; at < count; at++) {
-        const call = (this.call = new Call(shard.shard, reporter.index, index + at, shard.attempt, job))
+        const call = (this.call = new Call(shard.shard, shardReporter.index, index + at, shard.attempt, job))
         let stage: 'threw' | 'unencodable' = 'unencodable'
         try {
           const argument = fromCell(cells[call.index - shard.start], refs)
@@ -81,15 +81,15 @@ export class ShardRun {
           isFresh = true
           let result = calls.within(call, apply, argument)
           if (isThenable(result)) {
-            reporter.flushIn(SHARD_TARGET_MS)
-            result = await (reporter.awaitsFiles ? this.#keepingFilesDuring(result) : result)
+            shardReporter.flushIn(SHARD_TARGET_MS)
+            result = await (shardReporter.awaitsFiles ? this.#keepingFilesDuring(result) : result)
           }
           stage = 'unencodable'
           const encoding = toCell(result, resultRefs)
           const cell = encoding instanceof Promise ? await encoding : encoding
           stage = 'threw'
           if (volumes) await this.#settle(call)
-          reporter.add(cell)
+          shardReporter.add(cell)
         } catch (error) {
           if (volumes) await this.#discard(call)
           await this.#fail(
@@ -99,11 +99,12 @@ export class ShardRun {
           )
         }
         call.isOver = true
-        if (reporter.awaitsFiles && (shard.careful || reporter.pendingBytes >= MAX_SHARD_BYTES)) await this.#keepFiles()
-        if (reporter.isSilenced || !this.#goOn()) return
+        if (shardReporter.awaitsFiles && (shard.careful || shardReporter.pendingBytes >= MAX_SHARD_BYTES))
+          await this.#keepFiles()
+        if (shardReporter.isSilenced || !this.#goOn()) return
       }
       // The next part is another caller's, and may take long.
-      reporter.flush()
+      shardReporter.flush()
     }
   }
 
@@ -120,14 +121,14 @@ export class ShardRun {
       const returned = await job.calls.within(call, () => fn(...columnsOf(rows as unknown[][])), undefined)
       const fault = faultOfBatch(returned, cells.length)
       if (job.volumes) await (fault ? this.#discard(call) : this.#settle(call))
-      if (this.reporter.awaitsFiles && !this.reporter.isSilenced) await job.volumes!.keep(shard.shard)
-      this.reporter.awaitsFiles = false
+      if (this.shardReporter.awaitsFiles && !this.shardReporter.isSilenced) await job.volumes!.keep(shard.shard)
+      this.shardReporter.awaitsFiles = false
       if (fault) await this.#fail('unencodable', fault, cells.length)
       else await this.#reportBatch(Array.from(returned as unknown[]))
     } catch (error) {
-      this.reporter.awaitsFiles = false
+      this.shardReporter.awaitsFiles = false
       if (job.volumes) await this.#discard(call)
-      const left = shard.start + shard.count - this.reporter.index
+      const left = shard.start + shard.count - this.shardReporter.index
       await this.#fail(
         stage,
         stage === 'threw' ? asError(error) : asSerializationError(error, this.job.terms.detached),
@@ -147,17 +148,17 @@ export class ShardRun {
         if (outcome.status === 'rejected') await this.#fail('threw', asError(outcome.reason), 1)
         else {
           const encoding = toCell(outcome.value, this.job.resultRefs)
-          this.reporter.add(encoding instanceof Promise ? await encoding : encoding)
+          this.shardReporter.add(encoding instanceof Promise ? await encoding : encoding)
         }
       } catch (error) {
         await this.#fail('unencodable', asSerializationError(error, this.job.terms.detached), 1)
       }
-      if (this.reporter.pendingBytes >= MAX_SHARD_BYTES) this.reporter.flush()
+      if (this.shardReporter.pendingBytes >= MAX_SHARD_BYTES) this.shardReporter.flush()
     }
   }
 
   async #settle(call: Call): Promise<void> {
-    if (await this.job.volumes!.settle(call, !this.reporter.isSilenced)) this.reporter.awaitsFiles = true
+    if (await this.job.volumes!.settle(call, !this.shardReporter.isSilenced)) this.shardReporter.awaitsFiles = true
   }
 
   /** A later call must not find what this one has left, so a worker that cannot be rid of it goes. */
@@ -177,20 +178,20 @@ export class ShardRun {
 
   /** If their files cannot be kept, the results so far become failures. */
   async #keepFiles(): Promise<void> {
-    const { reporter } = this
-    if (reporter.isSilenced) return
+    const { shardReporter } = this
+    if (shardReporter.isSilenced) return
     const startedAtMs = performance.now()
     const failure = await this.job.volumes!.keep(this.shard.shard).then(() => undefined, asError)
     // It takes about as long for one call as for many, so it must not make shards smaller.
-    reporter.flushedAtMs += performance.now() - startedAtMs
-    reporter.awaitsFiles = false
-    if (failure) await this.#fail('threw', failure, reporter.retract())
-    else reporter.flush()
+    shardReporter.flushedAtMs += performance.now() - startedAtMs
+    shardReporter.awaitsFiles = false
+    if (failure) await this.#fail('threw', failure, shardReporter.retract())
+    else shardReporter.flush()
   }
 
   /** Takes the next input, unless it has been handed back or should be. */
   #goOn(): boolean {
-    const { reporter, shard } = this
+    const { shardReporter, shard } = this
     const nowMs = performance.now()
     if (this.job.memory && nowMs - this.#lookedAtMs >= 1) {
       this.#lookedAtMs = nowMs
@@ -201,22 +202,22 @@ export class ShardRun {
     this.#returnedAtMs = nowMs
     if (
       shard.careful ||
-      reporter.pendingBytes >= MAX_SHARD_BYTES ||
-      (!mayWait && nowMs - reporter.flushedAtMs >= 2 * SHARD_TARGET_MS)
+      shardReporter.pendingBytes >= MAX_SHARD_BYTES ||
+      (!mayWait && nowMs - shardReporter.flushedAtMs >= 2 * SHARD_TARGET_MS)
     )
-      reporter.flush()
-    if (nowMs - this.#startedAtMs < this.#budgetMs && reporter.sentBytes < MAX_RESULT_BYTES)
+      shardReporter.flush()
+    if (nowMs - this.#startedAtMs < this.#budgetMs && shardReporter.sentBytes < MAX_RESULT_BYTES)
       return this.#backlog.takeNext()
     if (this.#backlog.clear() > 0)
-      this.pipe.send({ type: 'return', shard: shard.shard, from: reporter.index, reason: 'overrun' })
+      this.pipe.send({ type: 'return', shard: shard.shard, from: shardReporter.index, reason: 'overrun' })
     return false
   }
 
   async #fail(cause: 'threw' | 'unencodable', error: Error, count: number): Promise<void> {
-    if (this.reporter.awaitsFiles) await this.#keepFiles()
-    if (this.reporter.isSilenced)
+    if (this.shardReporter.awaitsFiles) await this.#keepFiles()
+    if (this.shardReporter.isSilenced)
       return debug('a call of the cancelled shard %d has failed: %s', this.shard.shard, error)
     const payload = await encodeError(error, this.job.resultRefs)
-    for (let left = count; left > 0; left--) this.reporter.fail(cause, payload)
+    for (let left = count; left > 0; left--) this.shardReporter.fail(cause, payload)
   }
 }
