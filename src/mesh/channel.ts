@@ -1,19 +1,16 @@
-import { setTimeout as sleep } from 'node:timers/promises'
 import { pipe } from 'it-pipe'
-import { Uint8ArrayList } from 'uint8arraylist'
 import type { GenericSchema } from 'valibot'
-import { encodeFrames, FrameReader, type Message } from '../protocol/frames.js'
-import { KIB } from '../protocol/limits.js'
-import { validate } from '../protocol/messages/fields.js'
+import { debugFor } from '../base/debug.js'
+import type { Message } from '../protocol/frames.js'
 import type { ByteStream } from './loopback.js'
+import { decodeFrames, deliverTo, limitRate, type Receiver, validateMessages } from './pipeline/reading.js'
+import { joinParts, Outbox } from './pipeline/writing.js'
 
-/** Small enough that encrypting one never holds up the event loop or an urgent message. */
-const PIECE_BYTES = 250 * KIB
-const SMALL_BYTES = 32 * KIB
-const GATHER_MS = 250
+const debug = debugFor('mesh')
+
 const CLOSE_MS = 2000
 /** Senders bound their bytes themselves; this is for a peer that keeps asking and never reads the answers. */
-const MAX_QUEUED_FRAMES = 200_000
+const MAX_WAITING_FRAMES = 200_000
 
 export interface Protocol<Incoming> {
   id: string
@@ -25,28 +22,21 @@ export interface Protocol<Incoming> {
   isAssumed?: boolean
 }
 
-export interface ChannelHandlers<Incoming> {
-  onMessage(message: Incoming): void
-  /** Bytes arrived that did not complete a message. */
-  onBytes?(): void
-  /** Awaited between chunks, so that a slow reader slows the sender. */
-  ready?(): Promise<void> | undefined
+export interface ChannelHandlers<Incoming> extends Receiver<Incoming> {
   /** Not called after `close` or `abort`. */
   onClose?(error?: Error): void
 }
 
 /** Validated messages over one libp2p stream. Anything malformed ends this stream and nothing else. */
 export class Channel<Incoming, Outgoing extends Message> {
-  #urgent: Uint8Array[][] = []
-  #frames: Uint8Array[][] = []
-  #open = true
-  #hasEnded = false
-  #wake: (() => void) | undefined
-  #gathering: NodeJS.Timeout | undefined
-  #whenDrained: (() => void)[] = []
+  readonly #outbox = new Outbox()
+  /** Undefined before `listen`, and once the channel is closing or has ended. */
   #handlers: ChannelHandlers<Incoming> | undefined
+  /** Undefined until it has opened. */
   #stream: ByteStream | undefined
-  #isReading = false
+  #hasStarted = false
+  /** Invariant: the outbox is then closed and empty. */
+  #hasEnded = false
   readonly #finished = Promise.withResolvers<void>()
 
   /** Messages may be sent before the stream has opened. */
@@ -57,7 +47,7 @@ export class Channel<Incoming, Outgoing extends Message> {
   ) {}
 
   get isOpen(): boolean {
-    return this.#open
+    return this.#outbox.isOpen
   }
 
   /** Resolves when the stream has ended, whoever ended it. */
@@ -65,63 +55,51 @@ export class Channel<Incoming, Outgoing extends Message> {
     return this.#finished.promise
   }
 
-  /** Starts reading, or hands the rest of the stream to other handlers. */
+  /** Starts reading and writing, or hands the rest of the stream to other handlers. */
   listen(handlers: ChannelHandlers<Incoming>): this {
     this.#handlers = handlers
-    if (this.#isReading) return this
-    this.#isReading = true
+    if (this.#hasStarted) return this
+    this.#hasStarted = true
     this.#run().then(
       () => this.#end(),
-      (error: Error) => this.#end(error)
+      (error: Error) => this.#fail(error)
     )
     return this
   }
 
   /** An urgent message has no payload, and overtakes those that wait. */
   send(message: Outgoing, urgent = false): void {
-    this.#queue(message, urgent)
-    this.#wake?.()
+    if (this.#isClogged) this.#failAsClogged()
+    else this.#outbox.add(message, urgent)
   }
 
   /** A small message goes with the next that is sent, or in a moment. Each write costs both ends more than its bytes. */
   sendSoon(message: Outgoing): void {
-    if ((message.payload?.length ?? 0) > SMALL_BYTES) return this.send(message)
-    this.#queue(message, false)
-    this.#gathering ??= setTimeout(() => this.#wake?.(), GATHER_MS)
-  }
-
-  #queue(message: Outgoing, urgent: boolean): void {
-    if (!this.#open) return
-    if (this.#urgent.length + this.#frames.length > MAX_QUEUED_FRAMES)
-      return queueMicrotask(() => this.#end(new Error('the peer reads nothing')))
-    const queue = urgent ? this.#urgent : this.#frames
-    for (const frame of encodeFrames(message, PIECE_BYTES)) queue.push(frame)
+    if (this.#isClogged) this.#failAsClogged()
+    else this.#outbox.addSoon(message)
   }
 
   /** Resolves when the stream has taken all that was sent, or has ended. */
   drained(): Promise<void> {
-    return this.#open && this.#frames.length > 0
-      ? new Promise(resolve => this.#whenDrained.push(resolve))
-      : Promise.resolve()
+    return this.#outbox.drained()
   }
 
-  /** Sends what is queued, then resolves when the other end has closed too or a short time has passed. */
+  /** Sends what waits, then resolves when the other end has closed too or a short time has passed. */
   close(): Promise<void> {
-    if (this.#open) {
-      this.#handlers = undefined
-      this.#open = false
-      this.#wake?.()
-      const timer = setTimeout(() => this.abort(), CLOSE_MS)
-      void this.#finished.promise.then(() => clearTimeout(timer))
+    if (this.isOpen) {
+      this.#outbox.close()
+      this.#awaitOtherEnd()
     }
-    return this.#finished.promise
+    return this.finished
   }
 
-  /** Sends `last` in place of all that is queued, even in the middle of a payload, and closes. */
+  /** Sends `last` in place of all that waits, even in the middle of a payload, and closes. */
   closeWith(last: Outgoing): Promise<void> {
-    if (this.#open) this.#frames = []
-    this.send(last, true)
-    return this.close()
+    if (this.isOpen) {
+      this.#outbox.closeWith(last)
+      this.#awaitOtherEnd()
+    }
+    return this.finished
   }
 
   abort(): void {
@@ -129,71 +107,63 @@ export class Channel<Incoming, Outgoing extends Message> {
     this.#end(new Error('aborted'))
   }
 
-  #end(error?: Error): void {
-    const handlers = this.#handlers
-    this.#handlers = undefined
-    this.#open = false
-    this.#hasEnded = true
-    this.#frames = []
-    this.#urgent = []
-    clearTimeout(this.#gathering)
-    this.#wake?.()
-    if (error) this.#stream?.abort(error)
-    for (const resolve of this.#whenDrained.splice(0)) resolve()
-    this.#finished.resolve()
-    handlers?.onClose?.(error)
-  }
-
   async #run(): Promise<void> {
     const stream = await this.opening
     this.#stream = stream
     if (this.#hasEnded) return stream.abort(new Error('aborted'))
-    const second = { startedAtMs: performance.now(), messages: 0 }
-    const reader = new FrameReader(this.protocol.maxPayloadBytes, message => {
-      second.messages++
-      this.#handlers?.onMessage(validate(this.protocol.incoming, message))
-    })
-    pipe(this.#outgoing(), source => stream.sink(source)).catch((error: Error) => this.#end(error))
-    await pipe(stream.source, async source => {
-      for await (const chunks of source) {
-        if (performance.now() - second.startedAtMs >= 1000)
-          Object.assign(second, { startedAtMs: performance.now(), messages: 0 })
-        const before = second.messages
-        for (const chunk of chunks) reader.push(chunk)
-        if (second.messages === before) this.#handlers?.onBytes?.()
-        // yamux opens its whole window again at each read, so pausing with data unread would let more pile up each time.
-        if (stream.sourceReadableLength?.()) continue
-        if (second.messages > this.protocol.maxMessagesPerSecond)
-          await sleep(
-            (1000 * second.messages) / this.protocol.maxMessagesPerSecond - (performance.now() - second.startedAtMs)
-          )
-        const busy = this.#handlers?.ready?.()
-        if (busy) await busy
-      }
-    })
+    this.#write(stream).catch((error: Error) => this.#fail(error))
+    await this.#read(stream)
   }
 
-  /** Small messages that were sent together share one write. */
-  async *#outgoing(): AsyncGenerator<Uint8Array | Uint8ArrayList> {
-    for (;;) {
-      this.#gathering = void clearTimeout(this.#gathering)
-      const parts = this.#urgent.splice(0).flat()
-      let taken = 0
-      for (let bytes = 0; bytes < SMALL_BYTES && taken < this.#frames.length; taken++) {
-        for (const part of this.#frames[taken]!) {
-          parts.push(part)
-          bytes += part.length
-        }
-      }
-      this.#frames.splice(0, taken)
-      if (parts.length > 0) {
-        // yamux copies it anyway, when it adds its own header.
-        yield parts.at(-1)!.length > SMALL_BYTES ? new Uint8ArrayList(...parts) : Buffer.concat(parts)
-        continue
-      }
-      for (const resolve of this.#whenDrained.splice(0)) resolve()
-      if (!this.#open) return
-      await new Promise<void>(resolve => (this.#wake = resolve))
+  #write(stream: ByteStream): Promise<void> {
+    return pipe(this.#outbox, joinParts, writes => stream.sink(writes))
+  }
+
+  #read(stream: ByteStream): Promise<void> {
+    const { incoming, maxPayloadBytes, maxMessagesPerSecond } = this.protocol
+    return pipe(
+      stream.source,
+      decodeFrames(maxPayloadBytes, () => stream.sourceReadableLength?.() ?? 0),
+      limitRate(maxMessagesPerSecond),
+      validateMessages(incoming, () => this.#handlers !== undefined),
+      deliverTo(() => this.#handlers)
+    )
+  }
+
+  get #isClogged(): boolean {
+    return this.isOpen && this.#outbox.waitingFrames > MAX_WAITING_FRAMES
+  }
+
+  /** Not at once, since the sender does not expect `onClose` in the middle of its call. */
+  #failAsClogged(): void {
+    queueMicrotask(() => this.#fail(new Error('the peer reads nothing')))
+  }
+
+  #awaitOtherEnd(): void {
+    this.#handlers = undefined
+    const timer = setTimeout(() => {
+      debug('%s has not closed its end of stream %s', this.peerId, this.protocol.id)
+      this.abort()
+    }, CLOSE_MS)
+    void this.finished.then(() => clearTimeout(timer))
+  }
+
+  #fail(error: Error): void {
+    // After the end, an error is only the echo of it from one of the pipelines.
+    if (!this.#hasEnded) {
+      const outcome = this.#stream ? 'ended' : 'did not open'
+      debug('stream %s with %s %s: %s', this.protocol.id, this.peerId, outcome, error)
     }
+    this.#end(error)
+  }
+
+  #end(error?: Error): void {
+    const handlers = this.#handlers
+    this.#handlers = undefined
+    this.#hasEnded = true
+    this.#outbox.discard()
+    if (error) this.#stream?.abort(error)
+    this.#finished.resolve()
+    handlers?.onClose?.(error)
   }
 }
