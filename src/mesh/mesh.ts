@@ -3,6 +3,8 @@ import { EventEmitter } from 'node:events'
 import type { PrivateKey } from '@libp2p/interface'
 import { peerIdFromString } from '@libp2p/peer-id'
 import { is } from 'valibot'
+import { debugFor } from '../base/debug.js'
+import { present } from '../base/invariant.js'
 import { isOnLoopback, isThisMachine, reachableAddresses, splitAddress, withoutPeerId } from '../protocol/addresses.js'
 import type { Message } from '../protocol/frames.js'
 import { MAX_MEMBERS } from '../protocol/limits.js'
@@ -18,6 +20,8 @@ import { keyFromSeed } from './host/identity.js'
 import { RecordStore } from './host/record-store.js'
 import { type Hello, Links } from './links.js'
 import { type ByteStream, streamPair } from './loopback.js'
+
+const debug = debugFor('mesh')
 
 /** Gossip and the DHT reach the rest of a larger mesh. A client dials every node, since nodes cannot dial it. */
 const MAX_NODE_LINKS = 64
@@ -74,7 +78,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
   readonly #adverts: Topic<Advert>
   readonly #acceptors = new Map<string, (peerId: string, stream: ByteStream) => void>()
   readonly #announcer = new Announcer({
-    self: () => this.self()!,
+    self: () => present(this.self(), 'only a node announces itself'),
     linkedNodes: () => this.nodes.size,
     publish: presence => this.#presence.publish(presence)
   })
@@ -149,6 +153,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
     this.#announcer.stop()
     this.removeAllListeners()
     this.dialer.stop()
+    this.dht.stop()
     this.#links.stop()
     // A polite goodbye would wait for peers that are frozen or unplugged.
     const impatience = setTimeout(
@@ -166,11 +171,12 @@ export class Mesh extends EventEmitter<MeshEvents> {
 
   self(): Presence | undefined {
     const { node } = this.options
-    return (this.#lastSelf = node && {
+    this.#lastSelf = node && {
       ...node.describe(),
       peerId: this.peerId,
       addresses: reachableAddresses(node.host, this.port)
-    })
+    }
+    return this.#lastSelf
   }
 
   /** The connected nodes and, if this peer is one, itself as it last described itself. */
@@ -229,8 +235,10 @@ export class Mesh extends EventEmitter<MeshEvents> {
 
   async #newStream(peerId: string, { id, isAssumed }: Protocol<unknown>): Promise<ByteStream> {
     if (peerId === this.peerId) {
+      const accept = this.#acceptors.get(id)
+      if (!accept) throw new Error(`this peer does not serve ${id}`)
       const [near, far] = streamPair()
-      this.#acceptors.get(id)!(peerId, far)
+      accept(peerId, far)
       return near
     }
     const connection = this.#links.connectionTo(peerId)
@@ -288,7 +296,8 @@ export class Mesh extends EventEmitter<MeshEvents> {
     this.emit('unlinked', peerId)
     if (this.nodes.delete(peerId)) this.emit('nodes')
     // Every script is a new peer, and libp2p would remember each for good.
-    else this.host.peerStore.delete(peerIdFromString(peerId)).catch(() => {})
+    else
+      this.host.peerStore.delete(peerIdFromString(peerId)).catch(debug.swallow('cannot forget the client %s', peerId))
     // Between two nodes, one goes first, so that they do not both dial.
     this.dialer.redial(peerId, this.options.node && this.peerId > peerId ? 500 : 0)
   }
@@ -302,7 +311,10 @@ export class Mesh extends EventEmitter<MeshEvents> {
   }
 
   #onAdvert(advert: Advert): void {
-    if (advert.state === 'ended') this.store.dropJob(advert.jobId)
+    if (advert.state === 'ended') {
+      this.store.dropJob(advert.jobId)
+      this.dht.dropJob(advert.jobId)
+    }
     this.emit('advert', advert)
   }
 }
