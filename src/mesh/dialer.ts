@@ -1,7 +1,11 @@
 import { multiaddr } from '@multiformats/multiaddr'
-import { codeOf, messageOf } from '../protocol/errors.js'
+import { debugFor } from '../base/debug.js'
+import { present } from '../base/invariant.js'
+import { codeOf } from '../protocol/errors.js'
 import { MAX_MEMBERS } from '../protocol/limits.js'
 import type { Host } from './host/host.js'
+
+const debug = debugFor('mesh')
 
 export const DIAL_MS = 10_000
 /** A peer's addresses are tried side by side, each with a small head start over the next. */
@@ -14,12 +18,16 @@ export interface Target {
   address: string
   /** Who was last said or found to be there. */
   peerId?: string
+  /** A dial here has reached that peer. Invariant: `peerId` is then set. */
   answered: boolean
   /** Only mDNS has named it, so it may well belong to another mesh. */
   overheard: boolean
+  /** Failed dials in a row, which set the pause before the next. */
   failures: number
+  /** Why the last dial failed. Undefined after one that succeeded, and after `resume`. */
   failure?: DialFailure
   dialing: boolean
+  /** Set while the next dial waits for its time. */
   timer?: NodeJS.Timeout
 }
 
@@ -34,18 +42,19 @@ export interface DialerHooks {
 }
 
 function classify(error: unknown): DialFailure {
-  if (error instanceof Error && error.name === 'WrongKeyError') return 'wrong-key'
-  if (codeOf(error) === 'ECONNREFUSED') return 'refused'
-  return /dial self/i.test(messageOf(error)) ? 'self' : 'no-answer'
+  const name = error instanceof Error ? error.name : undefined
+  if (name === 'WrongKeyError') return 'wrong-key'
+  // A dial in libp2p raises this only when the peer at the address has our own id.
+  if (name === 'InvalidPeerIdError') return 'self'
+  return codeOf(error) === 'ECONNREFUSED' ? 'refused' : 'no-answer'
 }
 
 function backoffMs({ failures, failure }: Target): number {
+  const jitter = 0.75 + Math.random() / 2
+  if (failure === 'wrong-key') return Math.min(60_000, 2000 * 2 ** failures) * jitter
   // After some minutes a machine is likely off for the night. When it returns, it dials the others itself.
-  const ceilingMs = failure === 'wrong-key' ? 60_000 : failures > 150 ? 20_000 : 2500
-  return (
-    Math.min(ceilingMs, failure === 'wrong-key' ? 2000 * 2 ** failures : 50 * 2 ** failures) *
-    (0.75 + Math.random() / 2)
-  )
+  const ceilingMs = failures > 150 ? 20_000 : 2500
+  return Math.min(ceilingMs, 50 * 2 ** failures) * jitter
 }
 
 /** libp2p dials nothing by itself. This keeps trying every known address whose peer is not connected. */
@@ -69,9 +78,14 @@ export class Dialer {
     if (peerId === this.host.peerId.toString()) return
     for (const [rank, address] of addresses.filter(one => !this.hooks.isOwnAddress(one)).entries()) {
       const target = this.#targets.get(address) ?? this.#add(address)
-      if (peerId && target.peerId !== peerId) Object.assign(target, { peerId, answered: false })
+      if (peerId && target.peerId !== peerId) {
+        target.peerId = peerId
+        target.answered = false
+      }
       target.overheard &&= overheard
-      if ((overheard && target.failure === 'wrong-key') || (target.timer && target.failures === 0)) continue
+      const isOfAnotherMesh = overheard && target.failure === 'wrong-key'
+      const isDueAnyway = target.timer !== undefined && target.failures === 0
+      if (isOfAnotherMesh || isDueAnyway) continue
       this.#schedule(target, delayMs + rank * STAGGER_MS)
     }
   }
@@ -94,7 +108,8 @@ export class Dialer {
     this.#paused = false
     for (const target of this.#targets.values()) {
       if (target.peerId && this.hooks.isLinked(target.peerId)) continue
-      Object.assign(target, { failures: 0, failure: undefined })
+      target.failures = 0
+      target.failure = undefined
       this.#schedule(target, 0)
     }
   }
@@ -155,20 +170,22 @@ export class Dialer {
     try {
       // With a peer id in the address, libp2p would queue this behind a dial of the same peer's dead address.
       const connection = await this.host.dial(multiaddr(target.address), { signal: AbortSignal.timeout(DIAL_MS) })
-      Object.assign(target, {
-        dialing: false,
-        peerId: connection.remotePeer.toString(),
-        answered: true,
-        failures: 0,
-        failure: undefined
-      })
+      target.dialing = false
+      target.peerId = connection.remotePeer.toString()
+      target.answered = true
+      target.failures = 0
+      target.failure = undefined
       // Does nothing if a link has come up by then.
       this.#schedule(target, DIAL_MS / 4)
     } catch (error) {
       if (this.#stopped) return
       const failure = classify(error)
-      Object.assign(target, { dialing: false, failures: target.failures + 1, failure })
-      if (failure === 'refused' && this.#isGone(target)) this.hooks.onGone(target.peerId!)
+      debug('cannot dial %s (%s): %s', target.address, failure, error)
+      target.dialing = false
+      target.failures++
+      target.failure = failure
+      if (failure === 'refused' && this.#isGone(target))
+        this.hooks.onGone(present(target.peerId, 'a peer that is gone was known'))
       this.hooks.onFailure(target.address, failure)
       if (failure !== 'self') this.#schedule(target, backoffMs(target))
     }
