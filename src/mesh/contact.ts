@@ -24,7 +24,9 @@ function waitFor(mesh: Mesh, timeoutMs: number, isMet: () => boolean): Promise<v
       mesh.off('nodes', check).off('dial-failed', check)
       resolve()
     }
-    const check = (): void => void (isMet() && finish())
+    const check = (): void => {
+      if (isMet()) finish()
+    }
     const timer = setTimeout(finish, timeoutMs)
     mesh.on('nodes', check).on('dial-failed', check)
     check()

@@ -1,8 +1,12 @@
 import type { GenericSchema } from 'valibot'
+import { debugFor } from '../base/debug.js'
 import { decodeCbor, encodeCbor } from '../protocol/cbor.js'
+import { ProtocolError } from '../protocol/errors.js'
 import { MAX_HEADER_DEPTH } from '../protocol/limits.js'
 import { validate } from '../protocol/messages/fields.js'
 import type { Host } from './host/host.js'
+
+const debug = debugFor('mesh')
 
 /** A gossipsub topic whose messages each name their author, who must be the peer that signed them. */
 export class Topic<T> {
@@ -17,22 +21,27 @@ export class Topic<T> {
     const { pubsub } = this.host.services
     pubsub.addEventListener('message', ({ detail }) => {
       if (detail.topic !== this.name || detail.type !== 'signed') return
-      const message = this.#parse(detail.data)
-      if (message && this.authorOf(message) === detail.from.toString()) onMessage(message)
+      const message = this.#parse(detail.data, detail.from.toString())
+      if (message) onMessage(message)
     })
     pubsub.subscribe(this.name)
   }
 
   /** Resolves to the peers that it went to. All gossip is repeated, so a failure needs no other remedy. */
   async publish(message: T): Promise<Set<string>> {
-    const sent = await this.host.services.pubsub.publish(this.name, encodeCbor(message)).catch(() => undefined)
+    const sent = await this.host.services.pubsub
+      .publish(this.name, encodeCbor(message))
+      .catch(debug.swallow('cannot gossip on %s', this.name))
     return new Set(sent?.recipients.map(String))
   }
 
-  #parse(data: Uint8Array): T | undefined {
+  #parse(data: Uint8Array, signer: string): T | undefined {
     try {
-      return validate(this.schema, decodeCbor(data, MAX_HEADER_DEPTH))
-    } catch {
+      const message = validate(this.schema, decodeCbor(data, MAX_HEADER_DEPTH))
+      if (this.authorOf(message) !== signer) throw new ProtocolError('it names another author')
+      return message
+    } catch (error) {
+      debug('dropped gossip on %s from %s: %s', this.name, signer, error)
       return undefined
     }
   }

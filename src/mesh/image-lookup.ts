@@ -1,8 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises'
+import { debugFor } from '../base/debug.js'
 import type { ImageAnswer, ImageQuestion } from '../protocol/messages/blob.js'
 import type { ImageCopy } from '../protocol/messages/lease.js'
 import type { Mesh } from './mesh.js'
 import { LOOKUP_AT_ASKER, LOOKUP_AT_NODE } from './protocols.js'
+
+const debug = debugFor('mesh')
 
 const ANSWER_MS = 3000
 
@@ -11,7 +14,7 @@ export function answerLookups(mesh: Mesh, find: (name: string) => Promise<ImageC
     channel.listen({
       onMessage: ({ name }) =>
         void find(name)
-          .catch(() => undefined)
+          .catch(debug.swallow('cannot look up the image %s for %s', name, channel.peerId))
           .then(copy => channel.closeWith({ type: 'found', copy }))
     })
   )

@@ -1,9 +1,12 @@
 import type { Connection, Stream } from '@libp2p/interface'
 import { awakeMs } from '../base/clock.js'
+import { debugFor } from '../base/debug.js'
 import type { LinkMessage, Presence } from '../protocol/messages/membership.js'
 import { Channel } from './channel.js'
 import type { Host } from './host/host.js'
 import { LINK } from './protocols.js'
+
+const debug = debugFor('mesh')
 
 const PING_EVERY_MS = 4000
 const SILENT_NODE_MS = 14_000
@@ -15,8 +18,11 @@ export type Hello = Extract<LinkMessage, { type: 'hello' }>
 interface Link {
   connection: Connection
   channel: Channel<LinkMessage, LinkMessage>
+  /** By `awakeMs`. */
   heardAtMs: number
+  /** The peer's hello has come. Any later one is ignored. */
   greeted: boolean
+  /** True until the hello says otherwise, so that a peer which never greets gets the shorter patience. */
   isNode: boolean
 }
 
@@ -85,15 +91,18 @@ export class Links {
         if (message.type !== 'hello') return this.hooks.onMessage(peerId, message)
         if (link.greeted) return
         const self: Presence | undefined = message.self?.peerId === peerId ? message.self : undefined
-        Object.assign(link, { greeted: true, isNode: self !== undefined })
+        link.greeted = true
+        link.isNode = self !== undefined
+        debug('link up with %s (%s) at %s', peerId, self?.name ?? 'a client', connection.remoteAddr.toString())
         this.hooks.onHello(peerId, { ...message, self })
       },
-      onClose: () => this.#remove(link)
+      onClose: error => this.#remove(link, error ?? 'the peer closed it')
     })
   }
 
-  #remove(link: Link): void {
+  #remove(link: Link, reason: Error | string): void {
     const { peerId } = link.channel
+    debug('link down with %s: %s', peerId, reason)
     link.channel.abort()
     link.connection.abort(new Error('link ended'))
     const left = (this.#byPeer.get(peerId) ?? []).filter(other => other !== link)
@@ -103,7 +112,8 @@ export class Links {
 
   #check(): void {
     for (const link of [...this.#byPeer.values()].flat()) {
-      if (awakeMs() - link.heardAtMs > (link.isNode ? SILENT_NODE_MS : SILENT_CLIENT_MS)) this.#remove(link)
+      const patienceMs = link.isNode ? SILENT_NODE_MS : SILENT_CLIENT_MS
+      if (awakeMs() - link.heardAtMs > patienceMs) this.#remove(link, 'the peer is silent')
       else link.channel.send({ type: 'ping' })
     }
   }

@@ -1,6 +1,9 @@
 import { PassThrough } from 'node:stream'
 import { pipeline } from 'node:stream/promises'
 import { Uint8ArrayList } from 'uint8arraylist'
+import { debugFor } from '../base/debug.js'
+
+const debug = debugFor('mesh')
 
 /** As much of a libp2p stream as a channel uses. */
 export interface ByteStream {
@@ -13,13 +16,22 @@ export interface ByteStream {
 
 /** Two ends of a stream in memory. libp2p does not let a peer dial itself, and a node may run the jobs that it owns. */
 export function streamPair(): [ByteStream, ByteStream] {
-  const ways = [0, 1].map(() => new PassThrough({ objectMode: true, highWaterMark: 4 }).on('error', () => {}))
+  const newWay = (): PassThrough =>
+    new PassThrough({ objectMode: true, highWaterMark: 4 }).on(
+      'error',
+      debug.swallow('a stream to this peer itself ended')
+    )
+  const there = newWay()
+  const back = newWay()
   const end = (incoming: PassThrough, outgoing: PassThrough): ByteStream => ({
     source: (async function* () {
       for await (const chunk of incoming) yield new Uint8ArrayList(chunk as Uint8Array)
     })(),
     sink: source => pipeline(source, outgoing),
-    abort: error => ways.forEach(way => way.destroy(error))
+    abort: error => {
+      there.destroy(error)
+      back.destroy(error)
+    }
   })
-  return [end(ways[0]!, ways[1]!), end(ways[1]!, ways[0]!)]
+  return [end(there, back), end(back, there)]
 }

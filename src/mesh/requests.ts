@@ -1,4 +1,6 @@
 import type { GenericSchema, InferOutput } from 'valibot'
+import { debugFor } from '../base/debug.js'
+import { present } from '../base/invariant.js'
 import { decodeCbor, encodeCbor } from '../protocol/cbor.js'
 import { errorFrom, errorToPlain, ProtocolError } from '../protocol/errors.js'
 import { MAX_HEADER_DEPTH, MAX_PAYLOAD_BYTES } from '../protocol/limits.js'
@@ -9,6 +11,8 @@ import { COMMIT_REQUESTS, VOLUME_REQUESTS } from '../protocol/messages/volume.js
 import { OWNER_REQUESTS, WATCH_REQUESTS } from '../protocol/messages/watch.js'
 import type { Protocol } from './channel.js'
 import type { Mesh } from './mesh.js'
+
+const debug = debugFor('mesh')
 
 const SILENCE_MS = 5000
 const SIGN_OF_LIFE_MS = 1500
@@ -54,13 +58,9 @@ class Service<Table extends Requests> {
       const answer = async ({ op, payload }: RequestMessage): Promise<ReplyMessage> => {
         try {
           if (!Object.hasOwn(this.requests, op)) throw new ProtocolError('unknown question')
-          const answered = await (handlers[op] as (...args: unknown[]) => unknown)(
-            read(this.requests[op]!.ask, payload),
-            {
-              peerId: channel.peerId,
-              signal: gone.signal
-            }
-          )
+          const handler = handlers[op] as (...args: unknown[]) => unknown
+          const ask = read(this.#schemasOf(op).ask, payload)
+          const answered = await handler(ask, { peerId: channel.peerId, signal: gone.signal })
           return { type: 'answer', payload: encodeCbor(answered) }
         } catch (error) {
           const { name, message } = error instanceof Unanswered ? error : errorToPlain(error)
@@ -87,12 +87,12 @@ class Service<Table extends Requests> {
     const channel = mesh.open<ReplyMessage, RequestMessage>(peerId, this.#atAsker)
     const outcome = Promise.withResolvers<Uint8Array>()
     const giveUp = (): void => outcome.reject(new Unanswered('the node does not answer'))
-    // If it is this process that stood still, what came meanwhile is read first.
-    const silence = setTimeout(
-      () => setImmediate(() => performance.now() - heardAtMs >= SILENCE_MS - 1 && giveUp()),
-      SILENCE_MS
-    )
     let heardAtMs = performance.now()
+    const giveUpIfSilent = (): void => {
+      if (performance.now() - heardAtMs >= SILENCE_MS - 1) giveUp()
+    }
+    // If it is this process that stood still, what came meanwhile is read first.
+    const silence = setTimeout(() => setImmediate(giveUpIfSilent), SILENCE_MS)
     const onBytes = (): void => {
       heardAtMs = performance.now()
       silence.refresh()
@@ -110,7 +110,7 @@ class Service<Table extends Requests> {
       onClose: giveUp
     })
     try {
-      return read(this.requests[op]!.answer, await outcome.promise)
+      return read(this.#schemasOf(op).answer, await outcome.promise)
     } finally {
       clearTimeout(silence)
       signal?.removeEventListener('abort', giveUp)
@@ -127,10 +127,19 @@ class Service<Table extends Requests> {
     signal?: AbortSignal
   ): Promise<Map<string, AnswerOf<Table, Name>>> {
     const answers = new Map<string, AnswerOf<Table, Name>>()
-    await Promise.allSettled(
-      peerIds.map(async peerId => answers.set(peerId, await this.request(mesh, peerId, op, ask, signal)))
-    )
+    const askOne = async (peerId: string): Promise<void> => {
+      try {
+        answers.set(peerId, await this.request(mesh, peerId, op, ask, signal))
+      } catch (error) {
+        debug('no answer to %s from %s: %s', op, peerId, error)
+      }
+    }
+    await Promise.all(peerIds.map(askOne))
     return answers
+  }
+
+  #schemasOf(op: string): Requests[string] {
+    return present(this.requests[op], 'a known question has schemas')
   }
 }
 

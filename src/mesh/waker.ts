@@ -2,6 +2,7 @@ import { createSocket } from 'node:dgram'
 import { networkInterfaces } from 'node:os'
 import { join } from 'node:path'
 import * as v from 'valibot'
+import { debugFor } from '../base/debug.js'
 import { StoredFile } from '../machine/home/stored-file.js'
 import { MAX_MEMBERS } from '../protocol/limits.js'
 import { list } from '../protocol/messages/fields.js'
@@ -9,6 +10,8 @@ import { type Needs, Presence } from '../protocol/messages/membership.js'
 import { suits } from '../protocol/needs.js'
 import { meshIdOf } from '../protocol/token.js'
 import type { Mesh } from './mesh.js'
+
+const debug = debugFor('mesh')
 
 const WAKE_PORT = 9
 /** About as long as a machine takes to boot. */
@@ -40,11 +43,16 @@ function broadcastAddressFor(ip: string): string | undefined {
 }
 
 function sendMagicPacket(mac: string, broadcast: string): void {
-  const socket = createSocket('udp4').on('error', () => socket.close())
+  const socket = createSocket('udp4')
+  const finish = (error: Error | null): void => {
+    if (error) debug('cannot send Wake-on-LAN for %s to %s: %s', mac, broadcast, error)
+    socket.close()
+  }
+  socket.on('error', finish)
   const packet = Buffer.from('ff'.repeat(6) + mac.replace(/[^0-9a-f]/gi, '').repeat(16), 'hex')
   socket.bind(() => {
     socket.setBroadcast(true)
-    socket.send(packet, WAKE_PORT, broadcast, () => socket.close())
+    socket.send(packet, WAKE_PORT, broadcast, finish)
   })
 }
 
@@ -80,8 +88,11 @@ export class Waker {
     const wanted = this.#known().filter(machine => isAway(machine) && isDue(machine) && suits(needs, machine))
     return wanted.flatMap(({ peerId, name, cards }) => {
       this.#wokenAtMs.set(peerId, performance.now())
-      const reachable = cards.filter(card => broadcastAddressFor(card.ip))
-      for (const { ip, mac } of reachable) sendMagicPacket(mac, broadcastAddressFor(ip)!)
+      const reachable = cards.flatMap(({ ip, mac }) => {
+        const broadcast = broadcastAddressFor(ip)
+        return broadcast ? [{ mac, broadcast }] : []
+      })
+      for (const { mac, broadcast } of reachable) sendMagicPacket(mac, broadcast)
       return reachable.length > 0 ? [name] : []
     })
   }

@@ -1,3 +1,4 @@
+import { present } from '../base/invariant.js'
 import { decodeCbor, encodeCbor } from './cbor.js'
 import { ProtocolError } from './errors.js'
 import { MAX_HEADER_BYTES, MAX_HEADER_DEPTH } from './limits.js'
@@ -30,10 +31,14 @@ export function encodeFrames({ payload, ...fields }: Message, pieceBytes = Infin
 
 /** Turns a byte stream, cut anywhere, back into messages. After it throws, the stream is beyond repair. */
 export class FrameReader {
+  /** What the next bytes are. */
   #part: 'prefix' | 'header' | 'piece' = 'prefix'
   readonly #prefix = Buffer.alloc(PREFIX_BYTES)
+  /** Where they go. For a piece, this is a view into the payload, so that its bytes are copied only once. */
   #target: Uint8Array = this.#prefix
+  /** Invariant: between calls, filled < target.length. */
   #filled = 0
+  /** The message whose payload is under way. Invariant: it is set whenever `#part` is 'piece'. */
   #incomplete: { fields: object; payload: Buffer; filled: number } | undefined
 
   constructor(
@@ -87,7 +92,7 @@ export class FrameReader {
   }
 
   #onPiece(bytes: number): void {
-    const open = this.#incomplete!
+    const open = present(this.#incomplete, 'a piece belongs to a payload')
     open.filled += bytes
     if (open.filled < open.payload.length) return
     this.#incomplete = undefined

@@ -1,4 +1,7 @@
 import { mdns } from '@libp2p/mdns'
+import { debugFor } from '../../base/debug.js'
+
+const debug = debugFor('mesh')
 
 /** One for all meshes, so that a new node can tell its user about a mesh that it has no key for. */
 const SERVICE_TAG = '_burla-node._udp.local'
@@ -20,7 +23,7 @@ const inThisThread = new Set<Discovery>()
 
 /** For a thread that is about to be terminated: Node aborts the process if a datagram arrives at that moment. */
 export async function stopAllMulticast(): Promise<void> {
-  await Promise.allSettled([...inThisThread].map(discovery => discovery.stop()))
+  await Promise.all([...inThisThread].map(discovery => discovery.stop().catch(debug.swallow('cannot stop mDNS'))))
 }
 
 export function multicastDiscovery(isNode: boolean, onOverheard: (peerId: string) => unknown): ReturnType<typeof mdns> {

@@ -2,9 +2,12 @@ import { Libp2pRecord } from '@libp2p/record'
 import { MemoryDatastore } from 'datastore-core/memory'
 import { Key } from 'interface-datastore'
 import { awakeMs } from '../../base/clock.js'
+import { debugFor } from '../../base/debug.js'
 import { KIB, TIMING } from '../../protocol/limits.js'
 import type { LeaseRecord } from '../../protocol/messages/lease.js'
 import { isNewer, readRecord, recordKey } from './signed-records.js'
+
+const debug = debugFor('mesh')
 
 export const DHT_PREFIX = '/dht'
 const MAX_LEASE_RECORDS = 4096
@@ -75,7 +78,8 @@ export class RecordStore extends MemoryDatastore {
       const wrapped = Libp2pRecord.deserialize(value)
       const record = readRecord(wrapped.value)
       return recordKey(record.jobId, record.node).equals(wrapped.key) ? record : undefined
-    } catch {
+    } catch (error) {
+      debug('refused a DHT record that is no lease record: %s', error)
       return undefined
     }
   }

@@ -40,5 +40,6 @@ export function isNewer(a: LeaseRecord, b: LeaseRecord): boolean {
 
 export function selectRecord(_key: Uint8Array, values: Uint8Array[]): number {
   const records = values.map(readRecord)
-  return records.reduce((best, record, at) => (isNewer(record, records[best]!) ? at : best), 0)
+  if (records.length === 0) return 0
+  return records.indexOf(records.reduce((newest, record) => (isNewer(record, newest) ? record : newest)))
 }
