@@ -27,12 +27,16 @@ export class LeaseStreams {
 
   perform(effect: StreamEffect): void {
     const channel = this.#byJob.get(effect.jobId)
-    if (effect.type === 'send')
-      return effect.mayWait
-        ? channel?.sendSoon(effect.message)
-        : channel?.send(effect.message, isUrgent(effect.message))
+    if (effect.type === 'send') {
+      if (effect.mayWait) channel?.sendSoon(effect.message)
+      else channel?.send(effect.message, isUrgent(effect.message))
+      return
+    }
     this.#byJob.delete(effect.jobId)
-    if (effect.type === 'close') return void channel?.close()
+    if (effect.type === 'close') {
+      void channel?.close()
+      return
+    }
     channel?.abort()
     this.#attach(effect)
   }

@@ -1,3 +1,5 @@
+import { debugFor } from '../../base/debug.js'
+import { present } from '../../base/invariant.js'
 import { Engine } from '../../machine/docker-engine.js'
 import { serveBlobs } from '../../mesh/blobs.js'
 import { answerLookups } from '../../mesh/image-lookup.js'
@@ -12,6 +14,8 @@ import type { ContainerSetup } from '../runtime/worker-container.js'
 import type { WorkerSupply } from '../runtime/worker-supply.js'
 import { ensureBaseImage } from './base-image.js'
 import { ImageFetcher } from './image-fetcher.js'
+
+const debug = debugFor('node')
 
 const DEFAULT_PATH = '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin'
 const UPLOADS_AT_ONCE = 2
@@ -29,17 +33,21 @@ interface Connected {
 
 /** Remembers the outcome of `make` unless it fails. */
 function remembered<T>(cache: Map<string, Promise<T>>, key: string, make: () => Promise<T>): Promise<T> {
-  if (!cache.has(key)) {
-    cache.set(key, make())
-    cache.get(key)!.catch(() => cache.delete(key))
-  }
-  return cache.get(key)!
+  const known = cache.get(key)
+  if (known) return known
+  const outcome = make().catch((error: unknown) => {
+    cache.delete(key)
+    throw error
+  })
+  cache.set(key, outcome)
+  return outcome
 }
 
 /** A node's use of its Docker engine, which may come and go. */
 export class DockerRuntime {
   /** Why containers cannot run here just now. */
   problem: string | undefined = 'it has not looked for an engine'
+  /** Kept when the engine goes away. Invariant: it is set whenever there is no `problem`. */
   #connected: Connected | undefined
   readonly #nodes = new Map<string, Promise<ImageNode>>()
   readonly #baseImage = new Map<string, Promise<string>>()
@@ -66,16 +74,17 @@ export class DockerRuntime {
       this.#connected ??= await this.#adopt(engine)
       this.problem = undefined
     } catch (error) {
-      this.problem = messageOf(error)
+      const problem = messageOf(error)
         .replace(/\p{Cc}/gu, ' ')
         .slice(0, 128)
+      if (problem !== this.problem) debug('cannot use Docker: %s', error)
+      this.problem = problem
     }
   }
 
   /** Ahead of a detached job, whose client may be the only one to have the image. */
   async fetch(image: JobImage, from: string, signal: AbortSignal): Promise<void> {
-    if (this.problem) throw new Error(`it cannot use Docker: ${this.problem}`)
-    await this.#connected!.fetcher.ensure(image, from, signal, () => {})
+    await this.#usable().fetcher.ensure(image, from, signal, () => {})
   }
 
   /** Undefined for a job that runs in plain processes. */
@@ -86,8 +95,7 @@ export class DockerRuntime {
   ): Promise<Omit<ContainerSetup, 'packagesDir'> | undefined> {
     if (!job.image && this.options.runtime !== 'docker') return undefined
     await this.refresh()
-    if (this.problem) throw new Error(`it cannot use Docker: ${this.problem}`)
-    const { engine, fetcher, cpus } = this.#connected!
+    const { engine, fetcher, cpus } = this.#usable()
     const image = job.image ?? { name: this.options.image ?? (await this.#base(engine)) }
     const id = await fetcher.ensure(image, job.owner, signal, onFetching)
     const daemon = this.mesh.peerId
@@ -105,6 +113,11 @@ export class DockerRuntime {
       cpus: cpus && Math.min(cpus, job.needs.milliCpus / 1000),
       ramMb: job.needs.ramMb || this.options.ramMb
     }
+  }
+
+  #usable(): Connected {
+    if (this.problem !== undefined) throw new Error(`it cannot use Docker: ${this.problem}`)
+    return present(this.#connected, 'a node with no Docker problem has an engine')
   }
 
   async #base(engine: Engine): Promise<string> {
@@ -128,7 +141,7 @@ export class DockerRuntime {
         await engine.docker
           .getContainer(Id)
           .remove({ force: true, v: true })
-          .catch(() => {})
+          .catch(debug.swallow('cannot remove the leftover container %s', Id))
     }
     return { engine, fetcher: new ImageFetcher(this.mesh, engine), cpus: CpuCfsQuota ? NCPU : undefined }
   }

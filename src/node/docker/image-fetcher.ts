@@ -1,15 +1,19 @@
 import { once } from 'node:events'
 import { createInterface } from 'node:readline'
 import { PassThrough } from 'node:stream'
-import { setTimeout as sleep } from 'node:timers/promises'
+import { debugFor } from '../../base/debug.js'
+import { retry } from '../../base/retry.js'
 import { type Engine, engineMessage } from '../../machine/docker-engine.js'
-import { fetchBlob } from '../../mesh/blobs.js'
+import { fetchBlob, type FetchOutcome, NotSentError } from '../../mesh/blobs.js'
 import type { Mesh } from '../../mesh/mesh.js'
 import { IMAGES } from '../../mesh/protocols.js'
 import type { Fetching, ImageCopy, JobImage } from '../../protocol/messages/lease.js'
 
+const debug = debugFor('node')
+
 const PROGRESS_EVERY_MS = 250
 const RETRY_MS = 1000
+/** Rounds in which nobody had the image or the transfer broke. Waiting for a busy peer does not count. */
 const MAX_FAILED_ROUNDS = 5
 
 type OnProgress = (from: Fetching['from'], bytes: number, totalBytes: number) => void
@@ -54,7 +58,7 @@ export class ImageFetcher {
     // The job that started a fetch may end before it does; then this one takes over.
     for (let other = this.#underWay.get(key); other; other = this.#underWay.get(key)) {
       other.listeners.add(listener)
-      await other.done.catch(() => {})
+      await other.done.catch(debug.swallow("another job's fetch of the image %s failed", key))
     }
     const listeners = new Set([listener])
     let latest: Fetching | undefined
@@ -91,7 +95,9 @@ export class ImageFetcher {
         )
       })
     // The registry may be out of this node's reach, or want a password.
-    const pulled = copy.digest && (await this.#pull(copy.digest, signal, onProgress).catch(() => undefined))
+    const pulled =
+      copy.digest &&
+      (await this.#pull(copy.digest, signal, onProgress).catch(debug.swallow('cannot pull %s', copy.digest)))
     const id =
       pulled ||
       (await this.#copy(copy, holder ?? owner, signal, onProgress).catch((cause: unknown) => {
@@ -119,9 +125,10 @@ export class ImageFetcher {
     return image.Id
   }
 
-  async #copy(copy: ImageCopy, holder: string, signal: AbortSignal, onProgress: OnProgress): Promise<string> {
+  #copy(copy: ImageCopy, holder: string, signal: AbortSignal, onProgress: OnProgress): Promise<string> {
     let problem = 'the machine that had it does not send it'
-    for (let failedRounds = 0; failedRounds < MAX_FAILED_ROUNDS; await sleep(RETRY_MS, undefined, { signal })) {
+    let failedRounds = 0
+    const round = async (): Promise<string> => {
       const peers = [...this.mesh.nodes.values()]
         .filter(node => node.runtimes.includes('docker'))
         .map(node => node.peerId)
@@ -131,12 +138,19 @@ export class ImageFetcher {
         signal.throwIfAborted()
         const outcome = await this.#loadFrom(peer, copy, signal, onProgress)
         if (typeof outcome === 'object') return outcome.id
+        debug('%s did not send the image %s: %s', peer, copy.id, outcome)
         busy ||= outcome === 'busy'
         if (outcome === 'broken') problem = 'the transfer kept breaking off'
       }
       if (!busy) failedRounds++
+      throw new NotSentError(problem)
     }
-    throw new Error(problem)
+    return retry(round, {
+      everyMs: RETRY_MS,
+      signal,
+      when: error => error instanceof NotSentError && failedRounds < MAX_FAILED_ROUNDS,
+      log: debug.swallow('will ask again for the image %s', copy.id)
+    })
   }
 
   /** Streams straight into the engine, which checks every layer against its hash. */
@@ -145,21 +159,31 @@ export class ImageFetcher {
     copy: ImageCopy,
     signal: AbortSignal,
     onProgress: OnProgress
-  ): Promise<{ id: string } | string> {
-    const archive = new PassThrough().on('error', () => {})
+  ): Promise<{ id: string } | FetchOutcome> {
+    const archive = new PassThrough().on(
+      'error',
+      debug.swallow('the archive of image %s from %s is closed', copy.id, peer)
+    )
     let loading: Promise<string> | undefined
     let bytes = 0
     try {
       const sink = {
         onPiece: async (piece: Uint8Array): Promise<void> => {
           signal.throwIfAborted()
-          // A refusal, as for a full disk, comes while we are still writing.
-          if (!loading) (loading = this.#load(archive)).catch((error: Error) => archive.destroy(error))
+          if (!loading) {
+            loading = this.#load(archive)
+            // A refusal, as for a full disk, comes while we are still writing.
+            loading.catch((error: Error) => archive.destroy(error))
+          }
           if (archive.errored) throw archive.errored
-          onProgress('mesh', (bytes += piece.length), copy.bytes)
+          bytes += piece.length
+          onProgress('mesh', bytes, copy.bytes)
           if (!archive.write(piece)) await once(archive, 'drain')
         },
-        onEnd: async (): Promise<void> => void (archive.end(), await loading)
+        onEnd: async (): Promise<void> => {
+          archive.end()
+          await loading
+        }
       }
       const outcome = await fetchBlob(this.mesh, peer, copy.id, sink, IMAGES)
       return outcome === 'fetched' && loading ? { id: await loading } : outcome

@@ -2,10 +2,13 @@
 import { createReadStream, readdirSync, rmSync, statSync } from 'node:fs'
 import { chmod, readdir, stat } from 'node:fs/promises'
 import { join } from 'node:path'
+import { debugFor } from '../../base/debug.js'
 import type { Cache } from '../../machine/home/cache.js'
 import { unpackArchive } from '../../protocol/code/archive.js'
 import { codeOf } from '../../protocol/errors.js'
 import type { BlobRef, Platform } from '../../protocol/messages/lease.js'
+
+const debug = debugFor('node')
 
 export const samePlatform = (a: Platform, b: Platform): boolean =>
   a.os === b.os && a.arch === b.arch && a.libc === b.libc
@@ -27,6 +30,7 @@ export async function unpackBlob(
   return unpack().catch((error: unknown) => {
     if (!codeOf(error)?.startsWith('Z_')) throw error
     // It matched its hash when it came, so the disk has damaged it since.
+    debug('the archive %s is damaged, and is fetched again: %s', archive.hash, error)
     rmSync(cache.pathOf(archive.hash), { force: true })
     return unpack()
   })

@@ -1,5 +1,7 @@
 import { existsSync, mkdirSync, symlinkSync } from 'node:fs'
 import { dirname, join, relative } from 'node:path'
+import { forEachLimit } from '../../base/async.js'
+import { present } from '../../base/invariant.js'
 import type { Cache } from '../../machine/home/cache.js'
 import { FOLDER_LINK } from '../../machine/platform/system.js'
 import { thisPlatform } from '../../protocol/code/platform.js'
@@ -12,6 +14,9 @@ import { npmInstall } from './npm-install.js'
 
 const describePlatform = ({ os, arch, libc, abi }: Platform): string =>
   `${os}-${arch}${os === 'linux' ? `-${libc}` : ''} with Node ABI ${abi}`
+
+/** `build` refuses a manifest with an index that is out of range. */
+const ofPackage = <T>(list: T[], index: number): T => present(list[index], 'an index names a listed package')
 
 /**
  * One job's packages on this node. Each gets a `node_modules` of its own, with links to exactly the dependencies
@@ -41,14 +46,11 @@ export class PackageTree {
       throw new ProtocolError('a package depends on one that is not listed')
     await this.cache.addFolder(this.name, async draft => {
       const dirs = this.packageDirs(draft)
-      const queue = packages.entries()
       const sizes: number[] = []
-      const fetchers = Array.from({ length: FETCHES_AT_ONCE }, async () => {
-        for (const [index, one] of queue)
-          if (this.#copyWorks(one)) sizes.push(await unpackBlob(this.cache, one.archive, dirs[index]!, fetch))
+      // It throws only when all have stopped writing, so a failure can remove the folder.
+      await forEachLimit(packages.entries(), FETCHES_AT_ONCE, async ([index, one]) => {
+        if (this.#copyWorks(one)) sizes.push(await unpackBlob(this.cache, one.archive, ofPackage(dirs, index), fetch))
       })
-      // All must have stopped writing before a failure removes the folder.
-      for (const outcome of await Promise.allSettled(fetchers)) if (outcome.status === 'rejected') throw outcome.reason
       for (const [index, one] of packages.entries()) {
         if (!this.#copyWorks(one) && !one.variant)
           sizes.push(await this.#install(one, join(draft, String(index)), signal))
@@ -59,13 +61,14 @@ export class PackageTree {
   }
 
   #loadsHere({ needs }: Package): boolean {
-    const [theirs, ours] = [this.manifest.platform, this.platform]
+    const theirs = this.manifest.platform
+    const ours = this.platform
     return needs === 'nothing' || (samePlatform(theirs, ours) && (needs === 'platform' || theirs.abi === ours.abi))
   }
 
   #copyWorks(one: Package): boolean {
     const variants = one.dependencies
-      .map(index => this.manifest.packages[index]!)
+      .map(index => ofPackage(this.manifest.packages, index))
       .filter(dependency => dependency.variant)
     return this.#loadsHere(one) && variants.every(variant => this.#loadsHere(variant))
   }
@@ -87,16 +90,14 @@ export class PackageTree {
     const finalDirs = this.packageDirs()
     const linked = new Set<string>()
     const link = (from: string, index: number): void => {
-      const path = join(from, 'node_modules', packages[index]!.name)
-      if (existsSync(path) || !existsSync(dirs[index]!) || linked.has(path)) return
+      const path = join(from, 'node_modules', ofPackage(packages, index).name)
+      const dir = ofPackage(dirs, index)
+      if (existsSync(path) || !existsSync(dir) || linked.has(path)) return
       linked.add(path)
       mkdirSync(dirname(path), { recursive: true })
       // A junction cannot be relative, so it names where the folder is about to be.
-      symlinkSync(
-        FOLDER_LINK === 'junction' ? finalDirs[index]! : relative(dirname(path), dirs[index]!),
-        path,
-        FOLDER_LINK
-      )
+      const target = FOLDER_LINK === 'junction' ? ofPackage(finalDirs, index) : relative(dirname(path), dir)
+      symlinkSync(target, path, FOLDER_LINK)
     }
     for (const [index, one] of packages.entries()) {
       for (const dependency of one.dependencies) link(join(draft, String(index)), dependency)

@@ -37,7 +37,8 @@ async function pipInstall(python: string, packages: Package[], dir: string, sign
       maxBuffer: Infinity
     })
   } catch (error) {
-    const said = ((error as { stderr?: string }).stderr || messageOf(error)).trim().split('\n').at(-1)!.slice(0, 500)
+    const output = ((error as { stderr?: string }).stderr || messageOf(error)).trim()
+    const said = output.slice(output.lastIndexOf('\n') + 1).slice(0, 500)
     throw new Error(`the client's copy of ${wanted.join(', ')} does not work here, and pip failed: ${said}`, {
       cause: error
     })
