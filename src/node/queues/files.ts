@@ -87,7 +87,7 @@ export class QueueFiles {
 
   endingOf(job: string): Ending | undefined {
     const file = this.#filesOf(job).filter(isEnding).sort(byTerm).at(-1)
-    const [{ entry } = {}] = file ? this.records(file) : []
+    const entry = file === undefined ? undefined : this.entryAt(file, 0)
     return entry?.type === 'ended' ? entry.ending : undefined
   }
 
@@ -142,6 +142,12 @@ export class QueueFiles {
       yield { entry, at, end }
       at = end
     }
+  }
+
+  /** The entry of the record that starts at this offset. Undefined if it is incomplete or damaged. */
+  entryAt(file: string, offset: number): Entry | undefined {
+    const [first] = this.records(file, { from: offset })
+    return first?.entry
   }
 
   remove(job: string): void {

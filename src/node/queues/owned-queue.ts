@@ -276,8 +276,7 @@ export class OwnedQueue {
       this.#ledger.onLog({ type: 'log', nodeName: this.parts.nodeName, log })
     } else if (this.#run.onEvent(event) && event.type === 'error') {
       const { name, message, cause } = event
-      for (const job of [...this.#ledger.jobs])
-        this.journal.end(job, 'failed', { name, message, cause }).catch(() => {})
+      for (const job of this.#ledger.jobs()) this.journal.end(job, 'failed', { name, message, cause }).catch(() => {})
     }
   }
 }

@@ -4,30 +4,40 @@ import { type Cell, unpackCells } from '../../protocol/values/cells.js'
 import { OpenInputs, type Range } from '../../scheduler/owner/open-inputs.js'
 import { inputsFile, type QueueFiles } from './files.js'
 
+/** The inputs in one record of a job's inputs file. */
 interface Chunk extends Range {
   /** Where its record is in the file. */
   at: number
 }
 
+interface ReadChunk extends Range {
+  cells: Cell[]
+}
+
 /** A job whose ending is not on the disk yet. Its inputs stay there until they are sent. */
 export class PendingJob {
-  /** By the job's own indexes. */
+  /** The inputs with no outcome, by the job's own indexes. Invariant until it ends: count + done + failed = total. */
   readonly unsettled = new OpenInputs()
+  /** The number that the queue's owner has for its first input. It does not change once the job is in the ledger. */
   base: number
   done = 0
   failed = 0
+  /** How many calls were at work on it at the last report. */
   running = 0
+  /** The size of the log records in its journals. */
   logBytes = 0
+  /** Set as soon as it has ended, which is before that is written. Nothing is recorded afterwards. */
   ending: Ending | undefined
+  /** All records of its inputs file, from when the first input is read. */
   #chunks: Chunk[] | undefined
-  #latest: { chunk: Chunk; cells: Cell[] } | undefined
+  /** The record that was read last, since the next shard is mostly from the same. */
+  #latest: ReadChunk | undefined
 
-  /** Undefined if this copy lacks part of what was admitted. */
+  /** Undefined if this replica lacks part of what was admitted. */
   static load(id: string, files: QueueFiles): PendingJob | undefined {
     // Where two owners both have an outcome for an input, the later term's stands.
     const journals = files.journalsOf(id).reverse()
-    const firsts = journals.map(file => (files.records(file).next().value as { entry: Entry } | undefined)?.entry)
-    const { admission } = firsts.find(entry => entry?.type === 'admitted') ?? {}
+    const admission = journals.map(file => files.entryAt(file, 0)).find(entry => entry?.type === 'admitted')?.admission
     if (!admission || files.sizeOf(inputsFile(id)) < admission.inputBytes) return undefined
     const job = new PendingJob(id, admission, files)
     for (const file of journals)
@@ -44,11 +54,21 @@ export class PendingJob {
     this.unsettled.add({ start: 0, end: admission.total })
   }
 
+  get method(): string | undefined {
+    return this.admission.method
+  }
+
+  /** The number that its caller has for its first input, which is above 0 for a later part of a stream. */
+  get firstIndex(): number {
+    return this.admission.firstIndex ?? 0
+  }
+
   /** In the numbering of the queue's owner. */
   placed(ranges = this.unsettled.ranges()): Range[] {
     return ranges.map(({ start, end }) => ({ start: this.base + start, end: this.base + end }))
   }
 
+  /** Counts a record of a journal. Only the first outcome of each input counts. */
   note(entry: Entry, bytes: number): void {
     if (entry.type === 'results') this.done += this.#settle(entry.start, entry.count)
     else if (entry.type === 'failure') this.failed += this.#settle(entry.index, 1)
@@ -57,42 +77,52 @@ export class PendingJob {
 
   /** `loaded` is this job with more of its journals. Returns the inputs that have turned out to be settled. */
   catchUpWith(loaded: PendingJob): Range[] {
-    const gaps = [{ end: 0 }, ...loaded.unsettled.ranges()].map(({ end }, at) => ({
-      start: end,
-      end: loaded.unsettled.ranges()[at]?.start ?? this.admission.total
-    }))
-    Object.assign(this, { done: loaded.done, failed: loaded.failed })
-    return gaps.filter(gap => gap.end > gap.start).flatMap(gap => this.unsettled.remove(gap))
+    this.done = loaded.done
+    this.failed = loaded.failed
+    return loaded.#settledRanges().flatMap(range => this.unsettled.remove(range))
   }
 
   /** From `start` to the end of the record that holds it. */
   cellsFrom(start: number, maxCount: number): Cell[] {
-    if (!this.#latest || start < this.#latest.chunk.start || start >= this.#latest.chunk.end) {
-      const chunk = (this.#chunks ??= this.#index()).findLast(one => one.start <= start)
-      const [{ entry } = {}] =
-        chunk && start < chunk.end ? this.files.records(inputsFile(this.id), { from: chunk.at }) : []
-      if (entry?.type !== 'inputs')
-        throw new ResourceExhaustedError(
-          `the stored inputs of job ${this.id} cannot be read back from ${this.files.dir}.`
-        )
-      this.#latest = { chunk: chunk!, cells: unpackCells(entry.payload, entry.count) }
-    }
-    const from = start - this.#latest.chunk.start
+    if (!this.#latest || !holds(this.#latest, start)) this.#latest = this.#readChunk(start)
+    const from = start - this.#latest.start
     return this.#latest.cells.slice(from, from + maxCount)
   }
 
-  /** A thousand jobs should not each hold a record in memory. */
   forgetCells(): void {
     this.#latest = undefined
   }
 
+  /** Returns how many of these inputs had no outcome before. */
   #settle(start: number, count: number): number {
     const before = this.unsettled.count
     this.unsettled.remove({ start, end: start + count })
     return before - this.unsettled.count
   }
 
-  #index(): Chunk[] {
+  #settledRanges(): Range[] {
+    const ranges: Range[] = []
+    let start = 0
+    for (const open of this.unsettled.ranges()) {
+      ranges.push({ start, end: open.start })
+      start = open.end
+    }
+    ranges.push({ start, end: this.admission.total })
+    return ranges.filter(range => range.end > range.start)
+  }
+
+  #readChunk(index: number): ReadChunk {
+    this.#chunks ??= this.#listChunks()
+    const chunk = this.#chunks.find(one => holds(one, index))
+    const entry = chunk && this.files.entryAt(inputsFile(this.id), chunk.at)
+    if (!chunk || entry?.type !== 'inputs')
+      throw new ResourceExhaustedError(
+        `the stored inputs of job ${this.id} cannot be read back from ${this.files.dir}.`
+      )
+    return { start: chunk.start, end: chunk.end, cells: unpackCells(entry.payload, entry.count) }
+  }
+
+  #listChunks(): Chunk[] {
     const chunks: Chunk[] = []
     for (const { entry, at } of this.files.records(inputsFile(this.id), { headersOnly: true })) {
       const start = chunks.at(-1)?.end ?? 0
@@ -100,4 +130,8 @@ export class PendingJob {
     }
     return chunks
   }
+}
+
+function holds({ start, end }: Range, index: number): boolean {
+  return start <= index && index < end
 }

@@ -41,7 +41,7 @@ export class QueueJob {
   async readLeases(lastOwner: string): Promise<LeaseRecord[]> {
     const { mesh } = this.peer
     const { run } = this.replica.claim
-    if (!run || this.ledger.jobs.length === 0) return []
+    if (!run || this.ledger.jobs().length === 0) return []
     if (mesh.nodes.size > 0) await mesh.dht.ready()
     const nodes = new Set([mesh.peerId, ...mesh.nodes.keys(), ...mesh.reported.keys()])
     const records = await Promise.all([...nodes].map(node => mesh.dht.readLease(run, node)))
@@ -51,7 +51,7 @@ export class QueueJob {
 
   /** `jobs` are new to the ledger. */
   offer(jobs: PendingJob[], scaling: Scaling, records?: LeaseRecord[]): void {
-    const offered = this.#job ? jobs : this.ledger.jobs
+    const offered = this.#job ? jobs : this.ledger.jobs()
     this.#job ??= this.#start(scaling)
     this.#scale(scaling)
     const mayWait = offered.every(job => job.admission.single)

@@ -1,13 +1,16 @@
+import { present } from '../../base/invariant.js'
 import { MAX_BATCH_BYTES, READ_AHEAD_BYTES } from '../../protocol/limits.js'
 import type { Emit, CallerPlan, InputChunk, JobEvent, ToJob } from '../../protocol/messages/orders.js'
 import type { Progress } from '../../protocol/messages/progress.js'
-import { packCells, unpackCells } from '../../protocol/values/cells.js'
+import { unpackCells } from '../../protocol/values/cells.js'
 import type { JobPlan, OwnerEffect, OwnerEvent, ShardState } from '../../scheduler/owner/state.js'
 import type { Located } from '../trace/tracer.js'
 import { Caller } from './caller.js'
+import type { Stretch } from './input-row.js'
 import { InputStore } from './input-store.js'
 import type { Callers } from './owned-job.js'
 
+/** Counted for each log besides its bytes, so that many tiny ones fill the allowance too. */
 const LOG_OVERHEAD_BYTES = 256
 
 type Effect<Type> = Extract<OwnerEffect, { type: Type }>
@@ -15,10 +18,13 @@ type Effect<Type> = Extract<OwnerEffect, { type: Type }>
 /** Numbers the inputs of a job's callers in one row for its owner, and takes each outcome back to its caller. */
 export class ScriptCallers implements Callers {
   readonly inputs: InputStore<Caller>
+  /** By id: the callers that have neither gone nor had all their outcomes. No other gets events. */
   readonly #open = new Map<string, Caller>()
   /** The job's only caller. For a pool, the one that gets what belongs to no caller. */
   readonly #own: Caller
+  /** How much of the inputs may wait here that has never been in a shard. */
   readonly #readAheadBytes: number
+  /** How many inputs all callers have given, and so the row's number for the next one. */
   #read = 0
 
   constructor(
@@ -44,11 +50,13 @@ export class ScriptCallers implements Callers {
   handle(order: ToJob): OwnerEvent | undefined {
     switch (order.type) {
       case 'caller':
-        return void this.#add(order.callerId, order.plan)
+        this.#add(order.callerId, order.plan)
+        return undefined
       case 'inputs':
         return this.#take(order.callerId, order.chunk)
       case 'logs-read':
-        return void this.#onLogsRead(order.callerId, order.weight)
+        this.#onLogsRead(order.callerId, order.weight)
+        return undefined
       case 'scale':
         return { type: 'scale', scaling: order.scaling }
       case 'cancel':
@@ -57,7 +65,9 @@ export class ScriptCallers implements Callers {
   }
 
   #add(id: string, plan: CallerPlan): Caller {
-    const caller = new Caller(id, plan, event => this.#open.has(id) && this.emit(id, event))
+    const caller = new Caller(id, plan, event => {
+      if (this.#open.has(id)) this.emit(id, event)
+    })
     this.#open.set(id, caller)
     caller.emit({ type: 'started', environment: this.environment })
     return caller
@@ -66,8 +76,9 @@ export class ScriptCallers implements Callers {
   /** For a caller of a pool that has gone. */
   #remove(id: string): OwnerEvent | undefined {
     const caller = this.#open.get(id)
+    if (!caller) return undefined
     this.#open.delete(id)
-    return caller && { type: 'withdraw', ranges: this.inputs.rangesOf(caller), unread: this.#sum(one => one.unread) }
+    return { type: 'withdraw', ranges: this.inputs.rangesOf(caller), unread: this.#sum(one => one.unread) }
   }
 
   #take(
@@ -81,7 +92,8 @@ export class ScriptCallers implements Callers {
     caller.read += count
     caller.done += settled.length - failed
     caller.failed += failed
-    Object.assign(caller, { ended, isPulling: false })
+    caller.ended = ended
+    caller.isPulling = false
     this.#finishIfComplete(caller)
     return { type: 'inputs', count, settled, failed, ended, unread: this.#sum(one => one.unread) }
   }
@@ -89,9 +101,11 @@ export class ScriptCallers implements Callers {
   /** Asks each caller that is not being asked already. */
   pull(wanted: () => number): void {
     const bytes = this.#readAheadBytes - this.inputs.unsentBytes
+    // Waiting until half is free makes for few large reads, and not many small ones.
     if (bytes < this.#readAheadBytes / 2) return
     for (const caller of this.#open.values()) {
-      const count = caller.isPulling || caller.ended || caller.plan.pushes ? 0 : wanted()
+      const canBeAsked = !caller.isPulling && !caller.ended && !caller.plan.pushes
+      const count = canBeAsked ? wanted() : 0
       if (count === 0) continue
       caller.isPulling = true
       caller.emit({ type: 'pull', count, bytes: Math.min(bytes, READ_AHEAD_BYTES) })
@@ -99,28 +113,27 @@ export class ScriptCallers implements Callers {
   }
 
   locate(start: number, count: number): Located[] {
-    return this.inputs.stretches(start, count)
+    return this.inputs.row.stretches(start, count)
   }
 
   onShardSent(nodeName: string, start: number): void {
-    this.inputs.stretches(start, 1)[0]?.caller.credit(nodeName, 0)
+    this.#stretchAt(start)?.caller.credit(nodeName, 0)
   }
 
   onResults({ nodeName, start, count, payload }: Effect<'results'>): void {
-    const stretches = this.inputs.stretches(start, count)
-    const cells = stretches.length > 1 ? unpackCells(payload, count) : undefined
+    const shares = this.inputs.row.splitResults(start, count, payload)
     this.inputs.settle(start, count)
-    for (const { caller, index, ...part } of stretches) {
-      const own = cells ? packCells(cells.slice(part.start - start, part.start - start + part.count)) : payload
-      caller.done += part.count
-      caller.credit(nodeName, part.count)
-      caller.emit({ type: 'results', node: nodeName, start: index, count: part.count, payload: own })
+    for (const [stretch, results] of shares) {
+      const { caller, index } = stretch
+      caller.done += stretch.count
+      caller.credit(nodeName, stretch.count)
+      caller.emit({ type: 'results', node: nodeName, start: index, count: stretch.count, payload: results })
       this.#finishIfComplete(caller)
     }
   }
 
   onFailed({ nodeName, failure, attempts }: Effect<'failed'>): void {
-    const { caller, index } = this.inputs.stretches(failure.index, 1)[0]!
+    const { caller, index } = present(this.#stretchAt(failure.index), 'an input is kept until it has an outcome')
     this.inputs.settle(failure.index, 1)
     caller.failed++
     caller.credit(nodeName, 1)
@@ -132,18 +145,15 @@ export class ScriptCallers implements Callers {
     this.inputs.settle(start, count)
   }
 
+  /** In a pool, a log goes to the caller of its input, by that caller's number. If it has gone, the log has no input. */
   onLog({ nodeName, log }: Effect<'log'>): void {
-    const [stretch] = this.plan.scaling && log.index !== undefined ? this.inputs.stretches(log.index, 1) : []
+    const isPool = this.plan.scaling !== undefined
+    const stretch = isPool && log.index !== undefined ? this.#stretchAt(log.index) : undefined
     const ofOpenCaller = stretch && this.#open.has(stretch.caller.id) ? stretch : undefined
     const caller = ofOpenCaller?.caller ?? this.#own
     const weight = log.payload.length + LOG_OVERHEAD_BYTES
     caller.unreadLogBytes += weight
-    caller.emit({
-      type: 'log',
-      node: nodeName,
-      log: this.plan.scaling ? { ...log, index: ofOpenCaller?.index } : log,
-      weight
-    })
+    caller.emit({ type: 'log', node: nodeName, log: isPool ? { ...log, index: ofOpenCaller?.index } : log, weight })
   }
 
   #onLogsRead(id: string, weight: number): void {
@@ -152,8 +162,13 @@ export class ScriptCallers implements Callers {
   }
 
   reportProgress(running: ShardState[], ofJob: Pick<Progress, 'waiting' | 'pulls'>): void {
-    const callers = running.map(shard => this.inputs.stretches(shard.next, 1)[0]?.caller)
+    const callers = running.map(shard => this.#stretchAt(shard.next)?.caller)
     for (const caller of this.#open.values()) caller.reportProgress(callers.filter(one => one === caller).length, ofJob)
+  }
+
+  /** Undefined if that input is no longer kept. */
+  #stretchAt(start: number): Stretch<Caller> | undefined {
+    return this.inputs.row.stretches(start, 1)[0]
   }
 
   #sum(amount: (caller: Caller) => number): number {

@@ -1,128 +1,95 @@
-import { MAX_BATCH_BYTES, MAX_SHARD_BYTES, MAX_SHARD_PARTS } from '../../protocol/limits.js'
-import type { Shard } from '../../protocol/messages/lease.js'
-import { type Cell, cellBytes, packCells } from '../../protocol/values/cells.js'
+import type { Part, Shard } from '../../protocol/messages/lease.js'
+import { type Cell, cellBytes } from '../../protocol/values/cells.js'
 import type { Range } from '../../scheduler/owner/open-inputs.js'
 import type { InputSource } from '../../scheduler/owner/state.js'
+import { type Giver, InputRow, type Stretch } from './input-row.js'
 
-/** Consecutive inputs of a job that one caller gave, and that it numbers from `index`. */
-export interface Stretch<Caller> {
-  start: number
-  count: number
-  caller: Caller
-  index: number
-  spread: boolean
+/** The inputs that a caller gave in one order. */
+interface Chunk<Caller extends Giver> extends Stretch<Caller> {
+  cells: Cell[]
+  /** How many of them have no outcome. Invariant: above 0 while the chunk is in the row. */
+  unsettled: number
+  /** For each cell, 1 once it has been in a shard. Shards are cut in any order, and again after a loss. */
+  wasSent: Uint8Array
+  /** The size of the cells that have never been in a shard. */
+  unsentBytes: number
 }
 
-interface Chunk<Caller> extends Stretch<Caller> {
-  cells: Cell[]
-  unsettled: number
-  /** How many of its cells no longer count as unsent. */
-  sent: number
+function partOf({ count, index, caller: { method }, spread }: Stretch<Giver>): Part {
+  const part: Part = { count, index }
+  if (method !== undefined) part.method = method
+  if (spread) part.spread = true
+  return part
 }
 
 /** Keeps each input from when it is read until it has a result, since its node may be lost until then. */
-export class InputStore<Caller extends { method: string | undefined }> implements InputSource {
-  /** The size of the inputs that have never been in a shard. */
+export class InputStore<Caller extends Giver> implements InputSource {
+  /** The size of the inputs that have never been in a shard. Invariant: it is the sum over the row's chunks. */
   unsentBytes = 0
-  readonly #chunks: Chunk<Caller>[] = []
+  /** It lacks the chunks whose inputs have all been settled. */
+  readonly row: InputRow<Caller, Chunk<Caller>>
 
-  constructor(private readonly job: { isPool: boolean; isBatch: boolean }) {}
+  constructor({ isPool, isBatch }: { isPool: boolean; isBatch: boolean }) {
+    this.row = new InputRow<Caller, Chunk<Caller>>({
+      isBatch,
+      cellsOf: (chunk, from, maxCount) => chunk.cells.slice(from, from + maxCount),
+      partOf: isPool ? partOf : undefined
+    })
+  }
 
-  add(stretch: Stretch<Caller>, cells: Cell[], settled: number): void {
-    if (cells.length > settled) this.#chunks.push({ ...stretch, cells, unsettled: cells.length - settled, sent: 0 })
-    for (const cell of cells) this.unsentBytes += cellBytes(cell)
+  /** `settled` of the cells need no call. */
+  add({ start, count, caller, index, spread }: Stretch<Caller>, cells: Cell[], settled: number): void {
+    const unsettled = count - settled
+    if (unsettled <= 0) return
+    let unsentBytes = 0
+    for (const cell of cells) unsentBytes += cellBytes(cell)
+    const wasSent = new Uint8Array(count)
+    this.row.add({ start, count, caller, index, spread, cells, unsettled, wasSent, unsentBytes })
+    this.unsentBytes += unsentBytes
   }
 
   fit(start: number, maxCount: number): number {
-    const { isPool, isBatch } = this.job
-    const stretches = isPool ? this.stretches(start, maxCount) : []
-    // A batch is one call, and so of one method.
-    const beyond = stretches.find(
-      ({ caller }, at) => at === MAX_SHARD_PARTS || (isBatch && caller.method !== stretches[0]!.caller.method)
-    )
-    const cells = this.#slice(start, beyond ? beyond.start - start : maxCount)
-    let bytes = 0
-    const over = cells.findIndex(cell => (bytes += cellBytes(cell)) > (isBatch ? MAX_BATCH_BYTES : MAX_SHARD_BYTES))
-    return over < 0 ? cells.length : Math.max(1, over)
+    return this.row.fit(start, maxCount)
   }
 
   bytesOf(start: number, count: number): number {
     let bytes = 0
-    for (const { chunk, from, to } of this.#overlaps(start, count))
-      for (let at = from; at < to; at++) bytes += cellBytes(chunk.cells[at])
+    for (const { block, from, to } of this.row.overlaps(start, count))
+      for (let at = from; at < to; at++) bytes += cellBytes(block.cells[at])
     return bytes
   }
 
   pack(start: number, count: number): Pick<Shard, 'payload' | 'parts'> {
-    for (const { chunk, to } of this.#overlaps(start, count)) this.#uncount(chunk, to)
-    const payload = packCells(this.#slice(start, count))
-    if (!this.job.isPool) return { payload }
-    const parts = this.stretches(start, count).map(({ count, index, caller, spread }) => ({
-      count,
-      index,
-      ...(caller.method !== undefined && { method: caller.method }),
-      ...(spread && { spread })
-    }))
-    return { payload, parts }
-  }
-
-  /** Whose inputs these are. Those that have all been settled are not listed. */
-  stretches(start: number, count: number): Stretch<Caller>[] {
-    const stretches: Stretch<Caller>[] = []
-    for (const { chunk, from, to } of this.#overlaps(start, count)) {
-      const { caller, spread } = chunk
-      const last = stretches.at(-1)
-      if (last?.caller === caller && last.spread === spread && last.index + last.count === chunk.index) last.count += to
-      else stretches.push({ start: chunk.start + from, count: to - from, caller, index: chunk.index + from, spread })
-    }
-    return stretches
+    for (const { block, from, to } of this.row.overlaps(start, count)) this.#markSent(block, from, to)
+    return this.row.pack(start, count)
   }
 
   /** Where the caller may still have inputs with no outcome. */
   rangesOf(caller: Caller): Range[] {
     const ranges: Range[] = []
-    for (const { start, count } of this.#chunks.filter(chunk => chunk.caller === caller)) {
-      if (ranges.at(-1)?.end === start) ranges.at(-1)!.end += count
+    for (const { start, count } of this.row.blocks.filter(chunk => chunk.caller === caller)) {
+      const last = ranges.at(-1)
+      if (last?.end === start) last.end += count
       else ranges.push({ start, end: start + count })
     }
     return ranges
   }
 
+  /** These inputs have an outcome or are no longer wanted. Each is settled only once. */
   settle(start: number, count: number): void {
-    for (const { chunk, from, to, at } of this.#overlaps(start, count).reverse()) {
+    for (const { block: chunk, from, to } of this.row.overlaps(start, count)) {
       chunk.unsettled -= to - from
       if (chunk.unsettled > 0) continue
-      this.#uncount(chunk, chunk.count)
-      this.#chunks.splice(at, 1)
+      this.unsentBytes -= chunk.unsentBytes
+      this.row.remove(chunk)
     }
   }
 
-  #uncount(chunk: Chunk<Caller>, to: number): void {
-    for (; chunk.sent < to; chunk.sent++) this.unsentBytes -= cellBytes(chunk.cells[chunk.sent])
-  }
-
-  #slice(start: number, count: number): Cell[] {
-    return ([] as Cell[]).concat(
-      ...this.#overlaps(start, count).map(({ chunk, from, to }) => chunk.cells.slice(from, to))
-    )
-  }
-
-  #overlaps(start: number, count: number): { chunk: Chunk<Caller>; at: number; from: number; to: number }[] {
-    const chunks = this.#chunks
-    let at = 0
-    for (let above = chunks.length; at < above;) {
-      const middle = (at + above) >> 1
-      if (chunks[middle]!.start + chunks[middle]!.count <= start) at = middle + 1
-      else above = middle
-    }
-    const overlaps = []
-    for (let chunk; (chunk = chunks[at]) && chunk.start < start + count; at++)
-      overlaps.push({
-        chunk,
-        at,
-        from: Math.max(0, start - chunk.start),
-        to: Math.min(chunk.count, start + count - chunk.start)
-      })
-    return overlaps
+  #markSent(chunk: Chunk<Caller>, from: number, to: number): void {
+    let bytes = 0
+    for (let at = from; at < to; at++) if (!chunk.wasSent[at]) bytes += cellBytes(chunk.cells[at])
+    chunk.wasSent.fill(1, from, to)
+    chunk.unsentBytes -= bytes
+    this.unsentBytes -= bytes
   }
 }
