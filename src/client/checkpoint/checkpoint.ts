@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto'
 import { resolve } from 'node:path'
+import { debugFor } from '../../base/debug.js'
 import { ResourceExhaustedError } from '../../protocol/errors.js'
 import { contentHash } from '../../protocol/hash.js'
 import { MAX_SHARD_INPUTS } from '../../protocol/limits.js'
@@ -7,6 +8,8 @@ import type { JobSpec } from '../../protocol/messages/lease.js'
 import { type Cell, unpackCells } from '../../protocol/values/cells.js'
 import type { Captured } from '../capture/capture.js'
 import { RecordLog } from './log.js'
+
+const debug = debugFor('client')
 
 const KEY_BYTES = 16
 /** Every key is held in memory, and a Map takes about 16.7 million. */
@@ -40,8 +43,10 @@ export class Checkpoint {
   readonly #stored = new Map<string, number>()
   /** Equal inputs each get a result of their own, since the function may be random. */
   readonly #occurrences = new Map<string, number>()
+  /** By index: the key of each input that has been sent and has no outcome yet. */
   readonly #keysUnderWay = new Map<number, string>()
   #lastRecord: { position: number; cells: Cell[] } | undefined
+  /** Stands for the function and its environment, so that no other's results match. */
   #salt = ''
 
   constructor(private readonly plan: CheckpointPlan) {
@@ -59,6 +64,7 @@ export class Checkpoint {
       }
       this.#checkSize(this.#stored)
     }
+    debug('checkpoint %s: holds %d results', this.plan.path, this.#stored.size)
   }
 
   /** The offset and result of each of these inputs that has one. */

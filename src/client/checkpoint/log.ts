@@ -1,23 +1,25 @@
-import { createHash } from 'node:crypto'
-import { closeSync, fstatSync, fsyncSync, mkdirSync, openSync, readSync, writeFileSync } from 'node:fs'
+import { closeSync, fstatSync, fsyncSync, mkdirSync, openSync, writeFileSync } from 'node:fs'
 import { dirname } from 'node:path'
+import { debugFor } from '../../base/debug.js'
+import { readAt } from '../../machine/disk.js'
 import { writeError } from '../../machine/home/stored-file.js'
 import { ConfigurationError } from '../../protocol/errors.js'
+import { checksum, CHECKSUM_BYTES } from '../../protocol/hash.js'
 import { MAX_PAYLOAD_BYTES, MIB } from '../../protocol/limits.js'
+
+const debug = debugFor('client')
 
 const VERSION = 1
 const HEADER = Buffer.from(`burla-node checkpoint ${VERSION}\n`)
 /** Starts every record, so that reading can pick up again after a torn one. */
 const MARK = Buffer.from('\xb7burla\x1e\n', 'latin1')
-const CHECK_BYTES = 8
-const PREFIX_BYTES = MARK.length + 4 + CHECK_BYTES
+const PREFIX_BYTES = MARK.length + 4 + CHECKSUM_BYTES
 const SYNC_EVERY_MS = 1000
-
-const checksum = (body: Uint8Array): Buffer => createHash('sha256').update(body).digest().subarray(0, CHECK_BYTES)
 
 /** A file of checksummed records. It is only ever appended to, so a crash or a second writer cannot harm what is in it. */
 export class RecordLog {
   readonly #descriptor: number
+  /** Set while some record has not been synced. */
   #syncTimer: NodeJS.Timeout | undefined
 
   constructor(private readonly path: string) {
@@ -40,19 +42,25 @@ export class RecordLog {
     const { size } = fstatSync(this.#descriptor)
     for (let position = HEADER.length; position < size;) {
       const body = this.recordAt(position)
-      if (body) yield [position, body]
-      position = body ? position + PREFIX_BYTES + body.length : this.#nextMark(position + 1, size)
+      if (body) {
+        yield [position, body]
+        position += PREFIX_BYTES + body.length
+      } else {
+        debug('checkpoint %s: passing over a torn or damaged record at byte %d', this.path, position)
+        position = this.#nextMark(position + 1, size)
+      }
     }
   }
 
   recordAt(position: number): Buffer | undefined {
-    const prefix = this.#read(position, PREFIX_BYTES)
+    const prefix = readAt(this.#descriptor, position, PREFIX_BYTES)
     if (prefix.length < PREFIX_BYTES || !MARK.equals(prefix.subarray(0, MARK.length))) return undefined
-    const body = this.#read(
+    const body = readAt(
+      this.#descriptor,
       position + PREFIX_BYTES,
       Math.min(prefix.readUInt32BE(MARK.length), MAX_PAYLOAD_BYTES + MIB)
     )
-    return checksum(body).equals(prefix.subarray(-CHECK_BYTES)) ? body : undefined
+    return checksum(body).equals(prefix.subarray(-CHECKSUM_BYTES)) ? body : undefined
   }
 
   /** On return, the record outlasts this process. Within a second, it outlasts a power cut. */
@@ -69,16 +77,18 @@ export class RecordLog {
   }
 
   #sync(): void {
-    this.#syncTimer = void clearTimeout(this.#syncTimer)
+    clearTimeout(this.#syncTimer)
+    this.#syncTimer = undefined
     try {
       fsyncSync(this.#descriptor)
-    } catch {
+    } catch (error) {
       // What did not reach the disk fails its checksum, and is done again.
+      debug('checkpoint %s: cannot sync: %s', this.path, error)
     }
   }
 
   #checkHeader(): void {
-    const start = this.#read(0, HEADER.length + 8)
+    const start = readAt(this.#descriptor, 0, HEADER.length + 8)
     if (HEADER.subarray(0, start.length).equals(start)) return this.#write(HEADER.subarray(start.length))
     const version = /^burla-node checkpoint (\d+)\n/.exec(start.toString('latin1'))?.[1]
     if (version === undefined)
@@ -91,15 +101,10 @@ export class RecordLog {
 
   #nextMark(from: number, size: number): number {
     for (let position = from; position < size; position += MIB) {
-      const found = this.#read(position, MIB + MARK.length).indexOf(MARK)
+      const found = readAt(this.#descriptor, position, MIB + MARK.length).indexOf(MARK)
       if (found >= 0) return position + found
     }
     return size
-  }
-
-  #read(position: number, length: number): Buffer {
-    const buffer = Buffer.allocUnsafe(length)
-    return buffer.subarray(0, readSync(this.#descriptor, buffer, 0, length, position))
   }
 
   #write(bytes: Uint8Array): void {

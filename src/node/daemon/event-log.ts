@@ -1,8 +1,12 @@
 import { appendFileSync, mkdirSync, readFileSync, renameSync, statSync } from 'node:fs'
 import { dirname, join } from 'node:path'
+import { debugFor } from '../../base/debug.js'
+import { codeOf } from '../../protocol/errors.js'
 import { MIB } from '../../protocol/limits.js'
 import { machineDir } from '../settings.js'
 import type { DaemonEvent } from './daemon.js'
+
+const debug = debugFor('node')
 
 const FILE_BYTES = 2 * MIB
 const MAX_TEXT_CHARS = 4000
@@ -28,23 +32,34 @@ export class EventLog {
       if (bytes === 0) mkdirSync(dirname(this.path), { recursive: true, mode: 0o700 })
       if (bytes + Buffer.byteLength(line) > FILE_BYTES) renameSync(this.path, `${this.path}.1`)
       appendFileSync(this.path, line, { mode: 0o600 })
-    } catch {
+    } catch (error) {
       // A full disk is no reason to stop working.
+      debug('cannot write to %s: %s', this.path, error)
     }
   }
 
   /** Oldest first, without lines that a power cut has damaged. */
   read(): LoggedEvent[] {
-    const attempt = <T>(action: () => T[]): T[] => {
-      try {
-        return action()
-      } catch {
-        return []
-      }
+    return [`${this.path}.1`, this.path].flatMap(eventsIn).filter(entry => typeof entry?.time === 'string')
+  }
+}
+
+function eventsIn(path: string): LoggedEvent[] {
+  return linesOf(path).flatMap(line => {
+    try {
+      return [JSON.parse(line) as LoggedEvent]
+    } catch (error) {
+      debug('%s: passing over a damaged line: %s', path, error)
+      return []
     }
-    return [`${this.path}.1`, this.path]
-      .flatMap(path => attempt(() => readFileSync(path, 'utf8').split('\n')))
-      .flatMap(line => attempt(() => [JSON.parse(line) as LoggedEvent]))
-      .filter(entry => typeof entry?.time === 'string')
+  })
+}
+
+function linesOf(path: string): string[] {
+  try {
+    return readFileSync(path, 'utf8').split('\n').filter(Boolean)
+  } catch (error) {
+    if (codeOf(error) !== 'ENOENT') debug('cannot read %s: %s', path, error)
+    return []
   }
 }

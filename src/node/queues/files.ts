@@ -1,14 +1,18 @@
-import { appendFileSync, closeSync, openSync, readdirSync, readSync, rmSync, statSync, truncateSync } from 'node:fs'
-import { open } from 'node:fs/promises'
+import { appendFileSync, closeSync, openSync, readdirSync, rmSync, statSync, truncateSync } from 'node:fs'
 import { join } from 'node:path'
 import { is } from 'valibot'
+import { forEachLimit } from '../../base/async.js'
+import { getOrAdd } from '../../base/collections.js'
+import { debugFor } from '../../base/debug.js'
+import { readAt, syncFile, syncFolder } from '../../machine/disk.js'
 import { writeError } from '../../machine/home/stored-file.js'
-import { isWindows } from '../../machine/platform/system.js'
 import { codeOf } from '../../protocol/errors.js'
 import { KIB } from '../../protocol/limits.js'
 import { type Ending, type Entry, fileName } from '../../protocol/messages/queue.js'
 import { decodeHeader, decodeRecord, PREFIX_BYTES, recordBytes } from '../../protocol/queues/records.js'
 import type { Space } from './space.js'
+
+const debug = debugFor('queue')
 
 const WINDOW_BYTES = 256 * KIB
 const SYNCS_AT_ONCE = 16
@@ -22,32 +26,45 @@ const byTerm = (a: string, b: string): number => termOf(a) - termOf(b) || (a < b
 
 /** A journal counts only once its inputs are there, and an ending only once its journals are. */
 export function inOrderOfCopying(files: Iterable<string>): string[] {
-  const rank = (file: string): number => (isEnding(file) ? 2 : Number(isJournal(file)))
+  const rank = (file: string): number => {
+    if (isEnding(file)) return 2
+    return isJournal(file) ? 1 : 0
+  }
   return [...files].sort((a, b) => rank(a) - rank(b))
 }
 
+/** A record, and the offsets in its file where it starts and ends. */
 export interface Placed {
   entry: Entry
   at: number
   end: number
 }
 
-export async function syncPath(path: string, isFolder = false): Promise<void> {
-  if (isFolder && isWindows) return
+interface JobFiles {
+  /** By file name. */
+  sizes: Map<string, number>
+  /** When the last of them was written. */
+  writtenMs: number
+}
+
+/** A job or a whole replica may be removed while it waits to be synced. */
+async function syncUnlessRemoved(path: string, sync: (path: string) => Promise<void>): Promise<void> {
   try {
-    const file = await open(path, isFolder ? 'r' : 'r+')
-    await file.sync().finally(() => file.close())
+    await sync(path)
   } catch (error) {
     if (codeOf(error) !== 'ENOENT') throw writeError(path, error)
   }
 }
 
-/** The files of one queue's jobs. Each has one writer and only grows, so two copies differ only in how long it is. */
+/** The files of one queue's jobs. Each has one writer and only grows, so two replicas differ only in how long it is. */
 export class QueueFiles {
-  /** By job: the size of each of its files, and when the last was written. */
-  readonly jobs = new Map<string, { sizes: Map<string, number>; writtenMs: number }>()
+  /** By job id. Invariant: each size is that on the disk, and is counted in the node's `Space`. */
+  readonly jobs = new Map<string, JobFiles>()
+  /** Called after each append, while this node owns the queue. */
   onChange: ((file: string) => void) | undefined
+  /** The files that have grown since the last `sync` began. */
   readonly #unsynced = new Set<string>()
+  /** One of those files is new, so the folder has to be synced too. */
   #hasNewNames = false
 
   constructor(
@@ -92,20 +109,22 @@ export class QueueFiles {
   }
 
   append(file: string, bytes: Uint8Array): void {
-    const [path, size] = [join(this.dir, file), this.sizeOf(file)]
+    const path = join(this.dir, file)
+    const size = this.sizeOf(file)
     try {
       appendFileSync(path, bytes, { mode: 0o600 })
     } catch (error) {
+      // A full disk may have taken a part of the record.
       if (statSync(path, { throwIfNoEntry: false })) truncateSync(path, size)
       throw writeError(path, error)
     }
-    this.#hasNewNames ||= size === 0
+    if (size === 0) this.#hasNewNames = true
     this.#unsynced.add(file)
     this.#resize(file, size + bytes.length, Date.now())
     this.onChange?.(file)
   }
 
-  /** Adds the part of a piece of another copy that this one lacks. False if that would leave a gap. */
+  /** Adds the part of a piece of another replica that this one lacks. False if that would leave a gap. */
   extend(file: string, offset: number, bytes: Uint8Array): boolean {
     const known = this.sizeOf(file) - offset
     if (known >= 0 && known < bytes.length) this.append(file, bytes.subarray(known))
@@ -113,11 +132,11 @@ export class QueueFiles {
   }
 
   read(file: string, offset: number, length: number): Buffer {
-    const buffer = Buffer.allocUnsafe(Math.max(0, Math.min(length, this.sizeOf(file) - offset)))
-    if (buffer.length === 0) return buffer
+    const available = Math.min(length, this.sizeOf(file) - offset)
+    if (available <= 0) return Buffer.alloc(0)
     const descriptor = openSync(join(this.dir, file), 'r')
     try {
-      return buffer.subarray(0, readSync(descriptor, buffer, 0, buffer.length, offset))
+      return readAt(descriptor, offset, available)
     } finally {
       closeSync(descriptor)
     }
@@ -138,7 +157,10 @@ export class QueueFiles {
       const entry = headersOnly
         ? decodeHeader(view(at, PREFIX_BYTES + prefix.readUInt32BE()))
         : decodeRecord(view(at, end - at))
-      if (!entry) return
+      if (!entry) {
+        debug('%s: the record at byte %d is damaged', join(this.dir, file), at)
+        return
+      }
       yield { entry, at, end }
       at = end
     }
@@ -159,12 +181,12 @@ export class QueueFiles {
 
   /** Resolves when all that has been appended so far outlasts a power cut. */
   async sync(): Promise<void> {
-    const [files, hasNewNames] = [[...this.#unsynced], this.#hasNewNames]
+    const files = [...this.#unsynced]
+    const hasNewNames = this.#hasNewNames
     this.#unsynced.clear()
     this.#hasNewNames = false
-    while (files.length > 0)
-      await Promise.all(files.splice(0, SYNCS_AT_ONCE).map(file => syncPath(join(this.dir, file))))
-    if (hasNewNames) await syncPath(this.dir, true)
+    await forEachLimit(files, SYNCS_AT_ONCE, file => syncUnlessRemoved(join(this.dir, file), syncFile))
+    if (hasNewNames) await syncUnlessRemoved(this.dir, syncFolder)
   }
 
   #filesOf(job: string): string[] {
@@ -172,23 +194,26 @@ export class QueueFiles {
   }
 
   #resize(file: string, size: number, atMs = 0): void {
-    const job = this.jobs.get(jobOfFile(file)) ?? { sizes: new Map<string, number>(), writtenMs: 0 }
-    this.jobs.set(jobOfFile(file), job)
+    const job = getOrAdd(this.jobs, jobOfFile(file), () => ({ sizes: new Map(), writtenMs: 0 }))
     this.space.bytes += size - (job.sizes.get(file) ?? 0)
     job.sizes.set(file, size)
     job.writtenMs = Math.max(job.writtenMs, atMs)
   }
 
+  /** A file that is cut to nothing is removed. */
   #cut(file: string, size: number): void {
     this.#resize(file, size)
     if (size > 0) return truncateSync(join(this.dir, file), size)
-    this.jobs.get(jobOfFile(file))!.sizes.delete(file)
+    this.jobs.get(jobOfFile(file))?.sizes.delete(file)
     rmSync(join(this.dir, file), { force: true })
   }
 
   #repair(file: string): void {
     let whole = 0
     for (const { end } of this.records(file)) whole = end
-    if (whole < this.sizeOf(file) || whole === 0) this.#cut(file, whole)
+    const size = this.sizeOf(file)
+    if (whole === size && size > 0) return
+    debug('%s: cutting it from %d bytes back to its last whole record, at %d', join(this.dir, file), size, whole)
+    this.#cut(file, whole)
   }
 }

@@ -2,6 +2,8 @@ import { createReadStream, existsSync, linkSync, mkdirSync, renameSync, rmSync }
 import { copyFile } from 'node:fs/promises'
 import { basename, dirname, join } from 'node:path'
 import * as v from 'valibot'
+import { debugFor } from '../../base/debug.js'
+import { syncFile, syncFolder } from '../../machine/disk.js'
 import type { Cache } from '../../machine/home/cache.js'
 import { StoredFile, writeError } from '../../machine/home/stored-file.js'
 import { ConfigurationError } from '../../protocol/errors.js'
@@ -10,9 +12,12 @@ import type { BlobSource } from '../../protocol/messages/blob.js'
 import type { BlobRef } from '../../protocol/messages/lease.js'
 import { Ownership, Terms } from '../../protocol/messages/queue.js'
 import { newId } from '../../protocol/queues/ids.js'
-import { QueueFiles, syncPath } from './files.js'
+import { QueueFiles } from './files.js'
 import type { Space } from './space.js'
 
+const debug = debugFor('queue')
+
+/** Starts the name of a folder that is being made or removed. */
 export const DRAFT = 'draft-'
 const REMEDY = 'Move its folder away. If another node has a copy of that queue, nothing is lost.'
 
@@ -47,9 +52,9 @@ export class QueueReplica {
       for (const { hash } of blobsOf(terms)) await adopt(cache.pathOf(hash), join(draft, hash))
       termsFile(draft).write({ terms })
       claimFile(draft).write(claim)
-      await syncPath(draft, true)
+      await syncFolder(draft)
       renameSync(draft, dir)
-      await Promise.all([dirname(dir), dirname(dirname(dir))].map(path => syncPath(path, true)))
+      await Promise.all([dirname(dir), dirname(dirname(dir))].map(syncFolder))
     } catch (error) {
       rmSync(draft, { recursive: true, force: true })
       throw (error as { syscall?: string }).syscall ? writeError(dir, error) : error
@@ -96,8 +101,9 @@ export class QueueReplica {
 async function adopt(from: string, to: string): Promise<void> {
   try {
     linkSync(from, to)
-  } catch {
+  } catch (error) {
+    debug('cannot link %s, so it is copied: %s', from, error)
     await copyFile(from, to)
-    await syncPath(to)
+    await syncFile(to)
   }
 }

@@ -1,13 +1,14 @@
-import { createHash } from 'node:crypto'
+import { debugFor } from '../../base/debug.js'
 import { decodeCbor, encodeCbor } from '../cbor.js'
+import { checksum, CHECKSUM_BYTES } from '../hash.js'
 import { MAX_HEADER_BYTES, MAX_HEADER_DEPTH, MAX_PAYLOAD_BYTES } from '../limits.js'
 import { validate } from '../messages/fields.js'
 import { Entry } from '../messages/queue.js'
 
-const CHECK_BYTES = 8
-export const PREFIX_BYTES = 8 + CHECK_BYTES
+const debug = debugFor('queue')
 
-const checksum = (body: Uint8Array): Buffer => createHash('sha256').update(body).digest().subarray(0, CHECK_BYTES)
+/** The sizes of the header and the payload, and then the checksum of both. */
+export const PREFIX_BYTES = 8 + CHECKSUM_BYTES
 
 export function encodeRecord(entry: Entry): Buffer {
   const { payload = new Uint8Array(0), ...fields } = entry as Entry & { payload?: Uint8Array }
@@ -22,17 +23,18 @@ export function encodeRecord(entry: Entry): Buffer {
 /** The size of the whole record that starts with this prefix; undefined if none can. */
 export function recordBytes(prefix: Buffer): number | undefined {
   if (prefix.length < PREFIX_BYTES) return undefined
-  const [header, payload] = [prefix.readUInt32BE(0), prefix.readUInt32BE(4)]
-  return header > 0 && header <= MAX_HEADER_BYTES && payload <= MAX_PAYLOAD_BYTES
-    ? PREFIX_BYTES + header + payload
-    : undefined
+  const header = prefix.readUInt32BE(0)
+  const payload = prefix.readUInt32BE(4)
+  const isPossible = header > 0 && header <= MAX_HEADER_BYTES && payload <= MAX_PAYLOAD_BYTES
+  return isPossible ? PREFIX_BYTES + header + payload : undefined
 }
 
 /** Without its payload and unchecked, for files whose records were checked when the node started or came since. */
 export function decodeHeader(start: Buffer): Entry | undefined {
   try {
     return decodeCbor(start.subarray(PREFIX_BYTES), MAX_HEADER_DEPTH) as Entry
-  } catch {
+  } catch (error) {
+    debug('cannot decode the header of a stored record: %s', error)
     return undefined
   }
 }

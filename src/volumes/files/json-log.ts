@@ -1,12 +1,15 @@
-import { appendFileSync, closeSync, mkdirSync, openSync, readSync, statSync } from 'node:fs'
+import { appendFileSync, closeSync, mkdirSync, openSync, statSync } from 'node:fs'
 import { dirname } from 'node:path'
 import * as v from 'valibot'
 import { coalesce } from '../../base/async.js'
-import { syncFile, syncFolder } from '../../machine/disk.js'
+import { debugFor } from '../../base/debug.js'
+import { readAt, syncFile, syncFolder } from '../../machine/disk.js'
 import { writeAtomically, writeError } from '../../machine/home/stored-file.js'
 import { ConfigurationError } from '../../protocol/errors.js'
 import { MIB } from '../../protocol/limits.js'
 import { batchesOf } from './batches.js'
+
+const debug = debugFor('volume')
 
 const VERSION = 1
 /** Far more than a line has. */
@@ -17,8 +20,11 @@ const NEWLINE = 10
 export class JsonLog<T> {
   /** How many items the file is known to have. */
   length = 0
+  /** Of the file that `length` and `#offset` are about. Another one means that the file has been replaced. */
   #inode = 0
+  /** How far the file has been read. */
   #offset = 0
+  /** Its folder has been synced since the file was made, so its name outlasts a power cut. */
   #isNameSafe = false
 
   constructor(
@@ -30,13 +36,17 @@ export class JsonLog<T> {
   *readNew(): Generator<T> {
     const stats = statSync(this.path, { throwIfNoEntry: false })
     if (!stats || (stats.ino === this.#inode && stats.size === this.#offset)) return
-    if (stats.ino !== this.#inode || stats.size < this.#offset)
-      [this.#inode, this.#offset, this.length] = [stats.ino, 0, 0]
+    const isReplaced = stats.ino !== this.#inode || stats.size < this.#offset
+    if (isReplaced) {
+      this.#inode = stats.ino
+      this.#offset = 0
+      this.length = 0
+    }
     const descriptor = openSync(this.path, 'r')
     try {
-      for (const buffer = Buffer.allocUnsafe(Math.min(READ_BYTES, stats.size - this.#offset)); ;) {
-        const bytes = readSync(descriptor, buffer, 0, buffer.length, this.#offset)
-        const end = buffer.subarray(0, bytes).lastIndexOf(NEWLINE) + 1 || (bytes === READ_BYTES ? bytes : 0)
+      while (this.#offset < stats.size) {
+        const buffer = readAt(descriptor, this.#offset, Math.min(READ_BYTES, stats.size - this.#offset))
+        const end = endOfLines(buffer)
         if (end === 0) return
         for (const line of buffer.toString('utf8', 0, end).split('\n')) yield* this.#parse(line)
         this.#offset += end
@@ -58,8 +68,11 @@ export class JsonLog<T> {
     }
     const { ino, size } = statSync(this.path)
     // Unless another process has written too, there is no need to read them back.
-    if (size !== this.#offset + Buffer.byteLength(text) || (this.#offset > 0 && ino !== this.#inode)) return
-    ;[this.#inode, this.#offset] = [ino, size]
+    const isSameFile = this.#offset === 0 || ino === this.#inode
+    const isOnlyWriter = isSameFile && size === this.#offset + Buffer.byteLength(text)
+    if (!isOnlyWriter) return
+    this.#inode = ino
+    this.#offset = size
     this.length += items.length
   }
 
@@ -74,14 +87,19 @@ export class JsonLog<T> {
   replace(items: T[]): void {
     writeAtomically(this.path, linesOf(items))
     const { ino, size } = statSync(this.path)
-    ;[this.#inode, this.#offset, this.length, this.#isNameSafe] = [ino, size, items.length, false]
+    this.#inode = ino
+    this.#offset = size
+    this.length = items.length
+    this.#isNameSafe = false
   }
 
   #parse(line: string): T[] {
+    if (line === '') return []
     let parsed: { version?: unknown; items?: unknown } | null
     try {
-      parsed = line ? (JSON.parse(line) as typeof parsed) : null
-    } catch {
+      parsed = JSON.parse(line) as typeof parsed
+    } catch (error) {
+      debug('%s: passing over a torn line: %s', this.path, error)
       return []
     }
     if (typeof parsed?.version === 'number' && parsed.version > VERSION)
@@ -89,10 +107,19 @@ export class JsonLog<T> {
         `${this.path} has format ${parsed.version}, from a newer burla-node. Upgrade this one.`
       )
     const result = v.safeParse(v.array(this.item), parsed?.items)
-    if (!result.success) return []
+    if (!result.success) {
+      debug('%s: passing over a line whose items are not valid', this.path)
+      return []
+    }
     this.length += result.output.length
     return result.output
   }
+}
+
+/** Where the last whole line ends. A full buffer with no line break is all damage, and is passed over. */
+function endOfLines(buffer: Buffer): number {
+  const end = buffer.lastIndexOf(NEWLINE) + 1
+  return end === 0 && buffer.length === READ_BYTES ? READ_BYTES : end
 }
 
 /** Each line also starts with a line break, which parts it from a torn one. */
