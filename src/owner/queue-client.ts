@@ -1,14 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { allContacts, hasTriedAll } from '../mesh/contact.js'
 import { QUEUES, Unanswered } from '../mesh/requests.js'
-import { JobNotFoundError, MeshUnreachableError, messageOf, NoCapacityError } from '../protocol/errors.js'
+import { asTransient, JobNotFoundError, MeshUnreachableError, messageOf, NoCapacityError } from '../protocol/errors.js'
 import { PROTOCOL_VERSION } from '../protocol/limits.js'
 import type { Presence } from '../protocol/messages/membership.js'
 import type { Chunk, JobRequest, QueueQuestions } from '../protocol/messages/orders.js'
 import type { Answer, Ask, Deployment, StoredStatus, Submission } from '../protocol/messages/queue.js'
 import { suits } from '../protocol/needs.js'
 import {
-  KEEPERS_MAY_BE_AWAY,
   rendezvousOrder,
   newId,
   newJobId,
@@ -29,6 +28,13 @@ const MAX_KNOWN_OWNERS = 10_000
 
 /** `unsure` is when no node has said that it has the queue, and some may yet. */
 type Located = Answer<'locate'>['state'] | 'unsure'
+
+/** It is transient, so that a reader who has seen the job before waits for its nodes to come back. */
+function notInReach(job: string | undefined): JobNotFoundError {
+  const wanted = job ? `job ${job}` : 'that function'
+  const reasons = 'It has expired or never existed, or the nodes that keep it are switched off.'
+  return asTransient(new JobNotFoundError(`no node has ${wanted}. ${reasons}`))
+}
 
 /** Finds the nodes that keep detached jobs and deployments, and asks them. Every method outlasts a change of owner. */
 export class QueueClient implements QueueQuestions {
@@ -253,8 +259,7 @@ export class QueueClient implements QueueQuestions {
     for (let deadlineMs = Infinity, sureAtMs = Infinity; ; await sleep(RETRY_MS, undefined, { signal })) {
       const found = this.#owners.has(queue) ? 'owner' : await this.#locate(queue, signal)
       sureAtMs = found === 'unsure' ? Math.min(sureAtMs, performance.now() + UNSURE_MS) : Infinity
-      if (found === 'none' || performance.now() > sureAtMs)
-        throw new JobNotFoundError(`no node has ${job ? `job ${job}` : 'that function'}. ${KEEPERS_MAY_BE_AWAY}`)
+      if (found === 'none' || performance.now() > sureAtMs) throw notInReach(job)
       try {
         if (this.#owners.has(queue)) return await ask(this.#owners.get(queue)!)
       } catch (error) {

@@ -7,6 +7,8 @@ export class BurlaError extends Error {
   declare inputIndex?: number
   /** The name of the node where it failed. */
   declare node?: string
+  /** Set on a `JobNotFoundError` if the nodes that keep the job may only be away. It is not enumerable. */
+  declare readonly isTransient?: boolean
 }
 
 /** A function, captured variable, input or result cannot travel between machines. */
@@ -112,24 +114,31 @@ export const errorClasses = {
   ProtocolError
 }
 
+/** Marks an error that may pass by itself. The mark does not show when the error is printed or compared. */
+export function asTransient<Failure extends BurlaError>(error: Failure): Failure {
+  return Object.defineProperty(error, 'isTransient', { value: true, writable: true, configurable: true })
+}
+
 /** An error on its way to another thread or machine. `cause` is an encoded value. */
 export interface PlainError {
   name: string
   message: string
   cause?: Uint8Array
+  /** Left out unless it is true. */
+  isTransient?: boolean
 }
 
 export function errorToPlain(error: unknown): PlainError {
   const own = error instanceof BurlaError ? error : undefined
   const cause = own?.cause instanceof Uint8Array ? own.cause : undefined
-  return { name: own?.name ?? 'BurlaError', message: messageOf(error).slice(0, 8000), cause }
+  const plain = { name: own?.name ?? 'BurlaError', message: messageOf(error).slice(0, 8000), cause }
+  return own?.isTransient ? { ...plain, isTransient: true } : plain
 }
 
-export function errorFrom({ name, message }: PlainError, options?: { cause: unknown }): BurlaError {
-  return new (Object.hasOwn(errorClasses, name) ? errorClasses[name as keyof typeof errorClasses] : BurlaError)(
-    message,
-    options
-  )
+export function errorFrom({ name, message, isTransient }: PlainError, options?: { cause: unknown }): BurlaError {
+  const Class = Object.hasOwn(errorClasses, name) ? errorClasses[name as keyof typeof errorClasses] : BurlaError
+  const error = new Class(message, options)
+  return isTransient ? asTransient(error) : error
 }
 
 export function messageOf(error: unknown): string {

@@ -10,7 +10,6 @@ import {
 import { MAX_SHARD_INPUTS } from '../../protocol/limits.js'
 import type { Asker } from '../../protocol/messages/orders.js'
 import { type Answer, type Ask, type Entry, storedJobId, type StoredStatus } from '../../protocol/messages/queue.js'
-import { KEEPERS_MAY_BE_AWAY } from '../../protocol/queues/ids.js'
 import { fromCell, unpackCells } from '../../protocol/values/cells.js'
 import { errorFor, errorOfJob, unreadableResult } from '../job/failures.js'
 import { deliverLog, linesOf } from '../job/logs.js'
@@ -278,8 +277,7 @@ export class StoredJobs implements JobAccess {
       } catch (error) {
         if (late?.aborted && !signal?.aborted) return
         const isOutage =
-          error instanceof MeshUnreachableError ||
-          (error instanceof JobNotFoundError && error.message.endsWith(KEEPERS_MAY_BE_AWAY))
+          error instanceof MeshUnreachableError || (error instanceof JobNotFoundError && error.isTransient)
         if (!page || !isOutage || performance.now() - heardAtMs > patienceMs()) throw error
         await sleep(OUTAGE_POLL_MS)
       }

@@ -8,6 +8,6 @@ export type RequestMessage = v.InferOutput<typeof RequestMessage>
 export const ReplyMessage = v.variant('type', [
   message('answer', { payload: bytes }),
   message('wait', {}),
-  message('error', { name: label, message: text })
+  message('error', { name: label, message: text, isTransient: v.optional(v.boolean()) })
 ])
 export type ReplyMessage = v.InferOutput<typeof ReplyMessage>

@@ -18,9 +18,6 @@ export function newJobId(queue: string, seed = newId()): string {
   return queue + contentHash(seed).slice(0, OWN_CHARS)
 }
 
-/** Ends the error for a job that no node in reach has. A reader that has seen the job knows by it to wait. */
-export const KEEPERS_MAY_BE_AWAY = 'It has expired or never existed, or the nodes that keep it are switched off.'
-
 /** The job id of the DHT record by which a queue's owner shows that it is alive. */
 export const ownershipId = (queue: string): string => `${queue}owner`
 
