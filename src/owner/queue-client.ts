@@ -1,4 +1,6 @@
-import { setTimeout as sleep } from 'node:timers/promises'
+import { debugFor } from '../base/debug.js'
+import { present } from '../base/invariant.js'
+import { retry } from '../base/retry.js'
 import { allContacts, hasTriedAll } from '../mesh/contact.js'
 import { QUEUES, Unanswered } from '../mesh/requests.js'
 import { asTransient, JobNotFoundError, MeshUnreachableError, messageOf, NoCapacityError } from '../protocol/errors.js'
@@ -18,6 +20,8 @@ import {
 } from '../protocol/queues/ids.js'
 import type { OwnerPeer, Offered } from './owner-peer.js'
 
+const debug = debugFor('queue')
+
 const RETRY_MS = 200
 /** Several times as long as a takeover. */
 const OWNERLESS_MS = 60_000
@@ -25,9 +29,13 @@ const OWNERLESS_MS = 60_000
 const UNSURE_MS = 30_000
 const DISCARD_MS = 5000
 const MAX_KNOWN_OWNERS = 10_000
+/** A deployment may be replaced between looking its name up and submitting to it. */
+const TRIES_BY_NAME = 3
+const IMAGE_HOLDERS = 2
 
 /** `unsure` is when no node has said that it has the queue, and some may yet. */
 type Located = Answer<'locate'>['state'] | 'unsure'
+type Target = NonNullable<Deployment['target']>
 
 /** It is transient, so that a reader who has seen the job before waits for its nodes to come back. */
 function notInReach(job: string | undefined): JobNotFoundError {
@@ -36,10 +44,28 @@ function notInReach(job: string | undefined): JobNotFoundError {
   return asTransient(new JobNotFoundError(`no node has ${wanted}. ${reasons}`))
 }
 
+/** If none is, it rejects with the first node's refusal. */
+async function untilOneIsTold(peerIds: string[], tell: (peerId: string) => Promise<unknown>): Promise<void> {
+  const tellings = peerIds.map(peerId => {
+    const telling = tell(peerId)
+    telling.catch(debug.swallow('cannot tell %s of a deployment', peerId))
+    return telling
+  })
+  try {
+    await Promise.any(tellings)
+  } catch (error) {
+    const first: unknown = (error as AggregateError).errors[0]
+    const isRefusal = first instanceof Error && !(first instanceof Unanswered)
+    throw isRefusal ? first : new MeshUnreachableError('no node answers.')
+  }
+}
+
 /** Finds the nodes that keep detached jobs and deployments, and asks them. Every method outlasts a change of owner. */
 export class QueueClient implements QueueQuestions {
+  /** By queue: the node that last said that it owns it. An entry goes when that node does not answer. */
   readonly #owners = new Map<string, string>()
-  readonly #targets = new Map<string, NonNullable<Deployment['target']>>()
+  /** By name: what a deployment stood for when it was looked up. An entry goes when a submission to it fails. */
+  readonly #targets = new Map<string, Target>()
 
   constructor(private readonly peer: OwnerPeer) {}
 
@@ -69,21 +95,21 @@ export class QueueClient implements QueueQuestions {
     signal: AbortSignal
   ): Promise<string> {
     if (queue) return this.#send(queue, submission, chunks, signal)
-    const name = submission.deployment!
+    const name = present(submission.deployment, 'a submission with no queue names a deployment')
     // What we know of the name may be out of date, which its last queue then tells us.
-    for (let triesLeft = 2; ; triesLeft--) {
+    for (let tries = 0; tries < TRIES_BY_NAME; tries++) {
       const target = this.#targets.get(name) ?? (await this.#lookUp(name, signal))
       try {
         return await this.#send(target.queue, { ...submission, method: target.method }, chunks, signal)
       } catch (error) {
         this.#targets.delete(name)
         if (!(error instanceof JobNotFoundError)) throw error
-        if (triesLeft === 0)
-          throw new JobNotFoundError(
-            `the nodes that have the code of ${name} are out of reach. Start one of them, or deploy it again.`
-          )
+        debug('queue %s: takes no job for the deployment %s: %s', target.queue, name, error)
       }
     }
+    throw new JobNotFoundError(
+      `the nodes that have the code of ${name} are out of reach. Start one of them, or deploy it again.`
+    )
   }
 
   read(ask: Omit<Ask<'read'>, 'queue'>, signal: AbortSignal): Promise<Answer<'read'>> {
@@ -102,21 +128,18 @@ export class QueueClient implements QueueQuestions {
 
   /** For a call whose caller has gone. If this fails, the node discards it by itself later. */
   discard(job: string): Promise<void> {
-    return this.cancel({ job, discard: true }, AbortSignal.timeout(DISCARD_MS)).catch(() => {})
+    const signal = AbortSignal.timeout(DISCARD_MS)
+    return this.cancel({ job, discard: true }, signal).catch(debug.swallow('job %s: cannot discard it', job))
   }
 
   /** The newest first, and all that have not ended before any that has. */
   async list({ limit }: Ask<'list'>, signal: AbortSignal): Promise<StoredStatus[]> {
     const answers = await QUEUES.requestAll(this.peer.mesh, await this.#everyNode(), 'list', { limit }, signal)
-    const byId = new Map(
-      [...answers.values()]
-        .flat()
-        .sort((a, b) => a.epoch - b.epoch)
-        .map(job => [job.id, job])
-    )
-    return [...byId.values()]
-      .sort((a, b) => Number(!b.endedMs) - Number(!a.endedMs) || b.createdMs - a.createdMs)
-      .slice(0, limit)
+    // Where two owners list a job, the later one's status stands.
+    const statuses = [...answers.values()].flat().sort((a, b) => a.epoch - b.epoch)
+    const byId = new Map(statuses.map(job => [job.id, job]))
+    const hasEnded = (job: StoredStatus): number => (job.endedMs ? 1 : 0)
+    return [...byId.values()].sort((a, b) => hasEnded(a) - hasEnded(b) || b.createdMs - a.createdMs).slice(0, limit)
   }
 
   /** Removed ones too. */
@@ -135,26 +158,16 @@ export class QueueClient implements QueueQuestions {
     return [...byName.values()].sort((a, b) => a.name.localeCompare(b.name))
   }
 
-  /** Tells every node what the name stands for now. */
+  /** Tells every node what the name stands for now. Resolves when one knows it, and the owner of its queue does. */
   async register(entry: Omit<Deployment, 'stamp'>, signal: AbortSignal): Promise<void> {
     const entries = [{ ...entry, stamp: newId() }]
     this.#targets.delete(entry.name)
+    const tell = (peerId: string): Promise<unknown> =>
+      QUEUES.request(this.peer.mesh, peerId, 'deployments', { entries }, signal)
+    const peerIds = await this.#everyNode()
     await Promise.all([
-      Promise.any(
-        (await this.#everyNode()).map(peerId =>
-          QUEUES.request(this.peer.mesh, peerId, 'deployments', { entries }, signal)
-        )
-      ).catch(({ errors: [first] }: AggregateError) =>
-        Promise.reject(
-          first instanceof Error && !(first instanceof Unanswered)
-            ? first
-            : new MeshUnreachableError('no node answers.')
-        )
-      ),
-      entry.target &&
-        this.#atOwner(entry.target.queue, undefined, signal, owner =>
-          QUEUES.request(this.peer.mesh, owner, 'deployments', { entries }, signal)
-        )
+      untilOneIsTold(peerIds, tell),
+      entry.target && this.#atOwner(entry.target.queue, undefined, signal, tell)
     ])
   }
 
@@ -168,7 +181,7 @@ export class QueueClient implements QueueQuestions {
     return this.#nodes().map(node => node.peerId)
   }
 
-  async #lookUp(name: string, signal: AbortSignal): Promise<NonNullable<Deployment['target']>> {
+  async #lookUp(name: string, signal: AbortSignal): Promise<Target> {
     const { target } = liveDeployment(await this.deployments(undefined, signal), name)
     this.#targets.set(name, target)
     return target
@@ -177,16 +190,17 @@ export class QueueClient implements QueueQuestions {
   async #create(ask: Ask<'create'>, signal: AbortSignal): Promise<void> {
     const found = await this.#locate(ask.queue, signal)
     if (found === 'owner' || found === 'copy') return
-    const staying = this.#nodes().filter(node => node.state !== 'leaving')
+    const staying = this.#nodes()
+      .filter(node => node.state !== 'leaving')
+      .map(node => node.peerId)
     let failure: unknown = new MeshUnreachableError('no node is there to keep the job.')
-    for (const peerId of rendezvousOrder(
-      ask.queue,
-      staying.map(node => node.peerId)
-    )) {
+    for (const peerId of rendezvousOrder(ask.queue, staying)) {
       try {
         await QUEUES.request(this.peer.mesh, peerId, 'create', ask, signal)
-        return void this.#owners.set(ask.queue, peerId)
+        this.#owners.set(ask.queue, peerId)
+        return
       } catch (error) {
+        debug('queue %s: cannot create it on %s: %s', ask.queue, peerId, error)
         if (!(error instanceof Unanswered)) failure = error
       }
     }
@@ -201,29 +215,29 @@ export class QueueClient implements QueueQuestions {
   ): Promise<void> {
     const { image } = spec
     if (!image?.copy || !(hasOwnImage || image.holder)) return
-    const able = this.#nodes().filter(node => node.runtimes.includes('docker') && node.arch === image.copy!.arch)
-    const best = rendezvousOrder(
-      queue,
-      able.map(node => node.peerId)
-    ).sort((a, b) => {
-      const fits = (peerId: string): number =>
-        Number(
-          suits(
-            needs,
-            able.find(node => node.peerId === peerId)!
-          )
-        )
-      return fits(b) - fits(a)
-    })
-    let [copies, failure]: [number, unknown] = [0, 'no node has Docker']
-    for (const peerId of best) {
-      await QUEUES.request(this.peer.mesh, peerId, 'image', { image }, signal).then(
-        () => copies++,
-        (error: unknown) => (failure = error)
+    const { arch } = image.copy
+    const able = this.#nodes().filter(node => node.runtimes.includes('docker') && node.arch === arch)
+    // Nodes that could run the function go first.
+    const suited = able.filter(node => suits(needs, node))
+    const unsuited = able.filter(node => !suited.includes(node))
+    const inOrder = (nodes: Presence[]): string[] =>
+      rendezvousOrder(
+        queue,
+        nodes.map(node => node.peerId)
       )
-      if (copies === 2) return
+    let holders = 0
+    let failure: unknown = 'no node has Docker'
+    for (const peerId of [...inOrder(suited), ...inOrder(unsuited)]) {
+      try {
+        await QUEUES.request(this.peer.mesh, peerId, 'image', { image }, signal)
+        holders++
+      } catch (error) {
+        debug('queue %s: cannot give the image %s to %s: %s', queue, image.name, peerId, error)
+        failure = error
+      }
+      if (holders === IMAGE_HOLDERS) return
     }
-    if (copies === 0) throw new NoCapacityError(`no node could take the image ${image.name}: ${messageOf(failure)}`)
+    if (holders === 0) throw new NoCapacityError(`no node could take the image ${image.name}: ${messageOf(failure)}`)
   }
 
   async #send(queue: string, submission: Submission, chunks: Chunk[], signal: AbortSignal): Promise<string> {
@@ -250,59 +264,91 @@ export class QueueClient implements QueueQuestions {
     return job
   }
 
+  /** Repeats `ask` until the queue's owner answers it. `job` is for the error if no node has the queue. */
   async #atOwner<T>(
     queue: string,
     job: string | undefined,
     signal: AbortSignal,
     ask: (owner: string) => Promise<T>
   ): Promise<T> {
-    for (let deadlineMs = Infinity, sureAtMs = Infinity; ; await sleep(RETRY_MS, undefined, { signal })) {
+    /** Set while every search has been unsure: when to take it that no node has the queue. */
+    let sureAtMs = Infinity
+    const attempt = async (): Promise<T> => {
       const found = this.#owners.has(queue) ? 'owner' : await this.#locate(queue, signal)
       sureAtMs = found === 'unsure' ? Math.min(sureAtMs, performance.now() + UNSURE_MS) : Infinity
       if (found === 'none' || performance.now() > sureAtMs) throw notInReach(job)
+      const owner = this.#owners.get(queue)
+      if (owner === undefined) throw new Unanswered('no node says that it owns the queue')
       try {
-        if (this.#owners.has(queue)) return await ask(this.#owners.get(queue)!)
+        return await ask(owner)
       } catch (error) {
-        if (!(error instanceof Unanswered)) throw error
-        this.#owners.delete(queue)
+        if (error instanceof Unanswered) this.#owners.delete(queue)
+        throw error
       }
-      deadlineMs = Math.min(deadlineMs, performance.now() + OWNERLESS_MS)
-      if (performance.now() > deadlineMs)
-        throw new MeshUnreachableError(`a node has the job, but none has served it for ${OWNERLESS_MS / 1000} s.`)
+    }
+    try {
+      return await retry(attempt, {
+        everyMs: RETRY_MS,
+        forMs: OWNERLESS_MS,
+        signal,
+        when: error => error instanceof Unanswered,
+        log: debug.swallow('queue %s: looking for its owner again', queue)
+      })
+    } catch (error) {
+      if (!(error instanceof Unanswered)) throw error
+      throw new MeshUnreachableError(`a node has the job, but none has served it for ${OWNERLESS_MS / 1000} s.`)
     }
   }
 
   /** Notes the owner if there is one. The nodes that have answered first are asked first, since it is mostly among them. */
   async #locate(queue: string, signal: AbortSignal): Promise<Located> {
     await this.peer.reach()
+    const { mesh } = this.peer
+    /** By peer id: each node's first answer. */
     const asked = new Map<string, Promise<Located>>()
     const found = Promise.withResolvers<'owner'>()
     let isOver = false
     const ask = async (peerId: string): Promise<Located> => {
-      const { state } = await QUEUES.request(this.peer.mesh, peerId, 'locate', { queue }, signal).catch(() => ({
-        state: 'unsure' as const
-      }))
+      const state = await this.#stateAt(peerId, queue, signal)
       // It may take over while we wait for a silent owner.
-      if (state === 'copy') setTimeout(() => isOver || void ask(peerId), RETRY_MS).unref()
+      if (state === 'copy') setTimeout(askAgain, RETRY_MS, peerId).unref()
       if (state !== 'owner') return state
       if (this.#owners.size >= MAX_KNOWN_OWNERS) this.#owners.clear()
       this.#owners.set(queue, peerId)
       found.resolve(state)
       return state
     }
+    const askAgain = (peerId: string): void => {
+      if (!isOver) void ask(peerId)
+    }
     const askNewNodes = (): void => {
       for (const { peerId } of this.#nodes()) if (!asked.has(peerId)) asked.set(peerId, ask(peerId))
     }
-    askNewNodes()
-    const others = allContacts(this.peer.mesh).then(async () => {
+    const hearEveryNode = async (): Promise<Located> => {
+      await allContacts(mesh)
       askNewNodes()
       const states = await Promise.all(asked.values())
       signal.throwIfAborted()
-      const isSure = hasTriedAll(this.peer.mesh) && this.#nodes().every(node => asked.has(node.peerId))
-      return (
-        (['owner', 'copy', 'unsure'] as const).find(state => states.includes(state)) ?? (isSure ? 'none' : 'unsure')
-      )
-    })
-    return Promise.race([found.promise, others]).finally(() => (isOver = true))
+      const best = (['owner', 'copy', 'unsure'] as const).find(state => states.includes(state))
+      if (best) return best
+      const isSure = hasTriedAll(mesh) && this.#nodes().every(node => asked.has(node.peerId))
+      return isSure ? 'none' : 'unsure'
+    }
+    askNewNodes()
+    try {
+      return await Promise.race([found.promise, hearEveryNode()])
+    } finally {
+      isOver = true
+    }
+  }
+
+  async #stateAt(peerId: string, queue: string, signal: AbortSignal): Promise<Located> {
+    try {
+      const { state } = await QUEUES.request(this.peer.mesh, peerId, 'locate', { queue }, signal)
+      return state
+    } catch (error) {
+      debug('queue %s: %s does not say whether it has it: %s', queue, peerId, error)
+      return 'unsure'
+    }
   }
 }

@@ -1,17 +1,10 @@
-import { setTimeout as sleep } from 'node:timers/promises'
 import { is } from 'valibot'
-import {
-  BurlaError,
-  JobCancelledError,
-  JobNotFoundError,
-  MeshUnreachableError,
-  WaitTimeoutError
-} from '../../protocol/errors.js'
-import { MAX_SHARD_INPUTS } from '../../protocol/limits.js'
+import { debugFor } from '../../base/debug.js'
+import { retry } from '../../base/retry.js'
+import { JobCancelledError, JobNotFoundError, MeshUnreachableError, WaitTimeoutError } from '../../protocol/errors.js'
 import type { Asker } from '../../protocol/messages/orders.js'
-import { type Answer, type Ask, type Entry, storedJobId, type StoredStatus } from '../../protocol/messages/queue.js'
-import { fromCell, unpackCells } from '../../protocol/values/cells.js'
-import { errorFor, errorOfJob, unreadableResult } from '../job/failures.js'
+import { type Ask, type Entry, storedJobId, type StoredStatus } from '../../protocol/messages/queue.js'
+import { errorOfJob } from '../job/failures.js'
 import { deliverLog, linesOf } from '../job/logs.js'
 import { checkGetOptions } from '../options/checks.js'
 import type { JobStatus, LogLine, NamedOptions } from '../options/types.js'
@@ -19,12 +12,22 @@ import { patienceMs } from '../patience.js'
 // Results may hold job handles, which this teaches the codec.
 import './job.js'
 import type { JobAccess } from './job.js'
+import { Outcomes, type Page } from './outcomes.js'
+
+const debug = debugFor('client')
 
 const POLL_MS = 20_000
+/** How long after a caller's time is up the answer may still come. */
 const LATE_MS = 1000
 const OUTAGE_POLL_MS = 500
 
-type Page = Answer<'read'>
+/** What a reader wants of a job, and for how long it waits for the job to end. */
+interface Reading {
+  id: string
+  wanted: Pick<Ask<'read'>, 'outcomes' | 'logs'>
+  untilMs: number
+  signal: AbortSignal | undefined
+}
 
 export function publicStatus(status: StoredStatus): JobStatus {
   const {
@@ -68,76 +71,8 @@ export function publicStatus(status: StoredStatus): JobStatus {
 
 const hasEnded = (status: StoredStatus): boolean => status.endedMs !== undefined
 
-/** One job's outcomes as they are read. Of two for one input, the one read later stands. */
-class Outcomes {
-  readonly #values: unknown[] = []
-  readonly #errors = new Map<number, Error>()
-  #isKnown: Uint8Array | undefined
-  /** Inputs whose first outcome has come since `takeNew`. */
-  #fresh: { start: number; end: number }[] = []
-
-  constructor(private readonly firstIndex = 0) {}
-
-  add({ status, entries, timeoutMs, ramMb }: Page): void {
-    this.#isKnown ??= new Uint8Array(status.total)
-    while (this.#values.length < status.total) this.#values.push(undefined)
-    for (const entry of entries) {
-      if (entry.type === 'failure') {
-        this.#know(entry.index, entry.index + 1)
-        this.#errors.set(
-          entry.index,
-          errorFor(
-            { ...entry, failure: { ...entry, index: this.firstIndex + entry.index } },
-            { timeoutMs, funcRam: ramMb || undefined }
-          )
-        )
-      }
-      if (entry.type !== 'results') continue
-      this.#know(entry.start, entry.start + entry.count)
-      for (const [at, cell] of unpackCells(entry.payload, entry.count).entries()) {
-        try {
-          this.#values[entry.start + at] = fromCell(cell)
-          if (this.#errors.size > 0) this.#errors.delete(entry.start + at)
-        } catch (cause) {
-          this.#errors.set(entry.start + at, unreadableResult(cause, this.firstIndex + entry.start + at, entry.node))
-        }
-      }
-    }
-  }
-
-  takeNew(): { start: number; values: unknown[] }[] {
-    return this.#fresh.splice(0).map(({ start, end }) => ({
-      start,
-      values: this.#values.slice(start, end).map((value, at) => this.#errors.get(start + at) ?? value)
-    }))
-  }
-
-  #know(start: number, end: number): void {
-    for (let at = start, run; at < end; at++) {
-      if (this.#isKnown![at]) run = undefined
-      else if (run && run.end - run.start < MAX_SHARD_INPUTS) run.end++
-      else this.#fresh.push((run = { start: at, end: at + 1 }))
-      this.#isKnown![at] = 1
-    }
-  }
-
-  throwIfFailed(): void {
-    if (this.#errors.size > 0) throw this.#errors.get([...this.#errors.keys()].reduce((a, b) => Math.min(a, b)))!
-  }
-
-  /** Once all has been read of a job that has ended. */
-  finish({ id, state, error, single }: StoredStatus, returnExceptions = false): unknown {
-    const whole = state === 'cancelled' ? new JobCancelledError(`job ${id} was cancelled.`) : error && errorOfJob(error)
-    const missing = this.#isKnown!.indexOf(0)
-    // With returnExceptions, what a job had done before it was cut short is not lost.
-    if (whole && !(returnExceptions && !single && this.#isKnown!.includes(1))) throw whole
-    if (missing >= 0 && !whole) throw new BurlaError(`the stored result of input ${missing} of job ${id} is damaged.`)
-    if (!returnExceptions) this.throwIfFailed()
-    if (whole) for (const [at, isKnown] of this.#isKnown!.entries()) if (!isKnown) this.#values[at] = whole
-    this.#know(0, this.#values.length)
-    for (const [at, failure] of this.#errors) this.#values[at] = failure
-    return single ? this.#values[0] : this.#values
-  }
+function isOutage(error: unknown): boolean {
+  return error instanceof MeshUnreachableError || (error instanceof JobNotFoundError && error.isTransient === true)
 }
 
 /** Reads and cancels the detached jobs of one mesh. */
@@ -173,27 +108,22 @@ export class StoredJobs implements JobAccess {
   async consume(id: string, { returnExceptions, onLog, signal }: NamedOptions, firstIndex = 0): Promise<unknown> {
     const outcomes = new Outcomes(firstIndex)
     try {
-      let last: StoredStatus | undefined
+      let last!: StoredStatus
       for await (const page of this.#pages(id, { outcomes: true, logs: true }, Infinity, signal)) {
-        for (const entry of page.entries)
-          if (entry.type === 'log')
-            deliverLog(
-              {
-                log: { ...entry, index: entry.index === undefined ? undefined : firstIndex + entry.index },
-                node: entry.node
-              },
-              onLog,
-              () => {}
-            )
+        for (const entry of page.entries) {
+          if (entry.type !== 'log') continue
+          const index = entry.index === undefined ? undefined : firstIndex + entry.index
+          deliverLog({ log: { ...entry, index }, node: entry.node }, onLog, () => {})
+        }
         outcomes.add(page)
         last = page.status
         if (!returnExceptions) outcomes.throwIfFailed()
       }
-      if (last!.error) throw errorOfJob(last!.error)
-      return outcomes.finish(last!, returnExceptions)
+      if (last.error) throw errorOfJob(last.error)
+      return outcomes.finish(last, returnExceptions)
     } finally {
       // If this is lost, the node discards the job by itself later.
-      this.ask('cancel', { job: id, discard: true }).catch(() => {})
+      this.ask('cancel', { job: id, discard: true }).catch(debug.swallow('job %s: cannot discard it', id))
     }
   }
 
@@ -249,38 +179,43 @@ export class StoredJobs implements JobAccess {
     }
   }
 
-  /** Ends when all has been read and either the job has ended or `untilMs` has come. */
+  /** Gives at least one page. Ends when all has been read and either the job has ended or `untilMs` has come. */
   async *#pages(
     id: string,
-    wanted: Pick<Ask<'read'>, 'outcomes' | 'logs'>,
+    wanted: Reading['wanted'],
     untilMs: number,
     signal: AbortSignal | undefined
   ): AsyncGenerator<Page> {
-    let [page, heardAtMs]: [Page | undefined, number] = [undefined, 0]
-    const isOver = (): boolean => page?.more === false && (hasEnded(page.status) || performance.now() >= untilMs)
-    while (!isOver()) {
-      // The first answer comes at once, to tell a job that does not exist from one whose nodes go away later.
-      const waitMs = page?.more === false ? Math.max(0, Math.min(POLL_MS, untilMs - performance.now())) : 0
-      // A takeover must not hold a caller up beyond its time either.
-      const late =
-        page?.more === false && untilMs - performance.now() < POLL_MS
-          ? AbortSignal.timeout(Math.ceil(waitMs) + LATE_MS)
-          : undefined
-      try {
-        page = await this.#read(
-          id,
-          { ...wanted, cursor: page?.cursor ?? [], waitMs },
-          signal && late ? AbortSignal.any([signal, late]) : (signal ?? late)
-        )
-        heardAtMs = performance.now()
-        yield page
-      } catch (error) {
-        if (late?.aborted && !signal?.aborted) return
-        const isOutage =
-          error instanceof MeshUnreachableError || (error instanceof JobNotFoundError && error.isTransient)
-        if (!page || !isOutage || performance.now() - heardAtMs > patienceMs()) throw error
-        await sleep(OUTAGE_POLL_MS)
-      }
+    const reading = { id, wanted, untilMs, signal }
+    // The first answer comes at once, to tell a job that does not exist from one whose nodes go away later.
+    let page: Page | undefined = await this.#read(id, { ...wanted, cursor: [], waitMs: 0 }, signal)
+    while (page) {
+      const last: Page = page
+      const heardAtMs = performance.now()
+      yield last
+      page = await retry(() => this.#pageAfter(last, reading), {
+        everyMs: OUTAGE_POLL_MS,
+        when: error => isOutage(error) && performance.now() - heardAtMs <= patienceMs(),
+        log: debug.swallow('job %s: waiting for its nodes to come back', id)
+      })
+    }
+  }
+
+  /** Undefined if there is none to wait for. */
+  async #pageAfter(last: Page, { id, wanted, untilMs, signal }: Reading): Promise<Page | undefined> {
+    const ask = { ...wanted, cursor: last.cursor }
+    if (last.more) return this.#read(id, { ...ask, waitMs: 0 }, signal)
+    const leftMs = untilMs - performance.now()
+    if (hasEnded(last.status) || leftMs <= 0) return undefined
+    if (leftMs >= POLL_MS) return this.#read(id, { ...ask, waitMs: POLL_MS }, signal)
+    // A takeover must not hold a caller up beyond its time.
+    const late = AbortSignal.timeout(Math.ceil(leftMs) + LATE_MS)
+    try {
+      return await this.#read(id, { ...ask, waitMs: leftMs }, signal ? AbortSignal.any([signal, late]) : late)
+    } catch (error) {
+      if (!late.aborted || signal?.aborted) throw error
+      debug('job %s: no answer came before the time was up: %s', id, error)
+      return undefined
     }
   }
 }

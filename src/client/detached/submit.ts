@@ -22,25 +22,29 @@ export async function parcelOfCall(args: unknown[], refs?: Refs): Promise<Parcel
 export async function parcelOfMap(inputs: Inputs<unknown>, spread: boolean, refs?: Refs): Promise<Parcel> {
   const reader = new InputReader(inputs, refs, spread)
   const chunks: Chunk[] = []
-  let [cells, chunkBytes, allBytes]: [Cell[], number, number] = [[], 0, 0]
+  let cells: Cell[] = []
+  let chunkBytes = 0
+  let allBytes = 0
   try {
     for (let ended = false; !ended;) {
       const read = await reader.read(MAX_SHARD_INPUTS - cells.length, MAX_SHARD_BYTES - chunkBytes)
-      if (read.failure ?? read.refusal) throw read.failure ? read.failure.error : read.refusal!
+      if (read.failure) throw read.failure.error
+      if (read.refusal) throw read.refusal
       const bytes = read.cells.reduce<number>((sum, cell) => sum + cellBytes(cell), 0)
-      ;[cells, chunkBytes, allBytes, ended] = [
-        cells.concat(read.cells),
-        chunkBytes + bytes,
-        allBytes + bytes,
-        read.ended
-      ]
+      cells = cells.concat(read.cells)
+      chunkBytes += bytes
+      allBytes += bytes
+      ended = read.ended
       if (reader.index > MAX_PENDING_INPUTS || allBytes > MAX_SPAWN_BYTES)
         throw new ResourceExhaustedError(
           `a detached job has at most ${MAX_PENDING_INPUTS.toLocaleString('en-US')} inputs and ${MAX_SPAWN_BYTES / MIB} MB of them.\nSplit it, or let each input stand for a range of the work.`
         )
-      if (cells.length === 0 || !(ended || cells.length >= MAX_SHARD_INPUTS || chunkBytes >= MAX_SHARD_BYTES)) continue
+      const isFull = cells.length >= MAX_SHARD_INPUTS || chunkBytes >= MAX_SHARD_BYTES
+      const isLast = ended && cells.length > 0
+      if (!isFull && !isLast) continue
       chunks.push(chunkOf(cells))
-      ;[cells, chunkBytes] = [[], 0]
+      cells = []
+      chunkBytes = 0
     }
   } finally {
     reader.close()

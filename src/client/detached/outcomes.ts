@@ -1,0 +1,94 @@
+import { BurlaError, JobCancelledError } from '../../protocol/errors.js'
+import { MAX_SHARD_INPUTS } from '../../protocol/limits.js'
+import type { Answer, Entry, StoredStatus } from '../../protocol/messages/queue.js'
+import { fromCell, unpackCells } from '../../protocol/values/cells.js'
+import { errorFor, errorOfJob, unreadableResult } from '../job/failures.js'
+
+export type Page = Answer<'read'>
+
+interface Range {
+  start: number
+  end: number
+}
+
+/** One job's outcomes as they are read. Of two for one input, the one read later stands. */
+export class Outcomes {
+  /** By index. An entry in `#errors` stands over the value. */
+  readonly #values: unknown[] = []
+  readonly #errors = new Map<number, Error>()
+  /** For each input, 1 once it has an outcome. It is empty until the first page. */
+  #isKnown = new Uint8Array(0)
+  /** Inputs whose first outcome has come since `takeNew`. */
+  readonly #fresh: Range[] = []
+
+  /** `firstIndex` is the number that the caller has for the job's first input. */
+  constructor(private readonly firstIndex = 0) {}
+
+  add({ status, entries, timeoutMs, ramMb }: Page): void {
+    if (this.#isKnown.length === 0) this.#isKnown = new Uint8Array(status.total)
+    while (this.#values.length < status.total) this.#values.push(undefined)
+    for (const entry of entries) {
+      if (entry.type === 'results') this.#addResults(entry)
+      if (entry.type !== 'failure') continue
+      this.#know(entry.index, entry.index + 1)
+      const failure = { ...entry, index: this.firstIndex + entry.index }
+      this.#errors.set(entry.index, errorFor({ ...entry, failure }, { timeoutMs, funcRam: ramMb || undefined }))
+    }
+  }
+
+  takeNew(): { start: number; values: unknown[] }[] {
+    return this.#fresh.splice(0).map(({ start, end }) => ({
+      start,
+      values: this.#values.slice(start, end).map((value, at) => this.#errors.get(start + at) ?? value)
+    }))
+  }
+
+  /** Throws the error of the first input that has one. */
+  throwIfFailed(): void {
+    let first: [index: number, error: Error] | undefined
+    for (const failed of this.#errors) if (!first || failed[0] < first[0]) first = failed
+    if (first) throw first[1]
+  }
+
+  /** Once all has been read of a job that has ended. */
+  finish({ id, state, error, single }: StoredStatus, returnExceptions = false): unknown {
+    const ofJob = state === 'cancelled' ? new JobCancelledError(`job ${id} was cancelled.`) : error && errorOfJob(error)
+    // With returnExceptions, what a job had done before it was cut short is not lost.
+    const keepsWhatIsDone = returnExceptions && !single && this.#isKnown.includes(1)
+    if (ofJob && !keepsWhatIsDone) throw ofJob
+    const missing = this.#isKnown.indexOf(0)
+    if (missing >= 0 && !ofJob) throw new BurlaError(`the stored result of input ${missing} of job ${id} is damaged.`)
+    if (!returnExceptions) this.throwIfFailed()
+    if (ofJob) for (const [at, isKnown] of this.#isKnown.entries()) if (!isKnown) this.#values[at] = ofJob
+    this.#know(0, this.#values.length)
+    for (const [at, failure] of this.#errors) this.#values[at] = failure
+    return single ? this.#values[0] : this.#values
+  }
+
+  #addResults({ start, count, payload, node }: Extract<Entry, { type: 'results' }>): void {
+    this.#know(start, start + count)
+    for (const [at, cell] of unpackCells(payload, count).entries()) {
+      try {
+        this.#values[start + at] = fromCell(cell)
+        if (this.#errors.size > 0) this.#errors.delete(start + at)
+      } catch (cause) {
+        this.#errors.set(start + at, unreadableResult(cause, this.firstIndex + start + at, node))
+      }
+    }
+  }
+
+  #know(start: number, end: number): void {
+    let range: Range | undefined
+    for (let at = start; at < end; at++) {
+      if (this.#isKnown[at]) {
+        range = undefined
+      } else if (range && range.end - range.start < MAX_SHARD_INPUTS) {
+        range.end++
+      } else {
+        range = { start: at, end: at + 1 }
+        this.#fresh.push(range)
+      }
+      this.#isKnown[at] = 1
+    }
+  }
+}
