@@ -11,7 +11,9 @@ import { supersedes } from '../../protocol/queues/ids.js'
 /** What each name stands for. The list is small, so every node has all of it; only two have a deployment's code. */
 export class Deployments {
   readonly #file: StoredFile<{ entries: Deployment[] }>
+  /** The entry that stands for each name, also for one that has been removed. */
   #byName = new Map<string, Deployment>()
+  /** Those of `#byName` that have a target, by its queue. */
   #byQueue = new Map<string, Deployed>()
 
   constructor(
@@ -25,7 +27,10 @@ export class Deployments {
       'Delete it, and this node learns them again from the others.'
     )
     this.#index(this.#file.read()?.entries ?? [])
-    mesh.on('linked', (peerId, { self }) => self && this.#byName.size > 0 && void this.#notify([peerId], this.all()))
+    mesh.on('linked', (peerId, { self }) => {
+      const isNode = self !== undefined
+      if (isNode && this.#byName.size > 0) void this.#notify([peerId], this.all())
+    })
   }
 
   /** Removed ones too. */

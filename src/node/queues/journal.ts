@@ -1,4 +1,5 @@
 import { EventEmitter } from 'node:events'
+import { debugFor } from '../../base/debug.js'
 import { Unanswered } from '../../mesh/requests.js'
 import { errorToPlain, ProtocolError, ResourceExhaustedError } from '../../protocol/errors.js'
 import { MAX_PENDING_INPUTS, MAX_PENDING_JOBS, MIB } from '../../protocol/limits.js'
@@ -11,13 +12,17 @@ import type { QueueReplica } from './replica.js'
 import type { Replication } from './replication.js'
 import type { Space } from './space.js'
 
+const debug = debugFor('queue')
+
 const MAX_LOG_BYTES = 64 * MIB
 
 /** What one owner writes about a queue's jobs. It emits a job's id when there is news of it. */
 export class Journal extends EventEmitter<Record<string, []>> {
+  /** By id: the jobs that have been admitted, and whose endings have not been written. */
   readonly pending = new Map<string, PendingJob>()
   /** By job: how many inputs have come of one that is not admitted yet. */
   readonly #uploaded = new Map<string, number>()
+  /** Names this owner's journals. No other term or node has the same, so each file has one writer. */
   readonly #writer: string
 
   /** `onEnded` comes at once, before the ending is on the disk. */
@@ -29,7 +34,7 @@ export class Journal extends EventEmitter<Record<string, []>> {
   ) {
     super()
     this.setMaxListeners(0)
-    this.#writer = `${replica.claim.term}-${replica.claim.owner.slice(-8)}`
+    this.#writer = `${replica.ownership.term}-${replica.ownership.owner.slice(-8)}`
   }
 
   knows(job: string): boolean {
@@ -64,43 +69,48 @@ export class Journal extends EventEmitter<Record<string, []>> {
 
   /** A job whose outcomes cannot be kept ends there, with those that it has. */
   record(job: PendingJob, entry: Entry): void {
-    if (job.ending || (entry.type === 'log' && job.logBytes > MAX_LOG_BYTES)) return
+    const isLog = entry.type === 'log'
+    if (job.ending || (isLog && job.logBytes > MAX_LOG_BYTES)) return
     let record = encodeRecord(entry)
     job.note(entry, record.length)
-    if (entry.type === 'log' && job.logBytes > MAX_LOG_BYTES) {
+    if (isLog && job.logBytes > MAX_LOG_BYTES) {
       const payload = Buffer.from(`burla-node: this job has printed ${MAX_LOG_BYTES / MIB} MB, and no more is kept.\n`)
       record = Buffer.concat([record, encodeRecord({ type: 'log', stream: 'stderr', node: entry.node, payload })])
     }
     try {
       this.#write(`${job.id}.${this.#writer}`, record)
     } catch (error) {
+      debug('job %s: cannot write to its journal: %s', job.id, error)
       if (entry.type === 'results') job.done -= entry.count
-      return void this.end(job, 'failed', errorToPlain(error)).catch(() => {})
+      this.fail(job, errorToPlain(error))
+      return
     }
     this.endIfSettled(job)
     this.emit(job.id)
-    this.replication.commit().catch(() => {})
+    void this.replication.commit()
   }
 
   endIfSettled(job: PendingJob): void {
-    if (job.unsettled.count === 0) this.end(job, job.failed > 0 ? 'failed' : 'done').catch(() => {})
+    if (job.unsettled.count === 0) this.#endWithoutWaiting(job, job.failed > 0 ? 'failed' : 'done')
+  }
+
+  /** Ends a job as a whole, with the outcomes that it has. */
+  fail(job: PendingJob, error: StoredError): void {
+    debug('job %s: fails as a whole, with a %s', job.id, error.name)
+    this.#endWithoutWaiting(job, 'failed', error)
   }
 
   /** The ending is written only when all before it is safe, so that a job that has one is whole. */
   async end(job: PendingJob, state: Ending['state'], error?: StoredError): Promise<void> {
     if (job.ending) return
-    const ending = (job.ending = {
-      admission: job.admission,
-      state,
-      done: job.done,
-      failed: job.failed,
-      endedMs: Date.now(),
-      error
-    })
+    const { admission, done, failed } = job
+    const ending = { admission, state, done, failed, endedMs: Date.now(), error }
+    job.ending = ending
     this.onEnded(job)
     this.emit(job.id)
     await this.replication.commit()
-    if (this.pending.get(job.id) !== job) return
+    const isStillPending = this.pending.get(job.id) === job
+    if (!isStillPending) return
     this.replica.files.append(`${job.id}.${this.#writer}.end`, encodeRecord({ type: 'ended', ending }))
     this.pending.delete(job.id)
     await this.replication.commit()
@@ -120,6 +130,12 @@ export class Journal extends EventEmitter<Record<string, []>> {
     this.release(id)
   }
 
+  /** If the ending cannot be written, the next owner finds the job pending. */
+  #endWithoutWaiting(job: PendingJob, state: Ending['state'], error?: StoredError): void {
+    this.end(job, state, error).catch(debug.swallow('job %s: cannot store its ending', job.id))
+  }
+
+  /** Drops whatever has come of an upload that now begins again. */
   #restart(job: string): void {
     if (this.replica.files.jobs.has(job)) this.replication.remove(job)
     this.replication.readmit(job)

@@ -1,8 +1,9 @@
 import { once } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { debugFor } from '../../base/debug.js'
 import { QUEUES } from '../../mesh/requests.js'
 import type { OwnerPeer } from '../../owner/owner-peer.js'
-import { errorToPlain, JobNotFoundError } from '../../protocol/errors.js'
+import { codeOf, errorToPlain, JobNotFoundError } from '../../protocol/errors.js'
 import type { JobEvent } from '../../protocol/messages/orders.js'
 import type { Answer, Ask, Ownership, Scaling, StoredStatus } from '../../protocol/messages/queue.js'
 import type { Deployments } from './deployments.js'
@@ -16,6 +17,8 @@ import { Replication } from './replication.js'
 import type { Space } from './space.js'
 import { Timetable } from './timetable.js'
 
+const debug = debugFor('queue')
+
 const MAX_WAIT_MS = 30_000
 /** While a new backup is catching up, readers get what is on this disk alone. */
 const READER_WAITS_FOR_BACKUP_MS = 6000
@@ -26,42 +29,54 @@ export interface OwnerParts {
   peer: OwnerPeer
   space: Space
   deployments: Deployments
-  onClaim(claim: Ownership): void
+  onOwnership(ownership: Ownership): void
+}
+
+/** For a wait that its signal is meant to end. */
+function unlessAborted(error: unknown): void {
+  if (codeOf(error) !== 'ABORT_ERR') throw error
 }
 
 /** A queue, on the node that owns it under one term. */
 export class OwnedQueue {
-  /** False until it has taken in the other copies. */
+  /** False until it has taken in the other replicas, and again once it has been stopped. */
   isServing = false
   readonly journal: Journal
   readonly #ledger: Ledger
   readonly #replication: Replication
-  readonly #run: QueueJob
+  readonly #queueJob: QueueJob
   readonly #timetable: Timetable
+  /** The peers whose replicas `absorb` is at work on. */
   readonly #absorbing = new Set<string>()
-  /** Ended jobs that are known not to be calls. */
+  /** Ended jobs that are known not to be calls, so that their endings are not read again. */
   readonly #kept = new Set<string>()
+  /** That of the latest job. It holds unless the queue is deployed. */
   #latestScaling = RETIRED
   #isStopped = false
 
   constructor(
-    private readonly replica: QueueReplica,
+    readonly replica: QueueReplica,
     private readonly parts: OwnerParts
   ) {
     this.#ledger = new Ledger(replica.terms.batch !== undefined, {
       record: (job, entry) => this.journal.record(job, entry),
-      onUnreadable: (job, error) => void this.journal.end(job, 'failed', errorToPlain(error)).catch(() => {}),
+      onUnreadable: (job, error) => {
+        debug('job %s: cannot read its inputs: %s', job.id, error)
+        this.journal.fail(job, errorToPlain(error))
+      },
       notify: event => this.#onEvent(event)
     })
     this.#replication = new Replication(parts.peer.mesh, replica, {
-      onRound: () => this.#run.onRound(),
-      onClaim: claim => parts.onClaim(claim),
-      onMerged: jobs => this.isServing && this.#offer(this.#load(jobs))
+      onRound: () => this.#queueJob.onRound(),
+      onOwnership: ownership => parts.onOwnership(ownership),
+      onMerged: jobs => {
+        if (this.isServing) this.#offer(this.#load(jobs))
+      }
     })
-    this.#run = new QueueJob(parts.peer, replica, this.#ledger, this.#replication)
+    this.#queueJob = new QueueJob(parts.peer, replica, this.#ledger, this.#replication)
     this.journal = new Journal(replica, this.#replication, parts.space, job => {
       this.#ledger.remove(job)
-      this.#run.withdraw(job.placed())
+      this.#queueJob.withdraw(job.placed())
     })
     this.#timetable = new Timetable(
       replica,
@@ -76,18 +91,36 @@ export class OwnedQueue {
 
   /** It has no job, no workers and no name. */
   get isUnused(): boolean {
-    return this.replica.files.jobs.size === 0 && !this.#run.isActive && !this.parts.deployments.ofQueue(this.replica.id)
+    return (
+      this.replica.files.jobs.size === 0 && !this.#queueJob.isActive && !this.parts.deployments.ofQueue(this.replica.id)
+    )
   }
 
+  /** `holders` are the other nodes that have a replica. */
   async start(holders: string[], lastOwner: string): Promise<void> {
     if (!holders.includes(lastOwner)) this.#replication.avoid(lastOwner)
-    for (const holder of holders) await this.#replication.merge(holder).catch(() => {})
+    for (const holder of holders) {
+      try {
+        await this.#replication.merge(holder)
+      } catch (error) {
+        // Go on without this replica. `absorb` merges it when its node is next heard from.
+        debug('queue %s: cannot merge the replica on %s: %s', this.replica.id, holder, error)
+      }
+    }
     if (this.#isStopped) return
     const jobs = this.#load(this.replica.files.jobs.keys())
-    const records = await this.#run.readLeases(lastOwner)
+    const records = await this.#queueJob.readLeases(lastOwner)
     if (this.#isStopped) return
     this.isServing = true
-    if (jobs.length > 0 || this.replica.claim.run) this.#run.offer(jobs, this.#scaling(), records)
+    const { id, ownership } = this.replica
+    debug(
+      'queue %s: serving under term %d, with %d pending jobs and %d leases',
+      id,
+      ownership.term,
+      jobs.length,
+      records.length
+    )
+    if (jobs.length > 0 || ownership.run) this.#queueJob.offer(jobs, this.#scaling(), records)
   }
 
   commit(): Promise<void> {
@@ -116,29 +149,20 @@ export class OwnedQueue {
       if (!this.#isStopped) this.journal.discard(id)
       throw error
     }
-    if (this.journal.pending.get(id) !== job || job.ending) return
+    const wasEndedMeanwhile = this.journal.pending.get(id) !== job || job.ending !== undefined
+    if (wasEndedMeanwhile || this.#isStopped) return
     this.#ledger.add(job)
     this.#offer([job])
   }
 
   async read(ask: Ask<'read'>, signal: AbortSignal): Promise<Answer<'read'>> {
     const { files, terms } = this.replica
-    const isWorthAnswering = (): boolean =>
-      !this.journal.pending.has(ask.job) ||
-      this.journal.pending.get(ask.job)!.ending !== undefined ||
-      ((ask.outcomes || ask.logs) && hasNews(extentOf(files, ask.job), ask))
-    const patience = new AbortController()
-    const timer = setTimeout(() => patience.abort(), Math.min(ask.waitMs, MAX_WAIT_MS))
-    signal.addEventListener('abort', () => patience.abort())
-    while (ask.waitMs > 0 && !isWorthAnswering() && !patience.signal.aborted && !this.#isStopped)
-      await once(this.journal, ask.job, { signal: patience.signal }).catch(() => {})
-    clearTimeout(timer)
-    const [status, extent] = [this.statusOf(ask.job), extentOf(files, ask.job)]
+    if (ask.waitMs > 0) await this.#waitForNews(ask, signal)
+    const status = this.statusOf(ask.job)
+    const extent = extentOf(files, ask.job)
     // A reader sees only what the next owner would have too.
-    await Promise.race([
-      this.#replication.commit(),
-      sleep(READER_WAITS_FOR_BACKUP_MS, undefined, { signal }).catch(() => {})
-    ])
+    const patience = sleep(READER_WAITS_FOR_BACKUP_MS, undefined, { signal }).catch(unlessAborted)
+    await Promise.race([this.#replication.commit(), patience])
     if (!status || !files.jobs.has(ask.job)) throw new JobNotFoundError(`job ${ask.job} has expired, or never existed.`)
     return { status, ...readPage(files, extent, ask), timeoutMs: terms.spec.timeoutMs, ramMb: terms.needs.ramMb }
   }
@@ -156,46 +180,45 @@ export class OwnedQueue {
     const known = ending ?? job
     if (!known) return undefined
     const { admission, done, failed } = known
-    const running = ending ? 0 : job!.running
+    const running = job && !ending ? job.running : 0
+    const hasBegun = running + done + failed > 0
+    const isWaiting = !ending && running === 0
     const { nodeName, peer } = this.parts
     const backup = this.backup && peer.mesh.nodes.get(this.backup)?.name
     return {
       id,
-      name:
-        admission.deployment ??
-        [this.replica.terms.name, admission.method]
-          .filter(Boolean)
-          .join('.')
-          .slice(0, 128)
-          .replace(/^$/, '(anonymous)'),
+      name: admission.deployment ?? this.#nameOf(admission.method),
       origin: admission.origin,
       single: admission.single,
-      state: ending?.state ?? (running + done + failed > 0 ? 'running' : 'queued'),
+      state: ending?.state ?? (hasBegun ? 'running' : 'queued'),
       total: admission.total,
       done,
       failed,
       running,
-      waiting: ending || running > 0 ? undefined : this.#ledger.waiting,
+      waiting: isWaiting ? this.#ledger.waiting : undefined,
       error: ending?.error,
       createdMs: admission.createdMs,
       endedMs: ending?.endedMs,
       owner: nodeName,
-      epoch: this.replica.claim.term,
+      epoch: this.replica.ownership.term,
       keepers: backup ? [nodeName, backup] : [nodeName]
     }
   }
 
-  /** A node other than the backup has a copy. Once all that it has is on two disks, it can let go of it. */
+  /** A node other than the backup has a replica. Once all that it has is on two disks, it can let go of it. */
   async absorb(peerId: string): Promise<void> {
-    if (!this.isServing || peerId === this.replica.claim.backup || this.#absorbing.has(peerId)) return
+    if (!this.isServing || peerId === this.replica.ownership.backup || this.#absorbing.has(peerId)) return
     this.#absorbing.add(peerId)
     try {
       await this.#replication.merge(peerId)
       await this.#replication.commit()
-      if (this.backup && this.backup !== peerId)
-        await QUEUES.request(this.parts.peer.mesh, peerId, 'drop', { claim: this.replica.claim })
-    } catch {
+      const isSpare = this.backup !== undefined && this.backup !== peerId
+      if (!isSpare) return
+      debug('queue %s: dropping the spare replica on %s', this.replica.id, peerId)
+      await QUEUES.request(this.parts.peer.mesh, peerId, 'drop', { claim: this.replica.ownership })
+    } catch (error) {
       // It asks after us again in a moment.
+      debug('queue %s: cannot take in the replica on %s: %s', this.replica.id, peerId, error)
     } finally {
       this.#absorbing.delete(peerId)
     }
@@ -203,28 +226,55 @@ export class OwnedQueue {
 
   /** Uploads that never finished, and calls whose callers have not come for their results. */
   discardAbandoned(afterMs: number): void {
-    for (const [id, { writtenMs }] of this.isServing ? this.replica.files.jobs : []) {
+    if (!this.isServing) return
+    const { files } = this.replica
+    for (const [id, { writtenMs }] of files.jobs) {
       if (Date.now() - writtenMs < afterMs || this.journal.pending.has(id) || this.#kept.has(id)) continue
-      if ((this.replica.files.endingOf(id)?.admission.origin ?? 'call') === 'call') this.journal.discard(id)
+      const ending = files.endingOf(id)
+      const isAbandoned = !ending || ending.admission.origin === 'call'
+      if (isAbandoned) this.journal.discard(id)
       else this.#kept.add(id)
     }
-    for (const id of this.#kept) if (!this.replica.files.jobs.has(id)) this.#kept.delete(id)
+    for (const id of this.#kept) if (!files.jobs.has(id)) this.#kept.delete(id)
   }
 
   tick(): void {
     if (!this.isServing) return
-    this.#run.tick(this.#scaling())
+    this.#queueJob.tick(this.#scaling())
     this.#timetable.tick(this.parts.deployments.ofQueue(this.replica.id))
-    if (this.#replication.isBehind || this.#run.owesAcknowledgement) this.#replication.commit().catch(() => {})
+    if (this.#replication.isBehind || this.#queueJob.owesAcknowledgement) void this.#replication.commit()
   }
 
-  /** For a node that is stopping, or has heard of a later owner. With `isOver`, that one is not taking this run over. */
+  /** For a node that is stopping, or has heard of a later owner. With `isOver`, that one is not taking this pool over. */
   stop(isOver: boolean): void {
     this.#isStopped = true
     this.isServing = false
     this.#replication.stop()
-    this.#run.stop(isOver)
+    this.#queueJob.stop(isOver)
     for (const id of this.journal.pending.keys()) this.journal.emit(id)
+  }
+
+  /** Ends when there is something to tell the reader, its time is up, it has gone, or this owner is stopped. */
+  async #waitForNews(ask: Ask<'read'>, signal: AbortSignal): Promise<void> {
+    const patience = new AbortController()
+    const timer = setTimeout(() => patience.abort(), Math.min(ask.waitMs, MAX_WAIT_MS))
+    signal.addEventListener('abort', () => patience.abort())
+    while (!this.#isWorthAnswering(ask) && !patience.signal.aborted && !this.#isStopped)
+      await once(this.journal, ask.job, { signal: patience.signal }).catch(unlessAborted)
+    clearTimeout(timer)
+  }
+
+  #isWorthAnswering(ask: Ask<'read'>): boolean {
+    const job = this.journal.pending.get(ask.job)
+    if (!job || job.ending) return true
+    const wantsEntries = ask.outcomes || ask.logs
+    return wantsEntries && hasNews(extentOf(this.replica.files, ask.job), ask)
+  }
+
+  /** What a job that is not of a deployment is called. */
+  #nameOf(method: string | undefined): string {
+    const name = [this.replica.terms.name, method].filter(Boolean).join('.')
+    return name.slice(0, 128) || '(anonymous)'
   }
 
   #scaling(): Scaling {
@@ -235,7 +285,7 @@ export class OwnedQueue {
     for (const job of jobs) this.#noteScaling(job)
     for (const job of jobs) this.journal.endIfSettled(job)
     const open = jobs.filter(job => !job.ending)
-    if (open.length > 0) this.#run.offer(open, this.#scaling())
+    if (open.length > 0) this.#queueJob.offer(open, this.#scaling())
   }
 
   /** Only a deployment keeps workers with no caller, and one that has been replaced keeps none beyond its last job. */
@@ -245,20 +295,20 @@ export class OwnedQueue {
       : { ...scaling, minContainers: 0 }
   }
 
-  /** Reads these jobs from the disk, where another copy may have added to them. Returns those that are new and open. */
+  /** Reads these jobs from the disk, where another replica may have added to them. Returns those that are new and open. */
   #load(ids: Iterable<string>): PendingJob[] {
     const { files } = this.replica
     const added: PendingJob[] = []
     for (const id of [...ids]) {
-      const [known, loaded] = [
-        this.journal.pending.get(id),
-        files.hasEnded(id) ? undefined : PendingJob.load(id, files)
-      ]
-      if (known && loaded) {
-        this.#run.withdraw(known.placed(known.catchUpWith(loaded)))
-        this.journal.endIfSettled(known)
-      } else if (loaded) added.push(loaded)
-      else if (files.hasEnded(id)) this.journal.release(id)
+      if (files.hasEnded(id)) {
+        this.journal.release(id)
+        continue
+      }
+      const known = this.journal.pending.get(id)
+      const loaded = PendingJob.load(id, files)
+      if (!loaded) continue
+      if (known) this.#catchUp(known, loaded)
+      else added.push(loaded)
     }
     for (const job of added.sort((a, b) => a.base - b.base)) {
       job.base = this.#ledger.reserve(job.admission.total, job.base)
@@ -270,13 +320,22 @@ export class OwnedQueue {
     return added.filter(job => !job.ending)
   }
 
+  /** Inputs that another owner's journal has an outcome for need not run here. */
+  #catchUp(job: PendingJob, loaded: PendingJob): void {
+    const settled = job.catchUpWith(loaded)
+    this.#queueJob.withdraw(job.placed(settled))
+    this.journal.endIfSettled(job)
+  }
+
   #onEvent(event: JobEvent): void {
     if (event.type === 'notice') {
       const log = { type: 'log', stream: 'stderr', payload: Buffer.from(`burla-node: ${event.text}\n`) } as const
       this.#ledger.onLog({ type: 'log', nodeName: this.parts.nodeName, log })
-    } else if (this.#run.onEvent(event) && event.type === 'error') {
-      const { name, message, cause } = event
-      for (const job of this.#ledger.jobs()) this.journal.end(job, 'failed', { name, message, cause }).catch(() => {})
+      return
     }
+    this.#queueJob.onEvent(event)
+    if (event.type !== 'error') return
+    const { name, message, cause } = event
+    for (const job of this.#ledger.jobs()) this.journal.fail(job, { name, message, cause })
   }
 }

@@ -1,3 +1,5 @@
+import { debugFor } from '../../base/debug.js'
+import { present } from '../../base/invariant.js'
 import type { OwnedJob } from '../../owner/job/owned-job.js'
 import type { OwnerPeer } from '../../owner/owner-peer.js'
 import { PROTOCOL_VERSION } from '../../protocol/limits.js'
@@ -11,18 +13,24 @@ import type { PendingJob } from './pending-job.js'
 import type { QueueReplica } from './replica.js'
 import type { Replication } from './replication.js'
 
+const debug = debugFor('queue')
+
 const RENEW_EVERY_MS = 2000
 /** For nodes to bring the workers that they had loaded for the last owner. */
-const LEAST_RUN_MS = 2000
+const LEAST_ACTIVE_MS = 2000
 /** A deployment whose workers cannot start tries again for `minContainers` only so often. */
 const REWARM_AFTER_MS = 30_000
 
 /** The pool that works through an owned queue. It exists only while there is work for it, or workers to keep. */
 export class QueueJob {
+  /** Undefined while the queue is idle. Its id is the ownership's `run`, which a new owner keeps. */
   #job: OwnedJob | undefined
+  /** What `#job` was last told. */
   #scaling: Scaling | undefined
   #startedAtMs = 0
+  /** When the pool last ended with an error. */
   #failedAtMs = -Infinity
+  /** When the owner's record in the DHT was last written, and its number. A higher one shows that the owner is alive. */
   #renewedAtMs = -Infinity
   #renewal = 0
 
@@ -40,20 +48,20 @@ export class QueueJob {
   /** What the nodes were doing for `lastOwner`. */
   async readLeases(lastOwner: string): Promise<LeaseRecord[]> {
     const { mesh } = this.peer
-    const { run } = this.replica.claim
-    if (!run || this.ledger.jobs().length === 0) return []
+    const { run: jobId } = this.replica.ownership
+    if (!jobId || this.ledger.jobs().length === 0) return []
     if (mesh.nodes.size > 0) await mesh.dht.ready()
     const nodes = new Set([mesh.peerId, ...mesh.nodes.keys(), ...mesh.reported.keys()])
-    const records = await Promise.all([...nodes].map(node => mesh.dht.readLease(run, node)))
+    const records = await Promise.all([...nodes].map(node => mesh.dht.readLease(jobId, node)))
     // The last owner's own calls ended with it, unless it is only cut off.
     return records.filter(record => record !== undefined).filter(record => record.cutOff || record.node !== lastOwner)
   }
 
-  /** `jobs` are new to the ledger. */
+  /** `jobs` are new to the ledger. A pool that has to be started gets all of the ledger's. */
   offer(jobs: PendingJob[], scaling: Scaling, records?: LeaseRecord[]): void {
     const offered = this.#job ? jobs : this.ledger.jobs()
     this.#job ??= this.#start(scaling)
-    this.#scale(scaling)
+    this.#scale(this.#job, scaling)
     const mayWait = offered.every(job => job.admission.single)
     this.#job.apply({ type: 'stored', ranges: offered.flatMap(job => job.placed()), mayWait, records })
   }
@@ -70,25 +78,30 @@ export class QueueJob {
     return this.#job?.owesAcknowledgement ?? false
   }
 
-  /** Returns whether the run has ended with it. */
-  onEvent(event: JobEvent): boolean {
-    if (event.type === 'error') this.#failedAtMs = performance.now()
-    else if (event.type !== 'idle' || performance.now() - this.#startedAtMs < LEAST_RUN_MS) return false
+  /** The pool ends when it fails or is idle. */
+  onEvent(event: JobEvent): void {
+    const nowMs = performance.now()
+    const hasFailed = event.type === 'error'
+    const isIdle = event.type === 'idle' && nowMs - this.#startedAtMs >= LEAST_ACTIVE_MS
+    if (!hasFailed && !isIdle) return
+    if (hasFailed) this.#failedAtMs = nowMs
+    debug('queue %s: its pool ends, as it %s', this.replica.id, hasFailed ? 'has failed' : 'is idle')
     this.stop(true)
     this.replication.amend({ run: undefined })
-    return true
   }
 
   tick(scaling: Scaling): void {
     const nowMs = performance.now()
-    if (!this.#job && scaling.minContainers > 0 && nowMs - this.#failedAtMs >= REWARM_AFTER_MS) this.offer([], scaling)
+    const wantsWarmWorkers = scaling.minContainers > 0 && nowMs - this.#failedAtMs >= REWARM_AFTER_MS
+    if (!this.#job && wantsWarmWorkers) this.offer([], scaling)
     if (!this.#job) return
-    this.#scale(scaling)
+    this.#scale(this.#job, scaling)
     if (nowMs - this.#renewedAtMs < RENEW_EVERY_MS) return
     this.#renewedAtMs = nowMs
+    this.#renewal++
     const { mesh } = this.peer
-    const lease = { jobId: ownershipId(this.replica.id), node: mesh.peerId, epoch: this.replica.claim.term }
-    void mesh.dht.writeLease({ ...lease, renewal: ++this.#renewal, cutOff: false, shards: [] })
+    const lease = { jobId: ownershipId(this.replica.id), node: mesh.peerId, epoch: this.replica.ownership.term }
+    void mesh.dht.writeLease({ ...lease, renewal: this.#renewal, cutOff: false, shards: [] })
   }
 
   /** Unless it `isOver`, the nodes are told nothing, and keep their calls for the next owner. */
@@ -98,27 +111,28 @@ export class QueueJob {
     this.#job = undefined
   }
 
-  #scale(scaling: Scaling): void {
-    if (JSON.stringify(scaling) !== JSON.stringify(this.#scaling)) this.#job!.apply({ type: 'scale', scaling })
+  #scale(job: OwnedJob, scaling: Scaling): void {
+    if (JSON.stringify(scaling) !== JSON.stringify(this.#scaling)) job.apply({ type: 'scale', scaling })
     this.#scaling = scaling
   }
 
   #start(scaling: Scaling): OwnedJob {
-    if (!this.replica.claim.run) this.replication.amend({ run: newId() })
-    const { terms, claim } = this.replica
+    if (!this.replica.ownership.run) this.replication.amend({ run: newId() })
+    const { terms, ownership } = this.replica
     this.#scaling = scaling
     this.#startedAtMs = performance.now()
     const plan = {
       ...terms,
-      jobId: claim.run!,
-      owner: claim.owner,
+      jobId: present(ownership.run, 'only a queue that is still owned here starts a pool'),
+      owner: ownership.owner,
       protocol: PROTOCOL_VERSION,
-      term: claim.term,
+      term: ownership.term,
       scaling
     }
     const roster = this.peer.roster({ ...terms, patienceMs: Infinity }, text =>
       this.ledger.notify({ type: 'notice', text })
     )
+    debug('queue %s: its pool starts, as job %s', this.replica.id, plan.jobId)
     return this.peer.own(plan, roster, this.ledger)
   }
 }

@@ -15,6 +15,11 @@ export function hasNews(extent: [string, number][], { cursor }: Ask<'read'>): bo
   return extent.some(([file, size]) => size > (offsets.get(file) ?? 0))
 }
 
+function isWanted({ type }: Entry, { outcomes, logs }: Ask<'read'>): boolean {
+  if (type === 'admitted') return false
+  return type === 'log' ? logs : outcomes
+}
+
 /** The wanted entries between the reader's cursor and `extent`, as many as make one answer. */
 export function readPage(
   files: QueueFiles,
@@ -22,12 +27,13 @@ export function readPage(
   ask: Ask<'read'>
 ): Pick<Answer<'read'>, 'entries' | 'cursor' | 'more'> {
   const offsets = new Map(ask.cursor)
+  if (!ask.outcomes && !ask.logs) return { entries: [], cursor: [...offsets], more: false }
   const entries: Entry[] = []
   let bytes = 0
-  for (const [file, to] of ask.outcomes || ask.logs ? extent : []) {
+  for (const [file, to] of extent) {
     for (const { entry, at, end } of files.records(file, { from: offsets.get(file), to })) {
       if (bytes >= PAGE_BYTES || entries.length >= PAGE_ENTRIES) return { entries, cursor: [...offsets], more: true }
-      if (entry.type === 'log' ? ask.logs : ask.outcomes && entry.type !== 'admitted') entries.push(entry)
+      if (isWanted(entry, ask)) entries.push(entry)
       bytes += end - at
       offsets.set(file, end)
     }

@@ -23,35 +23,44 @@ const REMEDY = 'Move its folder away. If another node has a copy of that queue, 
 
 const termsFile = (dir: string): StoredFile<{ terms: Terms }> =>
   new StoredFile(join(dir, 'terms.json'), 1, v.object({ terms: Terms }), REMEDY)
-const claimFile = (dir: string): StoredFile<Ownership> => new StoredFile(join(dir, 'claim.json'), 1, Ownership, REMEDY)
+const ownershipFile = (dir: string): StoredFile<Ownership> =>
+  new StoredFile(join(dir, 'claim.json'), 1, Ownership, REMEDY)
 
 export function blobsOf({ spec }: Terms): BlobRef[] {
   const blobs = [spec.code, ...(spec.manifest?.packages.map(one => one.archive) ?? [])]
   return [...new Map(blobs.map(blob => [blob.hash, blob])).values()]
 }
 
-/** This node's copy of one queue: a folder with the function, its packages and its jobs. */
+/** This node's replica of one queue: a folder with the function, its packages and its jobs. */
 export class QueueReplica {
   readonly id: string
   readonly files: QueueFiles
+  /** By hash: the function's code and packages. */
   readonly #blobs: Map<string, BlobRef>
 
   static open(dir: string, space: Space): QueueReplica {
-    const [stored, claim] = [termsFile(dir).read(), claimFile(dir).read()]
-    if (!stored || !claim) throw new ConfigurationError(`${dir} is incomplete. ${REMEDY}`)
-    const replica = new QueueReplica(dir, stored.terms, claim, space)
+    const stored = termsFile(dir).read()
+    const ownership = ownershipFile(dir).read()
+    if (!stored || !ownership) throw new ConfigurationError(`${dir} is incomplete. ${REMEDY}`)
+    const replica = new QueueReplica(dir, stored.terms, ownership, space)
     replica.files.load()
     return replica
   }
 
   /** The blobs must be in the cache. The folder appears whole or not at all. */
-  static async create(dir: string, terms: Terms, claim: Ownership, cache: Cache, space: Space): Promise<QueueReplica> {
+  static async create(
+    dir: string,
+    terms: Terms,
+    ownership: Ownership,
+    cache: Cache,
+    space: Space
+  ): Promise<QueueReplica> {
     const draft = join(dirname(dir), DRAFT + newId())
     try {
       mkdirSync(draft, { recursive: true, mode: 0o700 })
       for (const { hash } of blobsOf(terms)) await adopt(cache.pathOf(hash), join(draft, hash))
       termsFile(draft).write({ terms })
-      claimFile(draft).write(claim)
+      ownershipFile(draft).write(ownership)
       await syncFolder(draft)
       renameSync(draft, dir)
       await Promise.all([dirname(dir), dirname(dirname(dir))].map(syncFolder))
@@ -59,39 +68,41 @@ export class QueueReplica {
       rmSync(draft, { recursive: true, force: true })
       throw (error as { syscall?: string }).syscall ? writeError(dir, error) : error
     }
-    return new QueueReplica(dir, terms, claim, space)
+    return new QueueReplica(dir, terms, ownership, space)
   }
 
   private constructor(
     private readonly dir: string,
     readonly terms: Terms,
-    public claim: Ownership,
+    /** The highest that this node has heard of or made. Only `setOwnership` changes it. */
+    public ownership: Ownership,
     private readonly space: Space
   ) {
     this.id = basename(dir)
     this.files = new QueueFiles(dir, space)
     this.#blobs = new Map(blobsOf(terms).map(blob => [blob.hash, blob]))
-    for (const blob of this.#blobs.values()) space.countBlob(blob, 1)
+    for (const blob of this.#blobs.values()) space.addBlobUser(blob)
   }
 
   /** A new term must be on the disk before anything is written under it. Other changes are only hints. */
-  setClaim(claim: Ownership): void {
-    const file = claimFile(this.dir)
-    if (claim.term === this.claim.term) file.writeIfPossible(claim)
-    else file.write(claim)
-    this.claim = claim
+  setOwnership(ownership: Ownership): void {
+    const file = ownershipFile(this.dir)
+    if (ownership.term === this.ownership.term) file.writeIfPossible(ownership)
+    else file.write(ownership)
+    this.ownership = ownership
   }
 
   blob(hash: string): BlobSource | undefined {
-    const [blob, path] = [this.#blobs.get(hash), join(this.dir, hash)]
-    return blob && existsSync(path)
-      ? { bytes: blob.bytes, read: () => createReadStream(path, { highWaterMark: MIB }) }
-      : undefined
+    const blob = this.#blobs.get(hash)
+    const path = join(this.dir, hash)
+    if (!blob || !existsSync(path)) return undefined
+    return { bytes: blob.bytes, read: () => createReadStream(path, { highWaterMark: MIB }) }
   }
 
   remove(): void {
     for (const job of [...this.files.jobs.keys()]) this.files.remove(job)
-    for (const blob of this.#blobs.values()) this.space.countBlob(blob, -1)
+    for (const blob of this.#blobs.values()) this.space.removeBlobUser(blob)
+    // It is renamed first, so that a crash leaves no half of a queue.
     const doomed = join(dirname(this.dir), DRAFT + newId())
     renameSync(this.dir, doomed)
     rmSync(doomed, { recursive: true, force: true })

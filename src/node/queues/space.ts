@@ -7,8 +7,9 @@ export const DEFAULT_KEEP_DAYS = 7
 
 /** How much of the disk a node's queues take. */
 export class Space {
+  /** The size of all jobs' files, and of each blob once. */
   bytes = 0
-  /** Queues share a blob's file through links. */
+  /** By hash: how many queues have the blob, whose file they share through links. Invariant: above 0. */
   readonly #blobUsers = new Map<string, number>()
 
   /** `evict` removes the oldest of what has ended, until `isEnough`. */
@@ -18,10 +19,16 @@ export class Space {
     private readonly evict: (isEnough: () => boolean) => void
   ) {}
 
-  countBlob({ hash, bytes }: BlobRef, change: 1 | -1): void {
-    const users = (this.#blobUsers.get(hash) ?? 0) + change
-    if (users === (change > 0 ? 1 : 0)) this.bytes += change * bytes
-    if (users > 0) this.#blobUsers.set(hash, users)
+  addBlobUser({ hash, bytes }: BlobRef): void {
+    const users = this.#blobUsers.get(hash) ?? 0
+    if (users === 0) this.bytes += bytes
+    this.#blobUsers.set(hash, users + 1)
+  }
+
+  removeBlobUser({ hash, bytes }: BlobRef): void {
+    const users = this.#blobUsers.get(hash) ?? 0
+    if (users === 1) this.bytes -= bytes
+    if (users > 1) this.#blobUsers.set(hash, users - 1)
     else this.#blobUsers.delete(hash)
   }
 

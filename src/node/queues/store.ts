@@ -1,6 +1,8 @@
 import { existsSync, readdirSync, rmSync } from 'node:fs'
 import { join } from 'node:path'
 import { is } from 'valibot'
+import { getOrAdd } from '../../base/collections.js'
+import { debugFor } from '../../base/debug.js'
 import type { Cache } from '../../machine/home/cache.js'
 import { messageOf, ResourceExhaustedError } from '../../protocol/errors.js'
 import { MAX_QUEUES } from '../../protocol/limits.js'
@@ -9,6 +11,8 @@ import { type Ownership, queueId, type Terms } from '../../protocol/messages/que
 import type { BlobFetcher } from '../packages/blob-fetcher.js'
 import { blobsOf, QueueReplica, DRAFT } from './replica.js'
 import { Space } from './space.js'
+
+const debug = debugFor('queue')
 
 /** Of an upload that never finished, or a call whose caller never came back for it. */
 export const ABANDONED_MS = 10 * 60_000
@@ -24,16 +28,18 @@ export interface StoreOptions {
 }
 
 export interface StoreHooks {
-  /** `isEarly`: for lack of room, so the owner should not send it again. */
+  /** `isEarly`: for lack of space, so the owner should not send it again. */
   removeJob(replica: QueueReplica, job: string, isEarly: boolean): void
-  /** Removes the copy if this node owns it and nothing uses it. */
+  /** Removes the replica if this node owns it and nothing uses it. */
   removeIfUnused(replica: QueueReplica): void
 }
 
-/** The copies of queues on this node's disk, and how long their jobs stay there. */
+/** The replicas of queues on this node's disk, and how long their jobs stay there. */
 export class Store {
+  /** By queue id. */
   readonly replicas = new Map<string, QueueReplica>()
   readonly space: Space
+  /** By queue id: replicas whose blobs are still being fetched. Those who ask meanwhile share the one attempt. */
   readonly #creating = new Map<string, Promise<QueueReplica>>()
 
   constructor(
@@ -61,19 +67,18 @@ export class Store {
     return undefined
   }
 
-  /** `from` has the function's code and packages. `claim` is for a copy that is new here. */
-  async ensure(claim: Ownership, terms: Terms, from: string, signal: AbortSignal): Promise<QueueReplica> {
-    const { queue } = claim
-    if (this.replicas.has(queue)) return this.replicas.get(queue)!
-    if (!this.#creating.has(queue))
-      this.#creating.set(
-        queue,
-        this.#create(claim, terms, from, signal).finally(() => this.#creating.delete(queue))
-      )
-    return this.#creating.get(queue)!
+  /** `from` has the function's code and packages. `ownership` is for a replica that is new here. */
+  async ensure(ownership: Ownership, terms: Terms, from: string, signal: AbortSignal): Promise<QueueReplica> {
+    const { queue } = ownership
+    const replica = this.replicas.get(queue)
+    if (replica) return replica
+    return getOrAdd(this.#creating, queue, () =>
+      this.#create(ownership, terms, from, signal).finally(() => this.#creating.delete(queue))
+    )
   }
 
   remove(replica: QueueReplica): void {
+    debug('queue %s: removing the replica here', replica.id)
     this.replicas.delete(replica.id)
     replica.remove()
   }
@@ -99,7 +104,7 @@ export class Store {
     }
   }
 
-  async #create(claim: Ownership, terms: Terms, from: string, signal: AbortSignal): Promise<QueueReplica> {
+  async #create(ownership: Ownership, terms: Terms, from: string, signal: AbortSignal): Promise<QueueReplica> {
     const { cache, fetcher } = this.blobs
     if (this.replicas.size >= MAX_QUEUES) this.#evict(() => this.replicas.size < MAX_QUEUES)
     if (this.replicas.size >= MAX_QUEUES)
@@ -111,8 +116,15 @@ export class Store {
     const unpins = blobs.map(blob => cache.pin(blob.hash))
     try {
       await fetcher.ensureAll(blobs, from, signal)
-      const replica = await QueueReplica.create(join(this.options.dir, claim.queue), terms, claim, cache, this.space)
+      const replica = await QueueReplica.create(
+        join(this.options.dir, ownership.queue),
+        terms,
+        ownership,
+        cache,
+        this.space
+      )
       this.replicas.set(replica.id, replica)
+      debug('queue %s: made a replica here, with the function from %s', replica.id, from)
       return replica
     } finally {
       for (const unpin of unpins) unpin()
@@ -123,6 +135,7 @@ export class Store {
     for (const replica of [...this.replicas.values()]) if (!isEnough()) this.hooks.removeIfUnused(replica)
     for (const { replica, job } of this.endedJobs()) {
       if (isEnough()) return
+      debug('job %s: removing it early, for lack of space', job)
       this.hooks.removeJob(replica, job, true)
       this.hooks.removeIfUnused(replica)
     }

@@ -44,8 +44,9 @@ export const Ownership = v.object({
   owner: peerId,
   /** Rises with each change to the fields below. */
   serial: count,
+  /** The node that has, or is to get, the second replica. */
   backup: v.optional(peerId),
-  /** The id under which the queue is advertised, while it has work or workers. */
+  /** The job id under which the queue's pool is advertised, while it has work or workers. */
   run: v.optional(queueId),
   /** The latest tick of its schedule that has a job. */
   tickMs: v.optional(amount)
@@ -139,6 +140,7 @@ export const StoredStatus = v.object({
   endedMs: v.optional(amount),
   owner: label,
   epoch: positive,
+  /** The names of the nodes that have a replica: the owner, and then the backup if it is up to date. */
   keepers: list(label, 2)
 })
 export type StoredStatus = v.InferOutput<typeof StoredStatus>
@@ -151,6 +153,7 @@ const nothing = v.object({})
 /** Each is one stream: a question, and then its answer. */
 export const REQUESTS = {
   // From anyone, to any node.
+  // `copy` means that the node has a replica, and does not serve the queue.
   locate: request({ queue: queueId }, v.object({ state: v.picklist(['none', 'copy', 'owner']) })),
   create: request({ queue: queueId, terms: Terms }, nothing),
   list: request({ limit: positive }, v.array(StoredStatus)),
@@ -171,7 +174,7 @@ export const REQUESTS = {
     })
   ),
   cancel: request({ ...ofJob, discard: v.boolean() }, nothing),
-  // Between the nodes that keep queues.
+  // Between the nodes that have replicas. On the wire, an ownership is called a claim.
   claims: request({ claims: list(Ownership, 2 * MAX_QUEUES) }, list(Ownership, 2 * MAX_QUEUES)),
   keep: request({ claim: Ownership, terms: v.optional(Terms) }, v.object({ claim: Ownership, files: offsets })),
   fetch: request({ queue: queueId, file: fileName, offset: count }, v.object({ bytes })),

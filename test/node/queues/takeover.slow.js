@@ -45,7 +45,7 @@ async function spawnGated(mesh) {
   return { job, board: script.board, status, calls }
 }
 
-describe('a detached job whose keepers are slow to answer', () => {
+describe('a detached job whose owner and backup are slow to answer', () => {
   it('is not taken for missing by a new client', () =>
     withMesh([{}, {}, {}], async mesh => {
       const job = await remoteFunction(x => x * 2, mesh.options()).spawn(21)
@@ -115,7 +115,7 @@ describe('a detached job whose owner is lost', () => {
           await reader.json(),
           range(40).map(x => x * 2)
         )
-        // A node waits only briefly for the other copy, and without it runs the inputs of the lost record again.
+        // A node waits only briefly for the other replica, and without it runs the inputs of the lost record again.
         if (losesRecord) return
         const inputs = calls().map(([x]) => x)
         assert.deepEqual(
@@ -124,7 +124,7 @@ describe('a detached job whose owner is lost', () => {
         )
       }))
 
-  it('after it has ended gets a second copy again, with its code, and loses nothing as nodes go one by one', () =>
+  it('after it has ended gets a second replica again, with its code, and loses nothing as nodes go one by one', () =>
     withMesh([{ name: 'first' }], async mesh => {
       const table = Buffer.alloc(400_000, 7)
       const fn = remoteFunction(x => x + table.at(-1), mesh.options())
