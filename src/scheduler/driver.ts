@@ -1,5 +1,5 @@
 /**
- * Connects a state machine to the world. An event that is raised while effects are being carried out waits its
+ * Connects a state machine to the world. An event that comes while effects are being carried out waits its
  * turn, so effects happen in the order in which they were decided.
  */
 export function drive<Event, Effect>(
@@ -8,7 +8,9 @@ export function drive<Event, Effect>(
 ): (event: Event) => void {
   const queue: Event[] = []
   return event => {
-    if (queue.push(event) > 1) return
+    const isBusy = queue.length > 0
+    queue.push(event)
+    if (isBusy) return
     try {
       for (const next of queue) for (const effect of step(next)) perform(effect)
     } finally {

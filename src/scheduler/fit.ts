@@ -1,3 +1,4 @@
+import { present } from '../base/invariant.js'
 import type { Gpu, GpuNeed, Needs, Presence } from '../protocol/messages/membership.js'
 import { hasGpus, hasRuntime, suits, toNeeds } from '../protocol/needs.js'
 
@@ -31,8 +32,9 @@ function tooSmall(needs: Needs, nodes: Presence[], among: string): string {
     return `no node${among} has ${cpus} CPUs for one call. The largest is ${largest.name}, with ${largest.cpus}.\nLower funcCpu, or pass grow: true to wait for a bigger machine.`
   }
   const largest = enoughCpus.reduce((a, b) => (b.ramGb > a.ramGb ? b : a))
-  if (enoughCpus.length < nodes.length) among += ` ${among ? 'and' : 'with'} ${cpus} CPUs`
-  return `no node${among} has ${ramGb} GB for one call. The largest is ${largest.name}, with ${largest.ramGb} GB.\nLower funcRam, or pass grow: true to wait for a bigger machine.`
+  const joiner = among ? 'and' : 'with'
+  const amongThose = enoughCpus.length < nodes.length ? `${among} ${joiner} ${cpus} CPUs` : among
+  return `no node${amongThose} has ${ramGb} GB for one call. The largest is ${largest.name}, with ${largest.ramGb} GB.\nLower funcRam, or pass grow: true to wait for a bigger machine.`
 }
 
 /** Why none of these nodes could ever run one call, or undefined if one can. */
@@ -43,9 +45,9 @@ export function explainNoFit(needs: Needs, nodes: Presence[]): string | undefine
     return `the function is in Python ${needs.python}, and no node has that version.\n${eachOf(nodes, node => node.pythons.join(', ') || 'no Python')}\nInstall it on a node, run the script with one of those, or name an image that has it.`
   if (withRuntime.length === 0)
     return `the job has an image, and no node has a Docker engine.\n${eachOf(nodes, node => node.dockerProblem ?? 'it has none')}\nStart an engine that the daemon's user may use, or leave out image.`
-  const among =
-    withRuntime.length < nodes.length ? ` with ${needs.container ? 'Docker' : `Python ${needs.python}`}` : ''
+  const runtime = needs.container ? 'Docker' : `Python ${needs.python}`
+  const among = withRuntime.length < nodes.length ? ` with ${runtime}` : ''
   const withGpus = withRuntime.filter(node => hasGpus(needs, node.gpus))
-  if (withGpus.length === 0) return noGpus(needs.gpu!, withRuntime, among)
+  if (withGpus.length === 0) return noGpus(present(needs.gpu, 'a job that needs no GPU lacks none'), withRuntime, among)
   return tooSmall(needs, withGpus, withGpus.length < withRuntime.length ? ' with such GPUs' : among)
 }

@@ -13,10 +13,15 @@ function weight(message: Message): number {
  * acknowledged, so a new stream carries on exactly where a broken one stopped.
  */
 export class Sequence<Sent extends Message> {
+  /** How many of the other end's messages have arrived. */
   received = 0
+  /** Invariant: the summed weight of `#unacked`. */
   unackedBytes = 0
+  /** What this end has sent after its first `#acked` messages, in order. */
   #unacked: Sent[] = []
+  /** How many the other end has acknowledged. It never falls, and never passes the number sent. */
   #acked = 0
+  /** The weight that has arrived since `receive` last asked for an acknowledgement. */
   #owedBytes = 0
 
   remember(message: Sent): void {

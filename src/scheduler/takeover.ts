@@ -12,14 +12,18 @@ export function ownsOver(a: Pick<Ownership, 'term' | 'owner'>, b: Pick<Ownership
 }
 
 export function outranks(a: Ownership, b: Ownership): boolean {
-  return ownsOver(a, b) || (!ownsOver(b, a) && a.serial > b.serial)
+  const isSameOwner = a.term === b.term && a.owner === b.owner
+  return isSameOwner ? a.serial > b.serial : ownsOver(a, b)
 }
 
 /** What a node has seen of the owner of a queue that it does not own itself. */
 export class OwnerWatch {
   #heardAtMs: number
+  /** When it was first found to be gone; Infinity if it has been heard from since. */
   #goneAtMs = Infinity
+  /** When its record in the DHT was last seen to have been renewed. */
   #vouchedAtMs = -Infinity
+  /** The highest `renewal` read since it was last heard from. The first record alone may be old, and shows nothing. */
   #renewal: number | undefined
 
   constructor(private readonly sinceMs: number) {
@@ -44,14 +48,16 @@ export class OwnerWatch {
   }
 
   verdict(self: string, { owner, backup }: Ownership, nowMs: number): 'wait' | 'read-lease' | 'take-over' {
-    if (owner === self) return nowMs - this.sinceMs >= (backup ? MEETING_MS : 0) ? 'take-over' : 'wait'
+    const hasMetOthers = nowMs >= this.sinceMs + MEETING_MS
+    // This node owned the queue before it restarted. With no backup, nobody can have taken over since.
+    if (owner === self) return hasMetOthers || !backup ? 'take-over' : 'wait'
     const silentAtMs = Math.max(this.#heardAtMs, this.#vouchedAtMs) + TIMING.ownerSilenceMs
     const lostAtMs = Math.max(
       Math.min(silentAtMs, this.#goneAtMs + TIMING.reconnectMs),
       this.#vouchedAtMs + TIMING.vouchMs
     )
-    if (nowMs >= Math.max(lostAtMs + (backup === self ? 0 : OTHERS_WAIT_MS), this.sinceMs + MEETING_MS))
-      return 'take-over'
+    const ownTurnAtMs = lostAtMs + (backup === self ? 0 : OTHERS_WAIT_MS)
+    if (hasMetOthers && nowMs >= ownTurnAtMs) return 'take-over'
     return nowMs - this.#heardAtMs >= TIMING.doubtMs ? 'read-lease' : 'wait'
   }
 }

@@ -15,23 +15,23 @@ export class Advertiser {
   /** The nodes that believe the job to be under way. */
   readonly #told = new Set<string>()
   #latest: Advert | undefined
-  #headStart: NodeJS.Timeout | undefined
+  /** While the job is offered to one node alone. A job that ends meanwhile is never offered to the others. */
+  #headStart: { node: string; timer: NodeJS.Timeout } | undefined
 
   constructor(
     private readonly mesh: Mesh,
-    private readonly firstNode: string | undefined
+    firstNode: string | undefined
   ) {
-    if (firstNode) this.#headStart = setTimeout(() => this.#widen(), HEAD_START_MS)
+    if (firstNode) this.#headStart = { node: firstNode, timer: setTimeout(() => this.#widen(), HEAD_START_MS) }
   }
 
   async send(advert: Advert): Promise<void> {
-    const { mesh } = this
     this.#latest = advert
-    if (advert.state === 'ended') clearTimeout(this.#headStart)
-    if (advert.term !== undefined || performance.now() - this.#startedAtMs >= GOSSIP_AFTER_MS)
-      return mesh.advertise(advert)
-    const audience = this.#headStart ? [this.firstNode!] : mesh.everyNode().map(node => node.peerId)
-    for (const peerId of advert.state === 'ended' ? [...this.#told] : audience) this.repeatTo(peerId)
+    if (advert.state === 'ended') clearTimeout(this.#headStart?.timer)
+    const isQueue = advert.term !== undefined
+    const isYoung = performance.now() - this.#startedAtMs < GOSSIP_AFTER_MS
+    if (isQueue || !isYoung) return this.mesh.advertise(advert)
+    for (const peerId of this.#audienceOf(advert)) this.repeatTo(peerId)
   }
 
   repeatTo(peerId: string): void {
@@ -43,6 +43,12 @@ export class Advertiser {
   /** Its stream has told it that the job is over. */
   dismiss(peerId: string): void {
     this.#told.delete(peerId)
+  }
+
+  #audienceOf(advert: Advert): string[] {
+    if (advert.state === 'ended') return [...this.#told]
+    if (this.#headStart) return [this.#headStart.node]
+    return this.mesh.everyNode().map(node => node.peerId)
   }
 
   #widen(): void {

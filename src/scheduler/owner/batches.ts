@@ -1,3 +1,4 @@
+import { present } from '../../base/invariant.js'
 import { MAX_SHARD_INPUTS } from '../../protocol/limits.js'
 import type { Range } from './open-inputs.js'
 import type { OwnerState } from './state.js'
@@ -17,8 +18,9 @@ export function batchSizeIn(job: OwnerState, { crowd }: Range): number {
 
 /** Inputs that are known to be coming. */
 export function unread(job: OwnerState): number | undefined {
+  if (job.pool) return job.pool.unread
   const total = job.total ?? job.plan.expectedTotal
-  return job.pool?.unread ?? (total === undefined ? undefined : Math.max(0, total - job.read))
+  return total === undefined ? undefined : Math.max(0, total - job.read)
 }
 
 /** With `isLast`, the caller has given all that it has. */
@@ -29,13 +31,17 @@ export function noteArrival(job: OwnerState, isLast: boolean, nowMs: number): vo
 }
 
 /** How many inputs make the next batch. Zero while it should wait for more, in which case a wake-up is arranged. */
-export function nextBatch(job: OwnerState, first: Range, nowMs: number): number {
+export function nextBatch(job: OwnerState, open: Range, nowMs: number): number {
   const { arrivals } = job
-  const most = batchSizeIn(job, first)
-  const count = job.inputs.fit(first.start, Math.min(first.end - first.start, most))
-  const mayGrow = count < most && first.start + count === job.read && !first.retry && first.start >= arrivals.lastEnd
-  while (arrivals.times[0] && arrivals.times[0].end <= first.start) arrivals.times.shift()
-  const waitMs = Math.max(job.plan.batch!.waitMs, unread(job) ? WAIT_FOR_UNREAD_MS : 0)
+  const batch = present(job.plan.batch, 'only a job with batches cuts one')
+  const most = batchSizeIn(job, open)
+  const count = job.inputs.fit(open.start, Math.min(open.end - open.start, most))
+  while (arrivals.times[0] && arrivals.times[0].end <= open.start) arrivals.times.shift()
+
+  const reachesNewest = open.start + count === job.read
+  const mayGetMore = !open.retry && open.start >= arrivals.lastEnd
+  const mayGrow = count < most && reachesNewest && mayGetMore
+  const waitMs = Math.max(batch.waitMs, unread(job) ? WAIT_FOR_UNREAD_MS : 0)
   const dueAtMs = (arrivals.times[0]?.atMs ?? -Infinity) + waitMs
   if (!mayGrow || nowMs >= dueAtMs) return count
   if (arrivals.wakeAtMs !== dueAtMs) job.effects.push({ type: 'wake', inMs: dueAtMs - nowMs })

@@ -1,3 +1,4 @@
+import { present } from '../../base/invariant.js'
 import { SHARD_BUDGET_MS } from '../../protocol/limits.js'
 import { batchSize, unread } from './batches.js'
 import type { OwnerState, ShardState } from './state.js'
@@ -31,14 +32,15 @@ export function slotsNeeded(job: OwnerState): number {
 
 /** How many workers a pool should have, if the mesh has room. */
 export function poolSize(job: OwnerState): number {
-  const { scaling, inUse } = job.pool!
+  const { scaling, inUse } = present(job.pool, 'only a pool has a size')
   const active = Math.max(slotsNeeded(job), inUse)
   const wished = Math.max(scaling.minContainers, active > 0 ? active + scaling.bufferContainers : 0)
   return Math.min(scaling.maxContainers, wished)
 }
 
 function mapSlotsWanted(job: OwnerState, nowMs: number): number {
-  return Math.ceil(((callsWaiting(job) || recallable(job, nowMs).length) - job.freeLanes) / job.targetPerSlot)
+  const waiting = job.open.count > 0 ? callsWaiting(job) : recallable(job, nowMs).length
+  return Math.ceil((waiting - job.freeLanes) / job.targetPerSlot)
 }
 
 /** How many more slots the job has work for now, and how many beyond those it would like to keep warm. */

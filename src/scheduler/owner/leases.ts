@@ -22,9 +22,16 @@ export function dropSlot(job: OwnerState, slot: SlotState): void {
   job.advert.owed = true
 }
 
+export function dropEmptyHolding(job: OwnerState, lease: LeaseState): void {
+  if (lease.holding?.shards.length !== 0) return
+  dropSlot(job, lease.holding)
+  lease.holding = undefined
+}
+
 /** From here on, nothing sent under this epoch is accepted. */
 export function revoke(job: OwnerState, lease: LeaseState, reason: 'ended' | 'fenced'): void {
-  if (job.plan.spec.capped && !lease.gone && lease.slots.size > 0) {
+  const mayStillRun = !lease.gone && lease.slots.size > 0
+  if (job.plan.spec.capped && mayStillRun) {
     const lanes = [...lease.slots.values()].reduce((sum, slot) => sum + slot.lanes, 0)
     job.unconfirmed.push({ node: lease.node, lanes, untilMs: lease.heardAtMs + TIMING.leaseMs })
   }
@@ -42,8 +49,9 @@ export function onAttach(
 ): void {
   let lease = job.leases.get(node)
   if (lease && lease.epoch !== attach.epoch) {
-    // What it ran is about to be counted again.
-    Object.assign(lease, { connected: false, gone: lease.gone || attach.inherited !== undefined })
+    lease.connected = false
+    // What it ran is about to be counted again, so it must not also count as unconfirmed.
+    if (attach.inherited) lease.gone = true
     revoke(job, lease, 'fenced')
     lease = undefined
   }
@@ -51,7 +59,10 @@ export function onAttach(
     job.effects.push({ type: 'send', node, message: { type: 'revoke', reason: 'fenced' } })
     return
   }
-  lease ??= job.addLease(node, attach.name, ++job.lastEpoch, nowMs)
+  if (!lease) {
+    job.lastEpoch++
+    lease = job.addLease(node, attach.name, job.lastEpoch, nowMs)
+  }
   lease.heardAtMs = nowMs
   lease.closedAtMs = undefined
   lease.gone = false
@@ -62,7 +73,8 @@ export function onAttach(
   const terms = { epoch: lease.epoch, durationMs: TIMING.leaseMs, received: lease.acked, sentAtMs: attach.sentAtMs }
   job.effects.push({ type: 'send', node, message: { type: 'lease', ...terms, spec, payload: inlineCode } })
   for (const message of lease.sequence.unacked()) job.effects.push({ type: 'send', node, message })
-  if (attach.inherited && attach.epoch === 0 && job.plan.term) inherit(job, lease, attach.inherited, nowMs)
+  const isNewToQueue = attach.epoch === 0 && job.plan.term !== undefined
+  if (attach.inherited && isNewToQueue) inherit(job, lease, attach.inherited, nowMs)
 }
 
 export function onStreamClosed(job: OwnerState, lease: LeaseState, nowMs: number): void {
@@ -101,8 +113,8 @@ export function checkLeases(job: OwnerState, nowMs: number): void {
   for (const lease of job.leases.values()) {
     if (inTouch(lease)) continue
     // With nobody to take the work over, revoking would only throw away calls that may still finish.
-    const worthKeeping =
-      !anyInTouch && !lease.gone && lease.shards.size > 0 && nowMs - lease.heardAtMs < TIMING.silentOwnerGraceMs
+    const mayFinishCalls = !lease.gone && lease.shards.size > 0 && nowMs - lease.heardAtMs < TIMING.silentOwnerGraceMs
+    const worthKeeping = !anyInTouch && mayFinishCalls
     const overdue = nowMs >= expiresAtMs(lease)
     if (overdue && worthKeeping) job.overdueShards += lease.shards.size
     if (overdue && !worthKeeping) {

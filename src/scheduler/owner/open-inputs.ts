@@ -18,7 +18,9 @@ function areAlike(a: Range, b: Range): boolean {
 
 /** The inputs that wait for a slot. The lowest go first, because an ordered reader waits for them. */
 export class OpenInputs {
+  /** Invariant: the sum of the ranges' lengths. */
   count = 0
+  /** Invariant: they are in order, none is empty, and none overlaps another. */
   readonly #ranges: Range[] = []
 
   first(): Readonly<Range> | undefined {
@@ -43,12 +45,13 @@ export class OpenInputs {
     const overlaps = (range: Range): boolean => range.start < gap.end && range.end > gap.start
     const from = this.#ranges.findIndex(overlaps)
     if (from < 0) return []
-    return this.#ranges.splice(from, this.#ranges.findLastIndex(overlaps) + 1 - from).map(range => {
+    const touched = this.#ranges.splice(from, this.#ranges.findLastIndex(overlaps) + 1 - from)
+    for (const range of touched) {
       this.count -= range.end - range.start
       this.add({ ...range, end: gap.start })
       this.add({ ...range, start: gap.end })
-      return { start: Math.max(range.start, gap.start), end: Math.min(range.end, gap.end) }
-    })
+    }
+    return touched.map(range => ({ start: Math.max(range.start, gap.start), end: Math.min(range.end, gap.end) }))
   }
 
   /** The range that holds this input, if it is open. */

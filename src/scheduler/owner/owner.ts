@@ -1,13 +1,23 @@
+import { present } from '../../base/invariant.js'
 import { MAX_CLAIM_SLOTS } from '../../protocol/limits.js'
-import type { NodeMessage } from '../../protocol/messages/lease.js'
+import type { NodeMessage, Report } from '../../protocol/messages/lease.js'
 import { ackable, acknowledge, onCommitted } from './acknowledgements.js'
 import { advertise } from './adverts.js'
 import { noteArrival } from './batches.js'
 import { onClaim } from './claims.js'
 import { dispatch } from './dispatch.js'
 import { isSurplus, reserve } from './handover.js'
-import { checkLeases, dropSlot, onAttach, onNodeGone, onRecord, onStreamClosed, revoke } from './leases.js'
-import { dropWithdrawn, onStatus, scaleDown } from './pool.js'
+import {
+  checkLeases,
+  dropEmptyHolding,
+  dropSlot,
+  onAttach,
+  onNodeGone,
+  onRecord,
+  onStreamClosed,
+  revoke
+} from './leases.js'
+import { dropWithdrawn, onScale, onStatus, onWithdraw, scaleDown } from './pool.js'
 import { onReport, reopen, reopenDueRetries } from './reports.js'
 import type { LeaseState, OwnerEffect, OwnerEvent, OwnerState, ShardState } from './state.js'
 
@@ -39,30 +49,24 @@ function apply(job: OwnerState, event: OwnerEvent, nowMs: number): void {
       onInputs(job, event)
       return noteArrival(job, event.ended, nowMs)
     case 'withdraw':
-      job.pool!.unread = event.unread
-      job.pool!.withdrawn = job.pool!.withdrawn.concat(event.ranges)
-      return
+      return onWithdraw(job, event.ranges, event.unread)
     case 'stored':
-      for (const range of event.ranges) {
-        job.open.add(range)
-        job.read = Math.max(job.read, range.end)
-      }
-      for (const record of event.records ?? []) if (!job.leases.has(record.node)) reserve(job, record, nowMs)
-      return noteArrival(job, !event.mayWait, nowMs)
+      return onStored(job, event, nowMs)
     case 'committed':
       for (const [each, received] of event.marks) onCommitted(job, each, received)
       return
     case 'scale':
-      job.pool!.scaling = event.scaling
-      return scaleDown(job, nowMs)
+      return onScale(job, event.scaling, nowMs)
     case 'message':
       if (event.message.type === 'attach') return onAttach(job, event.node, event.message, nowMs)
-      return lease?.connected ? onMessage(job, lease, event.message, nowMs) : undefined
+      if (lease?.connected) onMessage(job, lease, event.message, nowMs)
+      return
     case 'heard':
       if (lease) lease.heardAtMs = nowMs
       return
     case 'stream-closed':
-      return lease && onStreamClosed(job, lease, nowMs)
+      if (lease) onStreamClosed(job, lease, nowMs)
+      return
     case 'node-gone':
       return onNodeGone(job, event.node)
     case 'record':
@@ -73,8 +77,7 @@ function apply(job: OwnerState, event: OwnerEvent, nowMs: number): void {
       return
     case 'tick':
       reopenDueRetries(job, nowMs)
-      for (const each of job.leases.values())
-        if (each.holding?.shards.length === 0) each.holding = void dropSlot(job, each.holding)
+      for (const each of job.leases.values()) dropEmptyHolding(job, each)
       scaleDown(job, nowMs)
       return checkLeases(job, nowMs)
     case 'wake':
@@ -100,6 +103,15 @@ function onInputs(
   else if (ended) job.total = job.read
 }
 
+function onStored(job: OwnerState, event: Extract<OwnerEvent, { type: 'stored' }>, nowMs: number): void {
+  for (const range of event.ranges) {
+    job.open.add(range)
+    job.read = Math.max(job.read, range.end)
+  }
+  for (const record of event.records ?? []) if (!job.leases.has(record.node)) reserve(job, record, nowMs)
+  noteArrival(job, !event.mayWait, nowMs)
+}
+
 function onMessage(
   job: OwnerState,
   lease: LeaseState,
@@ -122,15 +134,17 @@ function onMessage(
     lease.repeatsDue--
     return
   }
-  if (lease.sequence.unacked().length > MAX_UNACKED_MESSAGES + lease.shards.size)
-    return leaveOut(job, lease, 'it acknowledges nothing')
-  if (lease.sequence.receive(message)) acknowledge(job, lease)
+  const isDeaf = lease.sequence.unacked().length > MAX_UNACKED_MESSAGES + lease.shards.size
+  if (isDeaf) return leaveOut(job, lease, 'it acknowledges nothing')
+  const isAckDue = lease.sequence.receive(message)
+  if (isAckDue) acknowledge(job, lease)
   switch (message.type) {
     case 'claim':
       return onClaim(job, lease, message, nowMs)
     case 'release': {
       const slot = lease.slots.get(message.slot)
-      return slot && dropSlot(job, slot)
+      if (slot) dropSlot(job, slot)
+      return
     }
     case 'status':
       return onStatus(job, lease.slots.get(message.slot), message.status, nowMs)
@@ -143,11 +157,17 @@ function onMessage(
     case 'decline':
       return leaveOut(job, lease, message.reason, message.payload)
     default:
-      if (isSurplus(lease, message) || onReport(job, lease, message, nowMs)) return
-      // Part of it has gone to another node since the handover, and a report cannot be taken in part.
-      if (lease.inherited.has(message.shard)) reopen(job, lease.shards.get(message.shard)!)
-      else leaveOut(job, lease, 'it reported on inputs that it does not hold')
+      return takeReport(job, lease, message, nowMs)
   }
+}
+
+function takeReport(job: OwnerState, lease: LeaseState, report: Report, nowMs: number): void {
+  if (isSurplus(lease, report)) return
+  const isAccepted = onReport(job, lease, report, nowMs)
+  if (isAccepted) return
+  if (!lease.inherited.has(report.shard)) return leaveOut(job, lease, 'it reported on inputs that it does not hold')
+  // Part of it has gone to another node since the handover, and a report cannot be taken in part.
+  reopen(job, present(lease.shards.get(report.shard), 'a report on an inherited shard that is gone is surplus'))
 }
 
 function leaveOut(job: OwnerState, lease: LeaseState, reason: string, thrown?: Uint8Array): void {

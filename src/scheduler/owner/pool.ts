@@ -1,5 +1,7 @@
 // What an owner does only for a pool: it keeps idle slots for a while, and outlives the callers of its inputs.
+import { present } from '../../base/invariant.js'
 import type { SlotStatus } from '../../protocol/messages/lease.js'
+import type { Scaling } from '../../protocol/messages/queue.js'
 import { startOnNamedShard } from './claims.js'
 import { poolSize } from './demand.js'
 import type { Range } from './open-inputs.js'
@@ -15,6 +17,23 @@ export function onStatus(job: OwnerState, slot: SlotState | undefined, status: S
   startOnNamedShard(job, slot, nowMs)
 }
 
+export function onScale(job: OwnerState, scaling: Scaling, nowMs: number): void {
+  const pool = present(job.pool, 'only a pool is scaled')
+  pool.scaling = scaling
+  scaleDown(job, nowMs)
+}
+
+export function onWithdraw(job: OwnerState, ranges: Range[], unread: number): void {
+  const pool = present(job.pool, 'only a pool outlives a caller')
+  pool.unread = unread
+  pool.withdrawn = pool.withdrawn.concat(ranges)
+}
+
+/** Of slots that never worked, the newest comes first: it may not even have loaded yet. */
+function leastUsedFirst(a: SlotState, b: SlotState): number {
+  return a.shards.length - b.shards.length || a.usedAtMs - b.usedAtMs || b.id - a.id
+}
+
 /** Retires the slots beyond `maxContainers` at once, and other spare ones when they have been idle for the window. */
 export function scaleDown(job: OwnerState, nowMs: number): void {
   const { pool } = job
@@ -25,12 +44,10 @@ export function scaleDown(job: OwnerState, nowMs: number): void {
   let left = staying.length
   const wanted = poolSize(job)
   if (left <= wanted) return
-  // Of slots that never worked, the newest goes first: it may not even have loaded yet.
-  for (const slot of staying.sort(
-    (a, b) => a.shards.length - b.shards.length || a.usedAtMs - b.usedAtMs || b.id - a.id
-  )) {
+  for (const slot of staying.sort(leastUsedFirst)) {
+    if (left <= wanted) return
     const hasExpired = slot.shards.length === 0 && nowMs - slot.idleSinceMs >= scaledownWindowMs
-    if (left <= wanted || (left <= maxContainers && !hasExpired)) continue
+    if (left <= maxContainers && !hasExpired) continue
     left--
     job.setStatus(slot, 'draining')
     job.send(slot.lease, { type: 'retire', slot: slot.id })
@@ -52,19 +69,18 @@ export function dropWithdrawn(job: OwnerState): void {
   if (!pool?.withdrawn.length) return
   const { withdrawn } = pool
   for (const range of withdrawn) for (const removed of job.open.remove(range)) drop(job, removed)
-  job.delayed = job.delayed.filter(({ index }) => {
-    const isWithdrawn = withdrawn.some(range => overlap(range, index, index + 1))
-    if (isWithdrawn) drop(job, { start: index, end: index + 1 })
-    return !isWithdrawn
-  })
+  const isWithdrawn = (index: number): boolean => withdrawn.some(range => overlap(range, index, index + 1) > 0)
+  for (const { index } of job.delayed) if (isWithdrawn(index)) drop(job, { start: index, end: index + 1 })
+  job.delayed = job.delayed.filter(({ index }) => !isWithdrawn(index))
   const stillOut = new Set<Range>()
   for (const lease of job.leases.values()) {
     for (const shard of lease.shards.values()) {
-      const ranges = withdrawn.filter(range => overlap(range, shard.next, shard.end))
+      const ranges = withdrawn.filter(range => overlap(range, shard.next, shard.end) > 0)
       for (const range of ranges) stillOut.add(range)
       const count = ranges.reduce((sum, range) => sum + overlap(range, shard.next, shard.end), 0)
       // A shard that also holds another caller's inputs runs on.
-      if (shard.withdrawn || count < shard.end - shard.next) continue
+      const isShared = count < shard.end - shard.next
+      if (shard.withdrawn || isShared) continue
       shard.withdrawn = true
       job.send(lease, { type: 'withdraw', shard: shard.id })
     }

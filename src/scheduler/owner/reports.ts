@@ -1,3 +1,4 @@
+import { getOrAdd } from '../../base/collections.js'
 import type { Failure, Report } from '../../protocol/messages/lease.js'
 import type { Range } from './open-inputs.js'
 import { resize, restartSizing } from './sizing.js'
@@ -8,7 +9,7 @@ const MAX_CRASHES = 3
 /** After a crash among many calls, they run again in groups this much smaller. */
 const CROWD_DIVISOR = 4
 
-function retire(job: OwnerState, shard: ShardState, lost = 0): void {
+function endShard(job: OwnerState, shard: ShardState, lost = 0): void {
   const { slot } = shard
   job.effects.push({ type: 'shard-ended', shard, lost })
   slot.lease.shards.delete(shard.id)
@@ -38,21 +39,26 @@ function suspect(among: number | undefined): Partial<Range> {
 export function reopen(job: OwnerState, shard: ShardState): void {
   const lost = shard.end - shard.next
   reopenTail(job, shard, shard.next)
-  retire(job, shard, lost)
+  endShard(job, shard, lost)
+}
+
+function retryDelayMs(job: OwnerState, failures: number): number {
+  const { initialDelayMs, backoffCoefficient, maxDelayMs } = job.plan.retries
+  // The power may reach Infinity, and zero times that is not a number.
+  if (initialDelayMs === 0) return 0
+  return Math.min(maxDelayMs, initialDelayMs * backoffCoefficient ** (failures - 1))
 }
 
 function onFailure(job: OwnerState, lease: LeaseState, failure: Failure, nowMs: number): void {
   const { index, cause } = failure
-  const { maxRetries, initialDelayMs, backoffCoefficient, maxDelayMs } = job.plan.retries
-  const tried = job.attempts.get(index) ?? { failures: 0, crashes: 0 }
-  job.attempts.set(index, tried)
+  const tried = getOrAdd(job.attempts, index, () => ({ failures: 0, crashes: 0 }))
   if (cause === 'crash') tried.crashes++
   else tried.failures++
+  const mayPassNextTime = cause === 'threw' || cause === 'timeout'
   if (cause === 'crash' && tried.crashes < MAX_CRASHES) {
     job.open.add({ start: index, end: index + 1, retry: true, crowd: 1 })
-  } else if ((cause === 'threw' || cause === 'timeout') && tried.failures <= maxRetries) {
-    const delayMs =
-      initialDelayMs === 0 ? 0 : Math.min(maxDelayMs, initialDelayMs * backoffCoefficient ** (tried.failures - 1))
+  } else if (mayPassNextTime && tried.failures <= job.plan.retries.maxRetries) {
+    const delayMs = retryDelayMs(job, tried.failures)
     if (delayMs > 0) job.delayed.push({ index, dueAtMs: nowMs + delayMs })
     else job.open.add({ start: index, end: index + 1, retry: true })
   } else {
@@ -95,15 +101,15 @@ export function onReport(job: OwnerState, lease: LeaseState, report: Report, now
   }
   if (shard.next === shard.end) {
     if (shard.resultBytes > 0) resize(job, shard, nowMs)
-    shard.slot.idleSinceMs = shard.slot.usedAtMs = nowMs
-    retire(job, shard)
+    shard.slot.idleSinceMs = nowMs
+    shard.slot.usedAtMs = nowMs
+    endShard(job, shard)
   }
   return true
 }
 
 export function reopenDueRetries(job: OwnerState, nowMs: number): void {
-  job.delayed = job.delayed.filter(({ index, dueAtMs }) => {
+  for (const { index, dueAtMs } of job.delayed)
     if (dueAtMs <= nowMs) job.open.add({ start: index, end: index + 1, retry: true })
-    return dueAtMs > nowMs
-  })
+  job.delayed = job.delayed.filter(({ dueAtMs }) => dueAtMs > nowMs)
 }

@@ -1,19 +1,12 @@
 import { EPOCHS_PER_TERM } from '../../protocol/limits.js'
-import type {
-  Failure,
-  Fetching,
-  LeaseRecord,
-  Log,
-  NodeMessage,
-  OwnerMessage,
-  Part,
-  Shard,
-  SlotStatus
-} from '../../protocol/messages/lease.js'
-import type { Advert, ShardRange } from '../../protocol/messages/membership.js'
+import type { OwnerMessage, Part, Shard, SlotStatus } from '../../protocol/messages/lease.js'
 import type { Scaling, Terms } from '../../protocol/messages/queue.js'
 import { Sequence } from '../sequence.js'
+import type { OwnerEffect, OwnerEvent } from './events.js'
+import type { LeaseState, ShardState, SlotState } from './holdings.js'
 import { OpenInputs, type Range } from './open-inputs.js'
+
+export type { LeaseState, OwnerEffect, OwnerEvent, ShardState, SlotState }
 
 export interface JobPlan extends Terms {
   jobId: string
@@ -41,114 +34,67 @@ export interface InputSource {
   agrees?(start: number, parts: Part[]): boolean
 }
 
-export type OwnerEvent =
-  /** `count` more inputs. Those at the offsets in `settled` need no call, and `failed` of those could not be encoded. */
-  | { type: 'inputs'; count: number; settled: number[]; failed: number; ended: boolean; unread?: number }
-  /** The caller of these inputs of a pool has gone. `unread` counts those that its other callers have yet to give. */
-  | { type: 'withdraw'; ranges: Range[]; unread: number }
-  | { type: 'scale'; scaling: Scaling }
-  /** For a queue: inputs that are on disk, less those that the `records` of an earlier owner's leases list. */
-  | { type: 'stored'; ranges: Range[]; mayWait: boolean; records?: LeaseRecord[] }
-  /** For a queue: so many messages of each lease are on disk. */
-  | { type: 'committed'; marks: [lease: LeaseState, received: number][] }
-  | { type: 'message'; node: string; message: NodeMessage }
-  /** Part of a long message arrived. */
-  | { type: 'heard'; node: string }
-  | { type: 'stream-closed'; node: string }
-  /** The node's port refuses connections: its daemon has ended, and its workers with it. */
-  | { type: 'node-gone'; node: string }
-  | { type: 'record'; record: LeaseRecord }
-  /** While the reader of logs lags, acknowledgements are held back, which makes nodes pause their workers. */
-  | { type: 'congested'; on: boolean }
-  | { type: 'tick' }
-  | { type: 'wake' }
-  | { type: 'cancel' }
-
-export type OwnerEffect =
-  /** The stream ends after a `revoke`. */
-  | { type: 'send'; node: string; message: OwnerMessage }
-  | { type: 'advertise'; advert: Advert }
-  | { type: 'read-record'; node: string }
-  | { type: 'results'; nodeName: string; start: number; count: number; payload: Uint8Array }
-  | { type: 'failed'; nodeName: string; failure: Failure; attempts: number }
-  | { type: 'log'; nodeName: string; log: Log }
-  | { type: 'declined'; node: string; nodeName: string; reason: string; thrown?: Uint8Array }
-  | { type: 'fetching'; node: string; nodeName: string; fetching: Fetching }
-  /** These were withdrawn, and will get no result. */
-  | { type: 'dropped'; start: number; count: number }
-  /** For the record alone. `lost` counts the inputs that it gave up without a word, because its slot went away. */
-  | { type: 'shard-ended'; shard: ShardState; lost: number }
-  /** Asks for the `wake` event by then. */
-  | { type: 'wake'; inMs: number }
-  | { type: 'complete' }
-
-export interface ShardState extends Range {
-  id: number
-  slot: SlotState
-  /** The first input with no report yet. */
-  next: number
-  sizing: number
-  sentAtMs: number
-  elapsedMs: number
-  resultBytes: number
-  failures: number
-  recalled: boolean
-  withdrawn: boolean
+export interface PoolState {
+  scaling: Scaling
+  /** Inputs that its callers are known to have, and have yet to give. */
+  unread: number
+  /** How many slots have worked within the scale-down window, as of the last tick. */
+  inUse: number
+  /** Some worker has loaded, so the function is known to start. */
+  everWarm: boolean
+  /** Inputs whose caller has gone. Invariant: after each event, none is open or delayed, and each range has one at a node. */
+  withdrawn: Range[]
 }
 
-export interface SlotState {
-  id: number
-  lease: LeaseState
-  /** The running shards, then at most as many that wait at the node. */
-  shards: ShardState[]
-  /** How many may run at once. */
-  lanes: number
-  /** The least `crowd` of its shards. */
-  crowd: number
-  filedIn?: Set<SlotState>
-  /** Its part of the job's `freeLanes`. */
-  freeLanes: number
-  status: SlotStatus
-  /** When it last finished a shard or became warm. */
-  idleSinceMs: number
-  usedAtMs: number
+/** What decides whether a batch waits to fill. */
+interface Arrivals {
+  /** When the inputs up to each index came, oldest first. */
+  times: { end: number; atMs: number }[]
+  /** Inputs before this one have nothing to wait for, since their caller has given all. */
+  lastEnd: number
+  /** When the `wake` that has been asked for is due; -Infinity if there is none. */
+  wakeAtMs: number
 }
 
-export interface LeaseState {
-  node: string
-  nodeName: string
-  epoch: number
-  connected: boolean
-  heardAtMs: number
-  closedAtMs?: number
-  /** DHT records keep the lease alive until then. */
-  vouchedUntilMs: number
-  renewalSeen: number
-  recordReadAtMs: number
-  gone: boolean
-  acked: number
-  committed: number
-  /** How many of the next messages on its stream are copies of ones that have been counted. Set by each `attach`. */
-  repeatsDue: number
-  /** The shards that it had from an earlier owner. */
-  inherited: Set<number>
-  holding?: SlotState
-  /** Shards that its claims named, for slots that are not warm yet. They stay open to all meanwhile. */
-  named: ShardRange[]
-  /** The lowest open input at the time that one of its named shards last went ahead of that. */
-  passedOver?: number
-  sequence: Sequence<OwnerMessage>
-  slots: Map<number, SlotState>
-  shards: Map<number, ShardState>
+interface Sizing {
+  /** The most inputs that the next shard may have. Invariant: 1 <= inputs <= MAX_SHARD_INPUTS. */
+  inputs: number
+  /** It rises when `inputs` is reset, so that shards cut before then do not undo that. */
+  generation: number
+  /** Of the last shard that ended with results; Infinity before the first. */
+  msPerInput: number
+  /** When the earliest shard to have ended was sent, or `inputs` was reset. Shards grow with the time since. */
+  sinceMs: number
+}
+
+/** What the nodes were last told. */
+interface LastAdvert {
+  /** Also the number of adverts so far. */
+  serial: number
+  atMs: number
+  /** Some node believes that there is no work, so any that comes is advertised at once. */
+  owed: boolean
+  open: number
+  spare: number
+  /** Since when every advert has wanted slots; Infinity if the last did not. */
+  shortSinceMs: number
+  /** No advert has listed an input from here on, so no claim gets one by name. */
+  offeredEnd: number
 }
 
 /** Every input that has been read is in exactly one place: `open`, `delayed`, a shard, or settled. */
 export class OwnerState {
   readonly open = new OpenInputs()
+  /** Inputs that wait out the delay before another attempt. */
   delayed: { index: number; dueAtMs: number }[] = []
+  /** By index, for inputs that have gone wrong and are not settled yet. */
   readonly attempts = new Map<number, { failures: number; crashes: number }>()
+  /** The live leases, by node. A node has at most one. */
   readonly leases = new Map<string, LeaseState>()
-  /** The slots that can be sent to, by their number of shards. In the last two, a further shard would wait or does. */
+  /**
+   * The slots that can be sent to, by their number of shards. In the last two, a further shard would wait or does.
+   * Invariant: each warm slot of a connected lease is in just one. `refile` keeps this and the next two fields.
+   */
   readonly slotsByLoad = {
     belowTarget: new Set<SlotState>(),
     belowLanes: new Set<SlotState>(),
@@ -161,31 +107,46 @@ export class OwnerState {
   freeLanes = 0
   /** Lanes of revoked leases on which a call may still be running. They count against `maxParallelism`. */
   unconfirmed: { node: string; lanes: number; untilMs: number }[] = []
+  /** These four are sums over all live leases, connected or not. Invariant: drainingCount <= slotCount. */
   slotCount = 0
   laneCount = 0
   shardCount = 0
   drainingCount = 0
-  /** For a batch: when the inputs up to each index came, oldest first. Those before `lastEnd` have nothing to wait for. */
-  readonly arrivals = { times: [] as { end: number; atMs: number }[], lastEnd: 0, wakeAtMs: -Infinity }
-  /** `inUse` counts the slots that have worked within the scale-down window. */
-  readonly pool: { scaling: Scaling; unread: number; inUse: number; everWarm: boolean; withdrawn: Range[] } | undefined
+  readonly arrivals: Arrivals = { times: [], lastEnd: 0, wakeAtMs: -Infinity }
+  /** Given for a pool, and so for a queue. */
+  readonly pool: PoolState | undefined
+  /** The job's `concurrency`. A slot has fewer lanes only where `maxParallelism` leaves no more. */
   readonly lanesPerSlot: number
+  /** How many shards a slot should run before another slot is wanted. */
   readonly targetPerSlot: number
   /** In leases that have run out, and stand only until some node is in touch to take their shards. */
   overdueShards = 0
-  /** Inputs read so far. */
+  /** Inputs read so far, and so the index of the next. */
   read = 0
+  /** Known once the last input has been read. A pool never has one. */
   total: number | undefined
+  /** Settled inputs. Those that were withdrawn count as failed. The job is complete when done + failed = total. */
   done = 0
   failed = 0
+  /** Once set, no event has any effect. */
   ended = false
+  /** The reader of logs lags, so acknowledgements wait. */
   congested = false
+  /** The highest epoch granted. */
   lastEpoch: number
+  /** Slots and shards are numbered in one row. Invariant: it is above every id in use, inherited ones included. */
   nextId = 0
-  /** `generation` rises when `inputs` is reset, so that shards cut before then do not undo it. */
-  readonly sizing = { inputs: 1, generation: 0, msPerInput: Infinity, sinceMs: Infinity }
-  /** `owed`: some node was last told that there is no work. */
-  readonly advert = { serial: 0, atMs: -Infinity, owed: true, open: 0, spare: 0, shortSinceMs: Infinity, offeredEnd: 0 }
+  readonly sizing: Sizing = { inputs: 1, generation: 0, msPerInput: Infinity, sinceMs: Infinity }
+  readonly advert: LastAdvert = {
+    serial: 0,
+    atMs: -Infinity,
+    owed: true,
+    open: 0,
+    spare: 0,
+    shortSinceMs: Infinity,
+    offeredEnd: 0
+  }
+  /** Of the event that is being applied. */
   effects: OwnerEffect[] = []
 
   constructor(
@@ -295,7 +256,8 @@ export class OwnerState {
     this.slotsWithQueue.delete(slot)
     this.freeLanes -= slot.freeLanes
     slot.freeLanes = 0
-    if (!slot.lease.connected || !slot.lease.slots.has(slot.id) || slot.status !== 'warm') return
+    const isUsable = slot.lease.connected && slot.lease.slots.has(slot.id) && slot.status === 'warm'
+    if (!isUsable) return
     const load = this.#loadOf(slot)
     slot.filedIn = this.slotsByLoad[load].add(slot)
     if (slot.shards.length > slot.lanes) this.slotsWithQueue.add(slot)
@@ -305,9 +267,11 @@ export class OwnerState {
 
   #loadOf({ shards: { length }, lanes, crowd }: SlotState): keyof OwnerState['slotsByLoad'] {
     // A node starts all that it has lanes for, so a slot that must run fewer can have none waiting.
-    const most = Math.min(lanes, crowd)
-    if (length >= (most < this.lanesPerSlot ? most : 2 * lanes)) return 'full'
-    return length >= lanes ? 'busy' : length >= this.targetPerSlot ? 'belowLanes' : 'belowTarget'
+    const mostRunning = Math.min(lanes, crowd)
+    const mostHeld = mostRunning < this.lanesPerSlot ? mostRunning : 2 * lanes
+    if (length >= mostHeld) return 'full'
+    if (length >= lanes) return 'busy'
+    return length >= this.targetPerSlot ? 'belowLanes' : 'belowTarget'
   }
 
   setStatus(slot: SlotState, status: SlotStatus): void {
