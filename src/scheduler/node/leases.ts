@@ -29,7 +29,8 @@ export function attachIfUseful(node: NodeState, job: KnownJob, nowMs: number): v
   if (job.over || job.stream !== 'none' || nowMs - job.attachedAtMs < REATTACH_GAP_MS) return
   const { protocol, needs } = job.advert
   const suits = protocol === node.self.protocol && fits(needs, node.capacity) && isEquipped(needs, node.equipment)
-  if (job.lease ?? (job.wanted + job.spare > 0 && node.mode === 'working' && suits)) attach(node, job, nowMs)
+  const couldWork = job.wanted + job.spare > 0 && node.mode === 'working' && suits
+  if (job.lease || couldWork) attach(node, job, nowMs)
 }
 
 /** Counted from when we sent the request, which is before the owner started counting. */
@@ -38,17 +39,10 @@ export function confirm(lease: HeldLease, received: number, sentAtMs: number): v
   lease.validUntilMs = Math.max(lease.validUntilMs, sentAtMs + lease.durationMs - TIMING.leaseMarginMs)
 }
 
-export function onLease(
-  node: NodeState,
-  job: KnownJob,
-  terms: Extract<OwnerMessage, { type: 'lease' }>,
-  nowMs: number
-): void {
-  const { jobId, owner, needs } = job.advert
-  if (job.stream === 'attaching' && job.lease?.inherited)
-    Object.assign(job.lease, { epoch: terms.epoch, inherited: undefined })
-  if (job.stream !== 'attaching' || (job.lease && job.lease.epoch !== terms.epoch)) return dropLease(node, job, nowMs)
-  const lease: HeldLease = (job.lease ??= {
+type LeaseTerms = Extract<OwnerMessage, { type: 'lease' }>
+
+function newLease(terms: LeaseTerms, nowMs: number): HeldLease {
+  return {
     epoch: terms.epoch,
     capped: terms.spec.capped,
     isPool: terms.spec.pool !== undefined,
@@ -65,9 +59,22 @@ export function onLease(
     throttled: false,
     shardOfReport: new WeakMap(),
     slots: new Map()
-  })
+  }
+}
+
+export function onLease(node: NodeState, job: KnownJob, terms: LeaseTerms, nowMs: number): void {
+  const { jobId, owner, needs } = job.advert
+  if (job.stream !== 'attaching') return dropLease(node, job, nowMs)
+  job.lease ??= newLease(terms, nowMs)
+  const { lease } = job
+  if (lease.inherited) {
+    lease.epoch = terms.epoch
+    lease.inherited = undefined
+  }
+  if (lease.epoch !== terms.epoch) return dropLease(node, job, nowMs)
   job.stream = 'open'
-  Object.assign(lease, { heardAtMs: nowMs, closedAtMs: undefined })
+  lease.heardAtMs = nowMs
+  lease.closedAtMs = undefined
   confirm(lease, terms.received, terms.sentAtMs)
   for (const message of lease.sequence.unacked()) node.effects.push({ type: 'send', jobId, message })
   for (const slot of lease.slots.values()) startQueued(node, slot, nowMs)
@@ -78,10 +85,8 @@ export function onLease(
 
 /** Stops the lease's calls and throws away what it has not delivered. */
 export function dropLease(node: NodeState, job: KnownJob, nowMs: number): void {
-  const {
-    lease,
-    advert: { jobId }
-  } = job
+  const { lease } = job
+  const { jobId } = job.advert
   job.lease = undefined
   if (job.code === 'declined') job.code = 'absent'
   for (const slot of lease?.slots.values() ?? []) release(node, slot, nowMs)
@@ -98,17 +103,23 @@ export function decline(node: NodeState, job: KnownJob, reason: string, thrown?:
 }
 
 export function updateThrottle(node: NodeState, { lease, advert }: KnownJob): void {
-  if (!lease || lease.throttled === lease.sequence.unackedBytes > MAX_UNACKED_BYTES) return
-  lease.throttled = !lease.throttled
+  if (!lease) return
+  const isBackedUp = lease.sequence.unackedBytes > MAX_UNACKED_BYTES
+  if (isBackedUp === lease.throttled) return
+  lease.throttled = isBackedUp
   node.effects.push({ type: 'throttle', jobId: advert.jobId, on: lease.throttled })
+}
+
+function recordEveryMs(job: KnownJob, lease: HeldLease, cutOff: boolean): number {
+  if (cutOff) return TIMING.cutOffRecordEveryMs
+  const isQueue = job.advert.term !== undefined
+  // The first two come early, so that `status` shows a job once it has settled.
+  return isQueue || lease.renewal < 2 ? TIMING.recordEveryMs : TIMING.attachedRecordEveryMs
 }
 
 function writeRecord(node: NodeState, job: KnownJob, lease: HeldLease, nowMs: number): void {
   const cutOff = job.stream !== 'open' || nowMs - lease.heardAtMs >= TIMING.doubtMs
-  // The first two come early, so that `status` shows a job once it has settled.
-  const usualMs =
-    job.advert.term !== undefined || lease.renewal < 2 ? TIMING.recordEveryMs : TIMING.attachedRecordEveryMs
-  if (nowMs - lease.recordAtMs < (cutOff ? TIMING.cutOffRecordEveryMs : usualMs)) return
+  if (nowMs - lease.recordAtMs < recordEveryMs(job, lease, cutOff)) return
   const held = [...lease.slots.values()].flatMap(slot => [
     ...[...slot.running.values()].map(run => run.shard),
     ...slot.queued
@@ -116,12 +127,13 @@ function writeRecord(node: NodeState, job: KnownJob, lease: HeldLease, nowMs: nu
   const listed = [...new Set([...held, ...(cutOff ? undelivered(lease).keys() : [])])]
   if (listed.length === 0) return
   lease.recordAtMs = nowMs
+  lease.renewal++
   const shards = listed.slice(0, 2 * MAX_CLAIM_SLOTS).map((shard): [number, number] => [shard.start, shard.count])
   const record = {
     jobId: job.advert.jobId,
     node: node.self.peerId,
     epoch: lease.epoch,
-    renewal: ++lease.renewal,
+    renewal: lease.renewal,
     cutOff,
     shards
   }
@@ -129,10 +141,8 @@ function writeRecord(node: NodeState, job: KnownJob, lease: HeldLease, nowMs: nu
 }
 
 export function maintainLease(node: NodeState, job: KnownJob, nowMs: number): void {
-  const {
-    lease,
-    advert: { jobId }
-  } = job
+  const { lease } = job
+  const { jobId } = job.advert
   if (job.stream === 'attaching' && nowMs - job.attachedAtMs >= TIMING.leaseMs) attach(node, job, nowMs)
   if (!lease) return
   const giveUpAtMs = Math.min(
@@ -140,7 +150,8 @@ export function maintainLease(node: NodeState, job: KnownJob, nowMs: number): vo
     (lease.closedAtMs ?? Infinity) + TIMING.closedOwnerGraceMs
   )
   if (nowMs >= giveUpAtMs) {
-    job.wanted = job.spare = 0
+    job.wanted = 0
+    job.spare = 0
     return dropLease(node, job, nowMs)
   }
   if (job.stream === 'open' && nowMs - lease.renewedAtMs >= TIMING.renewEveryMs) {

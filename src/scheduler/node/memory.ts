@@ -1,4 +1,5 @@
 import { decline } from './leases.js'
+import { isWorking } from './room.js'
 import { drain, release } from './slots.js'
 import type { HeldSlot, MemorySample, NodeState } from './state.js'
 
@@ -21,7 +22,8 @@ export function overLimit(ramMb: number): string {
 
 function observe({ job: { observed } }: HeldSlot, usedMb: number, nowMs: number): void {
   const remembered = observed.ramMb * 0.5 ** ((nowMs - observed.atMs) / OBSERVED_HALF_LIFE_MS)
-  Object.assign(observed, { ramMb: Math.max(remembered, usedMb), atMs: nowMs })
+  observed.ramMb = Math.max(remembered, usedMb)
+  observed.atMs = nowMs
 }
 
 function kill(node: NodeState, slot: HeldSlot, blame?: string): void {
@@ -41,20 +43,15 @@ function onShortAlone(node: NodeState, slot: HeldSlot, usedMb: number, sample: M
   // A worker that is still loading has no shard.
   const [first] = slot.running.values()
   const start = first?.shard.start ?? -1
-  const tooLarge = job.advert.needs.ramMb === 0 && (usedMb > node.capacity.ramMb || job.shedAlone === start)
+  const isSecondTime = job.shedAlone === start
+  const tooLarge = job.advert.needs.ramMb === 0 && (usedMb > node.capacity.ramMb || isSecondTime)
+  const freeGb = inGb(Math.min(usedMb, node.capacity.ramMb))
   job.shedAlone = start
   if (tooLarge && !sample.biggerNodeExists)
-    return kill(
-      node,
-      slot,
-      `it needed more than the ${inGb(Math.min(usedMb, node.capacity.ramMb))} GB that were free there`
-    )
+    return kill(node, slot, `it needed more than the ${freeGb} GB that were free there`)
   shed(node, slot, nowMs)
-  if (tooLarge)
-    decline(node, job, `a call needed more than its ${inGb(Math.min(usedMb, node.capacity.ramMb))} GB of free memory`)
+  if (tooLarge) decline(node, job, `a call needed more than its ${freeGb} GB of free memory`)
 }
-
-const isWorking = (slot: HeldSlot): boolean => slot.running.size > 0 || slot.isLoading
 
 /** Measuring is most of what a tick costs, so it is left out while no call can reach a limit before the next look. */
 export function measureEveryMs(node: NodeState, headroomMb: number, cores: number, nowMs: number): number {
@@ -65,6 +62,12 @@ export function measureEveryMs(node: NodeState, headroomMb: number, cores: numbe
 }
 
 const newestOf = (slot: HeldSlot): number => Math.max(slot.key, ...slot.running.keys())
+
+/** The lowest goes first. */
+function rankToShed(slot: HeldSlot): number {
+  if (!isWorking(slot)) return 0
+  return slot.job.advert.needs.ramMb > 0 ? 2 : 1
+}
 
 /**
  * Enforces `funcRam`. Under pressure it ends idle workers, and then sheds calls: first those that reserved nothing, and
@@ -78,15 +81,15 @@ export function onMemorySample(node: NodeState, sample: MemorySample, nowMs: num
     if (!slot) continue
     const { ramMb } = slot.job.advert.needs
     observe(slot, usedMb, nowMs)
-    if (ramMb > 0 && usedMb > ramMb && !slot.isKilled && isWorking(slot)) kill(node, slot, overLimit(ramMb))
+    const isOverLimit = ramMb > 0 && usedMb > ramMb
+    if (isOverLimit && !slot.isKilled && isWorking(slot)) kill(node, slot, overLimit(ramMb))
     if (slot.isKilled || slot.phase === 'closing') shortMb -= usedMb
     else if (usedMb > 0) live.push([slot, usedMb])
   }
   if (shortMb <= 0) return
   if (sample.idleMb > 0) node.effects.push({ type: 'retire-idle-workers' })
   shortMb -= sample.idleMb
-  const rank = (slot: HeldSlot): number => (isWorking(slot) ? 1 + Number(slot.job.advert.needs.ramMb > 0) : 0)
-  live.sort(([a], [b]) => rank(a) - rank(b) || newestOf(b) - newestOf(a))
+  live.sort(([a], [b]) => rankToShed(a) - rankToShed(b) || newestOf(b) - newestOf(a))
   const isAlone = [...node.slots.values()].filter(isWorking).length === 1
   for (const [slot, usedMb] of live) {
     if (shortMb <= 0) return

@@ -1,5 +1,6 @@
+import { present } from '../../base/invariant.js'
 import { TIMING } from '../../protocol/limits.js'
-import type { OwnerMessage } from '../../protocol/messages/lease.js'
+import type { OwnerMessage, Report } from '../../protocol/messages/lease.js'
 import type { Advert } from '../../protocol/messages/membership.js'
 import { ownsOver } from '../takeover.js'
 import { sendClaims } from './claims.js'
@@ -27,8 +28,9 @@ const MAX_FINISHED_JOBS = 64
 export function stepNode(node: NodeState, event: NodeEvent, nowMs: number): NodeEffect[] {
   node.effects = []
   apply(node, event, nowMs)
-  if (event.type === 'report' || event.type === 'news' || event.type === 'heard') return node.effects
-  sendClaims(node, nowMs)
+  // These are most events, and change neither the room nor what jobs want.
+  const isTraffic = event.type === 'report' || event.type === 'news' || event.type === 'heard'
+  if (!isTraffic) sendClaims(node, nowMs)
   return node.effects
 }
 
@@ -39,20 +41,14 @@ function apply(node: NodeState, event: NodeEvent, nowMs: number): void {
     case 'owner-linked':
       for (const job of node.jobs.values()) if (job.advert.owner === event.owner && job.lease) attach(node, job, nowMs)
       return
-    case 'report': {
-      const slot = node.runs.get(event.run)
-      if (!slot || slot.job.lease !== slot.lease) return
-      noteReport(slot, event.run, event.report)
-      const run = slot.running.get(event.run)
-      const isMidway = event.report.type === 'results' && run?.shard.budgetMs !== undefined && run.next < run.end
-      node.send(slot.job, event.report, isMidway)
-      return updateThrottle(node, slot.job)
-    }
+    case 'report':
+      return onReport(node, event.run, event.report)
     case 'run-ended':
       return onRunEnded(node, event.run, nowMs)
     case 'loading': {
       const slot = node.slots.get(event.slot)
-      return slot && onLoading(node, slot, event.isLoading, nowMs)
+      if (slot) onLoading(node, slot, event.isLoading, nowMs)
+      return
     }
     case 'waiting': {
       const slot = node.slots.get(event.slot)
@@ -61,7 +57,8 @@ function apply(node: NodeState, event: NodeEvent, nowMs: number): void {
     }
     case 'slot-closed': {
       const slot = node.slots.get(event.slot)
-      return slot && onSlotClosed(node, slot, nowMs)
+      if (slot) onSlotClosed(node, slot, nowMs)
+      return
     }
     case 'equipment':
       node.equipment = event.equipment
@@ -85,12 +82,25 @@ function apply(node: NodeState, event: NodeEvent, nowMs: number): void {
   }
 }
 
+function onReport(node: NodeState, key: number, report: Report): void {
+  const slot = node.runs.get(key)
+  if (!slot || slot.job.lease !== slot.lease) return
+  const run = present(slot.running.get(key), 'a run of the node is running on its slot')
+  noteReport(slot.lease, run, report)
+  // The results of a long shard may be gathered until its end.
+  const isMidway = report.type === 'results' && run.shard.budgetMs !== undefined && run.next < run.end
+  node.send(slot.job, report, isMidway)
+  updateThrottle(node, slot.job)
+}
+
 function onJobEvent(node: NodeState, job: KnownJob, event: Extract<NodeEvent, { jobId: string }>, nowMs: number): void {
   switch (event.type) {
     case 'message':
       return onMessage(node, job, event.message, nowMs)
     case 'heard':
-      if (job.lease) Object.assign(job.lease, { heardAtMs: nowMs, fedAtMs: nowMs })
+      if (!job.lease) return
+      job.lease.heardAtMs = nowMs
+      job.lease.fedAtMs = nowMs
       return
     case 'stream-closed':
       if (job.lease && job.stream === 'open') job.lease.closedAtMs = nowMs
@@ -100,7 +110,8 @@ function onJobEvent(node: NodeState, job: KnownJob, event: Extract<NodeEvent, { 
       if (job.code === 'preparing') job.code = 'ready'
       return
     case 'news':
-      return job.lease && node.send(job, event.message)
+      if (job.lease) node.send(job, event.message)
+      return
     case 'unable':
       return decline(node, job, event.reason, event.thrown)
   }
@@ -114,58 +125,80 @@ function onMessage(node: NodeState, job: KnownJob, message: OwnerMessage, nowMs:
   lease.heardAtMs = nowMs
   if (message.type === 'renewed') return confirm(lease, message.received, message.sentAtMs)
   if (message.type === 'ack') return lease.sequence.acknowledge(message.received)
-  if (lease.sequence.receive(message)) {
+  const isAckDue = lease.sequence.receive(message)
+  if (isAckDue) {
     node.effects.push({
       type: 'send',
       jobId: job.advert.jobId,
       message: { type: 'ack', received: lease.sequence.received }
     })
   }
-  if (message.type === 'grant') onGrant(node, job, lease, message.slots, nowMs)
-  else if (message.type === 'shard') onShard(node, lease, message, nowMs)
-  else if (message.type !== 'retire') onRecall(node, lease, message.shard, message.type === 'withdraw')
-  else if (lease.slots.has(message.slot)) drain(node, lease.slots.get(message.slot)!, nowMs)
+  switch (message.type) {
+    case 'grant':
+      return onGrant(node, job, lease, message.slots, nowMs)
+    case 'shard':
+      return onShard(node, lease, message, nowMs)
+    case 'recall':
+    case 'withdraw':
+      return onRecall(node, lease, message.shard, message.type === 'withdraw')
+    case 'retire': {
+      const slot = lease.slots.get(message.slot)
+      if (slot) drain(node, slot, nowMs)
+    }
+  }
+}
+
+function addJob(node: NodeState, advert: Advert, nowMs: number): KnownJob {
+  const job: KnownJob = {
+    advert,
+    advertAtMs: nowMs,
+    wanted: 0,
+    spare: 0,
+    offered: [],
+    shortSinceMs: Infinity,
+    yieldedAtMs: -Infinity,
+    stream: 'none',
+    attachedAtMs: -Infinity,
+    code: 'absent',
+    over: false,
+    servedAtMs: -Infinity,
+    observed: { ramMb: 0, atMs: nowMs }
+  }
+  node.jobs.set(advert.jobId, job)
+  return job
+}
+
+/** Only a queue can change owners. */
+function isFromLaterOwner(advert: Advert, known: Advert): boolean {
+  if (advert.term === undefined || known.term === undefined) return false
+  return ownsOver({ term: advert.term, owner: advert.owner }, { term: known.term, owner: known.owner })
+}
+
+/** Gossip may bring an older advert after a newer one. */
+function isCurrent(advert: Advert, known: Advert): boolean {
+  const isSameOwner = advert.owner === known.owner && advert.term === known.term
+  return isSameOwner && advert.serial >= known.serial
 }
 
 function onAdvert(node: NodeState, advert: Advert, nowMs: number): void {
   let job = node.jobs.get(advert.jobId)
-  const rank = ({ term = 0, owner }: Advert): { term: number; owner: string } => ({ term, owner })
-  const hasNewOwner = job?.advert.term !== undefined && ownsOver(rank(advert), rank(job.advert))
-  const isSameOwner = job?.advert.owner === advert.owner && job.advert.term === advert.term
-  if (job && !hasNewOwner && (!isSameOwner || job.advert.serial > advert.serial)) return
-  if (hasNewOwner) job!.over = false
   if (!job) {
-    if (!makeRoomForJob(node)) return
-    job = {
-      advert,
-      advertAtMs: nowMs,
-      wanted: 0,
-      spare: 0,
-      offered: [],
-      shortSinceMs: Infinity,
-      yieldedAtMs: -Infinity,
-      stream: 'none',
-      attachedAtMs: -Infinity,
-      code: 'absent',
-      over: false,
-      servedAtMs: -Infinity,
-      observed: { ramMb: 0, atMs: nowMs }
-    }
-    node.jobs.set(advert.jobId, job)
+    const hasRoom = makeRoomForJob(node)
+    if (!hasRoom) return
+    job = addJob(node, advert, nowMs)
   }
-  // Slots were reserved by the needs first advertised.
-  Object.assign(job, {
-    advert: { ...advert, needs: job.advert.needs, shards: undefined },
-    offered: job.over ? [] : (advert.shards ?? []),
-    advertAtMs: nowMs,
-    wanted: job.over ? 0 : advert.open,
-    spare: job.over ? 0 : (advert.spare ?? 0)
-  })
-  if (advert.state === 'ended') end(node, job, nowMs)
-  else {
-    if (hasNewOwner) handOver(node, job, nowMs)
-    attachIfUseful(node, job, nowMs)
-  }
+  const hasNewOwner = isFromLaterOwner(advert, job.advert)
+  if (!hasNewOwner && !isCurrent(advert, job.advert)) return
+  if (hasNewOwner) job.over = false
+  job.advert = { ...advert, needs: job.advert.needs, shards: undefined }
+  job.advertAtMs = nowMs
+  if (job.over) return
+  job.wanted = advert.open
+  job.spare = advert.spare ?? 0
+  job.offered = advert.shards ?? []
+  if (advert.state === 'ended') return end(node, job, nowMs)
+  if (hasNewOwner) handOver(node, job, nowMs)
+  attachIfUseful(node, job, nowMs)
 }
 
 function makeRoomForJob(node: NodeState): boolean {
@@ -177,7 +210,11 @@ function makeRoomForJob(node: NodeState): boolean {
 function end(node: NodeState, job: KnownJob, nowMs: number): void {
   dropLease(node, job, nowMs)
   if (!job.over) node.effects.push({ type: 'forget', jobId: job.advert.jobId })
-  Object.assign(job, { over: true, wanted: 0, spare: 0, code: 'absent' })
+  job.over = true
+  job.wanted = 0
+  job.spare = 0
+  job.offered = []
+  job.code = 'absent'
 }
 
 function onTick(node: NodeState, nowMs: number): void {

@@ -1,6 +1,7 @@
 // What a node remembers of its shards' results and failures, until the owner acknowledges them.
+import { present } from '../../base/invariant.js'
 import type { NodeMessage, Report, Shard } from '../../protocol/messages/lease.js'
-import type { HeldLease, HeldSlot } from './state.js'
+import type { HeldLease, Run } from './state.js'
 
 type Outcome = Exclude<Report, { type: 'return' }>
 
@@ -10,18 +11,17 @@ const startOf = (outcome: Outcome): number => (outcome.type === 'results' ? outc
 const endOf = (outcome: Outcome): number => startOf(outcome) + (outcome.type === 'results' ? outcome.count : 1)
 
 /** Keeps track of how far each shard has got, which a new owner would need to know. */
-export function noteReport(slot: HeldSlot, run: number, report: Report): void {
-  const running = slot.running.get(run)!
-  if (report.type === 'return') running.end = report.from
-  else running.next = endOf(report)
-  slot.lease.shardOfReport.set(report, running.shard)
+export function noteReport(lease: HeldLease, run: Run, report: Report): void {
+  if (report.type === 'return') run.end = report.from
+  else run.next = endOf(report)
+  lease.shardOfReport.set(report, run.shard)
 }
 
 /** By shard, the inputs whose outcomes the owner has not acknowledged. */
 export function undelivered(lease: HeldLease): Map<Shard, { start: number; end: number }> {
   const ranges = new Map<Shard, { start: number; end: number }>()
   for (const outcome of lease.sequence.unacked().filter(isOutcome)) {
-    const shard = lease.shardOfReport.get(outcome)!
+    const shard = present(lease.shardOfReport.get(outcome), 'every outcome that was sent has a shard')
     ranges.set(shard, { start: ranges.get(shard)?.start ?? startOf(outcome), end: endOf(outcome) })
   }
   return ranges

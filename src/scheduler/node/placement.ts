@@ -1,3 +1,4 @@
+import { getOrAdd } from '../../base/collections.js'
 import { MAX_CLAIM_SLOTS, TIMING } from '../../protocol/limits.js'
 import { gpuMatches, hasGpus } from '../../protocol/needs.js'
 import { chooseGpus, couldUse, freeRoom, hasRoom, heldBy, isLeaving, needsOf, type Room, take } from './room.js'
@@ -24,39 +25,41 @@ export const hasWaited = (job: KnownJob, nowMs: number): boolean => nowMs - job.
 function slotShare({ capacity, equipment }: NodeState, { advert: { needs } }: KnownJob): number {
   return Math.max(
     needs.milliCpus / capacity.milliCpus,
-    needs.ramMb && needs.ramMb / capacity.ramMb,
+    needs.ramMb > 0 ? needs.ramMb / capacity.ramMb : 0,
     needs.gpu ? needs.gpu.count / equipment.gpus.length : 0
   )
 }
 
-function slotsHeld({ lease }: KnownJob): number {
-  return lease ? lease.slots.size + lease.claimed.length : 0
-}
+const slotsClaimed = ({ lease }: KnownJob): number => lease?.claimed.length ?? 0
+
+const slotsHeld = (job: KnownJob): number => (job.lease?.slots.size ?? 0) + slotsClaimed(job)
+
+const wasNeverServed = (job: KnownJob): boolean => job.servedAtMs === -Infinity
 
 /** Each call that waits frees a CPU for the next, and all of them together would leave no memory for what they wait for. */
 function hasEnoughWaiting(node: NodeState, job: KnownJob, nowMs: number): boolean {
   const waiting = [...(job.lease?.slots.values() ?? [])].filter(slot => slot.isWaiting).length
   if (waiting === 0) return false
   const { milliCpus, ramMb } = job.advert.needs
-  if (freeRoom(node).ramMb < 2 * ramMb || waiting * WAITING_WORKER_MB > node.available.ramMb / 2) return true
+  const isShortOfMemory = freeRoom(node).ramMb < 2 * ramMb || waiting * WAITING_WORKER_MB > node.available.ramMb / 2
+  if (isShortOfMemory) return true
   // What they wait for may be more calls of the same function, so it slows down and does not stop.
-  return waiting * milliCpus >= WAITING_PER_CPU * node.capacity.milliCpus && nowMs - job.servedAtMs < TIMING.idleSlotMs
+  const areMany = waiting * milliCpus >= WAITING_PER_CPU * node.capacity.milliCpus
+  return areMany && nowMs - job.servedAtMs < TIMING.idleSlotMs
 }
 
+function mayClaim(node: NodeState, job: KnownJob, nowMs: number): boolean {
+  const { lease } = job
+  const isInTouch = lease !== undefined && job.stream === 'open' && nowMs - lease.heardAtMs < TIMING.doubtMs
+  if (!isInTouch || job.code !== 'ready' || hasEnoughWaiting(node, job, nowMs)) return false
+  const usableGpus = node.equipment.gpus.filter(gpu => gpu.state !== 'busy')
+  return hasGpus(job.advert.needs, usableGpus)
+}
+
+/** `count` says how many slots a job wants. */
 function jobsThatMayClaim(node: NodeState, nowMs: number, count: (job: KnownJob) => number): KnownJob[] {
   if (node.mode !== 'working') return []
-  return [...node.jobs.values()].filter(
-    job =>
-      count(job) > (job.lease?.claimed.length ?? 0) &&
-      job.code === 'ready' &&
-      !hasEnoughWaiting(node, job, nowMs) &&
-      job.stream === 'open' &&
-      nowMs - job.lease!.heardAtMs < TIMING.doubtMs &&
-      hasGpus(
-        job.advert.needs,
-        node.equipment.gpus.filter(gpu => gpu.state !== 'busy')
-      )
-  )
+  return [...node.jobs.values()].filter(job => count(job) > slotsClaimed(job) && mayClaim(node, job, nowMs))
 }
 
 /** Jobs that have work for another slot, and will have no room for it even when the slots that are leaving have left. */
@@ -83,13 +86,23 @@ function mayPass(
   share: (job: KnownJob) => number
 ): boolean {
   const { needs } = blocked.advert
-  if (!hasGpus(needs, room.gpus)) {
-    const devices = node.equipment.gpus.filter(gpu => gpuMatches(needs.gpu!, gpu)).map(gpu => gpu.index)
-    if (!couldUse(node, job, devices)) return true
-  } else if (usesGpus(blocked) && !usesGpus(job)) return false
-  return share(blocked) === 0
-    ? job.servedAtMs === -Infinity && share(job) === 0
-    : share(job) + EPSILON < share(blocked) + slotShare(node, blocked)
+  if (needs.gpu && !hasGpus(needs, room.gpus)) {
+    const need = needs.gpu
+    const awaited = node.equipment.gpus.filter(gpu => gpuMatches(need, gpu)).map(gpu => gpu.index)
+    if (!couldUse(node, job, awaited)) return true
+  } else if (usesGpus(blocked) && !usesGpus(job)) {
+    return false
+  }
+  if (share(blocked) === 0) return wasNeverServed(job) && share(job) === 0
+  return share(job) + EPSILON < share(blocked) + slotShare(node, blocked)
+}
+
+/** Jobs with GPUs go first, then that with the smaller share, and then that which was served longer ago. */
+function goesBefore(job: KnownJob, other: KnownJob, share: (job: KnownJob) => number): boolean {
+  if (usesGpus(job) !== usesGpus(other)) return usesGpus(job)
+  const lead = share(other) - share(job)
+  if (lead > EPSILON) return true
+  return lead > -EPSILON && job.servedAtMs < other.servedAtMs
 }
 
 /** For each job, the devices of each slot to claim. */
@@ -105,24 +118,21 @@ function shareOut(
 ): boolean {
   const planned = (job: KnownJob): number => claims.get(job)?.length ?? 0
   const share = (job: KnownJob): number => (slotsHeld(job) + planned(job)) * slotShare(node, job)
-  const isServed = (job: KnownJob): boolean =>
-    planned(job) + job.lease!.claimed.length >= Math.min(count(job), MAX_CLAIM_SLOTS)
+  const isServed = (job: KnownJob): boolean => planned(job) + slotsClaimed(job) >= Math.min(count(job), MAX_CLAIM_SLOTS)
   let isShort = false
-  for (let candidates = jobsThatMayClaim(node, nowMs, count).filter(job => !isServed(job)); candidates.length > 0;) {
-    const next = candidates.reduce((a, b) => {
-      const lead = Number(usesGpus(b)) - Number(usesGpus(a)) || share(a) - share(b)
-      return lead > EPSILON || (lead > -EPSILON && b.servedAtMs < a.servedAtMs) ? b : a
-    })
+  let candidates = jobsThatMayClaim(node, nowMs, count).filter(job => !isServed(job))
+  while (candidates.length > 0) {
+    const next = candidates.reduce((best, job) => (goesBefore(job, best, share) ? job : best))
     const needs = needsOf(node, next)
     const borrows = usesGpus(next) && nowMs - next.shortSinceMs >= BORROW_AFTER_MS
-    if (hasRoom(borrows ? { ...room, milliCpus: room.milliCpus + cpusWithoutGpus(node) } : room, needs)) {
+    const roomForIt = borrows ? { ...room, milliCpus: room.milliCpus + cpusWithoutGpus(node) } : room
+    if (hasRoom(roomForIt, needs)) {
       const gpus = chooseGpus(needs, room)
       take(room, needs, gpus)
-      claims.set(next, claims.get(next) ?? [])
-      claims.get(next)!.push(gpus)
+      getOrAdd(claims, next, () => []).push(gpus)
       if (isServed(next)) candidates = candidates.filter(job => job !== next)
     } else {
-      isShort ||= hasGpus(needs, room.gpus)
+      if (hasGpus(needs, room.gpus)) isShort = true
       candidates = candidates.filter(job => job !== next && mayPass(node, room, next, job, share))
     }
   }
@@ -138,7 +148,8 @@ export function planClaims(node: NodeState, nowMs: number): PlannedSlots {
   const claims: PlannedSlots = new Map()
   if (![...node.jobs.values()].some(job => job.wanted + job.spare > 0)) return claims
   const room = freeRoom(node)
-  if (shareOut(node, room, claims, job => job.wanted, nowMs)) return claims
+  const isShort = shareOut(node, room, claims, job => job.wanted, nowMs)
+  if (isShort) return claims
   const withSpare = (job: KnownJob): number =>
     job.spare > 0 && nowMs - job.yieldedAtMs >= SPARE_AFTER_YIELD_MS ? job.wanted + job.spare : 0
   shareOut(node, room, claims, withSpare, nowMs)
@@ -150,23 +161,30 @@ export function shouldYield(node: NodeState, slot: HeldSlot, nowMs: number): boo
   const { job } = slot
   const room = freeRoom(node, isLeaving)
   const cpusLeft = room.milliCpus + (usesGpus(job) ? cpusWithoutGpus(node) : 0)
-  if (node.mode !== 'working' || cpusLeft < 0 || (room.ramMb < 0 && needsOf(node, job).ramMb > 0)) return true
+  const isOverdrawn = cpusLeft < 0 || (room.ramMb < 0 && needsOf(node, job).ramMb > 0)
+  if (node.mode !== 'working' || isOverdrawn) return true
   const rivals = crowdedOut(node, nowMs).filter(
     rival => rival !== job && (!slot.lease.isPool || hasWaited(rival, nowMs))
   )
   if (rivals.length === 0) return false
   const unit = slotShare(node, job)
-  const held = ([...slot.lease.slots.values()].filter(one => !isLeaving(one)).length + slot.lease.claimed.length) * unit
+  const staying = [...slot.lease.slots.values()].filter(one => !isLeaving(one))
+  const held = (staying.length + slot.lease.claimed.length) * unit
   const turnIsUp = nowMs - slot.grantedAtMs - slot.loadMs >= Math.max(TIMING.turnMs, TURN_PER_LOAD * slot.loadMs)
   return rivals.some(rival => {
     if (!hasGpus(rival.advert.needs, room.gpus)) {
       if (!couldUse(node, rival, slot.gpus)) return false
-    } else if (usesGpus(rival) !== usesGpus(job)) return usesGpus(rival)
+    } else if (usesGpus(rival) !== usesGpus(job)) {
+      return usesGpus(rival)
+    }
     const rivalUnit = slotShare(node, rival)
     const rivalHeld = slotsHeld(rival) * rivalUnit
-    if (rivalHeld + rivalUnit <= held - unit + EPSILON) return true
-    if (rivalHeld === 0) return turnIsUp || rival.servedAtMs === -Infinity
-    return turnIsUp && Math.abs(rivalUnit - unit) < EPSILON && rivalHeld < held - EPSILON
+    const wouldStillHaveLess = rivalHeld + rivalUnit <= held - unit + EPSILON
+    if (wouldStillHaveLess) return true
+    if (rivalHeld === 0) return turnIsUp || wasNeverServed(rival)
+    // Equal shares are out of reach, so jobs with slots of one size take turns with the odd slot.
+    const hasSameUnit = Math.abs(rivalUnit - unit) < EPSILON
+    return turnIsUp && hasSameUnit && rivalHeld < held - EPSILON
   })
 }
 
@@ -176,7 +194,10 @@ export function inTheWay(node: NodeState, rival: KnownJob, idle: HeldSlot[]): He
   const fitting = (without: Set<HeldSlot>): number => {
     const room = freeRoom(node, slot => isLeaving(slot) || without.has(slot))
     let count = 0
-    for (; count < rival.wanted && hasRoom(room, needs); count++) take(room, needs, chooseGpus(needs, room))
+    while (count < rival.wanted && hasRoom(room, needs)) {
+      take(room, needs, chooseGpus(needs, room))
+      count++
+    }
     return count
   }
   const going = new Set(idle.filter(slot => slot.job !== rival).sort((a, b) => b.idleSinceMs - a.idleSinceMs))

@@ -21,10 +21,11 @@ export function hasRoom(room: Room, needs: Needs): boolean {
 
 /** The smallest that will do, which leaves the large ones for jobs that need them. */
 export function chooseGpus({ gpu: need }: Needs, room: Room): number[] {
-  const matching = need ? room.gpus.filter(gpu => gpuMatches(need, gpu)) : []
-  return matching
+  if (!need) return []
+  return room.gpus
+    .filter(gpu => gpuMatches(need, gpu))
     .sort((a, b) => (a.memoryGb ?? 0) - (b.memoryGb ?? 0))
-    .slice(0, need?.count)
+    .slice(0, need.count)
     .map(gpu => gpu.index)
 }
 
@@ -56,6 +57,8 @@ export function freeRoom(node: NodeState, ignored?: (slot: HeldSlot) => boolean)
 }
 
 export const isLeaving = (slot: HeldSlot): boolean => slot.phase !== 'active'
+
+export const isWorking = (slot: HeldSlot): boolean => slot.running.size > 0 || slot.isLoading
 
 /** Whether the job could use one of these devices. */
 export function couldUse(node: NodeState, { advert: { needs } }: KnownJob, gpus: number[]): boolean {

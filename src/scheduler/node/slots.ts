@@ -1,7 +1,8 @@
+import { present } from '../../base/invariant.js'
 import { TIMING } from '../../protocol/limits.js'
 import type { Shard, SlotStatus } from '../../protocol/messages/lease.js'
 import { crowdedOut, hasWaited, inTheWay, shouldYield } from './placement.js'
-import { isLeaving } from './room.js'
+import { isLeaving, isWorking } from './room.js'
 import type { HeldLease, HeldSlot, KnownJob, NodeState } from './state.js'
 
 /** Long enough for the owner to answer the report that left the slot empty. */
@@ -10,7 +11,8 @@ const CONTESTED_IDLE_MS = 200
 export function onGrant(node: NodeState, job: KnownJob, lease: HeldLease, ids: number[], nowMs: number): void {
   const { claimed } = lease
   const refused = ids.length < claimed.length
-  job.spare = refused ? 0 : Math.max(0, job.spare - Math.max(0, ids.length - job.wanted))
+  const grantedAsSpare = Math.max(0, ids.length - job.wanted)
+  job.spare = refused ? 0 : Math.max(0, job.spare - grantedAsSpare)
   job.wanted = refused ? 0 : Math.max(0, job.wanted - ids.length)
   if (ids.length > 0) job.servedAtMs = nowMs
   const granted = [...new Set(ids)].filter(id => !lease.slots.has(id)).slice(0, claimed.length)
@@ -18,10 +20,10 @@ export function onGrant(node: NodeState, job: KnownJob, lease: HeldLease, ids: n
   for (const [at, id] of granted.entries()) {
     const slot: HeldSlot = {
       id,
-      key: node.nextKey++,
+      key: node.newKey(),
       job,
       lease,
-      gpus: claimed[at]!,
+      gpus: present(claimed[at], 'no more slots are taken than were claimed'),
       running: new Map(),
       queued: [],
       phase: 'active',
@@ -81,9 +83,10 @@ function mayRun(lease: HeldLease, nowMs: number): boolean {
 }
 
 export function startQueued(node: NodeState, slot: HeldSlot, nowMs: number): void {
-  if (node.mode !== 'working' || slot.job.stream !== 'open' || !mayRun(slot.lease, nowMs)) return
+  const mayStart = node.mode === 'working' && slot.job.stream === 'open' && mayRun(slot.lease, nowMs)
+  if (!mayStart) return
   for (const shard of slot.queued.splice(0, slot.lease.lanes - slot.running.size)) {
-    const run = node.nextKey++
+    const run = node.newKey()
     slot.running.set(run, { shard, next: shard.start, end: shard.start + shard.count })
     node.runs.set(run, slot)
     node.effects.push({ type: 'run', slot: slot.key, run, shard })
@@ -103,18 +106,27 @@ export function onShard(node: NodeState, lease: HeldLease, shard: Shard, nowMs: 
 /** A shard that has started is left alone, unless it is `withdrawn`. */
 export function onRecall(node: NodeState, lease: HeldLease, id: number, withdrawn: boolean): void {
   for (const slot of lease.slots.values()) {
-    const at = slot.queued.findIndex(shard => shard.shard === id)
-    if (at >= 0) return giveBack(node, slot, slot.queued.splice(at, 1)[0]!)
-    for (const [run, { shard }] of withdrawn ? slot.running : [])
-      if (shard.shard === id) return void node.effects.push({ type: 'withdraw', slot: slot.key, run })
+    const waiting = slot.queued.find(shard => shard.shard === id)
+    if (waiting) {
+      slot.queued.splice(slot.queued.indexOf(waiting), 1)
+      return giveBack(node, slot, waiting)
+    }
+    if (!withdrawn) continue
+    for (const [run, { shard }] of slot.running) {
+      if (shard.shard !== id) continue
+      node.effects.push({ type: 'withdraw', slot: slot.key, run })
+      return
+    }
   }
 }
 
 export function onLoading(node: NodeState, slot: HeldSlot, isLoading: boolean, nowMs: number): void {
   slot.isKilled = false
   if (isLeaving(slot) || slot.isLoading === isLoading) return
-  Object.assign(slot, { isLoading, idleSinceMs: nowMs })
-  if (!isLoading) slot.loadMs ||= nowMs - slot.grantedAtMs
+  slot.isLoading = isLoading
+  slot.idleSinceMs = nowMs
+  const isFirstLoad = !isLoading && slot.loadMs === 0
+  if (isFirstLoad) slot.loadMs = nowMs - slot.grantedAtMs
   notifyOfStatus(node, slot, isLoading ? 'cold' : 'warm')
 }
 
@@ -132,7 +144,7 @@ export function onRunEnded(node: NodeState, run: number, nowMs: number): void {
 }
 
 function idleMs(slot: HeldSlot, nowMs: number): number {
-  return slot.running.size > 0 || slot.isLoading ? 0 : nowMs - Math.max(slot.idleSinceMs, slot.lease.fedAtMs)
+  return isWorking(slot) ? 0 : nowMs - Math.max(slot.idleSinceMs, slot.lease.fedAtMs)
 }
 
 /** A pool keeps its idle slots until the owner retires them, or another job needs their room. */
@@ -159,9 +171,12 @@ export function reclaimSlots(node: NodeState, nowMs: number): void {
     startQueued(node, slot, nowMs)
     const contested = rivals.some(rival => rival !== slot.job)
     const orphaned = nowMs - (slot.lease.closedAtMs ?? Infinity) >= TIMING.orphanYieldMs
-    const idle = !slot.lease.isPool && idleMs(slot, nowMs) >= (contested ? CONTESTED_IDLE_MS : TIMING.idleSlotMs)
+    const longestIdleMs = contested ? CONTESTED_IDLE_MS : TIMING.idleSlotMs
+    const idle = !slot.lease.isPool && idleMs(slot, nowMs) >= longestIdleMs
+    // An owner that leaves a slot idle has no work for another, whatever its last advert said.
     if (idle && !isLeaving(slot)) slot.job.wanted = 0
-    if (node.mode === 'evicting' || (orphaned && contested) || !mayRun(slot.lease, nowMs)) release(node, slot, nowMs)
+    const mustStop = node.mode === 'evicting' || (orphaned && contested) || !mayRun(slot.lease, nowMs)
+    if (mustStop) release(node, slot, nowMs)
     else if (idle || node.mode === 'draining') drain(node, slot, nowMs)
   }
   makeWay(node, rivals, nowMs)

@@ -1,108 +1,54 @@
-import type {
-  Fetching,
-  Inherited,
-  JobSpec,
-  LeaseRecord,
-  Log,
-  NodeMessage,
-  OwnerMessage,
-  Report,
-  Shard
-} from '../../protocol/messages/lease.js'
-import type { Advert, Needs, OpenShard } from '../../protocol/messages/membership.js'
+import { present } from '../../base/invariant.js'
+import type { Inherited, NodeMessage, Report, Shard } from '../../protocol/messages/lease.js'
+import type { Advert, OpenShard } from '../../protocol/messages/membership.js'
 import type { Amounts, Equipment } from '../../protocol/needs.js'
 import type { Sequence } from '../sequence.js'
+import type { MemorySample, Mode, NodeEffect, NodeEvent } from './events.js'
 
-export interface MemorySample {
-  type: 'memory'
-  /** What each slot's worker uses, with its descendants and without the overhead of a worker. */
-  slots: Map<number, number>
-  /** What workers with no slot use. */
-  idleMb: number
-  /** How much more we may use; below zero, the machine is under pressure. */
-  headroomMb: number
-  /** Whether the mesh has a node with clearly more memory. */
-  biggerNodeExists: boolean
-}
-
-export type NodeEvent =
-  | { type: 'advert'; advert: Advert }
-  /** A new connection to an owner may mean that the old one is dead. */
-  | { type: 'owner-linked'; owner: string }
-  | { type: 'message'; jobId: string; message: OwnerMessage }
-  | { type: 'heard'; jobId: string }
-  | { type: 'stream-closed'; jobId: string }
-  | { type: 'prepared'; jobId: string }
-  /** This node cannot run the job, for a reason that is not the fault of any input. */
-  | { type: 'unable'; jobId: string; reason: string; thrown?: Uint8Array }
-  | { type: 'report'; run: number; report: Report }
-  /** Passed on to the owner as it is. */
-  | { type: 'news'; jobId: string; message: Log | Fetching }
-  /** A pool's slot has lost its worker and is starting another, or has one loaded. */
-  | { type: 'loading'; slot: number; isLoading: boolean }
-  | { type: 'waiting'; slot: number; isWaiting: boolean }
-  /** Its worker has exited, or has been taken off it. Follows every `close-slot`. */
-  | { type: 'slot-closed'; slot: number }
-  | { type: 'equipment'; equipment: Equipment }
-  /** Nothing of this run executes any more. Follows every `run`, stopped or not. */
-  | { type: 'run-ended'; run: number }
-  /** What this node may use now, with what it already uses. */
-  | { type: 'available'; available: Amounts }
-  | MemorySample
-  /** `draining` lets running shards finish; `evicting` stops them. Neither takes new ones. */
-  | { type: 'mode'; mode: NodeState['mode'] }
-  | { type: 'tick' }
-
-export type NodeEffect =
-  /** Replaces the job's stream with a new one that starts with this message. */
-  | { type: 'attach'; jobId: string; owner: string; message: NodeMessage }
-  | { type: 'send'; jobId: string; message: NodeMessage; mayWait?: boolean }
-  | { type: 'close'; jobId: string }
-  | { type: 'prepare'; jobId: string; owner: string; needs: Needs; spec: JobSpec; inlineCode?: Uint8Array }
-  /** Here and below, `slot` is the slot's key. A pool's slot loads a worker at once. */
-  | { type: 'open-slot'; jobId: string; slot: number; gpus: number[] }
-  | { type: 'run'; slot: number; run: number; shard: Shard }
-  /** Ends one run, and spares its worker if it can. */
-  | { type: 'withdraw'; slot: number; run: number }
-  /** Ends all runs of the slot. */
-  | { type: 'stop'; slot: number }
-  /** The same with no grace. With `blame`, the call fails for lack of memory. */
-  | { type: 'kill'; slot: number; blame?: string }
-  /** Comes when no run is left. */
-  | { type: 'close-slot'; slot: number }
-  | { type: 'retire-idle-workers' }
-  /** Comes after the `stop` or `close-slot` of each of its slots. */
-  | { type: 'lease-dropped'; jobId: string }
-  /** Stop or resume reading from the job's workers. */
-  | { type: 'throttle'; jobId: string; on: boolean }
-  | { type: 'write-record'; record: LeaseRecord }
-  /** Undoes `prepare`. */
-  | { type: 'forget'; jobId: string }
+export type { MemorySample, NodeEffect, NodeEvent }
 
 export interface HeldLease {
+  /** The owner's number for it. It changes only when a queue's new owner takes the lease over. */
   epoch: number
+  /** The job has `maxParallelism`, so its calls may run only until `validUntilMs`. */
   capped: boolean
   isPool: boolean
   /** How many shards each slot runs at once. */
   lanes: number
+  /** How long the owner keeps the lease after it last heard from this node. */
   durationMs: number
   sequence: Sequence<NodeMessage>
+  /** When bytes last came from the owner, or a new owner appeared. */
   heardAtMs: number
+  /** When its stream closed. It stays set until the owner answers on a new one. */
   closedAtMs?: number
   /** When a shard, or part of one, last arrived. A slot is not idle while its shard may be on the way. */
   fedAtMs: number
-  /** The owner will not reuse this lease's slots before then. */
+  /** The owner will not reuse this lease's slots before then. It never falls. */
   validUntilMs: number
+  /** When `renew` was last sent. */
   renewedAtMs: number
+  /** How many records it has written to the DHT. */
   renewal: number
+  /** When it wrote the last. Before the first, it is set so that the first comes due on time. */
   recordAtMs: number
   /** Slots asked for and not yet answered, each as its GPUs. Their resources are set aside. */
   claimed: number[][]
+  /** Too much is unacknowledged, so the job's workers are not read from. */
   throttled: boolean
+  /** Invariant: it has every `results` and `failure` that is in `sequence`. */
   shardOfReport: WeakMap<Report, Shard>
   /** From when a new owner appears until it has granted a lease. */
   inherited?: Inherited
+  /** By the owner's id. Invariant: each is also among the node's slots. */
   slots: Map<number, HeldSlot>
+}
+
+/** A shard under way. Inputs from `next` up to `end` have no report yet. */
+export interface Run {
+  shard: Shard
+  next: number
+  end: number
 }
 
 export interface HeldSlot {
@@ -111,27 +57,35 @@ export interface HeldSlot {
   /** This node's, which no other slot or run has. */
   key: number
   job: KnownJob
+  /** The lease that it was granted under. Once that is no longer the job's, nothing is sent about this slot. */
   lease: HeldLease
+  /** The indexes of its devices. Invariant: no other slot or claim has one of them. */
   gpus: number[]
-  /** By run. Inputs from `next` up to `end` have no report yet. */
-  running: Map<number, { shard: Shard; next: number; end: number }>
+  /** By the run's key. Invariant: it has at most `lease.lanes`. */
+  running: Map<number, Run>
+  /** Shards that wait for a lane, in order. Invariant: at most `lease.lanes`, and none unless the slot is active. */
   queued: Shard[]
-  /** After `active`, it waits for its runs to finish, for them to be stopped, or for its worker to exit. */
+  /** After `active`, it waits for its runs to finish, for them to be stopped, or for its worker to exit. It never goes back. */
   phase: 'active' | 'draining' | 'stopping' | 'closing'
+  /** A pool's slot that has no worker loaded. The owner knows it as `cold`. */
   isLoading: boolean
   /** Its call is waiting for other jobs, which may use its CPUs meanwhile. */
   isWaiting?: boolean
-  /** Its memory is about to be free. */
+  /** Its worker has been killed, so its memory is about to be free. */
   isKilled: boolean
+  /** Some run has ended on it. */
   hasWorked?: boolean
-  /** How long a pool's first worker took to load. */
+  /** How long a pool's first worker took to load. Zero until then, and for other jobs. */
   loadMs: number
   grantedAtMs: number
+  /** When it was granted, ended a run, or began or finished loading, whichever was last. */
   idleSinceMs: number
 }
 
 export interface KnownJob {
+  /** The latest, but with the `needs` of the first, by which slots were reserved. Its shards are in `offered`. */
   advert: Advert
+  /** When that came. A job with no lease is forgotten once its adverts stop. */
   advertAtMs: number
   /** The advert's `open`, less what has been granted or refused since. */
   wanted: number
@@ -139,13 +93,17 @@ export interface KnownJob {
   spare: number
   /** The advert's `shards`, less those that this node has named since. */
   offered: OpenShard[]
-  /** Since when it has had work for a slot that there is no room for. */
+  /** Since when it has had work for a slot that there is no room for; Infinity while it has not. */
   shortSinceMs: number
+  /** When it last gave a slot up for another job or for the machine. */
   yieldedAtMs: number
+  /** `attaching` lasts from `attach` until `lease`. Invariant: a job whose stream is `open` has a lease. */
   stream: 'none' | 'attaching' | 'open'
+  /** When `attach` was last sent. */
   attachedAtMs: number
+  /** Slots are claimed only while it is `ready`. `declined` lasts as long as the lease does. */
   code: 'absent' | 'preparing' | 'ready' | 'declined'
-  /** Remembered only so that late adverts are ignored. */
+  /** Remembered only so that late adverts are ignored. Invariant: such a job has no lease and wants nothing. */
   over: boolean
   /** When it last got or gave up a slot here; -Infinity if it never had one. */
   servedAtMs: number
@@ -153,30 +111,43 @@ export interface KnownJob {
   observed: { ramMb: number; atMs: number }
   /** The first input of the last shard that ran short of memory with the node to itself. */
   shedAlone?: number
+  /** It outlives its streams. */
   lease?: HeldLease
 }
 
 export class NodeState {
+  /** By job id. */
   readonly jobs = new Map<string, KnownJob>()
-  /** Every slot that holds resources, including those of lost leases whose calls have yet to stop. */
+  /** By key: every slot that holds resources, including those of lost leases whose calls have yet to stop. */
   readonly slots = new Map<number, HeldSlot>()
+  /** By the run's key. Invariant: a run is here just while it is in that slot's `running`. */
   readonly runs = new Map<number, HeldSlot>()
+  /** What it may use now, with what it already uses. Other programs can bring this below `capacity`. */
   available: Amounts
   equipment: Equipment = { gpus: [], runtimes: ['process'] }
-  mode: 'working' | 'draining' | 'evicting' = 'working'
-  nextKey = 0
+  mode: Mode = 'working'
+  /** Of the event that is being applied. */
   effects: NodeEffect[] = []
+  #nextKey = 0
 
   constructor(
     readonly self: { peerId: string; name: string; protocol: number },
+    /** The most that it ever offers. */
     readonly capacity: Amounts
   ) {
     this.available = capacity
   }
 
+  /** For a slot or a run. Later ones have higher keys. */
+  newKey(): number {
+    const key = this.#nextKey
+    this.#nextKey++
+    return key
+  }
+
   /** Sends a message that survives a broken stream. */
   send(job: KnownJob, message: NodeMessage, mayWait = false): void {
-    job.lease!.sequence.remember(message)
+    present(job.lease, 'a message in the sequence is sent under a lease').sequence.remember(message)
     if (job.stream === 'open') this.effects.push({ type: 'send', jobId: job.advert.jobId, message, mayWait })
   }
 }
