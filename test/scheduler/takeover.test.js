@@ -68,7 +68,7 @@ describe('a queue’s new owner, in simulated time', () => {
       const owner = sim.spawn({ inputs: 6, durationMs: () => 60_000 })
       sim.runFor(3000)
       sim.addNode('spare', cpus(2, 16))
-      sim.network.block('keeper-job0-2', 'a', 12_000)
+      sim.network.block('owner-job0-2', 'a', 12_000)
       owner.lose('killed')
       sim.finish(200_000)
       assert.equal(owner.job.calls, calls)
@@ -76,14 +76,14 @@ describe('a queue’s new owner, in simulated time', () => {
   })
 })
 
-describe('a keeper of a queue', () => {
-  const claim = { queue: 'q', term: 3, owner: 'owner', backup: 'backup', serial: 0 }
+describe('a node with a replica of a queue', () => {
+  const ownership = { queue: 'q', term: 3, owner: 'owner', backup: 'backup', serial: 0 }
   const takesOverAt = (self, happen = () => {}) => {
     const watch = new OwnerWatch(-1e6)
     watch.heard(0)
     for (let nowMs = 0; nowMs < 60_000; nowMs += 100) {
       happen(watch, nowMs)
-      if (watch.verdict(self, claim, nowMs) === 'take-over') return nowMs
+      if (watch.verdict(self, ownership, nowMs) === 'take-over') return nowMs
     }
   }
 
@@ -107,9 +107,11 @@ describe('a keeper of a queue', () => {
     )
   })
 
-  it('agrees with every other on which of two claims stands', () => {
-    const claims = [1, 2].flatMap(term => ['a', 'b'].flatMap(owner => [0, 1].map(serial => ({ term, owner, serial }))))
-    for (const [at, a] of claims.entries())
-      for (const [other, b] of claims.entries()) assert.equal(outranks(a, b), at > other)
+  it('agrees with every other on which of two ownerships stands', () => {
+    const ownerships = [1, 2].flatMap(term =>
+      ['a', 'b'].flatMap(owner => [0, 1].map(serial => ({ term, owner, serial })))
+    )
+    for (const [at, a] of ownerships.entries())
+      for (const [other, b] of ownerships.entries()) assert.equal(outranks(a, b), at > other)
   })
 })

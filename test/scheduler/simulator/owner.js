@@ -129,7 +129,13 @@ export class SimulatedOwner extends Machine {
     this.#pulling = true
     this.after(this.world.between(0, 2), () => {
       this.#pulling = false
-      this.raise({ type: 'inputs', count, settled: [], failed: 0, ended: this.state.read + count === this.job.inputs })
+      this.raise({
+        type: 'inputs',
+        count,
+        settled: [],
+        failed: 0,
+        ended: this.state.read + count === this.job.inputs
+      })
     })
   }
 

@@ -14,7 +14,7 @@ export class SimulatedQueueOwner extends SimulatedOwner {
   #onTwoDisks = new WeakMap()
 
   constructor(sim, job, term = 1, outcomes = new Map(), records = []) {
-    super(sim, job, { term, name: `keeper-${job.id}-${term}` })
+    super(sim, job, { term, name: `owner-${job.id}-${term}` })
     this.term = term
     this.outcomes = new Map(outcomes)
     this.committed = new Map(outcomes)
