@@ -3,7 +3,7 @@ import { debugFor } from '../base/debug.js'
 import { homeDir, Login, mdnsAllowed } from '../machine/home/home.js'
 import { firstContact, keyWasRejected, unreachableError } from '../mesh/contact.js'
 import { askDaemon } from '../node/daemon/control.js'
-import { openClientMesh } from '../owner/owner-peer.js'
+import { openDialingMesh } from '../owner/owner-peer.js'
 import { ConfigurationError } from '../protocol/errors.js'
 import { decodeToken, encodeToken, meshIdOf } from '../protocol/token.js'
 import { requireMesh, withGivenPeers } from './connect.js'
@@ -33,7 +33,7 @@ export async function logIn(token: string): Promise<void> {
   const login = new Login(homeDir())
   const { key, addresses } = withGivenPeers(login.withKnownPeers(decodeToken(token)))
   if (meshIdOf(key) !== login.savedMeshId()) await refuseWhileRunning(login, 'log in to another mesh')
-  const { mesh, mdns } = await openClientMesh({ key, addresses }, mdnsAllowed())
+  const { mesh, mdns } = await openDialingMesh({ key, addresses }, mdnsAllowed())
   await mesh.start()
   const met = await firstContact(mesh, mdns)
   if (keyWasRejected(mesh)) throw unreachableError(mesh)

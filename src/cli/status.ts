@@ -2,7 +2,7 @@ import type { Command } from 'commander'
 import { mdnsAllowed } from '../machine/home/home.js'
 import { allContacts, firstContact, unreachableError } from '../mesh/contact.js'
 import type { Mesh } from '../mesh/mesh.js'
-import { openClientMesh } from '../owner/owner-peer.js'
+import { openDialingMesh } from '../owner/owner-peer.js'
 import { formatAddress } from '../protocol/addresses.js'
 import { PROTOCOL_VERSION } from '../protocol/limits.js'
 import type { Advert, GpuNeed, Presence } from '../protocol/messages/membership.js'
@@ -69,7 +69,7 @@ async function describeJob(
 }
 
 async function collect(withLeases: boolean): Promise<Status> {
-  const { mesh, mdns } = await openClientMesh(withGivenPeers(requireMesh()), mdnsAllowed())
+  const { mesh, mdns } = await openDialingMesh(withGivenPeers(requireMesh()), mdnsAllowed())
   const adverts = new Map<string, Advert>()
   mesh.on('linked', (_peerId, hello) => {
     for (const advert of hello.adverts)

@@ -27,7 +27,7 @@ import { buildManifest } from './packages/manifest.js'
 import { TraceSender } from './trace/sender.js'
 
 /** The mesh as a script or a command joins it: dialing out only. Multicast is of no use for a mesh that is all on this machine. */
-export async function openClientMesh(
+export async function openDialingMesh(
   { key, addresses }: Invite,
   mdnsAllowed: boolean
 ): Promise<{ mesh: Mesh; mdns: boolean }> {
@@ -68,7 +68,7 @@ export class OwnerPeer {
   #users = 0
 
   static async connect(invite: Invite, mdnsAllowed: boolean, home: string): Promise<OwnerPeer> {
-    const { mesh, mdns } = await openClientMesh(invite, mdnsAllowed)
+    const { mesh, mdns } = await openDialingMesh(invite, mdnsAllowed)
     const cache = new Cache(home, { maxGb: DEFAULT_CACHE_GB, shared: true })
     const peer = new OwnerPeer(mesh, new Waker(mesh, home, invite.key), cache, { mdns, addresses: invite.addresses })
     await peer.listen()

@@ -3,7 +3,7 @@ import type { Command } from 'commander'
 import { counted } from '../../base/format.js'
 import type * as Burla from '../../index.js'
 import { homeDir, Login, mdnsAllowed } from '../../machine/home/home.js'
-import { openClientMesh } from '../../owner/owner-peer.js'
+import { openDialingMesh } from '../../owner/owner-peer.js'
 import { messageOf } from '../../protocol/errors.js'
 import { meshIdOf } from '../../protocol/token.js'
 import { type Colour, oneLine, paint } from '../colour.js'
@@ -52,7 +52,7 @@ async function checkMembership(login: Login): Promise<Finding[]> {
         )
       ]
     const overrides = (login.savedMeshId() ?? meshIdOf(invite.key)) !== meshIdOf(invite.key)
-    const { mesh, mdns } = await openClientMesh(withGivenPeers(invite), mdnsAllowed())
+    const { mesh, mdns } = await openDialingMesh(withGivenPeers(invite), mdnsAllowed())
     const findings = await checkMesh(mesh, mdns)
     const canWork = [...mesh.nodes.values()].some(node => node.state === 'working')
     return [

@@ -66,8 +66,8 @@ export class LiveClass {
   }
 
   privateClass(): PrivateClass | undefined {
-    const { privates: layout, inert } = this.#shape
-    if (!layout) return undefined
+    const { privates, inert } = this.#shape
+    if (!privates) return undefined
     const fail = (): never => {
       throw new Refusal(
         `an instance of ${this.value.name}, whose #fields cannot be reached`,
@@ -75,12 +75,12 @@ export class LiveClass {
       )
     }
     let accessors: PrivateAccessor[] | undefined =
-      layout.fields.length + layout.staticFields.length === 0 ? [] : undefined
+      privates.fields.length + privates.staticFields.length === 0 ? [] : undefined
     return {
       value: this.value as unknown as AnyClass,
-      layout,
+      privates,
       accessors: () =>
-        (accessors ??= (this.evaluateInside(accessorSource(layout)) ?? fail()).value as PrivateAccessor[]),
+        (accessors ??= (this.evaluateInside(accessorSource(privates)) ?? fail()).value as PrivateAccessor[]),
       brand: (construct, parent) => {
         try {
           if (inert) return construct()

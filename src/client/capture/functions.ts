@@ -201,11 +201,11 @@ export class FunctionReader {
         `${fn.name}.prototype`
       )
     }
-    if (!privateClass?.layout.staticFields.length) return
+    if (!privateClass?.privates.staticFields.length) return
     graph.later(`a static #field of ${fn.name}`, () => {
       const values = privateClass
         .accessors()
-        .slice(privateClass.layout.fields.length)
+        .slice(privateClass.privates.fields.length)
         .map(([get]) => get(fn))
       graph.step(['static-privates', id, values.map(value => graph.encoder.encode(value))])
     })

@@ -74,7 +74,7 @@ export type Ref =
   /** A module's exports, or a hand-made prototype. If not `whole`, it has only the members that are used. */
   | { kind: 'object'; whole: boolean; members: [key: string, flags: number, binding: Binding][] }
 
-export interface PrivateLayout {
+export interface PrivateNames {
   derived: boolean
   /** Whether instances carry any `#member` of this class, be it only a method. */
   branded: boolean
@@ -95,7 +95,7 @@ export interface Unit {
   /** For compiled code, flat quadruples: line and column in `source`, then in `file`. */
   positions?: number[]
   meta?: Record<string, string>
-  privates?: PrivateLayout
+  privates?: PrivateNames
 }
 
 /** All steps are decoded in order by one `ValueDecoder`, after every ref has been created. */

@@ -2,7 +2,7 @@ import { EventEmitter } from 'node:events'
 import { Stream } from 'node:stream'
 import { ERROR_CLASSES, type Refs, VIEW_NAMES } from '../values/kinds.js'
 import { constructorOf, intrinsicName, isNative } from '../values/shapes.js'
-import type { PrivateLayout } from './code.js'
+import type { PrivateNames } from './code.js'
 
 export type AnyClass = new (...args: unknown[]) => object
 
@@ -11,14 +11,14 @@ export type PrivateAccessor = [get: (object: object) => unknown, set: (object: o
 /** A shipped class with `#members`, and this end's way into them. */
 export interface PrivateClass {
   value: AnyClass
-  layout: PrivateLayout
-  /** For `layout.fields`, then `layout.staticFields`. */
+  privates: PrivateNames
+  /** For `privates.fields`, then `privates.staticFields`. */
   accessors: () => PrivateAccessor[]
   /** Runs `new` far enough to put this class's `#members` on an object, and returns that object. */
   brand(construct: () => object, parent: AnyClass | undefined): object
 }
 
-export function accessorSource({ fields, staticFields }: PrivateLayout): string {
+export function accessorSource({ fields, staticFields }: PrivateNames): string {
   return `[${[...fields, ...staticFields].map(name => `[o => o.#${name}, (o, v) => { o.#${name} = v }]`).join()}]`
 }
 
@@ -98,7 +98,7 @@ export class RefTable implements Refs {
     if (this.privateClasses.size === 0) return []
     return [...chainOf(prototype)]
       .flatMap(link => this.privateClasses.get(link) ?? [])
-      .filter(found => found.layout.branded)
+      .filter(found => found.privates.branded)
       .reverse()
   }
 
@@ -109,7 +109,7 @@ export class RefTable implements Refs {
     const state = brands.flatMap(brand =>
       brand
         .accessors()
-        .slice(0, brand.layout.fields.length)
+        .slice(0, brand.privates.fields.length)
         .map(([get]) => get(object))
     )
     state.push(...this.weakEntriesOf(object))
@@ -128,7 +128,7 @@ export class RefTable implements Refs {
     let object = blank
     for (const level of this.#brandsOf(prototype)) {
       const construct = (): object => Reflect.construct(level.value, FILLERS, newTarget) as object
-      if (!level.layout.derived) {
+      if (!level.privates.derived) {
         object = level.brand(construct, undefined)
         continue
       }
@@ -152,7 +152,7 @@ export class RefTable implements Refs {
   restoreHiddenState(object: object, state: unknown[]): void {
     let at = 0
     for (const brand of this.#brandsOf(Object.getPrototypeOf(object) as object | null)) {
-      for (const [, set] of brand.accessors().slice(0, brand.layout.fields.length)) set(object, state[at++])
+      for (const [, set] of brand.accessors().slice(0, brand.privates.fields.length)) set(object, state[at++])
     }
     for (; at < state.length; at += 2) this.addWeakEntry(state[at] as number, object, state[at + 1])
   }

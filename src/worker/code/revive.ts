@@ -198,7 +198,7 @@ export class Revival extends RefTable {
       }
       this.privateClasses.set((fn as AnyFunction).prototype as object, {
         value: fn as AnyClass,
-        layout: unit.privates,
+        privates: unit.privates,
         accessors: () => accessors,
         brand
       })
@@ -228,10 +228,10 @@ export class Revival extends RefTable {
         return
       }
       case 'static-privates': {
-        const { value, layout, accessors } = this.privateClasses.get(
+        const { value, privates, accessors } = this.privateClasses.get(
           (this.valueOf(step[1]) as AnyFunction).prototype as object
         )!
-        return step[2].forEach((wire, at) => accessors()[layout.fields.length + at]![1](value, decoder.decode(wire)))
+        return step[2].forEach((wire, at) => accessors()[privates.fields.length + at]![1](value, decoder.decode(wire)))
       }
       case 'weak-entry':
         return this.addWeakEntry(step[1], decoder.decode(step[2]) as object, decoder.decode(step[3]))

@@ -1,5 +1,5 @@
 import type { Class, MethodDefinition, Node, PropertyDefinition } from 'estree'
-import type { PrivateLayout } from '../../../protocol/code/code.js'
+import type { PrivateNames } from '../../../protocol/code/code.js'
 import { childrenOf } from './scripts.js'
 
 export type Member = MethodDefinition | PropertyDefinition
@@ -16,7 +16,7 @@ export interface ClassShape {
   privateStaticValues: Node[]
   /** All source that is replaced by a value, so its variables do not matter. */
   notShipped: Set<Node>
-  privates?: PrivateLayout
+  privates?: PrivateNames
   /** Its constructor only fills in `this`, so running it with made-up arguments does no harm. */
   inert: boolean
 }
