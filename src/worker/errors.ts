@@ -17,7 +17,7 @@ export function asError(thrown: unknown): Error {
 }
 
 export function asSerializationError(thrown: unknown, isDetached: boolean | undefined): Error {
-  if (thrown instanceof Refusal && isDetached && /^(a function|an instance of)/.test(thrown.what))
+  if (thrown instanceof Refusal && isDetached && thrown.needsCode)
     return new Refusal(thrown.what, 'A detached job is read without its code, so return plain data.').toError(
       `result${thrown.path}`
     )

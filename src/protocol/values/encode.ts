@@ -14,6 +14,8 @@ import { describeInstance, describeOpaque, intrinsicName } from './shapes.js'
  */
 export type Mode = 'data' | 'captured' | 'thrown'
 
+const NEEDS_CODE = true
+
 const WELL_KNOWN_SYMBOLS = new Map(
   Object.getOwnPropertyNames(Symbol).map(name => [(Symbol as unknown as Record<string, unknown>)[name], name])
 )
@@ -72,7 +74,8 @@ export class ValueEncoder implements Walk {
           this.#refuse(
             value,
             'a function',
-            'Only functions that the mapped function refers to can travel. Use plain data.'
+            'Only functions that the mapped function refers to can travel. Use plain data.',
+            NEEDS_CODE
           )
         )
       case 'object':
@@ -125,9 +128,9 @@ export class ValueEncoder implements Walk {
     return triples
   }
 
-  #refuse(value: unknown, what: string, remedy: string): Wire {
+  #refuse(value: unknown, what: string, remedy: string, needsCode = false): Wire {
     if (this.mode === 'thrown') return inspect(value, { depth: -1, customInspect: false }).toWellFormed()
-    throw new Refusal(what, remedy)
+    throw new Refusal(what, remedy, needsCode)
   }
 
   /** Counts a lower bound as the walk goes, so that a huge value is refused before it is copied. */
@@ -195,7 +198,7 @@ export class ValueEncoder implements Walk {
     const isError = types.isNativeError(object)
     let inherits = className !== core.className
     if (inherits && prototype && !this.refs?.canInherit(prototype)) {
-      if (!isError) return this.#refuse(object, ...describeInstance(prototype))
+      if (!isError) return this.#refuse(object, ...describeInstance(prototype), NEEDS_CODE)
       inherits = false
     }
     this.seen.set(object, this.seen.size)

@@ -6,7 +6,9 @@ export class Refusal extends Error {
 
   constructor(
     readonly what: string,
-    readonly remedy: string
+    readonly remedy: string,
+    /** It could travel along with the job's code: a function, or an instance of a class. */
+    readonly needsCode = false
   ) {
     super(what)
   }
