@@ -12,6 +12,8 @@ export type ReportProgress = (running: ShardState[], ofJob: Pick<Progress, 'wait
 export class JobProgress {
   /** When the job last had a shard running, an image on its way, or no input that waits. */
   #activeAtMs = awakeMs()
+  /** How many inputs had an outcome when that last changed, or when no shard last ran. */
+  #lastOutcome = { count: 0, atMs: awakeMs() }
 
   constructor(
     private readonly job: OwnerState,
@@ -30,8 +32,17 @@ export class JobProgress {
     const isActive = running.length > 0 || job.open.count === 0 || isPulling
     if (isActive) this.#activeAtMs = awakeMs()
     const waiting = this.roster.whyWaiting(awakeMs() - this.#activeAtMs, this.#whySlotsWait())
+    this.#watchForStall(running)
     if (!job.ended) this.tracer.update(running, waiting ?? (isPulling ? 'for the image' : undefined))
     this.callers.reportProgress(running, { ...(waiting && { waiting }), ...(isPulling && { pulls }) })
+  }
+
+  #watchForStall(running: ShardState[]): void {
+    const count = this.job.done + this.job.failed
+    const isStalled = running.length > 0 && count === this.#lastOutcome.count
+    if (!isStalled) this.#lastOutcome = { count, atMs: awakeMs() }
+    const isRunningOn = (peerId: string): boolean => running.some(shard => shard.slot.lease.node === peerId)
+    this.roster.explainStall(awakeMs() - this.#lastOutcome.atMs, isRunningOn)
   }
 
   /** Why nothing runs although the job has slots. The roster knows the other reasons. */

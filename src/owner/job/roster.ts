@@ -75,13 +75,13 @@ export class Roster {
   }
 
   /**
-   * For a job whose calls have given no outcome for `stalledMs`, on the nodes that are `running` them. A node with
-   * stated CPUs takes calls however busy its machine is, so those wait inside their workers.
+   * For a job whose calls have given no outcome for `stalledMs`. A node with stated
+   * CPUs takes calls however busy its machine is, so those wait inside their workers.
    */
-  explainStall(stalledMs: number, running: () => Set<string>): void {
+  explainStall(stalledMs: number, isRunningOn: (peerId: string) => boolean): void {
     if (stalledMs < QUIET_BEFORE_NOTICE_MS) return
     const unsaid = this.#crowdedOut().filter(node => !this.#saidCrowded.has(node.peerId))
-    const starved = unsaid.filter(node => running().has(node.peerId))
+    const starved = unsaid.filter(node => isRunningOn(node.peerId))
     if (starved.length === 0) return
     for (const { peerId } of starved) this.#saidCrowded.add(peerId)
     this.notify(`the job's calls are waiting for CPU time, while ${describeCrowding(starved)}.`)
