@@ -63,8 +63,9 @@ class Service<Table extends Requests> {
           const answered = await handler(ask, { peerId: channel.peerId, signal: gone.signal })
           return { type: 'answer', payload: encodeCbor(answered) }
         } catch (error) {
-          const { name, message } = error instanceof Unanswered ? error : errorToPlain(error)
-          return { type: 'error', name, message }
+          if (error instanceof Unanswered) return { type: 'error', name: error.name, message: error.message }
+          const { name, message, isTransient } = errorToPlain(error)
+          return { type: 'error', name, message, isTransient }
         }
       }
       channel.listen({ onMessage: message => void answer(message).then(reply => channel.send(reply)) })
