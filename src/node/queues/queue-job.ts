@@ -82,7 +82,9 @@ export class QueueJob {
   onEvent(event: JobEvent): void {
     const nowMs = performance.now()
     const hasFailed = event.type === 'error'
-    const isIdle = event.type === 'idle' && nowMs - this.#startedAtMs >= LEAST_ACTIVE_MS
+    // Ending the pool makes nodes forget their results, so those must be on two disks first. `idle` comes again.
+    const mayEnd = nowMs - this.#startedAtMs >= LEAST_ACTIVE_MS && !this.owesAcknowledgement
+    const isIdle = event.type === 'idle' && mayEnd
     if (!hasFailed && !isIdle) return
     if (hasFailed) this.#failedAtMs = nowMs
     debug('queue %s: its pool ends, as it %s', this.replica.id, hasFailed ? 'has failed' : 'is idle')
