@@ -1,7 +1,7 @@
 import * as v from 'valibot'
 import { MAX_ADVERT_SHARDS, MAX_CLAIM_SLOTS, MAX_CONCURRENCY, MAX_SHARD_PARTS } from '../limits.js'
 import { amount, bytes, count, hash, jobId, label, list, message, peerId, positive, text } from './fields.js'
-import { ShardRange, shardSize } from './membership.js'
+import { ShardRange, shardSize } from './shards.js'
 import { Attachment } from './volume.js'
 
 export const BlobRef = v.object({ hash, bytes: count })

@@ -1,6 +1,7 @@
 import * as v from 'valibot'
-import { MAX_ADVERT_SHARDS, MAX_MEMBERS, MAX_SHARD_INPUTS } from '../limits.js'
+import { MAX_ADVERT_SHARDS, MAX_MEMBERS } from '../limits.js'
 import { address, amount, count, hash, jobId, label, list, message, peerId, positive } from './fields.js'
+import { OpenShard } from './shards.js'
 
 /** Why a node takes no work, or `working` if it does. */
 export const NodeAvailability = v.picklist(['working', 'paused', 'off-hours', 'in-use', 'leaving'])
@@ -67,16 +68,6 @@ export const Needs = v.object({
   python: v.optional(pythonVersion)
 })
 export type Needs = v.InferOutput<typeof Needs>
-
-export const shardSize = v.pipe(positive, v.maxValue(MAX_SHARD_INPUTS))
-
-/** Names an open shard: `count` consecutive inputs from `start`. */
-export const ShardRange = v.object({ start: count, count: shardSize })
-export type ShardRange = v.InferOutput<typeof ShardRange>
-
-/** `bytes` is the size of its inputs, or an estimate where they are on disk. */
-export const OpenShard = v.object({ ...ShardRange.entries, bytes: count })
-export type OpenShard = v.InferOutput<typeof OpenShard>
 
 export const Advert = v.object({
   jobId,

@@ -1,6 +1,6 @@
 // What a node asks an owner for: how many slots, and which of the advertised shards.
 import { EPOCHS_PER_TERM } from '../../protocol/limits.js'
-import type { ShardRange } from '../../protocol/messages/membership.js'
+import type { ShardRange } from '../../protocol/messages/shards.js'
 import { planClaims } from './placement.js'
 import type { HeldLease, KnownJob, NodeState } from './state.js'
 

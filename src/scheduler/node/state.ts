@@ -1,6 +1,7 @@
 import { present } from '../../base/invariant.js'
 import type { Inherited, NodeMessage, Report, Shard } from '../../protocol/messages/lease.js'
-import type { Advert, OpenShard } from '../../protocol/messages/membership.js'
+import type { Advert } from '../../protocol/messages/membership.js'
+import type { OpenShard } from '../../protocol/messages/shards.js'
 import type { Amounts, Equipment } from '../../protocol/needs.js'
 import type { Sequence } from '../sequence.js'
 import type { MemorySample, Mode, NodeEffect, NodeEvent } from './events.js'

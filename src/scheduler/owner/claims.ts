@@ -1,7 +1,7 @@
 // The shards that an advert offers, and the slots and shards that a claim is granted.
 import { MAX_ADVERT_SHARDS, MAX_BATCH_BYTES, MAX_SHARD_BYTES } from '../../protocol/limits.js'
 import type { NodeMessage } from '../../protocol/messages/lease.js'
-import type { OpenShard, ShardRange } from '../../protocol/messages/membership.js'
+import type { OpenShard, ShardRange } from '../../protocol/messages/shards.js'
 import { batchSizeIn } from './batches.js'
 import { lanesAllowed, slotsWanted } from './demand.js'
 import { assign, nextCount } from './dispatch.js'

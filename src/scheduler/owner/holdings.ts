@@ -1,6 +1,6 @@
 // What an owner knows of one node: its lease, the lease's slots, and their shards.
 import type { OwnerMessage, SlotStatus } from '../../protocol/messages/lease.js'
-import type { ShardRange } from '../../protocol/messages/membership.js'
+import type { ShardRange } from '../../protocol/messages/shards.js'
 import type { Sequence } from '../sequence.js'
 import type { Range } from './open-inputs.js'
 
