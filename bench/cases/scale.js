@@ -11,20 +11,20 @@ const counts = { toOwner: 0, toNodes: 0, adverts: 0, records: 0, ownerMs: 0 }
 
 for (let at = 0; at < nodes; at++) {
   const node = sim.addNode(`node-${at}`, cpus(SLOTS))
-  const { raise } = node
-  node.raise = event => {
+  const { dispatch } = node
+  node.dispatch = event => {
     if (event.type === 'message') counts.toNodes++
     if (event.type === 'advert') counts.adverts++
-    raise(event)
+    dispatch(event)
   }
 }
 sim.network.writeRecord = () => counts.records++
 const owner = sim.submit({ inputs: (nodes * SLOTS * IDEAL_MS) / callMs, durationMs: () => callMs })
-const { raise } = owner
-owner.raise = event => {
+const { dispatch } = owner
+owner.dispatch = event => {
   const startedAt = performance.now()
   if (event.type === 'message') counts.toOwner++
-  raise(event)
+  dispatch(event)
   counts.ownerMs += performance.now() - startedAt
 }
 sim.finish(10 * IDEAL_MS)

@@ -18,12 +18,12 @@ export class SimulatedNode extends Machine {
     super(sim.world)
     Object.assign(this, { sim, name, capacity })
     this.state = new NodeState({ peerId: name, name, protocol: 1 }, capacity)
-    this.raise = drive(
+    this.dispatch = drive(
       event => stepNode(this.state, event, this.nowMs),
       effect => this.#perform(effect)
     )
-    this.raise({ type: 'equipment', equipment: { gpus: capacity.gpus ?? [], runtimes: ['process'] } })
-    this.every(100, () => this.raise({ type: 'tick' }))
+    this.dispatch({ type: 'equipment', equipment: { gpus: capacity.gpus ?? [], runtimes: ['process'] } })
+    this.every(100, () => this.dispatch({ type: 'tick' }))
   }
 
   /** A killed daemon's sockets close. A machine that loses power just falls silent. */
@@ -35,7 +35,7 @@ export class SimulatedNode extends Machine {
     for (const end of this.streams.values()) end.close()
     for (const owner of this.sim.owners) {
       this.sim.network.datagram(this.name, owner.name, () =>
-        owner.when(() => !this.sim.nodes.get(this.name).alive && owner.raise({ type: 'node-gone', node: this.name }))
+        owner.when(() => !this.sim.nodes.get(this.name).alive && owner.dispatch({ type: 'node-gone', node: this.name }))
       )
     }
   }
@@ -43,7 +43,7 @@ export class SimulatedNode extends Machine {
   /** Another program takes memory for a moment. A call that is alone would be blamed the second time, so it is spared. */
   feelMemoryPressure() {
     const slots = new Map([...this.runs.values()].map(run => [run.slot.key, 400]))
-    if (slots.size > 1) this.raise({ type: 'memory', slots, idleMb: 0, headroomMb: -300, biggerNodeExists: false })
+    if (slots.size > 1) this.dispatch({ type: 'memory', slots, idleMb: 0, headroomMb: -300, biggerNodeExists: false })
   }
 
   #perform(effect) {
@@ -52,7 +52,7 @@ export class SimulatedNode extends Machine {
     else if (effect.type === 'send') this.streams.get(jobId)?.send(effect.message)
     else if (effect.type === 'close') this.#close(jobId)
     else if (effect.type === 'prepare')
-      this.after(this.world.between(0, 20), () => this.raise({ type: 'prepared', jobId }))
+      this.after(this.world.between(0, 20), () => this.dispatch({ type: 'prepared', jobId }))
     else if (effect.type === 'run') this.#run(effect)
     else if (effect.type === 'open-slot') this.#openSlot(effect)
     else if (effect.type === 'close-slot') this.#closeSlot(this.slots.get(effect.slot))
@@ -70,7 +70,7 @@ export class SimulatedNode extends Machine {
 
   #attach({ jobId, owner, message }) {
     this.#close(jobId)
-    const ifCurrent = event => this.when(() => this.streams.get(jobId) === end && this.raise(event))
+    const ifCurrent = event => this.when(() => this.streams.get(jobId) === end && this.dispatch(event))
     const end = {
       name: this.name,
       onMessage: received => ifCurrent({ type: 'message', jobId, message: received }),
@@ -94,14 +94,14 @@ export class SimulatedNode extends Machine {
     this.sim.onSlotOpened(this)
     if (!job.scaling) return
     job.loads = (job.loads ?? 0) + 1
-    this.after(job.loadMs ?? 50, () => this.raise({ type: 'loading', slot: key, isLoading: false }))
+    this.after(job.loadMs ?? 50, () => this.dispatch({ type: 'loading', slot: key, isLoading: false }))
   }
 
   #closeSlot({ key, job, gpus }) {
     assert.equal(this.#runsOf(key).length, 0)
     const close = () => {
       this.slots.delete(key)
-      this.raise({ type: 'slot-closed', slot: key })
+      this.dispatch({ type: 'slot-closed', slot: key })
     }
     if (job.scaling || gpus.length > 0) this.after(this.world.between(1, 100), close)
     else close()
@@ -156,7 +156,7 @@ export class SimulatedNode extends Machine {
   }
 
   #report(run, report) {
-    this.raise({ type: 'report', run: run.id, report: { shard: run.shard.shard, ...report } })
+    this.dispatch({ type: 'report', run: run.id, report: { shard: run.shard.shard, ...report } })
   }
 
   #handBack(run) {
@@ -213,6 +213,6 @@ export class SimulatedNode extends Machine {
     run.over = true
     this.runs.delete(run.id)
     run.job.busyMs = (run.job.busyMs ?? 0) + this.world.nowMs - run.startedAtMs
-    this.raise({ type: 'run-ended', run: run.id })
+    this.dispatch({ type: 'run-ended', run: run.id })
   }
 }

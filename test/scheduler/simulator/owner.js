@@ -51,18 +51,18 @@ export class SimulatedOwner extends Machine {
       bytesOf: (_start, count) => count * (job.bytesPerInput ?? 8),
       pack: (start, count) => ({ payload: Array.from({ length: count }, (_, at) => start + at) })
     })
-    const raise = drive(
+    const dispatch = drive(
       event => stepOwner(this.state, event, this.nowMs),
       effect => this.#perform(effect)
     )
-    this.raise = event => {
-      raise(event)
+    this.dispatch = event => {
+      dispatch(event)
       this.#pull()
     }
     this.#pull()
     this.every(100, () => {
       const hasLingered = scaling && this.outcomes.size === inputs && --this.#ticksToLinger < 0
-      this.raise({ type: hasLingered ? 'cancel' : 'tick' })
+      this.dispatch({ type: hasLingered ? 'cancel' : 'tick' })
       this.#checkLedger()
       return !this.state.ended
     })
@@ -70,13 +70,13 @@ export class SimulatedOwner extends Machine {
 
   /** For a pool that has no `inputs` of its own: that many `.remote()` calls. */
   call(count = 1) {
-    this.raise({ type: 'inputs', count, settled: [], failed: 0, ended: false })
+    this.dispatch({ type: 'inputs', count, settled: [], failed: 0, ended: false })
   }
 
   /** The caller of a pool's inputs so far goes away, and another gives the rest. */
   withdraw() {
     this.withdrawnBelow = this.state.read
-    this.raise({ type: 'withdraw', ranges: [{ start: 0, end: this.state.read }], unread: 0 })
+    this.dispatch({ type: 'withdraw', ranges: [{ start: 0, end: this.state.read }], unread: 0 })
   }
 
   outcomeOfDropped() {
@@ -101,17 +101,17 @@ export class SimulatedOwner extends Machine {
             this.streams.get(node)?.close()
             this.streams.set(node, end)
           }
-          if (this.streams.get(node) === end) this.raise({ type: 'message', node, message })
+          if (this.streams.get(node) === end) this.dispatch({ type: 'message', node, message })
         }),
       onClose: () =>
         this.when(() => {
           if (this.streams.get(node) !== end) return
           this.streams.delete(node)
-          this.raise({ type: 'stream-closed', node })
+          this.dispatch({ type: 'stream-closed', node })
           // A client dials again at once, which tells a node that has not noticed anything yet.
           const daemon = this.sim.nodes.get(node)
           this.sim.network.datagram(this.name, node, () =>
-            daemon.when(() => daemon.raise({ type: 'owner-linked', owner: this.name }))
+            daemon.when(() => daemon.dispatch({ type: 'owner-linked', owner: this.name }))
           )
         })
     }
@@ -129,7 +129,7 @@ export class SimulatedOwner extends Machine {
     this.#pulling = true
     this.after(this.world.between(0, 2), () => {
       this.#pulling = false
-      this.raise({
+      this.dispatch({
         type: 'inputs',
         count,
         settled: [],
@@ -155,18 +155,18 @@ export class SimulatedOwner extends Machine {
     else if (effect.type === 'advertise')
       for (const node of this.sim.nodes.values())
         network.datagram(this.name, node.name, () =>
-          node.when(() => node.raise({ type: 'advert', advert: effect.advert }))
+          node.when(() => node.dispatch({ type: 'advert', advert: effect.advert }))
         )
     else if (effect.type === 'read-record')
       network.readRecord(this.name, this.job.id, effect.node, record =>
-        this.when(() => this.raise({ type: 'record', record }))
+        this.when(() => this.dispatch({ type: 'record', record }))
       )
     else if (effect.type === 'results') effect.payload.forEach((value, at) => this.#settle(effect.start + at, value))
     else if (effect.type === 'failed') this.#settle(effect.failure.index, effect.failure.cause)
     else if (effect.type === 'dropped')
       for (let at = 0; at < effect.count; at++)
         this.#settle(effect.start + at, this.outcomeOfDropped(effect.start + at))
-    else if (effect.type === 'wake') this.after(effect.inMs + 0.01, () => this.raise({ type: 'wake' }))
+    else if (effect.type === 'wake') this.after(effect.inMs + 0.01, () => this.dispatch({ type: 'wake' }))
     else if (effect.type === 'complete') this.finishedAtMs = this.world.nowMs
     else if (effect.type === 'shard-ended') assert.equal(effect.shard.next, effect.shard.end)
     else assert.fail(`unexpected effect: ${JSON.stringify(effect)}`)

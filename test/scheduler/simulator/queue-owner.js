@@ -19,7 +19,7 @@ export class SimulatedQueueOwner extends SimulatedOwner {
     this.outcomes = new Map(outcomes)
     this.committed = new Map(outcomes)
     const open = Array.from({ length: job.inputs }, (_, index) => index).filter(index => !outcomes.has(index))
-    this.raise({ type: 'stored', ranges: rangesOf(open), mayWait: false, records })
+    this.dispatch({ type: 'stored', ranges: rangesOf(open), mayWait: false, records })
     this.#commit()
   }
 
@@ -47,7 +47,7 @@ export class SimulatedQueueOwner extends SimulatedOwner {
   merge(outcomes) {
     const news = [...outcomes].filter(([index]) => !this.outcomes.has(index))
     for (const [index, outcome] of news) this.#merged.set(index, outcome)
-    this.raise({ type: 'withdraw', ranges: rangesOf(news.map(([index]) => index)), unread: 0 })
+    this.dispatch({ type: 'withdraw', ranges: rangesOf(news.map(([index]) => index)), unread: 0 })
   }
 
   outcomeOfDropped(index) {
@@ -74,7 +74,7 @@ export class SimulatedQueueOwner extends SimulatedOwner {
       this.committed = outcomes
       for (const [lease, received] of marks) this.#onTwoDisks.set(lease, received)
       this.after(this.world.between(1, 50), () => {
-        this.raise({ type: 'committed', marks })
+        this.dispatch({ type: 'committed', marks })
         if (!this.state.ended) this.#commit()
       })
     })

@@ -71,8 +71,8 @@ function randomFault(sim) {
     world.after(forMs, () => sim.addNode(node.name, node.capacity))
   }
   const during = (begin, end) => {
-    node.when(() => node.raise(begin))
-    node.after(forMs, () => node.raise(end))
+    node.when(() => node.dispatch(begin))
+    node.after(forMs, () => node.dispatch(end))
   }
   world.pick([
     () => kill(false),
