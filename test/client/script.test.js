@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict'
 import { spawnSync } from 'node:child_process'
+import { join } from 'node:path'
 import { sharedMesh } from '../harness/mesh.js'
 import { isAlive, requires, until } from '../harness/processes.js'
 
@@ -97,17 +98,23 @@ describe('a script', () => {
       process.platform === 'linux' && spawnSync('script', ['--version']).status === 0,
       'the `script` program'
     )
+    // The later calls wait for the test, so that the count stands still until it has been drawn.
+    const board = lab.mesh.board()
     const cwd = lab.mesh.project({
-      'main.cjs': `require('burla-node').remoteParallelMap(async x => { await new Promise(go => setTimeout(go, 400)); console.log('line') }, [1, 2, 3, 4])`
+      'main.cjs': `const { existsSync } = require('node:fs')
+        require('burla-node').remoteParallelMap(async x => {
+          while (x > 1 && !existsSync(${JSON.stringify(join(board.dir, 'go'))})) await new Promise(go => setTimeout(go, 20))
+          console.log('line')
+        }, [1, 2, 3, 4])`
     })
-    const screen = await lab.mesh
-      .run(['script', '-qec', `'${process.execPath}' main.cjs`, '/dev/null'], {
-        cwd,
-        env: { TERM: 'xterm' },
-        input: ''
-      })
-      .output()
-    assert.match(screen, /2\/4 done · [\d.]+\/s · .* left · 1 node/)
+    const terminal = lab.mesh.run(['script', '-qec', `'${process.execPath}' main.cjs`, '/dev/null'], {
+      cwd,
+      env: { TERM: 'xterm' },
+      input: ''
+    })
+    await terminal.printed(/1\/4 done · [\d.]+\/s · .* left · 1 node/)
+    board.note('go')
+    const screen = await terminal.output()
     const finalLines = screen.split('\r\n').map(line => line.split('\r\x1b[K').at(-1).replace(/ ·.*/, ''))
     assert.deepEqual(finalLines, ['line', 'line', 'line', 'line', 'burla-node: 4/4 done', ''])
   })
