@@ -3,6 +3,7 @@ import { once } from 'node:events'
 import { createServer } from 'node:net'
 import { decodeToken } from '../../src/protocol/token.js'
 import { CLI } from '../../scripts/local-mesh.js'
+import { withoutLoadNotices } from '../harness/load.js'
 import { TestMesh } from '../harness/mesh.js'
 import { until } from '../harness/processes.js'
 
@@ -31,7 +32,11 @@ describe('BURLA_DEBUG', () => {
   })
 
   const daemonWith = at => mesh.daemons.find(daemon => daemon.name === `node-${at + 1}`)
-  const map = BURLA_DEBUG => mesh.script(MAP, { env: { BURLA_PEERS, BURLA_DEBUG } }).ended
+
+  async function map(BURLA_DEBUG) {
+    const ended = await mesh.script(MAP, { env: { BURLA_PEERS, BURLA_DEBUG } }).ended
+    return { ...ended, stderr: withoutLoadNotices(ended.stderr) }
+  }
 
   it('adds nothing to a script or a daemon while it is unset', async () => {
     assert.deepEqual(await map(undefined), { code: 0, signal: null, stdout: 'out\n[ 7 ]\n', stderr: 'err\n' })

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict'
 import { spawnSync } from 'node:child_process'
 import { join } from 'node:path'
+import { withoutLoadNotices } from '../harness/load.js'
 import { sharedMesh } from '../harness/mesh.js'
 import { isAlive, requires, until } from '../harness/processes.js'
 
@@ -20,7 +21,7 @@ describe('a script', () => {
     const script = lab.mesh.script(
       `console.log(await remoteParallelMap(async x => { console.log('out'); console.error('err'); await board.waitFor('go'); return x }, [7]))`
     )
-    await until(() => script.stdout === 'out\n' && script.stderr === 'err\n')
+    await until(() => script.stdout === 'out\n' && withoutLoadNotices(script.stderr) === 'err\n')
     script.board.note('go')
     assert.equal(await script.output(), 'out\n[ 7 ]\n')
   })

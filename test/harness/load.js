@@ -2,6 +2,11 @@ import { readFileSync } from 'node:fs'
 import { setWorkerPriority } from '../../src/machine/platform/priority.js'
 
 const BUSY_MS = 90_000
+const LOAD_NOTICE =
+  /^burla-node: the job(?: is waiting for a node to have room|'s calls are waiting for CPU time).*\n?/gm
+
+/** For comparing all that a job printed. On a busy machine, any job may rightly say that it waits. */
+export const withoutLoadNotices = text => text.replace(LOAD_NOTICE, '')
 
 /** The command that runs JavaScript on one CPU alone, the same one each time. */
 export function nodeOnOneCpu() {

@@ -4,6 +4,7 @@ import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { DIAL_MS } from '../../src/mesh/dialer.js'
+import { withoutLoadNotices } from '../harness/load.js'
 import { sharedMesh } from '../harness/mesh.js'
 import { until } from '../harness/processes.js'
 
@@ -96,6 +97,7 @@ describe('nodes that a script has yet to reach', () => {
 
   it('are not waited for once they have turned out to be gone', async () => {
     const { stdout, stderr } = await withLateNodes(script(picky), untilTried, 'SIGKILL')
-    assert.deepEqual([stdout, stderr], ['WorkerStartError: on first, Picky.enter() threw Error: no weights\n', ''])
+    assert.equal(stdout, 'WorkerStartError: on first, Picky.enter() threw Error: no weights\n')
+    assert.equal(withoutLoadNotices(stderr), '')
   })
 })

@@ -2,6 +2,7 @@ import assert from 'node:assert/strict'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { currentCall, remoteClass, remoteFunction, remoteParallelMap, WorkerStartError } from 'burla-node'
+import { withoutLoadNotices } from '../../harness/load.js'
 import { sharedMesh } from '../../harness/mesh.js'
 import { isAlive, until } from '../../harness/processes.js'
 
@@ -248,12 +249,12 @@ describe('pools', () => {
         }
         const picky = remoteClass(Picky)
         const write = process.stderr.write.bind(process.stderr)
-        process.stderr.write = text => (board.note('go'), write(text))
+        process.stderr.write = text => (text.includes('left out') && board.note('go'), write(text))
         console.log(await picky('b').node.map([1, 2, 3, 4]))
         await picky('b').close()
         await picky('nowhere').node.map([1, 2, 3, 4]).catch(error => console.log(error.name))`).ended
       assert.deepEqual(
-        [code, stdout, stderr],
+        [code, stdout, withoutLoadNotices(stderr)],
         [
           0,
           "[ 'b', 'b', 'b', 'b' ]\nWorkerStartError\n",
