@@ -1,11 +1,11 @@
 import assert from 'node:assert/strict'
 import { spawnSync } from 'node:child_process'
-import { join } from 'node:path'
 import { withoutLoadNotices } from '../harness/load.js'
 import { sharedMesh } from '../harness/mesh.js'
 import { isAlive, requires, until } from '../harness/processes.js'
 
 const SPIN = `remoteParallelMap(x => { board.note('pids', process.pid); while (true); }, [1, 2, 3, 4, 5, 6])`
+const NODE_ON_TERMINAL = ['sh', '-c', `exec script -qec "'$0' $1" /dev/null`, process.execPath]
 const NO_MESH = { env: { BURLA_API_KEY: '' } }
 
 describe('a script', () => {
@@ -100,21 +100,12 @@ describe('a script', () => {
       'the `script` program'
     )
     // The later calls wait for the test, so that the count stands still until it has been drawn.
-    const board = lab.mesh.board()
-    const cwd = lab.mesh.project({
-      'main.cjs': `const { existsSync } = require('node:fs')
-        require('burla-node').remoteParallelMap(async x => {
-          while (x > 1 && !existsSync(${JSON.stringify(join(board.dir, 'go'))})) await new Promise(go => setTimeout(go, 20))
-          console.log('line')
-        }, [1, 2, 3, 4])`
-    })
-    const terminal = lab.mesh.run(['script', '-qec', `'${process.execPath}' main.cjs`, '/dev/null'], {
-      cwd,
-      env: { TERM: 'xterm' },
-      input: ''
-    })
+    const terminal = lab.mesh.script(
+      `await remoteParallelMap(async x => { if (x > 1) await board.waitFor('go'); console.log('line') }, [1, 2, 3, 4])`,
+      { node: NODE_ON_TERMINAL, env: { TERM: 'xterm' }, input: '' }
+    )
     await terminal.printed(/1\/4 done · [\d.]+\/s · .* left · 1 node/)
-    board.note('go')
+    terminal.board.note('go')
     const screen = await terminal.output()
     const finalLines = screen.split('\r\n').map(line => line.split('\r\x1b[K').at(-1).replace(/ ·.*/, ''))
     assert.deepEqual(finalLines, ['line', 'line', 'line', 'line', 'burla-node: 4/4 done', ''])
