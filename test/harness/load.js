@@ -7,6 +7,7 @@ const LOAD_NOTICE =
 
 /** For comparing all that a job printed. On a busy machine, any job may rightly say that it waits. */
 export const withoutLoadNotices = text => text.replace(LOAD_NOTICE, '')
+export const isLoadNotice = line => line.search(LOAD_NOTICE) === 0
 
 /** The command that runs JavaScript on one CPU alone, the same one each time. */
 export function nodeOnOneCpu() {

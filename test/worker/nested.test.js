@@ -12,7 +12,7 @@ import {
   remoteParallelMap,
   remoteParallelStream
 } from 'burla-node'
-import { withoutLoadNotices } from '../harness/load.js'
+import { isLoadNotice } from '../harness/load.js'
 import { sharedMesh } from '../harness/mesh.js'
 import { isAlive, until } from '../harness/processes.js'
 
@@ -34,7 +34,9 @@ describe('nested calls, on a mesh with one slot', () => {
     }
     const results = await map(top, [1, 2], {
       env: { OFFSET: '1' },
-      onLog: ({ index, text }) => withoutLoadNotices(text) && lines.push(`${index} ${text}`)
+      onLog({ index, text }) {
+        if (!isLoadNotice(text)) lines.push(`${index} ${text}`)
+      }
     })
     assert.deepEqual(results, [10 * (111 + 112 + 121 + 122) + 4, 10 * (211 + 212 + 221 + 222) + 4])
     assert.deepEqual(
