@@ -2,7 +2,7 @@ export const KIB = 1024
 export const MIB = 1024 * KIB
 
 /** Peers with different numbers do not work together. */
-export const PROTOCOL_VERSION = 2
+export const PROTOCOL_VERSION = 3
 
 /** One input, one result, or all that a function captures. The slack leaves room for a 256 MiB Buffer's wrapping. */
 export const MAX_VALUE_BYTES = 256 * MIB + 64 * KIB
