@@ -27,7 +27,8 @@ export class OwnerServices {
   ) {
     this.peer = new OwnerPeer(mesh, parts.waker, parts.cache)
     this.volumes = new NodeVolumes(this.peer.volumes, volumes)
-    this.supervisor = store && new QueueSupervisor(store, this.peer, parts)
+    const members = { nameOf: (peerId: string) => mesh.nodes.get(peerId)?.name, isGoneForGood: () => false }
+    this.supervisor = store && new QueueSupervisor({ ...store, members }, this.peer, parts)
   }
 
   /** Before the mesh starts. */

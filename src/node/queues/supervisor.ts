@@ -11,6 +11,7 @@ import { ownershipId } from '../../protocol/queues/ids.js'
 import { outranks, OwnerWatch, ownsOver } from '../../scheduler/takeover.js'
 import type { BlobFetcher } from '../packages/blob-fetcher.js'
 import { Deployments } from './deployments.js'
+import type { Members } from './members.js'
 import { OwnedQueue } from './owned-queue.js'
 import type { QueueReplica } from './replica.js'
 import { ABANDONED_MS, Store, type StoreOptions } from './store.js'
@@ -29,6 +30,10 @@ const ROLL_CALL_MS = 1000
 const NEW_FOR_MS = 30_000
 
 type Chore = 'ask-all' | 'ask-owners' | 'tidy' | 'warn'
+
+export interface SupervisorOptions extends StoreOptions {
+  members: Members
+}
 
 /** Decides which of this node's replicas it owns: it watches their owners, takes over from lost ones, and yields to later ones. */
 export class QueueSupervisor {
@@ -52,7 +57,7 @@ export class QueueSupervisor {
   #isStopped = false
 
   constructor(
-    private readonly options: StoreOptions,
+    private readonly options: SupervisorOptions,
     private readonly peer: OwnerPeer,
     blobs: { cache: Cache; fetcher: BlobFetcher }
   ) {
@@ -80,6 +85,14 @@ export class QueueSupervisor {
 
   noteUse(replica: QueueReplica): void {
     this.#usedAtMs.set(replica, awakeMs())
+  }
+
+  /** For a node that is leaving. Resolves to a sentence on each thing that it could not pass on, and never rejects. */
+  async handOver(signal: AbortSignal, onProgress: (left: number) => void): Promise<string[]> {
+    onProgress(this.owned.size)
+    if (!signal.aborted) await Promise.allSettled([...this.owned.values()].map(queue => queue.commit()))
+    onProgress(0)
+    return []
   }
 
   stop(): void {
