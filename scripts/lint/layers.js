@@ -26,7 +26,7 @@ export const LAYERS = {
     ['trace', 'packages'],
     ['job'],
     ['owner-peer.ts'],
-    ['queue-client.ts', 'volume-orders.ts'],
+    ['queue-client.ts', 'queue-census.ts', 'volume-orders.ts'],
     ['order-handler.ts'],
     ['thread-server.ts']
   ],
