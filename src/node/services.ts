@@ -1,5 +1,6 @@
 import type { Cache } from '../machine/home/cache.js'
 import { serveBlobs } from '../mesh/blobs.js'
+import { Members } from '../mesh/members.js'
 import type { Mesh } from '../mesh/mesh.js'
 import { QUEUES } from '../mesh/requests.js'
 import type { Waker } from '../mesh/waker.js'
@@ -18,17 +19,20 @@ export class OwnerServices {
   readonly peer: OwnerPeer
   readonly volumes: NodeVolumes
   /** An embedded node has none. */
+  readonly members: Members | undefined
+  /** An embedded node has none. */
   readonly supervisor: QueueSupervisor | undefined
 
   constructor(
     private readonly mesh: Mesh,
     private readonly parts: { cache: Cache; fetcher: BlobFetcher; waker: Waker; docker: DockerRuntime },
-    { store, volumes }: { store?: StoreOptions; volumes: VolumeOptions }
+    { store, volumes, membersPath }: { store?: StoreOptions; volumes: VolumeOptions; membersPath?: string }
   ) {
     this.peer = new OwnerPeer(mesh, parts.waker, parts.cache)
+    this.members = membersPath === undefined ? undefined : new Members(mesh, membersPath)
     this.volumes = new NodeVolumes(this.peer.volumes, volumes)
-    const members = { nameOf: (peerId: string) => mesh.nodes.get(peerId)?.name, isGoneForGood: () => false }
-    this.supervisor = store && new QueueSupervisor({ ...store, members }, this.peer, parts)
+    const { members } = this
+    this.supervisor = store && members && new QueueSupervisor({ ...store, members }, this.peer, parts)
   }
 
   /** Before the mesh starts. */
@@ -40,6 +44,7 @@ export class OwnerServices {
       UPLOADS_AT_ONCE
     )
     await peer.listen()
+    await this.members?.listen()
     await this.volumes.listen()
     if (supervisor) await QUEUES.answer(mesh, queueHandlers(supervisor, parts.docker, mesh.peerId))
   }

@@ -1,6 +1,6 @@
 import * as v from 'valibot'
 import { MAX_ADVERT_SHARDS, MAX_MEMBERS } from '../limits.js'
-import { address, amount, count, hash, jobId, label, list, message, peerId, positive } from './fields.js'
+import { address, amount, count, hash, jobId, label, list, message, peerId, positive, request } from './fields.js'
 import { OpenShard } from './shards.js'
 
 /** Why a node takes no work, or `working` if it does. */
@@ -54,6 +54,14 @@ export const Presence = v.object({
   counters: v.pipe(v.record(label, amount), v.maxEntries(32))
 })
 export type Presence = v.InferOutput<typeof Presence>
+
+/** A node that has been in the mesh. Of two accounts of it, the one with the higher `serial` stands. */
+export const Member = v.object({ peerId, name: label, serial: count, isGoneForGood: v.boolean() })
+export type Member = v.InferOutput<typeof Member>
+
+const members = list(Member, MAX_MEMBERS)
+/** To a node, which takes in the asker's `news` and answers with all that it knows. */
+export const MEMBER_REQUESTS = { members: request({ news: members }, members) }
 
 export const GpuNeed = v.object({ count: positive, model: v.optional(label), memoryGb: v.optional(amount) })
 export type GpuNeed = v.InferOutput<typeof GpuNeed>
