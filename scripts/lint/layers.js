@@ -43,10 +43,12 @@ export const LAYERS = {
   ],
   'src/volumes': [
     ['files', 'versions.ts'],
+    ['duties.ts'],
     ['transfer'],
     ['store', 'checkout'],
-    ['views'],
+    ['views', 'upkeep'],
     ['depot.ts'],
+    ['handlers.ts'],
     ['node-volumes.ts']
   ]
 }

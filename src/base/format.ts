@@ -14,3 +14,9 @@ export const counted = (count: number, noun: string): string =>
 export function listed(names: string[], most = 5): string {
   return [...names.slice(0, most), ...(names.length > most ? [`${names.length - most} more`] : [])].join(', ')
 }
+
+export function inBytes(bytes: number): string {
+  const power = Math.min(4, Math.floor(Math.log10(Math.max(1, bytes)) / 3))
+  const amount = bytes / 1000 ** power
+  return `${amount.toFixed(power > 0 && amount < 100 ? 1 : 0)} ${['B', 'kB', 'MB', 'GB', 'TB'][power]}`
+}

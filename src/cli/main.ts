@@ -31,10 +31,12 @@ function exitCodeFor(error: unknown): number {
 
 const program = new Command('burla-node')
   .description('Run functions on the spare machines of a LAN, with no central server.')
-  .version(VERSION)
   .exitOverride()
   .addHelpText('after', `\nFor a debug log on stderr, set BURLA_DEBUG to * or to some of:\n  ${DEBUG_AREAS.join(',')}`)
   .addHelpText('after', example('join', 'seq 10 | burla-node map -- factor', 'help map'))
+// The program's own --version would be taken from anywhere on the line, and this command has one too.
+const isRestoring = process.argv[2] === 'volume' && process.argv[3] === 'restore'
+if (!isRestoring) program.version(VERSION)
 const GROUPS = {
   'Setting up:': [addJoin, addMembership, addService],
   'Running work:': [addMap, addJobs, addDeploy, addVolume],

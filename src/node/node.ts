@@ -56,6 +56,8 @@ export interface NodeOptions {
   cacheGb: number
   /** Without it, the node keeps no detached jobs. */
   store?: StoreOptions
+  /** The file in which it remembers the mesh's nodes. An embedded node has none. */
+  membersPath?: string
   volumes: VolumeOptions
   /** Runs inside a client's process, for that client alone. */
   embedded: boolean
@@ -163,7 +165,7 @@ export class Node {
     this.#measure()
     await this.mesh.start()
     this.services.supervisor?.wake()
-    this.services.volumes.start()
+    this.services.volumes.start(() => this.#state.slots.size === 0)
   }
 
   get isDrained(): boolean {
@@ -198,6 +200,7 @@ export class Node {
     // Workers go first: a closed port tells owners that nothing runs here any more.
     await this.#supply.stop()
     this.services.volumes.stop()
+    this.services.members?.stop()
     await this.mesh.stop()
   }
 

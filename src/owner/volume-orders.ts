@@ -8,8 +8,8 @@ import { dirOfVolume } from '../volumes/checkout/dirs.js'
 import { checkMounted, MountedVolume } from '../volumes/checkout/mounted.js'
 import { copyIn, filesToPut } from '../volumes/files/copy-in.js'
 import { Tree } from '../volumes/files/tree.js'
-import { isWritten } from '../volumes/transfer/replicas.js'
 import { put, removeAll } from '../volumes/transfer/transfers.js'
+import { isWritten } from '../volumes/versions.js'
 import type { OwnerPeer } from './owner-peer.js'
 
 /** Of each volume, in the folder that we choose. */
@@ -42,21 +42,23 @@ export class VolumeOrders {
     const { signal, warn } = context
     const mounted = await reachVolume(peer, dirs, name)
     if (mounted) return this.#handleInPlace(mounted, order, context)
-    const transfer = { volumes: peer.volumes, volume: name, signal }
+    const transfer = { volumes: peer.volumes, volume: name, signal, warn }
     const dir = dirOfVolume(dirs, name)
     const checkout = (): Checkout =>
       getOrAdd(this.#checkouts, `${dirs.meshId} ${dir}`, () => new Checkout(peer.volumes, name, dirs))
     switch (order.op) {
       case 'list':
-        return (await peer.volumes.list(name, order.path, signal))
+        return (await peer.volumes.list(name, order.path, signal, warn))
           .filter(isWritten)
           .map(({ path, file }) => ({ path, ...file }))
       case 'commit':
-        return existsSync(dir) ? checkout().commit(() => true, context) : undefined
+        if (existsSync(dir)) await checkout().commit({ isDue: () => true }, context)
+        return undefined
       case 'put':
         if (typeof order.source === 'string') return put(transfer, await filesToPut(order.source, order.path, warn))
         await copyIn(Tree.at(dir), order.source, order.path, warn)
-        return checkout().commit(path => path === order.path, context)
+        await checkout().commit({ isDue: path => path === order.path, isBlind: true }, context)
+        return undefined
       case 'remove': {
         const paths = await removeAll(transfer, order.path)
         if (existsSync(dir)) await checkout().drop(order.path)
@@ -65,7 +67,7 @@ export class VolumeOrders {
       case 'fetch':
       case 'reload':
         if (order.op === 'fetch') await checkout().fetch(order.path, context)
-        else await checkout().update('', lazy, context)
+        else await checkout().update('', lazy ? 'held' : 'all', context)
         return dirs.isChosen ? undefined : checkout().trim(CACHE_BYTES)
     }
   }

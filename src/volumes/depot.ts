@@ -1,18 +1,24 @@
 import { join } from 'node:path'
 import { coalesce } from '../base/async.js'
+import { getOrAdd } from '../base/collections.js'
 import { debugFor } from '../base/debug.js'
 import { Reaper } from '../machine/platform/processes.js'
 import type { AskOf } from '../mesh/requests.js'
 import { messageOf } from '../protocol/errors.js'
-import { tagOf, type VOLUME_REQUESTS } from '../protocol/messages/volume.js'
+import { tagOf, type Version, type VOLUME_REQUESTS } from '../protocol/messages/volume.js'
 import { DEFAULT_VOLUME } from '../protocol/volume-names.js'
 import { ownDirOf } from './checkout/dirs.js'
+import { type Claim, claimsOf } from './duties.js'
+import { Attendance, LOST_AFTER_MS } from './store/attendance.js'
 import { Catalogues } from './store/catalogues.js'
 import { ContentStore } from './store/content-store.js'
 import { makeWorkDir, moveContent } from './store/places.js'
-import { VolumeQuota, type QuotaOptions } from './store/quota.js'
-import { Attendance, LOST_AFTER_MS, repair } from './store/repair.js'
+import { Quota, type QuotaOptions } from './store/quota.js'
 import type { VolumeMesh } from './transfer/volume-mesh.js'
+import { describeConflicts } from './transfer/words.js'
+import type { UpkeepParts } from './upkeep/parts.js'
+import { Repair } from './upkeep/repair.js'
+import { scrub } from './upkeep/scrub.js'
 import { Lender } from './views/lender.js'
 import { Mirror } from './views/mirror.js'
 import type { ViewStorageParts } from './views/view-storage.js'
@@ -35,21 +41,24 @@ export interface DepotOptions extends QuotaOptions {
 }
 
 /** All that a node has of volumes, and its upkeep. */
-export class Depot implements ViewStorageParts {
+export class Depot implements ViewStorageParts, UpkeepParts {
   /** For drafts and views. It is this process's own, and on the file system of the store. */
   readonly workDir: string
   readonly catalogues: Catalogues
   readonly store: ContentStore
-  readonly quota: VolumeQuota
+  readonly quota: Quota
   readonly views: Views
   readonly attendance: Attendance
   /** Only with `--shared-dir`. */
   readonly mirror: Mirror | undefined
   readonly #lender: Lender
+  readonly #repairer: Repair
   readonly #reaper: Reaper
   readonly #stopped = new AbortController()
   /** The warnings that have been given, so that each look does not repeat them. */
   readonly #said = new Set<string>()
+  /** By volume: the paths of new conflicts, which the next look names together. */
+  readonly #conflicts = new Map<string, string[]>()
   /** Set while a look is due. */
   #soonTimer: NodeJS.Timeout | undefined
   /** For a look once the node that last left counts as lost. */
@@ -60,7 +69,8 @@ export class Depot implements ViewStorageParts {
 
   constructor(
     readonly volumes: VolumeMesh,
-    private readonly options: DepotOptions
+    private readonly options: DepotOptions,
+    private readonly isIdle: () => boolean
   ) {
     const { dir, meshId, sharedDir, isShared } = options
     const dirs = sharedDir === undefined ? undefined : { dir: sharedDir, isChosen: true, meshId }
@@ -70,12 +80,14 @@ export class Depot implements ViewStorageParts {
     this.catalogues = new Catalogues(join(dir, 'catalogues'), volumes, isShared)
     this.store = new ContentStore(join(root, 'content'), this.workDir, volumes, isShared)
     this.attendance = new Attendance(volumes)
-    this.quota = new VolumeQuota(options, this.store, this.catalogues, this.attendance)
-    this.#lender = new Lender(this.store, join(this.workDir, 'lent'))
+    this.quota = new Quota(options, this.store, [has => this.#claims(has)])
+    this.#repairer = new Repair(this, this.#stopped.signal)
+    this.#lender = new Lender(this.store, this.quota, join(this.workDir, 'lent'))
     this.views = new Views(this.workDir, this.catalogues, {
       store: this.store,
       quota: this.quota,
-      lender: this.#lender
+      lender: this.#lender,
+      attendance: this.attendance
     })
     this.mirror =
       dirs && new Mirror(volumes, dirs, { signal: this.#stopped.signal, warn: text => this.#warnOnce(text) })
@@ -87,12 +99,17 @@ export class Depot implements ViewStorageParts {
     await store.readDisk()
     // What a daemon reads back is old news: that content may have been reserved again since.
     if (!this.options.isShared) catalogues.all()
-    catalogues.on('changed', (version, earlier, volume) => {
-      this.quota.onChanged(version, earlier)
+    catalogues.on('revised', (added, dropped, volume) => this.#onRevised(added, dropped, volume))
+    catalogues.on('conflict', (path, volume) => getOrAdd(this.#conflicts, volume, () => []).push(path))
+    store.on('added', () => this.#lookSoon())
+    store.on('lost', () => {
+      this.#repairer.retryHistory()
       this.#lookSoon()
-      if (volume === DEFAULT_VOLUME) void this.mirror?.follow()
     })
-    for (const event of ['added', 'lost'] as const) store.on(event, () => this.#lookSoon())
+    store.on('damaged', path =>
+      this.#warnOnce(`A stored file was damaged, so this node gets another copy. Until then, it is kept as ${path}.`)
+    )
+    if (!this.options.isShared) void scrub(store, this.isIdle, this.#stopped.signal)
     this.volumes.mesh.on('nodes', () => {
       const hasChanged = this.attendance.update()
       if (hasChanged) this.#onAttendanceChanged()
@@ -100,7 +117,7 @@ export class Depot implements ViewStorageParts {
     this.attendance.update()
     this.#onAttendanceChanged()
     this.#ticker = setInterval(() => {
-      store.readDisk().then(this.#look, debug.swallow('cannot read %s', store.dir))
+      store.readDisk().then(this.look, debug.swallow('cannot read %s', store.dir))
     }, LOOK_EVERY_MS).unref()
   }
 
@@ -110,12 +127,13 @@ export class Depot implements ViewStorageParts {
     this.#reaper.stop()
   }
 
-  beforeOpening(volume: string): Promise<void> | undefined {
+  beforeOpening(volume: string): Promise<unknown> | undefined {
     return volume === DEFAULT_VOLUME ? this.mirror?.commit() : undefined
   }
 
   /** Stores a replica of these files' content, ahead of their commit. */
-  async keep({ volume, files, from }: AskOf<typeof VOLUME_REQUESTS, 'keep'>, signal: AbortSignal): Promise<void> {
+  async keep(ask: AskOf<typeof VOLUME_REQUESTS, 'keep'>, signal: AbortSignal): Promise<void> {
+    const { volume, files, from, isHistory } = ask
     const { store } = this
     const catalogue = this.catalogues.of(volume)
     const wants = files.map(file => ({
@@ -123,10 +141,29 @@ export class Depot implements ViewStorageParts {
       from,
       like: () => store.find(catalogue.get(file.path)?.file?.hash ?? '')
     }))
-    await this.quota.keep(wants, () => store.fetch(wants, signal))
+    await this.quota.keep(wants, () => store.fetch(wants, signal), isHistory)
+  }
+
+  *#claims(has: (hash: string) => boolean): Generator<Claim> {
+    const nowMs = Date.now()
+    for (const catalogue of this.catalogues.all()) {
+      for (const entry of catalogue.entries()) yield* claimsOf(entry, has, this.attendance, nowMs)
+    }
+  }
+
+  #onRevised(added: Version[], dropped: Version[], volume: string): void {
+    for (const { file } of dropped) if (file) this.quota.release(file.hash)
+    for (const { file } of added) {
+      if (!file) continue
+      this.store.use(file.hash)
+      if (file.keepers.includes(this.attendance.self)) this.quota.confirm(file.hash)
+    }
+    this.#lookSoon()
+    if (volume === DEFAULT_VOLUME) void this.mirror?.follow()
   }
 
   #onAttendanceChanged(): void {
+    this.#repairer.retryHistory()
     this.#lookSoon()
     clearTimeout(this.#lostTimer)
     this.#lostTimer = setTimeout(() => this.#lookSoon(), LOST_AFTER_MS).unref()
@@ -137,25 +174,31 @@ export class Depot implements ViewStorageParts {
     const pauseMs = Math.min(LOOK_EVERY_MS / 4, Math.max(LOOK_AFTER_MS, PAUSE_PER_MS_OF_LOOKING * this.#lookMs))
     this.#soonTimer ??= setTimeout(() => {
       this.#soonTimer = undefined
-      this.#look()
+      void this.look()
     }, pauseMs).unref()
   }
 
-  /** Repair may take hours, and the cache keeps its cap meanwhile. */
-  readonly #look = (): void => {
+  /** One round of upkeep, which never rejects. Repair may take hours, and the cache keeps its cap meanwhile. */
+  readonly look = async (): Promise<void> => {
     const startedAtMs = performance.now()
     setImmediate(() => {
       this.#lookMs = performance.now() - startedAtMs
     })
-    for (const work of [this.#trim, this.#repair])
-      work().catch((error: unknown) => this.#warnOnce(`Looking after volumes has failed: ${messageOf(error)}`))
+    for (const [volume, paths] of this.#conflicts) this.#warnOnce(describeConflicts(volume, paths))
+    this.#conflicts.clear()
+    const warn = (error: unknown): void => this.#warnOnce(`Looking after volumes has failed: ${messageOf(error)}`)
+    await Promise.all([this.#trim().catch(warn), this.#repair().catch(warn)])
   }
 
-  readonly #trim = coalesce(() => this.quota.trim().then(() => this.#lender.trim()))
+  readonly #trim = coalesce(async () => {
+    for (const catalogue of this.catalogues.all()) catalogue.expire()
+    await this.quota.trim()
+    await this.#lender.trim()
+  })
 
   readonly #repair = coalesce(async () => {
     for (const catalogue of this.catalogues.all()) {
-      const failure = await repair(catalogue, this, this.#stopped.signal)
+      const failure = await this.#repairer.run(catalogue)
       if (failure)
         this.#warnOnce(`Some files of the volume ${catalogue.volume} lack their second copy: ${messageOf(failure)}`)
     }

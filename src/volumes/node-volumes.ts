@@ -2,14 +2,16 @@ import { existsSync } from 'node:fs'
 import { join } from 'node:path'
 import { debugFor } from '../base/debug.js'
 import { retry } from '../base/retry.js'
-import { COMMITS, type Handlers, Unanswered, VOLUMES } from '../mesh/requests.js'
+import { COMMITS, Unanswered, VOLUMES } from '../mesh/requests.js'
 import { ConfigurationError } from '../protocol/errors.js'
 import type { VolumeDirs } from '../protocol/messages/volume-orders.js'
-import type { Changes, VOLUME_REQUESTS } from '../protocol/messages/volume.js'
+import type { Changes } from '../protocol/messages/volume.js'
 import { markAsMounted } from './checkout/mounted.js'
 import { Depot, type DepotOptions } from './depot.js'
+import { volumeHandlers } from './handlers.js'
 import { serveContent } from './transfer/content.js'
 import type { VolumeMesh } from './transfer/volume-mesh.js'
+import { HandOver, type Leaving } from './upkeep/hand-over.js'
 import { MirroredStorage } from './views/mirrored-storage.js'
 import { MountedStorage } from './views/mounted-storage.js'
 import { ViewStorage } from './views/view-storage.js'
@@ -47,6 +49,8 @@ export class NodeVolumes {
   /** What `#depot` has resolved to. */
   #started: Depot | undefined
   #sentBytes = 0
+  /** Whether the node runs no calls. */
+  #isIdle = (): boolean => false
   #ticker: NodeJS.Timeout | undefined
 
   constructor(
@@ -79,7 +83,13 @@ export class NodeVolumes {
         this.#sentBytes += bytes
       }
     })
-    await VOLUMES.answer(mesh, this.#handlers())
+    await VOLUMES.answer(
+      mesh,
+      volumeHandlers(
+        () => this.#open(),
+        () => this.#hasAnyVolume()
+      )
+    )
     if (options.isShared) return
     mesh.on('linked', peerId => this.#catchUpWith(peerId))
     this.#ticker = setInterval(() => {
@@ -91,8 +101,14 @@ export class NodeVolumes {
   }
 
   /** Once the mesh has started. */
-  start(): void {
+  start(isIdle: () => boolean): void {
+    this.#isIdle = isIdle
     void this.#started?.mirror?.follow()
+  }
+
+  /** Resolves to sentences on the files that are left with too few copies. */
+  handOver(leaving: Leaving): Promise<string[]> {
+    return this.#started ? new HandOver(this.#started, leaving).run() : Promise.resolve([])
   }
 
   stop(): void {
@@ -109,6 +125,12 @@ export class NodeVolumes {
     const dirs = this.#mountedDirs
     if (dirs) return () => new WorkerVolumes(job.scratchRoot(), job, () => new MountedStorage(dirs))
     const depot = await this.#open()
+    depot.store.makeFolders()
+    const said = new Set<string>()
+    const notifyOnce = (text: string): void => {
+      if (!said.has(text)) job.notify(text)
+      said.add(text)
+    }
     const commit = (changes: Changes, signal: AbortSignal): Promise<void> => this.#commitFor(job, changes, signal)
     const literal = job.inContainer ? undefined : job.attachments.find(one => one.isLiteral)
     const { mirror } = depot
@@ -120,44 +142,9 @@ export class NodeVolumes {
       )
     return notify =>
       new WorkerVolumes(depot.workDir, { ...job, direct }, dir => {
-        const views = new ViewStorage(dir, depot, { commit, notify })
-        return mirror && direct ? new MirroredStorage(mirror, views) : views
+        const views = new ViewStorage(dir, depot, { commit, notify, notifyOnce })
+        return mirror && direct ? new MirroredStorage(mirror, views, notifyOnce) : views
       })
-  }
-
-  #handlers(): Handlers<typeof VOLUME_REQUESTS> {
-    return {
-      summaries: async ({ volume }) => {
-        if (!this.#hasAnyVolume()) return []
-        const { catalogues } = await this.#open()
-        return catalogues.summaries(volume)
-      },
-      compare: async ({ volume, digests, from }) => {
-        const { catalogues } = await this.#open()
-        return catalogues.of(volume).differingFrom(digests, from)
-      },
-      list: async ({ volume, under, from }) => {
-        const { catalogues } = await this.#open()
-        // Only the first page of a listing waits for catching up.
-        const catalogue = await catalogues.fresh(volume, from === 0 ? 0 : Infinity)
-        return catalogue.list(under, from)
-      },
-      keep: async (ask, { signal }) => {
-        const depot = await this.#open()
-        await depot.keep(ask, signal)
-        return {}
-      },
-      apply: async ({ volume, versions }) => {
-        const { catalogues } = await this.#open()
-        await catalogues.of(volume).merge(versions)
-        return {}
-      },
-      verify: async ({ hash }) => {
-        const { store } = await this.#open()
-        await store.verify(hash)
-        return {}
-      }
-    }
   }
 
   #hasAnyVolume(): boolean {
@@ -173,7 +160,7 @@ export class NodeVolumes {
   }
 
   async #startDepot(): Promise<Depot> {
-    const depot = new Depot(this.volumes, this.options)
+    const depot = new Depot(this.volumes, this.options, () => this.#isIdle())
     try {
       await depot.start()
     } catch (error) {

@@ -1,11 +1,12 @@
 // A worker with volumes sees each write of Node's `fs` before it happens.
 import fs from 'node:fs'
 import { syncBuiltinESMExports } from 'node:module'
-import { dirname, join, resolve } from 'node:path'
+import { basename, dirname, join, resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { debugFor } from '../base/debug.js'
 import { codeOf } from '../protocol/errors.js'
 import { draftName } from '../volumes/files/copy-in.js'
+import { fileTimeOf, setFileTime } from '../volumes/files/times.js'
 
 const debug = debugFor('worker')
 
@@ -77,7 +78,10 @@ export function hookWrites(onWrite: (path: string, write: Write) => void): void 
   syncBuiltinESMExports()
 }
 
-/** Replaces a read-only link, which other workers share, by a file of this worker's own. */
+/**
+ * Replaces a read-only link, which other workers share, by a file of this worker's own. The symlink to itself that
+ * stands for a file out of reach makes way too, for a write that needs none of its content.
+ */
 export function unshare(path: string, keepsContent: boolean): void {
   let stats: fs.Stats
   try {
@@ -87,12 +91,14 @@ export function unshare(path: string, keepsContent: boolean): void {
     if (codeOf(error) !== 'ENOENT') debug('cannot look at %s before it is written: %s', path, error)
     return
   }
+  const isGap = stats.isSymbolicLink() && fs.readlinkSync(path) === basename(path)
+  if (isGap && !keepsContent) return fs.unlinkSync(path)
   if (!stats.isFile() || (stats.mode & 0o222) !== 0) return
   const draft = join(dirname(path), draftName())
   if (keepsContent) fs.copyFileSync(path, draft, COPYFILE_FICLONE)
   else fs.writeFileSync(draft, '')
   fs.chmodSync(draft, (stats.mode & 0o777) | 0o666)
   // With its time, a file that is only opened for writing does not count as written.
-  if (keepsContent) fs.utimesSync(draft, stats.atimeMs / 1000, stats.mtimeMs / 1000)
+  if (keepsContent) setFileTime(draft, fileTimeOf(stats))
   fs.renameSync(draft, path)
 }

@@ -2,51 +2,25 @@ import { statSync } from 'node:fs'
 import { basename, dirname, join, posix, resolve } from 'node:path'
 import type { Command } from 'commander'
 import { debugFor } from '../../base/debug.js'
-import { targetOf } from '../../client/request.js'
+import { inBytes } from '../../base/format.js'
 import { notify, printable } from '../../client/terminal.js'
 import { byPath } from '../../client/volumes/volume.js'
-import { startEmbeddedNode } from '../../node/embedded.js'
-import { OwnerPeer } from '../../owner/owner-peer.js'
-import { reachVolume } from '../../owner/volume-orders.js'
 import { ConfigurationError } from '../../protocol/errors.js'
 import type { Listed } from '../../protocol/messages/volume-orders.js'
-import { tagOf } from '../../protocol/messages/volume.js'
-import { checkVolumeName, DEFAULT_VOLUME, joinPath, pathFrom } from '../../protocol/volume-names.js'
-import { scriptVolumeDirs } from '../../volumes/checkout/dirs.js'
-import type { MountedVolume } from '../../volumes/checkout/mounted.js'
+import { DEFAULT_VOLUME, joinPath, pathFrom } from '../../protocol/volume-names.js'
 import { chunkFile } from '../../volumes/files/chunks.js'
 import { copyIn, filesToPut, isExecutable } from '../../volumes/files/copy-in.js'
+import { fileTimeOf, setFileTime } from '../../volumes/files/times.js'
 import { Tree } from '../../volumes/files/tree.js'
-import {
-  download,
-  filesAmong,
-  type Incoming,
-  noSuchFile,
-  put,
-  removeAll,
-  type Transfer
-} from '../../volumes/transfer/transfers.js'
+import { download, filesAmong, type Incoming, put, removeAll } from '../../volumes/transfer/transfers.js'
+import { noSuchFile } from '../../volumes/transfer/words.js'
 import { example } from '../help.js'
 import { table, when } from '../table.js'
-import { countOf, inBytes, TransferProgress } from './transfer-progress.js'
+import { restoreFiles, showHistory } from './history.js'
+import { type Flags, namedPath, namerOf, reach } from './reach.js'
+import { countOf, TransferProgress } from './transfer-progress.js'
 
 const debug = debugFor('cli')
-
-interface Flags {
-  volume: string
-  json?: boolean
-}
-
-async function reach({ volume }: Flags): Promise<{ transfer: Transfer; mounted: MountedVolume | undefined }> {
-  checkVolumeName(volume)
-  const { home, mesh } = targetOf(undefined)
-  if (!mesh) notify('no mesh is configured, so these are the volumes of this machine alone.')
-  const peer = await OwnerPeer.connect(mesh ?? (await startEmbeddedNode()).invite, mesh?.mdns ?? false, home)
-  return {
-    transfer: { volumes: peer.volumes, volume },
-    mounted: await reachVolume(peer, scriptVolumeDirs(home), volume)
-  }
-}
 
 async function listVolumes(flags: Flags): Promise<void> {
   const { transfer, mounted } = await reach(flags)
@@ -71,17 +45,17 @@ async function listVolumes(flags: Flags): Promise<void> {
 async function list(typed: string = '', flags: Flags): Promise<void> {
   const under = pathFrom(typed)
   const { transfer, mounted } = await reach(flags)
-  const { volumes, volume } = transfer
-  const names = new Map(volumes.nodes().map(node => [tagOf(node.peerId), node.name]))
+  const { volumes, volume, warn } = transfer
+  const namesOf = namerOf(transfer)
   const listed: (Listed & { keepers?: string[] })[] = mounted
     ? await mounted.list(under)
-    : filesAmong(await volumes.list(volume, under)).map(({ path, file }) => ({ ...file, path }))
+    : filesAmong(await volumes.list(volume, under, undefined, warn)).map(({ path, file }) => ({ ...file, path }))
   if (under && listed.length === 0) throw noSuchFile(volume, under)
   const files = listed.sort(byPath).map(({ path, bytes, modifiedMs, keepers }) => ({
     name: path,
     bytes,
     modifiedAt: new Date(modifiedMs),
-    keepers: keepers?.flatMap(tag => names.get(tag) ?? []).sort() ?? []
+    keepers: namesOf(keepers ?? [])
   }))
   if (flags.json) return console.log(JSON.stringify(files))
   const rows = files.map(file => [
@@ -119,7 +93,8 @@ async function lacking(tree: Tree, files: Incoming[], progress: TransferProgress
     if (stats?.isDirectory())
       throw new ConfigurationError(`${join(tree.dir, path)} is a folder, and the volume has a file of that name.`)
     const mayBeSame = stats?.isFile() && stats.size === file.bytes && isExecutable(stats) === Boolean(file.executable)
-    if (mayBeSame && (await chunkFile(tree.open(path), file.bytes)).hash === file.hash) {
+    if (stats && mayBeSame && (await chunkFile(tree.open(path), file.bytes)).hash === file.hash) {
+      if (fileTimeOf(stats) !== file.modifiedMs) setFileTime(join(tree.dir, path), file.modifiedMs)
       progress.add('reused', file.bytes)
       progress.add('files', 1)
     } else wanted.push(incoming)
@@ -130,8 +105,8 @@ async function lacking(tree: Tree, files: Incoming[], progress: TransferProgress
 async function getFiles(typed: string, given: string | undefined, flags: Flags): Promise<void> {
   const under = pathFrom(typed)
   const { transfer, mounted } = await reach(flags)
-  const { volumes, volume } = transfer
-  const versions = mounted ? [] : filesAmong(await volumes.list(volume, under))
+  const { volumes, volume, warn } = transfer
+  const versions = mounted ? [] : filesAmong(await volumes.list(volume, under, undefined, warn))
   const listed = mounted ? await mounted.list(under) : versions.map(({ path, file }) => ({ path, ...file }))
   if (listed.length === 0) throw noSuchFile(volume, under)
   const isFile = listed[0]!.path === under
@@ -157,7 +132,7 @@ async function getFiles(typed: string, given: string | undefined, flags: Flags):
 }
 
 async function remove(typed: string[], flags: Flags & { recursive?: boolean }): Promise<void> {
-  const paths = typed.map(one => pathFrom(one))
+  const paths = typed.map(namedPath)
   const { transfer, mounted } = await reach(flags)
   const { volumes, volume } = transfer
   for (const path of paths) {
@@ -176,7 +151,7 @@ async function remove(typed: string[], flags: Flags & { recursive?: boolean }): 
 export function addVolume(program: Command): void {
   const volume = program
     .command('volume')
-    .description('list, store, get and remove the files of a volume')
+    .description('list, store, get, remove and restore the files of a volume')
     .addHelpText('after', example('volume put ./scans'))
   const command = (name: string, description: string, usage: string): Command =>
     volume
@@ -203,4 +178,11 @@ export function addVolume(program: Command): void {
     .argument('<names...>', 'in the volume')
     .option('-r, --recursive', 'remove folders with their files')
     .action(remove)
+  command('history', 'show the replaced, removed and conflicting versions that are still kept', 'history notes.txt')
+    .argument('[name]', 'a file or a folder (default: all of the volume)')
+    .action(showHistory)
+  command('restore', 'bring back a file’s last version, or the files removed from a folder', 'restore results')
+    .argument('<name>', 'a file or a folder; / is all of the volume')
+    .option('--version <version>', 'as `volume history` shows it; a folder’s files become what they were then')
+    .action(restoreFiles)
 }

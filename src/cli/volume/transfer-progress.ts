@@ -1,12 +1,6 @@
-import { counted } from '../../base/format.js'
+import { counted, inBytes } from '../../base/format.js'
 import { showStatus } from '../../client/terminal.js'
 import type { Transfer } from '../../volumes/transfer/transfers.js'
-
-export function inBytes(bytes: number): string {
-  const power = Math.min(4, Math.floor(Math.log10(Math.max(1, bytes)) / 3))
-  const amount = bytes / 1000 ** power
-  return `${amount.toFixed(power > 0 && amount < 100 ? 1 : 0)} ${['B', 'kB', 'MB', 'GB', 'TB'][power]}`
-}
 
 export const countOf = (files: number): string => counted(files, 'file')
 

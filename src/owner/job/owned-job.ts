@@ -111,7 +111,7 @@ export class OwnedJob {
     private readonly callers: Callers
   ) {
     const { mesh, traceSender, volumes } = peer
-    this.#publisher = new Publisher(volumes)
+    this.#publisher = new Publisher(volumes, text => callers.notify({ type: 'notice', text }))
     this.#state = new OwnerState(plan, this.callers.inputs)
     this.#advertiser = new Advertiser(mesh, plan.briefOn)
     this.#tracer = new Tracer(this.#state, (start, count) => callers.locate(start, count), traceSender)

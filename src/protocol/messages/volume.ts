@@ -9,6 +9,8 @@ export const MAX_PARTS = 2000
 /** Its chunk list has to fit in one message. */
 export const MAX_FILE_BYTES = 2 ** 42
 export const MAX_VOLUMES = 4096
+/** How many of the versions before it a version names. */
+export const MAX_ANCESTORS = 100
 
 export const volumeName = v.pipe(v.string(), v.regex(VOLUME_NAME))
 export const filePath = v.pipe(
@@ -35,7 +37,12 @@ export const VolumeFile = v.object({
 export type VolumeFile = v.InferOutput<typeof VolumeFile>
 
 /** With no `file`, a removal. */
-export const Change = v.object({ path: filePath, file: v.optional(VolumeFile) })
+export const Change = v.object({
+  path: filePath,
+  file: v.optional(VolumeFile),
+  /** The contents that its writer has had at that path. Without it, the change is meant for whatever is there. */
+  seen: v.optional(list(hash, 2))
+})
 export type Change = v.InferOutput<typeof Change>
 
 /** In order: of two changes to one path, the later stands. */
@@ -44,13 +51,24 @@ export type Changes = v.InferOutput<typeof Changes>
 
 /** A committed change. */
 export const Version = v.object({
-  ...Change.entries,
-  /** Logical: one more than the greatest that the committer found in the volume. */
+  path: filePath,
+  file: v.optional(VolumeFile),
+  /** In microseconds by its committer's clock, and later than all that it replaces. Format 1 counted commits instead. */
   time: positive,
   /** The random id of its commit, which decides between equal times. */
   commit: v.pipe(v.string(), v.regex(/^[0-9a-f]{16}$/)),
+  /** The times of the latest versions that it replaces, at any remove. Format 1 has none, nor has one that `isReplaced`. */
+  replaces: v.optional(list(positive, MAX_ANCESTORS)),
+  /** It also replaces every version up to this time. Invariant: earlier than all of `replaces`. */
+  horizon: v.optional(positive),
   /** How often a repair has replaced its `keepers`. */
-  moves: v.optional(positive)
+  moves: v.optional(positive),
+  /** A later version replaces it, so it never stands again. */
+  isReplaced: v.optional(v.literal(true)),
+  /** It has lost the name to a version whose writer had not seen it. */
+  isConflict: v.optional(v.literal(true)),
+  /** Once it has lost the name: until when it can be restored. */
+  keptUntilMs: v.optional(positive)
 })
 export type Version = v.InferOutput<typeof Version>
 
@@ -74,16 +92,26 @@ const bucket = v.pipe(count, v.maxValue(BUCKETS - 1))
 const page = v.object({ versions: v.array(Version), next: v.optional(bucket) })
 const nothing = v.object({})
 
+/** Files with the same `keepers` that may lack a copy, each as `VOLUME/PATH`, by whether the node has their content. */
+export const Doubtful = v.object({ keepers: list(nodeTag, 2), held: v.array(v.string()), lacking: v.array(v.string()) })
+export type Doubtful = v.InferOutput<typeof Doubtful>
+
 /** From anyone, to a node. */
 export const VOLUME_REQUESTS = {
   summaries: request({ volume: v.optional(volumeName) }, list(Summary, MAX_VOLUMES)),
   compare: request({ volume: volumeName, digests: bytes, from: bucket }, page),
-  list: request({ volume: volumeName, under: anyPath, from: bucket }, page),
+  list: request({ volume: volumeName, under: anyPath, from: bucket, withHistory: v.optional(v.boolean()) }, page),
+  heads: request({ volume: volumeName, paths: list(filePath, MAX_PARTS) }, v.array(Version)),
+  holds: request({ hashes: list(hash, MAX_PARTS) }, v.array(v.boolean())),
+  census: request({}, v.object({ doubtful: v.array(Doubtful), conflicts: v.array(v.tuple([volumeName, filePath])) })),
+  pull: request({}, nothing),
   keep: request(
     {
       volume: volumeName,
       files: list(v.object({ path: filePath, ...Content.entries }), MAX_PARTS),
-      from: list(peerId, 4)
+      from: list(peerId, 4),
+      /** Nothing is removed to make room for them. */
+      isHistory: v.optional(v.boolean())
     },
     nothing
   ),

@@ -9,19 +9,12 @@ import type { VolumeDirs } from '../../protocol/messages/volume-orders.js'
 import { Content, filePath } from '../../protocol/messages/volume.js'
 import { faultOfPath, isWithin } from '../../protocol/volume-names.js'
 import { type Outgoing, statsOfFile, whySkipped } from '../files/copy-in.js'
-import { Folder, type Stamp, stampOf } from '../files/folder.js'
+import { Folder, isStampOf, type Stamp, stampOf } from '../files/folder.js'
 import { JsonLog } from '../files/json-log.js'
 import { Tree } from '../files/tree.js'
-import {
-  download,
-  filesAmong,
-  type Incoming,
-  noSuchFile,
-  type Transfer,
-  upload,
-  withLatest
-} from '../transfer/transfers.js'
+import { download, filesAmong, type Incoming, type Transfer, upload, withLatest } from '../transfer/transfers.js'
 import type { VolumeMesh } from '../transfer/volume-mesh.js'
+import { noSuchFile } from '../transfer/words.js'
 import { dirOfVolume, ownDirOf } from './dirs.js'
 
 const debug = debugFor('volume')
@@ -29,7 +22,15 @@ const debug = debugFor('volume')
 /** With no stamp, the file has been taken away. */
 const Noted = v.object({
   path: filePath,
-  stamp: v.optional(v.object({ ...Content.entries, inode: amount, mtimeMs: v.number(), executable: v.boolean() })),
+  stamp: v.optional(
+    v.object({
+      ...Content.entries,
+      inode: amount,
+      mtimeMs: v.number(),
+      ctimeMs: v.optional(v.number()),
+      executable: v.boolean()
+    })
+  ),
   atMs: count
 })
 type Noted = v.InferOutput<typeof Noted>
@@ -39,10 +40,22 @@ export interface OrderContext {
   warn: (text: string) => void
 }
 
+/** Which of a folder's changes a commit takes. */
+export interface Due {
+  isDue: (path: string) => boolean
+  /** Whether a file's deletion is meant for the volume too. Default: if this process has fetched or committed it. */
+  isRemoval?: (path: string) => boolean
+  /** The writes are meant for whatever the volume has, and are no edits of the copies here. */
+  isBlind?: boolean
+}
+
+/** Which files an update gets: all, those that are here, or all but those whose copy someone has deleted. */
+export type Scope = 'all' | 'held' | 'uncleared'
+
 /** Another script may be reading what was fetched this recently. */
 const IN_USE_MS = 3600_000
 const ABANDONED_DRAFT_MS = 24 * 3600_000
-/** The log is rewritten once it has this many notes more than twice the number of files. */
+/** The log is rewritten once it has this many notes more than three times the number of files. */
 const SPARE_NOTES = 10_000
 
 function removeAbandonedDrafts(dir: string): void {
@@ -80,34 +93,47 @@ export class Checkout {
     removeAbandonedDrafts(this.#draftDir)
   }
 
-  /** What has been written or deleted, of the paths that are `isDue`. */
-  commit(isDue: (path: string) => boolean, context: OrderContext): Promise<void> {
+  /**
+   * What has been written or deleted, of the paths that are `isDue`. Resolves to the paths of the copies that have
+   * gone and stay in the volume.
+   */
+  commit({ isDue, isRemoval, isBlind }: Due, context: OrderContext): Promise<string[]> {
     return this.#mutex.run(async () => {
-      const { tree } = this.#folder
+      const { tree, known } = this.#folder
       const { changed, missing } = await this.#differences()
+      const seenAt = (path: string): string[] | undefined => {
+        const stamp = isBlind ? undefined : known.get(path)
+        return stamp && [stamp.hash]
+      }
       const files: Outgoing[] = []
       for (const found of changed) {
         const { path } = found
         const why = whySkipped(found) ?? faultOfPath(path)
         if (why) context.warn(`${JSON.stringify(join(tree.dir, path))} is not stored in the volume: ${why}.`)
-        else if (isDue(path)) files.push({ tree, from: path, path, stats: statsOfFile(found) })
+        else if (isDue(path)) files.push({ tree, from: path, path, stats: statsOfFile(found), seen: seenAt(path) })
       }
       const gone = missing.filter(isDue)
       // The deletion of the whole folder is no order to empty the volume.
-      const removed = gone.filter(path => this.#used.has(path) && tree.stat(''))
-      await this.volumes.commit([{ volume: this.volume, changes: removed.map(path => ({ path })) }], context.signal)
-      await this.#note(gone.map(path => [path, undefined]))
+      const isMeant = isRemoval ?? ((path: string): boolean => this.#used.has(path) && tree.stat('') !== undefined)
+      const removed = new Set(gone.filter(isMeant))
+      const changes = [...removed].map(path => ({ path, seen: seenAt(path) }))
+      for (const text of await this.volumes.commit([{ volume: this.volume, changes }], context.signal))
+        context.warn(text)
+      // A cleared copy keeps its stamp where that is what keeps it from coming back.
+      const forgotten = isRemoval ? [...removed] : gone
+      await this.#note(forgotten.map(path => [path, undefined]))
       await this.#upload(files, context)
+      return gone.filter(path => !removed.has(path))
     })
   }
 
-  /** Brings what is at or under `under` up to date: with `heldOnly`, just the files that are here. Resolves to whether there is any. */
-  update(under: string, heldOnly: boolean, context: OrderContext): Promise<boolean> {
-    return this.#mutex.run(() => withLatest(() => this.#update(under, heldOnly, context)))
+  /** Brings what is at or under `under` up to date. Resolves to whether there is any. */
+  update(under: string, scope: Scope, context: OrderContext): Promise<boolean> {
+    return this.#mutex.run(() => withLatest(() => this.#update(under, scope, context)))
   }
 
   async fetch(under: string, context: OrderContext): Promise<void> {
-    const hasAny = await this.update(under, false, context)
+    const hasAny = await this.update(under, 'all', context)
     if (!hasAny && under !== '') throw noSuchFile(this.volume, under)
   }
 
@@ -145,31 +171,45 @@ export class Checkout {
     this.#folder.close()
   }
 
-  async #update(under: string, heldOnly: boolean, { signal, warn }: OrderContext): Promise<boolean> {
+  async #update(under: string, scope: Scope, context: OrderContext): Promise<boolean> {
+    const { signal, warn } = context
     const folder = this.#folder
-    const versions = await this.volumes.list(this.volume, under, signal)
-    const { changed } = await this.#differences()
+    const { tree, known } = folder
+    const versions = await this.volumes.list(this.volume, under, signal, warn)
+    const { changed, missing } = await this.#differences()
     const written = new Set(changed.map(found => found.path))
+    const cleared = new Set(missing)
     const removals = versions.filter(version => !version.file).map(version => version.path)
-    await this.#remove(removals.filter(path => !written.has(path) && folder.stampNow(path)))
+    await this.#remove(removals.filter(path => cleared.has(path) || (!written.has(path) && folder.stampNow(path))))
     const files = filesAmong(versions)
     const wanted: Incoming[] = []
     for (const { path, file } of files) {
       const stamp = folder.stampNow(path)
-      const isCurrent = stamp?.hash === file.hash && stamp.executable === Boolean(file.executable)
-      if (written.has(path))
-        warn(`${join(folder.tree.dir, path)} has changes that are not committed, so it is left as it is.`)
-      else if (isCurrent) this.#used.add(path)
-      else if (stamp || !heldOnly) wanted.push({ path, file })
+      const staysCleared = scope === 'uncleared' && cleared.has(path) && known.get(path)?.hash === file.hash
+      const isWanted = scope === 'held' ? stamp !== undefined : !staysCleared
+      if (written.has(path)) warn(`${join(tree.dir, path)} has changes that are not committed, so it is left as it is.`)
+      else if (stamp && isStampOf(stamp, file)) this.#used.add(path)
+      else if (isWanted) wanted.push({ path, file })
       await yieldIfBusy()
     }
-    await download(this.#transfer(signal), wanted, { tree: folder.tree, draftDir: this.#draftDir }, async drafts => {
-      this.#readNotes()
-      const free = drafts.filter(([{ path }]) => this.#makeWayAt(path))
-      await this.#note(free.map(([{ path, file }, draft]) => [path, stampOf(file, lstatSync(draft))]))
-      return free
-    })
+    await download(this.#transfer(context), wanted, { tree, draftDir: this.#draftDir }, drafts => this.#place(drafts))
     return files.length > 0 || [...written].some(path => isWithin(under, path))
+  }
+
+  /** Each is noted before it is there, lest a power cut make it look written, and again since moving changes its `ctime`. */
+  async #place(drafts: [Incoming, string][]): Promise<void> {
+    const { tree } = this.#folder
+    this.#readNotes()
+    const free = drafts.filter(([{ path }]) => this.#makeWayAt(path))
+    await this.#note(free.map(([{ path, file }, draft]) => [path, stampOf(file, lstatSync(draft))]))
+    const placed: [string, Stamp][] = []
+    for (const [{ path, file }, draft] of free) {
+      tree.moveIn(draft, path)
+      const stats = tree.stat(path)
+      if (stats) placed.push([path, stampOf(file, stats)])
+      await yieldIfBusy()
+    }
+    await this.#note(placed)
   }
 
   /** Returns whether a fetched file may go there. The script may have written there during the download. */
@@ -183,7 +223,7 @@ export class Checkout {
   async #upload(files: Outgoing[], context: OrderContext): Promise<void> {
     const { tree } = this.#folder
     try {
-      await upload(this.#transfer(context.signal), files, batch =>
+      await upload(this.#transfer(context), files, batch =>
         this.#note(batch.map(([{ path, stats }, file]) => [path, stampOf(file, stats)]))
       )
     } catch (error) {
@@ -197,17 +237,21 @@ export class Checkout {
     }
   }
 
-  #transfer(signal: AbortSignal | undefined): Transfer {
-    return { volumes: this.volumes, volume: this.volume, signal }
+  #transfer(context: OrderContext): Transfer {
+    return { volumes: this.volumes, volume: this.volume, ...context }
   }
 
   /** Another script notes a file before it puts it there, so a second look accounts for what it did during the first. */
   async #differences(): ReturnType<Folder['differences']> {
     this.#readNotes()
-    const differences = await this.#folder.differences()
+    const first = await this.#folder.differences()
     const hasNewNotes = this.#readNotes()
-    if (!hasNewNotes) return differences
-    return this.#folder.differences(differences.changed.map(found => found.path))
+    const differences = hasNewNotes ? await this.#folder.differences(first.changed.map(found => found.path)) : first
+    // So that the next script need not read them again.
+    const { known } = this.#folder
+    const sure = differences.proven.filter(path => !known.get(path)?.isDoubtful)
+    await this.#writeNotes(sure.map(path => [path, known.get(path)]))
+    return differences
   }
 
   async #remove(paths: string[]): Promise<void> {
@@ -218,17 +262,22 @@ export class Checkout {
     await this.#note(paths.filter(path => this.#folder.known.has(path)).map(path => [path, undefined]))
   }
 
+  /** For what this process has fetched, committed or taken away. */
   async #note(stamps: [string, Stamp | undefined][]): Promise<void> {
-    if (stamps.length === 0) return
-    const notes = stamps.map(([path, stamp]) => ({ path, stamp, atMs: Date.now() }))
-    this.#readNotes()
-    for (const note of notes) this.#adopt(note)
     for (const [path, stamp] of stamps) {
       if (stamp) this.#used.add(path)
       else this.#used.delete(path)
     }
+    await this.#writeNotes(stamps)
+  }
+
+  async #writeNotes(stamps: [string, Stamp | undefined][]): Promise<void> {
+    if (stamps.length === 0) return
+    const notes = stamps.map(([path, stamp]) => ({ path, stamp, atMs: Date.now() }))
+    this.#readNotes()
+    for (const note of notes) this.#adopt(note)
     const { known } = this.#folder
-    const isMostlyOutdated = this.#log.length >= 2 * known.size + SPARE_NOTES
+    const isMostlyOutdated = this.#log.length >= 3 * known.size + SPARE_NOTES
     // Parsing leaves out the fields of a stamp that are not stored.
     if (isMostlyOutdated) {
       const all = [...this.#notedAtMs].map(([path, atMs]) => ({ path, stamp: known.get(path), atMs }))

@@ -11,7 +11,7 @@ import { newId } from '../../protocol/queues/ids.js'
 import { DEFAULT_VOLUME, faultOfPath } from '../../protocol/volume-names.js'
 import { draftName } from '../files/copy-in.js'
 import { Tree } from '../files/tree.js'
-import { noSuchFile } from '../transfer/transfers.js'
+import { noSuchFile } from '../transfer/words.js'
 import { dirOfVolume, ownDirOf } from './dirs.js'
 
 function idFile(dirs: VolumeDirs): StoredFile<{ id: string }> {

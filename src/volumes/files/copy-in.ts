@@ -6,6 +6,7 @@ import { present } from '../../base/invariant.js'
 import { ConfigurationError, FileNotFoundError } from '../../protocol/errors.js'
 import type { Content, VolumeFile } from '../../protocol/messages/volume.js'
 import { joinPath, pathFrom } from '../../protocol/volume-names.js'
+import { fileTimeOf } from './times.js'
 import { type Found, Tree } from './tree.js'
 
 export const draftName = (): string => `.burla-draft-${randomUUID()}`
@@ -13,7 +14,7 @@ export const isExecutable = (stats: Stats): boolean => (stats.mode & 0o100) !== 
 
 /** A file of this machine as a volume describes it, before any node holds a replica. */
 export function newVolumeFile({ hash, bytes }: Content, stats: Stats): VolumeFile {
-  const modifiedMs = Math.max(0, Math.floor(stats.mtimeMs))
+  const modifiedMs = fileTimeOf(stats)
   return { hash, bytes, modifiedMs, executable: isExecutable(stats) || undefined, keepers: [] }
 }
 
@@ -35,6 +36,8 @@ export interface Outgoing {
   /** Its path in the volume. */
   path: string
   stats: Stats
+  /** As in a `Change`. */
+  seen?: string[]
 }
 
 /** The file `source`, or the files in that folder. */

@@ -1,10 +1,11 @@
 import type { Stats } from 'node:fs'
 import { yieldIfBusy } from '../../base/async.js'
 import { debugFor } from '../../base/debug.js'
-import type { Content } from '../../protocol/messages/volume.js'
+import type { Content, VolumeFile } from '../../protocol/messages/volume.js'
 import { isWithin } from '../../protocol/volume-names.js'
 import { CHUNK_BYTES, chunkFile } from './chunks.js'
 import { isExecutable } from './copy-in.js'
+import { fileTimeOf } from './times.js'
 import type { Found, Tree } from './tree.js'
 import { Watch } from './watch.js'
 
@@ -19,10 +20,12 @@ const WHOLE_LOOK_SHARE = 1 / 50
 export interface Stamp extends Content {
   inode: number
   mtimeMs: number
+  /** No program can set it, so it shows a write that keeps size and time. Without it, the content has to be read. */
+  ctimeMs?: number
   executable: boolean
   /** It may have changed without looking so. */
   isDoubtful?: boolean
-  /** It is a read-only link to a file that others read too. */
+  /** It is a read-only link to a file that others read too. Their links change its `ctimeMs`. */
   isLent?: boolean
   /** What was there before, in case whoever replaced it did not get that far. */
   earlier?: Stamp
@@ -33,22 +36,26 @@ export interface Differences {
   changed: Found[]
   /** Known files that are no longer there. */
   missing: string[]
+  /** Known files that looked otherwise, but have the same content. They have new stamps. */
+  proven: string[]
 }
 
-export const isLent = (stats: Stats): boolean => stats.nlink > 1 && (stats.mode & 0o222) === 0
-
 export function stampOf({ hash, bytes }: Content, stats: Stats): Stamp {
-  const isDoubtful = bytes <= CHUNK_BYTES && Math.abs(Date.now() - stats.mtimeMs) < TIME_STEP_MS
+  const isDoubtful = bytes <= CHUNK_BYTES && Math.abs(Date.now() - stats.ctimeMs) < TIME_STEP_MS
   return {
     hash,
     bytes,
     inode: stats.ino,
     mtimeMs: stats.mtimeMs,
+    ctimeMs: stats.ctimeMs,
     executable: isExecutable(stats),
-    isDoubtful,
-    isLent: isLent(stats)
+    isDoubtful
   }
 }
+
+/** Whether it is that file of a volume, with the same time too. */
+export const isStampOf = (stamp: Stamp, file: VolumeFile): boolean =>
+  stamp.hash === file.hash && stamp.executable === Boolean(file.executable) && fileTimeOf(stamp) === file.modifiedMs
 
 const looksLike = (stamp: Stamp, stats: Stats): boolean =>
   stats.isFile() &&
@@ -68,7 +75,11 @@ export class Folder {
   /** The inode and birth time of the top folder at the last look. */
   #identity = ''
 
-  constructor(readonly tree: Tree) {}
+  /** `isIntact` says whether the file behind a lent stamp still has its content. */
+  constructor(
+    readonly tree: Tree,
+    private readonly isIntact?: (lent: Stamp) => Promise<boolean>
+  ) {}
 
   /** `named` are looked at even if no event points at them. */
   async differences(named: Iterable<string> = []): Promise<Differences> {
@@ -83,7 +94,8 @@ export class Folder {
     for (const top of touched ?? ['']) this.#watch.drop(top)
 
     const present = new Map<string, Found>()
-    for (const top of tops) {
+    // A folder comes before what is in it, since a walk opens up one that a program has closed.
+    for (const top of [...tops].sort()) {
       for (const found of await this.tree.walk(top, (folder, dir) => this.#watch.add(folder, dir)))
         present.set(found.path, found)
       await yieldIfBusy()
@@ -94,20 +106,26 @@ export class Folder {
         : [...this.known.keys()].filter(path => wereFolders.some(top => isWithin(top, path)))
     const missing = [...new Set([...tops, ...expected])].filter(path => this.known.has(path) && !present.has(path))
     const changed: Found[] = []
+    const proven: string[] = []
     for (const found of present.values()) {
-      const isKnown = this.#isSurelyKnown(found) || (await this.#provesKnown(found))
-      if (!isKnown) changed.push(found)
+      if (this.#isSurelyKnown(found)) continue
+      if (await this.#provesKnown(found)) proven.push(found.path)
+      else changed.push(found)
+      await yieldIfBusy()
     }
 
     this.#differing = [...changed.map(found => found.path), ...missing]
     if (isWhole) this.#nextWholeLookMs = startedAtMs + (performance.now() - startedAtMs) / WHOLE_LOOK_SHARE
-    return { changed, missing }
+    return { changed, missing, proven }
   }
 
   /** The stamp that the file at `path` has now, if it is as we left it. */
   stampNow(path: string, stats = this.tree.stat(path)): Stamp | undefined {
     const stamp = this.known.get(path)
-    return stats && [stamp, stamp?.earlier].find(one => one?.inode === stats.ino && looksLike(one, stats))
+    if (!stats) return undefined
+    const matches = (one: Stamp | undefined): boolean =>
+      one?.inode === stats.ino && looksLike(one, stats) && (one.isLent || one.ctimeMs === stats.ctimeMs)
+    return [stamp, stamp?.earlier].find(matches)
   }
 
   /** Has the next look include this path. */
@@ -130,22 +148,27 @@ export class Folder {
 
   #isSurelyKnown({ path, stats }: Found): boolean {
     const stamp = stats && this.stampNow(path, stats)
-    return stamp !== undefined && !stamp.isDoubtful
+    return stamp !== undefined && !stamp.isDoubtful && stamp.ctimeMs === stats?.ctimeMs
   }
 
   /** A copy that has kept the file's time is no write, but another file of the same size and time is. */
   async #provesKnown({ path, stats }: Found): Promise<boolean> {
-    const stamp = this.known.get(path)
-    if (!stamp || !stats || !looksLike(stamp, stats)) return false
-    const fresh = stampOf(stamp, stats)
+    const latest = this.known.get(path)
+    const alike = [latest, latest?.earlier].flatMap(stamp => (stamp && stats && looksLike(stamp, stats) ? stamp : []))
+    const [first] = alike
+    if (!first || !stats) return false
+    const isLent = first.isLent === true && first.inode === stats.ino
+    // Whether it is doubtful depends on when the reading begins.
+    const fresh = { ...stampOf(first, stats), isLent }
     try {
-      const { hash } = await chunkFile(this.tree.open(path), stats.size)
-      if (hash !== stamp.hash) return false
+      if (isLent && !(await this.isIntact?.(first))) return false
+      const { hash } = isLent ? first : await chunkFile(this.tree.open(path), stats.size)
+      if (!alike.some(stamp => stamp.hash === hash)) return false
+      this.known.set(path, { ...fresh, hash })
+      return true
     } catch (error) {
       debug('cannot read %s in %s, so it counts as changed: %s', path, this.tree.dir, error)
       return false
     }
-    this.known.set(path, fresh)
-    return true
   }
 }

@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto'
 import { appendFileSync, closeSync, mkdirSync, openSync, statSync } from 'node:fs'
 import { dirname } from 'node:path'
 import * as v from 'valibot'
@@ -11,12 +12,15 @@ import { batchesOf } from './batches.js'
 
 const debug = debugFor('volume')
 
-const VERSION = 1
+const VERSION = 2
+/** From format 2 on, a line starts with this many hex digits of the SHA-256 of what follows them. */
+const SUM_DIGITS = 8
+const SUM_OPENING = '{"sum":"'
 /** Far more than a line has. */
 const READ_BYTES = 16 * MIB
 const NEWLINE = 10
 
-/** Items that are only ever added, by any number of processes. A line that a power cut has torn is passed over. */
+/** Items that are only ever added, by any number of processes. A line that is torn or damaged is passed over. */
 export class JsonLog<T> {
   /** How many items the file is known to have. */
   length = 0
@@ -95,11 +99,16 @@ export class JsonLog<T> {
 
   #parse(line: string): T[] {
     if (line === '') return []
-    let parsed: { version?: unknown; items?: unknown } | null
+    let parsed: { sum?: unknown; version?: unknown; items?: unknown } | null
     try {
       parsed = JSON.parse(line) as typeof parsed
     } catch (error) {
       debug('%s: passing over a torn line: %s', this.path, error)
+      return []
+    }
+    const needsSum = parsed?.sum !== undefined || parsed?.version === VERSION
+    if (needsSum && parsed?.sum !== sumOf(line.slice(SUM_OPENING.length + SUM_DIGITS))) {
+      debug('%s: passing over a damaged line', this.path)
       return []
     }
     if (typeof parsed?.version === 'number' && parsed.version > VERSION)
@@ -122,9 +131,12 @@ function endOfLines(buffer: Buffer): number {
   return end === 0 && buffer.length === READ_BYTES ? READ_BYTES : end
 }
 
-/** Each line also starts with a line break, which parts it from a torn one. */
-function linesOf(items: unknown[]): string {
-  return [...batchesOf(items, () => 0)]
-    .map(batch => `\n${JSON.stringify({ version: VERSION, items: batch })}\n`)
-    .join('')
+const sumOf = (text: string): string => createHash('sha256').update(text).digest('hex').slice(0, SUM_DIGITS)
+
+/** It also starts with a line break, which parts it from a torn one. */
+function lineOf(items: unknown[]): string {
+  const rest = `","version":${VERSION},"items":${JSON.stringify(items)}}`
+  return `\n${SUM_OPENING}${sumOf(rest)}${rest}\n`
 }
+
+const linesOf = (items: unknown[]): string => [...batchesOf(items, () => 0)].map(lineOf).join('')

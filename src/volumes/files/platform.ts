@@ -12,5 +12,5 @@ export const HAS_PROMPT_EVENTS = isLinux
 /** Neither follows a symlink, nor waits at a named pipe. */
 export const READ_PLAIN_FILE = constants.O_RDONLY | (constants.O_NOFOLLOW ?? 0) | (constants.O_NONBLOCK ?? 0)
 
-/** Root writes to a read-only file as to any other, and Windows shares that mark between links in awkward ways. */
-export const readOnlyHolds = (): boolean => (process.getuid?.() ?? 0) !== 0
+/** `O_PATH`, which Node does not name. It opens a folder whatever its mode, to reach it by `pathOfOpen`. */
+export const OPEN_ANY_FOLDER = 0o10000000 | constants.O_DIRECTORY | constants.O_NOFOLLOW

@@ -17,7 +17,7 @@ import { yieldIfBusy } from '../../base/async.js'
 import { debugFor } from '../../base/debug.js'
 import { codeOf, ConfigurationError } from '../../protocol/errors.js'
 import { joinPath, OWN_FOLDER, parentOf } from '../../protocol/volume-names.js'
-import { pathOfOpen, READ_PLAIN_FILE } from './platform.js'
+import { OPEN_ANY_FOLDER, pathOfOpen, READ_PLAIN_FILE } from './platform.js'
 
 const debug = debugFor('volume')
 
@@ -100,14 +100,19 @@ export class Tree {
   async walk(path: string, onFolder?: (folder: string, opened: string) => void): Promise<Found[]> {
     const top = this.stat(path)
     if (!top?.isDirectory()) return top ? [{ path, stats: top }] : []
+    this.#reopen(path, top)
     const found: Found[] = []
     const unread = [path]
     for (let folder = unread.pop(); folder !== undefined; folder = unread.pop()) {
       const names = this.#namesIn(folder, onFolder)
       for (let at = 0; at < names.length; at += STATS_AT_ONCE) {
         for (const child of this.#statAll(folder, names.slice(at, at + STATS_AT_ONCE))) {
-          if (child.stats?.isDirectory()) unread.push(child.path)
-          else found.push(child)
+          if (!child.stats?.isDirectory()) {
+            found.push(child)
+            continue
+          }
+          this.#reopen(child.path, child.stats)
+          unread.push(child.path)
         }
         await yieldIfBusy()
       }
@@ -174,9 +179,25 @@ export class Tree {
 
   #makeFolder(dir: string): void {
     mkdirSync(dir, { recursive: true })
+    this.#resetMode(dir)
+  }
+
+  /** A folder that a program has closed would keep out both us and the next program. */
+  #reopen(folder: string, stats: Stats): void {
+    const isClosed = this.folderMode !== undefined && (stats.mode & 0o700) !== 0o700
+    if (!isClosed) return
+    try {
+      if (folder === '') this.#resetMode(this.dir)
+      else this.#beside(folder, dir => this.#resetMode(dir))
+    } catch (error) {
+      debug('cannot open up the folder %s: %s', folder, error)
+    }
+  }
+
+  #resetMode(dir: string): void {
     if (this.folderMode === undefined) return
     if (!pathOfOpen) return chmodSync(dir, this.folderMode)
-    const descriptor = openSync(dir, constants.O_DIRECTORY | constants.O_NOFOLLOW)
+    const descriptor = openSync(dir, OPEN_ANY_FOLDER)
     try {
       chmodSync(pathOfOpen(descriptor), this.folderMode)
     } finally {

@@ -24,7 +24,8 @@ interface CatchUp {
 
 /** A node's catalogues, and how it gets what other nodes have in theirs. */
 export class Catalogues extends EventEmitter<{
-  changed: [version: Version, earlier: Version | undefined, volume: string]
+  revised: [added: Version[], dropped: Version[], volume: string]
+  conflict: [path: string, volume: string]
 }> {
   readonly #byVolume = new Map<string, Catalogue>()
   /** By volume. */
@@ -72,6 +73,11 @@ export class Catalogues extends EventEmitter<{
     return this.of(volume)
   }
 
+  /** Takes in what that node has of any volume, and we lack. */
+  async pullAll(peerId: string): Promise<void> {
+    await this.pull(peerId, await this.volumes.ask(peerId, 'summaries', {}))
+  }
+
   /** Takes in what that node has and we lack, by its summaries. */
   async pull(peerId: string, summaries: Summary[]): Promise<void> {
     if (peerId === this.volumes.mesh.peerId) return
@@ -102,7 +108,8 @@ export class Catalogues extends EventEmitter<{
     if (this.#byVolume.size >= MAX_VOLUMES)
       throw new ResourceExhaustedError(`a mesh has at most ${MAX_VOLUMES} volumes.`)
     const catalogue = new Catalogue(volume, join(this.dir, volume + SUFFIX), this.isShared)
-    catalogue.on('changed', (version, earlier) => this.emit('changed', version, earlier, volume))
+    catalogue.on('revised', (added, dropped) => this.emit('revised', added, dropped, volume))
+    catalogue.on('conflict', path => this.emit('conflict', path, volume))
     return catalogue
   }
 

@@ -2,6 +2,7 @@ import { EventEmitter } from 'node:events'
 import {
   chmodSync,
   closeSync,
+  existsSync,
   lstatSync,
   mkdirSync,
   openSync,
@@ -15,21 +16,31 @@ import {
 import { rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { yieldIfBusy, forEachLimit, coalesce, Mutex } from '../../base/async.js'
+import { Tally } from '../../base/collections.js'
 import { debugFor } from '../../base/debug.js'
 import { present } from '../../base/invariant.js'
 import { syncFile, syncFolder } from '../../machine/disk.js'
 import { writeError } from '../../machine/home/stored-file.js'
-import { codeOf } from '../../protocol/errors.js'
 import type { Content } from '../../protocol/messages/volume.js'
+import { Checks } from '../files/checks.js'
 import { CHUNK_BYTES, chunkFile, type Source, writeChunk } from '../files/chunks.js'
 import { draftName } from '../files/copy-in.js'
 import { Download, PROVIDE_ABOVE_BYTES, type Want } from '../transfer/download.js'
-import { setFileTime, SYNCS_AT_ONCE } from '../transfer/transfers.js'
+import { SYNCS_AT_ONCE } from '../transfer/transfers.js'
 import type { VolumeMesh } from '../transfer/volume-mesh.js'
 
 const debug = debugFor('volume')
 
 const LIST_SUFFIX = '.list'
+/** Of a copy that has been set aside. It may be the only one, and most of it may be right. */
+const DAMAGED_SUFFIX = '.damaged'
+const KEEP_DAMAGED_MS = 30 * 24 * 3600_000
+const CHECKS_AT_ONCE = 2
+
+function mendList(path: string, list: Buffer): void {
+  const isRight = existsSync(path) && readFileSync(path).equals(list)
+  if (!isRight) writeFileSync(path, list)
+}
 
 /** Content that is whole, and may not be on the disk yet. */
 interface Draft {
@@ -40,8 +51,11 @@ interface Draft {
   settling?: Promise<void>
 }
 
-/** The content of files that a node has, each in a file named by its hash. One that has its name is whole on the disk. */
-export class ContentStore extends EventEmitter<{ added: []; lost: [] }> {
+/**
+ * The content of files that a node has, each in a file named by its hash. It knows nothing of what the content is for.
+ * Its files are only ever copied, so no worker has a way to them.
+ */
+export class ContentStore extends EventEmitter<{ added: []; lost: []; damaged: [setAsideAt: string] }> {
   /** The bytes of all content here, drafts too, by hash. Least recently used first. */
   readonly sizes = new Map<string, number>()
   /** About to be removed. Any use spares it. */
@@ -50,8 +64,8 @@ export class ContentStore extends EventEmitter<{ added: []; lost: [] }> {
   receivedBytes = 0
   /** By hash. Invariant: each is in `sizes` too. */
   readonly #drafts = new Map<string, Draft>()
-  /** How often each hash is pinned. Invariant: no count is 0. */
-  readonly #pins = new Map<string, number>()
+  readonly #pins = new Tally<string>()
+  readonly #checks: Checks
   /** By hash: the download that is fetching it. There is one at most. */
   readonly #underWay = new Map<string, Promise<void>>()
   /** The DHT is told of one file at a time. */
@@ -66,12 +80,22 @@ export class ContentStore extends EventEmitter<{ added: []; lost: [] }> {
     private readonly isShared: boolean
   ) {
     super()
+    this.#checks = new Checks(dir)
+  }
+
+  /** Someone who clears a disk may have deleted them. */
+  makeFolders(): void {
+    for (const dir of [this.dir, this.draftDir]) mkdirSync(dir, { recursive: true, mode: 0o700 })
   }
 
   /** Also notices files that someone has deleted. */
   async readDisk(): Promise<void> {
-    mkdirSync(this.dir, { recursive: true, mode: 0o700 })
-    const names = new Set(readdirSync(this.dir).filter(name => /^[0-9a-f]{64}$/.test(name)))
+    this.makeFolders()
+    const all = readdirSync(this.dir)
+    for (const name of all.filter(one => one.endsWith(DAMAGED_SUFFIX))) {
+      if (this.ageMs(name) > KEEP_DAMAGED_MS) rmSync(join(this.dir, name), { force: true })
+    }
+    const names = new Set(all.filter(name => /^[0-9a-f]{64}$/.test(name)))
     for (const hash of this.sizes.keys()) {
       const isDeleted = !names.has(hash) && !this.#drafts.has(hash)
       if (isDeleted) this.#lose(hash)
@@ -135,17 +159,13 @@ export class ContentStore extends EventEmitter<{ added: []; lost: [] }> {
   pin(hashes: string[]): () => void {
     for (const hash of hashes) {
       this.use(hash)
-      this.#pins.set(hash, (this.#pins.get(hash) ?? 0) + 1)
+      this.#pins.add(hash)
     }
     let isPinned = true
     return () => {
       if (!isPinned) return
       isPinned = false
-      for (const hash of hashes) {
-        const count = present(this.#pins.get(hash), 'pinned content has a count')
-        if (count === 1) this.#pins.delete(hash)
-        else this.#pins.set(hash, count - 1)
-      }
+      for (const hash of hashes) this.#pins.remove(hash)
     }
   }
 
@@ -173,7 +193,7 @@ export class ContentStore extends EventEmitter<{ added: []; lost: [] }> {
     }
   }
 
-  /** Gets those that are not here, and resolves when all are on the disk. Pin them first. */
+  /** Gets those that are not here or are damaged, and resolves when all are sound on the disk. Pin them first. */
   async fetch(wants: Want[], signal: AbortSignal): Promise<void> {
     const receiver = {
       draftPath: () => this.draftPath(),
@@ -182,10 +202,13 @@ export class ContentStore extends EventEmitter<{ added: []; lost: [] }> {
         if (hasTravelled) this.receivedBytes += bytes
       }
     }
+    const doubtful = wants.filter(({ hash }) => this.has(hash) && !this.isSound(hash))
+    await forEachLimit(doubtful, CHECKS_AT_ONCE, ({ hash }) => this.verify(hash))
     // Whoever started on one may give up, and then we go on.
     for (;;) {
       const missing = new Map(wants.filter(want => !this.has(want.hash)).map(want => [want.hash, want]))
       if (missing.size === 0) break
+      this.makeFolders()
       const others = [...missing.keys()].flatMap(hash => this.#underWay.get(hash) ?? [])
       const own = [...missing.values()].filter(want => !this.#underWay.has(want.hash))
       const fetching = new Download(this.volumes, receiver, signal).run(own).finally(() => {
@@ -216,29 +239,45 @@ export class ContentStore extends EventEmitter<{ added: []; lost: [] }> {
 
   /** Makes its `ageMs` start again. */
   renew(hash: string): void {
-    if (this.isShared) chmodSync(this.pathOf(hash), 0o444)
+    if (this.isShared) this.#checks.changing(hash, () => chmodSync(this.pathOf(hash), 0o444))
   }
 
-  /** Removes it if it is damaged. */
-  async verify(hash: string): Promise<void> {
+  /** Whether it is here, and has not changed on the disk since its content was last found right. */
+  isSound(hash: string): boolean {
+    return this.#drafts.has(hash) || (this.has(hash) && this.#checks.stateOf(hash) === 'sound')
+  }
+
+  /** Whether it is here, as far as that can be told without reading all that has not been read since the start. */
+  async holds(hash: string): Promise<boolean> {
+    const hasChanged = !this.#drafts.has(hash) && this.has(hash) && this.#checks.stateOf(hash) === 'changed'
+    if (hasChanged) await this.verify(hash)
+    return this.has(hash)
+  }
+
+  /** Since its content was last found right. Infinite if it has changed since, or has not been read since the start. */
+  uncheckedMs(hash: string): number {
+    return this.#drafts.has(hash) ? 0 : this.#checks.ageMs(hash)
+  }
+
+  /** Reads it, and sets it aside if it is damaged. `pace` is awaited after each chunk. */
+  async verify(hash: string, pace?: (bytes: number) => Promise<void>): Promise<void> {
     if (!this.sizes.has(hash) || this.#drafts.has(hash)) return
-    try {
-      const found = await chunkFile(openSync(this.pathOf(hash), 'r'), statSync(this.pathOf(hash)).size)
-      if (found.hash === hash) {
-        // It may be the stored list or size that was wrong.
-        if (found.bytes > CHUNK_BYTES) writeFileSync(this.pathOf(hash) + LIST_SUFFIX, found.list)
-        this.sizes.set(hash, found.bytes)
-        return
-      }
-    } catch (error) {
-      debug('cannot verify the content %s: %s', hash, error)
-      const isThere = lstatSync(this.pathOf(hash), { throwIfNoEntry: false }) !== undefined
-      // Other errors, such as too many open files, say nothing about the content.
-      if (isThere && codeOf(error) !== 'EIO') return
+    const found = await this.#checks.read(hash, hash, pace)
+    // A sound copy may have come meanwhile.
+    if (!this.sizes.has(hash) || this.#drafts.has(hash)) return
+    const path = this.pathOf(hash)
+    if (found) {
+      // It may be the stored list or size that was wrong.
+      if (found.bytes > CHUNK_BYTES) mendList(path + LIST_SUFFIX, found.list)
+      this.sizes.set(hash, found.bytes)
+      return
     }
-    debug('the content %s is damaged or gone, so it is dropped', hash)
-    await this.remove(hash).catch(debug.swallow('cannot remove the content %s', hash))
-    this.emit('lost')
+    if (this.isSound(hash)) return
+    if (existsSync(path)) {
+      renameSync(path, path + DAMAGED_SUFFIX)
+      this.emit('damaged', path + DAMAGED_SUFFIX)
+    }
+    this.#lose(hash)
   }
 
   async remove(hash: string): Promise<void> {
@@ -260,10 +299,11 @@ export class ContentStore extends EventEmitter<{ added: []; lost: [] }> {
     if (mayBeProvided) this.volumes.mesh.dht.unprovide(hash).catch(debug.swallow('cannot stop providing %s', hash))
     this.sizes.delete(hash)
     this.doomed.delete(hash)
+    this.#checks.forget(hash)
   }
 
   #lose(hash: string): void {
-    debug('the content %s has been deleted from the store', hash)
+    debug('the content %s is damaged, or has been deleted from the store', hash)
     this.#forget(hash)
     this.emit('lost')
   }
@@ -276,7 +316,7 @@ export class ContentStore extends EventEmitter<{ added: []; lost: [] }> {
   }
 
   #add({ hash, bytes }: Content, path: string, list: Buffer): void {
-    if (this.has(hash)) rmSync(path)
+    if (this.isSound(hash)) rmSync(path)
     else {
       this.#drafts.set(hash, { path, bytes, list })
       this.sizes.set(hash, bytes)
@@ -292,10 +332,11 @@ export class ContentStore extends EventEmitter<{ added: []; lost: [] }> {
         writeFileSync(target + LIST_SUFFIX, list)
         await syncFile(target + LIST_SUFFIX)
       }
-      setFileTime(path, Date.now())
       await syncFile(path)
       chmodSync(path, 0o444)
       renameSync(path, target)
+      this.#checks.vouchFor(hash)
+      rmSync(target + DAMAGED_SUFFIX, { force: true })
     } catch (error) {
       rmSync(path, { force: true })
       this.#forget(hash)

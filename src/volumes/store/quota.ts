@@ -4,9 +4,8 @@ import { getOrAdd } from '../../base/collections.js'
 import { debugFor } from '../../base/debug.js'
 import { ResourceExhaustedError } from '../../protocol/errors.js'
 import { MIB } from '../../protocol/limits.js'
-import type { Content, Version } from '../../protocol/messages/volume.js'
-import { dutyFor, type Surroundings } from '../versions.js'
-import type { Catalogues } from './catalogues.js'
+import type { Content } from '../../protocol/messages/volume.js'
+import { bytesOf, type Claim, collect, strongestOf } from '../duties.js'
 import type { ContentStore } from './content-store.js'
 
 const debug = debugFor('volume')
@@ -15,6 +14,8 @@ export const DEFAULT_VOLUME_CACHE_GB = 20
 const GIB = 1024 * MIB
 /** Left to the machine's owner: this much, or a twentieth of a small disk. */
 const SPARE_BYTES = 2 * GIB
+/** History leaves this much of the disk free, or as much as it takes itself. */
+const SHARE_FREE_OF_HISTORY = 1 / 10
 /** Content that no commit has named may belong to one that this node has yet to hear of. */
 const UNCOMMITTED_MS = 24 * 3600_000
 /** Another process that shares the store may be about to commit what it has just stored. */
@@ -22,13 +23,16 @@ const SHARED_GRACE_MS = 600_000
 
 export interface QuotaOptions {
   nodeName: string
-  /** For the replicas that it holds. Default: as much as the disk takes. */
+  /** For the replicas that it holds, with their history. Default: as much as the disk takes. */
   storeGb?: number
   /** For all other content. */
   cacheGb: number
   /** Other processes use the same store, as the embedded nodes of several scripts do. */
   isShared: boolean
 }
+
+/** One user of the store, such as the volumes. It says why it needs which of the content that is there. */
+export type Claimant = (has: (hash: string) => boolean) => Iterable<Claim>
 
 /** Content that this node has agreed to keep, and whose commit has not come yet. */
 interface Reservation {
@@ -39,63 +43,79 @@ interface Reservation {
   bytes: number
 }
 
-const sum = (sizes: Iterable<number>): number => [...sizes].reduce((total, bytes) => total + bytes, 0)
-const bytesOf = (contents: Content[]): number => sum(contents.map(content => content.bytes))
+const bytesWith = (need: Claim['need'], claims: Iterable<Claim>): number =>
+  bytesOf([...claims].filter(claim => claim.need === need))
 
 /** Decides what content fits on a node's disk, and removes what it no longer needs. */
-export class VolumeQuota {
+export class Quota {
   /** By hash. */
   readonly #reserved = new Map<string, Reservation>()
-  /** It was some file's, until that was replaced or removed. */
+  /** It has had a claim, and may have none now. */
   readonly #released = new Set<string>()
   readonly #trims = new Mutex()
   readonly #startedAtMs = performance.now()
   /** Replicas and reservations at the last survey, plus what was admitted since. Infinite before the first, to force one. */
   #keptBytes = Infinity
+  /** At the last survey. */
+  #historyBytes = 0
   /** On its way, and not on the disk yet. */
   #incomingBytes = 0
 
   constructor(
     private readonly options: QuotaOptions,
     private readonly store: ContentStore,
-    private readonly catalogues: Catalogues,
-    private readonly around: Surroundings
+    private readonly claimants: Claimant[]
   ) {}
 
   get cacheBytes(): number {
     return this.options.cacheGb * GIB
   }
 
-  onChanged({ file }: Version, earlier: Version | undefined): void {
-    if (earlier?.file && this.store.sizes.has(earlier.file.hash)) this.#released.add(earlier.file.hash)
-    if (!file) return
-    this.store.use(file.hash)
-    const reservation = this.#reserved.get(file.hash)
-    if (reservation && file.keepers.includes(this.around.self)) this.#unreserve(file.hash, reservation)
+  /** What can be written without removing anything. */
+  get freeBytes(): number {
+    const { freeBytes, diskBytes } = this.#disk()
+    return freeBytes - Math.min(SPARE_BYTES, diskBytes / 20) - this.#incomingBytes
   }
 
-  /** Runs `fill`, which brings that content here, if it fits on the disk. */
-  async take(contents: Content[], fill: () => Promise<void>): Promise<void> {
-    const missing = new Map(
-      contents.filter(({ hash }) => !this.store.has(hash)).map(({ hash, bytes }) => [hash, bytes])
-    )
-    const bytes = sum(missing.values())
-    const lackingBytes = bytes > 0 ? bytes + this.#incomingBytes - this.#freeBytes() : 0
-    if (lackingBytes > 0) await this.trim(lackingBytes)
-    if (bytes > 0 && this.#freeBytes() < bytes)
+  /** A claim on it has ended. If that was the last, it is waste at once. */
+  release(hash: string): void {
+    if (this.store.sizes.has(hash)) this.#released.add(hash)
+  }
+
+  /** A claim has come for content that this node was asked to `keep`. */
+  confirm(hash: string): void {
+    const reservation = this.#reserved.get(hash)
+    if (reservation) this.#unreserve(hash, reservation)
+  }
+
+  /** Runs `write`, which takes that much of the disk, if it fits. The cache and history make way for it. */
+  async makeRoom<T>(bytes: number, write: () => Promise<T>): Promise<T> {
+    const shortBytes = bytes > 0 ? bytes - this.freeBytes : 0
+    if (shortBytes > 0) await this.trim(shortBytes)
+    // What is on its way may be written in part, so it is not counted against this once more.
+    if (shortBytes > 0 && this.freeBytes + this.#incomingBytes < bytes)
       throw new ResourceExhaustedError(
         `the disk of ${this.options.nodeName} has no room for more of a volume.\nFree some space there, give it another disk with --shared-dir, or use the volume with { lazy: true }.`
       )
     this.#incomingBytes += bytes
     try {
-      await fill()
+      return await write()
     } finally {
       this.#incomingBytes -= bytes
     }
   }
 
+  /** Runs `fill`, which brings that content here, if it fits on the disk. Nothing makes way for history. */
+  async take(contents: Content[], fill: () => Promise<void>, isHistory = false): Promise<void> {
+    const missing = new Map(contents.filter(({ hash }) => !this.store.has(hash)).map(one => [one.hash, one]))
+    const bytes = bytesOf(missing.values())
+    if (isHistory && bytes > 0) this.#admitHistory(bytes)
+    await this.makeRoom(bytes, fill)
+  }
+
   /** Like `take`, for content that this node is to hold a replica of. */
-  async keep(contents: Content[], fill: () => Promise<void>): Promise<void> {
+  async keep(contents: Content[], fill: () => Promise<void>, isHistory = false): Promise<void> {
+    if (isHistory) this.#admitHistory(bytesOf(contents))
     this.#admit(contents)
     const unpin = this.store.pin(contents.map(content => content.hash))
     const reserved = contents.map(content => ({ hash: content.hash, reservation: this.#reserve(content) }))
@@ -110,11 +130,11 @@ export class VolumeQuota {
     }
   }
 
-  /** Removes what no file has any more, and the cache beyond its cap; `moreBytes` of the cache besides, if it has them. */
-  trim(moreBytes = 0): Promise<void> {
+  /** Removes waste, and the cache and history beyond their caps; `shortBytes` of them besides, if they have it. */
+  trim(shortBytes = 0): Promise<void> {
     return this.#trims.run(async () => {
       const { store } = this
-      this.#doom(moreBytes)
+      this.#doom(shortBytes)
       for (const hash of store.doomed) {
         await store.remove(hash)
         store.doomed.delete(hash)
@@ -124,7 +144,7 @@ export class VolumeQuota {
     })
   }
 
-  /** Counts them toward `storeGb`, or throws. */
+  /** Counts them toward `storeGb`, or throws. History does not count, since it makes way. */
   #admit(contents: Content[]): void {
     const { storeGb = Infinity, nodeName } = this.options
     if (storeGb === Infinity) return
@@ -132,14 +152,29 @@ export class VolumeQuota {
     let bytes = bytesOf(contents)
     // The running total is quick, and may be too high. A survey goes through every file.
     if (isTooMuch(bytes)) {
-      const { kept } = this.#survey()
-      bytes = bytesOf(contents.filter(({ hash }) => !kept.has(hash)))
+      const claims = this.#survey()
+      bytes = bytesOf(contents.filter(({ hash }) => claims.get(hash)?.need !== 'replica'))
     }
     if (isTooMuch(bytes) || storeGb === 0)
       throw new ResourceExhaustedError(
         `${nodeName} has no room for more of volumes: it keeps at most ${storeGb} GB.\nRemove files with \`burla-node volume rm\`, add a node, or raise --volume-store.`
       )
     this.#keptBytes += bytes
+  }
+
+  #admitHistory(bytes: number): void {
+    this.#survey()
+    const fits = this.#historyBytes + bytes <= this.#mostHistoryBytes() && bytes <= this.freeBytes
+    if (!fits) throw new ResourceExhaustedError(`${this.options.nodeName} has no room for earlier versions of files.`)
+  }
+
+  /** As of the last survey. */
+  #mostHistoryBytes(): number {
+    const { storeGb = Infinity } = this.options
+    const { freeBytes, diskBytes } = this.#disk()
+    const roomBytes = freeBytes + this.#historyBytes
+    const onDiskBytes = Math.max(roomBytes - SHARE_FREE_OF_HISTORY * diskBytes, roomBytes / 2)
+    return Math.min(onDiskBytes, storeGb * GIB - this.#keptBytes)
   }
 
   #reserve({ hash, bytes }: Content): Reservation {
@@ -155,28 +190,23 @@ export class VolumeQuota {
     if (reservation.count === 0) this.#reserved.delete(hash)
   }
 
-  /** Chooses what `trim` removes: all waste, and then of the cache what was used longest ago. */
-  #doom(moreBytes: number): void {
+  /** Chooses what `trim` removes. */
+  #doom(shortBytes: number): void {
     const { store } = this
-    const { kept, named } = this.#survey()
-    const cache = new Map<string, number>()
+    const claimed = this.#survey()
+    const claims: Claim[] = []
     for (const [hash, bytes] of store.sizes) {
-      if (kept.has(hash) || this.#mayBeInUse(hash)) continue
-      const isWaste = !named.has(hash) && (this.#released.has(hash) || this.#isPastItsCommit(hash))
-      if (isWaste) store.doomed.add(hash)
-      else cache.set(hash, bytes)
+      if (this.#mayBeInUse(hash)) continue
+      claims.push(claimed.get(hash) ?? { hash, bytes, need: this.#needOfUnclaimed(hash), rank: [-1] })
     }
-    if (store.doomed.size > 0) debug('removing the content of %d files that no volume has', store.doomed.size)
-
-    const cachedBytes = sum(cache.values())
-    const mostBytes = Math.min(this.cacheBytes, cachedBytes - moreBytes)
-    let leftBytes = cachedBytes
-    for (const [hash, bytes] of cache) {
-      if (leftBytes <= mostBytes) break
-      store.doomed.add(hash)
-      leftBytes -= bytes
-    }
-    if (leftBytes < cachedBytes) debug('evicting %d of the %d bytes in the cache', cachedBytes - leftBytes, cachedBytes)
+    // History is not given up for something that would not fit even then.
+    const isHistoryAtStake = shortBytes <= bytesOf(claims) - bytesWith('replica', claims)
+    this.#historyBytes = bytesWith('history', claims)
+    const room = { cacheBytes: this.cacheBytes, historyBytes: this.#mostHistoryBytes(), shortBytes, isHistoryAtStake }
+    const doomed = collect(claims, room)
+    for (const { hash } of doomed) store.doomed.add(hash)
+    for (const need of new Set(doomed.map(claim => claim.need)))
+      debug('removing %d bytes of %s from the store', bytesWith(need, doomed), need)
   }
 
   #mayBeInUse(hash: string): boolean {
@@ -184,34 +214,32 @@ export class VolumeQuota {
     return this.options.isShared && this.store.ageMs(hash) < SHARED_GRACE_MS
   }
 
-  /** Whether a commit of this content would have come by now. */
-  #isPastItsCommit(hash: string): boolean {
+  /** Content whose claim may yet come is the first of the history to go, since it may be a last copy. */
+  #needOfUnclaimed(hash: string): Claim['need'] {
+    if (this.#released.has(hash)) return 'waste'
+    if (this.store.ageMs(hash) <= UNCOMMITTED_MS) return 'history'
     // A daemon does not remember what it reserved before it was started.
     const hasWaited = this.options.isShared || performance.now() - this.#startedAtMs > UNCOMMITTED_MS
-    return hasWaited && this.store.ageMs(hash) > UNCOMMITTED_MS
+    return hasWaited ? 'waste' : 'cache'
   }
 
-  /** `named` is the content here that any file has. `kept` has the size of each that must stay. */
-  #survey(): { named: Set<string>; kept: Map<string, number> } {
-    const named = new Set<string>()
-    const kept = new Map<string, number>()
+  /** The strongest claim on each piece of content, by its hash. */
+  #survey(): Map<string, Claim> {
+    const has = (hash: string): boolean => this.store.sizes.has(hash)
+    const all = this.claimants.flatMap(claimant => [...claimant(has)])
     for (const [hash, { atMs, bytes }] of this.#reserved) {
       if (performance.now() - atMs > UNCOMMITTED_MS) this.#reserved.delete(hash)
-      else kept.set(hash, bytes)
+      else all.push({ hash, bytes, need: 'replica', rank: [] })
     }
-    for (const catalogue of this.catalogues.all()) {
-      for (const { file } of catalogue.under('')) {
-        if (!file || !this.store.sizes.has(file.hash)) continue
-        named.add(file.hash)
-        if (dutyFor(file.keepers, true, this.around) !== 'none') kept.set(file.hash, file.bytes)
-      }
-    }
-    this.#keptBytes = sum(kept.values())
-    return { named, kept }
+    const claims = strongestOf(all)
+    this.#keptBytes = bytesWith('replica', claims.values())
+    this.#historyBytes = bytesWith('history', claims.values())
+    return claims
   }
 
-  #freeBytes(): number {
+  #disk(): { freeBytes: number; diskBytes: number } {
+    this.store.makeFolders()
     const { bavail, blocks, bsize } = statfsSync(this.store.dir)
-    return bavail * bsize - Math.min(SPARE_BYTES, (blocks * bsize) / 20)
+    return { freeBytes: bavail * bsize, diskBytes: blocks * bsize }
   }
 }

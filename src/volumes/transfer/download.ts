@@ -23,6 +23,7 @@ import {
 } from '../files/chunks.js'
 import { fetchContent } from './content.js'
 import type { VolumeMesh } from './volume-mesh.js'
+import { outOfReach } from './words.js'
 
 const debug = debugFor('volume')
 
@@ -100,7 +101,7 @@ export class Download<T extends Want> {
     const [first] = lacking
     if (first?.from?.some(peerId => this.#broken.has(peerId)))
       throw new Unanswered('the connection to the source broke')
-    if (first) throw unavailable(first)
+    if (first) throw unavailable(first, first.from ? [] : await volumes.namesOfAbsent(first.keepers ?? []))
   }
 
   /** Resolves to those that no connected peer has. */
@@ -326,11 +327,7 @@ async function openOlder(
   }
 }
 
-function unavailable({ path, from }: Want): FileNotFoundError {
-  return new FileNotFoundError(
-    from
-      ? `${JSON.stringify(path)} could not be stored: it changed while it was being read.`
-      : `${JSON.stringify(path)} is in the volume, but no node that can be reached has its content.\n` +
-          'Start one of the nodes that keep it, or remove it with `burla-node volume rm`.'
-  )
+function unavailable({ path, from }: Want, absent: string[] = []): FileNotFoundError {
+  if (!from) return outOfReach(path, absent)
+  return new FileNotFoundError(`${JSON.stringify(path)} could not be stored: it changed while it was being read.`)
 }

@@ -29,14 +29,22 @@ export class Publisher {
   #unfinished = 0
   /** Resolves when the latest of them has, in either way. */
   #last: Promise<unknown> = Promise.resolve()
+  /** Calls that clash once tend to do so all through their job. */
+  #hasWarned = false
   readonly #stopped = new AbortController()
   readonly #round = coalesce(async () => {
     const all = this.#waiting.splice(0).flat()
     this.#stopped.signal.throwIfAborted()
-    await this.volumes.commit(all, this.#stopped.signal, PATIENCE_MS)
+    const [notice] = await this.volumes.commit(all, this.#stopped.signal, PATIENCE_MS)
+    if (notice === undefined || this.#hasWarned) return
+    this.#hasWarned = true
+    this.warn(notice)
   })
 
-  constructor(private readonly volumes: VolumeMesh) {}
+  constructor(
+    private readonly volumes: VolumeMesh,
+    private readonly warn: (text: string) => void
+  ) {}
 
   get isBusy(): boolean {
     return this.#unfinished > 0

@@ -5,16 +5,14 @@ import { debugFor } from '../../base/debug.js'
 import { retry } from '../../base/retry.js'
 import { Unanswered } from '../../mesh/requests.js'
 import { MeshUnreachableError } from '../../protocol/errors.js'
-import { type Change, tagOf } from '../../protocol/messages/volume.js'
+import { tagOf } from '../../protocol/messages/volume.js'
 import { rendezvousOrder } from '../../protocol/queues/ids.js'
+import { COPIES } from '../duties.js'
 import { batchesOf } from '../files/batches.js'
-import { COPIES } from '../versions.js'
+import type { Written } from '../versions.js'
 import type { VolumeMesh } from './volume-mesh.js'
 
 const debug = debugFor('volume')
-
-export type Written = Required<Change>
-export const isWritten = <T extends Change>(change: T): change is T & Written => change.file !== undefined
 
 const isShort = ({ file }: Written): boolean => file.keepers.length < COPIES
 
@@ -30,26 +28,32 @@ export interface Placing {
   volume: string
   /** The tags of the nodes to try first. */
   preferred: (path: string) => string[]
+  /** The tags of nodes that have the content, where this peer has not. */
+  sources?: (path: string) => string[]
   signal?: AbortSignal
+  /** They are earlier versions, for which a node removes nothing else. */
+  isHistory?: boolean
 }
 
 /** Files that one node is asked to fetch from one source. */
 interface Offer {
   peerId: string
-  /** The node with their first replica, which the second is fetched from. Empty while they have none. */
-  holderTag: string
+  /** The nodes to fetch them from, before this peer: the one with their first replica, and their `sources`. */
+  holderTags: string[]
   changes: Written[]
 }
 
-/** Asks no node again that has failed. Resolves to the errors of those, by peer id. */
-async function offerAround(
-  { volumes, volume, preferred, signal }: Placing,
-  batch: Written[]
+/** The peer ids of the nodes that are not leaving. */
+export const stayingNodes = (volumes: VolumeMesh): string[] =>
+  volumes.nodes().flatMap(node => (node.state === 'leaving' ? [] : node.peerId))
+
+/** Asks the `willing` nodes, and none again that has failed. Resolves to the errors of those, by peer id. */
+export async function offerAround(
+  { volumes, volume, preferred, sources, signal, isHistory }: Placing,
+  batch: Written[],
+  willing: string[]
 ): Promise<Map<string, Error>> {
-  const nodes = volumes.nodes()
-  const staying = nodes.filter(node => node.state !== 'leaving')
-  const byTag = new Map(nodes.map(({ peerId }) => [tagOf(peerId), peerId]))
-  const willing = (staying.length < COPIES ? nodes : staying).map(node => node.peerId)
+  const byTag = new Map(volumes.nodes().map(({ peerId }) => [tagOf(peerId), peerId]))
   const failures = new Map<string, Error>()
   /** By the first digit of a hash. The same content goes to the same nodes, and all content is spread over all of them. */
   const orders = new Map<string, string[]>()
@@ -67,18 +71,17 @@ async function offerAround(
     for (const change of batch.filter(isShort)) {
       const peerId = nextNodeFor(change)
       if (peerId === undefined) continue
-      const holderTag = change.file.keepers[0] ?? ''
-      const offer = getOrAdd(offers, `${peerId} ${holderTag}`, () => ({ peerId, holderTag, changes: [] }))
+      const holderTags = [...change.file.keepers, ...(sources?.(change.path) ?? [])]
+      const offer = getOrAdd(offers, [peerId, ...holderTags].join(), () => ({ peerId, holderTags, changes: [] }))
       offer.changes.push(change)
     }
     return [...offers.values()]
   }
-  const send = async ({ peerId, holderTag, changes }: Offer): Promise<void> => {
+  const send = async ({ peerId, holderTags, changes }: Offer): Promise<void> => {
     const files = changes.map(({ path, file: { hash, bytes } }) => ({ path, hash, bytes }))
-    const self = volumes.mesh.peerId
-    const from = [...new Set([byTag.get(holderTag) ?? self, self])]
+    const from = [...new Set([...holderTags.flatMap(tag => byTag.get(tag) ?? []), volumes.mesh.peerId])]
     try {
-      await volumes.ask(peerId, 'keep', { volume, files, from }, signal)
+      await volumes.ask(peerId, 'keep', { volume, files, from, isHistory }, signal)
       for (const { file } of changes) file.keepers.push(tagOf(peerId))
     } catch (error) {
       debug('volume %s: %s has not taken %d files: %s', volume, peerId, files.length, error)
@@ -118,7 +121,9 @@ class TooFewReplicas extends Error {
 async function place(placing: Placing, batch: Written[]): Promise<void> {
   const { volumes, volume, signal } = placing
   const attempt = async (): Promise<void> => {
-    const failures = await offerAround(placing, batch)
+    const staying = stayingNodes(volumes)
+    const willing = staying.length < COPIES ? volumes.nodes().map(node => node.peerId) : staying
+    const failures = await offerAround(placing, batch, willing)
     if (batch.some(isShort)) throw new TooFewReplicas(volumes, batch, failures)
   }
   try {

@@ -1,9 +1,8 @@
 // Between a volume and the files of this machine.
-import { chmodSync, mkdirSync, rmSync, statSync, utimesSync } from 'node:fs'
+import { chmodSync, mkdirSync, rmSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import { yieldIfBusy, forEachLimit } from '../../base/async.js'
 import { debugFor } from '../../base/debug.js'
-import { retry } from '../../base/retry.js'
 import { syncFile } from '../../machine/disk.js'
 import { ConfigurationError, FileNotFoundError } from '../../protocol/errors.js'
 import type { Version, VolumeFile } from '../../protocol/messages/volume.js'
@@ -11,9 +10,11 @@ import { isWithin, parentOf } from '../../protocol/volume-names.js'
 import { batchesOf } from '../files/batches.js'
 import { type Chunked, chunkFile, type Source } from '../files/chunks.js'
 import { draftName, newVolumeFile, type Outgoing } from '../files/copy-in.js'
+import { setFileTime } from '../files/times.js'
 import type { Tree } from '../files/tree.js'
+import { isWritten, type Written } from '../versions.js'
 import { Download, type Want } from './download.js'
-import { placeReplicas, isWritten, type Written } from './replicas.js'
+import { placeReplicas } from './replicas.js'
 import type { Loan, VolumeMesh } from './volume-mesh.js'
 
 const debug = debugFor('volume')
@@ -22,14 +23,12 @@ export const SYNCS_AT_ONCE = 16
 const BATCHES_AT_ONCE = 2
 /** More paths than this are looked up with one listing of the folder that has them all. */
 const SINGLE_LOOKUPS = 8
-const RETRY_MS = 1000
-/** A file that we make is dated at least this far back, so that any write to it shows. */
-const BACKDATE_MS = 2000
 
 export interface Transfer {
   volumes: VolumeMesh
   volume: string
   signal?: AbortSignal
+  warn: (text: string) => void
   /** `read` is the pass that hashes a file before it is sent. */
   onProgress?: (step: 'read' | 'moved' | 'reused' | 'files', amount: number) => void
 }
@@ -38,11 +37,6 @@ export interface Transfer {
 export interface Incoming {
   path: string
   file: VolumeFile
-}
-
-export function setFileTime(path: string, modifiedMs: number): void {
-  const time = new Date(Math.min(modifiedMs, Date.now() - BACKDATE_MS))
-  utimesSync(path, time, time)
 }
 
 function sourceOf(tree: Tree, path: string, { bytes, list }: Chunked): Source {
@@ -75,7 +69,7 @@ export async function upload(
   files: Outgoing[],
   onCommitted?: (batch: [Outgoing, VolumeFile][]) => Promise<void>
 ): Promise<void> {
-  const { volumes, volume, signal, onProgress } = transfer
+  const { volumes, volume, signal, warn, onProgress } = transfer
   if (files.length === 0) return
   const paths = files.map(file => file.path)
   const versions = await currentVersions(transfer, paths)
@@ -97,14 +91,14 @@ export async function upload(
       read.push([outgoing, file])
       await yieldIfBusy()
     }
-    const changes = read.map(([{ path }, file]) => ({ path, file }))
+    const changes = read.map(([{ path, seen }, file]) => ({ path, file, seen }))
     volumes.loans.add(loan)
     try {
       await placeReplicas(placing, changes)
     } finally {
       volumes.loans.delete(loan)
     }
-    await volumes.commit([{ volume, changes }], signal)
+    for (const notice of await volumes.commit([{ volume, changes }], signal)) warn(notice)
     await onCommitted?.(read)
     onProgress?.('reused', unsentBytes)
     onProgress?.('files', batch.length)
@@ -126,21 +120,29 @@ export async function put(transfer: Transfer, files: Outgoing[]): Promise<void> 
 }
 
 /** Returns the paths that were there. */
-export async function removeAll({ volumes, volume, signal }: Transfer, under: string): Promise<string[]> {
-  const paths = (await volumes.list(volume, under, signal)).filter(isWritten).map(version => version.path)
-  await volumes.commit([{ volume, changes: paths.map(path => ({ path })) }], signal)
-  return paths
+export async function removeAll({ volumes, volume, signal, warn }: Transfer, under: string): Promise<string[]> {
+  const versions = (await volumes.list(volume, under, signal)).filter(isWritten)
+  const changes = versions.map(({ path, file }) => ({ path, seen: [file.hash] }))
+  for (const notice of await volumes.commit([{ volume, changes }], signal)) warn(notice)
+  return versions.map(version => version.path)
+}
+
+export async function moveAllIn(tree: Tree, drafts: [Incoming, string][]): Promise<void> {
+  for (const [{ path }, draft] of drafts) {
+    tree.moveIn(draft, path)
+    await yieldIfBusy()
+  }
 }
 
 /**
  * Each file appears whole, and only once it is on the disk. `draftDir` is on the same file system as `tree`.
- * `beforePlacing` returns those of a batch that are still wanted.
+ * `place` moves the drafts of a batch in. If some content is out of reach, it gets all the rest and then rejects.
  */
 export async function download(
   { volumes, signal, onProgress }: Transfer,
   files: Incoming[],
   { tree, draftDir }: { tree: Tree; draftDir: string },
-  beforePlacing = (drafts: [Incoming, string][]): Promise<[Incoming, string][]> => Promise.resolve(drafts)
+  place = (drafts: [Incoming, string][]): Promise<void> => moveAllIn(tree, drafts)
 ): Promise<void> {
   if (files.length > 0) mkdirSync(draftDir, { recursive: true })
   const wantOf = (incoming: Incoming): Want & { incoming: Incoming } => ({
@@ -154,6 +156,7 @@ export async function download(
       return sourceOf(tree, incoming.path, chunked)
     }
   })
+  let lacking: FileNotFoundError | undefined
   const downloadBatch = async (batch: Incoming[]): Promise<void> => {
     const drafts: [Incoming, string][] = []
     const receiver = {
@@ -164,48 +167,35 @@ export async function download(
       onBytes: (bytes: number, hasTravelled: boolean) => onProgress?.(hasTravelled ? 'moved' : 'reused', bytes)
     }
     try {
-      await new Download(volumes, receiver, signal).run(batch.map(wantOf))
+      await new Download(volumes, receiver, signal).run(batch.map(wantOf)).catch((error: unknown) => {
+        if (!(error instanceof FileNotFoundError)) throw error
+        lacking ??= error
+      })
       await forEachLimit(drafts, SYNCS_AT_ONCE, ([{ file }, draft]) => {
         if (file.executable) chmodSync(draft, statSync(draft).mode | 0o111)
         setFileTime(draft, file.modifiedMs)
         return syncFile(draft)
       })
-      for (const [{ path }, draft] of await beforePlacing(drafts)) {
-        tree.moveIn(draft, path)
-        await yieldIfBusy()
-      }
-      onProgress?.('files', batch.length)
+      await place(drafts)
+      onProgress?.('files', drafts.length)
     } finally {
       for (const [, draft] of drafts) rmSync(draft, { force: true })
     }
   }
   const batches = batchesOf(files, ({ file }) => file.bytes)
   await forEachLimit(batches, BATCHES_AT_ONCE, downloadBatch)
+  if (lacking) throw lacking
 }
 
-/**
- * A file that is replaced while it is being fetched has lost its content, so there is a second attempt. With
- * `patience` there are more, for nodes that are restarting or briefly out of reach.
- */
-export async function withLatest<T>(
-  attempt: () => Promise<T>,
-  patience?: { ms: number; signal: AbortSignal }
-): Promise<T> {
-  const log = debug.swallow('content is missing, so it is looked for again')
+/** A file that is replaced while it is being fetched may have lost its content, so there is a second attempt. */
+export async function withLatest<T>(attempt: () => Promise<T>): Promise<T> {
   try {
     return await attempt()
   } catch (error) {
     if (!(error instanceof FileNotFoundError)) throw error
-    log(error)
+    debug('content is missing, so it is looked for again: %s', error)
+    return attempt()
   }
-  // The patience counts from that first failure, which is followed by no pause.
-  const deadlineMs = performance.now() + (patience?.ms ?? 0)
-  return retry(attempt, {
-    everyMs: RETRY_MS,
-    signal: patience?.signal,
-    when: error => error instanceof FileNotFoundError && performance.now() < deadlineMs,
-    log
-  })
 }
 
 /** Less any file whose path is also a folder of others, which two commits at once can bring about. */
@@ -216,10 +206,4 @@ export function filesAmong(versions: Version[]): (Version & Written)[] {
     for (let up = parentOf(path); up && !folders.has(up); up = parentOf(up)) folders.add(up)
   }
   return files.filter(({ path }) => !folders.has(path))
-}
-
-export function noSuchFile(volume: string, path: string): FileNotFoundError {
-  return new FileNotFoundError(
-    `the volume ${volume} has no ${path ? `file or folder ${JSON.stringify(path)}` : 'files'}.`
-  )
 }

@@ -1,17 +1,27 @@
-import { groupBy } from '../../base/collections.js'
+import { randomInt } from 'node:crypto'
+import { getOrAdd, groupBy } from '../../base/collections.js'
 import { debugFor } from '../../base/debug.js'
 import { retry } from '../../base/retry.js'
+import { askForMembers, unnamedNode } from '../../mesh/members.js'
 import type { Mesh } from '../../mesh/mesh.js'
 import { type AnswerOf, type AskOf, Unanswered, VOLUMES } from '../../mesh/requests.js'
 import { ConfigurationError, MeshUnreachableError } from '../../protocol/errors.js'
 import { PROTOCOL_VERSION } from '../../protocol/limits.js'
 import type { Presence } from '../../protocol/messages/membership.js'
-import type { Changes, Summary, Version, VOLUME_REQUESTS } from '../../protocol/messages/volume.js'
+import {
+  type Changes,
+  type Summary,
+  tagOf,
+  type Version,
+  type VOLUME_REQUESTS
+} from '../../protocol/messages/volume.js'
 import { rendezvousOrder, newId } from '../../protocol/queues/ids.js'
 import { batchesOf } from '../files/batches.js'
 import type { Source } from '../files/chunks.js'
-import { COPIES } from '../versions.js'
+import { COPIES } from '../duties.js'
+import { type Clash, currentOf, type Entry, hasRival, versionsFor } from '../versions.js'
 import type { Provider } from './content.js'
+import { describeClash, describeConflicts } from './words.js'
 
 const debug = debugFor('volume')
 
@@ -19,10 +29,17 @@ const debug = debugFor('volume')
 const AVOID_SILENT_MS = 10_000
 const RETRY_MS = 250
 const PATIENCE_MS = 20_000
+/** Names are only for a message, which does not wait for a silent node. */
+const NAMES_MS = 2000
 
 type Op = keyof typeof VOLUME_REQUESTS
 type Ask<Name extends Op> = AskOf<typeof VOLUME_REQUESTS, Name>
 type Answer<Name extends Op> = AnswerOf<typeof VOLUME_REQUESTS, Name>
+
+interface ListOptions {
+  signal?: AbortSignal
+  withHistory?: boolean
+}
 
 /** Files that this peer gives out while it is putting them. */
 export interface Loan {
@@ -36,6 +53,8 @@ export class VolumeMesh implements Provider {
   readonly loans = new Set<Loan>()
   /** By peer id: a node that has left a request unanswered is not waited for until then. */
   readonly #silentUntilMs = new Map<string, number>()
+  /** By tag: the names of the members that the nodes have told us of. */
+  readonly #names = new Map<string, string>()
 
   constructor(readonly mesh: Mesh) {}
 
@@ -97,43 +116,93 @@ export class VolumeMesh implements Provider {
     return this.#persist(() => this.#askAll('summaries', { volume }, 1, signal), signal, patienceMs)
   }
 
-  /** The latest version of each path at or under `under`, removals too. */
-  list(volume: string, under: string, signal?: AbortSignal): Promise<Version[]> {
-    const fromOneNode = async (): Promise<Version[]> => {
+  /** The heads of each path at or under `under`, or `withHistory` all its versions. */
+  entries(volume: string, under: string, { signal, withHistory }: ListOptions = {}): Promise<Entry[]> {
+    const fromOneNode = async (): Promise<Entry[]> => {
       const peerIds = this.nodes().map(node => node.peerId)
       const [peerId] = this.answeringFirst(rendezvousOrder(volume, peerIds))
       if (!peerId) throw new Unanswered()
       const pages: Version[][] = []
       let from: number | undefined = 0
       while (from !== undefined) {
-        const page: Answer<'list'> = await this.ask(peerId, 'list', { volume, under, from }, signal)
+        const page: Answer<'list'> = await this.ask(peerId, 'list', { volume, under, from, withHistory }, signal)
         pages.push(page.versions)
         from = page.next
       }
-      return pages.flat()
+      return [...groupBy(pages.flat(), version => version.path).values()]
     }
     return this.#persist(fromOneNode, signal, PATIENCE_MS)
   }
 
+  /** The version that stands at each path at or under `under`, removals too. `warn` is told of conflicts there. */
+  async list(volume: string, under: string, signal?: AbortSignal, warn?: (text: string) => void): Promise<Version[]> {
+    const entries = await this.entries(volume, under, { signal })
+    const contested = entries.filter(entry => hasRival(entry, Date.now())).flatMap(([first]) => first?.path ?? [])
+    if (contested.length > 0) warn?.(describeConflicts(volume, contested))
+    return entries.flatMap(entry => currentOf(entry) ?? [])
+  }
+
+  /** Those of these contents that each node has, by its peer id. A node that does not answer is left out. */
+  async holdings(peerIds: string[], hashes: string[], signal?: AbortSignal): Promise<Map<string, Set<string>>> {
+    const holdings = new Map<string, Set<string>>()
+    const askOne = async (peerId: string): Promise<void> => {
+      const held = new Set<string>()
+      for (const batch of batchesOf(new Set(hashes), () => 0)) {
+        const answers = await this.ask(peerId, 'holds', { hashes: batch }, signal)
+        for (const [at, hash] of batch.entries()) if (answers[at]) held.add(hash)
+      }
+      holdings.set(peerId, held)
+    }
+    await Promise.all(peerIds.map(peerId => askOne(peerId).catch(debug.swallow('cannot ask %s what it holds', peerId))))
+    return holdings
+  }
+
   /**
-   * Makes changes count, whose content has its replicas. Their time is fixed here, before any node hears of them, so a
-   * message that arrives late cannot undo a later commit.
+   * Makes changes count, whose content has its replicas. What they replace is fixed here, before any node hears of
+   * them, so a message that arrives late cannot undo a later commit. Resolves to words on those that met a file which
+   * their writer had not seen.
    */
-  async commit(all: Changes, signal?: AbortSignal, patienceMs = PATIENCE_MS): Promise<void> {
+  async commit(all: Changes, signal?: AbortSignal, patienceMs = PATIENCE_MS): Promise<string[]> {
+    const notices: string[] = []
     for (const [volume, parts] of groupBy(all, part => part.volume)) {
-      const latestByPath = new Map(parts.flatMap(part => part.changes).map(change => [change.path, change]))
-      if (latestByPath.size === 0) continue
-      const summaries = await this.summaries(volume, signal, patienceMs)
-      const times = [...summaries.values()].flat().map(summary => summary.time)
-      const stamp = { time: Math.max(0, ...times) + 1, commit: newId() }
-      const versions = [...latestByPath.values()].map(change => ({ ...change, ...stamp }))
-      await this.spread(volume, versions, signal, patienceMs)
+      const changes = parts.flatMap(part => part.changes)
+      const byPath = groupBy(changes, change => change.path)
+      const stamp = { nowMs: Date.now(), lot: randomInt(1000), commit: newId() }
+      const clashes = new Map<Clash, string[]>()
+      for (const batch of batchesOf(byPath, () => 0)) {
+        const ask = { volume, paths: batch.map(([path]) => path) }
+        const answers = await this.#persist(() => this.#askAll('heads', ask, 1, signal), signal, patienceMs)
+        const heads = groupBy([...answers.values()].flat(), version => version.path)
+        const groups: Version[][] = []
+        for (const [path, own] of batch) {
+          const { versions, clash } = versionsFor(heads.get(path) ?? [], own, stamp)
+          if (versions.length > 0) groups.push(versions)
+          if (clash) getOrAdd(clashes, clash, () => []).push(path)
+        }
+        await this.spread(volume, groups, signal, patienceMs)
+      }
+      for (const [clash, paths] of clashes) notices.push(describeClash(volume, clash, paths))
+    }
+    return notices
+  }
+
+  /** The versions of one group reach a node together. */
+  async spread(volume: string, groups: Version[][], signal?: AbortSignal, patienceMs = PATIENCE_MS): Promise<void> {
+    for (const batch of batchesOf(groups, () => 0)) {
+      const ask = { volume, versions: batch.flat() }
+      await this.#persist(() => this.#askAll('apply', ask, COPIES, signal), signal, patienceMs)
     }
   }
 
-  async spread(volume: string, all: Version[], signal?: AbortSignal, patienceMs = PATIENCE_MS): Promise<void> {
-    for (const versions of batchesOf(all, () => 0))
-      await this.#persist(() => this.#askAll('apply', { volume, versions }, COPIES, signal), signal, patienceMs)
+  /** The names of those of these nodes that are out of reach. */
+  async namesOfAbsent(tags: string[]): Promise<string[]> {
+    const answering = this.nodes().filter(node => !this.isSilent(node.peerId))
+    const absent = tags.filter(tag => !answering.some(node => tagOf(node.peerId) === tag))
+    if (absent.some(tag => !this.#names.has(tag))) {
+      const members = await askForMembers(this.mesh, AbortSignal.timeout(NAMES_MS))
+      for (const { peerId, name } of members.values()) this.#names.set(tagOf(peerId), name)
+    }
+    return absent.map(tag => this.#names.get(tag) ?? unnamedNode(tag)).sort()
   }
 
   /** A node's refusal is thrown if fewer than `enough` agree. Nodes that have just been silent are asked, but not waited for. */

@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { coalesce } from '../../base/async.js'
+import { Tally } from '../../base/collections.js'
 import { debugFor } from '../../base/debug.js'
-import { present } from '../../base/invariant.js'
 import { messageOf } from '../../protocol/errors.js'
 import type { VolumeDirs } from '../../protocol/messages/volume-orders.js'
-import { DEFAULT_VOLUME } from '../../protocol/volume-names.js'
+import { DEFAULT_VOLUME, parentOf } from '../../protocol/volume-names.js'
 import { Checkout, type OrderContext } from '../checkout/checkout.js'
 import { removeAll } from '../transfer/transfers.js'
 import type { VolumeMesh } from '../transfer/volume-mesh.js'
@@ -20,8 +20,10 @@ const PAUSE_PER_MS = 10
 export class Mirror {
   readonly dir: string
   readonly #checkout: Checkout
-  /** How many calls are writing each file. Invariant: no count is 0. */
-  readonly #writers = new Map<string, number>()
+  /** By path: the calls that are writing or deleting it. */
+  readonly #writers = new Tally<string>()
+  /** The paths at which calls have done so and succeeded, since the last commit began. */
+  readonly #ended = new Set<string>()
 
   constructor(
     private readonly volumes: VolumeMesh,
@@ -33,16 +35,25 @@ export class Mirror {
     context.signal.addEventListener('abort', () => this.#checkout.close())
   }
 
-  /** What people and calls have put in the folder, except what calls are still writing. */
-  readonly commit = coalesce(() => this.#checkout.commit(path => !this.#writers.has(path), this.context))
+  /**
+   * What people and calls have put in the folder, except what calls are still writing. Deleting a copy only frees the
+   * disk, unless a call has said that it does so. Resolves to the paths of the copies that are gone otherwise.
+   */
+  readonly commit = coalesce(async () => {
+    const announced = new Set(this.#ended)
+    const isAnnounced = (path: string): boolean => path !== '' && (announced.has(path) || isAnnounced(parentOf(path)))
+    this.#ended.clear()
+    return this.#checkout.commit({ isDue: path => !this.#writers.has(path), isRemoval: isAnnounced }, this.context)
+  })
 
+  /** For a job that reads the folder itself, so it also brings back the copies that someone has cleared. */
   readonly update = coalesce(async () => {
-    await this.#checkout.update('', false, this.#quietContext)
+    await this.#checkout.update('', 'all', this.#quietContext)
   })
 
   readonly follow = coalesce(async () => {
     const startedAtMs = performance.now()
-    await this.update().catch((error: unknown) => {
+    await this.#checkout.update('', 'uncleared', this.#quietContext).catch((error: unknown) => {
       debug('cannot update %s: %s', this.dir, error)
       if (!this.context.signal.aborted) this.context.warn(`--shared-dir is not up to date: ${messageOf(error)}`)
     })
@@ -58,24 +69,23 @@ export class Mirror {
   }
 
   async remove(path: string): Promise<string[]> {
-    const paths = await removeAll({ volumes: this.volumes, volume: DEFAULT_VOLUME, signal: this.context.signal }, path)
+    const paths = await removeAll({ volumes: this.volumes, volume: DEFAULT_VOLUME, ...this.context }, path)
     await this.#checkout.drop(path)
     return paths
   }
 
   beginWriting(path: string): void {
-    this.#writers.set(path, (this.#writers.get(path) ?? 0) + 1)
+    this.#writers.add(path)
   }
 
-  endWriting(path: string): void {
-    const count = present(this.#writers.get(path), 'a call ends writing a file only after it has begun')
-    if (count === 1) this.#writers.delete(path)
-    else this.#writers.set(path, count - 1)
+  endWriting(path: string, succeeded: boolean): void {
+    this.#writers.remove(path)
+    if (succeeded) this.#ended.add(path)
   }
 
   /** Puts the committed version back, of those files that no other call is writing too. */
   async undo(paths: string[]): Promise<void> {
-    const own = paths.filter(path => this.#writers.get(path) === 1)
+    const own = paths.filter(path => this.#writers.countOf(path) === 1)
     await this.#checkout.forget(own)
     if (own.length > 0) await this.update()
   }

@@ -1,4 +1,5 @@
 import { debugFor } from '../../base/debug.js'
+import { FileNotFoundError } from '../../protocol/errors.js'
 import type { VolumeAsk } from '../../protocol/messages/worker.js'
 import { DEFAULT_VOLUME } from '../../protocol/volume-names.js'
 import type { Mirror } from './mirror.js'
@@ -20,7 +21,8 @@ export class MirroredStorage implements Storage {
   /** `others` has the worker's other volumes. */
   constructor(
     private readonly mirror: Mirror,
-    private readonly others: ViewStorage
+    private readonly others: ViewStorage,
+    private readonly notifyOnce: (text: string) => void
   ) {}
 
   place(volume: string, lazy: boolean): { dir: string; inContainer: string } {
@@ -35,7 +37,7 @@ export class MirroredStorage implements Storage {
       const own = ask.own.filter(([volume]) => volume === DEFAULT_VOLUME).map(([, path]) => path)
       await this.#end(own, ask.op === 'commit' || ask.succeeded)
     }
-    if (ask.op === 'refresh') await mirror.update()
+    if (ask.op === 'refresh') await this.#update()
     const isAboutMirror = 'volume' in ask && ask.volume === DEFAULT_VOLUME
     if (!isAboutMirror) return others.handle(ask, signal)
     switch (ask.op) {
@@ -47,13 +49,14 @@ export class MirroredStorage implements Storage {
         this.#writing.add(ask.path)
         return undefined
       case 'open':
-        return mirror.commit().then(mirror.update)
+        await mirror.commit()
+        return this.#update()
       case 'remove':
         return mirror.remove(ask.path)
       case 'fetch':
         return mirror.fetch(ask.path)
       case 'reload':
-        return mirror.update()
+        return this.#update()
     }
   }
 
@@ -80,8 +83,24 @@ export class MirroredStorage implements Storage {
     try {
       if (!succeeded) await this.mirror.undo(written)
     } finally {
-      for (const path of written) this.mirror.endWriting(path)
+      for (const path of written) this.mirror.endWriting(path, succeeded)
     }
-    if (succeeded) await this.mirror.commit()
+    if (!succeeded) return
+    const cleared = await this.mirror.commit()
+    if (cleared.length === 0) return
+    this.notifyOnce(
+      `Files that another program deletes in ${this.mirror.dir} stay in the volume, since that may be someone who frees the disk. To remove them, delete them in the function's own code, or use shared.remove.`
+    )
+    await this.#update()
+  }
+
+  /** The job may only want to write, so it goes on without the files that are out of reach. */
+  async #update(): Promise<void> {
+    try {
+      await this.mirror.update()
+    } catch (error) {
+      if (!(error instanceof FileNotFoundError)) throw error
+      this.notifyOnce(`${this.mirror.dir} lacks files: ${error.message}`)
+    }
   }
 }

@@ -6,10 +6,11 @@ import { JobCancelledError, ProtocolError } from '../../protocol/errors.js'
 import { type Changes, tagOf } from '../../protocol/messages/volume.js'
 import { type PathOwners, type VolumeAsk, VOLUMES_DIR } from '../../protocol/messages/worker.js'
 import type { Catalogues } from '../store/catalogues.js'
-import type { VolumeQuota } from '../store/quota.js'
-import { placeReplicas, isWritten } from '../transfer/replicas.js'
-import { noSuchFile } from '../transfer/transfers.js'
+import type { Quota } from '../store/quota.js'
+import { placeReplicas } from '../transfer/replicas.js'
 import type { VolumeMesh } from '../transfer/volume-mesh.js'
+import { describeConflicts, describeGaps, noSuchFile, outOfReach } from '../transfer/words.js'
+import { isWritten } from '../versions.js'
 import { EVERYTHING, ownerOfPaths } from './path-owner.js'
 import type { Staged, View } from './view.js'
 import type { Views } from './views.js'
@@ -26,15 +27,17 @@ export interface ViewStorageParts {
   volumes: VolumeMesh
   catalogues: Catalogues
   views: Views
-  quota: VolumeQuota
+  quota: Quota
   /** Commits what people have put in this node's `--shared-dir`. */
-  beforeOpening(volume: string): Promise<void> | undefined
+  beforeOpening(volume: string): Promise<unknown> | undefined
 }
 
 export interface CallHooks {
   /** Through the job's owner, who refuses it if the call has been given to another node. */
   commit(changes: Changes, signal: AbortSignal): Promise<void>
   notify(shard: number | undefined, text: string): void
+  /** For what holds for all of the job's workers on this node. */
+  notifyOnce(text: string): void
 }
 
 type StagedIn = Staged & { view: View }
@@ -83,6 +86,7 @@ export class ViewStorage implements Storage {
         for (const [volume, view] of this.#views) {
           await catalogues.fresh(volume, POOL_ASKS_EVERY_MS)
           await view.update(signal)
+          await this.#tellOfGaps(view)
         }
         return undefined
       case 'settle':
@@ -99,7 +103,8 @@ export class ViewStorage implements Storage {
           .map(({ path, file }) => ({ path, ...file }))
       case 'reload':
         await catalogues.fresh(ask.volume)
-        return this.#viewOf(ask.volume).update(signal)
+        await this.#viewOf(ask.volume).update(signal)
+        return this.#tellOfGaps(this.#viewOf(ask.volume))
       case 'remove':
         await catalogues.fresh(ask.volume)
         return this.#viewOf(ask.volume).remove(ask.path)
@@ -107,7 +112,7 @@ export class ViewStorage implements Storage {
         await catalogues.fresh(ask.volume)
         if (ask.shard === undefined) this.#lasting.push([ask.volume, ask.path])
         if (!(await this.#viewOf(ask.volume).fetch(ask.path, signal))) throw noSuchFile(ask.volume, ask.path)
-        return undefined
+        return this.#tellOfConflicts(ask.volume, ask.path)
     }
   }
 
@@ -158,7 +163,28 @@ export class ViewStorage implements Storage {
       if (!signal.aborted) this.#isSound = false
       throw error
     }
-    if (isWhole && !lazy) await view.makeWhole(signal)
+    if (!isWhole || lazy) return
+    await view.makeWhole(signal)
+    this.#tellOfConflicts(volume, '')
+    await this.#tellOfGaps(view)
+  }
+
+  #tellOfConflicts(volume: string, top: string): void {
+    const paths = this.parts.catalogues.of(volume).conflictsUnder(top)
+    if (paths.length > 0) this.hooks.notifyOnce(describeConflicts(volume, paths))
+  }
+
+  async #tellOfGaps({ gaps, listing }: View): Promise<void> {
+    if (gaps.length === 0) return
+    const absent = await this.parts.volumes.namesOfAbsent([...new Set(gaps.flatMap(({ file }) => file.keepers))])
+    const paths = gaps.map(gap => gap.path)
+    this.hooks.notifyOnce(describeGaps(listing.volume, paths, absent))
+  }
+
+  /** The error for a call that may have wanted a file whose content is out of reach. */
+  async #errorOfGap(owners: PathOwners): Promise<Error | undefined> {
+    const [gap] = this.#opened.flatMap(([volume, view]) => view.gapMetBy(ownerOfPaths(volume, owners)) ?? [])
+    return gap && outOfReach(gap.path, await this.parts.volumes.namesOfAbsent(gap.file.keepers))
   }
 
   /** The views that the worker has opened. One that is only mounted so far may still hold its last worker's files. */
@@ -183,9 +209,14 @@ export class ViewStorage implements Storage {
     return all.filter(staged => staged.changes.length > 0)
   }
 
-  /** Resolves to whether the call has changed anything. */
-  async #settle(ask: Extract<VolumeAsk, { op: 'settle' }>, signal: AbortSignal): Promise<boolean> {
+  /** Resolves to whether the call has changed anything, or for one that has failed, to the likely reason if we know it. */
+  async #settle(ask: Extract<VolumeAsk, { op: 'settle' }>, signal: AbortSignal): Promise<boolean | string> {
     const staged = ask.succeeded ? await this.#stage(ask) : []
+    const gapError = await this.#errorOfGap(ask)
+    if (gapError && ask.succeeded) {
+      this.#takeBack(staged)
+      throw gapError
+    }
     if (staged.length > 0) this.#staged.set(ask.shard, [...(this.#staged.get(ask.shard) ?? []), ...staged])
     const { quota, views } = this.parts
     for (const [volume, view] of this.#opened) {
@@ -193,20 +224,20 @@ export class ViewStorage implements Storage {
       const unused = ownerOfPaths(volume, { own: [], others: [...ask.others, ...this.#lasting] })
       await view.trim(quota.cacheBytes / views.inUse, path => !unused.owns(path))
     }
-    return staged.length > 0
+    return gapError?.message ?? staged.length > 0
   }
 
   async #keep(staged: StagedIn[], signal: AbortSignal): Promise<void> {
     const { volumes } = this.parts
     try {
-      for (const [{ catalogue }, some] of groupBy(staged, one => one.view)) {
+      for (const [{ listing }, some] of groupBy(staged, one => one.view)) {
         const files = some.flatMap(one => one.changes).filter(isWritten)
         // The nodes with replicas of the last version may have most of this one.
         const preferred = (path: string): string[] => [
           tagOf(volumes.mesh.peerId),
-          ...(catalogue.get(path)?.file?.keepers ?? [])
+          ...(listing.get(path)?.file?.keepers ?? [])
         ]
-        await placeReplicas({ volumes, volume: catalogue.volume, preferred, signal }, files)
+        await placeReplicas({ volumes, volume: listing.volume, preferred, signal }, files)
       }
     } catch (error) {
       this.#takeBack(staged)
@@ -229,8 +260,8 @@ export class ViewStorage implements Storage {
     await this.#keep(staged, signal)
     try {
       if (this.#isFenced) throw new JobCancelledError('the call has been stopped, so it cannot commit.')
-      if (ask.shard === undefined) await this.parts.volumes.commit(changesOf(staged), signal)
-      else await this.hooks.commit(changesOf(staged), signal)
+      if (ask.shard !== undefined) return await this.hooks.commit(changesOf(staged), signal)
+      for (const text of await this.parts.volumes.commit(changesOf(staged), signal)) this.hooks.notifyOnce(text)
     } catch (error) {
       this.#takeBack(staged)
       throw error
@@ -244,10 +275,10 @@ export class ViewStorage implements Storage {
       staged.view.takeBack(staged.changes.map(change => change.path))
       this.#undoing = this.#undoing
         .then(() => staged.view.update(this.#closed.signal))
-        .catch(debug.swallow('volume %s: cannot undo changes in a view', staged.view.catalogue.volume))
+        .catch(debug.swallow('volume %s: cannot undo changes in a view', staged.view.listing.volume))
     }
   }
 }
 
 const changesOf = (all: StagedIn[]): Changes =>
-  all.map(({ view, changes }) => ({ volume: view.catalogue.volume, changes }))
+  all.map(({ view, changes }) => ({ volume: view.listing.volume, changes }))

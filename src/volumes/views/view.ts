@@ -1,37 +1,47 @@
-import { closeSync, fstatSync, lstatSync, rmSync } from 'node:fs'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { yieldIfBusy, Mutex } from '../../base/async.js'
-import { present } from '../../base/invariant.js'
-import { ConfigurationError, messageOf } from '../../protocol/errors.js'
-import { KIB, MIB } from '../../protocol/limits.js'
-import type { Change, Version, VolumeFile } from '../../protocol/messages/volume.js'
-import { faultOfPath, parentOf } from '../../protocol/volume-names.js'
+import { debugFor } from '../../base/debug.js'
+import { ConfigurationError, FileNotFoundError, messageOf } from '../../protocol/errors.js'
+import type { Change, VolumeFile } from '../../protocol/messages/volume.js'
+import { faultOfPath, isWithin } from '../../protocol/volume-names.js'
 import { batchesOf } from '../files/batches.js'
-import { newVolumeFile, statsOfFile, whySkipped } from '../files/copy-in.js'
-import { Folder, type Stamp, stampOf } from '../files/folder.js'
-import { type Found, Tree } from '../files/tree.js'
-import type { Catalogue } from '../store/catalogue.js'
+import { whySkipped } from '../files/copy-in.js'
+import { isStampOf, type Stamp } from '../files/folder.js'
+import { Tree } from '../files/tree.js'
+import type { Attendance } from '../store/attendance.js'
 import type { ContentStore } from '../store/content-store.js'
-import type { VolumeQuota } from '../store/quota.js'
-import { isWritten, type Written } from '../transfer/replicas.js'
-import { withLatest } from '../transfer/transfers.js'
+import type { Quota } from '../store/quota.js'
+import { isWritten, type Written } from '../versions.js'
 import type { Lender } from './lender.js'
 import type { PathOwner } from './path-owner.js'
+import { ViewFiles } from './view-files.js'
 
-/** Each worker has this much of a volume as copies. A node cannot hold a large one once for each, so the rest is links. */
-const COPIED_BYTES = 128 * MIB
+const debug = debugFor('volume')
+
 /** If it is this node that is cut off, the call has gone to another by then. */
 const WAIT_FOR_REPLICAS_MS = 20_000
-/** The least that a copy takes on the disk. */
-const BLOCK_BYTES = 4 * KIB
-/** In the stamp of a file that was never here, which is known only so that its removal counts as a change. */
-const NO_INODE = -1
+const RETRY_MS = 1000
 /** Any user of a container may write in a view. The folder above it keeps this machine's other users out. */
 export const VIEW_MODE = 0o777
 
+/** A tree of files named by their hash, which may change: all that a view needs to know of what it shows. */
+export interface Listing {
+  /** Its name, for messages. */
+  readonly volume: string
+  /** Of all its files. */
+  readonly bytes: number
+  /** With no `file`, the path has been removed. It is the same object for as long as the path has not changed. */
+  get(path: string): Change | undefined
+  under(top: string): Iterable<Change>
+  on(event: 'changed', listener: (path: string) => void): unknown
+  off(event: 'changed', listener: (path: string) => void): unknown
+}
+
 export interface ViewParts {
   store: ContentStore
-  quota: VolumeQuota
+  quota: Quota
   lender: Lender
+  attendance: Attendance
 }
 
 export interface Staged {
@@ -42,54 +52,64 @@ export interface Staged {
   unpin(): void
 }
 
+/** The files whose content could not be got, and the error about the first. */
+interface Shortfall {
+  lacking: Written[]
+  error: FileNotFoundError | undefined
+}
+
 /** One worker's own folder for one volume. Nothing that is written here reaches anyone else until it is committed. */
 export class View {
   /** It has every file, and not only those that were fetched. */
   isWhole = false
   readonly tree: Tree
-  readonly #folder: Folder
+  readonly #files: ViewFiles
   readonly #mutex = new Mutex()
-  /** Where it may differ from the catalogue. */
+  /** Where it may differ from the listing. */
   readonly #stale = new Set<string>()
   /** Where calls have made changes, which may or may not come to be committed. */
   readonly #staged = new Set<string>()
-  /** The known files that count as copies, and not as links. */
-  readonly #copied = new Set<string>()
-  /** Invariant: the sum over `#copied`, with each file as at least one block. */
-  #copiedBytes = 0
-  /** Invariant: the sum over all known files. */
-  #knownBytes = 0
+  /** By path, until that is staged: the content that a call's `remove` has found in the listing. */
+  readonly #removed = new Map<string, string>()
 
   constructor(
     dir: string,
-    readonly catalogue: Catalogue,
+    readonly listing: Listing,
     private readonly parts: ViewParts
   ) {
     this.tree = new Tree(dir, VIEW_MODE)
-    this.#folder = new Folder(this.tree)
-    catalogue.on('changed', this.#onChanged)
+    this.#files = new ViewFiles(this.tree, parts.store, parts.lender)
+    listing.on('changed', this.#onChanged)
+  }
+
+  /** The files that it should have, and whose content is out of reach. */
+  get gaps(): Written[] {
+    return [...this.#files.gaps.values()]
   }
 
   close(): void {
-    this.catalogue.off('changed', this.#onChanged)
-    this.#folder.close()
+    this.listing.off('changed', this.#onChanged)
+    this.#files.close()
   }
 
   async makeWhole(signal: AbortSignal): Promise<void> {
     if (!this.isWhole) {
-      for (const { path } of this.catalogue.under('')) this.#stale.add(path)
+      for (const { path } of this.listing.under('')) this.#stale.add(path)
     }
     this.isWhole = true
     await this.update(signal)
   }
 
-  update(signal: AbortSignal): Promise<void> {
-    return this.#patiently(() => [...this.#stale], this.isWhole, signal)
+  async update(signal: AbortSignal): Promise<void> {
+    await this.#replaceSpoilt(signal)
+    await this.#syncOrLeaveGaps(() => [...this.#stale], this.isWhole, signal)
   }
 
   /** Resolves to whether there is anything at `top`. */
   async fetch(top: string, signal: AbortSignal): Promise<boolean> {
-    await this.#patiently(() => [...this.catalogue.under(top)].map(version => version.path), true, signal)
+    const paths = (): string[] => [...this.listing.under(top)].map(version => version.path)
+    const { error } = await this.#syncWhile(() => true, paths, true, signal)
+    if (error) throw error
     const stats = this.tree.stat(top)
     if (!stats) return false
     if (stats.isFile() || top === '') return true
@@ -99,44 +119,60 @@ export class View {
   /** As if the call had deleted them, whether or not they are here. Returns their paths. */
   remove(top: string): Promise<string[]> {
     return this.#mutex.run(async () => {
-      const committed = [...this.catalogue.under(top)].filter(isWritten)
+      const committed = [...this.listing.under(top)].filter(isWritten)
       const paths = new Set([...committed, ...(await this.tree.walk(top))].map(one => one.path))
-      for (const { path, file } of committed)
-        if (!this.#folder.known.has(path)) this.#note(path, { ...file, inode: NO_INODE, mtimeMs: 0, executable: false })
+      for (const { path, file } of committed) this.#removed.set(path, file.hash)
       for (const path of paths) {
-        this.tree.removeFile(path)
-        this.#folder.suspect(path)
+        this.#files.delete(path, this.listing.get(path)?.file)
         await yieldIfBusy()
       }
       return [...paths]
     })
   }
 
+  /**
+   * A file out of reach that a call may have wanted to read: it has asked for that path and left it as it was, or it
+   * has asked for a folder above it, and its worker is not known to write here.
+   */
+  gapMetBy({ named }: PathOwner): Written | undefined {
+    const files = this.#files
+    const isOpen = ({ path }: Written): boolean => !files.isBeingChanged(path)
+    const asked = named.flatMap(path => files.gaps.get(path) ?? []).find(isOpen)
+    if (asked || this.#staged.size > 0) return asked
+    return this.gaps.find(gap => named.some(top => isWithin(top, gap.path)) && isOpen(gap))
+  }
+
   /** Takes the content of what the call has written into the store. If it rejects, `discard` is in order. */
   stage(owner: PathOwner): Promise<Staged> {
     return this.#mutex.run(async () => {
-      const { changed, missing } = await this.#folder.differences(owner.named)
-      const stamps = new Map<string, Stamp | undefined>()
+      const files = this.#files
+      const differences = await files.differences(owner.named)
+      const changed = differences.changed.filter(({ path }) => owner.owns(path))
+      const missing = differences.missing.filter(path => owner.owns(path))
+      this.#checkNoneIsSpoilt()
+      const movedGap = changed.some(({ stats }) => stats?.isSymbolicLink()) && missing.find(one => files.gaps.has(one))
+      if (movedGap) throw new FileNotFoundError(`${JSON.stringify(movedGap)} cannot be moved: no node in reach has it.`)
+
+      const stamps = new Map<string, Stamp | undefined>(missing.map(path => [path, undefined]))
       const unpins: (() => void)[] = []
-      const staged: Staged = { changes: [], skipped: [], unpin: () => unpins.forEach(unpin => unpin()) }
-      for (const path of missing.filter(path => owner.owns(path))) {
-        staged.changes.push({ path })
-        stamps.set(path, undefined)
+      const staged: Staged = {
+        changes: missing.map(path => ({ path, seen: this.#seenAt(path) })),
+        skipped: [],
+        unpin: () => unpins.forEach(unpin => unpin())
       }
       try {
-        for (const found of changed.filter(({ path }) => owner.owns(path))) {
+        for (const found of changed) {
+          const { path } = found
           const why = whySkipped(found)
           if (why)
-            staged.skipped.push(
-              `${JSON.stringify(found.path)} is not stored in the volume ${this.catalogue.volume}: ${why}.`
-            )
-          const taken = why ? undefined : await this.#takeIn(found)
+            staged.skipped.push(`${JSON.stringify(path)} is not stored in the volume ${this.listing.volume}: ${why}.`)
+          const taken = why ? undefined : await this.#takeIn(path)
           if (taken) {
             unpins.push(this.parts.store.pin([taken.file.hash]))
-            staged.changes.push({ path: found.path, file: taken.file })
-            stamps.set(found.path, taken.stamp)
+            staged.changes.push({ path, file: taken.file, seen: this.#seenAt(path) })
+            stamps.set(path, taken.stamp)
           } else {
-            this.#clear(found.path)
+            this.#clear(path)
           }
           await yieldIfBusy()
         }
@@ -145,7 +181,8 @@ export class View {
         throw error
       }
       for (const [path, stamp] of stamps) {
-        this.#note(path, stamp)
+        files.note(path, stamp)
+        this.#removed.delete(path)
         this.#staged.add(path)
       }
       return staged
@@ -155,16 +192,17 @@ export class View {
   /** Undoes what a call has written. */
   async discard(owner: PathOwner, signal: AbortSignal): Promise<void> {
     const held = await this.#mutex.run(async () => {
-      const { changed, missing } = await this.#folder.differences(owner.named)
+      const { changed, missing } = await this.#files.differences(owner.named)
       const paths = [...changed.map(found => found.path), ...missing].filter(path => owner.owns(path))
-      const wereHeld = paths.filter(path => (this.#folder.known.get(path)?.inode ?? NO_INODE) !== NO_INODE)
+      const wereHeld = paths.filter(path => this.#files.isHeld(path))
       for (const path of paths) {
         this.#clear(path)
         await yieldIfBusy()
       }
       return this.isWhole ? paths : wereHeld
     })
-    await this.#patiently(() => held, true, signal)
+    await this.#syncOrLeaveGaps(() => held, true, signal)
+    await this.#replaceSpoilt(signal)
   }
 
   /** For changes that were staged and will not be committed; by default, for all that may not have been. */
@@ -179,33 +217,48 @@ export class View {
   trim(maxBytes: number, isInUse: (path: string) => boolean): Promise<void> {
     return this.#mutex.run(async () => {
       if (this.isWhole) return
-      for (const path of this.#folder.known.keys()) {
-        if (this.#knownBytes <= maxBytes) return
-        if (!isInUse(path) && this.#folder.stampNow(path)) this.#clear(path)
+      const files = this.#files
+      for (const path of files.known.keys()) {
+        if (files.knownBytes <= maxBytes) return
+        if (!isInUse(path) && files.isUnchanged(path)) this.#clear(path)
         await yieldIfBusy()
       }
     })
   }
 
-  readonly #onChanged = ({ path }: Version): void => {
-    if (this.isWhole || this.#folder.known.has(path)) this.#stale.add(path)
+  readonly #onChanged = (path: string): void => {
+    if (this.isWhole || this.#files.known.has(path)) this.#stale.add(path)
+  }
+
+  /** A view that is not whole says nothing of a path that it has not fetched. */
+  #seenAt(path: string): string[] | undefined {
+    const hashes = [this.#files.known.get(path)?.hash, this.#removed.get(path)].filter(hash => hash !== undefined)
+    return hashes.length > 0 || this.isWhole ? hashes : undefined
+  }
+
+  /** Whichever call has changed a shared copy, this one may have read the change. */
+  #checkNoneIsSpoilt(): void {
+    const [path] = this.#files.spoilt
+    if (path === undefined) return
+    throw new ConfigurationError(
+      `${JSON.stringify(path)} of the volume ${this.listing.volume} has been changed in place, and the node had no room to give each worker a copy of it. The change is not stored.\n` +
+        'Run it again, or give the node more room: free its disk, or raise --volume-cache.'
+    )
+  }
+
+  async #replaceSpoilt(signal: AbortSignal): Promise<void> {
+    const paths = [...this.#files.spoilt]
+    if (paths.length === 0) return
+    await this.#mutex.run(() => Promise.resolve(paths.forEach(path => this.#clear(path))))
+    await this.#syncOrLeaveGaps(() => paths, true, signal)
   }
 
   /** Undefined if it has gone, or is no longer a file. */
-  async #takeIn(found: Found): Promise<{ file: VolumeFile; stamp: Stamp } | undefined> {
-    const { path } = found
+  async #takeIn(path: string): Promise<{ file: VolumeFile; stamp: Stamp } | undefined> {
     const refuse = (why: string): Error =>
-      new ConfigurationError(`${JSON.stringify(path)} cannot be stored in the volume ${this.catalogue.volume}: ${why}`)
+      new ConfigurationError(`${JSON.stringify(path)} cannot be stored in the volume ${this.listing.volume}: ${why}`)
     const fault = faultOfPath(path)
     if (fault) throw refuse(`${fault}.`)
-    const before = this.#folder.known.get(path)
-    const isWrittenThroughLink = before?.isLent && before.inode === statsOfFile(found).ino
-    if (isWrittenThroughLink) {
-      await this.parts.lender.revoke(before.hash)
-      throw refuse(
-        "another program has changed it in place, and the node's workers share it.\nRemove the file before that program writes it."
-      )
-    }
     let descriptor: number
     try {
       descriptor = this.tree.open(path)
@@ -213,59 +266,67 @@ export class View {
       if (!this.tree.stat(path)) return undefined
       throw refuse(messageOf(error))
     }
-    const stats = fstatSync(descriptor)
-    if (!stats.isFile()) {
-      closeSync(descriptor)
-      return undefined
-    }
-    const content = await this.parts.store.takeIn(descriptor, stats.size)
-    return { file: newVolumeFile(content, stats), stamp: stampOf(content, stats) }
+    return this.#files.takeIn(descriptor)
   }
 
-  /** Whether a call has written or deleted it, and has not ended yet. */
-  #isBeingChanged(path: string): boolean {
-    const stats = this.tree.stat(path)
-    const isAbsent = !stats || stats.isDirectory()
-    return isAbsent ? this.#folder.known.has(path) : !this.#folder.stampNow(path, stats)
-  }
-
-  #patiently(paths: () => string[], adds: boolean, signal: AbortSignal): Promise<void> {
-    return withLatest(() => this.#sync(paths(), adds, signal), { ms: WAIT_FOR_REPLICAS_MS, signal })
-  }
-
-  /** Makes these paths as the catalogue has them. Unless `adds`, a file that is not here stays away. */
-  async #sync(paths: string[], adds: boolean, signal: AbortSignal): Promise<void> {
-    const { store, quota } = this.parts
-    const { known } = this.#folder
-    const wanted: (Version & Written)[] = []
+  /** A call may only want to write, so content that is out of reach is waited for only while it may soon be back. */
+  async #syncOrLeaveGaps(paths: () => string[], adds: boolean, signal: AbortSignal): Promise<void> {
+    const files = this.#files
+    const isWorthWaiting = ({ path, file }: Written): boolean =>
+      !files.gaps.has(path) && file.keepers.some(tag => this.parts.attendance.mayComeBack(tag))
+    const { lacking } = await this.#syncWhile(isWorthWaiting, paths, adds, signal)
+    if (lacking.length === 0) return
     await this.#mutex.run(async () => {
-      for (const path of paths) {
-        const version = this.catalogue.get(path)
-        const stamp = known.get(path)
-        const isSame =
-          stamp?.hash === version?.file?.hash && Boolean(stamp?.executable) === Boolean(version?.file?.executable)
-        const staysAway = !stamp && !adds
-        // Noting it again makes it the last that `trim` lets go of.
-        if (isSame && stamp) this.#note(path, stamp)
-        if (isSame || staysAway) this.#stale.delete(path)
-        else if (version && isWritten(version)) wanted.push(version)
-        else if (!this.#isBeingChanged(path)) this.#clear(path, { comesBack: false })
+      for (const version of lacking) {
+        files.placeGap(version)
+        this.#stale.add(version.path)
         await yieldIfBusy()
       }
     })
+  }
+
+  /** The second attempt is at once, and in any case: a file may have been replaced while it was being fetched. */
+  async #syncWhile(
+    isWorthWaiting: (lacking: Written) => boolean,
+    paths: () => string[],
+    adds: boolean,
+    signal: AbortSignal
+  ): Promise<Shortfall> {
+    const deadlineMs = performance.now() + WAIT_FOR_REPLICAS_MS
+    let shortfall = await this.#sync(paths(), adds, signal)
+    if (shortfall.error) shortfall = await this.#sync(paths(), adds, signal)
+    while (shortfall.lacking.some(isWorthWaiting) && performance.now() < deadlineMs) {
+      await sleep(RETRY_MS, undefined, { signal })
+      shortfall = await this.#sync(paths(), adds, signal)
+    }
+    await this.#files.untilWritesShow()
+    return shortfall
+  }
+
+  /** Makes these paths as the listing has them. Unless `adds`, a file that is not here stays away. */
+  async #sync(paths: string[], adds: boolean, signal: AbortSignal): Promise<Shortfall> {
+    const { store, quota } = this.parts
+    const wanted = await this.#mutex.run(() => this.#sortOut(paths, adds))
+    const shortfall: Shortfall = { lacking: [], error: undefined }
+    const noteIfLacking = (error: unknown): void => {
+      if (!(error instanceof FileNotFoundError)) throw error
+      debug('volume %s: content is missing for a view: %s', this.listing.volume, error)
+      shortfall.error ??= error
+    }
     for (const batch of batchesOf(wanted, ({ file }) => file.bytes)) {
       const wants = batch.map(({ path, file }) => ({
         ...file,
         path,
-        like: () => store.find(known.get(path)?.hash ?? '')
+        like: () => store.find(this.#files.known.get(path)?.hash ?? '')
       }))
       const unpin = store.pin(wants.map(want => want.hash))
       try {
-        await quota.take(wants, () => store.fetch(wants, signal))
+        await quota.take(wants, () => store.fetch(wants, signal)).catch(noteIfLacking)
         await this.#mutex.run(async () => {
           for (const version of batch) {
             signal.throwIfAborted()
-            await this.#place(version)
+            if (store.has(version.file.hash)) await this.#place(version).catch(noteIfLacking)
+            if (!store.isSound(version.file.hash)) shortfall.lacking.push(version)
             await yieldIfBusy()
           }
         })
@@ -273,50 +334,41 @@ export class View {
         unpin()
       }
     }
+    return shortfall
   }
 
-  async #place(version: Version & Written): Promise<void> {
-    const { path, file } = version
-    const { lender } = this.parts
-    const { known } = this.#folder
-    const isCopied = file.executable || this.#copiedBytes + Math.max(file.bytes, BLOCK_BYTES) <= COPIED_BYTES
-    const draft = await (isCopied ? lender.copy(file) : lender.link(file))
-    try {
-      if (this.#isBeingChanged(path)) return
-      // Where a file and a folder have one name, the folder stays.
-      for (let up = parentOf(path); up; up = parentOf(up)) if (known.has(up)) this.#clear(up, { comesBack: false })
-      if (this.tree.stat(path)?.isDirectory() && !this.tree.removeIfEmpty(path)) return
-      const stamp = stampOf(file, lstatSync(draft))
-      this.tree.moveIn(draft, path)
-      this.#note(path, stamp, isCopied)
-      if (this.catalogue.get(path) === version) this.#stale.delete(path)
-      else this.#stale.add(path)
-    } finally {
-      rmSync(draft, { force: true })
+  /** Clears what has been removed, and resolves to the files that have to be placed. */
+  async #sortOut(paths: string[], adds: boolean): Promise<Written[]> {
+    const files = this.#files
+    const wanted: Written[] = []
+    for (const path of paths) {
+      const version = this.listing.get(path)
+      const stamp = files.known.get(path)
+      const isSame = stamp && version?.file ? isStampOf(stamp, version.file) : !stamp && !version?.file
+      const staysAway = !stamp && !adds
+      // That makes it the last that `trim` lets go of.
+      if (isSame && stamp) files.renew(path, stamp)
+      if (isSame || staysAway) this.#stale.delete(path)
+      else if (version && isWritten(version)) wanted.push(version)
+      else if (!files.isBeingChanged(path)) this.#clear(path, { comesBack: false })
+      await yieldIfBusy()
     }
+    return wanted
+  }
+
+  async #place(version: Written): Promise<void> {
+    const { path, file } = version
+    const isPlaced = await this.#files.place(version, this.isWhole ? this.listing.bytes - file.bytes : 0)
+    if (!isPlaced) return
+    if (this.listing.get(path) === version) this.#stale.delete(path)
+    else this.#stale.add(path)
   }
 
   /** With `comesBack`, the next update of a whole view puts the committed file there. */
   #clear(path: string, { comesBack = true } = {}): void {
-    this.tree.removeFile(path)
-    this.#note(path, undefined)
+    this.#files.clear(path)
+    this.#removed.delete(path)
     if (comesBack && this.isWhole) this.#stale.add(path)
     else this.#stale.delete(path)
-  }
-
-  /** It becomes the newest of the known files. */
-  #note(path: string, stamp: Stamp | undefined, isCopied?: boolean): void {
-    const { known } = this.#folder
-    const before = known.get(path)
-    const wasCopied = this.#copied.delete(path)
-    this.#knownBytes += (stamp?.bytes ?? 0) - (before?.bytes ?? 0)
-    if (wasCopied) this.#copiedBytes -= Math.max(present(before, 'a copied file is known').bytes, BLOCK_BYTES)
-    known.delete(path)
-    if (!stamp) return
-    known.set(path, stamp)
-    const countsAsCopy = isCopied ?? wasCopied
-    if (!countsAsCopy) return
-    this.#copied.add(path)
-    this.#copiedBytes += Math.max(stamp.bytes, BLOCK_BYTES)
   }
 }

@@ -1,4 +1,4 @@
-import { chmodSync, lstatSync, mkdtempSync, renameSync } from 'node:fs'
+import { chmodSync, existsSync, lstatSync, mkdtempSync, renameSync } from 'node:fs'
 import { rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { debugFor } from '../../base/debug.js'
@@ -26,7 +26,9 @@ export class Views {
 
   /** Puts it at `dir`. One that `isWhole` is as its last worker left it. */
   take(volume: string, dir: string, lazy: boolean): View {
-    const used = lazy ? undefined : [...this.#idle.keys()].findLast(view => view.catalogue.volume === volume)
+    // Whoever clears a disk may have deleted it.
+    const isFor = (view: View): boolean => view.listing.volume === volume && existsSync(view.tree.dir)
+    const used = lazy ? undefined : [...this.#idle.keys()].findLast(isFor)
     const view = used ?? new View(mkdtempSync(join(this.workDir, 'new-')), this.catalogues.of(volume), this.parts)
     clearTimeout(this.#idle.get(view))
     this.#idle.delete(view)
@@ -55,6 +57,8 @@ export class Views {
       if (isReusable) {
         const timer = setTimeout(() => void this.#destroy(view), KEEP_IDLE_MS).unref()
         this.#idle.set(view, timer)
+        // Its worker may have died while it changed a copy that other views share.
+        void this.#trimLoans()
         return
       }
     } catch (error) {
@@ -69,6 +73,10 @@ export class Views {
     this.#idle.delete(view)
     view.close()
     await rm(view.tree.dir, { recursive: true, force: true }).catch(debug.swallow('cannot remove %s', view.tree.dir))
-    await this.parts.lender.trim().catch(debug.swallow('cannot remove the copies that no view links to'))
+    await this.#trimLoans()
+  }
+
+  async #trimLoans(): Promise<void> {
+    await this.parts.lender.trim().catch(debug.swallow('cannot look after the copies that views share'))
   }
 }

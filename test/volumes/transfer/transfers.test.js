@@ -13,25 +13,11 @@ function failingWith(...errors) {
 const missing = () => new FileNotFoundError('no node has its content')
 
 describe('fetching the latest version of a file', () => {
-  const patience = { ms: 60_000, signal: new AbortController().signal }
-
   it('makes one more attempt when content is missing, and then throws the last error', async () => {
     assert.equal(await withLatest(failingWith(missing())), 'fetched')
     const last = missing()
     await assert.rejects(withLatest(failingWith(missing(), last)), error => error === last)
   })
 
-  it('goes on while it has patience', async () => {
-    assert.equal(await withLatest(failingWith(missing(), missing()), patience), 'fetched')
-  })
-
-  it('throws any other error at once', async () => {
-    await assert.rejects(withLatest(failingWith(new RangeError()), patience), RangeError)
-    await assert.rejects(withLatest(failingWith(missing(), new RangeError()), patience), RangeError)
-  })
-
-  it('stops waiting when it is aborted', async () => {
-    const aborted = { ...patience, signal: AbortSignal.abort() }
-    await assert.rejects(withLatest(failingWith(missing(), missing()), aborted), { name: 'AbortError' })
-  })
+  it('throws any other error at once', () => assert.rejects(withLatest(failingWith(new RangeError())), RangeError))
 })

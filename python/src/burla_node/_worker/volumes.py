@@ -47,7 +47,10 @@ def _draft_beside(path: str) -> str:
 
 
 def _unshare(path: str, keeps_content: bool) -> None:
-    """Replaces a read-only link, which other workers share, by a file of this worker's own."""
+    """Replaces a read-only link, which other workers share, by a file of this worker's own.
+
+    The symlink to itself that stands for a file out of reach makes way too, for a write that needs none of its content.
+    """
     try:
         stats = os.lstat(path)
     except FileNotFoundError:
@@ -55,6 +58,9 @@ def _unshare(path: str, keeps_content: bool) -> None:
     except OSError as error:
         _debug("cannot tell whether other workers share %s: %s", path, error)
         return
+    is_gap = stat.S_ISLNK(stats.st_mode) and os.readlink(path) == os.path.basename(path)
+    if is_gap and not keeps_content:
+        os.unlink(path)
     if not stat.S_ISREG(stats.st_mode) or stats.st_mode & 0o222:
         return
     draft = _draft_beside(path)
@@ -172,7 +178,7 @@ class CallVolumes:
                 self._before_write(args[0], None if flags & os.O_EXCL else not flags & os.O_TRUNC)
         elif event in ("os.truncate", "os.chmod", "os.utime"):
             self._before_write(args[0], True)
-        elif event in ("os.rename", "os.remove"):
+        elif event in ("os.rename", "os.remove", "shutil.rmtree"):
             for name in args[: 2 if event == "os.rename" else 1]:
                 self._before_write(name, None)
 
