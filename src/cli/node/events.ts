@@ -34,6 +34,7 @@ export function inWords(event: DaemonEvent): string {
       return `Deployments are served at ${event.url}. \`burla-node http-token\` prints the token for them.`
     case 'metrics':
       return `Metrics are served at ${event.url}.`
+    case 'handing-over':
     case 'warning':
     case 'failed':
       return event.message

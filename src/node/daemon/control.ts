@@ -16,9 +16,14 @@ export interface DaemonInfo {
   /** Of this node and its neighbours; none while it is starting. */
   addresses: string[]
   state: NodeAvailability
+  /** While it is leaving: what it has still to hand over, in words. */
+  progress?: string
+  /** In the answer to `leave`: sentences on what it could not hand over. */
+  unfinished?: string[]
 }
 
-export type ControlRequest = { command: 'info' | 'pause' | 'resume' } | { command: 'leave'; drainMs: number }
+export type ControlRequest =
+  { command: 'info' | 'pause' | 'resume' } | { command: 'leave'; drainMs: number; isForGood?: boolean }
 
 async function firstLine(socket: Socket): Promise<string | undefined> {
   for await (const line of createInterface({ input: socket })) return line

@@ -1,6 +1,5 @@
 import type { Server } from 'node:net'
 import { join } from 'node:path'
-import { setTimeout as sleep } from 'node:timers/promises'
 import { DEFAULT_CACHE_GB } from '../../machine/home/cache.js'
 import { type Login, mdnsAllowed, peersFromEnvironment } from '../../machine/home/home.js'
 import { machineName } from '../../machine/platform/system.js'
@@ -18,12 +17,12 @@ import { DEFAULT_KEEP_DAYS, DEFAULT_STORE_GB } from '../queues/space.js'
 import { machineDir, newNode, nodeFile, type Settings, volumesDir } from '../settings.js'
 import { Availability } from './availability.js'
 import { type ControlRequest, type DaemonInfo, listenForControl } from './control.js'
+import { Departure } from './departure.js'
 import { Grower } from './grower.js'
 import { choosePort } from './port.js'
 
 /** Long enough for a LAN. A node that has met nobody by then starts anyway, and keeps trying. */
 const CONTACT_MS = 3000
-const DRAIN_POLL_MS = 20
 const PEERS_SAVED_AT_ONCE = 6
 const SAVE_PEERS_MS = 10_000
 
@@ -33,7 +32,7 @@ export type DaemonEvent =
   | { event: 'node-joined' | 'node-left'; name: string; peerId: string }
   | { event: 'state'; state: NodeAvailability }
   | { event: 'grow'; action: string }
-  | { event: 'warning' | 'failed'; message: string }
+  | { event: 'warning' | 'failed' | 'handing-over'; message: string }
   | { event: 'http' | 'metrics'; url: string }
   | { event: 'stopped' }
 
@@ -52,8 +51,8 @@ export class Daemon {
   #metrics: HttpService | undefined
   #control: Server | undefined
   #availability: Availability | undefined
-  #leaveByMs = Infinity
-  #leaving: Promise<void> | undefined
+  readonly #departure = new Departure()
+  #leaving: Promise<string[]> | undefined
   readonly #started = Promise.withResolvers<void>()
   readonly #stopped = Promise.withResolvers<void>()
   /** Held back until `ready`, which is always the first event. */
@@ -79,20 +78,26 @@ export class Daemon {
     return this.#stopped.promise
   }
 
-  /** Gives running calls `drainMs` to finish; the rest run elsewhere. A second call can only bring the end forward. */
-  leave(drainMs: number): Promise<void> {
-    this.#leaveByMs = Math.min(this.#leaveByMs, performance.now() + drainMs)
-    return (this.#leaving ??= this.#drainAndStop())
+  /**
+   * Gives running calls, and the handing over of what it keeps, `drainMs` to finish. A second call can only bring the
+   * end forward. Resolves to sentences on what it could not hand over.
+   */
+  leave(drainMs: number, isForGood = false): Promise<string[]> {
+    this.#departure.endWithin(drainMs)
+    this.#departure.isForGood ||= isForGood
+    return (this.#leaving ??= this.#departAndStop())
   }
 
-  async #drainAndStop(): Promise<void> {
+  async #departAndStop(): Promise<string[]> {
     await this.#started.promise
     this.#availability!.update({ leaving: true })
-    while (!this.#node!.isDrained && performance.now() < this.#leaveByMs) await sleep(DRAIN_POLL_MS)
+    const unfinished = await this.#departure.run(this.#node!, message => this.#emit({ event: 'handing-over', message }))
+    for (const sentence of unfinished) this.#warn(sentence)
     await this.#shutDown()
     this.#emit({ event: 'stopped' })
     // After whoever asked has had its answer.
     setImmediate(this.#stopped.resolve)
+    return unfinished
   }
 
   async #shutDown(): Promise<void> {
@@ -104,13 +109,14 @@ export class Daemon {
   }
 
   async #handle(request: ControlRequest): Promise<DaemonInfo> {
-    if (request.command === 'leave') await this.leave(request.drainMs)
+    const unfinished = request.command === 'leave' ? await this.leave(request.drainMs, request.isForGood) : undefined
     if (request.command === 'pause' || request.command === 'resume') {
       await this.#started.promise
       this.#setPaused(request.command === 'pause')
     }
     const addresses = this.#early || this.#leaving ? [] : this.#node!.mesh.nodeAddresses()
-    return { pid: process.pid, addresses, state: this.#availability?.state ?? 'working' }
+    const state = this.#availability?.state ?? 'working'
+    return { pid: process.pid, addresses, state, progress: this.#departure.progress, unfinished }
   }
 
   /** Saved, so that a reboot does not set a paused machine to work. */
@@ -164,6 +170,7 @@ export class Daemon {
         keepDays: settings.keepDays ?? DEFAULT_KEEP_DAYS,
         warn: message => this.#warn(message)
       },
+      membersPath: join(machineDir(login.home), 'members-1', `${meshIdOf(invite.key)}.json`),
       volumes: {
         nodeName: name,
         dir: volumesDir(login.home, meshIdOf(invite.key)),
