@@ -7,7 +7,9 @@ import { formatAddress } from '../protocol/addresses.js'
 import { PROTOCOL_VERSION } from '../protocol/limits.js'
 import type { Advert, GpuNeed, Presence } from '../protocol/messages/membership.js'
 import { describeGpus } from '../scheduler/fit.js'
+import { oneLine } from './colour.js'
 import { openPeer, requireMesh, withGivenPeers } from './connect.js'
+import { type Copies, findingsOnCopies, surveyCopies } from './copies.js'
 import { example } from './help.js'
 import { table } from './table.js'
 import { watchInTerminal } from './watch/screen.js'
@@ -35,6 +37,7 @@ interface Status {
   /** Known to other nodes, but not answering us. */
   unreachable: Pick<Presence, 'name' | 'peerId' | 'addresses'>[]
   jobs: JobStatus[]
+  copies: Copies
 }
 
 async function describeJob(
@@ -80,13 +83,15 @@ async function collect(withLeases: boolean): Promise<Status> {
   await allContacts(mesh)
   const nodes = [...mesh.nodes.values()].sort((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true }))
   const holders = withLeases && adverts.size * nodes.length <= MAX_LEASE_LOOKUPS ? nodes : []
+  const surveying = surveyCopies(mesh)
   if (holders.length > 0 && adverts.size > 0) await mesh.dht.ready()
   return {
     nodes,
     unreachable: [...mesh.reported.values()]
       .filter(node => !mesh.nodes.has(node.peerId))
       .map(({ name, peerId, addresses }) => ({ name, peerId, addresses })),
-    jobs: await Promise.all([...adverts.values()].map(advert => describeJob(mesh, advert, holders)))
+    jobs: await Promise.all([...adverts.values()].map(advert => describeJob(mesh, advert, holders))),
+    copies: await surveying
   }
 }
 
@@ -95,7 +100,7 @@ function noteOn({ protocol, crowdedBy }: Presence): string {
   return crowdedBy === undefined ? '' : `other programs use ${crowdedBy} of its CPUs`
 }
 
-function inWords({ nodes, unreachable, jobs }: Status): string {
+function inWords({ nodes, unreachable, jobs, copies }: Status): string {
   const where = ({ addresses: [first] }: Pick<Presence, 'addresses'>): string => (first ? formatAddress(first) : '')
   const nodeRows = [
     ...nodes.map(node => [
@@ -119,16 +124,18 @@ function inWords({ nodes, unreachable, jobs }: Status): string {
     job.isQueue ? `${job.done}` : `${job.done} of ${job.total ?? '?'}`,
     job.isQueue ? 'a queue: `burla-node jobs list` shows its jobs' : ''
   ])
+  const warnings = findingsOnCopies(copies).map(({ message, remedy = '' }) => oneLine(`${message} ${remedy}`.trim()))
   return [
     table([['NODE', 'STATE', 'FREE CPUS', 'FREE GB', 'FREE GPUS', 'ADDRESS', 'VERSION', 'RUNTIMES', ''], ...nodeRows]),
-    jobs.length > 0 ? table([['JOB', 'STATE', 'DONE', ''], ...jobRows]) : 'No jobs are running.'
+    jobs.length > 0 ? table([['JOB', 'STATE', 'DONE', ''], ...jobRows]) : 'No jobs are running.',
+    ...(warnings.length > 0 ? [warnings.join('\n')] : [])
   ].join('\n\n')
 }
 
 export function addStatus(program: Command): void {
   program
     .command('status')
-    .description('show the nodes, their free resources and the running jobs')
+    .description('show the nodes, their free resources, the running jobs, and what has too few copies')
     .option('-w, --watch', 'keep showing their load, and the jobs’ progress')
     .option('--json', 'print one JSON object; with --watch, one a second')
     .addHelpText('after', example('status --watch'))

@@ -1,4 +1,4 @@
-/** A `problem` keeps nodes apart or jobs from running. A `warning` may. A `note` only rules some jobs out. */
+/** A `problem` keeps nodes apart, jobs from running or files from being read. A `warning` may. A `note` only rules some jobs out. */
 export type Level = 'ok' | 'note' | 'warning' | 'problem'
 
 export interface Finding {

@@ -8,6 +8,7 @@ import { formatAddress, isOnLoopback, isThisMachine, splitAddress } from '../../
 import { PROTOCOL_VERSION } from '../../protocol/limits.js'
 import type { Presence } from '../../protocol/messages/membership.js'
 import { VERSION } from '../../protocol/version.js'
+import { findingsOnCopies, surveyCopies } from '../copies.js'
 import { diskFinding, type Finding, finding } from './finding.js'
 
 const CONTACT_MS = 4000
@@ -225,7 +226,11 @@ export async function checkMesh(mesh: Mesh, mdns: boolean): Promise<Finding[]> {
   if (!(await firstContact(mesh, mdns, CONTACT_MS))) return [...whyUnreachable(mesh), ...checkMulticast(mesh, mdns)]
   await Promise.all([allContacts(mesh), listening])
   const nodes = [...mesh.nodes.values()]
-  const asked = await Promise.all([...nodes.filter(isHere).map(own => checkOwnPort(mesh, own)), checkOtherDisks(mesh)])
+  const asked = await Promise.all([
+    ...nodes.filter(isHere).map(own => checkOwnPort(mesh, own)),
+    checkOtherDisks(mesh),
+    surveyCopies(mesh).then(findingsOnCopies)
+  ])
   return [
     finding(
       'mesh',
