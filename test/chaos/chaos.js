@@ -1,6 +1,7 @@
 // npm run chaos -- [--runs N] [--seconds S] [--seed FIRST]: three jobs on six hosts in network namespaces, under
 // random faults. One has a client that stays, and one is detached, so its owner is a node and is lost too.
-// The third writes to a volume, which must end up with the file of each accepted attempt.
+// The third writes to a volume, which must end up with the file of each accepted attempt. Each run ends with
+// a few days on which nodes go off and on.
 import assert from 'node:assert/strict'
 import { readdirSync, readFileSync, readlinkSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -9,10 +10,12 @@ import { canMakeLan, LAN_NEEDS, RESET, withLan } from '../harness/lan.js'
 import { until } from '../harness/processes.js'
 import '../harness/setup.js'
 import { World } from '../scheduler/simulator/world.js'
+import { runDays } from './days.js'
 
 const NODES = 5
 const INPUTS = 100_000
 const FILES = 200
+const DAYS = 4
 /** Only so that a run ends. Six hosts and three jobs share the CPUs, and on two slow cores they need minutes. */
 const FINISH_MS = 600_000
 
@@ -167,6 +170,7 @@ for (let seed = firstSeed; seed < firstSeed + runs; seed++) {
         `seed ${seed}: ${2 * INPUTS} right results and ${FILES} right files under ${injected.length} faults and ${takeovers} takeovers, no process left, ${Math.round((performance.now() - startedAt) / 1000)} s`
       )
     })
+    console.log(`seed ${seed}: all ${await runDays(seed, DAYS)} writes of ${DAYS} days stand or can be restored`)
   } catch (error) {
     failed++
     console.error(`seed ${seed}: ${error.stack}`)

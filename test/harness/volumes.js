@@ -39,3 +39,6 @@ export function randomFile(mesh, bytes) {
 
 export const keepersOf = async (mesh, { name }) =>
   (await mesh.cli('volume', 'ls', '-v', name, '--json').json()).map(file => file.keepers)
+
+export const volumeCli = (mesh, { name }, ...args) => mesh.cli('volume', ...args, '--volume', name)
+export const historyOf = (mesh, files, ...names) => volumeCli(mesh, files, 'history', ...names, '--json').json()

@@ -23,13 +23,15 @@ import { requires, ROOT, until, writeFiles } from '../harness/processes.js'
 import {
   bytesIn,
   contentOf,
+  historyOf,
   keepersOf,
   MIB,
   namesIn,
   newVolume,
   onEachNode,
   randomFile,
-  textOf
+  textOf,
+  volumeCli
 } from '../harness/volumes.js'
 
 const inGb = mib => `${mib / 1024}`
@@ -74,9 +76,22 @@ describe('volumes on disks', () => {
           tooMuch
         )
         assert.equal(await files.remove('/'), 12)
-        await until(() => mesh.daemons.every(daemon => bytesIn(daemon) === 0))
+        assert.equal((await historyOf(mesh, files)).length, 12)
       }
     )
+  })
+
+  it('give up their history for room, the oldest first', () => {
+    const flags = ['--volume-store', inGb(3)]
+    return withMesh([{ flags }, { flags }], async mesh => {
+      const files = newVolume(mesh)
+      for (const letter of 'abcde') await files.put(Buffer.alloc(MIB, letter), 'file')
+      await until(() => mesh.daemons.every(daemon => bytesIn(daemon) === 3 * MIB))
+      const kept = await historyOf(mesh, files)
+      assert.equal(kept.length, 2)
+      await volumeCli(mesh, files, 'restore', 'file', '--version', kept[1].version).output()
+      assert.equal((await textOf(files, 'file'))[0], 'c')
+    })
   })
 
   it('are fetched from a node that only has them in its cache, when the DHT names it', () =>
@@ -94,8 +109,9 @@ describe('volumes on disks', () => {
     }))
 
   for (const user of ['root', 'another user']) {
-    it(`share a large volume between the workers of ${user}, and still keep their writes apart`, function () {
-      requires(this, process.getuid?.() === 0 && spawnSync('setpriv', ['-V']).status === 0, 'root and setpriv')
+    /** A node of two CPUs, with a file that is larger than what each worker is owed. */
+    const withLargeFile = (context, flags, test) => {
+      requires(context, process.getuid?.() === 0 && spawnSync('setpriv', ['-V']).status === 0, 'root and setpriv')
       return withEmptyMesh(async mesh => {
         const [node, dist] = [join(mesh.dir, 'node'), join(mesh.dir, 'dist')]
         cpSync(process.execPath, node)
@@ -105,32 +121,69 @@ describe('volumes on disks', () => {
           node: ['setpriv', '--reuid=65534', '--regid=65534', '--clear-groups', node],
           cli: join(dist, 'cli.js')
         }
-        await mesh.add(user === 'root' ? {} : asUser)
+        await mesh.add({ cpus: 2, flags, ...(user === 'root' ? {} : asUser) })
         const files = newVolume(mesh)
-        const once = async fn => (await remoteParallelMap(fn, [0], mesh.options()))[0]
-        const head = () => execFileSync('head', ['-c', '3', files.path('large')]).toString()
         const source = randomFile(mesh, 0)
         writeFileSync(source, 'old')
         truncateSync(source, 130 * MIB)
-        await files.put(source, 'large')
-        assert.equal(await once(() => statSync(files.path('large')).nlink > 1), true)
+        await files.put(source, 'folder/large')
+        const sh = command => execFileSync('sh', ['-c', command], { cwd: files.path(), stdio: 'pipe' }).toString()
+        const once = async fn => (await remoteParallelMap(fn, [0], mesh.options()))[0]
+        /** Runs `test` while another worker has the file, and gives what that one reads afterwards. */
+        const besideReader = async test => {
+          const board = mesh.board()
+          chmodSync(board.dir, 0o777)
+          const reader = once(async () => {
+            files.path()
+            board.note('has it')
+            await board.waitFor('read')
+            return sh('head -c 3 folder/large')
+          })
+          await board.waitFor('has it')
+          await test().finally(() => board.note('read'))
+          return reader
+        }
+        await test({ files, sh, once, besideReader })
+      })
+    }
 
-        await assert.rejects(
-          once(() => writeFile(files.path('large'), 'bad').then(() => Promise.reject(new Error('failed')))),
-          /failed/
-        )
-        const inPlace = () =>
-          void execFileSync('sh', ['-c', 'printf bad 1<> large'], { cwd: files.path(), stdio: 'pipe' })
-        await assert.rejects(
-          once(inPlace),
-          user === 'root' ? /another program has changed it in place/ : /Permission denied/
-        )
-        assert.equal(await once(head), 'old')
-        const [{ modifiedAt }] = await files.list()
-        await once(() => closeSync(openSync(files.path('large'), 'r+')))
-        assert.deepEqual((await files.list())[0].modifiedAt, modifiedAt)
-        await once(() => appendFileSync(files.path('large'), '!'))
-        assert.deepEqual([await once(head), (await files.list())[0].bytes], ['old', 130 * MIB + 1])
+    it(`let any program of ${user} change a large file in place, unseen until it is committed`, function () {
+      return withLargeFile(this, [], async ({ files, sh, once, besideReader }) => {
+        const look = () => sh('head -c 3 folder/large; stat -c " %a %y" folder/large; stat -c %a folder')
+        const before = await once(look)
+        const spoil = 'cp -p folder/large was; printf bad 1<> folder/large; touch -r was folder/large; rm was'
+        const seen = await besideReader(async () => {
+          for (const command of [spoil, 'chmod 400 folder/large', `${spoil}; chmod 0 folder/large folder`]) {
+            await assert.rejects(once(() => sh(`${command}; false`)))
+            assert.equal(await once(look), before)
+          }
+          await once(() => sh('printf new 1<> folder/large'))
+        })
+        assert.deepEqual([seen, (await once(look)).slice(0, 3)], ['old', 'new'])
+        assert.equal((await textOf(files, 'folder/large')).slice(0, 3), 'new')
+      })
+    })
+
+    it(`share a large file between the workers of ${user} where room is short, and keep their writes apart`, function () {
+      return withLargeFile(this, ['--volume-cache', '0'], async ({ files, sh, once, besideReader }) => {
+        const path = () => files.path('folder/large')
+        const seen = await besideReader(async () => {
+          assert.equal(await once(() => statSync(path()).nlink > 1), true)
+          await assert.rejects(
+            once(() => writeFile(path(), 'bad').then(() => Promise.reject(new Error('failed')))),
+            /failed/
+          )
+          const [{ modifiedAt }] = await files.list()
+          await once(() => closeSync(openSync(path(), 'r+')))
+          assert.deepEqual((await files.list())[0].modifiedAt, modifiedAt)
+          await once(() => appendFileSync(path(), '!'))
+          await files.put(await files.fetch('folder/large'), 'folder/twin')
+          const inPlace = () => sh('chmod u+w folder/twin; printf bad 1<> folder/twin')
+          await assert.rejects(once(inPlace), /has been changed in place.*raise --volume-cache/s)
+          assert.equal(await once(() => sh('head -c 3 folder/twin')), 'old')
+          assert.equal((await textOf(files, 'folder/twin')).slice(0, 3), 'old')
+        })
+        assert.deepEqual([seen, (await files.list())[0].bytes], ['old', 130 * MIB + 1])
       })
     })
   }
@@ -173,6 +226,27 @@ describe('volumes on disks', () => {
       await until(() => existsSync(join(second, 'put by hand')))
       assert.deepEqual([contentOf(moved, first).length, contentOf(moved, second).length], [0, 3])
       assert.deepEqual(await namesIn(volume('shared', mesh.options())), ['both', 'from the client', 'put by hand'])
+    }))
+
+  it('lose nothing when someone clears a node’s folder, which then stays clear', () =>
+    withEmptyMesh(async mesh => {
+      const dir = join(mesh.dir, 'chosen')
+      await mesh.add({ flags: ['--shared-dir', dir] })
+      await mesh.add({ name: 'other' })
+      const files = volume('shared', mesh.options())
+      const names = ['one', 'two']
+      const readEverywhere = () => onEachNode(mesh, 2, () => names.map(name => readFileSync(files.path(name), 'utf8')))
+      for (const name of names) await files.put(Buffer.from(name), name)
+      await until(() => names.every(name => existsSync(join(dir, name))))
+      for (const name of names) rmSync(join(dir, name))
+      assert.deepEqual(Object.values(await readEverywhere()), [names, names])
+      await files.put(Buffer.from(''), 'later')
+      await until(() => existsSync(join(dir, 'later')))
+      assert.deepEqual(readdirSync(dir).sort(), ['.burla', 'later'])
+
+      rmSync(dir, { recursive: true, maxRetries: 5 })
+      assert.deepEqual(Object.values(await readEverywhere()), [names, names])
+      assert.deepEqual(await namesIn(files), ['later', ...names])
     }))
 
   it('are used in place where every machine mounts one folder, and a machine that does not is told', () =>

@@ -1,5 +1,14 @@
 import assert from 'node:assert/strict'
-import { chmodSync, existsSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs'
+import {
+  appendFileSync,
+  chmodSync,
+  existsSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  statSync,
+  writeFileSync
+} from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { currentCall, Job, remoteFunction, remoteParallelMap } from 'burla-node'
@@ -48,6 +57,30 @@ describe('volumes, when machines fail', () => {
           remoteParallelMap(() => files.path('file'), [0], mesh.options()),
           lacking
         )
+        const switchOn = new RegExp(`Switch on ${keepers.join(' or ')}`)
+        const logs = []
+        const run = fn => remoteParallelMap(fn, [0], mesh.options({ onLog: ({ text }) => logs.push(text) }))
+        await assert.rejects(files.fetch('file'), switchOn)
+        await assert.rejects(
+          run(() => readdirSync(files.path())),
+          lacking
+        )
+        await assert.rejects(
+          run(() => appendFileSync(files.path('file'), 'more')),
+          lacking
+        )
+        await run(() => writeFileSync(files.path('new'), 'needs no other file'))
+        assert.match(logs.at(-1), /No node in reach has the content of 1 file/)
+        assert.deepEqual((await mesh.cli('status', '--json').json()).copies, {
+          noCopy: { files: 1, jobs: 0, deployments: 0, switchOn: keepers },
+          oneCopy: { files: 1, jobs: 0, deployments: 0, switchOn: [] },
+          conflicts: []
+        })
+        const { code, stdout } = await mesh.cli('doctor').ended
+        assert.deepEqual(
+          [code, /1 file has no copy in reach.\s+Switch on (.*)\./.exec(stdout)?.[1]],
+          [1, keepers.join(', ')]
+        )
         await mesh.daemons.find(daemon => !keepers.includes(daemon.name)).stop('SIGKILL')
         for (const node of THREE) await mesh.add({ ...node, flags: ['--port', portOf(daemonOf(mesh, node.name))] })
         await until(() => textOf(files, 'file').catch(() => false))
@@ -73,6 +106,17 @@ describe('volumes, when machines fail', () => {
         }
       }))
 
+    it('find a damaged copy that nobody reads', () =>
+      withMesh([{}, {}], async mesh => {
+        await newVolume(mesh).put(Buffer.from('sound'), 'file')
+        const [copy] = contentOf(mesh.daemons[0])
+        chmodSync(copy, 0o644)
+        writeFileSync(copy, 'spoil')
+        await mesh.daemons[0].event('warning', ({ message }) => /A stored file was damaged/.test(message))
+        await until(() => existsSync(copy) && !existsSync(`${copy}.damaged`))
+        assert.equal(readFileSync(copy, 'utf8'), 'sound')
+      }))
+
     it('keep a file removed, and a newer one new, when a node returns that has missed both', () =>
       withMesh([{ name: 'a' }, { name: 'b' }], async mesh => {
         const files = newVolume(mesh)
@@ -82,7 +126,7 @@ describe('volumes, when machines fail', () => {
         await files.put(Buffer.from('new'), 'replaced')
         const back = await mesh.add({ name: 'b' })
         await untilKept(mesh, files, keepers => keepers.length === 2)
-        await until(() => contentOf(back).length === 1)
+        await until(() => contentOf(back).length === 3)
         await mesh.daemons[0].stop('SIGKILL')
         assert.deepEqual([await namesIn(files), await textOf(files, 'replaced')], [['replaced'], 'new'])
       }))

@@ -2,6 +2,7 @@ import assert from 'node:assert/strict'
 import { execFileSync } from 'node:child_process'
 import {
   appendFileSync,
+  chmodSync,
   existsSync,
   readdirSync,
   readFileSync,
@@ -9,6 +10,7 @@ import {
   rmSync,
   statSync,
   symlinkSync,
+  utimesSync,
   writeFileSync
 } from 'node:fs'
 import { writeFile } from 'node:fs/promises'
@@ -25,7 +27,17 @@ import {
 } from 'burla-node'
 import { sharedMesh } from '../harness/mesh.js'
 import { until, writeFiles } from '../harness/processes.js'
-import { MIB, namesIn, newVolume, onEachNode, randomFile, textOf } from '../harness/volumes.js'
+import {
+  contentOf,
+  historyOf,
+  MIB,
+  namesIn,
+  newVolume,
+  onEachNode,
+  randomFile,
+  textOf,
+  volumeCli
+} from '../harness/volumes.js'
 
 describe('volumes', () => {
   const lab = sharedMesh({ name: 'a' }, { name: 'b' }, { name: 'c' })
@@ -316,6 +328,69 @@ describe('volumes', () => {
     assert.deepEqual(await namesIn(files), ['last'])
   })
 
+  it('commit a change that keeps a file’s size and time, from a call or a script', async () => {
+    const files = newVolume(lab.mesh)
+    const sh = (command, cwd = files.path()) => execFileSync('sh', ['-c', command], { cwd }).toString()
+    await once(() => sh('for name in a b c; do echo $name > $name; done; touch -d 2001-01-01 a b c'))
+    await once(() => sh('cp -p b a'))
+    assert.equal(await textOf(files, 'a'), 'b\n')
+    sh('cp -p c a', await files.fetch('/'))
+    await files.commit()
+    assert.equal(await once(() => sh('cat a')), 'c\n')
+  })
+
+  it('give a file one time on all nodes', async () => {
+    const files = newVolume(lab.mesh)
+    const look = () => statSync(files.path('file')).mtimeMs
+    for (const change of [path => writeFileSync(path, ''), path => utimesSync(path, 0, new Date(4e12 + 123))]) {
+      await once(() => change(files.path('file')))
+      const [{ modifiedAt }] = await files.list()
+      const times = [...Object.values(await onEachNode(lab.mesh, 3, look)), statSync(await files.fetch('file')).mtimeMs]
+      assert.deepEqual(times, Array(4).fill(modifiedAt.getTime()))
+    }
+  })
+
+  it('never give a call a damaged copy, and mend it', async () => {
+    const [files, text] = [newVolume(lab.mesh), `sound ${Math.random()}`]
+    await files.put(Buffer.from(text), 'file')
+    const copy = lab.mesh.daemons.flatMap(daemon => contentOf(daemon)).find(path => `${readFileSync(path)}` === text)
+    const { mtime } = statSync(copy)
+    chmodSync(copy, 0o644)
+    writeFileSync(copy, 'spoil', { flag: 'r+' })
+    utimesSync(copy, mtime, mtime)
+    const seen = await onEachNode(lab.mesh, 3, () => readFileSync(files.path('file'), 'utf8'))
+    assert.deepEqual([...Object.values(seen), readFileSync(copy, 'utf8')], Array(4).fill(text))
+  })
+
+  it('keep what a call overwrites or removes without having seen it, and say so', async () => {
+    const files = newVolume(lab.mesh)
+    for (const name of ['edited', 'deleted']) await files.put(Buffer.from('first'), name)
+    const script = lab.mesh.script(`
+      import fs from 'node:fs'
+      const files = volume('${files.name}')
+      await remoteParallelMap(async () => {
+        fs.appendFileSync(files.path('edited'), ' and the call’s')
+        fs.rmSync(files.path('deleted'))
+        board.note('changed')
+        await board.waitFor('go')
+      }, [0])`)
+    await script.board.waitFor('changed')
+    for (const name of ['edited', 'deleted']) await files.put(Buffer.from('meanwhile'), name)
+    script.board.note('go')
+    const { stderr } = await script.ended
+    assert.match(stderr, /has had a conflict at "edited"/)
+    assert.match(stderr, /A removal has left "deleted"/)
+    assert.deepEqual(
+      [await textOf(files, 'edited'), await textOf(files, 'deleted')],
+      ['first and the call’s', 'meanwhile']
+    )
+    const states = (await historyOf(lab.mesh, files, 'edited')).map(({ state, bytes }) => [state, bytes])
+    assert.deepEqual(states, [
+      ['conflict', 9],
+      ['replaced', 5]
+    ])
+  })
+
   it('work with no mesh, from one script to the next', async () => {
     const env = { BURLA_API_KEY: '', BURLA_HOME: join(lab.mesh.dir, 'alone') }
     const run = source => lab.mesh.script(`import fs from 'node:fs'; ${source}`, { env }).output()
@@ -357,6 +432,26 @@ describe('volumes', () => {
       assert.equal(await run('rm', '-r', 'data').output(), 'Removed 4 files.\n')
       const { code, stderr } = await run('get', 'data').ended
       assert.deepEqual([code, stderr], [1, `burla-node: the volume ${name} has no file or folder "data".\n`])
+    })
+
+    it('are restored after they were replaced or removed, by file or by folder', async () => {
+      const files = newVolume(lab.mesh)
+      const run = (...args) => volumeCli(lab.mesh, files, ...args)
+      const texts = () => Promise.all(['in/a', 'in/b'].map(name => textOf(files, name)))
+      for (const text of ['b1', 'a1', 'b1', 'a2', 'b2']) await files.put(Buffer.from(text), `in/${text[0]}`)
+      assert.match((await run('rm', '-r', '').ended).stderr, /a name is empty/)
+      await files.remove('in')
+      const kept = await historyOf(lab.mesh, files, 'in')
+      assert.deepEqual(
+        kept.map(({ name, state }) => `${name} ${state}`),
+        ['in/a removed', 'in/a replaced', 'in/b removed', 'in/b replaced']
+      )
+      assert.deepEqual([await run('restore', 'in').output(), await texts()], ['Restored 2 files.\n', ['a2', 'b2']])
+      await run('restore', 'in', '--version', kept[1].version).output()
+      assert.deepEqual(await texts(), ['a1', 'b1'])
+      await run('restore', 'in/b').output()
+      assert.deepEqual(await texts(), ['a1', 'b2'])
+      assert.match((await run('restore', 'in/a', '--version', 'x').ended).stderr, /"in\/a" has no version "x"/)
     })
 
     it('are not got through a symlink in the target', async () => {

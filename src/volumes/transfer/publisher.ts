@@ -35,10 +35,10 @@ export class Publisher {
   readonly #round = coalesce(async () => {
     const all = this.#waiting.splice(0).flat()
     this.#stopped.signal.throwIfAborted()
-    const [notice] = await this.volumes.commit(all, this.#stopped.signal, PATIENCE_MS)
-    if (notice === undefined || this.#hasWarned) return
-    this.#hasWarned = true
-    this.warn(notice)
+    const notices = await this.volumes.commit(all, this.#stopped.signal, PATIENCE_MS)
+    if (this.#hasWarned) return
+    this.#hasWarned = notices.length > 0
+    for (const notice of notices) this.warn(notice)
   })
 
   constructor(
