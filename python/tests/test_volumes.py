@@ -1,7 +1,9 @@
 import os
 import shutil
+import sqlite3
 import subprocess
 import uuid
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -74,24 +76,57 @@ def test_a_nested_map_sees_its_parents_files(run, files):
     assert run(parent, [0]) == [["handed down"]]
 
 
-def test_a_file_that_workers_share_is_copied_before_a_write(run, files, tmp_path):
-    with open(tmp_path / "large", "wb") as large:
+def test_a_large_database_is_changed_in_place_and_only_by_calls_that_succeed(run, files, tmp_path):
+    with closing(sqlite3.connect(tmp_path / "lab.db")) as db, db:
+        db.execute("create table t(x)")
+        db.execute("insert into t values (zeroblob(?))", [130 * 2**20])
+    files.put(tmp_path / "lab.db")
+
+    def insert(value):
+        with closing(sqlite3.connect(files.path("lab.db"))) as db:
+            with db:
+                db.execute("insert into t values (?)", [value])
+            assert value != "bad"
+            return [x for (x,) in db.execute("select x from t where rowid > 1")]
+
+    assert type(run(insert, ["bad"], return_exceptions=True)[0]) is AssertionError
+    assert run(insert, ["one"]) == [["one"]]
+    assert run(insert, ["two"]) == [["one", "two"]]
+
+
+def test_a_file_that_workers_share_is_copied_before_a_write(lab, tmp_path):
+    lab.add("a", "--volume-cache", "0")
+    files = volume("large", api_key=lab.token)
+    with open(tmp_path / "first", "wb") as large:
         large.write(b"old")
         large.truncate(130 * 2**20)
-    files.put(tmp_path / "large")
+    for name in ("first", "second"):
+        files.put(tmp_path / "first", name)
 
     def edit(text):
-        was_link = os.stat(files.path("large")).st_nlink > 1
-        with open(files.path("large"), "r+b") as file:
-            before = file.read(3)
-            file.seek(0)
+        (shared,) = [name for name in ("first", "second") if os.stat(files.path(name)).st_nlink > 1]
+        with open(files.path(shared), "r+b") as file:
             file.write(text)
         assert text != b"bad"
-        return was_link, before
+        return shared
 
-    assert type(run(edit, [b"bad"], return_exceptions=True)[0]) is AssertionError
-    assert run(edit, [b"new"]) == [(True, b"old")]
-    assert run(edit, [b"new"])[0][1] == b"new"
+    failed = remote_parallel_map(edit, [b"bad"], api_key=lab.token, return_exceptions=True)
+    assert type(failed[0]) is AssertionError
+    (edited,) = remote_parallel_map(edit, [b"new"], api_key=lab.token)
+    heads = {name: Path(files.fetch(name)).read_bytes()[:3] for name in ("first", "second")}
+    assert heads == {"first": b"old", "second": b"old", edited: b"new"}
+
+
+def test_a_file_that_no_node_has_can_be_written_but_not_read(lab):
+    lab.add("a")
+    files = volume("lost", api_key=lab.token)
+    files.put(b"old", "file")
+    for copy in lab.dir.glob("**/content/*"):
+        copy.unlink()
+    with pytest.raises(FileNotFoundError, match="no node that can be reached has its content"):
+        remote_parallel_map(lambda _: Path(files.path("file")).read_text(), [0], api_key=lab.token)
+    remote_parallel_map(lambda _: Path(files.path("file")).write_text("new"), [0], api_key=lab.token)
+    assert Path(files.fetch("file")).read_text() == "new"
 
 
 def test_a_script_that_only_knows_the_path_works_where_that_is_the_shared_folder(lab):

@@ -2,6 +2,7 @@ import { existsSync, readFileSync } from 'node:fs'
 import { join, sep } from 'node:path'
 import type { VolumeHost } from '../client/volumes/volume.js'
 import { decodeCbor, encodeCbor } from '../protocol/cbor.js'
+import { codeOf, FileNotFoundError } from '../protocol/errors.js'
 import { MAX_HEADER_DEPTH } from '../protocol/limits.js'
 import type { VolumeOrder, VolumeRef } from '../protocol/messages/volume-orders.js'
 import {
@@ -110,21 +111,30 @@ export class CallVolumes implements VolumeHost {
     return this.#isTracking && this.terms.isPool ? this.#ask({ op: 'refresh', shard }) : undefined
   }
 
-  /** After each call. Resolves to whether it has changed any file. */
+  /** After a call that has returned. Resolves to whether it has changed any file. */
   async settle(call: Call, succeeded: boolean): Promise<boolean> {
-    try {
-      return (
-        this.#isTracking &&
-        ((await this.#ask({ op: 'settle', succeeded, shard: call.shard, ...this.#pathOwners(call) })) as boolean)
-      )
-    } finally {
-      this.#paths.delete(call)
-    }
+    return (await this.#settle(call, succeeded)) === true
+  }
+
+  /** After a call that has failed. Resolves to its error, in better words if it has met a file that is out of reach. */
+  async discard(call: Call, error: unknown): Promise<unknown> {
+    const gap = await this.#settle(call, false)
+    const hasMetGap = typeof gap === 'string' && codeOf(error) === 'ELOOP'
+    return hasMetGap ? new FileNotFoundError(gap, { cause: error }) : error
   }
 
   /** Resolves when the files of the shard's calls so far are on two nodes. Its next results take them along. */
   async keep(shard: number): Promise<void> {
     await this.#ask({ op: 'keep', shard })
+  }
+
+  async #settle(call: Call, succeeded: boolean): Promise<unknown> {
+    try {
+      if (!this.#isTracking) return false
+      return await this.#ask({ op: 'settle', succeeded, shard: call.shard, ...this.#pathOwners(call) })
+    } finally {
+      this.#paths.delete(call)
+    }
   }
 
   get #isTracking(): boolean {

@@ -1,7 +1,6 @@
 import assert from 'node:assert/strict'
 import { execFileSync, spawnSync } from 'node:child_process'
 import {
-  appendFileSync,
   chmodSync,
   closeSync,
   cpSync,
@@ -15,7 +14,7 @@ import {
   truncateSync,
   writeFileSync
 } from 'node:fs'
-import { writeFile } from 'node:fs/promises'
+import { appendFile, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { remoteParallelMap, volume } from 'burla-node'
 import { portOf, TestMesh, withMesh } from '../harness/mesh.js'
@@ -169,21 +168,22 @@ describe('volumes on disks', () => {
         const path = () => files.path('folder/large')
         const seen = await besideReader(async () => {
           assert.equal(await once(() => statSync(path()).nlink > 1), true)
-          await assert.rejects(
-            once(() => writeFile(path(), 'bad').then(() => Promise.reject(new Error('failed')))),
-            /failed/
-          )
           const [{ modifiedAt }] = await files.list()
           await once(() => closeSync(openSync(path(), 'r+')))
           assert.deepEqual((await files.list())[0].modifiedAt, modifiedAt)
-          await once(() => appendFileSync(path(), '!'))
-          await files.put(await files.fetch('folder/large'), 'folder/twin')
-          const inPlace = () => sh('chmod u+w folder/twin; printf bad 1<> folder/twin')
+          for (const write of [writeFile, appendFile]) {
+            await assert.rejects(
+              once(() => write(path(), 'bad').then(() => Promise.reject(new Error('failed')))),
+              /failed/
+            )
+          }
+          const inPlace = () => sh('chmod u+w folder/large; printf new 1<> folder/large')
           await assert.rejects(once(inPlace), /has been changed in place.*raise --volume-cache/s)
-          assert.equal(await once(() => sh('head -c 3 folder/twin')), 'old')
-          assert.equal((await textOf(files, 'folder/twin')).slice(0, 3), 'old')
+          assert.equal(await once(() => sh('head -c 3 folder/large')), 'old')
+          assert.equal((await textOf(files, 'folder/large')).slice(0, 3), 'old')
+          await once(inPlace)
         })
-        assert.deepEqual([seen, (await files.list())[0].bytes], ['old', 130 * MIB + 1])
+        assert.deepEqual([seen, (await textOf(files, 'folder/large')).slice(0, 3)], ['old', 'new'])
       })
     })
   }

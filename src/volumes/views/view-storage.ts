@@ -182,8 +182,10 @@ export class ViewStorage implements Storage {
   }
 
   /** The error for a call that may have wanted a file whose content is out of reach. */
-  async #errorOfGap(owners: PathOwners): Promise<Error | undefined> {
-    const [gap] = this.#opened.flatMap(([volume, view]) => view.gapMetBy(ownerOfPaths(volume, owners)) ?? [])
+  async #errorOfGap(ask: PathOwners & { succeeded: boolean }): Promise<Error | undefined> {
+    const [met] = this.#opened.flatMap(([volume, view]) => view.gapMetBy(ownerOfPaths(volume, ask)) ?? [])
+    // One that has failed may have come to it by a mount, and its worker can tell by the error.
+    const gap = met ?? (ask.succeeded ? undefined : this.#opened.flatMap(([, view]) => view.gaps)[0])
     return gap && outOfReach(gap.path, await this.parts.volumes.namesOfAbsent(gap.file.keepers))
   }
 
@@ -209,7 +211,7 @@ export class ViewStorage implements Storage {
     return all.filter(staged => staged.changes.length > 0)
   }
 
-  /** Resolves to whether the call has changed anything, or for one that has failed, to the likely reason if we know it. */
+  /** Resolves to whether the call has changed anything, or for one that has failed, to words on a file out of reach if there is one. */
   async #settle(ask: Extract<VolumeAsk, { op: 'settle' }>, signal: AbortSignal): Promise<boolean | string> {
     const staged = ask.succeeded ? await this.#stage(ask) : []
     const gapError = await this.#errorOfGap(ask)

@@ -90,8 +90,8 @@ export class ShardRun {
           stage = 'threw'
           if (volumes) await this.#settle(call)
           shardReporter.add(cell)
-        } catch (error) {
-          if (volumes) await this.#discard(call)
+        } catch (thrown) {
+          const error = volumes ? await this.#discard(call, thrown) : thrown
           await this.#fail(
             stage,
             stage === 'threw' ? asError(error) : asSerializationError(error, this.job.terms.detached),
@@ -120,14 +120,14 @@ export class ShardRun {
       await job.volumes?.refresh(shard.shard)
       const returned = await job.calls.within(call, () => fn(...columnsOf(rows as unknown[][])), undefined)
       const fault = faultOfBatch(returned, cells.length)
-      if (job.volumes) await (fault ? this.#discard(call) : this.#settle(call))
+      if (job.volumes) await (fault ? this.#discard(call, fault) : this.#settle(call))
       if (this.shardReporter.awaitsFiles && !this.shardReporter.isSilenced) await job.volumes!.keep(shard.shard)
       this.shardReporter.awaitsFiles = false
       if (fault) await this.#fail('unencodable', fault, cells.length)
       else await this.#reportBatch(Array.from(returned as unknown[]))
-    } catch (error) {
+    } catch (thrown) {
       this.shardReporter.awaitsFiles = false
-      if (job.volumes) await this.#discard(call)
+      const error = job.volumes ? await this.#discard(call, thrown) : thrown
       const left = shard.start + shard.count - this.shardReporter.index
       await this.#fail(
         stage,
@@ -162,8 +162,8 @@ export class ShardRun {
   }
 
   /** A later call must not find what this one has left, so a worker that cannot be rid of it goes. */
-  async #discard(call: Call): Promise<void> {
-    await this.job.volumes!.settle(call, false).catch((error: unknown) => {
+  #discard(call: Call, thrown: unknown): Promise<unknown> {
+    return this.job.volumes!.discard(call, thrown).catch((error: unknown) => {
       console.error(`burla-node: the files of a failed call cannot be taken back: ${messageOf(error)}`)
       process.exit(1)
     })

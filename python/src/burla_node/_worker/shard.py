@@ -140,7 +140,7 @@ class ShardRun:
     def _fail(self, cause: str, error: BaseException) -> None:
         if self._volumes:
             # If this raises, the worker ends, since a later call must not find what this one has left.
-            self._volumes.settle(False)
+            error = self._volumes.discard(error)
         self._flush()
         self._report_failures(cause, error, 1)
 

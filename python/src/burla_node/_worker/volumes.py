@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import itertools
 import os
 import queue
@@ -134,9 +135,17 @@ class CallVolumes:
             self._ask(op="refresh")
 
     def settle(self, succeeded: bool) -> bool:
-        """After each call. Returns whether it has changed any file."""
-        named, self._named = list(self._named), set()
-        return self._is_tracking and bool(self._ask(op="settle", succeeded=succeeded, own=named, others=[]))
+        """After a call that has returned. Returns whether it has changed any file."""
+        return self._settle(succeeded) is True
+
+    def discard(self, error: BaseException) -> BaseException:
+        """After a call that has failed. Returns its error, in better words if it has met a file out of reach."""
+        gap = self._settle(False)
+        if not (isinstance(gap, str) and isinstance(error, OSError) and error.errno == errno.ELOOP):
+            return error
+        explained = own_error({"name": "FileNotFoundError", "message": gap})
+        explained.__cause__ = error
+        return explained
 
     def keep(self) -> None:
         self._ask(op="keep")
@@ -144,6 +153,10 @@ class CallVolumes:
     @property
     def _is_tracking(self) -> bool:
         return bool(self._opened) and not self._terms["isInPlace"]
+
+    def _settle(self, succeeded: bool) -> object:
+        named, self._named = list(self._named), set()
+        return self._is_tracking and self._ask(op="settle", succeeded=succeeded, own=named, others=[])
 
     def _open(self, volume: Volume, is_whole: bool) -> str:
         is_whole = is_whole and not volume.lazy
