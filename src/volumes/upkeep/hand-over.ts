@@ -5,7 +5,7 @@ import { counted, listed } from '../../base/format.js'
 import { Unanswered } from '../../mesh/requests.js'
 import { messageOf } from '../../protocol/errors.js'
 import { tagOf } from '../../protocol/messages/volume.js'
-import { COPIES, dutyFor, keepersAfterLeaving } from '../duties.js'
+import { bytesOf, COPIES, dutyFor, keepersAfterLeaving } from '../duties.js'
 import { batchesOf } from '../files/batches.js'
 import type { Catalogue } from '../store/catalogue.js'
 import { offerAround, stayingNodes } from '../transfer/replicas.js'
@@ -32,6 +32,8 @@ interface Load {
 export class HandOver {
   /** For each version that this node has to pass on: the tags of the nodes that stay and are known to have it. */
   readonly #holders = new Map<Kept, string[]>()
+  /** The same versions by volume, time and path, since one that has been moved is another object. */
+  readonly #takenOn = new Set<string>()
   /** Why a node has not taken what it was offered. */
   #failure: Error | undefined
 
@@ -41,26 +43,37 @@ export class HandOver {
   ) {}
 
   /** Resolves to sentences on what is left with too few copies. It never rejects. */
-  async run(): Promise<string[]> {
+  run(): Promise<string[]> {
+    return this.#run().catch((error: unknown) => [`The files of volumes could not be handed over: ${messageOf(error)}`])
+  }
+
+  async #run(): Promise<string[]> {
     const { signal } = this.leaving
     const timeIsUp = new Promise<void>(resolve => signal.addEventListener('abort', () => resolve()))
     if (!signal.aborted) await Promise.race([this.#catchUp(), timeIsUp])
-    const loads = this.#loads()
+    const loads: Load[] = []
+    // Files keep coming from calls that finish, and from other nodes that are leaving.
+    for (let more = this.#newLoads(); more.length > 0; more = this.#newLoads()) {
+      loads.push(...more)
+      if (!signal.aborted) await Promise.race([this.#passAllOn(more), timeIsUp])
+    }
+    this.leaving.onProgress({ files: 0, bytes: 0 })
+    return this.#report(loads)
+  }
+
+  async #passAllOn(loads: Load[]): Promise<void> {
     const all = loads.flatMap(load => load.versions)
-    const left = { files: all.length, bytes: all.reduce((sum, { file }) => sum + file.bytes, 0) }
-    const passOn = async (load: Load): Promise<void> => {
-      if (signal.aborted || this.#stayers().length === 0) return
+    const left = { files: all.length, bytes: bytesOf(all.map(version => version.file)) }
+    await forEachLimit(loads, BATCHES_AT_ONCE, async load => {
+      if (this.leaving.signal.aborted || this.#stayers().length === 0) return
       this.leaving.onProgress({ ...left })
       await this.#passOn(load).catch((error: Error) => {
         debug('volume %s: cannot hand %d files over: %s', load.catalogue.volume, load.versions.length, error)
         this.#failure ??= error
       })
       left.files -= load.versions.length
-      for (const { file } of load.versions) left.bytes -= file.bytes
-    }
-    if (!signal.aborted) await Promise.race([forEachLimit(loads, BATCHES_AT_ONCE, passOn), timeIsUp])
-    this.leaving.onProgress({ files: 0, bytes: 0 })
-    return this.#report(loads)
+      left.bytes -= bytesOf(load.versions.map(version => version.file))
+    })
   }
 
   /** This node's own presence may not say yet that it is leaving. */
@@ -81,25 +94,12 @@ export class HandOver {
   }
 
   /** In batches, the most urgent first: files before history, and those with no other copy before those with one. */
-  #loads(): Load[] {
-    const { catalogues, store, attendance } = this.parts
-    const staying = this.#stayers().map(tagOf)
-    const around = {
-      self: attendance.self,
-      isPresent: (tag: string) => staying.includes(tag),
-      isLost: () => false
-    }
+  #newLoads(): Load[] {
     const loads: Load[] = []
     for (const isHistory of [false, true]) {
-      const byCatalogue = catalogues.all().map(catalogue => {
-        const own = keptIn(catalogue, isHistory).filter(
-          ({ file }) => store.sizes.has(file.hash) && dutyFor(file.keepers, true, around) !== 'none'
-        )
-        for (const version of own) this.#holders.set(version, version.file.keepers.filter(around.isPresent))
-        return { catalogue, own }
-      })
+      const all = this.parts.catalogues.all().map(catalogue => ({ catalogue, own: this.#takeOn(catalogue, isHistory) }))
       for (let copies = 0; copies < COPIES; copies++) {
-        for (const { catalogue, own } of byCatalogue) {
+        for (const { catalogue, own } of all) {
           const due = own.filter(version => this.#holders.get(version)?.length === copies)
           for (const versions of batchesOf(due, ({ file }) => file.bytes))
             loads.push({ catalogue, isHistory, versions })
@@ -107,6 +107,24 @@ export class HandOver {
       }
     }
     return loads
+  }
+
+  /** The versions that need this node's copy, and that it has not taken on before. */
+  #takeOn(catalogue: Catalogue, isHistory: boolean): Kept[] {
+    const { store, attendance } = this.parts
+    const staying = this.#stayers().map(tagOf)
+    const around = { self: attendance.self, isPresent: (tag: string) => staying.includes(tag), isLost: () => false }
+    const own: Kept[] = []
+    for (const version of keptIn(catalogue, isHistory)) {
+      const { hash, keepers } = version.file
+      const key = `${catalogue.volume} ${version.time} ${version.path}`
+      const isNeeded = store.sizes.has(hash) && dutyFor(keepers, true, around) !== 'none'
+      if (!isNeeded || this.#takenOn.has(key)) continue
+      this.#takenOn.add(key)
+      this.#holders.set(version, keepers.filter(around.isPresent))
+      own.push(version)
+    }
+    return own
   }
 
   async #passOn({ catalogue, isHistory, versions }: Load): Promise<void> {
