@@ -126,12 +126,14 @@ class Week {
     node.knows = new Set()
   }
 
-  flip(node) {
+  /** Some of the damage is met by a call at once, and the rest lies there. */
+  async flip(node) {
     for (const path of this.contentOf(node).filter(() => this.dice.random() < 0.7)) {
       const bytes = readFileSync(path)
       chmodSync(path, 0o644)
       writeFileSync(path, bytes.with(0, bytes[0] ^ 1))
     }
+    await this.check(this.dice.pick(PATHS), node)
   }
 
   /** What could be read before a node leaves can be read afterwards, for as long as another stays. */
@@ -152,13 +154,13 @@ class Week {
     if (luck < 0.02) return this.wound(node, () => this.wipe(node))
     if (luck < 0.05) return this.wound(node, () => this.flip(node))
     // The evening: all go off, and another may be first in the morning.
-    if (luck < 0.15) return lab.on.forEach(one => lab.cutPower(one))
-    if (lab.on.length === 0 || (luck < 0.3 && !node.depot)) return this.switchOn(node)
-    if (luck < 0.27) return lab.cutPower(node)
-    if (luck < 0.38) return this.leave(dice.pick(lab.on))
+    if (luck < 0.2) return lab.on.forEach(one => lab.cutPower(one))
+    if (lab.on.length === 0 || (luck < 0.32 && !node.depot)) return this.switchOn(node)
+    if (luck < 0.29) return lab.cutPower(node)
+    if (luck < 0.39) return this.leave(dice.pick(lab.on))
     if (luck < 0.66) return this.change(path, `write ${number}`)
-    if (luck < 0.76) return this.change(path, undefined)
-    if (luck < 0.88) return this.checkIfInReach(path, node.depot && node)
+    if (luck < 0.8) return this.change(path, undefined)
+    if (luck < 0.9) return this.checkIfInReach(path, node.depot && node)
     return lab.look()
   }
 
