@@ -1,6 +1,6 @@
 // The vectors stand for what earlier releases sent and stored. They are added to, and never changed.
 import assert from 'node:assert/strict'
-import { readFileSync, readdirSync, statSync } from 'node:fs'
+import { readFileSync, readdirSync, statSync, utimesSync } from 'node:fs'
 import { join, relative } from 'node:path'
 import { Catalogue } from '../src/volumes/store/catalogue.js'
 import { machineDir } from '../src/node/settings.js'
@@ -134,10 +134,29 @@ describe('the vectors of the spec', () => {
       const got = readdirSync(out, { recursive: true }).filter(path => statSync(join(out, path)).isFile())
       assert.deepEqual(Object.fromEntries(got.map(path => [path, statSync(join(out, path)).size])), sizes)
       assert.equal(readFileSync(join(out, text[0]), 'utf8'), text[1])
+
+      await mesh.cli('volume', 'rm', text[0], '--volume', volume).output()
+      await mesh.daemons[0].stop()
+      await mesh.add({ name: 'old' })
+      await mesh.cli('volume', 'restore', '/', '--volume', volume).output()
+      const listed = await mesh.cli('volume', 'ls', '--json', '--volume', volume).json()
+      assert.deepEqual(Object.fromEntries(listed.map(file => [file.name, file.bytes])), sizes)
     } finally {
       await mesh.stop()
     }
   })
+
+  it('a client’s folder in format 1, whose copies are no writes unless their content has changed', () =>
+    withMesh([{}], async mesh => {
+      const { notes, files } = vectors('checkout-1.json')
+      const dir = join(mesh.dir, 'client', 'volumes')
+      writeFiles(dir, { '.burla/seen-1/shared.jsonl': notes, 'shared/stale': files.stale.text, 'shared/f': 'new' })
+      for (const [name, { mtimeMs }] of Object.entries(files)) utimesSync(join(dir, 'shared', name), 0, mtimeMs / 1000)
+      const script = mesh.script(
+        `await shared.commit(); console.log((await shared.list()).map(file => file.name).join())`
+      )
+      assert.equal(await script.output(), 'f\n')
+    }))
 
   it('a checkpoint in format 1, whose results are random, so that they cannot be made again', () =>
     withMesh([{}], async mesh => {

@@ -6,6 +6,7 @@ import { openDialingMesh } from '../owner/owner-peer.js'
 import { formatAddress } from '../protocol/addresses.js'
 import { PROTOCOL_VERSION } from '../protocol/limits.js'
 import type { Advert, GpuNeed, Presence } from '../protocol/messages/membership.js'
+import { otherRelease } from '../protocol/version.js'
 import { describeGpus } from '../scheduler/fit.js'
 import { oneLine } from './colour.js'
 import { openPeer, requireMesh, withGivenPeers } from './connect.js'
@@ -95,8 +96,9 @@ async function collect(withLeases: boolean): Promise<Status> {
   }
 }
 
-function noteOn({ protocol, crowdedBy }: Presence): string {
-  if (protocol !== PROTOCOL_VERSION) return `skipped: it speaks protocol ${protocol}, and this one ${PROTOCOL_VERSION}`
+function noteOn(node: Presence): string {
+  const { protocol, crowdedBy } = node
+  if (protocol !== PROTOCOL_VERSION) return `skipped: ${otherRelease(node)}`
   return crowdedBy === undefined ? '' : `other programs use ${crowdedBy} of its CPUs`
 }
 

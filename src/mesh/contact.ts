@@ -1,6 +1,8 @@
 import { formatAddress } from '../protocol/addresses.js'
 import { MeshUnreachableError } from '../protocol/errors.js'
+import { PROTOCOL_VERSION } from '../protocol/limits.js'
 import type { Presence } from '../protocol/messages/membership.js'
+import { otherRelease } from '../protocol/version.js'
 import { DIAL_MS, type DialFailure } from './dialer.js'
 import type { Mesh } from './mesh.js'
 
@@ -65,6 +67,16 @@ export function keyWasRejected(mesh: Mesh): boolean {
     mesh.nodes.size === 0 &&
     mesh.dialer.outcomes().some(({ overheard, failure }) => failure === 'wrong-key' && !overheard)
   )
+}
+
+/** For what only nodes of our protocol can answer. Names the others, and throws if there are only those. */
+export function checkReleases(mesh: Mesh, warn: (text: string) => void): void {
+  const nodes = mesh.everyNode()
+  const foreign = nodes.filter(node => node.protocol !== PROTOCOL_VERSION)
+  const lines = foreign.map(node => `${node.name} is left out: ${otherRelease(node)}`)
+  if (foreign.length > 0 && foreign.length === nodes.length)
+    throw new MeshUnreachableError(`no node has this release.\n${lines.join('\n')}`)
+  for (const line of lines) warn(line)
 }
 
 export function unreachableError(mesh: Mesh): MeshUnreachableError {

@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs'
 import { getOrAdd } from '../base/collections.js'
-import { allContacts } from '../mesh/contact.js'
+import { allContacts, checkReleases } from '../mesh/contact.js'
 import { MIB } from '../protocol/limits.js'
 import type { VolumeDirs, VolumeOrder, VolumeRequest } from '../protocol/messages/volume-orders.js'
 import { type OrderContext, Checkout } from '../volumes/checkout/checkout.js'
@@ -19,10 +19,12 @@ const CACHE_BYTES = 20 * 1024 * MIB
 export async function reachVolume(
   peer: OwnerPeer,
   dirs: VolumeDirs,
-  volume: string
+  volume: string,
+  warn: (text: string) => void
 ): Promise<MountedVolume | undefined> {
   await peer.reach()
   await allContacts(peer.mesh)
+  checkReleases(peer.mesh, warn)
   const id = peer.volumes.mountedFolder()
   if (id === undefined) return undefined
   checkMounted(dirs, id)
@@ -40,7 +42,7 @@ export class VolumeOrders {
     context: OrderContext
   ): Promise<unknown> {
     const { signal, warn } = context
-    const mounted = await reachVolume(peer, dirs, name)
+    const mounted = await reachVolume(peer, dirs, name, warn)
     if (mounted) return this.#handleInPlace(mounted, order, context)
     const transfer = { volumes: peer.volumes, volume: name, signal, warn }
     const dir = dirOfVolume(dirs, name)

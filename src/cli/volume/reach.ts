@@ -22,7 +22,7 @@ export async function reach({ volume }: Flags): Promise<{ transfer: Transfer; mo
   const peer = await OwnerPeer.connect(mesh ?? (await startEmbeddedNode()).invite, mesh?.mdns ?? false, home)
   return {
     transfer: { volumes: peer.volumes, volume, warn: notifyOnce },
-    mounted: await reachVolume(peer, scriptVolumeDirs(home), volume)
+    mounted: await reachVolume(peer, scriptVolumeDirs(home), volume, notifyOnce)
   }
 }
 

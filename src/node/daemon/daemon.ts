@@ -6,8 +6,10 @@ import { machineName } from '../../machine/platform/system.js'
 import { firstContact, keyWasRejected, unreachableError } from '../../mesh/contact.js'
 import { DEFAULT_PORT, formatAddress, isLoopback } from '../../protocol/addresses.js'
 import { messageOf } from '../../protocol/errors.js'
+import { PROTOCOL_VERSION } from '../../protocol/limits.js'
 import type { NodeAvailability, Presence } from '../../protocol/messages/membership.js'
 import { encodeToken, type Invite, meshIdOf, newMeshKey } from '../../protocol/token.js'
+import { otherRelease } from '../../protocol/version.js'
 import { DEFAULT_VOLUME_CACHE_GB } from '../../volumes/store/quota.js'
 import type { HttpService } from '../http/listen.js'
 import { serveMetrics } from '../http/metrics.js'
@@ -255,6 +257,7 @@ export class Daemon {
       if (names.size <= PEERS_SAVED_AT_ONCE) remember()
       else saving ??= setTimeout(remember, SAVE_PEERS_MS).unref()
       this.#emit({ event: 'node-joined', name: self.name, peerId })
+      if (self.protocol !== PROTOCOL_VERSION) this.#warn(`${self.name} is left out: ${otherRelease(self, 'node')}`)
     })
     mesh.on('unlinked', peerId => {
       if (names.has(peerId)) this.#emit({ event: 'node-left', name: names.get(peerId)!, peerId })
