@@ -14,8 +14,8 @@ export const DEFAULT_VOLUME_CACHE_GB = 20
 const GIB = 1024 * MIB
 /** Left to the machine's owner: this much, or a twentieth of a small disk. */
 const SPARE_BYTES = 2 * GIB
-/** History leaves this much of the disk free, or as much as it takes itself. */
-const SHARE_FREE_OF_HISTORY = 1 / 10
+/** For calls, whose writes we cannot make room for. History leaves this much of the disk free, or as much as it takes. */
+const SHARE_FREE_OF_HISTORY = 1 / 4
 /** Content that no commit has named may belong to one that this node has yet to hear of. */
 const UNCOMMITTED_MS = 24 * 3600_000
 /** Another process that shares the store may be about to commit what it has just stored. */
@@ -88,12 +88,17 @@ export class Quota {
     if (reservation) this.#unreserve(hash, reservation)
   }
 
-  /** Runs `write`, which takes that much of the disk, if it fits. The cache and history make way for it. */
-  async makeRoom<T>(bytes: number, write: () => Promise<T>): Promise<T> {
+  /** Has the cache and history make way for that much, as far as they can. */
+  async makeWay(bytes: number): Promise<void> {
     const shortBytes = bytes > 0 ? bytes - this.freeBytes : 0
     if (shortBytes > 0) await this.trim(shortBytes)
+  }
+
+  /** Runs `write`, which takes that much of the disk, if it fits. The cache and history make way for it. */
+  async makeRoom<T>(bytes: number, write: () => Promise<T>): Promise<T> {
+    await this.makeWay(bytes)
     // What is on its way may be written in part, so it is not counted against this once more.
-    if (shortBytes > 0 && this.freeBytes + this.#incomingBytes < bytes)
+    if (bytes > 0 && this.freeBytes + this.#incomingBytes < bytes)
       throw new ResourceExhaustedError(
         `the disk of ${this.options.nodeName} has no room for more of a volume.\nFree some space there, give it another disk with --shared-dir, or use the volume with { lazy: true }.`
       )

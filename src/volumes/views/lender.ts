@@ -80,16 +80,24 @@ export class Lender extends EventEmitter<{ spoilt: [inode: number] }> {
     if (this.#granted.has(hash)) this.#repeatedBytes -= bytes
   }
 
-  /** Hands `place` a draft that is the view's own. */
-  async copy(file: VolumeFile, place: (draft: string) => void, mode = modeOf(file)): Promise<void> {
-    const { store } = this
+  /** Hands `place` a draft that is the view's own. One that `isOwed` may take the room that the node would leave spare. */
+  async copy(
+    file: VolumeFile,
+    place: (draft: string) => void,
+    { mode = modeOf(file), isOwed = false } = {}
+  ): Promise<void> {
+    const { store, quota } = this
     const source = store.pathOf(file.hash)
     const draft = store.draftPath()
-    const copyLarge = (): Promise<void> => copyFile(source, draft, constants.COPYFILE_FICLONE)
+    const copyLarge = async (): Promise<void> => {
+      const bytes = this.#clones(file.hash) ? 0 : file.bytes
+      if (isOwed) await quota.makeWay(bytes)
+      await quota.makeRoom(isOwed ? 0 : bytes, () => copyFile(source, draft, constants.COPYFILE_FICLONE))
+    }
     try {
       try {
         if (file.bytes <= CHUNK_BYTES) copyFileSync(source, draft, constants.COPYFILE_FICLONE)
-        else await this.quota.makeRoom(this.#canClone ? 0 : file.bytes, copyLarge)
+        else await copyLarge()
       } catch (error) {
         await store.verify(file.hash)
         if (store.has(file.hash)) throw error
@@ -164,7 +172,7 @@ export class Lender extends EventEmitter<{ spoilt: [inode: number] }> {
       this.#checks.vouchFor(name)
       this.#loans.set(lstatSync(path).ino, { name, hash: file.hash, modifiedMs: file.modifiedMs })
     }
-    await this.copy(file, lend, LENT_MODE)
+    await this.copy(file, lend, { mode: LENT_MODE })
   }
 
   #end(inode: number, { name }: Loan): void {

@@ -5,11 +5,13 @@ import { debugFor } from '../../base/debug.js'
 import { KIB, MIB } from '../../protocol/limits.js'
 import type { VolumeFile } from '../../protocol/messages/volume.js'
 import { parentOf } from '../../protocol/volume-names.js'
+import { CHUNK_BYTES } from '../files/chunks.js'
 import { isExecutable, newVolumeFile } from '../files/copy-in.js'
 import { type Differences, Folder, type Stamp, stampOf } from '../files/folder.js'
 import { fileTimeOf, setFileTime } from '../files/times.js'
 import type { Tree } from '../files/tree.js'
 import type { ContentStore } from '../store/content-store.js'
+import type { Quota } from '../store/quota.js'
 import type { Written } from '../versions.js'
 import { type Lender, modeOf } from './lender.js'
 
@@ -53,6 +55,7 @@ export class ViewFiles {
   constructor(
     readonly tree: Tree,
     private readonly store: ContentStore,
+    private readonly quota: Quota,
     private readonly lender: Lender
   ) {
     this.#folder = new Folder(tree, stamp => lender.inspect(stamp.inode))
@@ -112,7 +115,7 @@ export class ViewFiles {
       if (isOwed || isGranted) this.#copies.set(path, isOwed ? 'owed' : 'granted')
     }
     try {
-      await (isOwed || isGranted ? lender.copy(file, moveIn) : lender.link(file, moveIn))
+      await (isOwed || isGranted ? lender.copy(file, moveIn, { isOwed }) : lender.link(file, moveIn))
     } finally {
       if (isGranted && !isPlaced) lender.takeBack(file)
     }
@@ -145,6 +148,8 @@ export class ViewFiles {
       return undefined
     }
     const stats = this.#makeUsual(descriptor)
+    if (stats.size > CHUNK_BYTES)
+      await this.quota.makeWay(stats.size).catch(debug.swallow('cannot make way for a file'))
     const content = await this.store.takeIn(descriptor, stats.size)
     const stamp = { ...stampOf(content, stats), isLent: this.lender.isLent(stats.ino) }
     return { file: newVolumeFile(content, stats), stamp }

@@ -78,7 +78,7 @@ export class View {
     private readonly parts: ViewParts
   ) {
     this.tree = new Tree(dir, VIEW_MODE)
-    this.#files = new ViewFiles(this.tree, parts.store, parts.lender)
+    this.#files = new ViewFiles(this.tree, parts.store, parts.quota, parts.lender)
     listing.on('changed', this.#onChanged)
   }
 
