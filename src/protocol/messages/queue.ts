@@ -32,7 +32,9 @@ export const Terms = v.object({
   grow: v.boolean(),
   retries: v.object({ maxRetries: limit, initialDelayMs: amount, backoffCoefficient: amount, maxDelayMs: amount }),
   targetInputs: v.optional(positive),
-  batch: v.optional(v.object({ maxBatchSize: v.pipe(limit, v.minValue(1)), waitMs: amount }))
+  batch: v.optional(v.object({ maxBatchSize: v.pipe(limit, v.minValue(1)), waitMs: amount })),
+  /** Absent unless it is set, since a queue's id is a hash of its terms. */
+  speculate: v.optional(v.boolean())
 })
 export type Terms = v.InferOutput<typeof Terms>
 
