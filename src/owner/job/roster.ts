@@ -189,7 +189,7 @@ export class Roster {
       this.#leaveOut(
         peerId,
         name,
-        `it speaks protocol ${protocol} (burla-node ${version}), and this client speaks ${PROTOCOL_VERSION} (burla-node ${VERSION})`
+        `it speaks protocol ${protocol} (burla-node ${version}), and this client speaks ${PROTOCOL_VERSION} (burla-node ${VERSION}). Install the same release on the older machine, and restart its node.`
       )
     }
     return this.mesh.everyNode().filter(node => !this.#leftOut.has(node.peerId))
