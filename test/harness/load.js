@@ -3,9 +3,9 @@ import { setWorkerPriority } from '../../src/machine/platform/priority.js'
 
 const BUSY_MS = 90_000
 const LOAD_NOTICE =
-  /^burla-node: the job(?: is waiting for a node to have room|'s calls are waiting for CPU time).*\n?/gm
+  /^burla-node: (?:the job is waiting for a node to have room|the job's calls are waiting for CPU time|.*input \d+ has run for ).*\n?/gm
 
-/** For comparing all that a job printed. On a busy machine, any job may rightly say that it waits. */
+/** For comparing all that a job printed. On a busy machine, any job may rightly say that it waits, or that a call lags. */
 export const withoutLoadNotices = text => text.replace(LOAD_NOTICE, '')
 export const isLoadNotice = line => line.search(LOAD_NOTICE) === 0
 

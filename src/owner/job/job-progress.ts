@@ -48,7 +48,9 @@ export class JobProgress {
   /** Why nothing runs although the job has slots. The roster knows the other reasons. */
   #whySlotsWait(): string | undefined {
     const slots = [...this.job.slots()].filter(slot => slot.lease.connected)
-    if (this.job.plan.batch && slots.some(slot => slot.status === 'warm')) return 'for a batch to fill'
+    const isForOtherNodes = this.job.blocked.inputs.length > 0
+    if (this.job.plan.batch && !isForOtherNodes && slots.some(slot => slot.status === 'warm'))
+      return 'for a batch to fill'
     if (slots.some(slot => slot.status === 'cold')) return 'for a worker to load'
     return undefined
   }

@@ -33,6 +33,7 @@ import { JobLog } from './job-log.js'
 import { JobProgress, type ReportProgress } from './job-progress.js'
 import type { LeaseChannel, Reception } from './reception.js'
 import type { Roster } from './roster.js'
+import { describeStraggler } from './straggler-notice.js'
 
 const debug = debugFor('owner')
 
@@ -139,6 +140,8 @@ export class OwnedJob {
     channel.listen({
       onMessage: received => {
         const message = received.type === 'results' ? this.#unpack(node, received) : received
+        // A failure may come before the first tick, and its retry must know where else it could go.
+        if (message.type === 'failure' && !this.#state.reach.isComplete) this.#updateNodes()
         this.apply({ type: 'message', node, message })
       },
       onBytes: () => this.apply({ type: 'heard', node }),
@@ -243,6 +246,10 @@ export class OwnedJob {
       })
   }
 
+  #updateNodes(): void {
+    this.#dispatch({ type: 'nodes', ...this.roster.willing() })
+  }
+
   #tick(): void {
     const job = this.#state
     const { pool, hasWork } = job
@@ -253,6 +260,7 @@ export class OwnedJob {
       hasSlots: job.slotCount > 0
     })
     if (error) return this.fail(error)
+    this.#updateNodes()
     this.apply({ type: 'tick' })
     this.#log.noteExpiries()
     const isIdlePool = pool && !hasWork && job.slotCount + poolSize(job) === 0 && !this.#publisher.isBusy
@@ -312,6 +320,8 @@ export class OwnedJob {
       case 'declined':
         this.#log.onDeclined(effect)
         return this.roster.onDeclined(effect)
+      case 'straggler':
+        return this.#nameStraggler(effect)
       case 'wake':
         return this.#wakeIn(effect.inMs)
       case 'shard-ended':
@@ -319,6 +329,19 @@ export class OwnedJob {
       case 'complete':
       // The script has been told through its caller.
     }
+  }
+
+  #nameStraggler(straggler: Effect<'straggler'>): void {
+    const { plan } = this.#state
+    const [place] = this.callers.locate(straggler.start, straggler.count)
+    if (!place) return
+    const text = describeStraggler(straggler, place, plan)
+    const isQueue = plan.term !== undefined
+    if (!isQueue) return this.callers.notify({ type: 'notice', text })
+    // A queue has many jobs, and a log finds the one that has this input.
+    const payload = Buffer.from(`burla-node: ${text}\n`)
+    const log = { type: 'log', index: straggler.start, stream: 'stderr', payload } as const
+    this.callers.onLog({ type: 'log', nodeName: straggler.nodeName, log })
   }
 
   #readRecord(node: string): void {

@@ -17,6 +17,8 @@ const QUIET_BEFORE_NOTICE_MS = 10_000
 /** An `enter` that has thrown on this many nodes, and worked on none, is not tried on the rest. */
 const MAX_START_FAILURES = 3
 const MAX_NAMED_NODES = 3
+/** How long after a job's start a retry may wait for nodes that have yet to answer. */
+const LATE_NODES_MS = 5000
 
 type Declined = Extract<OwnerEffect, { type: 'declined' }>
 
@@ -42,6 +44,7 @@ export class Roster {
   readonly #startFailures: (Declined & { atMs: number })[] = []
   /** The nodes whose shortage of CPU the user has been told of. Load comes and goes, so that is said once for each. */
   readonly #saidCrowded = new Set<string>()
+  readonly #startedAtMs = awakeMs()
   #anyDeclined = false
   /** Since when the job has needed a node and had none that suits it. Undefined while it has one, or needs none. */
   #noneSinceMs: number | undefined
@@ -85,6 +88,13 @@ export class Roster {
     if (starved.length === 0) return
     for (const { peerId } of starved) this.#saidCrowded.add(peerId)
     this.notify(`the job's calls are waiting for CPU time, while ${describeCrowding(starved)}.`)
+  }
+
+  /** The nodes that would take a call when they have room, and whether all that might have been heard from. */
+  willing(): { willing: string[]; isComplete: boolean } {
+    const willing = this.#usable().filter(node => node.state === 'working' && this.#hasFreeGpus(node))
+    const isComplete = awakeMs() - this.#startedAtMs >= LATE_NODES_MS || hasTriedAll(this.mesh)
+    return { willing: willing.map(node => node.peerId), isComplete }
   }
 
   wakeMachines(): void {
@@ -167,12 +177,13 @@ export class Roster {
     const usable = this.#usable()
     const resting = usable.filter(node => node.state !== 'working').map(node => `${node.name} is ${node.state}`)
     if (resting.length === usable.length) return `because ${resting.slice(0, MAX_NAMED_NODES).join(', ')}`
-    const hasFreeGpus = ({ gpus }: Presence): boolean =>
-      hasGpus(
-        this.job.needs,
-        gpus.filter(gpu => gpu.state !== 'busy')
-      )
-    return usable.some(hasFreeGpus) ? 'for a node to have room and be ready' : 'for GPUs that other programs are using'
+    const isAnyFree = usable.some(node => this.#hasFreeGpus(node))
+    return isAnyFree ? 'for a node to have room and be ready' : 'for GPUs that other programs are using'
+  }
+
+  #hasFreeGpus({ gpus }: Presence): boolean {
+    const free = gpus.filter(gpu => gpu.state !== 'busy')
+    return hasGpus(this.job.needs, free)
   }
 
   /** The nodes that could run the job, but for other programs that leave them too few CPUs for one call. */

@@ -2,10 +2,13 @@
 import { MAX_ADVERT_SHARDS, MAX_BATCH_BYTES, MAX_SHARD_BYTES } from '../../protocol/limits.js'
 import type { NodeMessage } from '../../protocol/messages/lease.js'
 import type { OpenShard, ShardRange } from '../../protocol/messages/shards.js'
+import { admissionOf } from './admission.js'
 import { batchSizeIn } from './batches.js'
 import { lanesAllowed, slotsWanted } from './demand.js'
 import { assign, nextCount } from './dispatch.js'
 import type { Range } from './open-inputs.js'
+import { notePresent } from './reach.js'
+import { slotsOpenTo } from './rationing.js'
 import { plannedCount } from './sizing.js'
 import type { LeaseState, OwnerState, SlotState } from './state.js'
 
@@ -55,8 +58,9 @@ export function startOnNamedShard(job: OwnerState, slot: SlotState, nowMs: numbe
   if (slot.status !== 'warm' || slot.shards.length > 0) return
   for (let named = lease.named.shift(); named; named = lease.named.shift()) {
     const open = openPartOf(job, named)
+    if (!open || admissionOf(job, open, nowMs)?.(lease.node) === false) continue
     // The owner's sizing still holds, so no claim gets a larger shard than it would have got anyway.
-    const count = open ? nextCount(job, open, nowMs) : 0
+    const count = nextCount(job, open, nowMs)
     if (count === 0) continue
     const lowest = job.open.first()?.start
     if (lowest !== named.start) lease.passedOver = lowest
@@ -72,13 +76,17 @@ function noteNamedShards(job: OwnerState, lease: LeaseState, shards: ShardRange[
 
 export function onClaim(job: OwnerState, lease: LeaseState, claim: Claim, nowMs: number): void {
   const { open, spare } = slotsWanted(job, nowMs)
-  const granted = Math.min(claim.count, open + spare)
+  const wanted = Math.min(claim.count, open + spare)
+  const granted = Math.min(wanted, slotsOpenTo(job, lease.node, nowMs))
+  notePresent(job, lease.node)
   const slots: SlotState[] = []
   while (slots.length < granted) {
     const lanes = Math.min(job.lanesPerSlot, lanesAllowed(job))
     slots.push(job.addSlot(lease, job.newId(), lanes, job.pool ? 'cold' : 'warm', nowMs))
   }
-  if (granted < claim.count) job.advert.owed = true
+  // An advert now would only bring a node that was turned away straight back.
+  if (granted < wanted) job.reach.turnedAway.add(lease.node)
+  else if (granted < claim.count) job.advert.owed = true
   job.send(lease, { type: 'grant', slots: slots.map(slot => slot.id) })
   if (granted === 0) return
   noteNamedShards(job, lease, claim.shards ?? [])

@@ -23,11 +23,23 @@ export function lanesAllowed(job: OwnerState): number {
   return job.plan.maxParallelism - job.laneCount - job.unconfirmed.reduce((sum, entry) => sum + entry.lanes, 0)
 }
 
-const callsWaiting = (job: OwnerState): number => (job.open.count > 0 ? Math.ceil(remaining(job) / batchSize(job)) : 0)
+/** What that and `maxContainers` leave, in slots. */
+export function slotsAllowed(job: OwnerState): number {
+  return Math.min(
+    Math.ceil(lanesAllowed(job) / job.lanesPerSlot),
+    (job.pool?.scaling.maxContainers ?? Infinity) - job.slotCount,
+    Number.MAX_SAFE_INTEGER
+  )
+}
+
+function callsWaiting(job: OwnerState): number {
+  const calls = job.open.count > 0 ? Math.ceil(remaining(job) / batchSize(job)) : 0
+  return calls + job.blocked.copies.length
+}
 
 /** How many slots would carry all calls, running and waiting, at their target. */
 export function slotsNeeded(job: OwnerState): number {
-  return Math.ceil((job.shardCount + callsWaiting(job)) / job.targetPerSlot)
+  return Math.ceil((job.shardCount + callsWaiting(job)) / job.targetPerSlot) + job.blocked.uselessSlots
 }
 
 /** How many workers a pool should have, if the mesh has room. */
@@ -39,18 +51,15 @@ export function poolSize(job: OwnerState): number {
 }
 
 function mapSlotsWanted(job: OwnerState, nowMs: number): number {
-  const waiting = job.open.count > 0 ? callsWaiting(job) : recallable(job, nowMs).length
-  return Math.ceil((waiting - job.freeLanes) / job.targetPerSlot)
+  const waiting = callsWaiting(job) + (job.open.count > 0 ? 0 : recallable(job, nowMs).length)
+  const usefulLanes = job.freeLanes - job.blocked.uselessLanes
+  return Math.ceil((waiting - usefulLanes) / job.targetPerSlot)
 }
 
 /** How many more slots the job has work for now, and how many beyond those it would like to keep warm. */
 export function slotsWanted(job: OwnerState, nowMs: number): { open: number; spare: number } {
   const { pool } = job
-  const allowed = Math.min(
-    Math.ceil(lanesAllowed(job) / job.lanesPerSlot),
-    (pool?.scaling.maxContainers ?? Infinity) - job.slotCount,
-    Number.MAX_SAFE_INTEGER
-  )
+  const allowed = slotsAllowed(job)
   const within = (count: number): number => Math.max(0, Math.min(allowed, count))
   if (!pool) return { open: within(mapSlotsWanted(job, nowMs)), spare: 0 }
   const staying = job.slotCount - job.drainingCount

@@ -22,6 +22,8 @@ export type OwnerEvent =
   /** The node's port refuses connections: its daemon has ended, and its workers with it. */
   | { type: 'node-gone'; node: string }
   | { type: 'record'; record: LeaseRecord }
+  /** The nodes that suit the job and take work. Unless `isComplete`, others have yet to answer. */
+  | { type: 'nodes'; willing: string[]; isComplete: boolean }
   /** While the reader of logs lags, acknowledgements are held back, which makes nodes pause their workers. */
   | { type: 'congested'; on: boolean }
   | { type: 'tick' }
@@ -37,6 +39,16 @@ export type OwnerEffect =
   | { type: 'failed'; nodeName: string; failure: Failure; attempts: number }
   | { type: 'log'; nodeName: string; log: Log }
   | { type: 'declined'; node: string; nodeName: string; reason: string; thrown?: Uint8Array }
+  /** The call of these inputs has run far longer than its peers. With `isCopied`, it is to start on another node too. */
+  | {
+      type: 'straggler'
+      nodeName: string
+      start: number
+      count: number
+      runMs: number
+      usualMs: number
+      isCopied: boolean
+    }
   | { type: 'fetching'; node: string; nodeName: string; fetching: Fetching }
   /** These were withdrawn, and will get no result. */
   | { type: 'dropped'; start: number; count: number }

@@ -2,6 +2,7 @@
 import { TIMING } from '../../protocol/limits.js'
 import type { Inherited, LeaseRecord, Report } from '../../protocol/messages/lease.js'
 import { lanesAllowed } from './demand.js'
+import { retire } from './retirement.js'
 import type { LeaseState, OwnerState, SlotState } from './state.js'
 
 /** Holds back what a node's record lists, until that node attaches or its record stops being renewed. */
@@ -58,9 +59,7 @@ export function inherit(job: OwnerState, lease: LeaseState, inherited: Inherited
       job.send(lease, { type: 'withdraw', shard: shard.shard })
       mayStay = false
     }
-    if (mayStay) continue
-    job.setStatus(slot, 'draining')
-    job.send(lease, { type: 'retire', slot: id })
+    if (!mayStay) retire(job, slot)
   }
   if (finished.length === 0) return
   // No slot at the node holds these any more. They wait in one of ours for their reports, which follow at once.

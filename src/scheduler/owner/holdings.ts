@@ -21,6 +21,16 @@ export interface ShardState extends Range {
   /** Whether `recall` has been sent for it, and whether `withdraw` has. Each is sent at most once. */
   recalled: boolean
   withdrawn: boolean
+  /** Of a pool's class: the method of its first input. */
+  method: string | undefined
+  /** Since when it has been seen running with this `next`. */
+  seen: { next: number; sinceMs: number } | undefined
+  /** Invariant: both shards have it, they end at the same input, and the copy has had no report. */
+  race: { original: ShardState; copy: ShardState } | undefined
+  /** The nodes that have had a copy of its slow call. */
+  copiedTo: Set<string> | undefined
+  /** It has lost or left a race, so it holds no input any more. Its reports only show when its lane is free. */
+  isVoid: boolean
 }
 
 export interface SlotState {

@@ -3,6 +3,7 @@ import { MAX_CLAIM_SLOTS } from '../../protocol/limits.js'
 import type { NodeMessage, Report } from '../../protocol/messages/lease.js'
 import { ackable, acknowledge, onCommitted } from './acknowledgements.js'
 import { advertise } from './adverts.js'
+import { giveAttemptsBack, reviewAttempts } from './attempts.js'
 import { noteArrival } from './batches.js'
 import { onClaim } from './claims.js'
 import { dispatch } from './dispatch.js'
@@ -18,8 +19,12 @@ import {
   revoke
 } from './leases.js'
 import { dropWithdrawn, onScale, onStatus, onWithdraw, scaleDown } from './pool.js'
-import { onReport, reopen, reopenDueRetries } from './reports.js'
+import { freeSlotForStranded, inviteBack } from './rationing.js'
+import { checkPatience, noteAbsent, onNodes } from './reach.js'
+import { onReport, reopen } from './reports.js'
 import type { LeaseState, OwnerEffect, OwnerEvent, OwnerState, ShardState } from './state.js'
+import { watchStragglers } from './stragglers.js'
+import { badNodes, describeFault } from './suspicion.js'
 
 /** Far more than a working node leaves unanswered, so that a faulty one cannot fill the owner's memory. */
 const MAX_UNACKED_MESSAGES = 4 * MAX_CLAIM_SLOTS
@@ -29,6 +34,7 @@ export function stepOwner(job: OwnerState, event: OwnerEvent, nowMs: number): Ow
   if (job.ended) return []
   job.effects = []
   apply(job, event, nowMs)
+  if (job.health.streaks.size > 0) leaveOutBadNodes(job)
   dropWithdrawn(job)
   const complete = job.done + job.failed === job.total
   if (complete || event.type === 'cancel') {
@@ -37,6 +43,7 @@ export function stepOwner(job: OwnerState, event: OwnerEvent, nowMs: number): Ow
     if (complete) job.effects.push({ type: 'complete' })
   } else {
     dispatch(job, nowMs)
+    freeSlotForStranded(job)
   }
   advertise(job, nowMs, event.type === 'tick')
   return job.effects
@@ -75,16 +82,25 @@ function apply(job: OwnerState, event: OwnerEvent, nowMs: number): void {
       job.congested = event.on
       for (const each of job.leases.values()) acknowledge(job, each)
       return
+    case 'nodes':
+      return onNodes(job, event.willing, event.isComplete)
     case 'tick':
-      reopenDueRetries(job, nowMs)
-      for (const each of job.leases.values()) dropEmptyHolding(job, each)
-      scaleDown(job, nowMs)
-      return checkLeases(job, nowMs)
+      return onTick(job, nowMs)
     case 'wake':
       job.arrivals.wakeAtMs = -Infinity
       return
     case 'cancel':
   }
+}
+
+function onTick(job: OwnerState, nowMs: number): void {
+  reviewAttempts(job, nowMs)
+  for (const lease of job.leases.values()) dropEmptyHolding(job, lease)
+  scaleDown(job, nowMs)
+  checkLeases(job, nowMs)
+  checkPatience(job, nowMs)
+  inviteBack(job, nowMs)
+  watchStragglers(job, runningShards(job), nowMs)
 }
 
 function onInputs(
@@ -170,10 +186,25 @@ function takeReport(job: OwnerState, lease: LeaseState, report: Report, nowMs: n
   reopen(job, present(lease.shards.get(report.shard), 'a report on an inherited shard that is gone is surplus'))
 }
 
-function leaveOut(job: OwnerState, lease: LeaseState, reason: string, thrown?: Uint8Array): void {
+function leaveOut(
+  job: OwnerState,
+  { node, nodeName }: Pick<LeaseState, 'node' | 'nodeName'>,
+  reason: string,
+  thrown?: Uint8Array
+): void {
+  const lease = job.leases.get(node)
   // As far as that node is concerned the job is over, so it does not come back for more.
-  revoke(job, lease, 'ended')
-  job.effects.push({ type: 'declined', node: lease.node, nodeName: lease.nodeName, reason, thrown })
+  if (lease) revoke(job, lease, 'ended')
+  noteAbsent(job, node, Infinity)
+  job.health.streaks.delete(node)
+  job.effects.push({ type: 'declined', node, nodeName, reason, thrown })
+}
+
+function leaveOutBadNodes(job: OwnerState): void {
+  for (const [node, streak] of badNodes(job)) {
+    leaveOut(job, { node, nodeName: streak.nodeName }, describeFault(streak))
+    giveAttemptsBack(job, node)
+  }
 }
 
 /** The shards in which a call is under way. */

@@ -5,6 +5,7 @@ import type { Scaling } from '../../protocol/messages/queue.js'
 import { startOnNamedShard } from './claims.js'
 import { poolSize } from './demand.js'
 import type { Range } from './open-inputs.js'
+import { leastUsedFirst, retire } from './retirement.js'
 import type { OwnerState, SlotState } from './state.js'
 
 export function onStatus(job: OwnerState, slot: SlotState | undefined, status: SlotStatus, nowMs: number): void {
@@ -29,11 +30,6 @@ export function onWithdraw(job: OwnerState, ranges: Range[], unread: number): vo
   pool.withdrawn = pool.withdrawn.concat(ranges)
 }
 
-/** Of slots that never worked, the newest comes first: it may not even have loaded yet. */
-function leastUsedFirst(a: SlotState, b: SlotState): number {
-  return a.shards.length - b.shards.length || a.usedAtMs - b.usedAtMs || b.id - a.id
-}
-
 /** Retires the slots beyond `maxContainers` at once, and other spare ones when they have been idle for the window. */
 export function scaleDown(job: OwnerState, nowMs: number): void {
   const { pool } = job
@@ -49,8 +45,7 @@ export function scaleDown(job: OwnerState, nowMs: number): void {
     const hasExpired = slot.shards.length === 0 && nowMs - slot.idleSinceMs >= scaledownWindowMs
     if (left <= maxContainers && !hasExpired) continue
     left--
-    job.setStatus(slot, 'draining')
-    job.send(slot.lease, { type: 'retire', slot: slot.id })
+    retire(job, slot)
   }
 }
 
@@ -72,6 +67,10 @@ export function dropWithdrawn(job: OwnerState): void {
   const isWithdrawn = (index: number): boolean => withdrawn.some(range => overlap(range, index, index + 1) > 0)
   for (const { index } of job.delayed) if (isWithdrawn(index)) drop(job, { start: index, end: index + 1 })
   job.delayed = job.delayed.filter(({ index }) => !isWithdrawn(index))
+  for (const index of [...job.stayed.keys()].filter(isWithdrawn)) {
+    job.stayed.delete(index)
+    drop(job, { start: index, end: index + 1 })
+  }
   const stillOut = new Set<Range>()
   for (const lease of job.leases.values()) {
     for (const shard of lease.shards.values()) {

@@ -1,11 +1,12 @@
-import { getOrAdd } from '../../base/collections.js'
-import type { Failure, Report } from '../../protocol/messages/lease.js'
+import type { Report } from '../../protocol/messages/lease.js'
+import { onFailure } from './attempts.js'
 import type { Range } from './open-inputs.js'
+import { decideRace, dropOut } from './races.js'
 import { resize, restartSizing } from './sizing.js'
 import type { LeaseState, OwnerState, ShardState } from './state.js'
+import { notePace } from './stragglers.js'
+import { noteResults } from './suspicion.js'
 
-/** A worker may die for reasons of its own, so an input is blamed only when that keeps happening. */
-const MAX_CRASHES = 3
 /** After a crash among many calls, they run again in groups this much smaller. */
 const CROWD_DIVISOR = 4
 
@@ -20,14 +21,8 @@ function endShard(job: OwnerState, shard: ShardState, lost = 0): void {
 }
 
 function reopenTail(job: OwnerState, shard: ShardState, from: number, marks: Partial<Range> = {}): void {
-  job.open.add({
-    start: from,
-    end: shard.end,
-    careful: shard.careful,
-    retry: shard.retry,
-    crowd: shard.crowd,
-    ...marks
-  })
+  const { end, careful, retry, crowd } = shard
+  if (!shard.isVoid) job.open.add({ start: from, end, careful, retry, crowd, ...marks })
   shard.end = from
 }
 
@@ -37,79 +32,60 @@ function suspect(among: number | undefined): Partial<Range> {
 
 /** Losing a slot is not the inputs' fault, so they return without using up an attempt. */
 export function reopen(job: OwnerState, shard: ShardState): void {
-  const lost = shard.end - shard.next
+  dropOut(job, shard)
+  const lost = shard.isVoid ? 0 : shard.end - shard.next
   reopenTail(job, shard, shard.next)
   endShard(job, shard, lost)
 }
 
-function retryDelayMs(job: OwnerState, failures: number): number {
-  const { initialDelayMs, backoffCoefficient, maxDelayMs } = job.plan.retries
-  // The power may reach Infinity, and zero times that is not a number.
-  if (initialDelayMs === 0) return 0
-  return Math.min(maxDelayMs, initialDelayMs * backoffCoefficient ** (failures - 1))
+function continues(shard: ShardState, report: Report): boolean {
+  if (report.type === 'results') return report.start === shard.next && report.start + report.count <= shard.end
+  if (report.type === 'failure') return report.index === shard.next
+  return report.from >= shard.next && report.from < shard.end
 }
 
-function onFailure(job: OwnerState, lease: LeaseState, failure: Failure, nowMs: number): void {
-  const { index, cause } = failure
-  const tried = getOrAdd(job.attempts, index, () => ({ failures: 0, crashes: 0 }))
-  if (cause === 'crash') tried.crashes++
-  else tried.failures++
-  const mayPassNextTime = cause === 'threw' || cause === 'timeout'
-  if (cause === 'crash' && tried.crashes < MAX_CRASHES) {
-    job.open.add({ start: index, end: index + 1, retry: true, crowd: 1 })
-  } else if (mayPassNextTime && tried.failures <= job.plan.retries.maxRetries) {
-    const delayMs = retryDelayMs(job, tried.failures)
-    if (delayMs > 0) job.delayed.push({ index, dueAtMs: nowMs + delayMs })
-    else job.open.add({ start: index, end: index + 1, retry: true })
-  } else {
-    job.attempts.delete(index)
-    job.failed++
-    job.effects.push({ type: 'failed', nodeName: lease.nodeName, failure, attempts: tried.failures + tried.crashes })
-  }
+function acceptResults(
+  job: OwnerState,
+  shard: ShardState,
+  results: Extract<Report, { type: 'results' }>,
+  nowMs: number
+): void {
+  const { start, count, payload } = results
+  shard.elapsedMs += results.elapsedMs
+  shard.resultBytes += payload.length
+  job.done += count
+  noteResults(job, shard, count, nowMs)
+  if (shard.retry) job.attempts.delete(shard.start)
+  job.effects.push({ type: 'results', nodeName: shard.slot.lease.nodeName, start, count, payload })
 }
 
 /** Returns false if the report does not continue a shard of this lease, which only a faulty node sends. */
 export function onReport(job: OwnerState, lease: LeaseState, report: Report, nowMs: number): boolean {
   const shard = lease.shards.get(report.shard)
-  if (!shard) return false
+  if (!shard || !continues(shard, report)) return false
+  decideRace(job, shard, report)
   switch (report.type) {
     case 'results':
-      if (report.start !== shard.next || report.start + report.count > shard.end) return false
       shard.next += report.count
-      shard.elapsedMs += report.elapsedMs
-      shard.resultBytes += report.payload.length
-      job.done += report.count
-      if (shard.retry) job.attempts.delete(shard.start)
-      job.effects.push({
-        type: 'results',
-        nodeName: lease.nodeName,
-        start: report.start,
-        count: report.count,
-        payload: report.payload
-      })
+      if (!shard.isVoid) acceptResults(job, shard, report, nowMs)
       break
     case 'failure':
-      if (report.index !== shard.next) return false
       shard.next++
       shard.failures++
-      onFailure(job, lease, report, nowMs)
+      if (!shard.isVoid) onFailure(job, shard, report, nowMs)
       break
     case 'return':
-      if (report.from < shard.next || report.from >= shard.end) return false
       reopenTail(job, shard, report.from, report.reason === 'crash' ? suspect(report.among) : {})
       if (report.reason === 'overrun') restartSizing(job, nowMs)
   }
   if (shard.next === shard.end) {
-    if (shard.resultBytes > 0) resize(job, shard, nowMs)
+    if (shard.resultBytes > 0 && !shard.isVoid) {
+      resize(job, shard, nowMs)
+      notePace(job, shard)
+    }
     shard.slot.idleSinceMs = nowMs
     shard.slot.usedAtMs = nowMs
     endShard(job, shard)
   }
   return true
-}
-
-export function reopenDueRetries(job: OwnerState, nowMs: number): void {
-  for (const { index, dueAtMs } of job.delayed)
-    if (dueAtMs <= nowMs) job.open.add({ start: index, end: index + 1, retry: true })
-  job.delayed = job.delayed.filter(({ dueAtMs }) => dueAtMs > nowMs)
 }

@@ -5,6 +5,7 @@ import { Sequence } from '../sequence.js'
 import type { OwnerEffect, OwnerEvent } from './events.js'
 import type { LeaseState, ShardState, SlotState } from './holdings.js'
 import { OpenInputs, type Range } from './open-inputs.js'
+import { type Attempts, type Health, NOTHING_BLOCKED, type Reach, type Verdict } from './troubles.js'
 
 export type { LeaseState, OwnerEffect, OwnerEvent, ShardState, SlotState }
 
@@ -42,7 +43,7 @@ export interface PoolState {
   inUse: number
   /** Some worker has loaded, so the function is known to start. */
   everWarm: boolean
-  /** Inputs whose caller has gone. Invariant: after each event, none is open or delayed, and each range has one at a node. */
+  /** Inputs whose caller has gone. Invariant: after each event, none is open, delayed or stayed, and each range has one at a node. */
   withdrawn: Range[]
 }
 
@@ -67,6 +68,20 @@ interface Sizing {
   sinceMs: number
 }
 
+/** What tells a straggler from its peers. */
+interface Pace {
+  /** By method: how long a call took in each of the latest shards. */
+  recentMs: Map<string | undefined, number[]>
+  /** The most lanes that the job has had at once. */
+  mostLanes: number
+  /** The inputs that the user has been told of. */
+  named: Set<number>
+  /** The stragglers that waited for a copy at the last tick. */
+  toCopy: ShardState[]
+  /** The nodes that have had a straggler. */
+  laggards: Set<string>
+}
+
 /** What the nodes were last told. */
 interface LastAdvert {
   /** Also the number of adverts so far. */
@@ -82,13 +97,29 @@ interface LastAdvert {
   offeredEnd: number
 }
 
-/** Every input that has been read is in exactly one place: `open`, `delayed`, a shard, or settled. */
+/**
+ * Every input that has been read is in exactly one place: `open`, `delayed`, `stayed`, a shard, or settled. The copy in a
+ * race and a void shard are not such places.
+ */
 export class OwnerState {
   readonly open = new OpenInputs()
   /** Inputs that wait out the delay before another attempt. */
   delayed: { index: number; dueAtMs: number }[] = []
   /** By index, for inputs that have gone wrong and are not settled yet. */
-  readonly attempts = new Map<number, { failures: number; crashes: number }>()
+  readonly attempts = new Map<number, Attempts>()
+  /** By index: inputs with no attempt left, which get one back if a node that failed them is left out. */
+  readonly stayed = new Map<number, Verdict>()
+  readonly health: Health = { streaks: new Map(), proven: new Set(), passes: 0, flukes: 0 }
+  readonly reach: Reach = {
+    willing: [],
+    isComplete: false,
+    awaitedSinceMs: new Map(),
+    absentUntilMs: new Map(),
+    takers: [],
+    turnedAway: new Set()
+  }
+  blocked = NOTHING_BLOCKED
+  readonly pace: Pace = { recentMs: new Map(), mostLanes: 0, named: new Set(), toCopy: [], laggards: new Set() }
   /** The live leases, by node. A node has at most one. */
   readonly leases = new Map<string, LeaseState>()
   /**
@@ -161,7 +192,7 @@ export class OwnerState {
 
   /** Some input has been given and has no outcome. */
   get hasWork(): boolean {
-    return this.open.count + this.delayed.length + this.shardCount > 0
+    return this.open.count + this.delayed.length + this.stayed.size + this.shardCount > 0
   }
 
   /** For a slot or a shard. */
@@ -210,12 +241,13 @@ export class OwnerState {
     lease.slots.set(id, slot)
     this.slotCount++
     this.laneCount += lanes
+    this.pace.mostLanes = Math.max(this.pace.mostLanes, this.laneCount)
     if (status === 'draining') this.drainingCount++
     this.refile(slot)
     return slot
   }
 
-  addShard(slot: SlotState, id: number, { start, end, careful, retry, crowd }: Range, nowMs: number): void {
+  addShard(slot: SlotState, id: number, { start, end, careful, retry, crowd }: Range, nowMs: number): ShardState {
     const shard: ShardState = {
       start,
       end,
@@ -231,13 +263,19 @@ export class OwnerState {
       resultBytes: 0,
       failures: 0,
       recalled: false,
-      withdrawn: false
+      withdrawn: false,
+      method: undefined,
+      seen: undefined,
+      race: undefined,
+      copiedTo: undefined,
+      isVoid: false
     }
     slot.shards.push(shard)
     slot.crowd = Math.min(slot.crowd, crowd ?? Infinity)
     slot.lease.shards.set(id, shard)
     this.shardCount++
     this.refile(slot)
+    return shard
   }
 
   *slots(): Generator<SlotState> {

@@ -32,6 +32,7 @@ export class SimulatedNode extends Machine {
     this.runs.clear()
     this.slots.clear()
     if (silently) return
+    this.hasSaidGoodbye = true
     for (const end of this.streams.values()) end.close()
     for (const owner of this.sim.owners) {
       this.sim.network.datagram(this.name, owner.name, () =>
@@ -127,14 +128,22 @@ export class SimulatedNode extends Machine {
     this.#work(run)
   }
 
+  #durationMs(job, index) {
+    return job.badNodes?.[this.name]?.durationMs ?? job.durationMs(index, this.name)
+  }
+
+  #fate(job, index, { attempt }) {
+    return job.badNodes?.[this.name]?.fate ?? job.fate?.(index, attempt, this.name)
+  }
+
   #workOnBatch(run) {
     const { job, shard } = run
     assert(shard.count <= job.batch.maxBatchSize)
     ;(job.batches ??= []).push(shard.count)
-    const elapsedMs = job.durationMs(shard.start)
+    const elapsedMs = this.#durationMs(job, shard.start)
     this.after(elapsedMs, () => {
       if (run.over) return
-      const fates = shard.payload.map(index => job.fate?.(index, shard.attempt))
+      const fates = shard.payload.map(index => this.#fate(job, index, shard))
       if (fates.includes('crash')) return this.#crash(run.slot)
       for (const [at, index] of shard.payload.entries()) {
         const results = { type: 'results', start: index, count: 1, elapsedMs, payload: [index * 2] }
@@ -176,8 +185,8 @@ export class SimulatedNode extends Machine {
       run.busyUpTo < run.end && !fate && (run.busyUpTo === start || (elapsedMs < 40 && !shard.careful));
       run.busyUpTo++
     ) {
-      elapsedMs += job.durationMs(run.busyUpTo)
-      fate = job.fate?.(run.busyUpTo, shard.attempt)
+      elapsedMs += this.#durationMs(job, run.busyUpTo)
+      fate = this.#fate(job, run.busyUpTo, shard)
       job.calls = (job.calls ?? 0) + 1
     }
     this.after(elapsedMs, () => {

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict'
 import { validate } from '../../../src/protocol/messages/fields.js'
 import { Advert } from '../../../src/protocol/messages/membership.js'
+import { fits, isEquipped } from '../../../src/protocol/needs.js'
 import { drive } from '../../../src/scheduler/driver.js'
 import { inputsWanted } from '../../../src/scheduler/owner/demand.js'
 import { stepOwner } from '../../../src/scheduler/owner/owner.js'
@@ -11,6 +12,9 @@ import { Machine } from './world.js'
 export class SimulatedOwner extends Machine {
   outcomes = new Map()
   streams = new Map()
+  /** The names of the nodes that it has left out, and the `straggler` effects, in order. */
+  leftOut = []
+  stragglers = []
   finishedAtMs
   #pulling = false
   #ticksToLinger = 20
@@ -28,7 +32,8 @@ export class SimulatedOwner extends Machine {
       concurrency,
       targetInputs,
       batch,
-      scaling
+      scaling,
+      speculate
     } = job
     const plan = {
       jobId,
@@ -42,8 +47,8 @@ export class SimulatedOwner extends Machine {
         concurrency,
         pool: scaling && 'function'
       },
-      ...{ targetInputs, batch, scaling, term },
-      retries: { maxRetries, initialDelayMs: 50, backoffCoefficient: 2, maxDelayMs: 500 },
+      ...{ targetInputs, batch, scaling, term, speculate },
+      retries: { maxRetries, initialDelayMs: job.retryDelayMs ?? 50, backoffCoefficient: 2, maxDelayMs: 500 },
       expectedTotal: lazy || scaling ? undefined : inputs
     }
     this.state = new OwnerState(plan, {
@@ -62,6 +67,7 @@ export class SimulatedOwner extends Machine {
     this.#pull()
     this.every(100, () => {
       const hasLingered = scaling && this.outcomes.size === inputs && --this.#ticksToLinger < 0
+      this.dispatch({ type: 'nodes', willing: this.#willingNodes(), isComplete: true })
       this.dispatch({ type: hasLingered ? 'cancel' : 'tick' })
       this.#checkLedger()
       return !this.state.ended
@@ -95,7 +101,7 @@ export class SimulatedOwner extends Machine {
       onMessage: message =>
         this.when(() => {
           if (message.type === 'attach' && message.term && this.state.ended) return end.close()
-          if (message.type === 'attach' && this.state.ended)
+          if (message.type === 'attach' && (this.state.ended || this.leftOut.includes(node)))
             return this.#revoke(end, { type: 'revoke', reason: 'ended' })
           if (message.type === 'attach') {
             this.streams.get(node)?.close()
@@ -116,6 +122,18 @@ export class SimulatedOwner extends Machine {
         })
     }
     return end
+  }
+
+  /** A machine that has lost power stays listed, which is the worst that membership can do. */
+  #willingNodes() {
+    const { needs } = this.job
+    const isWilling = ({ name, state, hasSaidGoodbye }) =>
+      !hasSaidGoodbye &&
+      !this.leftOut.includes(name) &&
+      state.mode === 'working' &&
+      fits(needs, state.capacity) &&
+      isEquipped(needs, state.equipment)
+    return [...this.sim.nodes.values()].filter(isWilling).map(node => node.name)
   }
 
   #revoke(end, message) {
@@ -144,6 +162,11 @@ export class SimulatedOwner extends Machine {
     this.outcomes.set(index, outcome)
   }
 
+  #onLeftOut({ node, reason }) {
+    assert(this.job.badNodes?.[node], `${node} is healthy, and was left out: ${reason}`)
+    this.leftOut.push(node)
+  }
+
   #perform(effect) {
     const { network } = this.sim
     if (effect.type === 'advertise') validate(Advert.entries.shards, effect.advert.shards)
@@ -167,6 +190,8 @@ export class SimulatedOwner extends Machine {
       for (let at = 0; at < effect.count; at++)
         this.#settle(effect.start + at, this.outcomeOfDropped(effect.start + at))
     else if (effect.type === 'wake') this.after(effect.inMs + 0.01, () => this.dispatch({ type: 'wake' }))
+    else if (effect.type === 'declined') this.#onLeftOut(effect)
+    else if (effect.type === 'straggler') this.stragglers.push(effect)
     else if (effect.type === 'complete') this.finishedAtMs = this.world.nowMs
     else if (effect.type === 'shard-ended') assert.equal(effect.shard.next, effect.shard.end)
     else assert.fail(`unexpected effect: ${JSON.stringify(effect)}`)
@@ -174,9 +199,10 @@ export class SimulatedOwner extends Machine {
 
   /** Every input that has been read is in exactly one place. */
   #checkLedger() {
-    const { open, delayed, leases, done, failed, read, ended } = this.state
+    const { open, delayed, stayed, leases, done, failed, read, ended } = this.state
     const held = [...leases.values()]
       .flatMap(lease => [...lease.shards.values()])
+      .filter(shard => !shard.isVoid && shard.race?.copy !== shard)
       .reduce((sum, shard) => sum + shard.end - shard.next, 0)
     const slots = [...this.state.slots()]
     assert.deepEqual(
@@ -185,6 +211,9 @@ export class SimulatedOwner extends Machine {
     )
     const settled = this.state.plan.term ? this.outcomes.size : done + failed
     if (!ended)
-      assert.equal(open.count + delayed.length + held + settled, this.state.plan.term ? this.job.inputs : read)
+      assert.equal(
+        open.count + delayed.length + stayed.size + held + settled,
+        this.state.plan.term ? this.job.inputs : read
+      )
   }
 }

@@ -53,6 +53,23 @@ function richJob(world) {
   }
 }
 
+/**
+ * Perhaps with speculation, and perhaps with nodes on which every call fails or hangs. The big node stays good. Such a
+ * job's inputs never fail by themselves, and since it may be away for a while they have retries without end.
+ */
+function withBadNodes(sim, job) {
+  const { world } = sim
+  const speculate = world.random() < 0.5
+  if (world.random() < 0.4) return { ...job, speculate }
+  const faults = [
+    { fate: 'threw', durationMs: 1 },
+    { fate: 'timeout', durationMs: 15_000 }
+  ]
+  const small = [...sim.nodes.keys()].filter(name => name !== 'big' && world.random() < 0.6)
+  const badNodes = Object.fromEntries(small.map(name => [name, world.pick(faults)]))
+  return { ...job, speculate, badNodes, maxRetries: Infinity, fate: undefined, expected: undefined }
+}
+
 function randomFault(sim) {
   const { world, network } = sim
   const node = world.pick([...sim.nodes.values()])
@@ -107,7 +124,10 @@ function randomFault(sim) {
 export function randomRun(seed) {
   const sim = new Simulation(seed, [1, 5, 40][seed % 3])
   const { world } = sim
-  const start = () => sim[seed % 4 === 3 ? 'spawn' : 'submit']((seed % 2 === 0 ? randomJob : richJob)(world))
+  const start = () => {
+    const job = (seed % 2 === 0 ? randomJob : richJob)(world)
+    sim[seed % 4 === 3 ? 'spawn' : 'submit'](seed % 5 < 2 ? withBadNodes(sim, job) : job)
+  }
   sim.addNode('big', { ...cpus(4, 8), gpus: gpus('A100', 'A10') })
   for (let extra = world.pick([0, 1, 2, 4]); extra > 0; extra--)
     sim.addNode(`small-${extra}`, world.pick([cpus(1, 2), cpus(2, 4), cpus(3, 3)]))

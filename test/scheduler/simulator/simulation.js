@@ -32,7 +32,10 @@ export class Simulation {
     return this.nodes.get(name)
   }
 
-  /** `durationMs(index)` and `fate(index, attempt)` describe the function. */
+  /**
+   * `durationMs(index, node)` and `fate(index, attempt, node)` describe the function. `badNodes` has, by name, the
+   * `durationMs` and `fate` of every call there. No other node may be left out.
+   */
   submit(job) {
     const owner = new SimulatedOwner(this, { id: `job${this.owners.length}`, needs: cpus(1), ...job })
     this.owners.push(owner)
