@@ -120,6 +120,18 @@ def test_retries_and_return_exceptions(run):
     assert (first, second, type(third), third.args) == (1, 3, KeyError, (2,))
 
 
+def test_speculate_starts_a_stuck_input_on_another_node(run, tmp_path):
+    def stick_once(x):
+        first = tmp_path / "first"
+        if x == 5 and not first.exists():
+            first.write_text(current_call().node)
+            time.sleep(3600)
+        return current_call().node
+
+    nodes = run(stick_once, range(8), speculate=True)
+    assert {nodes[5], (tmp_path / "first").read_text()} == {"a", "b"}
+
+
 def test_a_crash_a_time_out_and_too_much_memory_fail_their_own_input(run):
     def misbehave(how):
         if how == "exit":

@@ -100,7 +100,8 @@ export function requestFor(
     batch: batch && { maxBatchSize: batch.maxBatchSize, waitMs: batch.waitMs ?? DEFAULT_BATCH_WAIT_MS },
     maxParallelism,
     grow: options.grow ?? false,
-    retries: retryPolicy(options.retries)
+    retries: retryPolicy(options.retries),
+    ...(options.speculate && { speculate: true })
   }
   const { code, packageDirs } = captured
   const loadedBy = packageDirs.length > 0 ? [...packagesLoadedByPackages()] : []

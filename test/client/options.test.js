@@ -6,6 +6,7 @@ import {
   checkPoolOptions
 } from '../../src/client/options/checks.js'
 import { withRecipe } from '../../src/protocol/code/recipes.js'
+import { requestFor } from '../../src/client/request.js'
 
 const volume = name => withRecipe({}, ['volume', name, { lazy: false }])
 
@@ -16,7 +17,7 @@ describe('the checks of options', () => {
   it('accept each form of an option, up to its limits', () => {
     for (const options of [
       { funcCpu: 0.01, funcRam: 0.001, timeoutMs: 1, maxParallelism: Infinity, scaledownWindowMs: Infinity },
-      { funcGpu: 0, concurrency: 1, retries: Infinity },
+      { funcGpu: 0, concurrency: 1, retries: Infinity, speculate: true },
       { funcGpu: 'A100', concurrency: { maxInputs: 4, targetInputs: 4 }, retries: { maxRetries: 0 } },
       { funcGpu: { count: 64, model: undefined }, batch: Object.create({ maxBatchSize: 2 }) },
       { env: { EMPTY: '', UNSET: undefined }, volumes: { '/a': volume('a'), '/b/': volume('a') } },
@@ -33,6 +34,7 @@ describe('the checks of options', () => {
     for (const [options, message] of [
       [[], 'The options must be an object; got [].'],
       [{ grow: 1, funcCpu: 0 }, 'grow must be true or false; got 1.'],
+      [{ speculate: 'yes' }, "speculate must be true or false; got 'yes'."],
       [{ timeoutMs: Infinity }, 'timeoutMs must be milliseconds, at least 1; got Infinity.'],
       [{ scaledownWindowMs: NaN }, 'scaledownWindowMs must be milliseconds, at least 0; got NaN.'],
       [{ funcGpu: [] }, 'funcGpu must be a count, a model, or an object with model, count or memoryGb; got [].'],
@@ -45,6 +47,13 @@ describe('the checks of options', () => {
       refuses(checkPoolOptions, options, message)
     for (const schedule of [{}, { cron: '* * * * *', everyMs: 1000 }, { timezone: 'UTC', everyMs: 1000 }])
       refuses(checkDeployOptions, { schedule }, /^schedule must be either/)
+  })
+
+  it('leave no trace of speculate in the terms that name a queue unless it is set, and none in a checkpoint’s spec', () => {
+    const captured = { code: new Uint8Array(), packageDirs: [], environment: [] }
+    const termsWith = options => requestFor(captured, options, {}, 'f').terms
+    assert(!('speculate' in termsWith({ speculate: false })))
+    assert.deepEqual(termsWith({ speculate: true }), { ...termsWith({}), speculate: true })
   })
 
   it('keep secrets out of their messages', () => {

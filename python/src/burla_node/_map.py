@@ -39,6 +39,7 @@ class _Options(TypedDict, total=False):
     api_key: str | None
     retries: int
     timeout: float | None
+    speculate: bool
     env: Mapping[str, str] | None
     volumes: Mapping[str, Volume] | None
 
@@ -79,6 +80,7 @@ def remote_parallel_map(
     *,
     retries: int = 0,
     timeout: float | None = None,
+    speculate: bool = False,
     return_exceptions: bool = False,
     env: Mapping[str, str] | None = None,
     volumes: Mapping[str, Volume] | None = None,
@@ -100,6 +102,7 @@ def remote_parallel_map(
         api_key: An invite token. Default: BURLA_API_KEY, then the saved login.
         retries: Further attempts after an exception or time-out. A lost machine never uses one up.
         timeout: Seconds for one attempt, without the time that the call waits to start.
+        speculate: Near the end, also start a very slow input on another node. The first result counts.
         return_exceptions: Put exceptions among the results instead of raising the first.
         env: Variables for the workers.
         volumes: Where volumes appear in containers, by absolute path.
@@ -123,6 +126,7 @@ def remote_parallel_map(
         "apiKey": api_key,
         "retries": retries,
         "timeoutMs": milliseconds(timeout, least=0.001),
+        "speculate": speculate,
         "returnExceptions": return_exceptions,
         "env": dict(env) if isinstance(env, Mapping) else env,
     }

@@ -122,6 +122,7 @@ const WORKER_RULES: Rules<keyof WorkerOptions | 'batch'> = {
     fields: RETRY_RULES
   },
   timeoutMs: atLeast(1, 'milliseconds'),
+  speculate: flag,
   env: { expected: 'an object of strings, with no "=" in a name', schema: Variables, isSecret: true },
   volumes: {
     expected: "an object such as { '/data': volume('name') }, with a different absolute path for each",

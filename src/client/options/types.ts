@@ -66,10 +66,15 @@ export interface WorkerOptions {
   grow?: boolean
   /** An invite token. Default: `BURLA_API_KEY`, then the saved login. Prefer either to a token in source code. */
   apiKey?: string
-  /** Further attempts after a throw or time-out. Default 0. A bare count retries at once. A lost machine never uses one up. */
+  /** Further attempts after a throw or time-out, on other nodes if there are any. Default 0. A bare count retries at once. A lost machine never uses one up. */
   retries?: number | RetryOptions
   /** The limit for one attempt, without the time that the call waits to start. Default: none. It slows very short calls, which then report one by one. */
   timeoutMs?: number
+  /**
+   * Near the job's end, a call that has run far longer than its peers also starts on another node. The first result counts,
+   * and the other call is stopped. Default false. Leave it off if two calls for one input must not run at the same time.
+   */
+  speculate?: boolean
   /** Variables for the workers. They go only to the nodes that take the job. */
   env?: Record<string, string | undefined>
   /** Where volumes appear in containers, by absolute path. A function that uses `path` or `fetch` needs no entry. */
