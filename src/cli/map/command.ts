@@ -17,6 +17,7 @@ interface Flags extends Omit<Run.MapOrder, 'words' | 'options'> {
   retries?: number
   retryDelay?: number
   timeout?: number
+  speculate?: boolean
   checkpoint?: string
   env?: Record<string, string>
   progress?: boolean
@@ -72,6 +73,7 @@ async function map(words: string[], given: Flags): Promise<void> {
       grow: given.grow,
       retries: retryDelay === undefined ? retries : { maxRetries: retries, initialDelayMs: retryDelay * 1000 },
       timeoutMs: timeout && timeout * 1000,
+      speculate: given.speculate,
       checkpoint: given.checkpoint,
       env: given.env,
       spinner: given.progress
@@ -136,6 +138,7 @@ export function addMap(program: Command): void {
       flags.numberFrom(0, 'seconds')
     )
     .option('--timeout <seconds>', 'for one attempt', flags.numberFrom(0.001, 'seconds'))
+    .option('--speculate', 'near the end, also start a very slow input on another node')
     .option('--checkpoint <file>', 'keep results there, so that another run does only what is missing')
     .option('--fail-fast', 'stop when the output reaches a failed input')
     .optionsGroup('Output:')
