@@ -12,21 +12,12 @@ const CLEAR_LINE = '\r\x1b[K'
 
 const SAID_DEBUG_FAULT = Symbol.for('burla-node.said-debug-fault')
 
-/** On the process, since a command loads the library beside its own copy of this module. */
-const REWORD = Symbol.for('burla-node.rewordNotice')
-
 const said = new Set<string>()
 
 let sendNotice = (text: string): unknown => process.stderr.write(`burla-node: ${text}\n`)
 
 export function notify(text: string): void {
-  const reword = Reflect.get(process, REWORD) as ((text: string) => string) | undefined
-  sendNotice(reword?.(text) ?? text)
-}
-
-/** For a command, whose flags stand for the options that notices name. */
-export function rewordNotices(reword: (text: string) => string): void {
-  Reflect.set(process, REWORD, reword)
+  sendNotice(text)
 }
 
 /** For a process whose stderr nobody may be looking at. */

@@ -108,7 +108,7 @@ describe('when things go wrong', () => {
         `await remoteParallelMap(() => board.waitFor('go'), [1]); await remoteParallelMap(String, [1], { funcCpu: 8 })`
       )
       await script.printed(
-        /future is left out: it speaks protocol 7 \(burla-node 9\.0\.0\), and this client speaks 3 \(burla-node \d.*\)\. Install the same release on the older machine, and restart its node\./
+        /future is left out: it speaks protocol 7 \(burla-node 9\.0\.0\), and this client speaks 3 \(burla-node \d.*\)\. Install that release on this machine\./
       )
       script.board.note('go')
       assert.match((await script.ended).stderr, /NoCapacityError: no node has 8 CPUs[^]*future is left out/)

@@ -1,7 +1,7 @@
 // `burla-node map`. It is a bundle of its own, so that daemons do not carry its parsers.
 import { counted } from '../../base/format.js'
 import type { StreamOptions } from '../../client/options/types.js'
-import { notify, rewordNotices } from '../../client/terminal.js'
+import { notify } from '../../client/terminal.js'
 import { codeOf, errorClasses } from '../../protocol/errors.js'
 import { type Format, oddityIn, readBytes, readRows } from './inputs.js'
 import { inShellWords, Printer } from './printer.js'
@@ -47,7 +47,6 @@ async function prepare(order: MapOrder): Promise<{ rows: Row[]; work: Work }> {
 async function run(order: MapOrder): Promise<number> {
   const { rows, work } = await prepare(order)
   if (rows.length === 0) notify('there are no inputs.')
-  rewordNotices(text => text.replace('speculate: true', '--speculate'))
   const printer = new Printer(order.json ?? false)
   const options = { ...order.options, returnExceptions: true, onLog: printer.onLog }
   let [index, failed] = [0, 0]

@@ -8,7 +8,7 @@ import { type BurlaError, MeshUnreachableError, NoCapacityError, WorkerStartErro
 import { PROTOCOL_VERSION } from '../../protocol/limits.js'
 import type { Needs, Presence } from '../../protocol/messages/membership.js'
 import { hasGpus, suits } from '../../protocol/needs.js'
-import { VERSION } from '../../protocol/version.js'
+import { otherRelease } from '../../protocol/version.js'
 import { explainNoFit } from '../../scheduler/fit.js'
 import type { OwnerEffect } from '../../scheduler/owner/state.js'
 
@@ -195,13 +195,8 @@ export class Roster {
   }
 
   #candidates(): Presence[] {
-    for (const { peerId, name, protocol, version } of this.mesh.everyNode()) {
-      if (protocol === PROTOCOL_VERSION) continue
-      this.#leaveOut(
-        peerId,
-        name,
-        `it speaks protocol ${protocol} (burla-node ${version}), and this client speaks ${PROTOCOL_VERSION} (burla-node ${VERSION}). Install the same release on the older machine, and restart its node.`
-      )
+    for (const node of this.mesh.everyNode()) {
+      if (node.protocol !== PROTOCOL_VERSION) this.#leaveOut(node.peerId, node.name, otherRelease(node))
     }
     return this.mesh.everyNode().filter(node => !this.#leftOut.has(node.peerId))
   }
