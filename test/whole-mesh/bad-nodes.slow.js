@@ -87,7 +87,10 @@ describe('a mesh of three nodes', () => {
     const { code, stderr } = await script.ended
     const notices = stderr.split('\n').filter(line => line.includes('input 700 '))
     assert.deepEqual([code, notices.length], [0, 1])
-    assert.match(notices[0], new RegExp(`has run for .* on ${script.board.notes('node')}, .* With speculate: true,`))
+    assert.match(
+      notices[0],
+      new RegExp(`has run for .* on ${script.board.notes('node')}, .* With the option speculate,`)
+    )
   })
 
   it('suggests and takes --speculate in burla-node map', async () => {
@@ -102,7 +105,7 @@ describe('a mesh of three nodes', () => {
 
     const board = lab.mesh.board()
     const plain = start(board)
-    await until(() => plain.stderr.includes('With --speculate,'))
+    await until(() => plain.stderr.includes('With the option speculate,'))
     board.note('go')
     assert.equal((await plain.ended).stdout, input)
   })

@@ -4,12 +4,10 @@ import type { Located } from '../trace/tracer.js'
 
 type Straggler = Extract<OwnerEffect, { type: 'straggler' }>
 
-function remedy({ isCopied }: Straggler, { speculate, needs }: JobPlan): string {
+function remedy({ isCopied }: Straggler, { speculate }: JobPlan): string {
   if (isCopied) return 'It also starts on another node, and the first result counts.'
   if (speculate) return 'No other node can take a copy of it now.'
-  // A detached job's notices are stored as they are, so no client can put them in its own words.
-  const option = needs.python ? 'speculate=True' : 'speculate: true'
-  return `With ${option}, such an input also starts on another node.`
+  return 'With the option speculate, such an input also starts on another node.'
 }
 
 export function describeStraggler(straggler: Straggler, { index }: Located, plan: JobPlan): string {
