@@ -18,7 +18,10 @@ describe('volumes, when nodes go off in the evening', () => {
       const names = Array.from({ length: 30 }, (_, at) => `${at}`)
       for (const round of ['old', 'new'])
         await files.put(`${mesh.project(Object.fromEntries(names.map(name => [`in/${name}`, round + name])))}/in`)
-      assert.equal(await leave(a), 'This node has left. `burla-node join` brings it back.\n')
+      assert.match(
+        await leave(a),
+        /^Handed over \d+ files \(\d+ B\).\nThis node has left. `burla-node join` brings it back/
+      )
       assert.match((await a.event('handing-over')).message, /^Handing over to other nodes: \d+ files/)
       await Promise.all([b, c].map(daemon => daemon.stop('SIGTERM')))
       assert.deepEqual(await keepersOf(mesh, files), Array(30).fill(['d', 'e']))

@@ -44,12 +44,14 @@ async function leave({ timeout, forGood = false }: { timeout: number; forGood?: 
   }
   const poll = setInterval(() => void follow().catch(debug.swallow('cannot follow the node as it leaves')), POLL_MS)
   const drainMs = timeout * 1000
-  const { unfinished = [] } = await ask({ command: 'leave', drainMs, isForGood: forGood }, drainMs + LEAVE_MS).finally(
-    () => {
-      clearInterval(poll)
-      hide()
-    }
-  )
+  const { handedOver, unfinished = [] } = await ask(
+    { command: 'leave', drainMs, isForGood: forGood },
+    drainMs + LEAVE_MS
+  ).finally(() => {
+    clearInterval(poll)
+    hide()
+  })
+  if (handedOver) console.log(handedOver)
   for (const sentence of unfinished) console.log(oneLine(sentence))
   console.log(`This node has left${forGood ? ' for good' : ''}. \`burla-node join\` brings it back.`)
 }

@@ -8,18 +8,18 @@ import { controlSocketPath } from '../../machine/platform/system.js'
 import { codeOf, ConfigurationError, messageOf } from '../../protocol/errors.js'
 import type { NodeAvailability } from '../../protocol/messages/membership.js'
 import { machineDir } from '../settings.js'
+import type { Farewell } from './departure.js'
 
 const debug = debugFor('node')
 
-export interface DaemonInfo {
+/** The answer to `leave` has the node's farewell too. */
+export interface DaemonInfo extends Partial<Farewell> {
   pid: number
   /** Of this node and its neighbours; none while it is starting. */
   addresses: string[]
   state: NodeAvailability
   /** While it is leaving: what it has still to hand over, in words. */
   progress?: string
-  /** In the answer to `leave`: sentences on what it could not hand over. */
-  unfinished?: string[]
 }
 
 export type ControlRequest =

@@ -19,7 +19,7 @@ import { DEFAULT_KEEP_DAYS, DEFAULT_STORE_GB } from '../queues/space.js'
 import { machineDir, newNode, nodeFile, type Settings, volumesDir } from '../settings.js'
 import { Availability } from './availability.js'
 import { type ControlRequest, type DaemonInfo, listenForControl } from './control.js'
-import { Departure } from './departure.js'
+import { Departure, type Farewell } from './departure.js'
 import { Grower } from './grower.js'
 import { choosePort } from './port.js'
 
@@ -54,7 +54,7 @@ export class Daemon {
   #control: Server | undefined
   #availability: Availability | undefined
   readonly #departure = new Departure()
-  #leaving: Promise<string[]> | undefined
+  #leaving: Promise<Farewell> | undefined
   readonly #started = Promise.withResolvers<void>()
   readonly #stopped = Promise.withResolvers<void>()
   /** Held back until `ready`, which is always the first event. */
@@ -82,24 +82,26 @@ export class Daemon {
 
   /**
    * Gives running calls, and the handing over of what it keeps, `drainMs` to finish. A second call can only bring the
-   * end forward. Resolves to sentences on what it could not hand over.
+   * end forward.
    */
-  leave(drainMs: number, isForGood = false): Promise<string[]> {
+  leave(drainMs: number, isForGood = false): Promise<Farewell> {
     this.#departure.endWithin(drainMs)
     this.#departure.isForGood ||= isForGood
     return (this.#leaving ??= this.#departAndStop())
   }
 
-  async #departAndStop(): Promise<string[]> {
+  async #departAndStop(): Promise<Farewell> {
     await this.#started.promise
     this.#availability!.update({ leaving: true })
-    const unfinished = await this.#departure.run(this.#node!, message => this.#emit({ event: 'handing-over', message }))
-    for (const sentence of unfinished) this.#warn(sentence)
+    const tell = (message: string): void => this.#emit({ event: 'handing-over', message })
+    const farewell = await this.#departure.run(this.#node!, tell)
+    if (farewell.handedOver) tell(farewell.handedOver)
+    for (const sentence of farewell.unfinished) this.#warn(sentence)
     await this.#shutDown()
     this.#emit({ event: 'stopped' })
     // After whoever asked has had its answer.
     setImmediate(this.#stopped.resolve)
-    return unfinished
+    return farewell
   }
 
   async #shutDown(): Promise<void> {
@@ -111,14 +113,14 @@ export class Daemon {
   }
 
   async #handle(request: ControlRequest): Promise<DaemonInfo> {
-    const unfinished = request.command === 'leave' ? await this.leave(request.drainMs, request.isForGood) : undefined
+    const farewell = request.command === 'leave' ? await this.leave(request.drainMs, request.isForGood) : undefined
     if (request.command === 'pause' || request.command === 'resume') {
       await this.#started.promise
       this.#setPaused(request.command === 'pause')
     }
     const addresses = this.#early || this.#leaving ? [] : this.#node!.mesh.nodeAddresses()
     const state = this.#availability?.state ?? 'working'
-    return { pid: process.pid, addresses, state, progress: this.#departure.progress, unfinished }
+    return { pid: process.pid, addresses, state, progress: this.#departure.progress, ...farewell }
   }
 
   /** Saved, so that a reboot does not set a paused machine to work. */
