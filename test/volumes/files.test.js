@@ -4,6 +4,7 @@ import {
   appendFileSync,
   chmodSync,
   existsSync,
+  mkdirSync,
   readdirSync,
   readFileSync,
   renameSync,
@@ -123,6 +124,21 @@ describe('volumes', () => {
     }
     await once(fn, { retries: 2 })
     assert.equal(await textOf(files, 'attempts'), '3')
+  })
+
+  it('show a later call no folder that a failed one has made', async () => {
+    const files = newVolume(lab.mesh)
+    const pool = remoteFunction(
+      mustFail => {
+        mkdirSync(files.path('out/part'))
+        if (mustFail) throw new Error('failed')
+      },
+      lab.mesh.options({ maxContainers: 1 })
+    )
+    await assert.rejects(pool.remote(true), /failed/)
+    await pool.remote(false).finally(() => pool.close())
+    const seen = await onEachNode(lab.mesh, 3, () => readdirSync(files.path()))
+    assert.deepEqual(Object.values(seen), [[], [], []])
   })
 
   it('never show half a file, to a reader on the same node either', async () => {

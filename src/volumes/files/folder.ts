@@ -38,6 +38,8 @@ export interface Differences {
   missing: string[]
   /** Known files that looked otherwise, but have the same content. They have new stamps. */
   proven: string[]
+  /** Those that no earlier look has found. */
+  newFolders: string[]
 }
 
 export function stampOf({ hash, bytes }: Content, stats: Stats): Stamp {
@@ -67,6 +69,8 @@ const looksLike = (stamp: Stamp, stats: Stats): boolean =>
 export class Folder {
   /** By path: the file as it was last put there or committed. The folder's user keeps it up to date. */
   readonly known = new Map<string, Stamp>()
+  /** The folders that were there when a look last read them, below the top. */
+  readonly folders = new Set<string>()
   readonly #watch = new Watch()
   /** What differed at the last look. It is looked at again, since the caller need not have dealt with it. */
   #differing: string[] = []
@@ -94,12 +98,20 @@ export class Folder {
     for (const top of touched ?? ['']) this.#watch.drop(top)
 
     const present = new Map<string, Found>()
+    const read = new Set<string>()
+    const onFolder = (folder: string, dir: string): void => {
+      this.#watch.add(folder, dir)
+      if (folder !== '') read.add(folder)
+    }
     // A folder comes before what is in it, since a walk opens up one that a program has closed.
     for (const top of [...tops].sort()) {
-      for (const found of await this.tree.walk(top, (folder, dir) => this.#watch.add(folder, dir)))
-        present.set(found.path, found)
+      for (const found of await this.tree.walk(top, onFolder)) present.set(found.path, found)
       await yieldIfBusy()
     }
+    const newFolders = [...read].filter(folder => !this.folders.has(folder))
+    if (isWhole) this.folders.clear()
+    for (const top of tops) this.folders.delete(top)
+    for (const folder of read) this.folders.add(folder)
     const expected =
       wereFolders.length === 0
         ? []
@@ -116,7 +128,7 @@ export class Folder {
 
     this.#differing = [...changed.map(found => found.path), ...missing]
     if (isWhole) this.#nextWholeLookMs = startedAtMs + (performance.now() - startedAtMs) / WHOLE_LOOK_SHARE
-    return { changed, missing, proven }
+    return { changed, missing, proven, newFolders }
   }
 
   /** The stamp that the file at `path` has now, if it is as we left it. */

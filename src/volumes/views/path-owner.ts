@@ -6,10 +6,12 @@ import { parentOf } from '../../protocol/volume-names.js'
 export interface PathOwner {
   /** The paths that the call has asked for or written to. */
   named: string[]
+  /** No other call has named any. */
+  isAlone: boolean
   owns(path: string): boolean
 }
 
-export const EVERYTHING: PathOwner = { named: [], owns: () => true }
+export const EVERYTHING: PathOwner = { named: [], isAlone: true, owns: () => true }
 
 /** The nearest path above or at `path` that any call has named decides whose it is. One that none has named is anyone's. */
 export function ownerOfPaths(volume: string, { own, others }: PathOwners): PathOwner {
@@ -22,5 +24,5 @@ export function ownerOfPaths(volume: string, { own, others }: PathOwners): PathO
     if (theirs.has(path)) return false
     return path === '' || owns(parentOf(path))
   }
-  return { named: [...mine], owns }
+  return { named: [...mine], isAlone: theirs.size === 0, owns }
 }

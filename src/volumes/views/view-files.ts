@@ -89,14 +89,14 @@ export class ViewFiles {
   }
 
   /** What calls have done. A change to a shared copy is in `spoilt` too. */
-  async differences(named: string[]): Promise<Pick<Differences, 'changed' | 'missing'>> {
-    const { changed, missing, proven } = await this.#folder.differences(named)
+  async differences(named: string[]): Promise<Omit<Differences, 'proven'>> {
+    const { changed, missing, proven, newFolders } = await this.#folder.differences(named)
     for (const path of [...changed.map(found => found.path), ...missing]) {
       const stamp = this.known.get(path)
       if (stamp?.isLent) await this.lender.inspect(stamp.inode)
     }
     for (const path of proven) this.#resetMode(path)
-    return { changed: changed.filter(({ path, stats }) => !this.#isGap(path, stats)), missing }
+    return { changed: changed.filter(({ path, stats }) => !this.#isGap(path, stats)), missing, newFolders }
   }
 
   /** Puts stored content there, unless a call is changing that path. Resolves to whether it has. */
@@ -166,6 +166,11 @@ export class ViewFiles {
   clear(path: string): void {
     this.tree.removeFile(path)
     this.note(path, undefined)
+  }
+
+  /** Of these folders, or of all that are known. */
+  removeEmpty(folders: Iterable<string> = this.#folder.folders): void {
+    for (const folder of [...folders].sort().reverse()) this.tree.removeIfEmpty(folder)
   }
 
   /** Makes it the newest of the known files. */

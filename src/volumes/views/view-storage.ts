@@ -11,7 +11,7 @@ import { placeReplicas } from '../transfer/replicas.js'
 import type { VolumeMesh } from '../transfer/volume-mesh.js'
 import { describeConflicts, describeGaps, noSuchFile, outOfReach } from '../transfer/words.js'
 import { isWritten } from '../versions.js'
-import { EVERYTHING, ownerOfPaths } from './path-owner.js'
+import { ownerOfPaths } from './path-owner.js'
 import type { Staged, View } from './view.js'
 import type { Views } from './views.js'
 import type { Storage } from './worker-volumes.js'
@@ -149,13 +149,8 @@ export class ViewStorage implements Storage {
     const view = this.#viewOf(volume)
     await this.parts.beforeOpening(volume)
     await this.parts.catalogues.fresh(volume)
-    const clean = async (): Promise<void> => {
-      view.takeBack()
-      await view.discard(EVERYTHING, signal)
-      await view.update(signal)
-    }
     // Only a whole view has had a worker before.
-    const cleaning = getOrAdd(this.#cleaning, volume, () => (view.isWhole ? clean() : Promise.resolve()))
+    const cleaning = getOrAdd(this.#cleaning, volume, () => (view.isWhole ? view.clean(signal) : Promise.resolve()))
     try {
       await cleaning
     } catch (error) {

@@ -13,7 +13,7 @@ import type { ContentStore } from '../store/content-store.js'
 import type { Quota } from '../store/quota.js'
 import { isWritten, type Written } from '../versions.js'
 import type { Lender } from './lender.js'
-import type { PathOwner } from './path-owner.js'
+import { EVERYTHING, type PathOwner } from './path-owner.js'
 import { ViewFiles } from './view-files.js'
 
 const debug = debugFor('volume')
@@ -192,17 +192,27 @@ export class View {
   /** Undoes what a call has written. */
   async discard(owner: PathOwner, signal: AbortSignal): Promise<void> {
     const held = await this.#mutex.run(async () => {
-      const { changed, missing } = await this.#files.differences(owner.named)
+      const { changed, missing, newFolders } = await this.#files.differences(owner.named)
       const paths = [...changed.map(found => found.path), ...missing].filter(path => owner.owns(path))
       const wereHeld = paths.filter(path => this.#files.isHeld(path))
       for (const path of paths) {
         this.#clear(path)
         await yieldIfBusy()
       }
+      // Another call may be about to write in one.
+      if (owner.isAlone) this.#files.removeEmpty(newFolders)
       return this.isWhole ? paths : wereHeld
     })
     await this.#syncOrLeaveGaps(() => held, true, signal)
     await this.#replaceSpoilt(signal)
+  }
+
+  /** For another worker, which must find nothing of the last one's. */
+  async clean(signal: AbortSignal): Promise<void> {
+    this.takeBack()
+    await this.discard(EVERYTHING, signal)
+    await this.update(signal)
+    this.#files.removeEmpty()
   }
 
   /** For changes that were staged and will not be committed; by default, for all that may not have been. */
