@@ -1,8 +1,7 @@
 // A short week of real daemons. test/volumes/model has many more, without the daemons.
 import assert from 'node:assert/strict'
-import { chmodSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { volumesDir } from '../../src/node/settings.js'
 import { cli, portOf, withMesh } from '../harness/mesh.js'
 import { until } from '../harness/processes.js'
 import { contentOf } from '../harness/volumes.js'
@@ -61,7 +60,9 @@ export async function runDays(seed, days) {
       }
 
       const victim = daemonOf(dice.pick(NAMES))
-      if (dice.random() < 0.5) rmSync(volumesDir(victim.home, ''), { recursive: true, force: true })
+      const [machine] = readdirSync(join(victim.home, 'machines'))
+      if (dice.random() < 0.5)
+        rmSync(join(victim.home, 'machines', machine, 'volumes-1'), { recursive: true, force: true })
       for (const path of contentOf(victim)) {
         chmodSync(path, 0o644)
         writeFileSync(path, 'X', { flag: 'r+' })
