@@ -135,7 +135,7 @@ describe('volumes', () => {
       },
       lab.mesh.options({ maxContainers: 1 })
     )
-    await assert.rejects(pool.remote(true), /failed/)
+    for (let again = 0; again < 2; again++) await assert.rejects(pool.remote(true), /failed/)
     await pool.remote(false).finally(() => pool.close())
     const seen = await onEachNode(lab.mesh, 3, () => readdirSync(files.path()))
     assert.deepEqual(Object.values(seen), [[], [], []])

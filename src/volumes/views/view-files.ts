@@ -170,7 +170,10 @@ export class ViewFiles {
 
   /** Of these folders, or of all that are known. */
   removeEmpty(folders: Iterable<string> = this.#folder.folders): void {
-    for (const folder of [...folders].sort().reverse()) this.tree.removeIfEmpty(folder)
+    for (const folder of [...folders].sort().reverse()) {
+      const isGone = this.tree.removeIfEmpty(folder) || !this.tree.stat(folder)
+      if (isGone) this.#folder.folders.delete(folder)
+    }
   }
 
   /** Makes it the newest of the known files. */
