@@ -33,6 +33,13 @@ export function supersedes(a: Deployment, b: Deployment | undefined): boolean {
   return !b || (a.version === b.version ? a.stamp > b.stamp : a.version > b.version)
 }
 
+/** The entry that stands for each name. */
+export function latestDeployments(entries: Deployment[]): Deployment[] {
+  const byName = new Map<string, Deployment>()
+  for (const entry of entries) if (supersedes(entry, byName.get(entry.name))) byName.set(entry.name, entry)
+  return [...byName.values()]
+}
+
 /** The deployment of that name, unless there is none or it has been removed. */
 export function liveDeployment(entries: Deployment[], name: string): Deployed {
   const live = entries.filter(entry => entry.target)

@@ -29,7 +29,7 @@ export function recordBytes(prefix: Buffer): number | undefined {
   return isPossible ? PREFIX_BYTES + header + payload : undefined
 }
 
-/** Without its payload and unchecked, for files whose records were checked when the node started or came since. */
+/** Without its payload and unchecked, for a reader that has other ways to notice damage. */
 export function decodeHeader(start: Buffer): Entry | undefined {
   try {
     return decodeCbor(start.subarray(PREFIX_BYTES), MAX_HEADER_DEPTH) as Entry
@@ -39,10 +39,14 @@ export function decodeHeader(start: Buffer): Entry | undefined {
   }
 }
 
+export function isWholeRecord(record: Buffer): boolean {
+  if (recordBytes(record) !== record.length) return false
+  return checksum(record.subarray(PREFIX_BYTES)).equals(record.subarray(8, PREFIX_BYTES))
+}
+
 /** Undefined for one that is torn or damaged. The payload is a view of `record`. */
 export function decodeRecord(record: Buffer): Entry | undefined {
-  if (recordBytes(record) !== record.length) return undefined
-  if (!checksum(record.subarray(PREFIX_BYTES)).equals(record.subarray(8, PREFIX_BYTES))) return undefined
+  if (!isWholeRecord(record)) return undefined
   const payloadAt = PREFIX_BYTES + record.readUInt32BE(0)
   const fields = decodeCbor(record.subarray(PREFIX_BYTES, payloadAt), MAX_HEADER_DEPTH) as object
   return validate(Entry, payloadAt < record.length ? { ...fields, payload: record.subarray(payloadAt) } : fields)
