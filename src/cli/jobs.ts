@@ -39,7 +39,8 @@ function inWords(job: JobStatus): string {
 }
 
 async function list({ json, limit }: Flags & { limit: number }): Promise<void> {
-  const jobs = (await (await openStoredJobs()).ask('list', { limit: Math.floor(limit) })).map(publicStatus)
+  const statuses = await (await openStoredJobs()).ask('list', { limit: Math.floor(limit) })
+  const jobs = statuses.map(publicStatus)
   const rows = jobs.map(job => [job.id, job.name, job.state, progressOf(job), when(job.createdAt)])
   console.log(
     json
@@ -48,6 +49,8 @@ async function list({ json, limit }: Flags & { limit: number }): Promise<void> {
         ? table([['JOB', 'NAME', 'STATE', 'DONE', 'CREATED'], ...rows])
         : 'There are no detached jobs.'
   )
+  if (json) return
+  for (const { id, obstacle, waiting } of statuses) if (obstacle) console.log(`${id} is waiting ${waiting}`)
 }
 
 async function show(id: string, { json }: Flags): Promise<void> {

@@ -40,12 +40,12 @@ export class OwnerServices {
     const { mesh, peer, supervisor, parts } = this
     await serveBlobs(
       mesh,
-      hash => parts.cache.source(hash) ?? peer.blob(hash) ?? supervisor?.store.blob(hash),
+      hash => parts.cache.source(hash) ?? peer.blob(hash) ?? supervisor?.blob(hash),
       UPLOADS_AT_ONCE
     )
     await peer.listen()
     await this.members?.listen()
     await this.volumes.listen()
-    if (supervisor) await QUEUES.answer(mesh, queueHandlers(supervisor, parts.docker, mesh.peerId))
+    if (supervisor) await QUEUES.answer(mesh, queueHandlers(supervisor, parts.docker, mesh))
   }
 }

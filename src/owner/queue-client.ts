@@ -16,7 +16,7 @@ import {
   liveDeployment,
   queueIdOf,
   queueOfJob,
-  supersedes
+  latestDeployments
 } from '../protocol/queues/ids.js'
 import type { OwnerPeer, Offered } from './owner-peer.js'
 
@@ -38,10 +38,11 @@ type Located = Answer<'locate'>['state'] | 'unsure'
 type Target = NonNullable<Deployment['target']>
 
 /** It is transient, so that a reader who has seen the job before waits for its nodes to come back. */
-function notInReach(job: string | undefined): JobNotFoundError {
+function notInReach(job: string | undefined, why: string | undefined): JobNotFoundError {
   const wanted = job ? `job ${job}` : 'that function'
   const reasons = 'It has expired or never existed, or the nodes that keep it are switched off.'
-  return asTransient(new JobNotFoundError(`no node has ${wanted}. ${reasons}`))
+  const message = why ? `no node in reach has ${wanted}. ${why}` : `no node has ${wanted}. ${reasons}`
+  return asTransient(new JobNotFoundError(message))
 }
 
 /** If none is, it rejects with the first node's refusal. */
@@ -64,6 +65,8 @@ async function untilOneIsTold(peerIds: string[], tell: (peerId: string) => Promi
 export class QueueClient implements QueueQuestions {
   /** By queue: the node that last said that it owns it. An entry goes when that node does not answer. */
   readonly #owners = new Map<string, string>()
+  /** By queue: what a node without a replica last said of it, such as where it is kept. */
+  readonly #whereabouts = new Map<string, string>()
   /** By name: what a deployment stood for when it was looked up. An entry goes when a submission to it fails. */
   readonly #targets = new Map<string, Target>()
 
@@ -97,6 +100,7 @@ export class QueueClient implements QueueQuestions {
     if (queue) return this.#send(queue, submission, chunks, signal)
     const name = present(submission.deployment, 'a submission with no queue names a deployment')
     // What we know of the name may be out of date, which its last queue then tells us.
+    let why: string | undefined
     for (let tries = 0; tries < TRIES_BY_NAME; tries++) {
       const target = this.#targets.get(name) ?? (await this.#lookUp(name, signal))
       try {
@@ -104,11 +108,12 @@ export class QueueClient implements QueueQuestions {
       } catch (error) {
         this.#targets.delete(name)
         if (!(error instanceof JobNotFoundError)) throw error
+        why = this.#whereabouts.get(target.queue)
         debug('queue %s: takes no job for the deployment %s: %s', target.queue, name, error)
       }
     }
     throw new JobNotFoundError(
-      `the nodes that have the code of ${name} are out of reach. Start one of them, or deploy it again.`
+      `the nodes that have the code of ${name} are out of reach. ${why ? `${why} Or deploy it again.` : 'Start one of them, or deploy it again.'}`
     )
   }
 
@@ -152,10 +157,7 @@ export class QueueClient implements QueueQuestions {
       signal
     )
     if (answers.size === 0) throw new MeshUnreachableError('no node of this release of burla-node answers.')
-    const byName = new Map<string, Deployment>()
-    for (const entry of [...answers.values()].flat())
-      if (supersedes(entry, byName.get(entry.name))) byName.set(entry.name, entry)
-    return [...byName.values()].sort((a, b) => a.name.localeCompare(b.name))
+    return latestDeployments([...answers.values()].flat()).sort((a, b) => a.name.localeCompare(b.name))
   }
 
   /** Tells every node what the name stands for now. Resolves when one knows it, and the owner of its queue does. */
@@ -276,7 +278,7 @@ export class QueueClient implements QueueQuestions {
     const attempt = async (): Promise<T> => {
       const found = this.#owners.has(queue) ? 'owner' : await this.#locate(queue, signal)
       sureAtMs = found === 'unsure' ? Math.min(sureAtMs, performance.now() + UNSURE_MS) : Infinity
-      if (found === 'none' || performance.now() > sureAtMs) throw notInReach(job)
+      if (found === 'none' || performance.now() > sureAtMs) throw notInReach(job, this.#whereabouts.get(queue))
       const owner = this.#owners.get(queue)
       if (owner === undefined) throw new Unanswered('no node says that it owns the queue')
       try {
@@ -304,6 +306,7 @@ export class QueueClient implements QueueQuestions {
   async #locate(queue: string, signal: AbortSignal): Promise<Located> {
     await this.peer.reach()
     const { mesh } = this.peer
+    if (this.#whereabouts.size >= MAX_KNOWN_OWNERS) this.#whereabouts.clear()
     /** By peer id: each node's first answer. */
     const asked = new Map<string, Promise<Located>>()
     const found = Promise.withResolvers<'owner'>()
@@ -344,7 +347,9 @@ export class QueueClient implements QueueQuestions {
 
   async #stateAt(peerId: string, queue: string, signal: AbortSignal): Promise<Located> {
     try {
-      const { state } = await QUEUES.request(this.peer.mesh, peerId, 'locate', { queue }, signal)
+      const { state, why } = await QUEUES.request(this.peer.mesh, peerId, 'locate', { queue }, signal)
+      if (why) this.#whereabouts.set(queue, why)
+      else if (state !== 'none') this.#whereabouts.delete(queue)
       return state
     } catch (error) {
       debug('queue %s: %s does not say whether it has it: %s', queue, peerId, error)

@@ -1,7 +1,13 @@
 import { is } from 'valibot'
 import { debugFor } from '../../base/debug.js'
 import { retry } from '../../base/retry.js'
-import { JobCancelledError, JobNotFoundError, MeshUnreachableError, WaitTimeoutError } from '../../protocol/errors.js'
+import {
+  BurlaError,
+  JobCancelledError,
+  JobNotFoundError,
+  MeshUnreachableError,
+  WaitTimeoutError
+} from '../../protocol/errors.js'
 import type { Asker } from '../../protocol/messages/orders.js'
 import { type Ask, type Entry, storedJobId, type StoredStatus } from '../../protocol/messages/queue.js'
 import { errorOfJob } from '../job/failures.js'
@@ -9,6 +15,7 @@ import { deliverLog, linesOf } from '../job/logs.js'
 import { checkGetOptions } from '../options/checks.js'
 import type { JobStatus, LogLine, NamedOptions } from '../options/types.js'
 import { patienceMs } from '../patience.js'
+import { notifyOnce } from '../terminal.js'
 // Results may hold job handles, which this teaches the codec.
 import './job.js'
 import type { JobAccess } from './job.js'
@@ -91,8 +98,9 @@ export class StoredJobs implements JobAccess {
     for await (const page of this.#pages(id, neither, performance.now() + timeoutMs, signal)) status = page.status
     if (!hasEnded(status)) {
       const progress = `${status.done + status.failed} of ${status.total} inputs are done`
+      const obstacle = status.obstacle ? ` It is waiting ${status.waiting}` : ''
       throw new WaitTimeoutError(
-        `job ${id} has not ended within ${Math.round(timeoutMs)} ms, and goes on: ${progress}.`
+        `job ${id} has not ended within ${Math.round(timeoutMs)} ms, and goes on: ${progress}.${obstacle}`
       )
     }
     // Read only now and from the start, so that where a partition has left two results, the later owner's stands.
@@ -207,6 +215,9 @@ export class StoredJobs implements JobAccess {
     if (last.more) return this.#read(id, { ...ask, waitMs: 0 }, signal)
     const leftMs = untilMs - performance.now()
     if (hasEnded(last.status) || leftMs <= 0) return undefined
+    const { obstacle, waiting } = last.status
+    if (obstacle === 'damaged') throw new BurlaError(`job ${id} is waiting ${waiting}`)
+    if (obstacle === 'held') notifyOnce(`job ${id} is waiting ${waiting}`)
     if (leftMs >= POLL_MS) return this.#read(id, { ...ask, waitMs: POLL_MS }, signal)
     // A takeover must not hold a caller up beyond its time.
     const late = AbortSignal.timeout(Math.ceil(leftMs) + LATE_MS)

@@ -1,3 +1,4 @@
+import { counted } from '../../base/format.js'
 import { BurlaError, JobCancelledError } from '../../protocol/errors.js'
 import { MAX_SHARD_INPUTS } from '../../protocol/limits.js'
 import type { Answer, Entry, StoredStatus } from '../../protocol/messages/queue.js'
@@ -20,11 +21,14 @@ export class Outcomes {
   #isKnown = new Uint8Array(0)
   /** Inputs whose first outcome has come since `takeNew`. */
   readonly #fresh: Range[] = []
+  /** The absent machines that have a copy of the job. */
+  #away: string[] = []
 
   /** `firstIndex` is the number that the caller has for the job's first input. */
   constructor(private readonly firstIndex = 0) {}
 
-  add({ status, entries, timeoutMs, ramMb }: Page): void {
+  add({ status, entries, timeoutMs, ramMb, away }: Page): void {
+    this.#away = away
     if (this.#isKnown.length === 0) this.#isKnown = new Uint8Array(status.total)
     while (this.#values.length < status.total) this.#values.push(undefined)
     for (const entry of entries) {
@@ -51,18 +55,30 @@ export class Outcomes {
   }
 
   /** Once all has been read of a job that has ended. */
-  finish({ id, state, error, single }: StoredStatus, returnExceptions = false): unknown {
+  finish(status: StoredStatus, returnExceptions = false): unknown {
+    const { id, state, error, single, done, failed } = status
     const ofJob = state === 'cancelled' ? new JobCancelledError(`job ${id} was cancelled.`) : error && errorOfJob(error)
     // With returnExceptions, what a job had done before it was cut short is not lost.
-    const keepsWhatIsDone = returnExceptions && !single && this.#isKnown.includes(1)
+    const keepsWhatIsDone = returnExceptions && !single && done + failed > 0
     if (ofJob && !keepsWhatIsDone) throw ofJob
-    const missing = this.#isKnown.indexOf(0)
-    if (missing >= 0 && !ofJob) throw new BurlaError(`the stored result of input ${missing} of job ${id} is damaged.`)
+    const known = this.#isKnown.reduce((sum, isKnown) => sum + isKnown, 0)
+    const lost = (ofJob ? done + failed : status.total) - known
+    if (lost > 0) throw this.#damageError(status, lost)
     if (!returnExceptions) this.throwIfFailed()
     if (ofJob) for (const [at, isKnown] of this.#isKnown.entries()) if (!isKnown) this.#values[at] = ofJob
     this.#know(0, this.#values.length)
     for (const [at, failure] of this.#errors) this.#values[at] = failure
     return single ? this.#values[0] : this.#values
+  }
+
+  #damageError({ id, keepers }: StoredStatus, lost: number): BurlaError {
+    const remedy =
+      this.#away.length > 0
+        ? `Switch on ${this.#away.join(' or ')}, which has another.`
+        : 'No other node has a whole one.'
+    return new BurlaError(
+      `the copy of job ${id} on ${keepers.join(' and ')} is damaged, and lacks ${counted(lost, 'result')}. ${remedy}`
+    )
   }
 
   #addResults({ start, count, payload, node }: Extract<Entry, { type: 'results' }>): void {

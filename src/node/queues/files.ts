@@ -1,26 +1,21 @@
-import { appendFileSync, closeSync, openSync, readdirSync, rmSync, statSync, truncateSync } from 'node:fs'
+import { readdirSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import { is } from 'valibot'
 import { forEachLimit } from '../../base/async.js'
 import { getOrAdd } from '../../base/collections.js'
-import { debugFor } from '../../base/debug.js'
-import { readAt, syncFile, syncFolder } from '../../machine/disk.js'
+import { syncFile, syncFolder } from '../../machine/disk.js'
 import { writeError } from '../../machine/home/stored-file.js'
 import { codeOf } from '../../protocol/errors.js'
-import { KIB } from '../../protocol/limits.js'
 import { type Ending, type Entry, fileName } from '../../protocol/messages/queue.js'
-import { decodeHeader, decodeRecord, PREFIX_BYTES, recordBytes } from '../../protocol/queues/records.js'
+import { type Placed, RecordFile, type RecordFileHooks } from './record-file.js'
 import type { Space } from './space.js'
 
-const debug = debugFor('queue')
-
-const WINDOW_BYTES = 256 * KIB
 const SYNCS_AT_ONCE = 16
 
 export const jobOfFile = (file: string): string => file.slice(0, file.indexOf('.'))
 export const inputsFile = (job: string): string => `${job}.in`
 export const isEnding = (file: string): boolean => file.endsWith('.end')
-const isJournal = (file: string): boolean => !isEnding(file) && !file.endsWith('.in')
+export const isJournal = (file: string): boolean => !isEnding(file) && !file.endsWith('.in')
 const termOf = (file: string): number => parseInt(file.slice(file.indexOf('.') + 1))
 const byTerm = (a: string, b: string): number => termOf(a) - termOf(b) || (a < b ? -1 : 1)
 
@@ -33,16 +28,9 @@ export function inOrderOfCopying(files: Iterable<string>): string[] {
   return [...files].sort((a, b) => rank(a) - rank(b))
 }
 
-/** A record, and the offsets in its file where it starts and ends. */
-export interface Placed {
-  entry: Entry
-  at: number
-  end: number
-}
-
 interface JobFiles {
   /** By file name. */
-  sizes: Map<string, number>
+  files: Map<string, RecordFile>
   /** When the last of them was written. */
   writtenMs: number
 }
@@ -56,117 +44,122 @@ async function syncUnlessRemoved(path: string, sync: (path: string) => Promise<v
   }
 }
 
-/** The files of one queue's jobs. Each has one writer and only grows, so two replicas differ only in how long it is. */
+/** The files of one queue's jobs. Each has one writer and only grows, so two replicas differ only in how much of it is whole. */
 export class QueueFiles {
-  /** By job id. Invariant: each size is that on the disk, and is counted in the node's `Space`. */
+  /** By job id. Invariant: each file's extent is counted in the node's `Space`. */
   readonly jobs = new Map<string, JobFiles>()
-  /** Called after each append, while this node owns the queue. */
+  /** The names of the files that are known to be damaged. */
+  readonly damaged = new Set<string>()
+  /** When any file last grew, by the wall clock. */
+  writtenMs = 0
+  /** Called after a file has grown, while this node owns the queue. */
   onChange: ((file: string) => void) | undefined
+  /** Called in the middle of whatever has come across the damage. */
+  onDamage: ((file: string) => void) | undefined
   /** The files that have grown since the last `sync` began. */
   readonly #unsynced = new Set<string>()
   /** One of those files is new, so the folder has to be synced too. */
   #hasNewNames = false
+  readonly #hooks: RecordFileHooks = {
+    onResize: (file, grownBy) => {
+      this.space.bytes += grownBy
+      if (file.isDamaged) this.damaged.add(file.name)
+      else this.damaged.delete(file.name)
+    },
+    onDamage: file => this.onDamage?.(file.name)
+  }
 
   constructor(
     readonly dir: string,
     private readonly space: Space
   ) {}
 
-  /** Finds what is on the disk, and cuts off whatever a power cut has torn. */
+  /** Finds what is on the disk. The files of jobs that have ended are checked only when they are used or scrubbed. */
   load(): void {
-    for (const file of readdirSync(this.dir).filter(name => is(fileName, name))) {
-      const { size, mtimeMs } = statSync(join(this.dir, file))
-      this.#resize(file, size, mtimeMs)
+    for (const name of readdirSync(this.dir).filter(name => is(fileName, name))) {
+      const { size, mtimeMs } = statSync(join(this.dir, name))
+      // An empty ending still shows that the job has ended, so it counts as damaged and not as absent.
+      const extent = isEnding(name) ? Math.max(1, size) : size
+      this.space.bytes += extent
+      this.#add(name, extent)
+      this.#noteWrite(name, mtimeMs)
     }
-    for (const [job, { sizes }] of this.jobs) {
-      for (const file of [...sizes.keys()].filter(isEnding)) this.#repair(file)
-      if (!this.hasEnded(job)) for (const file of [...sizes.keys()]) this.#repair(file)
+    for (const job of this.jobs.keys()) {
+      for (const file of this.of(job)) if (isEnding(file.name)) file.check()
+      if (!this.hasEnded(job)) for (const file of this.of(job)) file.checkOnce()
     }
   }
 
+  get(file: string): RecordFile | undefined {
+    return this.jobs.get(jobOfFile(file))?.files.get(file)
+  }
+
+  of(job: string): RecordFile[] {
+    return [...(this.jobs.get(job)?.files.values() ?? [])]
+  }
+
+  all(): RecordFile[] {
+    return [...this.jobs.keys()].flatMap(job => this.of(job))
+  }
+
+  /** How much of it is whole, as far as is known. */
   sizeOf(file: string): number {
-    return this.jobs.get(jobOfFile(file))?.sizes.get(file) ?? 0
+    return this.get(file)?.size ?? 0
   }
 
   /** Without those of jobs that are still being uploaded. */
   list(): [file: string, size: number][] {
-    return [...this.jobs.values()].flatMap(({ sizes }) => ([...sizes.keys()].some(isJournal) ? [...sizes] : []))
+    const admitted = [...this.jobs.keys()].filter(job => this.wasAdmitted(job))
+    return admitted.flatMap(job => this.of(job).map((file): [string, number] => [file.name, file.size]))
+  }
+
+  /** It has more than its inputs, whole or not. */
+  wasAdmitted(job: string): boolean {
+    return this.of(job).some(file => file.name !== inputsFile(job) && file.extent > 0)
   }
 
   /** The earliest term first. */
   journalsOf(job: string): string[] {
-    return this.#filesOf(job).filter(isJournal).sort(byTerm)
+    return this.#namesOf(job).filter(isJournal).sort(byTerm)
+  }
+
+  /** The highest that any file was written under; 0 for none. */
+  latestTerm(): number {
+    return this.all().reduce((latest, file) => Math.max(latest, termOf(file.name) || 0), 0)
   }
 
   hasEnded(job: string): boolean {
-    return this.#filesOf(job).some(isEnding)
+    return this.of(job).some(file => isEnding(file.name) && file.size > 0)
   }
 
+  isDamaged(job: string): boolean {
+    return this.damaged.size > 0 && this.of(job).some(file => file.isDamaged)
+  }
+
+  /** That of the latest term that can be read. */
   endingOf(job: string): Ending | undefined {
-    const file = this.#filesOf(job).filter(isEnding).sort(byTerm).at(-1)
-    const entry = file === undefined ? undefined : this.entryAt(file, 0)
-    return entry?.type === 'ended' ? entry.ending : undefined
-  }
-
-  append(file: string, bytes: Uint8Array): void {
-    const path = join(this.dir, file)
-    const size = this.sizeOf(file)
-    try {
-      appendFileSync(path, bytes, { mode: 0o600 })
-    } catch (error) {
-      // A full disk may have taken a part of the record.
-      if (statSync(path, { throwIfNoEntry: false })) truncateSync(path, size)
-      throw writeError(path, error)
+    for (const file of this.#namesOf(job).filter(isEnding).sort(byTerm).reverse()) {
+      const entry = this.entryAt(file, 0)
+      if (entry?.type === 'ended') return entry.ending
     }
-    if (size === 0) this.#hasNewNames = true
-    this.#unsynced.add(file)
-    this.#resize(file, size + bytes.length, Date.now())
-    this.onChange?.(file)
+    return undefined
   }
 
-  /** Adds the part of a piece of another replica that this one lacks. False if that would leave a gap. */
-  extend(file: string, offset: number, bytes: Uint8Array): boolean {
-    const known = this.sizeOf(file) - offset
-    if (known >= 0 && known < bytes.length) this.append(file, bytes.subarray(known))
-    return known >= 0
+  append(name: string, bytes: Uint8Array): void {
+    this.#grow(name, file => file.append(bytes))
   }
 
-  read(file: string, offset: number, length: number): Buffer {
-    const available = Math.min(length, this.sizeOf(file) - offset)
-    if (available <= 0) return Buffer.alloc(0)
-    const descriptor = openSync(join(this.dir, file), 'r')
-    try {
-      return readAt(descriptor, offset, available)
-    } finally {
-      closeSync(descriptor)
-    }
+  /** Adds what this replica lacks of whole records from another. False if something before them is lacking too. */
+  extend(name: string, offset: number, records: Uint8Array): boolean {
+    if (offset > 0 && !this.get(name)) return false
+    return this.#grow(name, file => file.extend(offset, records))
   }
 
-  /** Ends before a record that is incomplete or damaged. With `headersOnly`, it neither reads nor checks payloads. */
-  *records(file: string, { from = 0, to = this.sizeOf(file), headersOnly = false } = {}): Generator<Placed> {
-    let window = { at: from, bytes: Buffer.alloc(0) as Buffer }
-    const view = (at: number, length: number): Buffer => {
-      if (at + length > window.at + window.bytes.length)
-        window = { at, bytes: this.read(file, at, Math.max(length, WINDOW_BYTES)) }
-      return window.bytes.subarray(at - window.at, at - window.at + length)
-    }
-    for (let at = from; at < to;) {
-      const prefix = view(at, PREFIX_BYTES)
-      const end = at + (recordBytes(prefix) ?? Infinity)
-      if (end > to) return
-      const entry = headersOnly
-        ? decodeHeader(view(at, PREFIX_BYTES + prefix.readUInt32BE()))
-        : decodeRecord(view(at, end - at))
-      if (!entry) {
-        debug('%s: the record at byte %d is damaged', join(this.dir, file), at)
-        return
-      }
-      yield { entry, at, end }
-      at = end
-    }
+  records(file: string, range?: Parameters<RecordFile['records']>[0]): Iterable<Placed> {
+    return this.get(file)?.records(range) ?? []
   }
 
-  /** The entry of the record that starts at this offset. Undefined if it is incomplete or damaged. */
+  /** The entry of the record that starts at this offset. Undefined if it is damaged. */
   entryAt(file: string, offset: number): Entry | undefined {
     const [first] = this.records(file, { from: offset })
     return first?.entry
@@ -174,8 +167,8 @@ export class QueueFiles {
 
   remove(job: string): void {
     // Journals go first: without one, what is left can never be taken for a job that has yet to run.
-    const files = this.#filesOf(job).sort((a, b) => Number(isJournal(b)) - Number(isJournal(a)))
-    for (const file of files) this.#cut(file, 0)
+    const files = this.of(job).sort((a, b) => Number(isJournal(b.name)) - Number(isJournal(a.name)))
+    for (const file of files) file.remove()
     this.jobs.delete(job)
   }
 
@@ -189,31 +182,33 @@ export class QueueFiles {
     if (hasNewNames) await syncUnlessRemoved(this.dir, syncFolder)
   }
 
-  #filesOf(job: string): string[] {
-    return [...(this.jobs.get(job)?.sizes.keys() ?? [])]
+  #namesOf(job: string): string[] {
+    return this.of(job).map(file => file.name)
   }
 
-  #resize(file: string, size: number, atMs = 0): void {
-    const job = getOrAdd(this.jobs, jobOfFile(file), () => ({ sizes: new Map(), writtenMs: 0 }))
-    this.space.bytes += size - (job.sizes.get(file) ?? 0)
-    job.sizes.set(file, size)
+  #jobOf(name: string): JobFiles {
+    return getOrAdd(this.jobs, jobOfFile(name), () => ({ files: new Map(), writtenMs: 0 }))
+  }
+
+  #add(name: string, extent: number): RecordFile {
+    const file = new RecordFile(name, join(this.dir, name), extent, this.#hooks)
+    this.#jobOf(name).files.set(name, file)
+    return file
+  }
+
+  #noteWrite(name: string, atMs: number): void {
+    const job = this.#jobOf(name)
     job.writtenMs = Math.max(job.writtenMs, atMs)
+    this.writtenMs = Math.max(this.writtenMs, atMs)
   }
 
-  /** A file that is cut to nothing is removed. */
-  #cut(file: string, size: number): void {
-    this.#resize(file, size)
-    if (size > 0) return truncateSync(join(this.dir, file), size)
-    this.jobs.get(jobOfFile(file))?.sizes.delete(file)
-    rmSync(join(this.dir, file), { force: true })
-  }
-
-  #repair(file: string): void {
-    let whole = 0
-    for (const { end } of this.records(file)) whole = end
-    const size = this.sizeOf(file)
-    if (whole === size && size > 0) return
-    debug('%s: cutting it from %d bytes back to its last whole record, at %d', join(this.dir, file), size, whole)
-    this.#cut(file, whole)
+  #grow<Outcome>(name: string, write: (file: RecordFile) => Outcome): Outcome {
+    const file = this.get(name) ?? this.#add(name, 0)
+    if (file.size === 0) this.#hasNewNames = true
+    const outcome = write(file)
+    this.#unsynced.add(name)
+    this.#noteWrite(name, Date.now())
+    this.onChange?.(name)
+    return outcome
   }
 }

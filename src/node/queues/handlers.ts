@@ -1,22 +1,24 @@
+import type { Mesh } from '../../mesh/mesh.js'
 import { type Handlers, Unanswered } from '../../mesh/requests.js'
 import { ProtocolError } from '../../protocol/errors.js'
 import type { Answer, Ownership, REQUESTS, StoredStatus } from '../../protocol/messages/queue.js'
 import { queueOfJob } from '../../protocol/queues/ids.js'
 import { ownsOver } from '../../scheduler/takeover.js'
 import type { DockerRuntime } from '../docker/docker-runtime.js'
-import { isEnding } from './files.js'
+import { isEnding, jobOfFile } from './files.js'
 import type { OwnedQueue } from './owned-queue.js'
+import { pullFile } from './repairs.js'
 import type { QueueReplica } from './replica.js'
-import { type Piece, PIECE_BYTES } from './replication.js'
+import type { Piece } from './replication.js'
 import type { QueueSupervisor } from './supervisor.js'
 
 /** A node's answers to what clients and other nodes ask about queues. */
 export function queueHandlers(
   supervisor: QueueSupervisor,
   docker: DockerRuntime,
-  self: string
+  mesh: Mesh
 ): Handlers<typeof REQUESTS> {
-  const { store, owned, deployments } = supervisor
+  const { store, owned, deployments, directory, departure, obstacles } = supervisor
 
   function serving({ queue, job }: { queue: string; job: string }): OwnedQueue {
     if (queueOfJob(job) !== queue) throw new ProtocolError('the job is not of that queue')
@@ -34,9 +36,23 @@ export function queueHandlers(
     return { replica, isCurrent: !ownsOver(replica.ownership, ownership) }
   }
 
-  function stateOf(queue: string): Answer<'locate'>['state'] {
-    if (owned.get(queue)?.isServing) return 'owner'
-    return store.replicas.has(queue) ? 'copy' : 'none'
+  function locate(queue: string): Answer<'locate'> {
+    if (owned.get(queue)?.isServing) return { state: 'owner' }
+    if (store.replicas.has(queue)) return { state: 'copy' }
+    return { state: 'none', why: obstacles.whereabouts(queue, store.lackingTerms.has(queue)) }
+  }
+
+  async function writePieces(replica: QueueReplica, pieces: Piece[], owner: string): Promise<void> {
+    for (const [file, offset, records] of pieces) {
+      replica.removals.delete(jobOfFile(file))
+      const fits = replica.files.extend(file, offset, records)
+      if (fits) continue
+      // What came before has been damaged here. The owner has that, and this piece too.
+      await pullFile(mesh, owner, replica, file)
+      const isWhole = replica.files.sizeOf(file) >= offset + records.length
+      if (!isWhole) throw new Unanswered('this replica lacks what comes before that piece')
+    }
+    await replica.files.sync()
   }
 
   /** Pending jobs come first, and then those that were written last. */
@@ -54,7 +70,7 @@ export function queueHandlers(
   }
 
   return {
-    locate: ({ queue }) => ({ state: stateOf(queue) }),
+    locate: ({ queue }) => locate(queue),
     create: async ({ queue, terms }, { peerId, signal }) => {
       await supervisor.create(queue, terms, peerId, signal)
       return {}
@@ -63,6 +79,10 @@ export function queueHandlers(
     deployments: ({ entries }) => {
       deployments.merge(entries)
       return entries.length > 0 ? [] : deployments.all()
+    },
+    directory: ({ listings }) => {
+      directory.merge(listings)
+      return listings.length > 0 ? [] : directory.current()
     },
     image: async ({ image }, { peerId, signal }) => {
       await docker.fetch(image, peerId, signal)
@@ -81,43 +101,50 @@ export function queueHandlers(
       await serving(ask).cancel(ask)
       return {}
     },
-    claims: ({ claims: ownerships }, { peerId }) => {
+    claims: async ({ claims: ownerships }, { peerId }) => {
+      // The asker must not take it that this node has nothing of a queue whose terms alone are lost.
+      for (const { queue } of ownerships) if (store.lackingTerms.has(queue)) await supervisor.fetchTerms(queue, peerId)
       supervisor.hear(peerId, ownerships)
       return ownerships.flatMap(({ queue }) => store.replicas.get(queue)?.ownership ?? [])
     },
     keep: async ({ claim: ownership, terms }, { peerId, signal }) => {
-      if (terms) await store.ensure(ownership, terms, peerId, signal)
+      // It is up to date only once the owner says so.
+      const standing = { generation: 0, awaits: [peerId] }
+      if (terms) await store.ensure({ ownership, standing }, terms, peerId, signal)
       supervisor.wake()
       const { replica, isCurrent } = fromOwner(ownership, peerId)
-      return { claim: replica.ownership, files: isCurrent ? replica.files.list() : [] }
+      const files = isCurrent ? replica.files.list() : []
+      return { claim: replica.ownership, files, standing: replica.standing, discarded: replica.removals.all() }
     },
-    fetch: ({ queue, file, offset }) => ({
-      bytes: store.replicas.get(queue)?.files.read(file, offset, PIECE_BYTES) ?? new Uint8Array(0)
-    }),
-    append: async ({ claim: ownership, pieces, removed }, { peerId }) => {
+    terms: ({ queue }) => ({ terms: store.replicas.get(queue)?.terms }),
+    fetch: ({ queue, file: name, offset }) => {
+      const file = store.replicas.get(queue)?.files.get(name)
+      if (!file) return { bytes: new Uint8Array(0), size: 0, isDamaged: false }
+      file.checkOnce()
+      const bytes = file.piece(offset)
+      return { bytes, size: file.size, isDamaged: file.isDamaged }
+    },
+    append: async ({ claim: ownership, pieces, removed, discarded, level }, { peerId }) => {
       const { replica, isCurrent } = fromOwner(ownership, peerId)
       if (!isCurrent) return { claim: replica.ownership }
-      for (const job of removed) replica.files.remove(job)
+      for (const job of [...removed, ...discarded]) replica.files.remove(job)
+      for (const job of discarded) replica.removals.add(job)
       store.space.reserve(pieces.reduce((sum, [, , bytes]) => sum + bytes.length, 0))
       // An ending vouches for the rest of its job, so that is on the disk first.
       const endings = pieces.filter(([file]) => isEnding(file))
       const others = pieces.filter(([file]) => !isEnding(file))
-      await writePieces(replica, others)
-      await writePieces(replica, endings)
+      await writePieces(replica, others, peerId)
+      await writePieces(replica, endings, peerId)
+      if (level && replica.ownership.owner === peerId) departure.onLevel(replica, level)
       return { claim: replica.ownership }
     },
+    relieve: async ({ claim: ownership }, { peerId }) => ({ keepers: await supervisor.relieve(peerId, ownership) }),
     drop: ({ claim: ownership }, { peerId }) => {
       const { replica, isCurrent } = fromOwner(ownership, peerId)
-      if (isCurrent && replica.ownership.backup !== self) store.remove(replica)
+      // A node that is leaving keeps its copy, from which jobs can be read if it is the first one on.
+      const isSpare = isCurrent && replica.ownership.backup !== mesh.peerId && !departure.isLeaving
+      if (isSpare) store.remove(replica)
       return {}
     }
   }
-}
-
-async function writePieces({ files }: QueueReplica, pieces: Piece[]): Promise<void> {
-  for (const [file, offset, bytes] of pieces) {
-    const fits = files.extend(file, offset, bytes)
-    if (!fits) throw new Unanswered('this replica lacks what comes before that piece')
-  }
-  await files.sync()
 }

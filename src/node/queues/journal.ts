@@ -42,6 +42,8 @@ export class Journal extends EventEmitter<Record<string, []>> {
   }
 
   upload(job: string, { start, count, payload }: Pick<Ask<'upload'>, 'start' | 'count' | 'payload'>): void {
+    // A power cut may have kept the admission and lost the inputs, and then the caller is still trying.
+    if (start === 0 && this.pending.get(job)?.lacksInputs) this.release(job)
     if (this.knows(job)) return
     if (start === 0) this.#restart(job)
     if (start !== this.#uploaded.get(job)) throw new Unanswered('the first inputs went to an earlier owner')
@@ -59,7 +61,8 @@ export class Journal extends EventEmitter<Record<string, []>> {
   admit(id: string, submission: Submission, base: number): PendingJob {
     if ((this.#uploaded.get(id) ?? 0) !== submission.total) throw new Unanswered('some inputs went to an earlier owner')
     const { files } = this.replica
-    const admission = { ...submission, base, inputBytes: files.sizeOf(inputsFile(id)), createdMs: Date.now() }
+    const inputBytes = files.get(inputsFile(id))?.extent ?? 0
+    const admission = { ...submission, base, inputBytes, createdMs: Date.now() }
     this.#write(`${id}.${this.#writer}`, encodeRecord({ type: 'admitted', admission }))
     this.#uploaded.delete(id)
     const job = new PendingJob(id, admission, files)
@@ -126,8 +129,15 @@ export class Journal extends EventEmitter<Record<string, []>> {
 
   discard(id: string): void {
     this.#uploaded.delete(id)
+    this.replica.removals.add(id)
     this.replication.remove(id)
     this.release(id)
+  }
+
+  /** For inputs with no journal. The other replica is not told, since it may have the journal that is lost here. */
+  dropUpload(id: string): void {
+    this.#uploaded.delete(id)
+    this.replica.files.remove(id)
   }
 
   /** If the ending cannot be written, the next owner finds the job pending. */
@@ -138,7 +148,7 @@ export class Journal extends EventEmitter<Record<string, []>> {
   /** Drops whatever has come of an upload that now begins again. */
   #restart(job: string): void {
     if (this.replica.files.jobs.has(job)) this.replication.remove(job)
-    this.replication.readmit(job)
+    this.replica.removals.delete(job)
     this.#uploaded.set(job, 0)
   }
 

@@ -48,6 +48,11 @@ export class Ledger implements Callers, InputSource {
     })
   }
 
+  /** As of the last report. */
+  get hasRunningCalls(): boolean {
+    return this.#running.length > 0
+  }
+
   /** In the order of their bases. */
   jobs(): PendingJob[] {
     return this.#row.blocks.map(block => block.caller)

@@ -1,14 +1,27 @@
 import { once } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { yieldIfBusy } from '../../base/async.js'
 import { debugFor } from '../../base/debug.js'
 import { QUEUES } from '../../mesh/requests.js'
 import type { OwnerPeer } from '../../owner/owner-peer.js'
-import { codeOf, errorToPlain, JobNotFoundError } from '../../protocol/errors.js'
+import { codeOf, errorToPlain, JobNotFoundError, MeshUnreachableError } from '../../protocol/errors.js'
 import type { JobEvent } from '../../protocol/messages/orders.js'
-import type { Answer, Ask, Ownership, Scaling, StoredStatus } from '../../protocol/messages/queue.js'
+import type {
+  Answer,
+  Ask,
+  Deployed,
+  Ownership,
+  Scaling,
+  Standing,
+  StoredStatus
+} from '../../protocol/messages/queue.js'
+import { isHeld } from '../../protocol/queues/standing.js'
 import type { Deployments } from './deployments.js'
+import { isJournal } from './files.js'
+import type { Holds } from './holds.js'
 import { Journal } from './journal.js'
 import { Ledger } from './ledger.js'
+import type { Obstacles } from './obstacles.js'
 import { PendingJob } from './pending-job.js'
 import { QueueJob } from './queue-job.js'
 import { extentOf, hasNews, readPage } from './reading.js'
@@ -29,6 +42,11 @@ export interface OwnerParts {
   peer: OwnerPeer
   space: Space
   deployments: Deployments
+  holds: Holds
+  obstacles: Obstacles
+  isStaying(peerId: string): boolean
+  /** Repairs what is known to be damaged in the replica, if it can. */
+  mend(): Promise<void>
   onOwnership(ownership: Ownership): void
 }
 
@@ -41,6 +59,8 @@ function unlessAborted(error: unknown): void {
 export class OwnedQueue {
   /** False until it has taken in the other replicas, and again once it has been stopped. */
   isServing = false
+  /** Settles when it serves, or has been stopped before that. */
+  started: Promise<void> = Promise.resolve()
   readonly journal: Journal
   readonly #ledger: Ledger
   readonly #replication: Replication
@@ -50,6 +70,14 @@ export class OwnedQueue {
   readonly #absorbing = new Set<string>()
   /** Ended jobs that are known not to be calls, so that their endings are not read again. */
   readonly #kept = new Set<string>()
+  /** The ids of the pending jobs that have an obstacle. Invariant: none of them is in the ledger. */
+  readonly #parked = new Set<string>()
+  /** The standing under which the parked jobs were last looked at. */
+  #reviewed: Standing | undefined
+  /** How often files have come from other replicas. */
+  #merges = 0
+  /** It has read its pending jobs from the disk. */
+  #hasLoaded = false
   /** That of the latest job. It holds unless the queue is deployed. */
   #latestScaling = RETIRED
   #isStopped = false
@@ -62,19 +90,24 @@ export class OwnedQueue {
       record: (job, entry) => this.journal.record(job, entry),
       onUnreadable: (job, error) => {
         debug('job %s: cannot read its inputs: %s', job.id, error)
-        this.journal.fail(job, errorToPlain(error))
+        // Known damage has this owner replaced by one that repairs it, or waits for that.
+        if (!job.isDamaged && !this.#isStopped) this.journal.fail(job, errorToPlain(error))
       },
       notify: event => this.#onEvent(event)
     })
     this.#replication = new Replication(parts.peer.mesh, replica, {
       onRound: () => this.#queueJob.onRound(),
       onOwnership: ownership => parts.onOwnership(ownership),
-      onMerged: jobs => {
-        if (this.isServing) this.#offer(this.#load(jobs))
-      }
+      onMerged: jobs => this.onMerged(jobs),
+      onDiscarded: job => this.journal.discard(job),
+      catchUpWith: peerId => parts.holds.catchUpWith(peerId),
+      successors: () => parts.holds.successorsOf(replica),
+      isStaying: peerId => parts.isStaying(peerId)
     })
     this.#queueJob = new QueueJob(parts.peer, replica, this.#ledger, this.#replication)
     this.journal = new Journal(replica, this.#replication, parts.space, job => {
+      const wasParked = this.#parked.delete(job.id)
+      if (wasParked) return
       this.#ledger.remove(job)
       this.#queueJob.withdraw(job.placed())
     })
@@ -96,9 +129,39 @@ export class OwnedQueue {
     )
   }
 
-  /** `holders` are the other nodes that have a replica. */
-  async start(holders: string[], lastOwner: string): Promise<void> {
-    if (!holders.includes(lastOwner)) this.#replication.avoid(lastOwner)
+  /** Why the last node that was asked would not be the backup. */
+  get refusal(): Error | undefined {
+    return this.#replication.refusal
+  }
+
+  get isClosed(): boolean {
+    return this.#replication.isClosed
+  }
+
+  /** Its pool has been offered jobs that have not ended. */
+  get hasJobsInLine(): boolean {
+    return this.#ledger.jobs().length > 0
+  }
+
+  /** Some node is at work for it, or waits to hear that its results are stored. */
+  get hasCallsOut(): boolean {
+    return this.#queueJob.isActive && (this.#ledger.hasRunningCalls || this.#queueJob.owesAcknowledgement)
+  }
+
+  /** Whether what it has in memory rests on that job's files, so that damage to them calls for a new term. */
+  dependsOn(job: string): boolean {
+    return this.#hasLoaded && !this.replica.files.hasEnded(job)
+  }
+
+  /** `holders` are the other nodes that have a replica. `lostOwner` is the last owner, unless it is still running. */
+  start(holders: string[], lostOwner: string | undefined): Promise<void> {
+    this.started = this.#start(holders, lostOwner)
+    return this.started
+  }
+
+  async #start(holders: string[], lostOwner: string | undefined): Promise<void> {
+    if (lostOwner !== undefined && !holders.includes(lostOwner)) this.#replication.avoid(lostOwner)
+    await this.#verifyPendingJournals()
     for (const holder of holders) {
       try {
         await this.#replication.merge(holder)
@@ -107,9 +170,13 @@ export class OwnedQueue {
         debug('queue %s: cannot merge the replica on %s: %s', this.replica.id, holder, error)
       }
     }
+    await this.parts.mend()
     if (this.#isStopped) return
+    this.parts.holds.review(this.replica)
+    this.#hasLoaded = true
     const jobs = this.#load(this.replica.files.jobs.keys())
-    const records = await this.#queueJob.readLeases(lastOwner)
+    const merges = this.#merges
+    const records = await this.#queueJob.readLeases(lostOwner)
     if (this.#isStopped) return
     this.isServing = true
     const { id, ownership } = this.replica
@@ -121,6 +188,33 @@ export class OwnedQueue {
       records.length
     )
     if (jobs.length > 0 || ownership.run) this.#queueJob.offer(jobs, this.#scaling(), records)
+    if (merges !== this.#merges) this.onMerged(new Set(this.replica.files.jobs.keys()))
+  }
+
+  /** More of these jobs, or a whole copy of the code, has come from another replica. */
+  onMerged(jobs: Set<string>): void {
+    this.#merges++
+    if (!this.isServing) return
+    this.#offer(this.#load(new Set([...jobs, ...this.#parked])))
+    void this.#replication.commit()
+  }
+
+  onLinked(peerId: string): void {
+    this.#replication.onLinked(peerId)
+  }
+
+  /** For a node that leaves along with its backup. It then does nothing that would make the backup's replica stale. */
+  close(): Promise<void> {
+    this.#replication.isClosed = true
+    return this.#replication.commit()
+  }
+
+  /** Resolves when all that the peer has is on this disk and the backup's. */
+  async takeIn(peerId: string): Promise<void> {
+    // A new backup comes first: sending to it shows damage here, for which the peer's replica is still needed.
+    await this.#replication.commit()
+    await this.#replication.merge(peerId)
+    await this.#replication.commit()
   }
 
   commit(): Promise<void> {
@@ -129,6 +223,8 @@ export class OwnedQueue {
 
   /** Resolves when the job is on two disks, or on this one if no other node answers. */
   async submit({ job: id, submission, last }: Omit<Ask<'submit'>, 'queue'>): Promise<void> {
+    const refusal = this.parts.obstacles.refusalOf(submission.deployment, this.replica)
+    if (refusal && !this.journal.knows(id)) throw refusal
     if (last) this.journal.upload(id, last)
     if (this.journal.knows(id)) return this.#replication.commit()
     const deployed = this.parts.deployments.ofQueue(this.replica.id)
@@ -156,21 +252,34 @@ export class OwnedQueue {
   }
 
   async read(ask: Ask<'read'>, signal: AbortSignal): Promise<Answer<'read'>> {
-    const { files, terms } = this.replica
+    const { id, files, terms } = this.replica
     if (ask.waitMs > 0) await this.#waitForNews(ask, signal)
-    const status = this.statusOf(ask.job)
-    const extent = extentOf(files, ask.job)
-    // A reader sees only what the next owner would have too.
-    const patience = sleep(READER_WAITS_FOR_BACKUP_MS, undefined, { signal }).catch(unlessAborted)
-    await Promise.race([this.#replication.commit(), patience])
-    if (!status || !files.jobs.has(ask.job)) throw new JobNotFoundError(`job ${ask.job} has expired, or never existed.`)
-    return { status, ...readPage(files, extent, ask), timeoutMs: terms.spec.timeoutMs, ramMb: terms.needs.ramMb }
+    const merges = this.#merges
+    let page = await this.#committedPage(ask, signal)
+    if (files.isDamaged(ask.job) || merges !== this.#merges) {
+      await this.parts.mend()
+      page = await this.#committedPage(ask, signal)
+    }
+    if (!page) throw this.parts.obstacles.missing(ask.job, this.replica)
+    const isLastOfLogs = ask.logs && !page.more && (page.status.endedMs !== undefined || ask.cursor.length === 0)
+    const hasLostLogs = isLastOfLogs && files.of(ask.job).some(file => isJournal(file.name) && file.isDamaged)
+    if (hasLostLogs) page.entries.push(this.parts.obstacles.noteOnLostLogs(id))
+    return {
+      ...page,
+      away: this.parts.obstacles.awayFrom(id),
+      timeoutMs: terms.spec.timeoutMs,
+      ramMb: terms.needs.ramMb
+    }
   }
 
   async cancel({ job: id, discard }: Ask<'cancel'>): Promise<void> {
-    if (!this.journal.knows(id)) throw new JobNotFoundError(`job ${id} has expired, or never existed.`)
+    const isUnreadable = !this.journal.knows(id) && this.replica.files.isDamaged(id)
+    if (!this.journal.knows(id) && !isUnreadable) throw this.parts.obstacles.missing(id, this.replica)
     const job = this.journal.pending.get(id)
-    if (discard) this.journal.discard(id)
+    const wouldLeaveBackupStale = job && this.isClosed && !this.backup
+    if (wouldLeaveBackupStale)
+      throw new MeshUnreachableError(`both nodes that keep job ${id} are leaving. Cancel it when one is on again.`)
+    if (discard || isUnreadable) this.journal.discard(id)
     else if (job) await this.journal.end(job, 'cancelled')
   }
 
@@ -181,7 +290,8 @@ export class OwnedQueue {
     if (!known) return undefined
     const { admission, done, failed } = known
     const running = job && !ending ? job.running : 0
-    const hasBegun = running + done + failed > 0
+    const obstacle = job && this.#parked.has(id) ? this.parts.obstacles.of(job, this.replica) : undefined
+    const hasBegun = running + done + failed > 0 && !obstacle
     const isWaiting = !ending && running === 0
     const { nodeName, peer } = this.parts
     const backup = this.backup && peer.mesh.nodes.get(this.backup)?.name
@@ -196,6 +306,7 @@ export class OwnedQueue {
       failed,
       running,
       waiting: isWaiting ? this.#ledger.waiting : undefined,
+      ...obstacle,
       error: ending?.error,
       createdMs: admission.createdMs,
       endedMs: ending?.endedMs,
@@ -210,9 +321,8 @@ export class OwnedQueue {
     if (!this.isServing || peerId === this.replica.ownership.backup || this.#absorbing.has(peerId)) return
     this.#absorbing.add(peerId)
     try {
-      await this.#replication.merge(peerId)
-      await this.#replication.commit()
-      const isSpare = this.backup !== undefined && this.backup !== peerId
+      await this.takeIn(peerId)
+      const isSpare = this.backup !== undefined && this.backup !== peerId && this.parts.isStaying(this.backup)
       if (!isSpare) return
       debug('queue %s: dropping the spare replica on %s', this.replica.id, peerId)
       await QUEUES.request(this.parts.peer.mesh, peerId, 'drop', { claim: this.replica.ownership })
@@ -230,9 +340,9 @@ export class OwnedQueue {
     const { files } = this.replica
     for (const [id, { writtenMs }] of files.jobs) {
       if (Date.now() - writtenMs < afterMs || this.journal.pending.has(id) || this.#kept.has(id)) continue
-      const ending = files.endingOf(id)
-      const isAbandoned = !ending || ending.admission.origin === 'call'
-      if (isAbandoned) this.journal.discard(id)
+      // What cannot be read is kept, since another replica may have the rest of it.
+      if (!files.wasAdmitted(id)) this.journal.dropUpload(id)
+      else if (files.endingOf(id)?.admission.origin === 'call') this.journal.discard(id)
       else this.#kept.add(id)
     }
     for (const id of this.#kept) if (!files.jobs.has(id)) this.#kept.delete(id)
@@ -240,8 +350,11 @@ export class OwnedQueue {
 
   tick(): void {
     if (!this.isServing) return
+    this.parts.holds.review(this.replica)
+    if (this.#reviewed !== this.replica.standing) this.#offer(this.#load(this.#parked))
+    this.#reviewed = this.replica.standing
     this.#queueJob.tick(this.#scaling())
-    this.#timetable.tick(this.parts.deployments.ofQueue(this.replica.id))
+    if (!this.isClosed) this.#timetable.tick(this.#deployed())
     if (this.#replication.isBehind || this.#queueJob.owesAcknowledgement) void this.#replication.commit()
   }
 
@@ -252,6 +365,30 @@ export class OwnedQueue {
     this.#replication.stop()
     this.#queueJob.stop(isOver)
     for (const id of this.journal.pending.keys()) this.journal.emit(id)
+  }
+
+  /** A journal is read by its headers alone, and may have lain here unread for days. */
+  async #verifyPendingJournals(): Promise<void> {
+    const { files } = this.replica
+    const pending = [...files.jobs.keys()].filter(job => !files.hasEnded(job))
+    for (const file of pending.flatMap(job => files.of(job)).filter(file => isJournal(file.name))) {
+      const records = file.verify()
+      while (!records.next().done) await yieldIfBusy()
+    }
+  }
+
+  /** Undefined if the job is not here, or cannot be read. */
+  async #committedPage(
+    ask: Ask<'read'>,
+    signal: AbortSignal
+  ): Promise<Pick<Answer<'read'>, 'status' | 'entries' | 'cursor' | 'more'> | undefined> {
+    const { files } = this.replica
+    const status = this.statusOf(ask.job)
+    const extent = extentOf(files, ask.job)
+    // A reader sees only what the next owner would have too.
+    const patience = sleep(READER_WAITS_FOR_BACKUP_MS, undefined, { signal }).catch(unlessAborted)
+    await Promise.race([this.#replication.commit(), patience])
+    return status && files.jobs.has(ask.job) ? { status, ...readPage(files, extent, ask) } : undefined
   }
 
   /** Ends when there is something to tell the reader, its time is up, it has gone, or this owner is stopped. */
@@ -277,8 +414,13 @@ export class OwnedQueue {
     return name.slice(0, 128) || '(anonymous)'
   }
 
+  /** A held replica cannot know whether its deployment still stands. */
+  #deployed(): Deployed | undefined {
+    return isHeld(this.replica.standing) ? undefined : this.parts.deployments.ofQueue(this.replica.id)
+  }
+
   #scaling(): Scaling {
-    return this.parts.deployments.ofQueue(this.replica.id)?.target.scaling ?? this.#latestScaling
+    return this.#deployed()?.target.scaling ?? this.#latestScaling
   }
 
   #offer(jobs: PendingJob[]): void {
@@ -306,18 +448,27 @@ export class OwnedQueue {
       }
       const known = this.journal.pending.get(id)
       const loaded = PendingJob.load(id, files)
-      if (!loaded) continue
-      if (known) this.#catchUp(known, loaded)
+      if (!loaded || known?.ending) continue
+      if (known && !this.#parked.has(id)) this.#catchUp(known, loaded)
+      else if (this.parts.obstacles.of(loaded, this.replica)) this.#park(loaded)
       else added.push(loaded)
     }
     for (const job of added.sort((a, b) => a.base - b.base)) {
       job.base = this.#ledger.reserve(job.admission.total, job.base)
+      this.#parked.delete(job.id)
       this.journal.pending.set(job.id, job)
       this.#ledger.add(job)
       this.#noteScaling(job)
       this.journal.endIfSettled(job)
     }
     return added.filter(job => !job.ending)
+  }
+
+  /** It can be read and cancelled, and does not run. */
+  #park(job: PendingJob): void {
+    this.#parked.add(job.id)
+    this.journal.pending.set(job.id, job)
+    this.journal.endIfSettled(job)
   }
 
   /** Inputs that another owner's journal has an outcome for need not run here. */

@@ -1,8 +1,8 @@
-import { ResourceExhaustedError } from '../../protocol/errors.js'
+import { BurlaError } from '../../protocol/errors.js'
 import type { Admission, Ending, Entry } from '../../protocol/messages/queue.js'
 import { type Cell, unpackCells } from '../../protocol/values/cells.js'
 import { OpenInputs, type Range } from '../../scheduler/owner/open-inputs.js'
-import { inputsFile, type QueueFiles } from './files.js'
+import { inputsFile, isEnding, type QueueFiles } from './files.js'
 
 /** The inputs in one record of a job's inputs file. */
 interface Chunk extends Range {
@@ -33,12 +33,12 @@ export class PendingJob {
   /** The record that was read last, since the next shard is mostly from the same. */
   #latest: ReadChunk | undefined
 
-  /** Undefined if this replica lacks part of what was admitted. */
+  /** Undefined if this replica lacks its admission. */
   static load(id: string, files: QueueFiles): PendingJob | undefined {
     // Where two owners both have an outcome for an input, the later term's stands.
     const journals = files.journalsOf(id).reverse()
     const admission = journals.map(file => files.entryAt(file, 0)).find(entry => entry?.type === 'admitted')?.admission
-    if (!admission || files.sizeOf(inputsFile(id)) < admission.inputBytes) return undefined
+    if (!admission) return undefined
     const job = new PendingJob(id, admission, files)
     for (const file of journals)
       for (const { entry, at, end } of files.records(file, { headersOnly: true })) job.note(entry, end - at)
@@ -52,6 +52,15 @@ export class PendingJob {
   ) {
     this.base = admission.base
     this.unsettled.add({ start: 0, end: admission.total })
+  }
+
+  get lacksInputs(): boolean {
+    return this.files.sizeOf(inputsFile(this.id)) < this.admission.inputBytes
+  }
+
+  /** A job with a damaged ending may have been cancelled, so it must not run either. */
+  get isDamaged(): boolean {
+    return this.lacksInputs || this.files.of(this.id).some(file => isEnding(file.name) && file.isDamaged)
   }
 
   get method(): string | undefined {
@@ -116,9 +125,7 @@ export class PendingJob {
     const chunk = this.#chunks.find(one => holds(one, index))
     const entry = chunk && this.files.entryAt(inputsFile(this.id), chunk.at)
     if (!chunk || entry?.type !== 'inputs')
-      throw new ResourceExhaustedError(
-        `the stored inputs of job ${this.id} cannot be read back from ${this.files.dir}.`
-      )
+      throw new BurlaError(`the stored inputs of job ${this.id} cannot be read back from ${this.files.dir}.`)
     return { start: chunk.start, end: chunk.end, cells: unpackCells(entry.payload, entry.count) }
   }
 
@@ -128,7 +135,10 @@ export class PendingJob {
       const start = chunks.at(-1)?.end ?? 0
       if (entry.type === 'inputs') chunks.push({ start, end: start + entry.count, at })
     }
-    return chunks
+    // Headers are read unchecked, and one wrong count would shift all later inputs.
+    if (chunks.at(-1)?.end === this.admission.total) return chunks
+    this.files.get(inputsFile(this.id))?.check()
+    return []
   }
 }
 

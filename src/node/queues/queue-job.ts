@@ -45,8 +45,8 @@ export class QueueJob {
     return this.#job !== undefined
   }
 
-  /** What the nodes were doing for `lastOwner`. */
-  async readLeases(lastOwner: string): Promise<LeaseRecord[]> {
+  /** What the nodes were doing for the last owner. `lostOwner` is that node, unless it is known to be running still. */
+  async readLeases(lostOwner: string | undefined): Promise<LeaseRecord[]> {
     const { mesh } = this.peer
     const { run: jobId } = this.replica.ownership
     if (!jobId || this.ledger.jobs().length === 0) return []
@@ -54,7 +54,7 @@ export class QueueJob {
     const nodes = new Set([mesh.peerId, ...mesh.nodes.keys(), ...mesh.reported.keys()])
     const records = await Promise.all([...nodes].map(node => mesh.dht.readLease(jobId, node)))
     // The last owner's own calls ended with it, unless it is only cut off.
-    return records.filter(record => record !== undefined).filter(record => record.cutOff || record.node !== lastOwner)
+    return records.filter(record => record !== undefined).filter(record => record.cutOff || record.node !== lostOwner)
   }
 
   /** `jobs` are new to the ledger. A pool that has to be started gets all of the ledger's. */

@@ -37,8 +37,6 @@ export function readPage(
       bytes += end - at
       offsets.set(file, end)
     }
-    // Past a damaged record. The reader notices which outcomes it lacks.
-    offsets.set(file, Math.max(to, offsets.get(file) ?? 0))
   }
   return { entries, cursor: [...offsets], more: false }
 }

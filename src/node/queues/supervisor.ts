@@ -1,19 +1,29 @@
+import { join } from 'node:path'
+import { coalesce } from '../../base/async.js'
 import { awakeMs } from '../../base/clock.js'
 import { getOrAdd, groupBy } from '../../base/collections.js'
 import { debugFor } from '../../base/debug.js'
 import type { Cache } from '../../machine/home/cache.js'
 import type { Mesh } from '../../mesh/mesh.js'
-import { QUEUES } from '../../mesh/requests.js'
+import { QUEUES, Unanswered } from '../../mesh/requests.js'
 import type { OwnerPeer } from '../../owner/owner-peer.js'
 import { messageOf } from '../../protocol/errors.js'
-import type { Ownership, Terms } from '../../protocol/messages/queue.js'
+import type { BlobSource } from '../../protocol/messages/blob.js'
+import type { Holding, Ownership, Terms } from '../../protocol/messages/queue.js'
 import { ownershipId } from '../../protocol/queues/ids.js'
 import { outranks, OwnerWatch, ownsOver } from '../../scheduler/takeover.js'
 import type { BlobFetcher } from '../packages/blob-fetcher.js'
+import { Departure } from './departure.js'
 import { Deployments } from './deployments.js'
+import { Directory } from './directory.js'
+import { jobOfFile } from './files.js'
+import { Holds } from './holds.js'
 import type { Members } from './members.js'
+import { Obstacles } from './obstacles.js'
 import { OwnedQueue } from './owned-queue.js'
-import type { QueueReplica } from './replica.js'
+import { Repairs } from './repairs.js'
+import type { Claim, QueueReplica } from './replica.js'
+import { Scrub } from './scrub.js'
 import { ABANDONED_MS, Store, type StoreOptions } from './store.js'
 
 const debug = debugFor('queue')
@@ -29,6 +39,9 @@ const ROLL_CALL_MS = 1000
 /** Between `create` and its first job, a queue is empty. */
 const NEW_FOR_MS = 30_000
 
+/** A node counts as idle when no queue has been written to for so long. */
+const IDLE_AFTER_MS = 2000
+
 type Chore = 'ask-all' | 'ask-owners' | 'tidy' | 'warn'
 
 export interface SupervisorOptions extends StoreOptions {
@@ -39,9 +52,15 @@ export interface SupervisorOptions extends StoreOptions {
 export class QueueSupervisor {
   readonly store: Store
   readonly deployments: Deployments
+  readonly directory: Directory
+  readonly departure: Departure
+  readonly obstacles: Obstacles
   /** By queue id. Invariant: the store has the replica of each, and its ownership names this node. */
   readonly owned = new Map<string, OwnedQueue>()
   readonly #mesh: Mesh
+  readonly #holds: Holds
+  readonly #repairs: Repairs
+  readonly #scrub: Scrub
   /** What has been seen of each replica's owner. It matters only while the queue is not owned here. */
   readonly #watches = new WeakMap<QueueReplica, OwnerWatch>()
   /** When each owned queue last had a request, a job, a worker or a name. */
@@ -64,13 +83,37 @@ export class QueueSupervisor {
     const { mesh } = peer
     this.#mesh = mesh
     this.deployments = new Deployments(mesh, options.dir)
+    this.directory = new Directory(mesh, options, () => this.#holdings())
+    this.obstacles = new Obstacles(options.nodeName, this.directory)
+    this.#holds = new Holds(mesh, options.members, this.directory, this.deployments)
     this.store = new Store(options, blobs, {
       removeJob: (replica, job, isEarly) => this.#removeJob(replica, job, isEarly),
-      removeIfUnused: replica => this.#removeIfUnused(replica, NEW_FOR_MS)
+      removeIfUnused: replica => this.#removeIfUnused(replica, NEW_FOR_MS),
+      lostClaim: queue => this.#lostClaim(queue),
+      onReplica: replica => {
+        // Whatever has come across the damage finishes its step first.
+        replica.files.onDamage = file => queueMicrotask(() => this.#onDamage(replica, file))
+      }
     })
+    const { replicas } = this.store
+    const { owned, deployments, directory } = this
+    const askAround = coalesce(async () => {
+      await this.#rollCall([...replicas.values()])
+    })
+    this.departure = new Departure({ mesh, replicas, owned, deployments, directory, askAround })
+    this.#repairs = new Repairs(mesh, blobs.cache, {
+      holdersOf: replica => this.#holdersOf(replica),
+      onMended: (replica, jobs) => owned.get(replica.id)?.onMerged(jobs)
+    })
+    this.#scrub = new Scrub({
+      replicas: () => [...replicas.values()],
+      isBusy: () => [...replicas.values()].some(replica => Date.now() - replica.files.writtenMs < IDLE_AFTER_MS),
+      mend: replica => this.#repairs.mend(replica)
+    })
+    this.store.load()
     mesh.on('linked', (peerId, { self }) => {
       const isNode = self !== undefined
-      if (isNode) void this.#compare(peerId, [...this.store.replicas.values()])
+      if (isNode) void this.#meet(peerId)
     })
     mesh.on('gone', peerId => {
       for (const replica of this.store.replicas.values())
@@ -80,7 +123,9 @@ export class QueueSupervisor {
 
   /** Call whenever there may be a first replica. */
   wake(): void {
-    if (this.store.replicas.size > 0 && !this.#isStopped) this.#ticker ??= setInterval(() => this.#tick(), TICK_MS)
+    if (this.store.replicas.size === 0 || this.#isStopped) return
+    this.#ticker ??= setInterval(() => this.#tick(), TICK_MS)
+    this.#scrub.start()
   }
 
   noteUse(replica: QueueReplica): void {
@@ -88,31 +133,78 @@ export class QueueSupervisor {
   }
 
   /** For a node that is leaving. Resolves to a sentence on each thing that it could not pass on, and never rejects. */
-  async handOver(signal: AbortSignal, onProgress: (left: number) => void): Promise<string[]> {
-    onProgress(this.owned.size)
-    if (!signal.aborted) await Promise.allSettled([...this.owned.values()].map(queue => queue.commit()))
-    onProgress(0)
-    return []
+  handOver(signal: AbortSignal, onProgress: (left: number) => void): Promise<string[]> {
+    return this.departure.handOver(signal, onProgress).catch((error: unknown) => {
+      debug('cannot hand the queues over: %s', error)
+      return [`Detached jobs and deployments could not be passed on: ${messageOf(error)}`]
+    })
   }
 
   stop(): void {
     this.#isStopped = true
     clearInterval(this.#ticker)
+    this.#scrub.stop()
+    // With no node to take a pool over, the others need not wait for one before they leave.
+    const isOver = this.departure.isAmongTheLast
     for (const [id, queue] of this.owned) {
       debug('queue %s: leaving it to the next owner, as this node stops', id)
-      queue.stop(false)
+      queue.stop(isOver)
     }
     this.owned.clear()
+    for (const replica of this.store.replicas.values()) {
+      this.departure.markLeft(replica)
+      replica.removals.save()
+    }
+    this.directory.save()
   }
 
   async create(queue: string, terms: Terms, from: string, signal: AbortSignal): Promise<void> {
     const ownership = { queue, term: 1, owner: this.#mesh.peerId, serial: 0 }
-    const replica = await this.store.ensure(ownership, terms, from, signal)
+    const standing = this.#holds.standingBeside(queue)
+    const replica = await this.store.ensure({ ownership, standing }, terms, from, signal)
     this.noteUse(replica)
     this.wake()
     const isNew = replica.ownership === ownership
-    if (isNew) await this.#own(replica, [], ownership.owner)
+    if (isNew) await this.#own(replica, [], undefined)
     await this.owned.get(queue)?.commit()
+  }
+
+  /** A whole copy of a queue's code or package. */
+  async blob(hash: string): Promise<BlobSource | undefined> {
+    for (const replica of [...this.store.replicas.values()].filter(({ blobs }) => blobs.all.has(hash))) {
+      const source = await replica.blobs.source(hash)
+      if (source) return source
+      const mending = this.#repairs.mend(replica)
+      // Only the owner waits, or two damaged replicas would wait for each other.
+      if (!this.owned.has(replica.id)) continue
+      await mending
+      const mended = await replica.blobs.source(hash)
+      if (mended) return mended
+      if (this.owned.get(replica.id)?.hasJobsInLine) this.#startAfresh(replica)
+    }
+    return undefined
+  }
+
+  /** For a queue whose folder here lacks them. */
+  async fetchTerms(queue: string, peerId: string): Promise<void> {
+    const { terms } = await QUEUES.request(this.#mesh, peerId, 'terms', { queue })
+    if (terms) this.store.supplyTerms(queue, terms)
+    this.wake()
+  }
+
+  /** For a node that is leaving. Resolves to the staying nodes that have all of the queue, or to none if this one leaves too. */
+  async relieve(peerId: string, ownership: Ownership): Promise<string[]> {
+    this.departure.noteLeaver(peerId)
+    if (this.departure.isLeaving) return []
+    this.hear(peerId, [ownership])
+    const replica = this.store.replicas.get(ownership.queue)
+    if (replica?.ownership.owner === peerId) await this.#succeed(replica, [peerId], undefined)
+    const queue = this.owned.get(ownership.queue)
+    if (!queue) throw new Unanswered('this node does not own the queue')
+    await queue.started
+    await queue.takeIn(peerId)
+    const { backup } = queue
+    return backup && this.departure.isStaying(backup) ? [this.#mesh.peerId, backup] : [this.#mesh.peerId]
   }
 
   /** `peerId` has a replica of each of these queues, and says this of them. */
@@ -137,7 +229,58 @@ export class QueueSupervisor {
       queue.stop(hasAnotherPool)
       this.owned.delete(replica.id)
     }
-    replica.setOwnership(ownership)
+    replica.update({ ownership })
+  }
+
+  async #meet(peerId: string): Promise<void> {
+    for (const queue of this.owned.values()) queue.onLinked(peerId)
+    for (const queue of [...this.store.lackingTerms])
+      await this.fetchTerms(queue, peerId).catch(debug.swallow('queue %s: no terms from %s', queue, peerId))
+    const replicas = [...this.store.replicas.values()]
+    await this.#compare(peerId, replicas)
+    for (const replica of replicas) await this.#repairs.mend(replica)
+  }
+
+  #holdings(): Holding[] {
+    return [...this.store.replicas.values()].map(({ id, files, standing: { generation, awaits } }) => ({
+      queue: id,
+      jobs: files.jobs.size,
+      generation,
+      awaits
+    }))
+  }
+
+  /** The other nodes in reach that should have a replica. */
+  #holdersOf({ id, ownership: { owner, backup } }: QueueReplica): string[] {
+    const listed = this.directory.holdersOf(id).map(({ listing }) => listing.node)
+    const known = new Set([owner, ...(backup ? [backup] : []), ...listed])
+    return [...known].filter(peerId => this.#mesh.nodes.has(peerId))
+  }
+
+  /** Any other node's ownership outranks it. The replica may have been left behind, so it waits for the other holders. */
+  #lostClaim(queue: string): Claim {
+    const standing = this.#holds.standingBeside(queue)
+    return { ownership: { queue, term: 0, owner: this.#mesh.peerId, serial: 0, backup: standing.awaits[0] }, standing }
+  }
+
+  #onDamage(replica: QueueReplica, file: string): void {
+    if (replica.isRemoved || this.#isStopped) return
+    this.#atMostEvery(WARN_EVERY_MS, 'warn', () =>
+      this.options.warn(
+        `${join(replica.files.dir, file)} is damaged. It is repaired as soon as a whole copy is in reach.`
+      )
+    )
+    if (this.owned.get(replica.id)?.dependsOn(jobOfFile(file))) this.#startAfresh(replica)
+    else void this.#repairs.mend(replica)
+  }
+
+  /** Takes the queue over from this node itself, which merges the other replicas and reads all pending jobs anew. */
+  #startAfresh(replica: QueueReplica): void {
+    this.owned.get(replica.id)?.stop(false)
+    this.owned.delete(replica.id)
+    this.#succeed(replica, this.#holdersOf(replica), undefined).catch((error: unknown) =>
+      this.#warn('A queue cannot be read here', error)
+    )
   }
 
   #watchOf(replica: QueueReplica): OwnerWatch {
@@ -156,8 +299,9 @@ export class QueueSupervisor {
       const theirs = await QUEUES.request(this.#mesh, peerId, 'claims', { claims: ours }, signal)
       const held = new Set(theirs.map(ownership => ownership.queue))
       this.hear(peerId, theirs)
-      for (const replica of replicas)
-        if (replica.ownership.owner === peerId && !held.has(replica.id)) this.#watchOf(replica).gone(awakeMs())
+      const denied = replicas.filter(replica => !held.has(replica.id))
+      for (const replica of denied) if (replica.ownership.owner === peerId) this.#watchOf(replica).gone(awakeMs())
+      this.#holds.onDenial(peerId, denied).catch(debug.swallow('cannot learn from %s where its queues went', peerId))
       return held
     } catch (error) {
       // Silence is judged by the clock.
@@ -184,18 +328,20 @@ export class QueueSupervisor {
     try {
       for (const queue of this.owned.values()) queue.tick()
       this.#watchOwners()
+      this.directory.publishInTurn()
       this.#atMostEvery(TIDY_EVERY_MS, 'tidy', () => this.#tidy())
     } catch (error) {
       this.#warn('Detached jobs cannot be kept up here', error)
     }
     if (this.store.replicas.size > 0) return
+    void this.directory.publish()
     clearInterval(this.#ticker)
     this.#ticker = undefined
   }
 
   #watchOwners(): void {
     const others = [...this.store.replicas.values()].filter(replica => !this.owned.has(replica.id))
-    if (!this.#isTakingOver) {
+    if (!this.#isTakingOver && !this.departure.isAmongTheLast) {
       const lost = others.filter(replica => this.#verdictOn(replica) === 'take-over')
       if (lost.length > 0) void this.#tryTakingOver(lost)
     }
@@ -234,16 +380,20 @@ export class QueueSupervisor {
     }
   }
 
-  /** First asks everyone, since another node may have taken over already, or have more of the queue. */
-  async #takeOver(replicas: QueueReplica[]): Promise<void> {
-    const self = this.#mesh.peerId
+  /** Exchanges ownerships with all nodes, and resolves to the queues that each has. */
+  #rollCall(replicas: QueueReplica[]): Promise<{ peerId: string; queues: Set<string> }[]> {
     const signal = AbortSignal.timeout(ROLL_CALL_MS)
-    const rollCall = await Promise.all(
+    return Promise.all(
       [...this.#mesh.nodes.keys()].map(async peerId => ({
         peerId,
         queues: await this.#compare(peerId, replicas, signal)
       }))
     )
+  }
+
+  /** First asks everyone, since another node may have taken over already, or have more of the queue. */
+  async #takeOver(replicas: QueueReplica[]): Promise<void> {
+    const rollCall = await this.#rollCall(replicas)
     const withWork = replicas.filter(replica => replica.ownership.run)
     const idle = replicas.filter(replica => !replica.ownership.run)
     for (const replica of [...withWork, ...idle]) {
@@ -252,32 +402,45 @@ export class QueueSupervisor {
       if (!isStillLost || this.#isStopped) continue
       const last = replica.ownership
       const holders = rollCall.filter(({ queues }) => queues.has(replica.id)).map(({ peerId }) => peerId)
-      const backup = holders[0] ?? [last.backup, last.owner].find(peerId => peerId !== self)
-      const term = last.term + 1
-      debug('queue %s: taking it over from %s, under term %d', replica.id, last.owner, term)
-      replica.setOwnership({ ...last, term, owner: self, serial: 0, backup })
       // Queues with work start side by side, and idle ones one after another.
-      const starting = this.#own(replica, holders, last.owner)
+      const starting = this.#succeed(replica, holders, last.owner)
       if (last.run)
         starting.catch((error: unknown) => this.options.warn(`A queue cannot be read here: ${messageOf(error)}`))
       else await starting
     }
   }
 
-  #own(replica: QueueReplica, holders: string[], lastOwner: string): Promise<void> {
+  /** Makes this node the owner under the next term. `lostOwner` is the last owner, unless it is still running. */
+  async #succeed(replica: QueueReplica, holders: string[], lostOwner: string | undefined): Promise<void> {
+    const self = this.#mesh.peerId
+    const last = replica.ownership
+    const keepers = [last.backup, last.owner].filter(peerId => peerId !== undefined && peerId !== self)
+    const backup = holders.find(peerId => keepers.includes(peerId)) ?? holders[0] ?? keepers[0]
+    // Where the claim was lost, only the names of the files show which terms have been used.
+    const term = Math.max(last.term, replica.files.latestTerm()) + 1
+    debug('queue %s: taking it over from %s, under term %d', replica.id, last.owner, term)
+    replica.update({ ownership: { ...last, term, owner: self, serial: 0, backup } })
+    await this.#own(replica, holders, lostOwner)
+  }
+
+  #own(replica: QueueReplica, holders: string[], lostOwner: string | undefined): Promise<void> {
     if (this.owned.has(replica.id) || this.#isStopped) return Promise.resolve()
     const { nodeName } = this.options
-    const { peer, deployments, store } = this
+    const { peer, deployments, store, obstacles } = this
     const queue = new OwnedQueue(replica, {
       nodeName,
       peer,
       deployments,
+      obstacles,
+      holds: this.#holds,
       space: store.space,
+      isStaying: peerId => this.departure.isStaying(peerId),
+      mend: () => this.#repairs.mend(replica),
       onOwnership: ownership => this.#adopt(replica, ownership)
     })
     this.owned.set(replica.id, queue)
     this.noteUse(replica)
-    return queue.start(holders, lastOwner)
+    return queue.start(holders, lostOwner)
   }
 
   #removeJob(replica: QueueReplica, job: string, isEarly: boolean): void {
@@ -312,7 +475,10 @@ export class QueueSupervisor {
     this.store.expire()
     for (const queue of this.owned.values()) {
       queue.discardAbandoned(ABANDONED_MS)
-      if (!queue.isUnused) this.noteUse(queue.replica)
+      // Only this replica can tell a node that is away which of its jobs have been removed.
+      const hasJobsAway = this.directory.absentHoldersOf(queue.replica.id).some(({ jobs }) => jobs > 0)
+      if (hasJobsAway) queue.replica.removals.save()
+      if (hasJobsAway || !queue.isUnused) this.noteUse(queue.replica)
       this.#removeIfUnused(queue.replica, ABANDONED_MS)
     }
   }

@@ -1,6 +1,6 @@
 // What is stored of detached jobs and deployments, and what is asked about them. spec/queues.md explains it.
 import * as v from 'valibot'
-import { MAX_QUEUES, MAX_SHARD_INPUTS } from '../limits.js'
+import { MAX_MEMBERS, MAX_QUEUES, MAX_SHARD_INPUTS } from '../limits.js'
 import { amount, bytes, count, label, list, message, peerId, positive, request, text } from './fields.js'
 import { Failure, JobImage, JobSpec, logStream } from './lease.js'
 import { Needs } from './membership.js'
@@ -11,6 +11,10 @@ export const storedJobId = v.pipe(v.string(), v.regex(/^[0-9a-f]{28}$/))
 export const deploymentName = v.pipe(v.string(), v.regex(/^[A-Za-z\d][\w.-]{0,63}$/))
 /** A job's inputs, one owner's journal of it, or that owner's note of its end. */
 export const fileName = v.pipe(v.string(), v.regex(/^[0-9a-f]{28}\.(in|\d{1,15}-\w{8}(\.end)?)$/))
+
+export const MAX_AWAITED = 16
+export const MAX_REMOVALS = 10_000
+export const RemovedJobs = list(storedJobId, MAX_REMOVALS)
 
 const limit = v.pipe(v.number(), v.minValue(0))
 
@@ -41,8 +45,8 @@ export type Terms = v.InferOutput<typeof Terms>
 /** Who keeps a queue, as far as one node knows. */
 export const Ownership = v.object({
   queue: queueId,
-  /** Rises whenever a node becomes the owner. */
-  term: positive,
+  /** Rises whenever a node becomes the owner. 0 is for a node that has lost its record of the ownership. */
+  term: count,
   owner: peerId,
   /** Rises with each change to the fields below. */
   serial: count,
@@ -54,6 +58,25 @@ export const Ownership = v.object({
   tickMs: v.optional(amount)
 })
 export type Ownership = v.InferOutput<typeof Ownership>
+
+/** How up to date one replica is. */
+export const Standing = v.object({
+  /** Rises whenever the queue gets another backup. 0 is for a replica that was begun without its earlier jobs. */
+  generation: count,
+  /** The nodes that went on without this replica. While there are any, it is held: it runs nothing that it had. */
+  awaits: list(peerId, MAX_AWAITED),
+  /** When an owner began to wait for them. */
+  sinceMs: v.optional(amount)
+})
+export type Standing = v.InferOutput<typeof Standing>
+
+export const Holding = v.object({ queue: queueId, jobs: count, ...v.omit(Standing, ['sinceMs']).entries })
+export type Holding = v.InferOutput<typeof Holding>
+
+/** The replicas of one node, in its own words. The higher `revision`, which is about the time in ms, stands. */
+export const Listing = v.object({ node: peerId, name: label, revision: count, queues: list(Holding, 2 * MAX_QUEUES) })
+export type Listing = v.InferOutput<typeof Listing>
+export const Listings = list(Listing, MAX_MEMBERS)
 
 export const Schedule = v.union([v.object({ cron: label, timezone: label }), v.object({ everyMs: positive })])
 export type Schedule = v.InferOutput<typeof Schedule>
@@ -137,6 +160,8 @@ export const StoredStatus = v.object({
   failed: count,
   running: count,
   waiting: v.optional(text),
+  /** Why it cannot run until another machine is back. `waiting` has the words. */
+  obstacle: v.optional(v.picklist(['held', 'damaged'])),
   error: v.optional(StoredError),
   createdMs: amount,
   endedMs: v.optional(amount),
@@ -156,10 +181,15 @@ const nothing = v.object({})
 export const REQUESTS = {
   // From anyone, to any node.
   // `copy` means that the node has a replica, and does not serve the queue.
-  locate: request({ queue: queueId }, v.object({ state: v.picklist(['none', 'copy', 'owner']) })),
+  // With `none`, `why` says what the node knows of it: where it is kept, or that its own replica is damaged.
+  locate: request(
+    { queue: queueId },
+    v.object({ state: v.picklist(['none', 'copy', 'owner']), why: v.optional(text) })
+  ),
   create: request({ queue: queueId, terms: Terms }, nothing),
   list: request({ limit: positive }, v.array(StoredStatus)),
   deployments: request({ entries: Deployments }, Deployments),
+  directory: request({ listings: Listings }, Listings),
   image: request({ image: JobImage }, nothing),
   // From anyone, to the queue's owner.
   upload: request({ ...ofJob, ...inputs }, nothing),
@@ -171,6 +201,8 @@ export const REQUESTS = {
       entries: v.array(Entry),
       cursor: offsets,
       more: v.boolean(),
+      /** The names of the absent nodes that have a replica. */
+      away: list(label, MAX_AWAITED),
       timeoutMs: v.optional(amount),
       ramMb: count
     })
@@ -178,12 +210,29 @@ export const REQUESTS = {
   cancel: request({ ...ofJob, discard: v.boolean() }, nothing),
   // Between the nodes that have replicas. On the wire, an ownership is called a claim.
   claims: request({ claims: list(Ownership, 2 * MAX_QUEUES) }, list(Ownership, 2 * MAX_QUEUES)),
-  keep: request({ claim: Ownership, terms: v.optional(Terms) }, v.object({ claim: Ownership, files: offsets })),
-  fetch: request({ queue: queueId, file: fileName, offset: count }, v.object({ bytes })),
+  keep: request(
+    { claim: Ownership, terms: v.optional(Terms) },
+    v.object({ claim: Ownership, files: offsets, standing: Standing, discarded: RemovedJobs })
+  ),
+  terms: request({ queue: queueId }, v.object({ terms: v.optional(Terms) })),
+  fetch: request(
+    { queue: queueId, file: fileName, offset: count },
+    v.object({ bytes, size: count, isDamaged: v.boolean() })
+  ),
   append: request(
-    { claim: Ownership, pieces: v.array(v.tuple([fileName, count, bytes])), removed: v.array(storedJobId) },
+    {
+      claim: Ownership,
+      pieces: v.array(v.tuple([fileName, count, bytes])),
+      removed: v.array(storedJobId),
+      /** The jobs that are not to come back. One that is only `removed` is being sent again. */
+      discarded: RemovedJobs,
+      /** Given with the last pieces of a round, after which the backup is as up to date as the owner. */
+      level: v.optional(v.object({ standing: Standing, isClosed: v.boolean() }))
+    },
     v.object({ claim: Ownership })
   ),
+  // From a node that is leaving. `keepers` are the staying nodes that now have all of the queue.
+  relieve: request({ claim: Ownership }, v.object({ keepers: list(peerId, 2) })),
   drop: request({ claim: Ownership }, nothing)
 }
 
