@@ -6,10 +6,8 @@ import { currentCall, Job, remoteFunction } from 'burla-node'
 import { canMakeLan, LAN_NEEDS, withLan } from '../../harness/lan.js'
 import { portOf, sideBySide, withMesh } from '../../harness/mesh.js'
 import { requires, until } from '../../harness/processes.js'
+import { daemonOf, range, statusOnce } from '../../harness/queues.js'
 
-const range = length => Array.from({ length }, (_, x) => x)
-const daemonOf = (mesh, name) => mesh.daemons.findLast(daemon => daemon.name === name)
-const statusOnce = (job, test) => until(async () => [await job.status()].find(test))
 const storedFiles = ({ home }, id) =>
   readdirSync(home, { recursive: true })
     .filter(path => path.includes(id))
