@@ -40,7 +40,7 @@ export class OwnerServices {
     const { mesh, peer, supervisor, parts } = this
     await serveBlobs(
       mesh,
-      hash => parts.cache.source(hash) ?? peer.blob(hash) ?? supervisor?.blob(hash),
+      hash => parts.cache.source(hash) ?? peer.blob(hash) ?? supervisor?.integrity.blob(hash),
       UPLOADS_AT_ONCE
     )
     await peer.listen()

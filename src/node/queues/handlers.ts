@@ -66,7 +66,7 @@ export function queueHandlers(
       }))
     )
     const newest = jobs.sort((a, b) => b.rank - a.rank).slice(0, limit)
-    return newest.flatMap(({ queue, job }) => queue.statusOf(job) ?? [])
+    return newest.flatMap(({ queue, job }) => queue.reader.statusOf(job) ?? [])
   }
 
   return {
@@ -96,14 +96,15 @@ export function queueHandlers(
       await serving(ask).submit(ask)
       return {}
     },
-    read: (ask, { signal }) => serving(ask).read(ask, signal),
+    read: (ask, { signal }) => serving(ask).reader.read(ask, signal),
     cancel: async ask => {
       await serving(ask).cancel(ask)
       return {}
     },
     claims: async ({ claims: ownerships }, { peerId }) => {
       // The asker must not take it that this node has nothing of a queue whose terms alone are lost.
-      for (const { queue } of ownerships) if (store.lackingTerms.has(queue)) await supervisor.fetchTerms(queue, peerId)
+      for (const { queue } of ownerships)
+        if (store.lackingTerms.has(queue)) await supervisor.integrity.fetchTerms(queue, peerId)
       supervisor.hear(peerId, ownerships)
       return ownerships.flatMap(({ queue }) => store.replicas.get(queue)?.ownership ?? [])
     },
@@ -111,7 +112,6 @@ export function queueHandlers(
       // It is up to date only once the owner says so.
       const standing = { generation: 0, awaits: [peerId] }
       if (terms) await store.ensure({ ownership, standing }, terms, peerId, signal)
-      supervisor.wake()
       const { replica, isCurrent } = fromOwner(ownership, peerId)
       const files = isCurrent ? replica.files.list() : []
       return { claim: replica.ownership, files, standing: replica.standing, discarded: replica.removals.all() }

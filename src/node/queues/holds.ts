@@ -7,7 +7,7 @@ import { HOLD_LIMIT_MS, isHeld, leftTo, withoutAwaited } from '../../protocol/qu
 import type { Deployments } from './deployments.js'
 import type { Directory } from './directory.js'
 import type { Members } from './members.js'
-import type { QueueReplica } from './replica.js'
+import type { Claim, QueueReplica } from './replica.js'
 
 const debug = debugFor('queue')
 
@@ -20,10 +20,16 @@ export class Holds {
     private readonly deployments: Deployments
   ) {}
 
-  /** For a replica that starts with no record of its past, while these may have more of the queue. */
+  /** For a replica that starts with no record of its past, while other nodes may have more of the queue. */
   standingBeside(queue: string): Standing {
     const awaits = freshestOf(this.directory.holdersOf(queue))
     return leftTo({ generation: awaits.length > 0 ? 0 : 1, awaits: [] }, awaits)
+  }
+
+  /** Any other node's ownership outranks it. The replica may have been left behind, so it waits for the other holders. */
+  lostClaim(queue: string): Claim {
+    const standing = this.standingBeside(queue)
+    return { ownership: { queue, term: 0, owner: this.mesh.peerId, serial: 0, backup: standing.awaits[0] }, standing }
   }
 
   /** A stale replica may be of a deployment that has since been removed, or be kept by yet other nodes. */

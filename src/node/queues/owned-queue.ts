@@ -1,20 +1,10 @@
-import { once } from 'node:events'
-import { setTimeout as sleep } from 'node:timers/promises'
 import { yieldIfBusy } from '../../base/async.js'
 import { debugFor } from '../../base/debug.js'
 import { QUEUES } from '../../mesh/requests.js'
 import type { OwnerPeer } from '../../owner/owner-peer.js'
-import { codeOf, errorToPlain, JobNotFoundError, MeshUnreachableError } from '../../protocol/errors.js'
+import { errorToPlain, JobNotFoundError, MeshUnreachableError } from '../../protocol/errors.js'
 import type { JobEvent } from '../../protocol/messages/orders.js'
-import type {
-  Answer,
-  Ask,
-  Deployed,
-  Ownership,
-  Scaling,
-  Standing,
-  StoredStatus
-} from '../../protocol/messages/queue.js'
+import type { Ask, Deployed, Ownership, Scaling, Standing } from '../../protocol/messages/queue.js'
 import { isHeld } from '../../protocol/queues/standing.js'
 import type { Deployments } from './deployments.js'
 import { isJournal } from './files.js'
@@ -24,7 +14,7 @@ import { Ledger } from './ledger.js'
 import type { Obstacles } from './obstacles.js'
 import { PendingJob } from './pending-job.js'
 import { QueueJob } from './queue-job.js'
-import { extentOf, hasNews, readPage } from './reading.js'
+import { QueueReader } from './queue-reader.js'
 import type { QueueReplica } from './replica.js'
 import { Replication } from './replication.js'
 import type { Space } from './space.js'
@@ -32,9 +22,6 @@ import { Timetable } from './timetable.js'
 
 const debug = debugFor('queue')
 
-const MAX_WAIT_MS = 30_000
-/** While a new backup is catching up, readers get what is on this disk alone. */
-const READER_WAITS_FOR_BACKUP_MS = 6000
 const RETIRED: Scaling = { minContainers: 0, maxContainers: 1, bufferContainers: 0, scaledownWindowMs: 0 }
 
 export interface OwnerParts {
@@ -50,11 +37,6 @@ export interface OwnerParts {
   onOwnership(ownership: Ownership): void
 }
 
-/** For a wait that its signal is meant to end. */
-function unlessAborted(error: unknown): void {
-  if (codeOf(error) !== 'ABORT_ERR') throw error
-}
-
 /** A queue, on the node that owns it under one term. */
 export class OwnedQueue {
   /** False until it has taken in the other replicas, and again once it has been stopped. */
@@ -62,6 +44,7 @@ export class OwnedQueue {
   /** Settles when it serves, or has been stopped before that. */
   started: Promise<void> = Promise.resolve()
   readonly journal: Journal
+  readonly reader: QueueReader
   readonly #ledger: Ledger
   readonly #replication: Replication
   readonly #queueJob: QueueJob
@@ -110,6 +93,16 @@ export class OwnedQueue {
       if (wasParked) return
       this.#ledger.remove(job)
       this.#queueJob.withdraw(job.placed())
+    })
+    this.reader = new QueueReader(replica, this.journal, parts.obstacles, {
+      nodeName: parts.nodeName,
+      backupName: () => this.backup && parts.peer.mesh.nodes.get(this.backup)?.name,
+      waiting: () => this.#ledger.waiting,
+      isParked: job => this.#parked.has(job),
+      isStopped: () => this.#isStopped,
+      merges: () => this.#merges,
+      commit: () => this.commit(),
+      mend: () => parts.mend()
     })
     this.#timetable = new Timetable(
       replica,
@@ -251,27 +244,6 @@ export class OwnedQueue {
     this.#offer([job])
   }
 
-  async read(ask: Ask<'read'>, signal: AbortSignal): Promise<Answer<'read'>> {
-    const { id, files, terms } = this.replica
-    if (ask.waitMs > 0) await this.#waitForNews(ask, signal)
-    const merges = this.#merges
-    let page = await this.#committedPage(ask, signal)
-    if (files.isDamaged(ask.job) || merges !== this.#merges) {
-      await this.parts.mend()
-      page = await this.#committedPage(ask, signal)
-    }
-    if (!page) throw this.parts.obstacles.missing(ask.job, this.replica)
-    const isLastOfLogs = ask.logs && !page.more && (page.status.endedMs !== undefined || ask.cursor.length === 0)
-    const hasLostLogs = isLastOfLogs && files.of(ask.job).some(file => isJournal(file.name) && file.isDamaged)
-    if (hasLostLogs) page.entries.push(this.parts.obstacles.noteOnLostLogs(id))
-    return {
-      ...page,
-      away: this.parts.obstacles.awayFrom(id),
-      timeoutMs: terms.spec.timeoutMs,
-      ramMb: terms.needs.ramMb
-    }
-  }
-
   async cancel({ job: id, discard }: Ask<'cancel'>): Promise<void> {
     const isUnreadable = !this.journal.knows(id) && this.replica.files.isDamaged(id)
     if (!this.journal.knows(id) && !isUnreadable) throw this.parts.obstacles.missing(id, this.replica)
@@ -281,39 +253,6 @@ export class OwnedQueue {
       throw new MeshUnreachableError(`both nodes that keep job ${id} are leaving. Cancel it when one is on again.`)
     if (discard || isUnreadable) this.journal.discard(id)
     else if (job) await this.journal.end(job, 'cancelled')
-  }
-
-  statusOf(id: string): StoredStatus | undefined {
-    const job = this.journal.pending.get(id)
-    const ending = job ? job.ending : this.replica.files.endingOf(id)
-    const known = ending ?? job
-    if (!known) return undefined
-    const { admission, done, failed } = known
-    const running = job && !ending ? job.running : 0
-    const obstacle = job && this.#parked.has(id) ? this.parts.obstacles.of(job, this.replica) : undefined
-    const hasBegun = running + done + failed > 0 && !obstacle
-    const isWaiting = !ending && running === 0
-    const { nodeName, peer } = this.parts
-    const backup = this.backup && peer.mesh.nodes.get(this.backup)?.name
-    return {
-      id,
-      name: admission.deployment ?? this.#nameOf(admission.method),
-      origin: admission.origin,
-      single: admission.single,
-      state: ending?.state ?? (hasBegun ? 'running' : 'queued'),
-      total: admission.total,
-      done,
-      failed,
-      running,
-      waiting: isWaiting ? this.#ledger.waiting : undefined,
-      ...obstacle,
-      error: ending?.error,
-      createdMs: admission.createdMs,
-      endedMs: ending?.endedMs,
-      owner: nodeName,
-      epoch: this.replica.ownership.term,
-      keepers: backup ? [nodeName, backup] : [nodeName]
-    }
   }
 
   /** A node other than the backup has a replica. Once all that it has is on two disks, it can let go of it. */
@@ -375,43 +314,6 @@ export class OwnedQueue {
       const records = file.verify()
       while (!records.next().done) await yieldIfBusy()
     }
-  }
-
-  /** Undefined if the job is not here, or cannot be read. */
-  async #committedPage(
-    ask: Ask<'read'>,
-    signal: AbortSignal
-  ): Promise<Pick<Answer<'read'>, 'status' | 'entries' | 'cursor' | 'more'> | undefined> {
-    const { files } = this.replica
-    const status = this.statusOf(ask.job)
-    const extent = extentOf(files, ask.job)
-    // A reader sees only what the next owner would have too.
-    const patience = sleep(READER_WAITS_FOR_BACKUP_MS, undefined, { signal }).catch(unlessAborted)
-    await Promise.race([this.#replication.commit(), patience])
-    return status && files.jobs.has(ask.job) ? { status, ...readPage(files, extent, ask) } : undefined
-  }
-
-  /** Ends when there is something to tell the reader, its time is up, it has gone, or this owner is stopped. */
-  async #waitForNews(ask: Ask<'read'>, signal: AbortSignal): Promise<void> {
-    const patience = new AbortController()
-    const timer = setTimeout(() => patience.abort(), Math.min(ask.waitMs, MAX_WAIT_MS))
-    signal.addEventListener('abort', () => patience.abort())
-    while (!this.#isWorthAnswering(ask) && !patience.signal.aborted && !this.#isStopped)
-      await once(this.journal, ask.job, { signal: patience.signal }).catch(unlessAborted)
-    clearTimeout(timer)
-  }
-
-  #isWorthAnswering(ask: Ask<'read'>): boolean {
-    const job = this.journal.pending.get(ask.job)
-    if (!job || job.ending) return true
-    const wantsEntries = ask.outcomes || ask.logs
-    return wantsEntries && hasNews(extentOf(this.replica.files, ask.job), ask)
-  }
-
-  /** What a job that is not of a deployment is called. */
-  #nameOf(method: string | undefined): string {
-    const name = [this.replica.terms.name, method].filter(Boolean).join('.')
-    return name.slice(0, 128) || '(anonymous)'
   }
 
   /** A held replica cannot know whether its deployment still stands. */

@@ -1,4 +1,3 @@
-import { join } from 'node:path'
 import { coalesce } from '../../base/async.js'
 import { awakeMs } from '../../base/clock.js'
 import { getOrAdd, groupBy } from '../../base/collections.js'
@@ -8,7 +7,6 @@ import type { Mesh } from '../../mesh/mesh.js'
 import { QUEUES, Unanswered } from '../../mesh/requests.js'
 import type { OwnerPeer } from '../../owner/owner-peer.js'
 import { messageOf } from '../../protocol/errors.js'
-import type { BlobSource } from '../../protocol/messages/blob.js'
 import type { Holding, Ownership, Terms } from '../../protocol/messages/queue.js'
 import { ownershipId } from '../../protocol/queues/ids.js'
 import { outranks, OwnerWatch, ownsOver } from '../../scheduler/takeover.js'
@@ -16,14 +14,12 @@ import type { BlobFetcher } from '../packages/blob-fetcher.js'
 import { Departure } from './departure.js'
 import { Deployments } from './deployments.js'
 import { Directory } from './directory.js'
-import { jobOfFile } from './files.js'
 import { Holds } from './holds.js'
+import { Integrity } from './integrity.js'
 import type { Members } from './members.js'
 import { Obstacles } from './obstacles.js'
 import { OwnedQueue } from './owned-queue.js'
-import { Repairs } from './repairs.js'
-import type { Claim, QueueReplica } from './replica.js'
-import { Scrub } from './scrub.js'
+import type { QueueReplica } from './replica.js'
 import { ABANDONED_MS, Store, type StoreOptions } from './store.js'
 
 const debug = debugFor('queue')
@@ -39,10 +35,7 @@ const ROLL_CALL_MS = 1000
 /** Between `create` and its first job, a queue is empty. */
 const NEW_FOR_MS = 30_000
 
-/** A node counts as idle when no queue has been written to for so long. */
-const IDLE_AFTER_MS = 2000
-
-type Chore = 'ask-all' | 'ask-owners' | 'tidy' | 'warn'
+type Chore = 'ask-all' | 'ask-owners' | 'tidy' | 'warn' | 'warn-of-damage'
 
 export interface SupervisorOptions extends StoreOptions {
   members: Members
@@ -55,12 +48,11 @@ export class QueueSupervisor {
   readonly directory: Directory
   readonly departure: Departure
   readonly obstacles: Obstacles
+  readonly integrity: Integrity
   /** By queue id. Invariant: the store has the replica of each, and its ownership names this node. */
   readonly owned = new Map<string, OwnedQueue>()
   readonly #mesh: Mesh
   readonly #holds: Holds
-  readonly #repairs: Repairs
-  readonly #scrub: Scrub
   /** What has been seen of each replica's owner. It matters only while the queue is not owned here. */
   readonly #watches = new WeakMap<QueueReplica, OwnerWatch>()
   /** When each owned queue last had a request, a job, a worker or a name. */
@@ -73,6 +65,7 @@ export class QueueSupervisor {
   #ticker: NodeJS.Timeout | undefined
   /** There is one takeover at a time, for all the queues that were lost when it began. */
   #isTakingOver = false
+  #isStarted = false
   #isStopped = false
 
   constructor(
@@ -89,10 +82,10 @@ export class QueueSupervisor {
     this.store = new Store(options, blobs, {
       removeJob: (replica, job, isEarly) => this.#removeJob(replica, job, isEarly),
       removeIfUnused: replica => this.#removeIfUnused(replica, NEW_FOR_MS),
-      lostClaim: queue => this.#lostClaim(queue),
+      lostClaim: queue => this.#holds.lostClaim(queue),
       onReplica: replica => {
-        // Whatever has come across the damage finishes its step first.
-        replica.files.onDamage = file => queueMicrotask(() => this.#onDamage(replica, file))
+        this.integrity.watch(replica)
+        this.#tickIfNeeded()
       }
     })
     const { replicas } = this.store
@@ -101,19 +94,19 @@ export class QueueSupervisor {
       await this.#rollCall([...replicas.values()])
     })
     this.departure = new Departure({ mesh, replicas, owned, deployments, directory, askAround })
-    this.#repairs = new Repairs(mesh, blobs.cache, {
-      holdersOf: replica => this.#holdersOf(replica),
-      onMended: (replica, jobs) => owned.get(replica.id)?.onMerged(jobs)
-    })
-    this.#scrub = new Scrub({
-      replicas: () => [...replicas.values()],
-      isBusy: () => [...replicas.values()].some(replica => Date.now() - replica.files.writtenMs < IDLE_AFTER_MS),
-      mend: replica => this.#repairs.mend(replica)
+    this.integrity = new Integrity({
+      mesh,
+      cache: blobs.cache,
+      store: this.store,
+      directory,
+      owned,
+      startAfresh: (replica, holders) => this.#startAfresh(replica, holders),
+      warn: message => this.#atMostEvery(WARN_EVERY_MS, 'warn-of-damage', () => options.warn(message))
     })
     this.store.load()
     mesh.on('linked', (peerId, { self }) => {
       const isNode = self !== undefined
-      if (isNode) void this.#meet(peerId)
+      if (isNode) this.#meet(peerId)
     })
     mesh.on('gone', peerId => {
       for (const replica of this.store.replicas.values())
@@ -121,11 +114,10 @@ export class QueueSupervisor {
     })
   }
 
-  /** Call whenever there may be a first replica. */
+  /** Call once the mesh has started. */
   wake(): void {
-    if (this.store.replicas.size === 0 || this.#isStopped) return
-    this.#ticker ??= setInterval(() => this.#tick(), TICK_MS)
-    this.#scrub.start()
+    this.#isStarted = true
+    this.#tickIfNeeded()
   }
 
   noteUse(replica: QueueReplica): void {
@@ -143,7 +135,7 @@ export class QueueSupervisor {
   stop(): void {
     this.#isStopped = true
     clearInterval(this.#ticker)
-    this.#scrub.stop()
+    this.integrity.scrub.stop()
     // With no node to take a pool over, the others need not wait for one before they leave.
     const isOver = this.departure.isAmongTheLast
     for (const [id, queue] of this.owned) {
@@ -163,33 +155,9 @@ export class QueueSupervisor {
     const standing = this.#holds.standingBeside(queue)
     const replica = await this.store.ensure({ ownership, standing }, terms, from, signal)
     this.noteUse(replica)
-    this.wake()
     const isNew = replica.ownership === ownership
     if (isNew) await this.#own(replica, [], undefined)
     await this.owned.get(queue)?.commit()
-  }
-
-  /** A whole copy of a queue's code or package. */
-  async blob(hash: string): Promise<BlobSource | undefined> {
-    for (const replica of [...this.store.replicas.values()].filter(({ blobs }) => blobs.all.has(hash))) {
-      const source = await replica.blobs.source(hash)
-      if (source) return source
-      const mending = this.#repairs.mend(replica)
-      // Only the owner waits, or two damaged replicas would wait for each other.
-      if (!this.owned.has(replica.id)) continue
-      await mending
-      const mended = await replica.blobs.source(hash)
-      if (mended) return mended
-      if (this.owned.get(replica.id)?.hasJobsInLine) this.#startAfresh(replica)
-    }
-    return undefined
-  }
-
-  /** For a queue whose folder here lacks them. */
-  async fetchTerms(queue: string, peerId: string): Promise<void> {
-    const { terms } = await QUEUES.request(this.#mesh, peerId, 'terms', { queue })
-    if (terms) this.store.supplyTerms(queue, terms)
-    this.wake()
   }
 
   /** For a node that is leaving. Resolves to the staying nodes that have all of the queue, or to none if this one leaves too. */
@@ -232,13 +200,16 @@ export class QueueSupervisor {
     replica.update({ ownership })
   }
 
-  async #meet(peerId: string): Promise<void> {
+  #tickIfNeeded(): void {
+    if (!this.#isStarted || this.#isStopped || this.store.replicas.size === 0) return
+    this.#ticker ??= setInterval(() => this.#tick(), TICK_MS)
+    this.integrity.scrub.start()
+  }
+
+  #meet(peerId: string): void {
     for (const queue of this.owned.values()) queue.onLinked(peerId)
-    for (const queue of [...this.store.lackingTerms])
-      await this.fetchTerms(queue, peerId).catch(debug.swallow('queue %s: no terms from %s', queue, peerId))
-    const replicas = [...this.store.replicas.values()]
-    await this.#compare(peerId, replicas)
-    for (const replica of replicas) await this.#repairs.mend(replica)
+    void this.#compare(peerId, [...this.store.replicas.values()])
+    void this.integrity.onLinked(peerId)
   }
 
   #holdings(): Holding[] {
@@ -250,35 +221,10 @@ export class QueueSupervisor {
     }))
   }
 
-  /** The other nodes in reach that should have a replica. */
-  #holdersOf({ id, ownership: { owner, backup } }: QueueReplica): string[] {
-    const listed = this.directory.holdersOf(id).map(({ listing }) => listing.node)
-    const known = new Set([owner, ...(backup ? [backup] : []), ...listed])
-    return [...known].filter(peerId => this.#mesh.nodes.has(peerId))
-  }
-
-  /** Any other node's ownership outranks it. The replica may have been left behind, so it waits for the other holders. */
-  #lostClaim(queue: string): Claim {
-    const standing = this.#holds.standingBeside(queue)
-    return { ownership: { queue, term: 0, owner: this.#mesh.peerId, serial: 0, backup: standing.awaits[0] }, standing }
-  }
-
-  #onDamage(replica: QueueReplica, file: string): void {
-    if (replica.isRemoved || this.#isStopped) return
-    this.#atMostEvery(WARN_EVERY_MS, 'warn', () =>
-      this.options.warn(
-        `${join(replica.files.dir, file)} is damaged. It is repaired as soon as a whole copy is in reach.`
-      )
-    )
-    if (this.owned.get(replica.id)?.dependsOn(jobOfFile(file))) this.#startAfresh(replica)
-    else void this.#repairs.mend(replica)
-  }
-
-  /** Takes the queue over from this node itself, which merges the other replicas and reads all pending jobs anew. */
-  #startAfresh(replica: QueueReplica): void {
+  #startAfresh(replica: QueueReplica, holders: string[]): void {
     this.owned.get(replica.id)?.stop(false)
     this.owned.delete(replica.id)
-    this.#succeed(replica, this.#holdersOf(replica), undefined).catch((error: unknown) =>
+    this.#succeed(replica, holders, undefined).catch((error: unknown) =>
       this.#warn('A queue cannot be read here', error)
     )
   }
@@ -435,7 +381,7 @@ export class QueueSupervisor {
       holds: this.#holds,
       space: store.space,
       isStaying: peerId => this.departure.isStaying(peerId),
-      mend: () => this.#repairs.mend(replica),
+      mend: () => this.integrity.mend(replica),
       onOwnership: ownership => this.#adopt(replica, ownership)
     })
     this.owned.set(replica.id, queue)
