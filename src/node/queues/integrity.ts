@@ -1,4 +1,5 @@
 import { join } from 'node:path'
+import { yieldIfBusy } from '../../base/async.js'
 import { debugFor } from '../../base/debug.js'
 import type { Cache } from '../../machine/home/cache.js'
 import type { Mesh } from '../../mesh/mesh.js'
@@ -9,13 +10,15 @@ import { jobOfFile } from './files.js'
 import type { OwnedQueue } from './owned-queue.js'
 import { Repairs } from './repairs.js'
 import type { QueueReplica } from './replica.js'
-import { Scrub } from './scrub.js'
+import { Scrub, verifyReplica } from './scrub.js'
 import type { Store } from './store.js'
 
 const debug = debugFor('queue')
 
 /** A node counts as idle when no queue has been written to for so long. */
 const IDLE_AFTER_MS = 2000
+/** The other node may only be restarting, and should not be held up by a large queue. */
+const LAST_CHECK_MS = 1000
 
 export interface IntegrityParts {
   mesh: Mesh
@@ -54,6 +57,17 @@ export class Integrity {
 
   mend(replica: QueueReplica): Promise<void> {
     return this.#repairs.mend(replica)
+  }
+
+  /** For a replica that is about to be the only one in reach. */
+  async checkWhileOtherIsHere(replica: QueueReplica): Promise<void> {
+    const late = AbortSignal.timeout(LAST_CHECK_MS)
+    const pace = (): Promise<void> | undefined => {
+      late.throwIfAborted()
+      return yieldIfBusy()
+    }
+    await verifyReplica(replica, pace).catch(debug.swallow('queue %s: is checked only in part', replica.id))
+    await this.mend(replica)
   }
 
   /** A node that has just connected may have the whole copy of anything that is damaged here. */

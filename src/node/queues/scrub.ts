@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { debugFor } from '../../base/debug.js'
 import { KIB, MIB } from '../../protocol/limits.js'
+import type { Pace } from './replica-blobs.js'
 import type { QueueReplica } from './replica.js'
 
 const debug = debugFor('queue')
@@ -15,6 +16,18 @@ const FILE_BYTES = 16 * KIB
 /** Between passes it rests this many times as long as a pass takes when idle: about 7 hours for 10 GB. */
 const REST_FACTOR = 20
 const LEAST_REST_MS = 15_000
+
+/** Reads all of a replica, so that any damage becomes known. An error from `pace` ends it. */
+export async function verifyReplica(replica: QueueReplica, pace: Pace): Promise<void> {
+  await pace(2 * FILE_BYTES)
+  if (replica.isRemoved) return
+  replica.restoreNotes()
+  for (const hash of replica.blobs.all.keys()) await replica.blobs.verify(hash, pace)
+  for (const file of replica.files.all()) {
+    await pace(FILE_BYTES)
+    for (const bytes of file.verify()) await pace(bytes)
+  }
+}
 
 export interface ScrubHooks {
   replicas(): QueueReplica[]
@@ -55,14 +68,7 @@ export class Scrub {
   }
 
   async #scrub(replica: QueueReplica): Promise<void> {
-    await this.#pace(2 * FILE_BYTES)
-    if (replica.isRemoved) return
-    replica.restoreNotes()
-    for (const hash of replica.blobs.all.keys()) await replica.blobs.verify(hash, bytes => this.#pace(bytes))
-    for (const file of replica.files.all()) {
-      await this.#pace(FILE_BYTES)
-      for (const bytes of file.verify()) await this.#pace(bytes)
-    }
+    await verifyReplica(replica, bytes => this.#pace(bytes))
     if (!replica.isRemoved) await this.hooks.mend(replica)
   }
 

@@ -172,7 +172,10 @@ export class QueueSupervisor {
     await queue.started
     await queue.takeIn(peerId)
     const { backup } = queue
-    return backup && this.departure.isStaying(backup) ? [this.#mesh.peerId, backup] : [this.#mesh.peerId]
+    if (backup && this.departure.isStaying(backup)) return [this.#mesh.peerId, backup]
+    await this.integrity.checkWhileOtherIsHere(queue.replica)
+    if (!queue.isServing) throw new Unanswered('this node is taking the queue over anew')
+    return [this.#mesh.peerId]
   }
 
   /** `peerId` has a replica of each of these queues, and says this of them. */

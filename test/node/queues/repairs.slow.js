@@ -49,6 +49,9 @@ describe('a damaged queue', () => {
         damage(daemonOf(mesh, owner), job, 'cut', INPUTS)
       ]
       await until(() => repairs.every(isRepaired => isRepaired()))
+      const isRepairedInTime = damage(daemonOf(mesh, backup), job, 'flip', JOURNAL)
+      await daemonOf(mesh, owner).stop('SIGTERM')
+      assert.ok(isRepairedInTime(), 'the last copy is checked before the other node leaves')
       assert.equal(board.notes('calls').length, results.length)
     }))
 
