@@ -139,7 +139,9 @@ export class Departure {
     if (refusal) return `could not be passed on, and will wait for this machine: ${refusal.message}`
     const { owner, backup } = replica.ownership
     const partner = owner === mesh.peerId ? owned.get(replica.id)?.isClosed && backup : owner
-    const machines = partner ? `this machine or ${directory.nameOf(partner)}` : 'this machine'
+    const either = partner ? `this machine or ${directory.nameOf(partner)}` : 'this machine'
+    const { awaits } = leftTo(replica.standing, this.#whoGoesOn(replica))
+    const machines = awaits.length > 0 ? awaits.map(peerId => directory.nameOf(peerId)).join(' or ') : either
     return `could not be passed on, since no other node is staying, and will wait until ${machines} is on again.`
   }
 
