@@ -1,7 +1,7 @@
 import { debugFor } from '../base/debug.js'
 import { present } from '../base/invariant.js'
 import { retry } from '../base/retry.js'
-import { allContacts, hasTriedAll } from '../mesh/contact.js'
+import { allContacts, checkReleases, hasTriedAll } from '../mesh/contact.js'
 import { QUEUES, Unanswered } from '../mesh/requests.js'
 import { asTransient, JobNotFoundError, MeshUnreachableError, messageOf, NoCapacityError } from '../protocol/errors.js'
 import { PROTOCOL_VERSION } from '../protocol/limits.js'
@@ -180,6 +180,7 @@ export class QueueClient implements QueueQuestions {
   async #everyNode(): Promise<string[]> {
     await this.peer.reach()
     await allContacts(this.peer.mesh)
+    checkReleases(this.peer.mesh, text => debug('%s', text))
     return this.#nodes().map(node => node.peerId)
   }
 
