@@ -2,12 +2,12 @@ import { join } from 'node:path'
 import { isDeepStrictEqual } from 'node:util'
 import * as v from 'valibot'
 import { StoredFile } from '../../machine/home/stored-file.js'
+import type { Members } from '../../mesh/members.js'
 import type { Mesh } from '../../mesh/mesh.js'
 import { QUEUES } from '../../mesh/requests.js'
 import { MAX_MEMBERS } from '../../protocol/limits.js'
 import { type Holding, type Listing, Listings } from '../../protocol/messages/queue.js'
 import { type Holder, holdersByQueue, mergeListings } from '../../protocol/queues/listings.js'
-import type { Members } from './members.js'
 
 const DAY_MS = 24 * 3600_000
 /** A node that has been silent for so long is not coming back. One that runs publishes at least daily. */

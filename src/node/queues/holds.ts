@@ -1,4 +1,5 @@
 import { debugFor } from '../../base/debug.js'
+import type { Members } from '../../mesh/members.js'
 import type { Mesh } from '../../mesh/mesh.js'
 import { QUEUES } from '../../mesh/requests.js'
 import type { Standing } from '../../protocol/messages/queue.js'
@@ -6,7 +7,6 @@ import { freshestOf } from '../../protocol/queues/listings.js'
 import { HOLD_LIMIT_MS, isHeld, leftTo, withoutAwaited } from '../../protocol/queues/standing.js'
 import type { Deployments } from './deployments.js'
 import type { Directory } from './directory.js'
-import type { Members } from './members.js'
 import type { Claim, QueueReplica } from './replica.js'
 
 const debug = debugFor('queue')

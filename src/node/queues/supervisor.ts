@@ -3,6 +3,7 @@ import { awakeMs } from '../../base/clock.js'
 import { getOrAdd, groupBy } from '../../base/collections.js'
 import { debugFor } from '../../base/debug.js'
 import type { Cache } from '../../machine/home/cache.js'
+import type { Members } from '../../mesh/members.js'
 import type { Mesh } from '../../mesh/mesh.js'
 import { QUEUES, Unanswered } from '../../mesh/requests.js'
 import type { OwnerPeer } from '../../owner/owner-peer.js'
@@ -11,12 +12,11 @@ import type { Holding, Ownership, Terms } from '../../protocol/messages/queue.js
 import { ownershipId } from '../../protocol/queues/ids.js'
 import { outranks, OwnerWatch, ownsOver } from '../../scheduler/takeover.js'
 import type { BlobFetcher } from '../packages/blob-fetcher.js'
-import { Departure } from './departure.js'
 import { Deployments } from './deployments.js'
 import { Directory } from './directory.js'
+import { QueueHandOver } from './hand-over.js'
 import { Holds } from './holds.js'
 import { Integrity } from './integrity.js'
-import type { Members } from './members.js'
 import { Obstacles } from './obstacles.js'
 import { OwnedQueue } from './owned-queue.js'
 import type { QueueReplica } from './replica.js'
@@ -46,7 +46,7 @@ export class QueueSupervisor {
   readonly store: Store
   readonly deployments: Deployments
   readonly directory: Directory
-  readonly departure: Departure
+  readonly departure: QueueHandOver
   readonly obstacles: Obstacles
   readonly integrity: Integrity
   /** By queue id. Invariant: the store has the replica of each, and its ownership names this node. */
@@ -93,7 +93,7 @@ export class QueueSupervisor {
     const askAround = coalesce(async () => {
       await this.#rollCall([...replicas.values()])
     })
-    this.departure = new Departure({ mesh, replicas, owned, deployments, directory, askAround })
+    this.departure = new QueueHandOver({ mesh, replicas, owned, deployments, directory, askAround })
     this.integrity = new Integrity({
       mesh,
       cache: blobs.cache,
@@ -126,7 +126,7 @@ export class QueueSupervisor {
 
   /** For a node that is leaving. Resolves to a sentence on each thing that it could not pass on, and never rejects. */
   handOver(signal: AbortSignal, onProgress: (left: number) => void): Promise<string[]> {
-    return this.departure.handOver(signal, onProgress).catch((error: unknown) => {
+    return this.departure.run(signal, onProgress).catch((error: unknown) => {
       debug('cannot hand the queues over: %s', error)
       return [`Detached jobs and deployments could not be passed on: ${messageOf(error)}`]
     })

@@ -27,7 +27,7 @@ const CLOSING_MS = 3000
 const LAST_CALLS_MS = 10_000
 const LAST_WORD_MS = 1000
 
-export interface DepartureParts {
+export interface HandOverParts {
   mesh: Mesh
   replicas: ReadonlyMap<string, QueueReplica>
   owned: ReadonlyMap<string, OwnedQueue>
@@ -38,7 +38,7 @@ export interface DepartureParts {
 }
 
 /** Passes this node's queues on when it leaves, and notes in each replica who goes on without it. */
-export class Departure {
+export class QueueHandOver {
   /** Nothing unsets it. */
   isLeaving = false
   /** The nodes that have said that they are leaving, which their presence may not show yet. */
@@ -46,7 +46,7 @@ export class Departure {
   /** The replicas whose owners are leaving with this node, and have promised not to go on. */
   readonly #closed = new WeakSet<QueueReplica>()
 
-  constructor(private readonly parts: DepartureParts) {
+  constructor(private readonly parts: HandOverParts) {
     parts.mesh.on('linked', peerId => this.#leavers.delete(peerId))
   }
 
@@ -78,7 +78,7 @@ export class Departure {
     if (goingOn.length > 0) replica.update({ standing: leftTo(replica.standing, goingOn) })
   }
 
-  async handOver(signal: AbortSignal, onProgress: (left: number) => void): Promise<string[]> {
+  async run(signal: AbortSignal, onProgress: (left: number) => void): Promise<string[]> {
     const { mesh, replicas, deployments, directory } = this.parts
     this.isLeaving = true
     const inUse = (): QueueReplica[] =>
