@@ -58,6 +58,17 @@ describe('volumes, when nodes go off in the evening', () => {
       assert.deepEqual((await copiesOf(mesh)).oneCopy.switchOn, ['b'])
     }))
 
+  it('stay in reach of a laptop that has seen their new node only in status', () =>
+    withMesh(nodes('a'), async mesh => {
+      const laptop = (...args) => cli(`${mesh.dir}/laptop`, args).output()
+      await laptop('login', mesh.token)
+      await laptop('volume', 'put', `${mesh.project({ notes: 'text' })}/notes`)
+      await mesh.add({ name: 'b' })
+      await laptop('status')
+      await leave(mesh.daemons[0], '--for-good')
+      assert.match(await laptop('volume', 'ls'), /notes/)
+    }))
+
   it('keep the morning’s writes when the other nodes come on, and tell of the conflict', () =>
     withMesh(nodes('ab'), async mesh => {
       const [a, b] = mesh.daemons
