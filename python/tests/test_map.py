@@ -240,6 +240,30 @@ def test_the_end_of_the_script_stops_its_calls(mesh, stop):
     assert (out, "KeyboardInterrupt" in err) == ("", stop == signal.SIGINT)
 
 
+def test_ctrl_c_that_does_not_wake_the_main_thread_still_ends_the_script(mesh):
+    script = mesh.start(
+        """
+        import signal, threading, time
+        from burla_node import remote_parallel_map
+        def interrupt():
+            while not open("go").read():
+                time.sleep(0.2)
+            signal.pthread_kill(threading.get_ident(), signal.SIGINT)
+        def stay(_):
+            print("running")
+            time.sleep(600)
+        threading.Thread(target=interrupt, daemon=True).start()
+        remote_parallel_map(stay, [1], max_parallelism=1)""",
+        {"go": ""},
+    )
+    assert script.stdout.readline() == "running\n"
+    (script.folder / "go").write_text("now")
+    try:
+        assert "KeyboardInterrupt" in script.communicate(timeout=30)[1]
+    finally:
+        script.kill()
+
+
 def test_nested_maps_finish_on_one_slot(lab):
     lab.add("only")
     source = """

@@ -15,6 +15,8 @@ from ._frames import Message
 
 #: For a shorter wait, a node would start another worker in vain.
 _WAITING_AFTER_SECONDS = 0.02
+#: Ctrl-C that reaches another thread, or comes just before a wait begins, takes effect only when that wait ends.
+_LONGEST_WAIT_SECONDS = 0.25
 
 
 def notify(text: str) -> None:
@@ -66,9 +68,11 @@ class Link:
             self.send({**order, "id": number})
             while not self.failure:
                 try:
-                    event = inbox.get(timeout=None if is_waiting else _WAITING_AFTER_SECONDS)
+                    event = inbox.get(timeout=_LONGEST_WAIT_SECONDS if is_waiting else _WAITING_AFTER_SECONDS)
                 except queue.Empty:
-                    self.set_waiting(is_waiting := True)
+                    if not is_waiting:
+                        is_waiting = True
+                        self.set_waiting(True)
                     continue
                 if event["type"] == "error":
                     from ._values import exception_of
