@@ -41,6 +41,8 @@ export interface HandOverParts {
 export class QueueHandOver {
   /** Nothing unsets it. */
   isLeaving = false
+  /** Once set, each replica's standing is what it will start with. */
+  #isStopped = false
   /** The nodes that have said that they are leaving, which their presence may not show yet. */
   readonly #leavers = new Set<string>()
   /** The replicas whose owners are leaving with this node, and have promised not to go on. */
@@ -66,14 +68,22 @@ export class QueueHandOver {
 
   /** The owner has brought this replica up to date. */
   onLevel(replica: QueueReplica, { standing, isClosed }: { standing: Standing; isClosed: boolean }): void {
+    // An append may end after the links have closed, when nobody would seem to go on.
+    if (this.#isStopped) return
     if (isClosed) this.#closed.add(replica)
     else this.#closed.delete(replica)
     const goingOn = this.isLeaving ? this.#whoGoesOn(replica) : []
     replica.update({ standing: goingOn.length > 0 ? leftTo(standing, goingOn) : standing })
   }
 
+  /** While the mesh is still up. */
+  stop(): void {
+    this.#isStopped = true
+    for (const replica of this.parts.replicas.values()) this.#markLeft(replica)
+  }
+
   /** Stores who goes on with the queue, so that this copy is not run before they have been heard from. */
-  markLeft(replica: QueueReplica): void {
+  #markLeft(replica: QueueReplica): void {
     const goingOn = this.#whoGoesOn(replica)
     if (goingOn.length > 0) replica.update({ standing: leftTo(replica.standing, goingOn) })
   }
@@ -129,7 +139,7 @@ export class QueueHandOver {
       const why = signal.aborted ? 'The time was up.' : messageOf(error)
       return `could not be given two copies on other nodes. ${why}`
     } finally {
-      if (!this.parts.owned.has(replica.id)) this.markLeft(replica)
+      if (!this.parts.owned.has(replica.id)) this.#markLeft(replica)
     }
   }
 

@@ -143,10 +143,8 @@ export class QueueSupervisor {
       queue.stop(isOver)
     }
     this.owned.clear()
-    for (const replica of this.store.replicas.values()) {
-      this.departure.markLeft(replica)
-      replica.removals.save()
-    }
+    this.departure.stop()
+    for (const replica of this.store.replicas.values()) replica.removals.save()
     this.directory.save()
   }
 
