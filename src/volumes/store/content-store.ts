@@ -55,7 +55,7 @@ interface Draft {
  * The content of files that a node has, each in a file named by its hash. It knows nothing of what the content is for.
  * Its files are only ever copied, so no worker has a way to them.
  */
-export class ContentStore extends EventEmitter<{ added: []; lost: []; damaged: [setAsideAt: string] }> {
+export class ContentStore extends EventEmitter<{ added: []; unpinned: []; lost: []; damaged: [setAsideAt: string] }> {
   /** The bytes of all content here, drafts too, by hash. Least recently used first. */
   readonly sizes = new Map<string, number>()
   /** About to be removed. Any use spares it. */
@@ -166,6 +166,7 @@ export class ContentStore extends EventEmitter<{ added: []; lost: []; damaged: [
       if (!isPinned) return
       isPinned = false
       for (const hash of hashes) this.#pins.remove(hash)
+      if (hashes.length > 0) this.emit('unpinned')
     }
   }
 
