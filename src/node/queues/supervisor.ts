@@ -1,6 +1,5 @@
 import { coalesce } from '../../base/async.js'
 import { awakeMs } from '../../base/clock.js'
-import { getOrAdd, groupBy } from '../../base/collections.js'
 import { debugFor } from '../../base/debug.js'
 import type { Cache } from '../../machine/home/cache.js'
 import type { Members } from '../../mesh/members.js'
@@ -9,14 +8,14 @@ import { QUEUES, Unanswered } from '../../mesh/requests.js'
 import type { OwnerPeer } from '../../owner/owner-peer.js'
 import { messageOf } from '../../protocol/errors.js'
 import type { Holding, Ownership, Terms } from '../../protocol/messages/queue.js'
-import { ownershipId } from '../../protocol/queues/ids.js'
-import { outranks, OwnerWatch, ownsOver } from '../../scheduler/takeover.js'
+import { outranks, ownsOver } from '../../scheduler/takeover.js'
 import type { BlobFetcher } from '../packages/blob-fetcher.js'
 import { Deployments } from './deployments.js'
 import { Directory } from './directory.js'
 import { QueueHandOver } from './hand-over.js'
 import { Holds } from './holds.js'
 import { Integrity } from './integrity.js'
+import { Lookout } from './lookout.js'
 import { Obstacles } from './obstacles.js'
 import { OwnedQueue } from './owned-queue.js'
 import type { QueueReplica } from './replica.js'
@@ -30,8 +29,6 @@ const ASK_OWNER_EVERY_MS = 1500
 const ASK_ALL_EVERY_MS = 60_000
 const TIDY_EVERY_MS = 5000
 const WARN_EVERY_MS = 60_000
-/** A frozen node must not hold up a takeover. */
-const ROLL_CALL_MS = 1000
 /** Between `create` and its first job, a queue is empty. */
 const NEW_FOR_MS = 30_000
 
@@ -41,7 +38,7 @@ export interface SupervisorOptions extends StoreOptions {
   members: Members
 }
 
-/** Decides which of this node's replicas it owns: it watches their owners, takes over from lost ones, and yields to later ones. */
+/** Decides which of this node's replicas it owns: it takes over from lost owners, and yields to later ones. */
 export class QueueSupervisor {
   readonly store: Store
   readonly deployments: Deployments
@@ -53,12 +50,9 @@ export class QueueSupervisor {
   readonly owned = new Map<string, OwnedQueue>()
   readonly #mesh: Mesh
   readonly #holds: Holds
-  /** What has been seen of each replica's owner. It matters only while the queue is not owned here. */
-  readonly #watches = new WeakMap<QueueReplica, OwnerWatch>()
+  readonly #lookout: Lookout
   /** When each owned queue last had a request, a job, a worker or a name. */
   readonly #usedAtMs = new WeakMap<QueueReplica, number>()
-  /** The owners that have been asked about their queues, and have yet to answer. */
-  readonly #asking = new Set<string>()
   /** When each chore was last done. */
   readonly #lastMs = new Map<Chore, number>()
   /** It runs only while there is a replica. */
@@ -90,8 +84,14 @@ export class QueueSupervisor {
     })
     const { replicas } = this.store
     const { owned, deployments, directory } = this
+    this.#lookout = new Lookout({
+      mesh,
+      replicas,
+      onOwnerships: (peerId, ownerships) => this.hear(peerId, ownerships),
+      onDenial: (peerId, denied) => this.#holds.onDenial(peerId, denied)
+    })
     const askAround = coalesce(async () => {
-      await this.#rollCall([...replicas.values()])
+      await this.#lookout.rollCall([...replicas.values()])
     })
     this.departure = new QueueHandOver({ mesh, replicas, owned, deployments, directory, askAround })
     this.integrity = new Integrity({
@@ -107,10 +107,6 @@ export class QueueSupervisor {
     mesh.on('linked', (peerId, { self }) => {
       const isNode = self !== undefined
       if (isNode) this.#meet(peerId)
-    })
-    mesh.on('gone', peerId => {
-      for (const replica of this.store.replicas.values())
-        if (replica.ownership.owner === peerId) this.#watchOf(replica).gone(awakeMs())
     })
   }
 
@@ -183,14 +179,14 @@ export class QueueSupervisor {
       if (!replica) continue
       this.#adopt(replica, ownership)
       const isFromOwner = ownership.owner === peerId && replica.ownership.owner === peerId
-      if (isFromOwner) this.#watchOf(replica).heard(awakeMs())
+      if (isFromOwner) this.#lookout.heardFromOwnerOf(replica)
       void this.owned.get(replica.id)?.absorb(peerId)
     }
   }
 
   #adopt(replica: QueueReplica, ownership: Ownership): void {
     if (!outranks(ownership, replica.ownership)) return
-    if (ownsOver(ownership, replica.ownership)) this.#watchOf(replica).heard(awakeMs())
+    if (ownsOver(ownership, replica.ownership)) this.#lookout.heardFromOwnerOf(replica)
     const queue = this.owned.get(replica.id)
     if (queue) {
       debug('queue %s: handing it over to %s, who has term %d', replica.id, ownership.owner, ownership.term)
@@ -209,7 +205,7 @@ export class QueueSupervisor {
 
   #meet(peerId: string): void {
     for (const queue of this.owned.values()) queue.onLinked(peerId)
-    void this.#compare(peerId, [...this.store.replicas.values()])
+    this.#lookout.ask(peerId)
     void this.integrity.onLinked(peerId)
   }
 
@@ -228,33 +224,6 @@ export class QueueSupervisor {
     this.#succeed(replica, holders, undefined).catch((error: unknown) =>
       this.#warn('A queue cannot be read here', error)
     )
-  }
-
-  #watchOf(replica: QueueReplica): OwnerWatch {
-    return getOrAdd(this.#watches, replica, () => new OwnerWatch(awakeMs()))
-  }
-
-  #verdictOn(replica: QueueReplica): ReturnType<OwnerWatch['verdict']> {
-    return this.#watchOf(replica).verdict(this.#mesh.peerId, replica.ownership, awakeMs())
-  }
-
-  /** Exchanges ownerships with a peer. Resolves to the queues among these that it has a replica of. */
-  async #compare(peerId: string, replicas: QueueReplica[], signal?: AbortSignal): Promise<Set<string>> {
-    if (replicas.length === 0) return new Set()
-    try {
-      const ours = replicas.map(replica => replica.ownership)
-      const theirs = await QUEUES.request(this.#mesh, peerId, 'claims', { claims: ours }, signal)
-      const held = new Set(theirs.map(ownership => ownership.queue))
-      this.hear(peerId, theirs)
-      const denied = replicas.filter(replica => !held.has(replica.id))
-      for (const replica of denied) if (replica.ownership.owner === peerId) this.#watchOf(replica).gone(awakeMs())
-      this.#holds.onDenial(peerId, denied).catch(debug.swallow('cannot learn from %s where its queues went', peerId))
-      return held
-    } catch (error) {
-      // Silence is judged by the clock.
-      debug('cannot compare the owners of queues with %s: %s', peerId, error)
-      return new Set()
-    }
   }
 
   /** Does the chore unless it was done within `everyMs`. */
@@ -289,31 +258,11 @@ export class QueueSupervisor {
   #watchOwners(): void {
     const others = [...this.store.replicas.values()].filter(replica => !this.owned.has(replica.id))
     if (!this.#isTakingOver && !this.departure.isAmongTheLast) {
-      const lost = others.filter(replica => this.#verdictOn(replica) === 'take-over')
+      const lost = others.filter(replica => this.#lookout.isOrphan(replica))
       if (lost.length > 0) void this.#tryTakingOver(lost)
     }
-    this.#atMostEvery(ASK_ALL_EVERY_MS, 'ask-all', () => {
-      for (const peerId of this.#mesh.nodes.keys()) void this.#compare(peerId, [...this.store.replicas.values()])
-    })
-    this.#atMostEvery(ASK_OWNER_EVERY_MS, 'ask-owners', () => this.#askOwners(others))
-  }
-
-  #askOwners(replicas: QueueReplica[]): void {
-    for (const replica of replicas) {
-      // An owner keeps a record in the DHT only while the queue has a pool.
-      if (this.#verdictOn(replica) === 'read-lease' && replica.ownership.run) void this.#readOwnersRecord(replica)
-    }
-    for (const [owner, ofOwner] of groupBy(replicas, replica => replica.ownership.owner)) {
-      if (owner === this.#mesh.peerId || this.#asking.has(owner)) continue
-      this.#asking.add(owner)
-      void this.#compare(owner, ofOwner).then(() => this.#asking.delete(owner))
-    }
-  }
-
-  async #readOwnersRecord(replica: QueueReplica): Promise<void> {
-    const { owner, term } = replica.ownership
-    const record = await this.#mesh.dht.readLease(ownershipId(replica.id), owner)
-    if (record?.epoch === term) this.#watchOf(replica).onRecord(record.renewal, awakeMs())
+    this.#atMostEvery(ASK_ALL_EVERY_MS, 'ask-all', () => this.#lookout.askAll())
+    this.#atMostEvery(ASK_OWNER_EVERY_MS, 'ask-owners', () => this.#lookout.askOwners(others))
   }
 
   async #tryTakingOver(replicas: QueueReplica[]): Promise<void> {
@@ -327,25 +276,14 @@ export class QueueSupervisor {
     }
   }
 
-  /** Exchanges ownerships with all nodes, and resolves to the queues that each has. */
-  #rollCall(replicas: QueueReplica[]): Promise<{ peerId: string; queues: Set<string> }[]> {
-    const signal = AbortSignal.timeout(ROLL_CALL_MS)
-    return Promise.all(
-      [...this.#mesh.nodes.keys()].map(async peerId => ({
-        peerId,
-        queues: await this.#compare(peerId, replicas, signal)
-      }))
-    )
-  }
-
   /** First asks everyone, since another node may have taken over already, or have more of the queue. */
   async #takeOver(replicas: QueueReplica[]): Promise<void> {
-    const rollCall = await this.#rollCall(replicas)
+    const rollCall = await this.#lookout.rollCall(replicas)
     const withWork = replicas.filter(replica => replica.ownership.run)
     const idle = replicas.filter(replica => !replica.ownership.run)
     for (const replica of [...withWork, ...idle]) {
       const isStillHere = this.store.replicas.get(replica.id) === replica
-      const isStillLost = isStillHere && !this.owned.has(replica.id) && this.#verdictOn(replica) === 'take-over'
+      const isStillLost = isStillHere && !this.owned.has(replica.id) && this.#lookout.isOrphan(replica)
       if (!isStillLost || this.#isStopped) continue
       const last = replica.ownership
       const holders = rollCall.filter(({ queues }) => queues.has(replica.id)).map(({ peerId }) => peerId)
