@@ -33,7 +33,7 @@ export async function logIn(token: string): Promise<void> {
   const login = new Login(homeDir())
   const { key, addresses } = withGivenPeers(login.withKnownPeers(decodeToken(token)))
   if (meshIdOf(key) !== login.savedMeshId()) await refuseWhileRunning(login, 'log in to another mesh')
-  const { mesh, mdns } = await openDialingMesh({ key, addresses }, mdnsAllowed())
+  const { mesh, mdns } = await openDialingMesh({ key, addresses }, mdnsAllowed(), login.home)
   await mesh.start()
   const met = await firstContact(mesh, mdns)
   if (keyWasRejected(mesh)) throw unreachableError(mesh)

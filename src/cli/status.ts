@@ -1,5 +1,5 @@
 import type { Command } from 'commander'
-import { homeDir, Login, mdnsAllowed } from '../machine/home/home.js'
+import { homeDir, mdnsAllowed } from '../machine/home/home.js'
 import { allContacts, firstContact, unreachableError } from '../mesh/contact.js'
 import type { Mesh } from '../mesh/mesh.js'
 import { openDialingMesh } from '../owner/owner-peer.js'
@@ -74,7 +74,7 @@ async function describeJob(
 
 async function collect(withLeases: boolean): Promise<Status> {
   const invite = withGivenPeers(requireMesh())
-  const { mesh, mdns } = await openDialingMesh(invite, mdnsAllowed())
+  const { mesh, mdns } = await openDialingMesh(invite, mdnsAllowed(), homeDir())
   const adverts = new Map<string, Advert>()
   mesh.on('linked', (_peerId, hello) => {
     for (const advert of hello.adverts)
@@ -83,7 +83,6 @@ async function collect(withLeases: boolean): Promise<Status> {
   await mesh.start()
   if (!(await firstContact(mesh, mdns))) throw unreachableError(mesh)
   await allContacts(mesh)
-  new Login(homeDir()).rememberPeers(invite.key, mesh.nodeAddresses())
   const nodes = [...mesh.nodes.values()].sort((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true }))
   const holders = withLeases && adverts.size * nodes.length <= MAX_LEASE_LOOKUPS ? nodes : []
   const surveying = surveyCopies(mesh)

@@ -26,14 +26,18 @@ import { manifestOfPython } from './packages/distributions.js'
 import { buildManifest } from './packages/manifest.js'
 import { TraceSender } from './trace/sender.js'
 
-/** The mesh as a script or a command joins it: dialing out only. Multicast is of no use for a mesh that is all on this machine. */
+/** The mesh as a script or a command joins it: dialing out only. `home` remembers the nodes met, for when others have left. */
 export async function openDialingMesh(
   { key, addresses }: Invite,
-  mdnsAllowed: boolean
+  mdnsAllowed: boolean,
+  home: string
 ): Promise<{ mesh: Mesh; mdns: boolean }> {
+  // Multicast is of no use for a mesh that is all on this machine.
   const isAllOnThisMachine = addresses.length > 0 && addresses.every(isOnLoopback)
   const mdns = mdnsAllowed && !isAllOnThisMachine
-  return { mesh: await Mesh.create({ key, addresses, mdns }), mdns }
+  const mesh = await Mesh.create({ key, addresses, mdns })
+  mesh.on('linked', () => new Login(home).rememberPeers(key, mesh.nodeAddresses()))
+  return { mesh, mdns }
 }
 
 /** A function whose code, packages and image nodes may fetch from this peer, until `release`. */
@@ -68,14 +72,13 @@ export class OwnerPeer {
   #users = 0
 
   static async connect(invite: Invite, mdnsAllowed: boolean, home: string): Promise<OwnerPeer> {
-    const { mesh, mdns } = await openDialingMesh(invite, mdnsAllowed)
+    const { mesh, mdns } = await openDialingMesh(invite, mdnsAllowed, home)
     const cache = new Cache(home, { maxGb: DEFAULT_CACHE_GB, shared: true })
     const peer = new OwnerPeer(mesh, new Waker(mesh, home, invite.key), cache, { mdns, addresses: invite.addresses })
     await peer.listen()
     await serveBlobs(mesh, hash => peer.blob(hash), 1)
     await serveContent(mesh, peer.volumes)
     await serveBlobs(mesh, id => peer.#image(id), 1, IMAGES)
-    mesh.on('linked', () => new Login(home).rememberPeers(invite.key, mesh.nodeAddresses()))
     await mesh.start()
     return peer
   }

@@ -52,7 +52,7 @@ async function checkMembership(login: Login): Promise<Finding[]> {
         )
       ]
     const overrides = (login.savedMeshId() ?? meshIdOf(invite.key)) !== meshIdOf(invite.key)
-    const { mesh, mdns } = await openDialingMesh(withGivenPeers(invite), mdnsAllowed())
+    const { mesh, mdns } = await openDialingMesh(withGivenPeers(invite), mdnsAllowed(), login.home)
     const findings = await checkMesh(mesh, mdns)
     const canWork = [...mesh.nodes.values()].some(node => node.state === 'working')
     return [
