@@ -102,8 +102,9 @@ export class Depot implements ViewStorageParts, UpkeepParts {
     catalogues.on('revised', (added, dropped, volume) => this.#onRevised(added, dropped, volume))
     catalogues.on('conflict', (path, volume) => getOrAdd(this.#conflicts, volume, () => []).push(path))
     store.on('added', () => this.#lookSoon())
-    // The last look may have had to spare that content.
-    store.on('unpinned', () => this.#lookSoon())
+    store.on('unpinned', () => {
+      if (this.quota.hasSparedPinned) this.#lookSoon()
+    })
     store.on('lost', () => {
       this.#repairer.retryHistory()
       this.#lookSoon()

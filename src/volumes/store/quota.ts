@@ -48,6 +48,8 @@ const bytesWith = (need: Claim['need'], claims: Iterable<Claim>): number =>
 
 /** Decides what content fits on a node's disk, and removes what it no longer needs. */
 export class Quota {
+  /** The last trim passed over content that was pinned, and that may be due for removal. */
+  hasSparedPinned = false
   /** By hash. */
   readonly #reserved = new Map<string, Reservation>()
   /** It has had a claim, and may have none now. */
@@ -200,7 +202,9 @@ export class Quota {
     const { store } = this
     const claimed = this.#survey()
     const claims: Claim[] = []
+    this.hasSparedPinned = false
     for (const [hash, bytes] of store.sizes) {
+      if (store.isPinned(hash)) this.hasSparedPinned = true
       if (this.#mayBeInUse(hash)) continue
       claims.push(claimed.get(hash) ?? { hash, bytes, need: this.#needOfUnclaimed(hash), rank: [-1] })
     }

@@ -18,7 +18,7 @@ import { HandOver } from '../../../src/volumes/upkeep/hand-over.js'
 
 const NEVER_MS = 2 ** 31 - 1
 
-class Peer extends EventEmitter {
+export class Peer extends EventEmitter {
   reported = new Map()
   acceptors = new Map()
   state = 'working'
