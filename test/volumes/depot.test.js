@@ -3,9 +3,17 @@ import { mkdtempSync, openSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { Depot } from '../../src/volumes/depot.js'
+import { LOST_AFTER_MS } from '../../src/volumes/store/attendance.js'
 import { VolumeMesh } from '../../src/volumes/transfer/volume-mesh.js'
 import { until } from '../harness/processes.js'
 import { Peer } from './model/lab.js'
+
+/** A depot looks again once absent nodes count as lost, which would hide a look that is missing. */
+async function withoutLateLook(start) {
+  const real = setTimeout
+  globalThis.setTimeout = (action, ms) => real(ms === LOST_AFTER_MS ? () => {} : action, ms)
+  await start().finally(() => (globalThis.setTimeout = real))
+}
 
 describe('a depot, on a stand-in for the mesh', () => {
   let dir, depot
@@ -13,7 +21,7 @@ describe('a depot, on a stand-in for the mesh', () => {
     dir = mkdtempSync(join(tmpdir(), 'burla-depot-'))
     const options = { dir, meshId: 'mesh', nodeName: 'a', cacheGb: 0, isShared: false, warn: assert.fail }
     depot = new Depot(new VolumeMesh(new Peer({ on: [] }, 'a')), options, () => false)
-    await depot.start()
+    await withoutLateLook(() => depot.start())
   })
   after(() => {
     depot?.stop()
