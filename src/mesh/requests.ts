@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events'
 import type { GenericSchema, InferOutput } from 'valibot'
 import { debugFor } from '../base/debug.js'
 import { present } from '../base/invariant.js'
@@ -99,6 +100,8 @@ class Service<Table extends Requests> {
       heardAtMs = performance.now()
       silence.refresh()
     }
+    // One signal serves the questions to all nodes, and Node would warn of a leak from the eleventh on.
+    if (signal) setMaxListeners(0, signal)
     signal?.addEventListener('abort', giveUp)
     channel.send({ type: 'ask', op, payload: encodeCbor(ask) })
     channel.listen({
