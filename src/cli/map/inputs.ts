@@ -4,8 +4,8 @@ import { debugFor } from '../../base/debug.js'
 import { codeOf, messageOf } from '../../protocol/errors.js'
 import { MIB } from '../../protocol/limits.js'
 import { readJsonArray, readJsonLines } from './json.js'
-import { InputError, type Row } from './rows.js'
-import { readTable, type TableOptions } from './table.js'
+import { InputError, plainRow, type Row } from './rows.js'
+import { isPlainList, readTable, type TableOptions } from './table.js'
 import { decodeText } from './text.js'
 
 const debug = debugFor('cli')
@@ -24,7 +24,10 @@ const FORMAT_OF_EXTENSION: Record<string, Format> = {
   '.ndjson': 'jsonl'
 }
 
-export interface InputOptions extends TableOptions {
+/** Narrower than a bracket, with which a file's name may start too, as in `[draft] notes.txt`. */
+const START_OF_JSON = /^(\[\s*([[{"]|-?[\d.]+\s*,)|\{\s*")/
+
+export interface InputOptions extends Omit<TableOptions, 'isDeclared'> {
   format?: Format
   encoding?: string
   /** Some column is used, by name or by number. */
@@ -56,8 +59,11 @@ function isJson(text: string): boolean {
   }
 }
 
+const formatByName = (path: string | undefined): Format | undefined =>
+  FORMAT_OF_EXTENSION[extname(path ?? '').toLowerCase()]
+
 function formatOf(text: string, path: string | undefined, options: InputOptions): Format {
-  const named = FORMAT_OF_EXTENSION[extname(path ?? '').toLowerCase()]
+  const named = formatByName(path)
   if (named === 'csv' || named === 'tsv') return named
   const start = text.trimStart()
   const first = start.split('\n', 1)[0]!
@@ -65,16 +71,14 @@ function formatOf(text: string, path: string | undefined, options: InputOptions)
   if (isJson(first) && !(isOneLine && (named ? named === 'json' : first.startsWith('[')))) return 'jsonl'
   if (start.startsWith('[') && isJson(start)) return 'json'
   if (named) return named
-  if (options.needsFields && /^[[{]/.test(start)) return start.startsWith('[') ? 'json' : 'jsonl'
+  const isBrokenJson =
+    options.wanted.length > 0 ? /^[[{]/.test(start) : options.needsFields && START_OF_JSON.test(start)
+  if (isBrokenJson) return start.startsWith('[') ? 'json' : 'jsonl'
   return options.needsFields || options.delimiter !== undefined || options.headerLine !== undefined ? 'csv' : 'lines'
 }
 
-function readLines(text: string): Row[] {
-  return text
-    .split('\n')
-    .flatMap((whole, at) =>
-      whole.trim() ? { line: at + 1, whole, names: [], value: () => whole, field: () => undefined } : []
-    )
+function readLines(text: string, isNumbered: boolean): Row[] {
+  return text.split('\n').flatMap((whole, at) => (whole.trim() ? plainRow(at + 1, whole, isNumbered) : []))
 }
 
 /** Such inputs are run as they are. They are often a row of totals, or a slip of the hand. */
@@ -92,9 +96,14 @@ export function readRows(bytes: Buffer, path: string | undefined, options: Input
   const text = decodeText(bytes, options.encoding, message => options.notify(message))
   if (!text.trim()) return []
   const format = options.format ?? formatOf(text, path, options)
-  if (format === 'lines') return readLines(text)
+  if (format === 'lines') return readLines(text, options.needsFields)
   if (format === 'json') return readJsonArray(text)
   if (format === 'jsonl') return readJsonLines(text)
   const isTabbed = format === 'tsv' && (options.format !== undefined || text.includes('\t'))
-  return readTable(text, { ...options, delimiter: options.delimiter ?? (isTabbed ? '\t' : undefined) })
+  const table: TableOptions = {
+    ...options,
+    delimiter: options.delimiter ?? (isTabbed ? '\t' : undefined),
+    isDeclared: (options.format ?? formatByName(path)) !== undefined
+  }
+  return isPlainList(text, table) ? readLines(text, options.needsFields) : readTable(text, table)
 }

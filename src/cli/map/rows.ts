@@ -22,6 +22,11 @@ export class InputError extends ConfigurationError {
   }
 }
 
+/** An input with no columns. It answers to `{1}` only if asked to, since `a{1}` in a script is no placeholder. */
+export function plainRow(line: number, whole: string, isNumbered: boolean): Row {
+  return { line, whole, names: [], value: () => whole, field: name => (isNumbered && name === '1' ? whole : undefined) }
+}
+
 /** How names are compared where none matches exactly. */
 export const folded = (name: string): string => name.normalize('NFC').replace(/\s+/g, ' ').trim().toLowerCase()
 

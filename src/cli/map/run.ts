@@ -32,6 +32,8 @@ async function prepare(order: MapOrder): Promise<{ rows: Row[]; work: Work }> {
   const rows = readRows(await readBytes(input), input, {
     ...order,
     wanted: template.fields.filter(name => !/^\d+$/.test(name)),
+    numbered: template.fields.filter(name => /^\d+$/.test(name)).map(Number),
+    possible: template.possibleFields,
     needsFields: template.fields.length > 0,
     usesAll: module !== undefined,
     notify: text => notify(`${input ?? 'stdin'}: ${text}`)

@@ -1,4 +1,5 @@
 // CSV and TSV as spreadsheets save them.
+import { extname } from 'node:path'
 import { CsvError, parse } from 'csv-parse/sync'
 import { debugFor } from '../../base/debug.js'
 import { findName, folded, InputError, type Row } from './rows.js'
@@ -9,6 +10,11 @@ const DELIMITERS = [',', ';', '\t', '|']
 /** For a table of one column, whose cells may hold any of those. Text has no NUL. */
 const NO_DELIMITER = '\0'
 const SAMPLED_RECORDS = 200
+/** Excel's own way to name the delimiter. */
+const DECLARATION = /^"?sep=(.)"?(?=\n)/i
+/** Also a date, a time or a percentage. */
+const NUMERIC = /^[-+]?\.?\d[\d.,:/ T-]*(e[-+]?\d+|%|Z)?$/i
+const PATH_OR_URL = /^(\.{0,2}\/|[a-z]+:\/\/)\S/i
 
 export interface TableOptions {
   delimiter?: string
@@ -16,6 +22,12 @@ export interface TableOptions {
   headerLine?: number
   /** Columns that are known to be there. */
   wanted: string[]
+  /** Columns that are used by number. */
+  numbered: number[]
+  /** Names that are used if the header has them. */
+  possible: string[]
+  /** The file's name or `--format` says that it is a table, and those mostly have a header. */
+  isDeclared: boolean
   /** Every column is used, and so needs a name of its own. */
   usesAll: boolean
   notify(text: string): void
@@ -126,13 +138,67 @@ function headerByShape({ lines, width }: Dialect): Line | undefined {
   return header
 }
 
+/** A number past the last column can only be a name, such as `{2024}`. */
+function hasUsedName({ cells }: Line, { numbered, possible, isDeclared }: TableOptions): boolean {
+  const isTable = isDeclared || cells.length > 1
+  const numericNames = isTable ? numbered.filter(number => number > cells.length).map(String) : []
+  return [...possible, ...numericNames].some(name => cells.some(cell => folded(cell) === folded(name)))
+}
+
+/** Whether the first line has only what nobody names a column: numbers, paths, or files of the same kind as below. */
+function startsWithData({ lines: [first, second], width }: Dialect): boolean {
+  if (!first) return false
+  const cells = first.cells.slice(0, 1 + first.cells.findLastIndex(isFilled)).map(cell => cell.trim())
+  const isData = (cell: string, at: number): boolean => {
+    const isLikeFileBelow = extname(cell) !== '' && extname(cell) === extname(second?.cells[at]?.trim() ?? '')
+    return NUMERIC.test(cell) || PATH_OR_URL.test(cell) || isLikeFileBelow
+  }
+  const couldBeTitle = width > 1 && cells.length === 1
+  return !couldBeTitle && cells.every(isData)
+}
+
+/** A header costs a line, so there is one only if something says so. */
+function expectsHeader(dialect: Dialect, options: TableOptions): boolean {
+  if (options.wanted.length > 0 || options.usesAll) return true
+  const firstFull = dialect.lines.find(({ cells }) => cells.length >= dialect.width)
+  if (firstFull && hasUsedName(firstFull, options)) return true
+  return options.isDeclared && !startsWithData(dialect)
+}
+
+/** Whether some column has numbers in all lines but the first. */
+function seemsHeaded([first, ...rest]: Line[]): boolean {
+  if (!first || rest.length === 0) return false
+  const hasNumber = ({ cells }: Line, at: number): boolean => NUMERIC.test(cells[at]?.trim() ?? '')
+  return first.cells.some(
+    (cell, at) => isFilled(cell) && !hasNumber(first, at) && rest.every(line => hasNumber(line, at))
+  )
+}
+
+/** Whether `{1}` is the whole line, as for the output of `ls`, where a comma in some names makes no columns. */
+export function isPlainList(text: string, options: TableOptions): boolean {
+  const { delimiter, headerLine, isDeclared, wanted, numbered, possible, usesAll } = options
+  const isToldOfTable = isDeclared || delimiter !== undefined || headerLine !== undefined || DECLARATION.test(text)
+  const usesOnlyFirst = !usesAll && wanted.length === 0 && numbered.every(number => number === 1)
+  if (isToldOfTable || !usesOnlyFirst) return false
+  return !DELIMITERS.some(one => {
+    const { lines, width, agreeing } = dialectOf(text, one, 0)
+    const isEven = width > 1 && lines.length > 1 && agreeing === lines.length
+    const isNamed = possible.length > 0 && lines.some(line => hasUsedName(line, options))
+    return isEven || isNamed
+  })
+}
+
 function findHeader(text: string, options: TableOptions): { delimiter: string; header: Line | undefined } {
   const { delimiter: given, headerLine, wanted } = options
   const dialects = (given ? [given] : DELIMITERS).map(one => dialectOf(text, one, headerLine ?? 0))
   const named = wanted.length > 0 && headerLine === undefined ? headerByNames(dialects, wanted) : undefined
   if (named) return { ...named, delimiter: given ?? named.delimiter }
   const dialect = given ? dialects[0]! : (likeliest(dialects) ?? dialectOf(text, NO_DELIMITER, headerLine ?? 0))
-  if (headerLine === undefined) return { delimiter: dialect.delimiter, header: headerByShape(dialect) }
+  if (headerLine === undefined)
+    return {
+      delimiter: dialect.delimiter,
+      header: expectsHeader(dialect, options) ? headerByShape(dialect) : undefined
+    }
   const header = dialect.lines.find(({ line }) => line === headerLine)
   if (headerLine > 0 && !header) throw new InputError(headerLine, 'no header starts here.')
   return { delimiter: dialect.delimiter, header }
@@ -173,14 +239,38 @@ function rowsUnder(header: Line, lines: Line[], delimiter: string, usesAll: bool
   })
 }
 
+/** For a table that was taken to have no header. */
+function explainGuesses(lines: Line[], delimiter: string, options: TableOptions): void {
+  const [first] = lines
+  if (!first) return
+  const further = options.numbered.find(number => number > 1)
+  if (further !== undefined && delimiter === NO_DELIMITER)
+    throw new InputError(
+      first.line,
+      `there is no column "${further}". Say what separates the columns with --delimiter.`
+    )
+  const couldBeList = further === undefined && !options.isDeclared && options.delimiter === undefined
+  if (couldBeList)
+    options.notify(`{1} ends at the first ${quoted(delimiter)} of each line. For the whole line, write {}.`)
+  if (seemsHeaded(lines))
+    options.notify(`line ${first.line} is taken as an input. If it is the header, pass --header-line ${first.line}.`)
+}
+
 export function readTable(file: string, options: TableOptions): Row[] {
-  // Excel's own way to name the delimiter.
-  const [declaration = '', declared] = /^"?sep=(.)"?(?=\n)/i.exec(file) ?? []
+  const [declaration = '', declared] = DECLARATION.exec(file) ?? []
   const text = file.slice(declaration.length)
-  const { delimiter, header } = findHeader(text, { ...options, delimiter: options.delimiter ?? declared })
-  const names = header?.whole.split(delimiter).slice(1) ?? []
+  const known = {
+    ...options,
+    delimiter: options.delimiter ?? declared,
+    isDeclared: options.isDeclared || declared !== undefined
+  }
+  const { delimiter, header } = findHeader(text, known)
+  const isGuessedHeadless = !header && options.headerLine === undefined
+  const top = isGuessedHeadless ? text.trimStart().split('\n', 1)[0] : header?.whole
+  const names = top?.split(delimiter).slice(1) ?? []
   const isSpaced = delimiter !== '\t' && names.length > 0 && names.every(name => name.startsWith(' '))
   const lines = split(text, delimiter, { ltrim: isSpaced })
+  if (isGuessedHeadless) explainGuesses(lines, delimiter, known)
   if (!header) return rowsWithoutHeader(lines)
   const at = lines.findIndex(({ line }) => line === header.line)
   if (options.headerLine === undefined && at > 0)

@@ -58,6 +58,8 @@ function missing(name: string, { line, headerLine, names }: Row): InputError {
 export class Template {
   /** The columns that it certainly uses, by name or number. */
   readonly fields: string[]
+  /** Other text in braces, which is a column only if the input has one of that name. */
+  readonly possibleFields: string[]
   readonly #scripts: Set<number>
 
   constructor(private readonly words: string[]) {
@@ -67,6 +69,11 @@ export class Template {
         inner !== undefined && this.#mustExist(inner, at, index) ? splitModifier(inner).name : []
       )
     )
+    const inners = words.flatMap(word => [...word.matchAll(BRACES)].flatMap(({ 2: inner }) => inner ?? []))
+    this.possibleFields = inners
+      .filter(inner => inner !== '#')
+      .map(inner => splitModifier(inner).name)
+      .filter(name => name !== '' && !NAME.test(name))
   }
 
   /** With no placeholder, the whole input becomes the last argument. */

@@ -5,7 +5,14 @@ import { Template } from '../../../src/cli/map/template.js'
 
 function read(content, path, options = {}) {
   const notices = []
-  const defaults = { wanted: [], needsFields: false, usesAll: true, notify: text => notices.push(text) }
+  const defaults = {
+    wanted: [],
+    numbered: [],
+    possible: [],
+    needsFields: false,
+    usesAll: true,
+    notify: text => notices.push(text)
+  }
   return Object.assign(readRows(Buffer.from(content), path, { ...defaults, ...options }), { notices })
 }
 const values = (...args) => read(...args).map(row => row.value())
@@ -13,7 +20,16 @@ const values = (...args) => read(...args).map(row => row.value())
 function commands(content, path, words, options) {
   const template = new Template(words)
   const wanted = template.fields.filter(name => !/^\d+$/.test(name))
-  const rows = read(content, path, { wanted, needsFields: template.fields.length > 0, usesAll: false, ...options })
+  const numbered = template.fields.filter(name => /^\d+$/.test(name)).map(Number)
+  const possible = template.possibleFields
+  const rows = read(content, path, {
+    wanted,
+    numbered,
+    possible,
+    needsFields: template.fields.length > 0,
+    usesAll: false,
+    ...options
+  })
   return rows.map((row, index) => template.fill(row, index))
 }
 
@@ -84,7 +100,7 @@ describe('the inputs of `map`', () => {
   it('say what was assumed', () => {
     assert.match(read(SAVED_AS['a title'], 'a.csv').notices[0], /line 2 is the header/)
     assert.match(read(SAVED_AS['Windows-1252'], 'a.csv').notices[0], /line 2 .* Windows-1252/)
-    assert.match(read('1,2\n3,4\n', 'a.csv', { usesAll: false }).notices[0], /line 1 is taken as the header/)
+    assert.match(read('a,b\n3,4\n', 'a.csv', { usesAll: false }).notices[0], /line 1 is taken as the header/)
     assert.match(oddityIn(read('a,b\n1,2\nTotal,\n', 'a.csv'), ['b']), /line 3 has nothing for \{b\}/)
     assert.deepEqual(read(CLEAN, 'a.csv').notices, [])
   })
@@ -116,6 +132,53 @@ describe('the inputs of `map`', () => {
       assert.throws(() => read(content, path), message)
       if (remedy) assert.deepEqual(values(content, path, remedy), expected)
     })
+})
+
+describe('columns of `map` that are used by number', () => {
+  const filled = (content, path, word, options) => commands(content, path, [word], options).join(' / ')
+
+  it('lose no line to a header that nothing speaks of', () => {
+    assert.equal(filled('1\n2\n3\n', undefined, '{1}'), '1 / 2 / 3')
+    assert.equal(filled('d/a.txt\nb.txt\n', 'list.txt', '{1/.}'), 'a / b')
+    assert.equal(filled('a,b\nc,d\n', undefined, '{2}{1}'), 'ba / dc')
+    assert.equal(filled('a, b\nc, d\n', undefined, '{2}'), 'b / d')
+    assert.equal(filled('a\tb\n', undefined, '{2}'), 'b')
+    assert.equal(filled('a b\nc d\n', undefined, '{2}', { delimiter: ' ' }), 'b / d')
+    assert.throws(() => filled('2\n3\n', undefined, '{2}'), /no column "2".*--delimiter/)
+  })
+
+  it('give {1} the whole line, unless all lines have the same columns', () => {
+    for (const lines of [['a b', 'c, d', 'e'], ['a,b', 'c'], ['a,b'], ['[1] a', '"b', ',']])
+      assert.equal(filled(lines.join('\n'), undefined, '{1}'), lines.join(' / '))
+    assert.equal(filled('a,b\nc,d\n', undefined, '{1}'), 'a / c')
+    assert.equal(filled('a,b\nc,d\n', undefined, '{1}', { format: 'lines' }), 'a,b / c,d')
+    assert.deepEqual(commands('x\n', undefined, ['sh', '-c', 'grep a{1}', '_']), [['sh', '-c', 'grep a{1}', '_', 'x']])
+  })
+
+  it('are below the header that a name, a flag or the kind of file speaks of', () => {
+    assert.equal(filled('a,b\nc,d\n', 'a.csv', '{1}'), 'c')
+    assert.equal(filled('a,b\nc,d\n', undefined, '{1}', { format: 'csv' }), 'c')
+    assert.equal(filled('1\n2\n', undefined, '{1}', { headerLine: 1 }), '2')
+    assert.equal(filled('a,b\nc,d\n', undefined, '{1}{b}'), 'cd')
+    assert.equal(filled('a,Cost (€)\nc,d\n', undefined, '{1}{Cost (€)}'), 'cd')
+    assert.equal(filled('2023,2024\n5,6\n', undefined, '{2024}'), '6')
+    assert.equal(filled('2024\na,b\nc,d\n', 'a.csv', '{1}'), 'c')
+  })
+
+  it('include the first line of a CSV file if that is plainly data', () => {
+    assert.equal(filled('1,-2.5\n3,4\n', 'a.csv', '{2}'), '-2.5 / 4')
+    assert.equal(filled('a.png,2024-01-02\nb.png,2024-01-03\n', 'a.csv', '{1}'), 'a.png / b.png')
+    assert.equal(filled('1\n2\n', undefined, '{}', { format: 'csv' }), '1 / 2')
+  })
+
+  it('say what was assumed only where it is in doubt', () => {
+    const notices = (content, number) =>
+      read(content, undefined, { numbered: [number], needsFields: true, usesAll: false }).notices.join()
+    assert.equal(notices('1\n2\n', 1), '')
+    assert.equal(notices('a,1\nb,2\n', 2), '')
+    assert.match(notices('name,age\nb,2\n', 2), /--header-line 1/)
+    assert.match(notices('a,b\nc,d\n', 1), /For the whole line, write \{\}/)
+  })
 })
 
 describe('the command of `map`', () => {
