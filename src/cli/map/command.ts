@@ -3,6 +3,7 @@ import { createRequire } from 'node:module'
 import { type Command, InvalidArgumentError, Option } from 'commander'
 import * as flags from '../flags.js'
 import { example, exitWith, usageError } from '../help.js'
+import { nullOption, readLeadingFlags } from './leading-flags.js'
 import type * as Run from './run.js'
 
 interface Flags extends Omit<Run.MapOrder, 'words' | 'options'> {
@@ -90,7 +91,7 @@ Placeholders:
 Exit code: 0 if all inputs succeed, 1 if some fail, 2 for bad usage or a bad file, 3 if the job cannot run.`
 
 export function addMap(program: Command): void {
-  program
+  const command = program
     .command('map')
     .description('run a command, or a module’s function, for each line or row of a file')
     .usage('[options] -- <command...>')
@@ -106,6 +107,14 @@ export function addMap(program: Command): void {
         'jsonl',
         'csv',
         'tsv'
+      ])
+    )
+    .addOption(
+      nullOption('NULs separate the inputs, which are taken as they are').conflicts([
+        'format',
+        'delimiter',
+        'headerLine',
+        'header'
       ])
     )
     .option('--encoding <name>', 'if it is not UTF-8, UTF-16 or Windows-1252', encoding)
@@ -150,4 +159,5 @@ export function addMap(program: Command): void {
       `${EPILOGUE}\n${example('map --input rows.csv -- convert {file} {name}.png', 'ls *.wav | burla-node map -- flac {} -o {.}.flac', 'map --input rows.jsonl --module ./fn.ts --json')}`
     )
     .action(map)
+  readLeadingFlags(command)
 }

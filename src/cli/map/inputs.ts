@@ -6,7 +6,7 @@ import { MIB } from '../../protocol/limits.js'
 import { readJsonArray, readJsonLines } from './json.js'
 import { InputError, plainRow, type Row } from './rows.js'
 import { isPlainList, readTable, type TableOptions } from './table.js'
-import { decodeText } from './text.js'
+import { decodeText, decodeVerbatim } from './text.js'
 
 const debug = debugFor('cli')
 
@@ -30,6 +30,8 @@ const START_OF_JSON = /^(\[\s*([[{"]|-?[\d.]+\s*,)|\{\s*")/
 export interface InputOptions extends Omit<TableOptions, 'isDeclared'> {
   format?: Format
   encoding?: string
+  /** NULs separate the inputs. */
+  null?: boolean
   /** Some column is used, by name or by number. */
   needsFields: boolean
 }
@@ -81,6 +83,14 @@ function readLines(text: string, isNumbered: boolean): Row[] {
   return text.split('\n').flatMap((whole, at) => (whole.trim() ? plainRow(at + 1, whole, isNumbered) : []))
 }
 
+function readNulSeparated(text: string, options: InputOptions): Row[] {
+  const seemsLines = !text.includes('\0') && text.includes('\n')
+  if (seemsLines) options.notify('it has no NUL, so all of it is one input. For one input on each line, leave out -0.')
+  const inputs = text.split('\0')
+  if (inputs.at(-1) === '') inputs.pop()
+  return inputs.map((whole, at) => plainRow(at + 1, whole, options.needsFields))
+}
+
 /** Such inputs are run as they are. They are often a row of totals, or a slip of the hand. */
 export function oddityIn(rows: Row[], fields: string[]): string | undefined {
   for (const row of rows) {
@@ -93,6 +103,7 @@ export function oddityIn(rows: Row[], fields: string[]): string | undefined {
 }
 
 export function readRows(bytes: Buffer, path: string | undefined, options: InputOptions): Row[] {
+  if (options.null) return readNulSeparated(decodeVerbatim(bytes, options.encoding), options)
   const text = decodeText(bytes, options.encoding, message => options.notify(message))
   if (!text.trim()) return []
   const format = options.format ?? formatOf(text, path, options)

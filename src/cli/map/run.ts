@@ -18,6 +18,7 @@ export interface MapOrder {
   input?: string
   format?: Format
   encoding?: string
+  null?: boolean
   delimiter?: string
   headerLine?: number
   volume?: string
@@ -38,7 +39,7 @@ async function prepare(order: MapOrder): Promise<{ rows: Row[]; work: Work }> {
     usesAll: module !== undefined,
     notify: text => notify(`${input ?? 'stdin'}: ${text}`)
   })
-  const oddity = oddityIn(rows, template.fields)
+  const oddity = order.null ? undefined : oddityIn(rows, template.fields)
   if (oddity) notify(`${input ?? 'stdin'}: ${oddity}`)
   return {
     rows,

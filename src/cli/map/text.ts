@@ -15,24 +15,32 @@ const REMEDY = 'Save it as UTF-8, or name its encoding with --encoding.'
 
 const plainLineEnds = (text: string): string => text.replace(/\r+\n|\r/g, '\n')
 
-/** With no mark, UTF-16 shows by its zeros, which are all at even or all at odd places. */
 function markedEncoding(bytes: Buffer): string | undefined {
   const start = bytes.toString('hex', 0, 3)
   if (start === 'efbbbf') return 'utf-8'
   if (start.startsWith('fffe')) return 'utf-16le'
   if (start.startsWith('feff')) return 'utf-16be'
+  return unmarkedUtf16(bytes)
+}
+
+/** With no mark, UTF-16 shows by its zeros, which are all at even or all at odd places. */
+function unmarkedUtf16(bytes: Buffer): string | undefined {
   const head = [...bytes.subarray(0, 1024)]
   const [even = 0, odd = 0] = [0, 1].map(side => head.filter((byte, at) => byte === 0 && at % 2 === side).length)
   if (Math.max(even, odd) < head.length / 4 || Math.min(even, odd) > head.length / 32 || even === odd) return undefined
-  return odd > even ? 'utf-16le' : 'utf-16be'
+  const encoding = odd > even ? 'utf-16le' : 'utf-16be'
+  // Short inputs that each end with a NUL have such zeros too, but no line ends.
+  const isText = bytes[0] === 0 || /^[[{]|[\r\n]/.test(new TextDecoder(encoding).decode(bytes))
+  return isText ? encoding : undefined
+}
+
+function decodeAll(bytes: Buffer, decoder: InstanceType<typeof TextDecoder>): string {
+  // Without `stream`, some releases of Node 20 read Windows-1252 as Latin-1.
+  return decoder.decode(bytes, { stream: true }) + decoder.decode()
 }
 
 function decodeAs(bytes: Buffer, encoding: string): string {
-  const decode = (fatal: boolean): string => {
-    const decoder = new TextDecoder(encoding, { fatal })
-    // Without `stream`, some releases of Node 20 read Windows-1252 as Latin-1.
-    return plainLineEnds(decoder.decode(bytes, { stream: true }) + decoder.decode())
-  }
+  const decode = (fatal: boolean): string => plainLineEnds(decodeAll(bytes, new TextDecoder(encoding, { fatal })))
   try {
     return decode(true)
   } catch {
@@ -56,12 +64,32 @@ function decodeLegacy(bytes: Buffer, notify: (text: string) => void): string {
   return decodeAs(bytes, 'windows-1252')
 }
 
+function strayNul(text: string): InputError {
+  return new InputError(
+    lineAt(text, text.indexOf('\0')),
+    'it has a NUL. If NULs separate the inputs, as from `find -print0`, pass -0. If it is UTF-16, name that with --encoding.'
+  )
+}
+
+/** For `-0`. Nothing is guessed or tidied, since a file's name may hold any character. */
+export function decodeVerbatim(bytes: Buffer, encoding = 'utf-8'): string {
+  const decode = (fatal: boolean): string => decodeAll(bytes, new TextDecoder(encoding, { fatal, ignoreBOM: true }))
+  try {
+    return decode(true)
+  } catch {
+    const [before = ''] = decode(false).split('\uFFFD', 1)
+    const number = before.split('\0').length
+    throw new InputError(undefined, `input ${number} is not ${encoding}. Name its encoding with --encoding.`)
+  }
+}
+
 export function decodeText(bytes: Buffer, encoding: string | undefined, notify: (text: string) => void): string {
   const binary = BINARY_STARTS.find(([start]) => bytes.toString('latin1', 0, start.length) === start)
   if (binary) throw new InputError(undefined, `it is ${binary[1]}.`)
   const known = encoding ?? markedEncoding(bytes) ?? (isUtf8(bytes) ? 'utf-8' : undefined)
+  if (!known && bytes.includes(0)) throw strayNul(bytes.toString('latin1'))
   const text = known ? decodeAs(bytes, known) : decodeLegacy(bytes, notify)
-  if (text.includes('\0')) throw new InputError(lineAt(text, text.indexOf('\0')), 'it has a NUL, so it is not text.')
+  if (text.includes('\0')) throw strayNul(text)
   // Files that were joined keep their marks, and DOS programs end theirs with Ctrl-Z.
   return (text.endsWith('\x1A') ? text.slice(0, -1) : text).replace(/^\uFEFF/gm, '')
 }

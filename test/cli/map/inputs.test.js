@@ -181,6 +181,22 @@ describe('columns of `map` that are used by number', () => {
   })
 })
 
+describe('inputs of `map` that NULs separate', () => {
+  it('are taken as they are', () => {
+    for (const inputs of [['a', 'b', 'c'], ['\uFEFF{"a":1}', 'x,y\r\nz ', ' ', '', '\x1A'], ['PK\x03\x04'], []])
+      assert.deepEqual(values(inputs.map(input => `${input}\0`).join(''), 'a.csv', { null: true }), inputs)
+    assert.deepEqual(commands('d/a,\nb.txt', undefined, ['{1}', '{/.}'], { null: true }), [['d/a,\nb.txt', 'a,\nb']])
+    assert.match(read('a\nb\n', undefined, { null: true }).notices[0], /leave out -0/)
+    assert.throws(() => read(Buffer.from('a\0\xE9\0', 'latin1'), undefined, { null: true }), /input 2 is not utf-8/)
+  })
+
+  it('are refused without -0, also where they look like UTF-16', () => {
+    for (const content of ['./a.txt\0./b.txt\0', 'a\0b\0c\0', 'ab\0c\0', Buffer.from('caf\xE9\0\x81.txt\0', 'latin1')])
+      assert.throws(() => read(content), /pass -0/)
+    assert.deepEqual(values(Buffer.from('ab\nc', 'utf16le')), ['ab', 'c'])
+  })
+})
+
 describe('the command of `map`', () => {
   const filled = (...words) => commands('d/a b.tar.gz\n', undefined, words)[0]
 
