@@ -151,6 +151,7 @@ export function addMap(program: Command): void {
     .option('--checkpoint <file>', 'keep results there, so that another run does only what is missing')
     .option('--fail-fast', 'stop when the output reaches a failed input')
     .optionsGroup('Output:')
+    .option('--dry-run', 'print the commands, or the function’s inputs, and run nothing')
     .option('--json', 'print JSON Lines')
     .option('--progress', 'show progress on stderr (default: on a terminal)')
     .option('--no-progress', 'do not')

@@ -3,11 +3,12 @@ import { counted } from '../../base/format.js'
 import type { StreamOptions } from '../../client/options/types.js'
 import { notify } from '../../client/terminal.js'
 import { codeOf, errorClasses } from '../../protocol/errors.js'
+import { argumentLines, commandLines } from './dry-run.js'
 import { type Format, oddityIn, readBytes, readRows } from './inputs.js'
 import { inShellWords, Printer } from './printer.js'
 import { InputError, type Row } from './rows.js'
 import { Template } from './template.js'
-import { commandWork, moduleWork, type Work } from './work.js'
+import { commandWork, moduleWork } from './work.js'
 
 const EXIT = { done: 0, failedInputs: 1, usage: 2, notRun: 3 }
 
@@ -23,13 +24,13 @@ export interface MapOrder {
   headerLine?: number
   volume?: string
   json?: boolean
+  dryRun?: boolean
   failFast?: boolean
   options: StreamOptions
 }
 
-async function prepare(order: MapOrder): Promise<{ rows: Row[]; work: Work }> {
-  const { words, module, input } = order
-  const template = new Template(words)
+async function readInputs(order: MapOrder, template: Template): Promise<Row[]> {
+  const { module, input } = order
   const rows = readRows(await readBytes(input), input, {
     ...order,
     wanted: template.fields.filter(name => !/^\d+$/.test(name)),
@@ -41,15 +42,27 @@ async function prepare(order: MapOrder): Promise<{ rows: Row[]; work: Work }> {
   })
   const oddity = order.null ? undefined : oddityIn(rows, template.fields)
   if (oddity) notify(`${input ?? 'stdin'}: ${oddity}`)
-  return {
-    rows,
-    work: module ? await moduleWork(module, order.export, rows) : commandWork(words, template, rows, order.volume)
+  if (rows.length === 0) notify('there are no inputs.')
+  return rows
+}
+
+async function dryRun({ module, json = false, options }: MapOrder, template: Template, rows: Row[]): Promise<number> {
+  const lines = module ? argumentLines(module, rows, json) : commandLines(template, rows, json)
+  if (options.checkpoint) notify('--dry-run does not read the checkpoint, so it also lists inputs that are done.')
+  const printer = new Printer(false)
+  for (const [index, line] of lines.entries()) {
+    await printer.print(index, rows[index]!, { stdout: `${line}\n`, fields: {} })
+    if (printer.isClosed) break
   }
+  return EXIT.done
 }
 
 async function run(order: MapOrder): Promise<number> {
-  const { rows, work } = await prepare(order)
-  if (rows.length === 0) notify('there are no inputs.')
+  const { words, module } = order
+  const template = new Template(words)
+  const rows = await readInputs(order, template)
+  if (order.dryRun) return dryRun(order, template, rows)
+  const work = module ? await moduleWork(module, order.export, rows) : commandWork(words, template, rows, order.volume)
   const printer = new Printer(order.json ?? false)
   const options = { ...order.options, returnExceptions: true, onLog: printer.onLog }
   let [index, failed] = [0, 0]
