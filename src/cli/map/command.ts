@@ -44,10 +44,24 @@ function variable(typed: string, earlier: Record<string, string> = {}): Record<s
   throw new InvalidArgumentError('Give NAME=VALUE, or the name of a variable that is set here.')
 }
 
+const BOTH_FILE_FLAGS = 'give --files or --no-files, and not both.'
+
+// The two flags share one value, so Commander's own check for conflicts cannot tell them apart.
+function moreFiles(glob: string, earlier: string[] | false = []): string[] {
+  if (earlier === false) throw usageError(BOTH_FILE_FLAGS)
+  return [...earlier, glob]
+}
+
+function noFiles(_: string, earlier: string[] | false | undefined): false {
+  if (earlier) throw usageError(BOTH_FILE_FLAGS)
+  return false
+}
+
 function problemWith(words: string[], { module, input, ...rest }: Flags): string | undefined {
   if (words.length === 0 && !module) return 'give a command after --, or a function with --module.'
   if (words.length > 0 && module) return 'give a command or --module, and not both.'
   if (rest.export !== undefined && !module) return '--export needs --module.'
+  if (rest.files && rest.volume !== undefined) return 'give --files or --volume, and not both.'
   if (words.includes(':::'))
     return 'for inputs after :::, pipe them in instead: printf "%s\\n" a b | burla-node map -- …'
   if (words.length === 1 && /\s/.test(words[0]!) && !existsSync(words[0]!))
@@ -138,6 +152,8 @@ export function addMap(program: Command): void {
         'module'
       )
     )
+    .option('--files <glob>', 'more files for the command than those that its arguments name; repeatable', moreFiles)
+    .option('--no-files', 'send no files, and bring none back', noFiles)
     .option('-e, --env <name[=value]>', 'a variable for the calls; repeatable', variable)
     .optionsGroup('Failures:')
     .option('--retries <count>', 'further attempts for an input that fails (default: 0)', flags.countFrom(0))

@@ -23,6 +23,8 @@ export interface MapOrder {
   delimiter?: string
   headerLine?: number
   volume?: string
+  /** Globs for more files than the arguments name, or `false` to send none and bring none back. */
+  files?: string[] | false
   json?: boolean
   dryRun?: boolean
   failFast?: boolean
