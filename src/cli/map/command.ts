@@ -4,6 +4,7 @@ import { type Command, InvalidArgumentError, Option } from 'commander'
 import * as flags from '../flags.js'
 import { example, exitWith, usageError } from '../help.js'
 import { nullOption, readLeadingFlags } from './leading-flags.js'
+import { answerTo, answerToJobs } from './parallel-flags.js'
 import type * as Run from './run.js'
 
 interface Flags extends Omit<Run.MapOrder, 'words' | 'options'> {
@@ -38,6 +39,12 @@ function delimiter(typed: string): string {
   throw new InvalidArgumentError('Give one character, or `tab`.')
 }
 
+function jobs(typed: string): number {
+  const answer = answerToJobs(typed)
+  if (answer) throw usageError(answer)
+  return flags.countFrom(1)(typed)
+}
+
 function variable(typed: string, earlier: Record<string, string> = {}): Record<string, string> {
   const [, name, value = process.env[typed]] = /^([^=]+)(?:=(.*))?$/s.exec(typed) ?? []
   if (name && value !== undefined) return { ...earlier, [name]: value }
@@ -62,8 +69,8 @@ function problemWith(words: string[], { module, input, ...rest }: Flags): string
   if (words.length > 0 && module) return 'give a command or --module, and not both.'
   if (rest.export !== undefined && !module) return '--export needs --module.'
   if (rest.files && rest.volume !== undefined) return 'give --files or --volume, and not both.'
-  if (words.includes(':::'))
-    return 'for inputs after :::, pipe them in instead: printf "%s\\n" a b | burla-node map -- …'
+  const separator = words.find(word => /^:{3,4}\+?$/.test(word))
+  if (separator) return answerTo(separator)
   if (words.length === 1 && /\s/.test(words[0]!) && !existsSync(words[0]!))
     return `no shell reads the command, so give each word by itself. For pipes: -- sh -c 'gzip < "$1" | wc -c' _ {}`
   return !input && process.stdin.isTTY ? 'give the inputs with --input FILE, or through a pipe.' : undefined
@@ -144,7 +151,7 @@ export function addMap(program: Command): void {
     .option('--ram <gb>', 'GB of memory for each call, and its limit', flags.numberFrom(0.001, 'GB'))
     .option('--gpu <gpus>', 'a count, a model, or both as A100:2')
     .option('--image <name>', 'run in this Docker image', flags.image)
-    .option('-j, --jobs <count>', 'the most calls at once, across the mesh', flags.countFrom(1))
+    .option('-j, --jobs <count>', 'the most calls at once, across the mesh', jobs)
     .option('--concurrency <count>', 'calls at once on each --cpu, for those that mostly wait', flags.countFrom(1))
     .option('--grow', 'wake or start more machines, and wait for one that fits')
     .addOption(

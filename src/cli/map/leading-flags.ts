@@ -1,5 +1,7 @@
 // Flags that count only before the command, which may have flags of the same names and need not follow a `--`.
 import { type Command, Option, type ParseOptionsResult } from 'commander'
+import { usageError } from '../help.js'
+import { answerTo, isAccepted } from './parallel-flags.js'
 
 /** Commander is not told of `-0`, since it would then refuse every negative number, as in `map head -5`. */
 export function nullOption(description: string): Option {
@@ -7,6 +9,9 @@ export function nullOption(description: string): Option {
   option.flags = '-0, --null'
   return option
 }
+
+/** Without what is attached to it, as in `--halt=1`, `-n1` or `-kj4`. */
+const flagIn = (word: string): string => (word.startsWith('--') ? word.split('=', 1)[0]! : word.slice(0, 2))
 
 export function readLeadingFlags(map: Command): void {
   const parseOptions = map.parseOptions.bind(map)
@@ -17,7 +22,15 @@ export function readLeadingFlags(map: Command): void {
       operands.shift()
       map.setOptionValueWithSource('null', true, 'cli')
     }
-    return { operands, unknown }
+    const [word, ...rest] = unknown
+    if (word === undefined || operands.length > 0) return { operands, unknown }
+    const flag = flagIn(word)
+    const answer = answerTo(flag)
+    if (answer) throw usageError(answer)
+    const isCluster = flag !== word && !flag.startsWith('--')
+    if (isCluster && flag === '-0') map.setOptionValueWithSource('null', true, 'cli')
+    else if (!isAccepted(flag)) return { operands, unknown }
+    return parse(isCluster ? [`-${word.slice(2)}`, ...rest] : rest)
   }
 
   map.parseOptions = args => {
