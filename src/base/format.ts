@@ -15,6 +15,12 @@ export function listed(names: string[], most = 5): string {
   return [...names.slice(0, most), ...(names.length > most ? [`${names.length - most} more`] : [])].join(', ')
 }
 
+/** Of files, which may have any name. */
+export function quotedList(paths: string[], most = 5): string {
+  const quoted = paths.toSorted().map(path => JSON.stringify(path))
+  return listed(quoted, most)
+}
+
 export function inBytes(bytes: number): string {
   const power = Math.min(4, Math.floor(Math.log10(Math.max(1, bytes)) / 3))
   const amount = bytes / 1000 ** power

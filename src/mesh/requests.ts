@@ -7,6 +7,7 @@ import { errorFrom, errorToPlain, ProtocolError } from '../protocol/errors.js'
 import { MAX_HEADER_DEPTH, MAX_PAYLOAD_BYTES } from '../protocol/limits.js'
 import { validate } from '../protocol/messages/fields.js'
 import { MEMBER_REQUESTS } from '../protocol/messages/membership.js'
+import { PROJECT_REQUESTS } from '../protocol/messages/project.js'
 import { REQUESTS } from '../protocol/messages/queue.js'
 import { ReplyMessage, RequestMessage } from '../protocol/messages/request.js'
 import { COMMIT_REQUESTS, VOLUME_REQUESTS } from '../protocol/messages/volume.js'
@@ -151,6 +152,7 @@ class Service<Table extends Requests> {
 export const QUEUES = new Service('/burla/queue/1', REQUESTS)
 export const VOLUMES = new Service('/burla/volume/1', VOLUME_REQUESTS)
 export const COMMITS = new Service('/burla/commit/1', COMMIT_REQUESTS)
+export const PROJECTS = new Service('/burla/project/1', PROJECT_REQUESTS)
 export const MEMBERS = new Service('/burla/members/1', MEMBER_REQUESTS)
 export const WATCH = new Service('/burla/watch/1', WATCH_REQUESTS)
 export const OWNERS = new Service('/burla/owner/1', OWNER_REQUESTS)

@@ -149,3 +149,15 @@ export function codeOf(error: unknown): string | undefined {
   const code = (error as { code?: unknown } | undefined)?.code
   return typeof code === 'string' ? code : undefined
 }
+
+/** For an error of the user's, whose stack has its message too. */
+export function addToMessage(error: Error, more: string): void {
+  const { message, stack } = error
+  const whole = message + more
+  Reflect.set(error, 'message', whole)
+  Reflect.set(
+    error,
+    'stack',
+    stack?.replace(message, () => whole)
+  )
+}

@@ -5,6 +5,8 @@ export const DEFAULT_VOLUME = 'shared'
 export const DEFAULT_MOUNT = '/workspace/shared'
 /** At the top of a shared folder, it holds what is ours. No volume has a file in it. */
 export const OWN_FOLDER = '.burla'
+/** In the place of a volume's name, which it cannot be, for a worker's copy of the script's folder. */
+export const PROJECT = '.project'
 export const VOLUME_NAME = /^[A-Za-z\d][\w.-]{0,63}$/
 const MAX_PATH_BYTES = 2048
 const MAX_PART_BYTES = 255
