@@ -42,15 +42,21 @@ async function listVolumes(flags: Flags): Promise<void> {
   )
 }
 
+async function missing({ transfer, mounted }: Awaited<ReturnType<typeof reach>>, path: string): Promise<Error> {
+  const { volumes, volume } = transfer
+  return noSuchFile(volume, path, mounted ? await mounted.list('') : filesAmong(await volumes.list(volume, '')))
+}
+
 async function list(typed: string = '', flags: Flags): Promise<void> {
   const under = pathFrom(typed)
-  const { transfer, mounted } = await reach(flags)
+  const reached = await reach(flags)
+  const { transfer, mounted } = reached
   const { volumes, volume, warn } = transfer
   const namesOf = namerOf(transfer)
   const listed: (Listed & { keepers?: string[] })[] = mounted
     ? await mounted.list(under)
     : filesAmong(await volumes.list(volume, under, undefined, warn)).map(({ path, file }) => ({ ...file, path }))
-  if (under && listed.length === 0) throw noSuchFile(volume, under)
+  if (under && listed.length === 0) throw await missing(reached, under)
   const files = listed.sort(byPath).map(({ path, bytes, modifiedMs, keepers }) => ({
     name: path,
     bytes,
@@ -104,11 +110,12 @@ async function lacking(tree: Tree, files: Incoming[], progress: TransferProgress
 
 async function getFiles(typed: string, given: string | undefined, flags: Flags): Promise<void> {
   const under = pathFrom(typed)
-  const { transfer, mounted } = await reach(flags)
+  const reached = await reach(flags)
+  const { transfer, mounted } = reached
   const { volumes, volume, warn } = transfer
   const versions = mounted ? [] : filesAmong(await volumes.list(volume, under, undefined, warn))
   const listed = mounted ? await mounted.list(under) : versions.map(({ path, file }) => ({ path, ...file }))
-  if (listed.length === 0) throw noSuchFile(volume, under)
+  if (listed.length === 0) throw await missing(reached, under)
   const isFile = listed[0]!.path === under
   const isFolder =
     given === undefined || /[/\\]$/.test(given) || statSync(given, { throwIfNoEntry: false })?.isDirectory()
@@ -133,11 +140,12 @@ async function getFiles(typed: string, given: string | undefined, flags: Flags):
 
 async function remove(typed: string[], flags: Flags & { recursive?: boolean }): Promise<void> {
   const paths = typed.map(namedPath)
-  const { transfer, mounted } = await reach(flags)
+  const reached = await reach(flags)
+  const { transfer, mounted } = reached
   const { volumes, volume } = transfer
   for (const path of paths) {
     const [first] = mounted ? await mounted.list(path) : filesAmong(await volumes.list(volume, path))
-    if (!first) throw noSuchFile(volume, path)
+    if (!first) throw await missing(reached, path)
     if (first.path !== path && !flags.recursive)
       throw new ConfigurationError(
         `${JSON.stringify(path || '/')} is a folder. To remove it with its files, pass --recursive.`

@@ -134,7 +134,8 @@ export class Checkout {
 
   async fetch(under: string, context: OrderContext): Promise<void> {
     const hasAny = await this.update(under, 'all', context)
-    if (!hasAny && under !== '') throw noSuchFile(this.volume, under)
+    if (hasAny || under === '') return
+    throw noSuchFile(this.volume, under, filesAmong(await this.volumes.list(this.volume, '', context.signal)))
   }
 
   /** For files that are no longer in the volume. Also takes away what has been written there and not committed. */

@@ -81,9 +81,9 @@ export class MountedVolume {
     )
   }
 
-  fetch(under: string): void {
+  async fetch(under: string): Promise<void> {
     const stats = this.tree.stat(under)
-    if (!stats || stats.isSymbolicLink()) throw noSuchFile(this.volume, under)
+    if (!stats || stats.isSymbolicLink()) throw noSuchFile(this.volume, under, await this.list(''))
   }
 
   async remove(under: string): Promise<string[]> {

@@ -1,16 +1,15 @@
 // What users are told about a volume's files.
-import { counted, listed } from '../../base/format.js'
+import { posix } from 'node:path'
+import { closest } from 'fastest-levenshtein'
+import { counted, quotedList } from '../../base/format.js'
 import { FileNotFoundError } from '../../protocol/errors.js'
+import { JOBS_VOLUME } from '../../protocol/messages/project.js'
 import { DEFAULT_VOLUME } from '../../protocol/volume-names.js'
 import { type Clash, KEEP_HISTORY_DAYS } from '../versions.js'
 
 const MOST_NAMES = 3
 
-const quoted = (paths: string[]): string =>
-  listed(
-    paths.toSorted().map(path => JSON.stringify(path)),
-    MOST_NAMES
-  )
+const quoted = (paths: string[]): string => quotedList(paths, MOST_NAMES)
 
 /** A command about that volume, as the user would type it. */
 export const commandFor = (volume: string, words: string): string =>
@@ -23,7 +22,11 @@ export function describeConflicts(volume: string, paths: string[]): string {
   )
 }
 
+export const describeRivals = (paths: string[]): string =>
+  `Two calls have written ${quoted(paths)} differently, and the last to end has replaced the other's. Give each call a file of its own.`
+
 export function describeClash(volume: string, clash: Clash, paths: string[]): string {
+  if (volume === JOBS_VOLUME) return describeRivals(paths.map(path => path.slice(path.indexOf('/') + 1)))
   if (clash === 'spared')
     return `A removal has left ${quoted(paths)} in the volume ${volume}, since another writer had changed it meanwhile.`
   return (
@@ -53,8 +56,18 @@ export function describeGaps(volume: string, paths: string[], absent: string[]):
   )
 }
 
-export function noSuchFile(volume: string, path: string): FileNotFoundError {
-  return new FileNotFoundError(
-    `the volume ${volume} has no ${path ? `file or folder ${JSON.stringify(path)}` : 'files'}.`
-  )
+/** A sentence on the file that was most likely meant. One of the same name in another folder is the likeliest. */
+export function describeNearest(volume: string, path: string, files: { path: string }[]): string {
+  const existing = files.map(file => file.path)
+  if (existing.length === 0) return `The volume ${volume} has no files.`
+  const namesakes = existing.filter(other => posix.basename(other) === posix.basename(path))
+  const nearest = closest(path, namesakes.length > 0 ? namesakes : existing)
+  return `The nearest file in the volume ${volume} is ${JSON.stringify(nearest)}.`
+}
+
+/** `existing` are the volume's files. */
+export function noSuchFile(volume: string, path: string, existing: { path: string }[] = []): FileNotFoundError {
+  if (!path) return new FileNotFoundError(`the volume ${volume} has no files.`)
+  const hint = existing.length > 0 ? `\n${describeNearest(volume, path, existing)}` : ''
+  return new FileNotFoundError(`the volume ${volume} has no file or folder ${JSON.stringify(path)}.${hint}`)
 }
