@@ -10,7 +10,7 @@ import { fileTimeOf } from './times.js'
 import { type Found, Tree } from './tree.js'
 
 export const draftName = (): string => `.burla-draft-${randomUUID()}`
-export const isExecutable = (stats: Stats): boolean => (stats.mode & 0o100) !== 0
+export const isExecutable = (stats: Pick<Stats, 'mode'>): boolean => (stats.mode & 0o100) !== 0
 
 /** A file of this machine as a volume describes it, before any node holds a replica. */
 export function newVolumeFile({ hash, bytes }: Content, stats: Stats): VolumeFile {

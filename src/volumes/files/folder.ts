@@ -79,10 +79,11 @@ export class Folder {
   /** The inode and birth time of the top folder at the last look. */
   #identity = ''
 
-  /** `isIntact` says whether the file behind a lent stamp still has its content. */
+  /** `isIntact` says whether the file behind a lent stamp still has its content. `isOurs` finds what is there in a file's place. */
   constructor(
     readonly tree: Tree,
-    private readonly isIntact?: (lent: Stamp) => Promise<boolean>
+    private readonly isIntact?: (lent: Stamp) => Promise<boolean>,
+    private readonly isOurs?: (found: Found) => boolean
   ) {}
 
   /** `named` are looked at even if no event points at them. */
@@ -120,7 +121,7 @@ export class Folder {
     const changed: Found[] = []
     const proven: string[] = []
     for (const found of present.values()) {
-      if (this.#isSurelyKnown(found)) continue
+      if (this.isOurs?.(found) || this.#isSurelyKnown(found)) continue
       if (await this.#provesKnown(found)) proven.push(found.path)
       else changed.push(found)
       await yieldIfBusy()

@@ -16,7 +16,7 @@ import { join, posix } from 'node:path'
 import { yieldIfBusy } from '../../base/async.js'
 import { debugFor } from '../../base/debug.js'
 import { codeOf, ConfigurationError } from '../../protocol/errors.js'
-import { joinPath, OWN_FOLDER, parentOf } from '../../protocol/volume-names.js'
+import { isWithin, joinPath, OWN_FOLDER, parentOf } from '../../protocol/volume-names.js'
 import { OPEN_ANY_FOLDER, pathOfOpen, READ_PLAIN_FILE } from './platform.js'
 
 const debug = debugFor('volume')
@@ -42,7 +42,8 @@ export class Tree {
   /** `folderMode` is for folders that another user must be able to write in, whatever our umask. */
   constructor(
     public dir: string,
-    private readonly folderMode?: number
+    private readonly folderMode?: number,
+    private readonly keepsEmptyFolders = false
   ) {}
 
   /** For a folder that the user names, which may itself be a symlink. */
@@ -74,9 +75,24 @@ export class Tree {
     )
   }
 
+  /** In one descent, where its folder is there and nothing else is. Returns how it looks there, if it has been moved. */
+  moveInIfFree(draft: string, path: string): Stats | undefined {
+    return this.#beside(path, file => {
+      if (statOf(file)) return undefined
+      renameSync(draft, file)
+      return statOf(file)
+    })
+  }
+
+  /** With those above it. Nothing happens where a file or symlink is in the way. */
+  makeFolder(folder: string): void {
+    this.#inside(folder, () => {}, true)
+  }
+
   /** Removes a file, and the folders that it leaves empty. */
   removeFile(path: string): void {
     if (this.stat(path)?.isDirectory() === false) this.#beside(path, unlinkSync)
+    if (this.keepsEmptyFolders) return
     for (let folder = parentOf(path); folder; folder = parentOf(folder)) {
       if (!this.removeIfEmpty(folder)) return
     }
@@ -98,7 +114,8 @@ export class Tree {
 
   /** All but folders, at or under `path`. `onFolder` gets a path that is good only during that call, before it is read. */
   async walk(path: string, onFolder?: (folder: string, opened: string) => void): Promise<Found[]> {
-    const top = this.stat(path)
+    // A file event may point at our own folder.
+    const top = isWithin(OWN_FOLDER, path) ? undefined : this.stat(path)
     if (!top?.isDirectory()) return top ? [{ path, stats: top }] : []
     this.#reopen(path, top)
     const found: Found[] = []

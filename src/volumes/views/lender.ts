@@ -1,4 +1,14 @@
-import { chmodSync, constants, copyFileSync, linkSync, lstatSync, mkdirSync, renameSync, rmSync } from 'node:fs'
+import {
+  chmodSync,
+  constants,
+  copyFileSync,
+  existsSync,
+  linkSync,
+  lstatSync,
+  mkdirSync,
+  renameSync,
+  rmSync
+} from 'node:fs'
 import { copyFile } from 'node:fs/promises'
 import { EventEmitter } from 'node:events'
 import { join } from 'node:path'
@@ -107,7 +117,8 @@ export class Lender extends EventEmitter<{ spoilt: [inode: number] }> {
       setFileTime(draft, file.modifiedMs)
       place(draft)
     } finally {
-      rmSync(draft, { force: true })
+      // It is mostly gone, and the error that `rm` would make of that costs more than the copy.
+      if (existsSync(draft)) rmSync(draft)
     }
   }
 

@@ -4,6 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { debugFor } from '../../base/debug.js'
 import { KIB, MIB } from '../../protocol/limits.js'
 import type { VolumeFile } from '../../protocol/messages/volume.js'
+import { standInTarget } from '../../protocol/stand-ins.js'
 import { parentOf } from '../../protocol/volume-names.js'
 import { CHUNK_BYTES } from '../files/chunks.js'
 import { isExecutable, newVolumeFile } from '../files/copy-in.js'
@@ -36,10 +37,7 @@ const stampOfAbsent = ({ hash, bytes }: VolumeFile): Stamp => ({
 
 /** The files in one view's folder: how each got there, and what calls have done to them since. */
 export class ViewFiles {
-  /**
-   * By path: the files whose content is out of reach. Each has a symlink to itself in its place, so that a program
-   * which lists its folder finds it, and one which reads it or appends to it fails.
-   */
+  /** By path: the files whose content is out of reach, or is fetched only at need. Each has a stand-in. */
   readonly gaps = new Map<string, Written>()
   /** The paths of links to a shared copy that some call has changed. */
   readonly spoilt = new Set<string>()
@@ -58,13 +56,21 @@ export class ViewFiles {
     private readonly quota: Quota,
     private readonly lender: Lender
   ) {
-    this.#folder = new Folder(tree, stamp => lender.inspect(stamp.inode))
+    this.#folder = new Folder(
+      tree,
+      stamp => lender.inspect(stamp.inode),
+      ({ path, stats }) => this.#isGap(path, stats)
+    )
     lender.on('spoilt', this.#onSpoilt)
   }
 
   /** By path, in the order in which they were last noted. */
   get known(): ReadonlyMap<string, Stamp> {
     return this.#folder.known
+  }
+
+  get folders(): ReadonlySet<string> {
+    return this.#folder.folders
   }
 
   close(): void {
@@ -96,7 +102,7 @@ export class ViewFiles {
       if (stamp?.isLent) await this.lender.inspect(stamp.inode)
     }
     for (const path of proven) this.#resetMode(path)
-    return { changed: changed.filter(({ path, stats }) => !this.#isGap(path, stats)), missing, newFolders }
+    return { changed, missing, newFolders }
   }
 
   /** Puts stored content there, unless a call is changing that path. Resolves to whether it has. */
@@ -131,12 +137,14 @@ export class ViewFiles {
   placeGap(version: Written): void {
     const { path, file } = version
     const draft = this.store.draftPath()
-    symlinkSync(posix.basename(path), draft)
+    symlinkSync(standInTarget(posix.basename(path), file), draft)
+    let isPlaced = false
     try {
-      if (!this.#moveIn(draft, path)) return
+      isPlaced = this.#moveIn(draft, path) !== undefined
     } finally {
-      rmSync(draft, { force: true })
+      if (!isPlaced) rmSync(draft, { force: true })
     }
+    if (!isPlaced) return
     this.note(path, stampOfAbsent(file))
     this.gaps.set(path, version)
   }
@@ -166,6 +174,15 @@ export class ViewFiles {
   clear(path: string): void {
     this.tree.removeFile(path)
     this.note(path, undefined)
+  }
+
+  /** Those that the last look has not found. */
+  makeFolders(folders: Iterable<string>): void {
+    for (const folder of folders) {
+      if (this.#folder.folders.has(folder)) continue
+      this.tree.makeFolder(folder)
+      this.#folder.folders.add(folder)
+    }
   }
 
   /** Of these folders, or of all that are known. */
@@ -203,6 +220,8 @@ export class ViewFiles {
 
   /** Returns how it looks there, unless it could not go there. */
   #moveIn(draft: string, path: string): Stats | undefined {
+    const moved = this.known.has(path) ? undefined : this.tree.moveInIfFree(draft, path)
+    if (moved) return moved
     if (this.isBeingChanged(path)) return undefined
     // Where a file and a folder have one name, the folder stays.
     for (let up = parentOf(path); up; up = parentOf(up)) if (this.known.has(up)) this.clear(up)
