@@ -194,8 +194,11 @@ export class ContentStore extends EventEmitter<{ added: []; unpinned: []; lost: 
     }
   }
 
-  /** Gets those that are not here or are damaged, and resolves when all are sound on the disk. Pin them first. */
-  async fetch(wants: Want[], signal: AbortSignal): Promise<void> {
+  /**
+   * Gets those that are not here or are damaged, and resolves when all are sound on the disk. Pin them first.
+   * Unless `isDurable`, they need not outlast a power cut, and nobody waits for the disk.
+   */
+  async fetch(wants: Want[], signal: AbortSignal, { isDurable = true } = {}): Promise<void> {
     const receiver = {
       draftPath: () => this.draftPath(),
       add: (want: Want, draft: string, list: Buffer) => this.#add(want, draft, list),
@@ -223,7 +226,7 @@ export class ContentStore extends EventEmitter<{ added: []; unpinned: []; lost: 
       // Their errors go to those who started them.
       await Promise.allSettled(others)
     }
-    await this.settle(wants.map(want => want.hash))
+    if (isDurable) await this.settle(wants.map(want => want.hash))
   }
 
   /** Resolves when those of them that are here would outlast a power cut. */

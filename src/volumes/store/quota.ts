@@ -102,7 +102,7 @@ export class Quota {
     // What is on its way may be written in part, so it is not counted against this once more.
     if (bytes > 0 && this.freeBytes + this.#incomingBytes < bytes)
       throw new ResourceExhaustedError(
-        `the disk of ${this.options.nodeName} has no room for more of a volume.\nFree some space there, give it another disk with --shared-dir, or use the volume with { lazy: true }.`
+        `the disk of ${this.options.nodeName} has no room for more of a volume, or of a job's files.\nFree some space there, give it another disk with --shared-dir, or use the volume with { lazy: true }.`
       )
     this.#incomingBytes += bytes
     try {

@@ -1,5 +1,6 @@
 // Getting content from whichever peers have it, into draft files. Every chunk is checked against its hash.
 import { closeSync, fdatasync, openSync, rmSync } from 'node:fs'
+import { dirname, join, posix } from 'node:path'
 import { promisify } from 'node:util'
 import { forEachLimit } from '../../base/async.js'
 import { getOrAdd, groupBy } from '../../base/collections.js'
@@ -45,7 +46,7 @@ export interface Want extends Content {
 }
 
 export interface Receiver<T extends Want> {
-  draftPath(): string
+  draftPath(want: T): string
   /** The draft is whole, but may not be on the disk yet. */
   add(want: T, draft: string, list: Buffer): void
   onBytes?(bytes: number, hasTravelled: boolean): void
@@ -159,7 +160,7 @@ export class Download<T extends Want> {
 
   /** `fill` writes the content, and resolves to its chunk list. */
   async #draft(want: T, fill: (descriptor: number) => Promise<Buffer>): Promise<void> {
-    const draft = this.receiver.draftPath()
+    const draft = this.receiver.draftPath(want)
     try {
       const descriptor = openSync(draft, 'wx')
       const list = await fill(descriptor).finally(() => closeSync(descriptor))
@@ -167,7 +168,7 @@ export class Download<T extends Want> {
     } catch (error) {
       rmSync(draft, { force: true })
       const isFromDisk = Boolean((error as NodeJS.ErrnoException).syscall)
-      throw isFromDisk ? writeError(draft, error) : error
+      throw isFromDisk ? writeError(join(dirname(draft), posix.basename(want.path)), error) : error
     }
   }
 
