@@ -5,6 +5,7 @@ import { dirname } from 'node:path'
 import { debugFor } from '../../base/debug.js'
 import { Engine } from '../../machine/docker-engine.js'
 import { hasDefaultRoute, hasNvidiaCard } from '../../machine/platform/hardware.js'
+import { canMount } from '../../machine/platform/namespaces.js'
 import { freeDiskGb } from '../../machine/platform/system.js'
 import { askDaemon } from '../../node/daemon/control.js'
 import { EventLog } from '../../node/daemon/event-log.js'
@@ -155,7 +156,17 @@ async function checkPython(): Promise<Finding> {
       )
 }
 
+async function checkMounts(): Promise<Finding> {
+  if (await canMount()) return finding('mounts', 'ok', 'Workers here can have a job’s files at their absolute paths.')
+  return finding(
+    'mounts',
+    'note',
+    'Addons and programs that calls start here find a job’s files by relative paths only.',
+    'On Linux, install bubblewrap, and allow it to make user namespaces.'
+  )
+}
+
 export async function checkMachine(home: string): Promise<Finding[]> {
-  const asked = await Promise.all([checkDaemon(home), checkDocker(), checkGpus(), checkPython()])
+  const asked = await Promise.all([checkDaemon(home), checkDocker(), checkGpus(), checkPython(), checkMounts()])
   return [...checkRoute(), ...checkDisks(home), ...asked.flat()]
 }
