@@ -17,9 +17,14 @@ class Owner {
   advert
   #nowMs = 0
 
-  constructor(inputs, { shardSize = 1, bytesPerInput = 10, ended = true, ...plan } = {}) {
+  constructor(inputs, { shardSize = 1, bytesPerInput = 10, ended = true, nearnessTo, ...plan } = {}) {
     const terms = { spec: { code: {} }, maxParallelism: Infinity, retries: { maxRetries: 1, initialDelayMs: 0 } }
-    const source = { fit: (_, count) => count, pack: () => ({}), bytesOf: (_, count) => count * bytesPerInput }
+    const source = {
+      fit: (_, count) => count,
+      pack: () => ({}),
+      bytesOf: (_, count) => count * bytesPerInput,
+      nearnessTo
+    }
     this.state = new OwnerState({ ...terms, ...plan }, source)
     this.state.sizing.inputs = shardSize
     this.give(inputs, ended)
@@ -187,4 +192,31 @@ describe('nodes that see the same advert, in simulated time', () => {
       for (let seed = 0; seed < 20; seed++)
         assert.deepEqual(firstInputs(seed, 4, job).flat(), [0, 1, 2, 3, 4, 5, 6, 7], `seed ${seed}`)
     })
+})
+
+describe('inputs that name files', () => {
+  it('go to the node that has those, then to any, and are each run once', () => {
+    const homes = fc.array(fc.constantFrom('a', 'b', undefined), { minLength: 1, maxLength: 40 })
+    const turns = fc.infiniteStream(fc.constantFrom('a', 'b'))
+    fc.assert(
+      fc.property(homes, turns, fc.integer({ min: 1, max: 5 }), (homeOf, nodes, shardSize) => {
+        const nearness = (node, index) => (homeOf[index] === node ? 'here' : homeOf[index] ? 'elsewhere' : 'nowhere')
+        const owner = new Owner(homeOf.length, { shardSize, nearnessTo: node => index => nearness(node, index) })
+        const open = new Set(homeOf.keys())
+        while (open.size > 0) {
+          const node = nodes.next().value
+          const shards = owner.from(node, { type: 'claim', count: 1, shards: [one(Math.min(...open))] })
+          assert(shards.length > 0)
+          for (const index of shards.flatMap(indexesOf)) {
+            const best = ['here', 'nowhere', 'elsewhere'].find(one =>
+              [...open].some(other => nearness(node, other) === one)
+            )
+            assert.equal(nearness(node, index), best)
+            assert(open.delete(index))
+          }
+        }
+      }),
+      { seed: 17, numRuns: 200 }
+    )
+  })
 })

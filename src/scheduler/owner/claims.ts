@@ -56,6 +56,8 @@ function openPartOf(job: OwnerState, { start, count }: ShardRange): Range | unde
 export function startOnNamedShard(job: OwnerState, slot: SlotState, nowMs: number): void {
   const { lease } = slot
   if (slot.status !== 'warm' || slot.shards.length > 0) return
+  // A node names its shards without knowing which files they need.
+  if (job.inputs.nearnessTo?.(lease.node)) return
   for (let named = lease.named.shift(); named; named = lease.named.shift()) {
     const open = openPartOf(job, named)
     if (!open || admissionOf(job, open, nowMs)?.(lease.node) === false) continue

@@ -2,6 +2,7 @@
 import { admissionOf, admissionOfCopy, MAX_PASSED_OVER } from './admission.js'
 import { batchSize, nextBatch } from './batches.js'
 import { recallable, remaining } from './demand.js'
+import { NEARNESS_WINDOW, nearestRun } from './nearness.js'
 import type { Range } from './open-inputs.js'
 import { slowCallOf, startRace } from './races.js'
 import { budgetMs, plannedCount } from './sizing.js'
@@ -109,6 +110,14 @@ function nodesWithRoom({ slotsByLoad: { belowTarget, belowLanes, busy } }: Owner
   return new Set([...belowTarget, ...belowLanes, ...busy].map(slot => slot.lease.node))
 }
 
+/** Undefined if it makes no difference which inputs this slot gets. */
+function nearestTo(job: OwnerState, slot: SlotState, nowMs: number): Range | undefined {
+  const nearnessOf = job.plan.batch ? undefined : job.inputs.nearnessTo?.(slot.lease.node)
+  if (!nearnessOf) return undefined
+  const isPlain = (range: Range): boolean => range.crowd === undefined && !admissionOf(job, range, nowMs)
+  return nearestRun(job.open.ranges().slice(0, NEARNESS_WINDOW).filter(isPlain), nearnessOf)
+}
+
 /**
  * Fills slots up to their target, then their other lanes, and then puts shards behind the running ones. Inputs that
  * wait for certain nodes are passed over, but only by the other nodes. Returns whom they wait for.
@@ -126,9 +135,10 @@ function placeInputs(job: OwnerState, nowMs: number): Admits[] {
       pickFreeLane(job, range, mayRun) ??
       (mayPrefetch(job) ? pick(job, job.slotsByLoad.busy, range, mayRun, 'turns') : undefined)
     if (slot) {
-      const count = nextCount(job, range, nowMs)
+      const chosen = (mayRun ? undefined : nearestTo(job, slot, nowMs)) ?? range
+      const count = nextCount(job, chosen, nowMs)
       if (count === 0) break
-      assign(job, slot, range.start, count, nowMs)
+      assign(job, slot, chosen.start, count, nowMs)
     } else {
       if (!admits) break
       passedOver.push(admits)

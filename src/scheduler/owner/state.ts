@@ -4,6 +4,7 @@ import type { Scaling, Terms } from '../../protocol/messages/queue.js'
 import { Sequence } from '../sequence.js'
 import type { OwnerEffect, OwnerEvent } from './events.js'
 import type { LeaseState, ShardState, SlotState } from './holdings.js'
+import type { Nearness } from './nearness.js'
 import { OpenInputs, type Range } from './open-inputs.js'
 import { type Attempts, type Health, NOTHING_BLOCKED, type Reach, type Verdict } from './troubles.js'
 
@@ -31,6 +32,8 @@ export interface InputSource {
   pack(start: number, count: number): Pick<Shard, 'payload' | 'parts'>
   /** The size of these inputs, for adverts. It reads no disk, so it may be an estimate. */
   bytesOf(start: number, count: number): number
+  /** For inputs that name files. Undefined while no input is nearer to one node than to another. */
+  nearnessTo?(node: string): ((index: number) => Nearness) | undefined
   /** Whether an earlier owner meant the same inputs by these indexes. */
   agrees?(start: number, parts: Part[]): boolean
 }
