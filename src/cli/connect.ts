@@ -1,5 +1,6 @@
 // How commands reach this machine's mesh.
 import { StoredJobs } from '../client/detached/access.js'
+import { notify } from '../client/terminal.js'
 import { homeDir, Login, mdnsAllowed, peersFromEnvironment } from '../machine/home/home.js'
 import { askerOf } from '../owner/order-handler.js'
 import { OwnerPeer } from '../owner/owner-peer.js'
@@ -22,4 +23,5 @@ export const withGivenPeers = ({ key, addresses }: Invite): Invite => ({
 export const openPeer = (): Promise<OwnerPeer> =>
   OwnerPeer.connect(withGivenPeers(requireMesh()), mdnsAllowed(), homeDir())
 
-export const openStoredJobs = async (): Promise<StoredJobs> => new StoredJobs(askerOf(await openPeer()))
+export const openStoredJobs = async (): Promise<StoredJobs> =>
+  new StoredJobs(askerOf(await openPeer(), notify), undefined, { folder: process.cwd(), language: 'shell' })

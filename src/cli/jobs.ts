@@ -72,12 +72,12 @@ async function logs(id: string, { json, follow = false }: Flags & { follow?: boo
 
 async function get(
   id: string,
-  { json, timeout, returnExceptions }: Flags & { timeout?: number; returnExceptions?: boolean }
+  { json, timeout, returnExceptions, files }: Flags & { timeout?: number; returnExceptions?: boolean; files?: string }
 ): Promise<void> {
   const result = await (
     await openStoredJobs()
   )
-    .get(id, { timeoutMs: timeout && timeout * 1000, returnExceptions })
+    .get(id, { timeoutMs: timeout && timeout * 1000, returnExceptions, files })
     .catch((error: Error & { inputIndex?: number }) => {
       throw error instanceof BurlaError
         ? error
@@ -130,6 +130,7 @@ export function addJobs(program: Command): void {
   ofJob('get', 'wait for a job, and print its result')
     .option('--timeout <seconds>', 'give up after this long; the job goes on', flags.numberFrom(0, 'seconds'))
     .option('--return-exceptions', 'print errors among the results, instead of failing')
+    .option('--files <dir>', 'put the files that its calls have written in this folder')
     .action(get)
   ofJob('cancel', 'stop a job').action(cancel)
 }

@@ -4,6 +4,7 @@ import { classHandle, functionHandle } from './handles/handles.js'
 import { namedHandle } from './handles/named.js'
 import type { Inputs } from './job/input-reader.js'
 import { checkMeshOptions } from './options/checks.js'
+import { workingDirectory } from './request.js'
 
 /** The library's functions without their types, the same in a script and in a worker. */
 export class Api {
@@ -35,6 +36,7 @@ export class Api {
 
   jobs(options: unknown): StoredJobs {
     const { link } = this.client
-    return new StoredJobs(link.askerFor(checkMeshOptions(options).apiKey), signal => link.withCallSignal(signal))
+    const ask = link.askerFor(checkMeshOptions(options).apiKey)
+    return new StoredJobs(ask, signal => link.withCallSignal(signal), { folder: workingDirectory() })
   }
 }

@@ -42,11 +42,22 @@ export class Client {
     // The thread loads and connects while we read the function.
     const target = this.link.connect(options.apiKey)
     const captured = await capture(fn, this.host, expectedTotal !== undefined)
-    const request = requestFor(captured, options, target, jobNameOf(fn))
+    const request = requestFor(captured, options, target, jobNameOf(fn), {
+      firstInput: Array.isArray(inputs) ? inputs[0] : undefined
+    })
     const checkpoint = checkpointPlan(options.checkpoint, captured, request.terms.spec)
     await this.link.commitBefore(request.terms.spec.volumes, target)
     const open: JobParts['open'] = (id, caller) => this.link.start(id, { ...request, caller })
     return () =>
-      new RunningJob(this.link, { open, refs: captured.refs, inputs, expectedTotal, options, isStream, checkpoint })
+      new RunningJob(this.link, {
+        open,
+        request,
+        refs: captured.refs,
+        inputs,
+        expectedTotal,
+        options,
+        isStream,
+        checkpoint
+      })
   }
 }

@@ -12,9 +12,11 @@ import {
   transferable
 } from '../protocol/messages/orders.js'
 import type { VolumeRequest, VolumeRef } from '../protocol/messages/volume-orders.js'
+import type { Attachment } from '../protocol/messages/volume.js'
 import { OpenQuestions } from '../protocol/questions.js'
 import { newId } from '../protocol/queues/ids.js'
 import { type Cell, packCells } from '../protocol/values/cells.js'
+import { DEFAULT_VOLUME } from '../protocol/volume-names.js'
 import { notifyOnce } from './terminal.js'
 
 export interface JobListener {
@@ -29,6 +31,8 @@ export abstract class OwnerLink {
   /** By the id of a caller or a question. */
   protected readonly listeners = new Map<string, JobListener>()
   readonly #questions = new OpenQuestions<string>()
+  /** By calls, since the last `reloadAfter`. A job may turn out to use a volume that it does not name. */
+  readonly #changedVolumes = new Set<string>()
   /** How many callers and questions wait for the mesh. */
   #holds = 0
 
@@ -39,6 +43,18 @@ export abstract class OwnerLink {
   abstract commitBefore(named: VolumeRef[] | undefined, target: Target): Promise<unknown> | undefined
   /** Whether anything is waiting for the mesh. */
   protected abstract onHeld(isHeld: boolean): void
+
+  /** Brings a folder that the user has chosen for volumes up to date, ahead of results. Undefined if there is nothing to wait for. */
+  reloadAfter(request: JobRequest): Promise<unknown> | undefined {
+    const named = request.terms.spec.volumes ?? []
+    if (named.length + this.#changedVolumes.size === 0) return undefined
+    const others = [...this.#changedVolumes].filter(name => !named.some(volume => volume.name === name))
+    this.#changedVolumes.clear()
+    return this.reload?.([...named, ...others.map(name => ({ name, lazy: false }))], request.target)
+  }
+
+  /** Only a script has such a folder. */
+  protected reload?(volumes: Attachment[], target: Target): Promise<unknown> | undefined
 
   /** Inside a worker, whatever a call starts is also cancelled with that call. */
   withCallSignal(signal?: AbortSignal): AbortSignal | undefined {
@@ -95,7 +111,10 @@ export abstract class OwnerLink {
   }
 
   protected deliver(events: FromOwner): void {
-    for (const [to, event] of events) this.listeners.get(to)?.onEvent(event)
+    for (const [to, event] of events) {
+      if (event.type !== 'committing') this.listeners.get(to)?.onEvent(event)
+      else if (event.volumes.includes(DEFAULT_VOLUME)) this.#changedVolumes.add(DEFAULT_VOLUME)
+    }
   }
 
   async #ask(asking: Asking, signal: AbortSignal | undefined): Promise<unknown> {

@@ -1,20 +1,28 @@
 import { basename } from 'node:path'
+import { debugFor } from '../base/debug.js'
 import { homeDir, Login, mdnsAllowed, peersFromEnvironment } from '../machine/home/home.js'
 import { thisRegion } from '../protocol/code/platform.js'
 import { ConfigurationError } from '../protocol/errors.js'
+import { stringsIn } from '../protocol/mentions.js'
 import { asLabel } from '../protocol/messages/fields.js'
 import type { GpuNeed } from '../protocol/messages/membership.js'
 import type { JobRequest, Target } from '../protocol/messages/orders.js'
 import type { Terms } from '../protocol/messages/queue.js'
 import { toNeeds } from '../protocol/needs.js'
+import { DEFAULT_MOUNT } from '../protocol/volume-names.js'
 import type { Captured } from './capture/capture.js'
 import { packagesLoadedByPackages } from './capture/modules/package-index.js'
-import { attachmentsOf } from './options/attachments.js'
+import { attachmentsOf, SHARED_BY_PATH } from './options/attachments.js'
+import { projectOf } from './options/files.js'
 import type { JobOptions } from './options/types.js'
 import { patienceMs } from './patience.js'
 import { notifyOnce } from './terminal.js'
 
+const debug = debugFor('client')
+
 const DEFAULT_BATCH_WAIT_MS = 10
+const MAX_WORKERS_PER_CPU = 16
+const LEAST_CPUS = 0.01
 /** A worker has these of its own, and a function that reads one wants the worker's. */
 const MACHINE_VARIABLES =
   /^(PATH|HOME|USER|LOGNAME|SHELL|LANG|LC_\w+|TZ|TMPDIR|\w+_THREADS|CUDA_VISIBLE_DEVICES|BURLA_\w+)$/
@@ -35,6 +43,18 @@ export function targetOf(apiKey: string | undefined): Target {
   return { home }
 }
 
+/** Undefined if it has been removed. */
+export function workingDirectory(): string | undefined {
+  try {
+    return process.cwd()
+  } catch (error) {
+    debug('this process has no working directory: %s', error)
+    return undefined
+  }
+}
+
+const isInFunction = ({ home }: Target): boolean => home === ''
+
 function retryPolicy(retries: JobOptions['retries'] = 0): Terms['retries'] {
   const {
     maxRetries,
@@ -44,6 +64,10 @@ function retryPolicy(retries: JobOptions['retries'] = 0): Terms['retries'] {
   } = typeof retries === 'number' ? { maxRetries: retries, initialDelayMs: 0 } : retries
   return { maxRetries, initialDelayMs, backoffCoefficient, maxDelayMs }
 }
+
+/** Rounded down, so that all of them fit. */
+const shareOf = (cpus: number, workers: number): number =>
+  workers === 1 ? cpus : Math.max(LEAST_CPUS, Math.floor((1000 * cpus) / workers) / 1000)
 
 function gpuNeed(funcGpu: JobOptions['funcGpu']): GpuNeed | undefined {
   if (!funcGpu) return undefined
@@ -59,15 +83,26 @@ function gpuNeed(funcGpu: JobOptions['funcGpu']): GpuNeed | undefined {
 export const jobNameOf = (fn: object): unknown => Reflect.get(fn, 'name') || basename(process.argv[1] ?? '')
 
 export function requestFor(
-  captured: Pick<Captured, 'code' | 'packageDirs' | 'environment' | 'volumes'>,
+  captured: Pick<Captured, 'code' | 'packageDirs' | 'environment' | 'volumes' | 'strings'>,
   options: JobOptions,
   target: Target,
-  jobName: unknown
+  jobName: unknown,
+  {
+    folder = isInFunction(target) ? undefined : workingDirectory(),
+    firstInput
+  }: { folder?: string; firstInput?: unknown } = {}
 ): JobRequest {
   const { maxParallelism = Infinity, maxCallsPerWorker = Infinity, concurrency = 1, timeoutMs, image, batch } = options
   const { maxInputs, targetInputs = maxInputs } =
     typeof concurrency === 'number' ? { maxInputs: concurrency } : concurrency
-  const lanes = Math.min(maxInputs, maxCallsPerWorker)
+  const project = projectOf(options.files, folder, () => captured.strings())
+  const mayBeCopied =
+    (target.mesh ?? image) !== undefined && project !== undefined && (!project.shell || project.shell.words)
+  // What an addon or a program writes could not be put down to one of several calls, so each gets a worker of its own.
+  const workersPerCpu = mayBeCopied ? Math.min(maxInputs, MAX_WORKERS_PER_CPU) : 1
+  const lanes = mayBeCopied ? 1 : Math.min(maxInputs, maxCallsPerWorker)
+  if (mayBeCopied && maxInputs > workersPerCpu)
+    notifyOnce(`each call that has files needs a worker of its own, so at most ${workersPerCpu} run at once on a CPU.`)
   const env = Object.entries(options.env ?? {}).filter((entry): entry is [string, string] => entry[1] !== undefined)
   if (JSON.stringify(env).length > 128 * 1024)
     throw new ConfigurationError('env is over 128 KB. Let the function capture large values instead.')
@@ -78,10 +113,13 @@ export function requestFor(
       `the function reads process.env.${name}, which is set here but not on workers. To send it, pass env: { ${name}: process.env.${name} }.`
     )
   }
+  const texts = [...env.map(([, value]) => value), ...stringsIn(firstInput, 100), ...(project?.shell?.words ?? [])]
+  const isGivenShared = texts.some(text => text.includes(DEFAULT_MOUNT))
+  const named = isGivenShared ? [SHARED_BY_PATH, ...(captured.volumes ?? [])] : captured.volumes
   const terms = {
     name: asLabel(jobName),
     needs: {
-      ...toNeeds(options.funcCpu ?? 1, options.funcRam ?? 0),
+      ...toNeeds(shareOf(options.funcCpu ?? 1, workersPerCpu), options.funcRam ?? 0),
       gpu: gpuNeed(options.funcGpu),
       container: image !== undefined
     },
@@ -93,7 +131,7 @@ export function requestFor(
       image: image === undefined ? undefined : { name: image },
       concurrency: lanes > 1 ? lanes : undefined,
       batch: batch && true,
-      volumes: attachmentsOf(captured.volumes, options.volumes),
+      volumes: attachmentsOf(named, options.volumes),
       maxCallsPerWorker: maxCallsPerWorker < Infinity ? maxCallsPerWorker : undefined
     },
     targetInputs: Math.min(targetInputs, lanes),
@@ -105,5 +143,5 @@ export function requestFor(
   }
   const { code, packageDirs } = captured
   const loadedBy = packageDirs.length > 0 ? [...packagesLoadedByPackages()] : []
-  return { target, terms, code, packageDirs, loadedBy, patienceMs: patienceMs() }
+  return { target, terms, code, packageDirs, loadedBy, folder, project, patienceMs: patienceMs() }
 }

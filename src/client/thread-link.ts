@@ -4,6 +4,7 @@ import { BurlaError } from '../protocol/errors.js'
 import { TIMING } from '../protocol/limits.js'
 import type { FromOwner, Order, Target, ToOwner } from '../protocol/messages/orders.js'
 import type { VolumeRef } from '../protocol/messages/volume-orders.js'
+import type { Attachment } from '../protocol/messages/volume.js'
 import { type JobListener, OwnerLink } from './owner-link.js'
 import { targetOf } from './request.js'
 import { notifyOnce } from './terminal.js'
@@ -53,6 +54,10 @@ export class ThreadLink extends OwnerLink {
 
   commitBefore(named: VolumeRef[] | undefined, target: Target): Promise<unknown> | undefined {
     return named && this.volumes.commitBefore(named, target)
+  }
+
+  protected override reload(volumes: Attachment[], target: Target): Promise<unknown> | undefined {
+    return this.volumes.reloadAfter(volumes, target)
   }
 
   override subscribe(id: string, listener: JobListener): void {

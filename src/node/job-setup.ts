@@ -8,6 +8,7 @@ import type { BlobRef, Fetching, Log } from '../protocol/messages/lease.js'
 import type { Load } from '../protocol/messages/worker.js'
 import type { NodeEffect } from '../scheduler/node/state.js'
 import type { JobOnNode } from '../volumes/node-volumes.js'
+import { setUpFiles } from './job-files.js'
 import type { BlobFetcher } from './packages/blob-fetcher.js'
 import { openToAll } from './packages/folders.js'
 import { PackageTree } from './packages/package-tree.js'
@@ -78,17 +79,15 @@ export async function setUpJob(
   if (unpins.length > 0) cache.trim()
 
   const isPool = spec.pool !== undefined
-  const openVolumes =
-    spec.volumes &&
-    (await services.volumes.prepare({
-      jobId,
-      attachments: spec.volumes,
-      inContainer: container !== undefined,
-      isPool,
-      leaseOf,
-      scratchRoot,
-      notify: text => onNews({ type: 'log', stream: 'stderr', payload: Buffer.from(`burla-node: ${text}\n`) })
-    }))
+  const notify = (text: string): void =>
+    onNews({ type: 'log', stream: 'stderr', payload: Buffer.from(`burla-node: ${text}\n`) })
+  const { volumes } = services
+  const own = [process.execPath, import.meta.dirname, cache.pathOf(spec.code.hash), scratchRoot(), ...volumes.ownDirs]
+  const files = await setUpFiles(
+    { jobId, owner, signal, inContainer: container !== undefined, isPool, leaseOf, scratchRoot, notify },
+    spec,
+    { nodeName, volumes, own: program ? [...own, program.command] : own }
+  )
 
   const { atStart, atLoad } = jobEnvironment(spec, needs, container !== undefined)
   const ramMb = needs.ramMb || undefined
@@ -135,7 +134,7 @@ export async function setUpJob(
     timeoutMs: spec.timeoutMs,
     maxCalls: spec.maxCallsPerWorker ?? Infinity,
     nesting: { peer: services.peer, keepsQueues: services.supervisor !== undefined, spec, fetchPackages },
-    openVolumes,
+    files,
     keepsWarm: isPool,
     endsWithSlot: isPool || needs.gpu !== undefined
   }

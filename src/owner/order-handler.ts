@@ -3,8 +3,21 @@ import { debugFor } from '../base/debug.js'
 import { ConfigurationError, errorToPlain } from '../protocol/errors.js'
 import { MAX_INLINE_CODE_BYTES, PROTOCOL_VERSION } from '../protocol/limits.js'
 import type { Needs } from '../protocol/messages/membership.js'
-import type { Asker, Asking, Emit, JobRequest, Order, Question, Target, ToJob } from '../protocol/messages/orders.js'
+import type {
+  Asker,
+  Asking,
+  Emit,
+  JobRequest,
+  Notify,
+  Order,
+  Question,
+  Target,
+  ToJob
+} from '../protocol/messages/orders.js'
 import { answerWith } from '../protocol/questions.js'
+import { ProjectOffer } from '../volumes/project/offer.js'
+import { specOf } from '../volumes/project/reader.js'
+import { patternsOf } from '../volumes/project/selection.js'
 import { ScriptCallers } from './job/callers.js'
 import type { OwnedJob } from './job/owned-job.js'
 import type { OwnerPeer } from './owner-peer.js'
@@ -32,9 +45,9 @@ function queuesOf(peer: OwnerPeer): QueueClient {
 }
 
 /** For code that runs beside the mesh, and not on a thread or in a worker. */
-export function askerOf(peer: OwnerPeer): Asker {
+export function askerOf(peer: OwnerPeer, notify: Notify = text => debug('%s', text)): Asker {
   return (method, argument, signal = new AbortController().signal) =>
-    queuesOf(peer)[method](argument as never, signal) as never
+    queuesOf(peer)[method](argument as never, signal, notify) as never
 }
 
 /** Carries out the orders of one script, or of one worker whose function starts jobs. */
@@ -83,15 +96,18 @@ export class OrderHandler {
     const { emit } = this.hooks
     const early: ToJob[] = []
     this.#jobs.set(jobId, { stage: 'starting', early })
+    let project: ProjectOffer | undefined
     try {
       const { target, code, caller, scaling } = request
       const peer = await this.hooks.connect(target, request.terms.needs)
+      project = this.#offerProject(jobId, request, peer)
       const offered = await peer.offer(request, text => emit(jobId, { type: 'notice', text }))
       const isStillWanted = this.#jobs.has(jobId)
       if (isStillWanted) {
         const inlineCode = code.length <= MAX_INLINE_CODE_BYTES ? code : undefined
         const plan = {
           ...offered.terms,
+          spec: { ...offered.terms.spec, project: request.project && specOf(request.project, target.home) },
           jobId,
           owner: peer.mesh.peerId,
           protocol: PROTOCOL_VERSION,
@@ -99,7 +115,7 @@ export class OrderHandler {
           expectedTotal: caller?.expectedTotal,
           scaling
         }
-        const callers = new ScriptCallers(plan, caller, emit, offered.environment)
+        const callers = new ScriptCallers(plan, caller, emit, offered.environment, project)
         const job = peer.own(plan, offered.roster, callers)
         this.#jobs.set(jobId, { stage: 'running', job, callers })
         for (const order of early) this.#pass(order)
@@ -110,14 +126,39 @@ export class OrderHandler {
       debug('job %s: cannot be started or finished: %s', jobId, error)
       emit(jobId, { type: 'error', ...errorToPlain(error) })
     }
+    project?.close()
     this.#jobs.delete(jobId)
+  }
+
+  #offerProject(
+    jobId: string,
+    { project, target, scaling }: JobRequest,
+    { volumes }: OwnerPeer
+  ): ProjectOffer | undefined {
+    if (!project) return undefined
+    patternsOf(project)
+    // With no mesh the workers share the folder, and a pool's calls get it as it is when they are made.
+    const looksAtOnce = target.mesh !== undefined && scaling === undefined
+    return new ProjectOffer(
+      project,
+      { home: target.home, volumes, looksAtOnce },
+      {
+        notify: text => this.hooks.emit(jobId, { type: 'notice', text }),
+        fail: error => {
+          const ordered = this.#jobs.get(jobId)
+          if (ordered?.stage === 'running') ordered.job.fail(error)
+        }
+      }
+    )
   }
 
   #pass(order: ToJob): void {
     const ordered = this.#jobs.get(order.jobId)
     if (!ordered) return
-    if (ordered.stage === 'running') return ordered.job.apply(ordered.callers.handle(order))
     const cancelsWholeJob = order.type === 'cancel' && order.callerId === order.jobId
+    // An exiting script does not wait for the job's end.
+    if (ordered.stage === 'running' && cancelsWholeJob) ordered.callers.project?.close()
+    if (ordered.stage === 'running') return ordered.job.apply(ordered.callers.handle(order))
     if (cancelsWholeJob) this.#jobs.delete(order.jobId)
     else ordered.early.push(order)
   }
@@ -140,17 +181,17 @@ export class OrderHandler {
     const peer = await this.hooks.connect(target)
     const letGo = peer.stayConnected()
     try {
-      if (type === 'ask') return await this.#askQueues(queuesOf(peer), question, signal)
       const warn = (text: string): void => this.hooks.emit(id, { type: 'notice', text })
+      if (type === 'ask') return await this.#askQueues(queuesOf(peer), question, signal, warn)
       return await this.#volumes.handle(peer, question, { signal, warn })
     } finally {
       letGo()
     }
   }
 
-  async #askQueues(queues: QueueClient, question: Question, signal: AbortSignal): Promise<unknown> {
+  async #askQueues(queues: QueueClient, question: Question, signal: AbortSignal, notify: Notify): Promise<unknown> {
     try {
-      const value = await queues[question.method](question.argument as never, signal)
+      const value = await queues[question.method](question.argument as never, signal, notify)
       const isCallOfDeployment = question.method === 'submit' && question.argument.submission.origin === 'call'
       if (isCallOfDeployment) this.#calls.set(value as string, queues)
       return value

@@ -4,7 +4,7 @@ import { serveBlobs } from '../mesh/blobs.js'
 import { firstContact, keyWasRejected, unreachableError } from '../mesh/contact.js'
 import { Mesh } from '../mesh/mesh.js'
 import { IMAGES, LEASE_AT_OWNER } from '../mesh/protocols.js'
-import { COMMITS, OWNERS, Unanswered } from '../mesh/requests.js'
+import { COMMITS, OWNERS, PROJECTS, Unanswered } from '../mesh/requests.js'
 import { Waker } from '../mesh/waker.js'
 import { isOnLoopback } from '../protocol/addresses.js'
 import { JobCancelledError, JobNotFoundError } from '../protocol/errors.js'
@@ -15,6 +15,7 @@ import type { JobRequest } from '../protocol/messages/orders.js'
 import type { Terms } from '../protocol/messages/queue.js'
 import type { Invite } from '../protocol/token.js'
 import type { JobPlan } from '../scheduler/owner/state.js'
+import type { ProjectOffer } from '../volumes/project/offer.js'
 import { serveContent } from '../volumes/transfer/content.js'
 import { VolumeMesh } from '../volumes/transfer/volume-mesh.js'
 import { BriefJobs } from './job/brief-jobs.js'
@@ -105,6 +106,20 @@ export class OwnerPeer {
         return {}
       }
     })
+    await PROJECTS.answer(this.mesh, {
+      shares: ask => this.#projectOf(ask).shares(ask),
+      snapshot: ask => this.#projectOf(ask).latest(ask),
+      holds: (ask, { peerId }) => {
+        this.#projectOf(ask).noteHeld(peerId, ask)
+        return {}
+      },
+      locate: (ask, { peerId, signal }) => this.#projectOf(ask).locate(peerId, ask, signal),
+      got: ask => {
+        this.#projectOf(ask).turns.end(ask.turn, ask.hashes)
+        return {}
+      },
+      receive: (ask, { peerId, signal }) => this.#projectOf(ask).receive(peerId, ask, signal)
+    })
     await COMMITS.answer(this.mesh, {
       commit: async ({ jobId, epoch, changes }, { peerId }) => {
         const job = this.#jobs.get(jobId)
@@ -194,6 +209,12 @@ export class OwnerPeer {
       letGo()
     })
     return job
+  }
+
+  #projectOf({ jobId }: { jobId: string }): ProjectOffer {
+    const project = this.#jobs.get(jobId)?.project
+    if (!project) throw new Unanswered('this peer offers no folder for the job')
+    return project
   }
 
   #image(id: string): Promise<BlobSource | undefined> | undefined {

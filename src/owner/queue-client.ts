@@ -3,10 +3,17 @@ import { present } from '../base/invariant.js'
 import { retry } from '../base/retry.js'
 import { allContacts, checkReleases, hasTriedAll } from '../mesh/contact.js'
 import { QUEUES, Unanswered } from '../mesh/requests.js'
-import { asTransient, JobNotFoundError, MeshUnreachableError, messageOf, NoCapacityError } from '../protocol/errors.js'
+import {
+  asTransient,
+  ConfigurationError,
+  JobNotFoundError,
+  MeshUnreachableError,
+  messageOf,
+  NoCapacityError
+} from '../protocol/errors.js'
 import { PROTOCOL_VERSION } from '../protocol/limits.js'
 import type { Presence } from '../protocol/messages/membership.js'
-import type { Chunk, JobRequest, QueueQuestions } from '../protocol/messages/orders.js'
+import type { ArgumentOf, Chunk, JobRequest, Notify, QueueQuestions } from '../protocol/messages/orders.js'
 import type { Answer, Ask, Deployment, StoredStatus, Submission } from '../protocol/messages/queue.js'
 import { suits } from '../protocol/needs.js'
 import {
@@ -18,6 +25,7 @@ import {
   queueOfJob,
   latestDeployments
 } from '../protocol/queues/ids.js'
+import { fetchOutputs, StoredProject } from '../volumes/project/stored.js'
 import type { OwnerPeer, Offered } from './owner-peer.js'
 
 const debug = debugFor('queue')
@@ -75,17 +83,22 @@ export class QueueClient implements QueueQuestions {
   /** Has the function stored on two nodes, unless it is already. With `salt`, it gets a queue that no other shares. */
   async define(
     { request: given, salt = '' }: { request: JobRequest; salt?: string },
-    signal: AbortSignal
+    signal: AbortSignal,
+    notify: Notify
   ): Promise<string> {
     const offered = await this.peer.offer(given, () => {})
     try {
       const { image } = offered.terms.spec
+      const files = given.project && (await StoredProject.read(given.project, given.target.home, signal))
+      for (const text of files?.notices ?? []) notify(text)
       const terms = {
         ...offered.terms,
-        spec: { ...offered.terms.spec, image: image && { ...image, holder: undefined } }
+        spec: { ...offered.terms.spec, image: image && { ...image, holder: undefined }, project: files?.spec }
       }
       const queue = queueIdOf(JSON.stringify(terms) + salt)
       await Promise.all([this.#spreadImage(offered, queue, signal), this.#create({ queue, terms }, signal)])
+      // Only now, so that the queue's end is what removes them.
+      await files?.store(this.peer.volumes, queue, signal)
       return queue
     } finally {
       offered.release()
@@ -122,6 +135,16 @@ export class QueueClient implements QueueQuestions {
     return this.#atOwner(queue, ask.job, signal, owner =>
       QUEUES.request(this.peer.mesh, owner, 'read', { ...ask, queue }, signal)
     )
+  }
+
+  async outputs(ask: ArgumentOf<'outputs'>, signal: AbortSignal, notify: Notify): Promise<string[]> {
+    // It would write among a daemon's own files.
+    if (ask.dir !== undefined && !this.peer.dialing)
+      throw new ConfigurationError('files cannot be given inside a function. Get them in a script.')
+    await this.#everyNode()
+    const { paths, notices } = await fetchOutputs(this.peer.volumes, ask, signal)
+    for (const text of notices) notify(text)
+    return paths
   }
 
   async cancel(ask: Omit<Ask<'cancel'>, 'queue'>, signal: AbortSignal): Promise<void> {

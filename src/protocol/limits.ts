@@ -32,7 +32,8 @@ export const LONGEST_SHARD_MS = 300
 /** Past this, a worker hands back the inputs of its shard that have not started. */
 export const SHARD_BUDGET_MS = 60
 /** Both are this much longer for a job with volumes, since each shard may end with a commit. */
-export const shardTimeScale = ({ volumes }: { volumes?: unknown }): number => (volumes ? 10 : 1)
+export const shardTimeScale = ({ volumes, project }: { volumes?: unknown; project?: unknown }): number =>
+  (volumes ?? project) ? 10 : 1
 
 /** Smaller code rides with the lease, which saves a round trip. */
 export const MAX_INLINE_CODE_BYTES = 128 * KIB

@@ -9,6 +9,7 @@ import { tagOf, type Version, type VOLUME_REQUESTS } from '../protocol/messages/
 import { DEFAULT_VOLUME } from '../protocol/volume-names.js'
 import { ownDirOf } from './checkout/dirs.js'
 import { type Claim, claimsOf } from './duties.js'
+import { ProjectCache } from './project/cache.js'
 import { Attendance, LOST_AFTER_MS } from './store/attendance.js'
 import { Catalogues } from './store/catalogues.js'
 import { ContentStore } from './store/content-store.js'
@@ -48,6 +49,7 @@ export class Depot implements ViewStorageParts, UpkeepParts {
   readonly store: ContentStore
   readonly quota: Quota
   readonly views: Views
+  readonly projects: ProjectCache
   readonly attendance: Attendance
   /** Only with `--shared-dir`. */
   readonly mirror: Mirror | undefined
@@ -80,10 +82,11 @@ export class Depot implements ViewStorageParts, UpkeepParts {
     this.catalogues = new Catalogues(join(dir, 'catalogues'), volumes, isShared)
     this.store = new ContentStore(join(root, 'content'), this.workDir, volumes, isShared)
     this.attendance = new Attendance(volumes)
-    this.quota = new Quota(options, this.store, [has => this.#claims(has)])
+    this.quota = new Quota(options, this.store, [has => this.#claims(has), () => this.projects.claims()])
+    this.projects = new ProjectCache(this.store, this.quota)
     this.#repairer = new Repair(this, this.#stopped.signal)
     this.#lender = new Lender(this.store, this.quota, join(this.workDir, 'lent'))
-    this.views = new Views(this.workDir, this.catalogues, {
+    this.views = new Views(this.workDir, {
       store: this.store,
       quota: this.quota,
       lender: this.#lender,

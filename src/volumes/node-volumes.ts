@@ -4,18 +4,21 @@ import { debugFor } from '../base/debug.js'
 import { retry } from '../base/retry.js'
 import { COMMITS, Unanswered, VOLUMES } from '../mesh/requests.js'
 import { ConfigurationError } from '../protocol/errors.js'
+import type { ProjectSpec } from '../protocol/messages/project.js'
 import type { VolumeDirs } from '../protocol/messages/volume-orders.js'
-import type { Changes } from '../protocol/messages/volume.js'
+import type { Attachment, Changes } from '../protocol/messages/volume.js'
+import { DEFAULT_MOUNT, DEFAULT_VOLUME } from '../protocol/volume-names.js'
 import { markAsMounted } from './checkout/mounted.js'
 import { Depot, type DepotOptions } from './depot.js'
 import { volumeHandlers } from './handlers.js'
+import { askerOfOwner, type ProjectSource, ScriptSource, sharesFolder, StoredSource } from './project/sources.js'
 import { serveContent } from './transfer/content.js'
 import type { VolumeMesh } from './transfer/volume-mesh.js'
 import { HandOver, type Leaving } from './upkeep/hand-over.js'
 import { MirroredStorage } from './views/mirrored-storage.js'
 import { MountedStorage } from './views/mounted-storage.js'
 import { ViewStorage } from './views/view-storage.js'
-import { type VolumeJob, WorkerVolumes } from './views/worker-volumes.js'
+import { type Storage, type VolumeJob, WorkerVolumes } from './views/worker-volumes.js'
 
 const debug = debugFor('volume')
 
@@ -28,8 +31,11 @@ export interface VolumeOptions extends DepotOptions {
   isMounted?: boolean
 }
 
-export interface JobOnNode extends VolumeJob {
+export interface JobOnNode extends Pick<VolumeJob, 'inContainer' | 'isPool'> {
   jobId: string
+  owner: string
+  /** Aborted when the job has ended here. */
+  signal: AbortSignal
   /** Undefined while this node holds no lease of the job. */
   leaseOf: (jobId: string) => { owner: string; epoch: number } | undefined
   scratchRoot: () => string
@@ -42,7 +48,7 @@ export type OpenVolumes = (notify: (shard: number | undefined, text: string) => 
 export class NodeVolumes {
   /** With `--nfs`: the id of the folder that every machine mounts. */
   readonly mountedFolder: string | undefined
-  /** With `--nfs`: that folder. The node then has no depot. */
+  /** With `--nfs`: that folder. The node then has a depot only for the files of scripts. */
   readonly #mountedDirs: VolumeDirs | undefined
   /** Set at first need, and cleared if the depot fails to start, so that the next need tries again. */
   #depot: Promise<Depot> | undefined
@@ -64,6 +70,15 @@ export class NodeVolumes {
     this.mountedFolder = markAsMounted(this.#mountedDirs)
   }
 
+  get sharedDir(): string | undefined {
+    return this.options.sharedDir
+  }
+
+  /** Where workers' folders are. */
+  get ownDirs(): string[] {
+    return [this.options.dir, this.options.sharedDir ?? []].flat()
+  }
+
   /** Since the node started. */
   get counters(): Record<string, number> {
     return { volumeBytesSent: this.#sentBytes, volumeBytesReceived: this.#started?.store.receivedBytes ?? 0 }
@@ -73,7 +88,6 @@ export class NodeVolumes {
   async listen(): Promise<void> {
     const { volumes, options } = this
     const { mesh } = volumes
-    if (this.mountedFolder) return
     await serveContent(mesh, {
       find: async hash => {
         const { store } = await this.#open()
@@ -83,6 +97,7 @@ export class NodeVolumes {
         this.#sentBytes += bytes
       }
     })
+    if (this.mountedFolder) return
     await VOLUMES.answer(
       mesh,
       volumeHandlers(
@@ -116,14 +131,28 @@ export class NodeVolumes {
     this.#started?.stop()
   }
 
-  /** Throws if this node cannot give a job its volumes. */
-  async prepare(job: JobOnNode): Promise<OpenVolumes> {
-    if (this.volumes.mountedFolder() !== this.mountedFolder)
+  /** Whether calls can work in the script's folder itself. */
+  shares({ jobId, owner, signal }: JobOnNode, project: ProjectSpec): Promise<boolean> {
+    const isDetached = project.snapshot !== undefined
+    if (isDetached) return Promise.resolve(false)
+    // An embedded node is its script.
+    if (this.options.isShared) return Promise.resolve(true)
+    return sharesFolder(project, askerOfOwner(this.volumes, owner, jobId, signal))
+  }
+
+  /** Throws if this node cannot give a job its volumes. With `copied`, workers get copies of the script's folder. */
+  async prepare(job: JobOnNode, named: Attachment[] | undefined, copied?: ProjectSpec): Promise<OpenVolumes> {
+    if (named && this.volumes.mountedFolder() !== this.mountedFolder)
       throw new ConfigurationError(
         'other nodes keep volumes in a folder that all mount, and it does not run with --shared-dir and --nfs'
       )
+    const { inContainer, isPool } = job
+    const attachments = (named ?? []).map(one => (this.#needsPath(one, inContainer) ? one : { ...one, at: undefined }))
     const dirs = this.#mountedDirs
-    if (dirs) return () => new WorkerVolumes(job.scratchRoot(), job, () => new MountedStorage(dirs))
+    if (dirs && !copied) {
+      const terms = { attachments, inContainer, isPool }
+      return notify => new WorkerVolumes(job.scratchRoot(), terms, () => new MountedStorage(dirs), notify)
+    }
     const depot = await this.#open()
     depot.store.makeFolders()
     const said = new Set<string>()
@@ -132,19 +161,45 @@ export class NodeVolumes {
       said.add(text)
     }
     const commit = (changes: Changes, signal: AbortSignal): Promise<void> => this.#commitFor(job, changes, signal)
-    const literal = job.inContainer ? undefined : job.attachments.find(one => one.isLiteral)
-    const { mirror } = depot
-    const direct = mirror && literal?.at === mirror.dir ? literal : undefined
-    // An embedded node's workers have the script's own files.
-    if (literal && !direct && !this.options.isShared)
-      job.notify(
-        `${literal.at} is an ordinary folder on ${this.options.nodeName}. To share it, run that node with --shared-dir ${literal.at}.`
-      )
-    return notify =>
-      new WorkerVolumes(depot.workDir, { ...job, direct }, dir => {
-        const views = new ViewStorage(dir, depot, { commit, notify, notifyOnce })
-        return mirror && direct ? new MirroredStorage(mirror, views, notifyOnce) : views
-      })
+    const { mirror, projects: cache, views } = depot
+    const isDirect = ({ name, at }: Attachment): boolean => name === DEFAULT_VOLUME && at === mirror?.dir
+    const direct = mirror && !inContainer ? attachments.find(isDirect) : undefined
+    const project = copied && {
+      spec: copied,
+      source: await this.#sourceFor(job, copied, depot),
+      cache,
+      views,
+      notifyOnce
+    }
+    const terms = { attachments, inContainer, isPool, direct, project }
+    return notify => {
+      const storageIn = (dir: string): Storage => {
+        if (dirs) return new MountedStorage(dirs)
+        const own = new ViewStorage(dir, depot, { commit, notify, notifyOnce })
+        return mirror && direct ? new MirroredStorage(mirror, own, notifyOnce) : own
+      }
+      return new WorkerVolumes(depot.workDir, terms, storageIn, notify)
+    }
+  }
+
+  /** An embedded node's workers have the script's own files, so a `/workspace/shared` that is there stays as it is. */
+  isOwnFolder(at: string | undefined): boolean {
+    return this.options.isShared && at === DEFAULT_MOUNT && existsSync(at)
+  }
+
+  #needsPath({ at, isLiteral }: Attachment, inContainer: boolean): boolean {
+    return inContainer || (isLiteral === true && !this.isOwnFolder(at))
+  }
+
+  async #sourceFor({ jobId, owner, signal }: JobOnNode, spec: ProjectSpec, depot: Depot): Promise<ProjectSource> {
+    const source = spec.snapshot
+      ? new StoredSource(spec, spec.snapshot, this.volumes, depot.projects)
+      : new ScriptSource(spec, owner, askerOfOwner(this.volumes, owner, jobId, signal), depot.projects)
+    // A job whose files are out of reach gets no slot, and an owner hears what this node has of a large folder before it
+    // gives it work. Otherwise the workers start while the script looks at its folder.
+    const mustKnowFirst = spec.snapshot !== undefined || depot.projects.snapshotOf(spec.key)?.snapshot.isLazy === true
+    if (mustKnowFirst) await source.latest(signal)
+    return source
   }
 
   #hasAnyVolume(): boolean {
@@ -160,7 +215,8 @@ export class NodeVolumes {
   }
 
   async #startDepot(): Promise<Depot> {
-    const depot = new Depot(this.volumes, this.options, () => this.#isIdle())
+    const options = this.#mountedDirs ? { ...this.options, sharedDir: undefined } : this.options
+    const depot = new Depot(this.volumes, options, () => this.#isIdle())
     try {
       await depot.start()
     } catch (error) {

@@ -1,23 +1,14 @@
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
-import {
-  closeSync,
-  existsSync,
-  fstatSync,
-  mkdirSync,
-  mkdtempSync,
-  openSync,
-  readdirSync,
-  readFileSync,
-  rmSync,
-  statSync
-} from 'node:fs'
-import { join, resolve } from 'node:path'
+import { closeSync, fstatSync, mkdtempSync, openSync, readFileSync, rmSync } from 'node:fs'
+import { join } from 'node:path'
 import type { Volume } from '../client/options/volume-types.js'
 import type { CommandOutcome } from '../protocol/code/command.js'
 import { currentCall } from '../protocol/code/current-call.js'
 import { codeOf, messageOf } from '../protocol/errors.js'
 import { MIB } from '../protocol/limits.js'
+import { SCRATCH } from './paths/call-paths.js'
+import { OWN_PREFIX } from './paths/strays.js'
 
 const MAX_OUTPUT_MB = 128
 const LOOK_EVERY_MS = 100
@@ -68,23 +59,20 @@ function failure(problem: string, outcome: CommandOutcome): Error {
   return Object.assign(error, { stack: `${problem}\n${Buffer.from(outcome.stderr.subarray(-2000)).toString()}` })
 }
 
-/** Runs in a volume, or in the caller's folder. Where there is no such folder, a command that needs no files still works. */
+/** Runs in a volume, or else where the worker's calls do: in the caller's folder, in a copy of it, or in a scratch folder. */
 export async function runCommand(argv: string[], place: string | Volume): Promise<CommandOutcome> {
   const { node } = currentCall()
-  const scratch = mkdtempSync(resolve('command-'))
+  const outputDir = mkdtempSync(join(SCRATCH, `${OWN_PREFIX}command-`))
   try {
-    const wanted = typeof place === 'string' ? place : place.path()
-    const cwd = existsSync(wanted) ? wanted : join(scratch, 'cwd')
-    if (cwd !== wanted) mkdirSync(cwd)
-    const inode = cwd === place ? statSync(cwd).ino : undefined
-    const { problem, ...ended } = await execute(argv, cwd, scratch)
-    const outcome = { ...ended, node, inode }
-    const [stranded] = cwd === wanted ? [] : readdirSync(cwd)
-    const hint = cwd === wanted ? '' : `. ${node} has no folder ${wanted}; for files, use --volume`
-    if (problem) throw failure(problem + hint, outcome)
-    if (stranded) throw failure(`it wrote ${JSON.stringify(stranded)} where nobody can get it${hint}`, outcome)
+    const { problem, ...ended } = await execute(
+      argv,
+      typeof place === 'string' ? process.cwd() : place.path(),
+      outputDir
+    )
+    const outcome = { ...ended, node }
+    if (problem) throw failure(problem, outcome)
     return outcome
   } finally {
-    rmSync(scratch, { recursive: true, force: true })
+    rmSync(outputDir, { recursive: true, force: true })
   }
 }

@@ -12,6 +12,7 @@ import { asError, encodeError } from './errors.js'
 import type { JobContext } from './job-context.js'
 import { isLibraryOpen } from './library.js'
 import { MemoryLimit } from './memory-limit.js'
+import type { CallPaths } from './paths/call-paths.js'
 import type { Pipe } from './pipe.js'
 import type { CallVolumes } from './volumes.js'
 
@@ -36,8 +37,7 @@ export class LoadedJob implements JobContext {
   static async load(
     { codeFile, payload, ...terms }: Load,
     pipe: Pipe,
-    calls: CallTracker,
-    volumes: CallVolumes | undefined,
+    { calls, paths, volumes }: Pick<LoadedJob, 'calls' | 'paths' | 'volumes'>,
     onMade: (job: LoadedJob) => void
   ): Promise<void> {
     // Setting TZ makes Node load its time zones again.
@@ -48,16 +48,18 @@ export class LoadedJob implements JobContext {
     const restoreStacks = translateStacks(code.units)
     const revival = new Revival(code, new Modules(terms.packageDirs))
     const unload = (): boolean => {
+      paths.leave()
       restoreStacks()
       for (const name of revival.globals) Reflect.deleteProperty(globalThis, name)
       return isUnchanged() && !isLibraryOpen()
     }
     await volumes?.openMounted()
-    const job = new LoadedJob(terms, await revival.revive(), revival, calls, volumes, memory, unload)
+    paths.enter()
+    paths.strays.begin()
+    const job = new LoadedJob(terms, await revival.revive(), revival, calls, paths, volumes, memory, unload)
     onMade(job)
-    if (!terms.isClass) return
-    await job.#enter()
-    await volumes?.commit()
+    if (terms.isClass) await job.#enter()
+    if (terms.isClass || volumes?.project) await volumes?.commit()
   }
 
   private constructor(
@@ -65,6 +67,7 @@ export class LoadedJob implements JobContext {
     private readonly entry: unknown,
     readonly refs: Revival,
     readonly calls: CallTracker,
+    readonly paths: CallPaths,
     readonly volumes: CallVolumes | undefined,
     readonly memory: MemoryLimit | undefined,
     /** Undoes the load, and returns whether the process is fit for another job. */

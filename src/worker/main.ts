@@ -15,6 +15,9 @@ import type * as Command from './command.js'
 import { onNested, setUpLibrary } from './library.js'
 import { LoadedJob, StartFailure } from './loaded-job.js'
 import { redirectDebugLines, redirectOutput } from './output.js'
+import { CallPaths } from './paths/call-paths.js'
+import { hookFs } from './paths/fs-hooks.js'
+import { hookSpawns } from './paths/spawn-hooks.js'
 import { FROM_DAEMON_FD, Pipe } from './pipe.js'
 import { ShardRun } from './shards/shard-run.js'
 import type * as Volumes from './volumes.js'
@@ -37,11 +40,19 @@ let thrower: Call | undefined
 // eslint-disable-next-line @typescript-eslint/no-require-imports -- it must not cost other workers their quick start
 const loadVolumes = (): typeof Volumes => require('./volumes.js') as typeof Volumes
 
+function flushResults(): void {
+  for (const run of runs.values()) run.shardReporter.flush()
+  pipe.flush()
+}
+
 async function load(terms: Load): Promise<void> {
   try {
     const calls = terms.concurrent ? sideBySide() : oneAtATime()
-    volumes = terms.volumes && new (loadVolumes().CallVolumes)(terms.volumes, pipe, calls, keepAlive)
-    await LoadedJob.load(terms, pipe, calls, volumes, made => (job = made))
+    const paths = new CallPaths(terms.paths, pipe)
+    volumes = terms.volumes && new (loadVolumes().CallVolumes)(terms.volumes, terms.paths, pipe, calls, keepAlive)
+    paths.user = volumes
+    paths.flush = flushResults
+    await LoadedJob.load(terms, pipe, { calls, paths, volumes }, made => (job = made))
     pipe.send({ type: 'loaded' })
   } catch (error) {
     const payload = error instanceof StartFailure ? error.thrown : undefined
@@ -114,6 +125,8 @@ function describeCall(): CurrentCall | undefined {
   return Object.defineProperty(described, 'signal', { get: () => call.signal }) as CurrentCall
 }
 
+hookSpawns()
+hookFs()
 redirectDebugLines(pipe)
 setUpLibrary({ pipe, job: () => present(job, 'only a loaded job uses the library'), volumes: () => volumes, keepAlive })
 redirectOutput(pipe, () => job?.calls.current()?.index)
@@ -145,8 +158,7 @@ process.on('uncaughtExceptionMonitor', () => {
   queueMicrotask(() => (thrower = undefined))
 })
 process.on('exit', () => {
-  for (const run of runs.values()) run.shardReporter.flush()
-  pipe.flush()
+  flushResults()
   const call = thrower ?? job?.calls.current()
   // Results that wait for their files are lost, so the first unreported input need not be this call's.
   if (call && !call.isOver && !runs.get(call.shard)?.shardReporter.awaitsFiles)

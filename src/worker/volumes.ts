@@ -2,67 +2,86 @@ import { existsSync, readFileSync } from 'node:fs'
 import { join, sep } from 'node:path'
 import type { VolumeHost } from '../client/volumes/volume.js'
 import { decodeCbor, encodeCbor } from '../protocol/cbor.js'
-import { codeOf, FileNotFoundError } from '../protocol/errors.js'
+import { addToMessage, codeOf, FileNotFoundError } from '../protocol/errors.js'
 import { MAX_HEADER_DEPTH } from '../protocol/limits.js'
 import type { VolumeOrder, VolumeRef } from '../protocol/messages/volume-orders.js'
 import {
   answerFile,
   type PathOwners,
   type Load,
+  type Paths,
   type VolumeAnswer,
   type VolumeQuestion
 } from '../protocol/messages/worker.js'
 import { OpenQuestions, valueOf } from '../protocol/questions.js'
-import { faultOfPath } from '../protocol/volume-names.js'
+import { faultOfPath, PROJECT } from '../protocol/volume-names.js'
 import { copyIn } from '../volumes/files/copy-in.js'
 import { Tree } from '../volumes/files/tree.js'
 import type { Call, CallTracker } from './call.js'
+import type { PathUser } from './paths/call-paths.js'
+import { unwatched, type Write } from './paths/fs-hooks.js'
+import { unshare } from './paths/unshare.js'
 import type { Pipe } from './pipe.js'
-import { hookWrites, unshare } from './write-hooks.js'
+import { CallProject } from './project.js'
 
 const MAX_POLL_MS = 20
 
 /** By volume and path: whether the call has written there, and not just named it. */
-type Paths = Map<string, boolean>
+type Named = Map<string, boolean>
 
 /** Volumes as a function has them: folders that its node fills, and looks through after each call. */
-export class CallVolumes implements VolumeHost {
+export class CallVolumes implements VolumeHost, PathUser {
+  /** Given if the worker has a copy of the script's folder, which is looked through with the volumes. */
+  readonly project: CallProject | undefined
   readonly #opened = new Map<string, { dir: string; isWhole: boolean }>()
   /** Each folder at which some volume can be reached. */
   readonly #roots = new Map<string, string>()
   /** Of the calls that have not been settled. */
-  readonly #paths = new Map<Call, Paths>()
+  readonly #paths = new Map<Call, Named>()
   readonly #questions = new OpenQuestions<number>()
   #lastId = 0
 
-  /** Before the function is made, so that it gets the hooked `fs`. `hold` keeps the process alive for an answer. */
+  /** `hold` keeps the process alive for an answer. */
   constructor(
     private readonly terms: NonNullable<Load['volumes']>,
+    paths: Paths,
     private readonly pipe: Pipe,
     private readonly calls: CallTracker,
     private readonly hold: () => void
   ) {
     // The node may be another user than the container's, and has to be able to tidy up.
     if (terms.inContainer) process.umask(0)
-    hookWrites((file, write) => {
-      const [root] = [...this.#roots.keys()]
-        .filter(dir => file.startsWith(dir + sep))
-        .sort((a, b) => b.length - a.length)
-      if (root === undefined) return
-      const [volume, path] = [this.#roots.get(root)!, file.slice(root.length + 1).replaceAll(sep, '/')]
-      this.#notePath(volume, path, true)
-      const isDirect = !terms.inContainer && terms.mounted.some(({ name }) => name === volume)
-      if (isDirect && calls.current() && !faultOfPath(path)) this.#send(this.#newId(), { op: 'writing', volume, path })
-      if (write !== 'replaces' && !terms.isInPlace && !isDirect) unshare(file, write === 'edits')
-    })
+    const { root, cwd } = paths
+    if (root === undefined || cwd === undefined) return
+    this.#roots.set(cwd, PROJECT)
+    this.project = new CallProject({ ask: ask => this.#ask(ask), askAndBlock: ask => this.#askAndBlock(ask) })
   }
 
-  /** Those that have a path in the container are filled before any code runs, since it may use that path alone. */
+  beforeWrite(file: string, write: Write, isNew: boolean): boolean {
+    const place = this.#placeOf(file)
+    if (!place) return false
+    const [volume, path] = place
+    this.#notePath(volume, path, true)
+    if (volume === PROJECT && write === 'edits' && isNew) this.project?.appended.add(path)
+    const isDirect = volume === this.terms.direct
+    if (isDirect && this.calls.current() && !faultOfPath(path))
+      this.#send(this.#newId(), { op: 'writing', volume, path })
+    const isOwnCopy = volume === PROJECT || (!this.terms.isInPlace && !isDirect)
+    if (write !== 'replaces' && isOwnCopy) unshare(file, write === 'edits')
+    return true
+  }
+
+  bringNow(texts: string[], isExact: boolean): void {
+    if (isExact || this.project?.isLazy) this.project?.bringNow(texts, isExact)
+  }
+
+  /** Those that have a path of their own are filled before any code runs, since it may use that path alone. */
   async openMounted(): Promise<void> {
     for (const { name, lazy, at } of this.terms.mounted) {
       this.#roots.set(at!, name)
       await this.#open({ name, lazy }, true)
     }
+    await this.project?.open()
   }
 
   receive(payload: Uint8Array): void {
@@ -107,8 +126,10 @@ export class CallVolumes implements VolumeHost {
   }
 
   /** Before a shard of a pool, whose worker may have been filled long ago. */
-  refresh(shard: number): Promise<unknown> | undefined {
-    return this.#isTracking && this.terms.isPool ? this.#ask({ op: 'refresh', shard }) : undefined
+  async refresh(shard: number): Promise<void> {
+    if (!this.#isTracking || !this.terms.isPool) return
+    const isLazy = await this.#ask({ op: 'refresh', shard })
+    if (this.project) this.project.isLazy = isLazy === true
   }
 
   /** After a call that has returned. Resolves to whether it has changed any file. */
@@ -120,7 +141,9 @@ export class CallVolumes implements VolumeHost {
   async discard(call: Call, error: unknown): Promise<unknown> {
     const gap = await this.#settle(call, false)
     const hasMetGap = typeof gap === 'string' && codeOf(error) === 'ELOOP'
-    return hasMetGap ? new FileNotFoundError(gap, { cause: error }) : error
+    if (hasMetGap) return new FileNotFoundError(gap, { cause: error })
+    if (codeOf(error) === 'ENOENT') await this.#nameNearest(error as Error)
+    return error
   }
 
   /** Resolves when the files of the shard's calls so far are on two nodes. Its next results take them along. */
@@ -131,14 +154,29 @@ export class CallVolumes implements VolumeHost {
   async #settle(call: Call, succeeded: boolean): Promise<unknown> {
     try {
       if (!this.#isTracking) return false
-      return await this.#ask({ op: 'settle', succeeded, shard: call.shard, ...this.#pathOwners(call) })
+      const { shard, jobId: job } = call
+      const appended = this.project && [...this.project.appended]
+      return await this.#ask({ op: 'settle', succeeded, shard, job, appended, ...this.#pathOwners(call) })
     } finally {
+      this.project?.appended.clear()
       this.#paths.delete(call)
     }
   }
 
   get #isTracking(): boolean {
-    return this.#opened.size > 0 && !this.terms.isInPlace
+    return this.project !== undefined || (this.#opened.size > 0 && !this.terms.isInPlace)
+  }
+
+  #placeOf(file: string): [volume: string, path: string] | undefined {
+    const [root] = [...this.#roots.keys()].filter(dir => file.startsWith(dir + sep)).sort((a, b) => b.length - a.length)
+    if (root === undefined) return undefined
+    return [this.#roots.get(root)!, file.slice(root.length + 1).replaceAll(sep, '/')]
+  }
+
+  async #nameNearest(error: Error & { path?: unknown }): Promise<void> {
+    const [volume, path = ''] = (typeof error.path === 'string' && this.#placeOf(error.path)) || []
+    if (volume === undefined || volume === PROJECT || faultOfPath(path)) return
+    addToMessage(error, `\n${(await this.#ask({ op: 'nearest', volume, path })) as string}`)
   }
 
   #notePath(volume: string, path: string, isWritten: boolean): void {
@@ -200,7 +238,9 @@ export class CallVolumes implements VolumeHost {
     this.#send(id, question)
     const file = join(this.terms.dir, answerFile(id))
     const nothing = new Int32Array(new SharedArrayBuffer(4))
-    for (let ms = 0.5; !existsSync(file); ms = Math.min(MAX_POLL_MS, ms * 1.2)) Atomics.wait(nothing, 0, 0, ms)
-    return valueOf(JSON.parse(readFileSync(file, 'utf8')) as VolumeAnswer)
+    return unwatched(() => {
+      for (let ms = 0.5; !existsSync(file); ms = Math.min(MAX_POLL_MS, ms * 1.2)) Atomics.wait(nothing, 0, 0, ms)
+      return valueOf(JSON.parse(readFileSync(file, 'utf8')) as VolumeAnswer)
+    })
   }
 }

@@ -168,7 +168,7 @@ describe('remoteParallelMap', () => {
     it('explain a file that only the script has', async () => {
       await assert.rejects(
         map(path => readFileSync(path), ['package.json']),
-        { code: 'ENOENT', message: /shared storage/ }
+        { code: 'ENOENT', message: /pass files: true/ }
       )
     })
   })

@@ -3,12 +3,13 @@ import { counted } from '../../base/format.js'
 import type { StreamOptions } from '../../client/options/types.js'
 import { notify } from '../../client/terminal.js'
 import { codeOf, errorClasses } from '../../protocol/errors.js'
+import { FROM_SHELL, type FromShell } from '../../protocol/messages/project.js'
 import { argumentLines, commandLines } from './dry-run.js'
 import { type Format, oddityIn, readBytes, readRows } from './inputs.js'
 import { inShellWords, Printer } from './printer.js'
 import { InputError, type Row } from './rows.js'
 import { Template } from './template.js'
-import { commandWork, moduleWork } from './work.js'
+import { commandWork, moduleWork, type Work } from './work.js'
 
 const EXIT = { done: 0, failedInputs: 1, usage: 2, notRun: 3 }
 
@@ -59,6 +60,13 @@ async function dryRun({ module, json = false, options }: MapOrder, template: Tem
   return EXIT.done
 }
 
+/** A command that runs in a volume has its files there. */
+function filesFor({ files = [], volume }: MapOrder, { words }: Work): string[] | undefined {
+  if (volume !== undefined) return undefined
+  const shell: FromShell = { words: files === false ? undefined : [...new Set(words)] }
+  return Object.assign([...(files || [])], { [FROM_SHELL]: shell })
+}
+
 async function run(order: MapOrder): Promise<number> {
   const { words, module } = order
   const template = new Template(words)
@@ -66,7 +74,7 @@ async function run(order: MapOrder): Promise<number> {
   if (order.dryRun) return dryRun(order, template, rows)
   const work = module ? await moduleWork(module, order.export, rows) : commandWork(words, template, rows, order.volume)
   const printer = new Printer(order.json ?? false)
-  const options = { ...order.options, returnExceptions: true, onLog: printer.onLog }
+  const options = { ...order.options, files: filesFor(order, work), returnExceptions: true, onLog: printer.onLog }
   let [index, failed] = [0, 0]
   for await (const outcome of work.library.remoteParallelStream(work.fn, work.inputs, options)) {
     const error = outcome instanceof Error && 'inputIndex' in outcome ? outcome : undefined
@@ -87,6 +95,6 @@ export function runMap(order: MapOrder): Promise<number> {
     // By name, since the library has its own copies of the classes.
     else if (Object.hasOwn(errorClasses, error.name)) notify(inShellWords(error.message))
     else console.error(error)
-    return ['CONFIGURATION', 'SERIALIZATION'].includes(codeOf(error) ?? '') ? EXIT.usage : EXIT.notRun
+    return ['CONFIGURATION', 'SERIALIZATION', 'FILE_NOT_FOUND'].includes(codeOf(error) ?? '') ? EXIT.usage : EXIT.notRun
   })
 }

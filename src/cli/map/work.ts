@@ -1,15 +1,17 @@
 // The two things that `burla-node map` can run, each as a function, its inputs, and a way to read its results.
-import { existsSync, readFileSync, statSync } from 'node:fs'
+import { existsSync, readFileSync } from 'node:fs'
 import { basename, resolve } from 'node:path'
 import { runInThisContext } from 'node:vm'
-import { notifyOnce } from '../../client/terminal.js'
 import type * as Burla from '../../index.js'
 import { type CommandOutcome, RUN_COMMAND } from '../../protocol/code/command.js'
 import { ConfigurationError, messageOf } from '../../protocol/errors.js'
+import { stringsIn } from '../../protocol/mentions.js'
 import { toJson } from '../../protocol/values/json.js'
 import { importUserModule, libraryFor } from '../user-module.js'
 import { folded, type Row } from './rows.js'
 import type { Template } from './template.js'
+
+const MAX_WORDS_PER_ROW = 100
 
 type Call = (input: unknown) => unknown
 
@@ -24,6 +26,8 @@ export interface Work {
   library: typeof Burla
   fn: Call
   inputs: unknown[]
+  /** All in the inputs that may name a file. */
+  words: string[]
   /** `outcome` is an error if it `hasFailed`. */
   read(outcome: unknown, hasFailed: boolean): Printed
 }
@@ -42,16 +46,14 @@ const WITH_ALIASES = `(fn, aliases) => row => {
 
 export function commandWork(words: string[], template: Template, rows: Row[], volume: string | undefined): Work {
   const library = libraryFor<typeof Burla>()
-  const cwd = process.cwd()
-  const { ino } = statSync(cwd)
+  const commands = rows.map((row, index) => template.fill(row, index))
   return {
     library,
-    fn: made(COMMAND, basename(words[0]!), volume === undefined ? cwd : library.volume(volume)),
-    inputs: rows.map((row, index) => template.fill(row, index)),
+    fn: made(COMMAND, basename(words[0]!), volume === undefined ? process.cwd() : library.volume(volume)),
+    inputs: commands,
+    words: commands.flat(),
     read(outcome) {
-      const { stdout, stderr, exitCode = null, node, inode = ino } = outcome as Partial<CommandOutcome>
-      if (inode !== ino)
-        notifyOnce(`${node} has a folder ${cwd} of its own, so files there are not yours. To share them, use --volume.`)
+      const { stdout, stderr, exitCode = null } = outcome as Partial<CommandOutcome>
       return { stdout, stderr, fields: { exitCode } }
     }
   }
@@ -83,12 +85,14 @@ async function exportedFunction(path: string, name: string | undefined): Promise
 
 export async function moduleWork(path: string, name: string | undefined, rows: Row[]): Promise<Work> {
   const fn = await exportedFunction(path, name)
+  const inputs = rows.map(row => row.value())
   const [first] = rows
   const aliases = first?.headerLine ? aliasesFor(first.names, readFileSync(path, 'utf8')) : []
   return {
     library: libraryFor(resolve(path)),
     fn: made(WITH_ALIASES, basename(path), fn, aliases),
-    inputs: rows.map(row => row.value()),
+    inputs,
+    words: inputs.flatMap(input => stringsIn(input, MAX_WORDS_PER_ROW)),
     read(result, hasFailed) {
       if (hasFailed) return { fields: {} }
       const text = typeof result === 'string' ? result : toJson(result)

@@ -7,6 +7,7 @@ import { encodeWire } from '../../protocol/values/cells.js'
 import { whenBlobsAreRead } from '../../protocol/values/host-objects.js'
 import type { AnyFunction, Refs, Wire } from '../../protocol/values/kinds.js'
 import { volumesNamedBy } from '../options/attachments.js'
+import { stringsOfCode } from '../options/files.js'
 import { FunctionReader, originOf } from './functions.js'
 import { ENTRY_TRAIL, Graph } from './graph.js'
 import type { CaptureHost } from './host.js'
@@ -29,6 +30,8 @@ export interface Captured {
   usesCurrentCall: boolean
   /** Undefined if the function can reach no volume. */
   volumes: Attachment[] | undefined
+  /** Those in its source and among what it captures, which may name files. */
+  strings(): string[]
   /** The code without where in which file it stands, for matching a checkpoint. Takes a moment for large data. */
   fingerprint(): string
 }
@@ -72,6 +75,7 @@ function attempt(fn: object, host: CaptureHost, inputsExist: boolean): Captured 
       usesCurrentCall:
         graph.knownId(currentCall) !== undefined || code.units.some(unit => unit.source.includes('currentCall')),
       volumes: volumesNamedBy(graph.handles, code, bytes),
+      strings: () => stringsOfCode(code),
       fingerprint: () =>
         contentHash(
           encodeCbor({

@@ -1,5 +1,7 @@
+import { resolve } from 'node:path'
 import { is } from 'valibot'
 import { debugFor } from '../../base/debug.js'
+import { quotedList } from '../../base/format.js'
 import { retry } from '../../base/retry.js'
 import {
   BurlaError,
@@ -12,6 +14,7 @@ import type { Asker } from '../../protocol/messages/orders.js'
 import { type Ask, type Entry, storedJobId, type StoredStatus } from '../../protocol/messages/queue.js'
 import { errorOfJob } from '../job/failures.js'
 import { deliverLog, linesOf } from '../job/logs.js'
+import { StrayNotices, type StrayTerms } from '../job/strays.js'
 import { checkGetOptions } from '../options/checks.js'
 import type { JobStatus, LogLine, NamedOptions } from '../options/types.js'
 import { patienceMs } from '../patience.js'
@@ -78,24 +81,32 @@ export function publicStatus(status: StoredStatus): JobStatus {
 
 const hasEnded = (status: StoredStatus): boolean => status.endedMs !== undefined
 
+const isPrinted = (entry: Entry): entry is Extract<Entry, { type: 'log' }> => entry.type === 'log' && !entry.isStrays
+
 function isOutage(error: unknown): boolean {
   return error instanceof MeshUnreachableError || (error instanceof JobNotFoundError && error.isTransient === true)
 }
 
 /** Reads and cancels the detached jobs of one mesh. */
 export class StoredJobs implements JobAccess {
-  /** `withCallSignal` is the owner link's. */
+  /** `withCallSignal` is the owner link's. `script` says who reads, and `root` where outputs go unless the reader says. */
   constructor(
     readonly ask: Asker,
-    readonly withCallSignal: (signal?: AbortSignal) => AbortSignal | undefined = signal => signal
+    readonly withCallSignal: (signal?: AbortSignal) => AbortSignal | undefined = signal => signal,
+    private readonly script: Partial<StrayTerms> & { root?: string } = {}
   ) {}
 
   async get(id: string, unchecked: unknown): Promise<unknown> {
-    const { timeoutMs = Infinity, returnExceptions, signal: given } = checkGetOptions(unchecked)
+    const { timeoutMs = Infinity, returnExceptions, files, signal: given } = checkGetOptions(unchecked)
+    const dir = files === undefined ? this.script.root : resolve(this.script.folder ?? '', files)
     const signal = this.withCallSignal(given)
     const neither = { outcomes: false, logs: false }
     let status!: StoredStatus
-    for await (const page of this.#pages(id, neither, performance.now() + timeoutMs, signal)) status = page.status
+    let hasProject = false
+    for await (const page of this.#pages(id, neither, performance.now() + timeoutMs, signal)) {
+      status = page.status
+      hasProject = page.hasProject === true
+    }
     if (!hasEnded(status)) {
       const progress = `${status.done + status.failed} of ${status.total} inputs are done`
       const obstacle = status.obstacle ? ` It is waiting ${status.waiting}` : ''
@@ -104,24 +115,27 @@ export class StoredJobs implements JobAccess {
       )
     }
     // Read only now and from the start, so that where a partition has left two results, the later owner's stands.
-    const outcomes = new Outcomes()
+    const outcomes = new Outcomes(this.#strays(hasProject, status.createdMs))
     for await (const page of this.#pages(id, { ...neither, outcomes: true }, Infinity, signal)) {
       outcomes.add(page)
       status = page.status
     }
+    if (hasProject) await this.#fetchOutputs(status, dir, signal)
+    else if (files !== undefined) notifyOnce(`job ${id} was not started with files, so it has none to give.`)
     return outcomes.finish(status, returnExceptions)
   }
 
   /** For the caller of a deployment, who sees what the job prints and has no use for it afterwards. */
   async consume(id: string, { returnExceptions, onLog, signal }: NamedOptions, firstIndex = 0): Promise<unknown> {
-    const outcomes = new Outcomes(firstIndex)
+    const strays = this.#strays(false)
+    const outcomes = new Outcomes(strays, firstIndex)
     try {
       let last!: StoredStatus
       for await (const page of this.#pages(id, { outcomes: true, logs: true }, Infinity, signal)) {
         for (const entry of page.entries) {
-          if (entry.type !== 'log') continue
+          if (!isPrinted(entry)) continue
           const index = entry.index === undefined ? undefined : firstIndex + entry.index
-          deliverLog({ log: { ...entry, index }, node: entry.node }, onLog, () => {})
+          deliverLog({ log: { ...entry, index }, node: entry.node }, onLog, () => {}, strays)
         }
         outcomes.add(page)
         last = page.status
@@ -141,12 +155,15 @@ export class StoredJobs implements JobAccess {
     { returnExceptions, signal }: Pick<NamedOptions, 'returnExceptions' | 'signal'>,
     onLog: (log: Extract<Entry, { type: 'log' }>) => Promise<void>
   ): AsyncGenerator<{ start: number; values: unknown[] }, void, undefined> {
-    const outcomes = new Outcomes()
+    const { root } = this.script
+    const outcomes = new Outcomes(this.#strays(root !== undefined))
     let last!: StoredStatus
     for await (const page of this.#pages(id, { outcomes: true, logs: true }, Infinity, signal)) {
-      await Promise.all(page.entries.filter(entry => entry.type === 'log').map(onLog))
+      await Promise.all(page.entries.filter(isPrinted).map(onLog))
       outcomes.add(page)
       last = page.status
+      const hasResults = page.entries.some(entry => entry.type === 'results')
+      if (root !== undefined && hasResults) await this.#fetchOutputs(last, root, signal)
       if (!returnExceptions) outcomes.throwIfFailed()
       yield* outcomes.takeNew()
     }
@@ -170,11 +187,30 @@ export class StoredJobs implements JobAccess {
       follow ? Infinity : 0,
       this.withCallSignal()
     ))
-      for (const entry of entries) if (entry.type === 'log') yield* linesOf(entry, entry.node)
+      for (const entry of entries) if (isPrinted(entry)) yield* linesOf(entry, entry.node)
   }
 
   async cancel(id: string): Promise<void> {
     await this.ask('cancel', { job: checkedId(id), discard: false })
+  }
+
+  #strays(hasFiles: boolean, startedAtMs?: number): StrayNotices {
+    const { folder, language = 'javascript' } = this.script
+    return new StrayNotices({ folder, language, hasFiles, startedAtMs })
+  }
+
+  /** With no `dir`, it only says that there are some. */
+  async #fetchOutputs(
+    { id: job, createdMs }: StoredStatus,
+    dir: string | undefined,
+    signal?: AbortSignal
+  ): Promise<void> {
+    const paths = await this.ask('outputs', { job, createdMs, dir }, signal)
+    if (dir !== undefined || paths.length === 0) return
+    const remedy = { javascript: "files: '.'", python: 'files="."', shell: '--files .' }[
+      this.script.language ?? 'javascript'
+    ]
+    notifyOnce(`job ${job} has written ${quotedList(paths)}. To get its files too, pass ${remedy} or another folder.`)
   }
 
   async #read(id: string, ask: Omit<Ask<'read'>, 'queue' | 'job'>, signal?: AbortSignal): Promise<Page> {

@@ -4,6 +4,7 @@ import { MAX_SHARD_INPUTS } from '../../protocol/limits.js'
 import type { Answer, Entry, StoredStatus } from '../../protocol/messages/queue.js'
 import { fromCell, unpackCells } from '../../protocol/values/cells.js'
 import { errorFor, errorOfJob, unreadableResult } from '../job/failures.js'
+import type { StrayNotices } from '../job/strays.js'
 
 export type Page = Answer<'read'>
 
@@ -25,7 +26,10 @@ export class Outcomes {
   #away: string[] = []
 
   /** `firstIndex` is the number that the caller has for the job's first input. */
-  constructor(private readonly firstIndex = 0) {}
+  constructor(
+    private readonly strays: StrayNotices,
+    private readonly firstIndex = 0
+  ) {}
 
   add({ status, entries, timeoutMs, ramMb, away }: Page): void {
     this.#away = away
@@ -33,10 +37,14 @@ export class Outcomes {
     while (this.#values.length < status.total) this.#values.push(undefined)
     for (const entry of entries) {
       if (entry.type === 'results') this.#addResults(entry)
+      if (entry.type === 'log' && entry.isStrays) this.strays.take(entry.payload)
       if (entry.type !== 'failure') continue
       this.#know(entry.index, entry.index + 1)
       const failure = { ...entry, index: this.firstIndex + entry.index }
-      this.#errors.set(entry.index, errorFor({ ...entry, failure }, { timeoutMs, funcRam: ramMb || undefined }))
+      this.#errors.set(
+        entry.index,
+        errorFor({ ...entry, failure }, { timeoutMs, funcRam: ramMb || undefined }, this.strays)
+      )
     }
   }
 
@@ -56,6 +64,7 @@ export class Outcomes {
 
   /** Once all has been read of a job that has ended. */
   finish(status: StoredStatus, returnExceptions = false): unknown {
+    this.strays.tell()
     const { id, state, error, single, done, failed } = status
     const ofJob = state === 'cancelled' ? new JobCancelledError(`job ${id} was cancelled.`) : error && errorOfJob(error)
     // With returnExceptions, what a job had done before it was cut short is not lost.

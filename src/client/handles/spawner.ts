@@ -1,5 +1,6 @@
 import { inspect } from 'node:util'
 import { is } from 'valibot'
+import { coalesce } from '../../base/async.js'
 import { debugFor } from '../../base/debug.js'
 import { thisRegion } from '../../protocol/code/platform.js'
 import { ConfigurationError, JobNotFoundError } from '../../protocol/errors.js'
@@ -41,6 +42,8 @@ function scheduleFrom({ schedule }: DeployOptions): Schedule | undefined {
 export class Spawner {
   readonly #jobs: StoredJobs
   #queue: Promise<string> | undefined
+  /** For a function with files, each of whose jobs gets them as they are when it is spawned. */
+  #defineAfresh: (() => Promise<string>) | undefined
 
   constructor(private readonly pool: Pool) {
     const { link } = pool.client
@@ -54,10 +57,13 @@ export class Spawner {
     const { chunks, shape } = await pack(code.captured.refs)
     await this.pool.commitFor(code)
     const submission = { ...shape, method, origin: 'spawn', scaling: this.pool.scaling } as const
+    const { project, folder } = code.request
+    const jobs = new StoredJobs(this.#jobs.ask, this.#jobs.withCallSignal, { folder, root: project?.root })
     for (let isRetry = false; ; isRetry = true) {
+      if (project) this.#queue = (this.#defineAfresh ??= coalesce(() => this.#define(code)))()
       const defining = (this.#queue ??= this.#define(code))
       try {
-        return new Job(await this.#jobs.ask('submit', { queue: await defining, submission, chunks }), this.#jobs)
+        return new Job(await this.#jobs.ask('submit', { queue: await defining, submission, chunks }), jobs)
       } catch (error) {
         if (this.#queue === defining) this.#queue = undefined
         // Nodes forget a function that has had no job for a while.
@@ -71,6 +77,10 @@ export class Spawner {
     checkDeploymentName(name)
     const options = checkDeployOptions(unchecked)
     const schedule = scheduleFrom(options)
+    if (this.pool.options.files)
+      throw new ConfigurationError(
+        'a deployment has no script to give files or take them, so it cannot have the option files. Put them in a volume.'
+      )
     const code = await this.pool.codeToDetach(true)
     await this.pool.commitFor(code)
     const queue = await this.#define(code, newId())

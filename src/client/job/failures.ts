@@ -1,7 +1,5 @@
-import { existsSync } from 'node:fs'
 import {
   type BurlaError,
-  codeOf,
   errorFrom,
   type PlainError,
   FunctionTimeoutError,
@@ -16,6 +14,7 @@ import { decodeValue } from '../../protocol/values/cells.js'
 import type { Refs } from '../../protocol/values/kinds.js'
 import { Refusal } from '../../protocol/values/refusal.js'
 import type { MapOptions } from '../options/types.js'
+import type { StrayNotices } from './strays.js'
 
 export interface FailedCall {
   failure: Omit<Failure, 'type' | 'shard'>
@@ -44,26 +43,11 @@ function ownError({ failure: { cause, index, detail }, node, attempts }: FailedC
   )
 }
 
-/** The commonest surprise: a path that works in the script means nothing on another machine. */
-function explainMissingFile(error: Error & { path?: unknown }, node: string): void {
-  if (codeOf(error) !== 'ENOENT' || typeof error.path !== 'string' || !existsSync(error.path)) return
-  const hint =
-    `\nThat file exists for this script, but not for the worker on ${node}, which has its own working directory and none of your files.` +
-    '\nPut it on shared storage with shared.put(file) and read shared.path(name) in the function, or read it in the script and pass its content.'
-  const { message, stack } = error
-  Reflect.set(error, 'message', message + hint)
-  Reflect.set(
-    error,
-    'stack',
-    stack?.replace(message, () => message + hint)
-  )
-}
-
 /** The error that the caller gets for one failed input. */
-export function errorFor(call: FailedCall, options: MapOptions, refs?: Refs): Error {
+export function errorFor(call: FailedCall, options: MapOptions, strays: StrayNotices, refs?: Refs): Error {
   const { failure, node } = call
   const error = failure.payload ? (decodeValue(failure.payload, refs) as Error) : ownError(call, options)
-  explainMissingFile(error, node)
+  strays.explain(error, node)
   Reflect.set(error, 'inputIndex', failure.index)
   Reflect.set(error, 'node', node)
   return error

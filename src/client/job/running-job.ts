@@ -2,7 +2,7 @@ import { debugFor } from '../../base/debug.js'
 import { JobCancelledError } from '../../protocol/errors.js'
 import { READ_AHEAD_BYTES } from '../../protocol/limits.js'
 import type { Log } from '../../protocol/messages/lease.js'
-import type { CallerPlan, JobEvent } from '../../protocol/messages/orders.js'
+import type { CallerPlan, JobEvent, JobRequest } from '../../protocol/messages/orders.js'
 import { newId } from '../../protocol/queues/ids.js'
 import { cellBytes, fromCell, unpackCells } from '../../protocol/values/cells.js'
 import type { Refs } from '../../protocol/values/kinds.js'
@@ -14,6 +14,7 @@ import { errorFor, errorOfJob, unreadableResult } from './failures.js'
 import { InputReader, type Inputs, type Read } from './input-reader.js'
 import { deliverLog } from './logs.js'
 import { ResultBuffer, type ResultRange } from './result-buffer.js'
+import { StrayNotices, strayTermsOf } from './strays.js'
 
 const debug = debugFor('client')
 
@@ -23,6 +24,7 @@ export interface JobParts {
   /** Starts a job of this id, or adds a caller of this id to a pool. Returns the id of the job. */
   open(id: string, plan: CallerPlan): string
   onEnd?(): void
+  request: JobRequest
   refs: Refs | undefined
   inputs: Inputs<unknown>
   expectedTotal: number | undefined
@@ -53,6 +55,7 @@ export class RunningJob {
   readonly #results: ResultBuffer
   readonly #spinner: Spinner | undefined
   readonly #checkpoint: Checkpoint | undefined
+  readonly #strays: StrayNotices
   #pull: { count: number; bytes: number } | undefined
   /** An error is waiting for its turn, so there is no point in reading more inputs. */
   #doomed = false
@@ -69,6 +72,7 @@ export class RunningJob {
     throwIfCancelled(options.signal)
     this.#ordered = parts.isStream && options.ordered !== false
     this.#checkpoint = parts.checkpoint && new Checkpoint(parts.checkpoint)
+    this.#strays = new StrayNotices(strayTermsOf(parts.request), parts.output?.onNotice)
     this.#reader = new InputReader(parts.inputs, parts.refs, parts.spread ?? false)
     this.#results = new ResultBuffer(this.#ordered)
     if (options.spinner ?? process.stderr.isTTY)
@@ -101,6 +105,9 @@ export class RunningJob {
       const range = this.#results.take()
       if (range?.fatal) throw range.fatal.error
       this.#answerPull()
+      const isShown = range ? this.parts.isStream : this.#outcome !== undefined
+      const reloading = isShown && this.link.reloadAfter(this.parts.request)
+      if (reloading) await reloading
       if (range) return range
       if (this.#outcome && this.#lastWord) throw this.#lastWord.error
       if (this.#outcome) return undefined
@@ -138,6 +145,7 @@ export class RunningJob {
     this.#reader.close()
     this.#checkpoint?.close()
     this.#spinner?.stop(outcome === 'complete')
+    this.#strays.tell()
     this.#wake?.()
   }
 
@@ -162,7 +170,7 @@ export class RunningJob {
         return this.#onResults(event.start, unpackCells(event.payload, event.count), event.payload.length, event.node)
       case 'failed':
         this.#checkpoint?.forget(event.failure.index)
-        return this.#onFailed(event.failure.index, errorFor(event, this.parts.options, this.parts.refs))
+        return this.#onFailed(event.failure.index, errorFor(event, this.parts.options, this.#strays, this.parts.refs))
       case 'log':
         return this.#onLog(event)
       case 'progress':
@@ -174,6 +182,7 @@ export class RunningJob {
         return this.#end('complete')
       case 'error':
         return this.#end({ error: errorOfJob(event, this.parts.refs) })
+      case 'committing':
       case 'idle':
       case 'answer':
     }
@@ -212,8 +221,8 @@ export class RunningJob {
     const whileRunning = onLog && ((line: LogLine): void => void (this.#outcome ?? onLog(line)))
     const onRead = (): void =>
       this.link.post({ type: 'logs-read', jobId: this.#jobId, callerId: this.#id, weight: event.weight })
-    if (this.parts.output) this.parts.output.onLog(event.log, onRead)
-    else deliverLog(event, whileRunning, onRead)
+    if (this.parts.output && !event.log.isStrays) this.parts.output.onLog(event.log, onRead)
+    else deliverLog(event, whileRunning, onRead, this.#strays)
   }
 
   #answerPull(): void {

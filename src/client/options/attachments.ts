@@ -6,6 +6,20 @@ import type { Attachment } from '../../protocol/messages/volume.js'
 import { DEFAULT_MOUNT, DEFAULT_VOLUME } from '../../protocol/volume-names.js'
 
 const SHARED = { name: DEFAULT_VOLUME, lazy: false }
+export const SHARED_BY_PATH = { ...SHARED, isLiteral: true }
+const [, FIRST_PART = '', SECOND_PART = ''] = DEFAULT_MOUNT.split('/')
+/** As in `join('/workspace', 'shared')`. */
+const IN_PARTS = new RegExp(`^${FIRST_PART}[^\\w-]{1,12}${SECOND_PART}(?![\\w-])`)
+const LONGEST_SPELLING = 32
+
+/** A spelling that this misses costs a call that starts again, since the worker notices the path itself. */
+function spellsDefaultMount(content: Uint8Array): boolean {
+  const bytes = Buffer.from(content.buffer, content.byteOffset, content.length)
+  for (let at = bytes.indexOf(FIRST_PART); at >= 0; at = bytes.indexOf(FIRST_PART, at + 1)) {
+    if (IN_PARTS.test(bytes.toString('latin1', at, at + LONGEST_SPELLING))) return true
+  }
+  return false
+}
 
 /** Undefined for anything but a volume. */
 export function refOf(value: unknown): Attachment | undefined {
@@ -22,8 +36,7 @@ export function volumesNamedBy(handles: object[], code: Code, bytes: Uint8Array)
     ref => ref.kind === 'function' && ref.loads.some(load => 'source' in load && load.source.type === 'burla')
   )
   const mentions = (word: RegExp): boolean => takesLibrary && code.units.some(unit => word.test(unit.source))
-  if (Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).includes(DEFAULT_MOUNT))
-    named.unshift({ ...SHARED, isLiteral: true })
+  if (spellsDefaultMount(bytes)) named.unshift(SHARED_BY_PATH)
   if (mentions(/\bshared\b/)) named.push(SHARED)
   const makesItsOwn = code.refs.some(
     ref => ref.kind === 'export' && ref.source.type === 'burla' && ref.path[0] === 'volume'
@@ -38,7 +51,8 @@ export function attachmentsOf(
 ): Attachment[] | undefined {
   const attachments: Attachment[] = Object.entries(mounts).map(([at, volume]) => ({
     ...refOf(volume)!,
-    at: mountPath(at)
+    at: mountPath(at),
+    isLiteral: true
   }))
   if (!named && attachments.length === 0) return undefined
   for (const volume of named ?? []) {

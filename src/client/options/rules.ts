@@ -59,6 +59,7 @@ const flag: Rule = { expected: 'true or false', schema: v.boolean() }
 const callback: Rule = { expected: 'a function', schema: v.function() }
 const apiKey: Rule = { expected: 'a string', schema: v.string(), isSecret: true }
 const msOrInfinity: Rule = { expected: 'milliseconds, at least 0', schema: v.pipe(v.number(), v.minValue(0)) }
+const path = v.pipe(v.string(), v.nonEmpty(), v.excludes('\0'))
 const lanes = between(1, MAX_CONCURRENCY)
 const model: Rule = { expected: 'a name such as "A100"', schema: v.pipe(label, v.regex(/[a-z\d]/i)) }
 
@@ -124,6 +125,10 @@ const WORKER_RULES: Rules<keyof WorkerOptions | 'batch'> = {
   timeoutMs: atLeast(1, 'milliseconds'),
   speculate: flag,
   env: { expected: 'an object of strings, with no "=" in a name', schema: Variables, isSecret: true },
+  files: {
+    expected: "true, or a list of paths and patterns such as ['data/**', 'model.bin']",
+    schema: v.union([v.boolean(), v.array(path)])
+  },
   volumes: {
     expected: "an object such as { '/data': volume('name') }, with a different absolute path for each",
     schema: Mounts
@@ -172,7 +177,12 @@ export const DEPLOY_RULES: Rules<keyof DeployOptions> = {
   http: flag
 }
 
-export const GET_RULES: Rules<keyof GetOptions> = { timeoutMs: msOrInfinity, returnExceptions: flag, signal }
+export const GET_RULES: Rules<keyof GetOptions> = {
+  timeoutMs: msOrInfinity,
+  returnExceptions: flag,
+  files: { expected: 'the path of a folder', schema: path },
+  signal
+}
 export const NAMED_RULES: Rules<keyof NamedOptions> = { returnExceptions: flag, ordered: flag, signal, onLog: callback }
 export const VOLUME_RULES: Rules<keyof VolumeOptions> = { lazy: flag, apiKey }
 export const MESH_RULES: Rules = { apiKey }

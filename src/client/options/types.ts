@@ -77,7 +77,12 @@ export interface WorkerOptions {
   speculate?: boolean
   /** Variables for the workers. They go only to the nodes that take the job. */
   env?: Record<string, string | undefined>
-  /** Where volumes appear in containers, by absolute path. A function that uses `path` or `fetch` needs no entry. */
+  /**
+   * With true, calls work among the files of this script's working directory, and what they write comes back to it. With a
+   * list of paths and patterns, only those go out, and each node gets all of them. Default false: no file leaves this machine.
+   */
+  files?: boolean | readonly string[]
+  /** Where workers have volumes, by absolute path. A function that uses `path` or `fetch` needs no entry. */
   volumes?: Record<string, Volume>
 }
 
@@ -139,6 +144,8 @@ export interface GetOptions {
   timeoutMs?: number
   /** Put errors in place of results, instead of rejecting with the first. Default false. */
   returnExceptions?: boolean
+  /** The folder for the files that a job with `files` has written. Default: the one that it was spawned from, for the handle that `spawn` gave. */
+  files?: string
   /** Stops the waiting, and not the job. */
   signal?: AbortSignal
 }

@@ -6,6 +6,7 @@ import type { Refs } from '../../protocol/values/kinds.js'
 import { errorFor, unreadableResult } from '../job/failures.js'
 import { deliverLog } from '../job/logs.js'
 import { cancelledBy, throwIfCancelled } from '../job/running-job.js'
+import type { StrayNotices } from '../job/strays.js'
 import type { PoolOptions } from '../options/types.js'
 import type { OwnerLink } from '../owner-link.js'
 
@@ -15,6 +16,7 @@ interface CallsJob {
   readonly link: OwnerLink
   readonly refs: Refs
   readonly options: PoolOptions
+  readonly strays: StrayNotices
   dropCalls(calls: Calls): void
   end(error?: Error): void
 }
@@ -47,6 +49,7 @@ export class Calls {
   /** `signal` is that of the call which makes this one, inside a worker. */
   add(index: number, cell: Cell, spread: boolean, signal: AbortSignal | undefined): Promise<unknown> {
     throwIfCancelled(signal)
+    if (this.isIdle) this.job.strays.sinceMs = Date.now()
     const last = this.#gathered
     const isFull = last && (last.bytes >= MAX_SHARD_BYTES || last.cells.length >= MAX_SHARD_INPUTS)
     if (last && (isFull || last.spread !== spread || last.start + last.cells.length !== index)) this.#send()
@@ -96,15 +99,19 @@ export class Calls {
   }
 
   #onEvent(event: JobEvent): void {
-    const { link, id, refs, options } = this.job
+    const { link, id, refs, options, strays } = this.job
     try {
+      if (event.type !== 'log') strays.tell()
       if (event.type === 'results') this.#onResults(event)
       else if (event.type === 'failed') {
-        const error = errorFor(event, options, refs)
+        const error = errorFor(event, options, strays, refs)
         this.#take(event.failure.index)?.reject(error)
       } else if (event.type === 'log')
-        deliverLog(event, options.onLog, () =>
-          link.post({ type: 'logs-read', jobId: id, callerId: this.#id, weight: event.weight })
+        deliverLog(
+          event,
+          options.onLog,
+          () => link.post({ type: 'logs-read', jobId: id, callerId: this.#id, weight: event.weight }),
+          strays
         )
     } catch (error) {
       this.job.end(error as Error)

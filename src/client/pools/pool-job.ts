@@ -7,6 +7,7 @@ import type { Refs } from '../../protocol/values/kinds.js'
 import { errorOfJob } from '../job/failures.js'
 import { deliverLog } from '../job/logs.js'
 import { cancelledBy, type JobParts, RunningJob } from '../job/running-job.js'
+import { StrayNotices, strayTermsOf } from '../job/strays.js'
 import type { PoolOptions } from '../options/types.js'
 import type { OwnerLink } from '../owner-link.js'
 import { notify } from '../terminal.js'
@@ -21,6 +22,7 @@ export class PoolJob {
   readonly id = newId()
   /** It takes no new callers. */
   isOver = false
+  readonly strays: StrayNotices
   readonly #calls = new Map<string | undefined, Calls>()
   readonly #maps = new Set<RunningJob>()
   readonly #waiters = new Set<{ until: 'started' | 'ended'; settle(error?: Error): void }>()
@@ -29,10 +31,11 @@ export class PoolJob {
 
   constructor(
     readonly link: OwnerLink,
-    request: JobRequest,
+    private readonly request: JobRequest,
     readonly refs: Refs,
     readonly options: PoolOptions
   ) {
+    this.strays = new StrayNotices(strayTermsOf(request))
     options.signal?.addEventListener('abort', this.#onAbort)
     link.subscribe(this.id, {
       onEvent: event => this.#onEvent(event),
@@ -52,7 +55,7 @@ export class PoolJob {
     for (const [method, other] of this.#calls) if (other === calls) this.#calls.delete(method)
   }
 
-  map(method: string | undefined, parts: Omit<JobParts, 'open' | 'refs'>): RunningJob {
+  map(method: string | undefined, parts: Omit<JobParts, 'open' | 'refs' | 'request'>): RunningJob {
     const open: JobParts['open'] = (callerId, plan) => {
       this.link.post({ type: 'caller', jobId: this.id, callerId, plan: { ...plan, method } })
       return this.id
@@ -60,6 +63,7 @@ export class PoolJob {
     const job: RunningJob = new RunningJob(this.link, {
       ...parts,
       refs: this.refs,
+      request: this.request,
       open,
       onEnd: () => this.#maps.delete(job)
     })
@@ -85,6 +89,7 @@ export class PoolJob {
   end(error?: Error): void {
     if (this.#phase === 'ended') return
     this.#phase = 'ended'
+    this.strays.tell()
     this.#dismissCallers(error)
     for (const waiter of this.#waiters) waiter.settle(error)
     this.options.signal?.removeEventListener('abort', this.#onAbort)
@@ -136,8 +141,11 @@ export class PoolJob {
       else if (event.type === 'notice') notify(event.text)
       else if (event.type === 'idle' && !this.#hasCallers && event.scalings === this.#scalings) this.end()
       else if (event.type === 'log')
-        deliverLog(event, this.options.onLog, () =>
-          this.link.post({ type: 'logs-read', jobId: this.id, callerId: this.id, weight: event.weight })
+        deliverLog(
+          event,
+          this.options.onLog,
+          () => this.link.post({ type: 'logs-read', jobId: this.id, callerId: this.id, weight: event.weight }),
+          this.strays
         )
       else if (event.type === 'started') {
         this.#phase = 'started'

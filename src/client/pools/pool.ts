@@ -75,7 +75,11 @@ export class Pool {
     const { cell, spread } = encoding instanceof Promise ? await encoding : encoding
     const committing = this.commitFor(code)
     if (committing) await committing
-    return this.#jobFor(code).callsOf(method).add(index, cell, spread, this.client.link.withCallSignal())
+    const { link } = this.client
+    const result = await this.#jobFor(code).callsOf(method).add(index, cell, spread, link.withCallSignal())
+    const reloading = link.reloadAfter(code.request)
+    if (reloading) await reloading
+    return result
   }
 
   async prepareMap(

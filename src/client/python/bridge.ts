@@ -46,7 +46,7 @@ export class Bridge {
     const talk = new Conversation(event => this.send(event, order.id))
     this.#conversations.set(order.id, talk)
     try {
-      if (order.type === 'map') await runMap(this.link, this.volumes, order, talk)
+      if (order.type === 'map') await runMap(this.link, order, talk)
       const value =
         order.type === 'job' ? await this.#ofJob(order, talk) : order.type === 'volume' && (await this.#ofVolume(order))
       talk.send({ type: 'done', value: toJson(value ?? null) })
@@ -57,8 +57,10 @@ export class Bridge {
     this.#conversations.delete(order.id)
   }
 
-  async #ofJob({ method, job, apiKey, options }: Order<'job'>, talk: Conversation): Promise<unknown> {
-    const jobs = new StoredJobs(this.link.askerFor(apiKey), () => talk.signal)
+  async #ofJob({ method, job, apiKey, folder, options }: Order<'job'>, talk: Conversation): Promise<unknown> {
+    // A worker's folder is none that the daemon may look at.
+    const script = { folder: this.volumes && folder, language: 'python' } as const
+    const jobs = new StoredJobs(this.link.askerFor(apiKey), () => talk.signal, script)
     if (method === 'status' || method === 'cancel') return jobs[method](job)
     if (method === 'logs') {
       const lines = []

@@ -2,31 +2,29 @@
 import { withRecipe } from '../../protocol/code/recipes.js'
 import type { BridgeOrder } from '../../protocol/messages/bridge.js'
 import { type JobRequest, transferable } from '../../protocol/messages/orders.js'
-import { DEFAULT_MOUNT, DEFAULT_VOLUME } from '../../protocol/volume-names.js'
-import { scriptVolumeDirs } from '../../volumes/checkout/dirs.js'
 import { StoredJobs } from '../detached/access.js'
 import { parcelOfMap } from '../detached/submit.js'
 import { RunningJob } from '../job/running-job.js'
+import { strayTermsOf } from '../job/strays.js'
 import { checkMapOptions } from '../options/checks.js'
 import type { JobOptions } from '../options/types.js'
 import type { OwnerLink } from '../owner-link.js'
 import { scalingFrom } from '../pools/pool.js'
 import { requestFor } from '../request.js'
 import { describeProgress } from '../terminal.js'
-import type { VolumeHost } from '../volumes/volume.js'
 import type { Conversation } from './conversation.js'
 
 type MapOrder = Extract<BridgeOrder, { type: 'map' }>
 
-const SHARED = { name: DEFAULT_VOLUME, lazy: false }
-
 function requestOf(link: OwnerLink, order: MapOrder, options: JobOptions): JobRequest {
   const target = link.connect(options.apiKey, order.isDetached)
   const request = requestFor(
-    { code: order.code, volumes: order.named, environment: [], packageDirs: [] },
+    { code: order.code, volumes: order.named, environment: [], packageDirs: [], strings: () => order.strings },
     options,
     target,
-    order.name
+    order.name,
+    // A worker's is none that the daemon may look at.
+    { folder: target.home === '' ? undefined : order.folder }
   )
   const { terms } = request
   // An embedded node runs the script's own Python, which has the packages.
@@ -36,19 +34,6 @@ function requestOf(link: OwnerLink, order: MapOrder, options: JobOptions): JobRe
     distributions,
     terms: { ...terms, needs: { ...terms.needs, python: order.python } }
   }
-}
-
-/** A script that reads `/workspace/shared` by that path has no `fetch` to call, so it is kept up to date. */
-function reloaderFor(
-  { target, terms }: JobRequest,
-  apiKey: string | undefined,
-  volumes: VolumeHost | undefined
-): () => unknown {
-  const usesPath =
-    terms.spec.volumes?.some(volume => volume.isLiteral) && scriptVolumeDirs(target.home).dir === DEFAULT_MOUNT
-  if (!volumes || !usesPath) return () => {}
-  volumes.open({ ...SHARED, apiKey }, '')
-  return () => volumes.handle({ ...SHARED, apiKey }, { op: 'reload' })
 }
 
 async function* attached(
@@ -63,6 +48,7 @@ async function* attached(
     talk.send({ type: 'status', text: describeProgress(progress, performance.now() - startedAtMs) })
   const job = new RunningJob(link, {
     open: (id, caller) => link.start(id, { ...request, caller }),
+    request,
     refs: undefined,
     inputs: talk.inputs(),
     expectedTotal: total,
@@ -86,7 +72,10 @@ async function* attached(
 
 async function* detached(link: OwnerLink, request: JobRequest, options: JobOptions, talk: Conversation): ResultRanges {
   const { signal } = talk
-  const jobs = new StoredJobs(link.askerFor(options.apiKey))
+  const jobs = new StoredJobs(link.askerFor(options.apiKey), undefined, {
+    ...strayTermsOf(request),
+    root: request.project?.root
+  })
   const { chunks, shape } = await parcelOfMap(talk.inputs(), false)
   const terms = { ...request.terms, spec: { ...request.terms.spec, pool: 'function' as const, detached: true } }
   const queue = await jobs.ask('define', { request: { ...request, terms, code: transferable(request.code) } }, signal)
@@ -102,18 +91,13 @@ async function* detached(link: OwnerLink, request: JobRequest, options: JobOptio
 
 type ResultRanges = AsyncGenerator<{ start: number; values: unknown[] }, void, undefined>
 
-export async function runMap(
-  link: OwnerLink,
-  volumes: VolumeHost | undefined,
-  order: MapOrder,
-  talk: Conversation
-): Promise<void> {
+export async function runMap(link: OwnerLink, order: MapOrder, talk: Conversation): Promise<void> {
   const mounts = order.mounts.map(
     ({ at = '', name, lazy }) => [at, withRecipe({}, ['volume', name, { lazy }])] as const
   )
   const options = checkMapOptions({ ...order.options, volumes: Object.fromEntries(mounts) }, order.isStream)
   const request = requestOf(link, order, options)
-  const reload = reloaderFor(request, options.apiKey, volumes)
+  const reload = (): unknown => order.isDetached && link.reloadAfter(request)
   await link.commitBefore(request.terms.spec.volumes, request.target)
   const ranges = order.isDetached
     ? detached(link, request, options, talk)

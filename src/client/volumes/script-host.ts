@@ -1,13 +1,16 @@
 import { existsSync } from 'node:fs'
 import { coalesce } from '../../base/async.js'
+import { getOrAdd } from '../../base/collections.js'
 import { homeDir } from '../../machine/home/home.js'
 import { messageOf } from '../../protocol/errors.js'
 import type { Target } from '../../protocol/messages/orders.js'
 import type { VolumeOrder, VolumeRef } from '../../protocol/messages/volume-orders.js'
+import type { Attachment } from '../../protocol/messages/volume.js'
 import { EMBEDDED_MESH_ID, meshIdOf } from '../../protocol/token.js'
+import { DEFAULT_VOLUME } from '../../protocol/volume-names.js'
 import { scriptVolumeDirs, dirOfVolume } from '../../volumes/checkout/dirs.js'
 import type { OwnerLink } from '../owner-link.js'
-import { notify } from '../terminal.js'
+import { notify, notifyOnce } from '../terminal.js'
 import type { VolumeHost } from './volume.js'
 
 /** Volumes as a script has them: folders of its own machine, which its network thread keeps in step with the mesh. */
@@ -15,6 +18,7 @@ export class ScriptVolumes implements VolumeHost {
   /** Those whose `path` the script has asked for, and so may have written in. */
   readonly #opened = new Map<string, VolumeRef>()
   readonly #commits = new Map<string, () => Promise<unknown>>()
+  readonly #reloads = new Map<string, () => Promise<unknown>>()
 
   /** `connect` is given the volume's own `apiKey`. */
   constructor(
@@ -58,6 +62,20 @@ export class ScriptVolumes implements VolumeHost {
           )
         return this.#commits.get(key)!()
       })
+    )
+  }
+
+  /** A script that reads a folder of its own choice by its path has no `fetch` to call. */
+  reloadAfter(named: Attachment[], target: Target): Promise<unknown> | undefined {
+    const shared = named.find(({ name }) => name === DEFAULT_VOLUME)
+    if (!shared || !scriptVolumeDirs(target.home).isChosen) return undefined
+    // It may write there by that path too.
+    if (shared.isLiteral && !this.#opened.has(shared.name)) this.open(shared)
+    const reload = getOrAdd(this.#reloads, `${shared.lazy} ${target.mesh?.key.join()}`, () =>
+      coalesce(() => this.handle(shared, { op: 'reload' }, target))
+    )
+    return reload().catch((error: unknown) =>
+      notifyOnce(`${this.dirOf(shared)} is not up to date: ${messageOf(error)}`)
     )
   }
 

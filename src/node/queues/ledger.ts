@@ -140,8 +140,8 @@ export class Ledger implements Callers, InputSource {
   onLog({ nodeName: node, log }: Effect<'log'>): void {
     const stretch = log.index === undefined ? undefined : this.#stretchAt(log.index)
     const job = log.index === undefined ? this.#row.blocks[0]?.caller : stretch?.caller
-    const { stream, payload } = log
-    if (job) this.hooks.record(job, { type: 'log', index: stretch?.index, stream, node, payload })
+    const { stream, isStrays, payload } = log
+    if (job) this.hooks.record(job, { type: 'log', index: stretch?.index, stream, isStrays, node, payload })
   }
 
   reportProgress(running: ShardState[], { waiting }: Pick<Progress, 'waiting'>): void {

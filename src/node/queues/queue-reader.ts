@@ -57,7 +57,8 @@ export class QueueReader {
       ...page,
       away: this.obstacles.awayFrom(id),
       timeoutMs: terms.spec.timeoutMs,
-      ramMb: terms.needs.ramMb
+      ramMb: terms.needs.ramMb,
+      hasProject: terms.spec.project !== undefined
     }
   }
 

@@ -15,9 +15,10 @@ export function hasNews(extent: [string, number][], { cursor }: Ask<'read'>): bo
   return extent.some(([file, size]) => size > (offsets.get(file) ?? 0))
 }
 
-function isWanted({ type }: Entry, { outcomes, logs }: Ask<'read'>): boolean {
-  if (type === 'admitted') return false
-  return type === 'log' ? logs : outcomes
+function isWanted(entry: Entry, { outcomes, logs }: Ask<'read'>): boolean {
+  if (entry.type === 'admitted') return false
+  // Whoever takes the results is told of the files that went astray.
+  return entry.type === 'log' && !entry.isStrays ? logs : outcomes
 }
 
 /** The wanted entries between the reader's cursor and `extent`, as many as make one answer. */

@@ -9,6 +9,7 @@ import type { OwnerPeer } from '../../owner/owner-peer.js'
 import { messageOf } from '../../protocol/errors.js'
 import type { Holding, Ownership, Terms } from '../../protocol/messages/queue.js'
 import { outranks, ownsOver } from '../../scheduler/takeover.js'
+import { removeStored } from '../../volumes/project/stored.js'
 import type { BlobFetcher } from '../packages/blob-fetcher.js'
 import { Deployments } from './deployments.js'
 import { Directory } from './directory.js'
@@ -330,6 +331,7 @@ export class QueueSupervisor {
 
   #removeJob(replica: QueueReplica, job: string, isEarly: boolean): void {
     const queue = this.owned.get(replica.id)
+    if (queue) this.#removeFiles(replica, job)
     if (queue) return queue.journal.discard(job)
     replica.files.remove(job)
     if (!isEarly) return
@@ -337,6 +339,12 @@ export class QueueSupervisor {
     QUEUES.request(this.#mesh, owner, 'cancel', { queue: replica.id, job, discard: true }).catch(
       debug.swallow('job %s: cannot have %s remove it too', job, owner)
     )
+  }
+
+  /** Those that went with a queue, or that a job has written. */
+  #removeFiles({ terms }: QueueReplica, id: string): void {
+    if (terms.spec.project)
+      removeStored(this.peer.volumes, id).catch(debug.swallow('cannot remove the files of %s', id))
   }
 
   #removeIfUnused(replica: QueueReplica, forMs: number): void {
@@ -348,6 +356,7 @@ export class QueueSupervisor {
     queue.stop(true)
     this.owned.delete(replica.id)
     this.store.remove(replica)
+    this.#removeFiles(replica, replica.id)
     if (!backup) return
     // A node keeps its replica for as long as the ownership makes it the backup.
     const ownership = { ...replica.ownership, serial: replica.ownership.serial + 1, backup: undefined }

@@ -8,11 +8,9 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import type { Container, ContainerCreateOptions } from 'dockerode'
 import { debugFor } from '../../base/debug.js'
 import { type Engine, engineMessage } from '../../machine/docker-engine.js'
-import type { WorkerPriority } from '../../machine/platform/priority.js'
 import { MIB, WORKER_OVERHEAD_MB } from '../../protocol/limits.js'
 import { validate } from '../../protocol/messages/fields.js'
 import { FromLauncher, LAUNCHER_SOCKET, type ToLauncher } from '../../protocol/messages/worker.js'
-import type { Mount } from '../../volumes/views/worker-volumes.js'
 import { BROUGHT_NODE, KIT_DIR, launcherIn, makeKit, PACKAGES_DIR, readOnly } from './containment.js'
 import type { ImageNode } from './image-node.js'
 import { describeExit, heapFlags, LAST_OUTPUT_MS, WorkerHandle } from './worker-handle.js'
@@ -42,8 +40,6 @@ export interface ContainerSetup {
   path: string
   workingDir: string
   packagesDir: string | undefined
-  /** The folders of one worker's volumes. */
-  mounts?: Mount[]
   /** Undefined where the engine cannot limit them. */
   cpus: number | undefined
   ramMb: number
@@ -53,7 +49,7 @@ function containerOptions(
   setup: ContainerSetup,
   kit: string,
   gpus: number[],
-  priority: WorkerPriority
+  { priority, mounts }: WorkerLaunch
 ): ContainerCreateOptions {
   const options = launcherIn(setup.imageId, setup.node.command, kit, setup.daemon)
   const memory = Math.ceil(setup.ramMb + WORKER_OVERHEAD_MB + LAUNCHER_MB + KERNEL_MB) * MIB
@@ -68,7 +64,7 @@ function containerOptions(
       Mounts: [
         ...options.HostConfig!.Mounts!,
         ...(setup.packagesDir ? [readOnly(setup.packagesDir, PACKAGES_DIR)] : []),
-        ...(setup.mounts ?? []).map(({ source, target }) => ({ Type: 'bind' as const, Source: source, Target: target }))
+        ...mounts.map(({ source, target }) => ({ Type: 'bind' as const, Source: source, Target: target }))
       ],
       AutoRemove: true,
       Init: true,
@@ -142,7 +138,7 @@ export class WorkerContainer extends WorkerHandle {
     await once(this.#server.listen(join(kit, LAUNCHER_SOCKET)), 'listening')
     chmodSync(join(kit, LAUNCHER_SOCKET), 0o666)
     const container = (this.#container = await this.setup.engine.docker.createContainer(
-      containerOptions(this.setup, kit, gpus, this.launch.priority)
+      containerOptions(this.setup, kit, gpus, this.launch)
     ))
     this.#killed.signal.throwIfAborted()
     await container.start()

@@ -1,8 +1,11 @@
 import { type ChildProcess, spawn } from 'node:child_process'
-import { mkdtempSync } from 'node:fs'
+import { mkdirSync, mkdtempSync } from 'node:fs'
 import { rm } from 'node:fs/promises'
+import type { Socket } from 'node:net'
+import { constants } from 'node:os'
 import { join } from 'node:path'
 import { debugFor } from '../../base/debug.js'
+import { BUBBLEWRAP, type Mount, mountArguments } from '../../machine/platform/namespaces.js'
 import { setWorkerPriority, type WorkerPriority } from '../../machine/platform/priority.js'
 import type { ProcessTable } from '../../machine/platform/process-table.js'
 import { killTree, type Reaper, WORKER_MARK, WORKER_SPAWN_OPTIONS } from '../../machine/platform/processes.js'
@@ -11,11 +14,14 @@ import { describeExit, heapFlags, LAST_OUTPUT_MS, WorkerHandle, type WorkerStrea
 
 const debug = debugFor('node')
 
+const WRAPPING_FD = 5
+
 export interface WorkerLaunch {
   env: Record<string, string>
   heapMb: number
   priority: WorkerPriority
   program: Program | undefined
+  mounts: Mount[]
   scratchRoot: string
   table: ProcessTable
 }
@@ -25,8 +31,10 @@ export class WorkerProcess extends WorkerHandle {
   readonly exited: Promise<void>
   readonly #child: ChildProcess
   readonly #table: ProcessTable
+  /** The child is bubblewrap, and the worker is its child. */
+  readonly #isWrapped: boolean
 
-  constructor({ env, heapMb, priority, program, scratchRoot, table }: WorkerLaunch, reaper: Reaper) {
+  constructor({ env, heapMb, priority, program, mounts, scratchRoot, table }: WorkerLaunch, reaper: Reaper) {
     super()
     this.#table = table
     const cwd = mkdtempSync(join(scratchRoot, 'worker-'))
@@ -34,11 +42,16 @@ export class WorkerProcess extends WorkerHandle {
       command: process.execPath,
       args: [...heapFlags(heapMb), join(import.meta.dirname, 'worker.js')]
     }
-    const child = (this.#child = spawn(command, args, {
+    const covers = `${cwd}.covers`
+    this.#isWrapped = mounts.length > 0
+    if (this.#isWrapped) mkdirSync(covers)
+    const wrapping = this.#isWrapped ? [...mountArguments(mounts, covers), '--chdir', cwd] : undefined
+    const [file, ...rest] = wrapping ? [BUBBLEWRAP, '--args', `${WRAPPING_FD}`, command, ...args] : [command, ...args]
+    const child = (this.#child = spawn(file, rest, {
       ...WORKER_SPAWN_OPTIONS,
       cwd,
       env: { ...env, [WORKER_MARK]: cwd },
-      stdio: ['ignore', 'pipe', 'pipe', 'pipe', 'pipe']
+      stdio: ['ignore', 'pipe', 'pipe', 'pipe', 'pipe', ...(wrapping ? ['pipe' as const] : [])]
     }))
     const { pid } = child
     if (pid !== undefined) {
@@ -48,11 +61,17 @@ export class WorkerProcess extends WorkerHandle {
       child.on('exit', () => table.killDescendants(pid))
     }
     // Out of descriptors, a child has no streams at all.
-    if (child.stdout) this.connect(child.stdio.slice(1) as WorkerStreams)
+    if (child.stdout) this.connect(child.stdio.slice(1, WRAPPING_FD) as WorkerStreams)
+    // It starts the worker only once it has these, so the worker inherits the priority.
+    if (child.stdout && wrapping) {
+      const toWrapper = child.stdio.at(WRAPPING_FD) as Socket
+      toWrapper.on('error', debug.swallow('cannot give bubblewrap its arguments')).end(wrapping.join('\0') + '\0')
+    }
     this.exited = this.#ended().then(async how => {
       if (pid !== undefined) reaper.watch(pid, false)
       this.finish(how)
-      await rm(cwd, { recursive: true, force: true }).catch(debug.swallow('cannot remove %s', cwd))
+      for (const dir of wrapping ? [cwd, covers] : [cwd])
+        await rm(dir, { recursive: true, force: true }).catch(debug.swallow('cannot remove %s', dir))
     })
   }
 
@@ -69,6 +88,12 @@ export class WorkerProcess extends WorkerHandle {
     return this.#table.countDescendants(this.#child.pid!) > 0
   }
 
+  /** As a shell does, bubblewrap adds 128 to the signal that has ended its child. */
+  #describeExit(code: number | null, signal: string | null): string {
+    const passedOn = Object.entries(constants.signals).find(([, number]) => this.#isWrapped && code === 128 + number)
+    return describeExit(code, signal ?? passedOn?.[0] ?? null)
+  }
+
   #ended(): Promise<string> {
     return new Promise(resolve => {
       this.#child.on('error', error => resolve(`could not be started (${error.message})`))
@@ -77,7 +102,7 @@ export class WorkerProcess extends WorkerHandle {
         this.setPaused(false)
         const finish = (): void => {
           clearTimeout(timer)
-          resolve(describeExit(code, signal))
+          resolve(this.#describeExit(code, signal))
         }
         const timer = setTimeout(() => setImmediate(finish), LAST_OUTPUT_MS)
         this.#child.on('close', finish)

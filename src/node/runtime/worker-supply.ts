@@ -3,6 +3,7 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { debugFor } from '../../base/debug.js'
+import type { Mount } from '../../machine/platform/namespaces.js'
 import type { WorkerPriority } from '../../machine/platform/priority.js'
 import { ProcessTable } from '../../machine/platform/process-table.js'
 import { Reaper } from '../../machine/platform/processes.js'
@@ -31,6 +32,8 @@ export interface WorkerKind {
   container: ContainerSetup | undefined
   /** Given for a Python job. */
   program: Program | undefined
+  /** The folders of one worker. */
+  mounts?: Mount[]
 }
 
 export interface SupplyOptions {
@@ -69,14 +72,16 @@ export class WorkerSupply {
   }
 
   take(kind: WorkerKind, gpus: number[], mayBeUsed: boolean): WorkerHandle {
-    const { tag, env, ramMb, container, program } = kind
+    const { tag, env, ramMb, container, program, mounts = [] } = kind
     for (const [worker, { owner, setup, expiry }] of mayBeUsed ? this.#used : []) {
       if (owner !== tag.owner || setup !== tag.setup) continue
       clearTimeout(expiry)
       this.#used.delete(worker)
       return worker
     }
-    const [spare] = Object.keys(env).length === 0 && ramMb === undefined && !container && !program ? this.#spare : []
+    const isPlain =
+      Object.keys(env).length === 0 && ramMb === undefined && !container && !program && mounts.length === 0
+    const [spare] = isPlain ? this.#spare : []
     if (!spare) return this.#start(kind, gpus)
     this.#spare.delete(spare)
     if (this.options.refill) this.#refill ??= this.#fillWhenQuiet(performance.now() + LATEST_REFILL_MS)
@@ -152,7 +157,7 @@ export class WorkerSupply {
     }
   }
 
-  #start({ env, ramMb, container, program }: Partial<WorkerKind>, gpus: number[]): WorkerHandle {
+  #start({ env, ramMb, container, program, mounts = [] }: Partial<WorkerKind>, gpus: number[]): WorkerHandle {
     if (this.#stopped) throw new Error('the node is stopping')
     const { nodeName, priority } = this.options
     const launch = {
@@ -160,6 +165,7 @@ export class WorkerSupply {
       heapMb: ramMb ?? Math.max(MIN_DEFAULT_HEAP_MB, this.options.ramMb),
       priority,
       program,
+      mounts,
       table: this.table,
       scratchRoot: this.scratchRoot()
     }

@@ -29,7 +29,8 @@ export interface JobWorkerHooks {
   onGone(failure: StartFailure | undefined): void
   onLoaded(): void
   onWaiting(isWaiting: boolean): void
-  /** Given if the job uses volumes. */
+  onWantsShared(): void
+  /** Given if the job uses volumes, or a copy of the script's folder. */
   volumes: WorkerVolumes | undefined
   /** Called when its function first starts a job. */
   nest(): { handle(payload: Uint8Array): void; close(): void }
@@ -114,7 +115,7 @@ export class JobWorker {
   stop(verdict: Blame | 'stopped' = 'stopped'): void {
     if (this.#verdict) return
     this.#verdict = verdict
-    if (this.hasRuns) this.hooks.volumes?.storage.fence?.()
+    if (this.hasRuns) this.hooks.volumes?.fence()
     // A class may have finished `enter` although we have not yet heard so, and is then owed its `exit`.
     if (!this.#load.isClass && !(this.isLoaded && this.hasRuns)) return this.handle.kill()
     this.handle.send({ type: 'abort', reason: verdict === 'stopped' ? 'cancelled' : 'timeout' })
@@ -175,6 +176,8 @@ export class JobWorker {
     if (message.type === 'nested') return this.#onNested(message.payload)
     if (message.type === 'volume') return this.#onVolume(message.payload)
     if (message.type === 'waiting') return this.hooks.onWaiting(message.on)
+    if (message.type === 'wants-shared') return this.hooks.onWantsShared()
+    if (message.type === 'strays') return this.#onStrays(message)
     // Reports that were on their way still count, so that the blame falls on the call that was running.
     if (this.#verdict && (this.#verdict === 'stopped' || this.#verdict.cause !== 'memory')) return
     switch (message.type) {
@@ -235,6 +238,11 @@ export class JobWorker {
     }
   }
 
+  #onStrays({ shard, payload }: Extract<WorkerMessage, { type: 'strays' }>): void {
+    const index = shard === undefined ? undefined : this.#runs.get(shard)?.next
+    this.hooks.onLog({ type: 'log', index, stream: 'stderr', isStrays: true, payload })
+  }
+
   /** A notice of ours, as if the shard's call had printed it. */
   notify(shard: number | undefined, text: string): void {
     const index = shard === undefined ? undefined : this.#runs.get(shard)?.next
@@ -265,7 +273,7 @@ export class JobWorker {
   #endRun(run: Run, reports: Report[]): void {
     clearTimeout(run.timer)
     this.#runs.delete(run.shard.shard)
-    this.hooks.volumes?.storage.onShardEnded?.(run.shard.shard)
+    this.hooks.volumes?.onShardEnded(run.shard.shard)
     this.idleSinceMs = performance.now()
     this.hasWorked ||= this.isLoaded
     this.#lines.flush(run.next, run.end)

@@ -79,6 +79,8 @@ export class NestedJobs {
   /** A job gets its parent's packages. A map, whose function is part of the parent's, also gets its image, `env` and mounts. */
   #inherit({ terms, packageDirs, scaling, ...request }: JobRequest): JobRequest {
     const parent = this.parts.spec
+    // It would offer the daemon's own files.
+    if (request.project ?? terms.spec.project) throw new ProtocolError('a folder, which only a script offers')
     const isMap = terms.spec.pool === undefined
     const image = terms.spec.image ?? (isMap ? parent.image : undefined)
     const env = isMap ? [...new Map([...parent.env, ...terms.spec.env])] : terms.spec.env

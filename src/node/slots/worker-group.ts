@@ -2,9 +2,11 @@ import { debugFor } from '../../base/debug.js'
 import { encodeCbor } from '../../protocol/cbor.js'
 import { messageOf } from '../../protocol/errors.js'
 import type { Load } from '../../protocol/messages/worker.js'
+import { DEFAULT_MOUNT } from '../../protocol/volume-names.js'
 import { overLimit } from '../../scheduler/node/memory.js'
 import type { NodeEvent } from '../../scheduler/node/state.js'
 import type { OpenVolumes } from '../../volumes/node-volumes.js'
+import { type PathSetup, planPaths } from '../runtime/path-plan.js'
 import type { WorkerHandle } from '../runtime/worker-handle.js'
 import type { WorkerKind, WorkerSupply } from '../runtime/worker-supply.js'
 import { JobWorker, type StartFailure } from './job-worker.js'
@@ -18,15 +20,23 @@ const MAX_START_FAILURES = 3
 /** Long enough to outlast another job's turn, so that taking turns starts no processes. */
 const KEEP_IDLE_MS = 10_000
 
+/** The files that a job's workers get. */
+export interface JobFiles {
+  /** Given if they have volumes, or copies of the script's folder. */
+  open: OpenVolumes | undefined
+  paths: PathSetup
+  /** The same, and the default volume at its path. */
+  withShared(): Promise<JobFiles>
+}
+
 export interface GroupSetup {
   jobId: string
   kind: WorkerKind
-  load(gpus: number[]): Load
+  load(gpus: number[]): Omit<Load, 'paths'>
   timeoutMs: number | undefined
   maxCalls: number
   nesting: NestingParts
-  /** Given if the job uses volumes. */
-  openVolumes: OpenVolumes | undefined
+  files: JobFiles
   /** Each slot has a worker loaded even while it has no shard. */
   keepsWarm: boolean
   /** A worker is ended with its slot, since it holds a model or a GPU. */
@@ -41,12 +51,18 @@ export class WorkerGroup {
   #startFailures = 0
   #paused = false
   #closed = false
+  /** What the next worker gets. */
+  #files: JobFiles
+  /** Set once a call has come to `/workspace/shared` unforeseen. */
+  #addingShared: Promise<void> | undefined
 
   constructor(
     readonly setup: GroupSetup,
     private readonly supply: WorkerSupply,
     private readonly dispatch: (event: NodeEvent) => void
-  ) {}
+  ) {
+    this.#files = setup.files
+  }
 
   /** Undefined once the job has been declined or has ended here. */
   take(slot: WorkerSlot): JobWorker | undefined {
@@ -80,7 +96,7 @@ export class WorkerGroup {
 
   /** Results that were not delivered are gone, and a later call must not find their files. */
   onLeaseDropped(): void {
-    if (this.setup.openVolumes) this.retireIdle(0)
+    if (this.#files.open) this.retireIdle(0)
   }
 
   /** Resolves when the workers that are on their way out have gone. */
@@ -97,8 +113,8 @@ export class WorkerGroup {
 
   /** Whether its workers may come from other jobs, and go on to them. */
   get #sharesWorkers(): boolean {
-    const { endsWithSlot, openVolumes, maxCalls } = this.setup
-    return !endsWithSlot && !openVolumes && maxCalls === Infinity
+    const { endsWithSlot, maxCalls } = this.setup
+    return !endsWithSlot && !this.#files.open && maxCalls === Infinity
   }
 
   #idle(): JobWorker[] {
@@ -108,11 +124,11 @@ export class WorkerGroup {
   #start(gpus: number[]): JobWorker {
     const { jobId, kind, timeoutMs, maxCalls, keepsWarm } = this.setup
     const load = this.setup.load(gpus)
-    const volumes = this.setup.openVolumes?.((shard, text) => worker.notify(shard, text))
-    const container = kind.container && { ...kind.container, mounts: volumes?.mounts }
+    const volumes = this.#files.open?.((shard, text) => worker.notify(shard, text))
+    const { mounts, paths } = planPaths(this.#files.paths, volumes?.places ?? [])
     let handle: WorkerHandle
     try {
-      handle = this.supply.take({ ...kind, container }, gpus, this.#sharesWorkers)
+      handle = this.supply.take({ ...kind, mounts: [...(volumes?.mounts ?? []), ...mounts] }, gpus, this.#sharesWorkers)
     } catch (error) {
       void volumes?.close()
       throw error
@@ -120,7 +136,7 @@ export class WorkerGroup {
     if (volumes) void handle.exited.then(() => volumes.close())
     const worker: JobWorker = new JobWorker(
       handle,
-      { ...load, volumes: volumes?.load },
+      { ...load, paths, volumes: volumes?.load },
       {
         volumes,
         timeoutMs,
@@ -138,6 +154,7 @@ export class WorkerGroup {
           if (!keepsWarm) this.#forgetFailures()
           this.#workers.get(worker)?.advance()
         },
+        onWantsShared: () => void this.#restartWithShared(worker),
         onWaiting: isWaiting => {
           const slot = this.#workers.get(worker)
           if (slot) this.dispatch({ type: 'waiting', slot: slot.key, isWaiting })
@@ -159,6 +176,21 @@ export class WorkerGroup {
     )
     if (this.#paused) worker.setPaused(true)
     return worker
+  }
+
+  /** No mount can be added to a running worker, so its call starts again in another. */
+  async #restartWithShared(worker: JobWorker): Promise<void> {
+    if (!this.#addingShared)
+      worker.notify(
+        undefined,
+        `a call has come to ${DEFAULT_MOUNT} by a path that was not seen beforehand, so it starts again. To spare it that, pass volumes: { '${DEFAULT_MOUNT}': shared }.`
+      )
+    this.#addingShared ??= this.#files.withShared().then(
+      files => void (this.#files = files),
+      (error: unknown) => this.#onStartFailure({ reason: messageOf(error), certain: true })
+    )
+    await this.#addingShared
+    worker.kill()
   }
 
   #forgetFailures(): void {

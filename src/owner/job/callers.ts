@@ -4,10 +4,12 @@ import type { Emit, CallerPlan, InputChunk, JobEvent, ToJob } from '../../protoc
 import type { Progress } from '../../protocol/messages/progress.js'
 import { unpackCells } from '../../protocol/values/cells.js'
 import type { JobPlan, OwnerEffect, OwnerEvent, ShardState } from '../../scheduler/owner/state.js'
+import type { ProjectOffer } from '../../volumes/project/offer.js'
 import type { Located } from '../trace/tracer.js'
 import { Caller } from './caller.js'
 import type { Stretch } from './input-row.js'
 import { InputStore } from './input-store.js'
+import { FileNearness } from './nearness.js'
 import type { Callers } from './owned-job.js'
 
 /** Counted for each log besides its bytes, so that many tiny ones fill the allowance too. */
@@ -31,9 +33,11 @@ export class ScriptCallers implements Callers {
     private readonly plan: JobPlan,
     own: CallerPlan | undefined,
     private readonly emit: Emit,
-    private readonly environment: string
+    private readonly environment: string,
+    readonly project?: ProjectOffer
   ) {
-    this.inputs = new InputStore({ isPool: plan.scaling !== undefined, isBatch: plan.batch !== undefined })
+    const shape = { isPool: plan.scaling !== undefined, isBatch: plan.batch !== undefined }
+    this.inputs = new InputStore(shape, project && new FileNearness(project))
     this.#own = this.#add(plan.jobId, own ?? { pushes: true })
     this.#readAheadBytes = plan.batch ? 2 * MAX_BATCH_BYTES : READ_AHEAD_BYTES
   }
@@ -50,9 +54,11 @@ export class ScriptCallers implements Callers {
   handle(order: ToJob): OwnerEvent | undefined {
     switch (order.type) {
       case 'caller':
+        this.project?.outdate()
         this.#add(order.callerId, order.plan)
         return undefined
       case 'inputs':
+        if (this.#open.get(order.callerId)?.plan.pushes) this.project?.outdate()
         return this.#take(order.callerId, order.chunk)
       case 'logs-read':
         this.#onLogsRead(order.callerId, order.weight)
@@ -180,6 +186,8 @@ export class ScriptCallers implements Callers {
   #finishIfComplete(caller: Caller): void {
     if (!caller.isComplete) return
     caller.reportProgress(0, {})
+    // The script may look at its folder at once.
+    if (caller === this.#own) this.project?.close()
     caller.emit({ type: 'complete' })
     this.#open.delete(caller.id)
   }

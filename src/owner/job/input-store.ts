@@ -1,8 +1,10 @@
 import type { Part, Shard } from '../../protocol/messages/lease.js'
 import { type Cell, cellBytes } from '../../protocol/values/cells.js'
+import type { Nearness } from '../../scheduler/owner/nearness.js'
 import type { Range } from '../../scheduler/owner/open-inputs.js'
 import type { InputSource } from '../../scheduler/owner/state.js'
 import { type Giver, InputRow, type Stretch } from './input-row.js'
+import type { FileNearness } from './nearness.js'
 
 /** The inputs that a caller gave in one order. */
 interface Chunk<Caller extends Giver> extends Stretch<Caller> {
@@ -29,7 +31,10 @@ export class InputStore<Caller extends Giver> implements InputSource {
   /** It lacks the chunks whose inputs have all been settled. */
   readonly row: InputRow<Caller, Chunk<Caller>>
 
-  constructor({ isPool, isBatch }: { isPool: boolean; isBatch: boolean }) {
+  constructor(
+    { isPool, isBatch }: { isPool: boolean; isBatch: boolean },
+    private readonly nearness?: FileNearness
+  ) {
     this.row = new InputRow<Caller, Chunk<Caller>>({
       isBatch,
       cellsOf: (chunk, from, maxCount) => chunk.cells.slice(from, from + maxCount),
@@ -62,6 +67,13 @@ export class InputStore<Caller extends Giver> implements InputSource {
   pack(start: number, count: number): Pick<Shard, 'payload' | 'parts'> {
     for (const { block, from, to } of this.row.overlaps(start, count)) this.#markSent(block, from, to)
     return this.row.pack(start, count)
+  }
+
+  nearnessTo(node: string): ((index: number) => Nearness) | undefined {
+    const { nearness } = this
+    if (!nearness?.matters) return undefined
+    const cellOf = (index: number): Cell => this.row.overlaps(index, 1).map(({ block, from }) => block.cells[from])[0]
+    return index => nearness.of(node, index, cellOf)
   }
 
   /** Where the caller may still have inputs with no outcome. */

@@ -22,12 +22,13 @@ import {
   OwnerState,
   type ShardState
 } from '../../scheduler/owner/state.js'
-import { Publisher, readChanges } from '../../volumes/transfer/publisher.js'
+import type { ProjectOffer } from '../../volumes/project/offer.js'
 import type { VolumeMesh } from '../../volumes/transfer/volume-mesh.js'
 import type { TraceSender } from '../trace/sender.js'
 import { type Ending, type Located, Tracer } from '../trace/tracer.js'
 import { Advertiser } from './advertiser.js'
 import type { Effort } from './brief-jobs.js'
+import { CallFiles } from './call-files.js'
 import { Pulls } from './image.js'
 import { JobLog } from './job-log.js'
 import { JobProgress, type ReportProgress } from './job-progress.js'
@@ -46,6 +47,8 @@ type Results = Extract<NodeMessage, { type: 'results' }>
 /** Where a job's inputs come from and its outcomes go: the callers in a script, or the ledger of a queue. */
 export interface Callers {
   readonly inputs: InputSource
+  /** The script's folder, if calls work among its files. */
+  readonly project?: ProjectOffer
   /** Output that has been passed on, and that no caller has read yet. */
   readonly unreadLogBytes: number
   /** What concerns the job as a whole. */
@@ -78,16 +81,13 @@ export class OwnedJob {
   readonly #tracer: Tracer
   readonly #log: JobLog
   readonly #progress: JobProgress
-  /** Commits the files of calls, ahead of their results. */
-  readonly #publisher: Publisher
+  readonly #files: CallFiles
   readonly #dispatch = drive<OwnerEvent, OwnerEffect>(
     event => stepOwner(this.#state, event, awakeMs()),
     effect => this.#perform(effect)
   )
   /** By peer id: the latest stream of each node, while it is open and its lease has not been revoked. */
   readonly #channels = new Map<string, LeaseChannel>()
-  /** Changes to volumes, by the payload of the results that they came with. */
-  readonly #changes = new WeakMap<Uint8Array, Changes>()
   /** The last advert, and the closing of streams on which calls may still run. `finished` waits for them. */
   readonly #farewells: Promise<void>[] = []
   readonly #pulls = new Pulls(text => this.callers.notify({ type: 'notice', text, isProgress: true }))
@@ -112,7 +112,7 @@ export class OwnedJob {
     private readonly callers: Callers
   ) {
     const { mesh, traceSender, volumes } = peer
-    this.#publisher = new Publisher(volumes, text => callers.notify({ type: 'notice', text }))
+    this.#files = new CallFiles(volumes, callers.project, event => callers.notify(event))
     this.#state = new OwnerState(plan, this.callers.inputs)
     this.#advertiser = new Advertiser(mesh, plan.briefOn)
     this.#tracer = new Tracer(this.#state, (start, count) => callers.locate(start, count), traceSender)
@@ -123,7 +123,7 @@ export class OwnedJob {
     mesh.on('linked', onLinked).on('gone', onGone)
     this.finished = this.#ended.promise.then(async () => {
       mesh.off('linked', onLinked).off('gone', onGone)
-      await Promise.all([...this.#farewells, this.#publisher.settled])
+      await Promise.all([...this.#farewells, this.#files.settled])
     })
     this.apply(undefined)
   }
@@ -156,12 +156,16 @@ export class OwnedJob {
   /** For a queue. The returned function tells the nodes that what they had sent by now is safe. */
   markReceived(): () => void {
     // Results that wait for their files are in no journal yet.
-    if (this.#publisher.isBusy) return () => {}
+    if (this.#files.isBusy) return () => {}
     const marks = [...this.#state.leases.values()].map((lease): [LeaseState, number] => [
       lease,
       lease.sequence.received
     ])
     return () => this.apply({ type: 'committed', marks })
+  }
+
+  get project(): ProjectOffer | undefined {
+    return this.callers.project
   }
 
   get ended(): Promise<void> {
@@ -182,7 +186,7 @@ export class OwnedJob {
     const holdsLease = !this.#state.ended && this.#state.leases.get(node)?.epoch === epoch
     if (!holdsLease)
       throw new JobCancelledError('the call has been stopped, or given to another node, so it cannot commit.')
-    return this.#publisher.publish(changes)
+    return this.#files.publish(changes)
   }
 
   fail(error: Error): void {
@@ -201,7 +205,7 @@ export class OwnedJob {
     this.#isAbandoned = true
     this.#tracer.end('lost')
     this.#log.onEnded('lost')
-    this.#publisher.stop()
+    this.#files.stop()
     for (const channel of this.#channels.values()) channel.abort()
     clearInterval(this.#ticker)
     this.#ended.resolve()
@@ -220,9 +224,8 @@ export class OwnedJob {
 
   /** The scheduler sees the results alone. */
   #unpack(node: string, results: Results): NodeMessage {
-    const payload = results.payload.subarray(0, Math.max(0, results.payload.length - (results.changesBytes ?? 0)))
     try {
-      if (results.changesBytes) this.#changes.set(payload, readChanges(results.payload.subarray(payload.length)))
+      const payload = this.#files.takeFrom(results)
       if (holdsCells(payload, results.count)) return { ...results, payload }
     } catch (error) {
       debug('job %s: cannot read the results of %s: %s', this.#state.plan.jobId, node, error)
@@ -230,20 +233,21 @@ export class OwnedJob {
     return { type: 'decline', reason: 'it sent results that cannot be read' }
   }
 
-  #deliver(results: Effect<'results'>): void {
-    const changes = this.#changes.get(results.payload)
-    if (!changes) return this.callers.onResults(results)
-    this.#publisher
-      .publish(changes, () => {
-        if (this.#isAbandoned) return
-        this.callers.onResults(results)
-        this.apply(undefined)
-      })
-      .catch((error: Error) => {
-        if (this.#isAbandoned)
-          debug('job %s: cannot commit files, after it was abandoned: %s', this.#state.plan.jobId, error)
-        else this.fail(error)
-      })
+  #deliver(outcome: Effect<'results' | 'failed'>): void {
+    const pass = (): void =>
+      outcome.type === 'results' ? this.callers.onResults(outcome) : this.callers.onFailed(outcome)
+    const passLater = (): void => {
+      if (this.#isAbandoned) return
+      pass()
+      this.apply(undefined)
+    }
+    const waiting = this.#files.before(outcome.type === 'results' ? outcome.payload : undefined, passLater)
+    if (!waiting) return pass()
+    waiting.catch((error: Error) => {
+      if (this.#isAbandoned)
+        debug('job %s: cannot commit files, after it was abandoned: %s', this.#state.plan.jobId, error)
+      else this.fail(error)
+    })
   }
 
   #updateNodes(): void {
@@ -263,7 +267,7 @@ export class OwnedJob {
     this.#updateNodes()
     this.apply({ type: 'tick' })
     this.#log.noteExpiries()
-    const isIdlePool = pool && !hasWork && job.slotCount + poolSize(job) === 0 && !this.#publisher.isBusy
+    const isIdlePool = pool && !hasWork && job.slotCount + poolSize(job) === 0 && !this.#files.isBusy
     if (isIdlePool) this.callers.notify({ type: 'idle', scalings: this.#scalings })
     this.#progress.report()
   }
@@ -308,9 +312,8 @@ export class OwnedJob {
       case 'read-record':
         return this.#readRecord(effect.node)
       case 'results':
-        return this.#deliver(effect)
       case 'failed':
-        return this.callers.onFailed(effect)
+        return this.#deliver(effect)
       case 'dropped':
         return this.callers.onDropped?.(effect)
       case 'log':

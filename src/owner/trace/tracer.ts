@@ -80,7 +80,7 @@ export class Tracer {
     } else if (effect.type === 'failed') {
       for (const { job, index } of this.locate(effect.failure.index, 1))
         this.#traceOf(job).fail(effect.failure, index, effect.nodeName)
-    } else if (effect.type === 'log') {
+    } else if (effect.type === 'log' && !effect.log.isStrays) {
       const [place] = effect.log.index === undefined ? [] : this.locate(effect.log.index, 1)
       this.#traceOf(place?.job).log(effect.log, place?.index, effect.nodeName)
     } else if (effect.type === 'declined') {

@@ -10,6 +10,4 @@ export interface CommandOutcome {
   /** Null if it was ended by a signal. */
   exitCode: number | null
   node: string
-  /** Of the caller's folder, if it ran there. Over NFS, the caller sees the same. */
-  inode?: number
 }

@@ -24,6 +24,10 @@ export const BridgeOrder = v.variant('type', [
     distributions: list(Distribution, 4096),
     named: v.optional(list(Attachment, 128)),
     mounts: list(Attachment, 128),
+    /** The script's working directory. */
+    folder: v.optional(text),
+    /** Those that the function captures or has in its code, if it has `files`. */
+    strings: v.optional(v.array(v.string()), []),
     options,
     total: v.optional(count),
     isStream: v.boolean(),
@@ -38,6 +42,7 @@ export const BridgeOrder = v.variant('type', [
     method: v.picklist(['get', 'status', 'logs', 'cancel']),
     job: text,
     apiKey: v.optional(text),
+    folder: v.optional(text),
     options
   }),
   message('volume', {

@@ -1,6 +1,7 @@
 import * as v from 'valibot'
 import { MAX_ADVERT_SHARDS, MAX_CLAIM_SLOTS, MAX_CONCURRENCY, MAX_SHARD_PARTS } from '../limits.js'
 import { amount, bytes, count, hash, jobId, label, list, message, peerId, positive, text } from './fields.js'
+import { ProjectSpec } from './project.js'
 import { ShardRange, shardSize } from './shards.js'
 import { Attachment } from './volume.js'
 
@@ -70,7 +71,9 @@ export const JobSpec = v.object({
   /** Results are read by others than the script that has the code, so they cannot refer to it. */
   detached: v.optional(v.boolean()),
   /** Present if the function can reach any volume. It may also use some that are not listed. */
-  volumes: v.optional(list(Attachment, 256))
+  volumes: v.optional(list(Attachment, 256)),
+  /** Present if calls work among the files of the script's folder. */
+  project: v.optional(ProjectSpec)
 })
 export type JobSpec = v.InferOutput<typeof JobSpec>
 
@@ -108,6 +111,8 @@ export const Results = message('results', {
   elapsedMs: amount,
   /** The payload ends with this many bytes of CBOR: the `Changes` that the calls have made to volumes. */
   changesBytes: v.optional(positive),
+  /** The outputs of the calls, which the owner has fetched already. */
+  deliveries: v.optional(v.array(positive)),
   payload: bytes
 })
 
@@ -130,7 +135,13 @@ export const Return = message('return', {
 })
 
 export const logStream = v.picklist(['stdout', 'stderr'])
-export const Log = message('log', { index: v.optional(count), stream: logStream, payload: bytes })
+export const Log = message('log', {
+  index: v.optional(count),
+  stream: logStream,
+  /** The payload is not for printing, but the JSON of `Strays`. */
+  isStrays: v.optional(v.boolean()),
+  payload: bytes
+})
 export type Log = v.InferOutput<typeof Log>
 
 /** How far a node has got with fetching the job's image. */

@@ -4,6 +4,7 @@ import type { Reply } from '../questions.js'
 import type { Distribution } from './bridge.js'
 import type { Failure, JobSpec, Log } from './lease.js'
 import type { Progress } from './progress.js'
+import type { ProjectOrder } from './project.js'
 import type { Answer, Ask, Deployment, Scaling, StoredStatus, Submission, Terms } from './queue.js'
 import type { VolumeRequest } from './volume-orders.js'
 
@@ -26,6 +27,9 @@ export interface JobRequest {
   distributions?: Distribution[]
   /** Packages that others were seen to load, whether or not they declare them. */
   loadedBy: [string, string[]][]
+  /** The script's working directory. There is none inside a function. */
+  folder?: string
+  project?: ProjectOrder
   /** How long to wait for a node once all have left. */
   patienceMs: number
 }
@@ -69,18 +73,26 @@ export interface Chunk {
   payload: Uint8Array
 }
 
+export type Notify = (text: string) => void
+
 /** What a script may ask about detached jobs and deployments. */
 export interface QueueQuestions {
-  define(argument: { request: JobRequest; salt?: string }, signal: AbortSignal): Promise<string>
+  define(argument: { request: JobRequest; salt?: string }, signal: AbortSignal, notify: Notify): Promise<string>
   submit(argument: { queue?: string; submission: Submission; chunks: Chunk[] }, signal: AbortSignal): Promise<string>
   read(argument: Omit<Ask<'read'>, 'queue'>, signal: AbortSignal): Promise<Answer<'read'>>
+  /** The paths that a job's calls have written. With `dir`, it puts those files there. */
+  outputs(
+    argument: { job: string; createdMs: number; dir?: string },
+    signal: AbortSignal,
+    notify: Notify
+  ): Promise<string[]>
   cancel(argument: Omit<Ask<'cancel'>, 'queue'>, signal: AbortSignal): Promise<void>
   list(argument: Ask<'list'>, signal: AbortSignal): Promise<StoredStatus[]>
   deployments(argument: undefined, signal: AbortSignal): Promise<Deployment[]>
   register(argument: Omit<Deployment, 'stamp'>, signal: AbortSignal): Promise<void>
 }
 
-export const QUESTIONS = ['define', 'submit', 'read', 'cancel', 'list', 'deployments', 'register'] as const
+export const QUESTIONS = ['define', 'submit', 'read', 'outputs', 'cancel', 'list', 'deployments', 'register'] as const
 export type Method = (typeof QUESTIONS)[number]
 export type ArgumentOf<Name extends Method> = Parameters<QueueQuestions[Name]>[0]
 export type AnswerTo<Name extends Method> = Awaited<ReturnType<QueueQuestions[Name]>>
@@ -119,6 +131,8 @@ export type JobEvent =
   | { type: 'progress'; progress: Progress }
   /** `isProgress` marks what a spinner shows too. */
   | { type: 'notice'; text: string; isProgress?: boolean }
+  /** Calls have changed these volumes. */
+  | { type: 'committing'; volumes: string[] }
   /** A pool has no work and no workers, and wants none by the settings of its first `scalings` orders. */
   | { type: 'idle'; scalings: number }
   | { type: 'complete' }

@@ -2,7 +2,7 @@
 import * as v from 'valibot'
 import { MAX_MEMBERS, MAX_QUEUES, MAX_SHARD_INPUTS } from '../limits.js'
 import { amount, bytes, count, label, list, message, peerId, positive, request, text } from './fields.js'
-import { Failure, JobImage, JobSpec, logStream } from './lease.js'
+import { Failure, JobImage, JobSpec, Log } from './lease.js'
 import { Needs } from './membership.js'
 
 export const queueId = v.pipe(v.string(), v.regex(/^[0-9a-f]{16}$/))
@@ -144,7 +144,7 @@ export const Entry = v.variant('type', [
   message('admitted', { admission: Admission }),
   message('results', { start: count, count: cellCount, node: label, payload: bytes }),
   message('failure', { ...v.omit(Failure, ['type', 'shard']).entries, node: label, attempts: count }),
-  message('log', { index: v.optional(count), stream: logStream, node: label, payload: bytes }),
+  message('log', { ...v.omit(Log, ['type']).entries, node: label }),
   message('ended', { ending: Ending })
 ])
 export type Entry = v.InferOutput<typeof Entry>
@@ -204,7 +204,9 @@ export const REQUESTS = {
       /** The names of the absent nodes that have a replica. */
       away: list(label, MAX_AWAITED),
       timeoutMs: v.optional(amount),
-      ramMb: count
+      ramMb: count,
+      /** Its calls work among the files of a script's folder. */
+      hasProject: v.optional(v.boolean())
     })
   ),
   cancel: request({ ...ofJob, discard: v.boolean() }, nothing),

@@ -76,11 +76,11 @@ export type Version = v.InferOutput<typeof Version>
 export const Summary = v.object({ volume: volumeName, time: count, digest: bytes, files: count, bytes: count })
 export type Summary = v.InferOutput<typeof Summary>
 
-/** A volume that a job names. `at` is its path in containers. */
+/** A volume that a job names. `at` is the path that workers have it at. */
 export const Attachment = v.object({
   name: volumeName,
   lazy: v.boolean(),
-  /** The function has the path `at` in its code, and may use it outside a container too. */
+  /** The function may use the path `at` itself, so a process needs it too, and not only a container. */
   isLiteral: v.optional(v.boolean()),
   at: v.optional(
     v.pipe(v.string(), v.maxLength(1024), v.regex(/^(?!\/(\.burla|proc|sys|dev)(\/|$))(\/(?!\.\.?(\/|$))[^/\0]+)+$/))

@@ -1,6 +1,7 @@
 import * as v from 'valibot'
 import type { Reply } from '../questions.js'
-import { bytes, count, label, message, text } from './fields.js'
+import { PROJECT } from '../volume-names.js'
+import { bytes, count, jobId, label, message, text } from './fields.js'
 import { Failure, logStream, Results, Return, type Shard } from './lease.js'
 import { anyPath, type Attachment, volumeName } from './volume.js'
 
@@ -8,6 +9,20 @@ import { anyPath, type Attachment, volumeName } from './volume.js'
 export const VOLUMES_DIR = '/.burla/volumes'
 /** The folder that every machine mounts, on a node with `--nfs`. */
 export const MOUNTED_DIR = '/.burla/mounted'
+
+/** How a worker's paths come to mean what they mean to its script. */
+export interface Paths {
+  /** Where calls run, as this process reaches it. Without it they run in a scratch folder, whose files nobody gets. */
+  cwd?: string
+  /** The script's own path for `cwd`, if that is a copy. */
+  root?: string
+  /** Each path that no mount has, and the folder that hooks put in its place. */
+  mapped: [at: string, dir: string][]
+  /** What is the worker's own, although it lies under one of those. */
+  own: string[]
+  /** Otherwise a call that comes to `/workspace/shared` has the worker say `wants-shared`. */
+  hasShared: boolean
+}
 
 export interface Load {
   type: 'load'
@@ -28,12 +43,15 @@ export interface Load {
   isClass?: boolean
   /** Results may not refer to the code. */
   detached?: boolean
-  /** Given if the function can reach any volume. */
+  paths: Paths
+  /** Given if the function can reach any volume, or has a copy of the script's folder. */
   volumes?: {
     /** Where the answers to questions that block appear. */
     dir: string
-    /** Those with a path of their own. Outside a container, that is a folder which other workers write in too. */
+    /** Those with a path of their own. */
     mounted: Attachment[]
+    /** The one among them whose path is a folder that other workers write in too. */
+    direct?: string
     inContainer: boolean
     isPool: boolean
     /** What is written is in the volume at once, so there is nothing to settle. */
@@ -41,12 +59,23 @@ export interface Load {
   }
 }
 
-const volumePaths = v.array(v.tuple([volumeName, v.string()]))
+const volumePaths = v.array(v.tuple([v.union([volumeName, v.literal(PROJECT)]), v.string()]))
 /** The volumes and paths that one call has named, and those of the worker's other running calls. */
 const PathOwners = v.object({ own: volumePaths, others: volumePaths })
 export type PathOwners = v.InferOutput<typeof PathOwners>
 
+const texts = v.array(v.string())
+
+const ProjectQuestion = v.variant('op', [
+  v.object({ op: v.literal('show') }),
+  /** The strings in each of the next inputs. */
+  v.object({ op: v.literal('need'), names: v.array(texts) }),
+  v.object({ op: v.literal('bring'), texts, isExact: v.boolean(), blocks: v.optional(v.boolean()) })
+])
+export type ProjectQuestion = v.InferOutput<typeof ProjectQuestion>
+
 const VolumeQuestion = v.variant('op', [
+  ...ProjectQuestion.options,
   v.object({
     op: v.literal('open'),
     volume: volumeName,
@@ -54,10 +83,19 @@ const VolumeQuestion = v.variant('op', [
     isWhole: v.boolean(),
     blocks: v.optional(v.boolean())
   }),
-  v.object({ op: v.picklist(['fetch', 'list', 'remove', 'writing']), volume: volumeName, path: anyPath }),
+  v.object({ op: v.picklist(['fetch', 'list', 'remove', 'writing', 'nearest']), volume: volumeName, path: anyPath }),
   v.object({ op: v.literal('reload'), volume: volumeName }),
   v.object({ op: v.literal('commit'), volume: v.optional(volumeName), ...PathOwners.entries }),
-  v.object({ op: v.literal('settle'), shard: count, succeeded: v.boolean(), ...PathOwners.entries }),
+  v.object({
+    op: v.literal('settle'),
+    shard: count,
+    succeeded: v.boolean(),
+    ...PathOwners.entries,
+    /** The detached job of the call. */
+    job: v.optional(jobId),
+    /** The files of the script's folder that it has opened to add to, and that were not there. */
+    appended: v.optional(texts)
+  }),
   v.object({ op: v.picklist(['refresh', 'keep']), shard: count })
 ])
 export type VolumeQuestion = v.InferOutput<typeof VolumeQuestion>
@@ -65,6 +103,9 @@ export type VolumeQuestion = v.InferOutput<typeof VolumeQuestion>
 /** `shard` is that of the call which asks, if one does. */
 export const VolumeAsk = v.intersect([v.object({ id: count, shard: v.optional(count) }), VolumeQuestion])
 export type VolumeAsk = v.InferOutput<typeof VolumeAsk>
+
+/** A question about volumes alone. */
+export type StorageAsk = Exclude<VolumeAsk, ProjectQuestion>
 
 export interface VolumeAnswer extends Reply {
   id: number
@@ -92,7 +133,7 @@ export const FromWorker = v.variant('type', [
   message('loaded', {}),
   message('load-failed', { reason: text, payload: v.optional(bytes) }),
   message('output', { index: v.optional(count), stream: logStream, payload: bytes }),
-  v.omit(Results, ['changesBytes']),
+  v.omit(Results, ['changesBytes', 'deliveries']),
   Failure,
   Return,
   /** The process is about to exit during the call of this shard's first unreported input. */
@@ -104,6 +145,10 @@ export const FromWorker = v.variant('type', [
   message('nested', { payload: bytes }),
   /** The payload is the CBOR of a `VolumeAsk`. */
   message('volume', { payload: bytes }),
+  /** The payload is the JSON of `Strays`. */
+  message('strays', { shard: v.optional(count), payload: bytes }),
+  /** A call has come to `/workspace/shared`, which this worker lacks. It does nothing more until it is replaced. */
+  message('wants-shared', {}),
   /** A call is waiting for other jobs, or no longer is. */
   message('waiting', { on: v.boolean() }),
   message('unloaded', { clean: v.boolean() }),

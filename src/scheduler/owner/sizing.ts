@@ -17,9 +17,14 @@ const MAX_GROWTH = 8
 /** A map's shards may take the time that it has run, divided by this. */
 const AGE_PER_SHARD = 2
 
+/** Fetching a shard's files and bringing its outputs takes five streams, however few they are. */
+const LONGEST_SHARD_WITH_FILES_MS = 1000
+
+const longestMs = ({ plan }: OwnerState): number => (plan.spec.project ? LONGEST_SHARD_WITH_FILES_MS : LONGEST_SHARD_MS)
+
 /** A pool's shards stay short, since a caller may come at any time. */
 function targetMs(job: OwnerState, nowMs: number): number {
-  const grownMs = job.pool ? 0 : Math.min(LONGEST_SHARD_MS, (nowMs - job.sizing.sinceMs) / AGE_PER_SHARD)
+  const grownMs = job.pool ? 0 : Math.min(longestMs(job), (nowMs - job.sizing.sinceMs) / AGE_PER_SHARD)
   return Math.max(grownMs, SHARD_TARGET_MS * shardTimeScale(job.plan.spec))
 }
 
@@ -57,6 +62,6 @@ export function plannedCount(job: OwnerState, open: Range): number {
 export function budgetMs(job: OwnerState, count: number): number | undefined {
   const { msPerInput } = job.sizing
   if (job.pool || count <= 1 || msPerInput === Infinity) return undefined
-  const budget = (SHARD_BUDGET_MS / SHARD_TARGET_MS) * Math.min(LONGEST_SHARD_MS, count * msPerInput)
+  const budget = (SHARD_BUDGET_MS / SHARD_TARGET_MS) * Math.min(longestMs(job), count * msPerInput)
   return budget > SHARD_BUDGET_MS * shardTimeScale(job.plan.spec) ? budget : undefined
 }

@@ -1,6 +1,7 @@
 import { debugFor } from '../../base/debug.js'
 import { FileNotFoundError } from '../../protocol/errors.js'
-import type { VolumeAsk } from '../../protocol/messages/worker.js'
+import type { Changes } from '../../protocol/messages/volume.js'
+import type { StorageAsk } from '../../protocol/messages/worker.js'
 import { DEFAULT_VOLUME } from '../../protocol/volume-names.js'
 import type { Mirror } from './mirror.js'
 import type { ViewStorage } from './view-storage.js'
@@ -9,7 +10,7 @@ import type { Storage } from './worker-volumes.js'
 const debug = debugFor('volume')
 
 /**
- * For a function that has the path of this node's `--shared-dir` in its code, and so cannot be given a view. All such
+ * For a function that has the path of this node's `--shared-dir` in its code, which every program can use there. All such
  * workers write in that one folder. A file is one call's from when it says that it is opening it.
  */
 export class MirroredStorage implements Storage {
@@ -31,7 +32,7 @@ export class MirroredStorage implements Storage {
       : this.others.place(volume, lazy)
   }
 
-  async handle(ask: VolumeAsk, signal: AbortSignal): Promise<unknown> {
+  async handle(ask: StorageAsk, signal: AbortSignal): Promise<unknown> {
     const { mirror, others } = this
     if (ask.op === 'settle' || ask.op === 'commit') {
       const own = ask.own.filter(([volume]) => volume === DEFAULT_VOLUME).map(([, path]) => path)
@@ -43,6 +44,7 @@ export class MirroredStorage implements Storage {
     switch (ask.op) {
       case 'commit':
       case 'list':
+      case 'nearest':
         return others.handle(ask, signal)
       case 'writing':
         if (!this.#writing.has(ask.path)) mirror.beginWriting(ask.path)
@@ -60,7 +62,7 @@ export class MirroredStorage implements Storage {
     }
   }
 
-  takeChanges(shard: number): Uint8Array | undefined {
+  takeChanges(shard: number): Changes {
     return this.others.takeChanges(shard)
   }
 

@@ -1,15 +1,14 @@
 import { join } from 'node:path'
 import { getOrAdd, groupBy } from '../../base/collections.js'
 import { debugFor } from '../../base/debug.js'
-import { encodeCbor } from '../../protocol/cbor.js'
 import { JobCancelledError, ProtocolError } from '../../protocol/errors.js'
-import { type Changes, tagOf } from '../../protocol/messages/volume.js'
-import { type PathOwners, type VolumeAsk, VOLUMES_DIR } from '../../protocol/messages/worker.js'
+import { type Change, type Changes, tagOf } from '../../protocol/messages/volume.js'
+import { type PathOwners, type StorageAsk, type VolumeAsk, VOLUMES_DIR } from '../../protocol/messages/worker.js'
 import type { Catalogues } from '../store/catalogues.js'
 import type { Quota } from '../store/quota.js'
 import { placeReplicas } from '../transfer/replicas.js'
 import type { VolumeMesh } from '../transfer/volume-mesh.js'
-import { describeConflicts, describeGaps, noSuchFile, outOfReach } from '../transfer/words.js'
+import { describeConflicts, describeGaps, describeNearest, noSuchFile, outOfReach } from '../transfer/words.js'
 import { isWritten } from '../versions.js'
 import { ownerOfPaths } from './path-owner.js'
 import type { Staged, View } from './view.js'
@@ -71,12 +70,13 @@ export class ViewStorage implements Storage {
   ) {}
 
   place(volume: string, lazy: boolean): { dir: string; inContainer: string } {
+    const { views, catalogues } = this.parts
     const dir = join(this.dir, volume)
-    getOrAdd(this.#views, volume, () => this.parts.views.take(volume, dir, lazy))
+    getOrAdd(this.#views, volume, () => views.take(volume, dir, !lazy, name => catalogues.of(name)))
     return { dir, inContainer: `${VOLUMES_DIR}/${volume}` }
   }
 
-  async handle(ask: VolumeAsk, signal: AbortSignal): Promise<unknown> {
+  async handle(ask: StorageAsk, signal: AbortSignal): Promise<unknown> {
     const { catalogues } = this.parts
     await this.#undoing
     switch (ask.op) {
@@ -111,15 +111,17 @@ export class ViewStorage implements Storage {
       case 'fetch':
         await catalogues.fresh(ask.volume)
         if (ask.shard === undefined) this.#lasting.push([ask.volume, ask.path])
-        if (!(await this.#viewOf(ask.volume).fetch(ask.path, signal))) throw noSuchFile(ask.volume, ask.path)
-        return this.#tellOfConflicts(ask.volume, ask.path)
+        if (await this.#viewOf(ask.volume).fetch(ask.path, signal)) return this.#tellOfConflicts(ask.volume, ask.path)
+        throw noSuchFile(ask.volume, ask.path, this.#filesOf(ask.volume))
+      case 'nearest':
+        return describeNearest(ask.volume, ask.path, this.#filesOf(ask.volume))
     }
   }
 
-  takeChanges(shard: number): Uint8Array | undefined {
-    const kept = this.#kept.get(shard)
+  takeChanges(shard: number): Changes {
+    const kept = this.#kept.get(shard) ?? []
     this.#kept.delete(shard)
-    return kept && encodeCbor(changesOf(kept))
+    return changesOf(kept)
   }
 
   onShardEnded(shard: number): void {
@@ -137,6 +139,10 @@ export class ViewStorage implements Storage {
     this.#closed.abort()
     for (const staged of [...this.#staged.values()].flat()) staged.unpin()
     void this.#undoing.then(() => this.#views.forEach(view => this.parts.views.giveBack(view, this.#isSound)))
+  }
+
+  #filesOf(volume: string): Change[] {
+    return [...this.parts.catalogues.of(volume).under('')].filter(isWritten)
   }
 
   #viewOf(volume: string): View {

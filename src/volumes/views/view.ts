@@ -26,15 +26,19 @@ export const VIEW_MODE = 0o777
 
 /** A tree of files named by their hash, which may change: all that a view needs to know of what it shows. */
 export interface Listing {
-  /** Its name, for messages. */
+  /** Views of one name can take each other's place. */
   readonly volume: string
+  /** For messages. Default: the volume of that name. */
+  readonly title?: string
+  /** It is a script's folder, which has empty folders too, and whose user fills the view. */
+  readonly isProject?: boolean
   /** Of all its files. */
   readonly bytes: number
   /** With no `file`, the path has been removed. It is the same object for as long as the path has not changed. */
   get(path: string): Change | undefined
   under(top: string): Iterable<Change>
-  on(event: 'changed', listener: (path: string) => void): unknown
-  off(event: 'changed', listener: (path: string) => void): unknown
+  on?(event: 'changed', listener: (path: string) => void): unknown
+  off?(event: 'changed', listener: (path: string) => void): unknown
 }
 
 export interface ViewParts {
@@ -48,6 +52,9 @@ export interface Staged {
   changes: Change[]
   /** Words on what a volume has no place for. */
   skipped: string[]
+  /** The paths of that, which is no longer in the view. */
+  cleared: string[]
+  newFolders: string[]
   /** Lets go of their content, which nothing else holds until it has replicas. */
   unpin(): void
 }
@@ -77,9 +84,9 @@ export class View {
     readonly listing: Listing,
     private readonly parts: ViewParts
   ) {
-    this.tree = new Tree(dir, VIEW_MODE)
+    this.tree = new Tree(dir, VIEW_MODE, listing.isProject)
     this.#files = new ViewFiles(this.tree, parts.store, parts.quota, parts.lender)
-    listing.on('changed', this.#onChanged)
+    listing.on?.('changed', this.#onChanged)
   }
 
   /** The files that it should have, and whose content is out of reach. */
@@ -88,7 +95,7 @@ export class View {
   }
 
   close(): void {
-    this.listing.off('changed', this.#onChanged)
+    this.listing.off?.('changed', this.#onChanged)
     this.#files.close()
   }
 
@@ -158,14 +165,15 @@ export class View {
       const staged: Staged = {
         changes: missing.map(path => ({ path, seen: this.#seenAt(path) })),
         skipped: [],
+        cleared: [],
+        newFolders: differences.newFolders,
         unpin: () => unpins.forEach(unpin => unpin())
       }
       try {
         for (const found of changed) {
           const { path } = found
           const why = whySkipped(found)
-          if (why)
-            staged.skipped.push(`${JSON.stringify(path)} is not stored in the volume ${this.listing.volume}: ${why}.`)
+          if (why) staged.skipped.push(`${JSON.stringify(path)} is not stored in ${this.#title}: ${why}.`)
           const taken = why ? undefined : await this.#takeIn(path)
           if (taken) {
             unpins.push(this.parts.store.pin([taken.file.hash]))
@@ -173,6 +181,7 @@ export class View {
             stamps.set(path, taken.stamp)
           } else {
             this.#clear(path)
+            staged.cleared.push(path)
           }
           await yieldIfBusy()
         }
@@ -183,7 +192,7 @@ export class View {
       for (const [path, stamp] of stamps) {
         files.note(path, stamp)
         this.#removed.delete(path)
-        this.#staged.add(path)
+        if (!this.listing.isProject) this.#staged.add(path)
       }
       return staged
     })
@@ -191,20 +200,54 @@ export class View {
 
   /** Undoes what a call has written. */
   async discard(owner: PathOwner, signal: AbortSignal): Promise<void> {
-    const held = await this.#mutex.run(async () => {
-      const { changed, missing, newFolders } = await this.#files.differences(owner.named)
-      const paths = [...changed.map(found => found.path), ...missing].filter(path => owner.owns(path))
-      const wereHeld = paths.filter(path => this.#files.isHeld(path))
+    const { paths, wereHeld } = await this.#mutex.run(() => this.#clearChanges(owner))
+    await this.#syncOrLeaveGaps(() => (this.isWhole ? paths : wereHeld), true, signal)
+    await this.#replaceSpoilt(signal)
+  }
+
+  /** Like `discard`, but it puts nothing back, and resolves to the paths that it has cleared. */
+  async clearChanges(owner: PathOwner): Promise<string[]> {
+    const { paths } = await this.#mutex.run(() => this.#clearChanges(owner))
+    return [...new Set([...paths, ...this.#files.spoilt])]
+  }
+
+  /** Puts a stand-in at each path that the listing has a file at, and nothing at the others. */
+  standIn(paths: string[]): Promise<void> {
+    return this.#mutex.run(async () => {
       for (const path of paths) {
-        this.#clear(path)
+        const version = this.listing.get(path)
+        if (this.#files.known.has(path)) this.#clear(path)
+        if (version && isWritten(version)) this.#files.placeGap(version)
         await yieldIfBusy()
       }
-      // Another call may be about to write in one.
-      if (owner.isAlone) this.#files.removeEmpty(newFolders)
-      return this.isWhole ? paths : wereHeld
     })
-    await this.#syncOrLeaveGaps(() => held, true, signal)
-    await this.#replaceSpoilt(signal)
+  }
+
+  hasStandIn(path: string): boolean {
+    return this.#files.gaps.has(path)
+  }
+
+  /** Places those whose content is in the store, and resolves to the others. */
+  async placeStored<Version extends Written>(versions: Version[]): Promise<Version[]> {
+    const lacking: Version[] = []
+    await this.#mutex.run(async () => {
+      for (const version of versions) {
+        if (this.parts.store.has(version.file.hash)) await this.#files.place(version, 0)
+        else lacking.push(version)
+        await yieldIfBusy()
+      }
+    })
+    await this.#files.untilWritesShow()
+    return lacking
+  }
+
+  makeFolders(folders: Set<string>): void {
+    this.#files.makeFolders(folders)
+  }
+
+  /** Those that are empty. */
+  removeFoldersBut(kept: Set<string>): void {
+    this.#files.removeEmpty([...this.#files.folders].filter(folder => !kept.has(folder)))
   }
 
   /** For another worker, which must find nothing of the last one's. */
@@ -240,6 +283,23 @@ export class View {
     if (this.isWhole || this.#files.known.has(path)) this.#stale.add(path)
   }
 
+  get #title(): string {
+    return this.listing.title ?? `the volume ${this.listing.volume}`
+  }
+
+  async #clearChanges(owner: PathOwner): Promise<{ paths: string[]; wereHeld: string[] }> {
+    const { changed, missing, newFolders } = await this.#files.differences(owner.named)
+    const paths = [...changed.map(found => found.path), ...missing].filter(path => owner.owns(path))
+    const wereHeld = paths.filter(path => this.#files.isHeld(path))
+    for (const path of paths) {
+      this.#clear(path)
+      await yieldIfBusy()
+    }
+    // Another call may be about to write in one.
+    if (owner.isAlone) this.#files.removeEmpty(newFolders)
+    return { paths, wereHeld }
+  }
+
   /** A view that is not whole says nothing of a path that it has not fetched. */
   #seenAt(path: string): string[] | undefined {
     const hashes = [this.#files.known.get(path)?.hash, this.#removed.get(path)].filter(hash => hash !== undefined)
@@ -251,7 +311,7 @@ export class View {
     const [path] = this.#files.spoilt
     if (path === undefined) return
     throw new ConfigurationError(
-      `${JSON.stringify(path)} of the volume ${this.listing.volume} has been changed in place, and the node had no room to give each worker a copy of it. The change is not stored.\n` +
+      `${JSON.stringify(path)} of ${this.#title} has been changed in place, and the node had no room to give each worker a copy of it. The change is not stored.\n` +
         'Run it again, or give the node more room: free its disk, or raise --volume-cache.'
     )
   }
@@ -266,7 +326,7 @@ export class View {
   /** Undefined if it has gone, or is no longer a file. */
   async #takeIn(path: string): Promise<{ file: VolumeFile; stamp: Stamp } | undefined> {
     const refuse = (why: string): Error =>
-      new ConfigurationError(`${JSON.stringify(path)} cannot be stored in the volume ${this.listing.volume}: ${why}`)
+      new ConfigurationError(`${JSON.stringify(path)} cannot be stored in ${this.#title}: ${why}`)
     const fault = faultOfPath(path)
     if (fault) throw refuse(`${fault}.`)
     let descriptor: number

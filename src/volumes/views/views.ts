@@ -3,8 +3,7 @@ import { rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { debugFor } from '../../base/debug.js'
 import { newId } from '../../protocol/queues/ids.js'
-import type { Catalogues } from '../store/catalogues.js'
-import { View, VIEW_MODE, type ViewParts } from './view.js'
+import { type Listing, View, VIEW_MODE, type ViewParts } from './view.js'
 
 const debug = debugFor('volume')
 
@@ -15,21 +14,20 @@ const KEEP_IDLE_MS = 300_000
 export class Views {
   /** How many views have been taken and not given back. */
   inUse = 0
-  /** Whole views that no worker has, each with the timer that destroys it. The latest is last. */
+  /** Views that no worker has, each with the timer that destroys it. The latest is last. */
   readonly #idle = new Map<View, NodeJS.Timeout>()
 
   constructor(
     private readonly workDir: string,
-    private readonly catalogues: Catalogues,
     private readonly parts: ViewParts
   ) {}
 
-  /** Puts it at `dir`. One that `isWhole` is as its last worker left it. */
-  take(volume: string, dir: string, lazy: boolean): View {
+  /** Puts it at `dir`. One that has been used is as its last worker left it. */
+  take(volume: string, dir: string, mayBeUsed: boolean, listingOf: (volume: string) => Listing): View {
     // Whoever clears a disk may have deleted it.
     const isFor = (view: View): boolean => view.listing.volume === volume && existsSync(view.tree.dir)
-    const used = lazy ? undefined : [...this.#idle.keys()].findLast(isFor)
-    const view = used ?? new View(mkdtempSync(join(this.workDir, 'new-')), this.catalogues.of(volume), this.parts)
+    const used = mayBeUsed ? [...this.#idle.keys()].findLast(isFor) : undefined
+    const view = used ?? new View(mkdtempSync(join(this.workDir, 'new-')), listingOf(volume), this.parts)
     clearTimeout(this.#idle.get(view))
     this.#idle.delete(view)
     try {
@@ -53,7 +51,7 @@ export class Views {
       renameSync(view.tree.dir, dir)
       view.tree.dir = dir
       // A container could have left a symlink in its place, which the next one would get mounted.
-      const isReusable = isSound && view.isWhole && lstatSync(dir).isDirectory()
+      const isReusable = isSound && (view.isWhole || view.listing.isProject === true) && lstatSync(dir).isDirectory()
       if (isReusable) {
         const timer = setTimeout(() => void this.#destroy(view), KEEP_IDLE_MS).unref()
         this.#idle.set(view, timer)

@@ -20,7 +20,7 @@ export class ShardReporter {
   constructor(
     private readonly shard: Shard,
     private readonly pipe: Pipe,
-    private readonly job: Pick<LoadedJob, 'terms' | 'memory'>
+    private readonly job: Pick<LoadedJob, 'terms' | 'memory' | 'paths'>
   ) {
     this.index = shard.start
   }
@@ -34,6 +34,7 @@ export class ShardReporter {
   /** `unencodable` also stands for any other failure that would only repeat. */
   fail(cause: 'threw' | 'unencodable', error: Uint8Array): void {
     this.flush()
+    this.job.paths.strays.send(this.shard.shard)
     if (!this.isSilenced)
       this.pipe.send({ type: 'failure', shard: this.shard.shard, index: this.index, cause, payload: error })
     this.index++
@@ -58,6 +59,7 @@ export class ShardReporter {
     const count = this.#results.length
     if (count === 0 || this.isSilenced || this.awaitsFiles) return
     this.job.memory?.check()
+    this.job.paths.strays.send(this.shard.shard)
     const nowMs = performance.now()
     this.pipe[this.job.terms.concurrent ? 'sendSoon' : 'send']({
       type: 'results',

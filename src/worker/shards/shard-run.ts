@@ -9,6 +9,7 @@ import type { LoadedJob } from '../loaded-job.js'
 import type { Pipe } from '../pipe.js'
 import { type Backlog, sharedBacklog, timedBacklog } from './backlog.js'
 import { columnsOf, faultOfBatch } from './batch.js'
+import { ShardFiles } from './shard-files.js'
 import { ShardReporter } from './shard-reporter.js'
 
 const debug = debugFor('worker')
@@ -26,6 +27,7 @@ export class ShardRun {
   readonly shardReporter: ShardReporter
   readonly finished: Promise<void>
   readonly #backlog: Backlog
+  readonly #files: ShardFiles
   readonly #budgetMs: number
   readonly #startedAtMs = performance.now()
   #lookedAtMs = this.#startedAtMs
@@ -41,6 +43,7 @@ export class ShardRun {
     const { start, count, take = count, parts = [{ count, index: start }] } = shard
     const cells = unpackCells(shard.payload, count)
     this.#budgetMs = shard.budgetMs ?? SHARD_BUDGET_MS * shardTimeScale(job.terms)
+    this.#files = new ShardFiles(job, start, take < count ? cells.slice(0, take) : cells)
     this.shardReporter = new ShardReporter(shard, pipe, job)
     this.#backlog = (job.terms.concurrent ? timedBacklog : sharedBacklog)(
       pipe,
@@ -67,6 +70,7 @@ export class ShardRun {
   async #callEach(cells: Cell[], parts: Part[]): Promise<void> {
     const { shard, shardReporter } = this
     const { refs, resultRefs, calls, volumes } = this.job
+    const { strays } = this.job.paths
     let isFresh = !volumes
     for (const { count, index, job, method, spread } of parts) {
       const fn = this.job.functionFor(method)
@@ -74,11 +78,13 @@ export class ShardRun {
       for (let at = 0; at < count; at++) {
         const call = (this.call = new Call(shard.shard, shardReporter.index, index + at, shard.attempt, job))
         let stage: 'threw' | 'unencodable' = 'unencodable'
+        strays.runningCalls++
         try {
           const argument = fromCell(cells[call.index - shard.start], refs)
           stage = 'threw'
           if (!isFresh) await volumes!.refresh(shard.shard)
           isFresh = true
+          if (volumes?.project?.isLazy) await this.#fetchFiles(call, argument)
           let result = calls.within(call, apply, argument)
           if (isThenable(result)) {
             shardReporter.flushIn(SHARD_TARGET_MS)
@@ -90,8 +96,15 @@ export class ShardRun {
           stage = 'threw'
           if (volumes) await this.#settle(call)
           shardReporter.add(cell)
+          strays.runningCalls--
         } catch (thrown) {
-          const error = volumes ? await this.#discard(call, thrown) : thrown
+          strays.runningCalls--
+          const { error, startsAgain } = await this.#afterFailure(call, thrown)
+          if (startsAgain) {
+            call.isOver = true
+            at--
+            continue
+          }
           await this.#fail(
             stage,
             stage === 'threw' ? asError(error) : asSerializationError(error, this.job.terms.detached),
@@ -118,6 +131,7 @@ export class ShardRun {
       stage = 'threw'
       const fn = job.functionFor(parts[0]!.method)
       await job.volumes?.refresh(shard.shard)
+      if (job.volumes?.project?.isLazy) await job.volumes.project.need([rows])
       const returned = await job.calls.within(call, () => fn(...columnsOf(rows as unknown[][])), undefined)
       const fault = faultOfBatch(returned, cells.length)
       if (job.volumes) await (fault ? this.#discard(call, fault) : this.#settle(call))
@@ -127,7 +141,8 @@ export class ShardRun {
       else await this.#reportBatch(Array.from(returned as unknown[]))
     } catch (thrown) {
       this.shardReporter.awaitsFiles = false
-      const error = job.volumes ? await this.#discard(call, thrown) : thrown
+      const { error, startsAgain } = await this.#afterFailure(call, thrown)
+      if (startsAgain) return this.#callOnce(cells, parts)
       const left = shard.start + shard.count - this.shardReporter.index
       await this.#fail(
         stage,
@@ -159,6 +174,23 @@ export class ShardRun {
 
   async #settle(call: Call): Promise<void> {
     if (await this.job.volumes!.settle(call, !this.shardReporter.isSilenced)) this.shardReporter.awaitsFiles = true
+  }
+
+  async #fetchFiles({ index }: Call, input: unknown): Promise<void> {
+    const startedAtMs = performance.now()
+    await this.#files.fetchFor(index, input)
+    // As with keeping files, the wait must not make shards smaller.
+    this.shardReporter.flushedAtMs += performance.now() - startedAtMs
+  }
+
+  async #afterFailure(call: Call, thrown: unknown): Promise<{ error: unknown; startsAgain?: boolean }> {
+    const error = this.job.volumes ? await this.#discard(call, thrown) : thrown
+    if (this.shardReporter.isSilenced) return { error }
+    try {
+      return { error, startsAgain: await this.#files.mends(call.index, error) }
+    } catch (lacking) {
+      return { error: lacking }
+    }
   }
 
   /** A later call must not find what this one has left, so a worker that cannot be rid of it goes. */

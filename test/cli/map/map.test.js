@@ -2,8 +2,6 @@ import assert from 'node:assert/strict'
 import { existsSync, readdirSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { CLI } from '../../../scripts/local-mesh.js'
-import { runCommand } from '../../../src/worker/command.js'
-import { CURRENT_CALL } from '../../../src/protocol/code/current-call.js'
 import { sharedMesh } from '../../harness/mesh.js'
 import { isAlive, until, writeFiles } from '../../harness/processes.js'
 
@@ -81,19 +79,6 @@ describe('burla-node map', () => {
     await map(['--volume', 'scans', '--', 'cp', '{}', '{.}.copy'], 'a.txt').output()
     assert.match(await lab.mesh.cli('volume', 'ls', '-v', 'scans').output(), /a\.copy +3 B/)
     assert.equal(await map(['-e', 'A=1=2', '--', 'printenv'], 'A', { BURLA_API_KEY: '' }).output(), '1=2\n')
-  })
-
-  it('fails a command whose files would be lost with a folder that the node lacks', async () => {
-    globalThis[CURRENT_CALL] = () => ({ node: 'far' })
-    try {
-      assert.equal(String((await runCommand(['echo', 'hi'], '/no/such')).stdout), 'hi\n')
-      await assert.rejects(
-        runCommand(['touch', 'out'], '/no/such'),
-        /wrote "out" .* far has no folder \/no\/such.*--volume/
-      )
-    } finally {
-      delete globalThis[CURRENT_CALL]
-    }
   })
 
   it('ends its commands at a time-out, at a failure with --fail-fast, and at Ctrl-C', async () => {
