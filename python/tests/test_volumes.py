@@ -161,8 +161,3 @@ def test_a_script_that_only_knows_the_path_works_where_that_is_the_shared_folder
     out = lab.run(source, prefix=machine("client"), BURLA_SHARED_DIR="/workspace/shared")
     assert out == "['', 'a', 'b'] {(5289, 59)} (5289, 59)\n"
     assert Path(volume("shared", api_key=lab.token).fetch("last")).read_text() == "at the end"
-
-
-def test_a_node_where_the_path_is_not_shared_says_so(run, capsys):
-    assert run(lambda _: "/workspace/shared/x", [0]) == ["/workspace/shared/x"]
-    assert "/workspace/shared is an ordinary folder on " in capsys.readouterr().err

@@ -16,6 +16,8 @@ class Running:
     """A worker keeps these up to date. They are plain attributes, since that is done for every call."""
 
     job_id = ""
+    #: Given if the call's job is not the one that the worker has loaded, as with a detached job.
+    part_job: str | None = None
     node = ""
     attempt = 1
     #: Among the inputs of its job; None between calls.

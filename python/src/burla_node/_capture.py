@@ -8,7 +8,7 @@ import re
 import uuid
 import zlib
 from collections.abc import Callable, Iterable
-from pathlib import Path
+from pathlib import Path, PurePath
 from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -18,9 +18,10 @@ import cloudpickle
 from . import _cbor
 from ._debug import debug_for
 from ._errors import SerializationError
+from ._named_strings import NamedStrings
 from ._packages import Needs
 from ._values import MAX_VALUE_BYTES, Pickler, shipped_classes
-from ._volume import DEFAULT_MOUNT, Volume, volume
+from ._volume import Volume, volume
 
 _debug = debug_for("client")
 
@@ -37,6 +38,8 @@ class Captured(NamedTuple):
     volumes: list[dict[str, Any]] | None
     #: Of the classes that the code has by value.
     tokens: dict[type, str]
+    #: Those that may name files. None for a job without `files`.
+    strings: list[str] | None
 
 
 class _Reader(Pickler):
@@ -49,11 +52,14 @@ class _Reader(Pickler):
         self.classes: list[type] = []
         self.volumes: list[Volume] = []
         self.makes_volumes = False
+        self.strings = NamedStrings()
         self.lines: dict[str, dict[str, str]] = {}
 
     def reducer_override(self, obj: object) -> Any:
         reduced = super().reducer_override(obj)
-        if isinstance(obj, ModuleType):
+        if isinstance(obj, PurePath):
+            self.strings.add_value(obj)
+        elif isinstance(obj, ModuleType):
             self.modules.add(obj.__name__)
         elif isinstance(obj, CodeType):
             self._read_code(obj)
@@ -66,11 +72,21 @@ class _Reader(Pickler):
             self.modules.add(obj.__module__ or "")
             self.makes_volumes |= obj is volume or obj is Volume
         elif isinstance(obj, type):
-            self.classes += [obj] if obj.__module__ != "builtins" else []
-        elif isinstance(obj, FunctionType) and _IMPORT_NAME in obj.__code__.co_code[::2]:
-            # For its relative imports.
-            self.modules.add(obj.__globals__.get("__package__") or "")
+            self._read_class(obj)
+        elif isinstance(obj, FunctionType):
+            self._read_function(obj)
         return reduced
+
+    def _read_class(self, kind: type) -> None:
+        if kind.__module__ != "builtins":
+            self.classes.append(kind)
+            self.strings.add_class(kind)
+
+    def _read_function(self, function: FunctionType) -> None:
+        self.strings.add_function(function)
+        if _IMPORT_NAME in function.__code__.co_code[::2]:
+            # For its relative imports.
+            self.modules.add(function.__globals__.get("__package__") or "")
 
     def _read_code(self, code: CodeType) -> None:
         self.names.update(code.co_names)
@@ -90,16 +106,17 @@ def _volumes_of(reader: _Reader, sources: list[bytes], pickles: bytes) -> list[d
     for source in sources:
         words.update(re.findall(r"\w+", source.decode("latin-1")) if b"burla_node" in source else [])
     named = [{"name": one.name, "lazy": one.lazy} for one in reader.volumes]
-    if any(DEFAULT_MOUNT.encode() in data for data in (*sources, pickles)):
+    if reader.strings.spell_default_mount([*sources, pickles]):
         named.insert(0, {"name": "shared", "lazy": False, "isLiteral": True})
     elif "shared" in words:
         named.append({"name": "shared", "lazy": False})
     return named if named or reader.makes_volumes or words & {"volume", "Volume"} else None
 
 
-def capture(function: Callable[..., Any], sample: Iterable[object]) -> Captured:
+def capture(function: Callable[..., Any], sample: Iterable[object], has_files: bool = False) -> Captured:
     """`sample` is some of the inputs, whose packages the workers need too."""
     reader = _Reader()
+    reader.strings.add_value(function)
     try:
         reader.dump(function)
     except Exception as error:
@@ -107,6 +124,8 @@ def capture(function: Callable[..., Any], sample: Iterable[object]) -> Captured:
             f"the function, or something that it uses, cannot be pickled: {error}.\nCreate that inside the function."
         ) from error
     function_bytes = reader.buffer.tell()
+    # What the first inputs name is theirs alone, so it must not go to every node.
+    of_function = reader.strings.copy()
     for value in sample:
         try:
             reader.dump(value)
@@ -134,4 +153,5 @@ def capture(function: Callable[..., Any], sample: Iterable[object]) -> Captured:
     code = _cbor.dumps({**parts, "entry": entry, "hasClasses": bool(classes)})
     if len(code) > MAX_VALUE_BYTES:
         raise SerializationError("the function and all that it uses are over 256 MB. Put the data in a volume.")
-    return Captured(code, needs.distributions(), _volumes_of(reader, needs.sources, pickles), tokens)
+    strings = of_function.for_files(needs.sources) if has_files else None
+    return Captured(code, needs.distributions(), _volumes_of(reader, needs.sources, pickles), tokens, strings)

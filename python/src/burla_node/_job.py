@@ -2,12 +2,14 @@ from __future__ import annotations
 
 import json
 import numbers
+import os
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from typing import Any
 
 from ._current_link import current_link
 from ._errors import ConfigurationError
+from ._files import folder_for_outputs, working_folder
 
 
 def milliseconds(timeout: object, least: float) -> float | None:
@@ -40,11 +42,20 @@ class Job:
         """Nothing is asked of the mesh until a method is called."""
         return cls(id, api_key)
 
-    def get(self, timeout: float | None = None, return_exceptions: bool = False) -> Any:
-        """Waits for the job's results, in input order. If that takes over `timeout` seconds, the job goes on."""
+    def get(
+        self, timeout: float | None = None, return_exceptions: bool = False, files: str | os.PathLike[str] | None = None
+    ) -> Any:
+        """Waits for the job's results, in input order. If that takes over `timeout` seconds, the job goes on.
+
+        `files` is the folder for what a job with `files` has written.
+        """
         from ._values import unpack_results
 
-        options = {"timeoutMs": milliseconds(timeout, least=0), "returnExceptions": return_exceptions}
+        options = {
+            "timeoutMs": milliseconds(timeout, least=0),
+            "returnExceptions": return_exceptions,
+            "files": folder_for_outputs(files),
+        }
         outcome: dict[str, Any] = {}
 
         def ranges() -> Iterator[tuple[int, list[Any]]]:
@@ -70,7 +81,14 @@ class Job:
         current_link().ask(self._order("cancel", {}))
 
     def _order(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
-        return {"type": "job", "method": method, "job": self.id, "apiKey": self._api_key, "options": options}
+        return {
+            "type": "job",
+            "method": method,
+            "job": self.id,
+            "apiKey": self._api_key,
+            "folder": working_folder(),
+            "options": options,
+        }
 
     def __reduce__(self) -> Any:
         # The key stays with the script.

@@ -1,14 +1,16 @@
 from __future__ import annotations
 
 import itertools
+import os
 import sys
 import time
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence, Sized
 from contextlib import closing
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar, overload
 
 from ._current_link import current_link
 from ._errors import ConfigurationError, SerializationError
+from ._files import files_to_send, working_folder
 from ._job import gather_results, milliseconds
 from ._terminal import Terminal, is_terminal
 from ._volume import Volume
@@ -41,6 +43,7 @@ class _Options(TypedDict, total=False):
     timeout: float | None
     speculate: bool
     env: Mapping[str, str] | None
+    files: bool | Sequence[str | os.PathLike[str]]
     volumes: Mapping[str, Volume] | None
 
 
@@ -83,6 +86,7 @@ def remote_parallel_map(
     speculate: bool = False,
     return_exceptions: bool = False,
     env: Mapping[str, str] | None = None,
+    files: bool | Sequence[str | os.PathLike[str]] = False,
     volumes: Mapping[str, Volume] | None = None,
 ) -> Any:
     """Calls `function_` once for each input, on the nodes of the mesh, and returns the results in input order.
@@ -105,7 +109,9 @@ def remote_parallel_map(
         speculate: Near the end, also start a very slow input on another node. The first result counts.
         return_exceptions: Put exceptions among the results instead of raising the first.
         env: Variables for the workers.
-        volumes: Where volumes appear in containers, by absolute path.
+        files: Calls work among the files of the working directory, and what they write comes back to it.
+            With a list of paths and patterns, only those go out.
+        volumes: Where workers have volumes, by absolute path.
     """
     # Not at the top: a worker imports this package before it has cloudpickle.
     from ._capture import capture
@@ -129,12 +135,13 @@ def remote_parallel_map(
         "speculate": speculate,
         "returnExceptions": return_exceptions,
         "env": dict(env) if isinstance(env, Mapping) else env,
+        "files": files_to_send(files),
     }
     mounts = _mounts_of(volumes or {})
     remaining, total, sample = _begin_reading(inputs)
     if not sample:
         return _each_result(iter(())) if generator else []
-    captured = capture(function_, sample)
+    captured = capture(function_, sample, has_files=options["files"] is not None)
     order = {
         "type": "map",
         "name": str(getattr(function_, "__name__", ""))[:128] or None,
@@ -143,6 +150,8 @@ def remote_parallel_map(
         "distributions": captured.distributions,
         "named": captured.volumes,
         "mounts": mounts,
+        "folder": working_folder(),
+        "strings": captured.strings,
         "options": options,
         "total": total,
         "isStream": bool(generator),

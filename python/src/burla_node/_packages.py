@@ -149,7 +149,7 @@ class Needs:
         if sum(path.stat().st_size for path in paths) + sum(map(len, self.files.values())) > _MAX_OWN_BYTES:
             raise SerializationError(f"the function needs {location}, which is over 128 MB. Put its data in a volume.")
         self.files.update({path.relative_to(location.parent).as_posix(): path.read_bytes() for path in paths})
-        self.origins[location.name] = str(location.parent)
+        self.origins[location.name] = os.path.realpath(location.parent)
         return paths
 
     def _add_own(self, location: Path) -> None:

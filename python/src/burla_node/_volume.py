@@ -99,5 +99,5 @@ def volume(name: str, lazy: bool = False, api_key: str | None = None) -> Volume:
     return Volume(name, lazy, api_key)
 
 
-#: The default volume, which containers have at /workspace/shared.
+#: The default volume, which workers have at /workspace/shared.
 shared = Volume("shared")

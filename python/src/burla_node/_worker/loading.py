@@ -7,7 +7,6 @@ import os
 import pickle
 import site
 import sys
-import tempfile
 import time
 import traceback
 import zlib
@@ -18,6 +17,14 @@ from .. import _cbor
 from .._debug import debug_for
 from .._errors import BurlaError, SerializationError
 from .._frames import Message
+from .paths.call_paths import CallPaths
+from .paths.file_hooks import FileHooks
+from .paths.hook import hook_early_copies
+from .paths.shipped import ShippedModules
+from .paths.spawn_hooks import SpawnHooks
+from .paths.sqlite_hook import SqliteHook
+from .pipe import Pipe
+from .project import CallProject
 
 _debug = debug_for("worker")
 
@@ -26,6 +33,7 @@ _MAX_TEXT_CHARS = 100_000
 #: As spec/values.md numbers them.
 BUFFER, _ERROR, _DETAILED = 17, 18, 20
 _HIDDEN, _SHOWN = 6, 7
+_HOOKS_DIR = os.path.join(os.path.dirname(__file__), "paths", "")
 
 
 def _put_first(folders: list[str]) -> None:
@@ -36,22 +44,33 @@ def _put_first(folders: list[str]) -> None:
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [*folders, os.environ.get("PYTHONPATH")]))
 
 
+def _drop_hook_frames(report: traceback.TracebackException | None) -> None:
+    """A built-in function has no frames, so neither have the hooks that replace one."""
+    unread = [report]
+    for one in unread:
+        if one is not None:
+            one.stack[:] = [frame for frame in one.stack if not frame.filename.startswith(_HOOKS_DIR)]
+            unread += [one.__cause__, one.__context__]
+
+
 class LoadedJob:
-    def __init__(self, terms: Message) -> None:
+    def __init__(self, terms: Message, pipe: Pipe, project: CallProject | None) -> None:
         self.terms = terms
         os.environ.update(terms["env"])
         time.tzset()
         self._code = _cbor.loads(terms["payload"] or Path(terms["codeFile"]).read_bytes())
         if self._code["version"] != _CODE_VERSION:
             raise BurlaError(f"the code has format {self._code['version']}, from a newer burla-node")
-        self._dir = tempfile.mkdtemp(prefix=".modules-", dir=os.environ.get("BURLA_SCRATCH"))
-        for name, content in _cbor.loads(zlib.decompress(self._code["files"])).items():
-            Path(self._dir, name).parent.mkdir(parents=True, exist_ok=True)
-            Path(self._dir, name).write_bytes(content)
-        _put_first([self._dir, *terms["packageDirs"]])
+        self._shipped = ShippedModules(_cbor.loads(zlib.decompress(self._code["files"])), self._code["origins"])
+        _put_first([self._shipped.dir, *terms["packageDirs"]])
         for file, lines in self._code["lines"].items():
             text = [lines.get(str(number), "\n") for number in range(1, max(map(int, lines), default=0) + 1)]
             linecache.cache[file] = (0, None, text, file)
+        self.paths = CallPaths(terms["paths"], pipe, self._shipped, project)
+        FileHooks(self.paths).install()
+        SpawnHooks(self.paths).install()
+        SqliteHook(self.paths).install()
+        hook_early_copies()
 
     def revive(self) -> None:
         """This runs the user's own modules, which may raise anything."""
@@ -72,10 +91,9 @@ class LoadedJob:
         frames = error.__traceback__
         while frames and Path(frames.tb_frame.f_code.co_filename).parent == Path(__file__).parent:
             frames = frames.tb_next
-        text = "".join(traceback.format_exception(type(error), error, frames))
-        for name, origin in self._code["origins"].items():
-            text = text.replace(os.path.join(self._dir, name), os.path.join(origin, name))
-        return text[-_MAX_TEXT_CHARS:]
+        report = traceback.TracebackException(type(error), error, frames)
+        _drop_hook_frames(report)
+        return self._shipped.in_scripts_words("".join(report.format()))[-_MAX_TEXT_CHARS:]
 
     def encode_error(self, error: BaseException) -> bytes:
         """As a JavaScript error, so that `burla-node jobs` can show it."""

@@ -19,6 +19,7 @@ from .loading import LoadedJob
 from .output import redirect_output
 from .pipe import NodeLink, Pipe
 from .shard import ShardRun
+from .shard_files import note_failure
 from .volumes import CallVolumes
 
 
@@ -56,13 +57,20 @@ class Worker(NodeLink):
         job = None
         running.node = terms["node"]
         try:
-            self._volumes = CallVolumes(terms["volumes"], self._pipe) if terms.get("volumes") else None
+            self._volumes = CallVolumes(terms["volumes"], terms["paths"], self._pipe) if terms.get("volumes") else None
             _volume.in_worker = self._volumes.do if self._volumes else _no_volumes
             if self._volumes:
                 self._volumes.open_mounted()
-            job = LoadedJob(terms)
+            project = self._volumes.project if self._volumes else None
+            job = LoadedJob(terms, self._pipe, project)
             job.revive()
+            if self._volumes and project:
+                # What the user's modules have written as they were imported.
+                self._volumes.commit()
         except BaseException as error:
+            if job:
+                note_failure(job.paths, error)
+                job.paths.strays.send(None)
             reason = f"the function cannot be loaded: {type(error).__name__}: {error}"[:2000]
             thrown = job.encode_error(error) if job and hasattr(job, "packer") else b""
             self._pipe.send({"type": "load-failed", "reason": reason}, thrown)

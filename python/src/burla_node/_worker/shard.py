@@ -1,7 +1,6 @@
 from __future__ import annotations
 
 import os
-import pickle
 import re
 import signal
 import threading
@@ -18,7 +17,9 @@ from .._debug import debug_for
 from .._errors import SerializationError
 from .._frames import Message
 from .loading import BUFFER, LoadedJob
+from .paths.hook import unwatched
 from .pipe import Pipe
+from .shard_files import ShardFiles, value_of
 from .volumes import CallVolumes
 
 _debug = debug_for("worker")
@@ -27,11 +28,14 @@ _debug = debug_for("worker")
 _FLUSH_SECONDS, _BUDGET_SECONDS, _VOLUME_SCALE = 0.04, 0.06, 10
 _FLUSH_BYTES = 2**20
 _MAX_RESULT_BYTES = 4 * _FLUSH_BYTES
+#: In place of the result of a call that has to start again.
+_AGAIN = object()
 
 
 def _peak_mb() -> float:
     try:
-        return int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+        with unwatched:
+            return int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
     except FileNotFoundError:
         # Only Linux has that file.
         return 0
@@ -49,7 +53,9 @@ class ShardRun:
         self.is_silenced = False
         self._shard, self._job, self._pipe, self._volumes = shard, job, pipe, volumes
         take = shard.get("take") or shard["count"]
-        self._backlog = deque(_cbor.loads(shard["payload"])[:take])
+        cells = _cbor.loads(shard["payload"])[:take]
+        self._backlog = deque(cells)
+        self._files = ShardFiles(job.paths, volumes.project if volumes else None, shard["start"], cells)
         self._end: int = shard["start"] + take
         #: The first input with no outcome yet.
         self._index: int = shard["start"]
@@ -57,6 +63,7 @@ class ShardRun:
         self._pending_bytes = self._sent_bytes = 0
         self._flushed_at = perf_counter()
         self._awaits_files = False
+        self._is_in_call = False
         self._handing_back = threading.Lock()
 
     def run(self) -> None:
@@ -67,6 +74,7 @@ class ShardRun:
         if timer:
             timer.start()
         running.shard, running.attempt = self.id, self._shard["attempt"]
+        self._job.paths.flush = self._flush_during_call
         try:
             self._call_each(perf_counter() + budget)
             self._flush()
@@ -83,6 +91,7 @@ class ShardRun:
         shard, next_cell, careful = self._shard, self._backlog.popleft, self._shard["careful"]
         flush_seconds = _FLUSH_SECONDS * (_VOLUME_SCALE if self._volumes else 1)
         for part in shard.get("parts") or [{"count": shard["count"], "index": shard["start"]}]:
+            running.part_job = part.get("job")
             running.job_id = part.get("job") or self._job.terms["jobId"]
             for input_index in range(part["index"], part["index"] + part["count"]):
                 try:
@@ -99,15 +108,15 @@ class ShardRun:
                 if now > deadline or self._sent_bytes >= _MAX_RESULT_BYTES:
                     self._hand_back()
 
-    def _call(self, cell: Any) -> None:
+    def _call(self, cell: Any, restarts: int = 0) -> None:
         job, volumes = self._job, self._volumes
         try:
-            argument = pickle.loads(_cbor.loads(cell)[1]) if type(cell) is bytes else cell
+            argument = value_of(cell) if type(cell) is bytes else cell
         except Exception as error:
             return self._fail_to("unpickled on the worker", f"input {running.input_index}", error)
         try:
-            if volumes and self._index == self._shard["start"]:
-                volumes.refresh()
+            if volumes:
+                self._fetch_files(volumes, argument)
             result = job.function(*argument) if isinstance(argument, tuple) else job.function(argument)
             if type(result) is CoroutineType:
                 import asyncio
@@ -116,11 +125,19 @@ class ShardRun:
         except SystemExit:
             raise
         except BaseException as error:
-            return self._fail("threw", error)
+            if self._fail_unless_mended(error, restarts):
+                return
+            # Not in here, where a new error would have this one as its context.
+            result = _AGAIN
+        if result is _AGAIN:
+            return self._call(cell, restarts + 1)
         try:
             packed = job.packer.pack(result)
         except Exception as error:
             return self._fail_to("pickled", f"the result of input {running.input_index}", error)
+        if volumes:
+            # While what the call has made is still in its folder.
+            job.paths.strays.withdraw_found()
         try:
             if volumes and volumes.settle(not self.is_silenced):
                 self._awaits_files = True
@@ -132,20 +149,40 @@ class ShardRun:
         self._results.append(packed)
         self._index += 1
 
+    def _fetch_files(self, volumes: CallVolumes, argument: object) -> None:
+        if self._index == self._shard["start"]:
+            volumes.refresh()
+        self._files.fetch_for(self._index, argument)
+
+    def _fail_unless_mended(self, thrown: BaseException, restarts: int) -> bool:
+        """Returns False if the call has lacked a file that is here now."""
+        error = self._discard(thrown)
+        try:
+            if not self.is_silenced and self._files.mends(error, restarts):
+                return False
+        except Exception as lacking:
+            error = lacking
+        self._flush()
+        self._report_failures("threw", error, 1)
+        return True
+
+    def _discard(self, error: BaseException) -> BaseException:
+        # If this raises, the worker ends, since a later call must not find what this one has left.
+        return self._volumes.discard(error) if self._volumes else error
+
     def _fail_to(self, verb: str, what: str, cause: Exception) -> None:
         error = SerializationError(f"{what} cannot be {verb}: {cause}")
         error.__cause__ = cause
         self._fail("unencodable", error)
 
     def _fail(self, cause: str, error: BaseException) -> None:
-        if self._volumes:
-            # If this raises, the worker ends, since a later call must not find what this one has left.
-            error = self._volumes.discard(error)
+        error = self._discard(error)
         self._flush()
         self._report_failures(cause, error, 1)
 
     def _report_failures(self, cause: str, error: BaseException, count: int) -> None:
         payload = self._job.encode_error(error)
+        self._send_strays()
         for index in range(self._index, self._index + count):
             self._send({"type": "failure", "index": index, "cause": cause}, payload)
         self._index += count
@@ -168,8 +205,20 @@ class ShardRun:
                 self._index -= len(results)
                 return self._report_failures("threw", error, len(results))
         counts = {"start": self._index - len(results), "count": len(results), "elapsedMs": elapsed * 1000}
+        self._send_strays()
         self._send({"type": "results", **counts}, _cbor.dumps(results))
         self._flushed_at = perf_counter()
+
+    def _flush_during_call(self) -> None:
+        """The call goes no further, so what it has in the scratch folder is not left there."""
+        self._is_in_call = True
+        self._flush()
+
+    def _send_strays(self) -> None:
+        strays = self._job.paths.strays
+        if not self._is_in_call:
+            strays.find_left()
+        strays.send(self.id)
 
     def _hand_back(self) -> None:
         """It takes from the far end, so each input goes either to this or to the loop of calls."""

@@ -9,7 +9,6 @@ import queue
 import shutil
 import stat
 import sys
-import uuid
 from datetime import datetime, timezone
 from pathlib import Path
 from typing import Any
@@ -20,12 +19,15 @@ from .._debug import debug_for
 from .._errors import ConfigurationError, own_error
 from .._frames import Message
 from .._link import notify
+from .._mentions import mentions_in
 from .._volume import Volume
+from .paths.hook import unwatched
+from .paths.path_map import PathMap
+from .paths.unshare import DRAFT, draft_beside, unshare
 from .pipe import Pipe
+from .project import PROJECT, CallProject
 
 _debug = debug_for("worker")
-
-_DRAFT = ".burla-draft-"
 
 
 def _path_from(*typed: str) -> str:
@@ -42,42 +44,19 @@ def _is_storable(path: str) -> bool:
     return is_plain and len(encoded) <= 2048 and all(len(part) <= 255 for part in encoded.split(b"/"))
 
 
-def _draft_beside(path: str) -> str:
-    os.makedirs(os.path.dirname(path), exist_ok=True)
-    return os.path.join(os.path.dirname(path), _DRAFT + uuid.uuid4().hex)
-
-
-def _unshare(path: str, keeps_content: bool) -> None:
-    """Replaces a read-only link, which other workers share, by a file of this worker's own.
-
-    The symlink to itself that stands for a file out of reach makes way too, for a write that needs none of its content.
-    """
-    try:
-        stats = os.lstat(path)
-    except FileNotFoundError:
-        return
-    except OSError as error:
-        _debug("cannot tell whether other workers share %s: %s", path, error)
-        return
-    is_gap = stat.S_ISLNK(stats.st_mode) and os.readlink(path) == os.path.basename(path)
-    if is_gap and not keeps_content:
-        os.unlink(path)
-    if not stat.S_ISREG(stats.st_mode) or stats.st_mode & 0o222:
-        return
-    draft = _draft_beside(path)
-    if keeps_content:
-        shutil.copyfile(path, draft)
-        # With its time, a file that is only opened for writing does not count as written.
-        os.utime(draft, ns=(stats.st_atime_ns, stats.st_mtime_ns))
+def _add_hint(error: FileNotFoundError, hint: str) -> None:
+    """To its `args` too, since those are what is pickled."""
+    if error.strerror:
+        error.strerror = f"{error.strerror} ({hint[0].lower()}{hint[1:].removesuffix('.')})"
+        error.args = (error.errno, error.strerror)
     else:
-        Path(draft).touch()
-    os.chmod(draft, stat.S_IMODE(stats.st_mode) | 0o666)
-    os.replace(draft, path)
+        error.args = (f"{error}\n{hint}",)
 
 
 class CallVolumes:
-    def __init__(self, terms: Message, pipe: Pipe) -> None:
+    def __init__(self, terms: Message, paths: Message, pipe: Pipe) -> None:
         self._terms, self._pipe = terms, pipe
+        self._map = PathMap(paths["mapped"], paths["own"])
         self._ids = itertools.count(1)
         self._waiting: dict[int, queue.SimpleQueue[Message]] = {}
         #: By volume: its folder, and whether that has every file.
@@ -85,16 +64,22 @@ class CallVolumes:
         #: Each folder at which some volume can be reached.
         self._roots: dict[str, str] = {}
         self._named: set[tuple[str, str]] = set()
+        #: Given if the worker has a copy of the script's folder, which is looked through with the volumes.
+        self.project = CallProject(self._ask, pipe) if paths.get("root") else None
+        if self.project:
+            self._roots[paths["cwd"]] = PROJECT
         if terms["inContainer"]:
             # The node may be another user than the container's, and has to be able to tidy up.
             os.umask(0)
-        if not terms["isInPlace"]:
+        if self.project or not terms["isInPlace"]:
             sys.addaudithook(self._audit)
 
     def open_mounted(self) -> None:
         for one in self._terms["mounted"]:
-            self._roots[one["at"]] = one["name"]
+            self._roots[self._map.to_real(one["at"])] = one["name"]
             self._open(Volume(one["name"], one["lazy"]), True)
+        if self.project:
+            self.project.open()
 
     def receive(self, payload: bytes) -> None:
         answer = _cbor.loads(payload)
@@ -132,7 +117,9 @@ class CallVolumes:
 
     def refresh(self) -> None:
         if self._is_tracking and self._terms["isPool"]:
-            self._ask(op="refresh")
+            is_lazy = self._ask(op="refresh")
+            if self.project:
+                self.project.is_lazy = is_lazy is True
 
     def settle(self, succeeded: bool) -> bool:
         """After a call that has returned. Returns whether it has changed any file."""
@@ -141,6 +128,8 @@ class CallVolumes:
     def discard(self, error: BaseException) -> BaseException:
         """After a call that has failed. Returns its error, in better words if it has met a file out of reach."""
         gap = self._settle(False)
+        if isinstance(error, FileNotFoundError):
+            self._name_nearest(error)
         if not (isinstance(gap, str) and isinstance(error, OSError) and error.errno == errno.ELOOP):
             return error
         explained = own_error({"name": "FileNotFoundError", "message": gap})
@@ -152,11 +141,31 @@ class CallVolumes:
 
     @property
     def _is_tracking(self) -> bool:
-        return bool(self._opened) and not self._terms["isInPlace"]
+        return self.project is not None or (bool(self._opened) and not self._terms["isInPlace"])
 
     def _settle(self, succeeded: bool) -> object:
         named, self._named = list(self._named), set()
-        return self._is_tracking and self._ask(op="settle", succeeded=succeeded, own=named, others=[])
+        if not self._is_tracking:
+            return False
+        appended = self.project.take_appended() if self.project else None
+        return self._ask(
+            op="settle", succeeded=succeeded, own=named, others=[], job=running.part_job, appended=appended
+        )
+
+    def _name_nearest(self, error: FileNotFoundError) -> None:
+        """Some libraries, as numpy does, have the path only in the message."""
+        has_path = isinstance(error.filename, (str, bytes, os.PathLike))
+        names = [os.fsdecode(error.filename)] if has_path else mentions_in(str(error))
+        for name in sorted(names, key=len):
+            real = self._map.to_real(os.path.abspath(name))
+            volume, path = self._place_of(real) or (PROJECT, "")
+            if volume != PROJECT and _is_storable(path) and not path.startswith(".burla/"):
+                return _add_hint(error, self._ask(op="nearest", volume=volume, path=path))
+
+    def _place_of(self, file: str) -> tuple[str, str] | None:
+        """The volume that has a file, and its path in that."""
+        root = max((root for root in self._roots if file.startswith(root + os.sep)), key=len, default=None)
+        return None if root is None else (self._roots[root], file[len(root) + 1 :])
 
     def _open(self, volume: Volume, is_whole: bool) -> str:
         is_whole = is_whole and not volume.lazy
@@ -169,7 +178,7 @@ class CallVolumes:
         if isinstance(source, bytes):
             if not has_name:
                 raise ConfigurationError("put needs a name for these bytes.")
-            Path(draft := _draft_beside(target)).write_bytes(source)
+            Path(draft := draft_beside(target)).write_bytes(source)
             os.replace(draft, target)
         elif os.path.isdir(source):
             for entry in os.scandir(source):
@@ -179,7 +188,7 @@ class CallVolumes:
                     self._put(entry.path, os.path.join(target, entry.name), has_name=True)
         else:
             target = target if has_name else os.path.join(target, os.path.basename(source))
-            shutil.copyfile(source, draft := _draft_beside(target))
+            shutil.copyfile(source, draft := draft_beside(target))
             os.chmod(draft, stat.S_IMODE(os.stat(source).st_mode) | 0o644)
             os.replace(draft, target)
 
@@ -199,17 +208,21 @@ class CallVolumes:
         """`keeps_content` is None for what replaces a file, and so does not go through to its other links."""
         if not isinstance(name, (str, bytes, os.PathLike)) or not self._roots:
             return
-        file = os.path.abspath(os.fsdecode(name))
-        root = max((root for root in self._roots if file.startswith(root + os.sep)), key=len, default=None)
-        if root is None or os.path.basename(file).startswith(_DRAFT):
-            return
-        volume, path = self._roots[root], file[len(root) + 1 :]
-        is_direct = not self._terms["inContainer"] and any(one["name"] == volume for one in self._terms["mounted"])
-        if is_direct and _is_storable(path) and not path.startswith(".burla/") and not self._pipe.is_forked:
-            self._named.add((volume, path))
-            self._ask(op="writing", volume=volume, path=path)
-        if keeps_content is not None and not is_direct:
-            _unshare(file, keeps_content)
+        with unwatched:
+            file = os.path.abspath(os.fsdecode(name))
+            place = self._place_of(file)
+            if place is None or os.path.basename(file).startswith(DRAFT):
+                return
+            volume, path = place
+            is_direct = volume == self._terms.get("direct")
+            if is_direct and _is_storable(path) and not path.startswith(".burla/") and not self._pipe.is_forked:
+                self._named.add((volume, path))
+                self._ask(op="writing", volume=volume, path=path)
+            if volume == PROJECT and running.input_index is not None:
+                self._named.add((volume, path))
+            is_own_copy = volume == PROJECT or not (is_direct or self._terms["isInPlace"])
+            if keeps_content is not None and is_own_copy:
+                unshare(file, keeps_content)
 
     def _ask(self, **question: Any) -> Any:
         number = next(self._ids)
