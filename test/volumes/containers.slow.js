@@ -6,6 +6,7 @@ import { remoteParallelMap, shared, volume } from 'burla-node'
 import { bareFiles, startEngines } from '../harness/docker.js'
 import { TestMesh } from '../harness/mesh.js'
 import { writeFiles } from '../harness/processes.js'
+import { Project } from '../harness/projects.js'
 import { namesIn, newVolume, textOf } from '../harness/volumes.js'
 
 describe('volumes in containers', () => {
@@ -37,6 +38,14 @@ describe('volumes in containers', () => {
       ])
     })
   }
+
+  it('include the script’s folder, at its own path', async () => {
+    const here = new Project(mesh, { 'data/in': 'in\n' })
+    await here.run(`const root = import.meta.dirname
+      const copy = name => void execFileSync('sh', ['-c', 'read text < data/in; echo "$text" > ' + root + '/' + name])
+      for (const image of ['bare', 'unprivileged']) await remoteParallelMap(copy, [image], { image, files: true })`)
+    assert.deepEqual(here.files(), { bare: 'in\n', 'data/in': 'in\n', unprivileged: 'in\n' })
+  })
 
   it('need no mount path, and are not there for a job that names none', async () => {
     const files = newVolume(mesh)
