@@ -1,4 +1,5 @@
 // The benchmarks of pools, containers, detached jobs, volumes, recovery and capture.
+import { canMount } from '../test/harness/hosts.js'
 import { atLeast, atMost, NEEDS_LINUX, under, US } from './beside-peers.js'
 
 export function features({ node, engine }) {
@@ -7,6 +8,12 @@ export function features({ node, engine }) {
     title,
     inTurn: { [US]: () => node(...ours), [baseline]: () => node(...theirs) },
     goals: goals.map(goal => (typeof goal === 'function' ? goal(baseline) : goal))
+  })
+  const withFiles = (title, name, goals) => ({
+    title,
+    atOnce: { '': () => node('files.js', name) },
+    goals,
+    lacks: canMount ? undefined : 'mount namespaces'
   })
   return {
     remote: beside(
@@ -53,6 +60,16 @@ export function features({ node, engine }) {
       ),
       lacks: NEEDS_LINUX
     },
+    'files-gzip': withFiles('2,000 files of 500 KB through gzip -1, files/s', 'gzip', [
+      atLeast(0.7, 'xargs -P2', 'first run'),
+      atLeast(0.7, 'xargs -P2', 'second run')
+    ]),
+    'files-unchanged': withFiles('A script’s map in a folder of 20,000 files, seconds', 'unchanged', [
+      ['an unchanged folder adds under 1', figures => figures['with files'] - figures.without, added => added < 1]
+    ]),
+    'files-spread': withFiles('200 MB that 6 nodes need, copies', 'spread', [
+      ['the client sends at most 2', figures => figures['sent by the client'], copies => copies <= 2]
+    ]),
     takeover: alone(
       'From SIGKILL of a detached job’s owner until it goes on with two copies, seconds',
       20,
