@@ -50,6 +50,8 @@ export class ProjectStorage {
   readonly #staged = new Map<number, Staged[]>()
   /** By shard: what goes to the owner with its next results. */
   readonly #receipts = new Map<number, Receipt[]>()
+  /** By shard: why outputs that were sent ahead have not arrived. */
+  readonly #failures = new Map<number, unknown>()
   /** What `enter` or a module has written. Calls rely on it, so it stays for as long as the worker lives. */
   readonly #lasting = new Set<string>()
   /** Those of a detached job's worker, which wait for a call, since only that has a job. */
@@ -110,7 +112,18 @@ export class ProjectStorage {
     else await this.job.source.keep(made, true, signal).finally(() => made.unpin())
   }
 
+  /** If it rejects, none of the outputs since the shard's last results count. */
   async keep(shard: number, signal: AbortSignal): Promise<void> {
+    try {
+      if (this.#failures.has(shard)) throw this.#failures.get(shard)
+      await this.#send(shard, signal)
+    } catch (error) {
+      this.onShardEnded(shard)
+      throw error
+    }
+  }
+
+  async #send(shard: number, signal: AbortSignal): Promise<void> {
     const staged = this.#staged.get(shard) ?? []
     this.#staged.delete(shard)
     try {
@@ -131,8 +144,7 @@ export class ProjectStorage {
 
   onShardEnded(shard: number): void {
     for (const one of this.#staged.get(shard) ?? []) one.unpin()
-    this.#staged.delete(shard)
-    this.#receipts.delete(shard)
+    for (const byShard of [this.#staged, this.#receipts, this.#failures]) byShard.delete(shard)
   }
 
   async close(): Promise<void> {
@@ -158,7 +170,9 @@ export class ProjectStorage {
   /** The next call is taken to write as much as the last, of which the store then takes a copy. */
   async #makeWayAfter(made: Made, shard: number, signal: AbortSignal): Promise<void> {
     const waiting = (this.#staged.get(shard) ?? []).flatMap(one => one.files)
-    if (bytesOf(waiting) > this.#gatherBytes) await this.keep(shard, signal)
+    // It concerns earlier calls too, so the worker hears of it when it asks to keep them all.
+    const noteFailure = (error: unknown): unknown => this.#failures.set(shard, error)
+    if (bytesOf(waiting) > this.#gatherBytes) await this.#send(shard, signal).catch(noteFailure)
     await this.job.cache.quota.makeWay(2 * bytesOf(made.files))
   }
 
