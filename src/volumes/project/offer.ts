@@ -44,7 +44,7 @@ export interface OfferHooks {
 
 /** A script's folder, for as long as one of its jobs runs: nodes get its files from here, and bring their outputs. */
 export class ProjectOffer {
-  readonly turns = new Turns()
+  readonly turns: Turns
   /** The latest that a node has been given. */
   snapshot: Snapshot<OfferedFile> | undefined
   readonly #reader: ProjectReader
@@ -68,6 +68,7 @@ export class ProjectOffer {
     { home, volumes, looksAtOnce }: { home: string; volumes: VolumeMesh; looksAtOnce: boolean },
     private readonly hooks: OfferHooks
   ) {
+    this.turns = new Turns(node => volumes.mesh.nodes.has(node))
     this.#reader = new ProjectReader(order, home)
     this.#landing = new Landing(order.root, volumes)
     volumes.loans.add(this.#loan)

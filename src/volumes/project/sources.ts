@@ -109,7 +109,12 @@ export class ScriptSource implements ProjectSource {
 
   async supply(snapshot: Snapshot, files: ProjectFile[], onHashes: () => void, signal: AbortSignal): Promise<void> {
     const log = debug.swallow('a stream of files has broken, so they are asked for again')
-    const attempt = (): Promise<void> => this.#fetch(snapshot, files, onHashes, signal)
+    let attempts = 0
+    const attempt = (): Promise<void> => {
+      attempts++
+      // It may be a holder that cannot be reached from here.
+      return this.#fetch(snapshot, files, onHashes, signal, attempts === 1)
+    }
     await retry(attempt, { everyMs: RETRY_MS, signal, when: isUnanswered, log })
   }
 
@@ -130,7 +135,13 @@ export class ScriptSource implements ProjectSource {
     if (bits.some(byte => byte !== 0)) await this.askOwner('holds', { snapshot, bits })
   }
 
-  async #fetch(snapshot: Snapshot, files: ProjectFile[], onHashes: () => void, signal: AbortSignal): Promise<void> {
+  async #fetch(
+    snapshot: Snapshot,
+    files: ProjectFile[],
+    onHashes: () => void,
+    signal: AbortSignal,
+    asksHolders: boolean
+  ): Promise<void> {
     onHashes()
     const missing = await this.cache.lacking(files)
     if (missing.length === 0) return
@@ -140,7 +151,7 @@ export class ScriptSource implements ProjectSource {
       const { hash, holders } = located[at] ?? { holders: [] }
       if (hash === undefined) return []
       file.hash = hash
-      return [{ ...file, path, from: [...holders, this.owner] }]
+      return [{ ...file, path, from: asksHolders ? [...holders, this.owner] : [this.owner] }]
     })
     try {
       onHashes()

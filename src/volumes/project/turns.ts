@@ -24,6 +24,8 @@ export class Turns {
   readonly #fetching = new Map<string, Turn>()
   #lastNumber = 0
 
+  constructor(private readonly isPresent: (node: string) => boolean) {}
+
   get hasHolders(): boolean {
     return this.#holders.size > 0
   }
@@ -65,7 +67,7 @@ export class Turns {
 
   /** Those that have got it last come first, so that the work spreads. */
   sourcesFor(node: string, hash: string): string[] {
-    const others = [...this.holdersOf(hash)].filter(holder => holder !== node)
+    const others = [...this.holdersOf(hash)].filter(holder => holder !== node && this.isPresent(holder))
     return others.reverse().slice(0, MAX_HOLDERS)
   }
 

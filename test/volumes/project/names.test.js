@@ -97,7 +97,8 @@ describe('the turns of nodes at a script', () => {
   const { signal } = new AbortController()
 
   it('send a second node to the first, or to the script if the first has failed', async () => {
-    const turns = new Turns()
+    const present = new Set(['a', 'b', 'c'])
+    const turns = new Turns(node => present.has(node))
     const first = await turns.begin('a', ['x', 'y'], signal)
     let hasBegun = false
     const second = turns.begin('b', ['x', 'y'], signal).then(() => (hasBegun = true))
@@ -106,5 +107,7 @@ describe('the turns of nodes at a script', () => {
     turns.end(first, ['x'])
     await second
     assert.deepEqual([turns.sourcesFor('b', 'x'), turns.sourcesFor('b', 'y')], [['a'], []])
+    present.delete('a')
+    assert.deepEqual(turns.sourcesFor('b', 'x'), [])
   })
 })
