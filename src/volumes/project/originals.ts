@@ -62,12 +62,14 @@ export class Originals {
     this.#heldBytes = 0
   }
 
-  #open({ real, stats }: OfferedFile): number {
+  #open({ real, stats, file }: OfferedFile): number {
     const held = this.#held.get(lookOf(stats))
     if (held !== undefined && pathOfOpen) return openSync(pathOfOpen(held), 'r')
     const descriptor = openSync(real, READ_PLAIN_FILE)
+    // Whoever reads it checks that against the hash, which a log that has only grown passes.
+    if (file.hash !== UNREAD) return descriptor
     const now = fstatSync(descriptor)
-    // Its `ctime` also moves when it gets another link. A node checks what it gets against the hash.
+    // Its `ctime` also moves when it gets another link.
     if (now.ino === stats.ino && now.size === stats.size && now.mtimeMs === stats.mtimeMs) return descriptor
     closeSync(descriptor)
     throw new Error('it has changed')

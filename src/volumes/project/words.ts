@@ -8,7 +8,7 @@ import type { Omission } from './survey.js'
 
 const WHY_OMITTED: Record<Omission, string> = {
   outside: 'A link that leads outside the folder is not followed',
-  unreadable: 'What this user cannot read stays here',
+  unreadable: 'What this user cannot read, or is writing just now, stays here',
   unusual: 'What is no ordinary file, or has a name that other machines cannot have, stays here'
 }
 

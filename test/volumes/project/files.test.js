@@ -119,6 +119,14 @@ describe('a job on nodes that cannot see its folder', () => {
     assert.match(script.stderr, /"trap" is not stored in the script’s folder: it is a symlink/)
   })
 
+  it('gives a log that has grown since the job started as it was then', async () => {
+    const said = await project({ 'run.log': 'started\n' }).run(`
+      // As with 2>> run.log, the notice of the offer goes there.
+      process.stderr.write = new Proxy(process.stderr.write, { apply: (...call) => (fs.appendFileSync('run.log', 'more\\n'), Reflect.apply(...call)) })
+      assert.deepEqual(await remoteParallelMap(name => fs.readFileSync(name, 'utf8'), ['run.log'], { files: true }), ['started\\n'])`)
+    assert.match(said, /^burla-node: the job offers.*\n$/)
+  })
+
   it('gives each call of a pool the folder as it is then, and keeps what enter has written', async () => {
     const here = project({ 'n.txt': '0' })
     const said = await here.run(`
