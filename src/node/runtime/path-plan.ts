@@ -1,5 +1,5 @@
 // Makes paths mean in a worker what they mean to its script: by mounts where it can have them, and otherwise by hooks.
-import { sep } from 'node:path'
+import { isAtOrUnder } from '../../base/paths.js'
 import type { Mount } from '../../machine/platform/namespaces.js'
 import type { Paths } from '../../protocol/messages/worker.js'
 import type { Place } from '../../volumes/views/worker-volumes.js'
@@ -16,9 +16,6 @@ export interface PathSetup {
   /** Whether `/workspace/shared` is what it should be. */
   hasShared: boolean
 }
-
-const isAtOrUnder = (dir: string, path: string): boolean =>
-  path === dir || path.startsWith(dir.endsWith(sep) ? dir : dir + sep)
 
 export const isMountable = (at: string, { canMount, own }: Pick<PathSetup, 'canMount' | 'own'>): boolean =>
   canMount && at.startsWith('/') && !own.some(path => isAtOrUnder(at, path))

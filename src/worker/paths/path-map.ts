@@ -1,8 +1,6 @@
 import { join, sep } from 'node:path'
+import { isAtOrUnder } from '../../base/paths.js'
 import type { Paths } from '../../protocol/messages/worker.js'
-
-export const isAtOrUnder = (dir: string, path: string): boolean =>
-  path.startsWith(dir) && (path.length === dir.length || path[dir.length] === sep || dir.endsWith(sep))
 
 const literally = (text: string): string => text.replace(/[\\^$.*+?()[\]{}|]/g, '\\$&')
 
