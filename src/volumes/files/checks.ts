@@ -12,7 +12,8 @@ const debug = debugFor('volume')
 const UNREADABLE = ['EIO', 'ENOENT', 'EACCES', 'EBADMSG', 'EUCLEAN']
 
 /** No program can set `ctimeMs`, so every write shows. */
-const lookOf = ({ ino, size, mtimeMs, ctimeMs }: Stats): string => `${ino} ${size} ${mtimeMs} ${ctimeMs}`
+export const lookOf = ({ ino, size, mtimeMs, ctimeMs }: Pick<Stats, 'ino' | 'size' | 'mtimeMs' | 'ctimeMs'>): string =>
+  `${ino} ${size} ${mtimeMs} ${ctimeMs}`
 
 /** Which files of a folder are known to have the right content, so that each is read once for each change on the disk. */
 export class Checks {

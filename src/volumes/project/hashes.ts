@@ -18,9 +18,6 @@ export type Facts = Pick<Stats, 'ino' | 'size' | 'mode' | 'mtimeMs' | 'ctimeMs'>
 
 export const factsOf = ({ ino, size, mode, mtimeMs, ctimeMs }: Stats): Facts => ({ ino, size, mode, mtimeMs, ctimeMs })
 
-/** No program can set `ctimeMs`, so every write shows. */
-export const lookOf = ({ ino, size, mtimeMs, ctimeMs }: Facts): string => `${ino} ${size} ${mtimeMs} ${ctimeMs}`
-
 type Known = [path: string, hash: string, ino: number, size: number, mtimeMs: number, ctimeMs: number]
 
 const Stored = v.object({ files: v.custom<unknown[]>(Array.isArray) })

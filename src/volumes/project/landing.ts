@@ -3,7 +3,7 @@ import { chmodSync, constants, lstatSync, realpathSync, rmSync, type Stats, stat
 import { copyFile } from 'node:fs/promises'
 import { join, posix } from 'node:path'
 import { yieldIfBusy } from '../../base/async.js'
-import { getOrAdd, groupBy } from '../../base/collections.js'
+import { groupBy } from '../../base/collections.js'
 import { debugFor } from '../../base/debug.js'
 import { syncFile } from '../../machine/disk.js'
 import { writeError } from '../../machine/home/stored-file.js'
@@ -11,6 +11,7 @@ import { BurlaError } from '../../protocol/errors.js'
 import type { Output } from '../../protocol/messages/project.js'
 import { joinPath, parentOf } from '../../protocol/volume-names.js'
 import { batchesOf } from '../files/batches.js'
+import { lookOf } from '../files/checks.js'
 import { type Chunked, chunkFile, type Source } from '../files/chunks.js'
 import { draftName } from '../files/copy-in.js'
 import { setFileTime } from '../files/times.js'
@@ -18,7 +19,6 @@ import { Tree } from '../files/tree.js'
 import { Download, type Want } from '../transfer/download.js'
 import type { VolumeMesh } from '../transfer/volume-mesh.js'
 import { describeRivals } from '../transfer/words.js'
-import { lookOf } from './hashes.js'
 import { pathInProject } from './names.js'
 import { isHidden } from './survey.js'
 import { describeBeside, type Obstacle } from './words.js'
@@ -239,8 +239,11 @@ export class Landing {
     const stats = this.#tree.stat(path)
     if (!stats) return undefined
     const placed = this.#placed.get(path)
-    const memo = new Map<string, Promise<string>>()
-    const hash = (): Promise<string> => getOrAdd(memo, path, async () => (await this.#read(path, stats))?.hash ?? '')
+    let reading: Promise<Chunked | undefined> | undefined
+    const hash = async (): Promise<string> => {
+      reading ??= this.#read(path, stats)
+      return (await reading)?.hash ?? ''
+    }
     const isOurs = placed?.look === lookOf(stats)
     if (isOurs && placed.atMs >= baseline.takenAtMs) return undefined
     const isAsOffered = await baseline.isAsOffered(output.path, stats, hash)
