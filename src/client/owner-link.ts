@@ -31,8 +31,8 @@ export abstract class OwnerLink {
   /** By the id of a caller or a question. */
   protected readonly listeners = new Map<string, JobListener>()
   readonly #questions = new OpenQuestions<string>()
-  /** By calls, since the last `reloadAfter`. A job may turn out to use a volume that it does not name. */
-  readonly #changedVolumes = new Set<string>()
+  /** By calls, since the last `reloadAfter`. A job may turn out to use the default volume without naming it. */
+  #hasSharedChanged = false
   /** How many callers and questions wait for the mesh. */
   #holds = 0
 
@@ -47,14 +47,14 @@ export abstract class OwnerLink {
   /** Brings a folder that the user has chosen for volumes up to date, ahead of results. Undefined if there is nothing to wait for. */
   reloadAfter(request: JobRequest): Promise<unknown> | undefined {
     const named = request.terms.spec.volumes ?? []
-    if (named.length + this.#changedVolumes.size === 0) return undefined
-    const others = [...this.#changedVolumes].filter(name => !named.some(volume => volume.name === name))
-    this.#changedVolumes.clear()
-    return this.reload?.([...named, ...others.map(name => ({ name, lazy: false }))], request.target)
+    const unnamed = this.#hasSharedChanged ? { name: DEFAULT_VOLUME, lazy: false } : undefined
+    const shared = named.find(({ name }) => name === DEFAULT_VOLUME) ?? unnamed
+    this.#hasSharedChanged = false
+    return shared && this.reload?.(shared, request.target)
   }
 
   /** Only a script has such a folder. */
-  protected reload?(volumes: Attachment[], target: Target): Promise<unknown> | undefined
+  protected reload?(shared: Attachment, target: Target): Promise<unknown> | undefined
 
   /** Inside a worker, whatever a call starts is also cancelled with that call. */
   withCallSignal(signal?: AbortSignal): AbortSignal | undefined {
@@ -113,7 +113,7 @@ export abstract class OwnerLink {
   protected deliver(events: FromOwner): void {
     for (const [to, event] of events) {
       if (event.type !== 'committing') this.listeners.get(to)?.onEvent(event)
-      else if (event.volumes.includes(DEFAULT_VOLUME)) this.#changedVolumes.add(DEFAULT_VOLUME)
+      else if (event.volumes.includes(DEFAULT_VOLUME)) this.#hasSharedChanged = true
     }
   }
 

@@ -56,8 +56,8 @@ export class ThreadLink extends OwnerLink {
     return named && this.volumes.commitBefore(named, target)
   }
 
-  protected override reload(volumes: Attachment[], target: Target): Promise<unknown> | undefined {
-    return this.volumes.reloadAfter(volumes, target)
+  protected override reload(shared: Attachment, target: Target): Promise<unknown> | undefined {
+    return this.volumes.reloadAfter(shared, target)
   }
 
   override subscribe(id: string, listener: JobListener): void {

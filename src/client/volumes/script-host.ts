@@ -7,7 +7,6 @@ import type { Target } from '../../protocol/messages/orders.js'
 import type { VolumeOrder, VolumeRef } from '../../protocol/messages/volume-orders.js'
 import type { Attachment } from '../../protocol/messages/volume.js'
 import { EMBEDDED_MESH_ID, meshIdOf } from '../../protocol/token.js'
-import { DEFAULT_VOLUME } from '../../protocol/volume-names.js'
 import { scriptVolumeDirs, dirOfVolume } from '../../volumes/checkout/dirs.js'
 import type { OwnerLink } from '../owner-link.js'
 import { notify, notifyOnce } from '../terminal.js'
@@ -66,9 +65,8 @@ export class ScriptVolumes implements VolumeHost {
   }
 
   /** A script that reads a folder of its own choice by its path has no `fetch` to call. */
-  reloadAfter(named: Attachment[], target: Target): Promise<unknown> | undefined {
-    const shared = named.find(({ name }) => name === DEFAULT_VOLUME)
-    if (!shared || !scriptVolumeDirs(target.home).isChosen) return undefined
+  reloadAfter(shared: Attachment, target: Target): Promise<unknown> | undefined {
+    if (!scriptVolumeDirs(target.home).isChosen) return undefined
     // It may write there by that path too.
     if (shared.isLiteral && !this.#opened.has(shared.name)) this.open(shared)
     const reload = getOrAdd(this.#reloads, `${shared.lazy} ${target.mesh?.key.join()}`, () =>
