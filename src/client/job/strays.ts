@@ -9,7 +9,7 @@ import { validate } from '../../protocol/messages/fields.js'
 import type { JobRequest } from '../../protocol/messages/orders.js'
 import { Strays } from '../../protocol/messages/project.js'
 import { DEFAULT_MOUNT } from '../../protocol/volume-names.js'
-import { notify } from '../terminal.js'
+import { notify, notifyOnce } from '../terminal.js'
 
 const debug = debugFor('client')
 
@@ -62,7 +62,9 @@ export class StrayNotices {
   /** The payload of a log that `isStrays`. */
   take(payload: Uint8Array): void {
     try {
-      const { missed, mentioned, left, unmapped } = validate(Strays, JSON.parse(Buffer.from(payload).toString()))
+      const strays = validate(Strays, JSON.parse(Buffer.from(payload).toString()))
+      const { missed, mentioned, left, unmapped, notices } = strays
+      for (const text of notices) notifyOnce(text)
       for (const name of missed) this.#check(name, true)
       for (const name of mentioned) this.#check(name, name.includes(sep) && (!isAbsolute(name) || name.endsWith(sep)))
       for (const name of left) this.#add('left', name)

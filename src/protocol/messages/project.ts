@@ -70,7 +70,9 @@ export const Strays = v.object({
   /** In the words of an error, and there only for code that hooks can see. */
   unmapped: v.array(text),
   /** Written where nobody gets them. */
-  left: v.array(text)
+  left: v.array(text),
+  /** Whole sentences on what else of the script's has stayed behind. The script says each once. */
+  notices: v.optional(v.array(text), [])
 })
 export type Strays = v.InferOutput<typeof Strays>
 

@@ -21,7 +21,7 @@ export class StrayFiles {
   readonly #knownLeft = new Set<string>()
   /** By its path here: the script's name for each. */
   readonly #written = new Map<string, string>()
-  #unsent: Strays = { missed: [], mentioned: [], unmapped: [], left: [] }
+  #unsent: Strays = { missed: [], mentioned: [], unmapped: [], left: [], notices: [] }
   /** What the scratch folder had before the first call, as an image's working directory may. */
   #before: Set<string> | undefined
 
@@ -53,7 +53,7 @@ export class StrayFiles {
     if (this.runningCalls === 0 && this.#knownLeft.size < MAX_LEFT) this.#findLeft()
     if (Object.values(this.#unsent).every(names => names.length === 0)) return
     this.pipe.send({ type: 'strays', shard, payload: Buffer.from(JSON.stringify(this.#unsent)) })
-    this.#unsent = { missed: [], mentioned: [], unmapped: [], left: [] }
+    this.#unsent = { missed: [], mentioned: [], unmapped: [], left: [], notices: [] }
   }
 
   #findLeft(): void {
