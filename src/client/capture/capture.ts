@@ -36,7 +36,12 @@ export interface Captured {
   fingerprint(): string
 }
 
-function attempt(fn: object, host: CaptureHost, inputsExist: boolean): Captured | Promise<Captured> {
+function attempt(
+  fn: object,
+  host: CaptureHost,
+  inputsExist: boolean,
+  inputPackages: string[]
+): Captured | Promise<Captured> {
   builtins.refresh()
   packageIndex.refresh()
   const graph = new Graph([...(host.packageDirs ?? [])])
@@ -52,6 +57,7 @@ function attempt(fn: object, host: CaptureHost, inputsExist: boolean): Captured 
 
   const finish = (): Captured => {
     const analyses = functions.shipped.map(shipped => shipped.analysis)
+    for (const dir of inputPackages) if (!graph.packageDirs.includes(dir)) graph.packageDirs.push(dir)
     const preload = host.preload ?? checkPackageSetup(graph.packageDirs, analyses).map(module => graph.sourceOf(module))
     const cells = assignCells(graph.slots)
     modules.finish()
@@ -95,7 +101,13 @@ function attempt(fn: object, host: CaptureHost, inputsExist: boolean): Captured 
 /**
  * Takes a function with all that it reaches, as it is at this moment. Only what lies behind an `import()`, or inside
  * an ES module of a package, is read later. Throws a `SerializationError` that names what cannot travel.
+ * `inputPackages` are the folders of packages that only its inputs need.
  */
-export function capture(fn: object, host: CaptureHost, inputsExist: boolean): Captured | Promise<Captured> {
-  return whenBlobsAreRead(() => attempt(fn, host, inputsExist))
+export function capture(
+  fn: object,
+  host: CaptureHost,
+  inputsExist: boolean,
+  inputPackages: string[] = []
+): Captured | Promise<Captured> {
+  return whenBlobsAreRead(() => attempt(fn, host, inputsExist, inputPackages))
 }

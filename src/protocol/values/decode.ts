@@ -81,8 +81,21 @@ export class ValueDecoder {
       } else {
         Object.assign(descriptor, { value: this.decode(triples[at + 2]), writable: (flags & Flag.writable) > 0 })
       }
-      Object.defineProperty(object, key, descriptor)
+      this.define(object, key, descriptor)
     }
+  }
+
+  /** Every object so far. */
+  protected get objects(): readonly (object | undefined)[] {
+    return this.#seen
+  }
+
+  protected define(object: object, key: PropertyKey, descriptor: PropertyDescriptor): void {
+    Object.defineProperty(object, key, descriptor)
+  }
+
+  protected lock(object: object, integrity: number): void {
+    INTEGRITY_LEVELS[integrity]?.(object)
   }
 
   #wellKnownSymbol(name: string): symbol {
@@ -114,7 +127,7 @@ export class ValueDecoder {
         object,
         listOf(state).map(part => this.decode(part))
       )
-    INTEGRITY_LEVELS[numberOf(integrity)]?.(object)
+    this.lock(object, numberOf(integrity))
     return object
   }
 
