@@ -16,6 +16,7 @@ import { notifyOfDebugSetting } from './client/terminal.js'
 import { ThreadLink } from './client/thread-link.js'
 import { volumeHandle } from './client/volumes/volume.js'
 import { currentCall } from './protocol/code/current-call.js'
+import { perWorker } from './protocol/code/per-worker.js'
 import { errorClasses } from './protocol/errors.js'
 import { DEFAULT_VOLUME } from './protocol/volume-names.js'
 
@@ -40,6 +41,7 @@ export { gather, Job, type JobLogs } from './client/detached/job.js'
 export type { NamedFunction, RemoteInstance, RemoteMethod } from './client/handles/types.js'
 export type { Volume, VolumeEntry, VolumeOptions } from './client/options/volume-types.js'
 export { type CurrentCall, currentCall } from './protocol/code/current-call.js'
+export { perWorker } from './protocol/code/per-worker.js'
 export {
   BurlaError,
   ConfigurationError,
@@ -71,7 +73,16 @@ export const RemoteFunction = {
   ): NamedFunction<Args, Out> => api.fromName(name, options) as NamedFunction<Args, Out>
 }
 
-const functions = { remoteParallelMap, remoteParallelStream, remoteFunction, remoteClass, gather, currentCall, volume }
+const functions = {
+  remoteParallelMap,
+  remoteParallelStream,
+  remoteFunction,
+  remoteClass,
+  gather,
+  currentCall,
+  perWorker,
+  volume
+}
 const link = new ThreadLink(join(import.meta.dirname, 'network-thread.js'))
 const api = new Api(
   new Client(link, {

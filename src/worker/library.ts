@@ -4,6 +4,7 @@ import { gather, Job, reachJobsBy } from '../client/detached/job.js'
 import type { Volume } from '../client/options/volume-types.js'
 import { volumeHandle, type VolumeHost } from '../client/volumes/volume.js'
 import { currentCall } from '../protocol/code/current-call.js'
+import { perWorker } from '../protocol/code/per-worker.js'
 import { type Recipe, recipes } from '../protocol/code/recipes.js'
 import { ConfigurationError, errorClasses } from '../protocol/errors.js'
 import type { AnyFunction } from '../protocol/values/kinds.js'
@@ -58,6 +59,7 @@ export const LIBRARY = {
   ...errorClasses,
   Job,
   gather,
+  perWorker,
   remoteParallelMap: lazily('remoteParallelMap'),
   remoteParallelStream: lazily('remoteParallelStream'),
   remoteFunction: lazily('remoteFunction'),
@@ -73,6 +75,7 @@ reachJobsBy(options => api().jobs(options))
 function cook([how, first, second]: Recipe): object {
   if (how === 'call') return (first as AnyFunction)(...second) as object
   if (how === 'member') return Reflect.get(first as object, second) as object
+  if (how === 'perWorker') return perWorker(first)
   if (how === 'volume') return volume(first, second)
   return how === 'fromName' ? api().fromName(first) : api()[how](first, second)
 }

@@ -5,6 +5,7 @@ import { debugFor } from '../base/debug.js'
 import { present } from '../base/invariant.js'
 import { RUN_COMMAND } from '../protocol/code/command.js'
 import { CURRENT_CALL, type CurrentCall } from '../protocol/code/current-call.js'
+import { hasPerWorkerValues } from '../protocol/code/per-worker.js'
 import { FunctionTimeoutError, JobCancelledError, messageOf } from '../protocol/errors.js'
 import { FrameReader } from '../protocol/frames.js'
 import { MAX_PAYLOAD_BYTES } from '../protocol/limits.js'
@@ -96,9 +97,9 @@ async function abort(reason: AbortReason): Promise<void> {
 
 async function unload(): Promise<void> {
   await Promise.all([...runs.values()].map(run => run.finished))
-  const clean = job?.unload() ?? false
+  const isUnchanged = job?.unload() ?? false
   job = undefined
-  pipe.send({ type: 'unloaded', clean })
+  pipe.send({ type: 'unloaded', clean: isUnchanged && !hasPerWorkerValues() })
 }
 
 function onMessage(message: ToWorker): void {

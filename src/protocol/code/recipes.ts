@@ -1,8 +1,9 @@
-/** How to make the handle of a pool or volume again inside a worker: by a function of the library, or from another handle. */
+/** How to make the handle of a pool, a volume or a `perWorker` again inside a worker: by a function of the library, or from another handle. */
 export type Recipe =
   | [how: 'remoteFunction' | 'remoteClass', entry: unknown, options: object]
   | [how: 'fromName', name: string]
   | [how: 'volume', name: string, options: { lazy: boolean }]
+  | [how: 'perWorker', factory: () => unknown]
   | [how: 'call', handle: unknown, args: unknown[]]
   | [how: 'member', handle: unknown, name: string]
 
