@@ -15,10 +15,13 @@ export const hasPerWorkerValues = (): boolean => hasRunFactory
  * script or a worker, so the value itself never travels. If it throws or its promise rejects, the next call runs it again.
  */
 export function perWorker<Value>(factory: () => Value): () => Value {
-  if (typeof factory !== 'function')
-    throw new ConfigurationError(
+  if (typeof factory !== 'function') {
+    const error = new ConfigurationError(
       `perWorker takes a function that makes the value, as in perWorker(() => new Client()); got ${inspect(factory, { depth: -1 })}.`
     )
+    Error.captureStackTrace(error, perWorker)
+    throw error
+  }
   let made: { value: Value } | undefined
   const forget = (error: unknown): void => {
     debug('the factory of a perWorker has failed, so the next call runs it again: %s', error)
