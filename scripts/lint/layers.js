@@ -13,7 +13,8 @@ export const LAYERS = {
     ['cli']
   ],
   'src/client': [
-    ['options', 'terminal.ts', 'patience.ts'],
+    ['options', 'terminal.ts', 'patience.ts', 'call-site.ts'],
+    ['process'],
     ['capture', 'owner-link.ts'],
     ['checkpoint', 'request.ts', 'volumes'],
     ['job', 'thread-link.ts'],

@@ -17,6 +17,7 @@ import { OpenQuestions } from '../protocol/questions.js'
 import { newId } from '../protocol/queues/ids.js'
 import { type Cell, packCells } from '../protocol/values/cells.js'
 import { DEFAULT_VOLUME } from '../protocol/volume-names.js'
+import { tellOfPlainReads } from './process/variable-notices.js'
 import { notifyOnce } from './terminal.js'
 
 export interface JobListener {
@@ -80,7 +81,9 @@ export abstract class OwnerLink {
       target ??= this.connect(apiKey, true)
       // What a deployment reads is not known here.
       if (method === 'submit' && !('queue' in argument!)) await this.commitBefore([], target)
-      return (await this.#ask({ type: 'ask', target, question: { method, argument } as Question }, signal)) as never
+      const question = { method, argument } as Question
+      if (question.method === 'define') tellOfPlainReads(question.argument.request)
+      return (await this.#ask({ type: 'ask', target, question }, signal)) as never
     }
   }
 

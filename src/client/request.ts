@@ -16,6 +16,9 @@ import { attachmentsOf, SHARED_BY_PATH } from './options/attachments.js'
 import { projectOf } from './options/files.js'
 import type { JobOptions } from './options/types.js'
 import { patienceMs } from './patience.js'
+import { argvToSend } from './process/argv.js'
+import { tellOfUnseenReads } from './process/variable-notices.js'
+import { namesLeftBehind, variablesToSend } from './process/variables.js'
 import { notifyOnce } from './terminal.js'
 
 const debug = debugFor('client')
@@ -23,9 +26,6 @@ const debug = debugFor('client')
 const DEFAULT_BATCH_WAIT_MS = 10
 const MAX_WORKERS_PER_CPU = 16
 const LEAST_CPUS = 0.01
-/** A worker has these of its own, and a function that reads one wants the worker's. */
-const MACHINE_VARIABLES =
-  /^(PATH|HOME|USER|LOGNAME|SHELL|LANG|LC_\w+|TZ|TMPDIR|\w+_THREADS|CUDA_VISIBLE_DEVICES|BURLA_\w+)$/
 
 export function targetOf(apiKey: string | undefined): Target {
   const home = homeDir()
@@ -83,14 +83,15 @@ function gpuNeed(funcGpu: JobOptions['funcGpu']): GpuNeed | undefined {
 export const jobNameOf = (fn: object): unknown => Reflect.get(fn, 'name') || basename(process.argv[1] ?? '')
 
 export function requestFor(
-  captured: Pick<Captured, 'code' | 'packageDirs' | 'environment' | 'volumes' | 'strings'>,
+  captured: Pick<Captured, 'code' | 'packageDirs' | 'volumes' | 'strings'>,
   options: JobOptions,
   target: Target,
   jobName: unknown,
   {
     folder = isInFunction(target) ? undefined : workingDirectory(),
-    firstInput
-  }: { folder?: string; firstInput?: unknown } = {}
+    firstInput,
+    isPython = false
+  }: { folder?: string; firstInput?: unknown; isPython?: boolean } = {}
 ): JobRequest {
   const { maxParallelism = Infinity, maxCallsPerWorker = Infinity, concurrency = 1, timeoutMs, image, batch } = options
   const { maxInputs, targetInputs = maxInputs } =
@@ -103,16 +104,11 @@ export function requestFor(
   const lanes = mayBeCopied ? 1 : Math.min(maxInputs, maxCallsPerWorker)
   if (mayBeCopied && maxInputs > workersPerCpu)
     notifyOnce(`each call that has files needs a worker of its own, so at most ${workersPerCpu} run at once on a CPU.`)
-  const env = Object.entries(options.env ?? {}).filter((entry): entry is [string, string] => entry[1] !== undefined)
-  if (JSON.stringify(env).length > 128 * 1024)
-    throw new ConfigurationError('env is over 128 KB. Let the function capture large values instead.')
-  for (const name of captured.environment) {
-    if (process.env[name] === undefined || MACHINE_VARIABLES.test(name) || Object.hasOwn(options.env ?? {}, name))
-      continue
-    notifyOnce(
-      `the function reads process.env.${name}, which is set here but not on workers. To send it, pass env: { ${name}: process.env.${name} }.`
-    )
-  }
+  const env = variablesToSend(options.env)
+  // The arguments of `burla-node map` are not a script's, and change when it is run again to resume.
+  const script = isPython
+    ? undefined
+    : { argv: project?.shell ? undefined : argvToSend(captured.code), variables: namesLeftBehind(options.env) }
   const texts = [...env.map(([, value]) => value), ...stringsIn(firstInput, 100), ...(project?.shell?.words ?? [])]
   const isGivenShared = texts.some(text => text.includes(DEFAULT_MOUNT))
   const named = isGivenShared ? [SHARED_BY_PATH, ...(captured.volumes ?? [])] : captured.volumes
@@ -125,6 +121,7 @@ export function requestFor(
     },
     spec: {
       env,
+      script,
       timeoutMs,
       capped: maxParallelism !== Infinity,
       ...thisRegion(),
@@ -143,5 +140,7 @@ export function requestFor(
   }
   const { code, packageDirs } = captured
   const loadedBy = packageDirs.length > 0 ? [...packagesLoadedByPackages()] : []
-  return { target, terms, code, packageDirs, loadedBy, folder, project, patienceMs: patienceMs() }
+  const request = { target, terms, code, packageDirs, loadedBy, folder, project, patienceMs: patienceMs() }
+  tellOfUnseenReads(request)
+  return request
 }

@@ -108,7 +108,9 @@ export async function setUpJob(
       await fetcher.ensureAll(archives, owner, signal)
     })())
   const concurrent = spec.concurrency !== undefined
-  const setup = [atStart, atLoad, tree?.name, ramMb, concurrent, container?.imageId, container?.cpus, program]
+  // Packages stay loaded in a worker that is used again, with what they have made of `process.argv`.
+  const argv = spec.script?.argv
+  const setup = [atStart, atLoad, argv, tree?.name, ramMb, concurrent, container?.imageId, container?.cpus, program]
   return {
     jobId,
     kind: {
@@ -123,6 +125,7 @@ export async function setUpJob(
       jobId,
       node: nodeName,
       env: env(gpus),
+      script: spec.script,
       packageDirs: tree?.packageDirs(container && PACKAGES_DIR) ?? [],
       ramLimitMb: ramMb && ramMb + WORKER_OVERHEAD_MB,
       concurrent,

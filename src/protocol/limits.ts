@@ -10,6 +10,8 @@ export const MAX_VALUE_BYTES = 256 * MIB + 64 * KIB
 export const MAX_PAYLOAD_BYTES = MAX_VALUE_BYTES + 8 * MIB
 export const MAX_HEADER_BYTES = MIB
 export const MAX_HEADER_DEPTH = 16
+/** Of a script's variables that stay behind. The names are part of a lease's header. */
+export const MAX_VARIABLE_NAMES = 2048
 /** Deeper parts of a value are encoded after it rather than inside it, so a long linked list needs no long stack. */
 export const DEFER_VALUE_DEPTH = 64
 /** For what cannot be put off that way, such as dates that are properties of dates. */

@@ -2,22 +2,32 @@
 import type { Api } from '../client/api.js'
 import { gather, Job, reachJobsBy } from '../client/detached/job.js'
 import type { Volume } from '../client/options/volume-types.js'
+import { relayVariableReads } from '../client/process/variable-notices.js'
 import { volumeHandle, type VolumeHost } from '../client/volumes/volume.js'
 import { currentCall } from '../protocol/code/current-call.js'
 import { perWorker } from '../protocol/code/per-worker.js'
 import { type Recipe, recipes } from '../protocol/code/recipes.js'
 import { ConfigurationError, errorClasses } from '../protocol/errors.js'
+import type { VariableRead } from '../protocol/messages/project.js'
 import type { AnyFunction } from '../protocol/values/kinds.js'
 import { DEFAULT_VOLUME } from '../protocol/volume-names.js'
 import type { JobContext } from './job-context.js'
 import type * as Nested from './nested.js'
 import type { Pipe } from './pipe.js'
 
-let context: { pipe: Pipe; job: () => JobContext; volumes: () => VolumeHost | undefined; keepAlive: () => void }
+let context: {
+  pipe: Pipe
+  job: () => JobContext
+  volumes: () => VolumeHost | undefined
+  keepAlive: () => void
+  /** Hears what the workers of nested jobs have read. */
+  onVariableRead: (read: VariableRead) => void
+}
 let opened: { api: Api; link: Nested.DaemonLink } | undefined
 
 export function setUpLibrary(given: typeof context): void {
   context = given
+  relayVariableReads(given.onVariableRead)
 }
 
 /** The library is bound to the job that first used it, so this worker can serve no other. */

@@ -10,6 +10,7 @@ import { FunctionTimeoutError, JobCancelledError, messageOf } from '../protocol/
 import { FrameReader } from '../protocol/frames.js'
 import { MAX_PAYLOAD_BYTES } from '../protocol/limits.js'
 import type { Shard } from '../protocol/messages/lease.js'
+import type { VariableRead } from '../protocol/messages/project.js'
 import type { AbortReason, Load, ToWorker } from '../protocol/messages/worker.js'
 import { type Call, oneAtATime, sideBySide } from './call.js'
 import type * as Command from './command.js'
@@ -20,6 +21,8 @@ import { CallPaths } from './paths/call-paths.js'
 import { hookFs } from './paths/fs-hooks.js'
 import { hookSpawns } from './paths/spawn-hooks.js'
 import { FROM_DAEMON_FD, Pipe } from './pipe.js'
+import { hookResolve, restoreArgv, takeArgv } from './process/argv.js'
+import { VariableWatch } from './process/variables.js'
 import { ShardRun } from './shards/shard-run.js'
 import type * as Volumes from './volumes.js'
 
@@ -32,6 +35,9 @@ const runs = new Map<number, ShardRun>()
 const keepAlive = (): void => void fromDaemon.ref()
 let job: LoadedJob | undefined
 let volumes: Volumes.CallVolumes | undefined
+let variables: VariableWatch | undefined
+/** The shard that was started last, and the detached job that it begins with. */
+let latest: { shard: number; job: string | undefined } | undefined
 /** Messages take effect in their order. */
 let inTurn = Promise.resolve()
 let isAborted = false
@@ -47,15 +53,23 @@ function flushResults(): void {
 }
 
 async function load(terms: Load): Promise<void> {
+  let paths: CallPaths | undefined
   try {
     const calls = terms.concurrent ? sideBySide() : oneAtATime()
-    const paths = new CallPaths(terms.paths, pipe)
+    paths = new CallPaths(terms.paths, pipe)
+    const { strays } = paths
+    const tell = (reads: VariableRead[]): void => strays.sendVariables(reads, calls.current()?.shard ?? latest?.shard)
+    variables = new VariableWatch(terms.script?.variables ?? [], tell)
+    variables.start()
+    const afterLoad = takeArgv(terms.script?.argv)
     volumes = terms.volumes && new (loadVolumes().CallVolumes)(terms.volumes, terms.paths, pipe, calls, keepAlive)
     paths.user = volumes
     paths.flush = flushResults
     await LoadedJob.load(terms, pipe, { calls, paths, volumes }, made => (job = made))
+    afterLoad()
     pipe.send({ type: 'loaded' })
   } catch (error) {
+    paths?.strays.send()
     const payload = error instanceof StartFailure ? error.thrown : undefined
     pipe.send({ type: 'load-failed', reason: messageOf(error).slice(0, 2000), payload })
   }
@@ -64,6 +78,10 @@ async function load(terms: Load): Promise<void> {
 async function runShard(shard: Shard): Promise<void> {
   if (isAborted) return
   const loaded = present(job, 'a shard comes only after its job has loaded')
+  const detachedJob = shard.parts?.[0]?.job
+  const isOfNextJob = latest !== undefined && latest.job !== detachedJob
+  latest = { shard: shard.shard, job: detachedJob }
+  if (isOfNextJob) variables?.repeat()
   // Lets `beforeExit` tell when a call waits for something that can never happen. With concurrency, the next call may do it.
   if (!loaded.terms.concurrent) fromDaemon.unref()
   await new ShardRun(shard, loaded, pipe, run => runs.set(shard.shard, run)).finished
@@ -97,6 +115,9 @@ async function abort(reason: AbortReason): Promise<void> {
 
 async function unload(): Promise<void> {
   await Promise.all([...runs.values()].map(run => run.finished))
+  variables?.stop()
+  restoreArgv()
+  latest = undefined
   const isUnchanged = job?.unload() ?? false
   job = undefined
   pipe.send({ type: 'unloaded', clean: isUnchanged && !hasPerWorkerValues() })
@@ -126,10 +147,17 @@ function describeCall(): CurrentCall | undefined {
   return Object.defineProperty(described, 'signal', { get: () => call.signal }) as CurrentCall
 }
 
-hookSpawns()
+hookSpawns((texts, isGiven) => variables?.noteCommand(texts, isGiven))
+hookResolve()
 hookFs()
 redirectDebugLines(pipe)
-setUpLibrary({ pipe, job: () => present(job, 'only a loaded job uses the library'), volumes: () => volumes, keepAlive })
+setUpLibrary({
+  pipe,
+  job: () => present(job, 'only a loaded job uses the library'),
+  volumes: () => volumes,
+  keepAlive,
+  onVariableRead: read => variables?.note(read)
+})
 redirectOutput(pipe, () => job?.calls.current()?.index)
 Object.defineProperty(globalThis, CURRENT_CALL, { value: describeCall })
 Object.defineProperty(globalThis, Symbol.for(RUN_COMMAND), {

@@ -50,7 +50,7 @@ describe('the checks of options', () => {
   })
 
   it('leave no trace of speculate in the terms that name a queue unless it is set, and none in a checkpoint’s spec', () => {
-    const captured = { code: new Uint8Array(), packageDirs: [], environment: [] }
+    const captured = { code: new Uint8Array(), packageDirs: [] }
     const termsWith = options => requestFor(captured, options, {}, 'f').terms
     assert(!('speculate' in termsWith({ speculate: false })))
     assert.deepEqual(termsWith({ speculate: true }), { ...termsWith({}), speculate: true })
@@ -58,8 +58,15 @@ describe('the checks of options', () => {
 
   it('keep secrets out of their messages', () => {
     refuses(checkMapOptions, { apiKey: ['secret'] }, 'apiKey must be a string.')
-    for (const env of [{ 'A=B': 'secret' }, { A: 'secret\0' }, { constructor: ['secret'] }])
-      refuses(checkMapOptions, { env }, 'env must be an object of strings, with no "=" in a name.')
+    for (const env of [
+      { 'A=B': 'secret' },
+      { A: 'secret\0' },
+      { constructor: ['secret'] },
+      ['A=secret'],
+      [1],
+      'secret'
+    ])
+      refuses(checkMapOptions, { env }, 'env must be a list of names or an object of strings, with no "=" in a name.')
   })
 
   it('suggest what an unknown option may have meant', () => {

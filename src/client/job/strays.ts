@@ -9,6 +9,7 @@ import { validate } from '../../protocol/messages/fields.js'
 import type { JobRequest } from '../../protocol/messages/orders.js'
 import { Strays } from '../../protocol/messages/project.js'
 import { DEFAULT_MOUNT } from '../../protocol/volume-names.js'
+import { tellOfRead } from '../process/variable-notices.js'
 import { notify, notifyOnce } from '../terminal.js'
 
 const debug = debugFor('client')
@@ -63,8 +64,9 @@ export class StrayNotices {
   take(payload: Uint8Array): void {
     try {
       const strays = validate(Strays, JSON.parse(Buffer.from(payload).toString()))
-      const { missed, mentioned, left, unmapped, notices } = strays
+      const { missed, mentioned, left, unmapped, notices, variables } = strays
       for (const text of notices) notifyOnce(text)
+      for (const read of variables) tellOfRead(read, this.terms.language === 'shell')
       for (const name of missed) this.#check(name, true)
       for (const name of mentioned) this.#check(name, name.includes(sep) && (!isAbsolute(name) || name.endsWith(sep)))
       for (const name of left) this.#add('left', name)

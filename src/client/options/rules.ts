@@ -124,7 +124,11 @@ const WORKER_RULES: Rules<keyof WorkerOptions | 'batch'> = {
   },
   timeoutMs: atLeast(1, 'milliseconds'),
   speculate: flag,
-  env: { expected: 'an object of strings, with no "=" in a name', schema: Variables, isSecret: true },
+  env: {
+    expected: 'a list of names or an object of strings, with no "=" in a name',
+    schema: v.union([v.array(variableName), Variables]),
+    isSecret: true
+  },
   files: {
     expected: "true, or a list of paths and patterns such as ['data/**', 'model.bin']",
     schema: v.union([v.boolean(), v.array(path)])

@@ -75,8 +75,11 @@ export interface WorkerOptions {
    * and the other call is stopped. Default false. Leave it off if two calls for one input must not run at the same time.
    */
   speculate?: boolean
-  /** Variables for the workers. They go only to the nodes that take the job. */
-  env?: Record<string, string | undefined>
+  /**
+   * Variables for the workers: a list of names, whose values are this script's, or an object with the values. They go only
+   * to the nodes that take the job. Default: none. The script is told if a call reads one that has stayed behind.
+   */
+  env?: readonly string[] | Record<string, string | undefined>
   /**
    * With true, calls work among the files of this script's working directory, and what they write comes back to it. With a
    * list of paths and patterns, only those go out, and each node gets all of them. Default false: no file leaves this machine.

@@ -19,12 +19,12 @@ type MapOrder = Extract<BridgeOrder, { type: 'map' }>
 function requestOf(link: OwnerLink, order: MapOrder, options: JobOptions): JobRequest {
   const target = link.connect(options.apiKey, order.isDetached)
   const request = requestFor(
-    { code: order.code, volumes: order.named, environment: [], packageDirs: [], strings: () => order.strings },
+    { code: order.code, volumes: order.named, packageDirs: [], strings: () => order.strings },
     options,
     target,
     order.name,
     // A worker's is none that the daemon may look at.
-    { folder: target.home === '' ? undefined : order.folder }
+    { folder: target.home === '' ? undefined : order.folder, isPython: true }
   )
   const { terms } = request
   // An embedded node runs the script's own Python, which has the packages.

@@ -3,9 +3,9 @@ import { OrderHandler } from '../../owner/order-handler.js'
 import type { OwnerPeer } from '../../owner/owner-peer.js'
 import { decodeCbor } from '../../protocol/cbor.js'
 import { ProtocolError } from '../../protocol/errors.js'
-import { MAX_HEADER_DEPTH } from '../../protocol/limits.js'
+import { MAX_HEADER_DEPTH, MAX_VARIABLE_NAMES } from '../../protocol/limits.js'
 import { jobId, validate } from '../../protocol/messages/fields.js'
-import type { JobSpec } from '../../protocol/messages/lease.js'
+import type { JobSpec, ScriptProcess } from '../../protocol/messages/lease.js'
 import {
   type Addressed,
   type FromOwner,
@@ -22,6 +22,12 @@ const GATHER_BELOW_BYTES = 64 * 1024
 function mayBeLarge(event: JobEvent): boolean {
   if (event.type === 'results') return event.payload.length >= GATHER_BELOW_BYTES
   return event.type === 'answer' || event.type === 'failed'
+}
+
+/** What has stayed behind in the script is missing from a nested job too. */
+function withVariablesOf(parent: JobSpec, script: ScriptProcess): ScriptProcess {
+  const names = new Set([...(parent.script?.variables ?? []), ...script.variables])
+  return { ...script, variables: [...names].slice(0, MAX_VARIABLE_NAMES) }
 }
 
 export interface NestingParts {
@@ -97,7 +103,8 @@ export class NestedJobs {
       locale: parent.locale,
       image,
       env,
-      volumes
+      volumes,
+      script: terms.spec.script && withVariablesOf(parent, terms.spec.script)
     }
     return {
       ...request,

@@ -1,5 +1,5 @@
 import * as v from 'valibot'
-import { MAX_ADVERT_SHARDS, MAX_CLAIM_SLOTS, MAX_CONCURRENCY, MAX_SHARD_PARTS } from '../limits.js'
+import { MAX_ADVERT_SHARDS, MAX_CLAIM_SLOTS, MAX_CONCURRENCY, MAX_SHARD_PARTS, MAX_VARIABLE_NAMES } from '../limits.js'
 import { amount, bytes, count, hash, jobId, label, list, message, peerId, positive, text } from './fields.js'
 import { ProjectSpec } from './project.js'
 import { ShardRange, shardSize } from './shards.js'
@@ -50,6 +50,14 @@ export type ImageCopy = v.InferOutput<typeof ImageCopy>
 export const JobImage = v.object({ name: imageName, copy: v.optional(ImageCopy), holder: v.optional(peerId) })
 export type JobImage = v.InferOutput<typeof JobImage>
 
+/** What a JavaScript worker is told of its script's process. */
+export const ScriptProcess = v.object({
+  argv: v.optional(v.array(v.string())),
+  /** The names of the variables that stay behind. */
+  variables: list(label, MAX_VARIABLE_NAMES)
+})
+export type ScriptProcess = v.InferOutput<typeof ScriptProcess>
+
 /** All that a node needs to set up workers. It holds `env`, so it is never gossiped. */
 export const JobSpec = v.object({
   code: BlobRef,
@@ -73,7 +81,8 @@ export const JobSpec = v.object({
   /** Present if the function can reach any volume. It may also use some that are not listed. */
   volumes: v.optional(list(Attachment, 256)),
   /** Present if calls work among the files of the script's folder. */
-  project: v.optional(ProjectSpec)
+  project: v.optional(ProjectSpec),
+  script: v.optional(ScriptProcess)
 })
 export type JobSpec = v.InferOutput<typeof JobSpec>
 

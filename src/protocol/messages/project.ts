@@ -1,6 +1,6 @@
 // What is said about the files of a script's folder, which go with its job. spec/project.md explains it.
 import * as v from 'valibot'
-import { amount, bytes, count, hash, jobId, list, peerId, positive, request, text } from './fields.js'
+import { amount, bytes, count, hash, jobId, label, list, peerId, positive, request, text } from './fields.js'
 import { Content, filePath, MAX_PARTS } from './volume.js'
 
 /** The volume that has the files of detached jobs, under the ids of their queues and their own. */
@@ -61,6 +61,10 @@ export const Output = v.object({
 })
 export type Output = v.InferOutput<typeof Output>
 
+/** A variable that only the script has, and what has read it: a file and line, a package or a command. */
+export const VariableRead = v.object({ name: label, by: text })
+export type VariableRead = v.InferOutput<typeof VariableRead>
+
 /** Paths that mean something else to calls than they may to their script. */
 export const Strays = v.object({
   /** Looked for in vain. */
@@ -72,7 +76,8 @@ export const Strays = v.object({
   /** Written where nobody gets them. */
   left: v.array(text),
   /** Whole sentences on what else of the script's has stayed behind. The script says each once. */
-  notices: v.optional(v.array(text), [])
+  notices: v.optional(v.array(text), []),
+  variables: v.optional(v.array(VariableRead), [])
 })
 export type Strays = v.InferOutput<typeof Strays>
 

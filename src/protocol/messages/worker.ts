@@ -2,7 +2,7 @@ import * as v from 'valibot'
 import type { Reply } from '../questions.js'
 import { PROJECT } from '../volume-names.js'
 import { bytes, count, jobId, label, message, text } from './fields.js'
-import { Failure, logStream, Results, Return, type Shard } from './lease.js'
+import { Failure, logStream, Results, Return, type ScriptProcess, type Shard } from './lease.js'
 import { anyPath, type Attachment, volumeName } from './volume.js'
 
 /** Where a worker in a container finds its views of volumes. */
@@ -29,6 +29,7 @@ export interface Load {
   jobId: string
   node: string
   env: Record<string, string>
+  script?: ScriptProcess
   /** The worker reports `over-memory` instead of results if its memory has been above this. */
   ramLimitMb?: number
   /** The code is in this file, or else in the payload. */

@@ -7,6 +7,7 @@ import { isGlob, mentionsIn } from '../../protocol/mentions.js'
 import type { Paths } from '../../protocol/messages/worker.js'
 import { DEFAULT_MOUNT } from '../../protocol/volume-names.js'
 import type { Pipe } from '../pipe.js'
+import { isScriptFile } from '../process/argv.js'
 import { type Detour, type FsWatcher, unwatched, type Use, watchFs, type Write } from './fs-hooks.js'
 import { PathMap } from './path-map.js'
 import { type SpawnWatcher, watchSpawns } from './spawn-hooks.js'
@@ -100,6 +101,9 @@ export class CallPaths implements FsWatcher, SpawnWatcher {
     const real = this.#map.toReal(path)
     const isInCopy = this.#isInCopy(path)
     this.#checkShared(path)
+    const resolvesMissingScript = use === 'resolves' && isScriptFile(given) && !lookAt(real)
+    if (resolvesMissingScript)
+      return { path: process.execPath, restore: outcome => (typeof outcome === 'string' ? given : outcome) }
     const isOfNoInterest = (this.#isInPlace && !this.user) || (!isInCopy && path.includes(IN_PACKAGE))
     if (isOfNoInterest) return undefined
     const stats = lookAt(real)

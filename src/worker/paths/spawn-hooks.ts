@@ -9,11 +9,18 @@ export interface SpawnWatcher {
   forPrograms(text: string): string
 }
 
+/** `isGiven` says whether the program gets a variable of that name. */
+type CommandListener = (texts: string[], isGiven: (name: string) => boolean) => void
+
 interface Options {
   cwd?: unknown
+  env?: object
+  /** What Node has made of `env` by the time that it comes to `ChildProcess`. */
+  envPairs?: string[]
 }
 
 let watcher: SpawnWatcher | undefined
+let onCommand: CommandListener
 
 export function watchSpawns(given: SpawnWatcher | undefined): void {
   watcher = given
@@ -22,12 +29,18 @@ export function watchSpawns(given: SpawnWatcher | undefined): void {
 const isOptions = (value: unknown): value is Options =>
   typeof value === 'object' && value !== null && !Array.isArray(value)
 
+function givesVariable({ env, envPairs }: Options, name: string): boolean {
+  return envPairs?.some(pair => pair.startsWith(`${name}=`)) ?? Object.keys(env ?? process.env).includes(name)
+}
+
 /** Takes the arguments of any of Node's functions that start a program: strings, a list of them, and options. */
 function seen(args: unknown[]): unknown[] {
   const seeing = watcher
   if (!seeing) return args
-  const cwd = pathIn(args.find(isOptions)?.cwd)
+  const options = args.find(isOptions) ?? {}
+  const cwd = pathIn(options.cwd)
   const texts = args.flat().filter(text => typeof text === 'string')
+  onCommand(texts, name => givesVariable(options, name))
   unwatched(() => seeing.beforeSpawn(texts, cwd))
   const changed = (value: unknown): unknown => {
     if (typeof value === 'string') return seeing.forPrograms(value)
@@ -44,7 +57,8 @@ function hook(owner: object, key: string, change: (args: unknown[]) => unknown[]
 }
 
 /** Once, and before `hookFs`, which tells ES modules of both. */
-export function hookSpawns(): void {
+export function hookSpawns(listener: CommandListener): void {
+  onCommand = listener
   for (const name of ['spawnSync', 'execSync', 'execFileSync']) hook(childProcess, name, seen)
   // All the others come to this, even by `promisify`.
   hook(childProcess.ChildProcess.prototype, 'spawn', ([given]) => {

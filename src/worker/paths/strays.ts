@@ -1,7 +1,7 @@
 import { existsSync, readdirSync } from 'node:fs'
 import { join, relative } from 'node:path'
 import { debugFor } from '../../base/debug.js'
-import type { Strays } from '../../protocol/messages/project.js'
+import type { Strays, VariableRead } from '../../protocol/messages/project.js'
 import type { Pipe } from '../pipe.js'
 import { unwatched } from './fs-hooks.js'
 
@@ -13,6 +13,8 @@ const MAX_LEFT = 20
 const MAX_NAME_CHARS = 4096
 export const OWN_PREFIX = '.burla-'
 
+const noStrays = (): Strays => ({ missed: [], mentioned: [], unmapped: [], left: [], notices: [], variables: [] })
+
 /** Tells the script which files calls have looked for in vain, and which they have left in a scratch folder. */
 export class StrayFiles {
   /** While there are any, a file in the scratch folder may be about to be removed. */
@@ -21,7 +23,7 @@ export class StrayFiles {
   readonly #knownLeft = new Set<string>()
   /** By its path here: the script's name for each. */
   readonly #written = new Map<string, string>()
-  #unsent: Strays = { missed: [], mentioned: [], unmapped: [], left: [], notices: [] }
+  #unsent = noStrays()
   /** What the scratch folder had before the first call, as an image's working directory may. */
   #before: Set<string> | undefined
 
@@ -36,7 +38,7 @@ export class StrayFiles {
     this.#before = new Set(this.#namesInScratch())
   }
 
-  note(how: Exclude<keyof Strays, 'left'>, name: string): void {
+  note(how: Exclude<keyof Strays, 'left' | 'variables'>, name: string): void {
     const key = `${how} ${name}`
     if (this.#known.has(key) || this.#known.size >= MAX_MISSED || name.length > MAX_NAME_CHARS) return
     this.#known.add(key)
@@ -48,12 +50,20 @@ export class StrayFiles {
     if (this.#written.size < MAX_LEFT) this.#written.set(real, name)
   }
 
-  /** Ahead of each report, since the last may end the job. */
-  send(shard: number): void {
+  /** Ahead of each report, since the last may end the job, and with no `shard` after a failed load. */
+  send(shard?: number): void {
     if (this.runningCalls === 0 && this.#knownLeft.size < MAX_LEFT) this.#findLeft()
     if (Object.values(this.#unsent).every(names => names.length === 0)) return
-    this.pipe.send({ type: 'strays', shard, payload: Buffer.from(JSON.stringify(this.#unsent)) })
-    this.#unsent = { missed: [], mentioned: [], unmapped: [], left: [], notices: [] }
+    this.#post(this.#unsent, shard)
+    this.#unsent = noStrays()
+  }
+
+  sendVariables(variables: VariableRead[], shard: number | undefined): void {
+    this.#post({ ...noStrays(), variables }, shard)
+  }
+
+  #post(strays: Strays, shard: number | undefined): void {
+    this.pipe.send({ type: 'strays', shard, payload: Buffer.from(JSON.stringify(strays)) })
   }
 
   #findLeft(): void {

@@ -1,0 +1,44 @@
+// The script's environment variables: those that the `env` option sends, and the names of those that stay behind.
+import { ConfigurationError } from '../../protocol/errors.js'
+import { MAX_VARIABLE_NAMES } from '../../protocol/limits.js'
+import { asLabel } from '../../protocol/messages/fields.js'
+import type { WorkerOptions } from '../options/types.js'
+import { notifyOnce, printable } from '../terminal.js'
+
+const MAX_ENV_KB = 128
+
+/** These describe a machine, a login or a terminal, and whatever reads one on a worker wants the worker's. */
+const OF_THE_MACHINE = [
+  /^(PATH|HOME|USER|USERNAME|LOGNAME|HOSTNAME|MAIL|LANG|LANGUAGE|LC_\w+|TZ|TMPDIR|TE?MP|XDG_\w+|DBUS_\w+)$/,
+  /^(_|SHELL|SHLVL|PWD|OLDPWD|INIT_CWD|PS\d|SSH_(AUTH_SOCK|CLIENT|CONNECTION|TTY)|DISPLAY|WAYLAND_DISPLAY)$/,
+  /^(TERM|TERM_\w+|COLORTERM|COLOR|LS_COLORS|COLUMNS|LINES|TMUX|TMUX_\w+|WT_SESSION|VTE_VERSION)$/,
+  /^((DY)?LD_LIBRARY_PATH|NODE|NODE_(OPTIONS|PATH|EXTRA_CA_CERTS)|SSL_CERT_(FILE|DIR)|(HTTPS?|NO)_PROXY)$/i,
+  /^(SYSTEMROOT|WINDIR|COMSPEC|PATHEXT|USERPROFILE|(LOCAL)?APPDATA)$/i,
+  /^(\w+_NUM_THREADS|VECLIB_MAXIMUM_THREADS|VIPS_CONCURRENCY|CUDA_(VISIBLE_DEVICES|DEVICE_ORDER)|BURLA_\w+)$/
+]
+
+const isList = (env: WorkerOptions['env']): env is readonly string[] => Array.isArray(env)
+
+function valueHere(name: string): string | undefined {
+  if (Object.hasOwn(process.env, name)) return process.env[name]
+  notifyOnce(`env names ${printable(name)}, which is not set here, so workers will not have it either.`)
+  return undefined
+}
+
+export function variablesToSend(env: WorkerOptions['env'] = {}): [name: string, value: string][] {
+  const entries = isList(env) ? [...new Set(env)].map(name => [name, valueHere(name)]) : Object.entries(env)
+  const variables = entries.filter((entry): entry is [string, string] => entry[1] !== undefined)
+  if (JSON.stringify(variables).length > MAX_ENV_KB * 1024)
+    throw new ConfigurationError(`env is over ${MAX_ENV_KB} KB. Let the function capture large values instead.`)
+  return variables
+}
+
+/** Sorted, since a queue's id is a hash of its terms. One that `env` gives as undefined is left behind on purpose. */
+export function namesLeftBehind(env: WorkerOptions['env'] = {}): string[] {
+  const named = new Set(isList(env) ? env : Object.keys(env))
+  const isMachines = (name: string): boolean => OF_THE_MACHINE.some(pattern => pattern.test(name))
+  return Object.keys(process.env)
+    .filter(name => !named.has(name) && !isMachines(name) && asLabel(name) === name)
+    .sort()
+    .slice(0, MAX_VARIABLE_NAMES)
+}
