@@ -13,6 +13,7 @@ from ._errors import ConfigurationError, SerializationError
 from ._files import files_to_send, working_folder
 from ._job import gather_results, milliseconds
 from ._terminal import Terminal, is_terminal
+from ._variables import variables_to_send
 from ._volume import Volume
 
 if TYPE_CHECKING:
@@ -42,7 +43,7 @@ class _Options(TypedDict, total=False):
     retries: int
     timeout: float | None
     speculate: bool
-    env: Mapping[str, str] | None
+    env: Mapping[str, str] | Sequence[str] | None
     files: bool | Sequence[str | os.PathLike[str]]
     volumes: Mapping[str, Volume] | None
 
@@ -85,7 +86,7 @@ def remote_parallel_map(
     timeout: float | None = None,
     speculate: bool = False,
     return_exceptions: bool = False,
-    env: Mapping[str, str] | None = None,
+    env: Mapping[str, str] | Sequence[str] | None = None,
     files: bool | Sequence[str | os.PathLike[str]] = False,
     volumes: Mapping[str, Volume] | None = None,
 ) -> Any:
@@ -108,7 +109,7 @@ def remote_parallel_map(
         timeout: Seconds for one attempt, without the time that the call waits to start.
         speculate: Near the end, also start a very slow input on another node. The first result counts.
         return_exceptions: Put exceptions among the results instead of raising the first.
-        env: Variables for the workers.
+        env: Variables for the workers: a list of names, whose values are this script's, or a dict.
         files: Calls work among the files of the working directory, and what they write comes back to it.
             With a list of paths and patterns, only those go out.
         volumes: Where workers have volumes, by absolute path.
@@ -134,7 +135,7 @@ def remote_parallel_map(
         "timeoutMs": milliseconds(timeout, least=0.001),
         "speculate": speculate,
         "returnExceptions": return_exceptions,
-        "env": dict(env) if isinstance(env, Mapping) else env,
+        "env": variables_to_send(env),
         "files": files_to_send(files),
     }
     mounts = _mounts_of(volumes or {})
