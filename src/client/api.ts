@@ -1,3 +1,4 @@
+import { atCallSite } from './call-site.js'
 import type { Client } from './client.js'
 import { StoredJobs } from './detached/access.js'
 import { classHandle, functionHandle } from './handles/handles.js'
@@ -23,20 +24,20 @@ export class Api {
   }
 
   remoteFunction(fn: unknown, options: unknown = {}): object {
-    return functionHandle(this.client, fn, options)
+    return atCallSite(() => functionHandle(this.client, fn, options))
   }
 
   remoteClass(Class: unknown, options: unknown = {}): (...args: unknown[]) => object {
-    return classHandle(this.client, Class, options)
+    return atCallSite(() => classHandle(this.client, Class, options))
   }
 
   fromName(name: unknown, options: unknown = {}): object {
-    return namedHandle(this.jobs(options), name)
+    return atCallSite(() => namedHandle(this.jobs(options), name))
   }
 
   jobs(options: unknown): StoredJobs {
     const { link } = this.client
-    const ask = link.askerFor(checkMeshOptions(options).apiKey)
+    const ask = link.askerFor(atCallSite(() => checkMeshOptions(options)).apiKey)
     return new StoredJobs(ask, signal => link.withCallSignal(signal), { folder: workingDirectory() })
   }
 }

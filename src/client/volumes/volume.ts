@@ -8,6 +8,7 @@ import { withRecipe } from '../../protocol/code/recipes.js'
 import { ConfigurationError } from '../../protocol/errors.js'
 import type { Listed, VolumeOrder, VolumeRef } from '../../protocol/messages/volume-orders.js'
 import { checkVolumeName, pathFrom } from '../../protocol/volume-names.js'
+import { atCallSite, withCallSites } from '../call-site.js'
 import { checkVolumeOptions } from '../options/checks.js'
 import type { Volume } from '../options/volume-types.js'
 
@@ -39,6 +40,10 @@ function putOrder(source: unknown, name: unknown): VolumeOrder {
 }
 
 export function volumeHandle(host: VolumeHost, name: unknown, options: unknown = {}): Volume {
+  return atCallSite(() => makeHandle(host, name, options))
+}
+
+function makeHandle(host: VolumeHost, name: unknown, options: unknown): Volume {
   checkVolumeName(name)
   const { lazy = false, apiKey } = checkVolumeOptions(options)
   const ref = { name, lazy, apiKey }
@@ -76,5 +81,5 @@ export function volumeHandle(host: VolumeHost, name: unknown, options: unknown =
     commit: async () => void (await host.handle(ref, { op: 'commit' })),
     reload: async () => void (await host.handle(ref, { op: 'reload' }))
   }
-  return Object.freeze(withRecipe(handle, ['volume', name, { lazy }]))
+  return Object.freeze(withRecipe(withCallSites(handle), ['volume', name, { lazy }]))
 }
