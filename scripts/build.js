@@ -6,6 +6,7 @@ import { chmodSync, cpSync, readdirSync, readFileSync, rmSync, writeFileSync } f
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { build } from 'esbuild'
+import { COMMONJS_GUARD, MODULE_GUARD, withUnprintedLines } from './bundle-guards.js'
 import { libp2pPatches } from './libp2p-patches.js'
 
 const root = join(import.meta.dirname, '..')
@@ -75,6 +76,13 @@ async function bundle() {
   return Object.keys(metafile.inputs)
 }
 
+/** The user's code runs beside these two bundles, so its uncaught errors may come through them. */
+function guardBundles() {
+  const rewrite = (name, change) => writeFileSync(join(dist, name), change(readFileSync(join(dist, name), 'utf8')))
+  rewrite('index.js', source => withUnprintedLines(source.replace('\n', () => `${COMMONJS_GUARD}\n`)))
+  rewrite('worker.js', withUnprintedLines)
+}
+
 async function bundlePage() {
   const { metafile } = await build({
     absWorkingDir: root,
@@ -109,7 +117,7 @@ function writeModuleEntry() {
   writeFileSync(
     join(dist, 'index.mjs'),
     // An `import` of it would have Node scan the whole bundle for exports, which takes longer than running it.
-    `import { createRequire } from 'node:module'\nexport const { ${names.join(', ')} } = createRequire(import.meta.url)('./index.js')\n`
+    `import { createRequire } from 'node:module'\n${MODULE_GUARD}\nexport const { ${names.join(', ')} } = createRequire(import.meta.url)('./index.js')\n`
   )
   writeFileSync(join(dist, 'index.d.mts'), "export * from './types/index.js'\n")
 }
@@ -150,6 +158,7 @@ function writeNotices(inputs) {
 
 rmSync(dist, { recursive: true, force: true })
 writeNotices([...(await bundle()), ...(await bundlePage())])
+guardBundles()
 await writeQuickStart('network-thread')
 await writeQuickStart('cli', '#!/usr/bin/env node')
 chmodSync(join(dist, 'cli.js'), 0o755)
