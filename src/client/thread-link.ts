@@ -1,6 +1,6 @@
 import { Worker } from 'node:worker_threads'
 import { debugFor } from '../base/debug.js'
-import { BurlaError } from '../protocol/errors.js'
+import { BurlaError, ConfigurationError } from '../protocol/errors.js'
 import { TIMING } from '../protocol/limits.js'
 import type { FromOwner, Order, Target, ToOwner } from '../protocol/messages/orders.js'
 import type { VolumeRef } from '../protocol/messages/volume-orders.js'
@@ -17,6 +17,15 @@ const EXIT_WAIT_MS = 3600
 /** What passes through the thread is soon garbage, and collecting it sooner saves memory at no cost in time. */
 const YOUNG_HEAP_MB = 12
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const
+
+/** Their inspectors cannot read a function's variables, and they cannot run our workers. */
+function refuseOtherRuntimes(): void {
+  const { bun, deno } = process.versions
+  if (!bun && !deno) return
+  throw new ConfigurationError(
+    `burla-node needs Node, and this script is run by ${bun ? 'Bun' : 'Deno'}.\nRun it with \`node FILE\`, or with \`npx tsx FILE\` if it is TypeScript.`
+  )
+}
 
 /**
  * A script's handle on the thread that talks to the mesh. With the mesh on a thread, a script that blocks keeps its
@@ -41,6 +50,7 @@ export class ThreadLink extends OwnerLink {
   }
 
   connect(apiKey: string | undefined, isDetached = false): Target {
+    refuseOtherRuntimes()
     const target = targetOf(apiKey)
     // A job that came as a result knows no apiKey, and is on the mesh that gave it.
     if (!target.mesh && isDetached) return this.#lastTarget ?? target
