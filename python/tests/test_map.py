@@ -34,7 +34,8 @@ def test_burla_arguments_work_by_position_and_as_dynamic(mesh):
 def test_env_takes_names_with_the_values_that_they_have_now(run, monkeypatch, capsys):
     run(abs, [1])
     monkeypatch.setenv("LAB_URL", "here")
-    assert run(lambda name: os.environ.get(name), ["LAB_URL", "LAB_NONE"], env=["LAB_URL", "LAB_NONE"]) == ["here", None]
+    names = ["LAB_URL", "LAB_NONE"]
+    assert run(lambda name: os.environ.get(name), names, env=names) == ["here", None]
     assert capsys.readouterr().err.count("env names LAB_NONE, which is not set here") == 1
     with pytest.raises(burla_node.ConfigurationError, match="a list of names"):
         run(abs, [1], env="LAB_URL")
