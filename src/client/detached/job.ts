@@ -2,6 +2,7 @@ import { setMaxListeners } from 'node:events'
 import { inspect } from 'node:util'
 import { ConfigurationError } from '../../protocol/errors.js'
 import { HOST_CLASSES } from '../../protocol/values/host-objects.js'
+import { atCallSite, CallSite } from '../call-site.js'
 import type { CallError, GetOptions, JobStatus, LogLine } from '../options/types.js'
 
 /** Await it for the lines so far. Iterate over it to get those, and then each new one until the job ends. */
@@ -29,7 +30,7 @@ export class Job<Result = unknown> {
   /** Nothing is asked of the mesh until a method is called. */
   static fromId<Result = unknown>(id: string, options: { apiKey?: string } = {}): Job<Result> {
     if (typeof id !== 'string')
-      throw new ConfigurationError(`A job's id is a string; got ${inspect(id, { depth: 0 })}.`)
+      throw new CallSite().claim(new ConfigurationError(`A job's id is a string; got ${inspect(id, { depth: 0 })}.`))
     return new Job(id.trim(), accessFor(options))
   }
 
@@ -47,11 +48,11 @@ export class Job<Result = unknown> {
     options: GetOptions
   ): Promise<Result extends (infer Each)[] ? (Each | CallError)[] | CallError : Result | CallError>
   get(options: GetOptions = {}): Promise<unknown> {
-    return this.#reach().get(this.id, options)
+    return atCallSite(() => this.#reach().get(this.id, options))
   }
 
   status(): Promise<JobStatus> {
-    return this.#reach().status(this.id)
+    return atCallSite(() => this.#reach().status(this.id))
   }
 
   logs(): JobLogs {
@@ -68,7 +69,7 @@ export class Job<Result = unknown> {
 
   /** Stops its calls and drops the inputs that wait. It does nothing to a job that has ended. */
   cancel(): Promise<void> {
-    return this.#reach().cancel(this.id)
+    return atCallSite(() => this.#reach().cancel(this.id))
   }
 
   #reach(): JobAccess {

@@ -4,6 +4,7 @@ import { withRecipe } from '../../protocol/code/recipes.js'
 import { ConfigurationError } from '../../protocol/errors.js'
 import { decodeValue, encodeValue } from '../../protocol/values/cells.js'
 import { Refusal } from '../../protocol/values/refusal.js'
+import { atCallSite, withCallSites } from '../call-site.js'
 import { checkFunction, type Client } from '../client.js'
 import type { Job } from '../detached/job.js'
 import { parcelOfCall, parcelOfMap } from '../detached/submit.js'
@@ -24,7 +25,7 @@ function optionsForWorkers(options: PoolOptions): object {
 }
 
 function methodOf(pool: Pool, spawner: Spawner, method?: string): RemoteMethod<unknown[], unknown, boolean> {
-  return {
+  return withCallSites<RemoteMethod<unknown[], unknown, boolean>>({
     remote: (...args) => pool.call(method, args),
     map: (inputs, options = {}) => collect(pool.prepareMap(method, inputs, options, {})),
     starmap: (inputs, options = {}) => collect(pool.prepareMap(method, inputs, options, { spread: true })),
@@ -35,11 +36,14 @@ function methodOf(pool: Pool, spawner: Spawner, method?: string): RemoteMethod<u
       return (await spawner.spawn(method, refs => parcelOfMap(snapshot, false, refs))) as Job<unknown[]>
     },
     deploy: (name, options = {}) => spawner.deploy(method, name, options)
-  }
+  })
 }
 
 function controlsOf(pool: Pool): PoolControls {
-  return { updateAutoscaler: options => pool.updateAutoscaler(options), close: () => pool.close() }
+  return withCallSites<PoolControls>({
+    updateAutoscaler: options => pool.updateAutoscaler(options),
+    close: () => pool.close()
+  })
 }
 
 export function functionHandle(client: Client, fn: unknown, options: unknown): object {
@@ -89,7 +93,7 @@ export function classHandle(client: Client, Class: unknown, unchecked: unknown):
   scalingFrom(options)
   const instances: { args: unknown[]; handle: object }[] = []
   const instanceFor = function (...given: unknown[]): object {
-    const args = copyOf(given)
+    const args = atCallSite(() => copyOf(given))
     const known = instances.find(instance => isDeepStrictEqual(instance.args, args))
     if (known) return known.handle
     const pool = new Pool(client, 'class', { class: Class, arguments: args }, options)

@@ -4,6 +4,7 @@ import { withRecipe } from '../../protocol/code/recipes.js'
 import { MAX_SHARD_BYTES } from '../../protocol/limits.js'
 import type { Submission } from '../../protocol/messages/queue.js'
 import { liveDeployment } from '../../protocol/queues/ids.js'
+import { CallSite, claimedBy, withCallSites } from '../call-site.js'
 import type { StoredJobs } from '../detached/access.js'
 import { Job } from '../detached/job.js'
 import { chunkOf, type Parcel, parcelOfCall, parcelOfMap } from '../detached/submit.js'
@@ -111,10 +112,10 @@ export function namedHandle(jobs: StoredJobs, name: unknown): NamedFunction<unkn
     remote: (...args) => deployed.call(parcelOfCall(args), {}),
     map: (inputs, options = {}) => deployed.map(inputs, options, false),
     starmap: (inputs, options = {}) => deployed.map(inputs, options, true),
-    stream: (inputs, options = {}) => deployed.stream(inputs, options),
+    stream: (inputs, options = {}) => claimedBy(new CallSite(), deployed.stream(inputs, options)),
     spawn: (...args) => spawn(() => parcelOfCall(args)),
     spawnMap: inputs => spawn(() => parcelOfMap(snapshotOf(inputs), false)),
     updateAutoscaler: options => deployed.updateAutoscaler(options)
   }
-  return withRecipe(handle, ['fromName', name])
+  return withRecipe(withCallSites(handle), ['fromName', name])
 }
