@@ -7,6 +7,7 @@ import { MAX_SHARD_INPUTS } from '../../protocol/limits.js'
 import type { JobSpec } from '../../protocol/messages/lease.js'
 import { type Cell, unpackCells } from '../../protocol/values/cells.js'
 import type { Captured } from '../capture/capture.js'
+import { mentionsArgv } from '../process/argv.js'
 import { RecordLog } from './log.js'
 
 const debug = debugFor('client')
@@ -27,12 +28,15 @@ export interface CheckpointPlan {
 export function checkpointPlan(
   path: string | undefined,
   captured: Captured,
-  { env, timeZone, locale, batch }: Pick<JobSpec, 'env' | 'timeZone' | 'locale' | 'batch'>,
+  { env, timeZone, locale, batch, script }: Pick<JobSpec, 'env' | 'timeZone' | 'locale' | 'batch' | 'script'>,
   called: [method: string | undefined, spread: boolean] = [undefined, false]
 ): CheckpointPlan | undefined {
   if (path === undefined) return undefined
   const manner = batch || called.some(Boolean) ? [...called, batch ?? false] : []
-  const identity = JSON.stringify([captured.fingerprint(), env.toSorted(), timeZone, locale, ...manner])
+  // Without the paths of Node and the script, so that a folder can be moved with its checkpoint.
+  const args = script?.argv?.slice(2) ?? []
+  const argv = args.length > 0 && mentionsArgv(captured.code) ? [{ argv: args }] : []
+  const identity = JSON.stringify([captured.fingerprint(), env.toSorted(), timeZone, locale, ...manner, ...argv])
   return { path: resolve(path), identity, byIndex: captured.usesCurrentCall }
 }
 
