@@ -330,7 +330,7 @@ describe('remoteParallelMap', () => {
       [[String, [1], { retries: { maxRetrys: 1 } }], /retries.maxRetrys. Did you mean maxRetries/],
       [[String, [1], { maxParallelism: 0 }], /maxParallelism must be a whole number, at least 1; got 0/],
       [[String, [1], { funcCpu: NaN }], /funcCpu must be/],
-      [[String, [1], { env: { KEY: 5 } }], /env must be an object of strings/],
+      [[String, [1], { env: { KEY: 5 } }], /env must be a list of names or an object of strings/],
       [[String, [1], { apiKey: 'nonsense' }], /apiKey option is not a burla-node invite token/],
       [[String, Promise.resolve([])], /await missing/],
       [[[1], String], /first argument must be a function/]
