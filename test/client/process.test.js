@@ -186,6 +186,19 @@ describe('a script’s process', () => {
       assert.equal(stderr.match(/env names UNSET, which is not set here/g).length, 1)
     })
 
+    test('are sent by name to pools and detached jobs, even by a worker that has captured the handle', async () => {
+      const stderr = await run(
+        `const options = { env: ['SENT'], scaledownWindowMs: 0 }
+        const read = remoteFunction(() => process.env.SENT, options)
+        const reader = remoteClass(class { read() { return process.env.SENT } }, options)()
+        process.env.SENT = 'late'
+        const nested = remoteParallelMap(async () => [await read.remote(), await reader.read.remote()], [1])
+        assert.deepEqual(await nested, [['late', 'late']])
+        assert.deepEqual([await read.remote(), await (await read.spawn()).get()], ['late', 'late'])`
+      )
+      assert.doesNotMatch(stderr, /not set here/)
+    })
+
     test('are offered as a flag by the map command', async () => {
       const map = mesh.run([process.execPath, CLI, 'map', '--', 'sh', '-c', 'echo $TOKEN', '{}'], {
         cwd: mesh.project({}),

@@ -12,6 +12,7 @@ import { collect, iterate, snapshotOf } from '../job/results.js'
 import { checkPoolOptions } from '../options/checks.js'
 import type { PoolOptions } from '../options/types.js'
 import { Pool, scalingFrom } from '../pools/pool.js'
+import { withValues } from '../process/variables.js'
 import { Spawner } from './spawner.js'
 import type { PoolControls, RemoteMethod } from './types.js'
 
@@ -21,7 +22,9 @@ const LOCAL_OPTIONS = new Set(['apiKey', 'signal', 'onLog', 'onProgress', 'spinn
 
 /** What belongs to this script stays behind when a handle travels, and so does the key. */
 function optionsForWorkers(options: PoolOptions): object {
-  return Object.fromEntries(Object.entries(options).filter(([name]) => !LOCAL_OPTIONS.has(name)))
+  const kept = Object.fromEntries(Object.entries(options).filter(([name]) => !LOCAL_OPTIONS.has(name)))
+  // A worker would look the names up in its own environment.
+  return options.env ? { ...kept, env: withValues(options.env) } : kept
 }
 
 function methodOf(pool: Pool, spawner: Spawner, method?: string): RemoteMethod<unknown[], unknown, boolean> {
@@ -52,7 +55,7 @@ export function functionHandle(client: Client, fn: unknown, options: unknown): o
     throw new ConfigurationError('The first argument is a class. Use remoteClass for it.')
   const pool = new Pool(client, 'function', fn, checkPoolOptions(options))
   const handle = { ...methodOf(pool, new Spawner(pool)), ...controlsOf(pool) }
-  return withRecipe(handle, ['remoteFunction', fn, optionsForWorkers(pool.options)])
+  return withRecipe(handle, () => ['remoteFunction', fn, optionsForWorkers(pool.options)])
 }
 
 /** A proxy, because methods that are fields of the instance exist only on a worker. */
@@ -101,5 +104,5 @@ export function classHandle(client: Client, Class: unknown, unchecked: unknown):
     instances.push({ args, handle })
     return handle
   }
-  return withRecipe(instanceFor, ['remoteClass', Class, optionsForWorkers(options)])
+  return withRecipe(instanceFor, () => ['remoteClass', Class, optionsForWorkers(options)])
 }

@@ -25,8 +25,12 @@ function valueHere(name: string): string | undefined {
   return undefined
 }
 
-export function variablesToSend(env: WorkerOptions['env'] = {}): [name: string, value: string][] {
-  const entries = isList(env) ? [...new Set(env)].map(name => [name, valueHere(name)]) : Object.entries(env)
+export function withValues(env: WorkerOptions['env'] = {}): Record<string, string | undefined> {
+  return isList(env) ? Object.fromEntries(env.map(name => [name, valueHere(name)])) : env
+}
+
+export function variablesToSend(env: WorkerOptions['env']): [name: string, value: string][] {
+  const entries = Object.entries(withValues(env))
   const variables = entries.filter((entry): entry is [string, string] => entry[1] !== undefined)
   if (JSON.stringify(variables).length > MAX_ENV_KB * 1024)
     throw new ConfigurationError(`env is over ${MAX_ENV_KB} KB. Let the function capture large values instead.`)

@@ -10,8 +10,8 @@ export type Recipe =
 export const recipes = new WeakMap<object, () => Recipe>()
 
 /** Lets the handle travel with a function, and likewise each of its members. */
-export function withRecipe<Handle extends object>(handle: Handle, recipe: Recipe): Handle {
-  recipes.set(handle, () => recipe)
+export function withRecipe<Handle extends object>(handle: Handle, recipe: Recipe | (() => Recipe)): Handle {
+  recipes.set(handle, typeof recipe === 'function' ? recipe : () => recipe)
   for (const [name, member] of Object.entries(handle))
     if (typeof member === 'function') recipes.set(member as object, () => ['member', handle, name])
   return handle
