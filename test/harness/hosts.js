@@ -5,6 +5,7 @@ import { TestMesh } from './mesh.js'
 import { requires, ROOT } from './processes.js'
 
 export const PACKAGES = join(ROOT, 'test', 'packages')
+export const CORPUS = join(ROOT, 'test', 'corpus')
 export const TSX = [process.execPath, join(ROOT, 'node_modules', 'tsx', 'dist', 'cli.mjs')]
 
 export function nodeOfMajor(context, major) {
@@ -28,7 +29,8 @@ export class BlindMesh extends TestMesh {
   add({ binary = process.execPath, ...node } = {}) {
     if (!canMount && process.env.CI) throw new Error('this test needs mount namespaces')
     if (!canMount) console.error('    notice: with no mount namespaces, this node can see the client’s files')
-    const blindfold = canMount ? withEmpty([join(this.dir, 'projects'), join(this.dir, 'client'), PACKAGES]) : []
+    const hidden = [join(this.dir, 'projects'), join(this.dir, 'client'), PACKAGES, CORPUS]
+    const blindfold = canMount ? withEmpty(hidden) : []
     return super.add({ ...node, node: [...blindfold, binary] })
   }
 }

@@ -1,0 +1,6 @@
+import dayjs from 'dayjs'
+import 'dayjs/locale/es.js'
+import relativeTime from 'dayjs/plugin/relativeTime.js'
+
+dayjs.extend(relativeTime)
+dayjs.locale('es')
