@@ -24,11 +24,18 @@ const EXCEPTIONS = {
   'seedrandom-global': SAME_WITH_NOTICE
 }
 
+/** Stands for an empty folder that the node sees too, so that a write which it repeats shows. */
+const NETWORK_DRIVE = Symbol('network drive')
 const ARGUMENTS = {
   'commander-options': ['--gain', '3'],
   'decimal-argv-in-main': ['6'],
-  'semver-validator-argv': ['widget']
+  'fs-extra-writes-once': [NETWORK_DRIVE],
+  'pino-file-once': [NETWORK_DRIVE],
+  'semver-argv': ['widget']
 }
+
+/** A busy machine causes these notices, whatever the program. */
+const ABOUT_WAITING = /^burla-node: the job( is|'s calls are) waiting /
 
 const TIME_LIMIT_MS = 60_000
 const PROGRAMS = join(CORPUS, 'programs')
@@ -84,24 +91,27 @@ async function runBothWays(mesh, entry) {
   const name = nameOf(entry)
   const remoteDir = join(mesh.dir, 'projects', name)
   const localDir = join(mesh.dir, 'projects', `${name}-local`)
-  const command = [...(await install(entry, remoteDir)), ...(ARGUMENTS[name] ?? [])]
+  const command = await install(entry, remoteDir)
   cpSync(remoteDir, localDir, { recursive: true })
   writeFiles(localDir, LOCAL_LOOP)
   mesh.project({}, remoteDir)
   const given = filesIn(remoteDir)
 
   async function runIn(cwd) {
-    const outcome = await mesh.run(command, { cwd, env: withoutCallersVariables(), timeout: TIME_LIMIT_MS }).ended
+    const drive = mesh.board().dir
+    const args = (ARGUMENTS[name] ?? []).map(arg => (arg === NETWORK_DRIVE ? drive : arg))
+    const options = { cwd, env: withoutCallersVariables(), timeout: TIME_LIMIT_MS }
+    const outcome = await mesh.run([...command, ...args], options).ended
     const written = Object.entries(filesIn(cwd)).filter(([path, text]) => given[path] !== text)
-    return { ...outcome, written: Object.fromEntries(written) }
+    return { ...outcome, written: { ...Object.fromEntries(written), ...filesIn(drive) } }
   }
   const [local, remote] = await Promise.all([runIn(localDir), runIn(remoteDir)])
   return { local, remote }
 }
 
 function verdictOf({ local, remote }) {
-  if (remote.code !== 0) return /\bSerializationError\b/.test(remote.stderr) ? REFUSED : CRASHED
-  const hasNotice = /^burla-node: /m.test(remote.stderr)
+  if (remote.code !== 0) return /^SerializationError\b/m.test(remote.stderr) ? REFUSED : CRASHED
+  const hasNotice = remote.stderr.split('\n').some(line => line.startsWith('burla-node: ') && !ABOUT_WAITING.test(line))
   const isSame = local.stdout === remote.stdout && isDeepStrictEqual(local.written, remote.written)
   if (isSame) return hasNotice ? SAME_WITH_NOTICE : SAME
   return hasNotice ? DIFFERS_WITH_NOTICE : SILENT

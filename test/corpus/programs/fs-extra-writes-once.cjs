@@ -2,18 +2,14 @@ const { join } = require('node:path')
 const { remoteParallelMap } = require('burla-node')
 const fs = require('fs-extra')
 
-const journal = join(__dirname, 'output', 'journal.txt')
-fs.ensureDirSync(join(__dirname, 'output'))
-fs.appendFileSync(journal, 'started\n')
-fs.outputFileSync('started.txt', 'yes\n')
+const folder = join(process.argv[2], 'survey')
+fs.ensureDirSync(folder)
+fs.appendFileSync(join(folder, 'journal.txt'), 'started\n')
+fs.outputFileSync(join(folder, 'runs.txt'), 'one run\n', { flag: 'a' })
 
-remoteParallelMap(
-  async name => {
-    const startedHereToo = fs.existsSync('started.txt') && !fs.existsSync(journal)
-    await fs.outputJson(`scratch/${name}.json`, { name })
-    const data = await fs.readJson(`scratch/${name}.json`)
-    await fs.remove('scratch')
-    return { ...data, startedHereToo }
-  },
-  ['a', 'b']
-).then(results => fs.outputJson(join(__dirname, 'output', 'results.json'), results))
+async function save(name) {
+  await fs.outputJson(join(folder, `${name}.json`), { name })
+  return name.length
+}
+
+remoteParallelMap(save, ['heath', 'fen']).then(lengths => fs.outputJson('results.json', lengths))
