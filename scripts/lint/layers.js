@@ -16,9 +16,10 @@ export const LAYERS = {
     ['options', 'terminal.ts', 'patience.ts', 'call-site.ts'],
     ['process'],
     ['capture', 'owner-link.ts'],
-    ['checkpoint', 'request.ts', 'volumes'],
+    ['checkpoint', 'packages', 'request.ts', 'volumes'],
     ['job', 'thread-link.ts'],
-    ['client.ts', 'detached'],
+    ['detached'],
+    ['client.ts'],
     ['pools'],
     ['handles', 'python'],
     ['api.ts']

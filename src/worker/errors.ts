@@ -11,19 +11,22 @@ const debug = debugFor('worker')
 
 export function asError(thrown: unknown): Error {
   if (types.isNativeError(thrown) || thrown instanceof DOMException) return thrown
-  if (thrown instanceof Error)
-    return Object.assign(new Error(thrown.message), thrown, { name: thrown.name, stack: thrown.stack })
+  if (thrown instanceof Error) {
+    // An old-style subclass makes no true errors, and only those are sure to travel.
+    const error = Object.assign(new Error(thrown.message), thrown, { name: thrown.name, stack: thrown.stack })
+    return Object.setPrototypeOf(error, Object.getPrototypeOf(thrown) as object) as Error
+  }
   return new Error(`The function threw ${inspect(thrown, { maxStringLength: 500 })}`, { cause: thrown })
 }
 
-export function asSerializationError(thrown: unknown, isDetached: boolean | undefined): Error {
-  if (thrown instanceof Refusal && isDetached && thrown.needsCode)
-    return new Refusal(thrown.what, 'A detached job is read without its code, so return plain data.').toError(
-      `result${thrown.path}`
-    )
+export function asSerializationError(thrown: unknown): Error {
   return thrown instanceof Refusal
     ? thrown.toError('result')
     : new SerializationError(messageOf(thrown), { cause: thrown })
+}
+
+export function unreadableInput(cause: unknown): Error {
+  return new SerializationError(`an input cannot be rebuilt on its worker: ${messageOf(cause)}`, { cause })
 }
 
 export async function encodeError(error: Error, refs: Refs | undefined): Promise<Uint8Array> {

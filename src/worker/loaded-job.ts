@@ -1,4 +1,7 @@
 import { readFileSync } from 'node:fs'
+import type * as Packages from '../client/packages/names.js'
+import type { Code } from '../protocol/code/code.js'
+import { identityOf, NamedRefs, type PackageNames } from '../protocol/code/named-refs.js'
 import type { AnyClass } from '../protocol/code/ref-table.js'
 import { ConfigurationError } from '../protocol/errors.js'
 import type { Load } from '../protocol/messages/worker.js'
@@ -28,8 +31,18 @@ export class StartFailure extends Error {
   }
 }
 
+function packageNamesOf(dirs: string[]): PackageNames {
+  // eslint-disable-next-line @typescript-eslint/no-require-imports -- it must not cost other workers their quick start
+  const { InstalledNames } = require('../client/packages/names.js') as typeof Packages
+  return new InstalledNames({ dirs, isWorker: true, isLenient: false })
+}
+
 /** A job's function, or the instance of its class, inside a worker. */
 export class LoadedJob implements JobContext {
+  /** What inputs may refer to. */
+  readonly inputRefs: Refs
+  /** What results and errors may refer to. */
+  readonly resultRefs: Refs
   #instance: Instance | undefined
   #className = ''
 
@@ -56,7 +69,7 @@ export class LoadedJob implements JobContext {
     await volumes?.openMounted()
     paths.enter()
     paths.strays.begin()
-    const job = new LoadedJob(terms, await revival.revive(), revival, calls, paths, volumes, memory, unload)
+    const job = new LoadedJob(terms, code, await revival.revive(), revival, calls, paths, volumes, memory, unload)
     onMade(job)
     if (terms.isClass) await job.#enter()
     if (terms.isClass || volumes?.project) await volumes?.commit()
@@ -64,6 +77,7 @@ export class LoadedJob implements JobContext {
 
   private constructor(
     readonly terms: Load,
+    code: Code,
     private readonly entry: unknown,
     readonly refs: Revival,
     readonly calls: CallTracker,
@@ -72,11 +86,11 @@ export class LoadedJob implements JobContext {
     readonly memory: MemoryLimit | undefined,
     /** Undoes the load, and returns whether the process is fit for another job. */
     readonly unload: () => boolean
-  ) {}
-
-  /** What results and errors may refer to. */
-  get resultRefs(): Refs | undefined {
-    return this.terms.detached ? undefined : this.refs
+  ) {
+    const { packageDirs, detached } = terms
+    const packages = packageDirs.length > 0 ? (): PackageNames => packageNamesOf(packageDirs) : undefined
+    this.inputRefs = new NamedRefs(refs, { packages })
+    this.resultRefs = detached ? new NamedRefs(refs, { packages, identity: () => identityOf(code) }) : this.inputRefs
   }
 
   functionFor(method: string | undefined): AnyFunction {

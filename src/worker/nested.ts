@@ -1,19 +1,16 @@
 // The library inside a worker. It is loaded only when a function uses it.
-import { realpathSync } from 'node:fs'
-import { debugFor } from '../base/debug.js'
 import { Api } from '../client/api.js'
 import { pathsOf } from '../client/capture/host.js'
 import { packageIndex } from '../client/capture/modules/package-index.js'
 import { Client } from '../client/client.js'
 import { OwnerLink } from '../client/owner-link.js'
+import { realDir } from '../client/packages/installed.js'
 import { decodeCbor, encodeCbor } from '../protocol/cbor.js'
-import { codeOf, ResourceExhaustedError } from '../protocol/errors.js'
+import { ResourceExhaustedError } from '../protocol/errors.js'
 import { MAX_HEADER_DEPTH, MAX_PAYLOAD_BYTES, MIB } from '../protocol/limits.js'
 import type { FromOwner, Order, Target } from '../protocol/messages/orders.js'
 import type { JobContext } from './job-context.js'
 import type { Pipe } from './pipe.js'
-
-const debug = debugFor('worker')
 
 /** For a shorter wait, the node would start another worker in vain. */
 const WAITING_AFTER_MS = 20
@@ -70,15 +67,7 @@ export class DaemonLink extends OwnerLink {
 }
 
 export function openLibrary(exports: object, link: DaemonLink, { terms, refs }: JobContext): Api {
-  const packageDirs = terms.packageDirs.map(dir => {
-    try {
-      return realpathSync(dir)
-    } catch (error) {
-      // A build for another platform is not laid out.
-      if (codeOf(error) !== 'ENOENT') debug('cannot resolve the package folder %s: %s', dir, error)
-      return dir
-    }
-  })
+  const packageDirs = terms.packageDirs.map(realDir)
   // What an ES module of a package exports cannot be told by looking at it, so we go by how it came here.
   for (const [value, { source, path }] of refs.exports())
     if (source.type === 'package') packageIndex.add(value, { ...source, dir: packageDirs[source.index]!, path })

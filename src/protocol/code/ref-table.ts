@@ -31,7 +31,7 @@ const FILLER: object = new Proxy(() => {}, {
 })
 export const FILLERS: unknown[] = new Array<unknown>(32).fill(FILLER)
 
-const COPYABLE_BASES = new Set([
+export const COPYABLE_BASES = new Set([
   'Object',
   'Array',
   'Map',
@@ -43,7 +43,7 @@ const COPYABLE_BASES = new Set([
   ...ERROR_CLASSES.keys()
 ])
 
-function* chainOf(prototype: object | null): Generator<object> {
+export function* chainOf(prototype: object | null): Generator<object> {
   for (let link = prototype; link; link = Object.getPrototypeOf(link) as object | null) yield link
 }
 
@@ -69,6 +69,10 @@ export class RefTable implements Refs {
 
   valueOf(id: number): unknown {
     return this.values[id]
+  }
+
+  ships(fn: object): boolean {
+    return this.shipped.has(fn)
   }
 
   canInherit(prototype: object): boolean {
@@ -102,9 +106,13 @@ export class RefTable implements Refs {
       .reverse()
   }
 
+  hasHiddenState(): boolean {
+    return this.privateClasses.size > 0 || this.weakCollections.size > 0
+  }
+
   /** The `#fields` in order, then an id and a value for each weak collection that holds the object. */
   hiddenStateOf(object: object): unknown[] | undefined {
-    if (this.privateClasses.size === 0 && this.weakCollections.size === 0) return undefined
+    if (!this.hasHiddenState()) return undefined
     const brands = this.#brandsOf(Object.getPrototypeOf(object) as object | null)
     const state = brands.flatMap(brand =>
       brand

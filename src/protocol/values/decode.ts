@@ -1,6 +1,7 @@
 import { ProtocolError } from '../errors.js'
 import { HOST_CLASSES } from './host-objects.js'
 import { ERROR_CLASSES, Flag, Kind, type Refs, viewClass, type Wire } from './kinds.js'
+import type { PackageState } from './names.js'
 
 function malformed(): never {
   throw new ProtocolError('malformed value')
@@ -22,6 +23,11 @@ function blankError(name: string): object {
   return Object.setPrototypeOf(error, (ERROR_CLASSES.get(name) ?? Error).prototype) as object
 }
 
+const isReference = (wire: Wire): boolean => Array.isArray(wire) && (wire[0] === Kind.ref || wire[0] === Kind.named)
+
+/** Takes the number of a closure whose package is not here. */
+const NO_CLOSURE = {}
+
 const INTEGRITY_LEVELS = [undefined, Object.preventExtensions, Object.seal, Object.freeze] as (
   ((object: object) => object) | undefined
 )[]
@@ -37,8 +43,10 @@ export class ValueDecoder {
     if (typeof wire !== 'object' || wire === null) return wire
     const [kind, first, second] = listOf(wire)
     switch (kind) {
-      case Kind.seen:
-        return this.objectAt(numberOf(first))
+      case Kind.seen: {
+        const object = this.objectAt(numberOf(first))
+        return object === NO_CLOSURE ? undefined : object
+      }
       case Kind.negativeZero:
         return -0
       case Kind.bigint:
@@ -49,6 +57,14 @@ export class ValueDecoder {
         return second ? this.#wellKnownSymbol(stringOf(first)) : Symbol.for(stringOf(this.decode(first)))
       case Kind.ref:
         return (this.refs ?? malformed()).valueOf(numberOf(first))
+      case Kind.named:
+        return this.refs?.names?.resolve(stringOf(first))
+      case Kind.single:
+        return this.#single(stringOf(first), second)
+      case Kind.closure:
+        return this.#closure(wire as Wire[])
+      case Kind.entered:
+        return this.#entered(first, second)
       case Kind.detailed:
         return this.#detailed(wire as Wire[])
       case Kind.deferred: {
@@ -69,7 +85,7 @@ export class ValueDecoder {
 
   decodeProperties(object: object, triples: Wire[]): void {
     for (let at = 0; at < triples.length; at += 3) {
-      const key = this.decode(triples[at]) as PropertyKey
+      const key = this.decode(triples[at]) as PropertyKey | undefined
       const flags = numberOf(triples[at + 1])
       const descriptor: PropertyDescriptor = {
         enumerable: (flags & Flag.enumerable) > 0,
@@ -81,7 +97,9 @@ export class ValueDecoder {
       } else {
         Object.assign(descriptor, { value: this.decode(triples[at + 2]), writable: (flags & Flag.writable) > 0 })
       }
-      this.define(object, key, descriptor)
+      // What only leads to code that is not here is no part of the plain data.
+      const isLacking = descriptor.value === undefined && !(flags & Flag.accessor) && triples[at + 2] !== undefined
+      if (key !== undefined && !isLacking) this.define(object, key, descriptor)
     }
   }
 
@@ -114,20 +132,54 @@ export class ValueDecoder {
     return value
   }
 
-  #detailed([, inner, prototype, properties, state, integrity]: Wire[], deferred?: object): object {
-    // A ref takes no number, so it can be decoded out of turn, before the object that needs it exists.
-    const isClass = Array.isArray(prototype) && prototype[0] === Kind.ref
-    const object =
-      deferred ?? this.#object(listOf(inner), state && isClass ? (this.decode(prototype) as object) : undefined)
+  #single(name: string, tree: Wire): object {
+    const number = this.#seen.length
+    const copy = this.decode(tree) as object
+    const object = this.refs?.names?.ownOrCopy(name, copy) ?? copy
+    this.#seen[number] = object
+    return object
+  }
+
+  #closure([, name, variables, properties]: Wire[]): object | undefined {
+    const blank = this.refs?.names?.blankClosure(stringOf(name))
+    this.#seen.push(blank?.fn ?? NO_CLOSURE)
+    const values = listOf(variables).map(variable => this.decode(variable))
+    blank?.bind(values)
+    this.decodeProperties(blank?.fn ?? {}, listOf(properties))
+    return blank?.fn
+  }
+
+  #detailed([, inner, prototype, properties, state, integrity, packageState]: Wire[], deferred?: object): object {
+    // A ref or a name takes no number, so it can be decoded out of turn, before the object that needs it exists.
+    const needsBrand = (state ?? packageState) !== undefined && isReference(prototype)
+    const object = deferred ?? this.#object(listOf(inner), needsBrand ? (this.decode(prototype) as object) : undefined)
     if (deferred) this.#fill(deferred, listOf(inner))
-    if (prototype !== undefined) Object.setPrototypeOf(object, this.decode(prototype) as object | null)
+    const parent = this.decode(prototype) as object | null | undefined
+    if (parent !== undefined) Object.setPrototypeOf(object, parent)
     this.decodeProperties(object, listOf(properties))
-    if (state)
-      (this.refs ?? malformed()).restoreHiddenState(
-        object,
-        listOf(state).map(part => this.decode(part))
-      )
+    const hidden = state ? listOf(state).map(part => this.decode(part)) : undefined
+    const ofPackage = packageState ? this.#packageState(listOf(packageState)) : undefined
+    const lacksClass = prototype !== undefined && parent === undefined
+    if (hidden && !lacksClass) this.refs?.restoreHiddenState(object, hidden)
+    if (ofPackage && !lacksClass) this.refs?.names?.restore(object, ofPackage)
     this.lock(object, numberOf(integrity))
+    return object
+  }
+
+  #packageState([fields, entries]: Wire[]): PackageState {
+    return { fields: listOf(fields).map(field => this.decode(field)), entries: this.#entries(listOf(entries)) }
+  }
+
+  #entries(flat: Wire[]): PackageState['entries'] {
+    const entries: PackageState['entries'] = []
+    for (let at = 0; at < flat.length; at += 2) entries.push([stringOf(flat[at]), this.decode(flat[at + 1])])
+    return entries
+  }
+
+  #entered(reference: Wire, flat: Wire): object {
+    const object = this.decode(reference) as object
+    const entries = this.#entries(listOf(flat))
+    this.refs?.names?.enter(object, entries)
     return object
   }
 
@@ -209,7 +261,9 @@ export class ValueDecoder {
     }
   }
 
-  #assign(object: object, key: PropertyKey, value: unknown): void {
+  #assign(object: object, key: PropertyKey | undefined, value: unknown): void {
+    // The key is a symbol of code that is not here.
+    if (key === undefined) return
     if (key === '__proto__')
       Object.defineProperty(object, key, { value, writable: true, enumerable: true, configurable: true })
     else (object as Record<PropertyKey, unknown>)[key] = value

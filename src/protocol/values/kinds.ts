@@ -1,4 +1,5 @@
 import { errorClasses } from '../errors.js'
+import type { Names } from './names.js'
 
 /** A value that CBOR cannot hold exactly is an array that starts with one of these. spec/values.md has the layouts. */
 export const Kind = {
@@ -24,7 +25,11 @@ export const Kind = {
   host: 19,
   detailed: 20,
   deferred: 21,
-  continued: 22
+  continued: 22,
+  named: 23,
+  single: 24,
+  closure: 25,
+  entered: 26
 } as const
 
 export type Wire = null | undefined | boolean | number | string | Uint8Array | Wire[]
@@ -83,6 +88,12 @@ export interface Refs {
   /** An object that can take the hidden state of instances of `prototype`; `blank` itself where possible. */
   adopt(blank: object, prototype: object): object
   restoreHiddenState(object: object, state: unknown[]): void
+  /** Whether the source of this function travels with the job. */
+  ships?(fn: object): boolean
+  /** Whether `hiddenStateOf` can give anything. */
+  hasHiddenState?(): boolean
+  /** Without these, nothing is named, and what has been named is read as plain data. */
+  readonly names?: Names
 }
 
 export type AnyFunction = (...args: unknown[]) => unknown

@@ -6,9 +6,7 @@ export class Refusal extends Error {
 
   constructor(
     readonly what: string,
-    readonly remedy: string,
-    /** It could travel along with the job's code: a function, or an instance of a class. */
-    readonly needsCode = false
+    readonly remedy: string
   ) {
     super(what)
   }
@@ -21,6 +19,25 @@ export class Refusal extends Error {
       `${root}${path}${route} cannot be sent to another machine: it is ${this.what}.\n${this.remedy}`
     )
   }
+}
+
+/** The value could travel if its job had been started with one more package. */
+export class PackageLacking extends Refusal {
+  constructor(name: string) {
+    super(
+      `a value of the package ${name}, which this job was started without`,
+      `Use ${name} in the function, or pass the inputs as an array.`
+    )
+  }
+}
+
+/** For a `catch` around a package's value. The user does not know its insides, so the path ends at it. */
+export function asRefusalOf(label: string, error: unknown): unknown {
+  if (!(error instanceof Refusal)) return error
+  if (!(error instanceof PackageLacking))
+    return new Refusal(`${label}, and a part of it is ${error.what}`, error.remedy)
+  error.path = ''
+  return error
 }
 
 export function stepTo(key: PropertyKey): string {

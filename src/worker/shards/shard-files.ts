@@ -37,7 +37,7 @@ export class ShardFiles {
   #restarts = { index: -1, count: 0 }
 
   constructor(
-    private readonly job: Pick<LoadedJob, 'refs' | 'paths' | 'volumes'>,
+    private readonly job: Pick<LoadedJob, 'inputRefs' | 'paths' | 'volumes'>,
     private readonly start: number,
     private readonly cells: Cell[]
   ) {}
@@ -68,7 +68,7 @@ export class ShardFiles {
     try {
       for (const cell of this.cells.slice(from, from + MAX_INPUTS_AHEAD)) {
         if (cellBytes(cell) > MAX_BYTES_AHEAD) break
-        inputs.push(fromCell(cell, this.job.refs))
+        inputs.push(fromCell(cell, this.job.inputRefs))
       }
     } catch (error) {
       debug('an input that cannot be decoded fails in its own turn: %s', error)

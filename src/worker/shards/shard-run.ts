@@ -4,7 +4,7 @@ import { MAX_SHARD_BYTES, SHARD_BUDGET_MS, SHARD_TARGET_MS, shardTimeScale } fro
 import type { Part, Shard } from '../../protocol/messages/lease.js'
 import { type Cell, fromCell, toCell, unpackCells } from '../../protocol/values/cells.js'
 import { Call } from '../call.js'
-import { asError, asSerializationError, encodeError } from '../errors.js'
+import { asError, asSerializationError, encodeError, unreadableInput } from '../errors.js'
 import type { LoadedJob } from '../loaded-job.js'
 import type { Pipe } from '../pipe.js'
 import { type Backlog, sharedBacklog, timedBacklog } from './backlog.js'
@@ -16,6 +16,9 @@ const debug = debugFor('worker')
 
 /** A shard whose results turn out large is cut short, so that they cannot pile up at the node. */
 const MAX_RESULT_BYTES = 4 * MAX_SHARD_BYTES
+
+/** What it means if a call fails now: its input cannot be read, it threw, or its result cannot be sent. */
+type Stage = 'unreadable' | 'threw' | 'unencodable'
 
 const isThenable = (value: unknown): value is PromiseLike<unknown> =>
   typeof (value as PromiseLike<unknown> | undefined)?.then === 'function'
@@ -69,7 +72,7 @@ export class ShardRun {
 
   async #callEach(cells: Cell[], parts: Part[]): Promise<void> {
     const { shard, shardReporter } = this
-    const { refs, resultRefs, calls, volumes } = this.job
+    const { inputRefs, resultRefs, calls, volumes } = this.job
     const { strays } = this.job.paths
     let isFresh = !volumes
     for (const { count, index, job, method, spread } of parts) {
@@ -77,10 +80,10 @@ export class ShardRun {
       const apply = spread ? (list: unknown): unknown => fn(...(list as unknown[])) : fn
       for (let at = 0; at < count; at++) {
         const call = (this.call = new Call(shard.shard, shardReporter.index, index + at, shard.attempt, job))
-        let stage: 'threw' | 'unencodable' = 'unencodable'
+        let stage: Stage = 'unreadable'
         strays.runningCalls++
         try {
-          const argument = fromCell(cells[call.index - shard.start], refs)
+          const argument = fromCell(cells[call.index - shard.start], inputRefs)
           stage = 'threw'
           if (!isFresh) await volumes!.refresh(shard.shard)
           isFresh = true
@@ -105,11 +108,7 @@ export class ShardRun {
             at--
             continue
           }
-          await this.#fail(
-            stage,
-            stage === 'threw' ? asError(error) : asSerializationError(error, this.job.terms.detached),
-            1
-          )
+          await this.#failAt(stage, error, 1)
         }
         call.isOver = true
         if (shardReporter.awaitsFiles && (shard.careful || shardReporter.pendingBytes >= MAX_SHARD_BYTES))
@@ -124,10 +123,12 @@ export class ShardRun {
   async #callOnce(cells: Cell[], parts: Part[]): Promise<void> {
     const { shard, job } = this
     const call = (this.call = new Call(shard.shard, shard.start, parts[0]!.index, shard.attempt, parts[0]!.job))
-    let stage: 'threw' | 'unencodable' = 'unencodable'
+    let stage: Stage = 'unreadable'
     try {
       const spreads = parts.flatMap(({ count, spread }) => new Array<boolean>(count).fill(spread ?? false))
-      const rows = cells.map((cell, at) => (spreads[at] ? fromCell(cell, job.refs) : [fromCell(cell, job.refs)]))
+      const rows = cells.map((cell, at) =>
+        spreads[at] ? fromCell(cell, job.inputRefs) : [fromCell(cell, job.inputRefs)]
+      )
       stage = 'threw'
       const fn = job.functionFor(parts[0]!.method)
       await job.volumes?.refresh(shard.shard)
@@ -144,11 +145,7 @@ export class ShardRun {
       const { error, startsAgain } = await this.#afterFailure(call, thrown)
       if (startsAgain) return this.#callOnce(cells, parts)
       const left = shard.start + shard.count - this.shardReporter.index
-      await this.#fail(
-        stage,
-        stage === 'threw' ? asError(error) : asSerializationError(error, this.job.terms.detached),
-        left
-      )
+      await this.#failAt(stage, error, left)
     }
     call.isOver = true
   }
@@ -166,7 +163,7 @@ export class ShardRun {
           this.shardReporter.add(encoding instanceof Promise ? await encoding : encoding)
         }
       } catch (error) {
-        await this.#fail('unencodable', asSerializationError(error, this.job.terms.detached), 1)
+        await this.#failAt('unencodable', error, 1)
       }
       if (this.shardReporter.pendingBytes >= MAX_SHARD_BYTES) this.shardReporter.flush()
     }
@@ -243,6 +240,15 @@ export class ShardRun {
     if (this.#backlog.clear() > 0)
       this.pipe.send({ type: 'return', shard: shard.shard, from: shardReporter.index, reason: 'overrun' })
     return false
+  }
+
+  #failAt(stage: Stage, thrown: unknown, count: number): Promise<void> {
+    if (stage === 'threw') return this.#fail(stage, asError(thrown), count)
+    return this.#fail(
+      'unencodable',
+      stage === 'unreadable' ? unreadableInput(thrown) : asSerializationError(thrown),
+      count
+    )
   }
 
   async #fail(cause: 'threw' | 'unencodable', error: Error, count: number): Promise<void> {

@@ -97,11 +97,10 @@ describe('detached jobs', () => {
 
   it('run every input whatever fails, and give errors to whoever reads', async () => {
     class Oops extends Error {}
-    class Point {}
     const fn = x => {
       if (x === 1) throw Object.assign(new Oops('one'), { name: 'Oops', code: 'E_ONE' })
       if (x === 2) process.exit(1)
-      return x === 3 ? new Point() : currentCall().jobId
+      return x === 3 ? new (class Point {})() : currentCall().jobId
     }
     const job = await detached(fn, { retries: 1 }).spawnMap(range(5))
     await assert.rejects(job.get(), { name: 'Oops', code: 'E_ONE', inputIndex: 1, stack: /jobs\.test\.js:\d+/ })
@@ -110,7 +109,7 @@ describe('detached jobs', () => {
       results.map(result => result.code ?? result),
       [job.id, 'E_ONE', 'WORKER_CRASH', 'SERIALIZATION', job.id]
     )
-    assert.match(results[3].message, /instance of Point[^]*read without its code/)
+    assert.match(results[3].message, /instance of Point[^]*defined outside the function/)
     const { state, done, failed } = await job.status()
     assert.deepEqual([state, done, failed], ['failed', 2, 3])
     const { code, stderr } = await jobs('get', job.id).ended
