@@ -1,13 +1,13 @@
 import { inspect } from 'node:util'
 import { ConfigurationError } from '../protocol/errors.js'
-import { capture } from './capture/capture.js'
 import type { CaptureHost } from './capture/host.js'
 import { checkpointPlan } from './checkpoint/checkpoint.js'
-import { type Inputs, knownLength } from './job/input-reader.js'
+import { existing, type Inputs, knownLength } from './job/input-reader.js'
 import { collect, iterate, snapshotOf, type Starter } from './job/results.js'
-import { type JobParts, RunningJob, throwIfCancelled } from './job/running-job.js'
+import { type Opening, RunningJob, throwIfCancelled } from './job/running-job.js'
 import { checkMapOptions } from './options/checks.js'
 import type { OwnerLink } from './owner-link.js'
+import { captureFor, captureWith, type JobCode, packagesLacking } from './packages/job-code.js'
 import { jobNameOf, requestFor } from './request.js'
 
 export function checkFunction(fn: unknown, what = 'a function'): asserts fn is object {
@@ -41,23 +41,25 @@ export class Client {
     if (expectedTotal === 0) return undefined
     // The thread loads and connects while we read the function.
     const target = this.link.connect(options.apiKey)
-    const captured = await capture(fn, this.host, expectedTotal !== undefined)
-    const request = requestFor(captured, options, target, jobNameOf(fn), {
-      firstInput: Array.isArray(inputs) ? inputs[0] : undefined
-    })
-    const checkpoint = checkpointPlan(options.checkpoint, captured, request.terms.spec)
-    await this.link.commitBefore(request.terms.spec.volumes, target)
-    const open: JobParts['open'] = (id, caller) => this.link.start(id, { ...request, caller })
-    return () =>
-      new RunningJob(this.link, {
-        open,
-        request,
-        refs: captured.refs,
-        inputs,
-        expectedTotal,
-        options,
-        isStream,
-        checkpoint
+    const terms = { fn, host: this.host, inputsExist: expectedTotal !== undefined }
+    const openingOf = (code: JobCode): Opening => {
+      const request = requestFor(code, options, target, jobNameOf(fn), {
+        firstInput: Array.isArray(inputs) ? inputs[0] : undefined
       })
+      return {
+        open: (id, caller) => this.link.start(id, { ...request, caller }),
+        request,
+        refs: code.refs,
+        checkpoint: checkpointPlan(options.checkpoint, code, request.terms.spec)
+      }
+    }
+    const code = await captureFor(terms, existing(inputs))
+    const opening = openingOf(code)
+    await this.link.commitBefore(opening.request.terms.spec.volumes, target)
+    const widen = async (input: unknown): Promise<Opening | undefined> => {
+      const more = packagesLacking(code, this.host, input)
+      return more.length > 0 ? openingOf(await captureWith(terms, [...code.inputPackages, ...more])) : undefined
+    }
+    return () => new RunningJob(this.link, { ...opening, widen, inputs, expectedTotal, options, isStream })
   }
 }

@@ -4,7 +4,7 @@ import { type Chunk, transferable } from '../../protocol/messages/orders.js'
 import type { Submission } from '../../protocol/messages/queue.js'
 import { type Cell, cellBytes, packCells } from '../../protocol/values/cells.js'
 import type { Refs } from '../../protocol/values/kinds.js'
-import { encodeArguments, InputReader, type Inputs } from '../job/input-reader.js'
+import { encodeArguments, InputReader, type Inputs, type Widen } from '../job/input-reader.js'
 
 /** A job's inputs, encoded. All are read before any is sent, so that they can be sent again to a new owner. */
 export interface Parcel {
@@ -19,8 +19,13 @@ export async function parcelOfCall(args: unknown[], refs?: Refs): Promise<Parcel
   return { chunks: [chunkOf([cell])], shape: { total: 1, single: true, spread } }
 }
 
-export async function parcelOfMap(inputs: Inputs<unknown>, spread: boolean, refs?: Refs): Promise<Parcel> {
-  const reader = new InputReader(inputs, refs, spread)
+export async function parcelOfMap(
+  inputs: Inputs<unknown>,
+  spread: boolean,
+  refs?: Refs,
+  widen?: Widen
+): Promise<Parcel> {
+  const reader = new InputReader(inputs, refs, spread, widen)
   const chunks: Chunk[] = []
   let cells: Cell[] = []
   let chunkBytes = 0

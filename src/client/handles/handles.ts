@@ -8,12 +8,13 @@ import { atCallSite, withCallSites } from '../call-site.js'
 import { checkFunction, type Client } from '../client.js'
 import type { Job } from '../detached/job.js'
 import { parcelOfCall, parcelOfMap } from '../detached/submit.js'
+import { existing } from '../job/input-reader.js'
 import { collect, iterate, snapshotOf } from '../job/results.js'
 import { checkPoolOptions } from '../options/checks.js'
 import type { PoolOptions } from '../options/types.js'
 import { Pool, scalingFrom } from '../pools/pool.js'
 import { withValues } from '../process/variables.js'
-import { Spawner } from './spawner.js'
+import { type Pack, Spawner } from './spawner.js'
 import type { PoolControls, RemoteMethod } from './types.js'
 
 /** What `await`, `JSON.stringify` and the like look for, and what the worker calls by itself. */
@@ -33,10 +34,11 @@ function methodOf(pool: Pool, spawner: Spawner, method?: string): RemoteMethod<u
     map: (inputs, options = {}) => collect(pool.prepareMap(method, inputs, options, {})),
     starmap: (inputs, options = {}) => collect(pool.prepareMap(method, inputs, options, { spread: true })),
     stream: (inputs, options = {}) => iterate(pool.prepareMap(method, inputs, options, { isStream: true })),
-    spawn: (...args) => spawner.spawn(method, refs => parcelOfCall(args, refs)),
+    spawn: (...args) => spawner.spawn(method, args, refs => parcelOfCall(args, refs)),
     spawnMap: async inputs => {
       const snapshot = snapshotOf(inputs)
-      return (await spawner.spawn(method, refs => parcelOfMap(snapshot, false, refs))) as Job<unknown[]>
+      const pack: Pack = (refs, widen) => parcelOfMap(snapshot, false, refs, widen)
+      return (await spawner.spawn(method, existing(snapshot), pack)) as Job<unknown[]>
     },
     deploy: (name, options = {}) => spawner.deploy(method, name, options)
   })

@@ -13,6 +13,7 @@ import { snapshotOf } from '../job/results.js'
 import { throwIfCancelled } from '../job/running-job.js'
 import { checkAutoscalerOptions, checkNamedOptions } from '../options/checks.js'
 import type { NamedOptions } from '../options/types.js'
+import { refsWithoutCode } from '../packages/job-code.js'
 import { scalingFrom } from '../pools/pool.js'
 import { checkDeploymentName } from './spawner.js'
 import type { NamedFunction } from './types.js'
@@ -43,12 +44,12 @@ class Deployed {
 
   async map(inputs: Inputs<unknown>, options: unknown, spread: boolean): Promise<unknown[]> {
     const checked = checkNamedOptions(options, false)
-    return (await this.call(parcelOfMap(snapshotOf(inputs), spread), checked)) as unknown[]
+    return (await this.call(parcelOfMap(snapshotOf(inputs), spread, refsWithoutCode()), checked)) as unknown[]
   }
 
   async *stream(inputs: Inputs<unknown>, unchecked: unknown): AsyncGenerator<unknown, void, undefined> {
     const options = checkNamedOptions(unchecked, true)
-    const reader = new InputReader(snapshotOf(inputs), undefined, false)
+    const reader = new InputReader(snapshotOf(inputs), refsWithoutCode(), false)
     const left = new AbortController()
     const signal = AbortSignal.any([left.signal, ...(options.signal ? [options.signal] : [])])
     setMaxListeners(0, signal)
@@ -106,15 +107,16 @@ class Deployed {
 export function namedHandle(jobs: StoredJobs, name: unknown): NamedFunction<unknown[], unknown> {
   checkDeploymentName(name)
   const deployed = new Deployed(jobs, name)
+  const refs = refsWithoutCode()
   const spawn = async (pack: () => Promise<Parcel>): Promise<Job<never>> =>
     new Job(await deployed.submit(pack(), 'spawn'), jobs)
   const handle: NamedFunction<unknown[], unknown> = {
-    remote: (...args) => deployed.call(parcelOfCall(args), {}),
+    remote: (...args) => deployed.call(parcelOfCall(args, refs), {}),
     map: (inputs, options = {}) => deployed.map(inputs, options, false),
     starmap: (inputs, options = {}) => deployed.map(inputs, options, true),
     stream: (inputs, options = {}) => claimedBy(new CallSite(), deployed.stream(inputs, options)),
-    spawn: (...args) => spawn(() => parcelOfCall(args)),
-    spawnMap: inputs => spawn(() => parcelOfMap(snapshotOf(inputs), false)),
+    spawn: (...args) => spawn(() => parcelOfCall(args, refs)),
+    spawnMap: inputs => spawn(() => parcelOfMap(snapshotOf(inputs), false, refs)),
     updateAutoscaler: options => deployed.updateAutoscaler(options)
   }
   return withRecipe(withCallSites(handle), ['fromName', name])

@@ -1,6 +1,7 @@
 import { inspect } from 'node:util'
 import { is } from 'valibot'
 import { coalesce } from '../../base/async.js'
+import { getOrAdd } from '../../base/collections.js'
 import { debugFor } from '../../base/debug.js'
 import { thisRegion } from '../../protocol/code/platform.js'
 import { ConfigurationError, JobNotFoundError } from '../../protocol/errors.js'
@@ -13,6 +14,7 @@ import type { Refs } from '../../protocol/values/kinds.js'
 import { StoredJobs } from '../detached/access.js'
 import { Job } from '../detached/job.js'
 import type { Parcel } from '../detached/submit.js'
+import type { Widen } from '../job/input-reader.js'
 import { checkDeployOptions } from '../options/checks.js'
 import type { DeployOptions } from '../options/types.js'
 import type { Code, Pool } from '../pools/pool.js'
@@ -38,34 +40,48 @@ function scheduleFrom({ schedule }: DeployOptions): Schedule | undefined {
   return checked
 }
 
+export type Pack = (refs: Refs, widen: Widen) => Promise<Parcel>
+
+/** One code's queue. */
+interface Definition {
+  queue?: Promise<string>
+  /** For a function with files, each of whose jobs gets them as they are when it is spawned. */
+  defineAfresh?: () => Promise<string>
+}
+
 /** Hands one pool's function to the nodes, for detached jobs and deployments. */
 export class Spawner {
   readonly #jobs: StoredJobs
-  #queue: Promise<string> | undefined
-  /** For a function with files, each of whose jobs gets them as they are when it is spawned. */
-  #defineAfresh: (() => Promise<string>) | undefined
+  readonly #definitions = new WeakMap<Code, Definition>()
 
   constructor(private readonly pool: Pool) {
     const { link } = pool.client
     this.#jobs = new StoredJobs(link.askerFor(pool.options.apiKey), signal => link.withCallSignal(signal))
   }
 
-  /** Nothing is awaited before `pack`, unless the function imports a module as it runs. */
-  async spawn(method: string | undefined, pack: (refs: Refs) => Promise<Parcel>): Promise<Job> {
-    const capturing = this.pool.codeToDetach(false)
-    const code = capturing instanceof Promise ? await capturing : capturing
-    const { chunks, shape } = await pack(code.captured.refs)
+  /** Nothing is awaited before `pack`, unless the function imports a module as it runs. `inputs` are those that exist. */
+  async spawn(method: string | undefined, inputs: unknown, pack: Pack): Promise<Job> {
+    const capturing = this.pool.codeToDetach(false, inputs)
+    let code = capturing instanceof Promise ? await capturing : capturing
+    const { chunks, shape } = await pack(code.captured.refs, async input => {
+      code = await this.pool.codeToDetach(false, input)
+      return code.captured.refs
+    })
     await this.pool.commitFor(code)
     const submission = { ...shape, method, origin: 'spawn', scaling: this.pool.scaling } as const
     const { project, folder } = code.request
-    const jobs = new StoredJobs(this.#jobs.ask, this.#jobs.withCallSignal, { folder, root: project?.root })
+    const script = { folder, root: project?.root }
+    const jobs = new StoredJobs(this.#jobs.ask, this.#jobs.withCallSignal, script)
+    const definition = getOrAdd(this.#definitions, code, (): Definition => ({}))
+    if (project) definition.defineAfresh ??= coalesce(() => this.#define(code))
     for (let isRetry = false; ; isRetry = true) {
-      if (project) this.#queue = (this.#defineAfresh ??= coalesce(() => this.#define(code)))()
-      const defining = (this.#queue ??= this.#define(code))
+      const defining = definition.defineAfresh?.() ?? definition.queue ?? this.#define(code)
+      definition.queue = defining
       try {
-        return new Job(await this.#jobs.ask('submit', { queue: await defining, submission, chunks }), jobs)
+        const id = await this.#jobs.ask('submit', { queue: await defining, submission, chunks })
+        return new Job(id, jobs)
       } catch (error) {
-        if (this.#queue === defining) this.#queue = undefined
+        if (definition.queue === defining) definition.queue = undefined
         // Nodes forget a function that has had no job for a while.
         if (isRetry || !(error instanceof JobNotFoundError)) throw error
         debug('cannot spawn a job, so its function is defined again: %s', error)

@@ -1,3 +1,4 @@
+import { debugFor } from '../../base/debug.js'
 import {
   type BurlaError,
   errorFrom,
@@ -15,6 +16,8 @@ import type { Refs } from '../../protocol/values/kinds.js'
 import { Refusal } from '../../protocol/values/refusal.js'
 import type { MapOptions } from '../options/types.js'
 import type { StrayNotices } from './strays.js'
+
+const debug = debugFor('client')
 
 export interface FailedCall {
   failure: Omit<Failure, 'type' | 'shard'>
@@ -43,10 +46,30 @@ function ownError({ failure: { cause, index, detail }, node, attempts }: FailedC
   )
 }
 
+/** An error must arrive, if need be without the classes that it names. */
+function decodeThrown(payload: Uint8Array, refs: Refs | undefined): unknown {
+  try {
+    return decodeValue(payload, refs)
+  } catch (error) {
+    if (!refs?.names) throw error
+    debug('cannot rebuild what a call threw with its packages: %s', error)
+    return decodeValue(payload, withoutNames(refs))
+  }
+}
+
+const withoutNames = (refs: Refs): Refs => ({
+  idOf: () => undefined,
+  canInherit: () => false,
+  hiddenStateOf: () => undefined,
+  valueOf: id => refs.valueOf(id),
+  adopt: (blank, prototype) => refs.adopt(blank, prototype),
+  restoreHiddenState: (object, state) => refs.restoreHiddenState(object, state)
+})
+
 /** The error that the caller gets for one failed input. */
 export function errorFor(call: FailedCall, options: MapOptions, strays: StrayNotices, refs?: Refs): Error {
   const { failure, node } = call
-  const error = failure.payload ? (decodeValue(failure.payload, refs) as Error) : ownError(call, options)
+  const error = failure.payload ? (decodeThrown(failure.payload, refs) as Error) : ownError(call, options)
   strays.explain(error, node)
   Reflect.set(error, 'inputIndex', failure.index)
   Reflect.set(error, 'node', node)
@@ -54,7 +77,7 @@ export function errorFor(call: FailedCall, options: MapOptions, strays: StrayNot
 }
 
 export function errorOfJob(error: PlainError, refs?: Refs): Error {
-  return errorFrom(error, error.cause && { cause: decodeValue(error.cause, refs) })
+  return errorFrom(error, error.cause && { cause: decodeThrown(error.cause, refs) })
 }
 
 /** `root` is what the caller knows the input as. */

@@ -4,6 +4,7 @@ import { debugFor } from '../../base/debug.js'
 import { type BurlaError, ConfigurationError } from '../../protocol/errors.js'
 import { type Cell, cellBytes, toCell } from '../../protocol/values/cells.js'
 import type { Refs } from '../../protocol/values/kinds.js'
+import { PackageLacking } from '../../protocol/values/refusal.js'
 import { unsendableInput } from './failures.js'
 
 const debug = debugFor('client')
@@ -25,6 +26,11 @@ export function checkInputs(inputs: unknown): void {
 export function knownLength(inputs: Inputs<unknown>): number | undefined {
   if (inputs instanceof Set || inputs instanceof Map) return inputs.size
   return Array.isArray(inputs) || ArrayBuffer.isView(inputs) ? (inputs as unknown as unknown[]).length : undefined
+}
+
+/** The inputs, if they can be looked at without being used up. */
+export function existing(inputs: Inputs<unknown>): unknown {
+  return knownLength(inputs) === undefined ? undefined : inputs
 }
 
 function notArguments(input: unknown, inputIndex: number): BurlaError {
@@ -50,6 +56,9 @@ export function encodeArguments(
   }
 }
 
+/** Gives a job the packages that this input needs. Resolves to its new refs, or to undefined if there is nothing to add. */
+export type Widen = (input: unknown) => Promise<Refs | undefined>
+
 export interface Read {
   start: number
   cells: Cell[]
@@ -71,9 +80,10 @@ export class InputReader {
 
   constructor(
     inputs: Inputs<unknown>,
-    private readonly refs: Refs | undefined,
+    private refs: Refs | undefined,
     /** Each input must be a list of arguments. */
-    private readonly spread: boolean
+    private readonly spread: boolean,
+    private readonly widen?: Widen
   ) {
     this.#isAsync = typeof inputs === 'object' && Symbol.asyncIterator in inputs
     this.#iterator = this.#isAsync
@@ -105,7 +115,7 @@ export class InputReader {
           outcome.refusal = notArguments(next.value, this.index++)
           break
         }
-        const encoding = toCell(next.value, this.refs)
+        const encoding = this.index === 0 ? this.#encodeFirst(next.value) : toCell(next.value, this.refs)
         const cell = encoding instanceof Promise ? await encoding : encoding
         cells.push(cell)
         bytes += cellBytes(cell)
@@ -127,6 +137,19 @@ export class InputReader {
     new Promise(resolve => resolve(this.#iterator.return?.())).catch(
       debug.swallow('cannot close the iterator of the inputs')
     )
+  }
+
+  /** A generator's inputs cannot be looked at ahead, but until the first is sent, its job can start again. */
+  #encodeFirst(input: unknown): Cell | Promise<Cell> {
+    try {
+      return toCell(input, this.refs)
+    } catch (error) {
+      if (!(error instanceof PackageLacking) || !this.widen) throw error
+      return this.widen(input).then(refs => {
+        this.refs = refs ?? this.refs
+        return toCell(input, this.refs)
+      })
+    }
   }
 
   /** Undefined if we hold inputs already and the iterable has let the event loop turn without giving another. */

@@ -20,19 +20,25 @@ const debug = debugFor('client')
 
 const FEW_INPUTS = 32
 
-export interface JobParts {
+/** The parts of a job that depend on its code. */
+export interface Opening {
   /** Starts a job of this id, or adds a caller of this id to a pool. Returns the id of the job. */
-  open(id: string, plan: CallerPlan): string
-  onEnd?(): void
+  open(id: string, plan: CallerPlan, job: RunningJob): string
+  onEnd?(job: RunningJob): void
   request: JobRequest
   refs: Refs | undefined
+  checkpoint: CheckpointPlan | undefined
+}
+
+export interface JobParts extends Opening {
+  /** Another opening, with the packages that this input needs. Undefined if there are none to add. */
+  widen?(input: unknown): Promise<Opening | undefined>
   inputs: Inputs<unknown>
   expectedTotal: number | undefined
   /** Each input is a list of arguments. */
   spread?: boolean
   options: StreamOptions
   isStream: boolean
-  checkpoint: CheckpointPlan | undefined
   /** In place of this process's stdout and stderr. */
   output?: { onLog(log: Log, onRead: () => void): void; onNotice: (text: string) => void }
 }
@@ -47,14 +53,14 @@ export function throwIfCancelled(signal: AbortSignal | undefined): void {
 
 /** A map or stream as the calling script sees it: it sends inputs to the owner, and turns what comes back into values. */
 export class RunningJob {
-  readonly #id = newId()
-  readonly #jobId: string
+  #id = newId()
+  #jobId = ''
   /** Results come in input order, and an error comes in its turn, after the results before it. */
   readonly #ordered: boolean
   readonly #reader: InputReader
   readonly #results: ResultBuffer
   readonly #spinner: Spinner | undefined
-  readonly #checkpoint: Checkpoint | undefined
+  #checkpoint: Checkpoint | undefined
   readonly #strays: StrayNotices
   #pull: { count: number; bytes: number } | undefined
   /** An error is waiting for its turn, so there is no point in reading more inputs. */
@@ -63,17 +69,19 @@ export class RunningJob {
   #lastWord: { error: unknown } | undefined
   #outcome: 'complete' | { error: unknown } | undefined
   #wake: (() => void) | undefined
+  /** Set while a read that has started the job again waits to answer the new one. */
+  #onFirstPull: (() => void) | undefined
 
   constructor(
     private readonly link: OwnerLink,
-    private readonly parts: JobParts
+    private parts: JobParts
   ) {
     const { options } = parts
     throwIfCancelled(options.signal)
     this.#ordered = parts.isStream && options.ordered !== false
     this.#checkpoint = parts.checkpoint && new Checkpoint(parts.checkpoint)
     this.#strays = new StrayNotices(strayTermsOf(parts.request), parts.output?.onNotice)
-    this.#reader = new InputReader(parts.inputs, parts.refs, parts.spread ?? false)
+    this.#reader = new InputReader(parts.inputs, parts.refs, parts.spread ?? false, input => this.#widen(input))
     this.#results = new ResultBuffer(this.#ordered)
     if (options.spinner ?? process.stderr.isTTY)
       this.#spinner = new Spinner({
@@ -85,16 +93,10 @@ export class RunningJob {
         byNode: {}
       })
     options.signal?.addEventListener('abort', this.#onAbort)
-    link.subscribe(this.#id, {
-      onEvent: event => this.#guarded(() => this.#onEvent(event)),
-      onInterrupt: () => this.#end({ error: new JobCancelledError('the job was cancelled by Ctrl-C.') }),
-      onFailure: error => this.#end({ error })
-    })
     const { expectedTotal, checkpoint } = parts
     // Waiting to be asked would be a good part of a small map's time.
     const leads = !checkpoint && expectedTotal !== undefined && expectedTotal < FEW_INPUTS
-    const wantsProgress = (this.#spinner ?? options.onProgress) !== undefined
-    this.#jobId = parts.open(this.#id, { expectedTotal, leads, wantsProgress })
+    this.#open(leads)
     if (leads) this.#onEvent({ type: 'pull', count: FEW_INPUTS, bytes: READ_AHEAD_BYTES })
   }
 
@@ -131,6 +133,36 @@ export class RunningJob {
     this.#end({ error })
   }
 
+  /** With `leads`, the owner waits for the first inputs without asking for them. */
+  #open(leads: boolean): void {
+    const { expectedTotal, options } = this.parts
+    this.link.subscribe(this.#id, {
+      onEvent: event => this.#guarded(() => this.#onEvent(event)),
+      onInterrupt: () => this.#end({ error: new JobCancelledError('the job was cancelled by Ctrl-C.') }),
+      onFailure: error => this.#end({ error })
+    })
+    const wantsProgress = (this.#spinner ?? options.onProgress) !== undefined
+    this.#jobId = this.parts.open(this.#id, { expectedTotal, leads, wantsProgress }, this)
+  }
+
+  /** Starts the job again, of which no input has been sent. Resolves once the new one asks for inputs. */
+  async #widen(input: unknown): Promise<Refs | undefined> {
+    const opening = await this.parts.widen?.(input)
+    if (!opening || this.#outcome) return undefined
+    this.link.unsubscribe(this.#id)
+    this.link.post({ type: 'cancel', jobId: this.#jobId, callerId: this.#id })
+    this.parts.onEnd?.(this)
+    this.#checkpoint?.close()
+    this.parts = { ...this.parts, ...opening }
+    this.#checkpoint = opening.checkpoint && new Checkpoint(opening.checkpoint)
+    this.#id = newId()
+    await new Promise<void>(resolve => {
+      this.#onFirstPull = resolve
+      this.#open(false)
+    })
+    return opening.refs
+  }
+
   readonly #onAbort = (): void => this.#end({ error: cancelledBy(this.parts.options.signal!) })
 
   #end(outcome: 'complete' | { error: unknown }): void {
@@ -141,7 +173,7 @@ export class RunningJob {
     if (!wasRunning) return
     this.link.unsubscribe(this.#id)
     if (outcome !== 'complete') this.link.post({ type: 'cancel', jobId: this.#jobId, callerId: this.#id })
-    this.parts.onEnd?.()
+    this.parts.onEnd?.(this)
     this.#reader.close()
     this.#checkpoint?.close()
     this.#spinner?.stop(outcome === 'complete')
@@ -163,8 +195,7 @@ export class RunningJob {
       case 'started':
         return this.#checkpoint?.begin(event.environment)
       case 'pull':
-        this.#pull = event
-        return this.#answerPull()
+        return this.#onPull(event)
       case 'results':
         this.#checkpoint?.record(event.start, event.count, event.payload)
         return this.#onResults(event.start, unpackCells(event.payload, event.count), event.payload.length, event.node)
@@ -223,6 +254,14 @@ export class RunningJob {
       this.link.post({ type: 'logs-read', jobId: this.#jobId, callerId: this.#id, weight: event.weight })
     if (this.parts.output && !event.log.isStrays) this.parts.output.onLog(event.log, onRead)
     else deliverLog(event, whileRunning, onRead, this.#strays)
+  }
+
+  #onPull(pull: { count: number; bytes: number }): void {
+    const resumeRead = this.#onFirstPull
+    this.#onFirstPull = undefined
+    if (resumeRead) return resumeRead()
+    this.#pull = pull
+    this.#answerPull()
   }
 
   #answerPull(): void {

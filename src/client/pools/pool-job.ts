@@ -6,7 +6,7 @@ import { newId } from '../../protocol/queues/ids.js'
 import type { Refs } from '../../protocol/values/kinds.js'
 import { errorOfJob } from '../job/failures.js'
 import { deliverLog } from '../job/logs.js'
-import { cancelledBy, type JobParts, RunningJob } from '../job/running-job.js'
+import { cancelledBy, type Opening, type RunningJob } from '../job/running-job.js'
 import { StrayNotices, strayTermsOf } from '../job/strays.js'
 import type { PoolOptions } from '../options/types.js'
 import type { OwnerLink } from '../owner-link.js'
@@ -55,20 +55,21 @@ export class PoolJob {
     for (const [method, other] of this.#calls) if (other === calls) this.#calls.delete(method)
   }
 
-  map(method: string | undefined, parts: Omit<JobParts, 'open' | 'refs' | 'request'>): RunningJob {
-    const open: JobParts['open'] = (callerId, plan) => {
+  /** For a map or stream that joins this job. */
+  openingFor(method: string | undefined): Omit<Opening, 'checkpoint'> {
+    const open: Opening['open'] = (callerId, plan, job) => {
+      this.#maps.add(job)
       this.link.post({ type: 'caller', jobId: this.id, callerId, plan: { ...plan, method } })
       return this.id
     }
-    const job: RunningJob = new RunningJob(this.link, {
-      ...parts,
-      refs: this.refs,
-      request: this.request,
-      open,
-      onEnd: () => this.#maps.delete(job)
-    })
-    this.#maps.add(job)
-    return job
+    return { open, refs: this.refs, request: this.request, onEnd: job => this.#maps.delete(job) }
+  }
+
+  /** Takes no new callers, and ends once those that it has are served. */
+  retire(scaling: Scaling): void {
+    if (this.isOver) return
+    this.isOver = true
+    this.#sendScaling({ ...NO_WORKERS, maxContainers: scaling.maxContainers })
   }
 
   /** Rejects if the pool turns out to have no node to run on. */

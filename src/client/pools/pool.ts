@@ -2,14 +2,14 @@ import { debugFor } from '../../base/debug.js'
 import { ConfigurationError, messageOf } from '../../protocol/errors.js'
 import type { JobRequest } from '../../protocol/messages/orders.js'
 import type { Scaling } from '../../protocol/messages/queue.js'
-import { capture, type Captured } from '../capture/capture.js'
 import { checkpointPlan } from '../checkpoint/checkpoint.js'
 import type { Client } from '../client.js'
-import { encodeArguments, type Inputs, knownLength } from '../job/input-reader.js'
+import { encodeArguments, existing, type Inputs, knownLength } from '../job/input-reader.js'
 import { snapshotOf, type Starter } from '../job/results.js'
-import { throwIfCancelled } from '../job/running-job.js'
+import { type Opening, RunningJob, throwIfCancelled } from '../job/running-job.js'
 import { checkAutoscalerOptions, checkCallerOptions } from '../options/checks.js'
 import type { AutoscalerOptions, PoolOptions } from '../options/types.js'
+import { captureFor, captureWith, type JobCode, packagesLacking } from '../packages/job-code.js'
 import { jobNameOf, requestFor } from '../request.js'
 import { notify } from '../terminal.js'
 import { PoolJob } from './pool-job.js'
@@ -24,7 +24,7 @@ const DEFAULT_SCALING: Scaling = {
 }
 
 export interface Code {
-  captured: Captured
+  captured: JobCode
   request: JobRequest
 }
 
@@ -43,11 +43,13 @@ export function scalingFrom(options: AutoscalerOptions, before = DEFAULT_SCALING
 /** A function, or a class with its arguments, whose workers outlast its calls. It has a job only while it has workers. */
 export class Pool {
   #scaling: Scaling
-  /** Captured at the first call, and kept, so that all workers run the same code. */
+  /** Captured at the first call, and kept, so that all workers run the same code, until a call needs another package. */
   #code: Code | Promise<Code> | undefined
   /** What `minContainers` was started with before that. */
   #earlyCode: Code | undefined
   #poolJob: PoolJob | undefined
+  /** Jobs of earlier code, which may still be serving their callers. */
+  readonly #retired: PoolJob[] = []
   #warmUp: NodeJS.Immediate | undefined
   #closing: Promise<unknown> | undefined
   readonly #callCounts = new Map<string | undefined, number>()
@@ -69,7 +71,7 @@ export class Pool {
     throwIfCancelled(this.options.signal)
     const index = this.#callCounts.get(method) ?? 0
     this.#callCounts.set(method, index + 1)
-    const capturing = this.#codeForCalls()
+    const capturing = this.#codeFor(args)
     const code = capturing instanceof Promise ? await capturing : capturing
     const encoding = encodeArguments(args, code.captured.refs, index)
     const { cell, spread } = encoding instanceof Promise ? await encoding : encoding
@@ -95,10 +97,18 @@ export class Pool {
     throwIfCancelled(options.signal)
     const expectedTotal = knownLength(inputs)
     if (expectedTotal === 0) return undefined
-    const code = await this.#codeForCalls()
+    const code = await this.#codeFor(existing(inputs))
     await this.commitFor(code)
-    const checkpoint = checkpointPlan(options.checkpoint, code.captured, code.request.terms.spec, [method, spread])
-    return () => this.#jobFor(code).map(method, { inputs, expectedTotal, options, isStream, spread, checkpoint })
+    const openingOf = (chosen: Code): Opening => ({
+      ...this.#jobFor(chosen).openingFor(method),
+      checkpoint: checkpointPlan(options.checkpoint, chosen.captured, chosen.request.terms.spec, [method, spread])
+    })
+    const widen = async (input: unknown): Promise<Opening | undefined> => {
+      const wider = await this.#codeFor(input)
+      return wider === code ? undefined : openingOf(wider)
+    }
+    const parts = { widen, inputs, expectedTotal, options, isStream, spread }
+    return () => new RunningJob(this.client.link, { ...openingOf(code), ...parts })
   }
 
   /** Its calls see what has been written to volumes here. */
@@ -116,10 +126,10 @@ export class Pool {
   }
 
   /** For use by nodes, which keep workers of their own. `afresh`: as its variables are now. */
-  codeToDetach(afresh: boolean): Code | Promise<Code> {
+  codeToDetach(afresh: boolean, inputs?: unknown): Code | Promise<Code> {
     throwIfCancelled(this.options.signal)
     clearImmediate(this.#warmUp)
-    return afresh ? this.#capture(true) : this.#codeForCalls(true)
+    return afresh ? this.#capture(true) : this.#codeFor(inputs, true)
   }
 
   async updateAutoscaler(options: unknown): Promise<void> {
@@ -130,7 +140,9 @@ export class Pool {
 
   async close(): Promise<void> {
     clearImmediate(this.#warmUp)
-    await (this.#closing = Promise.all([this.#closing, this.#poolJob?.close()]).then(() => {}))
+    const jobs = [...this.#retired.splice(0), this.#poolJob].filter(job => job !== undefined)
+    this.#closing = Promise.all([this.#closing, ...jobs.map(job => job.close())]).then(() => {})
+    await this.#closing
   }
 
   async #warm(): Promise<void> {
@@ -142,42 +154,70 @@ export class Pool {
     else this.#jobFor(await this.#code)
   }
 
-  #capture(isDetached = false): Code | Promise<Code> {
+  /** `packages` are given if it is known which the inputs need. */
+  #capture(isDetached = false, inputs?: unknown, packages?: string[]): Code | Promise<Code> {
     const target = this.client.link.connect(this.options.apiKey, isDetached)
-    const finish = (captured: Captured): Code => {
+    const finish = (captured: JobCode): Code => {
       const request = requestFor(captured, this.options, target, jobNameOf(this.definition))
       return {
         captured,
         request: { ...request, terms: { ...request.terms, spec: { ...request.terms.spec, pool: this.kind } } }
       }
     }
-    const captured = capture(this.entry, this.client.host, false)
+    const terms = { fn: this.entry, host: this.client.host, inputsExist: false }
+    const captured = packages ? captureWith(terms, packages) : captureFor(terms, inputs)
     return captured instanceof Promise ? captured.then(finish) : finish(captured)
   }
 
+  /** Code that has the packages of these inputs. */
+  #codeFor(inputs: unknown, isDetached = false): Code | Promise<Code> {
+    const code = this.#code
+    if (!code) return this.#firstCode(inputs, isDetached)
+    if (code instanceof Promise) return code.then(() => this.#codeFor(inputs, isDetached))
+    const more = packagesLacking(code.captured, this.client.host, inputs)
+    if (more.length === 0) return code
+    // A worker's packages are fixed, so later calls go to new workers.
+    const wider = this.#capture(isDetached, undefined, [...code.captured.inputPackages, ...more])
+    return this.#keep(wider, code, ready => ready)
+  }
+
+  /** If the capture fails, the next call goes on from `before`. */
+  #keep(capturing: Code | Promise<Code>, before: Code | undefined, adopt: (code: Code) => Code): Code | Promise<Code> {
+    const settle = (code: Code): Code => {
+      this.#code = adopt(code)
+      return this.#code
+    }
+    if (!(capturing instanceof Promise)) return settle(capturing)
+    capturing.catch((error: unknown) => {
+      debug('cannot capture the function of a pool, so the next call tries again: %s', error)
+      this.#code = before
+    })
+    this.#code = capturing.then(settle)
+    return this.#code
+  }
+
   /** Workers that were warmed up early are kept only if what the function captures has not changed since. */
-  #codeForCalls(isDetached = false): Code | Promise<Code> {
-    if (this.#code) return this.#code
+  #firstCode(inputs: unknown, isDetached: boolean): Code | Promise<Code> {
     const adopt = (code: Code): Code => {
       const early = this.#earlyCode
       this.#earlyCode = undefined
-      if (early && Buffer.compare(early.captured.code, code.captured.code) === 0) return (this.#code = early)
+      const isSame = early && Buffer.compare(early.captured.code, code.captured.code) === 0
+      if (isSame && early.captured.packageDirs.length === code.captured.packageDirs.length) return early
       this.#poolJob?.end()
-      return (this.#code = code)
+      return code
     }
-    const code = this.#capture(isDetached)
-    if (!(code instanceof Promise)) return adopt(code)
-    code.catch((error: unknown) => {
-      debug('cannot capture the function of a pool, so the next call tries again: %s', error)
-      this.#code = undefined
-    })
-    return (this.#code = code.then(adopt))
+    return this.#keep(this.#capture(isDetached, inputs), undefined, adopt)
   }
 
   #jobFor({ captured, request }: Code): PoolJob {
     throwIfCancelled(this.options.signal)
-    if (!this.#poolJob || this.#poolJob.isOver)
-      this.#poolJob = new PoolJob(this.client.link, { ...request, scaling: this.#scaling }, captured.refs, this.options)
+    const current = this.#poolJob
+    if (current?.isOver === false && current.refs === captured.refs) return current
+    if (current?.isOver === false) {
+      current.retire(this.#scaling)
+      this.#retired.push(current)
+    }
+    this.#poolJob = new PoolJob(this.client.link, { ...request, scaling: this.#scaling }, captured.refs, this.options)
     return this.#poolJob
   }
 }
