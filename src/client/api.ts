@@ -32,12 +32,18 @@ export class Api {
   }
 
   fromName(name: unknown, options: unknown = {}): object {
-    return atCallSite(() => namedHandle(this.jobs(options), name))
+    const jobs = this.jobs(options).readBy(() => this.client.ownCode.readerWithoutCode())
+    return atCallSite(() => namedHandle(jobs, name))
   }
 
   jobs(options: unknown): StoredJobs {
-    const { link } = this.client
+    const { link, ownCode } = this.client
     const ask = link.askerFor(atCallSite(() => checkMeshOptions(options)).apiKey)
-    return new StoredJobs(ask, signal => link.withCallSignal(signal), { folder: workingDirectory() })
+    return new StoredJobs(
+      ask,
+      signal => link.withCallSignal(signal),
+      { folder: workingDirectory() },
+      id => ownCode.readerOf(id)
+    )
   }
 }

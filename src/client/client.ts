@@ -2,6 +2,7 @@ import { inspect } from 'node:util'
 import { ConfigurationError } from '../protocol/errors.js'
 import type { CaptureHost } from './capture/host.js'
 import { checkpointPlan } from './checkpoint/checkpoint.js'
+import { OwnCode } from './detached/own-code.js'
 import { existing, type Inputs, knownLength } from './job/input-reader.js'
 import { collect, iterate, snapshotOf, type Starter } from './job/results.js'
 import { type Opening, RunningJob, throwIfCancelled } from './job/running-job.js'
@@ -17,10 +18,14 @@ export function checkFunction(fn: unknown, what = 'a function'): asserts fn is o
 
 /** Turns calls of `remoteParallelMap` and `remoteParallelStream` into jobs. */
 export class Client {
+  readonly ownCode: OwnCode
+
   constructor(
     readonly link: OwnerLink,
     readonly host: CaptureHost
-  ) {}
+  ) {
+    this.ownCode = new OwnCode(host)
+  }
 
   map(fn: unknown, inputs: Inputs<unknown>, options: unknown): Promise<unknown[]> {
     return collect(this.#prepare(fn, inputs, options, false))

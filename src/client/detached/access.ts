@@ -23,6 +23,7 @@ import { notifyOnce } from '../terminal.js'
 import './job.js'
 import type { JobAccess } from './job.js'
 import { Outcomes, type Page } from './outcomes.js'
+import type { Reader } from './own-code.js'
 
 const debug = debugFor('client')
 
@@ -89,12 +90,18 @@ function isOutage(error: unknown): boolean {
 
 /** Reads and cancels the detached jobs of one mesh. */
 export class StoredJobs implements JobAccess {
-  /** `withCallSignal` is the owner link's. `script` says who reads, and `root` where outputs go unless the reader says. */
+  /** `withCallSignal` is the owner link's. `script` says who reads, and `root` where outputs go unless the reader says. Without `readerOf`, results are plain data. */
   constructor(
     readonly ask: Asker,
     readonly withCallSignal: (signal?: AbortSignal) => AbortSignal | undefined = signal => signal,
-    private readonly script: Partial<StrayTerms> & { root?: string } = {}
+    private readonly script: Partial<StrayTerms> & { root?: string } = {},
+    private readonly readerOf?: (id: string) => Reader
   ) {}
+
+  /** The same, but for how results are rebuilt. */
+  readBy(readerOf: (id: string) => Reader): StoredJobs {
+    return new StoredJobs(this.ask, this.withCallSignal, this.script, readerOf)
+  }
 
   async get(id: string, unchecked: unknown): Promise<unknown> {
     const { timeoutMs = Infinity, returnExceptions, files, signal: given } = checkGetOptions(unchecked)
@@ -115,11 +122,15 @@ export class StoredJobs implements JobAccess {
       )
     }
     // Read only now and from the start, so that where a partition has left two results, the later owner's stands.
-    const outcomes = new Outcomes(this.#strays(hasProject, status.createdMs))
-    for await (const page of this.#pages(id, { ...neither, outcomes: true }, Infinity, signal)) {
-      outcomes.add(page)
-      status = page.status
-    }
+    const reader = this.readerOf?.(id)
+    let outcomes: Outcomes
+    do {
+      outcomes = new Outcomes(this.#strays(hasProject, status.createdMs), reader?.refs)
+      for await (const page of this.#pages(id, { ...neither, outcomes: true }, Infinity, signal)) {
+        outcomes.add(page)
+        status = page.status
+      }
+    } while (await reader?.findCode(status.name))
     if (hasProject) await this.#fetchOutputs(status, dir, signal)
     else if (files !== undefined) notifyOnce(`job ${id} was not started with files, so it has none to give.`)
     return outcomes.finish(status, returnExceptions)
@@ -128,7 +139,7 @@ export class StoredJobs implements JobAccess {
   /** For the caller of a deployment, who sees what the job prints and has no use for it afterwards. */
   async consume(id: string, { returnExceptions, onLog, signal }: NamedOptions, firstIndex = 0): Promise<unknown> {
     const strays = this.#strays(false)
-    const outcomes = new Outcomes(strays, firstIndex)
+    const outcomes = new Outcomes(strays, this.readerOf?.(id).refs, firstIndex)
     try {
       let last!: StoredStatus
       for await (const page of this.#pages(id, { outcomes: true, logs: true }, Infinity, signal)) {
@@ -156,7 +167,7 @@ export class StoredJobs implements JobAccess {
     onLog: (log: Extract<Entry, { type: 'log' }>) => Promise<void>
   ): AsyncGenerator<{ start: number; values: unknown[] }, void, undefined> {
     const { root } = this.script
-    const outcomes = new Outcomes(this.#strays(root !== undefined))
+    const outcomes = new Outcomes(this.#strays(root !== undefined), this.readerOf?.(id).refs)
     let last!: StoredStatus
     for await (const page of this.#pages(id, { outcomes: true, logs: true }, Infinity, signal)) {
       await Promise.all(page.entries.filter(isPrinted).map(onLog))

@@ -3,6 +3,7 @@ import { BurlaError, JobCancelledError } from '../../protocol/errors.js'
 import { MAX_SHARD_INPUTS } from '../../protocol/limits.js'
 import type { Answer, Entry, StoredStatus } from '../../protocol/messages/queue.js'
 import { fromCell, unpackCells } from '../../protocol/values/cells.js'
+import type { Refs } from '../../protocol/values/kinds.js'
 import { errorFor, errorOfJob, unreadableResult } from '../job/failures.js'
 import type { StrayNotices } from '../job/strays.js'
 
@@ -28,6 +29,7 @@ export class Outcomes {
   /** `firstIndex` is the number that the caller has for the job's first input. */
   constructor(
     private readonly strays: StrayNotices,
+    private readonly refs: Refs | undefined,
     private readonly firstIndex = 0
   ) {}
 
@@ -43,7 +45,7 @@ export class Outcomes {
       const failure = { ...entry, index: this.firstIndex + entry.index }
       this.#errors.set(
         entry.index,
-        errorFor({ ...entry, failure }, { timeoutMs, funcRam: ramMb || undefined }, this.strays)
+        errorFor({ ...entry, failure }, { timeoutMs, funcRam: ramMb || undefined }, this.strays, this.refs)
       )
     }
   }
@@ -66,7 +68,8 @@ export class Outcomes {
   finish(status: StoredStatus, returnExceptions = false): unknown {
     this.strays.tell()
     const { id, state, error, single, done, failed } = status
-    const ofJob = state === 'cancelled' ? new JobCancelledError(`job ${id} was cancelled.`) : error && errorOfJob(error)
+    const ofJob =
+      state === 'cancelled' ? new JobCancelledError(`job ${id} was cancelled.`) : error && errorOfJob(error, this.refs)
     // With returnExceptions, what a job had done before it was cut short is not lost.
     const keepsWhatIsDone = returnExceptions && !single && done + failed > 0
     if (ofJob && !keepsWhatIsDone) throw ofJob
@@ -94,7 +97,7 @@ export class Outcomes {
     this.#know(start, start + count)
     for (const [at, cell] of unpackCells(payload, count).entries()) {
       try {
-        this.#values[start + at] = fromCell(cell)
+        this.#values[start + at] = fromCell(cell, this.refs)
         if (this.#errors.size > 0) this.#errors.delete(start + at)
       } catch (cause) {
         this.#errors.set(start + at, unreadableResult(cause, this.firstIndex + start + at, node))

@@ -70,8 +70,11 @@ export class Spawner {
     await this.pool.commitFor(code)
     const submission = { ...shape, method, origin: 'spawn', scaling: this.pool.scaling } as const
     const { project, folder } = code.request
+    const { ownCode } = this.pool.client
     const script = { folder, root: project?.root }
-    const jobs = new StoredJobs(this.#jobs.ask, this.#jobs.withCallSignal, script)
+    const jobs = new StoredJobs(this.#jobs.ask, this.#jobs.withCallSignal, script, id =>
+      ownCode.readerOf(id, code.captured)
+    )
     const definition = getOrAdd(this.#definitions, code, (): Definition => ({}))
     if (project) definition.defineAfresh ??= coalesce(() => this.#define(code))
     for (let isRetry = false; ; isRetry = true) {
@@ -79,6 +82,7 @@ export class Spawner {
       definition.queue = defining
       try {
         const id = await this.#jobs.ask('submit', { queue: await defining, submission, chunks })
+        ownCode.noteSpawn(id, code.captured)
         return new Job(id, jobs)
       } catch (error) {
         if (definition.queue === defining) definition.queue = undefined

@@ -61,6 +61,7 @@ export class Pool {
     readonly options: PoolOptions
   ) {
     this.#scaling = scalingFrom(options)
+    client.ownCode.noteDefinition(entry, this.definition.name)
     const complain = (error: unknown): void => notify(`a pool could not keep its workers warm: ${messageOf(error)}`)
     // By then the module that defines it has set the variables that it uses.
     if (this.#scaling.minContainers > 0) this.#warmUp = setImmediate(() => void this.#warm().catch(complain)).unref()
