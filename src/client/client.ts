@@ -8,7 +8,7 @@ import { collect, iterate, snapshotOf, type Starter } from './job/results.js'
 import { type Opening, RunningJob, throwIfCancelled } from './job/running-job.js'
 import { checkMapOptions } from './options/checks.js'
 import type { OwnerLink } from './owner-link.js'
-import { captureFor, captureWith, type JobCode, packagesLacking } from './packages/job-code.js'
+import { captureFor, type JobCode, widened } from './packages/job-code.js'
 import { jobNameOf, requestFor } from './request.js'
 
 export function checkFunction(fn: unknown, what = 'a function'): asserts fn is object {
@@ -62,8 +62,8 @@ export class Client {
     const opening = openingOf(code)
     await this.link.commitBefore(opening.request.terms.spec.volumes, target)
     const widen = async (input: unknown): Promise<Opening | undefined> => {
-      const more = packagesLacking(code, this.host, input)
-      return more.length > 0 ? openingOf(await captureWith(terms, [...code.inputPackages, ...more])) : undefined
+      const wider = await widened(terms, code, input)
+      return wider === code ? undefined : openingOf(wider)
     }
     return () => new RunningJob(this.link, { ...opening, widen, inputs, expectedTotal, options, isStream })
   }

@@ -40,7 +40,8 @@ function attempt(
   fn: object,
   host: CaptureHost,
   inputsExist: boolean,
-  inputPackages: string[]
+  inputPackages: string[],
+  inputPrototypes: object[]
 ): Captured | Promise<Captured> {
   builtins.refresh()
   packageIndex.refresh()
@@ -54,6 +55,7 @@ function attempt(
     originOf
   }
   const entry = graph.addValue(ENTRY_TRAIL, () => fn)
+  for (const prototype of inputPrototypes) graph.addValue('the class of an input', () => prototype)
 
   const finish = (): Captured => {
     const analyses = functions.shipped.map(shipped => shipped.analysis)
@@ -101,13 +103,15 @@ function attempt(
 /**
  * Takes a function with all that it reaches, as it is at this moment. Only what lies behind an `import()`, or inside
  * an ES module of a package, is read later. Throws a `SerializationError` that names what cannot travel.
- * `inputPackages` are the folders of packages that only its inputs need.
+ * `inputPackages` are the folders of packages that only its inputs need, and `inputPrototypes` are taken as if it
+ * mentioned their classes.
  */
 export function capture(
   fn: object,
   host: CaptureHost,
   inputsExist: boolean,
-  inputPackages: string[] = []
+  inputPackages: string[] = [],
+  inputPrototypes: object[] = []
 ): Captured | Promise<Captured> {
-  return whenBlobsAreRead(() => attempt(fn, host, inputsExist, inputPackages))
+  return whenBlobsAreRead(() => attempt(fn, host, inputsExist, inputPackages, inputPrototypes))
 }

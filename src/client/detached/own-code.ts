@@ -80,7 +80,7 @@ export class OwnCode {
   #captured(fn: object): Promise<JobCode | undefined> {
     const attempt = async (): Promise<JobCode | undefined> => {
       try {
-        return await captureWith({ fn, host: this.host, inputsExist: false }, [])
+        return await captureWith({ fn, host: this.host, inputsExist: false })
       } catch (error) {
         debug('cannot capture a function to see whether a job is of it: %s', error)
         return undefined

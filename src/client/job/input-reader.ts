@@ -4,7 +4,7 @@ import { debugFor } from '../../base/debug.js'
 import { type BurlaError, ConfigurationError } from '../../protocol/errors.js'
 import { type Cell, cellBytes, toCell } from '../../protocol/values/cells.js'
 import type { Refs } from '../../protocol/values/kinds.js'
-import { PackageLacking } from '../../protocol/values/refusal.js'
+import { Refusal } from '../../protocol/values/refusal.js'
 import { unsendableInput } from './failures.js'
 
 const debug = debugFor('client')
@@ -56,7 +56,7 @@ export function encodeArguments(
   }
 }
 
-/** Gives a job the packages that this input needs. Resolves to its new refs, or to undefined if there is nothing to add. */
+/** Gives a job what this input needs. Resolves to its new refs, or to undefined if there is nothing to add. */
 export type Widen = (input: unknown) => Promise<Refs | undefined>
 
 export interface Read {
@@ -144,7 +144,7 @@ export class InputReader {
     try {
       return toCell(input, this.refs)
     } catch (error) {
-      if (!(error instanceof PackageLacking) || !this.widen) throw error
+      if (!(error instanceof Refusal) || !this.widen) throw error
       return this.widen(input).then(refs => {
         this.refs = refs ?? this.refs
         return toCell(input, this.refs)

@@ -31,7 +31,7 @@ export interface Opening {
 }
 
 export interface JobParts extends Opening {
-  /** Another opening, with the packages that this input needs. Undefined if there are none to add. */
+  /** Another opening, with what this input needs. Undefined if there is nothing to add. */
   widen?(input: unknown): Promise<Opening | undefined>
   inputs: Inputs<unknown>
   expectedTotal: number | undefined

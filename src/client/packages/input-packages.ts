@@ -1,12 +1,13 @@
-// Looks through inputs for the packages that must go with their job.
+// Looks through inputs for the packages and classes that must go with their job.
 import { types } from 'node:util'
 import { debugFor } from '../../base/debug.js'
 import { chainOf } from '../../protocol/code/ref-table.js'
 import type { Refs } from '../../protocol/values/kinds.js'
-import { intrinsicName } from '../../protocol/values/shapes.js'
+import { constructorOf, intrinsicName } from '../../protocol/values/shapes.js'
 import { packageClasses } from './classes.js'
 import { readClosure } from './closures.js'
 import { homeOfPrototype, locate } from './locators.js'
+import { isGenerated } from './modules.js'
 
 const debug = debugFor('client')
 
@@ -20,6 +21,8 @@ const getterOf = Reflect.get(Object.prototype, '__lookupGetter__') as (this: obj
 export class InputSurvey {
   /** The folder of each class or function that a package made. */
   readonly found = new Map<object, string>()
+  /** The prototypes of classes that a package made on request, to which no name leads. */
+  readonly unnamed = new Set<object>()
   /** It has met an instance of the user's, whose `#fields` only a job's refs can show. */
   hasOwnInstances = false
   readonly #seen = new Set<object>()
@@ -88,13 +91,24 @@ export class InputSurvey {
     if (this.#classes.has(prototype)) return
     this.#classes.add(prototype)
     if (intrinsicName(prototype)) return
-    if (homeOfPrototype(prototype) === 'user') {
-      this.hasOwnInstances = true
-      return
-    }
-    const hasProxy = [...chainOf(prototype)].some(link => types.isProxy(link))
-    const located = !hasProxy && packageClasses.canCopy(prototype, () => false) ? locate(prototype) : undefined
+    if ([...chainOf(prototype)].some(link => types.isProxy(link))) return
+    const home = homeOfPrototype(prototype)
+    if (home === 'user') return this.#ownClass(prototype)
+    if (!packageClasses.canCopy(prototype, () => false)) return
+    const located = locate(prototype)
     if (located) this.found.set(prototype, located.dir)
+    else if (typeof home === 'object') this.#unnamedClass(prototype)
+  }
+
+  #ownClass(prototype: object): void {
+    this.hasOwnInstances = true
+    const maker = constructorOf(prototype)
+    if (maker && isGenerated(maker)) this.#unnamedClass(prototype)
+  }
+
+  #unnamedClass(prototype: object): void {
+    // An error travels without its class if need be.
+    if (!(prototype instanceof Error)) this.unnamed.add(prototype)
   }
 
   #function(fn: object): void {

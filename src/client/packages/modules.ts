@@ -38,6 +38,9 @@ export function homeOf(fn: object, internals?: Internals): Home {
   })
 }
 
+/** By `new Function`, as packages do that make a class for each shape of data. */
+export const isGenerated = (fn: object): boolean => scriptOf(internalsOf(fn))?.parsed.url === ''
+
 /** In the order of loading, as of the last time that the debugger was on. */
 export function loadedFiles(): PackageFile[] {
   const modules = [...parsedScripts.values()]

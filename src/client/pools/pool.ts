@@ -1,6 +1,6 @@
 import { debugFor } from '../../base/debug.js'
 import { ConfigurationError, messageOf } from '../../protocol/errors.js'
-import type { JobRequest } from '../../protocol/messages/orders.js'
+import type { JobRequest, Target } from '../../protocol/messages/orders.js'
 import type { Scaling } from '../../protocol/messages/queue.js'
 import { checkpointPlan } from '../checkpoint/checkpoint.js'
 import type { Client } from '../client.js'
@@ -9,7 +9,7 @@ import { snapshotOf, type Starter } from '../job/results.js'
 import { type Opening, RunningJob, throwIfCancelled } from '../job/running-job.js'
 import { checkAutoscalerOptions, checkCallerOptions } from '../options/checks.js'
 import type { AutoscalerOptions, PoolOptions } from '../options/types.js'
-import { captureFor, captureWith, type JobCode, packagesLacking } from '../packages/job-code.js'
+import { captureFor, type CaptureTerms, type JobCode, widened } from '../packages/job-code.js'
 import { jobNameOf, requestFor } from '../request.js'
 import { notify } from '../terminal.js'
 import { PoolJob } from './pool-job.js'
@@ -155,31 +155,34 @@ export class Pool {
     else this.#jobFor(await this.#code)
   }
 
-  /** `packages` are given if it is known which the inputs need. */
-  #capture(isDetached = false, inputs?: unknown, packages?: string[]): Code | Promise<Code> {
+  get #terms(): CaptureTerms {
+    return { fn: this.entry, host: this.client.host, inputsExist: false }
+  }
+
+  #capture(isDetached = false, inputs?: unknown): Code | Promise<Code> {
     const target = this.client.link.connect(this.options.apiKey, isDetached)
-    const finish = (captured: JobCode): Code => {
-      const request = requestFor(captured, this.options, target, jobNameOf(this.definition))
-      return {
-        captured,
-        request: { ...request, terms: { ...request.terms, spec: { ...request.terms.spec, pool: this.kind } } }
-      }
-    }
-    const terms = { fn: this.entry, host: this.client.host, inputsExist: false }
-    const captured = packages ? captureWith(terms, packages) : captureFor(terms, inputs)
+    const captured = captureFor(this.#terms, inputs)
+    const finish = (ready: JobCode): Code => this.#codeOf(ready, target)
     return captured instanceof Promise ? captured.then(finish) : finish(captured)
   }
 
-  /** Code that has the packages of these inputs. */
+  #codeOf(captured: JobCode, target: Target): Code {
+    const request = requestFor(captured, this.options, target, jobNameOf(this.definition))
+    const spec = { ...request.terms.spec, pool: this.kind }
+    return { captured, request: { ...request, terms: { ...request.terms, spec } } }
+  }
+
+  /** Code that has what these inputs need. */
   #codeFor(inputs: unknown, isDetached = false): Code | Promise<Code> {
     const code = this.#code
     if (!code) return this.#firstCode(inputs, isDetached)
     if (code instanceof Promise) return code.then(() => this.#codeFor(inputs, isDetached))
-    const more = packagesLacking(code.captured, this.client.host, inputs)
-    if (more.length === 0) return code
+    const wider = widened(this.#terms, code.captured, inputs)
+    if (wider === code.captured) return code
     // A worker's packages are fixed, so later calls go to new workers.
-    const wider = this.#capture(isDetached, undefined, [...code.captured.inputPackages, ...more])
-    return this.#keep(wider, code, ready => ready)
+    const target = this.client.link.connect(this.options.apiKey, isDetached)
+    const finish = (ready: JobCode): Code => (ready === code.captured ? code : this.#codeOf(ready, target))
+    return this.#keep(wider instanceof Promise ? wider.then(finish) : finish(wider), code, ready => ready)
   }
 
   /** If the capture fails, the next call goes on from `before`. */

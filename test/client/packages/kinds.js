@@ -18,6 +18,7 @@ export const KINDS = `
     has(key) { return this.table[hashOf(key)] === key }
   }
   class Counter { constructor() { let count = 0; this.inner = { next: () => ++count } } }
+  const rowOf = unit => class Row { constructor(n) { this.n = n } show() { return this.n + unit } }
   class Fault extends Error { name = 'Fault'; show() { return this.message } }`
 
-export const EXPORTS = '{ Box, Purse, Column, Index, Counter, Fault }'
+export const EXPORTS = '{ Box, Purse, Column, Index, Counter, Fault, rowOf }'

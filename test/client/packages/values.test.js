@@ -23,7 +23,7 @@ const HEAD = `
   import { gather, Job, RemoteFunction, remoteFunction, remoteParallelMap as map, remoteParallelStream } from 'burla-node'`
 
 const bothWays = name => `${HEAD}
-  import { Box, Column, Counter, Fault, Index, Purse } from '${name}'
+  import { Box, Column, Counter, Fault, Index, Purse, rowOf } from '${name}'
   async function main() {
     const make = () => [new Box(), new Box(new Purse(1)), new Purse(5), new Column([1, 2]), new Fault('bad')]
     const check = values => {
@@ -34,6 +34,9 @@ const bothWays = name => `${HEAD}
     assert.deepEqual(echoed.map(([shown]) => shown), make().map(value => value.show()))
     check(echoed.map(([, value]) => value))
     check((await map(make, [0]))[0])
+    const Row = rowOf('m')
+    const [[shown, row]] = await map(one => [one.show(), one], [new Row(2)])
+    assert.deepEqual([shown, row instanceof Row], ['2m', true])
     const key = {}
     assert.deepEqual(await map(([own, index]) => [index.has(own), index.has(key)], [[{}, new Index([key])]]), [[false, true]])
     await assert.rejects(map(() => { throw new Fault('bad') }, [0]), Fault)
