@@ -1,3 +1,4 @@
+import { groupBy } from '../../base/collections.js'
 import type { Binding } from '../../protocol/code/code.js'
 import { SerializationError } from '../../protocol/errors.js'
 
@@ -24,47 +25,91 @@ export function bindingOf(slot: Slot): Binding {
   return slot.cell === undefined ? { value: slot.valueIndex } : { cell: slot.cell }
 }
 
-/** The inspector shows copies of variables, so the way to tell whether two are one is to change the first. */
-function followers(slot: Slot, candidates: Slot[]): Slot[] {
-  if (candidates.length === 0) return []
-  const set = slot.setter()
-  if (!set) {
-    throw new SerializationError(
-      `The variable ${slot.name} is reassigned, and it cannot be told which functions share it.\nKeep it as a property of an object that is declared with const.`
+/** Each takes a pause of the debugger, which is 10 to 20 ms. */
+const MAX_MARKED = 2000
+
+/** The slots that hold the same value, and so may be the same variable. */
+class Lookalikes {
+  readonly #byDeclaration = new Map<object | undefined, Map<unknown, Slot[]>>()
+  readonly #imports: Map<unknown, Slot[]>
+
+  constructor(slots: Slot[]) {
+    for (const [declaration, group] of groupBy(slots, slot => slot.declaration))
+      if (declaration)
+        this.#byDeclaration.set(
+          declaration,
+          groupBy(group, slot => slot.value)
+        )
+    this.#imports = groupBy(
+      slots.filter(slot => slot.live),
+      slot => slot.value
     )
   }
-  const original = slot.read()
-  const marker = {}
-  set(marker)
+
+  /** With the slot itself, if it has a declaration. */
+  declaredAlike(slot: Slot): Slot[] {
+    return this.#byDeclaration.get(slot.declaration)?.get(slot.value) ?? []
+  }
+
+  /** The lists of those that only a test can tell from this one. */
+  doubtful(slot: Slot): Slot[][] {
+    const lists = [slot.single ? [] : this.declaredAlike(slot), this.#imports.get(slot.value) ?? []]
+    const isInDoubt = (other: Slot): boolean =>
+      other !== slot && !(slot.single && other.declaration === slot.declaration)
+    return lists.filter(list => list.some(isInDoubt))
+  }
+}
+
+function setterOf(slot: Slot, markedSoFar: number): (value: unknown) => void {
+  const remedy = 'Keep it as a property of an object that is declared with const.'
+  if (markedSoFar >= MAX_MARKED)
+    throw new SerializationError(
+      `The variable ${slot.name} is too large: more than ${MAX_MARKED} functions reassign one of that name.\n${remedy}`
+    )
+  const set = slot.setter()
+  if (set) return set
+  throw new SerializationError(
+    `The variable ${slot.name} is reassigned, and it cannot be told which functions share it.\n${remedy}`
+  )
+}
+
+/**
+ * The inspector shows copies of variables, so the way to tell whether two are one is to change the first. All are
+ * marked before any is read, since a test for each pair would take minutes. Returns the mark that each slot showed.
+ */
+function marksOf(written: Slot[], lookalikes: Lookalikes): Map<Slot, object> {
+  const undoings = new Map<unknown, () => void>()
+  const lists = new Set<Slot[]>()
   try {
-    return candidates.filter(candidate => candidate.read() === marker)
+    for (const slot of written) {
+      const doubtful = lookalikes.doubtful(slot)
+      const original = doubtful.length > 0 && slot.read()
+      if (doubtful.length === 0 || undoings.has(original)) continue
+      const set = setterOf(slot, undoings.size)
+      const mark = {}
+      undoings.set(mark, () => set(original))
+      set(mark)
+      for (const list of [[slot], ...doubtful]) lists.add(list)
+    }
+    const shown = [...new Set([...lists].flat())].map((slot): [Slot, object] => [slot, slot.read() as object])
+    return new Map(shown.filter(([, value]) => undoings.has(value)))
   } finally {
-    set(original)
+    for (const undo of undoings.values()) undo()
   }
 }
 
 /** Gives a cell to each variable that one shipped function reassigns and another sees. Returns the cells' first values. */
 export function assignCells(slots: Slot[]): number[] {
+  const written = slots.filter(slot => slot.written)
+  if (written.length === 0) return []
+  const lookalikes = new Lookalikes(slots)
+  const marks = marksOf(written, lookalikes)
+  const byMark = groupBy(marks.keys(), slot => marks.get(slot))
   const cells: number[] = []
-  for (const slot of slots) {
-    if (!slot.written || slot.cell !== undefined) continue
-    const sameDeclaration = (other: Slot): boolean =>
-      other.declaration !== undefined && other.declaration === slot.declaration
-    const alike = slots.filter(
-      other =>
-        other !== slot &&
-        other.cell === undefined &&
-        Object.is(other.value, slot.value) &&
-        (sameDeclaration(other) || other.live)
-    )
-    const certain = alike.filter(other => slot.single && sameDeclaration(other))
-    const sharers = [
-      ...certain,
-      ...followers(
-        slot,
-        alike.filter(other => !certain.includes(other))
-      )
-    ]
+  for (const slot of written) {
+    if (slot.cell !== undefined) continue
+    const alike = [...(slot.single ? lookalikes.declaredAlike(slot) : []), ...(byMark.get(marks.get(slot)) ?? [])]
+    const sharers = alike.filter(other => other !== slot && other.cell === undefined)
     if (sharers.length === 0) continue
     for (const sharer of [slot, ...sharers]) sharer.cell = cells.length
     cells.push(slot.valueIndex)
