@@ -11,6 +11,7 @@ import type { Terms } from '../protocol/messages/queue.js'
 import { toNeeds } from '../protocol/needs.js'
 import { DEFAULT_MOUNT } from '../protocol/volume-names.js'
 import type { Captured } from './capture/capture.js'
+import { repeatsDraws } from './capture/generators.js'
 import { packagesLoadedByPackages } from './capture/modules/package-index.js'
 import { attachmentsOf, SHARED_BY_PATH } from './options/attachments.js'
 import { projectOf } from './options/files.js'
@@ -83,15 +84,17 @@ function gpuNeed(funcGpu: JobOptions['funcGpu']): GpuNeed | undefined {
 export const jobNameOf = (fn: object): unknown => Reflect.get(fn, 'name') || basename(process.argv[1] ?? '')
 
 export function requestFor(
-  captured: Pick<Captured, 'code' | 'packageDirs' | 'volumes' | 'strings'>,
+  captured: Pick<Captured, 'code' | 'packageDirs' | 'volumes' | 'strings'> &
+    Partial<Pick<Captured, 'notices' | 'generators'>>,
   options: JobOptions,
   target: Target,
   jobName: unknown,
   {
     folder = isInFunction(target) ? undefined : workingDirectory(),
     firstInput,
+    inputCount,
     isPython = false
-  }: { folder?: string; firstInput?: unknown; isPython?: boolean } = {}
+  }: { folder?: string; firstInput?: unknown; inputCount?: number; isPython?: boolean } = {}
 ): JobRequest {
   const { maxParallelism = Infinity, maxCallsPerWorker = Infinity, concurrency = 1, timeoutMs, image, batch } = options
   const { maxInputs, targetInputs = maxInputs } =
@@ -104,6 +107,9 @@ export function requestFor(
   const lanes = mayBeCopied ? 1 : Math.min(maxInputs, maxCallsPerWorker)
   if (mayBeCopied && maxInputs > workersPerCpu)
     notifyOnce(`each call that has files needs a worker of its own, so at most ${workersPerCpu} run at once on a CPU.`)
+  for (const notice of captured.notices ?? []) notifyOnce(notice)
+  const hasOneWorker = inputCount === 1 || (maxParallelism === 1 && maxCallsPerWorker === Infinity)
+  for (const about of hasOneWorker ? [] : (captured.generators ?? [])) notifyOnce(repeatsDraws(about))
   const env = variablesToSend(options.env)
   // The arguments of `burla-node map` are not a script's, and change when it is run again to resume.
   const script = isPython

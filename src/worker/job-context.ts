@@ -1,4 +1,4 @@
-import type { Rebuilt } from '../client/capture/host.js'
+import type { DoneSetup, Rebuilt } from '../client/capture/host.js'
 import type { ModuleSource, PathStep } from '../protocol/code/code.js'
 import type { Load } from '../protocol/messages/worker.js'
 import type { CallTracker } from './call.js'
@@ -12,6 +12,7 @@ export interface JobContext {
   readonly refs: {
     readonly preload: ModuleSource[]
     readonly rebuilt: WeakMap<object, () => Rebuilt>
+    readonly setup: DoneSetup | undefined
     exports(): [value: object, ref: { source: ModuleSource; path: PathStep[] }][]
   }
 }

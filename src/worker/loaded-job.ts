@@ -64,12 +64,13 @@ export class LoadedJob implements JobContext {
       paths.leave()
       restoreStacks()
       for (const name of revival.globals) Reflect.deleteProperty(globalThis, name)
-      return isUnchanged() && !isLibraryOpen()
+      return isUnchanged() && !isLibraryOpen() && !code.setup
     }
     await volumes?.openMounted()
     paths.enter()
     paths.strays.begin()
     const job = new LoadedJob(terms, code, await revival.revive(), revival, calls, paths, volumes, memory, unload)
+    for (const notice of revival.notices) paths.strays.note('notices', notice)
     onMade(job)
     if (terms.isClass) await job.#enter()
     if (terms.isClass || volumes?.project) await volumes?.commit()
@@ -94,6 +95,8 @@ export class LoadedJob implements JobContext {
   }
 
   functionFor(method: string | undefined): AnyFunction {
+    const { failure } = this.refs
+    if (failure) return () => Promise.reject(failure)
     if (method === undefined) return this.entry as AnyFunction
     return (...args) => {
       const fn = this.#instance![method]
@@ -115,6 +118,7 @@ export class LoadedJob implements JobContext {
   }
 
   async #enter(): Promise<void> {
+    if (this.refs.failure) return
     const { class: Class, arguments: args } = this.entry as { class: AnyClass; arguments: unknown[] }
     this.#className = Class.name || 'the class'
     let step = `the constructor of ${this.#className}`

@@ -72,6 +72,12 @@ export function openLibrary(exports: object, link: DaemonLink, { terms, refs }: 
   for (const [value, { source, path }] of refs.exports())
     if (source.type === 'package') packageIndex.add(value, { ...source, dir: packageDirs[source.index]!, path })
   return new Api(
-    new Client(link, { api: new Map(pathsOf(exports)), packageDirs, preload: refs.preload, rebuilt: refs.rebuilt })
+    new Client(link, {
+      api: new Map(pathsOf(exports)),
+      packageDirs,
+      preload: refs.preload,
+      rebuilt: refs.rebuilt,
+      setup: refs.setup
+    })
   )
 }

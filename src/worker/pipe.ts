@@ -4,7 +4,7 @@ import { encodeFrames } from '../protocol/frames.js'
 import type { FromWorker } from '../protocol/messages/worker.js'
 
 export const FROM_DAEMON_FD = 3
-const TO_DAEMON_FD = 4
+export const TO_DAEMON_FD = 4
 const JOIN_BELOW_BYTES = 64 * 1024
 
 /** The same in both threads. */

@@ -21,7 +21,13 @@ const EXCEPTIONS = {
   'chance-drawn-before': SAME_WITH_NOTICE,
   'faker-seeded': SAME_WITH_NOTICE,
   'seedrandom-generator': SAME_WITH_NOTICE,
-  'seedrandom-global': SAME_WITH_NOTICE
+  'seedrandom-global': SAME_WITH_NOTICE,
+  // The package keeps its setting in a variable of the environment, which it reads as it loads.
+  'debug-enable': SAME_WITH_NOTICE,
+  // The script has used the type, which has changed it in ways that cannot all be carried.
+  'protobuf-type': SAME_WITH_NOTICE,
+  // Set-up that is awaited is not repeated.
+  'i18next-init': DIFFERS_WITH_NOTICE
 }
 
 /** Stands for an empty folder that the node sees too, so that a write which it repeats shows. */

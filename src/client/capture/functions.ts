@@ -1,4 +1,5 @@
 import { promisify, types } from 'node:util'
+import { getOrAdd } from '../../base/collections.js'
 import { packageDirOf } from '../../machine/package-dirs.js'
 import { type FunctionRef, type Ref, type Unit, type Lineage, RUNTIME_NAME } from '../../protocol/code/code.js'
 import type { AnyFunction } from '../../protocol/values/kinds.js'
@@ -12,10 +13,11 @@ import { type Internals, internalsOf, lookUp } from './inspect/internals.js'
 import { readLoad } from './loads.js'
 import { builtins, isReference } from './modules/builtins.js'
 import { moduleOfFile, packageIndex } from './modules/package-index.js'
+import { isGenerated, originOf, scriptOf } from './origins.js'
+import { TooLarge, type UsersVariable } from './route.js'
 import type { ScopeReader } from './scope.js'
-import { type Analysis, analysisOf } from './source/analysis.js'
+import { type Analysis, analysisOf, analysisOfNode, type FreeVariable } from './source/analysis.js'
 import { unitOf } from './source/rewrite.js'
-import { type Script, scriptById } from './source/scripts.js'
 import { bindingOf, type Slot } from './variables.js'
 
 interface Shipped {
@@ -24,31 +26,40 @@ interface Shipped {
   analysis: Analysis
   slots: Map<string, Slot>
   trail: string
+  /** The user's variable that led to it. */
+  variable: UsersVariable | undefined
   /** For a function that was itself shipped here: the `import.meta` that it came with. */
   meta?: Record<string, string>
 }
 
 /** Every function has these, or gets them from its ref. */
 const INTRINSIC_KEYS = new Set<PropertyKey>(['length', 'name', 'arguments', 'caller', 'prototype'])
+/** Reading one takes about a millisecond, so these limits make every capture end. */
+const MAX_FUNCTIONS = { ofPackages: 5000, inAll: 200_000 }
 const PROMISIFIED_SOURCE = promisify(() => {}).toString()
 
-const origins = new WeakMap<object, 'node' | 'package' | 'user'>()
-/** The user's functions that take nothing from around them, which the inspector need not be asked about again. */
-const selfContained = new WeakMap<object, Analysis>()
+/** The user's functions whose variables can never change, which the inspector need not be asked about again. */
+const settled = new WeakMap<object, { analysis: Analysis; variables: object }>()
 
-function scriptOf({ location }: Internals): Script | undefined {
-  return location && scriptById(location.scriptId)
+function isConstant({ declaration }: FreeVariable): boolean {
+  const isImport = declaration?.defs[0]?.type === 'ImportBinding'
+  const isVar = declaration?.defs.some(({ parent }) => parent?.type === 'VariableDeclaration' && parent.kind === 'var')
+  return !!declaration && !isImport && !isVar && declaration.references.every(use => !use.isWrite() || use.init)
 }
 
-export function originOf(fn: object, internals?: Internals): 'node' | 'package' | 'user' {
-  if (!origins.has(fn)) {
-    const script = scriptOf(internals ?? internalsOf(fn))
-    origins.set(
-      fn,
-      !script ? 'node' : packageDirOf(script.file) || script.file === import.meta.filename ? 'package' : 'user'
-    )
+/** Undefined unless each of its variables has its last value. */
+function lastingVariables({ free, loads, class: shape }: Analysis, scopes: object[]): object | undefined {
+  if (shape || loads.length > 0) return undefined
+  const entries: [string, unknown][] = []
+  for (const variable of free.values()) {
+    const lookup = lookUp(scopes, variable.name)
+    const isGlobal = !variable.declaration && !lookup.found
+    if (isGlobal) continue
+    // One in its dead zone may show as undefined.
+    if (!isConstant(variable) || !lookup.found || lookup.value === undefined) return undefined
+    entries.push([variable.name, lookup.value])
   }
-  return origins.get(fn)!
+  return Object.fromEntries(entries)
 }
 
 function nameAndLength(fn: AnyFunction): { name: string; length: number } {
@@ -62,6 +73,7 @@ function nameAndLength(fn: AnyFunction): { name: string; length: number } {
 /** Decides how each function travels: as something that the worker loads for itself, or as source with its scope. */
 export class FunctionReader {
   readonly shipped: Shipped[] = []
+  #shippedOfPackages = 0
 
   constructor(
     private readonly graph: Graph,
@@ -74,38 +86,47 @@ export class FunctionReader {
     if (path) return this.#export(fn, id, { kind: 'export', source: { type: 'burla' }, path })
     const rebuilt = this.host.rebuilt?.get(fn)?.()
     if (rebuilt) return 'original' in rebuilt ? this.#promisified(id, rebuilt.original) : this.#bound(fn, id, rebuilt)
-    if (selfContained.has(fn)) return this.#ship(fn, id, selfContained.get(fn)!, [])
+    const written = this.graph.setup.writtenOf?.(fn)
+    if (written) {
+      const { scope, node } = written.literal
+      return this.#ship(fn, id, analysisOfNode(scope.script, node), [written.variables], true)
+    }
+    const known = settled.get(fn)
+    if (known) return this.#ship(fn, id, known.analysis, [known.variables])
     const internals = internalsOf(fn)
     const origin = originOf(fn, internals)
     // The user's function is theirs, even if they have stored it on a builtin or a package.
     const exported = origin === 'user' ? undefined : this.graph.exportOf(fn)
     if (exported) return this.#export(fn, id, exported)
     if (internals.bound) return this.#bound(fn, id, internals.bound)
-    const script = scriptOf(internals)
+    const script = scriptOf(fn, internals)
     if (!script) return this.#ofNode(fn, id, internals)
     if (script.file === import.meta.filename)
       throw new Refusal('a part of burla-node itself', 'Use it outside the function.')
+    if (origin === 'package' || isGenerated(fn)) this.graph.setup.onForeignFunction?.(fn)
     const module = script.parsed.isModule ? moduleOfFile(script.file, 'import') : undefined
     const indexing = module && packageIndex.includeNamespace(script.parsed.url, module)
     if (indexing) return this.graph.after(indexing, this.graph.trail, () => this.read(fn, id))
     const analysis = analysisOf(fn, script, internals.location!)
-    if (origin === 'user' && analysis.free.size + analysis.loads.length === 0 && !analysis.class)
-      selfContained.set(fn, analysis)
-    this.#ship(fn, id, analysis, internals.scopes)
+    const variables = script.isUsers && !script.isTypedIn ? lastingVariables(analysis, internals.scopes) : undefined
+    if (variables) settled.set(fn, { analysis, variables })
+    const { route } = this.graph
+    const insidePackage = packageDirOf(script.file) ?? route.insidePackage
+    this.graph.along({ ...route, insidePackage }, () => this.#ship(fn, id, analysis, internals.scopes))
   }
 
   /** Call once cells are assigned. */
   finish(): Unit[] {
-    const units: Unit[] = []
+    const numbers = new Map<Unit, number>()
     for (const { ref, analysis, slots, trail, meta } of this.shipped) {
       const cells = [...slots].filter(([, slot]) => slot.cell !== undefined).map(([name]) => name)
       const own = unitOf(analysis, [...slots.keys()], cells)
       const unit = meta ? { ...own, meta } : own
-      ref.unit = units.includes(unit) ? units.indexOf(unit) : units.push(unit) - 1
+      ref.unit = getOrAdd(numbers, unit, () => numbers.size)
       ref.bindings = [...slots.values()].map(bindingOf)
       if (analysis.home) this.graph.within(trail, () => (ref.home = this.#homeOf(analysis)))
     }
-    return units
+    return [...numbers.keys()]
   }
 
   #homeOf({ home, method }: Analysis): FunctionRef['home'] {
@@ -159,14 +180,25 @@ export class FunctionReader {
     )
   }
 
-  #ship(fn: AnyFunction, id: number, analysis: Analysis, scopes: object[]): void {
+  #count(packageDir: string | undefined): void {
+    const { ofPackages, inAll } = MAX_FUNCTIONS
+    if (packageDir) this.#shippedOfPackages++
+    if (this.#shippedOfPackages > ofPackages) throw new TooLarge(ofPackages, 'functions of packages')
+    if (this.shipped.length >= inAll) throw new TooLarge(inAll, 'functions')
+  }
+
+  /** With `isWritten`, `fn` only stands for the source. */
+  #ship(fn: AnyFunction, id: number, analysis: Analysis, scopes: object[], isWritten = false): void {
     const { graph } = this
+    const packageDir = packageDirOf(analysis.script.file)
+    this.#count(packageDir)
+    if (!isWritten) graph.setup.onFunction?.(fn, analysis)
     const live = analysis.class && new LiveClass(fn, analysis)
     const privateClass = live?.privateClass()
     graph.markShipped(fn, privateClass)
     const ref: FunctionRef = { kind: 'function', unit: 0, ...nameAndLength(fn), bindings: [], loads: [] }
     graph.refs[id] = ref
-    const shipped: Shipped = { id, ref, analysis, slots: new Map(), trail: graph.trail }
+    const shipped: Shipped = { id, ref, analysis, slots: new Map(), trail: graph.trail, variable: graph.route.variable }
     this.shipped.push(shipped)
     const keys = live?.computedKeys(scopes) ?? []
     if (live) {
@@ -179,10 +211,10 @@ export class FunctionReader {
     const prototypeId = this.#prototypeOf(fn)
     graph.later(graph.trail, () => {
       const inside = (expression: string): { value: unknown } | undefined =>
-        live ? live.evaluateInside(expression) : evaluateInside(fn, expression)
+        isWritten ? undefined : live ? live.evaluateInside(expression) : evaluateInside(fn, expression)
       ref.loads = analysis.loads.map(load => readLoad(graph, load, analysis.script, scopes))
       this.#inherit(shipped, scopes)
-      graph.descend()
+      graph.descend(packageDir)
       shipped.slots = this.scopes.read({ fn, analysis, scopes, evaluateInside: inside })
     })
     const own = live?.changes(true, keys) ?? { added: Reflect.ownKeys(fn), removed: [] }

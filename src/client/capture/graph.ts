@@ -10,9 +10,9 @@ import { Refusal } from '../../protocol/values/refusal.js'
 import { constructorOf, intrinsicName } from '../../protocol/values/shapes.js'
 import { builtins } from './modules/builtins.js'
 import { packageIndex, type PackageModule } from './modules/package-index.js'
+import { ENTRY_TRAIL, explain, type Route, type UsersVariable } from './route.js'
+import type { SetupReader } from './setup/reader.js'
 import type { Slot } from './variables.js'
-
-export const ENTRY_TRAIL = 'the function'
 
 /** How the graph gets to know the two kinds of ref that need reading. */
 export interface Readers {
@@ -36,14 +36,19 @@ export class Graph extends RefTable {
   readonly handles: object[] = []
   readonly stepChunks: Uint8Array[] = []
   readonly encoder = new ValueEncoder('captured', this)
+  /** By prototype: one copied instance of each class, and the variable that led to it. */
+  readonly firstInstances = new Map<object, [object, UsersVariable | undefined]>()
   readers!: Readers
   /** How the value now being read was reached, for error messages. */
   trail = ENTRY_TRAIL
-  #via: string[] = []
+  route: Route = { via: [] }
+  setup!: SetupReader
+  /** The value that `trail` names. */
+  #root: unknown
   #open = true
   #valueCount = 0
   #steps: Step[] = []
-  readonly #tasks: { trail: string; via: string[]; action: () => void }[] = []
+  readonly #tasks: { trail: string; route: Route; action: () => void }[] = []
   readonly #waiting: Promise<unknown>[] = []
   readonly #weakKeysDone = new Map<number, Set<object>>()
 
@@ -55,6 +60,18 @@ export class Graph extends RefTable {
     const id = this.refs.push(ref) - 1
     this.set(id, value)
     return id
+  }
+
+  /** Lets one more value travel as that ref. */
+  alias(value: object, id: number): void {
+    this.set(id, value)
+  }
+
+  isExport(value: object): boolean {
+    const id = this.ids.get(value)
+    return id === undefined
+      ? (builtins.find(value) ?? packageIndex.find(value)) !== undefined
+      : this.refs[id]!.kind === 'export'
   }
 
   knownId(value: unknown): number | undefined {
@@ -73,6 +90,7 @@ export class Graph extends RefTable {
 
   /** How a worker can get this very value from a module of its own, if it can. */
   exportOf(value: object): ExportRef | undefined {
+    if (this.setup.isPlanted?.(value)) return undefined
     const fromPackage = builtins.find(value) ? undefined : packageIndex.find(value)
     return fromPackage
       ? { kind: 'export', source: this.sourceOf(fromPackage), path: fromPackage.path }
@@ -81,17 +99,30 @@ export class Graph extends RefTable {
 
   /** Values are encoded one after another, never one inside another, because the worker decodes them so. */
   later(trail: string, action: () => void): void {
-    this.#tasks.push({ trail, via: this.#via, action })
+    this.#tasks.push({ trail, route: this.route, action })
+  }
+
+  /** What `action` asks for counts as reached by this route. */
+  along<T>(route: Route, action: () => T): T {
+    const outer = this.route
+    this.route = route
+    try {
+      return action()
+    } finally {
+      this.route = outer
+    }
   }
 
   /** For the rest of the current task, values count as reached through the function now being read. */
-  descend(): void {
-    if (this.trail !== ENTRY_TRAIL) this.#via = [...this.#via, this.trail]
+  descend(packageDir: string | undefined): void {
+    const { via, insidePackage } = this.route
+    const isUsersStep = this.trail !== ENTRY_TRAIL && !insidePackage && !packageDir
+    this.route = { ...this.route, via: isUsersStep ? [...via, this.trail] : via, insidePackage: packageDir }
   }
 
   after<T>(promise: Promise<T>, trail: string, action: (value: T) => void): void {
-    const via = this.#via
-    this.#waiting.push(promise.then(value => this.#tasks.push({ trail, via, action: () => action(value) })))
+    const { route } = this
+    this.#waiting.push(promise.then(value => this.#tasks.push({ trail, route, action: () => action(value) })))
   }
 
   step(step: Step): void {
@@ -100,7 +131,10 @@ export class Graph extends RefTable {
 
   /** Returns the value's index. `read` runs when its turn comes. */
   addValue(trail: string, read: () => unknown, index = this.reserveValue()): number {
-    this.later(trail, () => this.step(['value', index, this.encoder.encode(read())]))
+    this.later(trail, () => {
+      this.#root = read()
+      this.step(['value', index, this.encoder.encode(this.#root)])
+    })
     return index
   }
 
@@ -119,10 +153,11 @@ export class Graph extends RefTable {
   drain(): Promise<unknown> | undefined {
     do {
       for (const task of this.#tasks) {
-        this.#via = task.via
+        this.route = task.route
+        this.#root = undefined
         this.within(task.trail, task.action)
       }
-      this.#via = []
+      this.route = { via: [] }
       this.#tasks.length = 0
       this.#findWeakEntries()
     } while (this.#tasks.length > 0)
@@ -138,7 +173,9 @@ export class Graph extends RefTable {
     try {
       action()
     } catch (error) {
-      throw error instanceof Refusal ? error.toError(trail, this.#via) : error
+      if (!(error instanceof Refusal)) throw error
+      this.setup.onRefusal?.(error, this.route)
+      throw explain(error, { trail, root: this.#root }, this.route, object => this.setup.makingOf?.(object))
     } finally {
       this.trail = outer
     }
@@ -164,6 +201,8 @@ export class Graph extends RefTable {
     if (typeof value === 'symbol') return this.add(value, { kind: 'symbol', description: value.description })
     if (known !== undefined) return this.readers.readWhole(value)
     if (recipes.has(value)) return this.#addHandle(value)
+    const made = this.setup.claim?.(value)
+    if (made !== undefined) return made
     if (typeof value === 'function')
       return types.isProxy(value) && !this.exportOf(value) ? this.#refuseProxy() : this.#addFunction(value)
     const exported = this.exportOf(value)
@@ -173,6 +212,7 @@ export class Graph extends RefTable {
       this.weakCollections.set(this.refs.length, value)
       return this.add(value, { kind: types.isWeakMap(value) ? 'weak-map' : 'weak-set' })
     }
+    if (!types.isProxy(value)) this.#noteInstance(value)
     const maker = Array.isArray(value) || types.isProxy(value) ? undefined : constructorOf(value)
     return maker && this.addPrototype(maker)
   }
@@ -228,6 +268,12 @@ export class Graph extends RefTable {
   /** While open, a weak collection may be found after its keys, so its entries travel as steps instead. */
   protected override weakEntriesOf(object: object): unknown[] {
     return this.#open ? [] : super.weakEntriesOf(object)
+  }
+
+  #noteInstance(object: object): void {
+    const prototype = Object.getPrototypeOf(object) as object | null
+    if (!prototype || this.firstInstances.has(prototype)) return
+    this.firstInstances.set(prototype, [object, this.route.variable])
   }
 
   #capturedId(value: object | symbol): number | undefined {

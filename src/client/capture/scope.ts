@@ -6,8 +6,12 @@ import { internalsOf, lookUp } from './inspect/internals.js'
 import { sourceOfSpecifier } from './loads.js'
 import type { ModuleObjects } from './module-objects.js'
 import { builtins, isReference, STANDARD_GLOBALS } from './modules/builtins.js'
+import type { Route } from './route.js'
 import { type Analysis, type FreeVariable, literalText } from './source/analysis.js'
+import { placeOf } from './source/positions.js'
 import { THIS_NAME } from './source/rewrite.js'
+import { startOf } from './source/scripts.js'
+import { Operation } from './trace/values.js'
 import type { Slot } from './variables.js'
 
 /** A function whose variables are being read. */
@@ -43,10 +47,11 @@ export class ScopeReader {
     for (const variable of closure.analysis.free.values()) {
       // Every worker provides its own.
       if (variable.name === RUNTIME_NAME) continue
-      this.graph.within(variable.name, () => {
+      const read = (): void => {
         const slot = this.#variable(closure, variable)
         if (slot) slots.set(variable.name, slot)
-      })
+      }
+      this.graph.along(this.#routeTo(closure, variable), () => this.graph.within(variable.name, read))
     }
     if (closure.analysis.outerThis.length > 0) {
       const self = closure.evaluateInside('this')
@@ -55,7 +60,12 @@ export class ScopeReader {
           'an arrow function whose `this` cannot be read',
           'Copy what it needs from `this` into a variable first.'
         )
-      const valueIndex = this.graph.addValue('this', () => self.value)
+      this.graph.setup.onThis?.(closure.fn, closure.analysis, self.value)
+      const { route } = this.graph
+      const { script, outerThis } = closure.analysis
+      const variable = { name: 'this', value: self.value, place: () => placeOf(script, startOf(outerThis[0]!)) }
+      const along = route.insidePackage ? route : { ...route, variable }
+      const valueIndex = this.graph.along(along, () => this.graph.addValue('this', () => self.value))
       slots.set(THIS_NAME, {
         name: 'this',
         value: self.value,
@@ -67,6 +77,14 @@ export class ScopeReader {
     }
     for (const slot of slots.values()) this.graph.slots.push(slot)
     return slots
+  }
+
+  #routeTo({ analysis: { script }, scopes }: Closure, { name, declaration, uses }: FreeVariable): Route {
+    const { route } = this.graph
+    if (route.insidePackage || script.parsed.url === '') return route
+    const lookup = lookUp(scopes, name)
+    const place = (): string => placeOf(script, startOf(declaration?.identifiers[0] ?? uses[0]!.node))
+    return { ...route, variable: { name, value: lookup.found ? lookup.value : undefined, place } }
   }
 
   #variable(closure: Closure, variable: FreeVariable): Slot | undefined {
@@ -91,7 +109,8 @@ export class ScopeReader {
       )
     }
     const [definition] = declaration?.defs ?? []
-    if (isReference(value)) this.#noteOrigin(closure, variable, value)
+    this.graph.setup.onVariable?.(closure.fn, closure.analysis, variable, value)
+    if (isReference(value) && !(value instanceof Operation)) this.#noteOrigin(closure, variable, value)
     const scopeType = declaration?.scope.block.type
     return {
       name,

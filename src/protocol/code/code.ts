@@ -1,8 +1,12 @@
 import type { Wire } from '../values/kinds.js'
+import type { Setup } from './setup.js'
 
-export const CODE_VERSION = 1
+/** Code with no `setup` has the first, so that its bytes and its checkpoints are those of every release. */
+export const CODE_VERSIONS = { plain: 1, withSetup: 2 }
 /** The one name that shipped source gets from its worker; variables that we add start with it too. */
 export const RUNTIME_NAME = '__burla'
+/** On a worker, compiled code runs under a made-up file name that starts so. */
+export const UNIT_NAME = 'burla-unit-'
 
 /** A script's changes to these travel with its function, and a worker in which they have changed is not used again. */
 export const PATCHABLE_BUILTINS: object[] = [
@@ -68,6 +72,8 @@ export type Ref =
   | { kind: 'promisified'; original: number }
   /** What `remoteFunction`, `remoteClass` or `volume` returned. The value is its `Recipe`. */
   | { kind: 'handle'; recipe: number }
+  /** The result of a step of the set-up. Results may name it only if it `isShared`, as the script has it too. */
+  | { kind: 'made'; isShared: boolean }
   | { kind: 'prototype'; of: number }
   | { kind: 'symbol'; description?: string }
   | { kind: 'weak-map' | 'weak-set' }
@@ -118,4 +124,5 @@ export interface Code {
   preload: ModuleSource[]
   /** Each is a CBOR list of `Step`. */
   steps: Uint8Array[]
+  setup?: Setup<ModuleSource>
 }

@@ -42,11 +42,15 @@ export class Modules {
   }
 }
 
-export function follow(exports: unknown, path: PathStep[], source: ModuleSource): unknown {
-  const found = path.reduce<unknown>(
+export function find(exports: unknown, path: PathStep[]): unknown {
+  return path.reduce<unknown>(
     (holder, step) => Reflect.get(Object(holder) as object, typeof step === 'string' ? step : Symbol.for(step[0])),
     exports
   )
+}
+
+export function follow(exports: unknown, path: PathStep[], source: ModuleSource): unknown {
+  const found = find(exports, path)
   if (found !== undefined) return found
   const origin =
     source.type === 'package'

@@ -1,10 +1,10 @@
 import { promisify } from 'node:util'
-import type { Rebuilt } from '../../client/capture/host.js'
+import type { DoneSetup, Rebuilt } from '../../client/capture/host.js'
 import { decodeCbor } from '../../protocol/cbor.js'
 import {
   type Binding,
   type Code,
-  CODE_VERSION,
+  CODE_VERSIONS,
   type ExportRef,
   type FunctionRef,
   type Load,
@@ -19,7 +19,9 @@ import { ValueDecoder } from '../../protocol/values/decode.js'
 import { type AnyFunction, Flag } from '../../protocol/values/kinds.js'
 import { lazyHandle } from '../library.js'
 import { Definer, type Evaluator, type UnitRuntime } from './define.js'
-import { follow, type Modules } from './modules.js'
+import { find, follow, type Modules } from './modules.js'
+import { MendingDecoder, Placeholders } from './pending.js'
+import type * as Setup from './setup.js'
 
 function named<T extends object>(fn: T, { name, length }: { name: string; length: number }): T {
   for (const [key, value] of [
@@ -33,10 +35,14 @@ function named<T extends object>(fn: T, { name, length }: { name: string; length
   return fn
 }
 
+// eslint-disable-next-line @typescript-eslint/no-require-imports -- it must not cost other workers their quick start
+const loadSetup = (): typeof Setup => require('./setup.js') as typeof Setup
+
 export function readCode(bytes: Uint8Array): Code {
   const code = decodeCbor(bytes, 16) as Code
-  if (code.version !== CODE_VERSION)
-    throw new Error(`the function is in format ${code.version}, and this node reads ${CODE_VERSION}`)
+  const versions = Object.values(CODE_VERSIONS)
+  if (!versions.includes(code.version))
+    throw new Error(`the function is in format ${code.version}, and this node reads ${versions.join(' and ')}`)
   return code
 }
 
@@ -45,7 +51,15 @@ export class Revival extends RefTable {
   /** The globals that the function brought along. */
   readonly globals: string[] = []
   readonly rebuilt = new WeakMap<object, () => Rebuilt>()
-  readonly #decoder = new ValueDecoder(this)
+  /** Whole sentences on what of the script's set-up does not hold here. */
+  notices: string[] = []
+  /** Given if the function cannot run, since something that it needs could not be made. */
+  failure: Error | undefined
+  setup: DoneSetup | undefined
+  readonly #placeholders = new Placeholders()
+  /** Exports that are not there until a step of the set-up has added them. */
+  readonly #lateExports = new Map<number, { exports: unknown; ref: ExportRef }>()
+  readonly #decoder: ValueDecoder
   readonly #definer: Definer
   readonly #made = new Set<number>()
   readonly #data: unknown[] = []
@@ -59,21 +73,22 @@ export class Revival extends RefTable {
     private readonly modules: Modules
   ) {
     super()
+    this.#decoder = code.setup ? new MendingDecoder(this, this.#placeholders) : new ValueDecoder(this)
     this.#definer = new Definer(code.units)
     this.#cells = code.cells.map(() => ({ v: undefined }))
   }
 
   async revive(): Promise<unknown> {
     const { code } = this
-    for (const [id, ref] of code.refs.entries()) {
-      if (ref.kind === 'export')
-        this.#keep(id, follow((await this.modules.load(ref.source)).exports, ref.path, ref.source))
-    }
+    if (code.setup) loadSetup().installGuard()
+    for (const source of code.setup?.first ?? []) await this.modules.load(source)
+    for (const [id, ref] of code.refs.entries()) if (ref.kind === 'export') await this.#export(id, ref)
     for (const source of code.preload) await this.modules.load(source)
     for (const id of code.refs.keys()) this.valueOf(id)
     for (const chunk of code.steps) for (const step of decodeCbor(chunk, MAX_WIRE_DEPTH) as Step[]) this.#apply(step)
-    for (const [at, index] of code.cells.entries()) this.#cells[at]!.v = this.#data[index]
-    for (const finish of this.#whenDecoded.splice(0)) finish()
+    this.#bind()
+    if (code.setup) await this.#setUp(code.setup)
+    this.#whenDecoded.length = 0
     for (const [id, ref] of code.refs.entries())
       if (ref.kind === 'object' && !ref.whole) this.ids.delete(this.values[id])
     return this.#data[code.entry]
@@ -94,6 +109,77 @@ export class Revival extends RefTable {
     if (id < 0) return this.#decoder.objectAt(-1 - id)
     if (!this.#made.has(id)) this.#keep(id, this.#make(this.code.refs[id]!, id))
     return this.values[id]
+  }
+
+  override restoreHiddenState(object: object, state: unknown[]): void {
+    this.#whenever(state, current => super.restoreHiddenState(object, current))
+  }
+
+  /** Now, and each time that a placeholder among the values is replaced. */
+  #whenever(values: unknown[], apply: (values: unknown[]) => void): void {
+    apply(values)
+    if (this.code.setup) this.#placeholders.follow(values, apply)
+  }
+
+  async #export(id: number, ref: ExportRef): Promise<void> {
+    const { exports } = await this.modules.load(ref.source)
+    const isLate = this.code.setup !== undefined && find(exports, ref.path) === undefined
+    if (isLate) this.#lateExports.set(id, { exports, ref })
+    this.#keep(id, isLate ? this.#placeholders.create() : follow(exports, ref.path, ref.source))
+  }
+
+  #bind(): void {
+    for (const [at, index] of this.code.cells.entries()) this.#cells[at]!.v = this.#data[index]
+    for (const finish of this.#whenDecoded) finish()
+  }
+
+  async #setUp(setup: NonNullable<Code['setup']>): Promise<void> {
+    const decoder = this.#decoder as MendingDecoder
+    const placeholders = this.#placeholders
+    decoder.findPlaceholders()
+    placeholders.findIn(this.#data)
+    for (const [id, value] of this.values.entries()) {
+      const ref = this.code.refs[id]!
+      const isShipped = ref.kind === 'function' || ref.kind === 'prototype' || ref.kind === 'object'
+      if (placeholders.isOpen(value)) placeholders.follow([value], ([made]) => this.#replace(id, made))
+      else if (isShipped && Object(value) === value) placeholders.findIn(value as object)
+    }
+    placeholders.follow(
+      this.#data.filter(value => placeholders.isOpen(value)),
+      () => this.#bind()
+    )
+    const run = new (loadSetup().SetupRun)(setup, this.modules, {
+      valueAt: index => this.#data[index],
+      valueOf: id => this.values[id],
+      isMissing: value => placeholders.isOpen(value),
+      settle: (id, value) => this.#settle(id, value)
+    })
+    await run.run()
+    this.notices = [...run.notices]
+    this.failure = run.failure
+    this.setup = run.done
+    if (run.failure) return
+    for (const { exports, ref } of this.#lateExports.values()) follow(exports, ref.path, ref.source)
+    // The user's functions may have run during the set-up, and what they count is in their variables already.
+    this.#bind()
+    decoder.lockAll()
+  }
+
+  #settle(id: number, value: unknown): void {
+    this.#placeholders.settle(this.values[id] as object, value)
+    for (const [lateId, { exports, ref }] of this.#lateExports) {
+      const found = find(exports, ref.path)
+      if (found === undefined) continue
+      this.#lateExports.delete(lateId)
+      this.#placeholders.settle(this.values[lateId] as object, found)
+    }
+  }
+
+  #replace(id: number, value: unknown): void {
+    const ref = this.code.refs[id]!
+    this.ids.delete(this.values[id])
+    if (ref.kind === 'made' && !ref.isShared) this.values[id] = value
+    else this.set(id, value)
   }
 
   #keep(id: number, value: unknown): void {
@@ -126,6 +212,8 @@ export class Revival extends RefTable {
         )
       case 'handle':
         return lazyHandle(() => data[ref.recipe] as Recipe)
+      case 'made':
+        return this.#placeholders.create()
       case 'prototype':
         return (this.valueOf(ref.of) as AnyFunction).prototype
       case 'symbol':
@@ -219,7 +307,7 @@ export class Revival extends RefTable {
         return
       case 'global':
         this.globals.push(step[1])
-        return void Reflect.set(globalThis, step[1], decoder.decode(step[2]))
+        return this.#whenever([decoder.decode(step[2])], ([value]) => Reflect.set(globalThis, step[1], value))
       case 'properties': {
         const holder = this.valueOf(step[1]) as object
         decoder.decodeProperties(holder, step[2])
@@ -231,10 +319,14 @@ export class Revival extends RefTable {
         const { value, privates, accessors } = this.privateClasses.get(
           (this.valueOf(step[1]) as AnyFunction).prototype as object
         )!
-        return step[2].forEach((wire, at) => accessors()[privates.fields.length + at]![1](value, decoder.decode(wire)))
+        const setters = accessors().slice(privates.fields.length)
+        const values = step[2].map(wire => decoder.decode(wire))
+        return this.#whenever(values, current => setters.forEach(([, set], at) => set(value, current[at])))
       }
-      case 'weak-entry':
-        return this.addWeakEntry(step[1], decoder.decode(step[2]) as object, decoder.decode(step[3]))
+      case 'weak-entry': {
+        const entry = [decoder.decode(step[2]), decoder.decode(step[3])]
+        return this.#whenever(entry, ([key, value]) => this.addWeakEntry(step[1], key as object, value))
+      }
     }
   }
 }

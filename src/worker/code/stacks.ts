@@ -1,10 +1,10 @@
-import type { Unit } from '../../protocol/code/code.js'
+import { type Unit, UNIT_NAME } from '../../protocol/code/code.js'
 
-const UNIT_FRAME = /burla-unit-(\d+):(\d+):(\d+)/g
+const UNIT_FRAME = new RegExp(String.raw`${UNIT_NAME}(\d+):(\d+):(\d+)`, 'g')
 
 /** Compiled code runs under a made-up file name, by which its frames are found and translated. */
 export function fileNameOf(unit: Unit, index: number): string {
-  return unit.positions ? `burla-unit-${index}` : unit.file
+  return unit.positions ? `${UNIT_NAME}${index}` : unit.file
 }
 
 function originalPlace({ positions = [], file }: Unit, line: number, column: number): string {

@@ -58,6 +58,13 @@ const USES: Record<string, UsesOf> = {
 
 let watcher: FsWatcher | undefined
 
+/** Throws for a call of that function which is not to happen. */
+let screen: ((name: string, uses: (Use | undefined)[]) => void) | undefined
+
+export function screenFs(given: typeof screen): void {
+  screen = given
+}
+
 export function watchFs(given: FsWatcher | undefined): void {
   watcher = given
 }
@@ -124,6 +131,7 @@ function hook(owner: object, key: string, style: Style, usesOf: UsesOf): void {
       if (!seeing) return Reflect.apply(original, self, args)
       let detours: Detour[]
       try {
+        screen?.(key, usesOf(args))
         detours = unwatched(() => detoursFor(args, usesOf(args), seeing))
       } catch (error) {
         return failWith(error, style, args)

@@ -1,3 +1,4 @@
+import { SerializationError } from '../../protocol/errors.js'
 import { debugFor } from '../../base/debug.js'
 import { KIB } from '../../protocol/limits.js'
 import { type Cell, cellBytes, fromCell } from '../../protocol/values/cells.js'
@@ -58,7 +59,9 @@ export class ShardFiles {
     const isMended = count < MAX_RESTARTS && (await volumes?.project?.bringNamedIn(complaint))
     // The hooks have seen the path of an error of `fs`.
     const isOfFs = thrown instanceof Error && 'syscall' in thrown
-    if (!isMended && !isOfFs) paths.noteFailure(complaintOf(thrown))
+    // Ours name the script's files only to say where a variable is.
+    const isOurs = thrown instanceof SerializationError
+    if (!isMended && !isOfFs && !isOurs) paths.noteFailure(complaintOf(thrown))
     return isMended === true
   }
 

@@ -3,6 +3,7 @@ import { existsSync, readdirSync, symlinkSync } from 'node:fs'
 import { join } from 'node:path'
 import { BlindMesh, PACKAGES, TSX } from '../../harness/hosts.js'
 import { requires } from '../../harness/processes.js'
+import { LAB_PACKAGES } from './lab-packages.js'
 
 const COMPARE = `
   async function same(fn, inputs = [1, 2]) {
@@ -151,23 +152,14 @@ describe('packages reach a node that has nothing installed', () => {
     ])
   })
 
-  it('but not with settings that only the script made, or state that only the package can see', async () => {
-    const script = run(
-      'main.mjs',
-      `${ESM}
-      import dayjs from 'dayjs'
-      import utc from 'dayjs/plugin/utc.js'
-      import _ from 'lodash'
-      import { LRUCache } from 'lru-cache'
-      dayjs.extend(utc)
-      const config = {}
-      _.set(config, 'a.b', 1)
-      await assert.rejects(remoteParallelMap(x => dayjs(x).format(), [1]), /dayjs is set up by .dayjs.extend\\(utc\\)/)
-      await same(x => { dayjs.extend(utc); return dayjs.utc(x).format() + _.get(config, 'a.b') })
-      const cache = new LRUCache({ max: 2 })
-      await assert.rejects(remoteParallelMap(x => cache.get(x), [1]), /^SerializationError: cache cannot be sent/)
-      console.log(compared)`
-    )
-    assert.equal(await script.json(), 1)
+  it('but not a variable with too many of a package’s closures, which is refused by its name', async () => {
+    const cwd = mesh.project({
+      ...LAB_PACKAGES,
+      'main.mjs': `${ESM}
+      import { scaler } from 'stores'
+      const table = Array.from({ length: 5001 }, (_, n) => scaler(n))
+      await assert.rejects(remoteParallelMap(n => table[n](1), [1]), /^SerializationError: table cannot .* too large, with more than 5000 functions/)`
+    })
+    await mesh.run([process.execPath, 'main.mjs'], { cwd }).output()
   })
 })

@@ -11,6 +11,8 @@ export interface Internals {
   bound?: { target: AnyFunction; self: unknown; args: unknown[] }
   /** A copy of the variables around the function as they are now, innermost scope first, without the globals. */
   scopes: object[]
+  /** How many of them, from the first, are not its module's. */
+  innerScopes?: number
 }
 
 export function internalsOf(fn: object): Internals {
@@ -27,9 +29,14 @@ export function internalsOf(fn: object): Internals {
   }
   const list = find('Scopes')
   const scopes = list ? Array.from(valueOf(list) as { description: string; object: object }[]) : []
+  const local = scopes.filter(scope => scope.description !== 'Global')
+  const inner = local.filter(scope => scope.description !== 'Module' && scope.description !== 'Script')
+  // A CommonJS module is a function without a name.
+  const endsInModule = inner.length === local.length && inner.at(-1)?.description === 'Closure'
   return {
     location: find('FunctionLocation')?.value as Debugger.Location | undefined,
-    scopes: scopes.filter(scope => scope.description !== 'Global').map(scope => scope.object)
+    scopes: local.map(scope => scope.object),
+    innerScopes: inner.length - Number(endsInModule)
   }
 }
 

@@ -48,8 +48,13 @@ export function packagesLoadedByPackages(): Map<string, string[]> {
   return new Map([...loaded].map(([dir, others]) => [dir, [...others]]))
 }
 
+/** What lies this deep among a package's exports, such as `models.Cat`, may have been put there by a call. */
+export function isRegistered(path: PathStep[] = []): boolean {
+  return path.filter(step => step !== 'default' && step !== 'prototype').length > 1
+}
+
 /** Finds what loaded packages export, by identity. */
-class PackageIndex {
+export class PackageIndex {
   readonly #exports = new WeakMap<object, PackageExport>()
   readonly #userExports = new WeakSet<object>()
   readonly #indexed = new WeakSet<object>()

@@ -1,6 +1,7 @@
 import type { Debugger } from 'node:inspector'
 import type { Variable } from 'eslint-scope'
 import type { CallExpression, Class, Identifier, ImportExpression, MethodDefinition, Node, Property } from 'estree'
+import { getOrAdd } from '../../../base/collections.js'
 import { Refusal } from '../../../protocol/values/refusal.js'
 import { type ClassShape, classShapeOf } from './class-shape.js'
 import { childrenOf, contains, endOf, type Script, startOf } from './scripts.js'
@@ -38,6 +39,8 @@ export interface Analysis {
   /** Set for methods, getters and setters. */
   method?: MethodDefinition | Property
   class?: ClassShape
+  /** It is a class of which only the source is at hand, and travels as a function that defines it. */
+  isThunk?: boolean
   strict: boolean
   free: Map<string, FreeVariable>
   outerThis: Node[]
@@ -45,8 +48,6 @@ export interface Analysis {
   loads: ModuleLoad[]
   /** The class whose `#names` or `super` it uses. */
   home?: Class
-  /** Names read as `process.env.NAME`. */
-  environment: Set<string>
 }
 
 /** `require`, what bundlers rename it to, and Vitest's `import()`. */
@@ -57,6 +58,8 @@ const ASYNC_HELPER = /^__(awaiter|async|generator)$/
 const isFunction = (node: Node): boolean => node.type === 'FunctionExpression' || node.type === 'FunctionDeclaration'
 const isClass = (node: Node): node is Class & Node =>
   node.type === 'ClassExpression' || node.type === 'ClassDeclaration'
+
+export const textOf = ({ script, start, end }: Analysis): string => script.source.slice(start, end)
 
 export function literalText(node: Node | undefined): string | undefined {
   if (node?.type === 'Literal' && typeof node.value === 'string') return node.value
@@ -217,11 +220,6 @@ class Analyser {
       called: use?.called === true || isCalled(parent!, grandparent),
       written: use?.written === true || isWritten(parent!, grandparent)
     })
-    const setting =
-      name === 'process' && member === 'env' && !isWritten(grandparent!, this.#path.at(-4))
-        ? memberName(grandparent, parent!)
-        : undefined
-    if (setting) this.result.environment.add(setting)
   }
 }
 
@@ -247,22 +245,38 @@ function analyse(script: Script, location: Debugger.Location, text: string): Ana
   const node = around?.pop()
   if (!around || !node)
     throw new Refusal('a function whose source cannot be found', 'Wrap it in a function of your own that creates it.')
+  const method = startOf(node) > start ? (around.at(-1) as MethodDefinition | Property) : undefined
+  return walked({ script, node, start, end, method, class: isClass(node) ? classShapeOf(node) : undefined }, around)
+}
+
+function walked(
+  found: Pick<Analysis, 'script' | 'node' | 'start' | 'end'> & Partial<Analysis>,
+  around: Node[]
+): Analysis {
   const result: Analysis = {
-    script,
-    node,
-    start,
-    end,
-    method: startOf(node) > start ? (around.at(-1) as MethodDefinition | Property) : undefined,
-    class: isClass(node) ? classShapeOf(node) : undefined,
-    strict: script.syntax.scopes.acquire(node)?.upper?.isStrict ?? false,
+    ...found,
+    strict: found.script.syntax.scopes.acquire(found.node)?.upper?.isStrict ?? false,
     free: new Map(),
     outerThis: [],
     importMeta: [],
-    loads: [],
-    environment: new Set()
+    loads: []
   }
-  new Analyser(result, around).walk(node)
+  new Analyser(result, around).walk(found.node)
   return result
+}
+
+const analysesOfNodes = new WeakMap<Node, Analysis>()
+
+/** For a function or class that the running script no longer shows. */
+export function analysisOfNode(script: Script, node: Node): Analysis {
+  return getOrAdd(analysesOfNodes, node, () => {
+    const around = pathTo(script.program, startOf(node), endOf(node))!.slice(0, -1)
+    const parent = around.at(-1)!
+    const isInObject = parent.type === 'Property' && (parent.method || parent.kind !== 'init')
+    const method = isInObject || parent.type === 'MethodDefinition' ? parent : undefined
+    const start = startOf(method ?? node) + (/^static\s+/.exec(method ? script.text(method) : '')?.[0].length ?? 0)
+    return walked({ script, node, start, end: endOf(node), method, isThunk: isClass(node) }, around)
+  })
 }
 
 const analyses = new WeakMap<Script, Map<string, Analysis>>()

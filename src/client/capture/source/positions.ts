@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs'
+import { isAbsolute, relative } from 'node:path'
 import { fileURLToPath, pathToFileURL } from 'node:url'
-import { decodedMappings, TraceMap } from '@jridgewell/trace-mapping'
+import { decodedMappings, originalPositionFor, TraceMap } from '@jridgewell/trace-mapping'
 import { debugFor } from '../../../base/debug.js'
 import type { Unit } from '../../../protocol/code/code.js'
 import { lineStartsOf, type Script } from './scripts.js'
@@ -28,6 +29,25 @@ function readSourceMap({ parsed: { sourceMapURL }, file }: Script): TraceMap | u
   }
 }
 
+function mapOf(script: Script): TraceMap | undefined {
+  if (!maps.has(script)) maps.set(script, readSourceMap(script))
+  return maps.get(script)
+}
+
+const pathOf = (url: string): string => (url.startsWith('file:') ? fileURLToPath(url) : url)
+
+/** Such as `src/main.ts:12`, in the file that the user wrote. */
+export function placeOf(script: Script, offset: number): string {
+  const { line, column } = script.positionOf(offset)
+  const compiled = { source: script.file, line: line + script.parsed.startLine + 1 }
+  const map = mapOf(script)
+  const original = map && originalPositionFor(map, { line: compiled.line, column })
+  const place = original?.source ? original : compiled
+  const file = pathOf(place.source ?? script.file)
+  const nearby = isAbsolute(file) ? relative(process.cwd(), file) : file
+  return `${nearby.startsWith('..') ? file : nearby}:${place.line}`
+}
+
 /** For compiled code: where each piece of a rewritten function stands in the file that the user wrote. */
 export function originalPositions(
   script: Script,
@@ -36,8 +56,7 @@ export function originalPositions(
   edits: Edit[],
   rewritten: string
 ): Partial<Pick<Unit, 'file' | 'positions'>> {
-  if (!maps.has(script)) maps.set(script, readSourceMap(script))
-  const map = maps.get(script)
+  const map = mapOf(script)
   if (!map) return {}
   const lineStarts = lineStartsOf(rewritten)
   const first = script.positionOf(start)
@@ -64,5 +83,5 @@ export function originalPositions(
     }
   }
   const url = sourceIndex === undefined ? undefined : map.resolvedSources[sourceIndex]
-  return url ? { positions, file: url.startsWith('file:') ? fileURLToPath(url) : url } : {}
+  return url ? { positions, file: pathOf(url) } : {}
 }

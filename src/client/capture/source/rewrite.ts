@@ -75,7 +75,7 @@ function build(analysis: Analysis, names: string[], cells: string[]): Unit {
   source += script.source.slice(at, end)
   const { line, column } = script.positionOf(start)
   return {
-    source,
+    source: analysis.isThunk ? `()=>(${source})` : source,
     form: analysis.method ? 'method' : 'expression',
     strict: analysis.strict,
     names,
