@@ -7,9 +7,9 @@ import type { AnyFunction } from '../../protocol/values/kinds.js'
 import { constructorOf, intrinsicName } from '../../protocol/values/shapes.js'
 import { LiveClass } from '../capture/classes.js'
 import { internalsOf } from '../capture/inspect/internals.js'
+import { scriptOf } from '../capture/origins.js'
 import { analysisOf } from '../capture/source/analysis.js'
 import { homeOfPrototype } from './locators.js'
-import { scriptOf } from './modules.js'
 
 const debug = debugFor('client')
 
@@ -42,7 +42,7 @@ class PackageClasses extends RefTable {
     if (!MAY_HAVE_PRIVATES.test(Function.prototype.toString.call(maker))) return true
     try {
       const internals = internalsOf(maker)
-      const analysis = analysisOf(maker, scriptOf(internals)!, internals.location!)
+      const analysis = analysisOf(maker, scriptOf(maker, internals)!, internals.location!)
       const privateClass = analysis.class && new LiveClass(maker, analysis).privateClass()
       // It throws if there is no way in.
       privateClass?.accessors()

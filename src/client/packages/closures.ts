@@ -11,11 +11,12 @@ import { constructorOf } from '../../protocol/values/shapes.js'
 import { evaluateInside } from '../capture/inspect/enter.js'
 import { internalsOf, lookUp } from '../capture/inspect/internals.js'
 import { isReference } from '../capture/modules/builtins.js'
+import { scriptOf } from '../capture/origins.js'
 import { type Analysis, analysisOf } from '../capture/source/analysis.js'
 import { startOf } from '../capture/source/scripts.js'
 import type { Inventory } from './inventory.js'
 import { fileIn, inventoriesOf, type Located, type Place, placeOf } from './locators.js'
-import { homeOf, isInFile, scriptOf } from './modules.js'
+import { homeOf, isInFile } from './modules.js'
 
 const debug = debugFor('client')
 
@@ -68,7 +69,7 @@ function read(fn: AnyFunction): PackageClosure | undefined {
   const internals = internalsOf(fn)
   const home = homeOf(fn, internals)
   if (typeof home !== 'object' || hasOwnMethods(fn)) return undefined
-  const analysis = analysisOf(fn, scriptOf(internals)!, internals.location!)
+  const analysis = analysisOf(fn, scriptOf(fn, internals)!, internals.location!)
   if (!standsAlone(analysis)) return undefined
   const variables = new Map<string, PackageClosure['variables'][number]>()
   for (const { name, declaration } of analysis.free.values()) {

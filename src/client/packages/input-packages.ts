@@ -4,16 +4,19 @@ import { debugFor } from '../../base/debug.js'
 import { chainOf } from '../../protocol/code/ref-table.js'
 import type { Refs } from '../../protocol/values/kinds.js'
 import { constructorOf, intrinsicName } from '../../protocol/values/shapes.js'
+import { isGenerated } from '../capture/origins.js'
 import { packageClasses } from './classes.js'
 import { readClosure } from './closures.js'
 import { homeOfPrototype, locate } from './locators.js'
-import { isGenerated } from './modules.js'
 
 const debug = debugFor('client')
 
 /** Remembering every small object would take longer than looking at it. Only what lies deeper can be a long cycle. */
 const UNTRACKED_LEVELS = 3
 const FEW_MEMBERS = 16
+
+/** A script that makes a class or a schema for each input would otherwise send code without end. */
+export const MAX_INPUT_ROOTS = 64
 
 const getterOf = Reflect.get(Object.prototype, '__lookupGetter__') as (this: object, key: PropertyKey) => unknown
 
@@ -23,6 +26,8 @@ export class InputSurvey {
   readonly found = new Map<object, string>()
   /** The prototypes of classes that a package made on request, to which no name leads. */
   readonly unnamed = new Set<object>()
+  /** By prototype: the first instances of each class of a package's. */
+  readonly instances = new Map<object, object[]>()
   /** It has met an instance of the user's, whose `#fields` only a job's refs can show. */
   hasOwnInstances = false
   readonly #seen = new Set<object>()
@@ -79,6 +84,8 @@ export class InputSurvey {
 
   #instance(object: object, prototype: object, level: number): void {
     this.#class(prototype)
+    const ofClass = this.instances.get(prototype)
+    if (ofClass && ofClass.length < MAX_INPUT_ROOTS && level < UNTRACKED_LEVELS) ofClass.push(object)
     if (types.isMap(object))
       Map.prototype.forEach.call(object, (value, key) => this.#items([key, value] as unknown[], level))
     if (types.isSet(object)) Set.prototype.forEach.call(object, value => this.#visit(value, level + 1))
@@ -94,6 +101,7 @@ export class InputSurvey {
     if ([...chainOf(prototype)].some(link => types.isProxy(link))) return
     const home = homeOfPrototype(prototype)
     if (home === 'user') return this.#ownClass(prototype)
+    if (typeof home === 'object' && !(prototype instanceof Error)) this.instances.set(prototype, [])
     if (!packageClasses.canCopy(prototype, () => false)) return
     const located = locate(prototype)
     if (located) this.found.set(prototype, located.dir)

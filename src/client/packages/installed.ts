@@ -1,9 +1,9 @@
 // Which installed packages a name may lead to.
-import { readFileSync, realpathSync } from 'node:fs'
-import { dirname, join } from 'node:path'
-import { getOrAdd } from '../../base/collections.js'
+import { realpathSync } from 'node:fs'
+import { dirname } from 'node:path'
 import { debugFor } from '../../base/debug.js'
 import { findPackage, installedName, packageDirOf } from '../../machine/package-dirs.js'
+import { descriptionOf, directDependencies } from '../capture/modules/package-links.js'
 
 const debug = debugFor('client')
 
@@ -13,27 +13,6 @@ export interface PackageId {
   package: string
   version: string
 }
-
-interface Description {
-  version: string
-  dependencies: string[]
-}
-
-const descriptions = new Map<string, Description>()
-
-function readDescription(dir: string): Description {
-  try {
-    const text = readFileSync(join(dir, 'package.json'), 'utf8').replace(/^\uFEFF/, '')
-    const json = JSON.parse(text) as Record<string, object | undefined> & { version?: string }
-    const all = { ...json.dependencies, ...json.optionalDependencies, ...json.peerDependencies }
-    return { version: json.version ?? '', dependencies: Object.keys(all) }
-  } catch (error) {
-    debug('cannot read the package.json in %s: %s', dir, error)
-    return { version: '', dependencies: [] }
-  }
-}
-
-const descriptionOf = (dir: string): Description => getOrAdd(descriptions, dir, () => readDescription(dir))
 
 export const idOfPackage = (dir: string): PackageId => ({
   package: installedName(dir),
@@ -58,10 +37,7 @@ function* withDependencies(roots: string[]): Generator<string> {
   const dirs = new Set(roots.map(realDir))
   for (const dir of dirs) {
     yield dir
-    for (const name of descriptionOf(dir).dependencies) {
-      const found = findPackage(name, dir)
-      if (found) dirs.add(found)
-    }
+    for (const found of directDependencies(dir)) dirs.add(found)
   }
 }
 

@@ -40,8 +40,9 @@ const bothWays = name => `${HEAD}
     const key = {}
     assert.deepEqual(await map(([own, index]) => [index.has(own), index.has(key)], [[{}, new Index([key])]]), [[false, true]])
     await assert.rejects(map(() => { throw new Fault('bad') }, [0]), Fault)
-    await assert.rejects(map(x => x, [1, { when: new Counter() }]), {
-      message: /^inputs\\[1\\]\\.when cannot be sent to another machine: it is an instance of Counter, from the package ${name}/
+    assert.deepEqual(await map(({ when }) => when.inner.next(), [{ when: new Counter() }]), [1])
+    await assert.rejects(map(() => ({ when: new Counter() }), [0]), {
+      message: /^result\\.when cannot be sent to another machine: it is an instance of Counter, from the package ${name}/
     })
   }
   main()`
