@@ -2,6 +2,7 @@ import { inspect } from 'node:util'
 import { ConfigurationError } from '../protocol/errors.js'
 import type { CaptureHost } from './capture/host.js'
 import { checkpointPlan } from './checkpoint/checkpoint.js'
+import { formerOf } from './checkpoint/former.js'
 import { OwnCode } from './detached/own-code.js'
 import { existing, type Inputs, knownLength } from './job/input-reader.js'
 import { collect, iterate, snapshotOf, type Starter } from './job/results.js'
@@ -47,18 +48,20 @@ export class Client {
     // The thread loads and connects while we read the function.
     const target = this.link.connect(options.apiKey)
     const terms = { fn, host: this.host, inputsExist: expectedTotal !== undefined }
+    const capturing = captureFor(terms, existing(inputs))
+    const [code, former] = await Promise.all([capturing, formerOf(options.checkpoint, capturing, terms)])
     const openingOf = (code: JobCode): Opening => {
       const request = requestFor(code, options, target, jobNameOf(fn), {
-        firstInput: Array.isArray(inputs) ? inputs[0] : undefined
+        firstInput: Array.isArray(inputs) ? inputs[0] : undefined,
+        inputCount: expectedTotal
       })
       return {
-        open: (id, caller) => this.link.start(id, { ...request, caller }),
+        open: (id, caller) => this.link.start(id, { ...request, formerPackageDirs: former?.packageDirs, caller }),
         request,
         refs: code.refs,
-        checkpoint: checkpointPlan(options.checkpoint, code, request.terms.spec)
+        checkpoint: checkpointPlan(options.checkpoint, { captured: code, former }, request.terms.spec)
       }
     }
-    const code = await captureFor(terms, existing(inputs))
     const opening = openingOf(code)
     await this.link.commitBefore(opening.request.terms.spec.volumes, target)
     const widen = async (input: unknown): Promise<Opening | undefined> => {

@@ -115,7 +115,8 @@ export class OrderHandler {
           expectedTotal: caller?.expectedTotal,
           scaling
         }
-        const callers = new ScriptCallers(plan, caller, emit, offered.environment, project)
+        const { environment, formerEnvironment } = offered
+        const callers = new ScriptCallers(plan, caller, emit, { environment, formerEnvironment }, project)
         const job = peer.own(plan, offered.roster, callers)
         this.#jobs.set(jobId, { stage: 'running', job, callers })
         for (const order of early) this.#pass(order)

@@ -47,6 +47,8 @@ export interface Offered {
   roster: Roster
   /** Stands for the content of its packages and image. */
   environment: string
+  /** Likewise for the request's `formerPackageDirs`. */
+  formerEnvironment?: string
   /** No node may have its image yet. */
   hasOwnImage: boolean
   release(): void
@@ -163,7 +165,7 @@ export class OwnerPeer {
 
   /** Rejects if no node could run the function. */
   async offer(
-    { terms: given, code, packageDirs, distributions = [], loadedBy, patienceMs }: JobRequest,
+    { terms: given, code, packageDirs, formerPackageDirs, distributions = [], loadedBy, patienceMs }: JobRequest,
     notify: (text: string) => void
   ): Promise<Offered> {
     const roster = this.roster({ ...given, patienceMs }, notify)
@@ -174,23 +176,28 @@ export class OwnerPeer {
       const isSettled = !image || image.copy !== undefined
       return isSettled ? { image } : resolveImage(this.mesh, image.name, this.dialing !== undefined)
     }
-    const pack = (): Promise<Manifest> | undefined => {
+    const pack = (dirs: string[]): Manifest | Promise<Manifest> | undefined => {
+      if (given.spec.manifest) return given.spec.manifest
       if (distributions.length > 0) return manifestOfPython(distributions, this.cache)
-      return packageDirs.length > 0 ? buildManifest(packageDirs, new Map(loadedBy), this.cache) : undefined
+      return dirs.length > 0 ? buildManifest(dirs, new Map(loadedBy), this.cache) : undefined
     }
-    const [manifest, { image, own }] = await Promise.all([given.spec.manifest ?? pack(), findNodes()])
+    const [manifest, { image, own }] = await Promise.all([pack(packageDirs), findNodes()])
+    const formerManifest = formerPackageDirs && (await pack(formerPackageDirs))
     const spec = { ...given.spec, code: { hash: contentHash(code), bytes: code.length }, manifest, image }
-    const archives = manifest?.packages.map(one => one.archive.hash) ?? []
+    const archivesOf = (packed: Manifest | undefined): string[] => packed?.packages.map(one => one.archive.hash) ?? []
+    const archives = archivesOf(manifest)
     const unpins = archives.map(hash => this.cache.pin(hash))
     const blobs: Loan['blobs'] = new Map(archives.map(hash => [hash, () => this.cache.source(hash)]))
     blobs.set(spec.code.hash, () => ({ bytes: code.length, read: () => [code] }))
     const loan = { blobs, image: own }
     this.#loans.add(loan)
-    const contents = image ? [...archives, image.copy?.id ?? image.name] : archives
+    const environmentOf = (hashes: string[]): string =>
+      contentHash((image ? [...hashes, image.copy?.id ?? image.name] : hashes).join())
     return {
       terms: { ...given, spec },
       roster,
-      environment: contentHash(contents.join()),
+      environment: environmentOf(archives),
+      formerEnvironment: formerPackageDirs && environmentOf(archivesOf(formerManifest)),
       hasOwnImage: own !== undefined,
       release: () => {
         this.#loans.delete(loan)

@@ -8,6 +8,8 @@ import type { JobSpec } from '../../protocol/messages/lease.js'
 import { type Cell, unpackCells } from '../../protocol/values/cells.js'
 import type { Captured } from '../capture/capture.js'
 import { mentionsArgv } from '../process/argv.js'
+import { notifyOnce } from '../terminal.js'
+import { renumbered } from './former.js'
 import { RecordLog } from './log.js'
 
 const debug = debugFor('client')
@@ -22,12 +24,14 @@ export interface CheckpointPlan {
   identity: string
   /** The function can see its index, so a result is good for one place in the inputs only. */
   byIndex: boolean
+  /** The same function as an earlier release knew it. */
+  former?: { identity: string; convert(result: Cell): { cell: Cell } | undefined }
 }
 
 /** `called` says how a pool's code is called. */
 export function checkpointPlan(
   path: string | undefined,
-  captured: Captured,
+  { captured, former }: { captured: Captured; former: Captured | undefined },
   { env, timeZone, locale, batch, script }: Pick<JobSpec, 'env' | 'timeZone' | 'locale' | 'batch' | 'script'>,
   called: [method: string | undefined, spread: boolean] = [undefined, false]
 ): CheckpointPlan | undefined {
@@ -35,9 +39,19 @@ export function checkpointPlan(
   const manner = batch || called.some(Boolean) ? [...called, batch ?? false] : []
   // Without the paths of Node and the script, so that a folder can be moved with its checkpoint.
   const args = script?.argv?.slice(2) ?? []
-  const argv = args.length > 0 && mentionsArgv(captured.code) ? [{ argv: args }] : []
-  const identity = JSON.stringify([captured.fingerprint(), env.toSorted(), timeZone, locale, ...manner, ...argv])
-  return { path: resolve(path), identity, byIndex: captured.usesCurrentCall }
+  const identityOf = (code: Captured): string => {
+    const argv = args.length > 0 && mentionsArgv(code.code) ? [{ argv: args }] : []
+    return JSON.stringify([code.fingerprint(), env.toSorted(), timeZone, locale, ...manner, ...argv])
+  }
+  return {
+    path: resolve(path),
+    identity: identityOf(captured),
+    byIndex: captured.usesCurrentCall,
+    former: former && {
+      identity: identityOf(former),
+      convert: result => renumbered(result, former.refs, captured.refs)
+    }
+  }
 }
 
 /** Matches a job's inputs with results that earlier runs have left in a file, and adds the new ones. */
@@ -52,13 +66,16 @@ export class Checkpoint {
   #lastRecord: { position: number; cells: Cell[] } | undefined
   /** Stands for the function and its environment, so that no other's results match. */
   #salt = ''
+  #formerSalt: string | undefined
 
   constructor(private readonly plan: CheckpointPlan) {
     this.#log = new RecordLog(plan.path)
   }
 
-  begin(environment: string): void {
-    this.#salt = contentHash(this.plan.identity + environment)
+  begin(environment: string, formerEnvironment = environment): void {
+    const { identity, former } = this.plan
+    this.#salt = contentHash(identity + environment)
+    this.#formerSalt = former && contentHash(former.identity + formerEnvironment)
     for (const [position, body] of this.#log.records()) {
       for (let at = 0; at < body.readUInt32BE(); at++) {
         this.#stored.set(
@@ -75,10 +92,11 @@ export class Checkpoint {
   match(start: number, cells: Cell[]): [offset: number, result: Cell][] {
     const found: [number, Cell][] = []
     for (const [offset, cell] of cells.entries()) {
-      const key = this.#keyOf(cell, start + offset)
-      const place = this.#stored.get(key)
-      if (place === undefined) this.#keysUnderWay.set(start + offset, key)
-      else found.push([offset, this.#cellsAt(Math.floor(place / MAX_SHARD_INPUTS))[place % MAX_SHARD_INPUTS]])
+      const key = this.#keyOf(cell, start + offset, this.#salt)
+      const formerKey = this.#formerSalt && this.#keyOf(cell, start + offset, this.#formerSalt)
+      const result = this.#resultUnder(key) ?? this.#formerResultUnder(formerKey)
+      if (result) found.push([offset, result.cell])
+      else this.#keysUnderWay.set(start + offset, key)
     }
     this.#checkSize(this.#occurrences)
     return found
@@ -103,13 +121,28 @@ export class Checkpoint {
     this.#log.close()
   }
 
-  #keyOf(cell: Cell, index: number): string {
+  #resultUnder(key: string): { cell: Cell } | undefined {
+    const place = this.#stored.get(key)
+    if (place === undefined) return undefined
+    return { cell: this.#cellsAt(Math.floor(place / MAX_SHARD_INPUTS))[place % MAX_SHARD_INPUTS] }
+  }
+
+  #formerResultUnder(key: string | undefined): { cell: Cell } | undefined {
+    const stored = key === undefined ? undefined : this.#resultUnder(key)
+    const result = stored && this.plan.former!.convert(stored.cell)
+    if (result)
+      notifyOnce(
+        `${this.plan.path} has results for which workers had copies of the objects that packages made, and no set-up. ` +
+          'They are used. If such a copy gave wrong answers, delete the file.'
+      )
+    return result
+  }
+
+  #keyOf(cell: Cell, index: number, salt: string): string {
     const digest = (label: string, content: string | Uint8Array): string =>
       createHash('sha256').update(label).update(content).digest().toString('latin1', 0, KEY_BYTES)
     const first =
-      cell instanceof Uint8Array
-        ? digest(`${this.#salt} bytes `, cell)
-        : digest(`${this.#salt} ${typeof cell} `, String(cell))
+      cell instanceof Uint8Array ? digest(`${salt} bytes `, cell) : digest(`${salt} ${typeof cell} `, String(cell))
     const ordinal = this.plan.byIndex ? index : (this.#occurrences.get(first) ?? 0)
     if (!this.plan.byIndex) this.#occurrences.set(first, ordinal + 1)
     return ordinal === 0 ? first : digest(`${ordinal} `, Buffer.from(first, 'latin1'))

@@ -193,7 +193,7 @@ export class RunningJob {
   #onEvent(event: JobEvent): void {
     switch (event.type) {
       case 'started':
-        return this.#checkpoint?.begin(event.environment)
+        return this.#checkpoint?.begin(event.environment, event.formerEnvironment)
       case 'pull':
         return this.#onPull(event)
       case 'results':

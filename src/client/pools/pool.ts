@@ -3,6 +3,7 @@ import { ConfigurationError, messageOf } from '../../protocol/errors.js'
 import type { JobRequest, Target } from '../../protocol/messages/orders.js'
 import type { Scaling } from '../../protocol/messages/queue.js'
 import { checkpointPlan } from '../checkpoint/checkpoint.js'
+import { formerOf } from '../checkpoint/former.js'
 import type { Client } from '../client.js'
 import { encodeArguments, existing, type Inputs, knownLength } from '../job/input-reader.js'
 import { snapshotOf, type Starter } from '../job/results.js'
@@ -99,10 +100,14 @@ export class Pool {
     const expectedTotal = knownLength(inputs)
     if (expectedTotal === 0) return undefined
     const code = await this.#codeFor(existing(inputs))
+    const former = await formerOf(options.checkpoint, code.captured, this.#terms)
     await this.commitFor(code)
     const openingOf = (chosen: Code): Opening => ({
       ...this.#jobFor(chosen).openingFor(method),
-      checkpoint: checkpointPlan(options.checkpoint, chosen.captured, chosen.request.terms.spec, [method, spread])
+      checkpoint: checkpointPlan(options.checkpoint, { captured: chosen.captured, former }, chosen.request.terms.spec, [
+        method,
+        spread
+      ])
     })
     const widen = async (input: unknown): Promise<Opening | undefined> => {
       const wider = await this.#codeFor(input)

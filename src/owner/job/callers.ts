@@ -33,7 +33,7 @@ export class ScriptCallers implements Callers {
     private readonly plan: JobPlan,
     own: CallerPlan | undefined,
     private readonly emit: Emit,
-    private readonly environment: string,
+    private readonly environments: { environment: string; formerEnvironment?: string },
     readonly project?: ProjectOffer
   ) {
     const shape = { isPool: plan.scaling !== undefined, isBatch: plan.batch !== undefined }
@@ -75,7 +75,7 @@ export class ScriptCallers implements Callers {
       if (this.#open.has(id)) this.emit(id, event)
     })
     this.#open.set(id, caller)
-    caller.emit({ type: 'started', environment: this.environment })
+    caller.emit({ type: 'started', ...this.environments })
     return caller
   }
 

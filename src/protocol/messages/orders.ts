@@ -23,6 +23,8 @@ export interface JobRequest {
   scaling?: Scaling
   code: Uint8Array
   packageDirs: string[]
+  /** Those that the keys of its checkpoint may go by instead. */
+  formerPackageDirs?: string[]
   /** In their place, for a Python function. */
   distributions?: Distribution[]
   /** Packages that others were seen to load, whether or not they declare them. */
@@ -123,7 +125,7 @@ export type ToOwner =
 
 export type JobEvent =
   /** Comes first. `environment` stands for the content of the job's packages and image. */
-  | { type: 'started'; environment: string }
+  | { type: 'started'; environment: string; formerEnvironment?: string }
   | { type: 'pull'; count: number; bytes: number }
   | { type: 'results'; node: string; start: number; count: number; payload: Uint8Array }
   | { type: 'failed'; node: string; failure: Failure; attempts: number }
