@@ -1,4 +1,5 @@
 // The script's environment variables: those that the `env` option sends, and the names of those that stay behind.
+import { getOrAdd } from '../../base/collections.js'
 import { ConfigurationError } from '../../protocol/errors.js'
 import { MAX_VARIABLE_NAMES } from '../../protocol/limits.js'
 import { asLabel } from '../../protocol/messages/fields.js'
@@ -37,12 +38,16 @@ export function variablesToSend(env: WorkerOptions['env']): [name: string, value
   return variables
 }
 
+/** Every map asks about every name. */
+const isOfScript = new Map<string, boolean>()
+
 /** Sorted, since a queue's id is a hash of its terms. One that `env` gives as undefined is left behind on purpose. */
 export function namesLeftBehind(env: WorkerOptions['env'] = {}): string[] {
   const named = new Set(isList(env) ? env : Object.keys(env))
-  const isMachines = (name: string): boolean => OF_THE_MACHINE.some(pattern => pattern.test(name))
+  const isScripts = (name: string): boolean =>
+    getOrAdd(isOfScript, name, () => !OF_THE_MACHINE.some(pattern => pattern.test(name)) && asLabel(name) === name)
   return Object.keys(process.env)
-    .filter(name => !named.has(name) && !isMachines(name) && asLabel(name) === name)
+    .filter(name => !named.has(name) && isScripts(name))
     .sort()
     .slice(0, MAX_VARIABLE_NAMES)
 }
