@@ -18,14 +18,16 @@ import cloudpickle
 from . import _cbor
 from ._debug import debug_for
 from ._errors import SerializationError
+from ._generators import Generators
 from ._named_strings import NamedStrings
 from ._packages import Needs
-from ._values import MAX_VALUE_BYTES, Pickler, shipped_classes
+from ._settings import capture_settings
+from ._values import MAX_VALUE_BYTES, Packer, Pickler, shipped_classes
 from ._volume import Volume, volume
 
 _debug = debug_for("client")
 
-CODE_VERSION = 1
+CODE_VERSION = 2
 _IMPORT_NAME = dis.opmap["IMPORT_NAME"]
 
 _tokens: WeakKeyDictionary[type, str] = WeakKeyDictionary()
@@ -40,6 +42,7 @@ class Captured(NamedTuple):
     tokens: dict[type, str]
     #: Those that may name files. None for a job without `files`.
     strings: list[str] | None
+    generators: Generators
 
 
 class _Reader(Pickler):
@@ -54,8 +57,11 @@ class _Reader(Pickler):
         self.makes_volumes = False
         self.strings = NamedStrings()
         self.lines: dict[str, dict[str, str]] = {}
+        self.generators = Generators()
 
     def reducer_override(self, obj: object) -> Any:
+        if (fresh := self.generators.reduce(obj)) is not NotImplemented:
+            return fresh
         reduced = super().reducer_override(obj)
         if isinstance(obj, PurePath):
             self.strings.add_value(obj)
@@ -150,8 +156,10 @@ def capture(function: Callable[..., Any], sample: Iterable[object], has_files: b
     needs.add_files(Path(cloudpickle.__file__).parent)
     files = zlib.compress(_cbor.dumps(needs.files), 1)
     parts = {"version": CODE_VERSION, "files": files, "origins": needs.origins, "lines": reader.lines}
-    code = _cbor.dumps({**parts, "entry": entry, "hasClasses": bool(classes)})
+    settings = capture_settings(Packer(tokens).to_pickle)
+    code = _cbor.dumps({**parts, "settings": settings, "entry": entry, "hasClasses": bool(classes)})
     if len(code) > MAX_VALUE_BYTES:
         raise SerializationError("the function and all that it uses are over 256 MB. Put the data in a volume.")
     strings = of_function.for_files(needs.sources) if has_files else None
-    return Captured(code, needs.distributions(), _volumes_of(reader, needs.sources, pickles), tokens, strings)
+    volumes = _volumes_of(reader, needs.sources, pickles)
+    return Captured(code, needs.distributions(), volumes, tokens, strings, reader.generators)

@@ -143,6 +143,7 @@ def remote_parallel_map(
     if not sample:
         return _each_result(iter(())) if generator else []
     captured = capture(function_, sample, has_files=options["files"] is not None)
+    captured.generators.tell(total, max_parallelism)
     order = {
         "type": "map",
         "name": str(getattr(function_, "__name__", ""))[:128] or None,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import linecache
 import os
-import pickle
 import site
 import sys
 import time
@@ -25,10 +24,12 @@ from .paths.spawn_hooks import SpawnHooks
 from .paths.sqlite_hook import SqliteHook
 from .pipe import Pipe
 from .project import CallProject
+from .reviving import revive_function
+from .settings import apply_after_loading, apply_before_loading
 
 _debug = debug_for("worker")
 
-_CODE_VERSION = 1
+_CODE_VERSION = 2
 _MAX_TEXT_CHARS = 100_000
 #: As spec/values.md numbers them.
 BUFFER, _ERROR, _DETAILED = 17, 18, 20
@@ -59,7 +60,7 @@ class LoadedJob:
         os.environ.update(terms["env"])
         time.tzset()
         self._code = _cbor.loads(terms["payload"] or Path(terms["codeFile"]).read_bytes())
-        if self._code["version"] != _CODE_VERSION:
+        if self._code["version"] > _CODE_VERSION:
             raise BurlaError(f"the code has format {self._code['version']}, from a newer burla-node")
         self._shipped = ShippedModules(_cbor.loads(zlib.decompress(self._code["files"])), self._code["origins"])
         _put_first([self._shipped.dir, *terms["packageDirs"]])
@@ -77,9 +78,10 @@ class LoadedJob:
         from .._values import Packer, shipped_classes
 
         self.packer = Packer({})
-        entry = pickle.loads(self._code.pop("entry"))
-        self._classes: dict[str, type]
-        self.function, self._classes = entry if self._code["hasClasses"] else (entry, {})
+        settings = self._code.get("settings")
+        apply_before_loading(settings, self.terms, self.paths.strays)
+        self.function, self._classes = revive_function(self._code, self._shipped)
+        apply_after_loading(settings, self.paths.strays)
         shipped_classes.update(self._classes)
         # A detached job is read by scripts that do not have these classes.
         self.packer = Packer(

@@ -27,6 +27,7 @@ class ShippedModules:
         self.dir = os.path.join(_scratch(), f"{OWN_PREFIX}modules-{os.urandom(4).hex()}")
         os.mkdir(self.dir)
         self._origins = origins
+        self._root: str | None = None
         #: By its path on the client.
         self._copies: dict[str, str] = {}
         for name, content in files.items():
@@ -37,6 +38,10 @@ class ShippedModules:
 
     def copy_of(self, on_client: str) -> str | None:
         return self._copies.get(on_client)
+
+    def file_for(self, on_client: str) -> str:
+        is_in_place = self._root is not None and is_at_or_under(self._root, on_client)
+        return on_client if is_in_place else self._copies.get(on_client, on_client)
 
     def on_client(self, path: str) -> list[str]:
         """What a path in this folder may mean. One that is beside the modules may be beside any of them."""
@@ -55,6 +60,7 @@ class ShippedModules:
     def place_in(self, root: str) -> None:
         """Gives each module from that folder the `__file__` that it has on the client, before its first line runs."""
         shipped = self
+        self._root = root
 
         class Loader(machinery.SourceFileLoader):
             def exec_module(self, module: ModuleType) -> None:
