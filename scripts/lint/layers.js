@@ -25,7 +25,7 @@ export const LAYERS = {
     ['api.ts']
   ],
   'src/owner': [
-    ['trace', 'packages'],
+    ['trace', 'packages', 'python'],
     ['job'],
     ['owner-peer.ts'],
     ['queue-client.ts', 'queue-census.ts', 'volume-orders.ts'],
@@ -36,6 +36,7 @@ export const LAYERS = {
     ['runtime', 'settings.ts', 'lease-streams.ts'],
     ['slots', 'docker', 'packages'],
     ['queues', 'resources'],
+    ['python'],
     ['services.ts', 'watch'],
     ['job-files.ts'],
     ['job-setup.ts'],
@@ -50,7 +51,7 @@ export const LAYERS = {
     ['transfer'],
     ['store', 'checkout'],
     ['project'],
-    ['views', 'upkeep'],
+    ['views', 'upkeep', 'environments'],
     ['depot.ts'],
     ['handlers.ts'],
     ['node-volumes.ts']

@@ -19,6 +19,11 @@ import { Watcher } from './watch/watcher.js'
 /** Each lease is one DHT lookup. */
 const MAX_LEASE_LOOKUPS = 256
 
+function pythonsOf({ pythons, borrowsPython }: Presence): string[] {
+  if (pythons.length > 0) return [`Python ${pythons.join(' ')}`]
+  return borrowsPython ? ['borrows Python'] : []
+}
+
 interface JobStatus {
   id: string
   /** It runs the detached jobs or the deployment of one function, which have ids of their own. */
@@ -116,7 +121,7 @@ function inWords({ nodes, unreachable, jobs, copies }: Status): string {
         : '',
       where(node),
       node.version,
-      [...node.runtimes, ...(node.pythons.length > 0 ? [`Python ${node.pythons.join(' ')}`] : [])].join(', '),
+      [...node.runtimes, ...pythonsOf(node)].join(', '),
       noteOn(node)
     ]),
     ...unreachable.map(node => [node.name, '', '', '', '', where(node), '', '', 'does not answer this machine'])

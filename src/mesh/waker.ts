@@ -18,7 +18,7 @@ const WAKE_PORT = 9
 const WAKE_EVERY_MS = 30_000
 
 const KnownMachine = v.object({
-  ...v.pick(Presence, ['peerId', 'name', 'cards', 'cpus', 'ramGb', 'gpus', 'pythons']).entries,
+  ...v.pick(Presence, ['peerId', 'name', 'cards', 'cpus', 'ramGb', 'gpus', 'pythons', 'borrowsPython']).entries,
   runtimes: v.optional(Presence.entries.runtimes, () => [])
 })
 type KnownMachine = v.InferOutput<typeof KnownMachine>

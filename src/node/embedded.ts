@@ -4,7 +4,6 @@ import { homeDir } from '../machine/home/home.js'
 import { machineName } from '../machine/platform/system.js'
 import type { EmbeddedNode } from '../owner/thread-server.js'
 import { EMBEDDED_MESH_ID, newMeshKey } from '../protocol/token.js'
-import { DEFAULT_VOLUME_CACHE_GB } from '../volumes/store/quota.js'
 import { Node } from './node.js'
 import { volumesDir } from './settings.js'
 
@@ -27,7 +26,6 @@ export async function startEmbeddedNode(): Promise<EmbeddedNode> {
       nodeName: machineName(),
       dir: volumesDir(homeDir(), EMBEDDED_MESH_ID),
       meshId: EMBEDDED_MESH_ID,
-      cacheGb: DEFAULT_VOLUME_CACHE_GB,
       isShared: true,
       warn: text => debug('the embedded node warns: %s', text)
     },

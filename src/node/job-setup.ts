@@ -12,11 +12,10 @@ import { setUpFiles } from './job-files.js'
 import type { BlobFetcher } from './packages/blob-fetcher.js'
 import { openToAll } from './packages/folders.js'
 import { PackageTree } from './packages/package-tree.js'
-import { Environment } from './packages/python-environment.js'
+import { setUpPython } from './python/setup.js'
 import type { EquipmentWatch } from './resources/equipment.js'
-import { KIT_DIR, PACKAGES_DIR } from './runtime/containment.js'
+import { PACKAGES_DIR } from './runtime/containment.js'
 import { gpuEnvironment, jobEnvironment } from './runtime/environment.js'
-import { pythonProgram } from './runtime/python-program.js'
 import type { OwnerServices } from './services.js'
 import type { GroupSetup } from './slots/worker-group.js'
 
@@ -38,7 +37,7 @@ export async function setUpJob(
   { jobId, owner, needs, spec, inlineCode }: Prepare,
   { nodeName, isEmbedded, cache, fetcher, equipment, services, leaseOf, scratchRoot }: SetupParts,
   signal: AbortSignal,
-  onNews: (news: Fetching | Log) => void
+  { onNews, onUnable }: { onNews: (news: Fetching | Log) => void; onUnable: (reason: string) => void }
 ): Promise<GroupSetup> {
   const unpins: (() => void)[] = []
   signal.addEventListener('abort', () => {
@@ -58,21 +57,17 @@ export async function setUpJob(
   const container = await equipment.docker.prepare({ image: spec.image, owner, needs }, signal, onNews)
   if (!inlineCode) await fetch(spec.code)
   else if (contentHash(inlineCode) !== spec.code.hash) throw new ProtocolError('the code does not match its hash')
-  const program = needs.python
-    ? container
-      ? pythonProgram(container.node.python!, false, KIT_DIR)
-      : pythonProgram(await equipment.pythons.commandFor(needs.python), !isEmbedded)
+  const python = needs.python
+    ? await setUpPython(
+        { version: needs.python, spec, container, isEmbedded, signal, onNews, onUnable },
+        { cache, pythons: equipment.pythons, volumes: services.volumes, scratchRoot }
+      )
     : undefined
+  const program = python?.program
   const platform = container?.node.platform ?? thisPlatform()
-  const tree =
-    spec.manifest &&
-    (needs.python
-      ? new Environment(spec.manifest, cache, {
-          version: needs.python,
-          platform,
-          python: container ? undefined : program!.command
-        })
-      : new PackageTree(spec.manifest, cache, platform, equipment.docker.runtimes.includes('process')))
+  const tree = python
+    ? python.packed
+    : spec.manifest && new PackageTree(spec.manifest, cache, platform, equipment.docker.runtimes.includes('process'))
   if (tree) keep(tree.name)
   if (tree && !cache.hasFolder(tree.name)) await tree.build(fetch, signal)
   if (container && tree) await openToAll(cache.pathOf(tree.name))
@@ -115,10 +110,11 @@ export async function setUpJob(
     jobId,
     kind: {
       tag: { owner, setup: contentHash(JSON.stringify(setup)) },
-      env: atStart,
+      env: { ...atStart, ...python?.envAtStart?.(atStart) },
       ramMb,
       program,
-      container: container && { ...container, packagesDir: tree && cache.pathOf(tree.name) }
+      mounts: python?.mounts,
+      container: container && { ...container, packagesDir: tree ? cache.pathOf(tree.name) : python?.layoutDir }
     },
     load: gpus => ({
       type: 'load',
@@ -126,6 +122,8 @@ export async function setUpJob(
       node: nodeName,
       env: env(gpus),
       script: spec.script,
+      imports: spec.imports,
+      environment: python?.environment,
       packageDirs: tree?.packageDirs(container && PACKAGES_DIR) ?? [],
       ramLimitMb: ramMb && ramMb + WORKER_OVERHEAD_MB,
       concurrent,
@@ -135,8 +133,15 @@ export async function setUpJob(
       ...code()
     }),
     timeoutMs: spec.timeoutMs,
+    fetchedAtMs: python?.fetchedAtMs,
     maxCalls: spec.maxCallsPerWorker ?? Infinity,
-    nesting: { peer: services.peer, keepsQueues: services.supervisor !== undefined, spec, fetchPackages },
+    nesting: {
+      peer: services.peer,
+      keepsQueues: services.supervisor !== undefined,
+      spec,
+      lendsPython: needs.lendsPython,
+      fetchPackages
+    },
     files,
     keepsWarm: isPool,
     endsWithSlot: isPool || needs.gpu !== undefined

@@ -106,9 +106,10 @@ export class JobWorkers {
     const { signal } = job.ended
     this.#jobs.set(jobId, job)
     try {
-      const setup = await setUpJob(prepare, this.parts, signal, message =>
-        this.dispatch({ type: 'news', jobId, message })
-      )
+      const setup = await setUpJob(prepare, this.parts, signal, {
+        onNews: message => this.dispatch({ type: 'news', jobId, message }),
+        onUnable: reason => job.group?.decline(reason)
+      })
       await this.supply.whenUnloaded()
       if (signal.aborted) return
       job.group = new WorkerGroup(setup, this.supply, this.dispatch)

@@ -221,6 +221,7 @@ export class Node {
       dockerProblem: docker.problem,
       gpus: gpus.list.map(gpu => (held.includes(gpu.index) ? { ...gpu, state: 'taken' } : gpu)),
       pythons: pythons.versions,
+      borrowsPython: pythons.borrows,
       state: this.#availability,
       cards: networkCards(host),
       hasGrowCommand,

@@ -30,9 +30,12 @@ export class OwnerServices {
   ) {
     this.peer = new OwnerPeer(mesh, parts.waker, parts.cache)
     this.members = membersPath === undefined ? undefined : new Members(mesh, membersPath)
-    this.volumes = new NodeVolumes(this.peer.volumes, volumes)
+    this.volumes = new NodeVolumes(this.peer.volumes, volumes, () =>
+      [...(this.supervisor?.store.replicas.values() ?? [])].flatMap(({ terms }) => terms.spec.environment ?? [])
+    )
     const { members } = this
-    this.supervisor = store && members && new QueueSupervisor({ ...store, members }, this.peer, parts)
+    const sources = { ...parts, environments: async () => (await this.volumes.forEnvironments()).environments }
+    this.supervisor = store && members && new QueueSupervisor({ ...store, members }, this.peer, sources)
   }
 
   /** Before the mesh starts. */

@@ -4,7 +4,7 @@ import { serveBlobs } from '../mesh/blobs.js'
 import { firstContact, keyWasRejected, unreachableError } from '../mesh/contact.js'
 import { Mesh } from '../mesh/mesh.js'
 import { IMAGES, LEASE_AT_OWNER } from '../mesh/protocols.js'
-import { COMMITS, OWNERS, PROJECTS, Unanswered } from '../mesh/requests.js'
+import { COMMITS, ENVIRONMENTS, OWNERS, PROJECTS, Unanswered } from '../mesh/requests.js'
 import { Waker } from '../mesh/waker.js'
 import { isOnLoopback } from '../protocol/addresses.js'
 import { JobCancelledError, JobNotFoundError } from '../protocol/errors.js'
@@ -15,6 +15,7 @@ import type { JobRequest } from '../protocol/messages/orders.js'
 import type { Terms } from '../protocol/messages/queue.js'
 import type { Invite } from '../protocol/token.js'
 import type { JobPlan } from '../scheduler/owner/state.js'
+import { type EnvironmentOffer, EnvironmentOffers } from '../volumes/environments/offers.js'
 import type { ProjectOffer } from '../volumes/project/offer.js'
 import { serveContent } from '../volumes/transfer/content.js'
 import { VolumeMesh } from '../volumes/transfer/volume-mesh.js'
@@ -23,8 +24,8 @@ import { type ResolvedImage, resolveImage } from './job/image.js'
 import { type Callers, OwnedJob } from './job/owned-job.js'
 import { type Attach, type LeaseChannel, Reception } from './job/reception.js'
 import { Roster, type RosterTerms } from './job/roster.js'
-import { manifestOfPython } from './packages/distributions.js'
 import { buildManifest } from './packages/manifest.js'
+import { offerEnvironment } from './python/environment.js'
 import { TraceSender } from './trace/sender.js'
 
 /** The mesh as a script or a command joins it: dialing out only. `home` remembers the nodes met, for when others have left. */
@@ -51,6 +52,8 @@ export interface Offered {
   formerEnvironment?: string
   /** No node may have its image yet. */
   hasOwnImage: boolean
+  /** Given if this peer lends a Python environment for it. */
+  lent?: EnvironmentOffer
   release(): void
 }
 
@@ -70,6 +73,7 @@ export class OwnerPeer {
   /** By id, until each has finished. A queue's later job replaces its earlier one. */
   readonly #jobs = new Map<string, OwnedJob>()
   readonly #loans = new Set<Loan>()
+  readonly #environments: EnvironmentOffers
   readonly #brief = new BriefJobs()
   /** How many jobs and questions need the mesh. A script dials while there are any. */
   #users = 0
@@ -94,6 +98,7 @@ export class OwnerPeer {
     readonly dialing?: { mdns: boolean; addresses: string[] }
   ) {
     this.volumes = new VolumeMesh(mesh)
+    this.#environments = new EnvironmentOffers(this.volumes)
     this.traceSender = new TraceSender(mesh)
   }
 
@@ -122,6 +127,7 @@ export class OwnerPeer {
       },
       receive: (ask, { peerId, signal }) => this.#projectOf(ask).receive(peerId, ask, signal)
     })
+    await ENVIRONMENTS.answer(this.mesh, this.#environments.handlers)
     await COMMITS.answer(this.mesh, {
       commit: async ({ jobId, epoch, changes }, { peerId }) => {
         const job = this.#jobs.get(jobId)
@@ -165,7 +171,7 @@ export class OwnerPeer {
 
   /** Rejects if no node could run the function. */
   async offer(
-    { terms: given, code, packageDirs, formerPackageDirs, distributions = [], loadedBy, patienceMs }: JobRequest,
+    { terms: given, code, packageDirs, formerPackageDirs, installation, loadedBy, patienceMs, target }: JobRequest,
     notify: (text: string) => void
   ): Promise<Offered> {
     const roster = this.roster({ ...given, patienceMs }, notify)
@@ -178,12 +184,15 @@ export class OwnerPeer {
     }
     const pack = (dirs: string[]): Manifest | Promise<Manifest> | undefined => {
       if (given.spec.manifest) return given.spec.manifest
-      if (distributions.length > 0) return manifestOfPython(distributions, this.cache)
       return dirs.length > 0 ? buildManifest(dirs, new Map(loadedBy), this.cache) : undefined
     }
     const [manifest, { image, own }] = await Promise.all([pack(packageDirs), findNodes()])
     const formerManifest = formerPackageDirs && (await pack(formerPackageDirs))
-    const spec = { ...given.spec, code: { hash: contentHash(code), bytes: code.length }, manifest, image }
+    const { imports } = given.spec
+    const lender = { peerId: this.mesh.peerId, offers: this.#environments, home: target.home, cache: this.cache }
+    const python = installation && imports && (await offerEnvironment(installation, imports, lender))
+    const environment = python?.spec ?? given.spec.environment
+    const spec = { ...given.spec, code: { hash: contentHash(code), bytes: code.length }, manifest, image, environment }
     const archivesOf = (packed: Manifest | undefined): string[] => packed?.packages.map(one => one.archive.hash) ?? []
     const archives = archivesOf(manifest)
     const unpins = archives.map(hash => this.cache.pin(hash))
@@ -199,7 +208,9 @@ export class OwnerPeer {
       environment: environmentOf(archives),
       formerEnvironment: formerPackageDirs && environmentOf(archivesOf(formerManifest)),
       hasOwnImage: own !== undefined,
+      lent: python?.offer,
       release: () => {
+        python?.offer.release()
         this.#loans.delete(loan)
         for (const unpin of unpins) unpin()
       }

@@ -25,6 +25,7 @@ import {
   queueOfJob,
   latestDeployments
 } from '../protocol/queues/ids.js'
+import { tellOfStoring, withTable } from '../volumes/environments/stored.js'
 import { fetchOutputs, StoredProject } from '../volumes/project/stored.js'
 import type { OwnerPeer, Offered } from './owner-peer.js'
 
@@ -87,20 +88,34 @@ export class QueueClient implements QueueQuestions {
     notify: Notify
   ): Promise<string> {
     const offered = await this.peer.offer(given, () => {})
+    const stopTelling = offered.lent && tellOfStoring(offered.lent, notify)
     try {
       const { image } = offered.terms.spec
+      const environment =
+        offered.terms.spec.environment && (await withTable(this.peer.mesh, offered.terms.spec.environment, signal))
       const files = given.project && (await StoredProject.read(given.project, given.target.home, signal))
       for (const text of files?.notices ?? []) notify(text)
       const terms = {
         ...offered.terms,
-        spec: { ...offered.terms.spec, image: image && { ...image, holder: undefined }, project: files?.spec }
+        spec: {
+          ...offered.terms.spec,
+          image: image && { ...image, holder: undefined },
+          project: files?.spec,
+          environment
+        }
       }
-      const queue = queueIdOf(JSON.stringify(terms) + salt)
+      // Who has offered an environment makes no difference to what it is.
+      const lasting = {
+        ...terms,
+        spec: { ...terms.spec, environment: environment && [environment.index, environment.table] }
+      }
+      const queue = queueIdOf(JSON.stringify(lasting) + salt)
       await Promise.all([this.#spreadImage(offered, queue, signal), this.#create({ queue, terms }, signal)])
       // Only now, so that the queue's end is what removes them.
       await files?.store(this.peer.volumes, queue, signal)
       return queue
     } finally {
+      stopTelling?.()
       offered.release()
     }
   }

@@ -2,7 +2,7 @@ import type { Gpu, GpuNeed, Needs, Presence } from './messages/membership.js'
 
 /** What can be added up and divided. */
 export type Amounts = Pick<Needs, 'milliCpus' | 'ramMb'>
-export type Equipment = Pick<Presence, 'gpus' | 'runtimes'> & { pythons?: string[] }
+export type Equipment = Pick<Presence, 'gpus' | 'runtimes' | 'borrowsPython'> & { pythons?: string[] }
 
 export function toNeeds(cpus: number, ramGb: number): Amounts {
   // Rounded down, so that three calls of a third of a CPU fit in one.
@@ -33,8 +33,11 @@ export function hasGpus({ gpu: need }: Needs, gpus: Gpu[]): boolean {
 }
 
 /** In a container, the image's Python counts. */
-export function hasRuntime({ container, python }: Needs, { runtimes, pythons = [] }: Equipment): boolean {
-  return container ? runtimes.includes('docker') : python === undefined || pythons.includes(python)
+export function hasRuntime({ container, python, lendsPython }: Needs, equipment: Equipment): boolean {
+  const { runtimes, pythons = [], borrowsPython } = equipment
+  if (container) return runtimes.includes('docker')
+  const canBorrow = lendsPython !== undefined && lendsPython === borrowsPython
+  return python === undefined || pythons.includes(python) || canBorrow
 }
 
 export function isEquipped(needs: Needs, equipment: Equipment): boolean {

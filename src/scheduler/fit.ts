@@ -15,6 +15,11 @@ function eachOf(nodes: Presence[], describe: (node: Presence) => string): string
   return [...nodes.slice(0, MAX_NODES_NAMED).map(node => `${node.name}: ${describe(node)}`), ...rest].join('\n')
 }
 
+function describePythons({ pythons, borrowsPython }: Presence): string {
+  const own = pythons.join(', ') || 'no Python'
+  return borrowsPython ? `${own}, on ${borrowsPython}` : own
+}
+
 function noGpus({ count, model, memoryGb }: GpuNeed, nodes: Presence[], among: string): string {
   const wanted = [count, model, count === 1 ? 'GPU' : 'GPUs', memoryGb && `of ${memoryGb} GB`].filter(Boolean).join(' ')
   const equipped = nodes.filter(node => node.gpus.length > 0)
@@ -42,7 +47,7 @@ export function explainNoFit(needs: Needs, nodes: Presence[]): string | undefine
   if (nodes.some(node => suits(needs, node))) return undefined
   const withRuntime = nodes.filter(node => hasRuntime(needs, node))
   if (withRuntime.length === 0 && !needs.container)
-    return `the function is in Python ${needs.python}, and no node has that version.\n${eachOf(nodes, node => node.pythons.join(', ') || 'no Python')}\nInstall it on a node, run the script with one of those, or name an image that has it.`
+    return `the function is in Python ${needs.python}, and no node has that version or can borrow the script's.\n${eachOf(nodes, describePythons)}\nInstall it on a node, run the script with one of those, or name an image that has it.`
   if (withRuntime.length === 0)
     return `the job has an image, and no node has a Docker engine.\n${eachOf(nodes, node => node.dockerProblem ?? 'it has none')}\nStart an engine that the daemon's user may use, or leave out image.`
   const runtime = needs.container ? 'Docker' : `Python ${needs.python}`

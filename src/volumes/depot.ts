@@ -5,16 +5,19 @@ import { debugFor } from '../base/debug.js'
 import { Reaper } from '../machine/platform/processes.js'
 import type { AskOf } from '../mesh/requests.js'
 import { messageOf } from '../protocol/errors.js'
+import type { EnvironmentSpec } from '../protocol/messages/environment.js'
 import { tagOf, type Version, type VOLUME_REQUESTS } from '../protocol/messages/volume.js'
 import { DEFAULT_VOLUME } from '../protocol/volume-names.js'
 import { ownDirOf } from './checkout/dirs.js'
 import { type Claim, claimsOf } from './duties.js'
+import { Keeping } from './environments/keeping.js'
+import { Layouts } from './environments/layouts.js'
 import { ProjectCache } from './project/cache.js'
 import { Attendance, LOST_AFTER_MS } from './store/attendance.js'
 import { Catalogues } from './store/catalogues.js'
 import { ContentStore } from './store/content-store.js'
 import { makeWorkDir, moveContent } from './store/places.js'
-import { Quota, type QuotaOptions } from './store/quota.js'
+import { type Claimant, Quota, type QuotaOptions } from './store/quota.js'
 import type { VolumeMesh } from './transfer/volume-mesh.js'
 import { describeConflicts } from './transfer/words.js'
 import type { UpkeepParts } from './upkeep/parts.js'
@@ -50,6 +53,8 @@ export class Depot implements ViewStorageParts, UpkeepParts {
   readonly quota: Quota
   readonly views: Views
   readonly projects: ProjectCache
+  readonly environments: Keeping
+  readonly layouts: Layouts
   readonly attendance: Attendance
   /** Only with `--shared-dir`. */
   readonly mirror: Mirror | undefined
@@ -72,7 +77,8 @@ export class Depot implements ViewStorageParts, UpkeepParts {
   constructor(
     readonly volumes: VolumeMesh,
     private readonly options: DepotOptions,
-    private readonly isIdle: () => boolean
+    private readonly isIdle: () => boolean,
+    environmentsOfQueues: () => EnvironmentSpec[]
   ) {
     const { dir, meshId, sharedDir, isShared } = options
     const dirs = sharedDir === undefined ? undefined : { dir: sharedDir, isChosen: true, meshId }
@@ -82,8 +88,15 @@ export class Depot implements ViewStorageParts, UpkeepParts {
     this.catalogues = new Catalogues(join(dir, 'catalogues'), volumes, isShared)
     this.store = new ContentStore(join(root, 'content'), this.workDir, volumes, isShared)
     this.attendance = new Attendance(volumes)
-    this.quota = new Quota(options, this.store, [has => this.#claims(has), () => this.projects.claims()])
+    const claimants: Claimant[] = [
+      has => this.#claims(has),
+      () => this.projects.claims(),
+      has => this.environments.claims(has)
+    ]
+    this.layouts = new Layouts(join(this.workDir, 'environments'), this.store)
+    this.quota = new Quota(options, this.store, claimants, () => this.layouts.letGoOfLast())
     this.projects = new ProjectCache(this.store, this.quota)
+    this.environments = new Keeping(dir, volumes, this.projects, environmentsOfQueues)
     this.#repairer = new Repair(this, this.#stopped.signal)
     this.#lender = new Lender(this.store, this.quota, join(this.workDir, 'lent'))
     this.views = new Views(this.workDir, {
@@ -100,6 +113,7 @@ export class Depot implements ViewStorageParts, UpkeepParts {
     const { catalogues, store } = this
     await moveContent(this.options.dir, store.dir)
     await store.readDisk()
+    await this.environments.recall()
     // What a daemon reads back is old news: that content may have been reserved again since.
     if (!this.options.isShared) catalogues.all()
     catalogues.on('revised', (added, dropped, volume) => this.#onRevised(added, dropped, volume))
@@ -110,6 +124,7 @@ export class Depot implements ViewStorageParts, UpkeepParts {
     })
     store.on('lost', () => {
       this.#repairer.retryHistory()
+      this.environments.mend(this.#stopped.signal)
       this.#lookSoon()
     })
     store.on('damaged', path =>

@@ -4,6 +4,7 @@ import { debugFor } from '../base/debug.js'
 import { retry } from '../base/retry.js'
 import { COMMITS, Unanswered, VOLUMES } from '../mesh/requests.js'
 import { ConfigurationError } from '../protocol/errors.js'
+import type { EnvironmentSpec } from '../protocol/messages/environment.js'
 import type { ProjectSpec } from '../protocol/messages/project.js'
 import type { VolumeDirs } from '../protocol/messages/volume-orders.js'
 import type { Attachment, Changes } from '../protocol/messages/volume.js'
@@ -61,7 +62,8 @@ export class NodeVolumes {
 
   constructor(
     private readonly volumes: VolumeMesh,
-    private readonly options: VolumeOptions
+    private readonly options: VolumeOptions,
+    private readonly environmentsOfQueues: () => EnvironmentSpec[]
   ) {
     if (!options.isMounted) return
     if (options.sharedDir === undefined)
@@ -129,6 +131,11 @@ export class NodeVolumes {
   stop(): void {
     clearInterval(this.#ticker)
     this.#started?.stop()
+  }
+
+  /** What a node has for Python's environments. */
+  forEnvironments(): Promise<Pick<Depot, 'environments' | 'layouts' | 'projects' | 'workDir'>> {
+    return this.#open()
   }
 
   /** Whether calls can work in the script's folder itself. */
@@ -216,7 +223,7 @@ export class NodeVolumes {
 
   async #startDepot(): Promise<Depot> {
     const options = this.#mountedDirs ? { ...this.options, sharedDir: undefined } : this.options
-    const depot = new Depot(this.volumes, options, () => this.#isIdle())
+    const depot = new Depot(this.volumes, options, () => this.#isIdle(), this.environmentsOfQueues)
     try {
       await depot.start()
     } catch (error) {

@@ -6,7 +6,7 @@ import { connect, type Socket } from 'node:net'
 import { join } from 'node:path'
 import { createInterface } from 'node:readline'
 import { debugFor } from '../base/debug.js'
-import { versionOfPython } from '../machine/platform/pythons.js'
+import { describePython } from '../machine/platform/pythons.js'
 import { fieldIn, readOrEmpty } from '../machine/platform/system.js'
 import { thisPlatform } from '../protocol/code/platform.js'
 import { type FromLauncher, LAUNCHER_SOCKET, type ToLauncher } from '../protocol/messages/worker.js'
@@ -51,7 +51,9 @@ async function launch(): Promise<void> {
 /** With a version of Python, also the version of each command that may be it. */
 async function describe(python: string | undefined): Promise<void> {
   const commands = python ? [`python${python}`, 'python3', 'python'] : []
-  const pythons = await Promise.all(commands.map(async command => [command, (await versionOfPython(command)) ?? '']))
+  const versionOf = async (command: string): Promise<string> =>
+    (await describePython(command).catch(debug.swallow('cannot run %s', command)))?.version ?? ''
+  const pythons = await Promise.all(commands.map(async command => [command, await versionOf(command)]))
   console.log(JSON.stringify({ version: process.versions.node, ...thisPlatform(), pythons }))
 }
 

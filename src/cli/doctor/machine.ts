@@ -146,14 +146,15 @@ async function checkGpus(): Promise<Finding> {
 async function checkPython(): Promise<Finding> {
   const pythons = new Interpreters(true)
   await pythons.refresh()
-  return pythons.versions.length > 0
-    ? finding('python', 'ok', `This machine has Python ${pythons.versions.join(', ')}.`)
-    : finding(
-        'python',
-        'note',
-        'Python jobs cannot run here: there is no Python 3.9 or later.',
-        'Install the version that your scripts use, or name it in BURLA_PYTHON.'
-      )
+  const { versions, borrows } = pythons
+  if (versions.length > 0) return finding('python', 'ok', `This machine has Python ${versions.join(', ')}.`)
+  if (borrows) return finding('python', 'ok', `This machine has no Python, and borrows that of scripts on ${borrows}.`)
+  return finding(
+    'python',
+    'note',
+    'Python jobs cannot run here: there is no Python 3.9 or later, or BURLA_PYTHON is none.',
+    'Install the version that your scripts use, or name it in BURLA_PYTHON.'
+  )
 }
 
 async function checkMounts(): Promise<Finding> {

@@ -187,7 +187,7 @@ function checkOffers(nodes: Presence[]): Finding[] {
     ),
     ...offer(
       `Python ${pythons.join(', ')}`.trim(),
-      nodes.filter(node => node.pythons.length > 0)
+      nodes.filter(node => node.pythons.length > 0 || node.borrowsPython)
     )
   ]
 }

@@ -73,7 +73,7 @@ export function addNodeFlags(command: Command): Command {
     .option('--peer <address>', 'a node to dial, as HOST[:PORT]; repeatable; `none` clears the list', flags.peers)
     .option(
       '--cache <gb>',
-      `GB of disk for code and packages (default: ${DEFAULT_CACHE_GB})`,
+      `GB of disk for code and npm packages (default: ${DEFAULT_CACHE_GB})`,
       flags.orAuto(flags.numberFrom(0, 'GB'))
     )
     .option(
@@ -100,7 +100,7 @@ export function addNodeFlags(command: Command): Command {
     )
     .option(
       '--volume-cache <gb>',
-      `GB of disk for other files of volumes (default: ${DEFAULT_VOLUME_CACHE_GB})`,
+      `GB of disk for other files of volumes, and Python environments (default: ${DEFAULT_VOLUME_CACHE_GB}, or a tenth of the disk if that is more)`,
       flags.orAuto(flags.numberFrom(0, 'GB'))
     )
     .option(

@@ -1,4 +1,5 @@
 // A map of a Python function, whose inputs and results are pickles to us.
+import { platformTag } from '../../protocol/code/platform.js'
 import { withRecipe } from '../../protocol/code/recipes.js'
 import type { BridgeOrder } from '../../protocol/messages/bridge.js'
 import { type JobRequest, transferable } from '../../protocol/messages/orders.js'
@@ -28,12 +29,9 @@ function requestOf(link: OwnerLink, order: MapOrder, options: JobOptions): JobRe
   )
   const { terms } = request
   // An embedded node runs the script's own Python, which has the packages.
-  const distributions = (target.mesh ?? terms.needs.container) ? order.distributions : []
-  return {
-    ...request,
-    distributions,
-    terms: { ...terms, needs: { ...terms.needs, python: order.python } }
-  }
+  const installation = (target.mesh ?? terms.needs.container) ? order.installation : undefined
+  const needs = { ...terms.needs, python: order.python, lendsPython: installation && platformTag() }
+  return { ...request, installation, terms: { ...terms, needs, spec: { ...terms.spec, imports: order.imports } } }
 }
 
 async function* attached(

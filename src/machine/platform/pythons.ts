@@ -37,11 +37,25 @@ export function installedPythons(): [version: string, command: string][] {
   })
 }
 
-/** Such as `3.12`. Undefined unless it runs, and is CPython, whose functions no other can load. */
-export async function versionOfPython(command: string): Promise<string | undefined> {
-  const script = 'import sys; print(sys.implementation.name, "%d.%d" % sys.version_info[:2])'
-  const answer = await promisify(execFile)(command, ['-I', '-S', '-c', script], { timeout: ANSWER_MS }).catch(
-    debug.swallow('cannot run %s', command)
-  )
-  return /^cpython (3\.\d\d?)$/m.exec(answer?.stdout ?? '')?.[1]
+export interface Python {
+  /** Such as `3.12`. */
+  version: string
+  /** The program itself, with no link, shim or virtual environment in between. */
+  executable: string
+  basePrefix: string
+}
+
+const DESCRIBE = `import os, sys
+print(sys.implementation.name, "%d.%d" % sys.version_info[:2])
+print(os.path.realpath(sys.executable))
+print(sys.base_prefix)`
+
+/** Rejects unless it runs, and is CPython, whose functions no other can load. */
+export async function describePython(command: string, env = process.env): Promise<Python> {
+  const args = ['-I', '-S', '-c', DESCRIBE]
+  const { stdout } = await promisify(execFile)(command, args, { timeout: ANSWER_MS, env })
+  const [, version, executable = command, basePrefix = ''] =
+    /^cpython (3\.\d\d?)\r?$(?:\n(.*)\r?\n(.*))?/m.exec(stdout) ?? []
+  if (!version) throw new Error(`${command} is not CPython 3`)
+  return { version, executable, basePrefix }
 }

@@ -10,7 +10,6 @@ import { PROTOCOL_VERSION } from '../../protocol/limits.js'
 import type { NodeAvailability, Presence } from '../../protocol/messages/membership.js'
 import { encodeToken, type Invite, meshIdOf, newMeshKey } from '../../protocol/token.js'
 import { otherRelease } from '../../protocol/version.js'
-import { DEFAULT_VOLUME_CACHE_GB } from '../../volumes/store/quota.js'
 import type { HttpService } from '../http/listen.js'
 import { serveMetrics } from '../http/metrics.js'
 import { serveHttp } from '../http/server.js'
@@ -182,7 +181,7 @@ export class Daemon {
         sharedDir: settings.sharedDir,
         isMounted: settings.nfs,
         storeGb: settings.volumeStoreGb,
-        cacheGb: settings.volumeCacheGb ?? DEFAULT_VOLUME_CACHE_GB,
+        cacheGb: settings.volumeCacheGb,
         isShared: false,
         warn: message => this.#warn(message)
       },

@@ -9,6 +9,7 @@ import { messageOf, ResourceExhaustedError } from '../../protocol/errors.js'
 import { MAX_QUEUES } from '../../protocol/limits.js'
 import type { BlobRef } from '../../protocol/messages/lease.js'
 import { queueId, type Terms } from '../../protocol/messages/queue.js'
+import type { Keeping } from '../../volumes/environments/keeping.js'
 import { type BlobFetcher, FETCHES_AT_ONCE } from '../packages/blob-fetcher.js'
 import { isWholeInCache } from './repairs.js'
 import { blobsOf, type ReplicaBlobs } from './replica-blobs.js'
@@ -21,6 +22,13 @@ const debug = debugFor('queue')
 export const ABANDONED_MS = 10 * 60_000
 /** Each has a few files, and is looked at when the node starts. */
 const MAX_ENDED_JOBS = 100_000
+
+/** Where a replica gets its function from. */
+export interface CodeSources {
+  cache: Cache
+  fetcher: BlobFetcher
+  environments(): Promise<Keeping>
+}
 
 export interface StoreOptions {
   nodeName: string
@@ -53,7 +61,7 @@ export class Store {
 
   constructor(
     private readonly options: StoreOptions,
-    private readonly blobs: { cache: Cache; fetcher: BlobFetcher },
+    private readonly blobs: CodeSources,
     private readonly hooks: StoreHooks
   ) {
     this.space = new Space(options.nodeName, options.maxGb, isEnough => this.#evict(isEnough))
@@ -150,12 +158,16 @@ export class Store {
     const blobs = blobsOf(terms)
     this.space.reserveBlobs(blobs)
     const dir = join(this.options.dir, claim.ownership.queue)
-    const replica = await QueueReplica.create(dir, terms, claim, this.space, draft =>
-      forEachLimit(blobs, FETCHES_AT_ONCE, blob => this.#fill(draft, blob, from, signal))
-    )
-    this.#add(replica)
-    debug('queue %s: made a replica here, with the function from %s', replica.id, from)
-    return replica
+    const make = async (): Promise<QueueReplica> => {
+      const replica = await QueueReplica.create(dir, terms, claim, this.space, draft =>
+        forEachLimit(blobs, FETCHES_AT_ONCE, blob => this.#fill(draft, blob, from, signal))
+      )
+      this.#add(replica)
+      debug('queue %s: made a replica here, with the function from %s', replica.id, from)
+      return replica
+    }
+    const { environment } = terms.spec
+    return environment ? (await this.blobs.environments()).keep(environment, signal, make) : make()
   }
 
   /** Queues that have the same blob share its file. */

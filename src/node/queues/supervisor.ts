@@ -1,7 +1,6 @@
 import { coalesce } from '../../base/async.js'
 import { awakeMs } from '../../base/clock.js'
 import { debugFor } from '../../base/debug.js'
-import type { Cache } from '../../machine/home/cache.js'
 import type { Members } from '../../mesh/members.js'
 import type { Mesh } from '../../mesh/mesh.js'
 import { QUEUES, Unanswered } from '../../mesh/requests.js'
@@ -10,7 +9,6 @@ import { messageOf } from '../../protocol/errors.js'
 import type { Holding, Ownership, Terms } from '../../protocol/messages/queue.js'
 import { outranks, ownsOver } from '../../scheduler/takeover.js'
 import { removeStored } from '../../volumes/project/stored.js'
-import type { BlobFetcher } from '../packages/blob-fetcher.js'
 import { Deployments } from './deployments.js'
 import { Directory } from './directory.js'
 import { QueueHandOver } from './hand-over.js'
@@ -20,7 +18,7 @@ import { Lookout } from './lookout.js'
 import { Obstacles } from './obstacles.js'
 import { OwnedQueue } from './owned-queue.js'
 import type { QueueReplica } from './replica.js'
-import { ABANDONED_MS, Store, type StoreOptions } from './store.js'
+import { type CodeSources, ABANDONED_MS, Store, type StoreOptions } from './store.js'
 
 const debug = debugFor('queue')
 
@@ -66,7 +64,7 @@ export class QueueSupervisor {
   constructor(
     private readonly options: SupervisorOptions,
     private readonly peer: OwnerPeer,
-    blobs: { cache: Cache; fetcher: BlobFetcher }
+    blobs: CodeSources
   ) {
     const { mesh } = peer
     this.#mesh = mesh

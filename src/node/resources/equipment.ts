@@ -39,7 +39,8 @@ export class EquipmentWatch {
       (!needs || needs.container) && this.docker.refresh(),
       (!needs || needs.python) && this.pythons.refresh()
     ])
-    const equipment = { gpus: this.gpus.list, runtimes: this.docker.runtimes, pythons: this.pythons.versions }
+    const { versions: pythons, borrows: borrowsPython } = this.pythons
+    const equipment = { gpus: this.gpus.list, runtimes: this.docker.runtimes, pythons, borrowsPython }
     const summary = JSON.stringify(equipment, (key, value: unknown) => (key === 'usedGb' ? undefined : value))
     if (summary !== this.#last) this.onChange(equipment)
     this.#last = summary

@@ -9,12 +9,13 @@ export interface Program {
   args: string[]
 }
 
-const START = 'import sys; sys.path.insert(0, sys.argv.pop()); from burla_node._worker.main import main; main()'
+/** The arguments that run `main` of one of our modules, from the copy of the package in `dir`. */
+export function startOf(module: string, dir = import.meta.dirname): string[] {
+  const start = `import sys; sys.path.insert(0, sys.argv.pop(1)); from burla_node.${module} import main; main()`
+  return ['-c', start, join(dir, PYTHON_DIR)]
+}
 
-/**
- * `isolated` keeps the machine's own packages out, so that a function does not work on one node and fail on the next.
- * An image's packages, and those of the script that an embedded node serves, are there to be used.
- */
-export function pythonProgram(command: string, isolated: boolean, dir = import.meta.dirname): Program {
-  return { command, args: [...(isolated ? ['-I', '-S'] : []), '-u', '-X', 'utf8', '-c', START, join(dir, PYTHON_DIR)] }
+/** `flags` keep the machine's own packages out, so that a function does not work on one node and fail on the next. */
+export function pythonProgram(command: string, flags: string[], dir?: string): Program {
+  return { command, args: [...flags, '-u', '-X', 'utf8', ...startOf('_worker.main', dir)] }
 }

@@ -19,6 +19,8 @@ export interface StartFailure {
 
 export interface JobWorkerHooks {
   timeoutMs: number | undefined
+  /** Time spent waiting for a package is not a call's. */
+  fetchedAtMs?: () => number
   maxCalls: number
   /** Words for having gone over `funcRam`, if the job has it. */
   overLimit: string | undefined
@@ -148,7 +150,10 @@ export class JobWorker {
 
   #onTimeout(run: Run): void {
     if (run.heldUp > 0) return
-    if (this.#load.concurrent) this.#cancel(run, 'timeout', TIMING.abortGraceMs)
+    const { fetchedAtMs, timeoutMs = 0 } = this.hooks
+    const hasWaited = fetchedAtMs !== undefined && performance.now() - fetchedAtMs() < timeoutMs
+    if (hasWaited) run.timer?.refresh()
+    else if (this.#load.concurrent) this.#cancel(run, 'timeout', TIMING.abortGraceMs)
     else this.stop({ cause: 'timeout' })
   }
 

@@ -35,6 +35,8 @@ export interface NestingParts {
   keepsQueues: boolean
   /** Of the job that the worker has loaded. */
   spec: JobSpec
+  /** As that job's needs have it. */
+  lendsPython?: string
   /** Makes sure that this node can hand that job's packages on. */
   fetchPackages(): Promise<void>
 }
@@ -99,6 +101,8 @@ export class NestedJobs {
       ...terms.spec,
       code: parent.code,
       manifest: parent.manifest,
+      imports: parent.imports,
+      environment: parent.environment,
       timeZone: parent.timeZone,
       locale: parent.locale,
       image,
@@ -106,12 +110,13 @@ export class NestedJobs {
       volumes,
       script: terms.spec.script && withVariablesOf(parent, terms.spec.script)
     }
+    const needs = { ...terms.needs, container: image !== undefined, lendsPython: this.parts.lendsPython }
     return {
       ...request,
-      terms: validate(Terms, { ...terms, needs: { ...terms.needs, container: image !== undefined }, spec }),
+      terms: validate(Terms, { ...terms, needs, spec }),
       scaling: scaling && validate(Scaling, scaling),
       packageDirs: [],
-      distributions: [],
+      installation: undefined,
       loadedBy: []
     }
   }

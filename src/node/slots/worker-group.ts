@@ -17,6 +17,7 @@ import type { WorkerSlot } from './worker-slot.js'
 const debug = debugFor('node')
 
 const MAX_START_FAILURES = 3
+const MAX_REASON_CHARS = 2000
 /** Long enough to outlast another job's turn, so that taking turns starts no processes. */
 const KEEP_IDLE_MS = 10_000
 
@@ -34,6 +35,8 @@ export interface GroupSetup {
   kind: WorkerKind
   load(gpus: number[]): Omit<Load, 'paths'>
   timeoutMs: number | undefined
+  /** When its calls last waited for a package. */
+  fetchedAtMs?: () => number
   maxCalls: number
   nesting: NestingParts
   files: JobFiles
@@ -94,6 +97,12 @@ export class WorkerGroup {
     for (const worker of this.#idle()) if (performance.now() - worker.idleSinceMs >= forMs) worker.stop()
   }
 
+  /** For a need that has shown only in a call. The inputs go to other nodes, and no attempt is used up. */
+  decline(reason: string): void {
+    this.#onStartFailure({ reason: reason.slice(0, MAX_REASON_CHARS), certain: true })
+    for (const worker of this.#workers.keys()) worker.kill()
+  }
+
   /** Results that were not delivered are gone, and a later call must not find their files. */
   onLeaseDropped(): void {
     if (this.#files.open) this.retireIdle(0)
@@ -122,13 +131,14 @@ export class WorkerGroup {
   }
 
   #start(gpus: number[]): JobWorker {
-    const { jobId, kind, timeoutMs, maxCalls, keepsWarm } = this.setup
+    const { jobId, kind, timeoutMs, fetchedAtMs, maxCalls, keepsWarm } = this.setup
     const load = this.setup.load(gpus)
     const volumes = this.#files.open?.((shard, text) => worker.notify(shard, text))
     const { mounts, paths } = planPaths(this.#files.paths, volumes?.places ?? [])
     let handle: WorkerHandle
     try {
-      handle = this.supply.take({ ...kind, mounts: [...(volumes?.mounts ?? []), ...mounts] }, gpus, this.#sharesWorkers)
+      const all = [...(kind.mounts ?? []), ...(volumes?.mounts ?? []), ...mounts]
+      handle = this.supply.take({ ...kind, mounts: all }, gpus, this.#sharesWorkers)
     } catch (error) {
       void volumes?.close()
       throw error
@@ -140,6 +150,7 @@ export class WorkerGroup {
       {
         volumes,
         timeoutMs,
+        fetchedAtMs,
         maxCalls,
         overLimit: kind.ramMb === undefined ? undefined : overLimit(kind.ramMb),
         onReport: (run, report) => this.dispatch({ type: 'report', run, report }),

@@ -3,6 +3,7 @@ import { Engine } from '../../machine/docker-engine.js'
 import { allContacts } from '../../mesh/contact.js'
 import { lookUpImage } from '../../mesh/image-lookup.js'
 import type { Mesh } from '../../mesh/mesh.js'
+import { MIB } from '../../protocol/limits.js'
 import type { Fetching, ImageCopy, JobImage } from '../../protocol/messages/lease.js'
 import type { Presence } from '../../protocol/messages/membership.js'
 import { describePulls, type ImagePull } from '../../protocol/messages/progress.js'
@@ -10,6 +11,8 @@ import { describePulls, type ImagePull } from '../../protocol/messages/progress.
 const debug = debugFor('owner')
 
 const NOTICE_EVERY_MS = 10_000
+/** Smaller packages come too soon for a line of their own. */
+const LEAST_NOTICED_BYTES = 256 * MIB
 
 export interface ResolvedImage {
   image: JobImage
@@ -43,7 +46,7 @@ export async function resolveImage(mesh: Mesh, name: string, isScript: boolean):
   return { image: newest ?? { name } }
 }
 
-/** Which nodes are fetching a job's image. */
+/** Which nodes are fetching a job's image or packages. */
 export class Pulls {
   readonly #byPeer = new Map<string, ImagePull>()
   /** When the last notice was given. */
@@ -51,13 +54,14 @@ export class Pulls {
 
   constructor(private readonly notify: (text: string) => void) {}
 
-  update(peerId: string, node: string, { from, bytes, totalBytes, finished }: Fetching): void {
+  update(peerId: string, node: string, { from, what, bytes, totalBytes, finished }: Fetching): void {
     if (finished) {
       this.#byPeer.delete(peerId)
       return
     }
-    this.#byPeer.set(peerId, { node, from, bytes, totalBytes })
-    if (performance.now() - this.#saidAtMs < NOTICE_EVERY_MS) return
+    this.#byPeer.set(peerId, { node, from, ...(what && { what }), bytes, totalBytes })
+    const isSmall = what !== undefined && from === 'mesh' && totalBytes < LEAST_NOTICED_BYTES
+    if (isSmall || performance.now() - this.#saidAtMs < NOTICE_EVERY_MS) return
     this.#saidAtMs = performance.now()
     this.notify(`${describePulls([...this.#byPeer.values()])}.`)
   }

@@ -163,14 +163,24 @@ export class Roster {
     if (!hadNodes && !waitsForFirstNode) return this.#noCapacity()
     const seconds = Math.round(this.job.patienceMs / 1000)
     const state = hadNodes ? 'every node that can run this job has left' : 'no node can run this job yet'
+    const because = (): string => (hadNodes ? '' : this.#whyNoneFits())
     if (this.#noneSinceMs === undefined)
-      this.notify(`${state}. Waiting ${isPatient ? '' : `up to ${seconds} s `}for one.`)
+      this.notify(`${state}. Waiting ${isPatient ? '' : `up to ${seconds} s `}for one.${because()}`)
     this.#noneSinceMs ??= awakeMs()
     if (awakeMs() - this.#noneSinceMs < this.job.patienceMs) return undefined
-    const message = `${state}, and none came in ${seconds} s.\nTo wait longer, set BURLA_WAIT_SECONDS.`
+    const message = `${state}, and none came in ${seconds} s.${[because(), ...this.#leftOut.values()].join('\n')}\nTo wait longer, set BURLA_WAIT_SECONDS.`
     return hadNodes || this.mesh.everyNode().length === 0
       ? new MeshUnreachableError(message)
       : new NoCapacityError(message)
+  }
+
+  /** As a sentence to follow another. The last line of the explanation is left out, since its remedy is to wait. */
+  #whyNoneFits(): string {
+    const candidates = this.#candidates()
+    const explained = candidates.length > 0 ? explainNoFit(this.job.needs, candidates) : undefined
+    const [first, ...nodes] = explained?.split('\n').slice(0, -1) ?? []
+    if (first === undefined) return ''
+    return ` So far, ${first}${nodes.length > 0 ? ` (${nodes.join('; ')})` : ''}`
   }
 
   #whyNoRoom(): string {

@@ -22,6 +22,11 @@ export function thisPlatform(): Platform {
   return (platform ??= { os: process.platform, arch: process.arch, libc: libc(), abi: process.versions.modules })
 }
 
+/** What decides whether a compiled program runs, such as `linux-x64-glibc`. */
+export function platformTag({ os, arch, libc } = thisPlatform()): string {
+  return os === 'linux' ? `${os}-${arch}-${libc}` : `${os}-${arch}`
+}
+
 /** How this process formats dates and numbers. Finding out is slow, and only `TZ` can change it. */
 export function thisRegion(): { timeZone: string | undefined; locale: string } {
   const { TZ } = process.env

@@ -1,17 +1,9 @@
 // What the Python package says to the client that it drives. spec/python.md explains it.
 import * as v from 'valibot'
+import { Imports, Installation } from './environment.js'
 import { bytes, count, label, list, message, text } from './fields.js'
-import { Package } from './lease.js'
 import { pythonVersion } from './membership.js'
 import { Attachment, volumeName } from './volume.js'
-
-/** An installed package: these files of the folder `root`. */
-export const Distribution = v.object({
-  ...v.pick(Package, ['name', 'version', 'needs']).entries,
-  root: text,
-  files: v.array(text)
-})
-export type Distribution = v.InferOutput<typeof Distribution>
 
 const options = v.record(label, v.unknown())
 
@@ -21,7 +13,9 @@ export const BridgeOrder = v.variant('type', [
     name: v.optional(label),
     python: pythonVersion,
     code: bytes,
-    distributions: list(Distribution, 4096),
+    /** A worker gives neither, since its jobs get its own environment. */
+    installation: v.optional(Installation),
+    imports: v.optional(Imports),
     named: v.optional(list(Attachment, 128)),
     mounts: list(Attachment, 128),
     /** The script's working directory. */

@@ -1,5 +1,6 @@
 import * as v from 'valibot'
 import { MAX_ADVERT_SHARDS, MAX_CLAIM_SLOTS, MAX_CONCURRENCY, MAX_SHARD_PARTS, MAX_VARIABLE_NAMES } from '../limits.js'
+import { EnvironmentSpec, Imports } from './environment.js'
 import { amount, bytes, count, hash, jobId, label, list, message, peerId, positive, text } from './fields.js'
 import { ProjectSpec } from './project.js'
 import { ShardRange, shardSize } from './shards.js'
@@ -82,7 +83,11 @@ export const JobSpec = v.object({
   volumes: v.optional(list(Attachment, 256)),
   /** Present if calls work among the files of the script's folder. */
   project: v.optional(ProjectSpec),
-  script: v.optional(ScriptProcess)
+  script: v.optional(ScriptProcess),
+  /** Present for a Python function. */
+  imports: v.optional(Imports),
+  /** Present for a Python function, unless its workers use the script's own files. */
+  environment: v.optional(EnvironmentSpec)
 })
 export type JobSpec = v.InferOutput<typeof JobSpec>
 
@@ -153,9 +158,10 @@ export const Log = message('log', {
 })
 export type Log = v.InferOutput<typeof Log>
 
-/** How far a node has got with fetching the job's image. */
+/** How far a node has got with fetching the job's image, or with `what`, that part of its environment. */
 export const Fetching = message('fetching', {
   from: v.picklist(['registry', 'mesh']),
+  what: v.optional(label),
   bytes: count,
   totalBytes: count,
   finished: v.boolean()

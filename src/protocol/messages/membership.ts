@@ -39,6 +39,8 @@ export const Presence = v.object({
   dockerProblem: v.optional(label),
   gpus: v.optional(list(Gpu, 64), () => []),
   pythons: v.optional(list(pythonVersion, 100), () => []),
+  /** Given if it runs the Python of any client on this platform. */
+  borrowsPython: v.optional(label),
   state: v.fallback(NodeAvailability, 'paused'),
   cards: list(Card, 16),
   hasGrowCommand: v.boolean(),
@@ -73,7 +75,9 @@ export const Needs = v.object({
   gpu: v.optional(GpuNeed),
   container: v.optional(v.boolean()),
   /** The function is in this version of Python. */
-  python: v.optional(pythonVersion)
+  python: v.optional(pythonVersion),
+  /** The platform on which the client's own interpreter can be borrowed. */
+  lendsPython: v.optional(label)
 })
 export type Needs = v.InferOutput<typeof Needs>
 

@@ -1,7 +1,7 @@
 // What a script and its owner's thread say to each other, and likewise a worker and its node.
 import type { PlainError } from '../errors.js'
 import type { Reply } from '../questions.js'
-import type { Distribution } from './bridge.js'
+import type { Installation } from './environment.js'
 import type { Failure, JobSpec, Log } from './lease.js'
 import type { Progress } from './progress.js'
 import type { ProjectOrder } from './project.js'
@@ -25,8 +25,8 @@ export interface JobRequest {
   packageDirs: string[]
   /** Those that the keys of its checkpoint may go by instead. */
   formerPackageDirs?: string[]
-  /** In their place, for a Python function. */
-  distributions?: Distribution[]
+  /** In their place, for a Python function whose workers need a copy of the script's environment. */
+  installation?: Installation
   /** Packages that others were seen to load, whether or not they declare them. */
   loadedBy: [string, string[]][]
   /** The script's working directory. There is none inside a function. */

@@ -15,13 +15,15 @@ export interface Progress {
   byNode: Record<string, number>
   /** Why nothing is running, when that has lasted a while. */
   waiting?: string
-  /** The nodes that are fetching the job's image, while there are any. */
+  /** The nodes that are fetching the job's image or its Python packages, while there are any. */
   pulls?: ImagePull[]
 }
 
 export interface ImagePull {
   node: string
   from: 'registry' | 'mesh'
+  /** The package, if it is not the image. */
+  what?: string
   bytes: number
   /** From a registry, this rises as more layers start. */
   totalBytes: number
@@ -32,5 +34,6 @@ export function describePulls(pulls: ImagePull[]): string {
     Math.ceil(pulls.reduce((sum, pull) => sum + pull[field], 0) / 1e6).toLocaleString('en-US')
   const who = pulls.length === 1 ? `${pulls[0]!.node} is` : `${pulls.length} nodes are`
   const verb = pulls.some(pull => pull.from === 'registry') ? 'pulling' : 'copying'
-  return `${who} ${verb} the image${inMb('totalBytes') === '0' ? '' : `, ${inMb('bytes')} of ${inMb('totalBytes')} MB`}`
+  const what = pulls[0]?.what ?? 'the image'
+  return `${who} ${verb} ${what}${inMb('totalBytes') === '0' ? '' : `, ${inMb('bytes')} of ${inMb('totalBytes')} MB`}`
 }

@@ -1,6 +1,7 @@
 import * as v from 'valibot'
 import type { Reply } from '../questions.js'
 import { PROJECT } from '../volume-names.js'
+import type { Imports } from './environment.js'
 import { bytes, count, jobId, label, message, text } from './fields.js'
 import { Failure, logStream, Results, Return, type ScriptProcess, type Shard } from './lease.js'
 import { anyPath, type Attachment, volumeName } from './volume.js'
@@ -37,6 +38,10 @@ export interface Load {
   payload?: Uint8Array
   /** Where each package of the manifest is. */
   packageDirs: string[]
+  /** For a Python function. */
+  imports?: Imports
+  /** Given unless those paths are this machine's: the layout of the script's environment, and where to ask for more. */
+  environment?: { dir: string; socket: string }
   /** Shards run side by side. */
   concurrent?: boolean
   batch?: boolean

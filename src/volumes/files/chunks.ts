@@ -33,6 +33,11 @@ export interface Source {
   list(): Buffer
 }
 
+/** Content that is in memory. */
+export interface HeldSource extends Content, Pick<Source, 'list'> {
+  held: Uint8Array
+}
+
 /** An empty file has one empty chunk. */
 export const chunkCount = (bytes: number): number => Math.max(1, Math.ceil(bytes / CHUNK_BYTES))
 const sha256 = (chunk: Uint8Array): Buffer => createHash('sha256').update(chunk).digest()
@@ -41,6 +46,15 @@ export const digestOf = async (chunk: Uint8Array): Promise<Buffer> =>
   chunk.length <= QUICK_BYTES ? sha256(chunk) : Buffer.from(await subtle.digest('SHA-256', chunk))
 export const digestAt = (list: Buffer, index: number): Buffer =>
   list.subarray(index * DIGEST_BYTES, (index + 1) * DIGEST_BYTES)
+
+export const heldChunk = (held: Uint8Array, index: number): Uint8Array =>
+  held.subarray(index * CHUNK_BYTES, (index + 1) * CHUNK_BYTES)
+
+export function sourceOfBytes(held: Uint8Array): HeldSource {
+  const digests = Array.from({ length: chunkCount(held.length) }, (_, index) => sha256(heldChunk(held, index)))
+  const list = Buffer.concat(digests)
+  return { hash: contentHash(list), bytes: held.length, held, list: () => list }
+}
 
 /** The chunk is shorter than it should be if the file has shrunk. `into` saves allocating a large one. */
 export async function readChunk(descriptor: number, fileBytes: number, index: number, into?: Buffer): Promise<Buffer> {

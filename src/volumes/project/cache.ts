@@ -1,14 +1,16 @@
+import { yieldIfBusy } from '../../base/async.js'
+import type { Content } from '../../protocol/messages/volume.js'
 import { bytesOf, type Claim } from '../duties.js'
 import { CHUNK_BYTES } from '../files/chunks.js'
 import type { ContentStore } from '../store/content-store.js'
 import type { Quota } from '../store/quota.js'
 import type { Want } from '../transfer/download.js'
-import { type ProjectFile, type Snapshot, UNREAD } from './snapshot.js'
+import { type Snapshot, UNREAD } from './snapshot.js'
 
 const MAX_SNAPSHOTS = 8
 const MAX_EARLIER_VERSIONS = 10_000
 
-/** What a node's store has of scripts' folders and of their outputs. The scripts have it too, so it is all cache. */
+/** What a node's store has of scripts' folders, outputs and environments. The scripts have it too, so it is all cache. */
 export class ProjectCache {
   readonly #hashes = new Set<string>()
   /** By a folder's key. The latest is last. */
@@ -43,24 +45,25 @@ export class ProjectCache {
   }
 
   /** Those whose content is not here, or is damaged. */
-  async lacking(files: ProjectFile[]): Promise<ProjectFile[]> {
+  async lacking<File extends { file: Content }>(files: File[]): Promise<File[]> {
     for (const { file } of files) {
       if (!this.has(file.hash)) continue
       this.adopt(file.hash)
       if (!this.store.isSound(file.hash)) await this.store.verify(file.hash)
+      await yieldIfBusy()
     }
     return files.filter(({ file }) => !this.has(file.hash))
   }
 
   /** Pin them first. */
-  async fetch(key: string, given: Want[], signal: AbortSignal): Promise<void> {
+  async fetch(key: string, given: Want[], signal: AbortSignal, onBytes?: (bytes: number) => void): Promise<void> {
     const { store } = this
     const wants = given.map(want => ({
       ...want,
       like: () => store.find(this.#earlier.get(`${key}/${want.path}`) ?? '')
     }))
     for (const { hash } of wants) this.adopt(hash)
-    await this.quota.take(wants, () => store.fetch(wants, signal, { isDurable: false }))
+    await this.quota.take(wants, () => store.fetch(wants, signal, { isDurable: false, onBytes }))
     if (this.#earlier.size > MAX_EARLIER_VERSIONS) this.#earlier.clear()
     for (const { path, hash, bytes } of wants) if (bytes > CHUNK_BYTES) this.#earlier.set(`${key}/${path}`, hash)
   }

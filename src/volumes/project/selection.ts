@@ -118,7 +118,7 @@ async function addWords(survey: Survey, words: string[]): Promise<string[]> {
   return inScripts
 }
 
-function offeredFile(path: string, { real, stats }: Found): OfferedFile {
+export function offeredFile(path: string, { real, stats }: Omit<Found, 'kind'>): OfferedFile {
   const executable = isExecutable(stats) || undefined
   const file = { hash: UNREAD, bytes: stats.size, modifiedMs: fileTimeOf(stats), executable, keepers: [] }
   return { path, file, isEager: false, ctimeMs: stats.ctimeMs, real, stats }

@@ -1,6 +1,6 @@
 // The files of detached jobs. No script is there to give or take them, so they are in a volume of ours: what goes out under
 // `QUEUE/HASH`, with its snapshot at `QUEUE/snapshot`, and what calls write under `JOB/PATH`.
-import { mkdirSync, openSync, readFileSync, realpathSync, rmSync, writeFileSync } from 'node:fs'
+import { mkdirSync, readFileSync, realpathSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { writeError } from '../../machine/home/stored-file.js'
@@ -9,7 +9,7 @@ import { JOBS_VOLUME, type ProjectOrder, type ProjectSpec } from '../../protocol
 import type { Content } from '../../protocol/messages/volume.js'
 import { queueOfJob } from '../../protocol/queues/ids.js'
 import { batchesOf } from '../files/batches.js'
-import { type Chunked, chunkFile, type Source } from '../files/chunks.js'
+import { type HeldSource, type Source, sourceOfBytes } from '../files/chunks.js'
 import { draftName } from '../files/copy-in.js'
 import { Download } from '../transfer/download.js'
 import { placeReplicas } from '../transfer/replicas.js'
@@ -23,7 +23,7 @@ import { changedSinceStart, describeOffer } from './words.js'
 
 const snapshotPath = (queue: string): string => `${queue}/snapshot`
 
-/** Content is read from files and fetched into them, and a snapshot is content like any other. */
+/** Content is fetched into files, and a snapshot is content like any other. */
 async function withDraft<T>(use: (draft: string) => Promise<T>): Promise<T> {
   const draft = join(tmpdir(), draftName())
   try {
@@ -39,19 +39,13 @@ export class StoredProject {
     const reader = new ProjectReader(order, home)
     const reading = await reader.look(signal)
     await reader.read(reading, 'all', signal)
-    const encoded = reading.snapshot.encode()
-    const chunked = await withDraft(draft => {
-      writeFileSync(draft, encoded, { mode: 0o600 })
-      return chunkFile(openSync(draft, 'r'), encoded.length)
-    })
-    return new StoredProject(reader, reading, encoded, chunked)
+    return new StoredProject(reader, reading, sourceOfBytes(reading.snapshot.encode()))
   }
 
   private constructor(
     private readonly reader: ProjectReader,
     private readonly reading: Reading,
-    private readonly encoded: Uint8Array,
-    private readonly chunked: Chunked
+    private readonly encoded: HeldSource
   ) {}
 
   get spec(): ProjectSpec {
@@ -64,7 +58,7 @@ export class StoredProject {
 
   /** Of its snapshot. */
   get #content(): Content {
-    return { hash: this.chunked.hash, bytes: this.chunked.bytes }
+    return { hash: this.encoded.hash, bytes: this.encoded.bytes }
   }
 
   /** Resolves when all of it is on two nodes. The snapshot goes last, so where that is there, all is. */
@@ -87,15 +81,15 @@ export class StoredProject {
     }
     if (stored.has(snapshotPath(queue))) return
     const file = { ...this.#content, modifiedMs: this.reading.takenAtMs, keepers: [] }
-    await withDraft(draft => {
-      writeFileSync(draft, this.encoded, { mode: 0o600 })
-      const source = { bytes: file.bytes, open: () => openSync(draft, 'r'), list: () => this.chunked.list }
-      return commit(volumes, [[{ path: snapshotPath(queue), file }, source]], signal)
-    })
+    await commit(volumes, [[{ path: snapshotPath(queue), file }, this.encoded]], signal)
   }
 }
 
-async function commit(volumes: VolumeMesh, files: [Written, Source][], signal: AbortSignal): Promise<void> {
+async function commit(
+  volumes: VolumeMesh,
+  files: [Written, Source | HeldSource][],
+  signal: AbortSignal
+): Promise<void> {
   const loan: Loan = { sources: new Map(files.map(([{ file }, source]) => [file.hash, source])) }
   const changes = files.map(([change]) => change)
   volumes.loans.add(loan)

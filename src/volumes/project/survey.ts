@@ -49,6 +49,17 @@ function foundAt(real: string, stats: Stats): Found {
   return { real, stats: factsOf(stats), kind: stats.isFile() ? 'file' : kind }
 }
 
+/** Undefined if the folder has no such rules. */
+export function ignoredIn(root: string): Ignore | undefined {
+  const file = join(root, IGNORE_FILE)
+  if (!existsSync(file)) return undefined
+  const rules = readFileSync(file, 'utf8')
+  return ignore({ ignorecase: false, allowRelativePaths: true }).add(rules.replace(/^\uFEFF/, ''))
+}
+
+export const isPythonEnvironment = (dir: string): boolean =>
+  MARKS_OF_ENVIRONMENT.some(mark => existsSync(join(dir, mark)))
+
 export type Omission = 'outside' | 'unreadable' | 'unusual'
 
 /** Which entries one walk takes. */
@@ -74,10 +85,7 @@ export class Survey {
     readonly root: string,
     private readonly signal: AbortSignal
   ) {
-    const file = join(root, IGNORE_FILE)
-    if (!existsSync(file)) return
-    const rules = readFileSync(file, 'utf8')
-    this.#ignored = ignore({ ignorecase: false, allowRelativePaths: true }).add(rules.replace(/^\uFEFF/, ''))
+    this.#ignored = ignoredIn(root)
   }
 
   /** A file or a folder, even one that is otherwise left out. Resolves to the paths of its files. */
@@ -153,9 +161,8 @@ export class Survey {
         if (sieve.matches(path) && this.#noteFile(path, found)) added.push(path)
         continue
       }
-      const isEnvironment = MARKS_OF_ENVIRONMENT.some(mark => existsSync(join(found.real, mark)))
       const isCircle = way.includes(found.real)
-      if (isEnvironment || isCircle || isIgnored(`${path}/`)) continue
+      if (isPythonEnvironment(found.real) || isCircle || isIgnored(`${path}/`)) continue
       if (sieve.matches(path)) this.#noteFolder(path)
       if (way.length <= sieve.depth) await this.#walk(path, [...way, found.real], sieve, added)
     }

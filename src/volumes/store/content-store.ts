@@ -3,6 +3,7 @@ import {
   chmodSync,
   closeSync,
   existsSync,
+  linkSync,
   lstatSync,
   mkdirSync,
   openSync,
@@ -51,11 +52,26 @@ interface Draft {
   settling?: Promise<void>
 }
 
+interface FetchOptions {
+  /** Otherwise they need not outlast a power cut, and nobody waits for the disk. */
+  isDurable?: boolean
+  onBytes?: (bytes: number) => void
+}
+
+interface StoreEvents {
+  added: []
+  unpinned: []
+  /** For whatever reason. */
+  gone: [hash: string]
+  lost: []
+  damaged: [setAsideAt: string]
+}
+
 /**
  * The content of files that a node has, each in a file named by its hash. It knows nothing of what the content is for.
- * Its files are only ever copied, so no worker has a way to them.
+ * Workers get copies of its files, or read-only links, and a change through one of those shows as damage.
  */
-export class ContentStore extends EventEmitter<{ added: []; unpinned: []; lost: []; damaged: [setAsideAt: string] }> {
+export class ContentStore extends EventEmitter<StoreEvents> {
   /** The bytes of all content here, drafts too, by hash. Least recently used first. */
   readonly sizes = new Map<string, number>()
   /** About to be removed. Any use spares it. */
@@ -64,6 +80,8 @@ export class ContentStore extends EventEmitter<{ added: []; unpinned: []; lost: 
   receivedBytes = 0
   /** By hash. Invariant: each is in `sizes` too. */
   readonly #drafts = new Map<string, Draft>()
+  /** Content that has its name, and that nobody has waited for the disk to take. None of it is a draft. */
+  readonly #unsynced = new Set<string>()
   readonly #pins = new Tally<string>()
   readonly #checks: Checks
   /** By hash: the download that is fetching it. There is one at most. */
@@ -194,16 +212,14 @@ export class ContentStore extends EventEmitter<{ added: []; unpinned: []; lost: 
     }
   }
 
-  /**
-   * Gets those that are not here or are damaged, and resolves when all are sound on the disk. Pin them first.
-   * Unless `isDurable`, they need not outlast a power cut, and nobody waits for the disk.
-   */
-  async fetch(wants: Want[], signal: AbortSignal, { isDurable = true } = {}): Promise<void> {
+  /** Gets those that are not here or are damaged, and resolves when all are sound on the disk. Pin them first. */
+  async fetch(wants: Want[], signal: AbortSignal, { isDurable = true, onBytes }: FetchOptions = {}): Promise<void> {
     const receiver = {
       draftPath: () => this.draftPath(),
       add: (want: Want, draft: string, list: Buffer) => this.#add(want, draft, list),
       onBytes: (bytes: number, hasTravelled: boolean) => {
         if (hasTravelled) this.receivedBytes += bytes
+        onBytes?.(bytes)
       }
     }
     const doubtful = wants.filter(({ hash }) => this.has(hash) && !this.isSound(hash))
@@ -238,12 +254,40 @@ export class ContentStore extends EventEmitter<{ added: []; unpinned: []; lost: 
       draft.settling ??= this.#settle(hash, draft)
       await draft.settling
     })
-    if (drafts.length > 0) await this.#syncNames()
+    const unsynced = hashes.filter(hash => this.#unsynced.has(hash))
+    await forEachLimit(unsynced, SYNCS_AT_ONCE, async hash => {
+      const path = this.pathOf(hash)
+      if ((this.sizes.get(hash) ?? 0) > CHUNK_BYTES) await syncFile(path + LIST_SUFFIX)
+      await syncFile(path, 'r')
+      this.#unsynced.delete(hash)
+    })
+    if (drafts.length + unsynced.length > 0) await this.#syncNames()
+  }
+
+  /** Makes `target` a read-only name of the content, unless it is one. That is on the same file system. */
+  async link(hash: string, target: string, isExecutable: boolean): Promise<void> {
+    await this.#drafts.get(hash)?.settling
+    const draft = this.#drafts.get(hash)
+    // Only content with its name is watched for changes. After a power cut, it is read before it is used.
+    if (draft) this.#placeUnsynced(hash, draft)
+    const path = this.pathOf(hash)
+    const { ino, mode } = statSync(path)
+    const there = lstatSync(target, { throwIfNoEntry: false })
+    if (isExecutable && !(mode & 0o100)) this.#checks.changing(hash, () => chmodSync(path, 0o555))
+    if (there?.ino === ino) return
+    if (there) rmSync(target, { recursive: true })
+    this.#checks.changing(hash, () => linkSync(path, target))
+  }
+
+  /** Removes a name that `link` has made. */
+  unlink(hash: string, target: string): void {
+    this.#checks.changing(hash, () => rmSync(target, { force: true }))
   }
 
   /** Makes its `ageMs` start again. */
   renew(hash: string): void {
-    if (this.isShared) this.#checks.changing(hash, () => chmodSync(this.pathOf(hash), 0o444))
+    const path = this.pathOf(hash)
+    if (this.isShared) this.#checks.changing(hash, () => chmodSync(path, statSync(path).mode & 0o555))
   }
 
   /** Whether it is here, and has not changed on the disk since its content was last found right. */
@@ -303,7 +347,9 @@ export class ContentStore extends EventEmitter<{ added: []; unpinned: []; lost: 
     if (mayBeProvided) this.volumes.mesh.dht.unprovide(hash).catch(debug.swallow('cannot stop providing %s', hash))
     this.sizes.delete(hash)
     this.doomed.delete(hash)
+    this.#unsynced.delete(hash)
     this.#checks.forget(hash)
+    this.emit('gone', hash)
   }
 
   #lose(hash: string): void {
@@ -329,6 +375,21 @@ export class ContentStore extends EventEmitter<{ added: []; unpinned: []; lost: 
     this.use(hash)
   }
 
+  #place(hash: string, draft: string): void {
+    const target = join(this.dir, hash)
+    chmodSync(draft, 0o444)
+    renameSync(draft, target)
+    this.#checks.vouchFor(hash)
+    if (existsSync(target + DAMAGED_SUFFIX)) rmSync(target + DAMAGED_SUFFIX)
+  }
+
+  #placeUnsynced(hash: string, { path, bytes, list }: Draft): void {
+    if (bytes > CHUNK_BYTES) writeFileSync(join(this.dir, hash) + LIST_SUFFIX, list)
+    this.#place(hash, path)
+    this.#drafts.delete(hash)
+    this.#unsynced.add(hash)
+  }
+
   async #settle(hash: string, { path, bytes, list }: Draft): Promise<void> {
     const target = join(this.dir, hash)
     try {
@@ -337,10 +398,7 @@ export class ContentStore extends EventEmitter<{ added: []; unpinned: []; lost: 
         await syncFile(target + LIST_SUFFIX)
       }
       await syncFile(path)
-      chmodSync(path, 0o444)
-      renameSync(path, target)
-      this.#checks.vouchFor(hash)
-      rmSync(target + DAMAGED_SUFFIX, { force: true })
+      this.#place(hash, path)
     } catch (error) {
       rmSync(path, { force: true })
       this.#forget(hash)

@@ -10,7 +10,9 @@ import type { ContentStore } from './content-store.js'
 
 const debug = debugFor('volume')
 
+/** By default, the cache takes this much or that share of the disk, whichever is more. */
 export const DEFAULT_VOLUME_CACHE_GB = 20
+const DEFAULT_CACHE_SHARE = 1 / 10
 const GIB = 1024 * MIB
 /** Left to the machine's owner: this much, or a twentieth of a small disk. */
 const SPARE_BYTES = 2 * GIB
@@ -26,7 +28,7 @@ export interface QuotaOptions {
   /** For the replicas that it holds, with their history. Default: as much as the disk takes. */
   storeGb?: number
   /** For all other content. */
-  cacheGb: number
+  cacheGb?: number
   /** Other processes use the same store, as the embedded nodes of several scripts do. */
   isShared: boolean
 }
@@ -62,15 +64,21 @@ export class Quota {
   #historyBytes = 0
   /** On its way, and not on the disk yet. */
   #incomingBytes = 0
+  #defaultCacheBytes: number | undefined
 
+  /** `onShortage` lets go of what is pinned only in case it is used again. */
   constructor(
     private readonly options: QuotaOptions,
     private readonly store: ContentStore,
-    private readonly claimants: Claimant[]
+    private readonly claimants: Claimant[],
+    private readonly onShortage?: () => void
   ) {}
 
   get cacheBytes(): number {
-    return this.options.cacheGb * GIB
+    const { cacheGb } = this.options
+    if (cacheGb !== undefined) return cacheGb * GIB
+    this.#defaultCacheBytes ??= Math.max(DEFAULT_VOLUME_CACHE_GB * GIB, DEFAULT_CACHE_SHARE * this.#disk().diskBytes)
+    return this.#defaultCacheBytes
   }
 
   /** What can be written without removing anything. */
@@ -93,7 +101,9 @@ export class Quota {
   /** Has the cache and history make way for that much, as far as they can. */
   async makeWay(bytes: number): Promise<void> {
     const shortBytes = bytes > 0 ? bytes - this.freeBytes : 0
-    if (shortBytes > 0) await this.trim(shortBytes)
+    if (shortBytes <= 0) return
+    this.onShortage?.()
+    await this.trim(shortBytes)
   }
 
   /** Runs `write`, which takes that much of the disk, if it fits. The cache and history make way for it. */

@@ -8,7 +8,7 @@ import type { Mesh } from '../../mesh/mesh.js'
 import { CONTENT_AT_FETCHER, CONTENT_AT_PROVIDER } from '../../mesh/protocols.js'
 import { KIB } from '../../protocol/limits.js'
 import type { ContentPart, ContentReply, ContentRequest } from '../../protocol/messages/volume.js'
-import { chunkCount, readChunk, type Source } from '../files/chunks.js'
+import { chunkCount, heldChunk, type HeldSource, readChunk, type Source } from '../files/chunks.js'
 
 const debug = debugFor('volume')
 
@@ -17,8 +17,19 @@ const STALL_MS = 10_000
 const GATHER_BYTES = 256 * KIB
 
 export interface Provider {
-  find(hash: string): Source | undefined | Promise<Source | undefined>
+  find(hash: string): Source | HeldSource | undefined | Promise<Source | HeldSource | undefined>
   onSent?(hash: string, bytes: number): void
+}
+
+interface Opened {
+  read(index: number): Uint8Array | Promise<Uint8Array>
+  close?(): void
+}
+
+function open(source: Source | HeldSource): Opened {
+  if ('held' in source) return { read: index => heldChunk(source.held, index) }
+  const descriptor = source.open()
+  return { read: index => readChunk(descriptor, source.bytes, index), close: () => closeSync(descriptor) }
 }
 
 async function send(
@@ -29,13 +40,13 @@ async function send(
   /** Sent since the channel last drained. */
   let gatheredBytes = 0
   for (const [hash, from, count] of parts) {
-    let opened: { descriptor: number; bytes: number } | undefined
+    let opened: Opened | undefined
     try {
       const source = await provider.find(hash)
       if (!source) channel.send({ type: 'missing' })
       else if (count === 0) channel.send({ type: 'bytes', payload: source.list() })
       else if (from + count > chunkCount(source.bytes)) channel.send({ type: 'missing' })
-      else opened = { descriptor: source.open(), bytes: source.bytes }
+      else opened = open(source)
     } catch (error) {
       debug('cannot open the content %s for %s: %s', hash, channel.peerId, error)
       channel.send({ type: 'missing' })
@@ -43,7 +54,7 @@ async function send(
     if (!opened) continue
     try {
       for (let index = from; index < from + count && channel.isOpen; index++) {
-        const payload = await readChunk(opened.descriptor, opened.bytes, index)
+        const payload = await opened.read(index)
         gatheredBytes += payload.length
         // Waiting only after the read lets it overlap with sending the chunk before.
         if (gatheredBytes >= GATHER_BYTES) {
@@ -54,7 +65,7 @@ async function send(
         provider.onSent?.(hash, payload.length)
       }
     } finally {
-      closeSync(opened.descriptor)
+      opened.close?.()
     }
     await yieldIfBusy()
     if (!channel.isOpen) return

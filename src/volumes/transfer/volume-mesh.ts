@@ -17,7 +17,7 @@ import {
 } from '../../protocol/messages/volume.js'
 import { rendezvousOrder, newId } from '../../protocol/queues/ids.js'
 import { batchesOf } from '../files/batches.js'
-import type { Source } from '../files/chunks.js'
+import type { HeldSource, Source } from '../files/chunks.js'
 import { COPIES } from '../duties.js'
 import { type Clash, currentOf, type Entry, hasRival, versionsFor } from '../versions.js'
 import type { Provider } from './content.js'
@@ -44,7 +44,7 @@ interface ListOptions {
 /** Files that this peer gives out while it is putting them. */
 export interface Loan {
   /** By hash. */
-  sources: Map<string, Source>
+  sources: Map<string, Source | HeldSource>
   onSent?(hash: string, bytes: number): void
 }
 
@@ -87,7 +87,7 @@ export class VolumeMesh implements Provider {
     return peerIds.toSorted((a, b) => Number(this.isSilent(a)) - Number(this.isSilent(b)))
   }
 
-  find(hash: string): Source | undefined {
+  find(hash: string): Source | HeldSource | undefined {
     return [...this.loans].find(loan => loan.sources.has(hash))?.sources.get(hash)
   }
 

@@ -4,11 +4,8 @@ from __future__ import annotations
 
 import linecache
 import os
-import site
-import sys
 import time
 import traceback
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +13,10 @@ from .. import _cbor
 from .._debug import debug_for
 from .._errors import BurlaError, SerializationError
 from .._frames import Message
+from .environment.of_job import enter_environment_of
 from .paths.call_paths import CallPaths
 from .paths.file_hooks import FileHooks
 from .paths.hook import hook_early_copies
-from .paths.shipped import ShippedModules
 from .paths.spawn_hooks import SpawnHooks
 from .paths.sqlite_hook import SqliteHook
 from .pipe import Pipe
@@ -35,14 +32,6 @@ _MAX_TEXT_CHARS = 100_000
 BUFFER, _ERROR, _DETAILED = 17, 18, 20
 _HIDDEN, _SHOWN = 6, 7
 _HOOKS_DIR = os.path.join(os.path.dirname(__file__), "paths", "")
-
-
-def _put_first(folders: list[str]) -> None:
-    """Also for programs that the function starts."""
-    for folder in folders:
-        site.addsitedir(folder)
-    sys.path[:] = [*folders, *(entry for entry in sys.path if entry not in folders)]
-    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [*folders, os.environ.get("PYTHONPATH")]))
 
 
 def _drop_hook_frames(report: traceback.TracebackException | None) -> None:
@@ -62,12 +51,11 @@ class LoadedJob:
         self._code = _cbor.loads(terms["payload"] or Path(terms["codeFile"]).read_bytes())
         if self._code["version"] > _CODE_VERSION:
             raise BurlaError(f"the code has format {self._code['version']}, from a newer burla-node")
-        self._shipped = ShippedModules(_cbor.loads(zlib.decompress(self._code["files"])), self._code["origins"])
-        _put_first([self._shipped.dir, *terms["packageDirs"]])
+        self._environment = enter_environment_of(terms, self._code)
         for file, lines in self._code["lines"].items():
             text = [lines.get(str(number), "\n") for number in range(1, max(map(int, lines), default=0) + 1)]
             linecache.cache[file] = (0, None, text, file)
-        self.paths = CallPaths(terms["paths"], pipe, self._shipped, project)
+        self.paths = CallPaths(terms["paths"], pipe, self._environment, project)
         FileHooks(self.paths).install()
         SpawnHooks(self.paths).install()
         SqliteHook(self.paths).install()
@@ -80,7 +68,7 @@ class LoadedJob:
         self.packer = Packer({})
         settings = self._code.get("settings")
         apply_before_loading(settings, self.terms, self.paths.strays)
-        self.function, self._classes = revive_function(self._code, self._shipped)
+        self.function, self._classes = revive_function(self._code, self._environment.files)
         apply_after_loading(settings, self.paths.strays)
         shipped_classes.update(self._classes)
         # A detached job is read by scripts that do not have these classes.
@@ -95,7 +83,7 @@ class LoadedJob:
             frames = frames.tb_next
         report = traceback.TracebackException(type(error), error, frames)
         _drop_hook_frames(report)
-        return self._shipped.in_scripts_words("".join(report.format()))[-_MAX_TEXT_CHARS:]
+        return self._environment.files.in_scripts_words("".join(report.format()))[-_MAX_TEXT_CHARS:]
 
     def encode_error(self, error: BaseException) -> bytes:
         """As a JavaScript error, so that `burla-node jobs` can show it."""
@@ -105,10 +93,8 @@ class LoadedJob:
         except Exception as cause:
             _debug("cannot read the message of a %s: %s", type(error).__name__, cause)
             message = ""
-        if isinstance(error, ModuleNotFoundError):
-            text += (
-                f"To have it sent to the workers, install it here, and write `import {error.name}` in the function.\n"
-            )
+        if isinstance(error, ModuleNotFoundError) and self._environment.is_in_container:
+            text += "A compiled package of conda's, of the system's or for another platform has to be in the image.\n"
         fields: list[Any] = ["name", _HIDDEN, type(error).__name__, "message", _HIDDEN, message, "stack", _HIDDEN, text]
         is_ours = type(error) is SerializationError
         data = None if is_ours else self.packer.exception_to_pickle(error)

@@ -19,7 +19,7 @@ _MAX_INPUTS_AHEAD = 256
 #: A larger input is not unpickled twice just for its names.
 _MAX_BYTES_AHEAD = 64 * 1024
 #: Each brings at least one more file.
-_MAX_RESTARTS = 20
+MAX_RESTARTS = 20
 _MAX_COMPLAINT_CHARS = 4000
 
 
@@ -61,8 +61,10 @@ class ShardFiles:
 
     def mends(self, error: BaseException, restarts: int) -> bool:
         """Whether the call has failed for want of a file that is here now. Raises if that cannot be had."""
-        project = self._project if restarts < _MAX_RESTARTS else None
-        if project and project.bring_named_in(self._paths.map.text_to_scripts(complaint_of(error))):
+        complaint = complaint_of(error) if restarts < MAX_RESTARTS else ""
+        if self._paths.modules.bring_named_in(complaint):
+            return True
+        if complaint and self._project and self._project.bring_named_in(self._paths.map.text_to_scripts(complaint)):
             return True
         note_failure(self._paths, error)
         return False

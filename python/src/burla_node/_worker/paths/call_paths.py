@@ -13,18 +13,16 @@ from ..._debug import debug_for
 from ..._frames import Message
 from ..._mentions import is_glob, mentions_in
 from ..._volume import DEFAULT_MOUNT
+from ..environment.entering import Environment
 from ..pipe import Pipe
 from .callers import is_machinery_asking
 from .hook import unwatched
+from .module_paths import ModulePaths, Use
 from .path_map import PathMap, is_at_or_under
-from .shipped import ShippedModules
 from .stand_ins import stats_behind
 from .strays import StrayFiles
 
 _debug = debug_for("worker")
-
-#: `edits` needs the file's content and `writes` does not. `moves` also needs all that is under the path.
-Use = Literal["reads", "looks", "lists", "edits", "writes", "removes", "moves", "makes"]
 
 _MOUNT_PARENT = os.path.dirname(DEFAULT_MOUNT)
 _SAYS_MISSING = r"(?i)no such|not (be )?found|not exist|n't exist|missing|(not|n't|unable to|failed to|error) open"
@@ -67,9 +65,10 @@ def _absolute(folder: str, name: str) -> str:
 
 
 class CallPaths:
-    def __init__(self, terms: Message, pipe: Pipe, shipped: ShippedModules, copy: Copy | None) -> None:
+    def __init__(self, terms: Message, pipe: Pipe, environment: Environment, copy: Copy | None) -> None:
         """Before any of the user's code runs, and before the hooks."""
-        self._pipe, self._shipped, self._copy = pipe, shipped, copy
+        self._pipe, self._copy = pipe, copy
+        self.modules = ModulePaths(environment)
         self.map = PathMap(terms["mapped"], terms["own"])
         self._real_cwd = os.getcwd
         cwd: str | None = terms.get("cwd")
@@ -85,7 +84,6 @@ class CallPaths:
         self.flush: Callable[[], None] = lambda: None
         if cwd is not None:
             os.chdir(cwd)
-            shipped.place_in(self._folder)
 
     def before(self, given: str, use: Use) -> Place:
         """Ahead of one use of a path. It fetches the file, if that use needs it."""
@@ -94,10 +92,12 @@ class CallPaths:
         if not self._has_shared:
             self._check_shared(DEFAULT_MOUNT if use == "makes" and path == _MOUNT_PARENT else path)
         if use in ("writes", "edits") and "__pycache__" not in path:
-            for name in self._shipped.on_client(path)[:1]:
-                self.strays.note_written(real, name)
-            if self._is_beside_copy(path, given):
+            if on_client := self.modules.on_client(path):
+                self.strays.note_written(real, on_client)
+            elif self._is_beside_copy(path, given):
                 self.strays.note_written(real, path)
+        if self.modules.has(path):
+            return Place(path, real, False, self.modules.before(path, use))
         if self.is_in_copy(path):
             with unwatched:
                 return self._in_copy(place, use)
@@ -111,9 +111,12 @@ class CallPaths:
     def is_in_copy(self, path: str) -> bool:
         return self._root is not None and is_at_or_under(self._root, path)
 
+    def may_have_stand_ins(self, folder: str) -> bool:
+        return self.is_in_copy(folder) or self.modules.on_client(folder) is not None
+
     def note_missing(self, place: Place, use: Use) -> None:
         """After a use that has found no file."""
-        if self._is_in_place or is_machinery_asking():
+        if self._is_as_on_client(place.path) or is_machinery_asking():
             return
         with unwatched:
             if use in ("writes", "edits") and not look_at(os.path.dirname(place.real)):
@@ -122,12 +125,12 @@ class CallPaths:
                 self._note("missed", place.path)
 
     def note_listing(self, place: Place) -> None:
-        is_in_place_of_folder = place.path in (self._scratch, self._shipped.dir)
+        is_in_place_of_folder = place.path == self._scratch
         if is_in_place_of_folder and not self._is_in_place and not is_machinery_asking():
             self._note("missed", place.path)
 
     def name_in_errors(self, place: Place, given: str) -> str:
-        return next(iter(self._shipped.on_client(place.path)), given)
+        return self.modules.on_client(place.path) or given
 
     def before_spawn(self, texts: list[str], cwd: str) -> None:
         """`texts` are the program and its arguments, or a shell's script."""
@@ -137,6 +140,8 @@ class CallPaths:
             for name in dict.fromkeys([".", *(name for text in texts for name in mentions_in(text))]):
                 path = self.map.to_scripts(_absolute(folder, name))
                 self._check_shared(path)
+                if self.modules.has(path):
+                    self.modules.bring_all_at(path)
                 if self._is_in_place:
                     continue
                 stats = look_at(self.map.to_real(path))
@@ -168,6 +173,9 @@ class CallPaths:
                 if says_missing and is_hooked and (is_there or look_at(os.path.dirname(real))):
                     self.strays.note("unmapped", path)
 
+    def _is_as_on_client(self, path: str) -> bool:
+        return self._is_in_place and not self.modules.has(path)
+
     def _is_beside_copy(self, path: str, given: str) -> bool:
         """As `../results` is. Programs keep their own files in dot folders and temporary ones."""
         if self._root is None or self.is_in_copy(path) or "/." in path:
@@ -193,8 +201,8 @@ class CallPaths:
             self._copy.appended.add(os.path.relpath(path, self._root))
         if stats is None:
             # A package's own data has come with its code, even if `files` leaves it out.
-            shipped = self._shipped.copy_of(path) if use in ("reads", "looks") else None
-            return Place(path, shipped, True) if shipped else place
+            own = self.modules.copy_of(path) if use in ("reads", "looks") else None
+            return Place(path, own, True, self.modules.before(own, use)) if own else place
         looks = stats_behind(real, stats)
         if self._copy and looks and use in ("reads", "edits", "moves"):
             self._copy.bring([path], is_exact=True)
@@ -219,9 +227,8 @@ class CallPaths:
 
     def _note(self, how: Literal["missed", "mentioned"], path: str, end: str = "") -> None:
         """As the script can look it up: relative to its working directory where ours is a scratch folder."""
-        if on_client := self._shipped.on_client(path):
-            for name in on_client:
-                self.strays.note(how, name + end)
+        if on_client := self.modules.on_client(path):
+            self.strays.note(how, on_client + end)
         elif self._is_near_scratch(path):
             self.strays.note(how, os.path.relpath(path, self._scratch) + end)
         else:

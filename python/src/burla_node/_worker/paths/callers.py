@@ -39,5 +39,10 @@ def is_machinery_asking() -> bool:
     return any(_package_of(frame) in _MACHINERY or frame.f_code.co_name in _PROBES for frame in _callers_in_python())
 
 
+def is_import_asking() -> bool:
+    frames = _callers_in_python()
+    return bool(frames) and frames[0].f_code.co_filename.startswith(("<frozen importlib", "<frozen zipimport"))
+
+
 def is_multiprocessing_asking() -> bool:
     return any(_package_of(frame) == "multiprocessing" for frame in _callers_in_python())

@@ -12,10 +12,11 @@ import posix
 from collections.abc import Callable
 from typing import Any
 
-from .call_paths import CallPaths, Place, Use
+from .call_paths import CallPaths, Place
 from .callers import is_machinery_asking, is_multiprocessing_asking
 from .hook import hook
 from .listing import Listing
+from .module_paths import Use
 
 Original = Callable[..., Any]
 
@@ -146,7 +147,7 @@ class FileHooks:
     def scandir(self, original: Original, /, path: Any = None) -> Any:
         given = "." if path is None else path
         place, entries = self._list(original, given)
-        if place is None or not (place.is_detour or self._paths.is_in_copy(place.path)):
+        if place is None or not (place.is_detour or self._paths.may_have_stand_ins(place.path)):
             return entries
         return Listing(entries, os.fspath(given), place.real, place.is_detour)
 

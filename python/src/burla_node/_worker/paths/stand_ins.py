@@ -7,6 +7,10 @@ import re
 import stat
 
 
+def make_stand_in(path: str, size: int, modified_ms: float, is_executable: bool) -> None:
+    os.symlink(f"{os.path.basename(path)}/{size},{modified_ms},{'x' if is_executable else '-'}", path)
+
+
 def stats_behind(path: str, link: os.stat_result | None) -> os.stat_result | None:
     """What the file would look like. None unless `link`, which is what `lstat` says of `path`, is a stand-in."""
     if link is None or not stat.S_ISLNK(link.st_mode):

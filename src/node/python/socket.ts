@@ -1,0 +1,44 @@
+// Where the processes of a job ask for their imports. A worker's own pipe would not do for those that it forks or starts.
+import { once } from 'node:events'
+import { chmodSync, mkdtempSync } from 'node:fs'
+import { rm } from 'node:fs/promises'
+import { createServer, type Socket } from 'node:net'
+import { join } from 'node:path'
+import { text } from 'node:stream/consumers'
+import { debugFor } from '../../base/debug.js'
+import { EnvironmentAsk } from '../../protocol/messages/environment.js'
+import { validate } from '../../protocol/messages/fields.js'
+
+const debug = debugFor('node')
+
+export const SOCKET_NAME = 'socket'
+
+/** Returns the socket's folder, whose parent keeps others on this machine out. Each connection has one question. */
+export async function serveAsks(
+  scratchRoot: string,
+  answer: (ask: EnvironmentAsk) => Promise<object>,
+  signal: AbortSignal
+): Promise<string> {
+  const dir = mkdtempSync(join(scratchRoot, 'py-'))
+  const serve = async (socket: Socket): Promise<void> => {
+    const asked = await text(socket.iterator({ destroyOnReturn: false }))
+    socket.end(JSON.stringify(await answer(validate(EnvironmentAsk, JSON.parse(asked)))))
+  }
+  const server = createServer({ allowHalfOpen: true }, socket => {
+    socket.on('error', debug.swallow('a process has not waited for its import'))
+    serve(socket).catch((error: unknown) => {
+      debug('cannot answer what a process has asked of its environment: %s', error)
+      socket.destroy()
+    })
+  })
+  const close = (): void => {
+    server.close()
+    rm(dir, { recursive: true, force: true }).catch(debug.swallow('cannot remove %s', dir))
+  }
+  await once(server.listen(join(dir, SOCKET_NAME)), 'listening')
+  chmodSync(dir, 0o755)
+  chmodSync(join(dir, SOCKET_NAME), 0o666)
+  if (signal.aborted) close()
+  signal.addEventListener('abort', close)
+  return dir
+}
