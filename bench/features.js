@@ -70,6 +70,20 @@ export function features({ node, engine }) {
     'files-spread': withFiles('200 MB that 6 nodes need, copies', 'spread', [
       ['the client sends at most 2', figures => figures['sent by the client'], copies => copies <= 2]
     ]),
+    torch: {
+      title: 'Maps that need torch, on a node with no Python, seconds',
+      atOnce: { '': () => node('torch.js') },
+      goals: [
+        atMost(1.5, 'the same files into a volume', 'a first map'),
+        under(1, 'MB moved by all later scripts'),
+        [
+          'a later script adds under 1',
+          figures => figures['a later script'] - figures['the same call without burla-node'],
+          added => added < 1
+        ]
+      ],
+      lacks: canMount ? undefined : 'mount namespaces'
+    },
     takeover: alone(
       'From SIGKILL of a detached job’s owner until it goes on with two copies, seconds',
       20,

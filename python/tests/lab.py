@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import textwrap
@@ -23,6 +24,25 @@ def requires(is_met, what):
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"this needs {what}")
 
 
+def succeeds(*command):
+    return shutil.which(command[0]) and subprocess.run(command, capture_output=True).returncode == 0
+
+
+def blindfold(*folders):
+    """A prefix for a command, which then sees an empty folder in place of each of these."""
+    unshare = ["unshare", "--mount", *([] if os.geteuid() == 0 else ["--map-root-user"])]
+    script = 'while [ "$1" != -- ]; do mount -t tmpfs none "$1" || exit; shift; done; shift; exec "$@"'
+    prefix = [*unshare, "sh", "-c", script, "sh", *map(str, folders), "--"]
+    requires(succeeds(*prefix, "true"), "mount namespaces")
+    return prefix
+
+
+def write_files(folder, files):
+    for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(text if isinstance(text, bytes) else textwrap.dedent(text).encode())
+
+
 def until(condition, seconds=60):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
@@ -41,6 +61,7 @@ def is_alive(pid):
 class Lab:
     def __init__(self, folder):
         self.dir = folder
+        self.scripts_dir = folder
         self.token = None
         self.daemons = []
         self._scripts = []
@@ -59,10 +80,8 @@ class Lab:
 
     def start(self, source, files=None, prefix=(), python=sys.executable, arguments=("main.py",), **env):
         """A script in a folder and a process of its own, as a client of this mesh if there is one."""
-        folder = self.dir / f"script-{len(self._scripts)}"
-        for name, text in {"main.py": source, **(files or {})}.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_text(textwrap.dedent(text))
+        folder = self.scripts_dir / f"script-{len(self._scripts)}"
+        write_files(folder, {"main.py": source, **(files or {})})
         own = {"BURLA_API_KEY": self.token or "", "BURLA_HOME": str(self.dir / "client"), "PYTHONUNBUFFERED": "1"}
         script = subprocess.Popen(
             [*prefix, python, *arguments],
@@ -83,6 +102,12 @@ class Lab:
         out, err = script.communicate()
         assert script.returncode == 0, err
         return out
+
+    def counters(self):
+        """By the name of each node."""
+        env = {**os.environ, "BURLA_API_KEY": self.token}
+        status = json.loads(subprocess.check_output(["node", CLI, "status", "--json"], env=env))
+        return {node["name"]: node["counters"] for node in status["nodes"]}
 
     def stop(self):
         for script in self._scripts:

@@ -8,20 +8,13 @@ import uuid
 from pathlib import Path
 
 import pytest
-from lab import Lab, requires
+from lab import Lab, blindfold, requires, succeeds
 
 from burla_node import ConfigurationError, Job, remote_parallel_map, volume
 from burla_node._capture import capture
 
-UNSHARE = ["unshare", "--mount", *([] if os.geteuid() == 0 else ["--map-root-user"])]
-#: Runs a command that sees an empty folder in place of $0.
-WITH_EMPTY = 'mount -t tmpfs none "$0" && exec "$@"'
 #: Over this, a folder does not go whole.
 LARGE_BYTES = 130 * 2**20
-
-
-def succeeds(*command):
-    return shutil.which(command[0]) and subprocess.run(command, capture_output=True).returncode == 0
 
 
 @pytest.fixture(scope="module", params=["mounts", "hooks"])
@@ -30,16 +23,15 @@ def blind(request, apart, tmp_path_factory):
     lab.has_mounts = request.param == "mounts"
     lab.projects = lab.dir / "projects"
     lab.projects.mkdir()
-    blindfold = [*UNSHARE, "sh", "-c", WITH_EMPTY, str(lab.projects)]
-    requires(succeeds(*blindfold, "true"), "mount namespaces")
+    prefix = blindfold(lab.projects)
     path = os.environ["PATH"]
     if lab.has_mounts:
-        requires(succeeds(*blindfold, "bwrap", "--dev-bind", "/", "/", "true"), "bubblewrap")
+        requires(succeeds(*prefix, "bwrap", "--dev-bind", "/", "/", "true"), "bubblewrap")
     else:
         (lab.dir / "bin").mkdir()
         (lab.dir / "bin" / "bwrap").symlink_to(shutil.which("false"))
         path = f"{lab.dir / 'bin'}:{path}"
-    lab.add("a", prefix=blindfold, PATH=path)
+    lab.add("a", prefix=prefix, PATH=path)
     yield lab
     lab.stop()
 
