@@ -23,6 +23,9 @@ describe('burla-node service', () => {
           BURLA_HOME: home,
           XDG_CONFIG_HOME: join(mesh.dir, 'config'),
           XDG_RUNTIME_DIR: runtime,
+          HF_HOME: '/data/models',
+          HF_TOKEN: 'hush',
+          PIP_INDEX_URL: 'https://me:hush@mirror/simple',
           DBUS_SESSION_BUS_ADDRESS: undefined
         },
         PATH: `${cached}/../../.bin:${process.env.PATH}`
@@ -42,7 +45,8 @@ describe('burla-node service', () => {
         encoding: 'utf8'
       })
       assert.deepEqual([verified.status, verified.stderr], [0, ''])
-      for (const secret of ['_npx', 'burla1_', Buffer.from(decodeToken(mesh.token).key).toString('hex')])
+      assert.match(unit, /^Environment="HF_HOME=\/data\/models"$/m)
+      for (const secret of ['_npx', 'hush', 'burla1_', Buffer.from(decodeToken(mesh.token).key).toString('hex')])
         assert(!unit.includes(secret))
       assert.equal(readdirSync(join(units, 'default.target.wants')).length, 1)
 

@@ -5,6 +5,7 @@ import { basename, delimiter, dirname, isAbsolute, join, sep } from 'node:path'
 import * as v from 'valibot'
 import { StoredFile, writeError } from '../../machine/home/stored-file.js'
 import { type Program, type Supervisor, supervisorFor } from '../../machine/platform/services.js'
+import { machineVariables } from '../../node/runtime/machine-variables.js'
 import { machineDir } from '../../node/settings.js'
 import { contentHash } from '../../protocol/hash.js'
 import { VERSION } from '../../protocol/version.js'
@@ -61,7 +62,12 @@ export function stage(home: string): Program {
     )
     return {
       argv: [node, join(dir, 'dist', 'cli.js'), 'join', '--json'],
-      env: { BURLA_HOME: home, PATH: [...new Set(path)].join(delimiter), ...Object.fromEntries(carried) }
+      env: {
+        BURLA_HOME: home,
+        PATH: [...new Set(path)].join(delimiter),
+        ...machineVariables(),
+        ...Object.fromEntries(carried)
+      }
     }
   } catch (error) {
     throw writeError(dirOf(home), error)

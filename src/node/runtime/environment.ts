@@ -2,6 +2,7 @@ import { delimiter, dirname } from 'node:path'
 import { thisRegion } from '../../protocol/code/platform.js'
 import type { JobSpec } from '../../protocol/messages/lease.js'
 import type { Needs } from '../../protocol/messages/membership.js'
+import { machineVariables } from './machine-variables.js'
 
 /** Numeric libraries otherwise start a thread per core in every worker. */
 const THREAD_COUNTS = [
@@ -14,9 +15,9 @@ const THREAD_COUNTS = [
   'VIPS_CONCURRENCY'
 ]
 
-/** What programs need in order to run on this machine. Nothing else of the daemon's, and so no key, gets through. */
+/** What programs need in order to run on this machine. Only these and `machineVariables` get through, and so no key. */
 const INHERITED =
-  /^(HOME|USER|LOGNAME|SHELL|LANG|LC_\w+|TZ|TMPDIR|TE?MP|(DY)?LD_LIBRARY_PATH|NODE_EXTRA_CA_CERTS|SSL_CERT_(FILE|DIR)|(HTTPS?|NO)_PROXY|SYSTEMROOT|WINDIR|COMSPEC|PATHEXT|USERPROFILE|(LOCAL)?APPDATA)$/i
+  /^(HOME|USER|LOGNAME|SHELL|LANG|LC_\w+|TZ|TMPDIR|TE?MP|(DY)?LD_LIBRARY_PATH|(HTTPS?|NO)_PROXY|SYSTEMROOT|WINDIR|COMSPEC|PATHEXT|USERPROFILE|(LOCAL)?APPDATA)$/i
 
 export function pathWithNode(): string {
   return [dirname(process.execPath), process.env.PATH].filter(Boolean).join(delimiter)
@@ -24,7 +25,7 @@ export function pathWithNode(): string {
 
 export function baseEnvironment(): Record<string, string> {
   const inherited = Object.entries(process.env).filter(([name]) => INHERITED.test(name))
-  return { ...Object.fromEntries(inherited), PATH: pathWithNode() }
+  return { ...Object.fromEntries(inherited), ...machineVariables(), PATH: pathWithNode() }
 }
 
 /** A worker's debug lines go to its node's log, so it is the node that asks for them. */
