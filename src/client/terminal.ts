@@ -9,6 +9,10 @@ const FRAME_MS = 100
 /** Where stderr is a file, a line per update would bury everything else. */
 const PLAIN_EVERY_MS = 5000
 const CLEAR_LINE = '\r\x1b[K'
+const UP = '\x1b[A'
+/** A row of wide characters that wrapped would leave its first half behind when it is cleared. */
+const WRAP_OFF = '\x1b[?7l'
+const WRAP_ON = '\x1b[?7h'
 
 const SAID_DEBUG_FAULT = Symbol.for('burla-node.said-debug-fault')
 
@@ -72,27 +76,56 @@ export function describeProgress({ done, failed, total, nodes, waiting, pulls }:
     .join(' · ')
 }
 
-/** The last line of the terminal, which all jobs share. It steps aside whenever anything else is printed. */
-class StatusLine {
-  readonly #sources = new Set<() => string>()
+/** The last rows of the terminal, which all jobs share: bars, then one of status. They step aside for all else. */
+class Foot {
+  readonly #statuses = new Set<() => string>()
+  /** No list is empty. */
+  readonly #bars = new Map<BarRows, string[]>()
+  /** Set while there is something to show. */
   #restore: (() => void) | undefined
-  #shown = false
+  /** How many rows are there now. The cursor is in the last. */
+  #height = 0
   #midLine = false
   #frame = 0
 
   add(source: () => string): void {
-    if (this.#sources.add(source).size === 1) this.#begin()
+    this.#statuses.add(source)
+    this.#update()
   }
 
   remove(source: () => string): void {
-    if (this.#sources.delete(source) && this.#sources.size === 0) this.#restore!()
+    this.#statuses.delete(source)
+    this.#update()
   }
 
-  #begin(): void {
+  setBars(owner: BarRows, rows: string[]): void {
+    if (rows.length > 0) this.#bars.set(owner, rows)
+    else this.#bars.delete(owner)
+    this.#update()
+  }
+
+  #update(): void {
+    const isEmpty = this.#statuses.size === 0 && this.#bars.size === 0
+    if (isEmpty) this.#restore?.()
+    this.#restore = isEmpty ? undefined : (this.#restore ?? this.#begin())
+  }
+
+  #rows(): string[] {
+    const rows = [...this.#bars.values()].flat()
+    const status = [...this.#statuses].map(source => source()).join('  |  ')
+    if (status) rows.push(`${FRAMES[this.#frame++ % FRAMES.length]} ${status}`)
+    // The cursor cannot go back to a row that has scrolled away.
+    const fitting = rows.slice(-Math.max(1, (process.stderr.rows || 24) - 1))
+    return fitting.map(row => row.slice(0, (process.stderr.columns || 80) - 1))
+  }
+
+  /** Returns what ends it. */
+  #begin(): () => void {
     const draw = process.stderr.write.bind(process.stderr)
+    const erasing = (): string => CLEAR_LINE + (UP + CLEAR_LINE).repeat(Math.max(0, this.#height - 1))
     const clear = (): void => {
-      if (this.#shown) draw(CLEAR_LINE)
-      this.#shown = false
+      if (this.#height > 0) draw(erasing())
+      this.#height = 0
     }
     const unhooks = [process.stdout, process.stderr]
       .filter(stream => stream.isTTY)
@@ -109,25 +142,38 @@ class StatusLine {
       })
     const timer = setInterval(() => {
       if (this.#midLine) return
-      const text = `${FRAMES[this.#frame++ % FRAMES.length]} ${[...this.#sources].map(source => source()).join('  |  ')}`
-      draw(CLEAR_LINE + text.slice(0, (process.stderr.columns || 80) - 1))
-      this.#shown = true
+      const rows = this.#rows()
+      draw(erasing() + WRAP_OFF + rows.join('\n') + WRAP_ON)
+      this.#height = rows.length
     }, FRAME_MS).unref()
-    this.#restore = (): void => {
+    return (): void => {
       clearInterval(timer)
       clear()
       for (const unhook of unhooks) unhook()
+      this.#midLine = false
     }
   }
 }
 
-const statusLine = new StatusLine()
+const foot = new Foot()
+
+/** Whether what is meant for that stream can be shown in place, which is always done on stderr. */
+export const canRedraw = (stream: NodeJS.WriteStream): boolean =>
+  stream.isTTY && process.stderr.isTTY && process.env.TERM !== 'dumb'
+
+/** Some rows at the foot of the terminal. */
+export class BarRows {
+  /** With none, it leaves the terminal. */
+  show(rows: string[]): void {
+    foot.setBars(this, rows)
+  }
+}
 
 /** Keeps that text on stderr until the returned function is called. */
 export function showStatus(describe: () => string): () => void {
-  if (process.stderr.isTTY && process.env.TERM !== 'dumb') {
-    statusLine.add(describe)
-    return () => statusLine.remove(describe)
+  if (canRedraw(process.stderr)) {
+    foot.add(describe)
+    return () => foot.remove(describe)
   }
   const timer = setInterval(() => notify(describe()), PLAIN_EVERY_MS).unref()
   return () => clearInterval(timer)

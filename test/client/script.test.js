@@ -111,6 +111,52 @@ describe('a script', () => {
     assert.deepEqual(finalLines, ['line', 'line', 'line', 'line', 'burla-node: 4/4 done', ''])
   })
 
+  const BARS = `async x => {
+      let isOver = false
+      board.waitFor('go').then(() => (isOver = true))
+      for (let step = 0; !isOver; step++) {
+        process.stderr.write('\\rbar ' + x + ' step ' + step)
+        await new Promise(resolve => setImmediate(resolve))
+      }
+      process.stderr.write('\\rbar ' + x + ' full\\n')
+    }`
+
+  it('shows a row for the bar of each running call, above its progress', async function () {
+    requires(
+      this,
+      process.platform === 'linux' && spawnSync('script', ['--version']).status === 0,
+      'the `script` program'
+    )
+    const terminal = lab.mesh.script(`await remoteParallelMap(${BARS}, [1, 2])`, {
+      node: NODE_ON_TERMINAL,
+      env: { TERM: 'xterm' },
+      input: ''
+    })
+    await terminal.printed(/bar \d step \d+\r\nbar \d step \d+\r\n. 0\/2 done/)
+    terminal.board.note('go')
+    const rows = ['']
+    // eslint-disable-next-line no-control-regex
+    for (const piece of (await terminal.output()).split(/(\r\n|\r\x1b\[K|\x1b\[A)/)) {
+      if (piece === '\r\n') rows.push('')
+      else if (piece === '\x1b[A') rows.pop()
+      else rows.push(piece === '\r\x1b[K' ? rows.pop().slice(0, 0) : rows.pop() + piece)
+    }
+    assert.deepEqual(rows.map(row => row.replace(/ ·.*/, '')).sort(), [
+      '',
+      'bar 1 full',
+      'bar 2 full',
+      'burla-node: 2/2 done'
+    ])
+  })
+
+  it('gets a bar now and then as a line where there is no terminal, also from a pool', async () => {
+    const script = lab.mesh.script(`const f = remoteFunction(${BARS}); await f.remote(1); await f.close()`)
+    await until(() => /^bar 1 step \d+$/m.test(script.stderr))
+    script.board.note('go')
+    await script.output()
+    assert.match(withoutLoadNotices(script.stderr), /^(bar 1 step \d+\n){1,8}bar 1 full\n$/)
+  })
+
   describe('with no mesh configured', () => {
     it('runs on this machine’s cores, says so once, and leaves no worker', async () => {
       const script = lab.mesh.script(

@@ -42,7 +42,9 @@ export class Printer {
 
   constructor(private readonly json: boolean) {}
 
-  readonly onLog = ({ index, stream, text }: LogLine): void => {
+  readonly onLog = ({ index, stream, text, isRedraw }: LogLine): void => {
+    // It is no part of the input's output, which has the line that the bar ends as.
+    if (isRedraw) return
     if (index === undefined) return void process.stderr.write(`${text}\n`)
     const logs = this.#logs.get(index) ?? { stdout: '', stderr: '' }
     this.#logs.set(index, logs)

@@ -13,7 +13,7 @@ import {
 import type { Asker } from '../../protocol/messages/orders.js'
 import { type Ask, type Entry, storedJobId, type StoredStatus } from '../../protocol/messages/queue.js'
 import { errorOfJob } from '../job/failures.js'
-import { deliverLog, linesOf } from '../job/logs.js'
+import { JobLogs, linesOf } from '../job/logs.js'
 import { StrayNotices, type StrayTerms } from '../job/strays.js'
 import { checkGetOptions } from '../options/checks.js'
 import type { JobStatus, LogLine, NamedOptions } from '../options/types.js'
@@ -140,14 +140,17 @@ export class StoredJobs implements JobAccess {
   async consume(id: string, { returnExceptions, onLog, signal }: NamedOptions, firstIndex = 0): Promise<unknown> {
     const strays = this.#strays(false)
     const outcomes = new Outcomes(strays, this.readerOf?.(id).refs, firstIndex)
+    const failures: unknown[] = []
+    const logs = new JobLogs(onLog, strays, error => failures.push(error))
     try {
       let last!: StoredStatus
       for await (const page of this.#pages(id, { outcomes: true, logs: true }, Infinity, signal)) {
         for (const entry of page.entries) {
           if (!isPrinted(entry)) continue
           const index = entry.index === undefined ? undefined : firstIndex + entry.index
-          deliverLog({ log: { ...entry, index }, node: entry.node }, onLog, () => {}, strays)
+          logs.deliver({ log: { ...entry, index }, node: entry.node }, () => {})
         }
+        if (failures.length > 0) throw failures[0]
         outcomes.add(page)
         last = page.status
         if (!returnExceptions) outcomes.throwIfFailed()
@@ -155,6 +158,7 @@ export class StoredJobs implements JobAccess {
       if (last.error) throw errorOfJob(last.error)
       return outcomes.finish(last, returnExceptions)
     } finally {
+      logs.clearBars()
       // If this is lost, the node discards the job by itself later.
       this.ask('cancel', { job: id, discard: true }).catch(debug.swallow('job %s: cannot discard it', id))
     }

@@ -12,7 +12,7 @@ import type { OwnerLink } from '../owner-link.js'
 import { notify, Spinner } from '../terminal.js'
 import { errorFor, errorOfJob, unreadableResult } from './failures.js'
 import { InputReader, type Inputs, type Read } from './input-reader.js'
-import { deliverLog } from './logs.js'
+import { JobLogs } from './logs.js'
 import { ResultBuffer, type ResultRange } from './result-buffer.js'
 import { StrayNotices, strayTermsOf } from './strays.js'
 
@@ -62,6 +62,7 @@ export class RunningJob {
   readonly #spinner: Spinner | undefined
   #checkpoint: Checkpoint | undefined
   readonly #strays: StrayNotices
+  readonly #logs: JobLogs
   #pull: { count: number; bytes: number } | undefined
   /** An error is waiting for its turn, so there is no point in reading more inputs. */
   #doomed = false
@@ -81,6 +82,9 @@ export class RunningJob {
     this.#ordered = parts.isStream && options.ordered !== false
     this.#checkpoint = parts.checkpoint && new Checkpoint(parts.checkpoint)
     this.#strays = new StrayNotices(strayTermsOf(parts.request), parts.output?.onNotice)
+    const { onLog } = options
+    const whileRunning = onLog && ((line: LogLine): void => void (this.#outcome ?? onLog(line)))
+    this.#logs = new JobLogs(whileRunning, this.#strays, error => this.#end({ error }))
     this.#reader = new InputReader(parts.inputs, parts.refs, parts.spread ?? false, input => this.#widen(input))
     this.#results = new ResultBuffer(this.#ordered)
     if (options.spinner ?? process.stderr.isTTY)
@@ -176,6 +180,7 @@ export class RunningJob {
     this.parts.onEnd?.(this)
     this.#reader.close()
     this.#checkpoint?.close()
+    this.#logs.clearBars()
     this.#spinner?.stop(outcome === 'complete')
     this.#strays.tell()
     this.#wake?.()
@@ -248,12 +253,10 @@ export class RunningJob {
   }
 
   #onLog(event: Extract<JobEvent, { type: 'log' }>): void {
-    const { onLog } = this.parts.options
-    const whileRunning = onLog && ((line: LogLine): void => void (this.#outcome ?? onLog(line)))
     const onRead = (): void =>
       this.link.post({ type: 'logs-read', jobId: this.#jobId, callerId: this.#id, weight: event.weight })
     if (this.parts.output && !event.log.isStrays) this.parts.output.onLog(event.log, onRead)
-    else deliverLog(event, whileRunning, onRead, this.#strays)
+    else this.#logs.deliver(event, onRead)
   }
 
   #onPull(pull: { count: number; bytes: number }): void {

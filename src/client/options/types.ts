@@ -9,6 +9,8 @@ export interface LogLine {
   stream: 'stdout' | 'stderr'
   /** One line, without its line break. */
   text: string
+  /** The line is not finished: this is how a bar that the call redraws looks now. The finished line follows. */
+  isRedraw?: true
 }
 
 /** What stands in the results for a failed input under `returnExceptions`. */

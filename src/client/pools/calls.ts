@@ -4,7 +4,7 @@ import { newId } from '../../protocol/queues/ids.js'
 import { type Cell, cellBytes, fromCell, unpackCells } from '../../protocol/values/cells.js'
 import type { Refs } from '../../protocol/values/kinds.js'
 import { errorFor, unreadableResult } from '../job/failures.js'
-import { deliverLog } from '../job/logs.js'
+import { JobLogs } from '../job/logs.js'
 import { cancelledBy, throwIfCancelled } from '../job/running-job.js'
 import type { StrayNotices } from '../job/strays.js'
 import type { PoolOptions } from '../options/types.js'
@@ -30,6 +30,7 @@ interface Settlers {
 export class Calls {
   readonly #id = newId()
   readonly #pending = new Map<number, Settlers>()
+  readonly #logs: JobLogs
   #gathered: { start: number; cells: Cell[]; bytes: number; spread: boolean } | undefined
   #letExit: (() => void) | undefined
 
@@ -38,6 +39,7 @@ export class Calls {
     method: string | undefined
   ) {
     const { link, id } = job
+    this.#logs = new JobLogs(job.options.onLog, job.strays, error => job.end(error as Error))
     link.subscribe(this.#id, { onEvent: event => this.#onEvent(event) })
     link.post({ type: 'caller', jobId: id, callerId: this.#id, plan: { method, pushes: true } })
   }
@@ -95,6 +97,7 @@ export class Calls {
     const settlers = this.#pending.get(index)
     this.#pending.delete(index)
     if (this.#pending.size === 0) this.#letExit = void this.#letExit?.()
+    if (this.isIdle) this.#logs.clearBars()
     return settlers
   }
 
@@ -107,11 +110,8 @@ export class Calls {
         const error = errorFor(event, options, strays, refs)
         this.#take(event.failure.index)?.reject(error)
       } else if (event.type === 'log')
-        deliverLog(
-          event,
-          options.onLog,
-          () => link.post({ type: 'logs-read', jobId: id, callerId: this.#id, weight: event.weight }),
-          strays
+        this.#logs.deliver(event, () =>
+          link.post({ type: 'logs-read', jobId: id, callerId: this.#id, weight: event.weight })
         )
     } catch (error) {
       this.job.end(error as Error)

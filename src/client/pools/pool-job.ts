@@ -5,7 +5,7 @@ import type { Scaling } from '../../protocol/messages/queue.js'
 import { newId } from '../../protocol/queues/ids.js'
 import type { Refs } from '../../protocol/values/kinds.js'
 import { errorOfJob } from '../job/failures.js'
-import { deliverLog } from '../job/logs.js'
+import { JobLogs } from '../job/logs.js'
 import { cancelledBy, type Opening, type RunningJob } from '../job/running-job.js'
 import { StrayNotices, strayTermsOf } from '../job/strays.js'
 import type { PoolOptions } from '../options/types.js'
@@ -23,6 +23,7 @@ export class PoolJob {
   /** It takes no new callers. */
   isOver = false
   readonly strays: StrayNotices
+  readonly #logs: JobLogs
   readonly #calls = new Map<string | undefined, Calls>()
   readonly #maps = new Set<RunningJob>()
   readonly #waiters = new Set<{ until: 'started' | 'ended'; settle(error?: Error): void }>()
@@ -36,6 +37,7 @@ export class PoolJob {
     readonly options: PoolOptions
   ) {
     this.strays = new StrayNotices(strayTermsOf(request))
+    this.#logs = new JobLogs(options.onLog, this.strays, error => this.#fail(error as Error))
     options.signal?.addEventListener('abort', this.#onAbort)
     link.subscribe(this.id, {
       onEvent: event => this.#onEvent(event),
@@ -90,6 +92,7 @@ export class PoolJob {
   end(error?: Error): void {
     if (this.#phase === 'ended') return
     this.#phase = 'ended'
+    this.#logs.clearBars()
     this.strays.tell()
     this.#dismissCallers(error)
     for (const waiter of this.#waiters) waiter.settle(error)
@@ -142,11 +145,8 @@ export class PoolJob {
       else if (event.type === 'notice') notify(event.text)
       else if (event.type === 'idle' && !this.#hasCallers && event.scalings === this.#scalings) this.end()
       else if (event.type === 'log')
-        deliverLog(
-          event,
-          this.options.onLog,
-          () => this.link.post({ type: 'logs-read', jobId: this.id, callerId: this.id, weight: event.weight }),
-          this.strays
+        this.#logs.deliver(event, () =>
+          this.link.post({ type: 'logs-read', jobId: this.id, callerId: this.id, weight: event.weight })
         )
       else if (event.type === 'started') {
         this.#phase = 'started'

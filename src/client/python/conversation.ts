@@ -1,10 +1,17 @@
 import { BurlaError } from '../../protocol/errors.js'
 import { MAX_SHARD_INPUTS } from '../../protocol/limits.js'
 import type { BridgeEvent } from '../../protocol/messages/bridge.js'
+import type { Log } from '../../protocol/messages/lease.js'
+import { isRedraw } from '../../protocol/redraws.js'
 import { toJson } from '../../protocol/values/json.js'
+import { Bars } from '../job/bars.js'
 
 const FIRST_PULL = 64
 const RESULTS_AHEAD = 8
+
+/** Python takes the kind that suits its stream, which only it knows. */
+export type BarEvent =
+  { type: 'bars'; stream: Log['stream']; rows: string[] } | { type: 'bar-line'; stream: Log['stream']; text: string }
 
 /** An error as Python gets it. One that a Python function raised has its `pickle` and its traceback. */
 export function describeError(error: unknown): object {
@@ -28,8 +35,12 @@ export class Conversation {
   readonly #unacked: (() => void)[] = []
   readonly #results: Promise<void>[] = []
   #onInputs: ((chunk: { values: unknown[]; ended: boolean }) => void) | undefined
+  readonly #bars = new Bars({
+    onRows: (stream, rows) => this.send({ type: 'bars', stream, rows }),
+    onLine: ({ stream, text }) => this.send({ type: 'bar-line', stream, text })
+  })
 
-  constructor(readonly send: (event: BridgeEvent) => void) {}
+  constructor(readonly send: (event: BridgeEvent | BarEvent) => void) {}
 
   onAck(): void {
     this.#unacked.shift()?.()
@@ -41,6 +52,7 @@ export class Conversation {
 
   cancel(): void {
     this.#cancelled.abort()
+    this.#bars.clear()
     for (const resume of this.#unacked.splice(0)) resume()
     this.onInputs({ values: [], ended: true })
   }
@@ -70,8 +82,13 @@ export class Conversation {
     if (this.#results.length > RESULTS_AHEAD) await this.#results.shift()
   }
 
-  sendLog({ stream, payload }: { stream: 'stdout' | 'stderr'; payload: Uint8Array }, onRead: () => void): void {
+  sendLog({ index, stream, payload }: Omit<Log, 'type'>, onRead: () => void): void {
     if (this.signal.aborted) return onRead()
+    if (isRedraw(payload)) {
+      // Python is not told which node a line is from.
+      this.#bars.take({ index, stream, payload }, '')
+      return onRead()
+    }
     this.#unacked.push(onRead)
     this.send({ type: 'log', stream, bytes: payload })
   }

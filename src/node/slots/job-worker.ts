@@ -75,7 +75,7 @@ export class JobWorker {
   ) {
     this.#load = { jobId: load.jobId, concurrent: load.concurrent, batch: load.batch, isClass: load.isClass }
     this.#callsLeft = hooks.maxCalls
-    this.#lines = new Lines(load.concurrent ?? false, log => hooks.onLog(log))
+    this.#lines = new Lines({ concurrent: load.concurrent, detached: load.detached }, log => hooks.onLog(log))
     handle.listener = {
       onMessage: message => this.#onMessage(message),
       onExit: how => this.#onExit(this.#fault ?? how)
