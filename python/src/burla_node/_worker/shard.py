@@ -17,6 +17,7 @@ from .._debug import debug_for
 from .._errors import SerializationError
 from .._frames import Message
 from .loading import BUFFER, LoadedJob
+from .output import drain_output, settle_output
 from .paths.hook import unwatched
 from .pipe import Pipe
 from .shard_files import ShardFiles, value_of
@@ -42,6 +43,22 @@ def _peak_mb() -> float:
     except OSError as error:
         _debug("cannot read this worker's peak memory: %s", error)
         return 0
+
+
+def _awaited(coroutine: CoroutineType[Any, Any, Any]) -> Any:
+    import asyncio
+
+    code = coroutine.cr_code
+    try:
+        return asyncio.run(coroutine)
+    except RuntimeError as error:
+        # Python puts this in the place of a StopIteration that leaves a coroutine.
+        stop = error.__cause__
+        frames = stop.__traceback__ if isinstance(stop, StopIteration) else None
+        is_the_functions = frames is not None and frames.tb_frame.f_code is code and "coroutine raised" in str(error)
+        if stop is None or not is_the_functions:
+            raise
+    raise stop
 
 
 class ShardRun:
@@ -76,6 +93,8 @@ class ShardRun:
         running.shard, running.attempt = self.id, self._shard["attempt"]
         self._job.paths.flush = self._flush_during_call
         try:
+            # The user's modules may have wrapped a stream as they were imported.
+            settle_output()
             self._call_each(perf_counter() + budget)
             self._flush()
         except SystemExit:
@@ -117,11 +136,7 @@ class ShardRun:
         try:
             if volumes:
                 self._fetch_files(volumes, argument)
-            result = job.function(*argument) if isinstance(argument, tuple) else job.function(argument)
-            if type(result) is CoroutineType:
-                import asyncio
-
-                result = asyncio.run(result)
+            result = self._apply(argument)
         except SystemExit:
             raise
         except BaseException as error:
@@ -148,6 +163,20 @@ class ShardRun:
             self._pending_bytes += len(packed)
         self._results.append(packed)
         self._index += 1
+
+    def _apply(self, argument: object) -> Any:
+        function = self._job.function
+        try:
+            result = function(*argument) if isinstance(argument, tuple) else function(argument)
+            return _awaited(result) if type(result) is CoroutineType else result
+        except TypeError as error:
+            if isinstance(argument, tuple):
+                from .unpacking import explain_unpacking
+
+                explain_unpacking(error, function, argument, running.input_index)
+            raise
+        finally:
+            settle_output()
 
     def _fetch_files(self, volumes: CallVolumes, argument: object) -> None:
         if self._index == self._shard["start"]:
@@ -182,6 +211,7 @@ class ShardRun:
 
     def _report_failures(self, cause: str, error: BaseException, count: int) -> None:
         payload = self._job.encode_error(error)
+        drain_output()
         self._send_strays()
         for index in range(self._index, self._index + count):
             self._send({"type": "failure", "index": index, "cause": cause}, payload)
@@ -205,6 +235,7 @@ class ShardRun:
                 self._index -= len(results)
                 return self._report_failures("threw", error, len(results))
         counts = {"start": self._index - len(results), "count": len(results), "elapsedMs": elapsed * 1000}
+        drain_output()
         self._send_strays()
         self._send({"type": "results", **counts}, _cbor.dumps(results))
         self._flushed_at = perf_counter()
