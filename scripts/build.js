@@ -156,6 +156,15 @@ function writeNotices(inputs) {
   )
 }
 
+/** The Python package states its version itself, since it runs in places that have no package.json. */
+function checkPythonVersion() {
+  const file = join('python', 'src', 'burla_node', '__init__.py')
+  const line = `__version__ = "${readJson(join(root, 'package.json')).version}"`
+  if (!readFileSync(join(root, file), 'utf8').includes(line))
+    throw new Error(`${file} has another version than package.json. Write there: ${line}`)
+}
+
+checkPythonVersion()
 rmSync(dist, { recursive: true, force: true })
 writeNotices([...(await bundle()), ...(await bundlePage())])
 guardBundles()

@@ -2,17 +2,32 @@
 
 from ._call import CurrentCall, current_call
 from ._errors import (
+    AllNodesBusy,
     BurlaError,
+    ClusterRestarted,
+    ClusterShutdown,
     ConfigurationError,
+    DetachRequiresDeployedCluster,
     FunctionTimeoutError,
+    FunctionTooBig,
+    InputTooBig,
+    JobCanceled,
     JobCancelledError,
     JobNotFoundError,
+    JobStalled,
+    MainServiceTimeout,
     MeshUnreachableError,
     NoCapacityError,
+    NoCompatibleNodes,
+    NodeDisconnected,
+    NodesFailedToBoot,
+    NoNodes,
     OutOfMemoryError,
     RemoteError,
     ResourceExhaustedError,
     SerializationError,
+    UnauthorizedError,
+    VersionMismatch,
     WaitTimeoutError,
     WorkerCrashError,
     WorkerStartError,
@@ -20,21 +35,40 @@ from ._errors import (
 from ._job import Job
 from ._map import remote_parallel_map
 from ._volume import Volume, VolumeEntry, shared, volume
+from ._worker_cache import worker_cache
+
+#: As in package.json. The build fails if they differ.
+__version__ = "0.1.0"
 
 __all__ = [
+    "AllNodesBusy",
     "BurlaError",
+    "ClusterRestarted",
+    "ClusterShutdown",
     "ConfigurationError",
     "CurrentCall",
+    "DetachRequiresDeployedCluster",
     "FunctionTimeoutError",
+    "FunctionTooBig",
+    "InputTooBig",
     "Job",
+    "JobCanceled",
     "JobCancelledError",
     "JobNotFoundError",
+    "JobStalled",
+    "MainServiceTimeout",
     "MeshUnreachableError",
     "NoCapacityError",
+    "NoCompatibleNodes",
+    "NoNodes",
+    "NodeDisconnected",
+    "NodesFailedToBoot",
     "OutOfMemoryError",
     "RemoteError",
     "ResourceExhaustedError",
     "SerializationError",
+    "UnauthorizedError",
+    "VersionMismatch",
     "Volume",
     "VolumeEntry",
     "WaitTimeoutError",
@@ -44,4 +78,5 @@ __all__ = [
     "remote_parallel_map",
     "shared",
     "volume",
+    "worker_cache",
 ]

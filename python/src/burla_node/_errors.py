@@ -11,20 +11,52 @@ class BurlaError(Exception):
     input_index: int | None = None
     node: str | None = None
 
+    @property
+    def burla_input_index(self) -> int | None:
+        """Burla's name for `input_index`."""
+        return self.input_index
+
+    @burla_input_index.setter
+    def burla_input_index(self, index: int | None) -> None:
+        self.input_index = index
+
+
+# Burla's names for what has a name of our own, whose classes derive from these.
+
+
+class NoCompatibleNodes(BurlaError):
+    """Catches `NoCapacityError`."""
+
+
+class NoNodes(BurlaError):
+    """Catches `MeshUnreachableError`."""
+
+
+class MainServiceTimeout(BurlaError):
+    """Catches `MeshUnreachableError`."""
+
+
+class NodeDisconnected(BurlaError):
+    """Catches `WorkerCrashError`. The inputs of a node that is lost run elsewhere."""
+
+
+class JobCanceled(BurlaError):
+    """Catches `JobCancelledError`."""
+
 
 class SerializationError(BurlaError):
     """A function, input or result cannot be pickled, or unpickled."""
 
 
-class NoCapacityError(BurlaError):
+class NoCapacityError(NoCompatibleNodes):
     """No node of the mesh can run the job."""
 
 
-class MeshUnreachableError(BurlaError):
+class MeshUnreachableError(NoNodes, MainServiceTimeout):
     """A mesh is configured, but none of its nodes answers."""
 
 
-class WorkerCrashError(BurlaError):
+class WorkerCrashError(NodeDisconnected):
     """One input ended its worker's process on every attempt."""
 
 
@@ -40,7 +72,7 @@ class FunctionTimeoutError(BurlaError):
     """A call ran longer than `timeout`."""
 
 
-class JobCancelledError(BurlaError):
+class JobCancelledError(JobCanceled):
     """The job was cancelled."""
 
 
@@ -64,13 +96,75 @@ class RemoteError(BurlaError):
     """Stands for an exception that cannot be rebuilt here. Its message starts with the name of that type."""
 
 
+# Burla's names for some cases of our errors.
+
+
+class FunctionTooBig(SerializationError):
+    """The function and all that it uses are over 256 MB."""
+
+
+class InputTooBig(SerializationError):
+    """One input is over 256 MB."""
+
+
+class VersionMismatch(MeshUnreachableError):
+    """The nodes that answer are all of a release that this one cannot work with."""
+
+
+class UnauthorizedError(MeshUnreachableError):
+    """The nodes that answer have another key than the invite token."""
+
+
+class DetachRequiresDeployedCluster(ConfigurationError):
+    """A detached job needs a node that outlives the script, and no mesh is configured."""
+
+
+# Burla's names for what is no error on a mesh. A script may name them in an `except`.
+
+
+class AllNodesBusy(BurlaError):
+    """Never raised: a job waits for its turn."""
+
+
+class NodesFailedToBoot(BurlaError):
+    """Never raised: with `grow`, a job goes on waiting for a machine."""
+
+
+class JobStalled(BurlaError):
+    """Never raised: inputs whose results are lost run again."""
+
+
+class ClusterRestarted(BurlaError):
+    """Never raised: a job outlasts the restart of its nodes."""
+
+
+class ClusterShutdown(BurlaError):
+    """Never raised: a job whose nodes stay away ends with `NoCapacityError` or `MeshUnreachableError`."""
+
+
+class CarriedStop(Exception):
+    """Takes a call's StopIteration through our generators, which Python would not let it leave. No user sees it."""
+
+    def __init__(self, stop: StopIteration) -> None:
+        self.stop = stop
+
+
 class RemoteTraceback(Exception):
     """The `__cause__` of an exception from a worker, so that its traceback there is printed too."""
 
 
-_CLASSES: dict[str, type[Exception]] = {
-    **{kind.__name__: kind for kind in BurlaError.__subclasses__()},
-    "FileNotFoundError": FileNotFoundError,
+def _family(kind: type[BurlaError]) -> list[type[BurlaError]]:
+    return [kind, *(member for child in kind.__subclasses__() for member in _family(child))]
+
+
+_CLASSES = {kind.__name__: kind for kind in _family(BurlaError)}
+
+#: The client has no classes for these cases, so each is known by its message.
+_CASES: dict[type[BurlaError], str] = {
+    InputTooBig: r"input \d+ cannot be pickled: it is over \d+ MB",
+    VersionMismatch: r"no node has this release",
+    UnauthorizedError: r"(?s)no node of the mesh can be reached.*The key is wrong",
+    DetachRequiresDeployedCluster: r"detached jobs and deployments need a node",
 }
 
 _IN_PYTHON = {
@@ -96,5 +190,13 @@ def in_python_words(text: str) -> str:
     return re.sub("|".join(map(re.escape, _IN_PYTHON)), lambda match: _IN_PYTHON[match[0]], text)
 
 
+def error_named(name: str, message: str) -> BurlaError:
+    """Of that class, or of the case of it that the message tells of."""
+    kind = _CLASSES.get(name, BurlaError)
+    cases = [case for case, start in _CASES.items() if kind in case.__bases__ and re.match(start, message)]
+    return (cases[0] if cases else kind)(message)
+
+
 def own_error(described: dict[str, Any]) -> Exception:
-    return _CLASSES.get(described["name"], BurlaError)(in_python_words(described["message"]))
+    name, message = described["name"], in_python_words(described["message"])
+    return FileNotFoundError(message) if name == "FileNotFoundError" else error_named(name, message)

@@ -8,7 +8,7 @@ from contextlib import closing
 from typing import Any
 
 from ._current_link import current_link
-from ._errors import ConfigurationError
+from ._errors import CarriedStop, ConfigurationError
 from ._files import folder_for_outputs, working_folder
 
 
@@ -22,10 +22,15 @@ def milliseconds(timeout: object, least: float) -> float | None:
 
 def gather_results(ranges: Iterable[tuple[int, list[Any]]]) -> list[Any]:
     results: list[Any] = []
-    for start, values in ranges:
-        results += [None] * (start - len(results))
-        results[start : start + len(values)] = values
-    return results
+    try:
+        for start, values in ranges:
+            results += [None] * (start - len(results))
+            results[start : start + len(values)] = values
+        return results
+    except CarriedStop as carried:
+        stop = carried.stop
+    # Not in there, where it would have its carrier as its context.
+    raise stop
 
 
 class Job:

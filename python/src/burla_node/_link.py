@@ -6,21 +6,45 @@ import itertools
 import json
 import queue
 import sys
+from collections import deque
 from collections.abc import Generator
-from typing import Any
+from contextlib import suppress
+from typing import Any, NoReturn
 
 from . import _cbor
-from ._errors import BurlaError, ConfigurationError, in_python_words
+from ._errors import BurlaError, CarriedStop, ConfigurationError, in_python_words
 from ._frames import Message
+from ._screen import screen
 
 #: For a shorter wait, a node would start another worker in vain.
 _WAITING_AFTER_SECONDS = 0.02
 #: Ctrl-C that reaches another thread, or comes just before a wait begins, takes effect only when that wait ends.
 _LONGEST_WAIT_SECONDS = 0.25
+_NOTE = "[burla] failed on input index"
 
 
 def notify(text: str) -> None:
-    print(f"burla-node: {in_python_words(text)}", file=sys.stderr, flush=True)
+    with screen.aside():
+        print(f"burla-node: {in_python_words(text)}", file=sys.stderr, flush=True)
+
+
+def _note_input(error: BaseException, input_index: int) -> None:
+    """Burla's note, which a traceback shows from Python 3.11. That of a nested map is in the worker's traceback."""
+    notes = vars(error).get("__notes__", [])
+    if sys.version_info >= (3, 11) and isinstance(notes, list):
+        others = [note for note in notes if not str(note).startswith(_NOTE)]
+        vars(error)["__notes__"] = [*others, f"{_NOTE} {input_index}"]
+
+
+def _raise_described(described: Message) -> NoReturn:
+    from ._values import exception_of
+
+    error = exception_of(described)
+    if not described["isOurs"] and described.get("inputIndex") is not None:
+        _note_input(error, described["inputIndex"])
+    if isinstance(error, StopIteration):
+        raise CarriedStop(error)
+    raise error
 
 
 class Link:
@@ -29,6 +53,8 @@ class Link:
     def __init__(self) -> None:
         self._ids = itertools.count(1)
         self._inboxes: dict[int, queue.SimpleQueue[Message]] = {}
+        #: Those for no one order. A thread that waits prints them, since a notebook gives each thread its own cell.
+        self._notices: deque[str] = deque()
         self.failure: str | None = None
 
     def send_bytes(self, payload: bytes) -> None:
@@ -43,11 +69,20 @@ class Link:
     def deliver(self, payload: bytes) -> None:
         event = _cbor.loads(payload)
         if event.get("id") is None:
-            notify(event["text"])
+            self._notices.append(event["text"])
+            if not self._inboxes:
+                self._print_notices()
         elif (inbox := self._inboxes.get(event["id"])) is not None:
             inbox.put(event)
 
+    def _print_notices(self) -> None:
+        while self._notices:
+            # Another thread may have taken the last.
+            with suppress(IndexError):
+                notify(self._notices.popleft())
+
     def fail(self, why: str) -> None:
+        self._print_notices()
         self.failure = why
         for inbox in list(self._inboxes.values()):
             inbox.put({"type": "broken"})
@@ -60,7 +95,7 @@ class Link:
         self.send_bytes(payload)
 
     def converse(self, order: Message) -> Generator[Message, None, None]:
-        """The events of one order, up to its `done`. Leaving early cancels it."""
+        """The events of one order, up to its `done`. Leaving early cancels it. May raise `CarriedStop`."""
         number = next(self._ids)
         inbox = self._inboxes[number] = queue.SimpleQueue()
         is_waiting = False
@@ -70,14 +105,14 @@ class Link:
                 try:
                     event = inbox.get(timeout=_LONGEST_WAIT_SECONDS if is_waiting else _WAITING_AFTER_SECONDS)
                 except queue.Empty:
+                    self._print_notices()
                     if not is_waiting:
                         is_waiting = True
                         self.set_waiting(True)
                     continue
+                self._print_notices()
                 if event["type"] == "error":
-                    from ._values import exception_of
-
-                    raise exception_of(event["error"])
+                    _raise_described(event["error"])
                 if is_waiting and order.get("isStream") and event["type"] == "results":
                     self.set_waiting(is_waiting := False)
                 yield event
@@ -91,6 +126,7 @@ class Link:
             self.send({"type": "cancel", "id": number})
             if is_waiting:
                 self.set_waiting(False)
+            self._print_notices()
 
     def ask(self, order: Message) -> Any:
         *_, done = self.converse(order)

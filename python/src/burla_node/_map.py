@@ -8,13 +8,16 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Se
 from contextlib import closing
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar, overload
 
+from ._cloud_arguments import accept_cloud_arguments
 from ._current_link import current_link
-from ._errors import ConfigurationError, SerializationError
+from ._errors import CarriedStop, ConfigurationError, error_named
 from ._files import files_to_send, working_folder
 from ._job import gather_results, milliseconds
-from ._terminal import Terminal, is_terminal
+from ._link import notify
+from ._terminal import Terminal, is_watched
 from ._variables import variables_to_send
 from ._volume import Volume
+from ._worker_cache import leaving_cache_behind
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -40,6 +43,8 @@ class _Options(TypedDict, total=False):
     detach: bool
     spinner: bool
     api_key: str | None
+    region: str | None
+    disk_gb: float | None
     retries: int
     timeout: float | None
     speculate: bool
@@ -82,6 +87,8 @@ def remote_parallel_map(
     spinner: bool = True,
     api_key: str | None = None,
     *,
+    region: str | None = None,
+    disk_gb: float | None = None,
     retries: int = 0,
     timeout: float | None = None,
     speculate: bool = False,
@@ -103,8 +110,9 @@ def remote_parallel_map(
         max_parallelism: The most calls at once, across the mesh.
         detach: The job outlives this script. Its id is printed, for `Job.from_id`.
         generator: Yield results as they finish. Closing the generator cancels the job.
-        spinner: Show progress, if stderr is a terminal.
+        spinner: Show progress, in a notebook or if stderr is a terminal.
         api_key: An invite token. Default: BURLA_API_KEY, then the saved login.
+        region, disk_gb: Burla's choices for the cloud machines that it starts. They have no effect here.
         retries: Further attempts after an exception or time-out. A lost machine never uses one up.
         timeout: Seconds for one attempt, without the time that the call waits to start.
         speculate: Near the end, also start a very slow input on another node. The first result counts.
@@ -120,6 +128,7 @@ def remote_parallel_map(
 
     if not callable(function_):
         raise ConfigurationError(f"The first argument must be a function; got {function_!r}.")
+    accept_cloud_arguments(region, disk_gb)
     if isinstance(func_gpu, Mapping):
         func_gpu = {("memoryGb" if name == "memory_gb" else name): value for name, value in func_gpu.items()}
     options = {
@@ -129,7 +138,7 @@ def remote_parallel_map(
         "image": image,
         "grow": grow,
         "maxParallelism": max_parallelism,
-        "spinner": bool(spinner) and is_terminal(),
+        "spinner": bool(spinner) and is_watched(),
         "apiKey": api_key,
         "retries": retries,
         "timeoutMs": milliseconds(timeout, least=0.001),
@@ -142,7 +151,8 @@ def remote_parallel_map(
     remaining, total, sample = _begin_reading(inputs)
     if not sample:
         return _each_result(iter(())) if generator else []
-    captured = capture(function_, sample, has_files=options["files"] is not None)
+    with leaving_cache_behind():
+        captured = capture(function_, sample, has_files=options["files"] is not None)
     captured.generators.tell(total, max_parallelism)
     order = {
         "type": "map",
@@ -208,8 +218,9 @@ class _Inputs:
             try:
                 packed = self._pack(value)
             except Exception as cause:
-                error = SerializationError(f"input {self._count + len(values)} cannot be pickled: {cause}")
-                error.input_index = self._count + len(values)
+                index = self._count + len(values)
+                error = error_named("SerializationError", f"input {index} cannot be pickled: {cause}")
+                error.input_index = index
                 raise error from cause
             values.append(packed)
             if type(packed) is bytes:
@@ -228,35 +239,55 @@ def _result_ranges(order: dict[str, Any], inputs: _Inputs) -> Generator[tuple[in
     link, terminal = current_link(), Terminal()
     if order["named"] is not None or order["mounts"]:
         link.before_job()
+    is_complete = False
     try:
         with closing(link.converse(order)) as events:
             for event in events:
                 kind = event["type"]
                 if kind == "results":
                     if order["isStream"]:
-                        terminal.clear()
+                        terminal.step_aside()
                     start = event["start"]
                     yield start, unpack_results(start, event["values"], order["options"]["returnExceptions"])
                 elif kind == "pull":
-                    link.send({"type": "inputs", "id": event["id"], **inputs.read(event["count"])})
+                    with leaving_cache_behind():
+                        chunk = inputs.read(event["count"])
+                    link.send({"type": "inputs", "id": event["id"], **chunk})
                 elif kind == "log":
-                    terminal.print(event["stream"], event["bytes"])
+                    terminal.print(event["stream"], event["bytes"].decode(errors="replace"))
+                elif kind == "bars":
+                    terminal.show_bars(event["stream"], event["rows"])
+                elif kind == "bar-line":
+                    terminal.print_bar(event["stream"], event["text"])
                 elif kind == "status":
-                    terminal.show(event["text"])
+                    terminal.show_status(event["text"])
                 elif kind == "notice":
-                    terminal.notify(event["text"])
+                    notify(event["text"])
                 elif kind == "spawned":
                     job = event["job"]
-                    terminal.notify(f'job {job} goes on without this script. Job.from_id("{job}").get() reads it.')
-        terminal.finish()
+                    notify(f'job {job} goes on without this script. Job.from_id("{job}").get() reads it.')
+        is_complete = True
     finally:
-        terminal.clear()
+        terminal.close(is_complete)
+
+
+def _in_place_of(stop: StopIteration) -> RuntimeError:
+    """Of the type that Python gives to a StopIteration that would leave a generator."""
+    index, node = vars(stop).get("input_index"), vars(stop).get("node")
+    error = RuntimeError(
+        f"the call for input {index} raised {stop!r}, which would end your loop as if all results had come. "
+        "It is this error's __cause__. To get it among the results, pass return_exceptions=True."
+    )
+    vars(error).update(input_index=index, burla_input_index=index, node=node)
+    return error
 
 
 def _each_result(ranges: Iterator[tuple[int, list[Any]]]) -> Generator[Any, None, None]:
     try:
         for _, values in ranges:
             yield from values
+    except CarriedStop as carried:
+        raise _in_place_of(carried.stop) from carried.stop
     finally:
         if isinstance(ranges, Generator):
             ranges.close()
