@@ -19,7 +19,7 @@ import type { JobOptions } from './options/types.js'
 import { patienceMs } from './patience.js'
 import { argvToSend } from './process/argv.js'
 import { tellOfUnseenReads } from './process/variable-notices.js'
-import { namesLeftBehind, variablesToSend } from './process/variables.js'
+import { namesLeftBehind, namesLeftByPython, variablesToSend } from './process/variables.js'
 import { notifyOnce } from './terminal.js'
 
 const debug = debugFor('client')
@@ -113,7 +113,7 @@ export function requestFor(
   const env = variablesToSend(options.env)
   // The arguments of `burla-node map` are not a script's, and change when it is run again to resume.
   const script = isPython
-    ? undefined
+    ? { variables: namesLeftByPython(options.env) }
     : { argv: project?.shell ? undefined : argvToSend(captured.code), variables: namesLeftBehind(options.env) }
   const texts = [...env.map(([, value]) => value), ...stringsIn(firstInput, 100), ...(project?.shell?.words ?? [])]
   const isGivenShared = texts.some(text => text.includes(DEFAULT_MOUNT))
@@ -147,6 +147,6 @@ export function requestFor(
   const { code, packageDirs } = captured
   const loadedBy = packageDirs.length > 0 ? [...packagesLoadedByPackages()] : []
   const request = { target, terms, code, packageDirs, loadedBy, folder, project, patienceMs: patienceMs() }
-  tellOfUnseenReads(request)
+  if (!isPython) tellOfUnseenReads(request)
   return request
 }

@@ -9,7 +9,7 @@ import { validate } from '../../protocol/messages/fields.js'
 import type { JobRequest } from '../../protocol/messages/orders.js'
 import { Strays } from '../../protocol/messages/project.js'
 import { DEFAULT_MOUNT } from '../../protocol/volume-names.js'
-import { tellOfRead } from '../process/variable-notices.js'
+import { describeRead, type Language, languageOf, tellOfRead } from '../process/variable-notices.js'
 import { notify, notifyOnce } from '../terminal.js'
 
 const debug = debugFor('client')
@@ -26,15 +26,19 @@ type Kind = 'inside' | 'outside' | 'shared' | 'left' | 'unmapped'
 export interface StrayTerms {
   /** The script's working directory. Undefined if its files cannot be looked at from here. */
   folder: string | undefined
-  language: 'javascript' | 'python' | 'shell'
+  language: Language
+  /** For a Python function's own map, whose client is the daemon. What that prints, no user sees. */
+  isInDaemon?: boolean
   hasFiles: boolean
   /** Default: now. */
   startedAtMs?: number
 }
 
-export function strayTermsOf({ folder, project, terms }: JobRequest): StrayTerms {
-  const language = project?.shell ? 'shell' : terms.needs.python ? 'python' : 'javascript'
-  return { folder, language, hasFiles: project !== undefined && (!project.shell || project.shell.words !== undefined) }
+export function strayTermsOf(request: JobRequest): StrayTerms {
+  const { folder, project, target } = request
+  const language = languageOf(request)
+  const hasFiles = project !== undefined && (!project.shell || project.shell.words !== undefined)
+  return { folder, language, hasFiles, isInDaemon: language === 'python' && target.home === '' }
 }
 
 function lookAt(path: string): Stats | undefined {
@@ -65,8 +69,7 @@ export class StrayNotices {
     try {
       const strays = validate(Strays, JSON.parse(Buffer.from(payload).toString()))
       const { missed, mentioned, left, unmapped, notices, variables } = strays
-      for (const text of notices) notifyOnce(text)
-      for (const read of variables) tellOfRead(read, this.terms.language === 'shell')
+      this.#tellOfProcess(notices, variables)
       for (const name of missed) this.#check(name, true)
       for (const name of mentioned) this.#check(name, name.includes(sep) && (!isAbsolute(name) || name.endsWith(sep)))
       for (const name of left) this.#add('left', name)
@@ -97,6 +100,17 @@ export class StrayNotices {
     if (!kind) return
     const problem = kind === 'unmapped' ? '' : `That file exists for this script, but not for the worker on ${node}. `
     addToMessage(error, `\n${problem}${this.#remedy(kind)}`)
+  }
+
+  #tellOfProcess(notices: string[], reads: Strays['variables']): void {
+    const { language, isInDaemon } = this.terms
+    if (isInDaemon) {
+      // The calling worker passes them on to its script, which says each once.
+      for (const text of [...notices, ...reads.map(read => describeRead(read, language))]) this.say(text)
+      return
+    }
+    for (const text of notices) notifyOnce(text)
+    for (const read of reads) tellOfRead(read, language)
   }
 
   /** Any word of an argument or a message may be the name of a folder by chance, so only a clear one `mayBeFolder`. */

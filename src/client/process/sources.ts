@@ -4,6 +4,7 @@ import type { Code } from '../../protocol/code/code.js'
 const IN_PACKAGE = /[\\/]node_modules[\\/]/
 /** One that starts a line or follows a space, which that in a URL does not. */
 const COMMENT = /(?<=^|\s)(\/\/.*|\/\*[^]*?\*\/)/gm
+const PYTHON_COMMENT = /(?<=^|\s)#.*/gm
 
 /** The user's own functions in a job's code, without their comments. It is empty unless the code has `word`. */
 export function sourceWith(word: string, code: Uint8Array): string {
@@ -14,6 +15,16 @@ export function sourceWith(word: string, code: Uint8Array): string {
     .filter(({ file }) => !IN_PACKAGE.test(file))
     .map(({ source }) => source.replace(COMMENT, ''))
     .join('\n')
+}
+
+/** The lines of the functions that a Python job has by value, without their comments. */
+export function pythonSource(code: Uint8Array): string {
+  if (!hasWord('environ', code) && !hasWord('getenv', code)) return ''
+  const { lines = {} } = decodeCbor(code, 16) as { lines?: Record<string, Record<string, string>> }
+  return Object.values(lines)
+    .flatMap(ofFile => Object.values(ofFile))
+    .join('')
+    .replace(PYTHON_COMMENT, '')
 }
 
 /** In a function, among its data, or as the name of a module that it uses. */

@@ -2,7 +2,7 @@
 import type { JobRequest } from '../../protocol/messages/orders.js'
 import type { VariableRead } from '../../protocol/messages/project.js'
 import { notify, printable } from '../terminal.js'
-import { sourceWith } from './sources.js'
+import { pythonSource, sourceWith } from './sources.js'
 
 /** A worker sees no read from a copy of `process.env`, nor a question about its own keys. */
 const UNSEEN_USE =
@@ -10,6 +10,12 @@ const UNSEEN_USE =
 /** The key of an object is being given a value, and a name after `const` is the user's own. */
 const WORD_READ = /(?<![\w$]|(?:const|let|var) )[A-Za-z_]\w*(?![\w$]|['"]?:)/g
 const PLAIN_READ = /(?<=\bprocess\.env(?:\.|\[['"]))\w+\b(?!(['"]\])?\s*=[^=])/g
+const PLAIN_PYTHON_READ = /(?<=\b(?:environ(?:\[|\.get\()|getenv\()['"])\w+\b(?!['"]\]\s*=[^=])/g
+
+export type Language = 'javascript' | 'python' | 'shell'
+
+export const languageOf = ({ project, terms }: JobRequest): Language =>
+  project?.shell ? 'shell' : terms.needs.python ? 'python' : 'javascript'
 
 const told = new Set<string>()
 let relay: ((read: VariableRead) => void) | undefined
@@ -19,21 +25,26 @@ export function relayVariableReads(send: (read: VariableRead) => void): void {
   relay = send
 }
 
-export function tellOfRead({ name, by }: VariableRead, isShell = false): void {
+export function describeRead({ name, by }: VariableRead, language: Language): string {
+  const [variable, option] = {
+    javascript: [`process.env.${name}`, `env: ['${name}']`],
+    python: [`os.environ["${name}"]`, `env=["${name}"]`],
+    shell: [`$${name}`, `--env ${name}`]
+  }[language]
+  return `${variable} is set in the script but not on workers, where ${printable(by)} reads it. To send it, pass ${option}.`
+}
+
+export function tellOfRead({ name, by }: VariableRead, language: Language): void {
   if (relay) return relay({ name, by })
   if (told.has(name)) return
   told.add(name)
-  const variable = isShell ? `$${name}` : `process.env.${name}`
-  const option = isShell ? `--env ${name}` : `env: ['${name}']`
-  notify(
-    `${variable} is set in the script but not on workers, where ${printable(by)} reads it. To send it, pass ${option}.`
-  )
+  notify(describeRead({ name, by }, language))
 }
 
-function tellOfThoseIn(source: string, pattern: RegExp, { terms, project }: JobRequest): void {
+function tellOfThoseIn(source: string, pattern: RegExp, request: JobRequest): void {
   const read = new Set(source.match(pattern))
-  for (const name of terms.spec.script?.variables ?? [])
-    if (read.has(name)) tellOfRead({ name, by: 'the function' }, project?.shell !== undefined)
+  for (const name of request.terms.spec.script?.variables ?? [])
+    if (read.has(name)) tellOfRead({ name, by: 'the function' }, languageOf(request))
 }
 
 /** For a function that takes all variables at once, any name in its text may be a read. */
@@ -45,5 +56,7 @@ export function tellOfUnseenReads(request: JobRequest): void {
 
 /** The script may be gone before a detached job runs, so it is told now of what the function's text shows. */
 export function tellOfPlainReads(request: JobRequest): void {
-  if (request.terms.spec.script) tellOfThoseIn(sourceWith('process.env', request.code), PLAIN_READ, request)
+  if (!request.terms.spec.script) return
+  if (languageOf(request) === 'python') tellOfThoseIn(pythonSource(request.code), PLAIN_PYTHON_READ, request)
+  else tellOfThoseIn(sourceWith('process.env', request.code), PLAIN_READ, request)
 }

@@ -18,6 +18,13 @@ const OF_THE_MACHINE = [
   /^(\w+_NUM_THREADS|VECLIB_MAXIMUM_THREADS|VIPS_CONCURRENCY|CUDA_(VISIBLE_DEVICES|DEVICE_ORDER)|BURLA_\w+)$/
 ]
 
+/** These describe a Python installation, the tool that runs the script, or where a machine keeps its caches. */
+const OF_PYTHONS_MACHINE = [
+  /^(_?PYTHON\w*|VIRTUAL_ENV\w*|_?(CONDA|MAMBA|PYENV|PIP|UV|SETUPTOOLS)_\w+|(REQUESTS|CURL)_CA_BUNDLE)$/,
+  /^((JPY|JUPYTER|PYDEVD|PYTEST|KMP)_\w+|MPLBACKEND|(GIT_)?PAGER|CLICOLOR(_FORCE)?|(FORCE|NO)_COLOR)$/,
+  /^((HF|TORCH)_HOME|MPLCONFIGDIR|(HF|HUGGINGFACE|TRANSFORMERS|NUMBA|TRITON|TORCHINDUCTOR)_\w*CACHE(_DIR)?)$/
+]
+
 const isList = (env: WorkerOptions['env']): env is readonly string[] => Array.isArray(env)
 
 function valueHere(name: string): string | undefined {
@@ -41,13 +48,20 @@ export function variablesToSend(env: WorkerOptions['env']): [name: string, value
 /** Every map asks about every name. */
 const isOfScript = new Map<string, boolean>()
 
-/** Sorted, since a queue's id is a hash of its terms. One that `env` gives as undefined is left behind on purpose. */
+const isScripts = (name: string): boolean =>
+  getOrAdd(isOfScript, name, () => !OF_THE_MACHINE.some(pattern => pattern.test(name)) && asLabel(name) === name)
+
+/** Sorted, since a queue's id is a hash of its terms. */
+const toWatch = (names: string[]): string[] => names.filter(isScripts).sort().slice(0, MAX_VARIABLE_NAMES)
+
+/** One that `env` gives as undefined is left behind on purpose. */
 export function namesLeftBehind(env: WorkerOptions['env'] = {}): string[] {
   const named = new Set(isList(env) ? env : Object.keys(env))
-  const isScripts = (name: string): boolean =>
-    getOrAdd(isOfScript, name, () => !OF_THE_MACHINE.some(pattern => pattern.test(name)) && asLabel(name) === name)
-  return Object.keys(process.env)
-    .filter(name => !named.has(name) && isScripts(name))
-    .sort()
-    .slice(0, MAX_VARIABLE_NAMES)
+  return toWatch(Object.keys(process.env).filter(name => !named.has(name)))
+}
+
+/** This process's variables are not the Python script's, so that gives each one that stays behind as undefined. */
+export function namesLeftByPython(env: WorkerOptions['env'] = {}): string[] {
+  const left = Object.entries(env).filter(([, value]) => value === undefined)
+  return toWatch(left.map(([name]) => name).filter(name => !OF_PYTHONS_MACHINE.some(pattern => pattern.test(name))))
 }

@@ -1,12 +1,13 @@
-"""Tells the script which files calls have looked for in vain, and which they have left in a scratch folder."""
+"""Tells the script which files calls have looked for in vain or left in a scratch folder, and what else they lack."""
 
 from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Literal
 
+from ..._call import running
 from ..._debug import debug_for
 from ..pipe import Pipe
 from .hook import unwatched
@@ -36,6 +37,28 @@ class StrayFiles:
         self._left_count = 0
         #: What the scratch folder had before the first call, as an image's working directory may.
         self._before = set(self._names_in_scratch())
+        #: Each is called ahead of a report, and may have a notice for it.
+        self.before_sending: list[Callable[[], None]] = []
+        #: The variables that have been read in vain, and the job of a queue that was last told of them.
+        self._reads: list[dict[str, str]] = []
+        self._told_job: str | None = None
+
+    def send_notice(self, text: str) -> None:
+        """The script says each once."""
+        self._send_at_once({"notices": [text[:_MAX_NAME_CHARS]]})
+
+    def send_variable(self, name: str, by: str) -> None:
+        """At once, since the lack of a variable often makes a call hang or end its process."""
+        self._reads.append({"name": name, "by": by})
+        self._told_job = running.part_job
+        self._send_at_once({"variables": self._reads[-1:]})
+
+    def _send_at_once(self, news: dict[str, object]) -> None:
+        if self._pipe.is_forked:
+            _debug("a forked process cannot tell the script of %s", news)
+            return
+        strays = {"missed": [], "mentioned": [], "unmapped": [], "left": [], **news}
+        self._pipe.send({"type": "strays", "shard": running.shard}, json.dumps(strays).encode())
 
     def note(self, how: How, name: str, real: str | None = None) -> None:
         is_one_too_many = how != "left" and len(self._known) >= _MAX_MISSED
@@ -76,6 +99,12 @@ class StrayFiles:
 
     def send(self, shard: int | None) -> None:
         """Ahead of each report, since the last may end the job."""
+        for look in self.before_sending:
+            look()
+        if self._reads and self._told_job != running.part_job:
+            # Another detached job of the same queue has another reader.
+            self._told_job = running.part_job
+            self._send_at_once({"variables": self._reads})
         self.withdraw_found()
         count = len(self._unsent)
         if count == 0:
