@@ -2,14 +2,15 @@
 
 from lab import ROOT
 
+OF_A_BUSY_MACHINE = ("speculate", "waiting for CPU time")
+
 
 def outcome(mesh, source, **options):
     """What a script has printed, its notices, and the rest of its stderr."""
     script = mesh.start(source, **options)
     out, err = script.communicate()
     assert script.returncode == 0, err
-    # On a busy machine, an input may be called slow.
-    lines = [line for line in err.splitlines() if "speculate" not in line]
+    lines = [line for line in err.splitlines() if not any(words in line for words in OF_A_BUSY_MACHINE)]
     notices = [line.removeprefix("burla-node: ") for line in lines if line.startswith("burla-node: ")]
     return out.splitlines(), notices, [line for line in lines if not line.startswith("burla-node: ")]
 
