@@ -8,6 +8,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Se
 from contextlib import closing
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar, overload
 
+from . import _current_link
 from ._cloud_arguments import accept_cloud_arguments
 from ._current_link import current_link
 from ._errors import CarriedStop, ConfigurationError, error_named
@@ -124,6 +125,7 @@ def remote_parallel_map(
     """
     # Not at the top: a worker imports this package before it has cloudpickle.
     from ._capture import capture
+    from ._environment import imports, installation
     from ._values import Packer
 
     if not callable(function_):
@@ -159,7 +161,8 @@ def remote_parallel_map(
         "name": str(getattr(function_, "__name__", ""))[:128] or None,
         "python": "{}.{}".format(*sys.version_info),
         "code": captured.code,
-        "distributions": captured.distributions,
+        # A nested job gets the environment that its worker has.
+        **({} if _current_link.in_worker else {"installation": installation(), "imports": imports(bool(detach))}),
         "named": captured.volumes,
         "mounts": mounts,
         "folder": working_folder(),
@@ -183,7 +186,7 @@ def _mounts_of(volumes: Mapping[str, Volume]) -> list[dict[str, Any]]:
 
 
 def _begin_reading(inputs: Iterable[Any]) -> tuple[Iterator[Any], int | None, list[Any]]:
-    """The inputs, how many there are if that is known, and some that show which packages they need."""
+    """The inputs, how many there are if that is known, and some that show which classes they need."""
     if isinstance(inputs, (list, tuple, set, frozenset)):
         # The caller may well refill it before a generator gets there.
         whole = list(inputs)
