@@ -1,36 +1,36 @@
-"""Makes a job's code out of a function: its pickle, the files that it imports, and what else it names."""
+"""Makes a job's code out of a function: its pickle, the user's modules that it reaches, and what else it names."""
 
 from __future__ import annotations
 
-import dis
-import linecache
 import re
+import sys
 import uuid
 import zlib
 from collections.abc import Callable, Iterable
-from pathlib import Path, PurePath
-from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
+from pathlib import Path
+from types import FunctionType
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import cloudpickle
 
 from . import _cbor
+from ._code_pickler import AnchoringPickler, CodePickler, Findings
 from ._debug import debug_for
 from ._errors import SerializationError
 from ._generators import Generators
-from ._named_strings import NamedStrings
+from ._own.shipment import Shipment
+from ._own_modules import namespace_of
 from ._packages import Needs
 from ._settings import capture_settings
-from ._values import MAX_VALUE_BYTES, Packer, Pickler, shipped_classes
-from ._volume import Volume, volume
+from ._spares import spares_of
+from ._values import MAX_VALUE_BYTES, Packer, Tokens, shipped_classes
 
 _debug = debug_for("client")
 
 CODE_VERSION = 2
-_IMPORT_NAME = dis.opmap["IMPORT_NAME"]
 
-_tokens: WeakKeyDictionary[type, str] = WeakKeyDictionary()
+_tokens: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
 
 
 class Captured(NamedTuple):
@@ -38,128 +38,131 @@ class Captured(NamedTuple):
     distributions: list[dict[str, Any]]
     #: None if the function can reach no volume.
     volumes: list[dict[str, Any]] | None
-    #: Of the classes that the code has by value.
-    tokens: dict[type, str]
+    #: Of the classes that the code has by value, and of the script's functions in it.
+    tokens: Tokens
     #: Those that may name files. None for a job without `files`.
     strings: list[str] | None
     generators: Generators
 
 
-class _Reader(Pickler):
-    """Notes what a pickle refers to, as it is written."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.modules: set[str] = set()
-        self.names: set[str] = set()
-        self.classes: list[type] = []
-        self.volumes: list[Volume] = []
-        self.makes_volumes = False
-        self.strings = NamedStrings()
-        self.lines: dict[str, dict[str, str]] = {}
-        self.generators = Generators()
-
-    def reducer_override(self, obj: object) -> Any:
-        if (fresh := self.generators.reduce(obj)) is not NotImplemented:
-            return fresh
-        reduced = super().reducer_override(obj)
-        if isinstance(obj, PurePath):
-            self.strings.add_value(obj)
-        elif isinstance(obj, ModuleType):
-            self.modules.add(obj.__name__)
-        elif isinstance(obj, CodeType):
-            self._read_code(obj)
-        elif isinstance(obj, Volume):
-            self.volumes.append(obj)
-        elif not isinstance(obj, (type, FunctionType, BuiltinFunctionType)):
-            # A ufunc, say, is pickled by its name alone.
-            self.modules.update(filter(None, [type(obj).__module__] if callable(obj) else []))
-        elif reduced is NotImplemented:
-            self.modules.add(obj.__module__ or "")
-            self.makes_volumes |= obj is volume or obj is Volume
-        elif isinstance(obj, type):
-            self._read_class(obj)
-        elif isinstance(obj, FunctionType):
-            self._read_function(obj)
-        return reduced
-
-    def _read_class(self, kind: type) -> None:
-        if kind.__module__ != "builtins":
-            self.classes.append(kind)
-            self.strings.add_class(kind)
-
-    def _read_function(self, function: FunctionType) -> None:
-        self.strings.add_function(function)
-        if _IMPORT_NAME in function.__code__.co_code[::2]:
-            # For its relative imports.
-            self.modules.add(function.__globals__.get("__package__") or "")
-
-    def _read_code(self, code: CodeType) -> None:
-        self.names.update(code.co_names)
-        for inner in code.co_consts:
-            if isinstance(inner, CodeType):
-                self._read_code(inner)
-        if _IMPORT_NAME in code.co_code[::2]:
-            self.modules.update(step.argval for step in dis.get_instructions(code) if step.opcode == _IMPORT_NAME)
-        # For tracebacks. The rest of the script, which may have secrets, stays here.
-        numbers = {number for _, number in dis.findlinestarts(code) if number}
-        lines = {str(number): linecache.getline(code.co_filename, number) for number in sorted(numbers)}
-        self.lines.setdefault(code.co_filename, {}).update(lines)
+def _script_globals(function: object) -> dict[str, Any]:
+    """A profiler or a debugger may run the script outside the module `__main__`."""
+    is_of_script = isinstance(function, FunctionType) and function.__globals__.get("__name__") == "__main__"
+    return function.__globals__ if is_of_script else vars(sys.modules["__main__"])  # type: ignore[attr-defined]
 
 
-def _volumes_of(reader: _Reader, sources: list[bytes], pickles: bytes) -> list[dict[str, Any]] | None:
-    words = set(reader.names) if "burla_node" in reader.modules else set()
+class _Attempt:
+    """All pickles of a job's code, for the modules that are known to be reached. They may show that more are."""
+
+    def __init__(self, function: Callable[..., Any], shipment: Shipment) -> None:
+        self.findings = Findings()
+        self.script = _script_globals(function)
+        self._function, self._shipment = function, shipment
+        self._namespaces = {name: namespace_of(one.record.module) for name, one in shipment.reach.modules.items()}
+        self._namespaces["__main__"] = self.script
+        self._entry = self._pickler()
+
+    def _pickler(self) -> CodePickler:
+        if self._shipment.anchors:
+            return AnchoringPickler(self.findings, self._namespaces, self._shipment.anchors)
+        return CodePickler(self.findings, self._namespaces)
+
+    def pickle_function(self) -> None:
+        self.findings.strings.add_value(self._function)
+        self._entry.dump(self._function)
+
+    def pickle_rest(self, sample: list[object]) -> None:
+        findings = self.findings
+        self.modules = self._shipment.pack(
+            AnchoringPickler(findings, self._namespaces, self._shipment.anchors).slot_to_pickle
+        )
+        findings.strings.add_value(self._shipment.changed_values())
+        # What the first inputs name is theirs alone, so it must not go to every node.
+        self.strings = findings.strings.copy()
+        #: To be searched for what they spell.
+        self.pickles = [one.get("value", b"") for module in self.modules.values() for one in module["state"]]
+        self.pickles += map(self._pickle_input, sample)
+
+        self.tokens = Tokens()
+        self.tokens.update({one: _tokens.setdefault(one, uuid.uuid4().hex) for one in findings.definitions.values()})
+        self._entry.dump({token: one for one, token in self.tokens.items()})
+        self.entry = self._entry.buffer.getvalue()
+        self.pickles.append(self.entry)
+
+        words = self._shipment.reach.words | findings.words | findings.referred
+        words.update(name.partition(".")[0] for name in findings.modules)
+        self.spares = spares_of(self.script, findings, words, self.pickles, self._pickler().to_pickle)
+
+    def _pickle_input(self, value: object) -> bytes:
+        known = dict(self.findings.definitions)
+        try:
+            return CodePickler(self.findings, self._namespaces).to_pickle(value)
+        except Exception as error:
+            # It fails again when its turn comes, and is then named.
+            _debug("cannot pickle an input of type %s to see what it names: %s", type(value).__name__, error)
+            self.findings.definitions = known
+            return b""
+
+    def globals_in_use(self) -> list[object]:
+        functions = [one for one in self.findings.by_value if isinstance(one, FunctionType)]
+        return [self._function, *(one.__globals__.get(word) for one in functions for word in self.findings.words)]
+
+
+def _pickle_all(function: Callable[..., Any], sample: list[object], shipment: Shipment) -> _Attempt:
+    while True:
+        attempt = _Attempt(function, shipment)
+        findings = attempt.findings
+        try:
+            attempt.pickle_function()
+            if shipment.revise(findings.modules, findings.words):
+                continue
+            attempt.pickle_rest(sample)
+        except Exception as error:
+            # What cannot be pickled may be a module's global, which a worker's import makes too.
+            holders = shipment.holders_of_opaque(attempt.globals_in_use())
+            if shipment.revise([*findings.modules, *holders], findings.words):
+                continue
+            raise SerializationError(
+                f"the function, or something that it uses, cannot be pickled: {error}.\n"
+                "Create that inside the function."
+            ) from error
+        if not shipment.revise(findings.modules, findings.words):
+            return attempt
+
+
+def _volumes_of(findings: Findings, sources: list[bytes], pickles: list[bytes]) -> list[dict[str, Any]] | None:
+    words = set(findings.words) if "burla_node" in findings.modules else set()
     for source in sources:
         words.update(re.findall(r"\w+", source.decode("latin-1")) if b"burla_node" in source else [])
-    named = [{"name": one.name, "lazy": one.lazy} for one in reader.volumes]
-    if reader.strings.spell_default_mount([*sources, pickles]):
+    named = [{"name": one.name, "lazy": one.lazy} for one in findings.volumes]
+    if findings.strings.spell_default_mount([*sources, *pickles]):
         named.insert(0, {"name": "shared", "lazy": False, "isLiteral": True})
     elif "shared" in words:
         named.append({"name": "shared", "lazy": False})
-    return named if named or reader.makes_volumes or words & {"volume", "Volume"} else None
+    return named if named or findings.makes_volumes or words & {"volume", "Volume"} else None
 
 
 def capture(function: Callable[..., Any], sample: Iterable[object], has_files: bool = False) -> Captured:
-    """`sample` is some of the inputs, whose packages the workers need too."""
-    reader = _Reader()
-    reader.strings.add_value(function)
-    try:
-        reader.dump(function)
-    except Exception as error:
-        raise SerializationError(
-            f"the function, or something that it uses, cannot be pickled: {error}.\nCreate that inside the function."
-        ) from error
-    function_bytes = reader.buffer.tell()
-    # What the first inputs name is theirs alone, so it must not go to every node.
-    of_function = reader.strings.copy()
-    for value in sample:
-        try:
-            reader.dump(value)
-        except Exception as error:
-            # It fails again when its turn comes, and is then named.
-            _debug("cannot pickle an input of type %s to find its packages: %s", type(value).__name__, error)
-    pickles = reader.buffer.getvalue()
-
-    classes = list(reader.classes)
-    tokens = {kind: _tokens.setdefault(kind, uuid.uuid4().hex) for kind in classes}
-    shipped_classes.update({token: kind for kind, token in tokens.items()})
-    if classes:
-        together = Pickler()
-        together.dump((function, {token: kind for kind, token in tokens.items()}))
-        entry = together.buffer.getvalue()
-    else:
-        entry = pickles[:function_bytes]
+    """`sample` is some of the inputs, whose classes and modules go with the code."""
+    shipment = Shipment()
+    made = _pickle_all(function, list(sample), shipment)
+    findings, tokens = made.findings, made.tokens
+    shipment.tell()
+    shipped_classes.update({token: one for one, token in tokens.items()})
+    tokens.left_behind = shipment.left_behind()
 
     needs = Needs()
-    needs.add_modules(reader.modules)
+    needs.add_modules(findings.modules | shipment.reach.imports)
     # A pickle of cloudpickle's can be read only by the same version.
     needs.add_files(Path(cloudpickle.__file__).parent)
     files = zlib.compress(_cbor.dumps(needs.files), 1)
-    parts = {"version": CODE_VERSION, "files": files, "origins": needs.origins, "lines": reader.lines}
+    parts = {"version": CODE_VERSION, "files": files, "origins": needs.origins, "lines": findings.lines}
+    file = made.script.get("__file__")
+    script = {"file": file and str(file), "package": made.script.get("__package__"), "spares": made.spares}
     settings = capture_settings(Packer(tokens).to_pickle)
-    code = _cbor.dumps({**parts, "settings": settings, "entry": entry, "hasClasses": bool(classes)})
+    code = _cbor.dumps({**parts, "settings": settings, "modules": made.modules, "script": script, "entry": made.entry})
     if len(code) > MAX_VALUE_BYTES:
         raise SerializationError("the function and all that it uses are over 256 MB. Put the data in a volume.")
-    strings = of_function.for_files(needs.sources) if has_files else None
-    volumes = _volumes_of(reader, needs.sources, pickles)
-    return Captured(code, needs.distributions(), volumes, tokens, strings, reader.generators)
+    strings = made.strings.for_files(shipment.sources) if has_files else None
+    volumes = _volumes_of(findings, shipment.sources, made.pickles)
+    return Captured(code, needs.distributions(), volumes, tokens, strings, findings.generators)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Iterator
-from types import CodeType, FunctionType
+from types import FunctionType
 
 from ._debug import debug_for
 from ._mentions import MAX_NAME_CHARS, strings_in
+from ._own.reading import codes_in
 from ._volume import DEFAULT_MOUNT
 
 _debug = debug_for("client")
@@ -18,13 +18,6 @@ _MAX_STRINGS = 2000
 _MOUNT_PARENT, _, _MOUNT_NAME = DEFAULT_MOUNT.rpartition("/")
 #: As in `os.path.join("/workspace", "shared")`, and in the pickle of a `Path`, which may have each part by itself.
 _MOUNT_IN_PARTS = rf"{_MOUNT_PARENT[1:]}[^\w-]{{1,12}}{_MOUNT_NAME}(?![\w-])".encode()
-
-
-def _codes_in(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            yield from _codes_in(inner)
 
 
 def _literals_of(source: bytes) -> list[str]:
@@ -58,7 +51,7 @@ class NamedStrings:
         self._held += [value for name, value in vars(kind).items() if not name.startswith("__")]
 
     def add_function(self, function: FunctionType) -> None:
-        for code in _codes_in(function.__code__):
+        for code in codes_in(function.__code__):
             self._constants += [one for one in code.co_consts if isinstance(one, (str, tuple, frozenset))]
             self._held += [function.__globals__.get(name) for name in code.co_names if name != "__name__"]
         self._held += [function.__defaults__, function.__kwdefaults__]

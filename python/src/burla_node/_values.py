@@ -6,8 +6,8 @@ import io
 import json
 import marshal
 import pickle
-from collections.abc import Mapping
-from types import CodeType
+from collections.abc import Callable, Mapping
+from types import CodeType, FunctionType
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -15,6 +15,10 @@ import cloudpickle
 
 from ._debug import debug_for
 from ._errors import RemoteError, RemoteTraceback, SerializationError, own_error
+from ._own.slots import CachedFunction
+from ._script import fill
+from ._sentinels import Sentinels
+from ._wrappers import found_by_name, is_named_in_script, is_wrapper, reduce_descriptor, reduce_wrapper
 
 _debug = debug_for("client")
 _debug_worker = debug_for("worker")
@@ -22,38 +26,88 @@ _debug_worker = debug_for("worker")
 MAX_VALUE_BYTES = 256 * 2**20
 _MAX_PLAIN_CHARS = 1024
 
-#: The classes that have travelled with a function, by the token that both ends know each by.
-shipped_classes: WeakValueDictionary[str, type] = WeakValueDictionary()
+#: The classes and named functions that have travelled with a function, by the token that both ends know each by.
+shipped_classes: WeakValueDictionary[str, Any] = WeakValueDictionary()
 
 
-def _shipped_class(token: str) -> type:
+def _shipped_class(token: str) -> Any:
     return shipped_classes[token]
 
 
 class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """Some releases of cloudpickle drop the name of a function's file, which tracebacks need."""
+    """Mends what cloudpickle drops: the name of a function's file, a nested class's name, and functools' wrappers."""
+
+    #: How a worker treats the definitions that the script has by their names, as `fill` takes it.
+    role = "input"
 
     def __init__(self) -> None:
         self.buffer = io.BytesIO()
         super().__init__(self.buffer, protocol=5)
 
-    def reducer_override(self, obj: object) -> Any:
-        if isinstance(obj, CodeType):
+    def reducer_override(self, obj: Any) -> Any:
+        kind = type(obj)
+        if kind is CodeType:
             return marshal.loads, (marshal.dumps(obj),)
-        return super().reducer_override(obj)
+        if kind is not FunctionType and kind is not CachedFunction and not issubclass(kind, type):
+            return reduce_descriptor(obj)
+        reduced = self.reduce_definition(obj)
+        is_by_value = reduced is not NotImplemented and len(reduced) == 6
+        if not is_by_value:
+            return reduced
+        make, arguments, state, _, _, set_state = reduced
+        role = self.role if is_named_in_script(obj) else ""
+        name = getattr(obj, "__qualname__", "")
+        whole = (set_state, state, name, self.take_shared_globals(obj, state), role)
+        return make, arguments, whole, None, None, fill
+
+    def reduce_definition(self, definition: Any) -> Any:
+        if not is_wrapper(definition):
+            return super().reducer_override(definition)
+        is_importable = found_by_name(definition) is definition and not is_named_in_script(definition)
+        return NotImplemented if is_importable else reduce_wrapper(definition)
+
+    def take_shared_globals(self, definition: Any, state: Any) -> dict[str, Any]:
+        """Takes those out of a function's state that must not replace what its namespace has by then."""
+        return {}
+
+    def to_pickle(self, value: object) -> bytes:
+        try:
+            self.dump(value)
+            if self.buffer.tell() > MAX_VALUE_BYTES:
+                raise ValueError("it is over 256 MB. Put it in a volume")
+            return self.buffer.getvalue()
+        finally:
+            self.clear_memo()
+            self.buffer.seek(0)
+            self.buffer.truncate()
+
+
+class Tokens(dict[Any, str]):
+    """Those of one job, by class or function."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        #: By name, the user's modules that are not in the job's code, and what to do when an input first names one.
+        self.left_behind: dict[str, Callable[[], None]] = {}
 
 
 class Packer(Pickler):
-    """Left alone, a class of the script goes along with each instance, and replaces the one that is there."""
+    """Left alone, a class of the script goes along with each instance, and a function comes back as a copy."""
 
-    def __init__(self, tokens: Mapping[type, str]) -> None:
+    def __init__(self, tokens: Mapping[Any, str]) -> None:
         super().__init__()
-        self._tokens = tokens
+        self._tokens = {id(definition): (definition, token) for definition, token in tokens.items()}
+        self._sentinels = Sentinels()
+        self._left_behind = tokens.left_behind if isinstance(tokens, Tokens) else {}
 
     def reducer_override(self, obj: object) -> Any:
-        if isinstance(obj, type) and obj in self._tokens:
-            return _shipped_class, (self._tokens[obj],)
-        return super().reducer_override(obj)
+        if id(obj) in self._tokens:
+            return _shipped_class, (self._tokens[id(obj)][1],)
+        may_be_left_behind = self._left_behind and (type(obj) is FunctionType or isinstance(obj, type))
+        if may_be_left_behind and (tell := self._left_behind.pop(obj.__module__, None)):
+            tell()
+        reduced = self._sentinels.reduce(obj)
+        return super().reducer_override(obj) if reduced is NotImplemented else reduced
 
     def pack(self, value: object) -> Any:
         if type(value) is int:
@@ -69,17 +123,6 @@ class Packer(Pickler):
         elif value is None or type(value) is bool:
             return value
         return self.to_pickle(value)
-
-    def to_pickle(self, value: object) -> bytes:
-        try:
-            self.dump(value)
-            if self.buffer.tell() > MAX_VALUE_BYTES:
-                raise ValueError("it is over 256 MB. Put it in a volume")
-            return self.buffer.getvalue()
-        finally:
-            self.clear_memo()
-            self.buffer.seek(0)
-            self.buffer.truncate()
 
     def exception_to_pickle(self, error: BaseException) -> bytes | None:
         """Many exceptions take other arguments than they keep, or hold something that cannot be pickled."""
@@ -135,7 +178,7 @@ def exception_of(described: dict[str, Any]) -> BaseException:
     if described.get("traceback"):
         where = f"input {index}, on {node}" if node else "on a worker"
         error.__cause__ = RemoteTraceback(f"{where}\n{described['traceback'].rstrip()}")
-    vars(error).update(input_index=index, node=node)
+    vars(error).update(input_index=index, burla_input_index=index, node=node)
     return error
 
 
@@ -147,7 +190,8 @@ def unpack_results(start: int, values: list[Any], return_exceptions: bool) -> li
                 values[at] = pickle.loads(value)
             except Exception as cause:
                 error = SerializationError(f"the result of input {start + at} cannot be unpickled here: {cause!r}")
-                error.input_index, error.__cause__ = start + at, cause
+                vars(error).update(input_index=start + at, burla_input_index=start + at)
+                error.__cause__ = cause
                 if not return_exceptions:
                     raise error from cause
                 values[at] = error
