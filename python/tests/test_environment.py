@@ -131,7 +131,7 @@ def test_data_beside_a_module_comes_when_it_is_read_and_nothing_else_does(bare):
     out, err = bare.start(source, files).communicate()
     looked = f"[(True, [('named.txt', 1), ('unread.bin', 102)], '1', (b'\\x00', {65 * 2**20}))]"
     assert out.splitlines() == ["['1', None, None, None]", looked, looked], err
-    assert "unseen.txt, so its call starts again" in err
+    assert "unseen.txt, so what needed it starts again" in err
     assert [bare.copies_of(content, "a") for content in (secret, ignored, unread)] == [0, 0, 0]
 
 

@@ -34,6 +34,7 @@ from ._errors import (
 )
 from ._job import Job
 from ._map import remote_parallel_map
+from ._own.watch import watch_imports
 from ._volume import Volume, VolumeEntry, shared, volume
 from ._worker_cache import worker_cache
 
@@ -80,3 +81,5 @@ __all__ = [
     "volume",
     "worker_cache",
 ]
+
+watch_imports()

@@ -5,23 +5,18 @@ from __future__ import annotations
 import re
 import sys
 import uuid
-import zlib
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from types import FunctionType
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-import cloudpickle
-
 from . import _cbor
 from ._code_pickler import AnchoringPickler, CodePickler, Findings
 from ._debug import debug_for
-from ._errors import SerializationError
+from ._errors import FunctionTooBig, SerializationError
 from ._generators import Generators
 from ._own.shipment import Shipment
 from ._own_modules import namespace_of
-from ._packages import Needs
 from ._settings import capture_settings
 from ._spares import spares_of
 from ._values import MAX_VALUE_BYTES, Packer, Tokens, shipped_classes
@@ -35,7 +30,6 @@ _tokens: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
 
 class Captured(NamedTuple):
     code: bytes
-    distributions: list[dict[str, Any]]
     #: None if the function can reach no volume.
     volumes: list[dict[str, Any]] | None
     #: Of the classes that the code has by value, and of the script's functions in it.
@@ -95,6 +89,7 @@ class _Attempt:
 
     def _pickle_input(self, value: object) -> bytes:
         known = dict(self.findings.definitions)
+        self.findings.generators.begin_inputs()
         try:
             return CodePickler(self.findings, self._namespaces).to_pickle(value)
         except Exception as error:
@@ -151,18 +146,13 @@ def capture(function: Callable[..., Any], sample: Iterable[object], has_files: b
     shipped_classes.update({token: one for one, token in tokens.items()})
     tokens.left_behind = shipment.left_behind()
 
-    needs = Needs()
-    needs.add_modules(findings.modules | shipment.reach.imports)
-    # A pickle of cloudpickle's can be read only by the same version.
-    needs.add_files(Path(cloudpickle.__file__).parent)
-    files = zlib.compress(_cbor.dumps(needs.files), 1)
-    parts = {"version": CODE_VERSION, "files": files, "origins": needs.origins, "lines": findings.lines}
     file = made.script.get("__file__")
     script = {"file": file and str(file), "package": made.script.get("__package__"), "spares": made.spares}
     settings = capture_settings(Packer(tokens).to_pickle)
-    code = _cbor.dumps({**parts, "settings": settings, "modules": made.modules, "script": script, "entry": made.entry})
+    parts = {"lines": findings.lines, "settings": settings, "modules": made.modules, "script": script}
+    code = _cbor.dumps({"version": CODE_VERSION, **parts, "entry": made.entry})
     if len(code) > MAX_VALUE_BYTES:
-        raise SerializationError("the function and all that it uses are over 256 MB. Put the data in a volume.")
+        raise FunctionTooBig("the function and all that it uses are over 256 MB. Put the data in a volume.")
     strings = made.strings.for_files(shipment.sources) if has_files else None
     volumes = _volumes_of(findings, shipment.sources, made.pickles)
-    return Captured(code, needs.distributions(), volumes, tokens, strings, findings.generators)
+    return Captured(code, volumes, tokens, strings, findings.generators)

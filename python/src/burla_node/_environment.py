@@ -37,6 +37,10 @@ class _Contents(NamedTuple):
 _contents: dict[str, tuple[int, _Contents]] = {}
 
 
+#: The user's folders go by these paths, as the script's working directory does.
+_real = functools.lru_cache(maxsize=4096)(os.path.realpath)
+
+
 def _is_under(folder: str, path: str) -> bool:
     return path == folder or path.startswith(os.path.join(folder, ""))
 
@@ -121,15 +125,16 @@ def _place_of(name: str) -> str | None:
         return None
     folders = [os.path.dirname(spec.origin)] if spec.origin else spec.submodule_search_locations or []
     places = folders if spec.submodule_search_locations is not None else [spec.origin or ""]
-    return next((os.path.abspath(place) for place in places if os.path.exists(place)), None)
+    return next((_real(place) for place in places if os.path.exists(place)), None)
 
 
 def _loaded_places() -> Iterator[str]:
-    for name, module in own_modules().items():
+    """A package comes before its modules."""
+    for _, module in sorted(own_modules().items()):
         file = namespace_of(module).get("__file__")
-        if isinstance(file, str) and "." not in name:
-            path = os.path.abspath(file)
-            yield os.path.dirname(path) if os.path.basename(path) == "__init__.py" else path
+        if isinstance(file, str):
+            folder, name = os.path.split(os.path.abspath(file))
+            yield _real(folder) if name == "__init__.py" else os.path.join(_real(folder), name)
 
 
 def _kind_of(path: str, installed: list[str]) -> str | None:
@@ -154,17 +159,23 @@ def _entries_of_path() -> list[str]:
     return list(dict.fromkeys(entries))
 
 
+def _has_module(folder: dict[str, Any], place: str) -> bool:
+    inside = place.removeprefix(os.path.join(folder["path"], ""))
+    return inside != place and inside.partition(os.sep)[0] in folder.get("entries", ())
+
+
 def imports(is_stored: bool) -> dict[str, Any]:
     """As spec/environment.md has it. A job that `is_stored` leaves the script behind, which may have secrets."""
     path = _entries_of_path()
     installed = [one for one in path if _kind_of(one, []) == "installed"]
-    script = os.path.abspath(getattr(sys.modules.get("__main__"), "__file__", None) or os.sep) if is_stored else None
+    script = os.path.realpath(getattr(sys.modules.get("__main__"), "__file__", None) or os.sep) if is_stored else None
     folders: dict[str, dict[str, Any]] = {}
     aliases = []
     for one in path:
         kind = _kind_of(one, installed)
         if kind is None:
             continue
+        one = _real(one) if kind == "own" else one
         folder = folders[one] = {"path": one, "kind": kind, "isOnPath": True}
         if kind == "own":
             entries, folder["hasMetadata"] = _contents_of(one)
@@ -176,10 +187,10 @@ def imports(is_stored: bool) -> dict[str, Any]:
 
     editable = [name for one in installed for name in _editable_names(one, os.stat(one).st_mtime_ns)]
     placed = [[name, place] for name in editable if (place := _place_of(name))]
-    placed = [pair for pair in placed if os.path.dirname(pair[1]) not in path]
-    for place in dict.fromkeys([*(place for _, place in placed), *_loaded_places()]):
+    placed = [pair for pair in placed if os.path.dirname(pair[1]) not in folders]
+    for place in [*(place for _, place in placed), *_loaded_places()]:
         parent, name = os.path.split(place)
-        if parent not in path:
-            folders.setdefault(parent, {"path": parent, "kind": "own", "isOnPath": False, "entries": []})
-            folders[parent]["entries"].append(name)
+        if not any(_has_module(one, place) for one in folders.values()):
+            folder = folders.setdefault(parent, {"path": parent, "kind": "own", "isOnPath": False, "entries": []})
+            folder["entries"] = [*folder.get("entries", ()), name]
     return {"folders": list(folders.values()), "placed": placed, "aliases": aliases}

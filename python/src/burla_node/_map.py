@@ -15,6 +15,7 @@ from ._errors import CarriedStop, ConfigurationError, error_named
 from ._files import files_to_send, working_folder
 from ._job import gather_results, milliseconds
 from ._link import notify
+from ._notices import notify_of_job
 from ._terminal import Terminal, is_watched
 from ._variables import variables_to_send
 from ._volume import Volume
@@ -265,7 +266,7 @@ def _result_ranges(order: dict[str, Any], inputs: _Inputs) -> Generator[tuple[in
                 elif kind == "status":
                     terminal.show_status(event["text"])
                 elif kind == "notice":
-                    notify(event["text"])
+                    notify_of_job(event["text"])
                 elif kind == "spawned":
                     job = event["job"]
                     notify(f'job {job} goes on without this script. Job.from_id("{job}").get() reads it.')

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import builtins
 import io
 import json
 import marshal
@@ -15,6 +16,7 @@ import cloudpickle
 
 from ._debug import debug_for
 from ._errors import RemoteError, RemoteTraceback, SerializationError, own_error
+from ._generator_shapes import reduce_global_generator
 from ._own.slots import CachedFunction
 from ._script import fill
 from ._sentinels import Sentinels
@@ -25,6 +27,8 @@ _debug_worker = debug_for("worker")
 
 MAX_VALUE_BYTES = 256 * 2**20
 _MAX_PLAIN_CHARS = 1024
+#: Python has had such a class since 3.11.
+_GROUPS: Any = tuple(filter(None, [getattr(builtins, "BaseExceptionGroup", None)]))
 
 #: The classes and named functions that have travelled with a function, by the token that both ends know each by.
 shipped_classes: WeakValueDictionary[str, Any] = WeakValueDictionary()
@@ -49,7 +53,8 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         if kind is CodeType:
             return marshal.loads, (marshal.dumps(obj),)
         if kind is not FunctionType and kind is not CachedFunction and not issubclass(kind, type):
-            return reduce_descriptor(obj)
+            own = reduce_global_generator(obj)
+            return reduce_descriptor(obj) if own is NotImplemented else own
         reduced = self.reduce_definition(obj)
         is_by_value = reduced is not NotImplemented and len(reduced) == 6
         if not is_by_value:
@@ -128,7 +133,9 @@ class Packer(Pickler):
         """Many exceptions take other arguments than they keep, or hold something that cannot be pickled."""
         state = {name: value for name, value in vars(error).items() if self._survives(value)}
         args = tuple(one if self._survives(one) else repr(one) for one in error.args)
-        for candidate in (error, _Rebuilt(type(error), args, state)):
+        if isinstance(error, _GROUPS):
+            args = (error.message, [self._member(one) for one in error.exceptions])
+        for candidate in (error, _Rebuilt(_rebuild, type(error), args, state)):
             try:
                 data = self.to_pickle(candidate)
                 if candidate is not error or str(pickle.loads(data)) == str(error):
@@ -136,6 +143,11 @@ class Packer(Pickler):
             except Exception as cause:
                 _debug_worker("cannot pickle a %s: %s", type(error).__name__, cause)
         return None
+
+    def _member(self, error: BaseException) -> BaseException | _Rebuilt:
+        """Each exception of a group gets the same care as one that is alone."""
+        data = self.exception_to_pickle(error)
+        return _Rebuilt(pickle.loads, data) if data else RemoteError(f"{type(error).__name__}: {error}")
 
     def _survives(self, value: object) -> bool:
         try:
@@ -147,20 +159,20 @@ class Packer(Pickler):
 
 
 def _rebuild(kind: type[BaseException], args: tuple[Any, ...], state: dict[str, Any]) -> BaseException:
-    error = kind.__new__(kind)
+    error: BaseException = _GROUPS[0].__new__(kind, *args) if issubclass(kind, _GROUPS) else kind.__new__(kind)
     error.args = args
     vars(error).update(state)
     return error
 
 
 class _Rebuilt:
-    """Is unpickled as the exception, without a call of its `__init__`."""
+    """Is unpickled as the exception that `make` gives, without a call of its `__init__`."""
 
-    def __init__(self, *parts: Any) -> None:
-        self._parts = parts
+    def __init__(self, make: Callable[..., BaseException], *parts: Any) -> None:
+        self._make, self._parts = make, parts
 
     def __reduce__(self) -> Any:
-        return _rebuild, self._parts
+        return self._make, self._parts
 
 
 def exception_of(described: dict[str, Any]) -> BaseException:

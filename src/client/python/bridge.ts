@@ -7,7 +7,7 @@ import { toJson } from '../../protocol/values/json.js'
 import { StoredJobs } from '../detached/access.js'
 import type { OwnerLink } from '../owner-link.js'
 import { volumeHandle, type VolumeHost } from '../volumes/volume.js'
-import { type BarEvent, Conversation, describeError } from './conversation.js'
+import { Conversation, describeError } from './conversation.js'
 import { runMap } from './python-map.js'
 
 type Order<Type> = Extract<BridgeOrder, { type: Type }>
@@ -34,7 +34,7 @@ export class Bridge {
   }
 
   /** With no `id`, for the script as a whole. */
-  send(event: BridgeEvent | BarEvent, id?: number): void {
+  send(event: BridgeEvent, id?: number): void {
     this.sendBytes(encodeCbor({ ...event, id }))
   }
 

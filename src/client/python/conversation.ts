@@ -9,10 +9,6 @@ import { Bars } from '../job/bars.js'
 const FIRST_PULL = 64
 const RESULTS_AHEAD = 8
 
-/** Python takes the kind that suits its stream, which only it knows. */
-export type BarEvent =
-  { type: 'bars'; stream: Log['stream']; rows: string[] } | { type: 'bar-line'; stream: Log['stream']; text: string }
-
 /** An error as Python gets it. One that a Python function raised has its `pickle` and its traceback. */
 export function describeError(error: unknown): object {
   const { name, message, stack, pickle, inputIndex, node } = error as BurlaError & { pickle?: unknown }
@@ -40,7 +36,7 @@ export class Conversation {
     onLine: ({ stream, text }) => this.send({ type: 'bar-line', stream, text })
   })
 
-  constructor(readonly send: (event: BridgeEvent | BarEvent) => void) {}
+  constructor(readonly send: (event: BridgeEvent) => void) {}
 
   onAck(): void {
     this.#unacked.shift()?.()

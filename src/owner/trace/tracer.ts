@@ -1,6 +1,7 @@
 import { awakeMs } from '../../base/clock.js'
 import { present } from '../../base/invariant.js'
 import type { Span } from '../../protocol/messages/watch.js'
+import { isRedraw } from '../../protocol/redraws.js'
 import type {
   JobPlan,
   LeaseState,
@@ -80,7 +81,7 @@ export class Tracer {
     } else if (effect.type === 'failed') {
       for (const { job, index } of this.locate(effect.failure.index, 1))
         this.#traceOf(job).fail(effect.failure, index, effect.nodeName)
-    } else if (effect.type === 'log' && !effect.log.isStrays) {
+    } else if (effect.type === 'log' && !effect.log.isStrays && !isRedraw(effect.log.payload)) {
       const [place] = effect.log.index === undefined ? [] : this.locate(effect.log.index, 1)
       this.#traceOf(place?.job).log(effect.log, place?.index, effect.nodeName)
     } else if (effect.type === 'declined') {

@@ -55,6 +55,9 @@ export type BridgeEvent =
   | { type: 'spawned'; job: string }
   | { type: 'results'; start: number; values: unknown[] }
   | { type: 'log'; stream: 'stdout' | 'stderr'; bytes: Uint8Array }
+  /** Of these two, Python takes the kind that suits its stream, which only it knows. */
+  | { type: 'bars'; stream: 'stdout' | 'stderr'; rows: string[] }
+  | { type: 'bar-line'; stream: 'stdout' | 'stderr'; text: string }
   | { type: 'notice' | 'status'; text: string }
   | { type: 'done'; value?: unknown }
   | { type: 'error'; error: object }

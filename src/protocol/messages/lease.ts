@@ -51,7 +51,7 @@ export type ImageCopy = v.InferOutput<typeof ImageCopy>
 export const JobImage = v.object({ name: imageName, copy: v.optional(ImageCopy), holder: v.optional(peerId) })
 export type JobImage = v.InferOutput<typeof JobImage>
 
-/** What a JavaScript worker is told of its script's process. */
+/** What a worker is told of its script's process. */
 export const ScriptProcess = v.object({
   argv: v.optional(v.array(v.string())),
   /** The names of the variables that stay behind. */

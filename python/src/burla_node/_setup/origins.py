@@ -8,9 +8,7 @@ import zlib
 from functools import lru_cache
 from typing import Literal
 
-from .._debug import debug_for
-
-_debug = debug_for("client")
+from .._own_modules import is_own_file
 
 Origin = Literal["standard", "installed", "own"]
 
@@ -40,16 +38,6 @@ def is_ours(file: str) -> bool:
     return file.startswith(_OUR_DIR)
 
 
-@lru_cache(maxsize=256)
-def _has_distributions(folder: str) -> bool:
-    """As one has that `pip install --target` has filled."""
-    try:
-        return any(name.endswith(".dist-info") for name in os.listdir(folder))
-    except OSError as error:
-        _debug("cannot list %s: %s", folder, error)
-        return False
-
-
 def origin_of(module: object) -> Origin | None:
     """None if there is no imported module of that name."""
     if not isinstance(module, str) or sys.modules.get(module) is None:
@@ -71,8 +59,7 @@ def _origin_at(top: str, file: str) -> Origin:
     origin = origin_of_file(file)
     if origin != "own":
         return origin
-    root = file.rpartition(os.sep + top)[0]
-    return "installed" if is_ours(file) or (root and _has_distributions(root)) else "own"
+    return "own" if is_own_file(top, file) else "installed"
 
 
 @lru_cache(maxsize=1)

@@ -68,9 +68,9 @@ class LoadedJob:
         self.packer = Packer({})
         settings = self._code.get("settings")
         apply_before_loading(settings, self.terms, self.paths.strays)
-        self.function, self._classes = revive_function(self._code, self._environment.files)
-        apply_after_loading(settings, self.paths.strays)
+        self.function, self._classes = revive_function(self._code, self.paths.modules)
         shipped_classes.update(self._classes)
+        apply_after_loading(settings, self.paths.strays)
         # A detached job is read by scripts that do not have these classes.
         self.packer = Packer(
             {} if self.terms.get("detached") else {kind: token for token, kind in self._classes.items()}

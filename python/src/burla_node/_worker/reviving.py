@@ -10,12 +10,10 @@ from typing import Any
 
 from .._frames import Message
 from .._script import arrivals
-from .own.files import OwnFiles
-
-__all__ = ["OwnFiles", "revive_function", "revive_script"]
+from .paths.module_paths import ModulePaths
 
 
-def _reader_for(modules: dict[str, Message], files: OwnFiles) -> Callable[[bytes], pickle.Unpickler]:
+def _reader_for(modules: dict[str, Message], files: ModulePaths) -> Callable[[bytes], pickle.Unpickler]:
     if not modules:
         return lambda data: pickle.Unpickler(io.BytesIO(data))
     # Not at the top, since many jobs have no modules.
@@ -27,7 +25,7 @@ def _reader_for(modules: dict[str, Message], files: OwnFiles) -> Callable[[bytes
     return lambda data: Unpickler(data, finder.state)
 
 
-def revive_script(code: Message, files: OwnFiles) -> tuple[Callable[..., Any], dict[str, Any]]:
+def revive_script(code: Message, files: ModulePaths) -> tuple[Callable[..., Any], dict[str, Any]]:
     script = code["script"]
     read = _reader_for(code["modules"], files)
     main = vars(sys.modules["__main__"])
@@ -48,7 +46,7 @@ def revive_script(code: Message, files: OwnFiles) -> tuple[Callable[..., Any], d
     return entry.load(), entry.load()
 
 
-def revive_function(code: Message, files: OwnFiles) -> tuple[Callable[..., Any], dict[str, Any]]:
+def revive_function(code: Message, files: ModulePaths) -> tuple[Callable[..., Any], dict[str, Any]]:
     """This runs the user's own modules, which may raise anything. The classes and functions are by their tokens."""
     if "script" not in code:
         # Code of version 1.
@@ -56,5 +54,5 @@ def revive_function(code: Message, files: OwnFiles) -> tuple[Callable[..., Any],
         return entry if code["hasClasses"] else (entry, {})
     from .own.children import MainSpec
 
-    sys.modules["__main__"].__spec__ = MainSpec(code, files)
+    sys.modules["__main__"].__spec__ = MainSpec(code)
     return revive_script(code, files)

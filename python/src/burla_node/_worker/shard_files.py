@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import pickle
 import traceback
 from typing import Any
@@ -11,6 +10,7 @@ from .. import _cbor
 from .._debug import debug_for
 from .paths import file_hooks
 from .paths.call_paths import CallPaths
+from .paths.complaints import MAX_RESTARTS, complaint_of
 from .project import CallProject
 
 _debug = debug_for("worker")
@@ -18,26 +18,10 @@ _debug = debug_for("worker")
 _MAX_INPUTS_AHEAD = 256
 #: A larger input is not unpickled twice just for its names.
 _MAX_BYTES_AHEAD = 64 * 1024
-#: Each brings at least one more file.
-MAX_RESTARTS = 20
-_MAX_COMPLAINT_CHARS = 4000
 
 
 def value_of(cell: Any) -> Any:
     return pickle.loads(_cbor.loads(cell)[1]) if type(cell) is bytes else cell
-
-
-def complaint_of(error: BaseException) -> str:
-    """What it says, with its cause and what its program has printed."""
-    try:
-        # The hooks have seen the command line that an error of `subprocess` repeats.
-        said = [str(one) for one in (error, error.__cause__ or error.__context__) if one and not hasattr(one, "cmd")]
-        printed = getattr(error, "stderr", None) or getattr(error, "output", None)
-        parts = [*said, printed] if isinstance(printed, (str, bytes)) else said
-        return "\n".join(os.fsdecode(part[-_MAX_COMPLAINT_CHARS:]) for part in parts)
-    except Exception as cause:
-        _debug("cannot read what a %s says: %s", type(error).__name__, cause)
-        return ""
 
 
 def note_failure(paths: CallPaths, error: BaseException) -> None:

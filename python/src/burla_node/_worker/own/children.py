@@ -14,7 +14,6 @@ from ..._script import arrivals
 from ..._values import Pickler
 from ..paths.hook import unwatched
 from ..paths.strays import OWN_PREFIX
-from .files import OwnFiles
 
 _debug = debug_for("worker")
 
@@ -36,10 +35,9 @@ def _write(file: str, data: bytes) -> None:
 class MainSpec(ModuleSpec):
     """`multiprocessing` reads this name before it starts a process, which then runs the module of that name."""
 
-    def __init__(self, code: Message, files: OwnFiles) -> None:
+    def __init__(self, code: Message) -> None:
         super().__init__(_CHILD_MODULE, None)
         self._package: str = code["script"].get("package") or ""
-        self._files = files
         #: None once it is in the file.
         self._code: Message | None = {name: code[name] for name in ("modules", "script", "entry")}
         self._file = ""
@@ -77,6 +75,5 @@ class MainSpec(ModuleSpec):
 
         folder = os.environ.get("BURLA_SCRATCH") or tempfile.gettempdir()
         self._file = os.path.join(folder, f"{OWN_PREFIX}main-{os.urandom(4).hex()}")
-        paths = [path for one in code["modules"].values() for path in [one.get("file"), *one.get("inits", ())] if path]
-        _write(self._file, _cbor.dumps({**code, "places": {path: self._files.file_for(path) for path in paths}}))
+        _write(self._file, _cbor.dumps(code))
         os.environ[PARCEL_VARIABLE] = self._file

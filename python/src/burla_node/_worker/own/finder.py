@@ -11,12 +11,13 @@ import sys
 import threading
 import zlib
 from collections.abc import Sequence
-from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from importlib.machinery import ModuleSpec, SourceFileLoader
 from types import CodeType, ModuleType
 
 from ..._frames import Message
 from ..._own.records import Record, records, waiting
-from .files import OwnFiles
+from ..paths.complaints import MAX_RESTARTS, complaint_of
+from ..paths.module_paths import ModulePaths
 from .state import ModuleState
 
 
@@ -58,7 +59,7 @@ class _Loader(SourceFileLoader):
 
 
 class OwnFinder:
-    def __init__(self, modules: dict[str, Message], files: OwnFiles) -> None:
+    def __init__(self, modules: dict[str, Message], files: ModulePaths) -> None:
         self.modules = modules
         self.state = ModuleState(modules)
         self._files = files
@@ -81,7 +82,9 @@ class OwnFinder:
                 name, file, loader=loader, submodule_search_locations=locations
             )
         # Installed packages may have portions of the same namespace.
-        others = getattr(PathFinder.find_spec(name, path), "submodule_search_locations", None) or ()
+        later = sys.meta_path[sys.meta_path.index(self) + 1 :]
+        found = next(filter(None, (one.find_spec(name, path) for one in later if hasattr(one, "find_spec"))), None)
+        others = getattr(found, "submodule_search_locations", None) or ()
         spec = ModuleSpec(name, _Loader(name, os.path.join(next(iter(folders), ""), "__init__.py"), self))
         spec.submodule_search_locations = list(dict.fromkeys([*folders, *others]))
         return spec
@@ -94,7 +97,7 @@ class OwnFinder:
         self._running.depth += 1
         try:
             self.state.before_run(name)
-            exec(code, vars(module))
+            self._execute(code, module)
             waiting.discard(name)
             # For a nested map.
             records[name] = Record(module, source, code)
@@ -106,3 +109,13 @@ class OwnFinder:
             if self._running.depth == 1:
                 self.state.settle()
             self._running.depth -= 1
+
+    def _execute(self, code: CodeType, module: ModuleType) -> None:
+        """An extension that the module uses may fail for want of a large file beside it."""
+        for _ in range(MAX_RESTARTS):
+            try:
+                return exec(code, vars(module))
+            except Exception as error:
+                if not self._files.bring_named_in(complaint_of(error)):
+                    raise
+        exec(code, vars(module))

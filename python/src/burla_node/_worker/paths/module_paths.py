@@ -19,7 +19,7 @@ class ModulePaths:
     def __init__(self, environment: Environment) -> None:
         self._files, self._installed = environment.files, environment.installed
         self._has_told_of_restart = False
-        self.on_client = self._files.on_client
+        self.on_client, self.file_for = self._files.on_client, self._files.file_for
         self._folders = tuple(
             f"{one}/" for one in (self._files.dir, environment.node and environment.node.layout) if one
         )
@@ -80,7 +80,7 @@ class ModulePaths:
         if brought and not self._has_told_of_restart:
             self._has_told_of_restart = True
             notify(
-                f"an extension or a program has failed for want of {self._files.in_scripts_words(brought[0])}, so its "
-                "call starts again now that it is here. To spare it that, open the file in Python first."
+                f"an extension or a program has failed for want of {self._files.in_scripts_words(brought[0])}, so what "
+                "needed it starts again now that it is here. To spare it that, open the file in Python first."
             )
         return bool(brought)
