@@ -1,0 +1,1 @@
+"""Ordinary programs over the scientific stack, each run with a local loop and on a mesh. See __main__.py."""

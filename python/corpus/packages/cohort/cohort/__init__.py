@@ -1,0 +1,2 @@
+def bmi(kilograms, metres):
+    return round(kilograms / metres**2, 1)

@@ -1,0 +1,2 @@
+def subtract(values):
+    return [value - min(values) for value in values]

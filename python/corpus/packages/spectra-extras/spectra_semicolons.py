@@ -1,0 +1,3 @@
+import spectra
+
+spectra.READERS["semicolons"] = lambda text: text.split(";")

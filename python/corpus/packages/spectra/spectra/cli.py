@@ -1,0 +1,7 @@
+import sys
+
+from . import nearest_line
+
+
+def main():
+    print(nearest_line(float(sys.argv[1])))

@@ -1,0 +1,2 @@
+def step(cells):
+    return cells * 2

@@ -1,0 +1,2 @@
+def species(name):
+    return " ".join(name.split()).capitalize()
