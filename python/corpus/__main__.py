@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import argparse
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -139,5 +140,7 @@ def _run_programs(args: argparse.Namespace) -> int:
 
 
 if __name__ == "__main__":
+    # So that the nodes are stopped, and their folders removed.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     arguments = _parse_arguments()
     sys.exit(_run_command(arguments) if arguments.run else _run_programs(arguments))

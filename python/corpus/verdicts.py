@@ -22,8 +22,11 @@ class Verdict(Enum):
 FAILURES = (Verdict.CRASHED, Verdict.SILENT, Verdict.BROKEN)
 
 _NOTICE = "burla-node: "
-#: A busy machine or a first transfer causes these notices, whatever the program. They excuse no difference.
-_ABOUT_PROGRESS = re.compile(r"burla-node: the job( is|'s calls are) waiting ")
+#: These tell how a job is getting on, and not that anything stayed behind, so they excuse no difference.
+_ABOUT_PROGRESS = re.compile(
+    r"burla-node: (the job is waiting|the job's calls are waiting|the job offers"
+    r"|input \d+ has run for|(\w+ is|\d+ nodes are) copying) "
+)
 _REFUSAL = re.compile(r"^burla_node\.(\w+\.)?SerializationError\b", re.MULTILINE)
 #: What programs with such names print on stderr is their result too.
 _ABOUT_STDERR = ("logging_", "warnings_")
