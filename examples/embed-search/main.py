@@ -1,4 +1,7 @@
-"""Searches a folder of texts by meaning, as main.ts does. It needs the packages in requirements.txt."""
+"""Searches a folder of texts by meaning, as main.ts does.
+
+It needs sentence-transformers, or for an ONNX model the packages in requirements.txt.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +10,7 @@ import functools
 import json
 import os
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -15,7 +19,8 @@ import numpy as np
 
 from burla_node import NoCapacityError, remote_parallel_map, volume
 
-Embed = Callable[[str], np.ndarray]
+#: Gives a row of length 1 for each text.
+Embed = Callable[[list[str]], np.ndarray]
 
 PASSAGE_WORDS = 120
 SHARD_PASSAGES = 64
@@ -24,8 +29,47 @@ SHARD_PASSAGES = 64
 files = volume("embed-search-python", lazy=True)
 
 
-def load_model(folder: str) -> Embed:
-    """The mean of a text's token vectors, scaled to length 1. A worker has a GPU only if its job asked for one."""
+def store_sentence_transformer(name: str) -> None:
+    """The script downloads it, so that nodes need no internet."""
+    try:
+        from sentence_transformers import SentenceTransformer
+    except ImportError as error:
+        sys.exit(f"{name} is no folder with an ONNX model, so it needs `pip install sentence-transformers`: {error}")
+
+    with tempfile.TemporaryDirectory() as folder:
+        SentenceTransformer(name, device="cpu").save(folder, create_model_card=False)
+        files.put(folder, "model")
+
+
+def store_model(model: str) -> None:
+    files.remove("model")
+    folder = Path(model)
+    has_onnx = (folder / "model.onnx").exists() or (folder / "onnx" / "model.onnx").exists()
+    is_saved_transformer = (folder / "modules.json").exists() and not has_onnx
+    if is_saved_transformer or not folder.is_dir():
+        store_sentence_transformer(model)
+        return
+    for name in ("model.onnx", "tokenizer.json"):
+        found = [path for path in (folder / name, folder / "onnx" / name) if path.exists()]
+        if not found:
+            sys.exit(f"{folder} has no {name}, nor onnx/{name}.")
+        files.put(found[0], f"model/{name}")
+
+
+@functools.cache
+def load_model() -> Embed:
+    """Once in each process. A worker has a GPU only if its job asked for one."""
+    folder = files.fetch("model")
+    if os.path.exists(f"{folder}/model.onnx"):
+        return load_onnx(folder)
+
+    from sentence_transformers import SentenceTransformer
+
+    return functools.partial(SentenceTransformer(folder).encode, normalize_embeddings=True)
+
+
+def load_onnx(folder: str) -> Embed:
+    """The mean of a text's token vectors, scaled to length 1."""
     import onnxruntime
     import tokenizers
 
@@ -43,7 +87,7 @@ def load_model(folder: str) -> Embed:
         total = session.run(None, {one.name: rows[one.name] for one in session.get_inputs()})[0][0].sum(axis=0)
         return total / np.linalg.norm(total)
 
-    return embed
+    return lambda texts: np.array([embed(text) for text in texts])
 
 
 def passages_of(path: str | Path) -> list[str]:
@@ -71,12 +115,9 @@ def prepare(number: int, document: str) -> list[str]:
     return list(shards)
 
 
-def embed_shard(shard: str, models: dict[str, Embed]) -> None:
-    # Each worker has its own copy of the function, so what it keeps stays for that worker's next call.
-    if not models:
-        models["loaded"] = load_model(files.fetch("model"))
+def embed_shard(shard: str) -> None:
     passages = json.loads(Path(files.fetch(f"index/{shard}.json")).read_text())
-    np.save(files.path(f"index/{shard}.npy"), [models["loaded"](text) for _, text in passages])
+    np.save(files.path(f"index/{shard}.npy"), load_model()([text for _, text in passages]))
 
 
 def build_index(documents: list[str]) -> tuple[list[list[str]], np.ndarray]:
@@ -85,11 +126,10 @@ def build_index(documents: list[str]) -> tuple[list[list[str]], np.ndarray]:
     shards = [shard for some in remote_parallel_map(prepare, list(enumerate(documents))) for shard in some]
     if not shards:
         sys.exit("There is no text in any .txt or .md file of that folder.")
-    embed_all = functools.partial(remote_parallel_map, functools.partial(embed_shard, models={}), shards)
     try:
-        embed_all(func_gpu=1)
+        remote_parallel_map(embed_shard, shards, func_gpu=1)
     except NoCapacityError:
-        embed_all()
+        remote_parallel_map(embed_shard, shards)
     index = Path(files.fetch("index"))
     passages = [passage for shard in shards for passage in json.loads((index / f"{shard}.json").read_text())]
     return passages, np.concatenate([np.load(index / f"{shard}.npy") for shard in shards])
@@ -99,16 +139,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("queries", nargs="+")
-    parser.add_argument("--model", type=Path, required=True, help="a folder with tokenizer.json and [onnx/]model.onnx")
+    parser.add_argument(
+        "--model",
+        required=True,
+        help="a name such as sentence-transformers/all-MiniLM-L6-v2, "
+        "or a folder with tokenizer.json and [onnx/]model.onnx",
+    )
     parser.add_argument("--top", type=int, default=3)
     parser.add_argument("--check", action="store_true", help="compare with a serial run")
     args = parser.parse_args()
 
-    for name in ("model.onnx", "tokenizer.json"):
-        found = [path for path in (args.model / name, args.model / "onnx" / name) if path.exists()]
-        if not found:
-            sys.exit(f"{args.model} has no {name}, nor onnx/{name}.")
-        files.put(found[0], f"model/{name}")
+    store_model(args.model)
     files.put(args.folder, "documents")
     stored = [one.name.removeprefix("documents/") for one in files.list("documents")]
     documents = [name for name in stored if name.lower().endswith((".txt", ".md")) and (args.folder / name).exists()]
@@ -116,9 +157,9 @@ def main() -> None:
     passages, vectors = build_index(documents)
     print(f"Embedded {len(passages)} passages, in {time.monotonic() - started:.1f} s.", file=sys.stderr)
 
-    embed = load_model(files.fetch("model"))
+    embed = load_model()
     for query in args.queries:
-        scores = vectors @ embed(query)
+        scores = vectors @ embed([query])[0]
         print(f"\n{query}")
         for at in np.argsort(-scores)[: args.top]:
             shown = ": ".join(passages[at])[:130]
@@ -126,7 +167,7 @@ def main() -> None:
 
     if args.check:
         started = time.monotonic()
-        serial = [embed(text) for name in documents for text in passages_of(args.folder / name)]
+        serial = embed([text for name in documents for text in passages_of(args.folder / name)])
         np.testing.assert_allclose(vectors, serial, atol=1e-4)
         print(f"\nA serial run gives the same vectors, and took {time.monotonic() - started:.1f} s.", file=sys.stderr)
 
