@@ -418,6 +418,17 @@ describe('volumes', () => {
     await until(() => !readdirSync(env.BURLA_HOME, { recursive: true }).some(path => /work\/./.test(path)))
   })
 
+  it('keep what they have when a large file is put with no mesh', async () => {
+    const env = { BURLA_API_KEY: '', BURLA_HOME: join(lab.mesh.dir, 'alone-large') }
+    const [small, large] = [100, 9 * MIB].map(bytes => JSON.stringify(randomFile(lab.mesh, bytes)))
+    const source = `import fs from 'node:fs'
+      await shared.put(${small}, 'small')
+      await shared.put(${large}, 'large')
+      for (const name of ['small', 'large']) console.log(fs.statSync(await shared.fetch(name)).size)`
+    assert.equal(await lab.mesh.script(source, { env }).output(), `100\n${9 * MIB}\n`)
+    assert(!readdirSync(env.BURLA_HOME, { recursive: true }).some(path => path.includes('damaged')))
+  })
+
   describe('from the command line', () => {
     it('are stored, listed, got and removed, and only changed chunks travel', async () => {
       const { mesh } = lab

@@ -361,8 +361,10 @@ export class ContentStore extends EventEmitter<StoreEvents> {
   /** Takes note of the content if it is on the disk, and returns whether it is. */
   #notice(hash: string): boolean {
     const stats = statSync(join(this.dir, hash), { throwIfNoEntry: false })
-    if (stats && !this.sizes.has(hash)) this.sizes.set(hash, stats.size)
-    return stats !== undefined
+    // An empty hash, which stands for no content, names the store's own folder.
+    if (!stats?.isFile()) return false
+    if (!this.sizes.has(hash)) this.sizes.set(hash, stats.size)
+    return true
   }
 
   #add({ hash, bytes }: Content, path: string, list: Buffer): void {
