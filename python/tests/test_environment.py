@@ -68,7 +68,7 @@ def test_a_call_imports_what_nobody_could_have_foreseen(bare):
             return [
                 value.value,
                 metadata.version("late"),
-                [one.load()(2) for dist in metadata.distributions() for one in dist.entry_points if one.group == "steps"],
+                [e.load()(2) for dist in metadata.distributions() for e in dist.entry_points if e.group == "steps"],
                 subprocess.check_output([os.path.join(os.path.dirname(sys.executable), "tool"), "a b"], text=True),
                 subprocess.check_output("tool 1", shell=True, text=True),
                 open(os.path.join(sys.prefix, "share", "unit")).read(),

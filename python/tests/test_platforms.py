@@ -1,4 +1,4 @@
-"""Nodes that cannot use the client's compiled files. A Node that misstates its processor stands in for such a machine."""
+"""Nodes that cannot use the client's compiled files. A Node that misstates its processor stands in for one."""
 
 import os
 import sys

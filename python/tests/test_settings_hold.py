@@ -253,10 +253,10 @@ def test_imports_for_effect_and_statements_are_repeated_without_acting_twice(lab
 
 def test_a_variable_that_only_the_script_has_is_named_once(mesh):
     source = """
-        import os, subprocess
+        import os, subprocess; from os import environ
         from burla_node import remote_parallel_map
         remote_parallel_map(abs, [0])
-        names = "ITEM GET GETENV IN SHELL_WORD COPIED NESTED DETACHED SENT LEFT UNREAD".split()
+        names = "ITEM GET GETENV IN BY_NAME SHELL_WORD COPIED NESTED DETACHED SENT LEFT UNREAD".split()
         os.environ.update(dict.fromkeys(names, "1"), PYTHONBREAKPOINT="0", MPLBACKEND="agg")
 
         def read(_):
@@ -265,6 +265,7 @@ def test_a_variable_that_only_the_script_has_is_named_once(mesh):
             except KeyError:
                 pass
             os.environ.get("GET"), os.getenv("GETENV"), "IN" in os.environ, os.getenv("LEFT"), os.getenv("NOWHERE")
+            assert environ is os.environ and "BY_NAME" not in environ
             os.getenv("PYTHONBREAKPOINT"), os.getenv("MPLBACKEND")
             subprocess.run("true $SHELL_WORD", shell=True)
             remote_parallel_map(lambda _: os.getenv("NESTED"), [0])
@@ -275,7 +276,7 @@ def test_a_variable_that_only_the_script_has_is_named_once(mesh):
         remote_parallel_map(lambda _: os.getenv("DETACHED"), [0], detach=True)
     """
     _, notices, err = outcome(mesh, source)
-    names = ["ITEM", "GET", "GETENV", "IN", "SHELL_WORD", "COPIED", "NESTED", "DETACHED"]
+    names = ["ITEM", "GET", "GETENV", "IN", "BY_NAME", "SHELL_WORD", "COPIED", "NESTED", "DETACHED"]
     assert_one_each(notices, "goes on without this script", *(f'os.environ["{name}"]' for name in names))
     assert err == []
     assert (

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dis
 import io
 import linecache
+import os
 from pathlib import PurePath
 from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
 from typing import Any
@@ -69,6 +70,9 @@ class CodePickler(Pickler):
         findings = self.findings
         if (fresh := findings.generators.reduce(obj)) is not NotImplemented:
             return fresh
+        if type(obj) is type(os.environ):
+            # As after `from os import environ`. A copy would take all of the script's variables along.
+            return getattr, (os, "environ" if obj is os.environ else "environb")
         reduced = super().reducer_override(obj)
         if isinstance(obj, PurePath):
             findings.strings.add_value(obj)
