@@ -191,9 +191,9 @@ def test_without_files_the_script_hears_what_calls_missed_and_left(run, here, ca
         subprocess.run(["cat", "argument.txt"], capture_output=True)
         return os.path.exists("data/a.txt"), has("beside.txt"), os.path.exists("nowhere")
 
-    assert run(work) == [(False, False, False)]
+    assert run(work) == [(False, True, False)]
     said = capsys.readouterr().err
-    assert 'looked for "argument.txt", "beside.txt", "data/a.txt", which' in said
+    assert 'looked for "argument.txt", "data/a.txt", which' in said
     assert f'have written "{here}/reader.py.done", "lost.csv" in a scratch folder' in said
     assert "pass files=True" in said
     assert not os.path.exists("lost.csv")
