@@ -215,12 +215,16 @@ def test_a_conda_environment_brings_its_interpreter_libraries_and_programs(bare)
     prefix = bare.client / "conda"
     wanted = ["python=3.12", "cloudpickle", "pyyaml", "jq"]
     subprocess.run(["micromamba", "create", "-qy", "-p", prefix, "-c", "conda-forge", *wanted], check=True)
+    # As pyarrow-core is to libparquet, this is then linked to a package that it does not depend on.
+    [record] = prefix.glob("conda-meta/pyyaml-*.json")
+    record.write_text(json.dumps({**json.loads(record.read_text()), "depends": ["python"]}))
     source = """
         from burla_node import remote_parallel_map
         def look(text):
             import ssl, subprocess, sys, yaml, zoneinfo
-            said = subprocess.check_output(["jq", "--version"], text=True)
             trusts = bool(ssl.create_default_context().get_ca_certs())
+            libraries = {line.split("/conda/")[-1].split(".so")[0] for line in open("/proc/self/maps") if "libyaml" in line}
+            said = subprocess.check_output(["jq", "--version"], text=True), libraries
             return yaml.load(text, yaml.CLoader), said, trusts, zoneinfo.ZoneInfo("Asia/Tokyo").key, sys.version
         print(remote_parallel_map(look, ["a: 1"])[0])
         print(look("a: 1"))"""

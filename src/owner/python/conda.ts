@@ -1,8 +1,10 @@
 // Reads what conda has recorded of an environment. Its packages link to libraries that other packages own.
 import { join } from 'node:path'
 import * as v from 'valibot'
+import { yieldIfBusy } from '../../base/async.js'
 import { debugFor } from '../../base/debug.js'
-import { entriesOf, textOf } from './files.js'
+import { librariesNamedBy } from '../../machine/platform/elf.js'
+import { entriesOf, NATIVE_FILE, textOf } from './files.js'
 
 const debug = debugFor('owner')
 
@@ -47,7 +49,30 @@ export function readCondaPackage(record: string): CondaPackage | undefined {
   }
 }
 
-export function condaRecordsIn(prefix: string): string[] {
+/** A package may leave optional libraries for another to install, and still be linked to them. */
+async function addLinked(prefix: string, packages: CondaPackage[]): Promise<void> {
+  const owners = new Map<string, string>()
+  for (const { name, files } of packages) {
+    for (const path of files.filter(one => one.startsWith('lib/') && NATIVE_FILE.test(one))) owners.set(path, name)
+  }
+  for (const one of packages) {
+    const compiled = one.files.filter(path => NATIVE_FILE.test(path) || path.startsWith('bin/'))
+    const libraries = compiled.flatMap(path => librariesNamedBy(join(prefix, path)))
+    const linked = libraries.flatMap(library => owners.get(`lib/${library}`) ?? [])
+    one.depends = [...new Set([...one.depends, ...linked])]
+    await yieldIfBusy()
+  }
+}
+
+/** Empty unless conda has made that environment. */
+export async function condaPackagesIn(prefix: string): Promise<CondaPackage[]> {
   const dir = condaMetaOf(prefix)
-  return entriesOf(dir).flatMap(({ name }) => (name.endsWith('.json') ? join(dir, name) : []))
+  const packages: CondaPackage[] = []
+  for (const { name } of entriesOf(dir)) {
+    const one = name.endsWith('.json') ? readCondaPackage(join(dir, name)) : undefined
+    if (one) packages.push(one)
+    await yieldIfBusy()
+  }
+  await addLinked(prefix, packages)
+  return packages
 }

@@ -1,7 +1,6 @@
-// Divides all that a script has installed into parts, without reading the files of any.
+// Divides all that a script has installed into parts, without hashing the files of any.
 import { basename, dirname, join, resolve } from 'node:path'
 import * as v from 'valibot'
-import { yieldIfBusy } from '../../base/async.js'
 import { groupBy } from '../../base/collections.js'
 import { isAtOrUnder } from '../../base/paths.js'
 import { glibcVersion } from '../../machine/platform/libraries.js'
@@ -15,7 +14,7 @@ import {
   mirrored
 } from '../../protocol/messages/environment.js'
 import { asLabel } from '../../protocol/messages/fields.js'
-import { type CondaPackage, condaRecordsIn, readCondaPackage } from './conda.js'
+import { type CondaPackage, condaPackagesIn } from './conda.js'
 import { type Distribution, distributionsIn, folderOf, isImportable, moduleOf } from './distributions.js'
 import { entriesOf, Gathering, look, NATIVE_FILE } from './files.js'
 
@@ -208,12 +207,7 @@ function interpreterPart(isConda: boolean): EnvironmentPart {
 }
 
 export async function survey(installation: Installation, folders: PackageFolders): Promise<Surveyed> {
-  const conda: CondaPackage[] = []
-  for (const record of condaRecordsIn(installation.basePrefix)) {
-    const one = readCondaPackage(record)
-    if (one) conda.push(one)
-    await yieldIfBusy()
-  }
+  const conda = await condaPackagesIn(installation.basePrefix)
   const described = await new Survey(installation, folders, conda).parts()
   const isConda = conda.length > 0
   const index: EnvironmentIndex = {
