@@ -6,15 +6,7 @@ import math
 import numbers
 
 from ._errors import ConfigurationError
-from ._link import notify
-
-_told: set[str] = set()
-
-
-def _tell_once(text: str) -> None:
-    if text not in _told:
-        _told.add(text)
-        notify(text)
+from ._notices import notify_once
 
 
 def accept_cloud_arguments(region: object, disk_gb: object) -> None:
@@ -25,6 +17,6 @@ def accept_cloud_arguments(region: object, disk_gb: object) -> None:
     if disk_gb is not None and not is_size:
         raise ConfigurationError(f"disk_gb must be a number of GB above 0, or None; got {disk_gb!r}.")
     if is_region:
-        _tell_once("region has no effect: calls run on any node of the mesh, wherever it is. You can leave it out.")
+        notify_once("region has no effect: calls run on any node of the mesh, wherever it is. You can leave it out.")
     if is_size:
-        _tell_once("disk_gb has no effect: calls share the disk that their node has. You can leave it out.")
+        notify_once("disk_gb has no effect: calls share the disk that their node has. You can leave it out.")

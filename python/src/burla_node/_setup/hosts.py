@@ -10,7 +10,7 @@ from types import CodeType, FunctionType, ModuleType
 
 from .._debug import debug_for
 from .names import names_setter
-from .origins import modules_from, namespace_of, origin_of, top_of
+from .origins import modules_from, namespace_named, origin_of, top_of
 
 _debug = debug_for("client")
 
@@ -36,7 +36,7 @@ def _modules_of(top: str) -> list[str]:
 
 def _registers_with(module: str) -> set[str]:
     """The packages of whatever its source calls by a name such as `Image.register_open`."""
-    namespace = namespace_of(module)
+    namespace = namespace_named(module)
     file = str(namespace.get("__file__"))
     try:
         text = Path(file).read_bytes() if file.endswith(".py") else b""
@@ -67,7 +67,7 @@ def hosts_of_import(module: str, is_used: bool) -> list[str] | None:
     if is_used:
         return sorted(hosts) or None
     if not hosts and len(family) <= _MAX_PLUG_IN:
-        held = {_package_of(value) for name in family for value in list(namespace_of(name).values())}
+        held = {_package_of(value) for name in family for value in list(namespace_named(name).values())}
         hosts = _others(held, top) - _STANDARD_HOSTS
     elif not hosts and module == top:
         return None
@@ -81,7 +81,7 @@ def hosts_of_own_import(module: str, body: list[ast.stmt]) -> list[str] | None:
     for node in body:
         acting += [node.value] if isinstance(node, ast.Expr) else []
         acting += [*getattr(node, "decorator_list", []), *getattr(node, "bases", [])]
-    namespace = namespace_of(module)
+    namespace = namespace_named(module)
     packages = {_package_of(namespace[name]) for node in acting if (name := _first_name(node)) in namespace}
     return sorted(_others(packages, top_of(module))) or None
 

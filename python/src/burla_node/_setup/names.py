@@ -7,7 +7,7 @@ import re
 from functools import lru_cache
 from types import FunctionType
 
-from .origins import namespace_of, origin_of
+from .origins import namespace_named, origin_of
 from .scopes import Route
 from .statement import Kind
 
@@ -58,7 +58,7 @@ def names_setter(name: object) -> bool:
 def _assigns_global(route: Route) -> bool:
     """A package's function with a `global` statement sets something up under any name."""
     module = ".".join(map(str, route[:-1]))
-    function = namespace_of(module).get(route[-1]) if origin_of(module) == "installed" else None
+    function = namespace_named(module).get(route[-1]) if origin_of(module) == "installed" else None
     is_so = isinstance(function, FunctionType) and _STORE_GLOBAL in function.__code__.co_code[::2]
     return is_so and not _is_ruled_out(route[-1])
 

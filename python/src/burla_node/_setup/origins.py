@@ -8,7 +8,7 @@ import zlib
 from functools import lru_cache
 from typing import Literal
 
-from .._own_modules import is_own_file
+from .._own_modules import is_own_file, namespace_of
 
 Origin = Literal["standard", "installed", "own"]
 
@@ -20,11 +20,11 @@ def top_of(module: str) -> str:
     return module.partition(".")[0]
 
 
-def namespace_of(module: str) -> dict[str, object]:
-    """Empty if it is not imported. Asking a lazy module for an attribute would load it."""
+def namespace_named(module: str) -> dict[str, object]:
+    """Empty if it is not imported, or if its entry is an object with no attributes of its own."""
     try:
-        return object.__getattribute__(sys.modules.get(module), "__dict__")  # type: ignore[no-any-return]
-    except AttributeError:
+        return namespace_of(sys.modules[module])
+    except (KeyError, AttributeError):
         return {}
 
 
@@ -44,7 +44,7 @@ def origin_of(module: object) -> Origin | None:
         return None
     if module == "__main__":
         return "own"
-    namespace = namespace_of(module)
+    namespace = namespace_named(module)
     file = namespace.get("__file__")
     if not isinstance(file, str):
         folders = namespace.get("__path__")

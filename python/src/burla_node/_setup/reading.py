@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from types import FrameType, FunctionType
 
 from .names import may_set_up, names_context, names_registering
-from .origins import namespace_of, origin_of
+from .origins import namespace_named, origin_of
 from .scopes import Binding, Expression, Route, Scope, from_last_module, route_of
 from .sources import Definition, Source, cells, source_of_file, source_of_text
 from .statement import Imported, Kind, Moment, Statement
@@ -59,7 +59,7 @@ class Reading:
         under_way = {source_of_file(frame.f_code.co_filename).text.strip() for frame in frames}
         for number, text in enumerate(texts):
             if number < len(texts) - 1 or text.strip() not in under_way:
-                self._read_top(source_of_text(text), namespace_of("__main__"), f"In[{number}]", None, None)
+                self._read_top(source_of_text(text), namespace_named("__main__"), f"In[{number}]", None, None)
 
     def _read_top(
         self, source: Source, namespace: dict[str, object], file: str, line: int | None, module: str | None
@@ -85,7 +85,7 @@ class Reading:
             self._block(function.body, _At(scope, file, Moment(None), line))
 
     def _read_module(self, module: str) -> None:
-        namespace = namespace_of(module)
+        namespace = namespace_named(module)
         file = namespace.get("__file__")
         is_new = module not in self._scopes and module != "__main__" and self._chars_left > 0
         if is_new and isinstance(file, str) and file.endswith(".py") and origin_of(module) == "own":
@@ -232,7 +232,7 @@ class Reading:
         if route is None:
             return scope.find(callee.id) if isinstance(callee, ast.Name) else None
         try:
-            function = namespace_of(".".join(route[:-1])).get(route[-1])
+            function = namespace_named(".".join(route[:-1])).get(route[-1])
         except TypeError:
             # It is an item of something, and so no module's function.
             return None

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from types import CodeType, FrameType, ModuleType
 from typing import Any
 
-from .origins import namespace_of
+from .origins import namespace_named
 from .step import Path, follow
 
 #: These only compute, and do not use up what they are given.
@@ -47,7 +47,7 @@ class Scope:
             return self.parent.find(name)
         value = self.namespace.get(name, self)
         for module in reversed(self.starred):
-            if namespace_of(module).get(name) is value:
+            if namespace_named(module).get(name) is value:
                 return Binding(self, path=(*module.split("."), name))
         return Binding(self, path=tuple(value.__name__.split("."))) if type(value) is ModuleType else None
 
@@ -103,7 +103,7 @@ def from_last_module(route: Route) -> Route:
     """`common.np.seterr` is numpy's, and not of the user's module `common`. The last part stays as it is."""
     module, start = route[0], 1
     for at, part in enumerate(route[1:-1], 2):
-        inner = namespace_of(module).get(part) if isinstance(part, str) else None
+        inner = namespace_named(module).get(part) if isinstance(part, str) else None
         if not isinstance(inner, ModuleType) or sys.modules.get(inner.__name__) is not inner:
             break
         module, start = inner.__name__, at

@@ -13,7 +13,7 @@ from types import FrameType
 
 from .._debug import debug_for
 from . import inherited
-from .origins import is_ours, namespace_of, origin_of_file
+from .origins import is_ours, namespace_named, origin_of_file
 
 _debug = debug_for("client")
 
@@ -76,14 +76,14 @@ def source_of_file(file: str) -> Source:
 
 def cells() -> list[str]:
     """What IPython has been given so far, as plain Python. The first is empty, and the last may still be running."""
-    history = namespace_of("__main__").get("_ih")
+    history = namespace_named("__main__").get("_ih")
     return history if isinstance(history, list) else []
 
 
 def _is_users(frame: FrameType) -> bool:
     file = frame.f_code.co_filename
     if file == "<string>":
-        return frame.f_globals is namespace_of("__main__")
+        return frame.f_globals is namespace_named("__main__")
     return origin_of_file(file) == "own" and not is_ours(file)
 
 

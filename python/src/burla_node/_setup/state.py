@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from .._debug import debug_for
-from .origins import modules_from, namespace_of
+from .origins import modules_from, namespace_named
 from .step import Path, Step, ToPickle
 
 _debug = debug_for("client")
@@ -72,7 +72,7 @@ def _of_decimal() -> Iterator[_Setting]:
 
 def _of_numpy() -> Iterator[_Setting]:
     numpy: Any = sys.modules.get("numpy")
-    if "geterr" not in namespace_of("numpy"):
+    if "geterr" not in namespace_named("numpy"):
         return
     if numpy.geterr() != _USUAL_NUMPY_ERRORS:
         yield "numpy.seterr(…)", ["numpy"], ("numpy", "seterr"), (), numpy.geterr()
@@ -84,7 +84,7 @@ def _of_context_variables() -> Iterator[_Setting]:
     """Those of the user's own modules. Packages keep in theirs what belongs to one process, such as its event loop."""
     context = contextvars.copy_context()
     for module in modules_from("own") if context else ():
-        for name, value in list(namespace_of(module).items()):
+        for name, value in list(namespace_named(module).items()):
             if type(value) is contextvars.ContextVar and value in context:
                 yield f"{module}.{name}", [module], (*module.split("."), name, "set"), (context[value],), {}
 
