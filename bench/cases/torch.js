@@ -45,8 +45,13 @@ function gatherFetched(mesh) {
   return folder
 }
 
-const prefixes = execFileSync(python, ['-c', 'import sys; print(sys.prefix); print(sys.base_prefix)'], { encoding: 'utf8' })
-const hidden = prefixes.trim().split('\n').filter(prefix => !realpathSync(process.execPath).startsWith(prefix) && prefix !== '/usr')
+const prefixes = execFileSync(python, ['-c', 'import sys; print(sys.prefix); print(sys.base_prefix)'], {
+  encoding: 'utf8'
+})
+const hidden = prefixes
+  .trim()
+  .split('\n')
+  .filter(prefix => !realpathSync(process.execPath).startsWith(prefix) && prefix !== '/usr')
 const bare = await LocalMesh.start({ node: [...withEmpty(hidden), process.execPath], env: { BURLA_PYTHON: '/none' } })
 const other = await LocalMesh.start({})
 try {
