@@ -103,12 +103,16 @@ export class JobEnvironment {
 
   async #copy(name: string): Promise<void> {
     const { source, layout, spec, mode, progress } = this.given
-    const { content, snapshot } = present(await source.list(name), 'a script lists each part of its index')
+    // The script and this node each look at their own files meanwhile.
+    const [listing, laid] = await Promise.all([source.listingOf(name), layout.intactListingOf(name)])
+    const content = present(listing, 'a script lists each part of its index')
+    if (content.hash === laid) return layout.confirm(name, spec.survey)
+    const snapshot = source.snapshotOf(content)
     const isWanted = ({ path }: ProjectFile): boolean => placeOf(path, mode) !== undefined
     await source.supply(content, filesWithContent(snapshot).filter(isWanted), progress)
     for (const folder of snapshot.folders) layout.makeFolder(`${Folder.files}/${folder}`)
     const files = placed(snapshot.files.values(), ({ path }) => placeOf(path, mode))
-    await layout.lay(name, files, spec.survey)
+    await layout.lay(name, files, spec.survey, content.hash)
   }
 
   async #resolve(part: EnvironmentPart): Promise<void> {

@@ -1,5 +1,5 @@
 // Folders in which workers find an environment. Each file in one is a read-only link to the store, so it takes no room.
-import { chmodSync, copyFileSync, existsSync, mkdirSync, rmSync, statSync, writeFileSync } from 'node:fs'
+import { chmodSync, copyFileSync, existsSync, lstatSync, mkdirSync, rmSync, statSync, writeFileSync } from 'node:fs'
 import { rm } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { yieldIfBusy } from '../../base/async.js'
@@ -7,6 +7,7 @@ import { Tally } from '../../base/collections.js'
 import { debugFor } from '../../base/debug.js'
 import { isAtOrUnder } from '../../base/paths.js'
 import { codeOf } from '../../protocol/errors.js'
+import { contentHash } from '../../protocol/hash.js'
 import type { VolumeFile } from '../../protocol/messages/volume.js'
 import type { ContentStore } from '../store/content-store.js'
 
@@ -25,6 +26,8 @@ interface Group {
   /** They were last compared with the script's under this name of its survey. */
   checkedFor: string
   files: Placed
+  /** The hash of the listing that they are from, and how they looked on the disk once they were laid. */
+  origin?: { listing: string; look: string }
 }
 
 export class Layout {
@@ -53,6 +56,19 @@ export class Layout {
     return this.#groups.get(name)?.checkedFor === survey
   }
 
+  /** The hash of the listing that a group is from. Undefined if a call has changed its files, or the store has lost some. */
+  async intactListingOf(name: string): Promise<string | undefined> {
+    const { origin, files } = this.#groups.get(name) ?? {}
+    if (!origin || !files || this.isStale) return undefined
+    return (await this.#lookOf(files)) === origin.look ? origin.listing : undefined
+  }
+
+  /** The script has the same files as before. */
+  confirm(name: string, survey: string): void {
+    const group = this.#groups.get(name)
+    if (group) group.checkedFor = survey
+  }
+
   /** Keeps its content in the store, whatever the cap. */
   hold(): void {
     this.#unpins ??= new Map([...this.#groups].map(([name, { files }]) => [name, this.#pin(files)]))
@@ -64,13 +80,14 @@ export class Layout {
   }
 
   /** Their content is in the store, and pinned. What the group had before and no longer has is removed. */
-  async lay(name: string, files: Placed, survey: string): Promise<void> {
+  async lay(name: string, files: Placed, survey: string, listing?: string): Promise<void> {
     for (const [path, file] of files) {
       await this.#link(path, file)
       await yieldIfBusy()
     }
+    const origin = listing === undefined ? undefined : { listing, look: await this.#lookOf(files) }
     this.remove(name, files)
-    this.#groups.set(name, { checkedFor: survey, files })
+    this.#groups.set(name, { checkedFor: survey, files, origin })
     for (const { hash } of files.values()) this.#hashes.add(hash)
     this.#unpins?.set(name, this.#pin(files))
   }
@@ -120,6 +137,17 @@ export class Layout {
 
   #pin(files: Placed): () => void {
     return this.store.pin([...files.values()].map(file => file.hash))
+  }
+
+  /** Not by ctime, which changes whenever another layout links to the same content. */
+  async #lookOf(files: Placed): Promise<string> {
+    const looks: string[] = []
+    for (const path of files.keys()) {
+      const stats = lstatSync(`${this.dir}/${path}`, { throwIfNoEntry: false })
+      looks.push(`${stats?.ino} ${stats?.size} ${stats?.mode} ${stats?.mtimeMs}`)
+      await yieldIfBusy()
+    }
+    return contentHash(looks.join())
   }
 
   async #link(path: string, { hash, bytes, executable = false }: File): Promise<void> {

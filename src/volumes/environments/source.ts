@@ -77,14 +77,24 @@ export class EnvironmentSource {
   }
 
   /** Undefined if the script has nothing of that name. */
-  async list(name: string): Promise<Listed | undefined> {
+  async listingOf(name: string): Promise<Content | undefined> {
     const { offer, table } = this.spec
     const ask = async (): Promise<Content | undefined> => (await this.#askLender('list', { offer, name })).listing
     const content = table ? (await this.table()).get(name) : await this.#persist(ask)
     if (!content) return undefined
-    const snapshot = Snapshot.decode('/', await this.#read(content))
+    await this.#get(content)
     this.onListing(content)
-    return { content, snapshot }
+    return content
+  }
+
+  /** Of what `listingOf` has given. */
+  snapshotOf({ hash }: Content): Snapshot {
+    return Snapshot.decode('/', readFileSync(this.cache.store.pathOf(hash)))
+  }
+
+  async list(name: string): Promise<Listed | undefined> {
+    const content = await this.listingOf(name)
+    return content && { content, snapshot: this.snapshotOf(content) }
   }
 
   /** `files` are of that listing, and have their hashes. */
@@ -107,10 +117,14 @@ export class EnvironmentSource {
     return this.spec.table === undefined || this.volumes.mesh.isLinked(this.spec.lender)
   }
 
-  async #read(content: Content): Promise<Buffer> {
+  async #get(content: Content): Promise<void> {
     this.pin([content.hash])
     const [lacking] = await this.cache.lacking([{ file: content }])
     if (lacking) await this.#persist(() => this.#fetch([{ ...content, path: 'a list of files' }], []))
+  }
+
+  async #read(content: Content): Promise<Buffer> {
+    await this.#get(content)
     return readFileSync(this.cache.store.pathOf(content.hash))
   }
 
