@@ -55,7 +55,8 @@ const hidden = prefixes
 const bare = await LocalMesh.start({ node: [...withEmpty(hidden), process.execPath], env: { BURLA_PYTHON: '/none' } })
 const other = await LocalMesh.start({})
 try {
-  const local = () => secondsOf(bare, python, '-c', `${WORK}print(work(5))`)
+  // It leaves at once, since unloading torch takes a while and is no part of the import.
+  const local = () => secondsOf(bare, python, '-c', `${WORK}print(work(5), flush=True)\nimport os\nos._exit(0)`)
   // Otherwise the first import would compile torch for the later ones.
   local()
   const first = secondsOf(bare, python, '-c', ON_MESH)
