@@ -1,6 +1,6 @@
 // The shared libraries that programs of this machine are linked to.
 import { execFile, spawnSync } from 'node:child_process'
-import { existsSync } from 'node:fs'
+import { existsSync, statSync } from 'node:fs'
 import { basename, dirname, join } from 'node:path'
 import { debugFor } from '../../base/debug.js'
 import { isLinux } from './system.js'
@@ -69,6 +69,12 @@ export async function librariesOf(files: string[]): Promise<string[]> {
   const isOfLibc = (path: string): boolean =>
     isLibc(path) || isLoader(path) || (isOfSystem(path) && OF_LIBC.includes(basename(path).slice('lib'.length)))
   return [...found].filter(path => !isOfLibc(path)).sort()
+}
+
+/** Another whenever the loader may look in other places, or the system has other libraries. */
+export function librarySearch(): string {
+  const indexedAtMs = statSync('/etc/ld.so.cache', { throwIfNoEntry: false })?.mtimeMs
+  return JSON.stringify([process.env.LD_LIBRARY_PATH, process.env.LD_PRELOAD, indexedAtMs])
 }
 
 /** The C library that a program runs on, with its loader. */

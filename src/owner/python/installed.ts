@@ -7,7 +7,7 @@ import { yieldIfBusy } from '../../base/async.js'
 import { getOrAdd } from '../../base/collections.js'
 import type { Cache } from '../../machine/home/cache.js'
 import { StoredFile } from '../../machine/home/stored-file.js'
-import { isOfSystem, libcOf, librariesOf } from '../../machine/platform/libraries.js'
+import { isOfSystem, libcOf } from '../../machine/platform/libraries.js'
 import { encodeCbor } from '../../protocol/cbor.js'
 import { contentHash } from '../../protocol/hash.js'
 import { type Installation, LibraryFolder, Listing, mirrored } from '../../protocol/messages/environment.js'
@@ -17,6 +17,7 @@ import { type HeldSource, sourceOfBytes } from '../../volumes/files/chunks.js'
 import { condaMetaOf, readCondaPackage } from './conda.js'
 import { METADATA_NAME, recordOf } from './distributions.js'
 import { entriesOf, Gathering, look, NATIVE_FILE } from './files.js'
+import { linkedLibrariesOf } from './linked.js'
 import { type PackageFolders, type Recipe, survey, Surveyed } from './survey.js'
 
 /** In the standard library: other parts, Python's own tests, and what only a compiler wants. */
@@ -33,7 +34,8 @@ export class Installed {
   constructor(
     private readonly installation: Installation,
     private readonly folders: PackageFolders,
-    private readonly surveyed: Surveyed
+    private readonly surveyed: Surveyed,
+    private readonly cache: Cache
   ) {
     this.index = sourceOfBytes(new Uint8Array(encodeCbor(surveyed.index)))
     for (const [key, recipe] of surveyed.recipes) this.#add(key, files => this.#gather(files, recipe))
@@ -94,7 +96,7 @@ export class Installed {
   async #addLibraries(files: Gathering, programs: string[]): Promise<void> {
     const compiled = files.files.filter(({ path }) => NATIVE_FILE.test(path)).map(({ real }) => real)
     const listed = new Set(files.files.map(({ path }) => path))
-    for (const spelt of await librariesOf([...programs, ...compiled])) {
+    for (const spelt of await linkedLibrariesOf([...programs, ...compiled], this.cache)) {
       const path = normalize(spelt)
       const isOfPackage = this.folders.installed.some(folder => isAtOrUnder(folder, path))
       if (isOfPackage || listed.has(mirrored(path))) continue
@@ -119,7 +121,7 @@ async function surveyUnlessKnown(
   const known = cache.touch(name) ? note.readIfIntact() : undefined
   const surveyed = known ?? (await survey(installation, folders))
   if (!known) note.writeIfPossible(surveyed)
-  return new Installed(installation, folders, surveyed)
+  return new Installed(installation, folders, surveyed, cache)
 }
 
 /** Every installer adds or removes a name in one of these folders, which changes its time. */
