@@ -223,7 +223,8 @@ def test_a_conda_environment_brings_its_interpreter_libraries_and_programs(bare)
         def look(text):
             import ssl, subprocess, sys, yaml, zoneinfo
             trusts = bool(ssl.create_default_context().get_ca_certs())
-            libraries = {line.split("/conda/")[-1].split(".so")[0] for line in open("/proc/self/maps") if "libyaml" in line}
+            mapped = [line for line in open("/proc/self/maps") if "libyaml" in line]
+            libraries = {line.split("/conda/")[-1].split(".so")[0] for line in mapped}
             said = subprocess.check_output(["jq", "--version"], text=True), libraries
             return yaml.load(text, yaml.CLoader), said, trusts, zoneinfo.ZoneInfo("Asia/Tokyo").key, sys.version
         print(remote_parallel_map(look, ["a: 1"])[0])
