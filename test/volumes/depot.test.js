@@ -20,7 +20,12 @@ describe('a depot, on a stand-in for the mesh', () => {
   before(async () => {
     dir = mkdtempSync(join(tmpdir(), 'burla-depot-'))
     const options = { dir, meshId: 'mesh', nodeName: 'a', cacheGb: 0, isShared: false, warn: assert.fail }
-    depot = new Depot(new VolumeMesh(new Peer({ on: [] }, 'a')), options, () => false)
+    depot = new Depot(
+      new VolumeMesh(new Peer({ on: [] }, 'a')),
+      options,
+      () => false,
+      () => []
+    )
     await withoutLateLook(() => depot.start())
   })
   after(() => {

@@ -82,7 +82,12 @@ export class Lab {
     mkdirSync(this.dirOf(node), { recursive: true })
     const options = { dir: this.dirOf(node), meshId: 'mesh', nodeName: node.name, cacheGb: 0, isShared: false }
     const warn = text => this.warnings.push(text)
-    const depot = new Depot(new VolumeMesh(node), { ...options, warn }, () => false)
+    const depot = new Depot(
+      new VolumeMesh(node),
+      { ...options, warn },
+      () => false,
+      () => []
+    )
     await depot.start()
     Object.assign(node, { depot, state: 'working' })
     serveContent(node, depot.store)
