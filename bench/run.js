@@ -3,7 +3,7 @@ import { spawnSync } from 'node:child_process'
 import { writeFileSync } from 'node:fs'
 import { availableParallelism, cpus } from 'node:os'
 import { parseArgs } from 'node:util'
-import { besidePeers, US } from './beside-peers.js'
+import { besidePeers, isPeer } from './beside-peers.js'
 import { chartOf } from './chart.js'
 import { features } from './features.js'
 import { median, number } from './figures.js'
@@ -20,8 +20,7 @@ if (availableParallelism() > 2 && process.platform === 'linux')
 /** Resolves to each contender's figures, by name. Side figures, such as peak memory, give their worst. */
 async function measure({ inTurn = {}, atOnce = {} }, rounds) {
   const figures = {}
-  const isOurs = Object.hasOwn(inTurn, US) ? name => name.startsWith(US) : () => true
-  const chosen = contenders => Object.entries(contenders).filter(([name]) => !flags.ours || isOurs(name))
+  const chosen = contenders => Object.entries(contenders).filter(([name]) => !flags.ours || !isPeer(name))
   for (let round = 0; round < rounds; round++)
     for (const [name, run] of chosen(inTurn)) {
       const outcome = await run()

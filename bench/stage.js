@@ -47,17 +47,18 @@ export class Stage {
     return this.node('delayed.js', ms, ports.join(), process.execPath, caseOf(file), ...args)
   }
 
-  /** It does up to three rounds at once, since a cluster takes long to start, and disturbs the others while it is up. */
-  peer = (name, work) =>
-    this.python
-      ? this.#run(
-          [...(name === 'burla' ? [] : APART), this.python, caseOf('peers.py'), name, work, Math.min(this.rounds, 3)],
-          {
-            PYTHONPATH: join(import.meta.dirname, '..', 'python', 'src'),
-            RAY_USAGE_STATS_ENABLED: '0'
-          }
-        )
-      : { 'skipped: it needs Python, unshare and ip': [] }
+  /**
+   * Runs a Python file, with the number of rounds as its last argument. It does up to three at once, since a cluster
+   * takes long to start, and disturbs the others while it is up. Only our own package gets to see the mesh.
+   */
+  inPython = (file, ...args) => {
+    if (!this.python) return { 'skipped: it needs Python, unshare and ip': [] }
+    const command = [this.python, caseOf(file), ...args, Math.min(this.rounds, 3)]
+    return this.#run(args[0] === 'burla' ? command : [...APART, ...command], {
+      PYTHONPATH: join(import.meta.dirname, '..', 'python', 'src'),
+      RAY_USAGE_STATS_ENABLED: '0'
+    })
+  }
 
   async secondsToExit(running) {
     const startedAt = performance.now()

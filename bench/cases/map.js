@@ -2,21 +2,11 @@
 import assert from 'node:assert/strict'
 import { fork } from 'node:child_process'
 import { once } from 'node:events'
-import { many, WORKS } from './works.js'
+import { isDeepStrictEqual } from 'node:util'
+import { deserialize, serialize } from 'node:v8'
+import { many, spread, WORKS } from './works.js'
 
 const [contender, work] = process.argv.slice(2)
-
-/** Keeps each of `runners` busy with one task after another. */
-async function spread(tasks, runners) {
-  const results = new Array(tasks.length)
-  const queue = tasks.entries()
-  await Promise.all(
-    runners.map(async run => {
-      for (const [at, task] of queue) results[at] = await run(task)
-    })
-  )
-  return results
-}
 
 const inBatches = (size, runners) => async inputs => {
   const batches = Array.from({ length: Math.ceil(inputs.length / size) }, (_, at) =>
@@ -31,9 +21,9 @@ async function piscinaOf({ slots }, name) {
 }
 
 const CONTENDERS = {
-  async burla({ fn, slots }) {
+  async burla({ fn, slots, options }) {
     const { remoteParallelMap } = await import('../../dist/index.mjs')
-    return inputs => remoteParallelMap(fn, inputs, { funcCpu: 2 / slots })
+    return inputs => remoteParallelMap(fn, inputs, { funcCpu: 2 / slots, ...options })
   },
   /** With 256 tasks in flight, which is faster than queueing all at once. */
   async piscina(plan) {
@@ -63,6 +53,15 @@ const CONTENDERS = {
     const { startPipeline } = await import('./bare-pipeline.js')
     const peers = await Promise.all([startPipeline(), startPipeline()])
     return inBatches(2000, [...peers, ...peers])
+  },
+  async tls() {
+    const { startEcho } = await import('./bare-tls.js')
+    return startEcho()
+  },
+  /** In one process, and each way as one list. */
+  v8({ fn }) {
+    const copy = values => deserialize(serialize(values))
+    return inputs => copy(copy(inputs).map(fn))
   }
 }
 
@@ -77,9 +76,9 @@ async function measure(plan) {
     const results = await map(inputs)
     times.push((performance.now() - startedAt) / 1000)
     const isRight = (result, at) =>
-      typeof result === 'number'
-        ? result === plan.expected(inputs[at])
-        : Buffer.compare(result, plan.expected(inputs[at])) === 0
+      result instanceof Uint8Array
+        ? Buffer.compare(result, plan.expected(inputs[at])) === 0
+        : isDeepStrictEqual(result, plan.expected(inputs[at]))
     assert(results.length === inputs.length && results.filter(isRight).length === inputs.length, 'a result is wrong')
   }
   return plan.figure(inputs.length, times.sort((a, b) => a - b)[repeats >> 1])

@@ -134,10 +134,11 @@ def main(contender: str, name: str, rounds: int) -> dict[str, list[float]]:
     if contender == "burla":
         return {"": [measure(name, each, work.count) for _ in range(rounds)]}
     batched = in_batches(map_of, work.function, work.batch)
-    # With its slow inputs in one batch, a round of the skewed work takes 16 s and hardly varies.
+    # A round of the skewed work takes them 15 to 40 s either way, and hardly varies.
+    times = range(1 if name == "skewed" else rounds)
     return {
-        "a task per input": [measure(name, each, work.per_task) for _ in range(rounds)],
-        "batched by hand": [measure(name, batched, work.count) for _ in range(1 if name == "skewed" else rounds)],
+        "a task per input": [measure(name, each, work.per_task) for _ in times],
+        "batched by hand": [measure(name, batched, work.count) for _ in times],
     }
 
 

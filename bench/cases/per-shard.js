@@ -1,9 +1,24 @@
-// The client's CPU time for each shard and its report, in ms, when every input is a shard and 32 are under way.
+// node per-shard.js burla|bare: the client's CPU time for each shard and its report, in ms, when every input is a
+// shard and 32 are under way.
 import assert from 'node:assert/strict'
-import { remoteParallelMap } from '../../dist/index.mjs'
+import { range, spread } from './works.js'
 
-const inputs = Array.from({ length: 10_000 }, (_, x) => x)
-const map = () => remoteParallelMap(xs => xs.map(x => x * 2), inputs, { batch: { maxBatchSize: 1 }, funcCpu: 0.125 })
+const inputs = range(10_000)
+
+const CONTENDERS = {
+  async burla() {
+    const { remoteParallelMap } = await import('../../dist/index.mjs')
+    return () => remoteParallelMap(xs => xs.map(x => x * 2), inputs, { batch: { maxBatchSize: 1 }, funcCpu: 0.125 })
+  },
+  async bare() {
+    const { startPipeline } = await import('./bare-pipeline.js')
+    const peers = await Promise.all([startPipeline(), startPipeline()])
+    const runners = range(32).map(at => async x => (await peers[at % 2]([x]))[0])
+    return () => spread(inputs, runners)
+  }
+}
+
+const map = await CONTENDERS[process.argv[2]]()
 await map()
 const before = process.cpuUsage()
 const results = await map()
@@ -13,3 +28,4 @@ assert.deepEqual(
   inputs.map(x => x * 2)
 )
 console.log((user + system) / 1000 / inputs.length)
+process.exit(0)

@@ -1,7 +1,19 @@
 // The work that every contender does. peers.py has the same in Python.
 import { randomBytes } from 'node:crypto'
 
-const range = count => Array.from({ length: count }, (_, x) => x)
+export const range = count => Array.from({ length: count }, (_, x) => x)
+
+/** Keeps each of `runners` busy with one task after another. */
+export async function spread(tasks, runners) {
+  const results = new Array(tasks.length)
+  const queue = tasks.entries()
+  await Promise.all(
+    runners.map(async run => {
+      for (const [at, task] of queue) results[at] = await run(task)
+    })
+  )
+  return results
+}
 
 /** Uses CPU time, not the clock: time that a daemon takes from it makes the call longer. */
 function burn(micros) {
@@ -12,9 +24,19 @@ function burn(micros) {
 
 const doubles = { inputs: range, expected: x => x * 2, slots: 2, figure: (count, seconds) => count / seconds }
 
+const priced = order => ({ id: order.id, name: order.name, total: order.price * order.count, isLarge: order.count > 5 })
+
 /** `batch` is what a careful user would choose by hand. `perTask` is a count for contenders that would take minutes. */
 export const WORKS = {
   tiny: { ...doubles, fn: x => x * 2, count: 1_000_000, perTask: 100_000, batch: 10_000, warmUp: 1000 },
+  objects: {
+    ...doubles,
+    fn: priced,
+    inputs: count => range(count).map(id => ({ id, name: `item ${id}`, price: id / 7, count: id % 10 })),
+    expected: priced,
+    count: 200_000,
+    warmUp: 1000
+  },
   three: {
     ...doubles,
     fn: x => x * 2,
@@ -52,6 +74,7 @@ export const WORKS = {
   }
 }
 
+WORKS.timeout = { ...WORKS.tiny, options: { timeoutMs: 60_000 } }
 WORKS['three-briefly'] = { ...WORKS.three, repeats: 20 }
 WORKS['bulk-briefly'] = { ...WORKS.bulk, count: 200 }
 
