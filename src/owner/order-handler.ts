@@ -19,6 +19,7 @@ import { ProjectOffer } from '../volumes/project/offer.js'
 import { specOf } from '../volumes/project/reader.js'
 import { patternsOf } from '../volumes/project/selection.js'
 import { ScriptCallers } from './job/callers.js'
+import type { Entrance } from './job/entrance.js'
 import type { OwnedJob } from './job/owned-job.js'
 import type { OwnerPeer } from './owner-peer.js'
 import { QueueClient } from './queue-client.js'
@@ -97,38 +98,55 @@ export class OrderHandler {
     const early: ToJob[] = []
     this.#jobs.set(jobId, { stage: 'starting', early })
     let project: ProjectOffer | undefined
+    let entrance: Entrance | undefined
     try {
-      const { target, code, caller, scaling } = request
+      const { target, caller, scaling } = request
       const peer = await this.hooks.connect(target, request.terms.needs)
       project = this.#offerProject(jobId, request, peer)
-      const offered = await peer.offer(request, text => emit(jobId, { type: 'notice', text }))
-      const isStillWanted = this.#jobs.has(jobId)
-      if (isStillWanted) {
-        const inlineCode = code.length <= MAX_INLINE_CODE_BYTES ? code : undefined
-        const plan = {
-          ...offered.terms,
-          spec: { ...offered.terms.spec, project: request.project && specOf(request.project, target.home) },
-          jobId,
-          owner: peer.mesh.peerId,
-          protocol: PROTOCOL_VERSION,
-          inlineCode,
-          expectedTotal: caller?.expectedTotal,
-          scaling
-        }
-        const { environment, formerEnvironment } = offered
-        const callers = new ScriptCallers(plan, caller, emit, { environment, formerEnvironment }, project)
-        const job = peer.own(plan, offered.roster, callers)
-        this.#jobs.set(jobId, { stage: 'running', job, callers })
-        for (const order of early) this.#pass(order)
-        await job.finished
-      }
-      offered.release()
+      // A pool, or a map whose inputs are still to come, may want no slot for a long time.
+      const hasAllItsWork = scaling === undefined && caller?.expectedTotal !== undefined
+      entrance = hasAllItsWork ? peer.entrance : undefined
+      await entrance?.enter(jobId, request.terms.needs)
+      if (this.#jobs.has(jobId)) await this.#run(jobId, request, peer, project, early)
     } catch (error) {
       debug('job %s: cannot be started or finished: %s', jobId, error)
       emit(jobId, { type: 'error', ...errorToPlain(error) })
     }
+    entrance?.leave(jobId)
     project?.close()
     this.#jobs.delete(jobId)
+  }
+
+  async #run(
+    jobId: string,
+    request: JobRequest,
+    peer: OwnerPeer,
+    project: ProjectOffer | undefined,
+    early: ToJob[]
+  ): Promise<void> {
+    const { emit } = this.hooks
+    const { target, code, caller, scaling } = request
+    const offered = await peer.offer(request, text => emit(jobId, { type: 'notice', text }))
+    const isStillWanted = this.#jobs.has(jobId)
+    if (isStillWanted) {
+      const plan = {
+        ...offered.terms,
+        spec: { ...offered.terms.spec, project: request.project && specOf(request.project, target.home) },
+        jobId,
+        owner: peer.mesh.peerId,
+        protocol: PROTOCOL_VERSION,
+        inlineCode: code.length <= MAX_INLINE_CODE_BYTES ? code : undefined,
+        expectedTotal: caller?.expectedTotal,
+        scaling
+      }
+      const { environment, formerEnvironment } = offered
+      const callers = new ScriptCallers(plan, caller, emit, { environment, formerEnvironment }, project)
+      const job = peer.own(plan, offered.roster, callers)
+      this.#jobs.set(jobId, { stage: 'running', job, callers })
+      for (const order of early) this.#pass(order)
+      await job.finished
+    }
+    offered.release()
   }
 
   #offerProject(

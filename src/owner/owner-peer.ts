@@ -20,6 +20,7 @@ import type { ProjectOffer } from '../volumes/project/offer.js'
 import { serveContent } from '../volumes/transfer/content.js'
 import { VolumeMesh } from '../volumes/transfer/volume-mesh.js'
 import { BriefJobs } from './job/brief-jobs.js'
+import { Entrance } from './job/entrance.js'
 import { type ResolvedImage, resolveImage } from './job/image.js'
 import { type Callers, OwnedJob } from './job/owned-job.js'
 import { type Attach, type LeaseChannel, Reception } from './job/reception.js'
@@ -69,6 +70,7 @@ interface Loan {
 export class OwnerPeer {
   readonly volumes: VolumeMesh
   readonly traceSender: TraceSender
+  readonly entrance: Entrance
   readonly reception = new Reception((channel, attach) => this.#route(channel, attach))
   /** By id, until each has finished. A queue's later job replaces its earlier one. */
   readonly #jobs = new Map<string, OwnedJob>()
@@ -99,6 +101,7 @@ export class OwnerPeer {
   ) {
     this.volumes = new VolumeMesh(mesh)
     this.#environments = new EnvironmentOffers(this.volumes)
+    this.entrance = new Entrance(mesh)
     this.traceSender = new TraceSender(mesh)
   }
 
