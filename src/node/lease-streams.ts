@@ -11,16 +11,16 @@ type StreamEffect = Extract<NodeEffect, { type: 'attach' | 'send' | 'close' }>
 /** Carries out the scheduler's effects on its streams to owners. */
 export class LeaseStreams {
   readonly #byJob = new Map<string, OwnerChannel>()
-  /** By owner: the stream of its last job. Opening and closing one costs more than all else in a small map. */
-  readonly #kept = new Map<string, { channel: OwnerChannel; expiry: NodeJS.Timeout }>()
+  /** The streams of finished jobs, with their expiry. Opening and closing one costs more than all else in a small map. */
+  readonly #kept = new Map<OwnerChannel, NodeJS.Timeout>()
 
   constructor(
     private readonly mesh: Mesh,
     private readonly dispatch: (event: NodeEvent) => void
   ) {
     mesh.on('linked', owner => {
-      // It may be on a connection that is dead.
-      this.#takeKept(owner)?.abort()
+      // They may be on a connection that is dead.
+      for (let kept = this.#takeKept(owner); kept; kept = this.#takeKept(owner)) kept.abort()
       dispatch({ type: 'owner-linked', owner })
     })
   }
@@ -59,18 +59,23 @@ export class LeaseStreams {
   }
 
   #keep(jobId: string, channel: OwnerChannel): void {
-    const owner = channel.peerId
-    const letGo = (): void => void this.#takeKept(owner)?.close()
-    letGo()
+    const letGo = (): void => {
+      this.#unkeep(channel)
+      void channel.close()
+    }
     this.#byJob.delete(jobId)
-    this.#kept.set(owner, { channel, expiry: setTimeout(letGo, TIMING.keptStreamMs).unref() })
+    this.#kept.set(channel, setTimeout(letGo, TIMING.keptStreamMs).unref())
     channel.listen({ onMessage: letGo, onClose: letGo })
   }
 
   #takeKept(owner: string): OwnerChannel | undefined {
-    const kept = this.#kept.get(owner)
-    this.#kept.delete(owner)
-    clearTimeout(kept?.expiry)
-    return kept?.channel
+    const kept = [...this.#kept.keys()].findLast(channel => channel.peerId === owner)
+    if (kept) this.#unkeep(kept)
+    return kept
+  }
+
+  #unkeep(channel: OwnerChannel): void {
+    clearTimeout(this.#kept.get(channel))
+    this.#kept.delete(channel)
   }
 }

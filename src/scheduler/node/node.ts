@@ -152,6 +152,7 @@ function addJob(node: NodeState, advert: Advert, nowMs: number): KnownJob {
   const job: KnownJob = {
     advert,
     advertAtMs: nowMs,
+    knownAtMs: nowMs,
     wanted: 0,
     spare: 0,
     offered: [],

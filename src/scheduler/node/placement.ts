@@ -14,6 +14,8 @@ const GIVE_WAY_AFTER_MS = 300
 const SPARE_AFTER_YIELD_MS = 5000
 /** A slot that was slow to load has turns this many times as long as that took. */
 const TURN_PER_LOAD = 4
+/** A job keeps its slot this long against the same owner's newer jobs, so that small maps end in order and do not all take turns. */
+const SHORTEST_TURN_MS = 50
 const WAITING_PER_CPU = 4
 const WAITING_WORKER_MB = 80
 
@@ -97,12 +99,15 @@ function mayPass(
   return share(job) + EPSILON < share(blocked) + slotShare(node, blocked)
 }
 
-/** Jobs with GPUs go first, then that with the smaller share, and then that which was served longer ago. */
+/** A new job goes ahead of those that have just had a turn. It does not pass all, or a stream of new jobs would starve the rest. */
+const inLineSinceMs = (job: KnownJob): number => (wasNeverServed(job) ? job.knownAtMs - TIMING.turnMs : job.servedAtMs)
+
+/** Jobs with GPUs go first, then that with the smaller share, and then that which has been in line longer. */
 function goesBefore(job: KnownJob, other: KnownJob, share: (job: KnownJob) => number): boolean {
   if (usesGpus(job) !== usesGpus(other)) return usesGpus(job)
   const lead = share(other) - share(job)
   if (lead > EPSILON) return true
-  return lead > -EPSILON && job.servedAtMs < other.servedAtMs
+  return lead > -EPSILON && inLineSinceMs(job) < inLineSinceMs(other)
 }
 
 /** For each job, the devices of each slot to claim. */
@@ -181,7 +186,8 @@ export function shouldYield(node: NodeState, slot: HeldSlot, nowMs: number): boo
     const rivalHeld = slotsHeld(rival) * rivalUnit
     const wouldStillHaveLess = rivalHeld + rivalUnit <= held - unit + EPSILON
     if (wouldStillHaveLess) return true
-    if (rivalHeld === 0) return turnIsUp || wasNeverServed(rival)
+    const hasJustBegun = rival.advert.owner === job.advert.owner && nowMs - slot.grantedAtMs < SHORTEST_TURN_MS
+    if (rivalHeld === 0) return turnIsUp || (wasNeverServed(rival) && !hasJustBegun)
     // Equal shares are out of reach, so jobs with slots of one size take turns with the odd slot.
     const hasSameUnit = Math.abs(rivalUnit - unit) < EPSILON
     return turnIsUp && hasSameUnit && rivalHeld < held - EPSILON

@@ -164,8 +164,8 @@ function makeWay(node: NodeState, rivals: KnownJob[], nowMs: number): void {
 /** Frees slots that are idle, and those of an owner that seems dead when another job needs them. */
 export function reclaimSlots(node: NodeState, nowMs: number): void {
   const rivals = crowdedOut(node, nowMs)
-  for (const job of node.jobs.values())
-    job.shortSinceMs = rivals.includes(job) ? Math.min(job.shortSinceMs, nowMs) : Infinity
+  const short = new Set(rivals)
+  for (const job of node.jobs.values()) job.shortSinceMs = short.has(job) ? Math.min(job.shortSinceMs, nowMs) : Infinity
   for (const slot of node.slots.values()) {
     // It may have had to wait for a renewal, or for a pause to end.
     startQueued(node, slot, nowMs)

@@ -88,6 +88,8 @@ export interface KnownJob {
   advert: Advert
   /** When that came. A job with no lease is forgotten once its adverts stop. */
   advertAtMs: number
+  /** When the first came. */
+  knownAtMs: number
   /** The advert's `open`, less what has been granted or refused since. */
   wanted: number
   /** The same for its `spare`. */
