@@ -132,6 +132,7 @@ export async function setUpJob(
       isClass: spec.pool === 'class',
       ...code()
     }),
+    codeBytes: spec.code.bytes,
     timeoutMs: spec.timeoutMs,
     fetchedAtMs: python?.fetchedAtMs,
     maxCalls: spec.maxCallsPerWorker ?? Infinity,

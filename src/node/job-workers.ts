@@ -59,7 +59,7 @@ export class JobWorkers {
   /** With 0, also those that are kept for a client's next job. */
   retireIdle(forMs?: number): void {
     for (const { group } of this.#jobs.values()) group?.retireIdle(forMs)
-    if (forMs === 0) this.supply.retireUsed()
+    if (forMs === 0) this.supply.used.retire()
   }
 
   /** Resolves when the workers of ended jobs have had their time to exit. */
@@ -110,7 +110,6 @@ export class JobWorkers {
         onNews: message => this.dispatch({ type: 'news', jobId, message }),
         onUnable: reason => job.group?.decline(reason)
       })
-      await this.supply.whenUnloaded()
       if (signal.aborted) return
       job.group = new WorkerGroup(setup, this.supply, this.dispatch)
       this.dispatch({ type: 'prepared', jobId })

@@ -153,7 +153,7 @@ export class Node {
     )
     this.#streams = new LeaseStreams(mesh, this.#dispatch)
     mesh.on('advert', advert => this.#dispatch({ type: 'advert', advert }))
-    mesh.on('unlinked', owner => this.#supply.retireUsed(owner))
+    mesh.on('unlinked', owner => this.#supply.used.retire(owner))
   }
 
   async start(): Promise<void> {

@@ -2,12 +2,13 @@ import { readFileSync } from 'node:fs'
 import type * as Packages from '../client/packages/names.js'
 import type { Code } from '../protocol/code/code.js'
 import { identityOf, NamedRefs, type PackageNames } from '../protocol/code/named-refs.js'
+import { hasPerWorkerValues } from '../protocol/code/per-worker.js'
 import type { AnyClass } from '../protocol/code/ref-table.js'
 import { ConfigurationError } from '../protocol/errors.js'
 import type { Load } from '../protocol/messages/worker.js'
 import type { AnyFunction, Refs } from '../protocol/values/kinds.js'
 import type { CallTracker } from './call.js'
-import { rememberFootprint } from './code/footprint.js'
+import { Footprint } from './code/footprint.js'
 import { Modules } from './code/modules.js'
 import { readCode, Revival } from './code/revive.js'
 import { dropOwnFrames, translateStacks } from './code/stacks.js'
@@ -56,18 +57,20 @@ export class LoadedJob implements JobContext {
     // Setting TZ makes Node load its time zones again.
     for (const [name, value] of Object.entries(terms.env)) if (process.env[name] !== value) process.env[name] = value
     const memory = terms.ramLimitMb === undefined ? undefined : new MemoryLimit(terms.ramLimitMb, pipe)
-    const isUnchanged = rememberFootprint()
     const code = readCode(codeFile === undefined ? payload! : readFileSync(codeFile))
     const restoreStacks = translateStacks(code.units)
-    const revival = new Revival(code, new Modules(terms.packageDirs))
-    const unload = (): boolean => {
-      paths.leave()
-      restoreStacks()
-      for (const name of revival.globals) Reflect.deleteProperty(globalThis, name)
-      return isUnchanged() && !isLibraryOpen() && !code.setup
-    }
     await volumes?.openMounted()
     paths.enter()
+    const footprint = new Footprint()
+    const revival = new Revival(code, new Modules(terms.packageDirs, footprint), footprint.globals)
+    const unload = (): boolean => {
+      const isClean = revival.standing.isShareable && !isLibraryOpen() && !hasPerWorkerValues() && footprint.isEmpty
+      if (!isClean) return false
+      paths.leave()
+      restoreStacks()
+      for (const name of footprint.globals) Reflect.deleteProperty(globalThis, name)
+      return true
+    }
     paths.strays.begin()
     const job = new LoadedJob(terms, code, await revival.revive(), revival, calls, paths, volumes, memory, unload)
     for (const notice of revival.notices) paths.strays.note('notices', notice)
@@ -85,7 +88,7 @@ export class LoadedJob implements JobContext {
     readonly paths: CallPaths,
     readonly volumes: CallVolumes | undefined,
     readonly memory: MemoryLimit | undefined,
-    /** Undoes the load, and returns whether the process is fit for another job. */
+    /** Undoes the load if that leaves the process fit for another job, and returns whether it has. */
     readonly unload: () => boolean
   ) {
     const { packageDirs, detached } = terms

@@ -5,7 +5,6 @@ import { debugFor } from '../base/debug.js'
 import { present } from '../base/invariant.js'
 import { RUN_COMMAND } from '../protocol/code/command.js'
 import { CURRENT_CALL, type CurrentCall } from '../protocol/code/current-call.js'
-import { hasPerWorkerValues } from '../protocol/code/per-worker.js'
 import { FunctionTimeoutError, JobCancelledError, messageOf } from '../protocol/errors.js'
 import { FrameReader } from '../protocol/frames.js'
 import { MAX_PAYLOAD_BYTES } from '../protocol/limits.js'
@@ -115,12 +114,14 @@ async function abort(reason: AbortReason): Promise<void> {
 
 async function unload(): Promise<void> {
   await Promise.all([...runs.values()].map(run => run.finished))
-  variables?.stop()
-  restoreArgv()
-  latest = undefined
-  const isUnchanged = job?.unload() ?? false
-  job = undefined
-  pipe.send({ type: 'unloaded', clean: isUnchanged && !hasPerWorkerValues() })
+  const clean = job?.unload() ?? false
+  if (clean) {
+    variables?.stop()
+    restoreArgv()
+    latest = undefined
+    job = undefined
+  }
+  pipe.send({ type: 'unloaded', clean })
 }
 
 function onMessage(message: ToWorker): void {

@@ -4,6 +4,9 @@ import { ownPeakMb } from '../machine/platform/process-table.js'
 import { MIB } from '../protocol/limits.js'
 import type { Pipe } from './pipe.js'
 
+/** Getting it makes a context, which is slow. */
+let collector: (() => void) | undefined
+
 /** The daemon looks ten times a second, and would miss a call that goes over `funcRam` and returns in between. */
 export class MemoryLimit {
   readonly #collect: () => void
@@ -15,7 +18,8 @@ export class MemoryLimit {
     private readonly pipe: Pipe
   ) {
     setFlagsFromString('--expose-gc')
-    this.#collect = runInNewContext('gc') as () => void
+    collector ??= runInNewContext('gc') as () => void
+    this.#collect = collector
     this.#collectAboveMb = this.#nextThresholdMb()
   }
 

@@ -1,7 +1,6 @@
 import { mkdirSync, mkdtempSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { setTimeout as sleep } from 'node:timers/promises'
 import { debugFor } from '../../base/debug.js'
 import type { Mount } from '../../machine/platform/namespaces.js'
 import type { WorkerPriority } from '../../machine/platform/priority.js'
@@ -9,6 +8,7 @@ import { ProcessTable } from '../../machine/platform/process-table.js'
 import { Reaper } from '../../machine/platform/processes.js'
 import { baseEnvironment, debugEnvironment } from './environment.js'
 import type { Program } from './python-program.js'
+import { type Tag, UsedWorkers } from './used-workers.js'
 import { type ContainerSetup, WorkerContainer } from './worker-container.js'
 import type { WorkerHandle } from './worker-handle.js'
 import { WorkerProcess } from './worker-process.js'
@@ -17,15 +17,11 @@ const debug = debugFor('node')
 
 const REFILL_DELAY_MS = 250
 const LATEST_REFILL_MS = 15_000
-const KEEP_USED_MS = 30_000
-const UNLOAD_MS = 1000
-const UNLOAD_WAIT_MS = 50
 const MIN_DEFAULT_HEAP_MB = 4096
 
 /** What a worker is started with. */
 export interface WorkerKind {
-  /** Workers with the same tag are interchangeable once their job is unloaded. */
-  tag: { owner: string; setup: string }
+  tag: Tag
   env: Record<string, string>
   /** The job's `funcRam`. */
   ramMb: number | undefined
@@ -48,10 +44,9 @@ export interface SupplyOptions {
 /** Every worker of a node. It keeps some started ahead of need, and some used ones for their client's next job. */
 export class WorkerSupply {
   readonly table = new ProcessTable()
+  readonly used = new UsedWorkers(this.table)
   readonly #all = new Set<WorkerHandle>()
   readonly #spare = new Set<WorkerHandle>()
-  readonly #used = new Map<WorkerHandle, WorkerKind['tag'] & { expiry: NodeJS.Timeout }>()
-  readonly #unloading = new Set<Promise<void>>()
   readonly #scratchRoot = mkdtempSync(join(tmpdir(), 'burla-node-'))
   readonly #reaper = new Reaper(this.#scratchRoot)
   #refill: NodeJS.Timeout | undefined
@@ -71,14 +66,10 @@ export class WorkerSupply {
     return this.#scratchRoot
   }
 
-  take(kind: WorkerKind, gpus: number[], mayBeUsed: boolean): WorkerHandle {
-    const { tag, env, ramMb, container, program, mounts = [] } = kind
-    for (const [worker, { owner, setup, expiry }] of mayBeUsed ? this.#used : []) {
-      if (owner !== tag.owner || setup !== tag.setup) continue
-      clearTimeout(expiry)
-      this.#used.delete(worker)
-      return worker
-    }
+  /** A worker that has had no job yet. */
+  take(kind: WorkerKind, gpus: number[]): WorkerHandle {
+    const { env, ramMb, container, program, mounts = [] } = kind
+    this.used.makeRoom()
     const isPlain =
       Object.keys(env).length === 0 && ramMb === undefined && !container && !program && mounts.length === 0
     const [spare] = isPlain ? this.#spare : []
@@ -86,40 +77,6 @@ export class WorkerSupply {
     this.#spare.delete(spare)
     if (this.options.refill) this.#refill ??= this.#fillWhenQuiet(performance.now() + LATEST_REFILL_MS)
     return spare
-  }
-
-  /** A worker goes on to another job only for the same client, and only if this one left nothing behind in it. */
-  giveBack(worker: WorkerHandle, { tag }: WorkerKind): void {
-    const patience = setTimeout(() => worker.kill(), UNLOAD_MS)
-    const { promise, resolve } = Promise.withResolvers<void>()
-    this.#unloading.add(promise)
-    const settle = (): void => {
-      clearTimeout(patience)
-      this.#unloading.delete(promise)
-      resolve()
-    }
-    worker.setPaused(false)
-    worker.listener = {
-      onExit: settle,
-      onMessage: message => {
-        if (message.type !== 'unloaded') return
-        settle()
-        this.table.refresh()
-        if (!message.clean || this.#stopped || worker.hasDescendants()) return worker.kill()
-        this.#used.set(worker, { ...tag, expiry: setTimeout(() => this.#retire(worker), KEEP_USED_MS) })
-      }
-    }
-    worker.send({ type: 'unload' })
-  }
-
-  /** A client's next job often comes at once, and a moment's wait for its last workers is less than starting others. */
-  async whenUnloaded(): Promise<void> {
-    if (this.#unloading.size > 0) await Promise.race([Promise.all(this.#unloading), sleep(UNLOAD_WAIT_MS)])
-  }
-
-  /** Those kept for one client, or for any. */
-  retireUsed(owner?: string): void {
-    for (const [worker, tag] of this.#used) if (tag.owner === (owner ?? tag.owner)) this.#retire(worker)
   }
 
   async stop(): Promise<void> {
@@ -132,8 +89,7 @@ export class WorkerSupply {
   }
 
   #retire(worker: WorkerHandle): void {
-    clearTimeout(this.#used.get(worker)?.expiry)
-    this.#used.delete(worker)
+    this.used.forget(worker)
     this.#spare.delete(worker)
     worker.kill()
   }
@@ -141,7 +97,7 @@ export class WorkerSupply {
   /** Starting a worker takes CPU, which a running job has better use for. */
   #fillWhenQuiet(byMs: number): NodeJS.Timeout {
     return setTimeout(() => {
-      const isBusy = this.#all.size > this.#spare.size + this.#used.size
+      const isBusy = this.#all.size > this.#spare.size + this.used.freeCount
       if (isBusy && performance.now() < byMs) this.#refill = this.#fillWhenQuiet(byMs)
       else this.#fill()
     }, REFILL_DELAY_MS)

@@ -1,6 +1,7 @@
 import { debugFor } from '../../base/debug.js'
 import { encodeCbor } from '../../protocol/cbor.js'
 import { messageOf } from '../../protocol/errors.js'
+import { KIB } from '../../protocol/limits.js'
 import type { Load } from '../../protocol/messages/worker.js'
 import { DEFAULT_MOUNT } from '../../protocol/volume-names.js'
 import { overLimit } from '../../scheduler/node/memory.js'
@@ -20,6 +21,9 @@ const MAX_START_FAILURES = 3
 const MAX_REASON_CHARS = 2000
 /** Long enough to outlast another job's turn, so that taking turns starts no processes. */
 const KEEP_IDLE_MS = 10_000
+/** What a function has built in less time than this, from less code than this, costs less to build again than a process. */
+const CHEAP_WORK_MS = 50
+const CHEAP_CODE_BYTES = 256 * KIB
 
 /** The files that a job's workers get. */
 export interface JobFiles {
@@ -34,6 +38,7 @@ export interface GroupSetup {
   jobId: string
   kind: WorkerKind
   load(gpus: number[]): Omit<Load, 'paths'>
+  codeBytes: number
   timeoutMs: number | undefined
   /** When its calls last waited for a package. */
   fetchedAtMs?: () => number
@@ -50,6 +55,11 @@ export interface GroupSetup {
 export class WorkerGroup {
   /** Those with no slot come in the order in which they lost it. */
   readonly #workers = new Map<JobWorker, WorkerSlot | undefined>()
+  readonly #loadedAtMs = new WeakMap<JobWorker, number>()
+  /** The slots that wait for another job's worker to be unloaded. */
+  readonly #expecting = new Set<WorkerSlot>()
+  /** Set once the job has failed to load in a used worker, which need not be its own fault. */
+  #needsNewWorkers = false
   /** In a row. Once it has reached `MAX_START_FAILURES`, the job is declined and the count stays there. */
   #startFailures = 0
   #paused = false
@@ -67,12 +77,15 @@ export class WorkerGroup {
     this.#files = setup.files
   }
 
-  /** Undefined once the job has been declined or has ended here. */
+  /** Undefined once the job has been declined or has ended here, and while the slot waits for a used worker. */
   take(slot: WorkerSlot): JobWorker | undefined {
-    if (this.#closed || this.#startFailures >= MAX_START_FAILURES) return undefined
+    if (this.#closed || this.#startFailures >= MAX_START_FAILURES || this.#expecting.has(slot)) return undefined
     try {
-      const worker = this.#idle().at(-1) ?? this.#start(slot.gpus)
+      const worker = this.#idle().at(-1) ?? this.#obtain(slot)
+      if (!worker) return undefined
+      this.supply.used.forget(worker.handle)
       this.#workers.set(worker, slot)
+      if (this.#paused) worker.setPaused(true)
       return worker
     } catch (error) {
       this.#onStartFailure({ reason: `it cannot start a worker: ${messageOf(error)}`, certain: true })
@@ -85,6 +98,7 @@ export class WorkerGroup {
     if (this.#closed || this.setup.endsWithSlot || !worker.takesMore) return false
     this.#workers.delete(worker)
     this.#workers.set(worker, undefined)
+    if (this.#mayGoOn(worker)) this.#offer(worker)
     return true
   }
 
@@ -94,13 +108,16 @@ export class WorkerGroup {
   }
 
   retireIdle(forMs = KEEP_IDLE_MS): void {
-    for (const worker of this.#idle()) if (performance.now() - worker.idleSinceMs >= forMs) worker.stop()
+    for (const worker of this.#idle()) if (performance.now() - worker.idleSinceMs >= forMs) void this.#stop(worker)
   }
 
   /** For a need that has shown only in a call. The inputs go to other nodes, and no attempt is used up. */
   decline(reason: string): void {
     this.#onStartFailure({ reason: reason.slice(0, MAX_REASON_CHARS), certain: true })
-    for (const worker of this.#workers.keys()) worker.kill()
+    for (const worker of this.#workers.keys()) {
+      this.supply.used.forget(worker.handle)
+      worker.kill()
+    }
   }
 
   /** Results that were not delivered are gone, and a later call must not find their files. */
@@ -112,25 +129,64 @@ export class WorkerGroup {
   async close(): Promise<void> {
     this.#closed = true
     for (const worker of this.#idle()) {
-      if (!worker.isLoaded || worker.hasNested || !this.#sharesWorkers) continue
+      if (!this.#mayGoOn(worker)) continue
       this.#workers.delete(worker)
-      this.supply.giveBack(worker.handle, this.setup.kind)
+      this.supply.used.giveBack(worker.handle, this.setup.kind.tag)
     }
-    for (const worker of this.#workers.keys()) worker.stop()
-    await Promise.all([...this.#workers.keys()].map(worker => worker.handle.exited))
+    await Promise.all([...this.#workers.keys()].map(worker => this.#stop(worker)))
   }
 
   /** Whether its workers may come from other jobs, and go on to them. */
   get #sharesWorkers(): boolean {
-    const { endsWithSlot, maxCalls } = this.setup
-    return !endsWithSlot && !this.#files.open && maxCalls === Infinity
+    const { endsWithSlot, maxCalls, kind } = this.setup
+    return !endsWithSlot && !this.#files.open && maxCalls === Infinity && !kind.mounts
+  }
+
+  #mayGoOn(worker: JobWorker): boolean {
+    return this.#sharesWorkers && worker.isLoaded && !worker.hasNested
   }
 
   #idle(): JobWorker[] {
-    return [...this.#workers].filter(([worker, slot]) => !slot && worker.takesMore).map(([worker]) => worker)
+    const isIdle = (worker: JobWorker): boolean => worker.takesMore && !this.supply.used.whenUnloaded(worker.handle)
+    return [...this.#workers].filter(([worker, slot]) => !slot && isIdle(worker)).map(([worker]) => worker)
   }
 
-  #start(gpus: number[]): JobWorker {
+  /** Resolves when the worker has exited, or is no longer this job's. */
+  async #stop(worker: JobWorker): Promise<void> {
+    const unloading = this.supply.used.whenUnloaded(worker.handle)
+    if (unloading) await unloading
+    if (!this.#workers.has(worker)) return
+    this.supply.used.forget(worker.handle)
+    worker.stop()
+    await worker.handle.exited
+  }
+
+  #offer(worker: JobWorker): void {
+    const { kind, codeBytes } = this.setup
+    const workedMs = worker.idleSinceMs - (this.#loadedAtMs.get(worker) ?? 0)
+    this.supply.used.rest(worker.handle, {
+      tag: kind.tag,
+      isCheap: workedMs < CHEAP_WORK_MS && codeBytes < CHEAP_CODE_BYTES,
+      onTaken: () => this.#workers.delete(worker)
+    })
+  }
+
+  /** Undefined if a used worker is about to be free. The slot then asks again. */
+  #obtain(slot: WorkerSlot): JobWorker | undefined {
+    if (!this.#sharesWorkers || this.#needsNewWorkers) return this.#load(slot.gpus, undefined)
+    const { tag } = this.setup.kind
+    const used = this.supply.used.take(tag)
+    const expected = used ? undefined : this.supply.used.expect(tag)
+    if (!expected) return this.#load(slot.gpus, used)
+    this.#expecting.add(slot)
+    void expected.then(() => {
+      this.#expecting.delete(slot)
+      slot.advance()
+    })
+    return undefined
+  }
+
+  #load(gpus: number[], used: WorkerHandle | undefined): JobWorker {
     const { jobId, kind, timeoutMs, fetchedAtMs, maxCalls, keepsWarm } = this.setup
     const load = this.setup.load(gpus)
     const volumes = this.#files.open?.((shard, text) => worker.notify(shard, text))
@@ -138,7 +194,7 @@ export class WorkerGroup {
     let handle: WorkerHandle
     try {
       const all = [...(kind.mounts ?? []), ...(volumes?.mounts ?? []), ...mounts]
-      handle = this.supply.take({ ...kind, mounts: all }, gpus, this.#sharesWorkers)
+      handle = used ?? this.supply.take({ ...kind, mounts: all }, gpus)
     } catch (error) {
       void volumes?.close()
       throw error
@@ -161,6 +217,7 @@ export class WorkerGroup {
           this.#workers.get(worker)?.advance()
         },
         onLoaded: () => {
+          this.#loadedAtMs.set(worker, performance.now())
           // A warm worker that dies by itself after each load would otherwise be started for ever.
           if (!keepsWarm) this.#forgetFailures()
           this.#workers.get(worker)?.advance()
@@ -180,12 +237,13 @@ export class WorkerGroup {
         onGone: failure => {
           const slot = this.#workers.get(worker)
           this.#workers.delete(worker)
-          if (failure) this.#onStartFailure(failure)
+          const mayBeLastJobsFault = used !== undefined && !worker.isLoaded
+          if (failure && mayBeLastJobsFault) this.#turnToNewWorkers(failure)
+          else if (failure) this.#onStartFailure(failure)
           slot?.onWorkerGone()
         }
       }
     )
-    if (this.#paused) worker.setPaused(true)
     return worker
   }
 
@@ -202,6 +260,11 @@ export class WorkerGroup {
     )
     await this.#addingShared
     worker.kill()
+  }
+
+  #turnToNewWorkers({ reason }: StartFailure): void {
+    debug('job %s: a used worker will not do: %s', this.setup.jobId, reason)
+    this.#needsNewWorkers = true
   }
 
   #forgetFailures(): void {

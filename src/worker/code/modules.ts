@@ -4,10 +4,17 @@ import { pathToFileURL } from 'node:url'
 import type { ModuleSource, PathStep } from '../../protocol/code/code.js'
 import { importFrom } from '../../protocol/code/import-from.js'
 import { LIBRARY } from '../library.js'
+import type { Footprint } from './footprint.js'
+
+/** The modules that earlier jobs have loaded, whose packages were the same. */
+const loaded = new Set<string>()
 
 /** Loads Node's modules, and those of the packages that the daemon has laid out for this job. */
 export class Modules {
-  constructor(private readonly packageDirs: string[]) {}
+  constructor(
+    private readonly packageDirs: string[],
+    private readonly footprint: Footprint
+  ) {}
 
   require(source: ModuleSource): unknown {
     if (source.type === 'global') return globalThis
@@ -26,7 +33,14 @@ export class Modules {
   }
 
   /** Wrapped, since awaiting a module that exports `then` would call it. */
-  async load(source: ModuleSource): Promise<{ exports: unknown }> {
+  load(source: ModuleSource): Promise<{ exports: unknown }> {
+    const key = JSON.stringify(source)
+    if (source.type !== 'package' || loaded.has(key)) return this.#load(source)
+    loaded.add(key)
+    return this.footprint.excuse(() => this.#load(source))
+  }
+
+  async #load(source: ModuleSource): Promise<{ exports: unknown }> {
     return {
       exports: 'loader' in source && source.loader === 'import' ? await this.import(source) : this.require(source)
     }

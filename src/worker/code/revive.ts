@@ -22,6 +22,7 @@ import { Definer, type Evaluator, type UnitRuntime } from './define.js'
 import { find, follow, type Modules } from './modules.js'
 import { MendingDecoder, Placeholders } from './pending.js'
 import type * as Setup from './setup.js'
+import { StandingSetup } from './standing.js'
 
 function named<T extends object>(fn: T, { name, length }: { name: string; length: number }): T {
   for (const [key, value] of [
@@ -48,14 +49,16 @@ export function readCode(bytes: Uint8Array): Code {
 
 /** Rebuilds a captured function. Functions are defined first and get their variables last, which allows any cycle. */
 export class Revival extends RefTable {
-  /** The globals that the function brought along. */
-  readonly globals: string[] = []
   readonly rebuilt = new WeakMap<object, () => Rebuilt>()
   /** Whole sentences on what of the script's set-up does not hold here. */
   notices: string[] = []
   /** Given if the function cannot run, since something that it needs could not be made. */
   failure: Error | undefined
   setup: DoneSetup | undefined
+  readonly standing = new StandingSetup({
+    isExport: value => this.#refOf(value)?.kind === 'export',
+    sourceOf: value => this.#sourceIfStateless(value)
+  })
   readonly #placeholders = new Placeholders()
   /** Exports that are not there until a step of the set-up has added them. */
   readonly #lateExports = new Map<number, { exports: unknown; ref: ExportRef }>()
@@ -70,7 +73,9 @@ export class Revival extends RefTable {
 
   constructor(
     private readonly code: Code,
-    private readonly modules: Modules
+    private readonly modules: Modules,
+    /** Gets the names of the globals that the function brings along. */
+    private readonly globals: string[]
   ) {
     super()
     this.#decoder = code.setup ? new MendingDecoder(this, this.#placeholders) : new ValueDecoder(this)
@@ -88,6 +93,7 @@ export class Revival extends RefTable {
     for (const chunk of code.steps) for (const step of decodeCbor(chunk, MAX_WIRE_DEPTH) as Step[]) this.#apply(step)
     this.#bind()
     if (code.setup) await this.#setUp(code.setup)
+    this.standing.finish()
     this.#whenDecoded.length = 0
     for (const [id, ref] of code.refs.entries())
       if (ref.kind === 'object' && !ref.whole) this.ids.delete(this.values[id])
@@ -113,6 +119,20 @@ export class Revival extends RefTable {
 
   override restoreHiddenState(object: object, state: unknown[]): void {
     this.#whenever(state, current => super.restoreHiddenState(object, current))
+  }
+
+  #refOf(value: object): Ref | undefined {
+    const id = this.ids.get(value)
+    return id === undefined ? undefined : this.code.refs[id]
+  }
+
+  /** The frames of compiled code are translated by its own job's units, so such a function cannot stand for another job's. */
+  #sourceIfStateless(fn: object): string | undefined {
+    const ref = this.#refOf(fn)
+    if (ref?.kind !== 'function') return undefined
+    const { source, positions } = this.code.units[ref.unit]!
+    const hasState = ref.bindings.length + ref.loads.length + Object.keys(fn).length > 0 || ref.home !== undefined
+    return hasState || positions || source.startsWith('class') ? undefined : source
   }
 
   /** Now, and each time that a placeholder among the values is replaced. */
@@ -148,7 +168,7 @@ export class Revival extends RefTable {
       this.#data.filter(value => placeholders.isOpen(value)),
       () => this.#bind()
     )
-    const run = new (loadSetup().SetupRun)(setup, this.modules, {
+    const run = new (loadSetup().SetupRun)(setup, this.modules, this.standing, {
       valueAt: index => this.#data[index],
       valueOf: id => this.values[id],
       isMissing: value => placeholders.isOpen(value),

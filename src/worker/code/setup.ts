@@ -18,6 +18,7 @@ import { messageOf, SerializationError } from '../../protocol/errors.js'
 import type { AnyFunction } from '../../protocol/values/kinds.js'
 import { guarded, installGuard } from './guard.js'
 import type { Modules } from './modules.js'
+import type { Made, StandingSetup } from './standing.js'
 import type * as State from './state.js'
 
 const debug = debugFor('worker')
@@ -91,6 +92,7 @@ export class SetupRun {
   constructor(
     private readonly setup: Setup<ModuleSource>,
     private readonly modules: Modules,
+    private readonly standing: StandingSetup,
     private readonly revived: Revived
   ) {
     this.done = { first: setup.first, steps: [], carried: [] }
@@ -101,6 +103,7 @@ export class SetupRun {
       try {
         await this.#repeat(step)
       } catch (error) {
+        this.standing.spoil()
         this.#onFailure(step, error)
       }
       if (this.failure) return
@@ -113,16 +116,28 @@ export class SetupRun {
     const operands = step.source ? undefined : (revived.valueAt(step.operands!) as Operands)
     if (operands && [operands[0], ...operands[2]].some(value => revived.isMissing(value)))
       return debug('%s is left out, since a step that it needs has failed', step.about)
-    let result: unknown
-    const act = (): void => {
-      result = withVariables(step.env ?? [], () => perform(step.how, operands!))
-      if (types.isPromise(result)) result.catch(debug.swallow('the promise of %s has been rejected', step.about))
-    }
-    if (step.source) result = (await this.modules.load(step.source)).exports
-    else if (step.how === 'get' || step.how === 'interop') act()
-    else await guarded(act, step.weight === 'guess')
+    const { result } = step.source
+      ? await this.#load(step.source)
+      : await this.standing.take(step.how, step.weight, operands!, () => this.#perform(step, operands!))
     revived.settle(step.result, result)
     this.done.steps.push({ step, operands, result })
+  }
+
+  async #load(source: ModuleSource): Promise<Made> {
+    const { exports } = await this.modules.load(source)
+    this.standing.noteModule(exports)
+    return { result: exports }
+  }
+
+  async #perform(step: SetupStep<ModuleSource>, operands: Operands): Promise<Made> {
+    let result: unknown
+    const act = (): void => {
+      result = withVariables(step.env ?? [], () => perform(step.how, operands))
+      if (types.isPromise(result)) result.catch(debug.swallow('the promise of %s has been rejected', step.about))
+    }
+    if (step.how === 'get' || step.how === 'interop') act()
+    else await guarded(act, step.weight === 'guess')
+    return { result }
   }
 
   #onFailure({ weight, about }: SetupStep<ModuleSource>, error: unknown): void {
