@@ -1,12 +1,12 @@
 import type { Command } from 'commander'
 import { homeDir, mdnsAllowed } from '../machine/home/home.js'
-import { allContacts, firstContact, unreachableError } from '../mesh/contact.js'
+import { allContacts, firstContact, oldNodes, unreachableError } from '../mesh/contact.js'
 import type { Mesh } from '../mesh/mesh.js'
 import { openDialingMesh } from '../owner/owner-peer.js'
 import { formatAddress } from '../protocol/addresses.js'
 import { PROTOCOL_VERSION } from '../protocol/limits.js'
 import type { Advert, GpuNeed, Presence } from '../protocol/messages/membership.js'
-import { otherRelease } from '../protocol/version.js'
+import { oldRelease, otherRelease } from '../protocol/version.js'
 import { describeGpus } from '../scheduler/fit.js'
 import { oneLine } from './colour.js'
 import { openPeer, requireMesh, withGivenPeers } from './connect.js'
@@ -42,6 +42,8 @@ interface Status {
   nodes: Presence[]
   /** Known to other nodes, but not answering us. */
   unreachable: Pick<Presence, 'name' | 'peerId' | 'addresses'>[]
+  /** The addresses of nodes of protocol 2, which can tell nothing else. */
+  oldReleases: string[]
   jobs: JobStatus[]
   copies: Copies
 }
@@ -97,6 +99,7 @@ async function collect(withLeases: boolean): Promise<Status> {
     unreachable: [...mesh.reported.values()]
       .filter(node => !mesh.nodes.has(node.peerId))
       .map(({ name, peerId, addresses }) => ({ name, peerId, addresses })),
+    oldReleases: oldNodes(mesh),
     jobs: await Promise.all([...adverts.values()].map(advert => describeJob(mesh, advert, holders))),
     copies: await surveying
   }
@@ -108,7 +111,7 @@ function noteOn(node: Presence): string {
   return crowdedBy === undefined ? '' : `other programs use ${crowdedBy} of its CPUs`
 }
 
-function inWords({ nodes, unreachable, jobs, copies }: Status): string {
+function inWords({ nodes, unreachable, oldReleases, jobs, copies }: Status): string {
   const where = ({ addresses: [first] }: Pick<Presence, 'addresses'>): string => (first ? formatAddress(first) : '')
   const nodeRows = [
     ...nodes.map(node => [
@@ -124,7 +127,8 @@ function inWords({ nodes, unreachable, jobs, copies }: Status): string {
       [...node.runtimes, ...pythonsOf(node)].join(', '),
       noteOn(node)
     ]),
-    ...unreachable.map(node => [node.name, '', '', '', '', where(node), '', '', 'does not answer this machine'])
+    ...unreachable.map(node => [node.name, '', '', '', '', where(node), '', '', 'does not answer this machine']),
+    ...oldReleases.map(address => ['', '', '', '', '', formatAddress(address), '', '', `skipped: ${oldRelease()}`])
   ]
   const jobRows = jobs.map(job => [
     job.id,

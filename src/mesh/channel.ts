@@ -123,7 +123,7 @@ export class Channel<Incoming, Outgoing extends Message> {
     const { incoming, maxPayloadBytes, maxMessagesPerSecond } = this.protocol
     return pipe(
       stream.source,
-      decodeFrames(maxPayloadBytes, () => stream.sourceReadableLength?.() ?? 0),
+      decodeFrames(maxPayloadBytes),
       limitRate(maxMessagesPerSecond),
       validateMessages(incoming, () => this.#handlers !== undefined),
       deliverTo(() => this.#handlers)

@@ -2,7 +2,7 @@ import { formatAddress } from '../protocol/addresses.js'
 import { MeshUnreachableError } from '../protocol/errors.js'
 import { PROTOCOL_VERSION } from '../protocol/limits.js'
 import type { Presence } from '../protocol/messages/membership.js'
-import { otherRelease } from '../protocol/version.js'
+import { oldRelease, otherRelease } from '../protocol/version.js'
 import { DIAL_MS, type DialFailure } from './dialer.js'
 import type { Mesh } from './mesh.js'
 
@@ -13,6 +13,7 @@ const MEMBERS_MS = 2500
 
 const IN_WORDS: Record<DialFailure, string> = {
   'wrong-key': 'has a different mesh key',
+  'old-release': 'has an earlier release',
   refused: 'refused the connection',
   self: 'is this node',
   'no-answer': 'did not answer'
@@ -61,10 +62,27 @@ export function lastContacts(mesh: Mesh, couldHelp?: (node: Presence) => boolean
   return waitFor(mesh, DIAL_MS, () => hasTriedAll(mesh, couldHelp))
 }
 
+/** The addresses at which a node of protocol 2 answers with our key. No connection can be made with one. */
+export function oldNodes(mesh: Mesh): string[] {
+  const old = mesh.dialer.outcomes().filter(({ failure }) => failure === 'old-release')
+  const isUpgraded = (peerId?: string): boolean => peerId !== undefined && mesh.isLinked(peerId)
+  return old.filter(({ peerId }) => !isUpgraded(peerId)).map(({ address }) => address)
+}
+
+/** Those nodes, each with what to call it and why it is left out. */
+export function oldNodesInWords(mesh: Mesh): { address: string; name: string; reason: string }[] {
+  return oldNodes(mesh).map(address => ({
+    address,
+    name: `the node at ${formatAddress(address)}`,
+    reason: oldRelease()
+  }))
+}
+
 /** Whether all that answered at the addresses which we were given belongs to another mesh. */
 export function keyWasRejected(mesh: Mesh): boolean {
   return (
     mesh.nodes.size === 0 &&
+    oldNodes(mesh).length === 0 &&
     mesh.dialer.outcomes().some(({ overheard, failure }) => failure === 'wrong-key' && !overheard)
   )
 }
@@ -77,9 +95,12 @@ export function checkReleases(mesh: Mesh, warn: (text: string) => void): void {
   if (foreign.length > 0 && foreign.length === nodes.length)
     throw new MeshUnreachableError(`no node has this release.\n${lines.join('\n')}`)
   for (const line of lines) warn(line)
+  for (const { name, reason } of oldNodesInWords(mesh)) warn(`${name} is left out: ${reason}`)
 }
 
 export function unreachableError(mesh: Mesh): MeshUnreachableError {
+  const old = oldNodesInWords(mesh).map(({ name, reason }) => `${name} is left out: ${reason}`)
+  if (old.length > 0) return new MeshUnreachableError(`no node has this release.\n${old.join('\n')}`)
   const outcomes = mesh.dialer
     .outcomes()
     .sort((a, b) => Number(b.failure === 'wrong-key') - Number(a.failure === 'wrong-key'))

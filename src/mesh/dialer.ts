@@ -12,7 +12,7 @@ export const DIAL_MS = 10_000
 const STAGGER_MS = 200
 const MAX_TARGETS = 4 * MAX_MEMBERS
 
-export type DialFailure = 'wrong-key' | 'refused' | 'self' | 'no-answer'
+export type DialFailure = 'wrong-key' | 'old-release' | 'refused' | 'self' | 'no-answer'
 
 export interface Target {
   address: string
@@ -44,6 +44,7 @@ export interface DialerHooks {
 function classify(error: unknown): DialFailure {
   const name = error instanceof Error ? error.name : undefined
   if (name === 'WrongKeyError') return 'wrong-key'
+  if (name === 'OldReleaseError') return 'old-release'
   // A dial in libp2p raises this only when the peer at the address has our own id.
   if (name === 'InvalidPeerIdError') return 'self'
   return codeOf(error) === 'ECONNREFUSED' ? 'refused' : 'no-answer'
@@ -51,7 +52,8 @@ function classify(error: unknown): DialFailure {
 
 function backoffMs({ failures, failure }: Target): number {
   const jitter = 0.75 + Math.random() / 2
-  if (failure === 'wrong-key') return Math.min(60_000, 2000 * 2 ** failures) * jitter
+  // Neither passes until someone restarts that node, which then dials us.
+  if (failure === 'wrong-key' || failure === 'old-release') return Math.min(60_000, 2000 * 2 ** failures) * jitter
   // After some minutes a machine is likely off for the night. When it returns, it dials the others itself.
   const ceilingMs = failures > 150 ? 20_000 : 2500
   return Math.min(ceilingMs, 50 * 2 ** failures) * jitter
@@ -126,7 +128,7 @@ export class Dialer {
   }
 
   /** What happened at each address so far. There is no failure while the first attempt is under way. */
-  outcomes(): Pick<Target, 'address' | 'failure' | 'overheard'>[] {
+  outcomes(): Pick<Target, 'address' | 'peerId' | 'failure' | 'overheard'>[] {
     return [...this.#targets.values()]
   }
 

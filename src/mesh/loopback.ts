@@ -1,17 +1,15 @@
 import { PassThrough } from 'node:stream'
 import { pipeline } from 'node:stream/promises'
-import { Uint8ArrayList } from 'uint8arraylist'
+import type { Uint8ArrayList } from 'uint8arraylist'
 import { debugFor } from '../base/debug.js'
 
 const debug = debugFor('mesh')
 
 /** As much of a libp2p stream as a channel uses. */
 export interface ByteStream {
-  source: AsyncIterable<Iterable<Uint8Array>>
+  source: AsyncIterable<Uint8Array | Iterable<Uint8Array>>
   sink(source: AsyncIterable<Uint8Array | Uint8ArrayList>): Promise<void>
   abort(error: Error): void
-  /** Bytes that have arrived and have not been read. */
-  sourceReadableLength?(): number
 }
 
 /** Two ends of a stream in memory. libp2p does not let a peer dial itself, and a node may run the jobs that it owns. */
@@ -24,9 +22,7 @@ export function streamPair(): [ByteStream, ByteStream] {
   const there = newWay()
   const back = newWay()
   const end = (incoming: PassThrough, outgoing: PassThrough): ByteStream => ({
-    source: (async function* () {
-      for await (const chunk of incoming) yield new Uint8ArrayList(chunk as Uint8Array)
-    })(),
+    source: incoming,
     sink: source => pipeline(source, outgoing),
     abort: error => {
       there.destroy(error)

@@ -54,6 +54,8 @@ interface MeshEvents {
   advert: [advert: Advert]
   gone: [peerId: string]
   'dial-failed': [address: string, failure: DialFailure]
+  /** A node or script of protocol 2, with our key, was dialed at this host or has dialed from it. */
+  'old-release': [host: string]
 }
 
 /** True for one of the two. By the lower id alone, the lowest of all would make every dial of its own. */
@@ -93,6 +95,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
       store,
       listen: options.node,
       isAway: peerId => mesh.dialer.isAway(peerId),
+      onOldRelease: host => mesh.emit('old-release', host),
       onOverheard: peerId => mesh.overheard.size < MAX_MEMBERS && mesh.overheard.add(peerId)
     })
     const mesh: Mesh = new Mesh(options, host, privateKey, store)
@@ -115,7 +118,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
       isLinked: peerId => this.#links.has(peerId),
       wantsMore: () => this.nodes.size < (options.node ? MAX_NODE_LINKS : MAX_MEMBERS),
       isOwnAddress: address => this.#isOwnAddress(address),
-      onFailure: (address, failure) => this.emit('dial-failed', address, failure),
+      onFailure: (address, failure) => this.#onDialFailed(address, failure),
       onGone: peerId => this.emit('gone', peerId)
     })
     this.#links = new Links(host, {
@@ -257,6 +260,11 @@ export class Mesh extends EventEmitter<MeshEvents> {
       port === this.port &&
       (host === node.host || (['0.0.0.0', '::'].includes(node.host) && isThisMachine(host)))
     )
+  }
+
+  #onDialFailed(address: string, failure: DialFailure): void {
+    if (failure === 'old-release') this.emit('old-release', splitAddress(address).host)
+    this.emit('dial-failed', address, failure)
   }
 
   #learn({ peerId, addresses }: Presence, delayMs = 0): void {

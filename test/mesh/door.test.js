@@ -32,7 +32,7 @@ describe('the door', () => {
     )
   })
 
-  it('gives a plain TCP client nothing but a nonce and noise', async () => {
+  it('gives a plain TCP client nothing but TLS’s alert', async () => {
     const socket = connect(Number(lab.mesh.daemons[0].addresses[0].split('/')[4]), '127.0.0.1')
     const received = []
     socket
@@ -40,7 +40,7 @@ describe('the door', () => {
       .on('error', () => {})
       .write('\x13/multistream/1.0.0\n\x0b/tls/1.0.0\n'.repeat(3))
     await new Promise(resolve => socket.on('close', resolve))
-    assert(Buffer.concat(received).length <= 24 + 16)
+    assert(Buffer.concat(received).length <= 7)
     assert.doesNotMatch(Buffer.concat(received).toString('latin1'), /burla|multistream/)
   })
 

@@ -1,7 +1,7 @@
 // What only the other members can tell.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { counted, listed } from '../../base/format.js'
-import { allContacts, firstContact, keyWasRejected } from '../../mesh/contact.js'
+import { allContacts, firstContact, keyWasRejected, oldNodes } from '../../mesh/contact.js'
 import type { Mesh } from '../../mesh/mesh.js'
 import { WATCH } from '../../mesh/requests.js'
 import { formatAddress, isOnLoopback, isThisMachine, splitAddress } from '../../protocol/addresses.js'
@@ -25,6 +25,15 @@ function openPort(addresses: string[], where: string): string {
   return `Open TCP port ${port} ${where}: sudo ufw allow ${port}/tcp, or sudo firewall-cmd --permanent --add-port=${port}/tcp and --reload.`
 }
 
+const ONE_RELEASE = 'Install one release on all machines, and restart their nodes.'
+
+function checkOldNodes(mesh: Mesh): Finding[] {
+  const addresses = oldNodes(mesh).map(formatAddress)
+  if (addresses.length === 0) return []
+  const what = `The key is right, but an earlier release answers at ${listed(addresses)}. It speaks protocol 2, and this machine ${PROTOCOL_VERSION}, so they do not work together.`
+  return [finding('version', 'problem', what, ONE_RELEASE)]
+}
+
 function whyUnreachable(mesh: Mesh): Finding[] {
   const given = mesh.dialer.outcomes().filter(({ overheard }) => !overheard)
   const withFailure = (...kinds: unknown[]): string[] =>
@@ -43,6 +52,7 @@ function whyUnreachable(mesh: Mesh): Finding[] {
     .filter(one => one.failure === 'wrong-key')
     .map(one => one.address)
   return [
+    ...checkOldNodes(mesh),
     refused.length > 0 &&
       finding(
         'port',
@@ -64,7 +74,7 @@ function whyUnreachable(mesh: Mesh): Finding[] {
         `A mesh with a different key is on this LAN, at ${at(strangers)}.`,
         `If it is the one that you mean: ${newToken}`
       ),
-    given.length === 0 &&
+    given.length + oldNodes(mesh).length === 0 &&
       finding(
         'mesh',
         'problem',
@@ -138,22 +148,23 @@ async function checkOwnPort(mesh: Mesh, own: Presence): Promise<Finding[]> {
   })
 }
 
-function checkVersions(nodes: Presence[]): Finding[] {
-  const remedy = 'Install one release on all machines, and restart their nodes.'
+function checkVersions(nodes: Presence[], old: Finding[]): Finding[] {
   const describe = (some: Presence[]): string =>
     `This machine has burla-node ${VERSION}; ${listed(some.map(node => `${node.name} has ${node.version}`))}.`
   const foreign = nodes.filter(node => node.protocol !== PROTOCOL_VERSION)
   const other = nodes.filter(node => node.protocol === PROTOCOL_VERSION && node.version !== VERSION)
-  if (foreign.length + other.length === 0) return [finding('version', 'ok', `All nodes have burla-node ${VERSION}.`)]
+  if (old.length + foreign.length + other.length === 0)
+    return [finding('version', 'ok', `All nodes have burla-node ${VERSION}.`)]
   return [
+    ...old,
     foreign.length > 0 &&
       finding(
         'version',
         'problem',
         `${describe(foreign)} Their protocols differ, so they do not work together.`,
-        remedy
+        ONE_RELEASE
       ),
-    other.length > 0 && finding('version', 'warning', `${describe(other)} They work together.`, remedy)
+    other.length > 0 && finding('version', 'warning', `${describe(other)} They work together.`, ONE_RELEASE)
   ].filter(one => one !== false)
 }
 
@@ -240,7 +251,7 @@ export async function checkMesh(mesh: Mesh, mdns: boolean): Promise<Finding[]> {
     ...checkSilentNodes(mesh),
     ...asked.flat(),
     ...checkMulticast(mesh, mdns),
-    ...checkVersions(nodes),
+    ...checkVersions(nodes, checkOldNodes(mesh)),
     ...checkOffers(nodes),
     ...checkLoad(nodes)
   ]

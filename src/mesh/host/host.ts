@@ -1,25 +1,20 @@
 import './polyfill.js'
 import { type GossipSub, gossipsub } from '@chainsafe/libp2p-gossipsub'
-import { yamux } from '@chainsafe/libp2p-yamux'
 import { type Identify, identify } from '@libp2p/identify'
-import type { Libp2p, PrivateKey } from '@libp2p/interface'
+import type { Libp2p } from '@libp2p/interface'
 import { type KadDHT, kadDHT, passthroughMapper } from '@libp2p/kad-dht'
 import { type Ping, ping } from '@libp2p/ping'
-import { tcp } from '@libp2p/tcp'
-import { tls } from '@libp2p/tls'
 import { createLibp2p } from 'libp2p'
 import { isOnLoopback, toAddress } from '../../protocol/addresses.js'
 import { KIB, MAX_MEMBERS, MIB } from '../../protocol/limits.js'
+import { MeshTransport, type TransportOptions } from '../wire/transport.js'
 import { multicastDiscovery } from './multicast.js'
-import { keyedProtector } from './protector.js'
 import { DHT_PREFIX, type RecordStore } from './record-store.js'
 import { LEASE_NAMESPACE, selectRecord, verifyRecord } from './signed-records.js'
 
 export type Host = Libp2p<{ identify: Identify; ping: Ping; pubsub: GossipSub; dht: KadDHT }>
 
-export interface HostOptions {
-  key: Uint8Array
-  privateKey: PrivateKey
+export interface HostOptions extends TransportOptions {
   /** Clients do not listen. */
   listen?: { host: string; port: number }
   mdns: boolean
@@ -43,18 +38,7 @@ export async function createHost(options: HostOptions): Promise<Host> {
         return external.length > 0 ? external : all
       }
     },
-    // A sleeping laptop or frozen node may be quiet for long; links decide when to give up.
-    transports: [tcp({ inboundSocketInactivityTimeout: 0, outboundSocketInactivityTimeout: 0 })],
-    connectionProtector: () => keyedProtector(options.key),
-    connectionEncrypters: [tls()],
-    streamMuxers: [
-      yamux({
-        enableKeepAlive: false,
-        maxMessageSize: 320 * KIB,
-        initialStreamWindowSize: MIB,
-        maxStreamWindowSize: 4 * MIB
-      })
-    ],
+    transports: [({ logger }) => new MeshTransport(options, logger)],
     connectionMonitor: { enabled: false },
     connectionGater: { denyDialPeer: peerId => options.isAway(peerId.toString()) },
     // The defaults suit the open internet. Here, dozens of peers may arrive at once from one address.

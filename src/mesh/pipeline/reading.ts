@@ -9,10 +9,7 @@ import { validate } from '../../protocol/messages/fields.js'
 export interface Batch<T> {
   /** Empty if the bytes completed no message. */
   messages: T[]
-  /**
-   * Whether a stage may pause after this batch. It may not before an error, or while more bytes wait to be read:
-   * yamux opens its whole window again at each read, so each such pause would let more bytes pile up.
-   */
+  /** Whether a stage may pause after this batch. It may not before an error, which would have to wait. */
   mayPause: boolean
 }
 
@@ -34,21 +31,19 @@ export interface Clock {
 const REAL_TIME: Clock = { nowMs: () => performance.now(), sleep }
 
 /** The messages before a bad frame are passed on, and then its error is thrown. */
-export function decodeFrames(
-  maxPayloadBytes: number,
-  unreadBytes: () => number
-): Stage<Iterable<Uint8Array>, Batch<unknown>> {
+export function decodeFrames(maxPayloadBytes: number): Stage<Uint8Array | Iterable<Uint8Array>, Batch<unknown>> {
   return async function* (reads) {
     let messages: unknown[] = []
     const reader = new FrameReader(maxPayloadBytes, message => messages.push(message))
-    for await (const chunks of reads) {
+    for await (const read of reads) {
       try {
-        for (const chunk of chunks) reader.push(chunk)
+        // What libp2p read along with the protocol's name comes as bare chunks.
+        for (const chunk of read instanceof Uint8Array ? [read] : read) reader.push(chunk)
       } catch (error) {
         if (messages.length > 0) yield { messages, mayPause: false }
         throw error
       }
-      yield { messages, mayPause: unreadBytes() === 0 }
+      yield { messages, mayPause: true }
       messages = []
     }
   }

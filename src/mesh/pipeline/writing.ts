@@ -123,7 +123,7 @@ export class Outbox implements AsyncIterable<Parts> {
   }
 }
 
-/** Makes one write of each batch. A large part, which can only be the last, is not copied: yamux will do that anyway. */
+/** Makes one write of each batch. A large part, which can only be the last, is not copied. */
 export async function* joinParts(batches: AsyncIterable<Parts>): AsyncGenerator<Uint8Array | Uint8ArrayList> {
   for await (const parts of batches) {
     const lastBytes = parts.at(-1)?.length ?? 0

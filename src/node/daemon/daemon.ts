@@ -3,13 +3,13 @@ import { join } from 'node:path'
 import { DEFAULT_CACHE_GB } from '../../machine/home/cache.js'
 import { type Login, mdnsAllowed, peersFromEnvironment } from '../../machine/home/home.js'
 import { machineName } from '../../machine/platform/system.js'
-import { firstContact, keyWasRejected, unreachableError } from '../../mesh/contact.js'
+import { firstContact, keyWasRejected, oldNodes, unreachableError } from '../../mesh/contact.js'
 import { DEFAULT_PORT, formatAddress, isLoopback } from '../../protocol/addresses.js'
 import { messageOf } from '../../protocol/errors.js'
-import { PROTOCOL_VERSION } from '../../protocol/limits.js'
+import { MAX_MEMBERS, PROTOCOL_VERSION } from '../../protocol/limits.js'
 import type { NodeAvailability, Presence } from '../../protocol/messages/membership.js'
 import { encodeToken, type Invite, meshIdOf, newMeshKey } from '../../protocol/token.js'
-import { otherRelease } from '../../protocol/version.js'
+import { oldRelease, otherRelease } from '../../protocol/version.js'
 import type { HttpService } from '../http/listen.js'
 import { serveMetrics } from '../http/metrics.js'
 import { serveHttp } from '../http/server.js'
@@ -191,6 +191,7 @@ export class Daemon {
     }))
     const { mesh } = node
     this.#watchNodes(node, invite.key)
+    this.#watchOldReleases(node)
     this.#watchForeignMeshes(node, addresses, token === undefined)
     const grower = new Grower(mesh, node.services.peer.waker, settings, event => this.#emit(event))
     mesh.on('advert', advert => grower.onAdvert(advert))
@@ -209,7 +210,7 @@ export class Daemon {
     const isNewHere = !isNewMesh && meshIdOf(invite.key) !== login.savedMeshId()
     const met = await firstContact(mesh, mdns && isNewHere, CONTACT_MS)
     if (isNewHere && keyWasRejected(mesh)) throw unreachableError(mesh)
-    if (isNewHere && !met)
+    if (isNewHere && !met && oldNodes(mesh).length === 0)
       this.#warn(
         'No other node answers yet. This one keeps trying; check that they are running and that no firewall blocks their port.'
       )
@@ -263,6 +264,15 @@ export class Daemon {
     mesh.on('unlinked', peerId => {
       if (names.has(peerId)) this.#emit({ event: 'node-left', name: names.get(peerId)!, peerId })
       names.delete(peerId)
+    })
+  }
+
+  #watchOldReleases({ mesh }: Node): void {
+    const mentioned = new Set<string>()
+    mesh.on('old-release', host => {
+      if (mentioned.has(host) || mentioned.size >= MAX_MEMBERS) return
+      mentioned.add(host)
+      this.#warn(`The node or script at ${host} is left out: ${oldRelease('node')}`)
     })
   }
 

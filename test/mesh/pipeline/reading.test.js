@@ -25,21 +25,17 @@ async function run(stage, inputs, onBatch = () => {}) {
 
 describe('reading a channel', () => {
   describe('decodeFrames', () => {
-    it('gives one batch for each read, which allows a pause only when no bytes wait', async () => {
+    it('gives one batch for each read, be it a list or a bare chunk', async () => {
       const bytes = bytesOf({ type: 'a' }, { type: 'b' })
-      const unread = [5, 0]
-      const stage = decodeFrames(0, () => unread.shift())
-      assert.deepEqual(await run(stage, [[bytes.subarray(0, 3)], [bytes.subarray(3, 9), bytes.subarray(9)]]), {
-        batches: [batch([], false), batch([{ type: 'a' }, { type: 'b' }])]
+      const stage = decodeFrames(0)
+      assert.deepEqual(await run(stage, [bytes.subarray(0, 3), [bytes.subarray(3, 9), bytes.subarray(9)]]), {
+        batches: [batch([]), batch([{ type: 'a' }, { type: 'b' }])]
       })
     })
 
     it('passes on the messages before a bad frame, and none after it', async () => {
       const bytes = bytesOf({ type: 'a' }, { type: 'large', payload: Buffer.alloc(11) }, { type: 'b' })
-      const { batches, error } = await run(
-        decodeFrames(10, () => 0),
-        [[bytes]]
-      )
+      const { batches, error } = await run(decodeFrames(10), [[bytes]])
       assert.deepEqual([batches, error.code], [[batch([{ type: 'a' }], false)], 'PROTOCOL'])
     })
   })
@@ -85,7 +81,7 @@ describe('reading a channel', () => {
       )
     })
 
-    it('puts the pause off while bytes wait', async () => {
+    it('does not pause after a batch that allows none', async () => {
       assert.deepEqual(
         await logOf([
           [0, 150, false],
@@ -189,7 +185,7 @@ describe('reading a channel', () => {
       const receiver = { onMessage: one => delivered.push(one) }
       const code = await pipe(
         reads,
-        decodeFrames(60, () => 0),
+        decodeFrames(60),
         limitRate(1000),
         validateMessages(schema, () => true),
         deliverTo(() => receiver)
