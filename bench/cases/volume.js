@@ -48,10 +48,10 @@ async function throughVolume() {
   }
 }
 
-async function throughStream(key) {
-  const send = await (await import('./bare-pipeline.js')).startSink(key)
+async function throughStream() {
+  const send = await (await import('./bare-pipeline.js')).startSink()
   return rateOf(async () => assert.equal(await send(randomBytes(MIB), BYTES / MIB), BYTES))
 }
 
-console.log(JSON.stringify(await (process.argv[2] === 'bare' ? throughStream(process.argv[3]) : throughVolume())))
+console.log(JSON.stringify(await (process.argv[2] === 'bare' ? throughStream() : throughVolume())))
 process.exit(0)

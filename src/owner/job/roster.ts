@@ -1,7 +1,7 @@
 import { awakeMs } from '../../base/clock.js'
 import { listed } from '../../base/format.js'
 import { present } from '../../base/invariant.js'
-import { allContacts, hasTriedAll, lastContacts } from '../../mesh/contact.js'
+import { allContacts, hasTriedAll, lastContacts, oldNodesInWords } from '../../mesh/contact.js'
 import type { Mesh } from '../../mesh/mesh.js'
 import type { Waker } from '../../mesh/waker.js'
 import { type BurlaError, MeshUnreachableError, NoCapacityError, WorkerStartError } from '../../protocol/errors.js'
@@ -205,6 +205,7 @@ export class Roster {
   }
 
   #candidates(): Presence[] {
+    for (const { address, name, reason } of oldNodesInWords(this.mesh)) this.#leaveOut(address, name, reason)
     for (const node of this.mesh.everyNode()) {
       if (node.protocol !== PROTOCOL_VERSION) this.#leaveOut(node.peerId, node.name, otherRelease(node))
     }
