@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from lab import ROOT, requires, write_files
@@ -235,16 +236,9 @@ def test_a_conda_environment_brings_its_interpreter_libraries_and_programs(bare)
 
 
 def test_a_job_that_the_last_release_has_stored_runs(own, tmp_path):
-    archive = subprocess.run(["git", "archive", "38c6b3b"], cwd=ROOT, capture_output=True)
-    if archive.returncode != 0:
+    if subprocess.run(["git", "cat-file", "-e", "38c6b3b"], cwd=ROOT).returncode != 0:
         pytest.skip("this needs a clone that has the last release")
-    (old := tmp_path / "release").mkdir()
-    subprocess.run(["tar", "x"], cwd=old, input=archive.stdout, check=True)
-    (old / "node_modules").symlink_to(ROOT / "node_modules")
-    # The types take long, and are of no use here.
-    build = (old / "scripts" / "build.js").read_text()
-    (old / "scripts" / "build.js").write_text(build.removesuffix("writeTypes()\n"))
-    subprocess.run(["node", "scripts/build.js"], cwd=old, check=True)
+    old = Path(subprocess.check_output(["node", "scripts/last-release.js"], cwd=ROOT, text=True).strip())
     gate = own.dir / "gate"
     files = {
         "tools/__init__.py": "import os\nUNIT = open(os.path.join(__path__[0], 'unit')).read()",

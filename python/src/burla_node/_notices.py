@@ -11,9 +11,10 @@ _say: Callable[[str], None] = notify
 
 
 def relay_notices(send: Callable[[str], None]) -> None:
-    """For a worker, whose script may hear the same from many."""
+    """For a worker, whose script may hear the same from many. Each job tells afresh."""
     global _say
     _say = send
+    _told.clear()
 
 
 def notify_once(text: str) -> None:

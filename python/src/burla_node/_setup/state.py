@@ -89,14 +89,18 @@ def _of_context_variables() -> Iterator[_Setting]:
                 yield f"{module}.{name}", [module], (*module.split("."), name, "set"), (context[value],), {}
 
 
+def unusual_settings() -> list[_Setting]:
+    """Those of Python and of packages."""
+    return [setting for read in (_of_python, _of_locale, _of_decimal, _of_numpy) for setting in read()]
+
+
 def steps_for_state(to_pickle: ToPickle) -> Iterator[Step]:
-    for read in (_of_python, _of_locale, _of_decimal, _of_numpy, _of_context_variables):
-        for name, hosts, path, arguments, options in read():
-            about = f"the script's {name}"
-            try:
-                data = to_pickle((path, arguments, options))
-            except Exception as error:
-                _debug("cannot pickle %s: %s", about, error)
-                yield Step(action="tell", hosts=hosts, about=about, problem="its value cannot be pickled")
-            else:
-                yield Step(action="restore", hosts=hosts, about=about, pickle=data)
+    for name, hosts, path, arguments, options in [*unusual_settings(), *_of_context_variables()]:
+        about = f"the script's {name}"
+        try:
+            data = to_pickle((path, arguments, options))
+        except Exception as error:
+            _debug("cannot pickle %s: %s", about, error)
+            yield Step(action="tell", hosts=hosts, about=about, problem="its value cannot be pickled")
+        else:
+            yield Step(action="restore", hosts=hosts, about=about, pickle=data)

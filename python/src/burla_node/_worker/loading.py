@@ -13,16 +13,16 @@ from .. import _cbor
 from .._debug import debug_for
 from .._errors import BurlaError, SerializationError
 from .._frames import Message
-from .environment.of_job import enter_environment_of
+from .environment.of_job import enter_environment_of, new_job_folder, remove_job_folder
 from .paths.call_paths import CallPaths
 from .paths.file_hooks import FileHooks
-from .paths.hook import hook_early_copies
+from .paths.hook import hook_early_copies, release_hooks, unwatched
 from .paths.spawn_hooks import SpawnHooks
 from .paths.sqlite_hook import SqliteHook
 from .pipe import Pipe
 from .project import CallProject
 from .reviving import revive_function
-from .settings import apply_after_loading, apply_before_loading
+from .settings import apply_before_loading
 
 _debug = debug_for("worker")
 
@@ -31,7 +31,17 @@ _MAX_TEXT_CHARS = 100_000
 #: As spec/values.md numbers them.
 BUFFER, _ERROR, _DETAILED = 17, 18, 20
 _HIDDEN, _SHOWN = 6, 7
+#: A worker that holds more than this part of `func_ram`, beyond what an empty one does, serves no other job.
+_EMPTY_WORKER_MB, _KEPT_SHARE_OF_LIMIT = 16, 0.1
 _HOOKS_DIR = os.path.join(os.path.dirname(__file__), "paths", "")
+
+
+def _resident_mb() -> float:
+    """Without mapped files. Zero but on Linux, where alone a worker's memory is limited."""
+    with unwatched:
+        status = Path("/proc/self/statm")
+        pages = list(map(int, status.read_text().split())) if status.exists() else [0, 0, 0]
+    return (pages[1] - pages[2]) * os.sysconf("SC_PAGE_SIZE") / 2**20
 
 
 def _drop_hook_frames(report: traceback.TracebackException | None) -> None:
@@ -51,7 +61,14 @@ class LoadedJob:
         self._code = _cbor.loads(terms["payload"] or Path(terms["codeFile"]).read_bytes())
         if self._code["version"] > _CODE_VERSION:
             raise BurlaError(f"the code has format {self._code['version']}, from a newer burla-node")
-        self._environment = enter_environment_of(terms, self._code)
+        self._first_cwd = os.getcwd()
+        self._folder = new_job_folder()
+        variables = dict(os.environ)
+        self._environment = enter_environment_of(terms, self._code, self._folder)
+        #: The variables that the job has set for the programs that it starts, with what they were.
+        self._replaced = {
+            name: variables.get(name) for name, value in os.environ.items() if variables.get(name) != value
+        }
         for file, lines in self._code["lines"].items():
             text = [lines.get(str(number), "\n") for number in range(1, max(map(int, lines), default=0) + 1)]
             linecache.cache[file] = (0, None, text, file)
@@ -67,14 +84,45 @@ class LoadedJob:
 
         self.packer = Packer({})
         settings = self._code.get("settings")
-        apply_before_loading(settings, self.terms, self.paths.strays)
+        self._setup = apply_before_loading(settings, self.terms, self.paths.strays)
         self.function, self._classes = revive_function(self._code, self.paths.modules)
         shipped_classes.update(self._classes)
-        apply_after_loading(settings, self.paths.strays)
+        if self._setup:
+            self._setup.after_loading()
         # A detached job is read by scripts that do not have these classes.
         self.packer = Packer(
             {} if self.terms.get("detached") else {kind: token for token, kind in self._classes.items()}
         )
+
+    def lasting_part(self) -> str | None:
+        """What would be left of the job after `unload`, as far as that can be told beforehand."""
+        from .leaving import users_code
+
+        if not self._setup:
+            return "code of version 1"
+        limit_mb = self.terms.get("ramLimitMb")
+        if limit_mb and _resident_mb() - _EMPTY_WORKER_MB > limit_mb * _KEPT_SHARE_OF_LIMIT:
+            return "memory that would count against the next function"
+        return self._setup.lasting_part() or users_code.lasting_part()
+
+    def unload(self) -> bool:
+        """Returns whether the process is fit for another job. The job cannot go on in either case."""
+        from .leaving import users_code
+
+        assert self._setup
+        self._setup.undo()
+        marks = users_code.take_out()
+        self._environment.leave()
+        release_hooks()
+        for name, value in self._replaced.items():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})
+        os.chdir(self._first_cwd)
+        remove_job_folder(self._folder)
+        linecache.clearcache()
+        # The last shard, and the hooks' owners, may be about for a moment longer.
+        vars(self).clear()
+        return users_code.is_gone(marks)
 
     def traceback_of(self, error: BaseException) -> str:
         """With the paths that the user's files have on the client."""

@@ -1,4 +1,4 @@
-"""The Python worker, which runs one job and ends with it. spec/worker.md describes what it speaks."""
+"""The Python worker, which has one job loaded at a time. spec/worker.md describes what it speaks."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 from .. import _current_link, _volume
 from .._call import running
-from .._debug import send_debug_lines_to
+from .._debug import debug_for, send_debug_lines_to
 from .._errors import ConfigurationError
 from .._frames import Message
 from .loading import LoadedJob
@@ -21,6 +21,8 @@ from .pipe import NodeLink, Pipe
 from .shard import ShardRun
 from .shard_files import note_failure
 from .volumes import CallVolumes
+
+_debug = debug_for("worker")
 
 
 def _no_volumes(*_: Any) -> NoReturn:
@@ -33,6 +35,7 @@ class Worker(NodeLink):
     def __init__(self, pipe: Pipe) -> None:
         super().__init__(pipe)
         self._work: queue.SimpleQueue[Message] = queue.SimpleQueue()
+        self._job: LoadedJob | None = None
         self._volumes: CallVolumes | None = None
         self._run: ShardRun | None = None
         self._cancelled: int | None = None
@@ -44,14 +47,36 @@ class Worker(NodeLink):
 
     def serve(self) -> None:
         threading.Thread(target=self._listen, daemon=True).start()
-        job = self._load(self._work.get())
-        while message := self._work.get():
-            with self._turn:
-                if job is None or message["shard"] == self._cancelled:
-                    continue
-                run = self._run = ShardRun(message, job, self._pipe, self._volumes)
-            run.run()
-            self._run = None
+        while True:
+            self._do(self._work.get())
+
+    def _do(self, message: Message) -> None:
+        if message["type"] == "load":
+            self._job = self._load(message)
+        elif message["type"] == "unload":
+            self._unload()
+        else:
+            self._run_shard(message)
+
+    def _run_shard(self, shard: Message) -> None:
+        with self._turn:
+            if self._job is None or shard["shard"] == self._cancelled:
+                return
+            run = self._run = ShardRun(shard, self._job, self._pipe, self._volumes)
+        run.run()
+        self._run = None
+
+    def _unload(self) -> None:
+        """A job that is seen to have left something stays loaded. If that shows only afterwards, the process ends."""
+        lasting = self._job.lasting_part() if self._job else "a job that has not loaded"
+        if lasting or not self._job:
+            _debug("this worker serves no other job, because of: %s", lasting)
+            return self._pipe.send({"type": "unloaded", "clean": False})
+        if not self._job.unload():
+            _debug("this worker ends, since a package holds on to the code of its job")
+            sys.exit(0)
+        self._job = self._cancelled = None
+        self._pipe.send({"type": "unloaded", "clean": True})
 
     def _load(self, terms: Message) -> LoadedJob | None:
         job = None
@@ -87,7 +112,7 @@ class Worker(NodeLink):
 
     def _take(self, message: Message) -> None:
         kind = message["type"]
-        if kind in ("load", "shard"):
+        if kind in ("load", "shard", "unload"):
             self._work.put(message)
         elif kind == "nested":
             self.deliver(message["payload"])
@@ -95,9 +120,6 @@ class Worker(NodeLink):
             self._volumes.receive(message["payload"])
         elif kind == "cancel":
             self._cancel(message["shard"])
-        elif kind == "unload":
-            # There is no telling what a job has left in the modules that it has imported.
-            self._pipe.send({"type": "unloaded", "clean": False})
         elif kind == "abort":
             os._exit(0)
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import builtins
 import io
 import pickle
 import sys
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 from .._frames import Message
@@ -23,6 +25,14 @@ def _reader_for(modules: dict[str, Message], files: ModulePaths) -> Callable[[by
     finder = OwnFinder(modules, files)
     finder.install()
     return lambda data: Unpickler(data, finder.state)
+
+
+def renew_main() -> None:
+    """Each job has one of its own, which can be collected with it."""
+    main = ModuleType("__main__")
+    vars(main)["__builtins__"] = builtins
+    for name in sys.modules.keys() & {"__main__", "__mp_main__"}:
+        sys.modules[name] = main
 
 
 def revive_script(code: Message, files: ModulePaths) -> tuple[Callable[..., Any], dict[str, Any]]:
@@ -48,6 +58,7 @@ def revive_script(code: Message, files: ModulePaths) -> tuple[Callable[..., Any]
 
 def revive_function(code: Message, files: ModulePaths) -> tuple[Callable[..., Any], dict[str, Any]]:
     """This runs the user's own modules, which may raise anything. The classes and functions are by their tokens."""
+    renew_main()
     if "script" not in code:
         # Code of version 1.
         entry = pickle.loads(code.pop("entry"))

@@ -20,6 +20,10 @@ _PATH_FILES_NOT_RUN = ("editable", "-nspkg.pth")
 _CONDA_DATA = {"SSL_CERT_FILE": "ssl/cacert.pem", "PYTHONTZPATH": "share/zoneinfo"}
 
 
+def is_our_finder(finder: object) -> bool:
+    return type(finder).__module__.startswith("burla_node.")
+
+
 class Environment:
     """`terms` has `imports`, and unless this is the script's machine, `own`, `dir` and `socket`."""
 
@@ -32,6 +36,8 @@ class Environment:
         self.files = OwnFiles(terms.get("own"), roots, self.node)
         self.files.project = terms.get("project")
         self.installed = Installed(self.node, self._layout["modules"], self._imports) if self.node else None
+        #: As it was before `enter`, and after.
+        self._paths: tuple[list[str], list[str]] = ([], [])
 
     @property
     def is_in_container(self) -> bool:
@@ -39,15 +45,25 @@ class Environment:
 
     def enter(self) -> None:
         global _current
-        _current = self
+        is_first, _current = _current is None, self
         if self.files.dir is not None:
             sys.meta_path.insert(0, Finder(self.files, self.installed, self._imports))
-        sys.path[:] = self._path()
+        self._paths = (list(sys.path), self._path())
+        sys.path[:] = self._paths[1]
         if self.node is None:
             return
         if not self.is_in_container:
             sys.prefix = sys.exec_prefix = self.node.file(self._layout["prefix"])
-        self._run_path_files(self.node)
+        if is_first:
+            self._run_path_files(self.node)
+
+    def leave(self) -> None:
+        """What packages have added to the path stays with them."""
+        before, entered = self._paths
+        sys.path[:] = [*before, *(one for one in sys.path if one not in entered)]
+        sys.meta_path[:] = [one for one in sys.meta_path if not is_our_finder(one)]
+        for folder in [one for one in sys.path_importer_cache if self.files.has(one)]:
+            del sys.path_importer_cache[folder]
 
     def pass_on(self, file: str) -> None:
         """To the programs that this process starts. The terms are left in `file`."""

@@ -11,6 +11,7 @@ from typing import Any
 
 from ... import _cbor
 from ..._frames import Message
+from ..paths.hook import unwatched
 from ..paths.strays import OWN_PREFIX
 from .entering import Environment
 from .node import mirrored
@@ -43,10 +44,25 @@ def _unpack_modules(code: Message, package_dirs: list[str], own: str) -> dict[st
     return {"folders": folders, "placed": [], "aliases": []}
 
 
-def enter_environment_of(terms: Message, code: Message) -> Environment:
-    """`terms` is the message `load`."""
+def new_job_folder() -> str:
     folder = os.path.join(_scratch(), f"{OWN_PREFIX}modules-{os.urandom(4).hex()}")
     os.mkdir(folder)
+    return folder
+
+
+def remove_job_folder(folder: str) -> None:
+    """Not by `shutil`, whose import takes longer than a small map."""
+    with unwatched:
+        for entry in list(os.scandir(folder)):
+            if entry.is_dir(follow_symlinks=False):
+                remove_job_folder(entry.path)
+            else:
+                os.unlink(entry.path)
+        os.rmdir(folder)
+
+
+def enter_environment_of(terms: Message, code: Message, folder: str) -> Environment:
+    """`terms` is the message `load`."""
     is_packed = code["version"] == 1
     own = folder if is_packed or terms.get("environment") else None
     imports = _unpack_modules(code, terms["packageDirs"], folder) if is_packed else terms["imports"]

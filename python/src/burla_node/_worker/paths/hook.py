@@ -40,12 +40,14 @@ class Hook:
         self.__name__ = self.__qualname__ = str(original.__name__)
         self.__module__ = original.__module__
         self.__doc__ = original.__doc__
-        self._instead = instead
+        #: None between two jobs.
+        self.instead: Callable[..., Any] | None = instead
 
     def __call__(self, /, *args: Any, **options: Any) -> Any:
-        if unwatched.depth:
+        instead = self.instead
+        if instead is None or unwatched.depth:
             return self.__wrapped__(*args, **options)
-        return self._instead(self.__wrapped__, *args, **options)
+        return instead(self.__wrapped__, *args, **options)
 
     def __reduce__(self) -> str:
         return self.__name__
@@ -54,12 +56,27 @@ class Hook:
         return repr(self.__wrapped__)
 
 
+#: By the module and name of the function, the innermost first. Packages hold on to them, so the next job gets the same.
+_hooks: dict[tuple[str, str], list[Hook]] = {}
+
+
+def release_hooks() -> None:
+    for layers in _hooks.values():
+        for layer in layers:
+            layer.instead = None
+
+
 def hook(name: str, owners: tuple[Any, ...], instead: Callable[..., Any]) -> None:
     """`instead` gets the original function, and then the arguments. A function that this system lacks is left out."""
     original = getattr(owners[0], name, None)
     if original is None:
         return
+    layers = _hooks.setdefault((owners[0].__name__, name), [])
+    if released := next((one for one in layers if one.instead is None), None):
+        released.instead = instead
+        return
     replacement = Hook(original, instead)
+    layers.append(replacement)
     for owner in owners:
         setattr(owner, name, replacement)
     for functions in _CAPABILITIES:

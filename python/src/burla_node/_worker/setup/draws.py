@@ -32,6 +32,12 @@ def _plain(state: Any) -> Any:
     return [part.tolist() if hasattr(part, "tolist") else part for part in parts if not isinstance(part, dict)]
 
 
+def reseed() -> None:
+    """For the next job, since a call may have seeded them."""
+    for module in filter(is_imported, GLOBAL_GENERATORS):
+        sys.modules[module].seed()
+
+
 class GlobalGenerators:
     def __init__(self, seeded: dict[str, str]) -> None:
         """`seeded` has the script's statement by the module of each generator that it has seeded."""

@@ -24,16 +24,18 @@ class Stopped(BaseException):
 
 
 class Guard:
-    def __init__(self, is_in_package: Callable[[], bool]) -> None:
-        """What a package does as it is imported, such as filling its cache, is not the script's doing."""
-        self._is_in_package = is_in_package
+    """A process has one, since its audit hook can never be removed."""
+
+    def __init__(self) -> None:
+        #: What a package does as it is imported, such as filling its cache, is not the script's doing.
+        self.is_in_package: Callable[[], bool] = lambda: False
         self._thread: int | None = None
         self._is_installed = False
 
     @contextmanager
     def on(self) -> Iterator[None]:
         if not self._is_installed:
-            # It can never be removed, so a job that has no use for it does not get it.
+            # It slows every job down, so a worker that has no use for it does not get it.
             sys.addaudithook(self._audit)
             self._is_installed = True
         # Handlers hold on to the streams, so those are changed and not replaced.
@@ -53,7 +55,7 @@ class Guard:
         if self._thread is None or self._thread != threading.get_ident():
             return
         effect = "write a file" if event == "open" and arguments[2] & _WRITING else _EFFECTS.get(event)
-        if effect is None or unwatched.depth or self._is_in_package():
+        if effect is None or unwatched.depth or self.is_in_package():
             return
         is_pythons_own = isinstance(arguments[0], int) or "__pycache__" in str(arguments[0]) if arguments else False
         if not is_pythons_own:

@@ -6,13 +6,15 @@ import sys
 import threading
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 from ..._frames import Message
 
 #: Warnings pass over the frames of this file when they look for the line to blame.
 _MACHINERY_FILE = "<frozen importlib._bootstrap>"
+_machinery: Any = sys.modules["_frozen_importlib"]
+_PYTHONS_OWN = _machinery._find_and_load
 
 
 def is_imported(module: str) -> bool:
@@ -28,13 +30,18 @@ class _InThread(threading.local):
 
 class Imports:
     def __init__(
-        self, lists: list[Message], undo_later: Callable[[ExitStack, bool], None], after: Callable[[], None]
+        self,
+        lists: list[Message],
+        undo_later: Callable[[ExitStack, bool], None],
+        after: Callable[[], None],
+        around_package: Callable[[str], AbstractContextManager[object]],
     ) -> None:
         """`lists` have the modules that the script has imported. `after` is called when any import has succeeded.
 
         `undo_later` is called as the outermost import of one of those begins, with whether it is the user's own.
+        `around_package` is entered for the outermost import of anything but the script's own modules.
         """
-        self._undo_later, self._after = undo_later, after
+        self._undo_later, self._after, self._around_package = undo_later, after, around_package
         self._installed, self.own = (
             {name for one in lists for name in zlib.decompress(one[origin]).decode().split()}
             for origin in ("installed", "own")
@@ -76,8 +83,7 @@ class Imports:
 
     def install(self) -> None:
         """Both the statement and `import_module` look this function up by its name each time."""
-        machinery: Any = sys.modules["_frozen_importlib"]
-        original = machinery._find_and_load
+        original = _PYTHONS_OWN
 
         def _find_and_load(name: str, *rest: Any, **options: Any) -> Any:
             if name in sys.modules:
@@ -86,9 +92,11 @@ class Imports:
             is_repeated = is_own or name in self._installed
             if is_repeated:
                 self._begin_repeating(is_own)
+            around = nullcontext() if is_own or self.is_in_package() else self._around_package(name)
             self._thread.packages += not is_own
             try:
-                module = original(name, *rest, **options)
+                with around:
+                    module = original(name, *rest, **options)
             finally:
                 self._thread.packages -= not is_own
                 if is_repeated:
@@ -97,4 +105,7 @@ class Imports:
             return module
 
         _find_and_load.__code__ = _find_and_load.__code__.replace(co_filename=_MACHINERY_FILE)
-        machinery._find_and_load = _find_and_load
+        _machinery._find_and_load = _find_and_load
+
+    def uninstall(self) -> None:
+        _machinery._find_and_load = _PYTHONS_OWN

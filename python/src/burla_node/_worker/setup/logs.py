@@ -14,6 +14,7 @@ from ..._debug import debug_for
 from ..._frames import Message
 from ..._notices import notify_once
 from ..._setup.logs import console_of, name_of, tell_of_lost_logger
+from ..leaving.loggers import all_loggers
 from .imports import is_imported
 
 _debug = debug_for("worker")
@@ -138,11 +139,6 @@ def _apply(name: str, described: Message) -> None:
     logger.handlers = list(_handlers(described["handlers"], logger.handlers))
 
 
-def _loggers() -> list[logging.Logger]:
-    named = list(logging.root.manager.loggerDict.values())
-    return [logging.root, *(logger for logger in named if isinstance(logger, logging.Logger))]
-
-
 class Logs:
     def __init__(self, described: Message) -> None:
         self._described = described
@@ -193,7 +189,7 @@ class Logs:
     def kept(self) -> Iterator[None]:
         """What a module logs as it is imported, the script has shown, and the handlers that it adds, the script has."""
         before = [(one, one.level, one.propagate, list(one.handlers), list(one.filters)) for one in self._applied]
-        disabled = {logger for logger in _loggers() if logger.disabled}
+        disabled = {logger for logger in all_loggers() if logger.disabled}
         try:
             with self._muted():
                 yield
@@ -201,5 +197,5 @@ class Logs:
             for logger, level, propagate, handlers, filters in before:
                 logger.level, logger.propagate, logger.handlers, logger.filters = level, propagate, handlers, filters
             # `dictConfig` disables the loggers that happen to exist, which here are others than in the script.
-            for logger in _loggers():
+            for logger in all_loggers():
                 logger.disabled = logger in disabled

@@ -10,8 +10,10 @@ from collections.abc import Callable
 from contextlib import nullcontext
 
 from ..._debug import debug_for
+from ..._errors import BurlaError
 from ..._notices import notify_once
 from ..._setup.step import Step, follow
+from ..leaving.footprint import Footprint
 from .filters import without_warnings
 from .guard import Guard, Stopped
 from .imports import Imports, is_imported
@@ -25,16 +27,46 @@ def _is_due(step: Step) -> bool:
     return not step["hosts"] or any(map(is_imported, step["hosts"]))
 
 
+class _Standing:
+    """What set-up has done to this process's packages. It outlasts the job, so the next one must ask for the same."""
+
+    def __init__(self) -> None:
+        #: The pickles of the last job's steps, in their order, and of all that have been taken.
+        self.asked: list[bytes] = []
+        self.taken: set[bytes] = set()
+        #: A `with` of the script's lasts as long as this worker.
+        self.entered: list[object] = []
+
+    def go_on_to(self, steps: list[Step]) -> None:
+        asked = [one["pickle"] for one in steps if "pickle" in one and one["action"] != "restore"]
+        is_in_order = self.taken.isdisjoint(self.asked) or asked[: len(self.asked)] == self.asked
+        if not is_in_order or not self.taken.issubset(one.get("pickle") for one in steps):
+            raise BurlaError("this worker's packages have been set up for another job")
+        self.asked = asked
+
+
+_standing = _Standing()
+_guard = Guard()
+
+
 class Steps:
-    def __init__(self, steps: list[Step], imports: Imports) -> None:
-        #: In the script's order.
-        self._left = list(steps)
-        self._imports = imports
-        self._guard = Guard(imports.is_in_package)
+    def __init__(self, steps: list[Step], imports: Imports, footprint: Footprint) -> None:
+        """Raises if an earlier job has set a package up in another way. The node then starts a new worker."""
+        _standing.go_on_to(steps)
+        _guard.is_in_package = imports.is_in_package
+        self._all = steps
+        #: In the script's order. A setting that can be read back is restored for each job.
+        self._left = [one for one in steps if one["action"] == "restore" or one.get("pickle") not in _standing.taken]
+        self._imports, self._footprint = imports, footprint
         #: A step imports modules, and the end of each import asks for the steps that are due.
         self._taking = threading.Lock()
-        #: A `with` of the script's lasts as long as this worker.
-        self._entered: list[object] = []
+        #: The next job would skip such a step, and so give no notice of it.
+        self.has_failed = False
+
+    def module_that_sets_up(self) -> str | None:
+        """One of the user's that has run here. The next job would run it again, on packages that are set up already."""
+        names = (one.get("unless") or one.get("module") for one in self._all)
+        return next((name for name in names if name in self._imports.own and name in sys.modules), None)
 
     def import_due_plug_ins(self) -> None:
         self._take_all(lambda step: step["action"] == "import" and step["module"] not in self._imports.own)
@@ -66,6 +98,7 @@ class Steps:
         except (Exception, SystemExit, Stopped) as error:
             _debug("cannot repeat %s: %s", step["about"], error)
             self._left = [one for one in self._left if one is not step]
+            self.has_failed = True
             reason = (
                 str(error) if isinstance(error, Stopped) else f"it fails there with {type(error).__name__}: {error}"
             )
@@ -78,12 +111,13 @@ class Steps:
         if action == "import":
             return self._import(step["module"])
         may_import_own = action == "call" and "unless" in step
-        with self._guard.on() if may_import_own else nullcontext():
+        with _guard.on() if may_import_own else nullcontext():
             path, arguments, options = pickle.loads(step["pickle"])
         if step.get("unless") in sys.modules:
             # One of the values is that module's.
             return None
-        with without_warnings():
+        _standing.taken.add(step["pickle"])
+        with without_warnings(), self._footprint.excused():
             if action == "restore":
                 follow(path)(*arguments, **options)
             elif action == "assign":
@@ -95,16 +129,16 @@ class Steps:
         if module not in self._imports.own:
             importlib.import_module(module)
             return
-        with self._guard.on():
+        with _guard.on():
             importlib.import_module(module)
 
     def _call(
         self, setter: Callable[..., object], arguments: list[object], options: dict[str, object], enters: bool
     ) -> None:
-        with self._guard.on():
+        with _guard.on():
             result = setter(*arguments, **options)
             if enters:
-                self._entered.append(result)
+                _standing.entered.append(result)
                 result.__enter__()  # type: ignore[attr-defined]
 
 

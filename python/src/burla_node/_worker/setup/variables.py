@@ -88,6 +88,10 @@ class VariableWatch:
         if hasattr(sys.modules.get("subprocess"), "_fork_exec"):
             vars(sys.modules["subprocess"])["_fork_exec"] = _posixsubprocess.fork_exec
 
+    def uninstall(self) -> None:
+        environ: Any = os.environ
+        environ._data = os.environb._data = dict(dict.items(environ._data))  # type: ignore[attr-defined]
+
     def on_missed(self, name: str) -> None:
         frame = _reader() if name in self._unread else None
         if frame is None:
