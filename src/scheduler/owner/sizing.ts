@@ -12,8 +12,10 @@ import { remaining } from './demand.js'
 import type { Range } from './open-inputs.js'
 import type { OwnerState, ShardState } from './state.js'
 
-/** A few quick calls say little about the next thousand. */
-const MAX_GROWTH = 8
+/** A few quick calls say little about the next thousands, but a worker hands back a shard that proves too long. */
+const MAX_GROWTH = 64
+/** Once one has, the calls are known to differ. */
+const MAX_GROWTH_AFTER_OVERRUN = 8
 /** A map's shards may take the time that it has run, divided by this. */
 const AGE_PER_SHARD = 2
 
@@ -28,14 +30,21 @@ function targetMs(job: OwnerState, nowMs: number): number {
   return Math.max(grownMs, SHARD_TARGET_MS * shardTimeScale(job.plan.spec))
 }
 
+/** A small shard that ends at once shows mostly what any shard costs, so it does not make calls count as slower. */
+function msPerInputAfter({ sizing }: OwnerState, count: number, elapsedMs: number): number {
+  const isMostlyOverhead = count < sizing.inputs && elapsedMs < SHORTEST_SHARD_MS
+  return Math.min(elapsedMs / count, isMostlyOverhead ? sizing.msPerInput : Infinity)
+}
+
 export function resize(job: OwnerState, shard: ShardState, nowMs: number): void {
   job.sizing.sinceMs = Math.min(job.sizing.sinceMs, shard.sentAtMs)
   const count = shard.next - shard.start
   if (count === 0 || shard.sizing !== job.sizing.generation) return
-  const msPerInput = shard.elapsedMs / count
+  const msPerInput = msPerInputAfter(job, count, shard.elapsedMs)
   const byTime = targetMs(job, nowMs) / msPerInput
   const byBytes = MAX_SHARD_BYTES / (shard.resultBytes / count)
-  const byEvidence = Math.max(job.sizing.inputs, count * MAX_GROWTH)
+  const growth = job.sizing.generation === 0 ? MAX_GROWTH : MAX_GROWTH_AFTER_OVERRUN
+  const byEvidence = Math.max(job.sizing.inputs, count * growth)
   job.sizing.inputs = Math.max(1, Math.floor(Math.min(byTime, byBytes, byEvidence, MAX_SHARD_INPUTS)))
   job.sizing.msPerInput = msPerInput
 }
@@ -58,10 +67,14 @@ export function plannedCount(job: OwnerState, open: Range): number {
   return Math.min(most, job.sizing.inputs, Math.max(fairPart, worthSending))
 }
 
-/** When a worker should hand back the rest of a shard, if that is later than its default. */
+/**
+ * When a worker should hand back the rest of a shard, if that is later than the usual budget. A worker that runs in the
+ * script's own folder cannot tell that its job has files, so it is told of their longer budget too.
+ */
 export function budgetMs(job: OwnerState, count: number): number | undefined {
   const { msPerInput } = job.sizing
   if (job.pool || count <= 1 || msPerInput === Infinity) return undefined
-  const budget = (SHARD_BUDGET_MS / SHARD_TARGET_MS) * Math.min(longestMs(job), count * msPerInput)
-  return budget > SHARD_BUDGET_MS * shardTimeScale(job.plan.spec) ? budget : undefined
+  const expectedMs = Math.min(longestMs(job), count * msPerInput)
+  const plannedMs = Math.max(expectedMs, SHARD_TARGET_MS * shardTimeScale(job.plan.spec))
+  return plannedMs > SHARD_TARGET_MS ? (SHARD_BUDGET_MS / SHARD_TARGET_MS) * plannedMs : undefined
 }

@@ -65,7 +65,7 @@ interface Sizing {
   inputs: number
   /** It rises when `inputs` is reset, so that shards cut before then do not undo that. */
   generation: number
-  /** Of the last shard that ended with results; Infinity before the first. */
+  /** Of the last shard whose results showed it; Infinity before the first. */
   msPerInput: number
   /** When the earliest shard to have ended was sent, or `inputs` was reset. Shards grow with the time since. */
   sinceMs: number
