@@ -1,14 +1,19 @@
-import { spawn } from 'node:child_process'
-import { once } from 'node:events'
-import { closeSync, fstatSync, mkdtempSync, openSync, readFileSync, rmSync } from 'node:fs'
+import { randomUUID } from 'node:crypto'
+import { closeSync, fstatSync, openSync, readSync, unlinkSync } from 'node:fs'
 import { join } from 'node:path'
+import { debugFor } from '../base/debug.js'
 import type { Volume } from '../client/options/volume-types.js'
 import type { CommandOutcome } from '../protocol/code/command.js'
 import { currentCall } from '../protocol/code/current-call.js'
 import { codeOf, messageOf } from '../protocol/errors.js'
 import { MIB } from '../protocol/limits.js'
 import { SCRATCH } from './paths/call-paths.js'
+import { unwatched } from './paths/fs-hooks.js'
+import { showToWatcher } from './paths/spawn-hooks.js'
 import { OWN_PREFIX } from './paths/strays.js'
+import { type Program, Programs } from './programs.js'
+
+const debug = debugFor('worker')
 
 const MAX_OUTPUT_MB = 128
 const LOOK_EVERY_MS = 100
@@ -18,6 +23,19 @@ interface Ended extends Omit<CommandOutcome, 'node'> {
   problem?: string
 }
 
+type Output = Program['outputs'][number]
+
+let latest: { place: string; programs: Programs } | undefined
+
+/** A job of commands runs no code of the user's in the worker, so the environment is read once for it. */
+function programsFor(cwd: string): Programs {
+  const place = `${currentCall().jobId} ${cwd}`
+  if (latest?.place === place) return latest.programs
+  latest?.programs.close()
+  latest = { place, programs: new Programs({ ...process.env, PWD: cwd }) }
+  return latest.programs
+}
+
 function whyNotStarted(program: string, error: unknown): string {
   if (codeOf(error) === 'ENOENT') return `there is no program ${JSON.stringify(program)}`
   return codeOf(error) === 'EACCES'
@@ -25,31 +43,55 @@ function whyNotStarted(program: string, error: unknown): string {
     : `${JSON.stringify(program)} cannot be started: ${messageOf(error)}`
 }
 
-/** Output goes to files: Node's pipes are sockets, which a program cannot open as /dev/stdout. */
-async function execute([program = '', ...args]: string[], cwd: string, outputDir: string): Promise<Ended> {
-  const paths = ['stdout', 'stderr'].map(name => join(outputDir, name))
-  const files = paths.map(path => openSync(path, 'a'))
-  const isTooMuch = (): boolean => files.reduce((sum, file) => sum + fstatSync(file).size, 0) > MAX_OUTPUT_MB * MIB
-  let timer: NodeJS.Timeout | undefined
+/**
+ * Output goes to files: Node's pipes are sockets, which a program cannot open as /dev/stdout. Each command has new ones,
+ * since a process that it leaves behind may go on writing.
+ */
+function openOutput(): Output {
+  const path = join(SCRATCH, `${OWN_PREFIX}output-${randomUUID()}`)
+  return { path, fd: unwatched(() => openSync(path, 'ax+', 0o600)) }
+}
+
+function removeOutput({ path, fd }: Output): void {
+  closeSync(fd)
   try {
-    const child = spawn(program, args, {
-      cwd,
-      env: { ...process.env, PWD: cwd },
-      stdio: ['ignore', ...files],
-      windowsHide: true
-    })
-    timer = setInterval(() => isTooMuch() && child.kill('SIGKILL'), LOOK_EVERY_MS)
-    const [exitCode, signal] = (await once(child, 'exit')) as [number | null, string | null]
-    if (isTooMuch())
+    unwatched(() => unlinkSync(path))
+  } catch (error) {
+    debug('cannot remove the output of a command: %s', error)
+  }
+}
+
+const sizeOf = ({ fd }: Output): number => fstatSync(fd).size
+const isTooMuch = (sizes: number[]): boolean => sizes.reduce((sum, size) => sum + size) > MAX_OUTPUT_MB * MIB
+
+function read({ fd }: Output, size: number): Buffer {
+  const bytes = Buffer.allocUnsafe(size)
+  let filled = 0
+  while (filled < size) {
+    const count = readSync(fd, bytes, filled, size - filled, filled)
+    if (count === 0) break
+    filled += count
+  }
+  return bytes.subarray(0, filled)
+}
+
+async function execute(argv: string[], cwd: string, outputs: Output[]): Promise<Ended> {
+  let kill: (() => void) | undefined
+  const timer = setInterval(() => isTooMuch(outputs.map(sizeOf)) && kill?.(), LOOK_EVERY_MS)
+  try {
+    const programs = programsFor(cwd)
+    const program = { ...showToWatcher(argv, cwd, programs.env), outputs }
+    const { exitCode, signal } = await programs.run(program, given => (kill = given))
+    const sizes = outputs.map(sizeOf)
+    if (isTooMuch(sizes))
       return { stdout: NOTHING, stderr: NOTHING, exitCode, problem: `it printed more than ${MAX_OUTPUT_MB} MB` }
     const problem =
       exitCode === 0 ? undefined : signal ? `it was ended by ${signal}` : `it exited with code ${exitCode}`
-    return { stdout: readFileSync(paths[0]!), stderr: readFileSync(paths[1]!), exitCode, problem }
+    return { stdout: read(outputs[0]!, sizes[0]!), stderr: read(outputs[1]!, sizes[1]!), exitCode, problem }
   } catch (error) {
-    return { stdout: NOTHING, stderr: NOTHING, exitCode: null, problem: whyNotStarted(program, error) }
+    return { stdout: NOTHING, stderr: NOTHING, exitCode: null, problem: whyNotStarted(argv[0] ?? '', error) }
   } finally {
     clearInterval(timer)
-    for (const file of files) closeSync(file)
   }
 }
 
@@ -62,17 +104,13 @@ function failure(problem: string, outcome: CommandOutcome): Error {
 /** Runs in a volume, or else where the worker's calls do: in the caller's folder, in a copy of it, or in a scratch folder. */
 export async function runCommand(argv: string[], place: string | Volume): Promise<CommandOutcome> {
   const { node } = currentCall()
-  const outputDir = mkdtempSync(join(SCRATCH, `${OWN_PREFIX}command-`))
+  const outputs = [openOutput(), openOutput()]
   try {
-    const { problem, ...ended } = await execute(
-      argv,
-      typeof place === 'string' ? process.cwd() : place.path(),
-      outputDir
-    )
+    const { problem, ...ended } = await execute(argv, typeof place === 'string' ? process.cwd() : place.path(), outputs)
     const outcome = { ...ended, node }
     if (problem) throw failure(problem, outcome)
     return outcome
   } finally {
-    rmSync(outputDir, { recursive: true, force: true })
+    for (const output of outputs) removeOutput(output)
   }
 }

@@ -50,6 +50,23 @@ function seen(args: unknown[]): unknown[] {
   return args.map(changed)
 }
 
+/** For a program that is started in a way that no hook sees. Returns what it has to be started with. */
+export function showToWatcher(argv: string[], cwd: string, env: object): { argv: string[]; cwd: string } {
+  const [newArgv, options] = seen([argv, { cwd, env }]) as [string[], { cwd: string }]
+  return { argv: newArgv, cwd: options.cwd }
+}
+
+/** For our own programs, and those that the watcher has been shown. */
+export function spawnUnwatched<T>(action: () => T): T {
+  const saved = watcher
+  watcher = undefined
+  try {
+    return action()
+  } finally {
+    watcher = saved
+  }
+}
+
 function hook(owner: object, key: string, change: (args: unknown[]) => unknown[]): void {
   const original = Reflect.get(owner, key) as (...args: unknown[]) => unknown
   const apply = (_: unknown, self: unknown, args: unknown[]): unknown => Reflect.apply(original, self, change(args))

@@ -1,9 +1,15 @@
 import assert from 'node:assert/strict'
-import { existsSync, readdirSync, readFileSync } from 'node:fs'
+import { chmodSync, existsSync, readdirSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { CLI } from '../../../scripts/local-mesh.js'
 import { sharedMesh } from '../../harness/mesh.js'
 import { isAlive, until, writeFiles } from '../../harness/processes.js'
+
+const jsonLines = text =>
+  text
+    .trim()
+    .split('\n')
+    .map(line => JSON.parse(line))
 
 describe('burla-node map', () => {
   const lab = sharedMesh({ cpus: 2 }, { cpus: 2 })
@@ -42,10 +48,7 @@ describe('burla-node map', () => {
       ...shell('echo $1 >> ran; echo $1; [ $1 != 2 -o -e fixed ] || { echo no >/dev/stderr; exit 7; }')
     ]
     const { code, stdout, stderr } = await map(args, '1\n\n2\n3\n').ended
-    const [first, { error, ...second }, third] = stdout
-      .trim()
-      .split('\n')
-      .map(line => JSON.parse(line))
+    const [first, { error, ...second }, third] = jsonLines(stdout)
     assert.deepEqual(
       [code, first, third.stdout],
       [1, { index: 0, input: '1', exitCode: 0, stdout: '1\n', stderr: '' }, '3\n']
@@ -91,6 +94,44 @@ describe('burla-node map', () => {
     running.process.kill('SIGINT')
     assert.equal((await running.ended).signal, 'SIGINT')
     await until(() => !isAlive(Number(readFileSync(join(dir, 'c'), 'utf8'))))
+  })
+
+  it('tells exit codes, signals and programs that cannot start apart', async () => {
+    const { dir, map } = folder({ plain: '', code: 'exit 143', signal: 'kill $$' })
+    for (const script of ['code', 'signal']) chmodSync(join(dir, script), 0o755)
+    const { stdout } = await map(['--json', '--', '{}'], './code\n./signal\n./plain\nnone-such\ncd').ended
+    assert.deepEqual(
+      jsonLines(stdout).map(({ exitCode, error }) => [exitCode, error.message]),
+      [
+        [143, 'it exited with code 143'],
+        [null, 'it was ended by SIGTERM'],
+        [null, '"./plain" is not executable'],
+        [null, 'there is no program "none-such"'],
+        [null, 'there is no program "cd"']
+      ]
+    )
+  })
+
+  it('stops a command that prints too much, and keeps a leftover process out of the next one’s output', async () => {
+    const script = `case $1 in
+      floods) head -c 135000000 /dev/zero; exec sleep 300;;
+      leaves) (until [ -e go ]; do sleep 0.02; done; echo late; touch said) & ;;
+      next) touch go; until [ -e said ]; do sleep 0.02; done; echo own > /dev/stdout;;
+    esac`
+    const { stdout } = await folder().map(['--json', '-j', '1', ...shell(script)], 'floods\nleaves\nnext').ended
+    assert.deepEqual(
+      jsonLines(stdout).map(line => line.error?.message ?? line.stdout),
+      ['it printed more than 128 MB', '', 'own\n']
+    )
+  })
+
+  it('counts a command that kills its parent as a crash, and ends it', async () => {
+    const { dir, map } = folder()
+    const script = '[ $1 = fine ] && exec echo fine; echo $$ >> pids; kill -9 $PPID; exec sleep 300'
+    const { code, stdout } = await map(shell(script), 'kills\nfine').ended
+    assert.deepEqual([code, stdout], [1, 'fine\n'])
+    const pids = readFileSync(join(dir, 'pids'), 'utf8').trim().split('\n').map(Number)
+    await until(() => !pids.some(isAlive))
   })
 
   it('tells bad usage, failed inputs and a job that cannot run apart, and runs nothing of a bad file', async () => {
