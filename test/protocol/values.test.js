@@ -4,10 +4,22 @@ import { Socket } from 'node:net'
 import { inspect } from 'node:util'
 import { runInNewContext } from 'node:vm'
 import fc from 'fast-check'
+import { encodeCbor } from '../../src/protocol/cbor.js'
+import { ProtocolError } from '../../src/protocol/errors.js'
 import { MIB } from '../../src/protocol/limits.js'
+import { CellList, holdsCells } from '../../src/protocol/values/cell-list.js'
+import { CellWriter } from '../../src/protocol/values/cell-writer.js'
 import { fromCell, packCells, toCell, unpackCells } from '../../src/protocol/values/cells.js'
 
-const travel = async value => fromCell(unpackCells(packCells([await toCell(value)]), 1)[0])
+/** A value has two ways, alone and in a shard. They must agree to the byte, since checkpoints know inputs by those. */
+async function travel(value) {
+  const writer = new CellWriter()
+  await writer.add(value, undefined)
+  const cells = CellList.of(writer.take(), 1)
+  const alone = await toCell(value)
+  assert.ok(Buffer.from(packCells([cells.cellAt(0)])).equals(packCells([alone])), 'the bytes differ')
+  return cells.valueAt(0, undefined)
+}
 const show = value => inspect(value, { depth: null, maxArrayLength: null, maxStringLength: null, showHidden: true })
 
 async function assertTravels(value) {
@@ -18,7 +30,7 @@ async function assertTravels(value) {
 
 function refusal(value) {
   try {
-    toCell(value)
+    new CellWriter().add(value, undefined)
   } catch (error) {
     return error.toError('result').message
   }
@@ -181,6 +193,113 @@ describe('the value codec', () => {
     assert.match(
       refusal({ parts: [new ArrayBuffer(200 * MIB), new ArrayBuffer(57 * MIB)] }),
       /^result\.parts\[1\].*limit of 256 MB/
+    )
+  })
+})
+
+describe('a shard of values', () => {
+  const numbers = fc.oneof(
+    fc.double(),
+    fc.integer({ min: -(2 ** 33), max: 2 ** 33 }),
+    fc.constantFrom(23, 24, 255, 256, 65_535, 65_536, -24, -25, -(2 ** 31), 2 ** 31, 2 ** 32 - 1, 2 ** 32)
+  )
+  const key = fc.oneof(fc.constantFrom('id', 'Aa', 'BB', 'é', 'Ã©', '7', '', '__proto__'), anyString)
+  const plain = fc.anything({
+    key,
+    values: [
+      numbers,
+      anyString,
+      fc.string({ maxLength: 300, size: 'max' }),
+      fc.boolean(),
+      fc.constantFrom(null, undefined),
+      fc.array(numbers, { maxLength: 20, size: 'max' })
+    ],
+    withDate: true,
+    maxDepth: 3
+  })
+
+  function written(values) {
+    const writer = new CellWriter()
+    for (const value of values) writer.add(value, undefined)
+    return writer.take()
+  }
+
+  it('has the cells that cbor-x makes of each, and gives the values back from any cut (property)', () => {
+    const property = fc.property(fc.array(plain, { minLength: 1 }), fc.nat(), (values, cut) => {
+      const payload = written(values)
+      const cells = unpackCells(payload, values.length)
+      assert.deepEqual(Buffer.from(encodeCbor(cells)), Buffer.from(encodeCbor(values.map(value => toCell(value)))))
+      const rest = values.slice(cut % values.length)
+      const bytes = CellList.of(payload, values.length).slice(cut % values.length, values.length).bytes
+      const list = CellList.of(bytes, rest.length)
+      assert.equal(show(rest.map((_, at) => list.valueAt(at, undefined))), show(rest))
+    })
+    fc.assert(property, { seed: 20, numRuns: 1000 })
+  })
+
+  it('keeps what sets an object apart from its like neighbours', async () => {
+    const like = () => ({ id: 1, tags: ['a'], when: new Date(5) })
+    const shared = { n: 1 }
+    const odd = [
+      Object.freeze(like()),
+      Object.defineProperty(like(), 'hidden', { value: 1 }),
+      Object.defineProperty(like(), 'id', { writable: false }),
+      { ...like(), [Symbol.for('mark')]: 1 },
+      { ...like(), id: -0 },
+      { ...like(), tags: Object.assign(['a'], { extra: 1 }) },
+      { ...like(), when: Object.assign(new Date(5), { zone: 'UTC' }) },
+      Object.assign(Object.create(null), like()),
+      [...Array.from({ length: 40 }, like), shared, shared]
+    ]
+    for (const value of odd) await assertTravels(value)
+    const [first, second] = (await travel(odd.at(-1))).slice(-2)
+    assert.equal(first, second)
+  })
+
+  it('reads a getter once, and is unharmed by a value that it refuses', () => {
+    let reads = 0
+    const writer = new CellWriter()
+    writer.add(
+      {
+        a: 1,
+        get b() {
+          return ++reads
+        }
+      },
+      undefined
+    )
+    assert.throws(() => writer.add({ a: 1, b: new WeakMap() }, undefined))
+    writer.add({ a: 2 }, undefined)
+    assert.deepEqual(
+      unpackCells(writer.take(), 2).map(cell => fromCell(cell)),
+      [{ a: 1, b: 1 }, { a: 2 }]
+    )
+  })
+
+  it('is read as cbor-x reads it, or refused, when it is damaged (property)', () => {
+    const sample = written([{ id: 70_000, name: 'é', at: [1.5, null] }, 'text', -300, { more: new Date(0) }])
+    const outcome = read => {
+      try {
+        return show(read())
+      } catch (error) {
+        assert.ok(error instanceof ProtocolError, error)
+        return 'refused'
+      }
+    }
+    const property = fc.property(fc.nat(sample.length - 1), fc.nat(255), (at, byte) => {
+      const payload = sample.with(at, byte)
+      if (!holdsCells(payload, 4)) return
+      const list = CellList.of(payload, 4)
+      for (const [place, cell] of unpackCells(payload, 4).entries())
+        assert.equal(
+          outcome(() => list.valueAt(place, undefined)),
+          outcome(() => fromCell(cell))
+        )
+    })
+    fc.assert(property, { seed: 21, numRuns: 3000 })
+    assert.deepEqual(
+      [holdsCells(sample, 4), holdsCells(sample, 3), holdsCells(sample.subarray(0, -1), 4)],
+      [true, false, false]
     )
   })
 })

@@ -5,7 +5,7 @@ import { errorToPlain, ProtocolError, ResourceExhaustedError } from '../../proto
 import { MAX_PENDING_INPUTS, MAX_PENDING_JOBS, MIB } from '../../protocol/limits.js'
 import type { Ask, Ending, Entry, StoredError, Submission } from '../../protocol/messages/queue.js'
 import { encodeRecord } from '../../protocol/queues/records.js'
-import { holdsCells } from '../../protocol/values/cells.js'
+import { holdsCells } from '../../protocol/values/cell-list.js'
 import { inputsFile } from './files.js'
 import { PendingJob } from './pending-job.js'
 import type { QueueReplica } from './replica.js'

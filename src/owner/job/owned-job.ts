@@ -9,7 +9,7 @@ import type { NodeMessage, OwnerMessage } from '../../protocol/messages/lease.js
 import type { Advert } from '../../protocol/messages/membership.js'
 import type { JobEvent } from '../../protocol/messages/orders.js'
 import type { Changes } from '../../protocol/messages/volume.js'
-import { holdsCells } from '../../protocol/values/cells.js'
+import { holdsCells } from '../../protocol/values/cell-list.js'
 import { drive } from '../../scheduler/driver.js'
 import { inputsWanted, poolSize } from '../../scheduler/owner/demand.js'
 import { stepOwner } from '../../scheduler/owner/owner.js'

@@ -1,13 +1,11 @@
-import { debugFor } from '../../base/debug.js'
-import { checkShape, decodeCbor, encodeCbor } from '../cbor.js'
+import { decodeCbor, encodeCbor } from '../cbor.js'
 import { ProtocolError } from '../errors.js'
 import { MAX_VALUE_BYTES, MAX_VALUE_DEPTH } from '../limits.js'
+import { CborWriter, treeBytes } from './cbor-writer.js'
 import { ValueDecoder } from './decode.js'
 import { type Mode, survivesCbor, tooLarge, ValueEncoder } from './encode.js'
 import { whenBlobsAreRead } from './host-objects.js'
 import type { Refs, Wire } from './kinds.js'
-
-const debug = debugFor('owner')
 
 /**
  * One input or result, fixed at the moment it was produced: a small primitive as it is, anything else as
@@ -18,7 +16,7 @@ export type Cell = null | undefined | boolean | number | string | Uint8Array
 /** A level of a value takes up to four levels of CBOR. */
 export const MAX_WIRE_DEPTH = 4 * MAX_VALUE_DEPTH + 16
 const MAX_INLINE_CHARS = 4096
-const LARGE_CELL_BYTES = 65_536
+export const LARGE_CELL_BYTES = 65_536
 const FEW_CELLS = 256
 /** CBOR's first bytes for a length of 32 bits. */
 const [BYTES_HEAD, ARRAY_HEAD] = [0x5a, 0x9a]
@@ -29,24 +27,34 @@ export function encodeWire(wire: Wire): Uint8Array {
   return bytes
 }
 
+/** A large one is copied once, into a buffer of its size. */
+function encodeTree(wire: Wire): Uint8Array {
+  const bytes = treeBytes(wire)
+  if (bytes > MAX_VALUE_BYTES) throw tooLarge()
+  if (bytes < LARGE_CELL_BYTES) return encodeCbor(wire)
+  const out = new CborWriter(Buffer.alloc(0))
+  out.reserve(bytes)
+  out.tree(wire)
+  return out.bytes.subarray(0, bytes)
+}
+
 /** Throws a `Refusal`. Returns a promise only if the value holds a Blob. */
 export function encodeValue(value: unknown, mode: Mode, refs?: Refs): Uint8Array | Promise<Uint8Array> {
-  return whenBlobsAreRead(() => encodeWire(new ValueEncoder(mode, refs).encode(value)))
+  return whenBlobsAreRead(() => encodeTree(new ValueEncoder(mode, refs).encode(value)))
 }
 
 export function decodeValue(bytes: Uint8Array, refs?: Refs): unknown {
   return new ValueDecoder(refs).decode(decodeCbor(bytes, MAX_WIRE_DEPTH) as Wire)
 }
 
+export function isOwnCell(value: unknown): value is Exclude<Cell, Uint8Array> {
+  if (typeof value === 'number') return !Object.is(value, -0)
+  if (typeof value === 'string') return value.length <= MAX_INLINE_CHARS && survivesCbor(value)
+  return value === undefined || value === null || typeof value === 'boolean'
+}
+
 export function toCell(value: unknown, refs?: Refs): Cell | Promise<Cell> {
-  if (
-    typeof value === 'number'
-      ? !Object.is(value, -0)
-      : value === undefined || value === null || typeof value === 'boolean'
-  )
-    return value as Cell
-  if (typeof value === 'string' && value.length <= MAX_INLINE_CHARS && survivesCbor(value)) return value
-  return encodeValue(value, 'data', refs)
+  return isOwnCell(value) ? value : encodeValue(value, 'data', refs)
 }
 
 export function fromCell(cell: Cell, refs?: Refs): unknown {
@@ -74,17 +82,7 @@ export function packCells(cells: Cell[]): Uint8Array {
   return Buffer.concat([headOf(ARRAY_HEAD, cells.length), ...parts])
 }
 
-/** Checks a payload without decoding it. */
-export function holdsCells(payload: Uint8Array, count: number): boolean {
-  try {
-    const { items, isArray } = checkShape(payload, 1)
-    return isArray && items === count + 1
-  } catch (error) {
-    debug('a payload of %d bytes does not hold its %d values: %s', payload.length, count, error)
-    return false
-  }
-}
-
+/** For a payload with its head, where each cell is wanted by itself. */
 export function unpackCells(payload: Uint8Array, count: number): Cell[] {
   const cells = decodeCbor(payload, 1)
   if (!Array.isArray(cells) || cells.length !== count) throw new ProtocolError(`payload does not hold ${count} values`)

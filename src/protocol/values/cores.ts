@@ -4,6 +4,8 @@ import { Kind, type Wire } from './kinds.js'
 import { beneath } from './refusal.js'
 import { extraKeysOfArray, extraKeysOfView, nearestErrorClass, viewName } from './shapes.js'
 
+export const LEAST_PACKED_NUMBERS = 16
+
 /** The encoder, as far as a core needs it for what it contains. */
 export interface Walk {
   encode(value: unknown): Wire
@@ -71,7 +73,7 @@ function arrayCore(walk: Walk, array: unknown[]): Core {
       empty
     }
   }
-  const packed = numbers && length >= 16
+  const packed = numbers && length >= LEAST_PACKED_NUMBERS
   walk.spend(packed ? length * 8 : length)
   const encode = (): Wire[] =>
     packed
