@@ -17,7 +17,9 @@ export const DEFER_VALUE_DEPTH = 64
 /** For what cannot be put off that way, such as dates that are properties of dates. */
 export const MAX_VALUE_DEPTH = 128
 
-export const MAX_SHARD_INPUTS = 8192
+export const MAX_SHARD_INPUTS = 65_536
+/** In one record of a queue's files, and so in a queue's shard. Also in one batch. */
+export const MAX_RECORD_INPUTS = 8192
 export const MAX_SHARD_BYTES = MIB
 /** A batch is cut short past this. It is larger than a shard's limit, since a batch of images should stay whole. */
 export const MAX_BATCH_BYTES = 64 * MIB
@@ -42,6 +44,8 @@ export const MAX_INLINE_CODE_BYTES = 128 * KIB
 /** What a worker takes before it runs anything, which does not count against `funcRam`. */
 export const WORKER_OVERHEAD_MB = 48
 export const MAX_LOG_LINE_CHARS = MIB
+/** How many calls may have their lines in one log. */
+export const MAX_LOG_CALLS = 4096
 export const MAX_CLAIM_SLOTS = 4096
 /** An advert lists only the lowest open shards. That keeps it near 1 KB, and bounds how far a claim can jump ahead. */
 export const MAX_ADVERT_SHARDS = 32

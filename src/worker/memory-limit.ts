@@ -7,6 +7,9 @@ import type { Pipe } from './pipe.js'
 /** Getting it makes a context, which is slow. */
 let collector: (() => void) | undefined
 
+export const isOverLimit = (limitMb: number): boolean =>
+  process.resourceUsage().maxRSS / 1024 > limitMb && ownPeakMb() > limitMb
+
 /** The daemon looks ten times a second, and would miss a call that goes over `funcRam` and returns in between. */
 export class MemoryLimit {
   readonly #collect: () => void
@@ -25,7 +28,7 @@ export class MemoryLimit {
 
   /** Does not return if the worker has been over its limit. */
   check(): void {
-    if (process.resourceUsage().maxRSS / 1024 <= this.limitMb || ownPeakMb() <= this.limitMb) return
+    if (!isOverLimit(this.limitMb)) return
     this.pipe.send({ type: 'over-memory' })
     process.kill(process.pid, 'SIGKILL')
   }

@@ -1,7 +1,9 @@
 import { Writable } from 'node:stream'
 import { sendDebugLinesTo } from '../base/debug.js'
 import { KIB } from '../protocol/limits.js'
+import type { Log } from '../protocol/messages/lease.js'
 import type { Pipe } from './pipe.js'
+import { WatchedShard } from './shards/watched-shard.js'
 
 const PIECE_BYTES = 256 * KIB
 const MAX_DEBUG_LINE_CHARS = 2000
@@ -9,6 +11,14 @@ const MAX_DEBUG_LINE_CHARS = 2000
 /** A worker's stderr is the job's output, so its debug lines go to the daemon's log. Log nothing while `pipe` is locked. */
 export function redirectDebugLines(pipe: Pipe): void {
   sendDebugLinesTo(line => pipe.send({ type: 'debug', text: line.slice(0, MAX_DEBUG_LINE_CHARS).toWellFormed() }))
+}
+
+function print(pipe: Pipe, stream: Log['stream'], index: number | undefined, text: string | Buffer): void {
+  if (text.length === 0) return
+  if (index !== undefined && WatchedShard.current?.holdOutput(stream, index, text)) return
+  const bytes = typeof text === 'string' ? Buffer.from(text) : text
+  for (let at = 0; at < bytes.length; at += PIECE_BYTES)
+    pipe.send({ type: 'output', index, stream, payload: bytes.subarray(at, at + PIECE_BYTES) })
 }
 
 /**
@@ -21,10 +31,10 @@ export function redirectOutput(pipe: Pipe, currentIndex: () => number | undefine
     ['stderr', 2]
   ] as const) {
     const writable = new Writable({
-      write(chunk: Buffer, _encoding, done): void {
-        for (let at = 0; at < chunk.length; at += PIECE_BYTES) {
-          pipe.send({ type: 'output', index: currentIndex(), stream, payload: chunk.subarray(at, at + PIECE_BYTES) })
-        }
+      decodeStrings: false,
+      write(chunk: string | Buffer, encoding, done): void {
+        const isEncoded = typeof chunk === 'string' && encoding !== 'utf8'
+        print(pipe, stream, currentIndex(), isEncoded ? Buffer.from(chunk, encoding) : chunk)
         done()
       }
     })

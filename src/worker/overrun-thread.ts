@@ -1,24 +1,63 @@
-// A call that blocks the main thread would hold up the rest of its shard. This thread hands those inputs back.
-// It has no debug log of its own: an error ends it, and the main thread logs that.
+// A call that blocks the main thread would hold up its shard. This thread hands back the inputs after that call, and
+// sends the results and output from before it. It has no debug log of its own: an error ends it, and the main thread logs that.
 import { workerData } from 'node:worker_threads'
-import { clockMs, Pipe, Shared } from './pipe.js'
+import { isOverLimit } from './memory-limit.js'
+import { Pipe } from './pipe.js'
+import { clockMs, SharedShard } from './shards/shared-shard.js'
+import { Double, SharedMemory, Word } from './shared-memory.js'
 
-const pipe = new Pipe(workerData as SharedArrayBuffer)
-
-for (;;) {
-  const serial = Atomics.load(pipe.words, Shared.serial)
-  const patienceMs =
-    Atomics.load(pipe.words, Shared.notStarted) > 0 ? pipe.doubles[Shared.dueAtMs]! - clockMs() : Infinity
-  if (Atomics.wait(pipe.words, Shared.serial, serial, patienceMs) !== 'timed-out') continue
-  pipe.locked(() => {
-    if (Atomics.load(pipe.words, Shared.serial) !== serial) return
-    const notStarted = Atomics.exchange(pipe.words, Shared.notStarted, 0)
-    if (notStarted > 0)
-      pipe.sendLocked({
-        type: 'return',
-        shard: pipe.doubles[Shared.shard]!,
-        from: pipe.doubles[Shared.end]! - notStarted,
-        reason: 'overrun'
+class Overseer extends SharedShard {
+  run(): never {
+    const { words } = this
+    Atomics.store(words, Word.isWatched, 1)
+    for (;;) {
+      const serial = Atomics.load(words, Word.serial)
+      const patienceMs = Math.min(this.#untilDueMs(), this.isGathering ? this.lookEveryMs : Infinity)
+      if (Atomics.wait(words, Word.serial, serial, patienceMs) !== 'timed-out') continue
+      this.pipe.locked(() => {
+        if (Atomics.load(words, Word.serial) === serial) this.#look()
       })
-  })
+    }
+  }
+
+  #nowMs(): number {
+    return clockMs() - this.doubles[Double.clockLeadMs]!
+  }
+
+  #untilDueMs(): number {
+    const hasBacklog = Atomics.load(this.words, Word.notStarted) > 0
+    return hasBacklog ? this.doubles[Double.dueAtMs]! - this.#nowMs() : Infinity
+  }
+
+  #callMs(): number {
+    return Math.max(0, this.#nowMs() - this.doubles[Double.calledAtMs]!)
+  }
+
+  #look(): void {
+    const { words, doubles, pipe, id: shard } = this
+    const isDue = this.#untilDueMs() <= 0
+    const isSlow = isDue || this.#callMs() >= this.lookEveryMs
+    // The main thread publishes and then reads this word, and we do the reverse, so one of us sends each result.
+    const endsGathering = isSlow && Atomics.exchange(words, Word.isGathering, 0) === 1
+    const notStarted = isDue ? Atomics.exchange(words, Word.notStarted, 0) : 0
+    pipe.flushLocked()
+    if (isDue || this.isTimed) this.#sendPublished()
+    if (endsGathering && this.isTimed) pipe.sendLocked({ type: 'running', shard, forMs: this.#callMs() })
+    if (notStarted > 0)
+      pipe.sendLocked({ type: 'return', shard, from: doubles[Double.end]! - notStarted, reason: 'overrun' })
+  }
+
+  #sendPublished(): void {
+    const { words, doubles, pipe } = this
+    const end = Atomics.load(words, Word.resultBytes)
+    if (end <= words[Word.sentResultBytes]!) return
+    const limitMb = doubles[Double.ramLimitMb]!
+    if (limitMb > 0 && isOverLimit(limitMb)) {
+      pipe.sendLocked({ type: 'over-memory' })
+      process.kill(process.pid, 'SIGKILL')
+    }
+    this.sendResultsLocked(pipe.memory.results.subarray(0, end), doubles[Double.calledAtMs]!)
+  }
 }
+
+new Overseer(new Pipe(new SharedMemory(workerData as SharedArrayBuffer))).run()

@@ -88,5 +88,10 @@ def _read(data: bytes, at: int, count: int) -> tuple[list[Any], int]:
     return values, at
 
 
+def loads_cells(data: bytes, count: int) -> list[Any]:
+    """The first `count` cells of a shard, whose list may have no head."""
+    return loads(data)[:count] if data[0] & 0xE0 == _ARRAY else _read(data, 0, count)[0]
+
+
 def loads(data: bytes) -> Any:
     return _read(data, 0, 1)[0][0]

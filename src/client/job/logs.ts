@@ -1,4 +1,5 @@
 import type { Log } from '../../protocol/messages/lease.js'
+import { logsByCall } from '../../protocol/printed.js'
 import { isRedraw, rowsOfRedraw } from '../../protocol/redraws.js'
 import type { LogLine } from '../options/types.js'
 import { BarRows, canRedraw, print } from '../terminal.js'
@@ -34,7 +35,7 @@ export class JobLogs {
     const { onLog } = this
     if (log.isStrays) this.strays.take(log.payload)
     else if (isRedraw(log.payload)) this.#bars.take(log, node)
-    else if (onLog) for (const line of linesOf(log, node)) onLog(line)
+    else if (onLog) for (const line of logsByCall(log).flatMap(ofCall => linesOf(ofCall, node))) onLog(line)
     else return print(process[log.stream], log.payload, onRead)
     onRead()
   }

@@ -5,6 +5,8 @@ export interface Unreported {
   shard: Shard
   next: number
   end: number
+  /** The worker reports after every call, so the running one is that of `next`. */
+  reportsEachCall: boolean
 }
 
 export type Blame = Pick<Failure, 'cause' | 'detail'>
@@ -41,7 +43,7 @@ export function reportsAfterDeath(run: Unreported, all: Unreported[], { blame, c
   const isOthersFault = culprit !== undefined && culprit !== shard.shard
   if (!blame || isOthersFault) return reportsOn(run, undefined, batch)
   const isAlone = culprit !== undefined || all.length === 1
-  const isCallKnown = batch ? blame.cause === 'timeout' : shard.careful || culprit !== undefined
+  const isCallKnown = batch ? blame.cause === 'timeout' : run.reportsEachCall || culprit !== undefined
   if (isAlone && (end - next === 1 || isCallKnown)) return reportsOn(run, blame, batch)
   const suspectShards = isAlone ? undefined : all.length
   const among = batch ? end - next : suspectShards

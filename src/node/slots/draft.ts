@@ -12,6 +12,8 @@ const VERTICAL_MOVE = /(\n|\x1b\[\d*[AF])/
 const UP = /^\x1b\[(\d*)[AF]$/
 const CONTROLS = /\x1b\[[0-?]*[ -/]*[@-~]?|\p{Cc}/gu
 
+export const isPlainLines = (text: string): boolean => text.endsWith('\n') && !MAY_REDRAW.test(text)
+
 const lastDrawn = (row: string): string => row.split('\r').findLast(drawn => drawn !== '') ?? ''
 
 const plainText = (row: string): string => lastDrawn(row).replaceAll('\t', ' ').replace(CONTROLS, '').trimEnd()

@@ -3,6 +3,7 @@ import { messageOf, ProtocolError } from '../../protocol/errors.js'
 import { TIMING } from '../../protocol/limits.js'
 import type { Log, Report, Shard } from '../../protocol/messages/lease.js'
 import type { AbortReason, Load } from '../../protocol/messages/worker.js'
+import { readPieces } from '../../protocol/printed.js'
 import type { WorkerVolumes } from '../../volumes/views/worker-volumes.js'
 import type { WorkerHandle, WorkerMessage } from '../runtime/worker-handle.js'
 import { type Blame, reportsAfterDeath, reportsOn, type Unreported } from './blame.js'
@@ -47,6 +48,7 @@ interface Run extends Unreported {
   cancel?: { reason: AbortReason; index: number }
 }
 
+const GATHERING_GRACE_MS = 1000
 const MAX_TIMER_MS = 2 ** 31 - 1
 
 /** A worker with a job loaded. Whatever happens to it, every input of its shards gets a report. */
@@ -80,7 +82,7 @@ export class JobWorker {
       onMessage: message => this.#onMessage(message),
       onExit: how => this.#onExit(this.#fault ?? how)
     }
-    handle.send(load)
+    handle.send({ ...load, timeoutMs: hooks.timeoutMs })
   }
 
   get hasRuns(): boolean {
@@ -98,7 +100,8 @@ export class JobWorker {
 
   run(id: number, shard: Shard): void {
     const count = this.#load.batch ? shard.count : Math.min(shard.count, this.#callsLeft)
-    const run = { id, shard, next: shard.start, end: shard.start + count, heldUp: 0 }
+    const reportsEachCall = shard.careful || this.hooks.timeoutMs !== undefined
+    const run = { id, shard, next: shard.start, end: shard.start + count, reportsEachCall, heldUp: 0 }
     this.#callsLeft -= this.#load.batch ? 1 : count
     this.#runs.set(shard.shard, run)
     if (this.isLoaded) this.#begin(run)
@@ -134,13 +137,28 @@ export class JobWorker {
     this.#paused = paused
     this.handle.setPaused(paused)
     // Time spent waiting for us to read its output is not the call's.
-    if (!paused) for (const run of this.#runs.values()) run.timer?.refresh()
+    if (!paused) for (const run of this.#runs.values()) if (run.timer) this.#timeAgain(run)
   }
 
   #begin(run: Run): void {
     this.handle.send({ ...run.shard, take: run.end - run.next })
-    // A job with a time limit reports after every call, so the time since the last report is that of the current call.
-    if (this.hooks.timeoutMs !== undefined) this.#setTimer(run, this.hooks.timeoutMs, () => this.#onTimeout(run))
+    this.#timeCall(run)
+  }
+
+  /**
+   * While a worker reports after every call, the time since the last report is that of the current call. While it
+   * gathers, it names a slow call well within the limit, and the timer only catches a worker that fails to.
+   */
+  #timeCall(run: Run, spentMs = 0): void {
+    const { timeoutMs } = this.hooks
+    if (timeoutMs === undefined || run.cancel) return
+    const graceMs = run.reportsEachCall ? 0 : GATHERING_GRACE_MS
+    this.#setTimer(run, Math.max(0, timeoutMs + graceMs - spentMs), () => this.#onTimeout(run))
+  }
+
+  #timeAgain(run: Run): void {
+    if (run.cancel) run.timer?.refresh()
+    else this.#timeCall(run)
   }
 
   #setTimer(run: Run, ms: number, expire: () => void): void {
@@ -178,6 +196,7 @@ export class JobWorker {
         message.index === undefined
       )
     }
+    if (message.type === 'printed') return this.#onPrinted(message.payload)
     if (message.type === 'nested') return this.#onNested(message.payload)
     if (message.type === 'volume') return this.#onVolume(message.payload)
     if (message.type === 'waiting') return this.hooks.onWaiting(message.on)
@@ -197,6 +216,9 @@ export class JobWorker {
       case 'exiting':
         if (this.#runs.has(message.shard)) this.#culprit = message.shard
         return
+      case 'gathering':
+      case 'running':
+        return this.#onPace(message)
       case 'over-memory':
         return this.kill(this.hooks.overLimit)
       case 'unloaded':
@@ -208,6 +230,22 @@ export class JobWorker {
             ? this.#onCancelled(run, message.settled)
             : this.#onReport(run, this.hooks.volumes?.withChanges(message) ?? message)
       }
+    }
+  }
+
+  #onPace(message: Extract<WorkerMessage, { type: 'gathering' | 'running' }>): void {
+    const run = this.#runs.get(message.shard)
+    if (!run) return
+    run.reportsEachCall = message.type === 'running'
+    this.#timeCall(run, message.type === 'running' ? message.forMs : 0)
+  }
+
+  #onPrinted(payload: Uint8Array): void {
+    try {
+      readPieces(payload, (stream, index, bytes) => this.#lines.push(stream, index, bytes, false))
+    } catch (error) {
+      this.#fault = `sent what its node cannot read (${messageOf(error)})`
+      this.handle.kill()
     }
   }
 
@@ -268,7 +306,7 @@ export class JobWorker {
       run.end = report.from
     } else {
       run.next += report.type === 'results' ? report.count : 1
-      if (!run.cancel) run.timer?.refresh()
+      this.#timeCall(run)
     }
     this.#lines.flush(from, run.next)
     if (run.next >= run.end) this.#endRun(run, [report])

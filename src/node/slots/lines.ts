@@ -1,9 +1,9 @@
 import { StringDecoder } from 'node:string_decoder'
-import { MAX_LOG_LINE_CHARS } from '../../protocol/limits.js'
+import { MAX_LOG_CALLS, MAX_LOG_LINE_CHARS } from '../../protocol/limits.js'
 import type { Log } from '../../protocol/messages/lease.js'
 import type { Load } from '../../protocol/messages/worker.js'
 import { encodeRedraw } from '../../protocol/redraws.js'
-import { Draft } from './draft.js'
+import { Draft, isPlainLines } from './draft.js'
 
 const REDRAW_MS = 250
 /** A worker with more bars than this sends each less often. */
@@ -26,13 +26,22 @@ interface Source extends Place {
   shown: string[]
 }
 
+/** Lines that wait to be sent. `index` is that of the first, and `cuts` are as in a log. */
+interface Batch extends Place {
+  text: string
+  bytes: number
+  cuts: number[]
+}
+
+const lastIndexOf = ({ index, cuts }: Batch): number | undefined => cuts.at(-2) ?? index
+
 const keyOf = ({ stream, index }: Place, raw: boolean): string => `${stream} ${raw} ${index}`
 
 /** Gathers one worker's output into whole lines, so that lines of different calls never mix, and samples its bars. */
 export class Lines {
   /** Those with a line that is not finished yet, and those that have had a bar. */
   readonly #sources = new Map<string, Source>()
-  #batch: (Place & { text: string }) | undefined
+  #batch: Batch | undefined
   /** Set while some bar may differ from what the client has. */
   #redrawTimer: NodeJS.Timeout | undefined
 
@@ -43,6 +52,10 @@ export class Lines {
 
   /** What is `raw` came by the real descriptor, which is read in no fixed order with the worker's messages. */
   push(stream: Log['stream'], index: number | undefined, bytes: Uint8Array, raw: boolean): void {
+    // Quick calls mostly print whole lines, which need no draft.
+    const mayBeWhole = this.#sources.size === 0 && bytes.at(-1) === 10 && bytes.length < MAX_LOG_LINE_CHARS
+    const whole = mayBeWhole && bytes instanceof Buffer ? bytes.toString() : ''
+    if (isPlainLines(whole)) return this.#add({ stream, index }, whole)
     const key = keyOf({ stream, index }, raw)
     if (!this.job.concurrent)
       this.#endLines(other => other.stream === stream && other.raw === raw && other.index !== index)
@@ -113,20 +126,29 @@ export class Lines {
   }
 
   /** Lines that were read together travel together. */
-  #add({ stream, index }: Place, text: string): void {
-    if (
-      this.#batch &&
-      (this.#batch.stream !== stream || this.#batch.index !== index || this.#batch.text.length >= MAX_LOG_LINE_CHARS)
-    )
-      this.#send()
+  #add(place: Place, text: string): void {
+    if (this.#batch && !this.#joins(this.#batch, place)) this.#send()
     if (!this.#batch) queueMicrotask(() => this.#send())
-    this.#batch ??= { stream, index, text: '' }
-    this.#batch.text += text
+    this.#batch ??= { stream: place.stream, index: place.index, text: '', bytes: 0, cuts: [] }
+    const batch = this.#batch
+    if (place.index !== undefined && place.index !== lastIndexOf(batch)) batch.cuts.push(place.index, batch.bytes)
+    batch.text += text
+    batch.bytes += Buffer.byteLength(text)
+  }
+
+  /** A detached job's log is stored call by call, so joining calls would only have to be undone. */
+  #joins(batch: Batch, { stream, index }: Place): boolean {
+    if (batch.stream !== stream || batch.text.length >= MAX_LOG_LINE_CHARS) return false
+    if (index === lastIndexOf(batch)) return true
+    const areOfCalls = index !== undefined && batch.index !== undefined
+    return areOfCalls && !this.job.detached && batch.cuts.length < 2 * (MAX_LOG_CALLS - 1)
   }
 
   #send(): void {
     const batch = this.#batch
     this.#batch = undefined
-    if (batch) this.emit({ type: 'log', index: batch.index, stream: batch.stream, payload: Buffer.from(batch.text) })
+    if (!batch) return
+    const log = { type: 'log', index: batch.index, stream: batch.stream, payload: Buffer.from(batch.text) } as const
+    this.emit(batch.cuts.length > 0 ? { ...log, cuts: batch.cuts } : log)
   }
 }

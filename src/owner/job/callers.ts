@@ -1,7 +1,9 @@
 import { present } from '../../base/invariant.js'
 import { MAX_BATCH_BYTES, READ_AHEAD_BYTES } from '../../protocol/limits.js'
+import type { Log } from '../../protocol/messages/lease.js'
 import type { Emit, CallerPlan, InputChunk, JobEvent, ToJob } from '../../protocol/messages/orders.js'
 import type { Progress } from '../../protocol/messages/progress.js'
+import { joinLogs, logsByCall } from '../../protocol/printed.js'
 import { unpackCells } from '../../protocol/values/cells.js'
 import type { JobPlan, OwnerEffect, OwnerEvent, ShardState } from '../../scheduler/owner/state.js'
 import type { ProjectOffer } from '../../volumes/project/offer.js'
@@ -151,15 +153,29 @@ export class ScriptCallers implements Callers {
     this.inputs.settle(start, count)
   }
 
-  /** In a pool, a log goes to the caller of its input, by that caller's number. If it has gone, the log has no input. */
   onLog({ nodeName, log }: Effect<'log'>): void {
     const isPool = this.plan.scaling !== undefined
-    const stretch = isPool && log.index !== undefined ? this.#stretchAt(log.index) : undefined
-    const ofOpenCaller = stretch && this.#open.has(stretch.caller.id) ? stretch : undefined
-    const caller = ofOpenCaller?.caller ?? this.#own
-    const weight = log.payload.length + LOG_OVERHEAD_BYTES
-    caller.unreadLogBytes += weight
-    caller.emit({ type: 'log', node: nodeName, log: isPool ? { ...log, index: ofOpenCaller?.index } : log, weight })
+    for (const [caller, share] of isPool ? this.#sharesOf(log) : [[this.#own, log] as const]) {
+      const weight = share.payload.length + LOG_OVERHEAD_BYTES
+      caller.unreadLogBytes += weight
+      caller.emit({ type: 'log', node: nodeName, log: share, weight })
+    }
+  }
+
+  /** In a pool, a call's lines go to its caller, by that caller's number. If it has gone, they have no input. */
+  #sharesOf(log: Log): [Caller, Log][] {
+    const shares: { caller: Caller; first: Log; others: Log[] }[] = []
+    for (const ofCall of logsByCall(log)) {
+      const stretch = ofCall.index === undefined ? undefined : this.#stretchAt(ofCall.index)
+      const ofOpenCaller = stretch && this.#open.has(stretch.caller.id) ? stretch : undefined
+      const caller = ofOpenCaller?.caller ?? this.#own
+      const renumbered = { ...ofCall, index: ofOpenCaller?.index }
+      const last = shares.at(-1)
+      const continuesLast = ofOpenCaller && last?.caller === caller && last.first.index !== undefined
+      if (continuesLast) last.others.push(renumbered)
+      else shares.push({ caller, first: renumbered, others: [] })
+    }
+    return shares.map(({ caller, first, others }) => [caller, joinLogs(first, others)])
   }
 
   #onLogsRead(id: string, weight: number): void {

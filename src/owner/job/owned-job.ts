@@ -9,6 +9,7 @@ import type { NodeMessage, OwnerMessage } from '../../protocol/messages/lease.js
 import type { Advert } from '../../protocol/messages/membership.js'
 import type { JobEvent } from '../../protocol/messages/orders.js'
 import type { Changes } from '../../protocol/messages/volume.js'
+import { logsByCall } from '../../protocol/printed.js'
 import { holdsCells } from '../../protocol/values/cell-list.js'
 import { drive } from '../../scheduler/driver.js'
 import { inputsWanted, poolSize } from '../../scheduler/owner/demand.js'
@@ -40,6 +41,8 @@ const debug = debugFor('owner')
 
 const TICK_MS = 100
 const MAX_UNREAD_LOG_BYTES = MIB
+/** Of the many quick calls in one log, a trace names only the last. A call that fails is among them. */
+const TRACED_CALLS_PER_LOG = 64
 
 type Effect<Type> = Extract<OwnerEffect, { type: Type }>
 type Results = Extract<NodeMessage, { type: 'results' }>
@@ -303,7 +306,7 @@ export class OwnedJob {
   }
 
   #perform(effect: OwnerEffect): void {
-    this.#tracer.note(effect)
+    if (effect.type !== 'log') this.#tracer.note(effect)
     switch (effect.type) {
       case 'send':
         return this.#send(effect.node, effect.message)
@@ -317,6 +320,7 @@ export class OwnedJob {
       case 'dropped':
         return this.callers.onDropped?.(effect)
       case 'log':
+        for (const log of logsByCall(effect.log, TRACED_CALLS_PER_LOG)) this.#tracer.note({ ...effect, log })
         return this.callers.onLog(effect)
       case 'fetching':
         return this.#pulls.update(effect.node, effect.nodeName, effect.fetching)

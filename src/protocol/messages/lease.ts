@@ -1,5 +1,12 @@
 import * as v from 'valibot'
-import { MAX_ADVERT_SHARDS, MAX_CLAIM_SLOTS, MAX_CONCURRENCY, MAX_SHARD_PARTS, MAX_VARIABLE_NAMES } from '../limits.js'
+import {
+  MAX_ADVERT_SHARDS,
+  MAX_CLAIM_SLOTS,
+  MAX_CONCURRENCY,
+  MAX_LOG_CALLS,
+  MAX_SHARD_PARTS,
+  MAX_VARIABLE_NAMES
+} from '../limits.js'
 import { EnvironmentSpec, Imports } from './environment.js'
 import { amount, bytes, count, hash, jobId, label, list, message, peerId, positive, text } from './fields.js'
 import { ProjectSpec } from './project.js'
@@ -109,7 +116,7 @@ export const Shard = message('shard', {
   start: count,
   count: shardSize,
   attempt: positive,
-  /** Report after every call, so that a crash or time-out points at one input. */
+  /** Report after every call, so that a crash points at one input. */
   careful: v.boolean(),
   /** Given if the shard is expected to be long: when to hand back the rest. Results before its end may then be gathered. */
   budgetMs: v.optional(amount),
@@ -152,6 +159,8 @@ export const logStream = v.picklist(['stdout', 'stderr'])
 export const Log = message('log', {
   index: v.optional(count),
   stream: logStream,
+  /** Where the lines of further calls begin: a flat list of each one's input and its offset in the payload. */
+  cuts: v.optional(list(count, 2 * MAX_LOG_CALLS)),
   /** The payload is not for printing, but the JSON of `Strays`. */
   isStrays: v.optional(v.boolean()),
   payload: bytes

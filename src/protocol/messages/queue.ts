@@ -1,6 +1,6 @@
 // What is stored of detached jobs and deployments, and what is asked about them. spec/queues.md explains it.
 import * as v from 'valibot'
-import { MAX_MEMBERS, MAX_QUEUES, MAX_SHARD_INPUTS } from '../limits.js'
+import { MAX_MEMBERS, MAX_QUEUES, MAX_RECORD_INPUTS } from '../limits.js'
 import { amount, bytes, count, label, list, message, peerId, positive, request, text } from './fields.js'
 import { Failure, JobImage, JobSpec, Log } from './lease.js'
 import { Needs } from './membership.js'
@@ -136,7 +136,7 @@ export const Ending = v.object({
 })
 export type Ending = v.InferOutput<typeof Ending>
 
-const cellCount = v.pipe(positive, v.maxValue(MAX_SHARD_INPUTS))
+const cellCount = v.pipe(positive, v.maxValue(MAX_RECORD_INPUTS))
 
 /** One record of a stored file. */
 export const Entry = v.variant('type', [
@@ -144,7 +144,7 @@ export const Entry = v.variant('type', [
   message('admitted', { admission: Admission }),
   message('results', { start: count, count: cellCount, node: label, payload: bytes }),
   message('failure', { ...v.omit(Failure, ['type', 'shard']).entries, node: label, attempts: count }),
-  message('log', { ...v.omit(Log, ['type']).entries, node: label }),
+  message('log', { ...v.omit(Log, ['type', 'cuts']).entries, node: label }),
   message('ended', { ending: Ending })
 ])
 export type Entry = v.InferOutput<typeof Entry>

@@ -2,7 +2,7 @@ import * as v from 'valibot'
 import type { Reply } from '../questions.js'
 import { PROJECT } from '../volume-names.js'
 import type { Imports } from './environment.js'
-import { bytes, count, jobId, label, message, text } from './fields.js'
+import { amount, bytes, count, jobId, label, message, text } from './fields.js'
 import { Failure, logStream, Results, Return, type ScriptProcess, type Shard } from './lease.js'
 import { anyPath, type Attachment, volumeName } from './volume.js'
 
@@ -33,6 +33,8 @@ export interface Load {
   script?: ScriptProcess
   /** The worker reports `over-memory` instead of results if its memory has been above this. */
   ramLimitMb?: number
+  /** The daemon times each call by it. See `gathering`. */
+  timeoutMs?: number
   /** The code is in this file, or else in the payload. */
   codeFile?: string
   payload?: Uint8Array
@@ -139,6 +141,12 @@ export const FromWorker = v.variant('type', [
   message('loaded', {}),
   message('load-failed', { reason: text, payload: v.optional(bytes) }),
   message('output', { index: v.optional(count), stream: logStream, payload: bytes }),
+  /** The payload has the pieces of protocol/printed.ts. */
+  message('printed', { payload: bytes }),
+  /** Calls of a job with a time limit may now end with no report each. */
+  message('gathering', { shard: count }),
+  /** That is over: the call of the first unreported input has been running for this long. */
+  message('running', { shard: count, forMs: amount }),
   v.omit(Results, ['changesBytes', 'deliveries']),
   Failure,
   Return,

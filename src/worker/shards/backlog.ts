@@ -1,9 +1,4 @@
-import { join } from 'node:path'
-import { Worker } from 'node:worker_threads'
-import { debugFor } from '../../base/debug.js'
-import { clockMs, type Pipe, Shared } from '../pipe.js'
-
-const debug = debugFor('worker')
+import type { Pipe } from '../pipe.js'
 
 /** The inputs of a shard after the one that is running. They go back to the owner when the shard takes too long. */
 export interface Backlog {
@@ -11,33 +6,6 @@ export interface Backlog {
   takeNext(): boolean
   /** Returns how many were left. */
   clear(): number
-}
-
-let overrunThread: Worker | undefined
-
-/** Shared with a thread, which hands it back even while a call blocks. A worker has one such at a time. */
-export function sharedBacklog(pipe: Pipe, shard: number, start: number, count: number, budgetMs: number): Backlog {
-  if (count > 1 && !overrunThread) {
-    overrunThread = new Worker(join(import.meta.dirname, 'overrun-thread.js'), {
-      workerData: pipe.memory,
-      execArgv: [],
-      env: {}
-    })
-    // Without it, shards are still handed back between calls.
-    overrunThread.on('error', debug.swallow('the overrun thread has failed')).unref()
-  }
-  pipe.locked(() => {
-    pipe.doubles[Shared.shard] = shard
-    pipe.doubles[Shared.end] = start + count
-    pipe.doubles[Shared.dueAtMs] = clockMs() + budgetMs
-    Atomics.store(pipe.words, Shared.notStarted, count - 1)
-    Atomics.add(pipe.words, Shared.serial, 1)
-  })
-  if (count > 1) Atomics.notify(pipe.words, Shared.serial)
-  return {
-    takeNext: () => Atomics.sub(pipe.words, Shared.notStarted, 1) > 0,
-    clear: () => Atomics.exchange(pipe.words, Shared.notStarted, 0)
-  }
 }
 
 /** For shards that run side by side, whose calls wait rather than block. */

@@ -1,7 +1,7 @@
 import { SerializationError } from '../../protocol/errors.js'
 import { debugFor } from '../../base/debug.js'
 import { KIB } from '../../protocol/limits.js'
-import { type Cell, cellBytes, fromCell } from '../../protocol/values/cells.js'
+import type { CellList } from '../../protocol/values/cell-list.js'
 import type { LoadedJob } from '../loaded-job.js'
 
 const debug = debugFor('worker')
@@ -40,7 +40,7 @@ export class ShardFiles {
   constructor(
     private readonly job: Pick<LoadedJob, 'inputRefs' | 'paths' | 'volumes'>,
     private readonly start: number,
-    private readonly cells: Cell[]
+    private readonly cells: CellList
   ) {}
 
   /** Those of the next inputs come along, since one question costs as much for many files as for one. */
@@ -69,9 +69,9 @@ export class ShardFiles {
     const inputs: unknown[] = []
     const from = index + 1 - this.start
     try {
-      for (const cell of this.cells.slice(from, from + MAX_INPUTS_AHEAD)) {
-        if (cellBytes(cell) > MAX_BYTES_AHEAD) break
-        inputs.push(fromCell(cell, this.job.inputRefs))
+      for (let at = from; at < Math.min(this.cells.count, from + MAX_INPUTS_AHEAD); at++) {
+        if (this.cells.bytesOf(at, at + 1) > MAX_BYTES_AHEAD) break
+        inputs.push(this.cells.valueAt(at, this.job.inputRefs))
       }
     } catch (error) {
       debug('an input that cannot be decoded fails in its own turn: %s', error)

@@ -2,15 +2,17 @@ import { debugFor } from '../../base/debug.js'
 import { messageOf } from '../../protocol/errors.js'
 import { MAX_SHARD_BYTES, SHARD_BUDGET_MS, SHARD_TARGET_MS, shardTimeScale } from '../../protocol/limits.js'
 import type { Part, Shard } from '../../protocol/messages/lease.js'
-import { type Cell, fromCell, toCell, unpackCells } from '../../protocol/values/cells.js'
+import { CellList } from '../../protocol/values/cell-list.js'
+import { toCell } from '../../protocol/values/cells.js'
 import { Call } from '../call.js'
 import { asError, asSerializationError, encodeError, unreadableInput } from '../errors.js'
 import type { LoadedJob } from '../loaded-job.js'
 import type { Pipe } from '../pipe.js'
-import { type Backlog, sharedBacklog, timedBacklog } from './backlog.js'
+import { type Backlog, timedBacklog } from './backlog.js'
 import { columnsOf, faultOfBatch } from './batch.js'
 import { ShardFiles } from './shard-files.js'
 import { ShardReporter } from './shard-reporter.js'
+import { WatchedShard } from './watched-shard.js'
 
 const debug = debugFor('worker')
 
@@ -30,6 +32,8 @@ export class ShardRun {
   readonly shardReporter: ShardReporter
   readonly finished: Promise<void>
   readonly #backlog: Backlog
+  /** Given unless shards run side by side. It is then the backlog too. */
+  readonly #watched: WatchedShard | undefined
   readonly #files: ShardFiles
   readonly #budgetMs: number
   readonly #startedAtMs = performance.now()
@@ -44,22 +48,23 @@ export class ShardRun {
     onBegin: (run: ShardRun) => void
   ) {
     const { start, count, take = count, parts = [{ count, index: start }] } = shard
-    const cells = unpackCells(shard.payload, count)
+    const cells = CellList.of(shard.payload, count)
     this.#budgetMs = shard.budgetMs ?? SHARD_BUDGET_MS * shardTimeScale(job.terms)
-    this.#files = new ShardFiles(job, start, take < count ? cells.slice(0, take) : cells)
-    this.shardReporter = new ShardReporter(shard, pipe, job)
-    this.#backlog = (job.terms.concurrent ? timedBacklog : sharedBacklog)(
-      pipe,
-      shard.shard,
-      start,
-      job.terms.batch ? 1 : take,
-      this.#budgetMs
-    )
+    this.#files = new ShardFiles(job, start, cells.slice(0, take))
+    const calls = job.terms.batch ? 1 : take
+    const budgetMs = this.#budgetMs
+    this.#watched = job.terms.concurrent
+      ? undefined
+      : new WatchedShard(pipe, shard, { count: calls, budgetMs }, job.terms)
+    this.#backlog = this.#watched ?? timedBacklog(pipe, shard.shard, start, calls, budgetMs)
+    // The thread cannot tell which results await their files.
+    this.shardReporter = new ShardReporter(shard, pipe, job, job.volumes ? undefined : this.#watched)
     onBegin(this)
     this.finished = (job.terms.batch ? this.#callOnce(cells, parts) : this.#callEach(cells, parts)).then(async () => {
       this.#backlog.clear()
       if (this.shardReporter.awaitsFiles) await this.#keepFiles()
       this.shardReporter.flush()
+      this.#watched?.end()
     })
   }
 
@@ -67,11 +72,13 @@ export class ShardRun {
   abort(reason: Error): void {
     this.shardReporter.isSilenced = true
     this.#backlog.clear()
+    this.#watched?.end()
     if (!this.call?.isOver) this.call?.abort(reason)
   }
 
-  async #callEach(cells: Cell[], parts: Part[]): Promise<void> {
+  async #callEach(cells: CellList, parts: Part[]): Promise<void> {
     const { shard, shardReporter } = this
+    const { results } = shardReporter
     const { inputRefs, resultRefs, calls, volumes } = this.job
     const { strays } = this.job.paths
     let isFresh = !volumes
@@ -83,7 +90,7 @@ export class ShardRun {
         let stage: Stage = 'unreadable'
         strays.runningCalls++
         try {
-          const argument = fromCell(cells[call.index - shard.start], inputRefs)
+          const argument = cells.valueAt(call.index - shard.start, inputRefs)
           stage = 'threw'
           if (!isFresh) await volumes!.refresh(shard.shard)
           isFresh = true
@@ -94,11 +101,15 @@ export class ShardRun {
             result = await (shardReporter.awaitsFiles ? this.#keepingFilesDuring(result) : result)
           }
           stage = 'unencodable'
-          const encoding = toCell(result, resultRefs)
-          const cell = encoding instanceof Promise ? await encoding : encoding
-          stage = 'threw'
-          if (volumes) await this.#settle(call)
-          shardReporter.add(cell)
+          if (volumes) {
+            const cell = await toCell(result, resultRefs)
+            stage = 'threw'
+            await this.#settle(call)
+            results.addCell(cell)
+          } else {
+            const adding = results.add(result, resultRefs)
+            if (adding) await adding
+          }
           strays.runningCalls--
         } catch (thrown) {
           strays.runningCalls--
@@ -111,7 +122,7 @@ export class ShardRun {
           await this.#failAt(stage, error, 1)
         }
         call.isOver = true
-        if (shardReporter.awaitsFiles && (shard.careful || shardReporter.pendingBytes >= MAX_SHARD_BYTES))
+        if (shardReporter.awaitsFiles && (this.#reportsEachCall || results.bytes >= MAX_SHARD_BYTES))
           await this.#keepFiles()
         if (shardReporter.isSilenced || !this.#goOn()) return
       }
@@ -120,25 +131,24 @@ export class ShardRun {
     }
   }
 
-  async #callOnce(cells: Cell[], parts: Part[]): Promise<void> {
+  async #callOnce(cells: CellList, parts: Part[]): Promise<void> {
     const { shard, job } = this
     const call = (this.call = new Call(shard.shard, shard.start, parts[0]!.index, shard.attempt, parts[0]!.job))
     let stage: Stage = 'unreadable'
     try {
       const spreads = parts.flatMap(({ count, spread }) => new Array<boolean>(count).fill(spread ?? false))
-      const rows = cells.map((cell, at) =>
-        spreads[at] ? fromCell(cell, job.inputRefs) : [fromCell(cell, job.inputRefs)]
-      )
+      const inputs = Array.from({ length: cells.count }, (_, at) => cells.valueAt(at, job.inputRefs))
+      const rows = inputs.map((input, at) => (spreads[at] ? input : [input]))
       stage = 'threw'
       const fn = job.functionFor(parts[0]!.method)
       await job.volumes?.refresh(shard.shard)
       if (job.volumes?.project?.isLazy) await job.volumes.project.need([rows])
       const returned = await job.calls.within(call, () => fn(...columnsOf(rows as unknown[][])), undefined)
-      const fault = faultOfBatch(returned, cells.length)
+      const fault = faultOfBatch(returned, cells.count)
       if (job.volumes) await (fault ? this.#discard(call, fault) : this.#settle(call))
       if (this.shardReporter.awaitsFiles && !this.shardReporter.isSilenced) await job.volumes!.keep(shard.shard)
       this.shardReporter.awaitsFiles = false
-      if (fault) await this.#fail('unencodable', fault, cells.length)
+      if (fault) await this.#fail('unencodable', fault, cells.count)
       else await this.#reportBatch(Array.from(returned as unknown[]))
     } catch (thrown) {
       this.shardReporter.awaitsFiles = false
@@ -159,13 +169,13 @@ export class ShardRun {
       try {
         if (outcome.status === 'rejected') await this.#fail('threw', asError(outcome.reason), 1)
         else {
-          const encoding = toCell(outcome.value, this.job.resultRefs)
-          this.shardReporter.add(encoding instanceof Promise ? await encoding : encoding)
+          const adding = this.shardReporter.results.add(outcome.value, this.job.resultRefs)
+          if (adding) await adding
         }
       } catch (error) {
         await this.#failAt('unencodable', error, 1)
       }
-      if (this.shardReporter.pendingBytes >= MAX_SHARD_BYTES) this.shardReporter.flush()
+      if (this.shardReporter.results.bytes >= MAX_SHARD_BYTES) this.shardReporter.flush()
     }
   }
 
@@ -226,20 +236,32 @@ export class ShardRun {
       this.#lookedAtMs = nowMs
       this.job.memory.collectIfHigh()
     }
+    const isWithinBudget = nowMs - this.#startedAtMs < this.#budgetMs && shardReporter.sentBytes < MAX_RESULT_BYTES
+    if (!isWithinBudget) this.#handBack()
+    if (!isWithinBudget || !this.#backlog.takeNext()) return false
+    shardReporter.publish(nowMs)
     // In a shard that is meant to be long, a message for every few quick calls would take a fiftieth of the time.
     const mayWait = shard.budgetMs !== undefined && nowMs - this.#returnedAtMs < SHARD_TARGET_MS
+    const isLate = !mayWait && nowMs - shardReporter.flushedAtMs >= 2 * SHARD_TARGET_MS
     this.#returnedAtMs = nowMs
-    if (
-      shard.careful ||
-      shardReporter.pendingBytes >= MAX_SHARD_BYTES ||
-      (!mayWait && nowMs - shardReporter.flushedAtMs >= 2 * SHARD_TARGET_MS)
-    )
+    if (this.#reportsEachCall) {
       shardReporter.flush()
-    if (nowMs - this.#startedAtMs < this.#budgetMs && shardReporter.sentBytes < MAX_RESULT_BYTES)
-      return this.#backlog.takeNext()
+      this.#watched?.gatherIfQuick()
+    } else if (isLate || shardReporter.results.bytes >= MAX_SHARD_BYTES) {
+      shardReporter.flush()
+    }
+    return true
+  }
+
+  /** The daemon then knows which call is running, so that it can time it, or blame it for a crash. */
+  get #reportsEachCall(): boolean {
+    return this.shard.careful || (this.job.terms.timeoutMs !== undefined && !this.#watched?.isGathering)
+  }
+
+  #handBack(): void {
+    const { shard, shardReporter } = this
     if (this.#backlog.clear() > 0)
       this.pipe.send({ type: 'return', shard: shard.shard, from: shardReporter.index, reason: 'overrun' })
-    return false
   }
 
   #failAt(stage: Stage, thrown: unknown, count: number): Promise<void> {

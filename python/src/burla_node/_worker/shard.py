@@ -70,7 +70,7 @@ class ShardRun:
         self.is_silenced = False
         self._shard, self._job, self._pipe, self._volumes = shard, job, pipe, volumes
         take = shard.get("take") or shard["count"]
-        cells = _cbor.loads(shard["payload"])[:take]
+        cells = _cbor.loads_cells(shard["payload"], take)
         self._backlog = deque(cells)
         self._files = ShardFiles(job.paths, volumes.project if volumes else None, shard["start"], cells)
         self._end: int = shard["start"] + take
@@ -107,7 +107,8 @@ class ShardRun:
                 timer.cancel()
 
     def _call_each(self, deadline: float) -> None:
-        shard, next_cell, careful = self._shard, self._backlog.popleft, self._shard["careful"]
+        shard, next_cell = self._shard, self._backlog.popleft
+        careful = shard["careful"] or self._job.terms.get("timeoutMs") is not None
         flush_seconds = _FLUSH_SECONDS * (_VOLUME_SCALE if self._volumes else 1)
         for part in shard.get("parts") or [{"count": shard["count"], "index": shard["start"]}]:
             running.part_job = part.get("job")
