@@ -15,7 +15,6 @@ import type { VolumeRequest, VolumeRef } from '../protocol/messages/volume-order
 import type { Attachment } from '../protocol/messages/volume.js'
 import { OpenQuestions } from '../protocol/questions.js'
 import { newId } from '../protocol/queues/ids.js'
-import { type Cell, packCells } from '../protocol/values/cells.js'
 import { DEFAULT_VOLUME } from '../protocol/volume-names.js'
 import { tellOfPlainReads } from './process/variable-notices.js'
 import { notifyOnce } from './terminal.js'
@@ -69,9 +68,9 @@ export abstract class OwnerLink {
     return jobId
   }
 
-  sendInputs(jobId: string, callerId: string, cells: Cell[], chunk: Omit<InputChunk, 'payload' | 'count'>): void {
-    const payload = transferable(packCells(cells))
-    this.post({ type: 'inputs', jobId, callerId, chunk: { ...chunk, payload, count: cells.length } }, [payload.buffer])
+  /** The payload's whole buffer is given up. */
+  sendInputs(jobId: string, callerId: string, chunk: InputChunk): void {
+    this.post({ type: 'inputs', jobId, callerId, chunk }, [chunk.payload.buffer as ArrayBuffer])
   }
 
   askerFor(apiKey: string | undefined): Asker {

@@ -1,8 +1,8 @@
 import { counted } from '../../base/format.js'
 import { BurlaError, JobCancelledError } from '../../protocol/errors.js'
-import { MAX_SHARD_INPUTS } from '../../protocol/limits.js'
+import { MAX_RECORD_INPUTS } from '../../protocol/limits.js'
 import type { Answer, Entry, StoredStatus } from '../../protocol/messages/queue.js'
-import { fromCell, unpackCells } from '../../protocol/values/cells.js'
+import { CellList } from '../../protocol/values/cell-list.js'
 import type { Refs } from '../../protocol/values/kinds.js'
 import { errorFor, errorOfJob, unreadableResult } from '../job/failures.js'
 import type { StrayNotices } from '../job/strays.js'
@@ -95,9 +95,10 @@ export class Outcomes {
 
   #addResults({ start, count, payload, node }: Extract<Entry, { type: 'results' }>): void {
     this.#know(start, start + count)
-    for (const [at, cell] of unpackCells(payload, count).entries()) {
+    const cells = CellList.of(payload, count)
+    for (let at = 0; at < count; at++) {
       try {
-        this.#values[start + at] = fromCell(cell, this.refs)
+        this.#values[start + at] = cells.valueAt(at, this.refs)
         if (this.#errors.size > 0) this.#errors.delete(start + at)
       } catch (cause) {
         this.#errors.set(start + at, unreadableResult(cause, this.firstIndex + start + at, node))
@@ -110,7 +111,7 @@ export class Outcomes {
     for (let at = start; at < end; at++) {
       if (this.#isKnown[at]) {
         range = undefined
-      } else if (range && range.end - range.start < MAX_SHARD_INPUTS) {
+      } else if (range && range.end - range.start < MAX_RECORD_INPUTS) {
         range.end++
       } else {
         range = { start: at, end: at + 1 }

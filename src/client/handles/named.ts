@@ -7,6 +7,7 @@ import { liveDeployment } from '../../protocol/queues/ids.js'
 import { CallSite, claimedBy, withCallSites } from '../call-site.js'
 import type { StoredJobs } from '../detached/access.js'
 import { Job } from '../detached/job.js'
+import type { CellWriter } from '../../protocol/values/cell-writer.js'
 import { chunkOf, type Parcel, parcelOfCall, parcelOfMap } from '../detached/submit.js'
 import { InputReader, type Inputs } from '../job/input-reader.js'
 import { snapshotOf } from '../job/results.js'
@@ -78,7 +79,7 @@ class Deployed {
           // The loop throws it in its turn, unless the stream has ended by then.
           own.catch(debug.swallow('the part of a stream from input %d has failed', next.start))
         }
-        if (next.cells.length > 0) add(this.#part(next.start, next.cells, { ...options, signal }))
+        if (next.cells.count > 0) add(this.#part(next.start, next.cells, { ...options, signal }))
         if (fault) add(Promise.reject(fault.error as Error))
       }
     } finally {
@@ -98,8 +99,8 @@ class Deployed {
   }
 
   /** Its inputs are numbered as in the whole stream. */
-  async #part(start: number, cells: Parameters<typeof chunkOf>[0], options: NamedOptions): Promise<unknown[]> {
-    const shape = { total: cells.length, single: false, spread: false, firstIndex: start }
+  async #part(start: number, cells: CellWriter, options: NamedOptions): Promise<unknown[]> {
+    const shape = { total: cells.count, single: false, spread: false, firstIndex: start }
     return (await this.call({ chunks: [chunkOf(cells)], shape }, options)) as unknown[]
   }
 }

@@ -2,7 +2,8 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import { inspect } from 'node:util'
 import { debugFor } from '../../base/debug.js'
 import { type BurlaError, ConfigurationError } from '../../protocol/errors.js'
-import { type Cell, cellBytes, toCell } from '../../protocol/values/cells.js'
+import { CellWriter } from '../../protocol/values/cell-writer.js'
+import { type Cell, toCell } from '../../protocol/values/cells.js'
 import type { Refs } from '../../protocol/values/kinds.js'
 import { Refusal } from '../../protocol/values/refusal.js'
 import { unsendableInput } from './failures.js'
@@ -61,7 +62,7 @@ export type Widen = (input: unknown) => Promise<Refs | undefined>
 
 export interface Read {
   start: number
-  cells: Cell[]
+  cells: CellWriter
   ended: boolean
   /** The input after these cannot be encoded. */
   refusal?: BurlaError
@@ -91,18 +92,17 @@ export class InputReader {
       : (inputs as Iterable<unknown>)[Symbol.iterator]()
   }
 
-  /** Waits for the first input, and after that takes only what is ready. */
-  async read(maxCount: number, maxBytes: number): Promise<Read> {
-    const cells: Cell[] = []
+  /** Waits for the first input, and after that takes only what is ready. The limits count what `cells` has already. */
+  async read(maxCount: number, maxBytes: number, cells = new CellWriter({ expectedBytes: maxBytes })): Promise<Read> {
     const outcome: Pick<Read, 'refusal' | 'failure'> = {}
     const start = this.index
     const deadlineMs = performance.now() + READ_BUDGET_MS
     const stall = { reached: false, wake: (): void => {} }
-    for (let bytes = 0; cells.length < maxCount && bytes < maxBytes && !this.#finished && !outcome.refusal;) {
+    while (!this.#finished && !outcome.refusal) {
       let next: IteratorResult<unknown> | undefined
       try {
         next = this.#isAsync
-          ? await this.#nextUnlessStalled(cells.length, stall)
+          ? await this.#nextUnlessStalled(this.index - start, stall)
           : (this.#iterator.next() as IteratorResult<unknown>)
       } catch (error) {
         outcome.failure = { error }
@@ -115,15 +115,15 @@ export class InputReader {
           outcome.refusal = notArguments(next.value, this.index++)
           break
         }
-        const encoding = this.index === 0 ? this.#encodeFirst(next.value) : toCell(next.value, this.refs)
-        const cell = encoding instanceof Promise ? await encoding : encoding
-        cells.push(cell)
-        bytes += cellBytes(cell)
+        const encoding = this.index === 0 ? this.#addFirst(cells, next.value) : cells.add(next.value, this.refs)
+        if (encoding) await encoding
       } catch (error) {
         outcome.refusal = unsendableInput(error, `inputs[${this.index}]`, this.index)
       }
       this.index++
-      if ((cells.length < 64 || cells.length % 64 === 0) && performance.now() > deadlineMs) break
+      if (cells.count >= maxCount || cells.bytes >= maxBytes) break
+      const taken = this.index - start
+      if ((taken < 64 || taken % 64 === 0) && performance.now() > deadlineMs) break
     }
     return { ...outcome, start, cells, ended: this.#finished }
   }
@@ -140,14 +140,14 @@ export class InputReader {
   }
 
   /** A generator's inputs cannot be looked at ahead, but until the first is sent, its job can start again. */
-  #encodeFirst(input: unknown): Cell | Promise<Cell> {
+  #addFirst(cells: CellWriter, input: unknown): Promise<void> | void {
     try {
-      return toCell(input, this.refs)
+      return cells.add(input, this.refs)
     } catch (error) {
       if (!(error instanceof Refusal) || !this.widen) throw error
       return this.widen(input).then(refs => {
         this.refs = refs ?? this.refs
-        return toCell(input, this.refs)
+        return cells.add(input, this.refs)
       })
     }
   }

@@ -2,9 +2,16 @@ import { debugFor } from '../../base/debug.js'
 import { JobCancelledError } from '../../protocol/errors.js'
 import { READ_AHEAD_BYTES } from '../../protocol/limits.js'
 import type { Log } from '../../protocol/messages/lease.js'
-import type { CallerPlan, JobEvent, JobRequest } from '../../protocol/messages/orders.js'
+import {
+  type CallerPlan,
+  type InputChunk,
+  type JobEvent,
+  type JobRequest,
+  transferable
+} from '../../protocol/messages/orders.js'
 import { newId } from '../../protocol/queues/ids.js'
-import { cellBytes, fromCell, unpackCells } from '../../protocol/values/cells.js'
+import { CellList } from '../../protocol/values/cell-list.js'
+import { packCells, unpackCells } from '../../protocol/values/cells.js'
 import type { Refs } from '../../protocol/values/kinds.js'
 import { Checkpoint, type CheckpointPlan } from '../checkpoint/checkpoint.js'
 import type { LogLine, StreamOptions } from '../options/types.js'
@@ -203,7 +210,7 @@ export class RunningJob {
         return this.#onPull(event)
       case 'results':
         this.#checkpoint?.record(event.start, event.count, event.payload)
-        return this.#onResults(event.start, unpackCells(event.payload, event.count), event.payload.length, event.node)
+        return this.#onResults(event.start, CellList.of(event.payload, event.count), event.node)
       case 'failed':
         this.#checkpoint?.forget(event.failure.index)
         return this.#onFailed(event.failure.index, errorFor(event, this.parts.options, this.#strays, this.parts.refs))
@@ -229,13 +236,14 @@ export class RunningJob {
     this.#wake?.()
   }
 
-  /** Decodes the cells in place. */
-  #onResults(start: number, values: unknown[], bytes: number, node?: string): void {
-    const count = values.length
+  #onResults(start: number, cells: CellList, node?: string): void {
+    const { count } = cells
+    const bytes = cells.bytesOf(0, count)
+    const values = new Array<unknown>(count)
     let from = 0
     for (let at = 0; at < count; at++) {
       try {
-        values[at] = fromCell(values[at] as Uint8Array, this.parts.refs)
+        values[at] = cells.valueAt(at, this.parts.refs)
       } catch (cause) {
         if (at > from) this.#add({ start: start + from, values: values.slice(from, at), bytes: 0 })
         this.#onFailed(start + at, unreadableResult(cause, start + at, node))
@@ -279,14 +287,11 @@ export class RunningJob {
 
   #onRead({ start, cells, ended, refusal, failure }: Read): void {
     if (failure && !this.parts.isStream) return this.#end(failure)
-    const settled: number[] = []
-    for (const [at, result] of this.#checkpoint?.match(start, cells) ?? []) {
-      settled.push(at)
-      cells[at] = undefined
-      this.#onResults(start + at, [result], cellBytes(result))
-    }
+    if (refusal) cells.addCell(undefined)
+    const { count } = cells
+    const { payload, settled } = this.#withoutKnown(start, cells.take(), count, refusal ? count - 1 : count)
     if (refusal) {
-      settled.push(cells.push(undefined) - 1)
+      settled.push(count - 1)
       this.#onFailed(refusal.inputIndex!, refusal)
     }
     if (failure && this.#ordered) this.#onFailed(this.#reader.index, failure.error, false)
@@ -294,6 +299,33 @@ export class RunningJob {
     // Without an order, the first error ends the job, so the inputs before it need not start.
     if (this.#doomed && !this.#ordered) return
     const spread = this.parts.spread ?? false
-    this.link.sendInputs(this.#jobId, this.#id, cells, { start, spread, settled, failed: refusal ? 1 : 0, ended })
+    this.link.sendInputs(this.#jobId, this.#id, {
+      payload,
+      count,
+      start,
+      spread,
+      settled,
+      failed: refusal ? 1 : 0,
+      ended
+    })
+  }
+
+  /** Takes the results that the checkpoint has for the first `encoded` of these inputs, and empties their cells. */
+  #withoutKnown(
+    start: number,
+    payload: Uint8Array,
+    count: number,
+    encoded: number
+  ): Pick<InputChunk, 'payload' | 'settled'> {
+    if (!this.#checkpoint) return { payload, settled: [] }
+    const cells = unpackCells(payload, count)
+    const known = this.#checkpoint.match(start, cells.slice(0, encoded))
+    if (known.length === 0) return { payload, settled: [] }
+    const results = CellList.of(packCells(known.map(([, result]) => result)), known.length)
+    for (const [place, [at]] of known.entries()) {
+      cells[at] = undefined
+      this.#onResults(start + at, results.slice(place, place + 1))
+    }
+    return { payload: transferable(packCells(cells)), settled: known.map(([at]) => at) }
   }
 }

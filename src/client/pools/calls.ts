@@ -1,7 +1,8 @@
 import { MAX_SHARD_BYTES, MAX_SHARD_INPUTS } from '../../protocol/limits.js'
-import type { JobEvent } from '../../protocol/messages/orders.js'
+import { type JobEvent, transferable } from '../../protocol/messages/orders.js'
 import { newId } from '../../protocol/queues/ids.js'
-import { type Cell, cellBytes, fromCell, unpackCells } from '../../protocol/values/cells.js'
+import { CellList } from '../../protocol/values/cell-list.js'
+import { type Cell, cellBytes, packCells } from '../../protocol/values/cells.js'
 import type { Refs } from '../../protocol/values/kinds.js'
 import { errorFor, unreadableResult } from '../job/failures.js'
 import { JobLogs } from '../job/logs.js'
@@ -84,7 +85,9 @@ export class Calls {
     this.#gathered = undefined
     if (!gathered) return
     const { start, cells, spread } = gathered
-    this.job.link.sendInputs(this.job.id, this.#id, cells, {
+    this.job.link.sendInputs(this.job.id, this.#id, {
+      payload: transferable(packCells(cells)),
+      count: cells.length,
       start,
       spread,
       settled: [],
@@ -119,10 +122,11 @@ export class Calls {
   }
 
   #onResults({ start, count, payload, node }: Extract<JobEvent, { type: 'results' }>): void {
-    for (const [at, cell] of unpackCells(payload, count).entries()) {
+    const cells = CellList.of(payload, count)
+    for (let at = 0; at < count; at++) {
       const settlers = this.#take(start + at)
       try {
-        settlers?.resolve(fromCell(cell, this.job.refs))
+        settlers?.resolve(cells.valueAt(at, this.job.refs))
       } catch (cause) {
         settlers?.reject(unreadableResult(cause, start + at, node))
       }

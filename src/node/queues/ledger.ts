@@ -1,11 +1,12 @@
 import { InputRow, type Stretch } from '../../owner/job/input-row.js'
 import type { Callers } from '../../owner/job/owned-job.js'
 import type { Located } from '../../owner/trace/tracer.js'
+import { MAX_RECORD_INPUTS } from '../../protocol/limits.js'
 import type { Part, Shard } from '../../protocol/messages/lease.js'
 import type { JobEvent } from '../../protocol/messages/orders.js'
 import type { Progress } from '../../protocol/messages/progress.js'
 import type { Entry } from '../../protocol/messages/queue.js'
-import type { Cell } from '../../protocol/values/cells.js'
+import type { CellList } from '../../protocol/values/cell-list.js'
 import type { InputSource, OwnerEffect, ShardState } from '../../scheduler/owner/state.js'
 import type { PendingJob } from './pending-job.js'
 
@@ -78,7 +79,7 @@ export class Ledger implements Callers, InputSource {
   }
 
   fit(start: number, maxCount: number): number {
-    return this.#row.fit(start, maxCount)
+    return this.#row.fit(start, Math.min(maxCount, MAX_RECORD_INPUTS))
   }
 
   /** An estimate, which reads no disk: it takes all inputs of a job to be of one size. */
@@ -163,14 +164,14 @@ export class Ledger implements Callers, InputSource {
     return this.#row.stretches(start, 1)[0]
   }
 
-  #cellsOf(job: PendingJob, from: number, maxCount: number): Cell[] {
+  #cellsOf(job: PendingJob, from: number, maxCount: number): CellList | undefined {
     this.#holdingCells.add(job)
     try {
       return job.cellsFrom(from, maxCount)
     } catch (error) {
       // Ending the job withdraws its inputs, which has to wait until the scheduler has finished this step.
       queueMicrotask(() => this.hooks.onUnreadable(job, error))
-      return []
+      return undefined
     }
   }
 }

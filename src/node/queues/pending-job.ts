@@ -1,6 +1,6 @@
 import { BurlaError } from '../../protocol/errors.js'
 import type { Admission, Ending, Entry } from '../../protocol/messages/queue.js'
-import { type Cell, unpackCells } from '../../protocol/values/cells.js'
+import { CellList } from '../../protocol/values/cell-list.js'
 import { OpenInputs, type Range } from '../../scheduler/owner/open-inputs.js'
 import { inputsFile, isEnding, type QueueFiles } from './files.js'
 
@@ -11,7 +11,7 @@ interface Chunk extends Range {
 }
 
 interface ReadChunk extends Range {
-  cells: Cell[]
+  cells: CellList
 }
 
 /** A job whose ending is not on the disk yet. Its inputs stay there until they are sent. */
@@ -92,7 +92,7 @@ export class PendingJob {
   }
 
   /** From `start` to the end of the record that holds it. */
-  cellsFrom(start: number, maxCount: number): Cell[] {
+  cellsFrom(start: number, maxCount: number): CellList {
     if (!this.#latest || !holds(this.#latest, start)) this.#latest = this.#readChunk(start)
     const from = start - this.#latest.start
     return this.#latest.cells.slice(from, from + maxCount)
@@ -126,7 +126,7 @@ export class PendingJob {
     const entry = chunk && this.files.entryAt(inputsFile(this.id), chunk.at)
     if (!chunk || entry?.type !== 'inputs')
       throw new BurlaError(`the stored inputs of job ${this.id} cannot be read back from ${this.files.dir}.`)
-    return { start: chunk.start, end: chunk.end, cells: unpackCells(entry.payload, entry.count) }
+    return { start: chunk.start, end: chunk.end, cells: CellList.of(entry.payload, entry.count) }
   }
 
   #listChunks(): Chunk[] {

@@ -4,7 +4,7 @@ import type { Log } from '../../protocol/messages/lease.js'
 import type { Emit, CallerPlan, InputChunk, JobEvent, ToJob } from '../../protocol/messages/orders.js'
 import type { Progress } from '../../protocol/messages/progress.js'
 import { joinLogs, logsByCall } from '../../protocol/printed.js'
-import { unpackCells } from '../../protocol/values/cells.js'
+import { CellList } from '../../protocol/values/cell-list.js'
 import type { JobPlan, OwnerEffect, OwnerEvent, ShardState } from '../../scheduler/owner/state.js'
 import type { ProjectOffer } from '../../volumes/project/offer.js'
 import type { Located } from '../trace/tracer.js'
@@ -95,7 +95,7 @@ export class ScriptCallers implements Callers {
   ): OwnerEvent | undefined {
     const caller = this.#open.get(id)
     if (!caller) return undefined
-    this.inputs.add({ start: this.#read, count, caller, index, spread }, unpackCells(payload, count), settled.length)
+    this.inputs.add({ start: this.#read, count, caller, index, spread }, CellList.of(payload, count), settled.length)
     this.#read += count
     caller.read += count
     caller.done += settled.length - failed

@@ -1,7 +1,8 @@
 import { present } from '../../base/invariant.js'
-import { MAX_BATCH_BYTES, MAX_SHARD_BYTES, MAX_SHARD_PARTS } from '../../protocol/limits.js'
+import { MAX_BATCH_BYTES, MAX_RECORD_INPUTS, MAX_SHARD_BYTES, MAX_SHARD_PARTS } from '../../protocol/limits.js'
 import type { Part, Shard } from '../../protocol/messages/lease.js'
-import { type Cell, cellBytes, packCells, unpackCells } from '../../protocol/values/cells.js'
+import { CellList } from '../../protocol/values/cell-list.js'
+import { type Cell, packCells } from '../../protocol/values/cells.js'
 
 /** Whoever gave some inputs, and gets their outcomes: a caller in a script, or a job of a queue. */
 export interface Giver {
@@ -30,8 +31,8 @@ export interface Overlap<Block> {
 export interface RowRules<Caller extends Giver, Block> {
   /** Each shard is one call, and so of one method. */
   isBatch: boolean
-  /** At least one and at most `maxCount` of a block's cells, from the offset `from`. None if they cannot be read. */
-  cellsOf(block: Block, from: number, maxCount: number): Cell[]
+  /** At least one and at most `maxCount` of a block's cells, from the offset `from`. Undefined if they cannot be read. */
+  cellsOf(block: Block, from: number, maxCount: number): CellList | undefined
   /** Not given for a map, whose shards need no parts. */
   partOf: ((stretch: Stretch<Caller>) => Part) | undefined
 }
@@ -87,35 +88,38 @@ export class InputRow<Caller extends Giver, Block extends Stretch<Caller> = Stre
 
   /** How many inputs from `start` make one shard: at least one, at most `maxCount`. */
   fit(start: number, maxCount: number): number {
-    const maxBytes = this.rules.isBatch ? MAX_BATCH_BYTES : MAX_SHARD_BYTES
+    const { isBatch } = this.rules
+    const most = this.#fitParts(start, isBatch ? Math.min(maxCount, MAX_RECORD_INPUTS) : maxCount)
+    let bytesLeft = isBatch ? MAX_BATCH_BYTES : MAX_SHARD_BYTES
     let count = 0
-    let bytes = 0
-    for (const cells of this.#cells(start, this.#fitParts(start, maxCount))) {
-      for (const cell of cells) {
-        bytes += cellBytes(cell)
-        if (bytes > maxBytes) return Math.max(1, count)
-        count++
-      }
+    for (const cells of this.#cells(start, most)) {
+      const fitting = cells.countWithin(bytesLeft)
+      count += fitting
+      if (fitting < cells.count) break
+      bytesLeft -= cells.bytesOf(0, fitting)
     }
     return Math.max(1, count)
   }
 
+  /** Inputs of one block are not copied: the payload is a view of it. */
   pack(start: number, count: number): Pick<Shard, 'payload' | 'parts'> {
-    const cells = ([] as Cell[]).concat(...this.#cells(start, count))
-    if (cells.length < count) return unrunnableShard(count)
-    const payload = packCells(cells)
+    const lists = [...this.#cells(start, count)]
+    const [first] = lists
+    const found = lists.reduce((sum, cells) => sum + cells.count, 0)
+    if (!first || found < count) return unrunnableShard(count)
+    const payload = lists.length === 1 ? first.bytes : Buffer.concat(lists.map(cells => cells.bytes))
     const { partOf } = this.rules
     return partOf ? { payload, parts: this.stretches(start, count).map(partOf) } : { payload }
   }
 
   /** Each stretch of these inputs, with its own packed results. A payload that is all for one is not decoded. */
   splitResults(start: number, count: number, payload: Uint8Array): [stretch: Stretch<Caller>, payload: Uint8Array][] {
-    let cells: Cell[] | undefined
+    let cells: CellList | undefined
     return this.stretches(start, count).map(stretch => {
       if (stretch.count === count) return [stretch, payload]
-      cells ??= unpackCells(payload, count)
+      cells ??= CellList.of(payload, count)
       const from = stretch.start - start
-      return [stretch, packCells(cells.slice(from, from + stretch.count))]
+      return [stretch, cells.slice(from, from + stretch.count).toPayload()]
     })
   }
 
@@ -132,13 +136,13 @@ export class InputRow<Caller extends Giver, Block extends Stretch<Caller> = Stre
   }
 
   /** The cells of these inputs, a list at a time, up to the first that cannot be read. */
-  *#cells(start: number, count: number): Generator<Cell[]> {
+  *#cells(start: number, count: number): Generator<CellList> {
     for (const { block, from, to } of this.overlaps(start, count)) {
       for (let at = from; at < to;) {
         const cells = this.rules.cellsOf(block, at, to - at)
-        if (cells.length === 0) return
+        if (!cells) return
         yield cells
-        at += cells.length
+        at += cells.count
       }
     }
   }

@@ -1,5 +1,6 @@
 import type { Part, Shard } from '../../protocol/messages/lease.js'
-import { type Cell, cellBytes } from '../../protocol/values/cells.js'
+import type { CellList } from '../../protocol/values/cell-list.js'
+import type { Cell } from '../../protocol/values/cells.js'
 import type { Nearness } from '../../scheduler/owner/nearness.js'
 import type { Range } from '../../scheduler/owner/open-inputs.js'
 import type { InputSource } from '../../scheduler/owner/state.js'
@@ -8,7 +9,7 @@ import type { FileNearness } from './nearness.js'
 
 /** The inputs that a caller gave in one order. */
 interface Chunk<Caller extends Giver> extends Stretch<Caller> {
-  cells: Cell[]
+  cells: CellList
   /** How many of them have no outcome. Invariant: above 0 while the chunk is in the row. */
   unsettled: number
   /** For each cell, 1 once it has been in a shard. Shards are cut in any order, and again after a loss. */
@@ -43,11 +44,10 @@ export class InputStore<Caller extends Giver> implements InputSource {
   }
 
   /** `settled` of the cells need no call. */
-  add({ start, count, caller, index, spread }: Stretch<Caller>, cells: Cell[], settled: number): void {
+  add({ start, count, caller, index, spread }: Stretch<Caller>, cells: CellList, settled: number): void {
     const unsettled = count - settled
     if (unsettled <= 0) return
-    let unsentBytes = 0
-    for (const cell of cells) unsentBytes += cellBytes(cell)
+    const unsentBytes = cells.bytesOf(0, count)
     const wasSent = new Uint8Array(count)
     this.row.add({ start, count, caller, index, spread, cells, unsettled, wasSent, unsentBytes })
     this.unsentBytes += unsentBytes
@@ -59,8 +59,7 @@ export class InputStore<Caller extends Giver> implements InputSource {
 
   bytesOf(start: number, count: number): number {
     let bytes = 0
-    for (const { block, from, to } of this.row.overlaps(start, count))
-      for (let at = from; at < to; at++) bytes += cellBytes(block.cells[at])
+    for (const { block, from, to } of this.row.overlaps(start, count)) bytes += block.cells.bytesOf(from, to)
     return bytes
   }
 
@@ -72,7 +71,8 @@ export class InputStore<Caller extends Giver> implements InputSource {
   nearnessTo(node: string): ((index: number) => Nearness) | undefined {
     const { nearness } = this
     if (!nearness?.matters) return undefined
-    const cellOf = (index: number): Cell => this.row.overlaps(index, 1).map(({ block, from }) => block.cells[from])[0]
+    const cellOf = (index: number): Cell =>
+      this.row.overlaps(index, 1).map(({ block, from }) => block.cells.cellAt(from))[0]
     return index => nearness.of(node, index, cellOf)
   }
 
@@ -99,8 +99,13 @@ export class InputStore<Caller extends Giver> implements InputSource {
 
   #markSent(chunk: Chunk<Caller>, from: number, to: number): void {
     let bytes = 0
-    for (let at = from; at < to; at++) if (!chunk.wasSent[at]) bytes += cellBytes(chunk.cells[at])
-    chunk.wasSent.fill(1, from, to)
+    const wasSent = chunk.wasSent.subarray(0, to)
+    for (let start = wasSent.indexOf(0, from); start >= 0; start = wasSent.indexOf(0, start)) {
+      const nextSent = wasSent.indexOf(1, start)
+      const end = nextSent < 0 ? to : nextSent
+      bytes += chunk.cells.bytesOf(start, end)
+      wasSent.fill(1, start, end)
+    }
     chunk.unsentBytes -= bytes
     this.unsentBytes -= bytes
   }

@@ -9,6 +9,7 @@ import { Ledger } from '../../../src/node/queues/ledger.js'
 import { PendingJob } from '../../../src/node/queues/pending-job.js'
 import { Space } from '../../../src/node/queues/space.js'
 import { encodeRecord } from '../../../src/protocol/queues/records.js'
+import { CellList } from '../../../src/protocol/values/cell-list.js'
 import { packCells, unpackCells } from '../../../src/protocol/values/cells.js'
 
 const range = length => Array.from({ length }, (_, at) => at)
@@ -54,7 +55,8 @@ describe('a queue’s ledger', () => {
       const wanted = inputs.slice(start, start + count)
       const named = (job, index, count) => range(count).map(at => `${job} ${index + at}`)
       assert.equal(ledger.fit(start, count), count)
-      const { payload, parts } = ledger.pack(start, count)
+      const { payload: cells, parts } = ledger.pack(start, count)
+      const payload = CellList.of(cells, count).toPayload()
       assert.deepEqual(unpackCells(payload, count), wanted)
       assert.deepEqual(
         parts.flatMap(part => named(part.job, part.index, part.count)),

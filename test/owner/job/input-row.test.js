@@ -3,14 +3,16 @@ import fc from 'fast-check'
 import { InputRow } from '../../../src/owner/job/input-row.js'
 import { InputStore } from '../../../src/owner/job/input-store.js'
 import { MAX_SHARD_BYTES, MAX_SHARD_PARTS } from '../../../src/protocol/limits.js'
-import { cellBytes, packCells, unpackCells } from '../../../src/protocol/values/cells.js'
+import { CellList } from '../../../src/protocol/values/cell-list.js'
+import { packCells, unpackCells } from '../../../src/protocol/values/cells.js'
 
 const SEEDED = { seed: 15, numRuns: 200 }
 const CALLERS = [{ method: undefined }, { method: undefined }, { method: 'a' }, { method: 'b' }]
 const LARGE = Buffer.alloc(0.4 * MAX_SHARD_BYTES)
 
 const range = length => Array.from({ length }, (_, at) => at)
-const sizeOf = inputs => inputs.reduce((sum, { cell }) => sum + cellBytes(cell), 0)
+const listOf = cells => CellList.of(packCells(cells), cells.length)
+const sizeOf = inputs => inputs.reduce((sum, { cell }) => sum + listOf([cell]).bytes.length, 0)
 const partOf = ({ count, index, caller, spread }) => ({ count, index, method: caller.method, spread })
 
 /** What callers give, in turn. `isLarge` has an entry for each input. */
@@ -49,7 +51,7 @@ function pickRange(model, [first, second]) {
 
 /** It gets cells two at a time, as from the records of a file. */
 function rowOf(blocks, isBatch = false) {
-  const cellsOf = ({ cells }, from, maxCount) => cells.slice(from, from + Math.min(2, maxCount))
+  const cellsOf = ({ cells }, from, maxCount) => cells && listOf(cells.slice(from, from + Math.min(2, maxCount)))
   const row = new InputRow({ isBatch, cellsOf, partOf })
   for (const block of blocks) row.add(block)
   return row
@@ -77,7 +79,7 @@ describe('a row of inputs', () => {
       for (const { start, count } of picked.map(pick => pickRange(model, pick))) {
         const inputs = model.slice(start, start + count)
         const { payload, parts } = row.pack(start, count)
-        assert.ok(Buffer.from(packCells(inputs.map(input => input.cell))).equals(payload))
+        assert.ok(listOf(inputs.map(input => input.cell)).bytes.equals(payload))
         assert.deepEqual(
           parts.flatMap(part => range(part.count).map(at => [part.index + at, part.method, part.spread])),
           inputs.map(({ index, caller, spread }) => [index, caller.method, spread])
@@ -111,6 +113,13 @@ describe('a row of inputs', () => {
     fc.assert(property, SEEDED)
   })
 
+  it('cuts a shard from one block without copying it', () => {
+    const cells = listOf(['a', LARGE, 'b'])
+    const store = new InputStore({ isPool: false, isBatch: false })
+    store.add({ start: 0, count: 3, caller: CALLERS[0], index: 0, spread: false }, cells, 0)
+    assert.equal(store.pack(1, 1).payload.buffer, cells.bytes.buffer)
+  })
+
   it('passes on the results of one caller without decoding them', () => {
     const { blocks } = layOut(Array(2).fill({ caller: 0, spread: false, isLarge: [false, false] }))
     const payload = packCells([1, 2, 3])
@@ -127,7 +136,7 @@ describe('a row of inputs', () => {
 
   it('ends a shard before inputs that cannot be read, and packs no other input in their place', () => {
     const { blocks } = layOut(range(3).map(caller => ({ caller, spread: false, isLarge: [false, false] })))
-    blocks[1].cells = []
+    blocks[1].cells = undefined
     const row = rowOf(blocks)
     assert.deepEqual([row.fit(0, 6), row.fit(2, 4), row.fit(4, 2)], [2, 1, 2])
     assert.deepEqual(
@@ -142,7 +151,7 @@ describe('the inputs of a script’s callers', () => {
     const property = fc.property(gifts, picks, (given, picked) => {
       const { blocks, model } = layOut(given)
       const store = new InputStore({ isPool: true, isBatch: false })
-      for (const block of blocks) store.add(block, block.cells, 0)
+      for (const block of blocks) store.add(block, listOf(block.cells), 0)
       const unsent = new Set(model)
       for (const { start, count } of picked.map(pick => pickRange(model, pick))) {
         const inputs = model.slice(start, start + count)
