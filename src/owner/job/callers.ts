@@ -149,6 +149,10 @@ export class ScriptCallers implements Callers {
     this.#finishIfComplete(caller)
   }
 
+  onEnded(): void {
+    this.inputs.release()
+  }
+
   onDropped({ start, count }: Effect<'dropped'>): void {
     this.inputs.settle(start, count)
   }

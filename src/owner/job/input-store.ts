@@ -1,15 +1,17 @@
 import type { Part, Shard } from '../../protocol/messages/lease.js'
 import type { CellList } from '../../protocol/values/cell-list.js'
 import type { Cell } from '../../protocol/values/cells.js'
+import { HUGE_BYTES } from '../../protocol/values/huge-results.js'
 import type { Nearness } from '../../scheduler/owner/nearness.js'
 import type { Range } from '../../scheduler/owner/open-inputs.js'
 import type { InputSource } from '../../scheduler/owner/state.js'
 import { type Giver, InputRow, type Stretch } from './input-row.js'
+import { KeptCells } from './kept-cells.js'
 import type { FileNearness } from './nearness.js'
 
 /** The inputs that a caller gave in one order. */
 interface Chunk<Caller extends Giver> extends Stretch<Caller> {
-  cells: CellList
+  kept: KeptCells
   /** How many of them have no outcome. Invariant: above 0 while the chunk is in the row. */
   unsettled: number
   /** For each cell, 1 once it has been in a shard. Shards are cut in any order, and again after a loss. */
@@ -38,7 +40,7 @@ export class InputStore<Caller extends Giver> implements InputSource {
   ) {
     this.row = new InputRow<Caller, Chunk<Caller>>({
       isBatch,
-      cellsOf: (chunk, from, maxCount) => chunk.cells.slice(from, from + maxCount),
+      cellsOf: (chunk, from, maxCount) => chunk.kept.cells.slice(from, from + maxCount),
       partOf: isPool ? partOf : undefined
     })
   }
@@ -49,7 +51,7 @@ export class InputStore<Caller extends Giver> implements InputSource {
     if (unsettled <= 0) return
     const unsentBytes = cells.bytesOf(0, count)
     const wasSent = new Uint8Array(count)
-    this.row.add({ start, count, caller, index, spread, cells, unsettled, wasSent, unsentBytes })
+    this.row.add({ start, count, caller, index, spread, kept: new KeptCells(cells), unsettled, wasSent, unsentBytes })
     this.unsentBytes += unsentBytes
   }
 
@@ -59,7 +61,7 @@ export class InputStore<Caller extends Giver> implements InputSource {
 
   bytesOf(start: number, count: number): number {
     let bytes = 0
-    for (const { block, from, to } of this.row.overlaps(start, count)) bytes += block.cells.bytesOf(from, to)
+    for (const { block, from, to } of this.row.overlaps(start, count)) bytes += block.kept.cells.bytesOf(from, to)
     return bytes
   }
 
@@ -72,7 +74,7 @@ export class InputStore<Caller extends Giver> implements InputSource {
     const { nearness } = this
     if (!nearness?.matters) return undefined
     const cellOf = (index: number): Cell =>
-      this.row.overlaps(index, 1).map(({ block, from }) => block.cells.cellAt(from))[0]
+      this.row.overlaps(index, 1).map(({ block, from }) => block.kept.cells.cellAt(from))[0]
     return index => nearness.of(node, index, cellOf)
   }
 
@@ -94,7 +96,13 @@ export class InputStore<Caller extends Giver> implements InputSource {
       if (chunk.unsettled > 0) continue
       this.unsentBytes -= chunk.unsentBytes
       this.row.remove(chunk)
+      chunk.kept.release()
     }
+  }
+
+  /** The job has ended. */
+  release(): void {
+    for (const chunk of this.row.blocks) chunk.kept.release()
   }
 
   #markSent(chunk: Chunk<Caller>, from: number, to: number): void {
@@ -103,10 +111,11 @@ export class InputStore<Caller extends Giver> implements InputSource {
     for (let start = wasSent.indexOf(0, from); start >= 0; start = wasSent.indexOf(0, start)) {
       const nextSent = wasSent.indexOf(1, start)
       const end = nextSent < 0 ? to : nextSent
-      bytes += chunk.cells.bytesOf(start, end)
+      bytes += chunk.kept.cells.bytesOf(start, end)
       wasSent.fill(1, start, end)
     }
     chunk.unsentBytes -= bytes
     this.unsentBytes -= bytes
+    if (chunk.unsentBytes === 0 && chunk.kept.bytes >= HUGE_BYTES) chunk.kept.leaveMemory()
   }
 }

@@ -65,6 +65,7 @@ export interface Callers {
   onFailed(effect: Effect<'failed'>): void
   onDropped?(effect: Effect<'dropped'>): void
   onLog(effect: Effect<'log'>): void
+  onEnded?(): void
   reportProgress: ReportProgress
 }
 
@@ -127,6 +128,7 @@ export class OwnedJob {
     this.finished = this.#ended.promise.then(async () => {
       mesh.off('linked', onLinked).off('gone', onGone)
       await Promise.all([...this.#farewells, this.#files.settled])
+      callers.onEnded?.()
     })
     this.apply(undefined)
   }

@@ -112,7 +112,7 @@ export class CellList {
     return from.bytes.subarray(from.at, end)
   }
 
-  /** The same as `fromCell` of `cellAt`. */
+  /** The same as `fromCell` of `cellAt`. The last value of huge results must be read last, and only once. */
   valueAt(at: number, refs: Refs | undefined): unknown {
     const { from } = this
     const end = this.starts[at + 1]!
@@ -121,7 +121,9 @@ export class CellList {
     const mayBePlain = from.argument() <= MAX_PLAIN_BYTES
     const start = from.at
     const plain = mayBePlain ? readPlainData(from, end) : UNREAD
-    return plain !== UNREAD && from.at === end ? plain : decodeValue(from.bytes.subarray(start, end), refs)
+    if (plain !== UNREAD && from.at === end) return plain
+    const drains = end === from.bytes.length && (from.bytes.buffer as ArrayBuffer).resizable
+    return decodeValue(from.bytes.subarray(start, end), refs, drains)
   }
 
   #primitiveAt(at: number): Cell {

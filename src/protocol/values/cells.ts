@@ -5,6 +5,7 @@ import { CborWriter, treeBytes } from './cbor-writer.js'
 import { ValueDecoder } from './decode.js'
 import { type Mode, survivesCbor, tooLarge, ValueEncoder } from './encode.js'
 import { whenBlobsAreRead } from './host-objects.js'
+import { drainInto } from './huge-results.js'
 import type { Refs, Wire } from './kinds.js'
 
 /**
@@ -43,8 +44,11 @@ export function encodeValue(value: unknown, mode: Mode, refs?: Refs): Uint8Array
   return whenBlobsAreRead(() => encodeTree(new ValueEncoder(mode, refs).encode(value)))
 }
 
-export function decodeValue(bytes: Uint8Array, refs?: Refs): unknown {
-  return new ValueDecoder(refs).decode(decodeCbor(bytes, MAX_WIRE_DEPTH) as Wire)
+/** With `drains`, the bytes are the end of a payload that can shrink, which is then of no more use. */
+export function decodeValue(bytes: Uint8Array, refs?: Refs, drains = false): unknown {
+  const tree = decodeCbor(bytes, MAX_WIRE_DEPTH) as Wire
+  if (drains) drainInto(tree, bytes.buffer as ArrayBuffer)
+  return new ValueDecoder(refs).decode(tree)
 }
 
 export function isOwnCell(value: unknown): value is Exclude<Cell, Uint8Array> {

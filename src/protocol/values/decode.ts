@@ -1,5 +1,6 @@
 import { ProtocolError } from '../errors.js'
 import { HOST_CLASSES } from './host-objects.js'
+import { OwnBytes } from './huge-results.js'
 import { ERROR_CLASSES, Flag, Kind, type Refs, viewClass, type Wire } from './kinds.js'
 import type { PackageState } from './names.js'
 
@@ -14,7 +15,7 @@ const bytesOf = (wire: Wire): Uint8Array => (wire instanceof Uint8Array ? wire :
 
 /** Wire bytes are views of a whole frame, and may be misaligned. */
 function ownCopy(wire: Wire): ArrayBuffer {
-  return new Uint8Array(bytesOf(wire)).buffer
+  return wire instanceof OwnBytes ? wire.buffer : new Uint8Array(bytesOf(wire)).buffer
 }
 
 function blankError(name: string): object {
@@ -217,7 +218,7 @@ export class ValueDecoder {
       case Kind.arrayBuffer:
         return second === undefined ? ownCopy(first) : this.#resizable(bytesOf(first), numberOf(second))
       case Kind.buffer:
-        return Buffer.from(bytesOf(first))
+        return first instanceof OwnBytes ? Buffer.from(first.buffer) : Buffer.from(bytesOf(first))
       case Kind.view:
         return this.#view(stringOf(first), this.decode(second), numberOf(wire[3]), numberOf(wire[4]))
       case Kind.error:
