@@ -38,7 +38,8 @@ describe('remoteParallelStream', () => {
 
   it('gives first results from an endless source, and reads no further than its reader', async () => {
     const state = { read: 0 }
-    const results = stream(x => x * 2, counting(state))
+    // With two workers, one that starts late lets results pile up behind its input, which is the next test's case.
+    const results = stream(x => x * 2, counting(state), { maxParallelism: 1 })
     assert.deepEqual(
       [await results.next(), await results.next()].map(step => step.value),
       [0, 2]
