@@ -17,7 +17,7 @@ export const DEFER_VALUE_DEPTH = 64
 /** For what cannot be put off that way, such as dates that are properties of dates. */
 export const MAX_VALUE_DEPTH = 128
 
-export const MAX_SHARD_INPUTS = 32_768
+export const MAX_SHARD_INPUTS = 16_384
 /** In one record of a queue's files, and so in a queue's shard. Also in one batch. */
 export const MAX_RECORD_INPUTS = 8192
 export const MAX_SHARD_BYTES = MIB
