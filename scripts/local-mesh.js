@@ -33,6 +33,12 @@ export class Daemon {
     this.lines = createInterface({ input: this.process.stdout }).on('line', line => this.events.push(JSON.parse(line)))
   }
 
+  /** How many other nodes it is linked to now. */
+  get links() {
+    const count = kind => this.events.filter(({ event }) => event === kind).length
+    return count('node-joined') - count('node-left')
+  }
+
   /** The first event of this kind that passes the test, past or future. */
   async event(kind, test = () => true) {
     for (;;) {

@@ -2,42 +2,35 @@
 import { fork } from 'node:child_process'
 import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
-import { yamux } from '@chainsafe/libp2p-yamux'
-import { preSharedKey } from '@libp2p/pnet'
-import { tcp } from '@libp2p/tcp'
-import { tls } from '@libp2p/tls'
 import { multiaddr } from '@multiformats/multiaddr'
 import { decode, encode } from 'cbor-x'
 import * as lp from 'it-length-prefixed'
 import { pushable } from 'it-pushable'
 import { createLibp2p } from 'libp2p'
+import { register } from 'tsx/esm/api'
+
+register()
+await import('../../src/mesh/host/polyfill.js')
+const { keyFromSeed } = await import('../../src/mesh/host/identity.js')
+const { MeshTransport } = await import('../../src/mesh/wire/transport.js')
 
 const PROTOCOL = '/bare/1'
 const SINK = '/sink/1'
-const PIECE_BYTES = 60 * 1024
+const PIECE_BYTES = 250 * 1024
 
-// libp2p needs it, and Node 20 lacks it.
-Promise.withResolvers ??= () => {
-  const settlers = {}
-  return Object.assign(settlers, {
-    promise: new Promise((resolve, reject) => Object.assign(settlers, { resolve, reject }))
-  })
-}
-
-/** With the key `none`, there is no pnet: TLS alone is the most that any cipher of ours could reach. */
 function peer(key, listen) {
+  const privateKey = keyFromSeed()
+  const options = { key: Buffer.from(key, 'hex'), privateKey, onOldRelease() {} }
   return createLibp2p({
+    privateKey,
     addresses: { listen },
-    transports: [tcp()],
-    connectionProtector:
-      key === 'none' ? undefined : preSharedKey({ psk: Buffer.from(`/key/swarm/psk/1.0.0/\n/base16/\n${key}`) }),
-    connectionEncrypters: [tls()],
-    streamMuxers: [yamux({ initialStreamWindowSize: 2 ** 20, maxStreamWindowSize: 4 * 2 ** 20 })],
+    transports: [({ logger }) => new MeshTransport(options, logger)],
     connectionMonitor: { enabled: false }
   })
 }
 
-async function dialNewPeer(protocol, key = randomBytes(32).toString('hex')) {
+async function dialNewPeer(protocol) {
+  const key = randomBytes(32).toString('hex')
   const [address] = await once(fork(import.meta.filename, ['peer', key]), 'message')
   return (await peer(key, [])).dialProtocol(multiaddr(address), protocol)
 }
@@ -54,8 +47,8 @@ export async function startPipeline() {
 }
 
 /** Resolves to a function that sends a block many times, and gives how many bytes the far end has counted. */
-export async function startSink(key) {
-  const stream = await dialNewPeer(SINK, key)
+export async function startSink() {
+  const stream = await dialNewPeer(SINK)
   return async (block, times) => {
     function* pieces() {
       for (let left = times; left > 0; left--)

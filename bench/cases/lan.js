@@ -30,11 +30,9 @@ await withLan(nodes + 1, {}, async (lan, laptop, first, ...others) => {
   // As on a machine of its own, each gets a share of the CPU beside its workers, and sees no other's processes.
   for (const host of lan.hosts) host.node.splice(-1, 0, 'setsid', 'unshare', '--pid', '--kill-child', '--mount-proc')
   const flags = at => ['--name', `host-${at}`, '--cpus', `${workers / nodes}`, '--ram', '4']
-  const linksOf = ({ events }) =>
-    events.reduce((sum, { event }) => sum + ({ 'node-joined': 1, 'node-left': -1 }[event] ?? 0), 0)
   const startedAt = performance.now()
   const secondsUntil = async links => {
-    await until(() => lan.daemons.every(daemon => linksOf(daemon) >= links), 240_000)
+    await until(() => lan.daemons.every(daemon => daemon.links >= links), 240_000)
     return [(performance.now() - startedAt) / 1000]
   }
   await lan.join(first, flags(0))
