@@ -1,6 +1,5 @@
 // The benchmarks of the map itself. `inTurn` contenders give one figure a round; `atOnce` ones give lists of figures.
 import { spawnSync } from 'node:child_process'
-import { canMakeLan, LAN_NEEDS } from '../test/harness/lan.js'
 import { canRunApart } from './apart.js'
 
 export const US = 'burla-node'
@@ -169,16 +168,6 @@ export function besidePeers({ node, inPython, delayed, simulated, secondsToExit,
       lacks: NEEDS_LINUX,
       atOnce: { '': () => node('idle.js') },
       goals: [under(120, 'resident MB'), under(1, '% of a core')]
-    },
-    lan: {
-      title: '32 daemons in network namespaces, and 1,024 sleeping calls on 256 workers, seconds',
-      lacks: canMakeLan ? undefined : LAN_NEEDS,
-      atOnce: { '': () => node('lan.js', 32, 256, 1024, rounds) },
-      goals: [
-        under(30, 'until every node has joined'),
-        under(30, 'until all pairs are linked'),
-        under(1, 'until all calls have started')
-      ]
     },
     'per-shard': {
       title: 'The client’s CPU time for a shard and its report, ms',

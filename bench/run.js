@@ -7,6 +7,7 @@ import { besidePeers, isPeer } from './beside-peers.js'
 import { chartOf } from './chart.js'
 import { features } from './features.js'
 import { median, number } from './figures.js'
+import { meshSize } from './mesh-size.js'
 import { Stage } from './stage.js'
 
 const { values: flags, positionals: names } = parseArgs({
@@ -48,7 +49,7 @@ function report({ goals = [] }, figures) {
 const stage = new Stage(Number(flags.rounds))
 try {
   await stage.start(names.length === 0 || names.includes('container'))
-  const benchmarks = { ...besidePeers(stage), ...features(stage) }
+  const benchmarks = { ...besidePeers(stage), ...meshSize(stage), ...features(stage) }
   const unknown = names.find(name => !Object.hasOwn(benchmarks, name))
   if (unknown) throw new Error(`There is no benchmark ${unknown}. They are: ${Object.keys(benchmarks).join(', ')}.`)
   console.log(

@@ -5,12 +5,7 @@ const LIBP2P_FILE = /node_modules.(libp2p|@libp2p|@chainsafe).*\.js$/
 
 const PATCHES = [
   // One backward jump of the wall clock turns adaptive time-outs into NaN, and every DHT query fails from then on.
-  ['Date.now()', 'Math.floor(performance.timeOrigin + performance.now())'],
-  // Every new stream would lock, decode and encode its peer's record, to note a protocol that identify has noted.
-  ...['});', '}, {\n                signal\n            });'].map(end => [
-    `await this.components.peerStore.merge(this.remotePeer, {\n                protocols: [protocol]\n            ${end}`,
-    ''
-  ])
+  ['Date.now()', 'Math.floor(performance.timeOrigin + performance.now())']
 ]
 
 function patched(contents, onUsed) {

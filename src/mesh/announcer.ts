@@ -1,38 +1,68 @@
 import type { Presence } from '../protocol/messages/membership.js'
 
 const LOOK_EVERY_MS = 5000
-/** After a change, a presence is sent this many times in a row, since a new subscriber may miss the first. */
+/** A call for dials is gossiped this many times in a row, since a new subscriber may miss the first. */
 const REPEATS = 3
 const QUIET_EVERY_MS = 60_000
 
 export interface AnnouncerHooks {
   self(): Presence
   linkedNodes(): number
-  publish(presence: Presence): unknown
+  /** The nodes that others have named, and that this one has failed to dial. */
+  unreachedNodes(): string[]
+  sendOnLinks(presence: Presence): void
+  gossip(presence: Presence): unknown
 }
 
-/** Gossips what is new about a node, at a rate that keeps each node's share of that flat as the mesh grows. */
+/** Says when something is to be told: some times after each change, and now and then without one. */
+class News {
+  #gist: string | undefined
+  #timesTold = 0
+  #toldAtMs = 0
+
+  constructor(private readonly timesPerChange: number) {}
+
+  isNew(gist: string): boolean {
+    return gist !== this.#gist
+  }
+
+  /** If it is, it counts as told. */
+  isDue(gist: string): boolean {
+    if (this.isNew(gist)) this.#timesTold = 0
+    this.#gist = gist
+    const isFresh = this.#timesTold < this.timesPerChange
+    if (!isFresh && performance.now() - this.#toldAtMs < QUIET_EVERY_MS) return false
+    this.#timesTold++
+    this.#toldAtMs = performance.now()
+    return true
+  }
+}
+
+/**
+ * Tells what is new about a node, at a rate that keeps each node's share of that flat as the mesh grows. Gossip costs
+ * every node a signature and several copies, so it is only for nodes that have no link and may be able to dial us.
+ */
 export class Announcer {
   #timer: NodeJS.Timeout | undefined
-  /** What was last said, less the figures that always change; how often it has been looked at; and when it was sent. */
-  #last = { gist: '', times: 0, atMs: 0 }
+  readonly #forLinks = new News(1)
+  readonly #forUnreached = new News(REPEATS)
 
   constructor(private readonly hooks: AnnouncerHooks) {}
 
   /** Now, and regularly from now on. */
   announce(): void {
     const self = this.hooks.self()
-    const links = this.hooks.linkedNodes()
-    const gist = JSON.stringify([{ ...self, counters: 0, freeRamGb: Math.round(self.freeRamGb) }, links])
-    if (gist !== this.#last.gist) this.#last = { gist, times: 0, atMs: 0 }
-    const isNews = this.#last.times < REPEATS
-    this.#last.times++
-    if (isNews || performance.now() - this.#last.atMs >= QUIET_EVERY_MS) {
-      this.#last.atMs = performance.now()
-      this.hooks.publish(self)
-    }
+    const steadyPart = { ...self, counters: 0, freeRamGb: Math.round(self.freeRamGb) }
+    if (this.#forLinks.isDue(JSON.stringify(steadyPart))) this.hooks.sendOnLinks(self)
+    const unreached = String(this.hooks.unreachedNodes())
+    if (unreached && this.#forUnreached.isDue(unreached)) this.hooks.gossip(self)
     this.stop()
-    this.#timer = setTimeout(() => this.announce(), Math.max(LOOK_EVERY_MS, 1000 * links))
+    this.#timer = setTimeout(() => this.announce(), Math.max(LOOK_EVERY_MS, 1000 * this.hooks.linkedNodes()))
+  }
+
+  onDialFailed(): void {
+    const unreached = String(this.hooks.unreachedNodes())
+    if (unreached && this.#forUnreached.isNew(unreached)) this.announce()
   }
 
   stop(): void {

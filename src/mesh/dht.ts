@@ -50,7 +50,7 @@ export class Dht {
     private readonly privateKey: PrivateKey
   ) {}
 
-  /** A peer is asked only once it has been identified and pinged, which is a little after it connects. */
+  /** A peer is asked only once it has been introduced, which is a little after it connects. */
   async ready(): Promise<void> {
     const { routingTable } = this.host.services.dht as unknown as { routingTable: { size: number } }
     for (let waitedMs = 0; routingTable.size === 0 && waitedMs < READ_MS; waitedMs += 10) await sleep(10)

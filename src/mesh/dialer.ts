@@ -10,6 +10,8 @@ const debug = debugFor('mesh')
 export const DIAL_MS = 10_000
 /** A peer's addresses are tried side by side, each with a small head start over the next. */
 const STAGGER_MS = 200
+/** How long a dial that yields waits at least, and at most. */
+const YIELD_MS = { least: 500, most: 20_000 }
 const MAX_TARGETS = 4 * MAX_MEMBERS
 
 export type DialFailure = 'wrong-key' | 'old-release' | 'refused' | 'self' | 'no-answer'
@@ -27,6 +29,8 @@ export interface Target {
   /** Why the last dial failed. Undefined after one that succeeded, and after `resume`. */
   failure?: DialFailure
   dialing: boolean
+  /** The peer is to dial first. Until this time, our dial waits for a lull in new links. */
+  yieldsUntilMs?: number
   /** Set while the next dial waits for its time. */
   timer?: NodeJS.Timeout
 }
@@ -35,6 +39,8 @@ export interface DialerHooks {
   isLinked(peerId: string): boolean
   /** False once this peer has as many connections as it wants. */
   wantsMore(): boolean
+  /** True while new links keep coming. */
+  isLinking(): boolean
   isOwnAddress(address: string): boolean
   onFailure(address: string, failure: DialFailure): void
   /** The port at which this peer used to answer is closed. */
@@ -76,7 +82,7 @@ export class Dialer {
   }
 
   /** Fresh word that one peer is at these addresses. */
-  offer(addresses: string[], peerId?: string, { delayMs = 0, overheard = false } = {}): void {
+  offer(addresses: string[], peerId?: string, { yields = false, overheard = false } = {}): void {
     if (peerId === this.host.peerId.toString()) return
     for (const [rank, address] of addresses.filter(one => !this.hooks.isOwnAddress(one)).entries()) {
       const target = this.#targets.get(address) ?? this.#add(address)
@@ -87,8 +93,10 @@ export class Dialer {
       target.overheard &&= overheard
       const isOfAnotherMesh = overheard && target.failure === 'wrong-key'
       const isDueAnyway = target.timer !== undefined && target.failures === 0
-      if (isOfAnotherMesh || isDueAnyway) continue
-      this.#schedule(target, delayMs + rank * STAGGER_MS)
+      const isLinked = peerId !== undefined && this.hooks.isLinked(peerId)
+      if (isOfAnotherMesh || isDueAnyway || isLinked) continue
+      target.yieldsUntilMs = yields ? performance.now() + YIELD_MS.most : undefined
+      this.#schedule(target, (yields ? YIELD_MS.least : 0) + rank * STAGGER_MS)
     }
   }
 
@@ -96,6 +104,7 @@ export class Dialer {
     const targets = this.#targetsOf(peerId)
     for (const [rank, target] of targets.sort((a, b) => Number(b.answered) - Number(a.answered)).entries()) {
       target.failures = 0
+      target.yieldsUntilMs = undefined
       this.#schedule(target, delayMs + rank * STAGGER_MS)
     }
   }
@@ -168,6 +177,9 @@ export class Dialer {
     target.timer = undefined
     if ((this.#paused && target.failures > 0) || (target.peerId && this.hooks.isLinked(target.peerId))) return
     if (!this.hooks.wantsMore()) return this.#schedule(target, 30_000)
+    const isYielding = performance.now() < (target.yieldsUntilMs ?? 0) && this.hooks.isLinking()
+    if (isYielding) return this.#schedule(target, YIELD_MS.least)
+    target.yieldsUntilMs = undefined
     target.dialing = true
     try {
       // With a peer id in the address, libp2p would queue this behind a dial of the same peer's dead address.

@@ -27,8 +27,9 @@ interface Link {
 }
 
 export interface LinkHooks {
-  hello(): Hello
-  onHello(peerId: string, hello: Hello): void
+  /** The listener answers the dialer's hello, and so can leave out what that one knows. */
+  hello(theirs?: Hello): Omit<Hello, 'protocols'>
+  onHello(peerId: string, hello: Hello, isDialer: boolean): void
   onMessage(peerId: string, message: LinkMessage): void
   onUnlinked(peerId: string): void
 }
@@ -49,7 +50,8 @@ export class Links {
       maxInboundStreams: 2
     })
     this.host.addEventListener('connection:open', ({ detail: connection }) => {
-      if (connection.direction === 'outbound') this.#add(connection, connection.newStream(LINK.id))
+      if (connection.direction === 'outbound')
+        this.#add(connection, connection.newStream(LINK.id, { negotiateFully: false }))
     })
     this.#timer = setInterval(() => this.#check(), PING_EVERY_MS)
   }
@@ -60,6 +62,10 @@ export class Links {
 
   peers(): Iterable<string> {
     return this.#byPeer.keys()
+  }
+
+  clients(): string[] {
+    return [...this.#byPeer].filter(([, links]) => links.some(link => !link.isNode)).map(([peerId]) => peerId)
   }
 
   has(peerId: string): boolean {
@@ -76,6 +82,7 @@ export class Links {
 
   #add(connection: Connection, stream: Promise<Stream>): void {
     const peerId = connection.remotePeer.toString()
+    const introductions = this.host.services.ping
     const link: Link = {
       connection,
       channel: new Channel(peerId, LINK, stream),
@@ -84,7 +91,10 @@ export class Links {
       isNode: true
     }
     this.#byPeer.set(peerId, [...(this.#byPeer.get(peerId) ?? []), link])
-    link.channel.send(this.hooks.hello())
+    const isDialer = connection.direction === 'outbound'
+    const greet = (theirs?: Hello): void =>
+      link.channel.send({ ...this.hooks.hello(theirs), protocols: introductions.protocols() })
+    if (isDialer) greet()
     link.channel.listen({
       onMessage: message => {
         link.heardAtMs = awakeMs()
@@ -94,7 +104,11 @@ export class Links {
         link.greeted = true
         link.isNode = self !== undefined
         debug('link up with %s (%s) at %s', peerId, self?.name ?? 'a client', connection.remoteAddr.toString())
-        this.hooks.onHello(peerId, { ...message, self })
+        if (!isDialer) greet(message)
+        this.hooks.onHello(peerId, { ...message, self }, isDialer)
+        introductions
+          .introduce(connection, message.protocols, self?.addresses ?? [])
+          .catch(debug.swallow('cannot introduce %s to libp2p', peerId))
       },
       onClose: error => this.#remove(link, error ?? 'the peer closed it')
     })

@@ -8,8 +8,8 @@ import { Member, type Presence } from '../protocol/messages/membership.js'
 import type { Mesh } from './mesh.js'
 import { MEMBERS } from './requests.js'
 
-/** Each write waits for the disk, so those who come together are written together. */
-const SAVE_AFTER_MS = 250
+/** Each write waits for the disk, so those who come together are written together. More of them take longer to come. */
+const SAVE_AFTER_MS = { least: 250, perNode: 100 }
 
 /** For a node of which only the end of its peer id is known. */
 export const unnamedNode = (id: string): string => `the node …${id.slice(-10)}`
@@ -105,7 +105,8 @@ export class Members {
       if (!outranks(member, this.#known.get(member.peerId))) continue
       this.#known.delete(member.peerId)
       this.#known.set(member.peerId, member)
-      this.#saving ??= setTimeout(() => this.#save(), SAVE_AFTER_MS).unref()
+      const pauseMs = Math.max(SAVE_AFTER_MS.least, SAVE_AFTER_MS.perNode * this.mesh.reported.size)
+      this.#saving ??= setTimeout(() => this.#save(), pauseMs).unref()
     }
     for (const peerId of [...this.#known.keys()].slice(0, -MAX_MEMBERS)) this.#known.delete(peerId)
   }

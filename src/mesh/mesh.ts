@@ -26,8 +26,8 @@ const debug = debugFor('mesh')
 /** Gossip and the DHT reach the rest of a larger mesh. A client dials every node, since nodes cannot dial it. */
 const MAX_NODE_LINKS = 64
 const FEW_NODES = 4
-/** On a machine that is busy with many. */
-const HANDSHAKE_MS = 500
+/** With no new link for this long, those who were to dial us have done so, or cannot. */
+const LULL_MS = 1000
 const STOP_MS = 1000
 
 export interface MeshOptions {
@@ -82,9 +82,17 @@ export class Mesh extends EventEmitter<MeshEvents> {
   readonly #announcer = new Announcer({
     self: () => present(this.self(), 'only a node announces itself'),
     linkedNodes: () => this.nodes.size,
-    publish: presence => this.#presence.publish(presence)
+    unreachedNodes: () => [...this.reported.keys()].filter(peerId => this.#isUnreached(peerId)),
+    sendOnLinks: self => {
+      for (const peerId of this.#links.peers()) this.#links.send(peerId, { type: 'presence', self })
+    },
+    gossip: presence => this.#presence.publish(presence)
   })
   #lastSelf: Presence | undefined
+  /** Set once it listens. */
+  #port: number | undefined
+  /** When a node last greeted this peer. */
+  #lastLinkedAtMs = -Infinity
 
   static async create(options: MeshOptions): Promise<Mesh> {
     const privateKey = keyFromSeed(options.node?.seed)
@@ -117,18 +125,20 @@ export class Mesh extends EventEmitter<MeshEvents> {
     this.dialer = new Dialer(host, {
       isLinked: peerId => this.#links.has(peerId),
       wantsMore: () => this.nodes.size < (options.node ? MAX_NODE_LINKS : MAX_MEMBERS),
+      isLinking: () => performance.now() - this.#lastLinkedAtMs < LULL_MS,
       isOwnAddress: address => this.#isOwnAddress(address),
       onFailure: (address, failure) => this.#onDialFailed(address, failure),
       onGone: peerId => this.emit('gone', peerId)
     })
     this.#links = new Links(host, {
-      hello: () => ({
+      hello: theirs => ({
         type: 'hello',
         self: this.self(),
-        members: [...this.nodes.values()],
+        members: theirs ? this.#unknownTo(theirs) : [],
+        knows: [...this.reported.keys()].filter(peerId => !this.#isUnreached(peerId)),
         adverts: options.node?.adverts() ?? []
       }),
-      onHello: (peerId, hello) => this.#onHello(peerId, hello),
+      onHello: (peerId, hello, isDialer) => this.#onHello(peerId, hello, isDialer),
       onMessage: (peerId, message) => this.#onLinkMessage(peerId, message),
       onUnlinked: peerId => this.#onUnlinked(peerId)
     })
@@ -141,11 +151,11 @@ export class Mesh extends EventEmitter<MeshEvents> {
       const addresses = detail.multiaddrs.map(one => withoutPeerId(one.toString()))
       const usable = addresses.filter(one => is(Address, one) && !isOnLoopback(one))
       const peerId = detail.id.toString()
-      this.dialer.offer(usable, peerId, { overheard: true, delayMs: this.#turnMs(peerId) })
+      this.dialer.offer(usable, peerId, { overheard: true, yields: this.#goesSecond(peerId) })
     })
     await this.host.start()
-    this.#presence.subscribe(presence => this.#onPresence(presence))
     if (this.options.node) {
+      this.#presence.subscribe(presence => this.#learn(presence))
       this.#adverts.subscribe(advert => this.#onAdvert(advert))
       this.announce()
     }
@@ -168,8 +178,10 @@ export class Mesh extends EventEmitter<MeshEvents> {
   }
 
   get port(): number {
+    if (this.#port !== undefined) return this.#port
     const [listening] = this.host.getMultiaddrs()
-    return listening ? splitAddress(listening.toString()).port : (this.options.node?.port ?? 0)
+    this.#port = listening && splitAddress(listening.toString()).port
+    return this.#port ?? this.options.node?.port ?? 0
   }
 
   self(): Presence | undefined {
@@ -264,18 +276,22 @@ export class Mesh extends EventEmitter<MeshEvents> {
 
   #onDialFailed(address: string, failure: DialFailure): void {
     if (failure === 'old-release') this.emit('old-release', splitAddress(address).host)
+    if (this.options.node) this.#announcer.onDialFailed()
     this.emit('dial-failed', address, failure)
   }
 
-  #learn({ peerId, addresses }: Presence, delayMs = 0): void {
-    this.dialer.offer(addresses, peerId, { delayMs: delayMs + this.#turnMs(peerId) })
+  #isUnreached(peerId: string): boolean {
+    return !this.nodes.has(peerId) && this.dialer.hasFailedEverywhere(peerId)
+  }
+
+  #learn({ peerId, addresses }: Presence): void {
+    this.dialer.offer(addresses, peerId, { yields: this.#goesSecond(peerId) })
   }
 
   /** When many nodes meet at once, one of each pair goes first, so that they do not make every connection twice. */
-  #turnMs(peerId: string): number {
-    const unmet = Math.max(this.reported.size, this.overheard.size) - this.nodes.size
-    const goesFirst = !this.options.node || dialsFirst(this.peerId, peerId)
-    return goesFirst ? 0 : Math.max(0, unmet - FEW_NODES) * HANDSHAKE_MS
+  #goesSecond(peerId: string): boolean {
+    const isCrowd = Math.max(this.reported.size, this.overheard.size) > FEW_NODES
+    return isCrowd && this.options.node !== undefined && !dialsFirst(this.peerId, peerId)
   }
 
   #onReported(member: Presence): void {
@@ -283,19 +299,28 @@ export class Mesh extends EventEmitter<MeshEvents> {
     this.#learn(member)
   }
 
-  #onHello(peerId: string, hello: Hello): void {
+  /** With all of them in every hello, the cost of a node's links would grow with the square of the mesh. */
+  #unknownTo({ self, knows }: Hello): Presence[] {
+    const known = new Set([self?.peerId, ...knows])
+    return [...this.nodes.values()].filter(node => !known.has(node.peerId))
+  }
+
+  #onHello(peerId: string, hello: Hello, isDialer: boolean): void {
     if (hello.self) this.nodes.set(peerId, hello.self)
     for (const member of hello.self ? [hello.self, ...hello.members] : []) this.#onReported(member)
     this.emit('linked', peerId, hello)
     if (!hello.self) return
+    this.#lastLinkedAtMs = performance.now()
     this.emit('nodes')
-    // A new node's own gossip needs a heartbeat or two to spread, and a client's job should not wait for that.
-    for (const client of this.#links.peers())
-      if (this.options.node && !this.nodes.has(client)) this.#links.send(client, { type: 'member', member: hello.self })
+    if (!this.options.node) return
+    for (const member of isDialer ? this.#unknownTo(hello) : []) this.#links.send(peerId, { type: 'member', member })
+    // A node cannot dial a client, so the client must hear of it.
+    for (const client of this.#links.clients()) this.#links.send(client, { type: 'member', member: hello.self })
   }
 
   #onLinkMessage(peerId: string, message: LinkMessage): void {
     if (message.type === 'member') this.#onReported(message.member)
+    else if (message.type === 'presence' && message.self.peerId === peerId) this.#onPresence(message.self)
     else if (message.type === 'advert' && message.advert.owner === peerId) this.#onAdvert(message.advert)
   }
 
@@ -311,9 +336,8 @@ export class Mesh extends EventEmitter<MeshEvents> {
   }
 
   #onPresence(presence: Presence): void {
-    // A node that has just started is about to dial us.
-    this.#learn(presence, this.options.node ? 1000 : 0)
     if (!this.nodes.has(presence.peerId)) return
+    this.#learn(presence)
     this.nodes.set(presence.peerId, presence)
     this.emit('nodes')
   }

@@ -16,6 +16,9 @@ const debug = debugFor('mesh')
 const WAKE_PORT = 9
 /** About as long as a machine takes to boot. */
 const WAKE_EVERY_MS = 30_000
+/** Each write waits for the disk, so in a larger mesh those who come together are written together. */
+const SAVED_AT_ONCE = 6
+const SAVE_AFTER_MS = 2000
 
 const KnownMachine = v.object({
   ...v.pick(Presence, ['peerId', 'name', 'cards', 'cpus', 'ramGb', 'gpus', 'pythons', 'borrowsPython']).entries,
@@ -61,6 +64,11 @@ export class Waker {
   readonly #file: StoredFile<{ mesh: string; machines: KnownMachine[] }>
   readonly #meshId: string
   readonly #wokenAtMs = new Map<string, number>()
+  /** Each machine as JSON, by peer id, to tell what is new. Undefined until the first is met. */
+  #asStored: Map<string, string> | undefined
+  /** By peer id. Invariant: `#saving` is set while this has any. */
+  readonly #unsaved = new Map<string, KnownMachine>()
+  #saving: NodeJS.Timeout | undefined
 
   constructor(
     private readonly mesh: Mesh,
@@ -97,17 +105,27 @@ export class Waker {
     })
   }
 
+  /** Other processes write the file too, so it is read each time. The newest come first. */
   #known(): KnownMachine[] {
     const stored = this.#file.readIfIntact()
-    return stored?.mesh === this.#meshId ? stored.machines : []
+    const machines = stored?.mesh === this.#meshId ? stored.machines : []
+    return [...this.#unsaved.values(), ...machines.filter(({ peerId }) => !this.#unsaved.has(peerId))]
   }
 
   #remember(machine: KnownMachine): void {
-    const known = this.#known()
-    if (known.some(other => JSON.stringify(other) === JSON.stringify(machine))) return
-    this.#file.writeIfPossible({
-      mesh: this.#meshId,
-      machines: [machine, ...known.filter(other => other.peerId !== machine.peerId)].slice(0, MAX_MEMBERS)
-    })
+    this.#asStored ??= new Map(this.#known().map(known => [known.peerId, JSON.stringify(known)]))
+    const text = JSON.stringify(machine)
+    if (this.#asStored.get(machine.peerId) === text) return
+    this.#asStored.set(machine.peerId, text)
+    this.#unsaved.set(machine.peerId, machine)
+    if (this.mesh.nodes.size <= SAVED_AT_ONCE) this.#save()
+    else this.#saving ??= setTimeout(() => this.#save(), SAVE_AFTER_MS).unref()
+  }
+
+  #save(): void {
+    clearTimeout(this.#saving)
+    this.#saving = undefined
+    this.#file.writeIfPossible({ mesh: this.#meshId, machines: this.#known().slice(0, MAX_MEMBERS) })
+    this.#unsaved.clear()
   }
 }

@@ -2,6 +2,7 @@ import { present } from '../base/invariant.js'
 import { decodeCbor, encodeCbor } from './cbor.js'
 import { ProtocolError } from './errors.js'
 import { MAX_HEADER_BYTES, MAX_HEADER_DEPTH } from './limits.js'
+import { allocatePayload } from './values/huge-results.js'
 
 const PREFIX_BYTES = 8
 
@@ -88,7 +89,7 @@ export class FrameReader {
     const payloadBytes = this.#prefix.readUInt32BE(4)
     if (payloadBytes === 0) return this.onMessage(fields)
     if (this.#incomplete) throw new ProtocolError('frame starts a payload inside another')
-    this.#incomplete = { fields, payload: Buffer.allocUnsafeSlow(payloadBytes), filled: 0 }
+    this.#incomplete = { fields, payload: allocatePayload((fields as Message).type, payloadBytes), filled: 0 }
   }
 
   #onPiece(bytes: number): void {

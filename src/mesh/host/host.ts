@@ -1,18 +1,18 @@
 import './polyfill.js'
 import { type GossipSub, gossipsub } from '@chainsafe/libp2p-gossipsub'
-import { type Identify, identify } from '@libp2p/identify'
-import type { Libp2p } from '@libp2p/interface'
+import type { Libp2p, PeerStore } from '@libp2p/interface'
 import { type KadDHT, kadDHT, passthroughMapper } from '@libp2p/kad-dht'
-import { type Ping, ping } from '@libp2p/ping'
 import { createLibp2p } from 'libp2p'
 import { isOnLoopback, toAddress } from '../../protocol/addresses.js'
 import { KIB, MAX_MEMBERS, MIB } from '../../protocol/limits.js'
 import { MeshTransport, type TransportOptions } from '../wire/transport.js'
+import { type IntroductionComponents, Introductions } from './introductions.js'
 import { multicastDiscovery } from './multicast.js'
+import { type BookComponents, peerBook } from './peer-book.js'
 import { DHT_PREFIX, type RecordStore } from './record-store.js'
 import { LEASE_NAMESPACE, selectRecord, verifyRecord } from './signed-records.js'
 
-export type Host = Libp2p<{ identify: Identify; ping: Ping; pubsub: GossipSub; dht: KadDHT }>
+export type Host = Libp2p<{ book: PeerStore; ping: Introductions; pubsub: GossipSub; dht: KadDHT }>
 
 export interface HostOptions extends TransportOptions {
   /** Clients do not listen. */
@@ -54,8 +54,11 @@ export async function createHost(options: HostOptions): Promise<Host> {
       ? [multicastDiscovery(listen !== undefined, peerId => options.onOverheard(peerId))]
       : [],
     services: {
-      identify: identify({ protocolPrefix: 'burla' }),
-      ping: ping({ protocolPrefix: 'burla' }),
+      // libp2p has no option for another peer store, so the methods of its own are replaced.
+      book: (components: BookComponents & { peerStore: PeerStore }) =>
+        Object.assign(components.peerStore, peerBook(components)),
+      // The DHT looks it up under this name.
+      ping: (components: IntroductionComponents) => new Introductions(components),
       pubsub: gossipsub({
         allowPublishToZeroTopicPeers: true,
         fallbackToFloodsub: false,
@@ -82,6 +85,8 @@ export async function createHost(options: HostOptions): Promise<Host> {
         clientMode: listen === undefined,
         peerInfoMapper: passthroughMapper,
         allowQueryWithZeroPeers: true,
+        // Links fill the routing table. A search at the start would only dial the same peers a second time.
+        initialQuerySelfInterval: 300_000,
         // Also the number of copies of a record, each of which costs a request per renewal.
         kBucketSize: 6,
         alpha: 3,

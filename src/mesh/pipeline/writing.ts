@@ -123,10 +123,13 @@ export class Outbox implements AsyncIterable<Parts> {
   }
 }
 
-/** Makes one write of each batch. A large part, which can only be the last, is not copied. */
+/** A large part, which can only be the last, is not copied. */
+function joined(parts: Parts): Uint8Array | Uint8ArrayList {
+  const lastBytes = parts.at(-1)?.length ?? 0
+  return lastBytes > SMALL_BYTES ? new Uint8ArrayList(...parts) : Buffer.concat(parts)
+}
+
+/** Makes one write of each batch. The work is in `joined`, since a waiting generator keeps its temporaries alive. */
 export async function* joinParts(batches: AsyncIterable<Parts>): AsyncGenerator<Uint8Array | Uint8ArrayList> {
-  for await (const parts of batches) {
-    const lastBytes = parts.at(-1)?.length ?? 0
-    yield lastBytes > SMALL_BYTES ? new Uint8ArrayList(...parts) : Buffer.concat(parts)
-  }
+  for await (const parts of batches) yield joined(parts)
 }

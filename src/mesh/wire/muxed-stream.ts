@@ -80,12 +80,8 @@ export class MuxedStream implements Stream {
     const writes = Symbol.asyncIterator in source ? source[Symbol.asyncIterator]() : source[Symbol.iterator]()
     this.#stopSource = () => writes.return?.()
     try {
-      while (this.#isWriting) {
-        const next = await writes.next()
-        if (next.done) break
-        const rest = this.#sendSome(next.value)
-        if (rest) await this.#sendAll(rest)
-      }
+      let isDone = false
+      while (!isDone && this.#isWriting) isDone = await this.#sendNext(writes)
       this.#stopSource = undefined
       this.#endWriting()
     } catch (error) {
@@ -202,13 +198,17 @@ export class MuxedStream implements Stream {
     return this.#sendableBytes > 0 && !this.carrier.isFull
   }
 
-  async #sendAll(bytes: Bytes): Promise<void> {
-    for (let rest: Bytes | undefined = bytes; rest; rest = this.#sendSome(rest)) {
+  /** Resolves to whether the source has ended. It is a call of its own, so that nothing keeps a write alive after it. */
+  async #sendNext(writes: AsyncIterator<Bytes> | Iterator<Bytes>): Promise<boolean> {
+    const next = await writes.next()
+    if (next.done) return true
+    for (let rest = this.#sendSome(next.value); rest; rest = this.#sendSome(rest)) {
       if (this.#maySend) continue
       this.#stall = Promise.withResolvers()
       await this.#stall.promise
       this.#stall = undefined
     }
+    return false
   }
 
   #endWriting(): void {

@@ -106,7 +106,14 @@ export const Advert = v.object({
 export type Advert = v.InferOutput<typeof Advert>
 
 export const LinkMessage = v.variant('type', [
-  message('hello', { self: v.optional(Presence), members: list(Presence, MAX_MEMBERS), adverts: list(Advert, 1024) }),
+  message('hello', {
+    self: v.optional(Presence),
+    members: list(Presence, MAX_MEMBERS),
+    adverts: list(Advert, 1024),
+    knows: v.optional(list(v.string(), MAX_MEMBERS), () => []),
+    protocols: v.optional(list(label, 64), () => [])
+  }),
+  message('presence', { self: Presence }),
   message('member', { member: Presence }),
   message('advert', { advert: Advert }),
   message('ping', {})
