@@ -1,6 +1,6 @@
-// The benchmarks of how a mesh's costs grow with its size. BENCH_NODES sets the number of daemons.
+// The benchmarks of connections, and of how a mesh's costs grow with its size. BENCH_NODES sets the number of daemons.
 import { canMakeLan, LAN_NEEDS } from '../test/harness/lan.js'
-import { atMost, NEEDS_LINUX, under } from './beside-peers.js'
+import { atLeast, atMost, NEEDS_LINUX, under, US } from './beside-peers.js'
 
 const WORKERS = 256
 const CALLS = 1024
@@ -8,7 +8,14 @@ const CALLS = 1024
 export function meshSize({ node, rounds }, nodes = Number(process.env.BENCH_NODES) || undefined) {
   const onLoopback = nodes ?? 24
   const onLan = nodes ?? 32
+  const muxers = (title, work) => ({
+    title,
+    inTurn: { [US]: () => node('wire.js', 'ours', work), yamux: () => node('wire.js', 'yamux', work) },
+    goals: [atLeast(1, 'yamux')]
+  })
   return {
+    'muxer-large': muxers('Writes of 250 KB, echoed on one stream, MB/s', 'large'),
+    'muxer-small': muxers('Writes of 100 bytes, echoed on one stream, round trips/s', 'small'),
     linking: {
       title: `${onLoopback} daemons that start, link and idle for a minute, CPU seconds`,
       lacks: NEEDS_LINUX,

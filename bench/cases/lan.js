@@ -1,6 +1,8 @@
 // node lan.js NODES WORKERS CALLS ROUNDS: daemons in network namespaces, and a pool whose workers take CALLS at once in all.
+import { readFileSync } from 'node:fs'
 import { withLan } from '../../test/harness/lan.js'
 import { until } from '../../test/harness/processes.js'
+import { cpuSeconds, memoryMb } from './proc.js'
 
 const [nodes, workers, calls, rounds] = process.argv.slice(2).map(Number)
 const FILL_SECONDS = 420
@@ -24,7 +26,7 @@ const SCRIPT = `
   console.log(JSON.stringify(times))`
 
 await withLan(nodes + 1, {}, async (lan, laptop, first, ...others) => {
-  process.once('SIGINT', () => lan.stop().finally(() => process.exit(130)))
+  for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => lan.stop().finally(() => process.exit(130)))
   // unshare passes no other signal on.
   lan.stopSignal = 'SIGKILL'
   // As on a machine of its own, each gets a share of the CPU beside its workers, and sees no other's processes.
@@ -41,6 +43,9 @@ await withLan(nodes + 1, {}, async (lan, laptop, first, ...others) => {
     'until every node has joined': await secondsUntil(1),
     'until all pairs are linked': await secondsUntil(nodes - 1)
   }
+  const pids = lan.daemons.map(({ process: { pid } }) => parseInt(readFileSync(`/proc/${pid}/task/${pid}/children`)))
+  formed['CPU seconds of a daemon by then'] = pids.map(cpuSeconds)
+  formed['resident MB of a daemon'] = pids.map(pid => memoryMb(pid, 'VmRSS'))
   const script = lan.scriptOn(laptop, SCRIPT, {}, { timeout: FILL_SECONDS * 1000 })
   await script.ended
   const filled = script.process.killed
