@@ -25,11 +25,22 @@ interface Ended extends Omit<CommandOutcome, 'node'> {
 
 type Output = Program['outputs'][number]
 
+interface Running {
+  outputs: Output[]
+  kill?: () => void
+}
+
+const running = new Set<Running>()
+/** Invariant: it is set while a command is running. */
+let watchTimer: NodeJS.Timeout | undefined
+/** Each output's path is this and a number. */
+const outputStem = join(SCRATCH, `${OWN_PREFIX}output-${randomUUID()}-`)
+let outputCount = 0
 let latest: { place: string; programs: Programs } | undefined
 
 /** A job of commands runs no code of the user's in the worker, so the environment is read once for it. */
-function programsFor(cwd: string): Programs {
-  const place = `${currentCall().jobId} ${cwd}`
+function programsFor(jobId: string, cwd: string): Programs {
+  const place = `${jobId} ${cwd}`
   if (latest?.place === place) return latest.programs
   latest?.programs.close()
   latest = { place, programs: new Programs({ ...process.env, PWD: cwd }) }
@@ -48,7 +59,8 @@ function whyNotStarted(program: string, error: unknown): string {
  * since a process that it leaves behind may go on writing.
  */
 function openOutput(): Output {
-  const path = join(SCRATCH, `${OWN_PREFIX}output-${randomUUID()}`)
+  outputCount++
+  const path = `${outputStem}${outputCount}`
   return { path, fd: unwatched(() => openSync(path, 'ax+', 0o600)) }
 }
 
@@ -75,13 +87,26 @@ function read({ fd }: Output, size: number): Buffer {
   return bytes.subarray(0, filled)
 }
 
-async function execute(argv: string[], cwd: string, outputs: Output[]): Promise<Ended> {
-  let kill: (() => void) | undefined
-  const timer = setInterval(() => isTooMuch(outputs.map(sizeOf)) && kill?.(), LOOK_EVERY_MS)
+/** One timer serves all commands, since setting one costs a short command a tenth of its time. */
+function watch(command: Running): void {
+  running.add(command)
+  watchTimer ??= setInterval(killFloods, LOOK_EVERY_MS).unref()
+}
+
+function killFloods(): void {
+  for (const { outputs, kill } of running) if (isTooMuch(outputs.map(sizeOf))) kill?.()
+  if (running.size > 0) return
+  clearInterval(watchTimer)
+  watchTimer = undefined
+}
+
+async function execute(jobId: string, argv: string[], cwd: string, outputs: Output[]): Promise<Ended> {
+  const command: Running = { outputs }
+  watch(command)
   try {
-    const programs = programsFor(cwd)
+    const programs = programsFor(jobId, cwd)
     const program = { ...showToWatcher(argv, cwd, programs.env), outputs }
-    const { exitCode, signal } = await programs.run(program, given => (kill = given))
+    const { exitCode, signal } = await programs.run(program, kill => (command.kill = kill))
     const sizes = outputs.map(sizeOf)
     if (isTooMuch(sizes))
       return { stdout: NOTHING, stderr: NOTHING, exitCode, problem: `it printed more than ${MAX_OUTPUT_MB} MB` }
@@ -91,7 +116,7 @@ async function execute(argv: string[], cwd: string, outputs: Output[]): Promise<
   } catch (error) {
     return { stdout: NOTHING, stderr: NOTHING, exitCode: null, problem: whyNotStarted(argv[0] ?? '', error) }
   } finally {
-    clearInterval(timer)
+    running.delete(command)
   }
 }
 
@@ -103,10 +128,15 @@ function failure(problem: string, outcome: CommandOutcome): Error {
 
 /** Runs in a volume, or else where the worker's calls do: in the caller's folder, in a copy of it, or in a scratch folder. */
 export async function runCommand(argv: string[], place: string | Volume): Promise<CommandOutcome> {
-  const { node } = currentCall()
+  const { jobId, node } = currentCall()
   const outputs = [openOutput(), openOutput()]
   try {
-    const { problem, ...ended } = await execute(argv, typeof place === 'string' ? process.cwd() : place.path(), outputs)
+    const { problem, ...ended } = await execute(
+      jobId,
+      argv,
+      typeof place === 'string' ? process.cwd() : place.path(),
+      outputs
+    )
     const outcome = { ...ended, node }
     if (problem) throw failure(problem, outcome)
     return outcome

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict'
 import { spawnSync } from 'node:child_process'
-import { closeSync, mkdirSync, mkdtempSync, openSync, readFileSync, realpathSync, rmSync } from 'node:fs'
+import { closeSync, mkdirSync, mkdtempSync, openSync, readFileSync, realpathSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import fc from 'fast-check'
@@ -13,8 +13,7 @@ const ENV = {
   EMPTY: '',
   IFS: 'x',
   LC_ALL: 'none_SUCH',
-  PERL5OPT: '-Mnone::such',
-  PERL_UNICODE: 'SDA'
+  PYTHONHOME: '/none/such'
 }
 
 describe('the programs of commands', () => {
@@ -51,10 +50,9 @@ describe('the programs of commands', () => {
       ['cat', '/proc/self/cmdline'],
       ['ls', '/proc/self/fd'],
       ['readlink', '/proc/self/fd/0'],
-      ['grep', '-E', '^(Umask|Sig(Blk|Ign)|NSpgid|NSsid)', '/proc/self/status'],
+      ['grep', '-E', '^(Umask|SigBlk|NSpgid|NSsid)', '/proc/self/status'],
       ['sh', '-c', 'echo wrong >&2; exit 130'],
-      ['sh', '-c', 'kill -INT $$'],
-      ['sh', '-c', 'kill -PIPE $$']
+      ...['INT', 'PIPE', 'XFSZ', 'USR1'].map(name => ['sh', '-c', `kill -${name} $$`])
     ]) {
       const options = { cwd: dir, env: ENV, stdio: ['ignore', 'pipe', 'pipe'], encoding: 'utf8' }
       const { status: exitCode, signal, stdout, stderr } = spawnSync(argv[0], argv.slice(1), options)
@@ -78,6 +76,15 @@ describe('the programs of commands', () => {
     await assert.rejects(run(['echo', 'a\0b']), { code: 'ERR_INVALID_ARG_VALUE' })
     await assert.rejects(run(['']), { code: 'ERR_INVALID_ARG_VALUE' })
     assert(!isChildOfOurs(await printParent()))
+  })
+
+  it('are found by their own PATH, and may be scripts with no first line', async () => {
+    writeFileSync(join(dir, 'parent'), '#!/bin/sh\necho $PPID', { mode: 0o755 })
+    writeFileSync(join(dir, 'bare'), 'echo "$1"', { mode: 0o755 })
+    programs = new Programs({ PATH: dir })
+    assert(!isChildOfOurs(await run(['parent'])))
+    assert.equal((await run(['bare', '$0'])).stdout, '$0\n')
+    await assert.rejects(run(['true']), { code: 'ENOENT' })
   })
 
   it('run in a folder that has been made anew', async () => {

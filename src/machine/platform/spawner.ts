@@ -1,6 +1,6 @@
 // On Linux, Node starts a program by forking itself, which costs more than a short program does. A spawner is a small
-// process that forks in its place. It is Perl, which nearly every Linux has: unlike a shell, that passes any
-// environment on unchanged, and tells a signal from an exit code.
+// process that uses `posix_spawn` in its place, which copies nothing. It is the system's Python: unlike a shell, that
+// passes any environment on unchanged, and tells a signal from an exit code.
 import { type ChildProcessByStdio, spawn } from 'node:child_process'
 import { existsSync } from 'node:fs'
 import { constants } from 'node:os'
@@ -10,29 +10,48 @@ import { isLinux } from './system.js'
 
 const debug = debugFor('machine')
 
-const PERL = '/usr/bin/perl'
+const PYTHON = '/usr/bin/python3'
+/** It reads no variable, no file of the user's and no package. */
+const ISOLATED = ['-I', '-S']
 
 /**
- * Reads lists, each of which is its length and its texts, all ended by NULs. The first has the environment. It answers
- * that with an empty line, and each later one with the program's wait status, or with a line that begins with `!` if
- * the program has not started. Its copies of stdin and stdout close at an `exec`.
+ * Reads lists, each of which is a line with its size in bytes, and then its texts with NULs between them. The first has
+ * the environment. It answers that with an empty line, and each later one with the program's wait status, or with `!` if
+ * the program has not started. A Python before 3.8 ends before it answers.
  */
 const PROGRAM = String.raw`
-open(my $orders, '<&', STDIN) && open(my $answers, '>&', STDOUT) && open(STDIN, '<', '/dev/null') or exit 1;
-$/ = "\0";
-sub list { my $count = <$orders> // exit; chomp(my @texts = map { scalar <$orders> // exit } 1 .. $count); @texts }
-my $child;
-$SIG{USR1} = sub { kill 'KILL', $child if $child };
-for (list()) { my ($name, $value) = split /=/, $_, 2; $ENV{$name} = $value }
-syswrite $answers, "\n";
-while (my ($cwd, $stdout, $stderr, @argv) = list()) {
-  my $isSet = chdir($cwd) && open(STDOUT, '>>', $stdout) && open(STDERR, '>>', $stderr);
-  unless ($isSet && defined($child = fork)) { syswrite $answers, "!\n"; next }
-  unless ($child) { exec { $argv[0] } @argv; syswrite $answers, '!'; exit 1 }
-  waitpid $child, 0;
-  $child = 0;
-  syswrite $answers, "$?\n";
-}`
+import sys
+from _signal import SIGKILL, SIGPIPE, SIGUSR1, SIGXFSZ, signal
+from posix import O_APPEND, O_RDONLY, O_WRONLY, POSIX_SPAWN_OPEN, chdir, kill, posix_spawnp, putenv, waitpid, write
+
+def lists():
+    for size in sys.stdin.buffer:
+        yield sys.stdin.buffer.read(int(size)).split(b"\0")
+
+child = None
+signal(SIGUSR1, lambda *_: child and kill(child, SIGKILL))
+orders = lists()
+env = dict(pair.split(b"=", 1) for pair in next(orders) if pair)
+if b"PATH" in env:
+    putenv(b"PATH", env[b"PATH"])
+write(1, b"\n")
+for cwd, stdout, stderr, *argv in orders:
+    files = [
+        (POSIX_SPAWN_OPEN, 0, b"/dev/null", O_RDONLY, 0),
+        (POSIX_SPAWN_OPEN, 1, stdout, O_WRONLY | O_APPEND, 0),
+        (POSIX_SPAWN_OPEN, 2, stderr, O_WRONLY | O_APPEND, 0),
+    ]
+    try:
+        chdir(cwd)
+        # Python ignores these two signals, which a program would inherit.
+        child = posix_spawnp(argv[0], argv, env, file_actions=files, setsigdef=(SIGPIPE, SIGXFSZ))
+    except (OSError, ValueError):
+        write(1, b"!\n")
+        continue
+    status = waitpid(child, 0)[1]
+    child = None
+    write(1, b"%d\n" % status)
+`
 
 export interface Exit {
   /** Null if it was ended by a signal. */
@@ -40,7 +59,7 @@ export interface Exit {
   signal: string | null
 }
 
-export const canHaveSpawner = (): boolean => isLinux && existsSync(PERL)
+export const canHaveSpawner = (): boolean => isLinux && existsSync(PYTHON)
 
 function exitOf(waitStatus: number): Exit {
   const number = waitStatus & 0x7f
@@ -60,8 +79,8 @@ export class Spawner {
   #onAnswer: ((line: string | undefined) => void) | undefined
 
   constructor(env: NodeJS.ProcessEnv) {
-    // Variables such as PERL5OPT and LANG are for the programs, and must not act on Perl.
-    this.#child = spawn(PERL, ['-e', PROGRAM], { cwd: '/', env: {}, stdio: ['pipe', 'pipe', 'ignore'] })
+    // Variables such as LD_PRELOAD are for the programs.
+    this.#child = spawn(PYTHON, [...ISOLATED, '-c', PROGRAM], { cwd: '/', env: {}, stdio: ['pipe', 'pipe', 'ignore'] })
     this.#child.on('error', debug.swallow('cannot start or signal a spawner')).on('close', () => this.#onEnd())
     this.#child.stdin.on('error', debug.swallow('cannot write to a spawner'))
     this.#child.stdout.setEncoding('latin1').on('data', (text: string) => this.#onText(text))
@@ -79,7 +98,7 @@ export class Spawner {
     if (!canBeSent || !(await this.#isReady) || this.#hasEnded) return undefined
     const line = await this.#ask(texts)
     if (line === undefined) return 'lost'
-    return line.startsWith('!') ? undefined : exitOf(Number(line))
+    return line === '!' ? undefined : exitOf(Number(line))
   }
 
   /** With SIGKILL. The spawner sends that, since only a parent knows that an id still names its child. */
@@ -93,7 +112,8 @@ export class Spawner {
   }
 
   #ask(texts: string[]): Promise<string | undefined> {
-    this.#child.stdin.write(`${[texts.length, ...texts].join('\0')}\0`)
+    const list = texts.join('\0')
+    this.#child.stdin.write(`${Buffer.byteLength(list)}\n${list}`)
     return new Promise(resolve => (this.#onAnswer = resolve))
   }
 

@@ -1,6 +1,6 @@
 import { Dirent, lstatSync, type Stats } from 'node:fs'
 import { tmpdir } from 'node:os'
-import { dirname, isAbsolute, relative, resolve, sep } from 'node:path'
+import { basename, dirname, isAbsolute, relative, resolve, sep } from 'node:path'
 import { debugFor } from '../../base/debug.js'
 import { isAtOrUnder } from '../../base/paths.js'
 import { isGlob, mentionsIn } from '../../protocol/mentions.js'
@@ -19,6 +19,7 @@ const debug = debugFor('worker')
 /** A folder that ends with this worker. */
 export const SCRATCH = process.env.BURLA_SCRATCH ?? tmpdir()
 const SAYS_MISSING = /no such|not (be )?found|not exist|n't exist|missing|(not|n't|unable to|failed to|error) open/i
+const SHARED_NAME = basename(DEFAULT_MOUNT)
 const IN_PACKAGE = `${sep}node_modules${sep}`
 const WRITES: Partial<Record<Use, Write>> = {
   edits: 'edits',
@@ -143,6 +144,10 @@ export class CallPaths implements FsWatcher, SpawnWatcher {
   }
 
   beforeSpawn(texts: string[], cwd = '.'): void {
+    // In place, all that matters is whether a path leads to the shared folder.
+    const isOfNoInterest =
+      this.#isInPlace && isAbsolute(cwd) && ![cwd, ...texts].some(text => text.includes(SHARED_NAME))
+    if (isOfNoInterest) return
     const wanted: string[] = []
     for (const name of new Set([cwd, ...texts.flatMap(mentionsIn)])) {
       const path = this.#map.toScripts(name === cwd ? resolve(cwd) : resolve(cwd, name))

@@ -52,8 +52,11 @@ function seen(args: unknown[]): unknown[] {
 
 /** For a program that is started in a way that no hook sees. Returns what it has to be started with. */
 export function showToWatcher(argv: string[], cwd: string, env: object): { argv: string[]; cwd: string } {
-  const [newArgv, options] = seen([argv, { cwd, env }]) as [string[], { cwd: string }]
-  return { argv: newArgv, cwd: options.cwd }
+  const seeing = watcher
+  if (!seeing) return { argv, cwd }
+  onCommand(argv, name => givesVariable({ env }, name))
+  unwatched(() => seeing.beforeSpawn(argv, cwd))
+  return { argv: argv.map(text => seeing.forPrograms(text)), cwd: seeing.forPrograms(cwd) }
 }
 
 /** For our own programs, and those that the watcher has been shown. */
