@@ -33,7 +33,7 @@ function sendShard(job: OwnerState, slot: SlotState, range: Range, nowMs: number
     start,
     count,
     attempt: 1 + (job.attempts.get(start)?.made ?? 0),
-    careful: range.careful === true || job.plan.spec.timeoutMs !== undefined,
+    careful: range.careful === true,
     budgetMs: budgetMs(job, count),
     parts,
     payload
