@@ -118,6 +118,7 @@ export class SimulatedNode extends Machine {
       shard,
       next: shard.start,
       end: shard.start + shard.count,
+      reportsEachCall: shard.careful,
       startedAtMs: this.world.nowMs
     }
     this.runs.set(id, run)
