@@ -32,8 +32,12 @@ export class Owner {
     return effects.flatMap(effect => effect.message ?? [])
   }
 
+  wait(ms) {
+    this.#nowMs += ms
+  }
+
   nextAdvert() {
-    this.#nowMs += 3000
+    this.wait(3000)
     for (const node of this.state.leases.keys()) this.step({ type: 'heard', node })
     this.step({ type: 'tick' })
     return this.advert

@@ -13,9 +13,12 @@ function slotOf(plan) {
       const { shard, start, count } = held.shift()
       report({ type: 'results', shard, start, count, elapsedMs, payload: new Uint8Array(count) })
     },
-    overrun() {
-      const { shard, start } = held.shift()
-      report({ type: 'return', shard, from: start, reason: 'overrun' })
+    /** The running shard keeps `count` inputs, and the last of them goes on for `restMs`. */
+    overrun(count, restMs) {
+      held[0].count = count
+      report({ type: 'return', shard: held[0].shard, from: held[0].start + count, reason: 'overrun' })
+      owner.wait(restMs)
+      return SHARD_BUDGET_MS + restMs
     }
   }
 }
@@ -38,14 +41,21 @@ describe('the size of shards', () => {
     assert.equal(held.at(-1).count, 20)
   })
 
-  it('starts again from one after an overrun, and then grows with more care', () => {
+  it('starts again from one after a slow call, and then grows with more care', () => {
     const { held, finish, overrun } = slotOf()
     finish(0.01)
-    overrun()
+    finish(overrun(50, 200))
     assert.equal(held.at(-1).count, 1)
     finish(0.01)
     finish(0.01)
     assert.equal(held.at(-1).count, 8)
+  })
+
+  it('follows the pace of a shard that overran with no slow call', () => {
+    const { held, finish, overrun } = slotOf()
+    finish(0.01)
+    finish(overrun(30, 0))
+    assert.equal(held.at(-1).count, 10)
   })
 
   it('fits the budget that a worker goes by, for a job with files', () => {

@@ -10,9 +10,11 @@ export interface ShardState extends Range {
   slot: SlotState
   /** The first input with no report yet. Invariant: start <= next <= end, and the shard ends when next = end. */
   next: number
-  /** The `generation` of the job's sizing when it was cut. */
+  /** The `generation` of the job's sizing when it was cut, or when it overran. */
   sizing: number
   sentAtMs: number
+  /** When its node handed back the rest of it for taking too long. */
+  overranAtMs: number | undefined
   /** How long its calls took, and how large their results are, over its reports so far. */
   elapsedMs: number
   resultBytes: number

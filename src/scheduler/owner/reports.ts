@@ -76,7 +76,7 @@ export function onReport(job: OwnerState, lease: LeaseState, report: Report, now
       break
     case 'return':
       reopenTail(job, shard, report.from, report.reason === 'crash' ? suspect(report.among) : {})
-      if (report.reason === 'overrun') restartSizing(job, nowMs)
+      if (report.reason === 'overrun') restartSizing(job, shard, nowMs)
   }
   if (shard.next === shard.end) {
     if (shard.resultBytes > 0 && !shard.isVoid) {

@@ -39,7 +39,8 @@ function msPerInputAfter({ sizing }: OwnerState, count: number, elapsedMs: numbe
 export function resize(job: OwnerState, shard: ShardState, nowMs: number): void {
   job.sizing.sinceMs = Math.min(job.sizing.sinceMs, shard.sentAtMs)
   const count = shard.next - shard.start
-  if (count === 0 || shard.sizing !== job.sizing.generation) return
+  const wasHeldBySlowCall = shard.overranAtMs !== undefined && nowMs - shard.overranAtMs > SHARD_TARGET_MS
+  if (count === 0 || shard.sizing !== job.sizing.generation || wasHeldBySlowCall) return
   const msPerInput = msPerInputAfter(job, count, shard.elapsedMs)
   const byTime = targetMs(job, nowMs) / msPerInput
   const byBytes = MAX_SHARD_BYTES / (shard.resultBytes / count)
@@ -49,11 +50,16 @@ export function resize(job: OwnerState, shard: ShardState, nowMs: number): void 
   job.sizing.msPerInput = msPerInput
 }
 
-/** After an overrun. The neighbours of a slow input are likely slow too, so they go out one by one. */
-export function restartSizing({ sizing }: OwnerState, nowMs: number): void {
+/**
+ * After an overrun. The neighbours of a slow input are likely slow too, so they go out one by one. If the shard ends
+ * soon after, its calls were only slower than expected, and their pace sets the size again.
+ */
+export function restartSizing({ sizing }: OwnerState, shard: ShardState, nowMs: number): void {
   sizing.inputs = 1
   sizing.generation++
   sizing.sinceMs = nowMs
+  shard.sizing = sizing.generation
+  shard.overranAtMs = nowMs
 }
 
 /** How many inputs from the front of `open` should make a shard, if their bytes allow. Not for batches. */

@@ -262,6 +262,7 @@ export class OwnerState {
       next: start,
       sizing: this.sizing.generation,
       sentAtMs: nowMs,
+      overranAtMs: undefined,
       elapsedMs: 0,
       resultBytes: 0,
       failures: 0,
