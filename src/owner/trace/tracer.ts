@@ -18,6 +18,7 @@ const MAX_ROWS = 32
 /** Of one queue's detached jobs. One that comes up again gets a second trace. */
 const MAX_TRACES = 64
 const MAX_LOST_RANGES = 256
+const STANDING_FIELDS = ['done', 'failed', 'running', 'state', 'waiting', 'error', 'total'] as const
 
 /** Consecutive inputs as their caller numbers them. `job` is given for a detached job, which has a trace of its own. */
 export interface Located {
@@ -135,7 +136,7 @@ export class Tracer {
   #stand(news: Omit<Standing, 'done' | 'failed' | 'total'>): void {
     const { done, failed, plan } = this.job
     const standing = { ...news, done, failed, total: this.#knownTotal() }
-    const hasChanged = JSON.stringify(standing) !== JSON.stringify(this.#own.standing)
+    const hasChanged = STANDING_FIELDS.some(field => standing[field] !== this.#own.standing[field])
     this.#own.standing = standing
     // A queue that has only ever had detached jobs is shown as those.
     const isShown = !plan.term || this.#own.timeline.spans.length > 0
@@ -162,7 +163,8 @@ export class Tracer {
     if (known) return known
     const located = this.locate(shard.start, shard.end - shard.start)
     // The callers of a pool share its trace.
-    const places = [...located.filter(({ job }) => job), ...located.filter(({ job }) => !job).slice(0, 1)]
+    const firstOwn = located.find(({ job }) => !job)
+    const places = located.filter(place => place.job || place === firstOwn)
     this.#places.set(shard, places)
     for (const { job } of places) this.#traceOf(job)
     return places
