@@ -3,7 +3,7 @@ import { closeSync, fstatSync, openSync, readSync, unlinkSync } from 'node:fs'
 import { join } from 'node:path'
 import { debugFor } from '../base/debug.js'
 import type { Volume } from '../client/options/volume-types.js'
-import type { CommandOutcome } from '../protocol/code/command.js'
+import type { CommandOutcome, CommandResult } from '../protocol/code/command.js'
 import { currentCall } from '../protocol/code/current-call.js'
 import { codeOf, messageOf } from '../protocol/errors.js'
 import { MIB } from '../protocol/limits.js'
@@ -127,7 +127,7 @@ function failure(problem: string, outcome: CommandOutcome): Error {
 }
 
 /** Runs in a volume, or else where the worker's calls do: in the caller's folder, in a copy of it, or in a scratch folder. */
-export async function runCommand(argv: string[], place: string | Volume): Promise<CommandOutcome> {
+export async function runCommand(argv: string[], place: string | Volume): Promise<CommandResult> {
   const { jobId, node } = currentCall()
   const outputs = [openOutput(), openOutput()]
   try {
@@ -137,9 +137,11 @@ export async function runCommand(argv: string[], place: string | Volume): Promis
       typeof place === 'string' ? process.cwd() : place.path(),
       outputs
     )
-    const outcome = { ...ended, node }
-    if (problem) throw failure(problem, outcome)
-    return outcome
+    if (problem) throw failure(problem, { ...ended, node })
+    const result: CommandResult = { exitCode: 0 }
+    if (ended.stdout.length > 0) result.stdout = ended.stdout
+    if (ended.stderr.length > 0) result.stderr = ended.stderr
+    return result
   } finally {
     for (const output of outputs) removeOutput(output)
   }
