@@ -2,6 +2,8 @@ import { type Debugger, type Runtime, Session } from 'node:inspector'
 import { runInThisContext } from 'node:vm'
 
 const GROUP = 'burla-node'
+/** A script whose maps need the debugger more often than this keeps it for as long. */
+const REST_MS = 1000
 
 /** The inspector and this code pass values through one object that both can reach. */
 const bridge: { value?: unknown } = {}
@@ -9,7 +11,11 @@ export const BRIDGE_KEY = 'burla-node.bridge'
 
 let session: Session | undefined
 let bridgeId: string
-let debugging = false
+/** While `resting`, it follows new scripts and never pauses. */
+let debugging: 'off' | 'on' | 'resting' = 'off'
+let enabledAtMs = -Infinity
+let isNeededOften = false
+let endOfRest: NodeJS.Timeout | undefined
 let releaseScheduled = false
 
 /** Every script that the process has compiled, as of the last time that the debugger was on. */
@@ -48,12 +54,22 @@ export function post<Result>(method: string, params?: object): Result {
   return outcome[1] as Result
 }
 
-/** Lets go of inspected values, and turns the debugger off so that a `debugger` statement stays harmless. */
+function disableDebugger(): void {
+  post('Debugger.disable')
+  debugging = 'off'
+}
+
+/** Lets go of inspected values, and sees to it that a `debugger` statement stays harmless. */
 function releaseInspector(): void {
   if (!session) return
   post('Runtime.releaseObjectGroup', { objectGroup: GROUP })
-  if (debugging) post('Debugger.disable')
-  debugging = false
+  if (debugging !== 'on') return
+  const mayRest = isNeededOften && performance.now() - enabledAtMs < REST_MS
+  if (!mayRest) return disableDebugger()
+  post('Debugger.setSkipAllPauses', { skip: true })
+  debugging = 'resting'
+  clearTimeout(endOfRest)
+  endOfRest = setTimeout(() => debugging === 'resting' && disableDebugger(), REST_MS).unref()
 }
 
 function releaseSoon(): void {
@@ -67,10 +83,15 @@ function releaseSoon(): void {
 
 /** Costs tens of milliseconds, since V8 reports every script; so callers cache what they learn. */
 export function enableDebugger(): void {
-  if (debugging) return
-  parsedScripts.clear()
-  post('Debugger.enable')
-  debugging = true
+  if (debugging === 'on') return
+  if (debugging === 'off') {
+    isNeededOften = performance.now() - enabledAtMs < 2 * REST_MS
+    enabledAtMs = performance.now()
+    parsedScripts.clear()
+    post('Debugger.enable')
+  }
+  post('Debugger.setSkipAllPauses', { skip: false })
+  debugging = 'on'
   releaseSoon()
 }
 
