@@ -10,6 +10,10 @@ import { WorkerSlot } from './slots/worker-slot.js'
 
 const debug = debugFor('node')
 
+/** Without a reason, each abort makes an error with a stack. */
+const ENDED = new Error('the job has ended on this node')
+ENDED.name = 'AbortError'
+
 type WorkerEffect = Exclude<NodeEffect, { type: 'attach' | 'send' | 'close' | 'write-record' }>
 
 interface Job {
@@ -122,10 +126,10 @@ export class JobWorkers {
   #forget(jobId: string): void {
     const job = this.#jobs.get(jobId)
     this.#jobs.delete(jobId)
-    if (!job?.group) return job?.ended.abort()
+    if (!job?.group) return job?.ended.abort(ENDED)
     // Its packages stay in the cache while an `exit` may use them.
     const closing: Promise<void> = job.group.close().then(() => {
-      job.ended.abort()
+      job.ended.abort(ENDED)
       this.#closing.delete(closing)
     })
     this.#closing.add(closing)

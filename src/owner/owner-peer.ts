@@ -71,7 +71,13 @@ export class OwnerPeer {
   readonly volumes: VolumeMesh
   readonly traceSender: TraceSender
   readonly entrance: Entrance
-  readonly reception = new Reception((channel, attach) => this.#route(channel, attach))
+  readonly reception = new Reception({
+    onAttach: (channel, attach, isPresumed) => this.#route(channel, attach, isPresumed),
+    nameIfFree: peerId => {
+      const node = this.mesh.nodes.get(peerId)
+      return this.#jobs.size === 1 && node?.state === 'working' ? node.name : undefined
+    }
+  })
   /** By id, until each has finished. A queue's later job replaces its earlier one. */
   readonly #jobs = new Map<string, OwnedJob>()
   readonly #loans = new Set<Loan>()
@@ -243,9 +249,9 @@ export class OwnerPeer {
     return loan?.image?.engine.source(id)
   }
 
-  #route(channel: LeaseChannel, attach: Attach): void {
+  #route(channel: LeaseChannel, attach: Attach, isPresumed: boolean): void {
     const job = this.#jobs.get(attach.jobId)
-    if (job?.isOwnerFor(attach)) job.accept(channel, attach)
+    if (job?.isOwnerFor(attach)) job.accept(channel, attach, isPresumed)
     // A queue's work may be going on under another term, so the node is told nothing.
     else if (attach.term) channel.abort()
     else void channel.closeWith({ type: 'revoke', reason: 'ended' })

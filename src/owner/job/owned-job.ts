@@ -118,7 +118,7 @@ export class OwnedJob {
     const { mesh, traceSender, volumes } = peer
     this.#files = new CallFiles(volumes, callers.project, event => callers.notify(event))
     this.#state = new OwnerState(plan, this.callers.inputs)
-    this.#advertiser = new Advertiser(mesh, plan.briefOn)
+    this.#advertiser = new Advertiser(mesh, peer.reception, plan)
     this.#tracer = new Tracer(this.#state, (start, count) => callers.locate(start, count), traceSender)
     this.#log = new JobLog(this.#state)
     this.#progress = new JobProgress(this.#state, roster, this.#pulls, this.#tracer, callers)
@@ -133,8 +133,8 @@ export class OwnedJob {
     this.apply(undefined)
   }
 
-  /** Takes over a stream whose first message, `attach`, named this job. */
-  accept(channel: LeaseChannel, attach: NodeMessage): void {
+  /** Takes over a stream whose first message, `attach`, named this job. After an offer, that and a claim are presumed. */
+  accept(channel: LeaseChannel, attach: NodeMessage, isPresumed: boolean): void {
     const node = channel.peerId
     if (this.#state.ended || this.roster.isLeftOut(node)) {
       void channel.closeWith({ type: 'revoke', reason: 'ended' })
@@ -142,8 +142,14 @@ export class OwnedJob {
     }
     this.#channels.get(node)?.abort()
     this.#channels.set(node, channel)
+    /** Until the node's own `attach`, what comes is left over from the stream's last job. */
+    let isBehind = isPresumed
     channel.listen({
       onMessage: received => {
+        if (isBehind) {
+          isBehind = received.type !== 'attach' || received.jobId !== this.#state.plan.jobId
+          return
+        }
         const message = received.type === 'results' ? this.#unpack(node, received) : received
         // A failure may come before the first tick, and its retry must know where else it could go.
         if (message.type === 'failure' && !this.#state.reach.isComplete) this.#updateNodes()
@@ -156,6 +162,7 @@ export class OwnedJob {
       }
     })
     this.apply({ type: 'message', node, message: attach })
+    if (isPresumed) this.apply({ type: 'message', node, message: { type: 'claim', count: 1 } })
   }
 
   /** For a queue. The returned function tells the nodes that what they had sent by now is safe. */
@@ -301,7 +308,7 @@ export class OwnedJob {
     if (isComplete) {
       // A script that has finished one map often starts another.
       channel.send({ ...message, keep: true })
-      this.peer.reception.hold(channel)
+      this.peer.reception.keep(channel)
     } else {
       this.#farewells.push(channel.closeWith(message))
     }

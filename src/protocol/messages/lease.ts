@@ -9,6 +9,7 @@ import {
 } from '../limits.js'
 import { EnvironmentSpec, Imports } from './environment.js'
 import { amount, bytes, count, hash, jobId, label, list, message, peerId, positive, text } from './fields.js'
+import { Advert } from './membership.js'
 import { ProjectSpec } from './project.js'
 import { ShardRange, shardSize } from './shards.js'
 import { Attachment } from './volume.js'
@@ -232,6 +233,8 @@ export const OwnerMessage = v.variant('type', [
     spec: JobSpec,
     payload: v.optional(bytes)
   }),
+  /** On a kept stream, for a brief job. A lease and one slot follow, as if the node had attached and claimed. */
+  message('offer', { advert: Advert }),
   message('renewed', { received: count, sentAtMs: amount }),
   message('ack', { received: count }),
   message('revoke', { reason: v.picklist(['ended', 'fenced']), keep: v.optional(v.boolean()) }),

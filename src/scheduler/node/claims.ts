@@ -1,6 +1,7 @@
 // What a node asks an owner for: how many slots, and which of the advertised shards.
 import { EPOCHS_PER_TERM } from '../../protocol/limits.js'
 import type { ShardRange } from '../../protocol/messages/shards.js'
+import { decideOnOffer } from './offers.js'
 import { planClaims } from './placement.js'
 import type { HeldLease, KnownJob, NodeState } from './state.js'
 
@@ -18,7 +19,13 @@ function chooseShards(job: KnownJob, lease: HeldLease, slots: number): ShardRang
 }
 
 export function sendClaims(node: NodeState, nowMs: number): void {
-  for (const [job, slots] of planClaims(node, nowMs)) {
+  const plan = planClaims(node, nowMs)
+  for (const job of node.jobs.values()) {
+    if (!job.lease?.offer) continue
+    decideOnOffer(node, job, plan.get(job) ?? [], nowMs)
+    plan.delete(job)
+  }
+  for (const [job, slots] of plan) {
     const { lease } = job
     // One claim at a time; the room planned for the next stays free until this one is answered.
     if (!lease || lease.claimed.length > 0) continue

@@ -29,6 +29,8 @@ export interface MemorySample {
 
 export type NodeEvent =
   | { type: 'advert'; advert: Advert }
+  /** For a job that is new here. A lease and a slot follow on the stream of the owner's last job. */
+  | { type: 'offer'; advert: Advert }
   /** A new connection to an owner may mean that the old one is dead. */
   | { type: 'owner-linked'; owner: string }
   | { type: 'message'; jobId: string; message: OwnerMessage }

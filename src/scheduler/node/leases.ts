@@ -2,6 +2,7 @@ import { MAX_CLAIM_SLOTS, MIB, TIMING } from '../../protocol/limits.js'
 import type { OwnerMessage } from '../../protocol/messages/lease.js'
 import { fits, isEquipped } from '../../protocol/needs.js'
 import { Sequence } from '../sequence.js'
+import { presumeClaim } from './offers.js'
 import { undelivered } from './outcomes.js'
 import { release, startQueued } from './slots.js'
 import type { HeldLease, KnownJob, NodeState } from './state.js'
@@ -15,6 +16,7 @@ export function attach(node: NodeState, job: KnownJob, nowMs: number): void {
   const { jobId, owner, term } = job.advert
   job.stream = 'attaching'
   job.attachedAtMs = nowMs
+  job.isOffered = false
   const inherited = job.lease?.inherited
   const resume = { epoch: inherited ? 0 : (job.lease?.epoch ?? 0), received: job.lease?.sequence.received ?? 0 }
   node.effects.push({
@@ -77,6 +79,7 @@ export function onLease(node: NodeState, job: KnownJob, terms: LeaseTerms, nowMs
   lease.closedAtMs = undefined
   confirm(lease, terms.received, terms.sentAtMs)
   for (const message of lease.sequence.unacked()) node.effects.push({ type: 'send', jobId, message })
+  if (job.isOffered) presumeClaim(lease)
   for (const slot of lease.slots.values()) startQueued(node, slot, nowMs)
   if (job.code !== 'absent') return
   job.code = 'preparing'

@@ -16,6 +16,7 @@ import {
   updateThrottle
 } from './leases.js'
 import { onMemorySample } from './memory.js'
+import { holdBack } from './offers.js'
 import { noteReport } from './outcomes.js'
 import { drain, onGrant, onLoading, onRecall, onRunEnded, onShard, onSlotClosed, reclaimSlots } from './slots.js'
 import type { KnownJob, NodeEffect, NodeEvent, NodeState } from './state.js'
@@ -38,6 +39,8 @@ function apply(node: NodeState, event: NodeEvent, nowMs: number): void {
   switch (event.type) {
     case 'advert':
       return onAdvert(node, event.advert, nowMs)
+    case 'offer':
+      return onOffer(node, event.advert, nowMs)
     case 'owner-linked':
       for (const job of node.jobs.values()) if (job.advert.owner === event.owner && job.lease) attach(node, job, nowMs)
       return
@@ -118,6 +121,7 @@ function onJobEvent(node: NodeState, job: KnownJob, event: Extract<NodeEvent, { 
 }
 
 function onMessage(node: NodeState, job: KnownJob, message: OwnerMessage, nowMs: number): void {
+  if (message.type === 'offer') return
   if (message.type === 'lease') return onLease(node, job, message, nowMs)
   if (message.type === 'revoke') return message.reason === 'ended' ? end(node, job, nowMs) : dropLease(node, job, nowMs)
   const { lease } = job
@@ -133,6 +137,7 @@ function onMessage(node: NodeState, job: KnownJob, message: OwnerMessage, nowMs:
       message: { type: 'ack', received: lease.sequence.received }
     })
   }
+  if (holdBack(lease, message)) return
   switch (message.type) {
     case 'grant':
       return onGrant(node, job, lease, message.slots, nowMs)
@@ -159,6 +164,7 @@ function addJob(node: NodeState, advert: Advert, nowMs: number): KnownJob {
     shortSinceMs: Infinity,
     yieldedAtMs: -Infinity,
     stream: 'none',
+    isOffered: false,
     attachedAtMs: -Infinity,
     code: 'absent',
     over: false,
@@ -200,6 +206,13 @@ function onAdvert(node: NodeState, advert: Advert, nowMs: number): void {
   if (advert.state === 'ended') return end(node, job, nowMs)
   if (hasNewOwner) handOver(node, job, nowMs)
   attachIfUseful(node, job, nowMs)
+}
+
+function onOffer(node: NodeState, advert: Advert, nowMs: number): void {
+  if (node.jobs.has(advert.jobId)) return
+  onAdvert(node, advert, nowMs)
+  const job = node.jobs.get(advert.jobId)
+  if (job?.stream === 'attaching') job.isOffered = true
 }
 
 function makeRoomForJob(node: NodeState): boolean {

@@ -35,6 +35,8 @@ export interface HeldLease {
   recordAtMs: number
   /** Slots asked for and not yet answered, each as its GPUs. Their resources are set aside. */
   claimed: number[][]
+  /** What the owner has granted unasked, until the node has decided whether it has room. No claim is sent meanwhile. */
+  offer?: { slots?: number[]; shards: Shard[] }
   /** Too much is unacknowledged, so the job's workers are not read from. */
   throttled: boolean
   /** Invariant: it has every `results` and `failure` that is in `sequence`. */
@@ -102,6 +104,8 @@ export interface KnownJob {
   yieldedAtMs: number
   /** `attaching` lasts from `attach` until `lease`. Invariant: a job whose stream is `open` has a lease. */
   stream: 'none' | 'attaching' | 'open'
+  /** The owner has not waited for the last `attach`, nor for a claim. */
+  isOffered: boolean
   /** When `attach` was last sent. */
   attachedAtMs: number
   /** Slots are claimed only while it is `ready`. `declined` lasts as long as the lease does. */
