@@ -27,8 +27,22 @@ const debug = debugFor('client')
 const DEFAULT_BATCH_WAIT_MS = 10
 const MAX_WORKERS_PER_CPU = 16
 const LEAST_CPUS = 0.01
+/** Less than the command that changes a login takes to start. */
+const SAME_LOGIN_MS = 50
 
+let lastTarget: { given: string; atMs: number; target: Target } | undefined
+
+/** Reading the login is a good part of a small map's time, so maps in quick succession share one reading. */
 export function targetOf(apiKey: string | undefined): Target {
+  const { BURLA_API_KEY, BURLA_PEERS } = process.env
+  const given = JSON.stringify([apiKey, homeDir(), BURLA_API_KEY, BURLA_PEERS, mdnsAllowed()])
+  const atMs = performance.now()
+  if (lastTarget?.given !== given || atMs - lastTarget.atMs > SAME_LOGIN_MS)
+    lastTarget = { given, atMs, target: readTarget(apiKey) }
+  return lastTarget.target
+}
+
+function readTarget(apiKey: string | undefined): Target {
   const home = homeDir()
   const invite = new Login(home).current(apiKey, 'The apiKey option')
   const peers = peersFromEnvironment()

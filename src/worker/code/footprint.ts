@@ -3,11 +3,12 @@ import { PATCHABLE_BUILTINS } from '../../protocol/code/code.js'
 import { unwatched } from '../paths/fs-hooks.js'
 
 /** As the first job and its packages left them. Reading them is slow, and a worker in which they have changed serves no other. */
-let builtins: unknown[] | undefined
+let lasting: unknown[] | undefined
 const firstCwd = process.cwd()
 
-function readBuiltins(): unknown[] {
-  const values: unknown[] = []
+/** What is the same for all jobs that a worker may serve. */
+function readLasting(): unknown[] {
+  const values: unknown[] = [unwatched(() => readdirSync(firstCwd).length), JSON.stringify(process.env)]
   for (const object of [console, ...PATCHABLE_BUILTINS]) {
     for (const name of Object.getOwnPropertyNames(object)) {
       // Each job has its own.
@@ -27,12 +28,12 @@ export class Footprint {
   #before: unknown[]
 
   constructor() {
-    builtins ??= readBuiltins()
+    lasting ??= readLasting()
     this.#before = this.#read()
   }
 
   get isEmpty(): boolean {
-    return areSame(this.#read(), this.#before) && areSame(readBuiltins(), builtins!)
+    return areSame(this.#read(), this.#before) && areSame(readLasting(), lasting!)
   }
 
   /** What a package does as it loads is not the job's, since it stays loaded for the next. */
@@ -40,7 +41,7 @@ export class Footprint {
     const wasEmpty = this.isEmpty
     const result = await load()
     if (!wasEmpty) return result
-    builtins = readBuiltins()
+    lasting = readLasting()
     this.#before = this.#read()
     return result
   }
@@ -50,8 +51,6 @@ export class Footprint {
     const resources = process.getActiveResourcesInfo().filter(resource => resource !== 'CloseReq')
     return [
       process.cwd(),
-      unwatched(() => readdirSync(firstCwd).length),
-      JSON.stringify(process.env),
       resources.length,
       process.stdout.writable && process.stderr.writable,
       Reflect.get(Error, 'prepareStackTrace'),
