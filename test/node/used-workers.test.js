@@ -61,6 +61,14 @@ describe('a used worker', () => {
     assert(new Set(results.map(([, , pid]) => pid)).size <= 9)
   })
 
+  it('serves a brief map again and again, also beside others that take its streams', async () => {
+    const double = x => 2 * x
+    for (const round of range(20)) {
+      const maps = range(round % 4 === 3 ? 3 : 1).map(() => map(double, [round, 1]))
+      for (const results of await Promise.all(maps)) assert.deepEqual(results, [2 * round, 2])
+    }
+  })
+
   it('is not ended, and keeps what a perWorker has made, while its job takes turns with others', async () => {
     const model = perWorker(() => ({ id: Math.random() }))
     const board = context.mesh.board()

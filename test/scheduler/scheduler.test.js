@@ -156,6 +156,25 @@ describe('the scheduler, in simulated time', () => {
     })
   })
 
+  describe('an offer', () => {
+    it('starts a job on that node, before any other has heard of it', () => {
+      const [sim, , offered] = meshOf(1, 1)
+      const owner = sim.submit({ inputs: 1, durationMs: () => 1000, offeredTo: offered.name })
+      sim.runFor(20)
+      assert.equal(offered.runs.size, 1)
+      sim.finish(2000, [owner])
+    })
+
+    it('is given back by a node that has no room, and the job runs elsewhere', () => {
+      const [sim, full] = meshOf(1)
+      sim.submit({ inputs: 1, durationMs: () => 60_000 })
+      sim.runFor(1000)
+      sim.addNode('free', cpus(1, 16))
+      sim.finish(200, [sim.submit({ inputs: 3, durationMs: () => 1, offeredTo: full.name })])
+      assert.equal(full.state.slots.size, 1)
+    })
+  })
+
   describe('shares', () => {
     const endless = { inputs: 1e9, durationMs: () => 100 }
 
@@ -187,6 +206,18 @@ describe('the scheduler, in simulated time', () => {
           assert(Math.abs(job.busyMs / fair - 1) < 0.1, `${job.id} got ${job.busyMs} ms of ${fair}`)
       })
     }
+
+    it('go on for a long job while new ones keep coming', () => {
+      const [sim] = meshOf(1)
+      const long = sim.submit(endless)
+      sim.runFor(1000)
+      long.job.busyMs = 0
+      for (let count = 0; count < 40; count++) {
+        sim.submit({ inputs: 1, durationMs: () => 100 })
+        sim.runFor(80)
+      }
+      assert(long.job.busyMs >= 300, `it got ${long.job.busyMs} ms`)
+    })
 
     it('let a job that needs a whole node in beside one with small calls', () => {
       const [sim] = meshOf(4)

@@ -31,7 +31,8 @@ export class Reception {
   offer(peerId: string, advert: Advert): boolean {
     const name = this.hooks.nameIfFree(peerId)
     const isFresh = (keptAtMs: number): boolean => performance.now() - keptAtMs < OFFER_WITHIN_MS
-    const [channel, held] = [...this.#waiting].findLast(([one, { keptAtMs }]) => one.peerId === peerId && isFresh(keptAtMs)) ?? []
+    const [channel, held] =
+      [...this.#waiting].findLast(([one, { keptAtMs }]) => one.peerId === peerId && isFresh(keptAtMs)) ?? []
     if (name === undefined || !channel || !held) return false
     held.leave()
     channel.send({ type: 'offer', advert: { ...advert, open: 1, shards: undefined } })

@@ -13,6 +13,7 @@ export class SimulatedNode extends Machine {
   streams = new Map()
   /** A thawed machine's calls run on for a moment before it finds out that they were fenced. */
   thawedAtMs = -Infinity
+  #offered
 
   constructor(sim, name, capacity) {
     super(sim.world)
@@ -69,14 +70,35 @@ export class SimulatedNode extends Machine {
     this.streams.delete(jobId)
   }
 
-  #attach({ jobId, owner, message }) {
-    this.#close(jobId)
+  /** An offer on a stream that an earlier job has left. */
+  onOffer(advert, end) {
+    this.#offered = end
+    this.dispatch({ type: 'offer', advert })
+    if (this.#offered) end.close()
+    this.#offered = undefined
+  }
+
+  streamEnd(jobId) {
     const ifCurrent = event => this.when(() => this.streams.get(jobId) === end && this.dispatch(event))
     const end = {
       name: this.name,
-      onMessage: received => ifCurrent({ type: 'message', jobId, message: received }),
+      onMessage: message =>
+        message.type === 'offer'
+          ? this.when(() => this.onOffer(message.advert, end))
+          : ifCurrent({ type: 'message', jobId, message }),
       onClose: () => ifCurrent({ type: 'stream-closed', jobId })
     }
+    return end
+  }
+
+  #attach({ jobId, owner, message }) {
+    this.#close(jobId)
+    if (this.#offered) {
+      this.streams.set(jobId, this.#offered)
+      this.#offered = undefined
+      return
+    }
+    const end = this.streamEnd(jobId)
     this.sim.network.connect(
       end,
       [...this.sim.owners, ...this.sim.formerOwners].find(one => one.name === owner).streamEnd(this.name)

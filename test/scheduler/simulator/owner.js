@@ -17,6 +17,7 @@ export class SimulatedOwner extends Machine {
   stragglers = []
   finishedAtMs
   #pulling = false
+  #hasAdvertised = false
   #ticksToLinger = 20
 
   constructor(sim, job, { term, name = `client-${job.id}` } = {}) {
@@ -167,6 +168,26 @@ export class SimulatedOwner extends Machine {
     this.leftOut.push(node)
   }
 
+  /** Plays the node's first two messages, as after an offer. Other nodes hear of the job a moment later. */
+  #offer(node, advert) {
+    const end = this.streamEnd(node.name)
+    this.sim.network.connect(node.streamEnd(advert.jobId), end)
+    end.send({ type: 'offer', advert: { ...advert, open: 1, shards: undefined } })
+    end.onMessage({ type: 'attach', jobId: advert.jobId, name: node.name, epoch: 0, received: 0, sentAtMs: 0 })
+    end.onMessage({ type: 'claim', count: 1 })
+    this.after(25, () => this.#advertise(advert))
+  }
+
+  #advertise(advert) {
+    const { offeredTo, maxParallelism, scaling } = this.job
+    const node = this.sim.nodes.get(offeredTo)
+    const mayOffer = node?.alive && !maxParallelism && !scaling && !this.#hasAdvertised
+    this.#hasAdvertised = true
+    if (mayOffer) return this.#offer(node, advert)
+    for (const node of this.sim.nodes.values())
+      this.sim.network.datagram(this.name, node.name, () => node.when(() => node.dispatch({ type: 'advert', advert })))
+  }
+
   #perform(effect) {
     const { network } = this.sim
     if (effect.type === 'advertise') validate(Advert.entries.shards, effect.advert.shards)
@@ -175,11 +196,7 @@ export class SimulatedOwner extends Machine {
       this.#revoke(this.streams.get(effect.node), effect.message)
       this.streams.delete(effect.node)
     } else if (effect.type === 'send') this.streams.get(effect.node)?.send(effect.message)
-    else if (effect.type === 'advertise')
-      for (const node of this.sim.nodes.values())
-        network.datagram(this.name, node.name, () =>
-          node.when(() => node.dispatch({ type: 'advert', advert: effect.advert }))
-        )
+    else if (effect.type === 'advertise') this.#advertise(effect.advert)
     else if (effect.type === 'read-record')
       network.readRecord(this.name, this.job.id, effect.node, record =>
         this.when(() => this.dispatch({ type: 'record', record }))

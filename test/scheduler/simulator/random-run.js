@@ -126,6 +126,7 @@ export function randomRun(seed) {
   const { world } = sim
   const start = () => {
     const job = (seed % 2 === 0 ? randomJob : richJob)(world)
+    if (seed % 7 < 3) job.offeredTo = 'big'
     sim[seed % 4 === 3 ? 'spawn' : 'submit'](seed % 5 < 2 ? withBadNodes(sim, job) : job)
   }
   sim.addNode('big', { ...cpus(4, 8), gpus: gpus('A100', 'A10') })
