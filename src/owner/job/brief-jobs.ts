@@ -1,7 +1,7 @@
 import type { JobPlan } from '../../scheduler/owner/state.js'
 
-/** Less than it costs to bring a second node in. */
-const BRIEF_MS = 3
+/** Less than it costs to bring a second node in, whose worker has to load the job. */
+const BRIEF_MS = { javascript: 4, python: 12 }
 const REMEMBERED = 64
 
 /** What one job took. */
@@ -26,11 +26,11 @@ export class BriefJobs {
   }
 
   /** The node to try first, if the job is expected to be brief. */
-  nodeFor({ spec, scaling, batch, expectedTotal = Infinity }: JobPlan): string | undefined {
+  nodeFor({ spec, needs, scaling, batch, expectedTotal = Infinity }: JobPlan): string | undefined {
     const isPlainMap = !scaling && !batch && !spec.concurrency && !spec.volumes
     const last = this.#byCode.get(spec.code.hash)
     if (!isPlainMap || !last) return undefined
     const expectedMs = last.busyMs * Math.max(1, expectedTotal / last.inputs)
-    return expectedMs <= BRIEF_MS ? last.node : undefined
+    return expectedMs <= BRIEF_MS[needs.python ? 'python' : 'javascript'] ? last.node : undefined
   }
 }
