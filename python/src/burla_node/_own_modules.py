@@ -17,8 +17,11 @@ _STANDARD_DIR = os.path.join(os.path.dirname(os.__file__), "")
 #: The script travels by value, and every worker has the other two before it reads any code.
 _NEVER_OWN = {"__main__", "__mp_main__", "burla_node", "cloudpickle"}
 
-#: By name, the id of the module that was judged last, and whether it is the user's.
-_verdicts: dict[str, tuple[int, bool]] = {}
+#: By name, the id of the module that was judged last. `_judged` has the same as pairs.
+_identities: dict[str, int] = {}
+_judged: set[tuple[str, int]] = set()
+#: The names of those that are the user's.
+_own: set[str] = set()
 
 
 def namespace_of(module: ModuleType) -> dict[str, Any]:
@@ -70,11 +73,15 @@ def _is_own(name: str, module: ModuleType) -> bool:
 
 def own_modules() -> dict[str, ModuleType]:
     """In the order in which their imports ended. A namespace package is among them, and has no `__file__`."""
-    found = {}
-    for name, module in sys.modules.copy().items():
-        verdict = _verdicts.get(name)
-        if verdict is None or verdict[0] != id(module):
-            verdict = _verdicts[name] = (id(module), issubclass(type(module), ModuleType) and _is_own(name, module))
-        if verdict[1]:
-            found[name] = module
-    return found
+    modules = sys.modules.copy()
+    # Every map asks, and a large package has a thousand modules, so no loop of ours goes over those that are known.
+    for name, identity in set(zip(modules, map(id, modules.values()))) - _judged:
+        module = modules[name]
+        if issubclass(type(module), ModuleType) and _is_own(name, module):
+            _own.add(name)
+        else:
+            _own.discard(name)
+        _judged.discard((name, _identities.get(name, 0)))
+        _judged.add((name, identity))
+        _identities[name] = identity
+    return {name: modules[name] for name in filter(_own.__contains__, modules)}

@@ -160,6 +160,7 @@ export class JobEnvironment {
 
   async #removeOwn(): Promise<void> {
     const { layout } = this.given
+    if (this.#own.size === 0) return
     await Promise.allSettled(this.#own.values())
     for (const path of this.#own.keys()) layout.remove(`${this.#ownFolder}/${path}`)
     await layout.removeFolder(this.#ownFolder).catch(debug.swallow('cannot remove %s', this.#ownFolder))

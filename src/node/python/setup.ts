@@ -1,5 +1,5 @@
 // Settles which Python runs a job on this node, and where that finds its packages.
-import { delimiter, join } from 'node:path'
+import { basename, delimiter, dirname, join } from 'node:path'
 import { debugFor } from '../../base/debug.js'
 import { present } from '../../base/invariant.js'
 import type { Cache } from '../../machine/home/cache.js'
@@ -23,7 +23,7 @@ import { PackedDistributions } from './packed.js'
 import { Folder, type Mode, Parts } from './parts.js'
 import { FetchProgress } from './progress.js'
 import { Resolver } from './resolver.js'
-import { serveAsks, SOCKET_NAME } from './socket.js'
+import { serveAsks } from './socket.js'
 
 const debug = debugFor('node')
 
@@ -88,7 +88,8 @@ async function withoutEnvironment(job: PythonJob, { cache, pythons }: PythonPart
 
 async function hasOlderLibc({ glibc }: EnvironmentIndex): Promise<boolean> {
   const own = await glibcVersion()
-  return glibc !== undefined && own !== undefined && own.localeCompare(glibc, 'en', { numeric: true }) < 0
+  if (glibc === undefined || own === undefined || own === glibc) return false
+  return own.localeCompare(glibc, 'en', { numeric: true }) < 0
 }
 
 async function borrow(
@@ -144,14 +145,14 @@ async function inLayout(
       if (!signal.aborted) job.onUnable(messageOf(error))
       throw error
     })
-  const socketDir = await serveAsks(scratchRoot(), answer, signal)
+  const socket = await serveAsks(scratchRoot(), mode.inContainer, answer, signal)
   const dir = container ? PACKAGES_DIR : layout.dir
   return {
     program: pythonProgram(python, container ? [] : ['-I'], ownDir),
     layoutDir: layout.dir,
-    environment: { dir, socket: join(container ? SOCKET_DIR : socketDir, SOCKET_NAME) },
-    mounts: container && [{ source: socketDir, target: SOCKET_DIR }],
-    envAtStart: container ? undefined : given => librariesIn(dir, { ...process.env, ...given }),
+    environment: { dir, socket: container ? join(SOCKET_DIR, basename(socket)) : socket },
+    mounts: container && [{ source: dirname(socket), target: SOCKET_DIR }],
+    envAtStart: container ? undefined : given => librariesIn(dir, 'LD_LIBRARY_PATH' in given ? given : process.env),
     fetchedAtMs: () => progress.activeAtMs
   }
 }

@@ -11,15 +11,19 @@ import { validate } from '../../protocol/messages/fields.js'
 
 const debug = debugFor('node')
 
-export const SOCKET_NAME = 'socket'
+let served = 0
 
-/** Returns the socket's folder, whose parent keeps others on this machine out. Each connection has one question. */
+/** Returns the socket's path. `scratchRoot` keeps others on this machine out. Each connection has one question. */
 export async function serveAsks(
   scratchRoot: string,
+  isForContainer: boolean,
   answer: (ask: EnvironmentAsk) => Promise<object>,
   signal: AbortSignal
 ): Promise<string> {
-  const dir = mkdtempSync(join(scratchRoot, 'py-'))
+  // A container mounts the folder, so it must hold nothing else.
+  const dir = isForContainer ? mkdtempSync(join(scratchRoot, 'py-')) : undefined
+  served++
+  const path = dir ? join(dir, 'socket') : join(scratchRoot, `py-${served}`)
   const serve = async (socket: Socket): Promise<void> => {
     const asked = await text(socket.iterator({ destroyOnReturn: false }))
     socket.end(JSON.stringify(await answer(validate(EnvironmentAsk, JSON.parse(asked)))))
@@ -33,12 +37,12 @@ export async function serveAsks(
   })
   const close = (): void => {
     server.close()
-    rm(dir, { recursive: true, force: true }).catch(debug.swallow('cannot remove %s', dir))
+    if (dir) rm(dir, { recursive: true, force: true }).catch(debug.swallow('cannot remove %s', dir))
   }
-  await once(server.listen(join(dir, SOCKET_NAME)), 'listening')
-  chmodSync(dir, 0o755)
-  chmodSync(join(dir, SOCKET_NAME), 0o666)
+  await once(server.listen(path), 'listening')
+  if (dir) chmodSync(dir, 0o755)
+  chmodSync(path, 0o666)
   if (signal.aborted) close()
   signal.addEventListener('abort', close)
-  return dir
+  return path
 }

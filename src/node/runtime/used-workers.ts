@@ -26,6 +26,7 @@ export interface Resting {
 interface Unloading {
   tag: Tag
   settled: Promise<void>
+  settle(isClean: boolean): void
   /** Some slot waits for it. */
   isAwaited: boolean
 }
@@ -79,6 +80,10 @@ export class UsedWorkers {
     this.#unload(worker, tag, isClean => {
       if (!isClean) worker.kill()
     })
+    // While the worker unloads. Its answer is delivered after this.
+    setImmediate(() => {
+      if (this.#hasDescendants(worker)) this.#unloading.get(worker)?.settle(false)
+    })
   }
 
   forget(worker: WorkerHandle): void {
@@ -98,6 +103,11 @@ export class UsedWorkers {
     if (oldest && this.#free.size >= MAX_FREE) this.#end(oldest)
   }
 
+  #hasDescendants(worker: WorkerHandle): boolean {
+    this.table.refresh()
+    return worker.hasDescendants()
+  }
+
   #end(worker: WorkerHandle): void {
     this.forget(worker)
     worker.kill()
@@ -109,6 +119,7 @@ export class UsedWorkers {
     const [worker, resting] = alike.find(([, { isCheap }]) => isCheap || alike.length >= MAX_RESTING) ?? []
     if (!worker || !resting) return undefined
     this.forget(worker)
+    if (this.#hasDescendants(worker)) return undefined
     return this.#unload(worker, tag, isClean => {
       if (isClean) resting.onTaken()
     })
@@ -116,8 +127,6 @@ export class UsedWorkers {
 
   #unload(worker: WorkerHandle, tag: Tag, onAnswer: (isClean: boolean) => void): Unloading {
     const { promise, resolve } = Promise.withResolvers<void>()
-    const unloading = { tag, settled: promise, isAwaited: false }
-    this.#unloading.set(worker, unloading)
     const patience = setTimeout(() => worker.kill(), UNLOAD_MS)
     const ofJob = worker.listener
     const settle = (isClean: boolean): void => {
@@ -128,11 +137,8 @@ export class UsedWorkers {
       onAnswer(isClean)
       resolve()
     }
-    this.table.refresh()
-    if (worker.hasDescendants()) {
-      settle(false)
-      return unloading
-    }
+    const unloading = { tag, settled: promise, settle, isAwaited: false }
+    this.#unloading.set(worker, unloading)
     worker.setPaused(false)
     worker.listener = {
       onMessage: message => (message.type === 'unloaded' ? settle(message.clean) : ofJob?.onMessage(message)),

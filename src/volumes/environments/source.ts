@@ -33,6 +33,9 @@ const HOLDS_MS = 1000
 
 type Requests = typeof ENVIRONMENT_REQUESTS
 
+/** A script's maps all have the same. */
+let lastIndex: { hash: string; index: EnvironmentIndex } | undefined
+
 export interface Listed {
   content: Content
   snapshot: Snapshot
@@ -66,7 +69,11 @@ export class EnvironmentSource {
   }
 
   async index(): Promise<EnvironmentIndex> {
-    return validate(EnvironmentIndex, decodeCbor(await this.#read(this.spec.index), MAX_HEADER_DEPTH))
+    const { hash } = this.spec.index
+    const encoded = await this.#read(this.spec.index)
+    if (lastIndex?.hash !== hash)
+      lastIndex = { hash, index: validate(EnvironmentIndex, decodeCbor(encoded, MAX_HEADER_DEPTH)) }
+    return lastIndex.index
   }
 
   /** Empty unless the environment is stored with a queue. */

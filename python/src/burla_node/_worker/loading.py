@@ -13,7 +13,8 @@ from .. import _cbor
 from .._debug import debug_for
 from .._errors import BurlaError, SerializationError
 from .._frames import Message
-from .environment.of_job import enter_environment_of, new_job_folder, remove_job_folder
+from .environment.entering import PASSED_ON
+from .environment.of_job import enter_environment_of, remove_own_files
 from .paths.call_paths import CallPaths
 from .paths.file_hooks import FileHooks
 from .paths.hook import hook_early_copies, release_hooks, unwatched
@@ -62,13 +63,9 @@ class LoadedJob:
         if self._code["version"] > _CODE_VERSION:
             raise BurlaError(f"the code has format {self._code['version']}, from a newer burla-node")
         self._first_cwd = os.getcwd()
-        self._folder = new_job_folder()
-        variables = dict(os.environ)
-        self._environment = enter_environment_of(terms, self._code, self._folder)
-        #: The variables that the job has set for the programs that it starts, with what they were.
-        self._replaced = {
-            name: variables.get(name) for name, value in os.environ.items() if variables.get(name) != value
-        }
+        #: As they were before the job set them for the programs that it starts.
+        self._replaced = {name: os.environ.get(name) for name in PASSED_ON}
+        self._environment = enter_environment_of(terms, self._code)
         for file, lines in self._code["lines"].items():
             text = [lines.get(str(number), "\n") for number in range(1, max(map(int, lines), default=0) + 1)]
             linecache.cache[file] = (0, None, text, file)
@@ -118,7 +115,7 @@ class LoadedJob:
             os.environ.pop(name, None)
             os.environ.update({} if value is None else {name: value})
         os.chdir(self._first_cwd)
-        remove_job_folder(self._folder)
+        remove_own_files()
         linecache.clearcache()
         # The last shard, and the hooks' owners, may be about for a moment longer.
         vars(self).clear()

@@ -18,6 +18,8 @@ VARIABLE = "BURLA_ENVIRONMENT"
 _PATH_FILES_NOT_RUN = ("editable", "-nspkg.pth")
 #: conda's programs have these places built in, as they are on the client.
 _CONDA_DATA = {"SSL_CERT_FILE": "ssl/cacert.pem", "PYTHONTZPATH": "share/zoneinfo"}
+#: All that `pass_on` may set.
+PASSED_ON = (VARIABLE, "PATH", "PYTHONPATH", *_CONDA_DATA)
 
 
 def is_our_finder(finder: object) -> bool:
@@ -67,8 +69,10 @@ class Environment:
 
     def pass_on(self, file: str) -> None:
         """To the programs that this process starts. The terms are left in `file`."""
-        with open(file, "w", encoding="utf-8") as out:
-            json.dump(self._terms, out)
+        # Emptying the last job's file first would make the file system write this one to the disk.
+        with open(os.open(file, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as out:
+            out.write(json.dumps(self._terms).encode())
+            out.truncate()
         os.environ[VARIABLE] = file
         if self.node is None:
             own = [one for one in self._imports["folders"] if one["kind"] in ("own", "archive") and one["isOnPath"]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import site
 import sys
@@ -15,6 +16,8 @@ from ..paths.hook import unwatched
 from ..paths.strays import OWN_PREFIX
 from .entering import Environment
 from .node import mirrored
+
+_TERMS_FILE = f"{OWN_PREFIX}environment.json"
 
 
 def _scratch() -> str:
@@ -44,25 +47,32 @@ def _unpack_modules(code: Message, package_dirs: list[str], own: str) -> dict[st
     return {"folders": folders, "placed": [], "aliases": []}
 
 
-def new_job_folder() -> str:
+@functools.cache
+def _job_folder() -> str:
+    """Each job of a worker has it in turn, since making and removing a folder takes longer than a small map."""
     folder = os.path.join(_scratch(), f"{OWN_PREFIX}modules-{os.urandom(4).hex()}")
     os.mkdir(folder)
     return folder
 
 
-def remove_job_folder(folder: str) -> None:
-    """Not by `shutil`, whose import takes longer than a small map."""
+def _empty(folder: str) -> None:
+    """Not by `shutil`, which is slow to import."""
+    for entry in list(os.scandir(folder)):
+        if entry.is_dir(follow_symlinks=False):
+            _empty(entry.path)
+            os.rmdir(entry.path)
+        elif entry.name != _TERMS_FILE:
+            os.unlink(entry.path)
+
+
+def remove_own_files() -> None:
     with unwatched:
-        for entry in list(os.scandir(folder)):
-            if entry.is_dir(follow_symlinks=False):
-                remove_job_folder(entry.path)
-            else:
-                os.unlink(entry.path)
-        os.rmdir(folder)
+        _empty(_job_folder())
 
 
-def enter_environment_of(terms: Message, code: Message, folder: str) -> Environment:
+def enter_environment_of(terms: Message, code: Message) -> Environment:
     """`terms` is the message `load`."""
+    folder = _job_folder()
     is_packed = code["version"] == 1
     own = folder if is_packed or terms.get("environment") else None
     imports = _unpack_modules(code, terms["packageDirs"], folder) if is_packed else terms["imports"]
@@ -70,5 +80,5 @@ def enter_environment_of(terms: Message, code: Message, folder: str) -> Environm
     project = paths.get("cwd") and (paths.get("root") or paths["cwd"])
     environment = Environment({"imports": imports, "own": own, "project": project, **(terms.get("environment") or {})})
     environment.enter()
-    environment.pass_on(os.path.join(folder, f"{OWN_PREFIX}environment.json"))
+    environment.pass_on(os.path.join(folder, _TERMS_FILE))
     return environment

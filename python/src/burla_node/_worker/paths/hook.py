@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import sys
 import threading
@@ -92,8 +93,9 @@ def _hook_for(value: object) -> Hook | None:
     return current if isinstance(current, Hook) else None
 
 
+@functools.cache
 def hook_early_copies() -> None:
-    """After the last `hook`."""
+    """After the last `hook`. Later jobs have the same hooks, so it is done once."""
     for holder_name in _HOLDERS:
         module, _, inner = holder_name.partition(".")
         holder = getattr(sys.modules.get(module), inner, None) if inner else sys.modules.get(module)
