@@ -143,7 +143,7 @@ export class OrderHandler {
       const callers = new ScriptCallers(plan, caller, emit, { environment, formerEnvironment }, project)
       const job = peer.own(plan, offered.roster, callers)
       this.#jobs.set(jobId, { stage: 'running', job, callers })
-      for (const order of early) this.#pass(order)
+      for (const order of early.splice(0)) this.#pass(order)
       await job.finished
     }
     offered.release()

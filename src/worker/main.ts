@@ -1,5 +1,5 @@
 // The worker program, which has one job loaded at a time. spec/worker.md describes what it speaks.
-import { Socket } from 'node:net'
+import { type OnReadOpts, Socket } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { debugFor } from '../base/debug.js'
 import { present } from '../base/invariant.js'
@@ -7,7 +7,7 @@ import { RUN_COMMAND } from '../protocol/code/command.js'
 import { CURRENT_CALL, type CurrentCall } from '../protocol/code/current-call.js'
 import { FunctionTimeoutError, JobCancelledError, messageOf } from '../protocol/errors.js'
 import { FrameReader } from '../protocol/frames.js'
-import { MAX_PAYLOAD_BYTES } from '../protocol/limits.js'
+import { KIB, MAX_PAYLOAD_BYTES } from '../protocol/limits.js'
 import type { Shard } from '../protocol/messages/lease.js'
 import type { VariableRead } from '../protocol/messages/project.js'
 import type { AbortReason, Load, ToWorker } from '../protocol/messages/worker.js'
@@ -28,7 +28,16 @@ import type * as Volumes from './volumes.js'
 const debug = debugFor('worker')
 
 const pipe = new Pipe()
-const fromDaemon = new Socket({ fd: FROM_DAEMON_FD, readable: true, writable: false })
+const reader = new FrameReader(MAX_PAYLOAD_BYTES, message => onMessage(message as ToWorker))
+/** The reader copies what it keeps, so all reads share one buffer. */
+const onread: OnReadOpts = {
+  buffer: Buffer.allocUnsafeSlow(256 * KIB),
+  callback: (length, buffer) => {
+    reader.push(buffer.subarray(0, length))
+    return true
+  }
+}
+const fromDaemon = new Socket({ fd: FROM_DAEMON_FD, readable: true, writable: false, ...{ onread } })
 const exit = process.exit.bind(process)
 const runs = new Map<number, ShardRun>()
 const keepAlive = (): void => void fromDaemon.ref()
@@ -148,7 +157,11 @@ function describeCall(): CurrentCall | undefined {
   return Object.defineProperty(described, 'signal', { get: () => call.signal }) as CurrentCall
 }
 
-hookSpawns((texts, isGiven) => variables?.noteCommand(texts, isGiven))
+hookSpawns((texts, isGiven) => {
+  // Lines that are held must come before the program's own.
+  pipe.flush()
+  variables?.noteCommand(texts, isGiven)
+})
 hookResolve()
 hookFs()
 redirectDebugLines(pipe)
@@ -166,9 +179,7 @@ Object.defineProperty(globalThis, Symbol.for(RUN_COMMAND), {
     // eslint-disable-next-line @typescript-eslint/no-require-imports -- it must not cost other workers their quick start
     (require('./command.js') as typeof Command).runCommand(...args)
 })
-const reader = new FrameReader(MAX_PAYLOAD_BYTES, message => onMessage(message as ToWorker))
 fromDaemon
-  .on('data', chunk => reader.push(chunk))
   .on('error', error => {
     debug('cannot read from the daemon: %s', error)
     exit(0)
