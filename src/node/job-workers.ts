@@ -14,7 +14,7 @@ const debug = debugFor('node')
 const ENDED = new Error('the job has ended on this node')
 ENDED.name = 'AbortError'
 
-type WorkerEffect = Exclude<NodeEffect, { type: 'attach' | 'send' | 'close' | 'write-record' }>
+type WorkerEffect = Exclude<NodeEffect, { type: 'attach' | 'send' | 'close' | 'write-record' | 'wake' }>
 
 interface Job {
   ended: AbortController

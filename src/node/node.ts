@@ -297,6 +297,8 @@ export class Node {
       case 'send':
       case 'close':
         return this.#streams.perform(effect)
+      case 'wake':
+        return void setTimeout(() => this.#dispatch({ type: 'wake' }), effect.inMs).unref()
       case 'write-record':
         return void this.mesh.dht.writeLease(effect.record)
       default:

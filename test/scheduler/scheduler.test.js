@@ -219,6 +219,19 @@ describe('the scheduler, in simulated time', () => {
       assert(long.job.busyMs >= 300, `it got ${long.job.busyMs} ms`)
     })
 
+    it('let a script’s small maps in a row share one turn beside its long one', () => {
+      const [sim] = meshOf(1)
+      const long = sim.submit({ inputs: 1e9, durationMs: () => 300, client: 'script' })
+      sim.runFor(1000)
+      const startedAtMs = sim.world.nowMs
+      for (let count = 0; count < 10; count++)
+        sim.finish(1000, [sim.submit({ inputs: 3, durationMs: () => 1, client: 'script' })])
+      assert(sim.world.nowMs - startedAtMs < 1500, `they took ${sim.world.nowMs - startedAtMs} ms`)
+      long.job.busyMs = 0
+      sim.runFor(1000)
+      assert(long.job.busyMs >= 600)
+    })
+
     it('let a job that needs a whole node in beside one with small calls', () => {
       const [sim] = meshOf(4)
       sim.submit({ inputs: 1e9, durationMs: index => 50 + (index % 5) * 40 })

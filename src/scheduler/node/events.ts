@@ -55,6 +55,7 @@ export type NodeEvent =
   | MemorySample
   | { type: 'mode'; mode: Mode }
   | { type: 'tick' }
+  | { type: 'wake' }
 
 export type NodeEffect =
   /** Replaces the job's stream with a new one that starts with this message. */
@@ -79,5 +80,7 @@ export type NodeEffect =
   /** Stop or resume reading from the job's workers. */
   | { type: 'throttle'; jobId: string; on: boolean }
   | { type: 'write-record'; record: LeaseRecord }
+  /** Asks for the event `wake`, sooner than the next tick. */
+  | { type: 'wake'; inMs: number }
   /** Undoes `prepare`. */
   | { type: 'forget'; jobId: string }

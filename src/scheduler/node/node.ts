@@ -18,6 +18,7 @@ import {
 import { onMemorySample } from './memory.js'
 import { holdBack } from './offers.js'
 import { noteReport } from './outcomes.js'
+import { expectNextMap } from './placement.js'
 import { drain, onGrant, onLoading, onRecall, onRunEnded, onShard, onSlotClosed, reclaimSlots } from './slots.js'
 import type { KnownJob, NodeEffect, NodeEvent, NodeState } from './state.js'
 
@@ -76,6 +77,8 @@ function apply(node: NodeState, event: NodeEvent, nowMs: number): void {
       return reclaimSlots(node, nowMs)
     case 'tick':
       return onTick(node, nowMs)
+    case 'wake':
+      return
     default: {
       const job = node.jobs.get(event.jobId)
       if (!job || job.over) return
@@ -222,6 +225,7 @@ function makeRoomForJob(node: NodeState): boolean {
 }
 
 function end(node: NodeState, job: KnownJob, nowMs: number): void {
+  expectNextMap(node, job, nowMs)
   dropLease(node, job, nowMs)
   if (!job.over) node.effects.push({ type: 'forget', jobId: job.advert.jobId })
   job.over = true

@@ -14,8 +14,11 @@ const GIVE_WAY_AFTER_MS = 300
 const SPARE_AFTER_YIELD_MS = 5000
 /** A slot that was slow to load has turns this many times as long as that took. */
 const TURN_PER_LOAD = 4
-/** A job keeps its slot this long against the same owner's newer jobs, so that small maps end in order and do not all take turns. */
-const SHORTEST_TURN_MS = 50
+/** A map is small while it has had its slot for less than this, or if it has no more inputs than this. */
+const SMALL_MAP_MS = 50
+const SMALL_MAP_INPUTS = 32
+/** How long a script takes to start its next small map. */
+const NEXT_MAP_MS = 20
 const WAITING_PER_CPU = 4
 const WAITING_WORKER_MB = 80
 
@@ -56,6 +59,27 @@ function mayClaim(node: NodeState, job: KnownJob, nowMs: number): boolean {
   if (!isInTouch || job.code !== 'ready' || hasEnoughWaiting(node, job, nowMs)) return false
   const usableGpus = node.equipment.gpus.filter(gpu => gpu.state !== 'busy')
   return hasGpus(job.advert.needs, usableGpus)
+}
+
+const hasJustYielded = (job: KnownJob, nowMs: number): boolean => nowMs - job.yieldedAtMs < TIMING.turnMs
+
+/**
+ * For a job that is ending. A script's small maps often come in a row, and each would wait for a whole shard if the same
+ * script's long job took the slot back in between. So they get a turn together.
+ */
+export function expectNextMap(node: NodeState, ended: KnownJob, nowMs: number): void {
+  const { owner } = ended.advert
+  const wasSmall = [...(ended.lease?.slots.values() ?? [])].some(slot => nowMs - slot.grantedAtMs < SMALL_MAP_MS)
+  const waitsForSlot = (job: KnownJob): boolean =>
+    job !== ended && job.advert.owner === owner && job.wanted > 0 && hasJustYielded(job, nowMs)
+  if (!wasSmall || ![...node.jobs.values()].some(waitsForSlot)) return
+  node.expected = { owner, untilMs: nowMs + NEXT_MAP_MS }
+  // A timer may be a little early.
+  node.effects.push({ type: 'wake', inMs: NEXT_MAP_MS + 2 })
+}
+
+function leavesRoomForNextMap({ expected }: NodeState, job: KnownJob, nowMs: number): boolean {
+  return expected?.owner === job.advert.owner && nowMs < expected.untilMs && hasJustYielded(job, nowMs)
 }
 
 /** `count` says how many slots a job wants. */
@@ -125,7 +149,9 @@ function shareOut(
   const share = (job: KnownJob): number => (slotsHeld(job) + planned(job)) * slotShare(node, job)
   const isServed = (job: KnownJob): boolean => planned(job) + slotsClaimed(job) >= Math.min(count(job), MAX_CLAIM_SLOTS)
   let isShort = false
-  let candidates = jobsThatMayClaim(node, nowMs, count).filter(job => !isServed(job))
+  let candidates = jobsThatMayClaim(node, nowMs, count).filter(
+    job => !isServed(job) && !leavesRoomForNextMap(node, job, nowMs)
+  )
   while (candidates.length > 0) {
     const next = candidates.reduce((best, job) => (goesBefore(job, best, share) ? job : best))
     const needs = needsOf(node, next)
@@ -161,6 +187,12 @@ export function planClaims(node: NodeState, nowMs: number): PlannedSlots {
   return claims
 }
 
+/** Such a job keeps its turn against the same owner's newer ones, so that small maps end in order and do not all take turns. */
+function isAboutToEnd({ job, queued, grantedAtMs }: HeldSlot, nowMs: number): boolean {
+  const { total = Infinity } = job.advert
+  return nowMs - grantedAtMs < SMALL_MAP_MS || (total <= SMALL_MAP_INPUTS && queued.length > 0)
+}
+
 /** Whether a slot that has just finished a shard should go: to another job, or back to the machine. */
 export function shouldYield(node: NodeState, slot: HeldSlot, nowMs: number): boolean {
   const { job } = slot
@@ -186,8 +218,8 @@ export function shouldYield(node: NodeState, slot: HeldSlot, nowMs: number): boo
     const rivalHeld = slotsHeld(rival) * rivalUnit
     const wouldStillHaveLess = rivalHeld + rivalUnit <= held - unit + EPSILON
     if (wouldStillHaveLess) return true
-    const hasJustBegun = rival.advert.owner === job.advert.owner && nowMs - slot.grantedAtMs < SHORTEST_TURN_MS
-    if (rivalHeld === 0) return turnIsUp || (wasNeverServed(rival) && !hasJustBegun)
+    const endsFirst = rival.advert.owner === job.advert.owner && isAboutToEnd(slot, nowMs)
+    if (rivalHeld === 0) return turnIsUp || (wasNeverServed(rival) && !endsFirst)
     // Equal shares are out of reach, so jobs with slots of one size take turns with the odd slot.
     const hasSameUnit = Math.abs(rivalUnit - unit) < EPSILON
     return turnIsUp && hasSameUnit && rivalHeld < held - EPSILON

@@ -133,6 +133,8 @@ export class NodeState {
   available: Amounts
   equipment: Equipment = { gpus: [], runtimes: ['process'] }
   mode: Mode = 'working'
+  /** The owner whose small map has just ended here, and until when its next one is waited for. */
+  expected: { owner: string; untilMs: number } | undefined
   /** Of the event that is being applied. */
   effects: NodeEffect[] = []
   #nextKey = 0

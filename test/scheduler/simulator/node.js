@@ -61,6 +61,7 @@ export class SimulatedNode extends Machine {
     else if (effect.type === 'withdraw') this.#stop(this.runs.get(effect.run))
     else if (effect.type === 'stop') for (const run of this.#runsOf(effect.slot)) this.#stop(run)
     else if (effect.type === 'kill') for (const run of this.#runsOf(effect.slot)) this.#stop(run, 1)
+    else if (effect.type === 'wake') this.after(effect.inMs, () => this.dispatch({ type: 'wake' }))
     else if (effect.type === 'write-record') this.sim.network.writeRecord(effect.record)
     else assert(['forget', 'throttle', 'lease-dropped'].includes(effect.type), `unexpected effect: ${effect.type}`)
   }
@@ -101,7 +102,9 @@ export class SimulatedNode extends Machine {
     const end = this.streamEnd(jobId)
     this.sim.network.connect(
       end,
-      [...this.sim.owners, ...this.sim.formerOwners].find(one => one.name === owner).streamEnd(this.name)
+      [...this.sim.owners, ...this.sim.formerOwners]
+        .find(one => one.name === owner && one.job.id === jobId)
+        .streamEnd(this.name)
     )
     this.streams.set(jobId, end)
     end.send(message)

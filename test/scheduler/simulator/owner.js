@@ -20,7 +20,7 @@ export class SimulatedOwner extends Machine {
   #hasAdvertised = false
   #ticksToLinger = 20
 
-  constructor(sim, job, { term, name = `client-${job.id}` } = {}) {
+  constructor(sim, job, { term, name = job.client ?? `client-${job.id}` } = {}) {
     super(sim.world)
     Object.assign(this, { sim, job, name })
     const {
