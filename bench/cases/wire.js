@@ -74,7 +74,10 @@ if (givenKey) {
   process.on('disconnect', () => process.exit(0))
   const server = createServer({ noDelay: true }, async raw => {
     const { socket } = await handshake.asListener(raw, AbortSignal.timeout(10_000))
-    MUXERS[muxerName](socket, { direction: 'inbound', onIncomingStream: stream => stream.sink(stream.source) })
+    MUXERS[muxerName](socket, {
+      direction: 'inbound',
+      onIncomingStream: stream => stream.sink(stream.source).catch(() => process.exit(0))
+    })
   })
   server.listen(0, '127.0.0.1', () => process.send(server.address().port))
 } else {

@@ -28,6 +28,8 @@ const MAX_NODE_LINKS = 64
 const FEW_NODES = 4
 /** With no new link for this long, those who were to dial us have done so, or cannot. */
 const LULL_MS = 1000
+/** How many nodes of a mesh answer each question of mDNS. */
+const ANSWERERS = 3
 const STOP_MS = 1000
 
 export interface MeshOptions {
@@ -104,6 +106,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
       listen: options.node,
       isAway: peerId => mesh.dialer.isAway(peerId),
       onOldRelease: host => mesh.emit('old-release', host),
+      othersAnswer: () => mesh.#othersAnswer(),
       onOverheard: peerId => mesh.overheard.size < MAX_MEMBERS && mesh.overheard.add(peerId)
     })
     const mesh: Mesh = new Mesh(options, host, privateKey, store)
@@ -278,6 +281,12 @@ export class Mesh extends EventEmitter<MeshEvents> {
     if (failure === 'old-release') this.emit('old-release', splitAddress(address).host)
     if (this.options.node) this.#announcer.onDialFailed()
     this.emit('dial-failed', address, failure)
+  }
+
+  /** Only those count that this node has heard, since multicast does not cross subnets. */
+  #othersAnswer(): boolean {
+    const before = [...this.overheard].filter(peerId => peerId < this.peerId && this.nodes.has(peerId))
+    return before.length >= ANSWERERS
   }
 
   #isUnreached(peerId: string): boolean {

@@ -118,7 +118,8 @@ export class Waker {
     if (this.#asStored.get(machine.peerId) === text) return
     this.#asStored.set(machine.peerId, text)
     this.#unsaved.set(machine.peerId, machine)
-    if (this.mesh.nodes.size <= SAVED_AT_ONCE) this.#save()
+    const isAmongFew = this.mesh.nodes.size === 1 || this.mesh.reported.size <= SAVED_AT_ONCE
+    if (isAmongFew) this.#save()
     else this.#saving ??= setTimeout(() => this.#save(), SAVE_AFTER_MS).unref()
   }
 

@@ -7,21 +7,20 @@ import { isOnLoopback, toAddress } from '../../protocol/addresses.js'
 import { KIB, MAX_MEMBERS, MIB } from '../../protocol/limits.js'
 import { MeshTransport, type TransportOptions } from '../wire/transport.js'
 import { type IntroductionComponents, Introductions } from './introductions.js'
-import { multicastDiscovery } from './multicast.js'
+import { multicastDiscovery, type MulticastHooks } from './multicast.js'
 import { type BookComponents, peerBook } from './peer-book.js'
 import { DHT_PREFIX, type RecordStore } from './record-store.js'
 import { LEASE_NAMESPACE, selectRecord, verifyRecord } from './signed-records.js'
 
 export type Host = Libp2p<{ book: PeerStore; ping: Introductions; pubsub: GossipSub; dht: KadDHT }>
 
-export interface HostOptions extends TransportOptions {
+export interface HostOptions extends TransportOptions, MulticastHooks {
   /** Clients do not listen. */
   listen?: { host: string; port: number }
   mdns: boolean
   store: RecordStore
   /** A DHT query waits for each peer that it dials, so it is kept from those known to be away. */
   isAway(peerId: string): boolean
-  onOverheard(peerId: string): unknown
 }
 
 /** The one place where libp2p is assembled. The host is not started yet. */
@@ -50,9 +49,7 @@ export async function createHost(options: HostOptions): Promise<Host> {
       maxDialQueueLength: 4 * MAX_MEMBERS,
       reconnectRetries: 0
     },
-    peerDiscovery: options.mdns
-      ? [multicastDiscovery(listen !== undefined, peerId => options.onOverheard(peerId))]
-      : [],
+    peerDiscovery: options.mdns ? [multicastDiscovery(listen !== undefined, options)] : [],
     services: {
       // libp2p has no option for another peer store, so the methods of its own are replaced.
       book: (components: BookComponents & { peerStore: PeerStore }) =>

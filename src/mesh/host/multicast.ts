@@ -5,10 +5,18 @@ const debug = debugFor('mesh')
 
 /** One for all meshes, so that a new node can tell its user about a mesh that it has no key for. */
 const SERVICE_TAG = '_burla-node._udp.local'
-/** Every node answers every question, and all hear all answers. A node that starts asks at once, so others need not ask often. */
+/** All hear all answers. A node that starts asks at once, so others need not ask often. */
 const ASK_EVERY_MS = { client: 15_000, node: 60_000 }
 const REPEAT_AFTER_MS = 10_000
+/** A node that leaves the answering to others still answers this often, in case those cannot be dialed. */
+const ANSWER_ANYWAY_MS = 60_000
 const MAX_REMEMBERED = 4096
+
+export interface MulticastHooks {
+  onOverheard(peerId: string): unknown
+  /** Whether enough other members answer here. Any one of them tells the asker of the rest. */
+  othersAnswer(): boolean
+}
 
 interface Response {
   answers?: { type: string; data?: unknown }[]
@@ -16,6 +24,7 @@ interface Response {
 
 type Discovery = ReturnType<ReturnType<typeof mdns>> & {
   _onMdnsResponse(response: Response): void
+  _onMdnsQuery(query: { questions: { name: string }[] }): void
   stop(): Promise<void>
 }
 
@@ -26,7 +35,7 @@ export async function stopAllMulticast(): Promise<void> {
   await Promise.all([...inThisThread].map(discovery => discovery.stop().catch(debug.swallow('cannot stop mDNS'))))
 }
 
-export function multicastDiscovery(isNode: boolean, onOverheard: (peerId: string) => unknown): ReturnType<typeof mdns> {
+export function multicastDiscovery(isNode: boolean, hooks: MulticastHooks): ReturnType<typeof mdns> {
   const make = mdns({ serviceTag: SERVICE_TAG, interval: ASK_EVERY_MS[isNode ? 'node' : 'client'], broadcast: isNode })
   const heardAtMs = new Map<string, number>()
   return components => {
@@ -41,7 +50,16 @@ export function multicastDiscovery(isNode: boolean, onOverheard: (peerId: string
       heardAtMs.set(said, performance.now())
       take(response)
     }
-    discovery.addEventListener('peer', ({ detail }) => onOverheard(detail.id.toString()))
+    const answer = discovery._onMdnsQuery.bind(discovery)
+    let answeredAtMs = performance.now()
+    // If every node answered every question, each would read a number of answers that grows with the square of the mesh.
+    discovery._onMdnsQuery = query => {
+      if (query.questions[0]?.name !== SERVICE_TAG) return
+      if (performance.now() - answeredAtMs < ANSWER_ANYWAY_MS && hooks.othersAnswer()) return
+      answeredAtMs = performance.now()
+      answer(query)
+    }
+    discovery.addEventListener('peer', ({ detail }) => hooks.onOverheard(detail.id.toString()))
     return discovery
   }
 }

@@ -256,7 +256,8 @@ export class Daemon {
       if (!self || names.has(peerId)) return
       names.set(peerId, self.name)
       // Each write waits for the disk, so in a larger mesh those who come together are written together.
-      if (names.size <= PEERS_SAVED_AT_ONCE) remember()
+      const isAmongFew = names.size <= 2 || mesh.reported.size <= PEERS_SAVED_AT_ONCE
+      if (isAmongFew) remember()
       else saving ??= setTimeout(remember, SAVE_PEERS_MS).unref()
       this.#emit({ event: 'node-joined', name: self.name, peerId })
       if (self.protocol !== PROTOCOL_VERSION) this.#warn(`${self.name} is left out: ${otherRelease(self, 'node')}`)
