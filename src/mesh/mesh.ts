@@ -107,6 +107,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
       isAway: peerId => mesh.dialer.isAway(peerId),
       onOldRelease: host => mesh.emit('old-release', host),
       othersAnswer: () => mesh.#othersAnswer(),
+      isCrowd: () => mesh.#isCrowd(),
       onOverheard: peerId => mesh.overheard.size < MAX_MEMBERS && mesh.overheard.add(peerId)
     })
     const mesh: Mesh = new Mesh(options, host, privateKey, store)
@@ -289,6 +290,10 @@ export class Mesh extends EventEmitter<MeshEvents> {
     return before.length >= ANSWERERS
   }
 
+  #isCrowd(): boolean {
+    return Math.max(this.reported.size, this.overheard.size) > FEW_NODES
+  }
+
   #isUnreached(peerId: string): boolean {
     return !this.nodes.has(peerId) && this.dialer.hasFailedEverywhere(peerId)
   }
@@ -299,8 +304,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
 
   /** When many nodes meet at once, one of each pair goes first, so that they do not make every connection twice. */
   #goesSecond(peerId: string): boolean {
-    const isCrowd = Math.max(this.reported.size, this.overheard.size) > FEW_NODES
-    return isCrowd && this.options.node !== undefined && !dialsFirst(this.peerId, peerId)
+    return this.#isCrowd() && this.options.node !== undefined && !dialsFirst(this.peerId, peerId)
   }
 
   #onReported(member: Presence): void {

@@ -10,12 +10,19 @@ const ASK_EVERY_MS = { client: 15_000, node: 60_000 }
 const REPEAT_AFTER_MS = 10_000
 /** A node that leaves the answering to others still answers this often, in case those cannot be dialed. */
 const ANSWER_ANYWAY_MS = 60_000
+/** While a lab starts up, one answer serves all who have asked within this time. */
+const CROWD_PAUSE_MS = 1000
 const MAX_REMEMBERED = 4096
 
 export interface MulticastHooks {
   onOverheard(peerId: string): unknown
   /** Whether enough other members answer here. Any one of them tells the asker of the rest. */
   othersAnswer(): boolean
+  isCrowd(): boolean
+}
+
+interface Query {
+  questions: { name: string }[]
 }
 
 interface Response {
@@ -24,7 +31,7 @@ interface Response {
 
 type Discovery = ReturnType<ReturnType<typeof mdns>> & {
   _onMdnsResponse(response: Response): void
-  _onMdnsQuery(query: { questions: { name: string }[] }): void
+  _onMdnsQuery(query: Query): void
   stop(): Promise<void>
 }
 
@@ -33,6 +40,26 @@ const inThisThread = new Set<Discovery>()
 /** For a thread that is about to be terminated: Node aborts the process if a datagram arrives at that moment. */
 export async function stopAllMulticast(): Promise<void> {
   await Promise.all([...inThisThread].map(discovery => discovery.stop().catch(debug.swallow('cannot stop mDNS'))))
+}
+
+/** If every node answered every question, each would read a number of answers that grows with the square of the mesh. */
+export function sparingly(answer: (query: Query) => void, hooks: MulticastHooks): (query: Query) => void {
+  let answeredAtMs = performance.now()
+  /** Set while an answer is put off. */
+  let timer: NodeJS.Timeout | undefined
+  const answerNow = (query: Query): void => {
+    timer = undefined
+    answeredAtMs = performance.now()
+    answer(query)
+  }
+  return query => {
+    if (timer || query.questions[0]?.name !== SERVICE_TAG) return
+    const quietMs = performance.now() - answeredAtMs
+    if (quietMs < ANSWER_ANYWAY_MS && hooks.othersAnswer()) return
+    const isTooSoon = quietMs < CROWD_PAUSE_MS && hooks.isCrowd()
+    if (isTooSoon) timer = setTimeout(answerNow, CROWD_PAUSE_MS - quietMs, query).unref()
+    else answerNow(query)
+  }
 }
 
 export function multicastDiscovery(isNode: boolean, hooks: MulticastHooks): ReturnType<typeof mdns> {
@@ -50,15 +77,7 @@ export function multicastDiscovery(isNode: boolean, hooks: MulticastHooks): Retu
       heardAtMs.set(said, performance.now())
       take(response)
     }
-    const answer = discovery._onMdnsQuery.bind(discovery)
-    let answeredAtMs = performance.now()
-    // If every node answered every question, each would read a number of answers that grows with the square of the mesh.
-    discovery._onMdnsQuery = query => {
-      if (query.questions[0]?.name !== SERVICE_TAG) return
-      if (performance.now() - answeredAtMs < ANSWER_ANYWAY_MS && hooks.othersAnswer()) return
-      answeredAtMs = performance.now()
-      answer(query)
-    }
+    discovery._onMdnsQuery = sparingly(discovery._onMdnsQuery.bind(discovery), hooks)
     discovery.addEventListener('peer', ({ detail }) => hooks.onOverheard(detail.id.toString()))
     return discovery
   }
