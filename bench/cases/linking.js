@@ -23,19 +23,26 @@ const addOthers = (mesh, node) => Promise.all(Array.from({ length: nodes - 1 }, 
 // The first start of a build fills the code cache.
 await withDaemons(() => sleep(1000))
 
-const lone = await withDaemons(async mesh => {
-  await addOthers(mesh, { token: '' })
-  const started = cpuOf(mesh)
+async function cpuNowAndAfterIdling(mesh) {
+  const now = cpuOf(mesh)
   await sleep(idleSeconds * 1000)
-  return { 'lone starts': [started], 'lone starts, and idling': [cpuOf(mesh)] }
-})
+  return [now, cpuOf(mesh)]
+}
 
-const linked = await withDaemons(async mesh => {
-  await addOthers(mesh, {})
-  await until(() => mesh.daemons.every(daemon => daemon.links === nodes - 1), LINK_MS)
-  const whenLinked = cpuOf(mesh)
-  await sleep(idleSeconds * 1000)
-  return { 'starting and linking': [whenLinked], 'starting, linking and idling': [cpuOf(mesh)] }
+// The lone daemons idle beside the mesh, since that takes next to nothing from it.
+await withDaemons(async loners => {
+  await addOthers(loners, { token: '' })
+  const measuring = cpuNowAndAfterIdling(loners)
+  await withDaemons(async mesh => {
+    await addOthers(mesh, {})
+    await until(() => mesh.daemons.every(daemon => daemon.links === nodes - 1), LINK_MS)
+    const [[linked, inAll], [lone, loneInAll]] = await Promise.all([cpuNowAndAfterIdling(mesh), measuring])
+    const figures = {
+      'starting and linking': [linked],
+      'starting, linking and idling': [inAll],
+      'lone starts': [lone],
+      'lone starts, and idling': [loneInAll]
+    }
+    console.log(JSON.stringify(figures))
+  })
 })
-
-console.log(JSON.stringify({ ...linked, ...lone }))
