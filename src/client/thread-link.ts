@@ -1,5 +1,6 @@
 import { Worker } from 'node:worker_threads'
 import { debugFor } from '../base/debug.js'
+import { freeBuffer } from '../base/free-buffer.js'
 import { BurlaError, ConfigurationError } from '../protocol/errors.js'
 import { TIMING } from '../protocol/limits.js'
 import type { FromOwner, Order, Target, ToOwner } from '../protocol/messages/orders.js'
@@ -97,7 +98,11 @@ export class ThreadLink extends OwnerLink {
       env: { ...process.env, NODE_OPTIONS: '' },
       resourceLimits: { maxYoungGenerationSizeMb: YOUNG_HEAP_MB }
     })
-    worker.on('message', (events: FromOwner) => this.deliver(events))
+    worker.on('message', (events: FromOwner) => {
+      this.deliver(events)
+      // Each has a buffer of its own, and its values have been copied out of it.
+      for (const [, event] of events) if (event.type === 'results') freeBuffer(event.payload)
+    })
     worker.on('error', cause => {
       // There may be no job to tell.
       debug('the thread that talks to the mesh has failed: %s', cause)

@@ -154,7 +154,7 @@ export class ScriptCallers implements Callers {
   }
 
   onDropped({ start, count }: Effect<'dropped'>): void {
-    this.inputs.settle(start, count)
+    this.inputs.drop(start, count)
   }
 
   onLog({ nodeName, log }: Effect<'log'>): void {

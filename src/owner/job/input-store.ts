@@ -18,6 +18,8 @@ interface Chunk<Caller extends Giver> extends Stretch<Caller> {
   wasSent: Uint8Array
   /** The size of the cells that have never been in a shard. */
   unsentBytes: number
+  /** No input has been sent twice or dropped. Once all have outcomes, none can then be still on its way to a node. */
+  isSentOnce: boolean
 }
 
 function partOf({ count, index, caller: { method }, spread }: Stretch<Giver>): Part {
@@ -51,7 +53,7 @@ export class InputStore<Caller extends Giver> implements InputSource {
     if (unsettled <= 0) return
     const unsentBytes = cells.bytesOf(0, count)
     const wasSent = new Uint8Array(count)
-    this.row.add({ start, count, caller, index, spread, kept: new KeptCells(cells), unsettled, wasSent, unsentBytes })
+    this.row.add({ start, count, caller, index, spread, kept: new KeptCells(cells), unsettled, wasSent, unsentBytes, isSentOnce: true })
     this.unsentBytes += unsentBytes
   }
 
@@ -89,7 +91,13 @@ export class InputStore<Caller extends Giver> implements InputSource {
     return ranges
   }
 
-  /** These inputs have an outcome or are no longer wanted. Each is settled only once. */
+  /** These inputs are no longer wanted. */
+  drop(start: number, count: number): void {
+    for (const { block } of this.row.overlaps(start, count)) block.isSentOnce = false
+    this.settle(start, count)
+  }
+
+  /** These inputs have an outcome. Each is settled or dropped only once. */
   settle(start: number, count: number): void {
     for (const { block: chunk, from, to } of this.row.overlaps(start, count)) {
       chunk.unsettled -= to - from
@@ -97,6 +105,7 @@ export class InputStore<Caller extends Giver> implements InputSource {
       this.unsentBytes -= chunk.unsentBytes
       this.row.remove(chunk)
       chunk.kept.release()
+      if (chunk.isSentOnce) chunk.kept.free()
     }
   }
 
@@ -114,6 +123,7 @@ export class InputStore<Caller extends Giver> implements InputSource {
       bytes += chunk.kept.cells.bytesOf(start, end)
       wasSent.fill(1, start, end)
     }
+    if (bytes < chunk.kept.cells.bytesOf(from, to)) chunk.isSentOnce = false
     chunk.unsentBytes -= bytes
     this.unsentBytes -= bytes
     if (chunk.unsentBytes === 0 && chunk.kept.bytes >= HUGE_BYTES) chunk.kept.leaveMemory()

@@ -4,8 +4,9 @@ import { type FileHandle, open, unlink } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { debugFor } from '../../base/debug.js'
+import { freeBuffer } from '../../base/free-buffer.js'
 import { present } from '../../base/invariant.js'
-import { CellList } from '../../protocol/values/cell-list.js'
+import { CellList, LIST_HEAD_BYTES } from '../../protocol/values/cell-list.js'
 
 const debug = debugFor('owner')
 
@@ -61,6 +62,14 @@ export class KeptCells {
   release(): void {
     this.#isReleased = true
     this.#closeFile()
+  }
+
+  /** Only if no shard of them is being written. */
+  free(): void {
+    const bytes = this.#isLeavingMemory ? undefined : this.#cells?.bytes
+    // A nested job's inputs may share a buffer with other orders.
+    const isAllOfItsBuffer = bytes !== undefined && bytes.byteOffset <= LIST_HEAD_BYTES
+    if (isAllOfItsBuffer) freeBuffer(bytes)
   }
 
   #readBack(): CellList {

@@ -1,4 +1,5 @@
 import { debugFor } from '../../base/debug.js'
+import { freeBuffer } from '../../base/free-buffer.js'
 import { messageOf } from '../../protocol/errors.js'
 import { MAX_SHARD_BYTES, SHARD_BUDGET_MS, SHARD_TARGET_MS, shardTimeScale } from '../../protocol/limits.js'
 import type { Part, Shard } from '../../protocol/messages/lease.js'
@@ -65,6 +66,7 @@ export class ShardRun {
       if (this.shardReporter.awaitsFiles) await this.#keepFiles()
       this.shardReporter.flush()
       this.#watched?.end()
+      freeBuffer(shard.payload)
     })
   }
 
