@@ -3,11 +3,14 @@ export class Outbox<Item> {
   /** Not sent yet. A flush is scheduled while there are any. */
   readonly #items: Item[] = []
 
-  /** `send` never gets an empty list. */
-  constructor(private readonly send: (items: Item[]) => void) {}
+  /** `send` never gets an empty list. With `setImmediate` for `later`, one message has what all sockets gave in a turn. */
+  constructor(
+    private readonly send: (items: Item[]) => void,
+    private readonly later: (flush: () => void) => unknown = flush => process.nextTick(flush)
+  ) {}
 
   add(item: Item): void {
-    if (this.#items.length === 0) process.nextTick(this.#flush)
+    if (this.#items.length === 0) this.later(this.#flush)
     this.#items.push(item)
   }
 

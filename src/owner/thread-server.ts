@@ -45,7 +45,7 @@ async function finishWithin(ms: number, what: string, tasks: Promise<unknown>[])
 export function serveJobs(port: MessagePort, startEmbeddedNode: () => Promise<EmbeddedNode>): void {
   /** By the id of the mesh. One that fails to connect is taken out. */
   const peers = new Map<string, Promise<OwnerPeer>>()
-  const outbox = new Outbox<Addressed>(send)
+  const outbox = new Outbox<Addressed>(send, flush => setImmediate(flush))
   const orders = new OrderHandler({ connect, keepsQueues: target => target.mesh !== undefined, emit: post })
   /** Set before its peer connects. */
   let embedded: EmbeddedNode | undefined
