@@ -18,7 +18,7 @@ export function allocatePayload(type: unknown, bytes: number): Buffer {
 }
 
 function moveOut(payload: ArrayBuffer, start: number, length: number): OwnBytes {
-  const own = new OwnBytes(length)
+  const own = new OwnBytes(new ArrayBuffer(length))
   for (let end = length; end > 0; end -= PIECE_BYTES) {
     const from = Math.max(0, end - PIECE_BYTES)
     own.set(new Uint8Array(payload, start + from, end - from), from)
