@@ -1,4 +1,5 @@
 import { debugFor } from '../../base/debug.js'
+import { freeBuffer } from '../../base/free-buffer.js'
 import { messageOf, ProtocolError } from '../../protocol/errors.js'
 import { TIMING } from '../../protocol/limits.js'
 import type { Log, Report, Shard } from '../../protocol/messages/lease.js'
@@ -309,6 +310,8 @@ export class JobWorker {
       this.#timeCall(run)
     }
     this.#lines.flush(from, run.next)
+    // A worker reports only on a shard that it has read to its end, so no write of it is under way.
+    if (run.next >= run.end) freeBuffer(run.shard.payload)
     if (run.next >= run.end) this.#endRun(run, [report])
     else this.hooks.onReport(run.id, report)
   }
