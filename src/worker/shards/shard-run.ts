@@ -11,6 +11,7 @@ import type { LoadedJob } from '../loaded-job.js'
 import type { Pipe } from '../pipe.js'
 import { type Backlog, timedBacklog } from './backlog.js'
 import { columnsOf, faultOfBatch } from './batch.js'
+import { CallClock } from './call-clock.js'
 import { ShardFiles } from './shard-files.js'
 import { ShardReporter } from './shard-reporter.js'
 import { WatchedShard } from './watched-shard.js'
@@ -38,6 +39,10 @@ export class ShardRun {
   readonly #files: ShardFiles
   readonly #budgetMs: number
   readonly #startedAtMs = performance.now()
+  /** Limits on a call's time or memory need the exact time after each. */
+  readonly #clock = new CallClock(
+    () => this.job.terms.timeoutMs === undefined && !this.job.memory && this.#watched?.isWatched === true
+  )
   #lookedAtMs = this.#startedAtMs
   #returnedAtMs = this.#startedAtMs
 
@@ -233,7 +238,7 @@ export class ShardRun {
   /** Takes the next input, unless it has been handed back or should be. */
   #goOn(): boolean {
     const { shardReporter, shard } = this
-    const nowMs = performance.now()
+    const nowMs = this.#clock.nowMs()
     if (this.job.memory && nowMs - this.#lookedAtMs >= 1) {
       this.#lookedAtMs = nowMs
       this.job.memory.collectIfHigh()

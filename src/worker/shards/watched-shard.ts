@@ -68,6 +68,11 @@ export class WatchedShard extends SharedShard implements Backlog {
     if (count > 1) Atomics.notify(words, Word.serial)
   }
 
+  /** The thread has started. */
+  get isWatched(): boolean {
+    return Atomics.load(this.words, Word.isWatched) === 1
+  }
+
   takeNext(): boolean {
     return Atomics.sub(this.words, Word.notStarted, 1) > 0
   }
@@ -135,7 +140,7 @@ export class WatchedShard extends SharedShard implements Backlog {
 
   #gather(): boolean {
     const { words, pipe } = this
-    if (!this.#mayGather || !this.#hasBacklog || Atomics.load(words, Word.isWatched) === 0) return false
+    if (!this.#mayGather || !this.#hasBacklog || !this.isWatched) return false
     pipe.locked(() => {
       if (this.isTimed) pipe.sendLocked({ type: 'gathering', shard: this.id })
       Atomics.store(words, Word.isGathering, 1)
