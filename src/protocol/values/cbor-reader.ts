@@ -32,17 +32,12 @@ export class CborReader {
       this.at = at + 1
       return info
     }
-    if (info === Width.one) {
-      this.at = at + 2
-      return bytes[at + 1]! | 0
-    }
-    if (info === Width.two) {
-      this.at = at + 3
-      return (bytes[at + 1]! << 8) | bytes[at + 2]!
-    }
-    this.at = at + 5
     if (info > Width.four) return -1
-    return ((bytes[at + 1]! << 24) | (bytes[at + 2]! << 16) | (bytes[at + 3]! << 8) | bytes[at + 4]!) >>> 0
+    const end = at + 1 + (1 << (info - Width.one))
+    let argument = 0
+    for (let place = at + 1; place < end; place++) argument = (argument << 8) | bytes[place]!
+    this.at = end
+    return argument >>> 0
   }
 
   /** A number, text, boolean, null or undefined, in the forms that we write. */

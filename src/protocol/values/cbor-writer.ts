@@ -7,6 +7,7 @@ export const Simple = { false: 0xf4, true: 0xf5, null: 0xf6, undefined: 0xf7, do
 export const Width = { one: 24, two: 25, four: 26 } as const
 
 const LONGEST_HEAD = 5
+const WIDTH_BY_ZERO_BYTES = [4, 4, 2, 1]
 const LONGEST_NUMBER = 9
 /** Up to here, a loop is quicker than a call of Node's encoder. */
 const SHORT_TEXT = 48
@@ -63,19 +64,13 @@ export class CborWriter {
     if (argument < 24) {
       bytes[at] = major | argument
       this.at = at + 1
-    } else if (argument < 0x100) {
-      bytes[at] = major | Width.one
-      bytes[at + 1] = argument
-      this.at = at + 2
-    } else if (argument < 0x10000) {
-      bytes[at] = major | Width.two
-      this.#view.setUint16(at + 1, argument)
-      this.at = at + 3
-    } else {
-      bytes[at] = major | Width.four
-      this.#view.setUint32(at + 1, argument)
-      this.at = at + 5
+      return
     }
+    // One path for all widths, or V8 would compile its callers anew each time that a map's numbers outgrow one.
+    const width = WIDTH_BY_ZERO_BYTES[Math.clz32(argument) >> 3]!
+    bytes[at] = major | (Width.one + (width >> 1))
+    this.#view.setUint32(at + 1, argument << (32 - 8 * width))
+    this.at = at + 1 + width
   }
 
   /** `-0` becomes 0. */
@@ -99,16 +94,17 @@ export class CborWriter {
     const { length } = text
     if (length > SHORT_TEXT) return false
     this.reserve(LONGEST_HEAD + length)
-    const { bytes } = this
-    const start = this.at + headBytes(length)
+    const { bytes, at: start } = this
+    this.head(Major.text, length)
+    let allBits = 0
     for (let index = 0; index < length; index++) {
       const code = text.charCodeAt(index)
-      if (code >= 0x80) return false
-      bytes[start + index] = code
+      allBits |= code
+      bytes[this.at + index] = code
     }
-    this.head(Major.text, length)
-    this.at += length
-    return true
+    const isAscii = allBits < 0x80
+    this.at = isAscii ? this.at + length : start
+    return isAscii
   }
 
   text(text: string): void {
