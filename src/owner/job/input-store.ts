@@ -53,7 +53,18 @@ export class InputStore<Caller extends Giver> implements InputSource {
     if (unsettled <= 0) return
     const unsentBytes = cells.bytesOf(0, count)
     const wasSent = new Uint8Array(count)
-    this.row.add({ start, count, caller, index, spread, kept: new KeptCells(cells), unsettled, wasSent, unsentBytes, isSentOnce: true })
+    this.row.add({
+      start,
+      count,
+      caller,
+      index,
+      spread,
+      kept: new KeptCells(cells),
+      unsettled,
+      wasSent,
+      unsentBytes,
+      isSentOnce: true
+    })
     this.unsentBytes += unsentBytes
   }
 
