@@ -65,6 +65,11 @@ describe('many quick calls', () => {
     assert.deepEqual(lines.toSorted(), INPUTS.map(x => `${x} stdout began`).toSorted())
   })
 
+  it('time out the one that stops its whole worker, which cannot name it', async () => {
+    const { outcomes } = await map(x => (x === ODD ? process.kill(process.pid, 'SIGSTOP') : x), { timeoutMs: 1000 })
+    assert.deepEqual(failuresOf(outcomes), [[ODD, 'FunctionTimeoutError']])
+  })
+
   it('blame the one that crashes, after what it printed', async () => {
     const { outcomes, lines } = await map(
       x => {
