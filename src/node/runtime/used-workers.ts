@@ -133,6 +133,8 @@ export class UsedWorkers {
       clearTimeout(patience)
       this.#unloading.delete(worker)
       worker.listener = isClean ? undefined : ofJob
+      // Its job may have paused it meanwhile.
+      if (isClean) worker.setPaused(false)
       if (isClean) this.#free.set(worker, { tag, expiry: setTimeout(() => this.#end(worker), KEEP_FREE_MS).unref() })
       onAnswer(isClean)
       resolve()

@@ -13,10 +13,13 @@ from _socket import getdefaulttimeout
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from ..._debug import debug_for
 from ..._setup.state import unusual_settings
 from ..environment.entering import is_our_finder
 from ..paths.hook import unwatched
 from ..paths.strays import OWN_PREFIX
+
+_debug = debug_for("worker")
 
 _SIGNALS = (signal.SIGALRM, signal.SIGINT, signal.SIGTERM, signal.SIGCHLD, signal.SIGPIPE, signal.SIGUSR1)
 _SCRATCH = os.getcwd()
@@ -60,8 +63,17 @@ _PARTS: dict[str, Callable[[], object]] = {
 }
 
 
+def _read_part(name: str) -> object:
+    """This must not fail an import. What cannot be read, as in a module that is half imported, equals nothing."""
+    try:
+        return _PARTS[name]()
+    except Exception as error:
+        _debug("cannot read the %s of this process: %s", name, error)
+        return object()
+
+
 def _read() -> dict[str, object]:
-    return {name: read() for name, read in _PARTS.items()}
+    return {name: _read_part(name) for name in _PARTS}
 
 
 class Footprint:
@@ -75,12 +87,7 @@ class Footprint:
     @contextmanager
     def excused(self, is_lasting: Callable[[], bool] = lambda: True) -> Iterator[None]:
         """What a package does as it is imported or set up is not the job's, since it stays for the next."""
-        try:
-            before = _read()
-        except OSError:
-            # The job has removed its working directory, which `traces` will meet too.
-            yield
-            return
+        before = _read()
         yield
         if not is_lasting():
             return
