@@ -27,6 +27,7 @@ const SCRIPT = `
 
 await withLan(nodes + 1, {}, async (lan, laptop, first, ...others) => {
   for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => lan.stop().finally(() => process.exit(130)))
+  lan.pinNeighbours()
   // unshare passes no other signal on.
   lan.stopSignal = 'SIGKILL'
   // As on a machine of its own, each gets a share of the CPU beside its workers, and sees no other's processes.

@@ -75,6 +75,15 @@ export class Lan extends TestMesh {
     }
   }
 
+  /** All namespaces share one table of 1,024 ARP entries, which 33 hosts overflow. Permanent entries do not count. */
+  pinNeighbours() {
+    const lines = this.hosts.map(({ namespace, address }) => {
+      const [card] = JSON.parse(ip('-n', namespace, '-json', 'link', 'show', 'eth0'))
+      return `neighbour add ${address} lladdr ${card.address} dev eth0 nud permanent\n`
+    })
+    for (const host of this.hosts) host.exec(['ip', '-batch', '-'], lines.join(''))
+  }
+
   /** `burla-node join` with these arguments and no others, mDNS included. */
   join(host, args, { name = `host-${this.hosts.indexOf(host) + 1}`, env } = {}) {
     return this.launch(name, args, { node: host.node, env: { BURLA_MDNS: '', ...env } })
