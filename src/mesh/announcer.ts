@@ -18,9 +18,13 @@ export interface AnnouncerHooks {
 class News {
   #gist: string | undefined
   #timesTold = 0
-  #toldAtMs = 0
+  #toldAtMs = -Infinity
 
   constructor(private readonly timesPerChange: number) {}
+
+  get quietMs(): number {
+    return performance.now() - this.#toldAtMs
+  }
 
   isNew(gist: string): boolean {
     return gist !== this.#gist
@@ -31,7 +35,7 @@ class News {
     if (this.isNew(gist)) this.#timesTold = 0
     this.#gist = gist
     const isFresh = this.#timesTold < this.timesPerChange
-    if (!isFresh && performance.now() - this.#toldAtMs < QUIET_EVERY_MS) return false
+    if (!isFresh && this.quietMs < QUIET_EVERY_MS) return false
     this.#timesTold++
     this.#toldAtMs = performance.now()
     return true
@@ -60,7 +64,9 @@ export class Announcer {
     this.#timer = setTimeout(() => this.announce(), Math.max(LOOK_EVERY_MS, 1000 * this.hooks.linkedNodes()))
   }
 
+  /** Tells of it before the next look, but not often: dials also fail because the mesh is overloaded. */
   onDialFailed(): void {
+    if (this.#forUnreached.quietMs < QUIET_EVERY_MS) return
     const unreached = String(this.hooks.unreachedNodes())
     if (unreached && this.#forUnreached.isNew(unreached)) this.announce()
   }

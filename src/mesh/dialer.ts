@@ -12,6 +12,8 @@ export const DIAL_MS = 10_000
 const STAGGER_MS = 200
 /** How long a dial that yields waits at least, and at most. */
 const YIELD_MS = { least: 500, most: 20_000 }
+/** Handshakes that all start together on busy machines all run out of time. One more may start after a while with none. */
+const PACE = { atOnce: 3, oneMoreAfterMs: 2000 }
 const MAX_TARGETS = 4 * MAX_MEMBERS
 
 export type DialFailure = 'wrong-key' | 'old-release' | 'refused' | 'self' | 'no-answer'
@@ -41,6 +43,8 @@ export interface DialerHooks {
   wantsMore(): boolean
   /** True while new links keep coming. */
   isLinking(): boolean
+  /** True for a node of a large mesh, whose first dials are paced. A script is in a hurry. */
+  isInCrowd(): boolean
   isOwnAddress(address: string): boolean
   onFailure(address: string, failure: DialFailure): void
   /** The port at which this peer used to answer is closed. */
@@ -68,6 +72,11 @@ function backoffMs({ failures, failure }: Target): number {
 /** libp2p dials nothing by itself. This keeps trying every known address whose peer is not connected. */
 export class Dialer {
   readonly #targets = new Map<string, Target>()
+  /** The paced dials that are under way. */
+  readonly #paced = new Set<Target>()
+  /** Those that wait for one of them to end, oldest first. */
+  readonly #inLine = new Set<Target>()
+  #lastPacedAtMs = -Infinity
   #paused = false
   #stopped = false
 
@@ -175,11 +184,13 @@ export class Dialer {
 
   async #dial(target: Target): Promise<void> {
     target.timer = undefined
+    this.#inLine.delete(target)
     if ((this.#paused && target.failures > 0) || (target.peerId && this.hooks.isLinked(target.peerId))) return
     if (!this.hooks.wantsMore()) return this.#schedule(target, 30_000)
     const isYielding = performance.now() < (target.yieldsUntilMs ?? 0) && this.hooks.isLinking()
     if (isYielding) return this.#schedule(target, YIELD_MS.least)
     target.yieldsUntilMs = undefined
+    if (!this.#takeTurn(target)) return this.#schedule(target, PACE.oneMoreAfterMs)
     target.dialing = true
     try {
       // With a peer id in the address, libp2p would queue this behind a dial of the same peer's dead address.
@@ -202,6 +213,30 @@ export class Dialer {
         this.hooks.onGone(present(target.peerId, 'a peer that is gone was known'))
       this.hooks.onFailure(target.address, failure)
       if (failure !== 'self') this.#schedule(target, backoffMs(target))
+    } finally {
+      if (this.#paced.delete(target)) this.#callNext()
+    }
+  }
+
+  /** Only first dials of peers that were just named are paced, so machines that are off hold nothing up. */
+  #takeTurn(target: Target): boolean {
+    const isPaced = target.peerId !== undefined && target.failures === 0 && this.hooks.isInCrowd()
+    if (!isPaced) return true
+    const isMoving = performance.now() - this.#lastPacedAtMs < PACE.oneMoreAfterMs
+    if (this.#paced.size >= PACE.atOnce && isMoving) {
+      this.#inLine.add(target)
+      return false
+    }
+    this.#paced.add(target)
+    this.#lastPacedAtMs = performance.now()
+    return true
+  }
+
+  #callNext(): void {
+    for (const target of this.#inLine) {
+      this.#inLine.delete(target)
+      const isLinked = target.peerId !== undefined && this.hooks.isLinked(target.peerId)
+      if (!isLinked) return this.#schedule(target, 0)
     }
   }
 }

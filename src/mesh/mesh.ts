@@ -130,6 +130,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
       isLinked: peerId => this.#links.has(peerId),
       wantsMore: () => this.nodes.size < (options.node ? MAX_NODE_LINKS : MAX_MEMBERS),
       isLinking: () => performance.now() - this.#lastLinkedAtMs < LULL_MS,
+      isInCrowd: () => options.node !== undefined && this.#isCrowd(),
       isOwnAddress: address => this.#isOwnAddress(address),
       onFailure: (address, failure) => this.#onDialFailed(address, failure),
       onGone: peerId => this.emit('gone', peerId)

@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { Dialer } from '../../src/mesh/dialer.js'
 import { encodeToken, newMeshKey } from '../../src/protocol/token.js'
 import { Member } from '../harness/member.js'
@@ -11,6 +12,7 @@ describe('the dialer', () => {
     const dialer = new Dialer(mesh.host, {
       isLinked: () => false,
       wantsMore: () => true,
+      isInCrowd: () => false,
       isOwnAddress: () => false,
       onFailure: (_address, failure) => failures.push(failure),
       onGone: assert.fail
@@ -22,5 +24,42 @@ describe('the dialer', () => {
       dialer.stop()
       await mesh.stop()
     }
+  })
+
+  describe('in a crowd', () => {
+    let dialer, dials, linked, isLinking
+    const addressOf = at => `/ip4/127.0.0.1/tcp/${at + 1}`
+    beforeEach(() => {
+      dials = []
+      linked = new Set()
+      isLinking = false
+      const dial = address => new Promise(resolve => dials.push({ address: `${address}`, resolve }))
+      const hooks = {
+        isLinked: peerId => linked.has(peerId),
+        wantsMore: () => true,
+        isLinking: () => isLinking,
+        isInCrowd: () => true,
+        isOwnAddress: () => false
+      }
+      dialer = new Dialer({ peerId: 'self', dial }, hooks)
+    })
+    afterEach(() => dialer.stop())
+
+    it('dials a few peers at a time, and skips one that has dialed meanwhile', async () => {
+      for (let at = 0; at < 5; at++) dialer.offer([addressOf(at)], `peer-${at}`)
+      assert.equal(await until(() => dials.length), 3)
+      linked.add('peer-0').add('peer-3')
+      dials[0].resolve({ remotePeer: 'peer-0' })
+      assert.equal((await until(() => dials[3])).address, addressOf(4))
+    })
+
+    it('lets the other go first for as long as links keep coming', async () => {
+      isLinking = true
+      dialer.offer([addressOf(0)], 'first', { yields: true })
+      await sleep(700)
+      assert.deepEqual(dials, [])
+      isLinking = false
+      assert.equal((await until(() => dials[0])).address, addressOf(0))
+    })
   })
 })
