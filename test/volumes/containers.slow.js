@@ -3,6 +3,7 @@ import { execFileSync } from 'node:child_process'
 import { existsSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { remoteParallelMap, shared, volume } from 'burla-node'
+import { librariesOf } from '../../scripts/local-docker.js'
 import { bareFiles, startEngines } from '../harness/docker.js'
 import { TestMesh } from '../harness/mesh.js'
 import { writeFiles } from '../harness/processes.js'
@@ -45,6 +46,17 @@ describe('volumes in containers', () => {
       const copy = name => void execFileSync('sh', ['-c', 'read text < data/in; echo "$text" > ' + root + '/' + name])
       for (const image of ['bare', 'unprivileged']) await remoteParallelMap(copy, [image], { image, files: true })`)
     assert.deepEqual(here.files(), { bare: 'in\n', 'data/in': 'in\n', unprivileged: 'in\n' })
+  })
+
+  it('reach the commands of an image that has no shell and no Python', async () => {
+    await engine.addImage('only-cp', {
+      ...librariesOf(process.execPath, '/bin/cp'),
+      '/bin/cp': readFileSync('/bin/cp')
+    })
+    const here = new Project(mesh, { in: 'in\n' })
+    const { code, stdout, stderr } = await here.cli(['map', '--image', 'only-cp', '--', 'cp', 'in', '{}'], 'a $b\n')
+    assert.deepEqual([code, stdout], [0, ''], stderr)
+    assert.deepEqual(here.files(), { 'a $b': 'in\n', in: 'in\n' })
   })
 
   it('need no mount path, and are not there for a job that names none', async () => {
