@@ -210,11 +210,12 @@ export class Layouts {
   }
 
   #trim(): void {
-    const last = [...this.#all.values()].at(-1)
     const idle = [...this.#all].filter(([, layout]) => layout.users === 0)
     for (const [at, [key, layout]] of idle.entries()) {
       const isSpare = layout.isStale || idle.length - at > MAX_IDLE_LAYOUTS
-      if (layout !== last || isSpare) layout.letGo()
+      // It is held beside a later one that is in use too, which may have yet to ask for the files that they share.
+      const isLastIdle = at === idle.length - 1
+      if (!isLastIdle || isSpare) layout.letGo()
       if (!isSpare) continue
       this.#all.delete(key)
       try {
