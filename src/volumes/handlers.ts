@@ -23,7 +23,7 @@ export function volumeHandlers(
       const { catalogues } = await open()
       // Only the first page of a listing waits for catching up.
       const catalogue = await catalogues.fresh(volume, from === 0 ? 0 : Infinity)
-      return catalogue.list(under, from, withHistory)
+      return { ...catalogue.list(under, from, withHistory), heard: from === 0 ? catalogues.heardOn(volume) : [] }
     },
     heads: async ({ volume, paths }) => {
       const { catalogues } = await open()

@@ -1,5 +1,6 @@
 // What is stored of volumes, and what is asked about them. spec/volumes.md explains it.
 import * as v from 'valibot'
+import { MAX_MEMBERS } from '../limits.js'
 import { faultOfPath, VOLUME_NAME } from '../volume-names.js'
 import { amount, bytes, count, hash, jobId, list, message, peerId, positive, request } from './fields.js'
 
@@ -100,7 +101,10 @@ export type Doubtful = v.InferOutput<typeof Doubtful>
 export const VOLUME_REQUESTS = {
   summaries: request({ volume: v.optional(volumeName) }, list(Summary, MAX_VOLUMES)),
   compare: request({ volume: volumeName, digests: bytes, from: bucket }, page),
-  list: request({ volume: volumeName, under: anyPath, from: bucket, withHistory: v.optional(v.boolean()) }, page),
+  list: request(
+    { volume: volumeName, under: anyPath, from: bucket, withHistory: v.optional(v.boolean()) },
+    v.object({ ...page.entries, heard: list(peerId, MAX_MEMBERS + 1) })
+  ),
   heads: request({ volume: volumeName, paths: list(filePath, MAX_PARTS) }, v.array(Version)),
   holds: request({ hashes: list(hash, MAX_PARTS) }, v.array(v.boolean())),
   census: request({}, v.object({ doubtful: v.array(Doubtful), conflicts: v.array(v.tuple([volumeName, filePath])) })),

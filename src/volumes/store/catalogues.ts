@@ -20,6 +20,8 @@ interface CatchUp {
   run(): Promise<void>
   /** When the last run that succeeded began. The catalogue has what had been committed by then. */
   beganMs: number
+  /** The nodes that answered in that run. */
+  heard: string[]
 }
 
 /** A node's catalogues, and how it gets what other nodes have in theirs. */
@@ -73,6 +75,11 @@ export class Catalogues extends EventEmitter<{
     return this.of(volume)
   }
 
+  /** The nodes with which it last caught up. */
+  heardOn(volume: string): string[] {
+    return this.#catchUps.get(volume)?.heard ?? []
+  }
+
   /** Takes in what that node has of any volume, and we lack. */
   async pullAll(peerId: string): Promise<void> {
     await this.pull(peerId, await this.volumes.ask(peerId, 'summaries', {}))
@@ -114,11 +121,14 @@ export class Catalogues extends EventEmitter<{
   }
 
   #newCatchUp(volume: string): CatchUp {
-    const catchUp = {
+    const catchUp: CatchUp = {
       beganMs: -Infinity,
+      heard: [],
       run: coalesce(async () => {
         const beganMs = performance.now()
-        for (const [peerId, summaries] of await this.volumes.summaries(volume)) await this.pull(peerId, summaries)
+        const answers = await this.volumes.summaries(volume)
+        for (const [peerId, summaries] of answers) await this.pull(peerId, summaries)
+        catchUp.heard = [...answers.keys()]
         catchUp.beganMs = beganMs
       })
     }

@@ -19,7 +19,7 @@ import { rendezvousOrder, newId } from '../../protocol/queues/ids.js'
 import { batchesOf } from '../files/batches.js'
 import type { HeldSource, Source } from '../files/chunks.js'
 import { COPIES } from '../duties.js'
-import { type Clash, currentOf, type Entry, hasRival, versionsFor } from '../versions.js'
+import { type Clash, currentOf, type Entry, hasRival, headsOf, merged, versionsFor } from '../versions.js'
 import type { Provider } from './content.js'
 import { describeClash, describeConflicts } from './words.js'
 
@@ -29,8 +29,8 @@ const debug = debugFor('volume')
 const AVOID_SILENT_MS = 10_000
 const RETRY_MS = 250
 const PATIENCE_MS = 20_000
-/** Names are only for a message, which does not wait for a silent node. */
-const NAMES_MS = 2000
+/** For what does not wait for a silent node. */
+const BRIEF_PATIENCE_MS = 2000
 
 type Op = keyof typeof VOLUME_REQUESTS
 type Ask<Name extends Op> = AskOf<typeof VOLUME_REQUESTS, Name>
@@ -39,6 +39,13 @@ type Answer<Name extends Op> = AnswerOf<typeof VOLUME_REQUESTS, Name>
 interface ListOptions {
   signal?: AbortSignal
   withHistory?: boolean
+}
+
+interface NodeListing {
+  /** By path. */
+  entries: Map<string, Entry>
+  /** The nodes for which it speaks. */
+  heard: Set<string>
 }
 
 /** Files that this peer gives out while it is putting them. */
@@ -116,22 +123,70 @@ export class VolumeMesh implements Provider {
     return this.#persist(() => this.#askAll('summaries', { volume }, 1, signal), signal, patienceMs)
   }
 
-  /** The heads of each path at or under `under`, or `withHistory` all its versions. */
-  entries(volume: string, under: string, { signal, withHistory }: ListOptions = {}): Promise<Entry[]> {
-    const fromOneNode = async (): Promise<Entry[]> => {
-      const peerIds = this.nodes().map(node => node.peerId)
-      const [peerId] = this.answeringFirst(rendezvousOrder(volume, peerIds))
-      if (!peerId) throw new Unanswered()
-      const pages: Version[][] = []
-      let from: number | undefined = 0
-      while (from !== undefined) {
-        const page: Answer<'list'> = await this.ask(peerId, 'list', { volume, under, from, withHistory }, signal)
-        pages.push(page.versions)
-        from = page.next
-      }
-      return [...groupBy(pages.flat(), version => version.path).values()]
+  /**
+   * The heads of each path at or under `under`, or `withHistory` all its versions. One node answers for all that it
+   * has caught up with. One that has just woken may not have its links back, so any others are asked too.
+   */
+  async entries(volume: string, under: string, options: ListOptions = {}): Promise<Entry[]> {
+    const inOrder = (): string[] =>
+      this.answeringFirst(
+        rendezvousOrder(
+          volume,
+          this.nodes().map(node => node.peerId)
+        )
+      )
+    const fromFirstNode = (): Promise<NodeListing> => {
+      const [peerId] = inOrder()
+      return peerId ? this.#listAt(peerId, volume, under, options) : Promise.reject(new Unanswered())
     }
-    return this.#persist(fromOneNode, signal, PATIENCE_MS)
+    const { entries, heard } = await this.#persist(fromFirstNode, options.signal, PATIENCE_MS)
+    for (const peerId of inOrder()) {
+      if (heard.has(peerId) || this.isSilent(peerId)) continue
+      const other = await this.#listIfAwake(peerId, volume, under, options)
+      for (const known of other?.heard ?? []) heard.add(known)
+      for (const [path, entry] of other?.entries ?? []) {
+        const all = merged(entries.get(path) ?? [], entry, Date.now())
+        entries.set(path, options.withHistory ? all : headsOf(all))
+      }
+    }
+    return [...entries.values()]
+  }
+
+  async #listAt(
+    peerId: string,
+    volume: string,
+    under: string,
+    { signal, withHistory }: ListOptions
+  ): Promise<NodeListing> {
+    const pages: Answer<'list'>[] = []
+    let from: number | undefined = 0
+    while (from !== undefined) {
+      const page: Answer<'list'> = await this.ask(peerId, 'list', { volume, under, from, withHistory }, signal)
+      pages.push(page)
+      from = page.next
+    }
+    const versions = pages.flatMap(page => page.versions)
+    const heard = pages.flatMap(page => page.heard)
+    return { entries: groupBy(versions, version => version.path), heard: new Set([peerId, ...heard]) }
+  }
+
+  /** Mostly, a node that another has not heard from is frozen, so it gets little time to show that it is not. */
+  async #listIfAwake(
+    peerId: string,
+    volume: string,
+    under: string,
+    options: ListOptions
+  ): Promise<NodeListing | undefined> {
+    const patience = AbortSignal.timeout(BRIEF_PATIENCE_MS)
+    try {
+      await this.ask(peerId, 'holds', { hashes: [] }, patience)
+      return await this.#listAt(peerId, volume, under, options)
+    } catch (error) {
+      options.signal?.throwIfAborted()
+      debug('volume %s: listing it without %s: %s', volume, peerId, error)
+      this.noteSilent(peerId)
+      return undefined
+    }
   }
 
   /** The version that stands at each path at or under `under`, removals too. `warn` is told of conflicts there. */
@@ -199,7 +254,7 @@ export class VolumeMesh implements Provider {
     const answering = this.nodes().filter(node => !this.isSilent(node.peerId))
     const absent = tags.filter(tag => !answering.some(node => tagOf(node.peerId) === tag))
     if (absent.some(tag => !this.#names.has(tag))) {
-      const members = await askForMembers(this.mesh, AbortSignal.timeout(NAMES_MS))
+      const members = await askForMembers(this.mesh, AbortSignal.timeout(BRIEF_PATIENCE_MS))
       for (const { peerId, name } of members.values()) this.#names.set(tagOf(peerId), name)
     }
     return absent.map(tag => this.#names.get(tag) ?? unnamedNode(tag)).sort()
