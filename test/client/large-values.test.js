@@ -7,7 +7,6 @@ import { KeptCells } from '../../src/owner/job/kept-cells.js'
 import { packCells } from '../../src/protocol/values/cells.js'
 import { HUGE_BYTES } from '../../src/protocol/values/huge-results.js'
 import { sharedMesh } from '../harness/mesh.js'
-import { until } from '../harness/processes.js'
 
 describe('large values', () => {
   const lab = sharedMesh({ cpus: 2 })
@@ -39,11 +38,18 @@ describe('large values', () => {
     assert.ok(copies.every((copy, at) => copy.equals(inputs[at]) && copy.equals(results[at])))
   })
 
-  it('are read back from their file once they have left memory', async () => {
-    const cells = CellList.of(packCells(['a', randomBytes(1000)]), 2)
-    const kept = new KeptCells(cells)
-    kept.leaveMemory()
-    await until(() => kept.cells !== cells)
-    assert.deepEqual(kept.cells.bytes, cells.bytes)
+  it('leave memory once they are in a file and at their node, unless they have been needed again', async () => {
+    for (const isNeededAgain of [false, true]) {
+      const cells = CellList.of(packCells(['a', randomBytes(100_000)]), 2)
+      const bytes = Buffer.from(cells.bytes)
+      const kept = new KeptCells(cells)
+      await kept.copyToFile()
+      assert.equal(kept.cells, cells)
+      if (isNeededAgain) kept.stay()
+      kept.noteArrival()
+      assert.equal(kept.cells === cells, isNeededAgain)
+      assert.deepEqual(kept.cells.bytes, bytes)
+      kept.release()
+    }
   })
 })

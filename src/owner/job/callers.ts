@@ -128,6 +128,10 @@ export class ScriptCallers implements Callers {
     this.#stretchAt(start)?.caller.credit(nodeName, 0)
   }
 
+  onHugeShardArrived(start: number): void {
+    this.inputs.noteArrival(start)
+  }
+
   onResults({ nodeName, start, count, payload }: Effect<'results'>): void {
     const shares = this.inputs.row.splitResults(start, count, payload)
     this.inputs.settle(start, count)

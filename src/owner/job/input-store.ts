@@ -1,7 +1,6 @@
 import type { Part, Shard } from '../../protocol/messages/lease.js'
 import type { CellList } from '../../protocol/values/cell-list.js'
 import type { Cell } from '../../protocol/values/cells.js'
-import { HUGE_BYTES } from '../../protocol/values/huge-results.js'
 import type { Nearness } from '../../scheduler/owner/nearness.js'
 import type { Range } from '../../scheduler/owner/open-inputs.js'
 import type { InputSource } from '../../scheduler/owner/state.js'
@@ -79,8 +78,21 @@ export class InputStore<Caller extends Giver> implements InputSource {
   }
 
   pack(start: number, count: number): Pick<Shard, 'payload' | 'parts'> {
-    for (const { block, from, to } of this.row.overlaps(start, count)) this.#markSent(block, from, to)
-    return this.row.pack(start, count)
+    const overlaps = this.row.overlaps(start, count)
+    for (const { block, from, to } of overlaps) this.#markSent(block, from, to)
+    const shard = this.row.pack(start, count)
+    const chunk = overlaps.length === 1 ? overlaps[0]?.block : undefined
+    if (!chunk?.kept.isHuge) return shard
+    // Only one shard is a view of a huge chunk, so that its arrival tells when the memory may go.
+    const isMostOfChunk = 2 * shard.payload.length > chunk.kept.bytes
+    if (!isMostOfChunk) return { ...shard, payload: Buffer.from(shard.payload) }
+    if (chunk.isSentOnce) void chunk.kept.copyToFile()
+    return shard
+  }
+
+  /** A shard from that input has wholly reached its node, and is huge. */
+  noteArrival(start: number): void {
+    for (const { block } of this.row.overlaps(start, 1)) if (block.unsentBytes === 0) block.kept.noteArrival()
   }
 
   nearnessTo(node: string): ((index: number) => Nearness) | undefined {
@@ -137,6 +149,6 @@ export class InputStore<Caller extends Giver> implements InputSource {
     if (bytes < chunk.kept.cells.bytesOf(from, to)) chunk.isSentOnce = false
     chunk.unsentBytes -= bytes
     this.unsentBytes -= bytes
-    if (chunk.unsentBytes === 0 && chunk.kept.bytes >= HUGE_BYTES) chunk.kept.leaveMemory()
+    if (!chunk.isSentOnce) chunk.kept.stay()
   }
 }

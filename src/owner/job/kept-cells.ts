@@ -7,6 +7,7 @@ import { debugFor } from '../../base/debug.js'
 import { freeBuffer } from '../../base/free-buffer.js'
 import { present } from '../../base/invariant.js'
 import { CellList, LIST_HEAD_BYTES } from '../../protocol/values/cell-list.js'
+import { HUGE_BYTES } from '../../protocol/values/huge-results.js'
 
 const debug = debugFor('owner')
 
@@ -28,10 +29,14 @@ async function writeNameless(bytes: Uint8Array): Promise<FileHandle> {
 export class KeptCells {
   readonly bytes: number
   readonly #count: number
-  /** Invariant: until `release`, exactly one of these two is set. */
+  /** Invariant: until `release`, at least one of these two is set. */
   #cells: CellList | undefined
   #file: FileHandle | undefined
-  #isLeavingMemory = false
+  #isBeingCopied = false
+  /** The one shard that is a view of them has reached its node, so no socket reads their memory. */
+  #hasArrived = false
+  /** They have been needed again, so they stay in memory. */
+  #isStaying = false
   #isReleased = false
 
   constructor(cells: CellList) {
@@ -45,18 +50,28 @@ export class KeptCells {
     return this.#cells
   }
 
-  /** They stay in memory if they cannot be written, and once they have been needed again. */
-  leaveMemory(): void {
-    if (this.#isLeavingMemory) return
-    this.#isLeavingMemory = true
-    writeNameless(this.cells.bytes).then(
-      file => {
-        this.#file = file
-        this.#cells = undefined
-        if (this.#isReleased) this.#closeFile()
-      },
+  get isHuge(): boolean {
+    return this.bytes >= HUGE_BYTES
+  }
+
+  /** Call once. They stay in memory if they cannot be written. */
+  async copyToFile(): Promise<void> {
+    this.#isBeingCopied = true
+    this.#file = await writeNameless(this.cells.bytes).catch(
       debug.swallow('%d bytes of inputs stay in memory', this.bytes)
     )
+    this.#isBeingCopied = false
+    if (this.#isReleased) this.#closeFile()
+    this.#leaveMemoryIfSafe()
+  }
+
+  noteArrival(): void {
+    this.#hasArrived = true
+    this.#leaveMemoryIfSafe()
+  }
+
+  stay(): void {
+    this.#isStaying = true
   }
 
   release(): void {
@@ -64,12 +79,17 @@ export class KeptCells {
     this.#closeFile()
   }
 
-  /** Only if no shard of them is being written. */
+  /** Only if no shard of them is being written to a socket. */
   free(): void {
-    const bytes = this.#isLeavingMemory ? undefined : this.#cells?.bytes
+    const bytes = this.#isBeingCopied ? undefined : this.#cells?.bytes
     // A nested job's inputs may share a buffer with other orders.
     const isAllOfItsBuffer = bytes !== undefined && bytes.byteOffset <= LIST_HEAD_BYTES
     if (isAllOfItsBuffer) freeBuffer(bytes)
+    this.#cells = undefined
+  }
+
+  #leaveMemoryIfSafe(): void {
+    if (this.#file && this.#hasArrived && !this.#isStaying) this.free()
   }
 
   #readBack(): CellList {
@@ -81,6 +101,7 @@ export class KeptCells {
       at += read
     }
     this.#closeFile()
+    this.stay()
     return CellList.of(bytes, this.#count)
   }
 

@@ -5,12 +5,13 @@ import type { Mesh } from '../../mesh/mesh.js'
 import { isUrgent } from '../../mesh/protocols.js'
 import { errorToPlain, JobCancelledError } from '../../protocol/errors.js'
 import { MIB } from '../../protocol/limits.js'
-import type { NodeMessage, OwnerMessage } from '../../protocol/messages/lease.js'
+import type { NodeMessage, OwnerMessage, Shard } from '../../protocol/messages/lease.js'
 import type { Advert } from '../../protocol/messages/membership.js'
 import type { JobEvent } from '../../protocol/messages/orders.js'
 import type { Changes } from '../../protocol/messages/volume.js'
 import { logsByCall } from '../../protocol/printed.js'
 import { holdsCells } from '../../protocol/values/cell-list.js'
+import { HUGE_BYTES } from '../../protocol/values/huge-results.js'
 import { drive } from '../../scheduler/driver.js'
 import { inputsWanted, poolSize } from '../../scheduler/owner/demand.js'
 import { stepOwner } from '../../scheduler/owner/owner.js'
@@ -61,6 +62,8 @@ export interface Callers {
   /** Comes after every event. `wanted` says how many more inputs the job could use. */
   pull?(wanted: () => number): void
   onShardSent?(nodeName: string, start: number): void
+  /** Its node has acknowledged all of it. */
+  onHugeShardArrived?(start: number): void
   onResults(effect: Effect<'results'>): void
   onFailed(effect: Effect<'failed'>): void
   onDropped?(effect: Effect<'dropped'>): void
@@ -98,6 +101,8 @@ export class OwnedJob {
   readonly #ticker = setInterval(() => this.#tick(), TICK_MS)
   readonly #ended = Promise.withResolvers<void>()
   readonly #advertiser: Advertiser
+  /** Those that have not been acknowledged, each with its lease. */
+  readonly #hugeShards = new Map<Shard, LeaseState>()
   /** Summed over the shards that have ended. */
   #effort: Effort | undefined
   /** For the latest `wake` that the scheduler has asked for. */
@@ -227,6 +232,7 @@ export class OwnedJob {
   apply(event: OwnerEvent | undefined): void {
     if (event?.type === 'scale') this.#scalings++
     if (event) this.#dispatch(event)
+    this.#noteArrivals()
     // Pause at the limit and resume at half of it, so that a slow reader does not make the job flap.
     const limit = this.#state.congested ? MAX_UNREAD_LOG_BYTES / 2 : MAX_UNREAD_LOG_BYTES
     const isCongested = this.callers.unreadLogBytes > limit
@@ -262,6 +268,15 @@ export class OwnedJob {
     })
   }
 
+  #noteArrivals(): void {
+    for (const [shard, lease] of this.#hugeShards) {
+      const isLost = this.#state.leases.get(lease.node) !== lease
+      if (!isLost && lease.sequence.unacked().some(sent => sent === shard)) continue
+      this.#hugeShards.delete(shard)
+      if (!isLost) this.callers.onHugeShardArrived?.(shard.start)
+    }
+  }
+
   #updateNodes(): void {
     this.#dispatch({ type: 'nodes', ...this.roster.willing() })
   }
@@ -290,6 +305,7 @@ export class OwnedJob {
     if (message.type === 'shard' && this.callers.onShardSent) {
       const lease = present(this.#state.leases.get(node), 'a shard is sent under a lease')
       this.callers.onShardSent(lease.nodeName, message.start)
+      if (message.payload.length >= HUGE_BYTES) this.#hugeShards.set(message, lease)
     }
     this.#channels.get(node)?.send(message, isUrgent(message))
   }
