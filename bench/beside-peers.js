@@ -60,11 +60,17 @@ export function besidePeers({ node, inPython, delayed, simulated, secondsToExit,
     [`${count} in a row`]: () => node('many.js', count, 'in-a-row')
   })
   const PYTHON = `${US} from Python`
+  const AGAIN = `${US}, a second time`
   const [FEW, MANY] = ['5,000,000', '50,000,000']
   return {
     tiny: {
       title: '1,000,000 tiny calls, calls/s',
-      inTurn: { [US]: map('burla', 'tiny'), [BARE]: map('bare', 'tiny'), ...threads('tiny') },
+      inTurn: {
+        [US]: map('burla', 'tiny'),
+        [AGAIN]: map('burla', 'tiny-again'),
+        [BARE]: map('bare', 'tiny'),
+        ...threads('tiny')
+      },
       atOnce: { [PYTHON]: () => peer('burla', 'tiny'), ...clusters('tiny') },
       goals: [
         atLeast(1, 'Ray, batched by hand'),
@@ -78,7 +84,12 @@ export function besidePeers({ node, inPython, delayed, simulated, secondsToExit,
     },
     objects: {
       title: '200,000 small objects in and out, calls/s',
-      inTurn: { [US]: map('burla', 'objects'), [V8]: map('v8', 'objects') },
+      inTurn: {
+        [US]: map('burla', 'objects'),
+        [V8]: map('v8', 'objects'),
+        [AGAIN]: map('burla', 'objects-again'),
+        [`${V8}, a second time`]: map('v8', 'objects-again')
+      },
       goals: [atLeast(1, V8)]
     },
     timeout: {

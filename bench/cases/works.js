@@ -74,6 +74,9 @@ export const WORKS = {
   }
 }
 
+/** The same script's second map of that size, when V8 has compiled what runs for each input. */
+WORKS['tiny-again'] = { ...WORKS.tiny, warmUp: WORKS.tiny.count }
+WORKS['objects-again'] = { ...WORKS.objects, warmUp: WORKS.objects.count }
 WORKS.timeout = { ...WORKS.tiny, options: { timeoutMs: 60_000 } }
 WORKS['three-briefly'] = { ...WORKS.three, repeats: 20 }
 WORKS['bulk-briefly'] = { ...WORKS.bulk, count: 200 }
