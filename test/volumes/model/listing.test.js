@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict'
+import { newId } from '../../../src/protocol/queues/ids.js'
 import { Lab } from './lab.js'
 
 describe('listing a volume', () => {
@@ -9,7 +10,7 @@ describe('listing a volume', () => {
       for (const node of pair) await lab.switchOn(node)
       for (const node of pair) node.everyNode = () => [node]
       for (const [at, node] of pair.entries()) {
-        const removal = { path: `known to ${node.name}`, time: at + 1, commit: node.name.repeat(8), replaces: [] }
+        const removal = { path: `known to ${node.name}`, time: at + 1, commit: newId(), replaces: [] }
         await node.depot.catalogues.of('data').merge([removal])
       }
       const versions = await lab.volumes.list('data', '')
