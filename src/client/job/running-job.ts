@@ -58,6 +58,22 @@ export function throwIfCancelled(signal: AbortSignal | undefined): void {
   if (signal?.aborted) throw cancelledBy(signal)
 }
 
+/** The values from that cell on, up to the first that cannot be read. */
+function readValues(
+  cells: CellList,
+  from: number,
+  refs: Refs | undefined
+): { values: unknown[]; failure?: { cause: unknown } } {
+  const read: ReturnType<typeof readValues> = { values: [] }
+  const { values } = read
+  try {
+    for (let at = from; at < cells.count; at++) values.push(cells.valueAt(at, refs))
+  } catch (cause) {
+    read.failure = { cause }
+  }
+  return read
+}
+
 /** A map or stream as the calling script sees it: it sends inputs to the owner, and turns what comes back into values. */
 export class RunningJob {
   #id = newId()
@@ -238,19 +254,13 @@ export class RunningJob {
 
   #onResults(start: number, cells: CellList, node?: string): void {
     const { count } = cells
-    const bytes = cells.bytesOf(0, count)
-    const values = new Array<unknown>(count)
-    let from = 0
-    for (let at = 0; at < count; at++) {
-      try {
-        values[at] = cells.valueAt(at, this.parts.refs)
-      } catch (cause) {
-        if (at > from) this.#add({ start: start + from, values: values.slice(from, at), bytes: 0 })
-        this.#onFailed(start + at, unreadableResult(cause, start + at, node))
-        from = at + 1
-      }
+    for (let from = 0; from < count;) {
+      const { values, failure } = readValues(cells, from, this.parts.refs)
+      const to = from + values.length
+      if (to > from) this.#add({ start: start + from, values, bytes: cells.bytesOf(from, to) })
+      if (failure) this.#onFailed(start + to, unreadableResult(failure.cause, start + to, node))
+      from = to + 1
     }
-    if (from < count) this.#add({ start: start + from, values: from === 0 ? values : values.slice(from), bytes })
   }
 
   #onFailed(index: number, error: unknown, mayBeReturned = true): void {

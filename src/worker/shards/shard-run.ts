@@ -38,11 +38,14 @@ export class ShardRun {
   readonly #watched: WatchedShard | undefined
   readonly #files: ShardFiles
   readonly #budgetMs: number
+  // Read once, since messages differ in shape, and V8 would compile the loop over the calls anew for each shape.
+  readonly #place: Pick<Shard, 'shard' | 'start' | 'attempt'>
+  readonly #isCareful: boolean
+  readonly #isMeantToBeLong: boolean
+  readonly #isTimed: boolean
   readonly #startedAtMs = performance.now()
   /** Limits on a call's time or memory need the exact time after each. */
-  readonly #clock = new CallClock(
-    () => this.job.terms.timeoutMs === undefined && !this.job.memory && this.#watched?.isWatched === true
-  )
+  readonly #clock = new CallClock(() => !this.#isTimed && !this.job.memory && this.#watched?.isWatched === true)
   #lookedAtMs = this.#startedAtMs
   #returnedAtMs = this.#startedAtMs
 
@@ -56,6 +59,10 @@ export class ShardRun {
     const { start, count, take = count, parts = [{ count, index: start }] } = shard
     const cells = CellList.of(shard.payload, count)
     this.#budgetMs = shard.budgetMs ?? SHARD_BUDGET_MS * shardTimeScale(job.terms)
+    this.#place = { shard: shard.shard, start, attempt: shard.attempt }
+    this.#isCareful = shard.careful ?? false
+    this.#isMeantToBeLong = shard.budgetMs !== undefined
+    this.#isTimed = job.terms.timeoutMs !== undefined
     this.#files = new ShardFiles(job, start, cells.slice(0, take))
     const calls = job.terms.batch ? 1 : take
     const budgetMs = this.#budgetMs
@@ -84,7 +91,8 @@ export class ShardRun {
   }
 
   async #callEach(cells: CellList, parts: Part[]): Promise<void> {
-    const { shard, shardReporter } = this
+    const { shardReporter } = this
+    const { shard, start, attempt } = this.#place
     const { results } = shardReporter
     const { inputRefs, resultRefs, calls, volumes } = this.job
     const { strays } = this.job.paths
@@ -93,13 +101,13 @@ export class ShardRun {
       const fn = this.job.functionFor(method)
       const apply = spread ? (list: unknown): unknown => fn(...(list as unknown[])) : fn
       for (let at = 0; at < count; at++) {
-        const call = (this.call = new Call(shard.shard, shardReporter.index, index + at, shard.attempt, job))
+        const call = (this.call = new Call(shard, shardReporter.index, index + at, attempt, job))
         let stage: Stage = 'unreadable'
         strays.runningCalls++
         try {
-          const argument = cells.valueAt(call.index - shard.start, inputRefs)
+          const argument = cells.valueAt(call.index - start, inputRefs)
           stage = 'threw'
-          if (!isFresh) await volumes!.refresh(shard.shard)
+          if (!isFresh) await volumes!.refresh(shard)
           isFresh = true
           if (volumes?.project?.isLazy) await this.#fetchFiles(call, argument)
           let result = calls.within(call, apply, argument)
@@ -237,7 +245,7 @@ export class ShardRun {
 
   /** Takes the next input, unless it has been handed back or should be. */
   #goOn(): boolean {
-    const { shardReporter, shard } = this
+    const { shardReporter } = this
     const nowMs = this.#clock.nowMs()
     if (this.job.memory && nowMs - this.#lookedAtMs >= 1) {
       this.#lookedAtMs = nowMs
@@ -248,7 +256,7 @@ export class ShardRun {
     if (!isWithinBudget || !this.#backlog.takeNext()) return false
     shardReporter.publish(nowMs)
     // In a shard that is meant to be long, a message for every few quick calls would take a fiftieth of the time.
-    const mayWait = shard.budgetMs !== undefined && nowMs - this.#returnedAtMs < SHARD_TARGET_MS
+    const mayWait = this.#isMeantToBeLong && nowMs - this.#returnedAtMs < SHARD_TARGET_MS
     const isLate = !mayWait && nowMs - shardReporter.flushedAtMs >= 2 * SHARD_TARGET_MS
     this.#returnedAtMs = nowMs
     if (this.#reportsEachCall) {
@@ -262,7 +270,7 @@ export class ShardRun {
 
   /** The daemon then knows which call is running, so that it can time it, or blame it for a crash. */
   get #reportsEachCall(): boolean {
-    return this.shard.careful || (this.job.terms.timeoutMs !== undefined && !this.#watched?.isGathering)
+    return this.#isCareful || (this.#isTimed && !this.#watched?.isGathering)
   }
 
   #handBack(): void {
