@@ -51,13 +51,14 @@ function drawsFromThis({ analysis, variable }: Sent): boolean {
 
 function isGeneratorInstance(object: object, name: string): boolean {
   const prototypes = [...chainOf(Object.getPrototypeOf(object) as object)].filter(link => !intrinsicName(link))
-  const classNames = prototypes.map(link => constructorOf(link)?.name ?? '')
-  if (!namesGenerator([name, ...classNames], Object.keys(object))) return false
   const members = prototypes.flatMap(link => Object.values(Object.getOwnPropertyDescriptors(link)))
   const sources = members.map(({ value }) =>
     typeof value === 'function' ? Function.prototype.toString.call(value) : ''
   )
-  return sources.some(source => MIXING.test(source) || /\bthis\.[\w$]+\.next\(\)/.test(source))
+  const draws = sources.some(source => MIXING.test(source) || /\bthis\.[\w$]+\.next\(\)/.test(source))
+  const classNames = prototypes.map(link => constructorOf(link)?.name ?? '')
+  // The keys come last, since a long array has one for each element.
+  return draws && namesGenerator([name, ...classNames], Object.keys(object))
 }
 
 /** The user's names for the generators among copied functions, and among one instance of each class. */
