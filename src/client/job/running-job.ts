@@ -58,16 +58,17 @@ export function throwIfCancelled(signal: AbortSignal | undefined): void {
   if (signal?.aborted) throw cancelledBy(signal)
 }
 
-/** The values from that cell on, up to the first that cannot be read. */
-function readValues(
-  cells: CellList,
-  from: number,
-  refs: Refs | undefined
-): { values: unknown[]; failure?: { cause: unknown } } {
-  const read: ReturnType<typeof readValues> = { values: [] }
-  const { values } = read
+interface ReadValues {
+  values: unknown[]
+  /** The cell after those cannot be read. */
+  failure?: { cause: unknown }
+}
+
+/** From that cell on. Nothing runs after the loop, since V8 drops a compiled loop when it meets code that has not run. */
+function readValues(cells: CellList, from: number, refs: Refs | undefined): ReadValues {
+  const read: ReadValues = { values: [] }
   try {
-    for (let at = from; at < cells.count; at++) values.push(cells.valueAt(at, refs))
+    for (let at = from; at < cells.count; at++) read.values.push(cells.valueAt(at, refs))
   } catch (cause) {
     read.failure = { cause }
   }
