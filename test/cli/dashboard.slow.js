@@ -15,7 +15,11 @@ describe('the dashboard, in Chromium', () => {
   const complaints = []
   const see = text => page.getByText(text).first().waitFor()
   const rowOf = name => page.getByRole('row').filter({ hasText: name })
-  const open = name => page.getByRole('link', { name }).click()
+  const open = async name => {
+    await page.getByRole('link', { name }).click()
+    // Until then, the page still shows the last job's timeline.
+    await page.getByRole('heading', { name }).waitFor()
+  }
 
   before(async function () {
     requires(this, hasBrowser, 'Chromium')
