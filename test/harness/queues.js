@@ -3,6 +3,7 @@ import { join } from 'node:path'
 import { Job } from 'burla-node'
 import { allContacts, firstContact } from '../../src/mesh/contact.js'
 import { Mesh } from '../../src/mesh/mesh.js'
+import { QUEUES } from '../../src/mesh/requests.js'
 import { surveyQueues } from '../../src/owner/queue-census.js'
 import { decodeToken } from '../../src/protocol/token.js'
 import { portOf } from './mesh.js'
@@ -62,18 +63,31 @@ export const DAMAGE = {
   delete: path => rmSync(path)
 }
 
-/** What `status` would count, with names in place of peer ids. */
-export async function census(mesh) {
+async function withClient(mesh, ask) {
   const addresses = mesh.daemons.map(daemon => `/ip4/127.0.0.1/tcp/${portOf(daemon)}`)
   const client = await Mesh.create({ key: decodeToken(mesh.token).key, addresses, mdns: false })
   try {
     await client.start()
     await firstContact(client, false)
     await allContacts(client)
-    const nameOf = peerId => mesh.daemons.find(daemon => daemon.peerId === peerId).name
-    const shortages = await surveyQueues(client, AbortSignal.timeout(10_000))
-    return shortages.map(shortage => ({ ...shortage, away: shortage.away.map(nameOf).sort() }))
+    return await ask(client)
   } finally {
     await client.stop()
   }
 }
+
+/** What `status` would count, with names in place of peer ids. */
+export async function census(mesh) {
+  const nameOf = peerId => mesh.daemons.find(daemon => daemon.peerId === peerId).name
+  const shortages = await withClient(mesh, client => surveyQueues(client, AbortSignal.timeout(10_000)))
+  return shortages.map(shortage => ({ ...shortage, away: shortage.away.map(nameOf).sort() }))
+}
+
+/** Waits until that node has heard from two keepers of a queue with so many jobs. They tell of changes with a delay. */
+export const heardOfJobs = (mesh, name, count) =>
+  withClient(mesh, client =>
+    until(async () => {
+      const listings = await QUEUES.request(client, daemonOf(mesh, name).peerId, 'directory', { listings: [] })
+      return listings.filter(({ queues }) => queues.some(({ jobs }) => jobs === count)).length === 2
+    })
+  )

@@ -7,6 +7,7 @@ import {
   askAnew,
   census,
   daemonOf,
+  heardOfJobs,
   restart,
   spawnOnTwo,
   statusOnce,
@@ -111,6 +112,7 @@ describe('a node that leaves', () => {
     withMesh([{}, {}, {}], async mesh => {
       const { job, owner, backup } = await spawnWhilePaused(mesh)
       const other = namesOf(mesh).find(name => name !== owner && name !== backup)
+      await heardOfJobs(mesh, other, 2)
       await daemonOf(mesh, other).stop('SIGTERM')
       await stopAll(mesh, 'SIGTERM', [owner, backup])
       assert.doesNotMatch([owner, backup].flatMap(name => warningsOf(daemonOf(mesh, name))).join(), /time was up/)
