@@ -14,7 +14,7 @@ const debug = debugFor('client')
 const link = new ThreadLink(join(import.meta.dirname, 'network-thread.js'))
 const send = (payload: Uint8Array): void =>
   void process.stdout.write(Buffer.concat(encodeFrames({ type: 'nested', payload }).flat()))
-const bridge = new Bridge(link, send, link.volumes)
+const bridge = new Bridge(link, send, { volumes: link.volumes })
 redirectNotices(text => bridge.send({ type: 'notice', text }))
 notifyOfDebugSetting()
 

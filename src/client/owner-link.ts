@@ -1,4 +1,5 @@
 import { JobCancelledError } from '../protocol/errors.js'
+import type { Needs } from '../protocol/messages/membership.js'
 import {
   type Asker,
   type Asking,
@@ -88,6 +89,11 @@ export abstract class OwnerLink {
 
   askAboutVolume(target: Target, question: VolumeRequest): Promise<unknown> {
     return this.#ask({ type: 'volume', target, question }, undefined)
+  }
+
+  /** How many calls with these needs the mesh could run at once, if it had nothing else to do. */
+  async countSlots(target: Target, needs: Needs, signal?: AbortSignal): Promise<number> {
+    return (await this.#ask({ type: 'slots', target, question: needs }, signal)) as number
   }
 
   subscribe(id: string, listener: JobListener): void {

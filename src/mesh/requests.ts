@@ -5,6 +5,7 @@ import { present } from '../base/invariant.js'
 import { decodeCbor, encodeCbor } from '../protocol/cbor.js'
 import { errorFrom, errorToPlain, ProtocolError } from '../protocol/errors.js'
 import { MAX_HEADER_DEPTH, MAX_PAYLOAD_BYTES } from '../protocol/limits.js'
+import { BUILD_REQUESTS } from '../protocol/messages/blob.js'
 import { ENVIRONMENT_REQUESTS } from '../protocol/messages/environment.js'
 import { validate } from '../protocol/messages/fields.js'
 import { MEMBER_REQUESTS } from '../protocol/messages/membership.js'
@@ -155,6 +156,7 @@ export const VOLUMES = new Service('/burla/volume/1', VOLUME_REQUESTS)
 export const COMMITS = new Service('/burla/commit/1', COMMIT_REQUESTS)
 export const PROJECTS = new Service('/burla/project/1', PROJECT_REQUESTS)
 export const ENVIRONMENTS = new Service('/burla/environment/1', ENVIRONMENT_REQUESTS)
+export const BUILDS = new Service('/burla/build/1', BUILD_REQUESTS)
 export const MEMBERS = new Service('/burla/members/1', MEMBER_REQUESTS)
 export const WATCH = new Service('/burla/watch/1', WATCH_REQUESTS)
 export const OWNERS = new Service('/burla/owner/1', OWNER_REQUESTS)

@@ -1,9 +1,9 @@
-import { readFileSync } from 'node:fs'
+import { createReadStream, readFileSync } from 'node:fs'
 import type { Cache } from '../machine/home/cache.js'
 import { thisPlatform } from '../protocol/code/platform.js'
 import { ProtocolError } from '../protocol/errors.js'
 import { contentHash } from '../protocol/hash.js'
-import { WORKER_OVERHEAD_MB } from '../protocol/limits.js'
+import { MIB, WORKER_OVERHEAD_MB } from '../protocol/limits.js'
 import type { BlobRef, Fetching, Log } from '../protocol/messages/lease.js'
 import type { Load } from '../protocol/messages/worker.js'
 import type { NodeEffect } from '../scheduler/node/state.js'
@@ -102,6 +102,17 @@ export async function setUpJob(
       for (const { hash } of archives) keep(hash)
       await fetcher.ensureAll(archives, owner, signal)
     })())
+  // A pool may borrow any amount in its life, so each blob is kept only while it is read.
+  async function* borrow(blob: BlobRef): AsyncGenerator<Uint8Array> {
+    const unpin = cache.pin(blob.hash)
+    try {
+      await fetcher.ensure(blob, owner, signal)
+      yield* createReadStream(cache.pathOf(blob.hash), { highWaterMark: 4 * MIB }) as AsyncIterable<Buffer>
+    } finally {
+      unpin()
+      cache.trim()
+    }
+  }
   const concurrent = spec.concurrency !== undefined
   // Packages stay loaded in a worker that is used again, with what they have made of `process.argv`.
   const argv = spec.script?.argv
@@ -141,7 +152,8 @@ export async function setUpJob(
       keepsQueues: services.supervisor !== undefined,
       spec,
       lendsPython: needs.lendsPython,
-      fetchPackages
+      fetchPackages,
+      borrow
     },
     files,
     keepsWarm: isPool,

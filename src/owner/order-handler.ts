@@ -59,6 +59,8 @@ export class OrderHandler {
   readonly #questions = new Map<string, AbortController>()
   /** By job id: calls of deployments, which are of no use to anyone once their caller has gone. */
   readonly #calls = new Map<string, QueueClient>()
+  /** By hash: how to end each loan of those bytes. Invariant: no list is empty. */
+  readonly #loans = new Map<string, Promise<(() => void) | undefined>[]>()
   readonly #volumes = new VolumeOrders()
 
   constructor(private readonly hooks: OrderHooks) {}
@@ -66,14 +68,17 @@ export class OrderHandler {
   handle(order: Order): void {
     if (order.type === 'connect') this.#connectAhead(order.target)
     else if (order.type === 'start') void this.#own(order.jobId, order.request)
-    else if (order.type === 'ask' || order.type === 'volume') void this.#answer(order)
+    else if (order.type === 'ask' || order.type === 'volume' || order.type === 'slots') void this.#answer(order)
     else if (order.type === 'unask') this.#questions.get(order.id)?.abort()
+    else if (order.type === 'lend') this.#lend(order)
+    else if (order.type === 'unlend') this.#unlend(order.hash)
     else this.#pass(order)
   }
 
   /** Cancels all but detached jobs. Resolves when the nodes have been told. */
   async close(): Promise<void> {
     for (const question of this.#questions.values()) question.abort()
+    for (const hash of [...this.#loans.keys()]) while (this.#loans.has(hash)) this.#unlend(hash)
     const farewells = [...this.#jobs].map(([jobId, ordered]) =>
       this.#cancel(jobId, ordered).catch(debug.swallow('job %s: cannot tell its nodes that it is over', jobId))
     )
@@ -86,6 +91,18 @@ export class OrderHandler {
   /** The job that needs the mesh tries again, and reports a failure. */
   #connectAhead(target: Target): void {
     this.hooks.connect(target).catch(debug.swallow('cannot connect ahead of the first job'))
+  }
+
+  /** If there is no mesh, the job that needs the bytes says so. */
+  #lend({ target, hash, pieces }: Extract<Order, { type: 'lend' }>): void {
+    const lending = this.hooks.connect(target).then(peer => peer.lend(hash, pieces))
+    getOrAdd(this.#loans, hash, () => []).push(lending.catch(debug.swallow('cannot lend %s', hash)))
+  }
+
+  #unlend(hash: string): void {
+    const loans = this.#loans.get(hash)
+    void loans?.shift()?.then(release => release?.())
+    if (loans?.length === 0) this.#loans.delete(hash)
   }
 
   async #cancel(jobId: string, ordered: OrderedJob): Promise<void> {
@@ -197,10 +214,11 @@ export class OrderHandler {
       throw new ConfigurationError(
         'detached jobs and deployments need a node that outlives this script, and no mesh is configured.\nRun `npx burla-node join` on this machine, or `npx burla-node login TOKEN` for a mesh elsewhere.'
       )
-    const peer = await this.hooks.connect(target)
+    const peer = await this.hooks.connect(target, type === 'slots' ? question : undefined)
     const letGo = peer.stayConnected()
     try {
       const warn = (text: string): void => this.hooks.emit(id, { type: 'notice', text })
+      if (type === 'slots') return await peer.countSlots(question)
       if (type === 'ask') return await this.#askQueues(queuesOf(peer), question, signal, warn)
       return await this.#volumes.handle(peer, question, { signal, warn })
     } finally {

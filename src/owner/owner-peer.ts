@@ -1,7 +1,7 @@
 import { Cache, DEFAULT_CACHE_GB } from '../machine/home/cache.js'
 import { Login } from '../machine/home/home.js'
 import { serveBlobs } from '../mesh/blobs.js'
-import { firstContact, keyWasRejected, unreachableError } from '../mesh/contact.js'
+import { allContacts, firstContact, keyWasRejected, unreachableError } from '../mesh/contact.js'
 import { Mesh } from '../mesh/mesh.js'
 import { IMAGES, LEASE_AT_OWNER } from '../mesh/protocols.js'
 import { COMMITS, ENVIRONMENTS, OWNERS, PROJECTS, Unanswered } from '../mesh/requests.js'
@@ -11,8 +11,10 @@ import { JobCancelledError, JobNotFoundError } from '../protocol/errors.js'
 import { contentHash } from '../protocol/hash.js'
 import type { BlobSource } from '../protocol/messages/blob.js'
 import type { Manifest, NodeMessage, OwnerMessage } from '../protocol/messages/lease.js'
-import type { JobRequest } from '../protocol/messages/orders.js'
+import type { Needs } from '../protocol/messages/membership.js'
+import type { JobRequest, Notify } from '../protocol/messages/orders.js'
 import type { Terms } from '../protocol/messages/queue.js'
+import { slotsOn } from '../protocol/needs.js'
 import type { Invite } from '../protocol/token.js'
 import type { JobPlan } from '../scheduler/owner/state.js'
 import { type EnvironmentOffer, EnvironmentOffers } from '../volumes/environments/offers.js'
@@ -21,6 +23,7 @@ import { serveContent } from '../volumes/transfer/content.js'
 import { VolumeMesh } from '../volumes/transfer/volume-mesh.js'
 import { BriefJobs } from './job/brief-jobs.js'
 import { Entrance } from './job/entrance.js'
+import { buildImage } from './job/image-build.js'
 import { type ResolvedImage, resolveImage } from './job/image.js'
 import { type Callers, OwnedJob } from './job/owned-job.js'
 import { type Attach, type LeaseChannel, Reception } from './job/reception.js'
@@ -152,6 +155,18 @@ export class OwnerPeer {
     return loan?.blobs.get(hash)?.()
   }
 
+  /** Lets nodes fetch these bytes, until the returned function is called. */
+  lend(hash: string, pieces: Uint8Array[]): () => void {
+    const bytes = pieces.reduce((sum, piece) => sum + piece.length, 0)
+    return this.#addLoan({ blobs: new Map([[hash, () => ({ bytes, read: () => pieces })]]), image: undefined })
+  }
+
+  async countSlots(needs: Needs): Promise<number> {
+    await this.reach()
+    await allContacts(this.mesh)
+    return this.mesh.everyNode().reduce((sum, node) => sum + slotsOn(node, needs), 0)
+  }
+
   /** Keeps a script dialing until the returned function is called. */
   stayConnected(): () => void {
     if (!this.dialing) return () => {}
@@ -178,10 +193,21 @@ export class OwnerPeer {
     return new Roster(this.mesh, terms, this.waker, notify)
   }
 
-  /** Rejects if no node could run the function. */
+  /** Rejects if no node could run the function. `onBuild` is told if its image has to be built. */
   async offer(
-    { terms: given, code, packageDirs, formerPackageDirs, installation, loadedBy, patienceMs, target }: JobRequest,
-    notify: (text: string) => void
+    {
+      terms: given,
+      code,
+      packageDirs,
+      formerPackageDirs,
+      installation,
+      imageSteps,
+      loadedBy,
+      patienceMs,
+      target
+    }: JobRequest,
+    notify: Notify,
+    onBuild = notify
   ): Promise<Offered> {
     const roster = this.roster({ ...given, patienceMs }, notify)
     const findNodes = async (): Promise<Partial<ResolvedImage>> => {
@@ -189,7 +215,11 @@ export class OwnerPeer {
       await roster.confirmFit()
       const { image } = given.spec
       const isSettled = !image || image.copy !== undefined
-      return isSettled ? { image } : resolveImage(this.mesh, image.name, this.dialing !== undefined)
+      if (isSettled) return { image }
+      const base = await resolveImage(this.mesh, image.name, this.dialing !== undefined)
+      if (!imageSteps) return base
+      const endLoan = this.#addLoan({ blobs: new Map(), image: base.own })
+      return buildImage(this.mesh, { base: base.image, steps: imageSteps }, given.needs, onBuild).finally(endLoan)
     }
     const pack = (dirs: string[]): Manifest | Promise<Manifest> | undefined => {
       if (given.spec.manifest) return given.spec.manifest
@@ -207,8 +237,7 @@ export class OwnerPeer {
     const unpins = archives.map(hash => this.cache.pin(hash))
     const blobs: Loan['blobs'] = new Map(archives.map(hash => [hash, () => this.cache.source(hash)]))
     blobs.set(spec.code.hash, () => ({ bytes: code.length, read: () => [code] }))
-    const loan = { blobs, image: own }
-    this.#loans.add(loan)
+    const endLoan = this.#addLoan({ blobs, image: own })
     const environmentOf = (hashes: string[]): string =>
       contentHash((image ? [...hashes, image.copy?.id ?? image.name] : hashes).join())
     return {
@@ -220,7 +249,7 @@ export class OwnerPeer {
       lent: python?.offer,
       release: () => {
         python?.offer.release()
-        this.#loans.delete(loan)
+        endLoan()
         for (const unpin of unpins) unpin()
       }
     }
@@ -236,6 +265,11 @@ export class OwnerPeer {
       letGo()
     })
     return job
+  }
+
+  #addLoan(loan: Loan): () => void {
+    this.#loans.add(loan)
+    return () => void this.#loans.delete(loan)
   }
 
   #projectOf({ jobId }: { jobId: string }): ProjectOffer {

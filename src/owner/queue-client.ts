@@ -70,6 +70,20 @@ async function untilOneIsTold(peerIds: string[], tell: (peerId: string) => Promi
   }
 }
 
+/** Why that deployment cannot take such a call. Undefined if it can. */
+function faultOfCall(
+  name: string,
+  { python }: Target,
+  method: string | undefined,
+  isFromPython = false
+): string | undefined {
+  if (isFromPython && !python) return `${name} is deployed from JavaScript, which cannot read Python's values.`
+  const methods = python?.methods
+  if (!methods) return method === undefined ? undefined : `${name} is a function, and has no method ${method}.`
+  if (method !== undefined && methods.includes(method)) return undefined
+  return `${name} is a class, ${method === undefined ? 'so call one of its methods' : `with no method ${method}. It has`}: ${methods.join(', ')}.`
+}
+
 /** Finds the nodes that keep detached jobs and deployments, and asks them. Every method outlasts a change of owner. */
 export class QueueClient implements QueueQuestions {
   /** By queue: the node that last said that it owns it. An entry goes when that node does not answer. */
@@ -87,7 +101,7 @@ export class QueueClient implements QueueQuestions {
     signal: AbortSignal,
     notify: Notify
   ): Promise<string> {
-    const offered = await this.peer.offer(given, () => {})
+    const offered = await this.peer.offer(given, () => {}, notify)
     const stopTelling = offered.lent && tellOfStoring(offered.lent, notify)
     try {
       const { image } = offered.terms.spec
@@ -122,7 +136,7 @@ export class QueueClient implements QueueQuestions {
 
   /** To a queue, or else to the submission's deployment. Resolves to the job's id. */
   async submit(
-    { queue, submission, chunks }: { queue?: string; submission: Submission; chunks: Chunk[] },
+    { queue, submission, chunks, isFromPython }: ArgumentOf<'submit'>,
     signal: AbortSignal
   ): Promise<string> {
     if (queue) return this.#send(queue, submission, chunks, signal)
@@ -130,9 +144,14 @@ export class QueueClient implements QueueQuestions {
     // What we know of the name may be out of date, which its last queue then tells us.
     let why: string | undefined
     for (let tries = 0; tries < TRIES_BY_NAME; tries++) {
-      const target = this.#targets.get(name) ?? (await this.#lookUp(name, signal))
+      const known = this.#targets.get(name)
+      const fits = known && faultOfCall(name, known, submission.method, isFromPython) === undefined
+      const target = fits ? known : await this.#lookUp(name, signal)
+      const fault = faultOfCall(name, target, submission.method, isFromPython)
+      if (fault) throw new ConfigurationError(fault)
+      const method = target.method ?? submission.method
       try {
-        return await this.#send(target.queue, { ...submission, method: target.method }, chunks, signal)
+        return await this.#send(target.queue, { ...submission, method }, chunks, signal)
       } catch (error) {
         this.#targets.delete(name)
         if (!(error instanceof JobNotFoundError)) throw error

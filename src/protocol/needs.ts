@@ -17,15 +17,31 @@ function wordsOf(model: string): string[] {
   return (model.toLowerCase().match(/[a-z\d]+/g) ?? []).map(word => word.replace(/^(\d+)g$/, '$1gb'))
 }
 
-/** By whole words, so that `A10` is not an `A100`. Two may be run together, as in `RTX4090`. */
-export function modelMatches(wanted: string, model: string): boolean {
+/** A card that is sold as 80 GB has that many GiB, which is 7% more, or a little less. */
+const MOST_OVER_NAMED_SIZE = 1.12
+
+function hasNamedSize(word: string, memoryGb: number | undefined): boolean {
+  const sizeGb = /^\d+gb$/.test(word) ? parseInt(word) : undefined
+  if (sizeGb === undefined || memoryGb === undefined) return false
+  return memoryGb >= sizeGb && memoryGb <= sizeGb * MOST_OVER_NAMED_SIZE
+}
+
+/**
+ * By whole words, so that `A10` is not an `A100`. Two may be run together, as in `RTX4090`. A size need not be in the
+ * card's name. `H100|A100` is either, and `any` is any.
+ */
+export function modelMatches(wanted: string, model: string, memoryGb?: number): boolean {
   const words = wordsOf(model)
-  const known = new Set([...words, ...words.map((word, at) => word + (words[at + 1] ?? ''))])
-  return wordsOf(wanted).every(word => known.has(word))
+  const known = new Set(['any', ...words, ...words.map((word, at) => word + (words[at + 1] ?? ''))])
+  const choices = wanted.split('|').map(wordsOf)
+  return choices.some(
+    choice => choice.length > 0 && choice.every(word => known.has(word) || hasNamedSize(word, memoryGb))
+  )
 }
 
 export function gpuMatches({ model, memoryGb }: GpuNeed, gpu: Gpu): boolean {
-  return (model === undefined || modelMatches(model, gpu.model)) && (gpu.memoryGb ?? 0) >= (memoryGb ?? 0)
+  const isOfModel = model === undefined || modelMatches(model, gpu.model, gpu.memoryGb)
+  return isOfModel && (gpu.memoryGb ?? 0) >= (memoryGb ?? 0)
 }
 
 export function hasGpus({ gpu: need }: Needs, gpus: Gpu[]): boolean {
@@ -38,6 +54,15 @@ export function hasRuntime({ container, python, lendsPython }: Needs, equipment:
   if (container) return runtimes.includes('docker')
   const canBorrow = lendsPython !== undefined && lendsPython === borrowsPython
   return python === undefined || pythons.includes(python) || canBorrow
+}
+
+/** How many such calls the machine could run at once if it had nothing else to do. */
+export function slotsOn(machine: Equipment & Pick<Presence, 'cpus' | 'ramGb'>, needs: Needs): number {
+  if (!suits(needs, machine)) return 0
+  const { milliCpus, ramMb } = toNeeds(machine.cpus, machine.ramGb)
+  const { gpu } = needs
+  const byGpus = gpu ? machine.gpus.filter(one => gpuMatches(gpu, one)).length / gpu.count : Infinity
+  return Math.floor(Math.min(milliCpus / needs.milliCpus, needs.ramMb > 0 ? ramMb / needs.ramMb : Infinity, byGpus))
 }
 
 export function isEquipped(needs: Needs, equipment: Equipment): boolean {

@@ -47,7 +47,7 @@ export function explainNoFit(needs: Needs, nodes: Presence[]): string | undefine
   if (nodes.some(node => suits(needs, node))) return undefined
   const withRuntime = nodes.filter(node => hasRuntime(needs, node))
   if (withRuntime.length === 0 && !needs.container)
-    return `the function is in Python ${needs.python}, and no node has that version or can borrow the script's.\n${eachOf(nodes, describePythons)}\nInstall it on a node, run the script with one of those, or name an image that has it.`
+    return `the function is in Python ${needs.python}, and no node has that version or can borrow the script's.\n${eachOf(nodes, describePythons)}\nInstall it on a node, as with \`uv python install ${needs.python}\`, run the script with one of those, or name an image that has it.`
   if (withRuntime.length === 0)
     return `the job has an image, and no node has a Docker engine.\n${eachOf(nodes, node => node.dockerProblem ?? 'it has none')}\nStart an engine that the daemon's user may use, or leave out image.`
   const runtime = needs.container ? 'Docker' : `Python ${needs.python}`

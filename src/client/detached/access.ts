@@ -13,7 +13,7 @@ import {
 import type { Asker } from '../../protocol/messages/orders.js'
 import { type Ask, type Entry, storedJobId, type StoredStatus } from '../../protocol/messages/queue.js'
 import { errorOfJob } from '../job/failures.js'
-import { JobLogs, linesOf } from '../job/logs.js'
+import { JobLogs, linesOf, type Output } from '../job/logs.js'
 import { StrayNotices, type StrayTerms } from '../job/strays.js'
 import { checkGetOptions } from '../options/checks.js'
 import type { JobStatus, LogLine, NamedOptions } from '../options/types.js'
@@ -94,7 +94,7 @@ export class StoredJobs implements JobAccess {
   constructor(
     readonly ask: Asker,
     readonly withCallSignal: (signal?: AbortSignal) => AbortSignal | undefined = signal => signal,
-    private readonly script: Partial<StrayTerms> & { root?: string } = {},
+    private readonly script: Partial<StrayTerms> & { root?: string; output?: Output } = {},
     private readonly readerOf?: (id: string) => Reader
   ) {}
 
@@ -103,7 +103,13 @@ export class StoredJobs implements JobAccess {
     return new StoredJobs(this.ask, this.withCallSignal, this.script, readerOf)
   }
 
-  async get(id: string, unchecked: unknown): Promise<unknown> {
+  /** The same, but for where its notices and its jobs' output go. */
+  printingTo(output: Output): StoredJobs {
+    return new StoredJobs(this.ask, this.withCallSignal, { ...this.script, output }, this.readerOf)
+  }
+
+  /** `wholeMs` is given if the options' `timeoutMs` is only what is left of the caller's. */
+  async get(id: string, unchecked: unknown, wholeMs?: number): Promise<unknown> {
     const { timeoutMs = Infinity, returnExceptions, files, signal: given } = checkGetOptions(unchecked)
     const dir = files === undefined ? this.script.root : resolve(this.script.folder ?? '', files)
     const signal = this.withCallSignal(given)
@@ -118,7 +124,7 @@ export class StoredJobs implements JobAccess {
       const progress = `${status.done + status.failed} of ${status.total} inputs are done`
       const obstacle = status.obstacle ? ` It is waiting ${status.waiting}` : ''
       throw new WaitTimeoutError(
-        `job ${id} has not ended within ${Math.round(timeoutMs)} ms, and goes on: ${progress}.${obstacle}`
+        `job ${id} has not ended within ${Math.round(wholeMs ?? timeoutMs)} ms, and goes on: ${progress}.${obstacle}`
       )
     }
     // Read only now and from the start, so that where a partition has left two results, the later owner's stands.
@@ -141,7 +147,7 @@ export class StoredJobs implements JobAccess {
     const strays = this.#strays(false)
     const outcomes = new Outcomes(strays, this.readerOf?.(id).refs, firstIndex)
     const failures: unknown[] = []
-    const logs = new JobLogs(onLog, strays, error => failures.push(error))
+    const logs = new JobLogs(onLog, strays, error => failures.push(error), this.script.output)
     try {
       let last!: StoredStatus
       for await (const page of this.#pages(id, { outcomes: true, logs: true }, Infinity, signal)) {
@@ -196,13 +202,13 @@ export class StoredJobs implements JobAccess {
   }
 
   async *logs(id: string, follow: boolean): AsyncGenerator<LogLine> {
-    for await (const { entries } of this.#pages(
-      id,
-      { outcomes: false, logs: true },
-      follow ? Infinity : 0,
-      this.withCallSignal()
-    ))
-      for (const entry of entries) if (isPrinted(entry)) yield* linesOf(entry, entry.node)
+    for await (const entry of this.printed(id, follow ? Infinity : 0)) yield* linesOf(entry, entry.node)
+  }
+
+  /** What the job has printed, and prints until it ends or `untilMs` has come. */
+  async *printed(id: string, untilMs: number): AsyncGenerator<Extract<Entry, { type: 'log' }>> {
+    for await (const { entries } of this.#pages(id, { outcomes: false, logs: true }, untilMs, this.withCallSignal()))
+      yield* entries.filter(isPrinted)
   }
 
   async cancel(id: string): Promise<void> {
@@ -210,8 +216,8 @@ export class StoredJobs implements JobAccess {
   }
 
   #strays(hasFiles: boolean, startedAtMs?: number): StrayNotices {
-    const { folder, language = 'javascript' } = this.script
-    return new StrayNotices({ folder, language, hasFiles, startedAtMs })
+    const { folder, language = 'javascript', output } = this.script
+    return new StrayNotices({ folder, language, hasFiles, startedAtMs }, output?.onNotice)
   }
 
   /** With no `dir`, it only says that there are some. */

@@ -12,9 +12,10 @@ import { existing } from '../job/input-reader.js'
 import { collect, iterate, snapshotOf } from '../job/results.js'
 import { checkPoolOptions } from '../options/checks.js'
 import type { PoolOptions } from '../options/types.js'
+import { CapturedCode } from '../pools/captured-code.js'
 import { Pool, scalingFrom } from '../pools/pool.js'
+import { type Pack, Spawner } from '../pools/spawner.js'
 import { withValues } from '../process/variables.js'
-import { type Pack, Spawner } from './spawner.js'
 import type { PoolControls, RemoteMethod } from './types.js'
 
 /** What `await`, `JSON.stringify` and the like look for, and what the worker calls by itself. */
@@ -26,6 +27,10 @@ function optionsForWorkers(options: PoolOptions): object {
   const kept = Object.fromEntries(Object.entries(options).filter(([name]) => !LOCAL_OPTIONS.has(name)))
   // A worker would look the names up in its own environment.
   return options.env ? { ...kept, env: withValues(options.env) } : kept
+}
+
+function poolOf(client: Client, kind: 'function' | 'class', entry: object, options: PoolOptions): Pool {
+  return new Pool(client.link, new CapturedCode(client, kind, entry, options), options)
 }
 
 function methodOf(pool: Pool, spawner: Spawner, method?: string): RemoteMethod<unknown[], unknown, boolean> {
@@ -55,7 +60,7 @@ export function functionHandle(client: Client, fn: unknown, options: unknown): o
   checkFunction(fn)
   if (/^class\b/.test(Function.prototype.toString.call(fn)))
     throw new ConfigurationError('The first argument is a class. Use remoteClass for it.')
-  const pool = new Pool(client, 'function', fn, checkPoolOptions(options))
+  const pool = poolOf(client, 'function', fn, checkPoolOptions(options))
   const handle = { ...methodOf(pool, new Spawner(pool)), ...controlsOf(pool) }
   return withRecipe(handle, () => ['remoteFunction', fn, optionsForWorkers(pool.options)])
 }
@@ -101,7 +106,7 @@ export function classHandle(client: Client, Class: unknown, unchecked: unknown):
     const args = atCallSite(() => copyOf(given))
     const known = instances.find(instance => isDeepStrictEqual(instance.args, args))
     if (known) return known.handle
-    const pool = new Pool(client, 'class', { class: Class, arguments: args }, options)
+    const pool = poolOf(client, 'class', { class: Class, arguments: args }, options)
     const handle = withRecipe(instanceHandle(pool, prototype), ['call', instanceFor, args])
     instances.push({ args, handle })
     return handle

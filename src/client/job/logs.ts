@@ -15,6 +15,13 @@ export function linesOf({ index, stream, payload }: Omit<Log, 'type'>, node: str
     .map(line => ({ index, node, stream, text: line }))
 }
 
+/** Stands in for this process's stdout and stderr, where the script is another process. */
+export interface Output {
+  /** `onRead` lets the next one come. */
+  onLog(log: Omit<Log, 'type'>, onRead: () => void): void
+  onNotice: (text: string) => void
+}
+
 /** Gives what one caller's calls print to `onLog` line by line, or prints it. */
 export class JobLogs {
   readonly #rows = { stdout: new BarRows(), stderr: new BarRows() }
@@ -27,13 +34,15 @@ export class JobLogs {
   constructor(
     private readonly onLog: ((line: LogLine) => void) | undefined,
     private readonly strays: StrayNotices,
-    private readonly onFailure: (error: unknown) => void
+    private readonly onFailure: (error: unknown) => void,
+    private readonly output?: Output
   ) {}
 
   /** `onRead` lets the next one come. */
   deliver({ log, node }: { log: Omit<Log, 'type'>; node: string }, onRead: () => void): void {
     const { onLog } = this
     if (log.isStrays) this.strays.take(log.payload)
+    else if (this.output) return this.output.onLog(log, onRead)
     else if (isRedraw(log.payload)) this.#bars.take(log, node)
     else if (onLog) for (const line of logsByCall(log).flatMap(ofCall => linesOf(ofCall, node))) onLog(line)
     else return print(process[log.stream], log.payload, onRead)

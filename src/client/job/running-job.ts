@@ -1,7 +1,6 @@
 import { debugFor } from '../../base/debug.js'
 import { JobCancelledError } from '../../protocol/errors.js'
 import { READ_AHEAD_BYTES } from '../../protocol/limits.js'
-import type { Log } from '../../protocol/messages/lease.js'
 import {
   type CallerPlan,
   type InputChunk,
@@ -19,7 +18,7 @@ import type { OwnerLink } from '../owner-link.js'
 import { notify, Spinner } from '../terminal.js'
 import { errorFor, errorOfJob, unreadableResult } from './failures.js'
 import { InputReader, type Inputs, type Read } from './input-reader.js'
-import { JobLogs } from './logs.js'
+import { JobLogs, type Output } from './logs.js'
 import { ResultBuffer, type ResultRange } from './result-buffer.js'
 import { StrayNotices, strayTermsOf } from './strays.js'
 
@@ -46,8 +45,7 @@ export interface JobParts extends Opening {
   spread?: boolean
   options: StreamOptions
   isStream: boolean
-  /** In place of this process's stdout and stderr. */
-  output?: { onLog(log: Log, onRead: () => void): void; onNotice: (text: string) => void }
+  output?: Output
 }
 
 export function cancelledBy(signal: AbortSignal): JobCancelledError {
@@ -108,7 +106,7 @@ export class RunningJob {
     this.#strays = new StrayNotices(strayTermsOf(parts.request), parts.output?.onNotice)
     const { onLog } = options
     const whileRunning = onLog && ((line: LogLine): void => void (this.#outcome ?? onLog(line)))
-    this.#logs = new JobLogs(whileRunning, this.#strays, error => this.#end({ error }))
+    this.#logs = new JobLogs(whileRunning, this.#strays, error => this.#end({ error }), parts.output)
     this.#reader = new InputReader(parts.inputs, parts.refs, parts.spread ?? false, input => this.#widen(input))
     this.#results = new ResultBuffer(this.#ordered)
     if (options.spinner ?? process.stderr.isTTY)
@@ -274,8 +272,7 @@ export class RunningJob {
   #onLog(event: Extract<JobEvent, { type: 'log' }>): void {
     const onRead = (): void =>
       this.link.post({ type: 'logs-read', jobId: this.#jobId, callerId: this.#id, weight: event.weight })
-    if (this.parts.output && !event.log.isStrays) this.parts.output.onLog(event.log, onRead)
-    else this.#logs.deliver(event, onRead)
+    this.#logs.deliver(event, onRead)
   }
 
   #onPull(pull: { count: number; bytes: number }): void {

@@ -5,7 +5,7 @@ import { CellList } from '../../protocol/values/cell-list.js'
 import { type Cell, cellBytes, packCells } from '../../protocol/values/cells.js'
 import type { Refs } from '../../protocol/values/kinds.js'
 import { errorFor, unreadableResult } from '../job/failures.js'
-import { JobLogs } from '../job/logs.js'
+import { JobLogs, type Output } from '../job/logs.js'
 import { cancelledBy, throwIfCancelled } from '../job/running-job.js'
 import type { StrayNotices } from '../job/strays.js'
 import type { PoolOptions } from '../options/types.js'
@@ -15,7 +15,8 @@ import type { OwnerLink } from '../owner-link.js'
 interface CallsJob {
   readonly id: string
   readonly link: OwnerLink
-  readonly refs: Refs
+  readonly refs: Refs | undefined
+  readonly output: Output | undefined
   readonly options: PoolOptions
   readonly strays: StrayNotices
   dropCalls(calls: Calls): void
@@ -40,7 +41,7 @@ export class Calls {
     method: string | undefined
   ) {
     const { link, id } = job
-    this.#logs = new JobLogs(job.options.onLog, job.strays, error => job.end(error as Error))
+    this.#logs = new JobLogs(job.options.onLog, job.strays, error => job.end(error as Error), job.output)
     link.subscribe(this.#id, { onEvent: event => this.#onEvent(event) })
     link.post({ type: 'caller', jobId: id, callerId: this.#id, plan: { method, pushes: true } })
   }

@@ -1,17 +1,18 @@
 import { debugFor } from '../../base/debug.js'
 import { JobCancelledError } from '../../protocol/errors.js'
-import type { JobEvent, JobRequest } from '../../protocol/messages/orders.js'
+import type { JobEvent } from '../../protocol/messages/orders.js'
 import type { Scaling } from '../../protocol/messages/queue.js'
 import { newId } from '../../protocol/queues/ids.js'
 import type { Refs } from '../../protocol/values/kinds.js'
 import { errorOfJob } from '../job/failures.js'
-import { JobLogs } from '../job/logs.js'
+import { JobLogs, type Output } from '../job/logs.js'
 import { cancelledBy, type Opening, type RunningJob } from '../job/running-job.js'
 import { StrayNotices, strayTermsOf } from '../job/strays.js'
 import type { PoolOptions } from '../options/types.js'
 import type { OwnerLink } from '../owner-link.js'
 import { notify } from '../terminal.js'
 import { Calls } from './calls.js'
+import type { Code } from './code.js'
 
 const debug = debugFor('client')
 
@@ -24,6 +25,7 @@ export class PoolJob {
   isOver = false
   readonly strays: StrayNotices
   readonly #logs: JobLogs
+  readonly #notify: Output['onNotice']
   readonly #calls = new Map<string | undefined, Calls>()
   readonly #maps = new Set<RunningJob>()
   readonly #waiters = new Set<{ until: 'started' | 'ended'; settle(error?: Error): void }>()
@@ -32,19 +34,29 @@ export class PoolJob {
 
   constructor(
     readonly link: OwnerLink,
-    private readonly request: JobRequest,
-    readonly refs: Refs,
-    readonly options: PoolOptions
+    readonly code: Code,
+    scaling: Scaling,
+    readonly options: PoolOptions,
+    readonly output: Output | undefined
   ) {
-    this.strays = new StrayNotices(strayTermsOf(request))
-    this.#logs = new JobLogs(options.onLog, this.strays, error => this.#fail(error as Error))
+    this.#notify = output?.onNotice ?? notify
+    this.strays = new StrayNotices(strayTermsOf(code.request), this.#notify)
+    this.#logs = new JobLogs(options.onLog, this.strays, error => this.#fail(error as Error), output)
     options.signal?.addEventListener('abort', this.#onAbort)
     link.subscribe(this.id, {
       onEvent: event => this.#onEvent(event),
       onInterrupt: () => this.end(new JobCancelledError('the pool was stopped by Ctrl-C.')),
       onFailure: error => this.#fail(error)
     })
-    link.start(this.id, request)
+    link.start(this.id, { ...code.request, scaling })
+  }
+
+  get refs(): Refs | undefined {
+    return this.code.refs
+  }
+
+  get hasEnded(): boolean {
+    return this.#phase === 'ended'
   }
 
   callsOf(method: string | undefined): Calls {
@@ -57,6 +69,11 @@ export class PoolJob {
     for (const [method, other] of this.#calls) if (other === calls) this.#calls.delete(method)
   }
 
+  withdrawCalls(): void {
+    for (const calls of this.#calls.values()) calls.fail(new JobCancelledError('the call was cancelled.'))
+    this.#calls.clear()
+  }
+
   /** For a map or stream that joins this job. */
   openingFor(method: string | undefined): Omit<Opening, 'checkpoint'> {
     const open: Opening['open'] = (callerId, plan, job) => {
@@ -64,7 +81,7 @@ export class PoolJob {
       this.link.post({ type: 'caller', jobId: this.id, callerId, plan: { ...plan, method } })
       return this.id
     }
-    return { open, refs: this.refs, request: this.request, onEnd: job => this.#maps.delete(job) }
+    return { open, refs: this.refs, request: this.code.request, onEnd: job => this.#maps.delete(job) }
   }
 
   /** Takes no new callers, and ends once those that it has are served. */
@@ -135,14 +152,14 @@ export class PoolJob {
   /** While it only keeps workers warm, there is no caller to tell. */
   #fail(error: Error): void {
     if (!this.#hasCallers && this.#waiters.size === 0)
-      notify(`a pool could not keep its workers warm: ${error.message}`)
+      this.#notify(`a pool could not keep its workers warm: ${error.message}`)
     this.end(error)
   }
 
   #onEvent(event: JobEvent): void {
     try {
       if (event.type === 'error') this.#fail(errorOfJob(event, this.refs))
-      else if (event.type === 'notice') notify(event.text)
+      else if (event.type === 'notice') this.#notify(event.text)
       else if (event.type === 'idle' && !this.#hasCallers && event.scalings === this.#scalings) this.end()
       else if (event.type === 'log')
         this.#logs.deliver(event, () =>

@@ -1,23 +1,25 @@
-import { BurlaError } from '../../protocol/errors.js'
+import { BurlaError, WorkerStartError } from '../../protocol/errors.js'
 import { MAX_SHARD_INPUTS } from '../../protocol/limits.js'
 import type { BridgeEvent } from '../../protocol/messages/bridge.js'
 import type { Log } from '../../protocol/messages/lease.js'
 import { isRedraw } from '../../protocol/redraws.js'
 import { toJson } from '../../protocol/values/json.js'
 import { Bars } from '../job/bars.js'
+import type { Output } from '../job/logs.js'
 
 const FIRST_PULL = 64
 const RESULTS_AHEAD = 8
 
 /** An error as Python gets it. One that a Python function raised has its `pickle` and its traceback. */
 export function describeError(error: unknown): object {
-  const { name, message, stack, pickle, inputIndex, node } = error as BurlaError & { pickle?: unknown }
+  const { name, message, stack, pickle, inputIndex, node, cause } = error as BurlaError & { pickle?: unknown }
   const isOurs = error instanceof BurlaError
-  return { name, message, isOurs, pickle, inputIndex, node, traceback: isOurs ? undefined : stack }
+  const thrown = error instanceof WorkerStartError && cause instanceof Error ? describeError(cause) : undefined
+  return { name, message, isOurs, pickle, inputIndex, node, traceback: isOurs ? undefined : stack, cause: thrown }
 }
 
 /** A pickle is bytes, and what needs none stands for itself. Anything else is from a JavaScript function. */
-function forPython(value: unknown): unknown {
+export function forPython(value: unknown): unknown {
   if (typeof value !== 'object' || value === null || value instanceof Uint8Array)
     return typeof value === 'bigint' ? { json: `${value}` } : value
   return value instanceof Error ? { error: describeError(value) } : { json: toJson(value) }
@@ -35,6 +37,11 @@ export class Conversation {
     onRows: (stream, rows) => this.send({ type: 'bars', stream, rows }),
     onLine: ({ stream, text }) => this.send({ type: 'bar-line', stream, text })
   })
+
+  readonly output: Output = {
+    onLog: (log, onRead) => this.#sendLog(log, onRead),
+    onNotice: text => this.send({ type: 'notice', text })
+  }
 
   constructor(readonly send: (event: BridgeEvent) => void) {}
 
@@ -78,7 +85,17 @@ export class Conversation {
     if (this.#results.length > RESULTS_AHEAD) await this.#results.shift()
   }
 
-  sendLog({ index, stream, payload }: Omit<Log, 'type'>, onRead: () => void): void {
+  /** Resolves when Python has printed it. */
+  print(log: Omit<Log, 'type'>): Promise<void> {
+    return new Promise(resolve => this.#sendLog(log, resolve))
+  }
+
+  /** Once no call is running. */
+  clearBars(): void {
+    this.#bars.clear()
+  }
+
+  #sendLog({ index, stream, payload }: Omit<Log, 'type'>, onRead: () => void): void {
     if (this.signal.aborted) return onRead()
     if (isRedraw(payload)) {
       // Python is not told which node a line is from.
@@ -86,6 +103,6 @@ export class Conversation {
       return onRead()
     }
     this.#unacked.push(onRead)
-    this.send({ type: 'log', stream, bytes: payload })
+    this.send({ type: 'log', index, stream, bytes: payload })
   }
 }

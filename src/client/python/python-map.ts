@@ -1,8 +1,8 @@
 // A map of a Python function, whose inputs and results are pickles to us.
-import { platformTag } from '../../protocol/code/platform.js'
-import { withRecipe } from '../../protocol/code/recipes.js'
-import type { BridgeOrder } from '../../protocol/messages/bridge.js'
+import { ProtocolError } from '../../protocol/errors.js'
+import type { BridgeOrderOf } from '../../protocol/messages/bridge.js'
 import { type JobRequest, transferable } from '../../protocol/messages/orders.js'
+import type { CheckpointPlan } from '../checkpoint/checkpoint.js'
 import { StoredJobs } from '../detached/access.js'
 import { parcelOfMap } from '../detached/submit.js'
 import { RunningJob } from '../job/running-job.js'
@@ -11,36 +11,42 @@ import { checkMapOptions } from '../options/checks.js'
 import type { JobOptions } from '../options/types.js'
 import type { OwnerLink } from '../owner-link.js'
 import { scalingFrom } from '../pools/pool.js'
-import { requestFor } from '../request.js'
 import { describeProgress } from '../terminal.js'
 import type { Conversation } from './conversation.js'
+import { optionsOf, requestOf } from './request.js'
 
-type MapOrder = Extract<BridgeOrder, { type: 'map' }>
+type MapOrder = BridgeOrderOf<'map'>
+export type ResultRanges = AsyncGenerator<{ start: number; values: unknown[] }, void, undefined>
 
-function requestOf(link: OwnerLink, order: MapOrder, options: JobOptions): JobRequest {
-  const target = link.connect(options.apiKey, order.isDetached)
-  const request = requestFor(
-    { code: order.code, volumes: order.named, packageDirs: [], strings: () => order.strings },
-    options,
-    target,
-    order.name,
-    // A worker's is none that the daemon may look at.
-    { folder: target.home === '' ? undefined : order.folder, isPython: true }
-  )
-  const { terms } = request
-  // An embedded node runs the script's own Python, which has the packages.
-  const installation = (target.mesh ?? terms.needs.container) ? order.installation : undefined
-  const needs = { ...terms.needs, python: order.python, lendsPython: installation && platformTag() }
-  return { ...request, installation, terms: { ...terms, needs, spec: { ...terms.spec, imports: order.imports } } }
+export async function* rangesOf(job: RunningJob): ResultRanges {
+  try {
+    for (let range = await job.next(); range; range = await job.next()) yield range
+  } finally {
+    job.close()
+  }
 }
 
-async function* attached(
+function checkpointOf(
+  { identity }: MapOrder,
+  { terms, target }: JobRequest,
+  path?: string
+): CheckpointPlan | undefined {
+  if (path === undefined || !identity) return undefined
+  // It would write among the daemon's own files.
+  if (target.home === '') throw new ProtocolError('a checkpoint, which only a script keeps')
+  const { env, timeZone, locale } = terms.spec
+  const all = ['python', identity.fingerprint, env.toSorted(), timeZone, locale]
+  return { path, identity: JSON.stringify(all), byIndex: identity.byIndex }
+}
+
+function attached(
   link: OwnerLink,
   request: JobRequest,
-  { isStream, total }: MapOrder,
+  order: MapOrder,
   options: JobOptions,
   talk: Conversation
 ): ResultRanges {
+  const { isStream, total } = order
   const startedAtMs = performance.now()
   const onProgress: JobOptions['onProgress'] = progress =>
     talk.send({ type: 'status', text: describeProgress(progress, performance.now() - startedAtMs) })
@@ -58,14 +64,10 @@ async function* attached(
       onProgress: options.spinner ? onProgress : undefined
     },
     isStream,
-    checkpoint: undefined,
-    output: { onLog: (log, onRead) => talk.sendLog(log, onRead), onNotice: text => talk.send({ type: 'notice', text }) }
+    checkpoint: checkpointOf(order, request, options.checkpoint),
+    output: talk.output
   })
-  try {
-    for (let range = await job.next(); range; range = await job.next()) yield range
-  } finally {
-    job.close()
-  }
+  return rangesOf(job)
 }
 
 async function* detached(link: OwnerLink, request: JobRequest, options: JobOptions, talk: Conversation): ResultRanges {
@@ -80,21 +82,12 @@ async function* detached(link: OwnerLink, request: JobRequest, options: JobOptio
   const submission = { ...shape, origin: 'spawn' as const, scaling: scalingFrom({ scaledownWindowMs: 0 }) }
   const job = await jobs.ask('submit', { queue, submission, chunks })
   talk.send({ type: 'spawned', job })
-  yield* jobs.watch(
-    job,
-    { returnExceptions: options.returnExceptions, signal },
-    log => new Promise(resolve => talk.sendLog(log, resolve))
-  )
+  yield* jobs.watch(job, { returnExceptions: options.returnExceptions, signal }, log => talk.print(log))
 }
 
-type ResultRanges = AsyncGenerator<{ start: number; values: unknown[] }, void, undefined>
-
 export async function runMap(link: OwnerLink, order: MapOrder, talk: Conversation): Promise<void> {
-  const mounts = order.mounts.map(
-    ({ at = '', name, lazy }) => [at, withRecipe({}, ['volume', name, { lazy }])] as const
-  )
-  const options = checkMapOptions({ ...order.options, volumes: Object.fromEntries(mounts) }, order.isStream)
-  const request = requestOf(link, order, options)
+  const options = checkMapOptions(optionsOf(order), order.isStream)
+  const request = requestOf(link, order, options, order.isDetached)
   const reload = (): unknown => order.isDetached && link.reloadAfter(request)
   await link.commitBefore(request.terms.spec.volumes, request.target)
   const ranges = order.isDetached

@@ -57,7 +57,9 @@ export class StoredFile<T extends object> {
     readonly path: string,
     private readonly version: number,
     private readonly schema: v.GenericSchema<unknown, T>,
-    private readonly remedy: string
+    private readonly remedy: string,
+    /** Files of this version and later ones fit the schema as they are. */
+    private readonly oldest = version
   ) {}
 
   read(): T | undefined {
@@ -77,7 +79,8 @@ export class StoredFile<T extends object> {
       )
     }
     const result = v.safeParse(this.schema, stored)
-    if (result.success && stored?.version === this.version) return result.output
+    const isKnown = Number.isInteger(stored?.version) && Number(stored?.version) >= this.oldest
+    if (result.success && isKnown) return result.output
     throw new ConfigurationError(`${this.path} is damaged. ${this.remedy}`)
   }
 

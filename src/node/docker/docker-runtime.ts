@@ -5,6 +5,7 @@ import { serveBlobs } from '../../mesh/blobs.js'
 import { answerLookups } from '../../mesh/image-lookup.js'
 import type { Mesh } from '../../mesh/mesh.js'
 import { IMAGES } from '../../mesh/protocols.js'
+import { BUILDS, Unanswered } from '../../mesh/requests.js'
 import { messageOf } from '../../protocol/errors.js'
 import type { Fetching, JobImage } from '../../protocol/messages/lease.js'
 import type { Needs } from '../../protocol/messages/membership.js'
@@ -13,6 +14,7 @@ import { findNode, type ImageNode } from '../runtime/image-node.js'
 import type { ContainerSetup } from '../runtime/worker-container.js'
 import type { WorkerSupply } from '../runtime/worker-supply.js'
 import { ensureBaseImage } from './base-image.js'
+import { ImageBuilder } from './image-builder.js'
 import { ImageFetcher } from './image-fetcher.js'
 
 const debug = debugFor('node')
@@ -27,6 +29,7 @@ export type RuntimeChoice = 'auto' | 'process' | 'docker'
 interface Connected {
   engine: Engine
   fetcher: ImageFetcher
+  builder: ImageBuilder
   /** How many CPUs a container may be limited to; undefined where the engine cannot limit them. */
   cpus: number | undefined
 }
@@ -65,6 +68,13 @@ export class DockerRuntime {
   async serve(): Promise<void> {
     await answerLookups(this.mesh, async name => this.#connected?.engine.find(name))
     await serveBlobs(this.mesh, id => this.#connected?.engine.source(id), UPLOADS_AT_ONCE, IMAGES)
+    await BUILDS.answer(this.mesh, {
+      build: async (recipe, { peerId, signal }) => {
+        await this.refresh()
+        if (this.problem !== undefined) throw new Unanswered(`it cannot use Docker: ${this.problem}`)
+        return this.#usable().builder.build(recipe, peerId, signal)
+      }
+    })
   }
 
   async refresh(): Promise<void> {
@@ -143,6 +153,7 @@ export class DockerRuntime {
           .remove({ force: true, v: true })
           .catch(debug.swallow('cannot remove the leftover container %s', Id))
     }
-    return { engine, fetcher: new ImageFetcher(this.mesh, engine), cpus: CpuCfsQuota ? NCPU : undefined }
+    const fetcher = new ImageFetcher(this.mesh, engine)
+    return { engine, fetcher, builder: new ImageBuilder(engine, fetcher), cpus: CpuCfsQuota ? NCPU : undefined }
   }
 }

@@ -72,11 +72,10 @@ export class Routes {
   }
 
   async #start(name: string, spawns: boolean, request: HttpRequest): Promise<HttpReply> {
-    if (!this.services.supervisor!.deployments.ofName(name)?.target.http)
-      throw new JobNotFoundError('No deployment of that name is marked http.')
+    const called = this.#calledAs(name)
     const waitMs = waitMsIn(request.url, DEFAULT_WAIT_SECONDS)
     const { chunks, shape } = await parcelOfCall(argumentsIn(await request.body()))
-    const id = await this.#jobs.ask('submit', { submission: { ...shape, origin: 'http', deployment: name }, chunks })
+    const id = await this.#jobs.ask('submit', { submission: { ...shape, origin: 'http', ...called }, chunks })
     const headers = { location: `/jobs/${id}` }
     if (spawns) return { status: 202, body: { id, state: 'queued' }, headers }
     const body = await this.#describe(id, waitMs, request.signal)
@@ -85,6 +84,17 @@ export class Routes {
       : 'error' in body
         ? { status: 500, body }
         : { status: 202, body, headers }
+  }
+
+  /** A method of a Python class goes by the name of that deployment, a dot, and its own. */
+  #calledAs(name: string): { deployment: string; method?: string } {
+    const { deployments } = this.services.supervisor!
+    const own = deployments.ofName(name)?.target
+    if (own?.http && !own.python?.methods) return { deployment: name }
+    const [, deployment = '', method = ''] = /^(.+)\.([^.]+)$/.exec(name) ?? []
+    const ofClass = deployments.ofName(deployment)?.target
+    if (ofClass?.http && ofClass.python?.methods?.includes(method)) return { deployment, method }
+    throw new JobNotFoundError('No deployment of that name is marked http.')
   }
 
   async #job(id: string, { method, url, signal }: HttpRequest): Promise<HttpReply> {

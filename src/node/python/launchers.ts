@@ -5,7 +5,7 @@ import { isLoader } from '../../machine/platform/libraries.js'
 import type { Python } from '../../machine/platform/pythons.js'
 import type { Layout } from '../../volumes/environments/layouts.js'
 import { PYTHON_DIR, startOf } from '../runtime/python-program.js'
-import { Folder, type Parts } from './parts.js'
+import { Folder, type Mode, type Parts } from './parts.js'
 
 const BIN = `${Folder.venv}/bin`
 /** The layout's own Python has the first names, and a worker's Node is the node's. */
@@ -47,11 +47,14 @@ export function writeLaunchers(
   parts: Parts,
   python: string,
   ownDir: string,
-  inContainer: boolean
+  { inContainer, hasOwnPackages }: Mode
 ): void {
   const { index, modules, programs } = parts
   const { prefix, sites, isConda, basePrefix } = index
-  layout.write('environment.json', JSON.stringify({ modules, prefix, basePrefix, sites, isConda, inContainer }))
+  layout.write(
+    'environment.json',
+    JSON.stringify({ modules, prefix, basePrefix, sites, isConda, inContainer, hasOwnPackages })
+  )
   const boot = [
     'import sys',
     `sys.path.insert(0, ${JSON.stringify(join(ownDir, PYTHON_DIR))})`,

@@ -15,12 +15,17 @@ export const Folder = {
   boot: 'boot'
 } as const
 
+/** The one dependency of our Python package. */
+const NEEDED_BY_WORKER = 'cloudpickle'
+
 /** How a node runs one environment. */
 export interface Mode {
   isSamePlatform: boolean
   inContainer: boolean
   /** The node's C library is older than the client's, so the interpreter runs on that. */
   borrowsLibc: boolean
+  /** The function has packages of its own, so of the client's it gets only what a worker itself needs. */
+  hasOwnPackages: boolean
 }
 
 /** Undefined for a library that this machine has itself. */
@@ -43,7 +48,10 @@ export class Parts {
     private readonly mode: Mode
   ) {
     this.#byKey = new Map(index.parts.map(part => [part.key, part]))
-    for (const part of index.parts) {
+    const offered = mode.hasOwnPackages
+      ? index.parts.filter(part => part.modules.includes(NEEDED_BY_WORKER))
+      : index.parts
+    for (const part of offered) {
       for (const module of part.modules) getOrAdd(this.#byModule, module, () => []).push(part)
       const canRun = this.isCopied(part) || (!mode.inContainer && part.pin !== undefined)
       for (const [name, path] of canRun ? part.programs : []) getOrAdd(this.programs, name, () => ({ part, path }))

@@ -1,33 +1,24 @@
 // Gets the client's versions of packages from an index, where the client's own files are for another platform.
-import { openSync, readFileSync, writeFileSync } from 'node:fs'
+import { writeFileSync } from 'node:fs'
 import { rm } from 'node:fs/promises'
 import { basename, join, relative } from 'node:path'
-import { Mutex } from '../../base/async.js'
 import { debugFor } from '../../base/debug.js'
 import { distributionsIn, plainName } from '../../owner/python/distributions.js'
 import { Gathering } from '../../owner/python/files.js'
 import { platformTag } from '../../protocol/code/platform.js'
 import { contentHash } from '../../protocol/hash.js'
 import type { EnvironmentPart } from '../../protocol/messages/environment.js'
-import type { Content } from '../../protocol/messages/volume.js'
-import { filesWithContent, type Keeping } from '../../volumes/environments/keeping.js'
-import type { EnvironmentSource } from '../../volumes/environments/source.js'
-import type { ProjectCache } from '../../volumes/project/cache.js'
-import { Snapshot } from '../../volumes/project/snapshot.js'
+import type { Snapshot } from '../../volumes/project/snapshot.js'
+import { type Installations, installs } from './installations.js'
 import { install } from './installer.js'
 import type { Parts } from './parts.js'
 
 const debug = debugFor('node')
 
-/** Two at once would fetch their common dependencies twice. */
-const installs = new Mutex()
-
 export interface ResolverParts {
   python: { command: string; version: string }
   parts: Parts
-  source: EnvironmentSource
-  cache: ProjectCache
-  keeping: Keeping
+  installations: Installations
   signal: AbortSignal
 }
 
@@ -48,12 +39,12 @@ export class Resolver {
 
   /** The files of these requirements, with their dependencies. Undefined if an earlier answer had them. */
   resolve(wanted: string[]): Promise<Snapshot | undefined> {
-    const { python, keeping } = this.given
+    const { python, installations } = this.given
     const key = contentHash(JSON.stringify([wanted, this.#pins, python.version, platformTag()]))
     return installs.run(async () => {
       if (wanted.every(line => this.#present.has(nameOf(line)))) return undefined
-      const listing = keeping.installedAs(key)
-      const snapshot = (listing && (await this.#stored(listing))) ?? (await this.#install(wanted, key))
+      const snapshot =
+        (await installations.find(key)) ?? (await installations.make(key, dir => this.#install(wanted, dir)))
       for (const path of snapshot.files.keys()) {
         const [, name] = /^([^/-]+)-[^/]*\.dist-info\/METADATA$/.exec(path) ?? []
         if (name) this.#present.add(plainName(name))
@@ -62,21 +53,9 @@ export class Resolver {
     })
   }
 
-  /** Undefined unless all of it is still in the store. */
-  async #stored(listing: Content): Promise<Snapshot | undefined> {
-    const { source, cache } = this.given
-    source.pin([listing.hash])
-    if ((await cache.lacking([{ file: listing }])).length > 0) return undefined
-    const snapshot = Snapshot.decode('/', readFileSync(cache.store.pathOf(listing.hash)))
-    const files = filesWithContent(snapshot)
-    source.pin(files.map(({ file }) => file.hash))
-    return (await cache.lacking(files)).length === 0 ? snapshot : undefined
-  }
-
-  async #install(wanted: string[], key: string): Promise<Snapshot> {
-    const { python, cache, keeping, signal } = this.given
-    const dir = cache.store.draftPath()
-    const [constraints, listingFile] = [`${dir}.constraints`, `${dir}.listing`]
+  async #install(wanted: string[], dir: string): Promise<Gathering> {
+    const { python, signal } = this.given
+    const constraints = `${dir}.constraints`
     const installing = { python: python.command, wanted, dir }
     try {
       writeFileSync(constraints, this.#pins.join('\n'))
@@ -87,20 +66,14 @@ export class Resolver {
         await rm(dir, { recursive: true, force: true })
         await install({ ...installing, flags: [] }, signal)
       })
-      const snapshot = await this.#takeIn(dir)
-      const encoded = snapshot.encode()
-      writeFileSync(listingFile, encoded)
-      const listing = await this.#store(listingFile, encoded.length)
-      await cache.store.settle([listing.hash])
-      keeping.noteInstalled(key, listing)
-      return snapshot
+      return this.#filesIn(dir)
     } finally {
-      for (const path of [dir, constraints, listingFile]) await rm(path, { recursive: true, force: true })
+      await rm(constraints, { force: true })
     }
   }
 
   /** A dependency that the client has too is left out, unless it is the client's version and no copy would do. */
-  async #takeIn(dir: string): Promise<Snapshot> {
+  #filesIn(dir: string): Gathering {
     const { parts } = this.given
     const files = new Gathering()
     for (const { name, version, recorded, entries } of distributionsIn(dir)) {
@@ -113,15 +86,6 @@ export class Resolver {
       for (const path of paths) files.addFile(join(dir, path), undefined, relative(dir, join(dir, path)))
       debug('the installer has given %s %s, with %s', name, version, entries.join(', '))
     }
-    for (const { real, file } of files.files) file.hash = (await this.#store(real, file.bytes)).hash
-    return files.snapshot
-  }
-
-  async #store(path: string, bytes: number): Promise<Content> {
-    const { source, cache } = this.given
-    const content = await cache.quota.makeRoom(bytes, () => cache.store.takeIn(openSync(path, 'r'), bytes))
-    source.pin([content.hash])
-    cache.adopt(content.hash)
-    return content
+    return files
   }
 }

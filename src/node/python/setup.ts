@@ -18,7 +18,9 @@ import { KIT_DIR, PACKAGES_DIR } from '../runtime/containment.js'
 import type { ImageNode } from '../runtime/image-node.js'
 import { type Program, pythonProgram } from '../runtime/python-program.js'
 import { JobEnvironment } from './environment.js'
+import { Installations } from './installations.js'
 import { pythonOf, writeLaunchers, writeVenv } from './launchers.js'
+import { layOwnPackages } from './own-packages.js'
 import { PackedDistributions } from './packed.js'
 import { Folder, type Mode, Parts } from './parts.js'
 import { FetchProgress } from './progress.js'
@@ -68,6 +70,11 @@ const noPython = (version: string): Error => new Error(`it has no Python ${versi
 function librariesIn(layoutDir: string, own: Record<string, string | undefined>): Record<string, string> {
   const folders = [join(layoutDir, Folder.libraries), own.LD_LIBRARY_PATH]
   return { LD_LIBRARY_PATH: folders.filter(Boolean).join(delimiter) }
+}
+
+/** An entry point ends by running its arguments. */
+function behind([first, ...rest]: string[], program: Program): Program {
+  return first === undefined ? program : { command: first, args: [...rest, program.command, ...program.args] }
 }
 
 /** For an embedded node, which has the script's own files, and for a queue of the last release. */
@@ -120,16 +127,25 @@ async function inLayout(
 ): Promise<PythonSetup> {
   const { version, container, signal } = job
   const { environments: keeping, layouts, projects: cache } = await volumes.forEnvironments()
-  const key = JSON.stringify([spec.machine, spec.index, spec.table, mode, own?.executable, container?.node.python])
+  const { installs = [], entrypoint = [] } = job.spec.ownEnvironment ?? {}
+  const key = JSON.stringify([
+    spec.machine,
+    spec.index,
+    spec.table,
+    mode,
+    own?.executable,
+    container?.node.python,
+    installs
+  ])
   const layout = layouts.open(key, signal)
   const source = keeping.sourceOf(spec, signal)
   const parts = new Parts(index, mode)
   const progress = new FetchProgress(job.onNews)
-  const resolver =
-    own && !mode.isSamePlatform ? new Resolver({ python: own, parts, source, cache, keeping, signal }) : undefined
+  const installations = new Installations(source, cache, keeping)
+  const resolver = own && !mode.isSamePlatform ? new Resolver({ python: own, parts, installations, signal }) : undefined
   const environment = new JobEnvironment({ spec, mode, parts, layout, source, progress, resolver, signal })
   await Promise.all([
-    environment.bringMetadata(),
+    mode.hasOwnPackages ? undefined : environment.bringMetadata(),
     own || container ? undefined : borrow(layout, environment, parts, version, mode)
   ])
 
@@ -137,9 +153,11 @@ async function inLayout(
   const ownDir = container ? KIT_DIR : import.meta.dirname
   if (!ready.has(layout)) {
     if (own) writeVenv(layout, own, false)
-    writeLaunchers(layout, parts, python, ownDir, mode.inContainer)
+    writeLaunchers(layout, parts, python, ownDir, mode)
     ready.add(layout)
   }
+  const installer = { command: own?.command ?? python, version, env: own ? {} : librariesIn(layout.dir, process.env) }
+  await layOwnPackages(layout, { steps: installs, python: installer, installations, progress, signal })
   const answer: JobEnvironment['answer'] = ask =>
     environment.answer(ask).catch((error: unknown) => {
       if (!signal.aborted) job.onUnable(messageOf(error))
@@ -148,7 +166,7 @@ async function inLayout(
   const socket = await serveAsks(scratchRoot(), mode.inContainer, answer, signal)
   const dir = container ? PACKAGES_DIR : layout.dir
   return {
-    program: pythonProgram(python, container ? [] : ['-I'], ownDir),
+    program: behind(entrypoint, pythonProgram(python, container ? [] : ['-I'], ownDir)),
     layoutDir: layout.dir,
     environment: { dir, socket: container ? join(SOCKET_DIR, basename(socket)) : socket },
     mounts: container && [{ source: dirname(socket), target: SOCKET_DIR }],
@@ -164,15 +182,18 @@ export async function setUpPython(job: PythonJob, parts: PythonParts): Promise<P
   const { environments } = await parts.volumes.forEnvironments()
   const index = await environments.sourceOf(spec, signal).index()
   const isSamePlatform = index.platform === platformTag(container?.node.platform)
-  const mode = { isSamePlatform, inContainer: container !== undefined, borrowsLibc: false }
+  const { ownEnvironment } = job.spec
+  const hasOwnPackages = ownEnvironment !== undefined
+  const mode = { isSamePlatform, inContainer: container !== undefined, borrowsLibc: false, hasOwnPackages }
   if (container) return inLayout(job, parts, { spec, index, mode })
 
   const own = await parts.pythons.find(version)
   const withOwn = (): Promise<PythonSetup> => inLayout(job, parts, { spec, index, mode, own })
-  const canBorrow = parts.pythons.borrows === index.platform
+  const canBorrow = parts.pythons.borrows === index.platform && !ownEnvironment?.isOtherPython
   if (!own && !canBorrow) throw noPython(version)
   const borrowsLibc = canBorrow && (await hasOlderLibc(index))
-  const shouldBorrow = canBorrow && (!own || index.isConda || borrowsLibc)
+  const needsClients = !hasOwnPackages && (index.isConda || borrowsLibc)
+  const shouldBorrow = canBorrow && (!own || needsClients)
   if (!shouldBorrow) return withOwn()
   try {
     return await inLayout(job, parts, { spec, index, mode: { ...mode, borrowsLibc } })

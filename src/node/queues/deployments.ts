@@ -22,9 +22,10 @@ export class Deployments {
   ) {
     this.#file = new StoredFile(
       join(dir, 'deployments.json'),
-      1,
+      2,
       v.object({ entries: Entries }),
-      'Delete it, and this node learns them again from the others.'
+      'Delete it, and this node learns them again from the others.',
+      1
     )
     this.#index(this.#file.read()?.entries ?? [])
     mesh.on('linked', (peerId, { self }) => {

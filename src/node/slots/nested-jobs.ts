@@ -5,7 +5,7 @@ import { decodeCbor } from '../../protocol/cbor.js'
 import { ProtocolError } from '../../protocol/errors.js'
 import { MAX_HEADER_DEPTH, MAX_VARIABLE_NAMES } from '../../protocol/limits.js'
 import { jobId, validate } from '../../protocol/messages/fields.js'
-import type { JobSpec, ScriptProcess } from '../../protocol/messages/lease.js'
+import type { BlobRef, JobSpec, ScriptProcess } from '../../protocol/messages/lease.js'
 import {
   type Addressed,
   type FromOwner,
@@ -39,6 +39,8 @@ export interface NestingParts {
   lendsPython?: string
   /** Makes sure that this node can hand that job's packages on. */
   fetchPackages(): Promise<void>
+  /** Gets what that job's owner lends, and gives it in pieces. */
+  borrow(blob: BlobRef): AsyncIterable<Uint8Array>
 }
 
 /** Owns the jobs that one worker's function starts. They end when the worker does. */
@@ -91,6 +93,8 @@ export class NestedJobs {
     if (request.project ?? terms.spec.project) throw new ProtocolError('a folder, which only a script offers')
     const isMap = terms.spec.pool === undefined
     const image = terms.spec.image ?? (isMap ? parent.image : undefined)
+    const isAsParent = isMap && !terms.spec.image
+    const ownEnvironment = terms.spec.ownEnvironment ?? (isAsParent ? parent.ownEnvironment : undefined)
     const env = isMap ? [...new Map([...parent.env, ...terms.spec.env])] : terms.spec.env
     const own = terms.spec.volumes
     const mounts = isMap ? (parent.volumes ?? []).filter(({ at }) => at && !own?.some(other => other.at === at)) : []
@@ -103,6 +107,7 @@ export class NestedJobs {
       manifest: parent.manifest,
       imports: parent.imports,
       environment: parent.environment,
+      ownEnvironment,
       timeZone: parent.timeZone,
       locale: parent.locale,
       image,
@@ -110,7 +115,8 @@ export class NestedJobs {
       volumes,
       script: terms.spec.script && withVariablesOf(parent, terms.spec.script)
     }
-    const needs = { ...terms.needs, container: image !== undefined, lendsPython: this.parts.lendsPython }
+    const lendsPython = ownEnvironment?.isOtherPython ? undefined : this.parts.lendsPython
+    const needs = { ...terms.needs, container: image !== undefined, lendsPython }
     return {
       ...request,
       terms: validate(Terms, { ...terms, needs, spec }),

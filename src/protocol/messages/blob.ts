@@ -1,6 +1,7 @@
 import * as v from 'valibot'
-import { bytes, hash, message } from './fields.js'
-import { ImageCopy, imageName } from './lease.js'
+import { contentHash } from '../hash.js'
+import { bytes, hash, list, message, request } from './fields.js'
+import { ImageCopy, imageName, JobImage } from './lease.js'
 
 export interface BlobSource {
   bytes: number
@@ -20,6 +21,18 @@ export const BlobReply = v.variant('type', [
   message('busy', {})
 ])
 export type BlobReply = v.InferOutput<typeof BlobReply>
+
+/** Each is one line of a Dockerfile. */
+export const ImageSteps = list(v.pipe(v.string(), v.regex(/^(RUN|ENV|WORKDIR) [^\r\n]{1,60000}$/)), 1024)
+
+export const ImageRecipe = v.object({ base: JobImage, steps: ImageSteps })
+export type ImageRecipe = v.InferOutput<typeof ImageRecipe>
+
+export const BUILD_REQUESTS = { build: request(ImageRecipe.entries, v.object({ name: imageName, copy: ImageCopy })) }
+
+/** The same on every machine that builds those steps on that very base. */
+export const builtName = (baseId: string, steps: string[]): string =>
+  `burla-node-built:${contentHash(JSON.stringify([baseId, steps])).slice(0, 32)}`
 
 export const ImageQuestion = message('find', { name: imageName })
 export type ImageQuestion = v.InferOutput<typeof ImageQuestion>

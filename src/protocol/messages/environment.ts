@@ -109,6 +109,25 @@ export const EnvironmentSpec = v.object({
 })
 export type EnvironmentSpec = v.InferOutput<typeof EnvironmentSpec>
 
+/** One run of an installer. */
+export const Install = v.object({
+  /** The lines of a requirements file. */
+  requirements: texts,
+  flags: texts,
+  env: v.array(v.tuple([text, text]))
+})
+export type Install = v.InferOutput<typeof Install>
+
+export const OwnEnvironment = v.object({
+  /** In their order. There are none in a container, whose image has the packages. */
+  installs: list(Install, 256),
+  /** In a container: a command that is given the worker's own as its last arguments. */
+  entrypoint: texts,
+  /** The function is for another version of Python than the script's. */
+  isOtherPython: v.boolean()
+})
+export type OwnEnvironment = v.InferOutput<typeof OwnEnvironment>
+
 /** From a node, to the script whose environment it needs. */
 export const ENVIRONMENT_REQUESTS = {
   list: request({ offer: hash, name: text }, v.object({ listing: v.optional(Content) })),

@@ -7,7 +7,7 @@ import {
   MAX_SHARD_PARTS,
   MAX_VARIABLE_NAMES
 } from '../limits.js'
-import { EnvironmentSpec, Imports } from './environment.js'
+import { EnvironmentSpec, Imports, OwnEnvironment } from './environment.js'
 import { amount, bytes, count, hash, jobId, label, list, message, peerId, positive, text } from './fields.js'
 import { Advert } from './membership.js'
 import { ProjectSpec } from './project.js'
@@ -95,7 +95,9 @@ export const JobSpec = v.object({
   /** Present for a Python function. */
   imports: v.optional(Imports),
   /** Present for a Python function, unless its workers use the script's own files. */
-  environment: v.optional(EnvironmentSpec)
+  environment: v.optional(EnvironmentSpec),
+  /** Present for a Python function that has packages of its own, in place of the script's. */
+  ownEnvironment: v.optional(OwnEnvironment)
 })
 export type JobSpec = v.InferOutput<typeof JobSpec>
 

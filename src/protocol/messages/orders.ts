@@ -3,6 +3,7 @@ import type { PlainError } from '../errors.js'
 import type { Reply } from '../questions.js'
 import type { Installation } from './environment.js'
 import type { Failure, JobSpec, Log } from './lease.js'
+import type { Needs } from './membership.js'
 import type { Progress } from './progress.js'
 import type { ProjectOrder } from './project.js'
 import type { Answer, Ask, Deployment, Scaling, StoredStatus, Submission, Terms } from './queue.js'
@@ -27,6 +28,8 @@ export interface JobRequest {
   formerPackageDirs?: string[]
   /** In their place, for a Python function whose workers need a copy of the script's environment. */
   installation?: Installation
+  /** Lines of a Dockerfile. With them, the terms' image is only the base of the one that calls run in. */
+  imageSteps?: string[]
   /** Packages that others were seen to load, whether or not they declare them. */
   loadedBy: [string, string[]][]
   /** The script's working directory. There is none inside a function. */
@@ -80,7 +83,10 @@ export type Notify = (text: string) => void
 /** What a script may ask about detached jobs and deployments. */
 export interface QueueQuestions {
   define(argument: { request: JobRequest; salt?: string }, signal: AbortSignal, notify: Notify): Promise<string>
-  submit(argument: { queue?: string; submission: Submission; chunks: Chunk[] }, signal: AbortSignal): Promise<string>
+  submit(
+    argument: { queue?: string; submission: Submission; chunks: Chunk[]; isFromPython?: boolean },
+    signal: AbortSignal
+  ): Promise<string>
   read(argument: Omit<Ask<'read'>, 'queue'>, signal: AbortSignal): Promise<Answer<'read'>>
   /** The paths that a job's calls have written. With `dir`, it puts those files there. */
   outputs(
@@ -108,7 +114,10 @@ export type Asker = <Name extends Method>(
 ) => Promise<AnswerTo<Name>>
 
 export type Asking = { target: Target } & (
-  { type: 'ask'; question: Question } | { type: 'volume'; question: VolumeRequest }
+  | { type: 'ask'; question: Question }
+  | { type: 'volume'; question: VolumeRequest }
+  /** How many calls with these needs the mesh could run at once. */
+  | { type: 'slots'; question: Needs }
 )
 
 export type Order =
@@ -117,6 +126,9 @@ export type Order =
   | ToJob
   | (Asking & { id: string })
   | { type: 'unask'; id: string }
+  /** Nodes may fetch these bytes by their hash, until `unlend`. */
+  | { type: 'lend'; target: Target; hash: string; pieces: Uint8Array[] }
+  | { type: 'unlend'; hash: string }
 
 export type ToOwner =
   | Order

@@ -94,11 +94,14 @@ export const Deployment = v.object({
       scaling: Scaling,
       schedule: v.optional(Schedule),
       http: v.boolean(),
-      deployedMs: amount
+      deployedMs: amount,
+      /** Given for Python. One pool serves all `methods` of a class, so each submission names its own. */
+      python: v.optional(v.object({ app: deploymentName, methods: v.optional(list(label, 1024)) }))
     })
   )
 })
 export type Deployment = v.InferOutput<typeof Deployment>
+export type PythonTarget = NonNullable<NonNullable<Deployment['target']>['python']>
 export type Deployed = Deployment & Required<Pick<Deployment, 'target'>>
 export const Deployments = list(Deployment, MAX_QUEUES)
 

@@ -7,7 +7,7 @@ import { thisRegion } from '../../protocol/code/platform.js'
 import { ConfigurationError, JobNotFoundError } from '../../protocol/errors.js'
 import { asLabel } from '../../protocol/messages/fields.js'
 import { transferable } from '../../protocol/messages/orders.js'
-import { deploymentName, type Schedule } from '../../protocol/messages/queue.js'
+import { deploymentName, type PythonTarget, type Scaling, type Schedule } from '../../protocol/messages/queue.js'
 import { newId } from '../../protocol/queues/ids.js'
 import { checkSchedule } from '../../protocol/queues/schedule.js'
 import type { Refs } from '../../protocol/values/kinds.js'
@@ -17,7 +17,9 @@ import type { Parcel } from '../detached/submit.js'
 import type { Widen } from '../job/input-reader.js'
 import { checkDeployOptions } from '../options/checks.js'
 import type { DeployOptions } from '../options/types.js'
-import type { Code, Pool } from '../pools/pool.js'
+import { languageOf } from '../process/variable-notices.js'
+import type { Code } from './code.js'
+import type { Pool } from './pool.js'
 
 const debug = debugFor('client')
 
@@ -28,7 +30,7 @@ export function checkDeploymentName(name: unknown): asserts name is string {
   )
 }
 
-function scheduleFrom({ schedule }: DeployOptions): Schedule | undefined {
+export function scheduleFrom({ schedule }: DeployOptions): Schedule | undefined {
   if (!schedule) return undefined
   const {
     cron,
@@ -40,7 +42,7 @@ function scheduleFrom({ schedule }: DeployOptions): Schedule | undefined {
   return checked
 }
 
-export type Pack = (refs: Refs, widen: Widen) => Promise<Parcel>
+export type Pack = (refs: Refs | undefined, widen: Widen) => Promise<Parcel>
 
 /** One code's queue. */
 interface Definition {
@@ -55,26 +57,28 @@ export class Spawner {
   readonly #definitions = new WeakMap<Code, Definition>()
 
   constructor(private readonly pool: Pool) {
-    const { link } = pool.client
+    const { link } = pool
     this.#jobs = new StoredJobs(link.askerFor(pool.options.apiKey), signal => link.withCallSignal(signal))
   }
 
   /** Nothing is awaited before `pack`, unless the function imports a module as it runs. `inputs` are those that exist. */
   async spawn(method: string | undefined, inputs: unknown, pack: Pack): Promise<Job> {
+    const { id, jobs } = await this.submit(method, inputs, pack)
+    return new Job(id, jobs)
+  }
+
+  /** The same, with what reads the job in place of its handle. */
+  async submit(method: string | undefined, inputs: unknown, pack: Pack): Promise<{ id: string; jobs: StoredJobs }> {
     const capturing = this.pool.codeToDetach(false, inputs)
     let code = capturing instanceof Promise ? await capturing : capturing
-    const { chunks, shape } = await pack(code.captured.refs, async input => {
+    const { chunks, shape } = await pack(code.refs, async input => {
       code = await this.pool.codeToDetach(false, input)
-      return code.captured.refs
+      return code.refs
     })
     await this.pool.commitFor(code)
     const submission = { ...shape, method, origin: 'spawn', scaling: this.pool.scaling } as const
     const { project, folder } = code.request
-    const { ownCode } = this.pool.client
-    const script = { folder, root: project?.root }
-    const jobs = new StoredJobs(this.#jobs.ask, this.#jobs.withCallSignal, script, id =>
-      ownCode.readerOf(id, code.captured)
-    )
+    const script = { folder, root: project?.root, language: languageOf(code.request) }
     const definition = getOrAdd(this.#definitions, code, (): Definition => ({}))
     if (project) definition.defineAfresh ??= coalesce(() => this.#define(code))
     for (let isRetry = false; ; isRetry = true) {
@@ -82,8 +86,8 @@ export class Spawner {
       definition.queue = defining
       try {
         const id = await this.#jobs.ask('submit', { queue: await defining, submission, chunks })
-        ownCode.noteSpawn(id, code.captured)
-        return new Job(id, jobs)
+        const readerOf = this.pool.source.noteSpawn?.(id, code)
+        return { id, jobs: new StoredJobs(this.#jobs.ask, this.#jobs.withCallSignal, script, readerOf) }
       } catch (error) {
         if (definition.queue === defining) definition.queue = undefined
         // Nodes forget a function that has had no job for a while.
@@ -93,7 +97,12 @@ export class Spawner {
     }
   }
 
-  async deploy(method: string | undefined, name: unknown, unchecked: unknown): Promise<void> {
+  async deploy(
+    method: string | undefined,
+    name: unknown,
+    unchecked: unknown,
+    { python, scaling = this.pool.scaling }: { python?: PythonTarget; scaling?: Scaling } = {}
+  ): Promise<void> {
     checkDeploymentName(name)
     const options = checkDeployOptions(unchecked)
     const schedule = scheduleFrom(options)
@@ -109,10 +118,11 @@ export class Spawner {
     const target = {
       queue,
       method,
-      scaling: this.pool.scaling,
+      scaling,
       schedule,
       http: options.http ?? false,
-      deployedMs: Date.now()
+      deployedMs: Date.now(),
+      python
     }
     await ask('register', { name, version: version + 1, target })
   }
@@ -120,7 +130,7 @@ export class Spawner {
   #define({ request }: Code, salt?: string): Promise<string> {
     const terms = {
       ...request.terms,
-      name: asLabel(this.pool.definition.name),
+      name: asLabel(this.pool.source.name),
       spec: { ...request.terms.spec, detached: true }
     }
     return this.#jobs.ask('define', { request: { ...request, terms, code: transferable(request.code) }, salt })
