@@ -12,6 +12,7 @@ import { addMap } from './map/command.js'
 import { addMembership } from './membership.js'
 import { addControl } from './node/control.js'
 import { addJoin, addLogs } from './node/join.js'
+import { addRun } from './run.js'
 import { addService } from './service/command.js'
 import { addStatus } from './status.js'
 import { addVolume } from './volume/command.js'
@@ -34,12 +35,15 @@ const program = new Command('burla-node')
   .exitOverride()
   .addHelpText('after', `\nFor a debug log on stderr, set BURLA_DEBUG to * or to some of:\n  ${DEBUG_AREAS.join(',')}`)
   .addHelpText('after', example('join', 'seq 10 | burla-node map -- factor', 'help map'))
-// The program's own --version would be taken from anywhere on the line, and this command has one too.
+// The program's own --version would be taken from anywhere on the line, and these commands may have one too.
 const isRestoring = process.argv[2] === 'volume' && process.argv[3] === 'restore'
-if (!isRestoring) program.version(VERSION)
+const isRunning = process.argv[2] === 'run'
+if (!isRestoring && !isRunning) program.version(VERSION)
+// What follows the file belongs to the user's entry point.
+program.enablePositionalOptions(isRunning)
 const GROUPS = {
   'Setting up:': [addJoin, addMembership, addService],
-  'Running work:': [addMap, addJobs, addDeploy, addVolume],
+  'Running work:': [addMap, addRun, addJobs, addDeploy, addVolume],
   'Watching:': [addStatus, addDashboard, addDoctor, addLogs],
   'This machine’s node:': [addControl]
 }

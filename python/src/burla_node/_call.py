@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+from contextvars import ContextVar
 from typing import NamedTuple
 
 from ._errors import ConfigurationError
@@ -27,11 +28,13 @@ class Running:
     shard: int | None = None
 
 
-running = Running()
+#: Calls that run side by side each set one of their own.
+running: ContextVar[Running] = ContextVar("running", default=Running())  # noqa: B039
 
 
 def current_call() -> CurrentCall:
     """Which input this is, on which attempt and node. Only inside a mapped function."""
-    if running.input_index is None:
+    call = running.get()
+    if call.input_index is None:
         raise ConfigurationError("current_call() works only inside a function that a node is running.")
-    return CurrentCall(running.job_id, running.input_index, running.attempt, running.node)
+    return CurrentCall(call.job_id, call.input_index, call.attempt, call.node)

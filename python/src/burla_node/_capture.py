@@ -6,20 +6,25 @@ import re
 import sys
 import uuid
 from collections.abc import Callable, Iterable
+from functools import partial
 from types import FunctionType
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from . import _cbor
+from ._changes import Changes, Place, place_in, places_of
 from ._code_pickler import AnchoringPickler, CodePickler, Findings
 from ._debug import debug_for
 from ._errors import FunctionTooBig, SerializationError
 from ._generators import Generators
+from ._notices import notify_once
 from ._own.shipment import Shipment
+from ._own.slots import MISSING, is_captured
 from ._own_modules import namespace_of
 from ._settings import capture_settings
 from ._spares import spares_of
 from ._values import MAX_VALUE_BYTES, Packer, Tokens, shipped_classes
+from ._worker_cache import leaving_cache_behind
 
 _debug = debug_for("client")
 
@@ -37,6 +42,10 @@ class Captured(NamedTuple):
     #: Those that may name files. None for a job without `files`.
     strings: list[str] | None
     generators: Generators
+    #: Given with a checkpoint, as the order has it.
+    identity: dict[str, Any] | None = None
+    #: Given for a pool.
+    changes: Changes | None = None
 
 
 def _script_globals(function: object) -> dict[str, Any]:
@@ -48,7 +57,7 @@ def _script_globals(function: object) -> dict[str, Any]:
 class _Attempt:
     """All pickles of a job's code, for the modules that are known to be reached. They may show that more are."""
 
-    def __init__(self, function: Callable[..., Any], shipment: Shipment) -> None:
+    def __init__(self, function: object, shipment: Shipment) -> None:
         self.findings = Findings()
         self.script = _script_globals(function)
         self._function, self._shipment = function, shipment
@@ -65,7 +74,7 @@ class _Attempt:
         self.findings.strings.add_value(self._function)
         self._entry.dump(self._function)
 
-    def pickle_rest(self, sample: list[object]) -> None:
+    def pickle_rest(self, sample: list[object], has_checkpoint: bool) -> None:
         findings = self.findings
         self.modules = self._shipment.pack(
             AnchoringPickler(findings, self._namespaces, self._shipment.anchors).slot_to_pickle
@@ -77,8 +86,15 @@ class _Attempt:
         self.pickles = [one.get("value", b"") for module in self.modules.values() for one in module["state"]]
         self.pickles += map(self._pickle_input, sample)
 
+        self.packages = {name.partition(".")[0] for name in findings.modules | self._shipment.reach.imports}
         self.tokens = Tokens()
-        self.tokens.update({one: _tokens.setdefault(one, uuid.uuid4().hex) for one in findings.definitions.values()})
+        definitions = list(findings.definitions.values())
+        if has_checkpoint:
+            # Inputs and stored results have the tokens in them, so those must be the same in the next run.
+            self.fingerprint = self._fingerprint(definitions)
+            self.tokens.update({one: f"{self.fingerprint[:24]}-{at}" for at, one in enumerate(definitions)})
+        else:
+            self.tokens.update({one: _tokens.setdefault(one, uuid.uuid4().hex) for one in definitions})
         self._entry.dump({token: one for one, token in self.tokens.items()})
         self.entry = self._entry.buffer.getvalue()
         self.pickles.append(self.entry)
@@ -86,6 +102,27 @@ class _Attempt:
         words = self._shipment.reach.words | findings.words | findings.referred
         words.update(name.partition(".")[0] for name in findings.modules)
         self.spares = spares_of(self.script, findings, words, self.pickles, self._pickler().to_pickle)
+
+    def _fingerprint(self, definitions: list[Any]) -> str:
+        from ._fingerprint import fingerprint_of
+
+        slots = [(name, slot, value) for name, slot, value in self._shipment.changed_slots() if value is not MISSING]
+        argv = sys.argv[1:] if self.mentions("argv") or self.mentions("parse_args") else None
+        values = (self._function, definitions, self._shipment.sources, slots, argv)
+        return fingerprint_of(values, self.findings.by_value, self.packages)
+
+    def mentions(self, word: str) -> bool:
+        return word in self.findings.words or word in self._shipment.reach.words
+
+    def places_in_use(self) -> list[Place]:
+        places = [place for definition in self.findings.by_value for place in places_of(definition)]
+        for module, slot in self._shipment.slots_in_use():
+            holder = namespace_of(module).get(slot[0])
+            if len(slot) == 1:
+                places.append(place_in(namespace_of(module), slot[0]))
+            elif len(slot) == 2 and isinstance(holder, type) and not is_captured(slot):
+                places.append(place_in(vars(holder), slot[1]))
+        return places
 
     def _pickle_input(self, value: object) -> bytes:
         known = dict(self.findings.definitions)
@@ -103,7 +140,7 @@ class _Attempt:
         return [self._function, *(one.__globals__.get(word) for one in functions for word in self.findings.words)]
 
 
-def _pickle_all(function: Callable[..., Any], sample: list[object], shipment: Shipment) -> _Attempt:
+def _pickle_all(function: object, sample: list[object], shipment: Shipment, has_checkpoint: bool) -> _Attempt:
     while True:
         attempt = _Attempt(function, shipment)
         findings = attempt.findings
@@ -111,7 +148,7 @@ def _pickle_all(function: Callable[..., Any], sample: list[object], shipment: Sh
             attempt.pickle_function()
             if shipment.revise(findings.modules, findings.words):
                 continue
-            attempt.pickle_rest(sample)
+            attempt.pickle_rest(sample, has_checkpoint)
         except Exception as error:
             # What cannot be pickled may be a module's global, which a worker's import makes too.
             holders = shipment.holders_of_opaque(attempt.globals_in_use())
@@ -137,10 +174,40 @@ def _volumes_of(findings: Findings, sources: list[bytes], pickles: list[bytes]) 
     return named if named or findings.makes_volumes or words & {"volume", "Volume"} else None
 
 
-def capture(function: Callable[..., Any], sample: Iterable[object], has_files: bool = False) -> Captured:
+def _identity_of(made: _Attempt, settings: dict[str, Any], shipment: Shipment) -> dict[str, Any]:
+    from ._fingerprint import with_set_up
+
+    def tell(module: str) -> None:
+        notify_once(
+            f"the checkpoint will not notice an edit of {module}, which only a later input names. "
+            "Import it in the function."
+        )
+
+    made.tokens.left_behind = {
+        name: partial(_both, told, partial(tell, name)) for name, told in shipment.left_behind().items()
+    }
+    return {
+        "fingerprint": with_set_up(made.fingerprint, settings["steps"], made.packages),
+        "byIndex": made.mentions("current_call"),
+    }
+
+
+def _both(first: Callable[[], None], second: Callable[[], None]) -> None:
+    first()
+    second()
+
+
+@leaving_cache_behind()
+def capture(
+    function: object,
+    sample: Iterable[object],
+    has_files: bool = False,
+    has_checkpoint: bool = False,
+    is_for_pool: bool = False,
+) -> Captured:
     """`sample` is some of the inputs, whose classes and modules go with the code."""
     shipment = Shipment()
-    made = _pickle_all(function, list(sample), shipment)
+    made = _pickle_all(function, list(sample), shipment, has_checkpoint)
     findings, tokens = made.findings, made.tokens
     shipment.tell()
     shipped_classes.update({token: one for one, token in tokens.items()})
@@ -155,4 +222,6 @@ def capture(function: Callable[..., Any], sample: Iterable[object], has_files: b
         raise FunctionTooBig("the function and all that it uses are over 256 MB. Put the data in a volume.")
     strings = made.strings.for_files(shipment.sources) if has_files else None
     volumes = _volumes_of(findings, shipment.sources, made.pickles)
-    return Captured(code, volumes, tokens, strings, findings.generators)
+    identity = _identity_of(made, settings, shipment) if has_checkpoint else None
+    changes = Changes(made.places_in_use(), made.packages, Packer(tokens).to_pickle) if is_for_pool else None
+    return Captured(code, volumes, tokens, strings, findings.generators, identity, changes)

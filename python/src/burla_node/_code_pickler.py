@@ -10,6 +10,7 @@ from pathlib import PurePath
 from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
 from typing import Any
 
+from ._declared import Declared
 from ._generators import Generators
 from ._named_strings import NamedStrings
 from ._own.choosing import Choice
@@ -82,6 +83,8 @@ class CodePickler(Pickler):
             self._read_code(obj)
         elif isinstance(obj, Volume):
             findings.volumes.append(obj)
+        elif isinstance(obj, Declared):
+            findings.modules.add(obj.__module__)
         elif not isinstance(obj, (type, FunctionType, BuiltinFunctionType)) and not is_wrapper(obj):
             # A ufunc, say, is pickled by its name alone.
             findings.modules.update(filter(None, [type(obj).__module__] if callable(obj) else []))

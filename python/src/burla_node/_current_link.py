@@ -2,10 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from ._link import Link
 
 #: Set in a worker, whose node is its client.
 in_worker: Link | None = None
+
+
+#: A worker is importing the user's modules, ahead of its first call.
+is_loading_code = False
+
+
+@contextmanager
+def loading_code() -> Iterator[None]:
+    global is_loading_code
+    is_loading_code = True
+    try:
+        yield
+    finally:
+        is_loading_code = False
 
 
 def current_link() -> Link:

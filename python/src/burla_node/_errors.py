@@ -92,6 +92,10 @@ class ConfigurationError(BurlaError, ValueError):
     """An argument, a token or the installation is not usable as it is."""
 
 
+class NotSupportedError(ConfigurationError, NotImplementedError):
+    """A name or argument of Modal's that burla-node lacks. The message names the nearest thing."""
+
+
 class RemoteError(BurlaError):
     """Stands for an exception that cannot be rebuilt here. Its message starts with the name of that type."""
 
@@ -174,6 +178,13 @@ _IN_PYTHON = {
     "memoryGb": "memory_gb",
     "maxParallelism": "max_parallelism",
     "maxRetries": "max_retries",
+    "minContainers": "min_containers",
+    "maxContainers": "max_containers",
+    "bufferContainers": "buffer_containers",
+    "scaledownWindowMs": "scaledown_window",
+    "concurrency.maxInputs": "max_inputs",
+    "batch.maxBatchSize": "max_batch_size",
+    "batch.waitMs": "wait_ms",
     "timeoutMs": "timeout",
     "apiKey": "api_key",
     "grow: true": "grow=True",

@@ -19,7 +19,7 @@ def working_folder() -> str | None:
         return None
 
 
-def _is_path(value: Any) -> bool:
+def is_path(value: Any) -> bool:
     return isinstance(value, (str, os.PathLike)) and isinstance(os.fspath(value), str) and os.fspath(value) != ""
 
 
@@ -27,9 +27,9 @@ def files_to_send(files: Any) -> bool | list[str] | None:
     """As the `files` option of a map has it. None if no file leaves this machine."""
     if files is None or isinstance(files, bool):
         return files or None
-    if isinstance(files, (list, tuple, set, frozenset)) and all(map(_is_path, files)):
+    if isinstance(files, (list, tuple, set, frozenset)) and all(map(is_path, files)):
         return [os.fspath(one) for one in files]
-    remedy = f" Write files=[{os.fspath(files)!r}]." if _is_path(files) else ""
+    remedy = f" Write files=[{os.fspath(files)!r}]." if is_path(files) else ""
     raise ConfigurationError(
         f'files must be True, or a list of paths and patterns such as ["data/**", "model.bin"]; got {files!r}.{remedy}'
     )
@@ -38,6 +38,6 @@ def files_to_send(files: Any) -> bool | list[str] | None:
 def folder_for_outputs(files: Any) -> str | None:
     if files is None:
         return None
-    if not _is_path(files):
+    if not is_path(files):
         raise ConfigurationError(f'files must be the path of a folder, such as "."; got {files!r}.')
     return str(os.fspath(files))

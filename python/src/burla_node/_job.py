@@ -10,13 +10,14 @@ from typing import Any
 from ._current_link import current_link
 from ._errors import CarriedStop, ConfigurationError
 from ._files import folder_for_outputs, working_folder
+from ._terminal import Terminal
 
 
-def milliseconds(timeout: object, least: float) -> float | None:
+def milliseconds(timeout: object, least: float, name: str = "timeout") -> float | None:
     if timeout is None or timeout == float("inf"):
         return None
     if isinstance(timeout, bool) or not isinstance(timeout, numbers.Real) or not float(timeout) >= least:
-        raise ConfigurationError(f"timeout must be a number of seconds, at least {least}; got {timeout!r}.")
+        raise ConfigurationError(f"{name} must be a number of seconds, at least {least}; got {timeout!r}.")
     return float(timeout) * 1000
 
 
@@ -41,6 +42,8 @@ class Job:
             raise ConfigurationError(f"A job's id is a string; got {id!r}.")
         self.id = id.strip()
         self._api_key = api_key
+        #: Given if `get` shows what the job prints: how many of its logs it has shown.
+        self._logs_shown: int | None = None
 
     @classmethod
     def from_id(cls, id: str, api_key: str | None = None) -> Job:
@@ -69,9 +72,18 @@ class Job:
                     yield event["start"], unpack_results(event["start"], event["values"], return_exceptions)
                 elif event["type"] == "done":
                     outcome.update(json.loads(event["value"]))
+                else:
+                    terminal.show(event)
+                    if event["type"] == "log" and self._logs_shown is not None:
+                        self._logs_shown += 1
 
-        with closing(current_link().converse(self._order("get", options))) as events:
-            results = gather_results(ranges())
+        terminal = Terminal()
+        order = {**self._order("get", options), "logsShown": self._logs_shown}
+        try:
+            with closing(current_link().converse(order)) as events:
+                results = gather_results(ranges())
+        finally:
+            terminal.close(False)
         return results[0] if outcome["isSingle"] else results
 
     def status(self) -> dict[str, Any]:

@@ -7,8 +7,9 @@ import json
 import queue
 import sys
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import suppress
+from contextvars import ContextVar
 from typing import Any, NoReturn
 
 from . import _cbor
@@ -21,6 +22,13 @@ _WAITING_AFTER_SECONDS = 0.02
 #: Ctrl-C that reaches another thread, or comes just before a wait begins, takes effect only when that wait ends.
 _LONGEST_WAIT_SECONDS = 0.25
 _NOTE = "[burla] failed on input index"
+
+#: For a thread that waits on behalf of a coroutine: whether that has been cancelled.
+is_abandoned: ContextVar[Callable[[], bool]] = ContextVar("is_abandoned", default=bool)
+
+
+class Abandoned(BaseException):
+    """Ends such a wait. No user sees it."""
 
 
 def notify(text: str) -> None:
@@ -55,7 +63,11 @@ class Link:
         self._inboxes: dict[int, queue.SimpleQueue[Message]] = {}
         #: Those for no one order. A thread that waits prints them, since a notebook gives each thread its own cell.
         self._notices: deque[str] = deque()
+        #: By id, for the conversations of pools, which no thread waits for. Each is called on the thread that reads.
+        self._listeners: dict[int, Callable[[Message], None]] = {}
         self.failure: str | None = None
+        #: Called when the script ends, while the link still works.
+        self.before_closing: list[Callable[[], None]] = []
 
     def send_bytes(self, payload: bytes) -> None:
         raise NotImplementedError
@@ -74,6 +86,18 @@ class Link:
                 self._print_notices()
         elif (inbox := self._inboxes.get(event["id"])) is not None:
             inbox.put(event)
+        elif (listener := self._listeners.get(event["id"])) is not None:
+            listener(event)
+
+    def listen(self, listener: Callable[[Message], None]) -> int:
+        """Returns the id for a conversation that lasts until `hang_up`."""
+        number = next(self._ids)
+        self._listeners[number] = listener
+        return number
+
+    def hang_up(self, number: int) -> None:
+        self._listeners.pop(number, None)
+        self.send({"type": "cancel", "id": number})
 
     def _print_notices(self) -> None:
         while self._notices:
@@ -86,6 +110,16 @@ class Link:
         self.failure = why
         for inbox in list(self._inboxes.values()):
             inbox.put({"type": "broken"})
+        for listener in list(self._listeners.values()):
+            listener({"type": "broken"})
+
+    def forget(self, callback: Callable[[], None]) -> None:
+        """Takes it out of `before_closing`, unless it has had its turn."""
+        with suppress(ValueError):
+            self.before_closing.remove(callback)
+
+    def broken(self) -> BurlaError:
+        return BurlaError(f"the connection to the mesh failed: {self.failure}")
 
     def send(self, order: Message) -> None:
         try:
@@ -94,7 +128,24 @@ class Link:
             raise ConfigurationError(f"An argument is not usable: {error}.") from None
         self.send_bytes(payload)
 
-    def converse(self, order: Message) -> Generator[Message, None, None]:
+    def wait_for(self, inbox: queue.SimpleQueue[Any], is_idle: bool = True) -> Any:
+        """While it `is_idle`, the caller has no use for its CPUs."""
+        is_waiting = False
+        try:
+            while True:
+                with suppress(queue.Empty):
+                    return inbox.get(timeout=_LONGEST_WAIT_SECONDS if is_waiting else _WAITING_AFTER_SECONDS)
+                self._print_notices()
+                if is_abandoned.get()():
+                    raise Abandoned
+                if is_idle and not is_waiting:
+                    is_waiting = True
+                    self.set_waiting(True)
+        finally:
+            if is_waiting:
+                self.set_waiting(False)
+
+    def converse(self, order: Message, is_idle: bool = True) -> Generator[Message, None, None]:
         """The events of one order, up to its `done`. Leaving early cancels it. May raise `CarriedStop`."""
         number = next(self._ids)
         inbox = self._inboxes[number] = queue.SimpleQueue()
@@ -106,7 +157,9 @@ class Link:
                     event = inbox.get(timeout=_LONGEST_WAIT_SECONDS if is_waiting else _WAITING_AFTER_SECONDS)
                 except queue.Empty:
                     self._print_notices()
-                    if not is_waiting:
+                    if is_abandoned.get()():
+                        raise Abandoned from None
+                    if is_idle and not is_waiting:
                         is_waiting = True
                         self.set_waiting(True)
                     continue
@@ -120,7 +173,7 @@ class Link:
                     return
                 if event["type"] in ("results", "log"):
                     self.send({"type": "ack", "id": number})
-            raise BurlaError(f"the connection to the mesh failed: {self.failure}")
+            raise self.broken()
         finally:
             del self._inboxes[number]
             self.send({"type": "cancel", "id": number})

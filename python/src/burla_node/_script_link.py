@@ -34,7 +34,7 @@ class ScriptLink(Link):
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE if is_any_area_on() else self._stderr,
-            env={**os.environ, "BURLA_PYTHON": sys.executable, "NODE_OPTIONS": ""},
+            env={**os.environ, "BURLA_PYTHON": "", "BURLA_OWN_PYTHON": sys.executable, "NODE_OPTIONS": ""},
             start_new_session=True,
         )
         # Written by a thread, since Ctrl-C in the middle of a write would tear a frame.
@@ -53,6 +53,8 @@ class ScriptLink(Link):
 
     def close(self) -> None:
         """Returns when nodes have been told to stop, and what the script has written to volumes is committed."""
+        while self.before_closing:
+            self.before_closing.pop()()
         self._outbox.put(_frames.encode({"type": "close"}))
         self._outbox.put(None)
         self._reader.join()
@@ -98,7 +100,7 @@ _lock = threading.Lock()
 
 def script_link() -> ScriptLink:
     """A notebook may change the variables that say which mesh is meant, so each setting of them has a client."""
-    settings = tuple(sorted(pair for pair in os.environ.items() if pair[0].startswith(_SETTINGS)))
+    settings = tuple(sorted((name, os.environ[name]) for name in os.environ if name.startswith(_SETTINGS)))
     with _lock:
         if settings not in _links or _links[settings].failure:
             _links[settings] = ScriptLink()

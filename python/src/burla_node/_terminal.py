@@ -6,7 +6,9 @@ import sys
 import time
 
 from ._errors import in_python_words
+from ._frames import Message
 from ._link import notify
+from ._notices import notify_of_job
 from ._screen import is_terminal, moves_cursor, notebook_shell, screen
 
 _FRAMES = "⠋⠙⠹⠸⠼⠴⠦⠧⠇⠏"
@@ -29,6 +31,20 @@ class Terminal:
         self._status = ""
         #: The rows of the bars, by the stream that they were printed to.
         self._bars: dict[str, list[str]] = {}
+
+    def show(self, event: Message) -> None:
+        """Any event of a job that is for the user's eyes."""
+        kind = event["type"]
+        if kind == "log":
+            self.print(event["stream"], event["bytes"].decode(errors="replace"))
+        elif kind == "bars":
+            self.show_bars(event["stream"], event["rows"])
+        elif kind == "bar-line":
+            self.print_bar(event["stream"], event["text"])
+        elif kind == "status":
+            self.show_status(event["text"])
+        elif kind == "notice":
+            notify_of_job(event["text"])
 
     def show_status(self, status: str) -> None:
         self._status = in_python_words(status)

@@ -44,9 +44,9 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     #: How a worker treats the definitions that the script has by their names, as `fill` takes it.
     role = "input"
 
-    def __init__(self) -> None:
+    def __init__(self, on_buffer: Callable[[pickle.PickleBuffer], object] | None = None) -> None:
         self.buffer = io.BytesIO()
-        super().__init__(self.buffer, protocol=5)
+        super().__init__(self.buffer, protocol=5, buffer_callback=on_buffer)
 
     def reducer_override(self, obj: Any) -> Any:
         kind = type(obj)
@@ -99,8 +99,10 @@ class Tokens(dict[Any, str]):
 class Packer(Pickler):
     """Left alone, a class of the script goes along with each instance, and a function comes back as a copy."""
 
-    def __init__(self, tokens: Mapping[Any, str]) -> None:
-        super().__init__()
+    def __init__(
+        self, tokens: Mapping[Any, str], on_buffer: Callable[[pickle.PickleBuffer], object] | None = None
+    ) -> None:
+        super().__init__(on_buffer)
         self._tokens = {id(definition): (definition, token) for definition, token in tokens.items()}
         self._sentinels = Sentinels()
         self._left_behind = tokens.left_behind if isinstance(tokens, Tokens) else {}
@@ -190,6 +192,8 @@ def exception_of(described: dict[str, Any]) -> BaseException:
     if described.get("traceback"):
         where = f"input {index}, on {node}" if node else "on a worker"
         error.__cause__ = RemoteTraceback(f"{where}\n{described['traceback'].rstrip()}")
+    if described.get("cause"):
+        error.__cause__ = exception_of(described["cause"])
     vars(error).update(input_index=index, burla_input_index=index, node=node)
     return error
 

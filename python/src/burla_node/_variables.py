@@ -15,7 +15,7 @@ def _is_name(value: Any) -> bool:
     return isinstance(value, str) and value != "" and "=" not in value and "\0" not in value
 
 
-def _asked_for(env: Any) -> dict[str, Any]:
+def variables_asked_for(env: Any) -> dict[str, Any]:
     if env is None:
         return {}
     if isinstance(env, Mapping):
@@ -35,4 +35,4 @@ def variables_to_send(env: Any) -> dict[str, Any]:
     One that stays behind is `undefined`. One that `env` gives as None is left out, so no worker watches for it.
     """
     left_behind = dict.fromkeys(filter(_is_name, os.environ), UNDEFINED)
-    return {**left_behind, **_asked_for(env)}
+    return {**left_behind, **variables_asked_for(env)}

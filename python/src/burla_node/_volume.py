@@ -7,8 +7,11 @@ from collections.abc import Callable
 from datetime import datetime
 from typing import Any, NamedTuple, Union
 
+from ._aio import both_ways
 from ._current_link import current_link
 from ._errors import ConfigurationError
+from ._lacking import add_lacking_members, refuse_arguments
+from ._volume_as_in_modal import AsInModal
 
 DEFAULT_MOUNT = "/workspace/shared"
 
@@ -32,7 +35,7 @@ def _text(name: Name) -> str:
     raise ConfigurationError(f"A name in a volume is a string; got {name!r}.")
 
 
-class Volume:
+class Volume(AsInModal):
     """Files that every machine of the mesh can read and write. Use `volume(name)` or `shared`."""
 
     def __init__(self, name: str, lazy: bool = False, api_key: str | None = None) -> None:
@@ -44,6 +47,12 @@ class Volume:
         self.name = name
         self.lazy = bool(lazy)
         self._api_key = api_key
+
+    @staticmethod
+    def from_name(name: str, *, create_if_missing: bool = False, version: int | None = None, **others: Any) -> Volume:
+        """As `volume(name)`. Every name is a volume, empty until it is written to. There is one version."""
+        refuse_arguments("Volume.from_name", others)
+        return Volume(name)
 
     def path(self, *parts: Name) -> str:
         """Where that file is on this machine. A function has all files there, and a script those it has fetched."""
@@ -71,10 +80,12 @@ class Volume:
         """Removes a file, or a folder with its files. Returns how many there were."""
         return int(self._do("remove", [_text(name)]))
 
+    @both_ways
     def commit(self) -> None:
         """Commits what has been written here, without waiting for the call to end or a job to start."""
         self._do("commit", [])
 
+    @both_ways
     def reload(self) -> None:
         """Brings this machine's files up to date: all of them, or of a lazy volume those that are here."""
         self._do("reload", [])
@@ -92,6 +103,9 @@ class Volume:
 
     def __repr__(self) -> str:
         return f"volume({self.name!r}{', lazy=True' if self.lazy else ''})"
+
+
+add_lacking_members(Volume)
 
 
 def volume(name: str, lazy: bool = False, api_key: str | None = None) -> Volume:

@@ -12,6 +12,7 @@ import { nextTick } from '../../protocol/queues/schedule.js'
 import { openStoredJobs } from '../connect.js'
 import * as flags from '../flags.js'
 import { example, exitWith, nearestCommand } from '../help.js'
+import { runInPython } from '../python.js'
 import { table, when } from '../table.js'
 import type { DeployOrder } from './deploy-file.js'
 
@@ -63,12 +64,21 @@ function print(entries: Deployment[], json: boolean | undefined): void {
   )
 }
 
+async function runInNode(order: DeployOrder, stdout: number): Promise<number | null> {
+  const args = [join(import.meta.dirname, 'deploy-file.js'), JSON.stringify(order)]
+  const [code] = (await once(spawn(process.execPath, args, { stdio: ['inherit', stdout, 2] }), 'exit')) as [
+    number | null
+  ]
+  return code
+}
+
 async function deployFile(
   path: string,
   { export: exportName, name, http, cron, timezone, every, json }: Flags,
   command: Command
 ): Promise<void> {
-  const file = resolve(path)
+  const isPython = /\.py(::\w+)?$/.test(path)
+  const file = resolve(isPython ? path.replace(/::\w+$/, '') : path)
   if (!existsSync(file))
     throw new ConfigurationError(
       `${path} does not exist.${nearestCommand(command, path)} The other forms are \`deploy list\` and \`deploy remove NAME\`.`
@@ -79,10 +89,10 @@ async function deployFile(
   const schedule =
     cron !== undefined ? { cron, timezone } : every === undefined ? undefined : { everyMs: Math.round(every * 1000) }
   const order: DeployOrder = { file, exportName, name, options: { http, schedule } }
-  const args = [join(import.meta.dirname, 'deploy-file.js'), JSON.stringify(order)]
-  const [code] = (await once(spawn(process.execPath, args, { stdio: ['inherit', json ? 2 : 1, 2] }), 'exit')) as [
-    number | null
-  ]
+  const stdout = json ? 2 : 1
+  const code = isPython
+    ? await runInPython({ ...order, command: 'deploy', reference: path }, stdout)
+    : await runInNode(order, stdout)
   if (code !== 0) throw exitWith(1)
   const deployed = (await ask('deployments', undefined)).filter(
     entry => entry.target && !before.has(entry.target.queue)
@@ -96,8 +106,11 @@ async function deployFile(
 
 async function remove(name: string): Promise<void> {
   const { ask } = await openStoredJobs()
-  const { version } = liveDeployment(await ask('deployments', undefined), name)
-  await ask('register', { name, version: version + 1 })
+  const entries = await ask('deployments', undefined)
+  const isDeployment = entries.some(entry => entry.name === name && entry.target)
+  const ofApp = isDeployment ? [] : entries.filter(entry => entry.target?.python?.app === name)
+  for (const entry of ofApp.length > 0 ? ofApp : [liveDeployment(entries, name)])
+    await ask('register', { name: entry.name, version: entry.version + 1 })
   console.log(`${name} is removed. The jobs that it has will finish, and can still be read.`)
 }
 
@@ -105,9 +118,9 @@ export function addDeploy(program: Command): void {
   const deploy = program
     .command('deploy')
     .description('store the functions that a file exports on the mesh, under their names')
-    .argument('<file>', 'JavaScript or TypeScript')
-    .option('--export <name>', 'only this export, which may be a plain function')
-    .option('--name <name>', 'deploy it under this name')
+    .argument('<file>', 'JavaScript, TypeScript, or Python with an App')
+    .option('--export <name>', 'only this export, which may be a plain function; in Python, this function or class')
+    .option('--name <name>', 'deploy it, or the Python app, under this name')
     .option('--http', 'let nodes that run with --http serve it')
     .option('--cron <line>', 'call it at these times, such as "0 6 * * *"')
     .option('--timezone <zone>', 'for --cron (default: this machine’s)')
@@ -126,7 +139,7 @@ export function addDeploy(program: Command): void {
     .action(async () => print(await (await openStoredJobs()).ask('deployments', undefined), deploy.opts<Flags>().json))
   deploy
     .command('remove')
-    .description('remove a deployment')
+    .description('remove a deployment, or all of a Python app')
     .argument('<name>')
     .addHelpText('after', example('deploy remove report'))
     .action(remove)

@@ -1,5 +1,6 @@
 // The pool of a Python function, class or executor. Python captures its code, and says when that has changed.
 import { debugFor } from '../../base/debug.js'
+import { MAX_SHARD_BYTES } from '../../protocol/limits.js'
 import type { BridgeOrderOf, PythonCode } from '../../protocol/messages/bridge.js'
 import { checkPoolOptions } from '../options/checks.js'
 import type { PoolOptions } from '../options/types.js'
@@ -30,6 +31,7 @@ export class PythonPool {
   #countedAtMs = -Infinity
   /** Outcomes that go to Python together, once the event loop turns. */
   #settled: { indices: number[]; values: unknown[] } = { indices: [], values: [] }
+  #settledBytes = 0
   /** By hash: the pieces of each value that calls share. It is lent once its last piece has come. */
   readonly #arriving = new Map<string, Uint8Array[]>()
   readonly #lent = new Set<string>()
@@ -135,12 +137,15 @@ export class PythonPool {
     else this.#withdrawIfUnwanted()
     indices.push(index)
     values.push(forPython(outcome))
+    this.#settledBytes += outcome instanceof Uint8Array ? outcome.length : 0
     this.#window?.onSettled(performance.now() - startedAtMs)
+    if (this.#settledBytes >= MAX_SHARD_BYTES) this.#report()
   }
 
   #report(): void {
     const settled = this.#settled
     this.#settled = { indices: [], values: [] }
+    this.#settledBytes = 0
     this.talk.send({ type: 'outcomes', ...settled, window: this.#window?.size })
   }
 }

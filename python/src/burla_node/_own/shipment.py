@@ -54,6 +54,15 @@ class Shipment:
     def sources(self) -> list[bytes]:
         return [one.imported.source for one in self.reach.modules.values() if one.imported]
 
+    def changed_slots(self) -> list[tuple[str, Slot, object]]:
+        """By module, what the script has set. The rest follows from the modules' sources."""
+        chosen = [(name, one) for name, choices in self._choices.items() for one in choices if one.is_by_script]
+        return [(name, one.slot, one.value) for name, one in chosen if (name, one.slot) not in self._failed]
+
+    def slots_in_use(self) -> list[tuple[ModuleType, Slot]]:
+        slots = [(name, one.slot) for name, choices in self._choices.items() for one in choices]
+        return [(records[name].module, slot) for name, slot in slots if self._is_used(slot)]
+
     def changed_values(self) -> list[object]:
         return [one.value for choices in self._choices.values() for one in choices if one.is_by_script]
 

@@ -12,6 +12,7 @@ from pathlib import PurePath
 from types import FunctionType, GetSetDescriptorType, MemberDescriptorType, ModuleType
 from typing import Any
 
+from .._declared import Declared
 from .._own_modules import is_own_file, namespace_of
 
 #: A global's name, and then those of the attributes that lead through the module's classes and functions.
@@ -25,7 +26,7 @@ _DISPATCHING_CODE = functools.singledispatch(len).__code__  # type: ignore[attr-
 SCALARS = frozenset({type(None), bool, int, float, complex, str, bytes})
 _DEFINITIONS = (
     *(FunctionType, type, ModuleType, CachedFunction, property, classmethod, staticmethod, functools.cached_property),
-    *(GetSetDescriptorType, MemberDescriptorType),
+    *(GetSetDescriptorType, MemberDescriptorType, Declared),
 )
 _DEFAULTS = ("__defaults__", "__kwdefaults__")
 #: Before the name of a variable that a function captures.

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import linecache
 import os
+import threading
 import time
 import traceback
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .. import _cbor
 from .._debug import debug_for
 from .._errors import BurlaError, SerializationError
 from .._frames import Message
+from .._service import Service
 from .environment.entering import PASSED_ON
 from .environment.of_job import enter_environment_of, remove_own_files
+from .event_loop import EventLoop
 from .paths.call_paths import CallPaths
 from .paths.file_hooks import FileHooks
 from .paths.hook import hook_early_copies, release_hooks, unwatched
@@ -25,6 +28,9 @@ from .project import CallProject
 from .reviving import revive_function
 from .settings import apply_before_loading
 
+if TYPE_CHECKING:
+    from .._values import Packer
+
 _debug = debug_for("worker")
 
 _CODE_VERSION = 2
@@ -34,6 +40,12 @@ BUFFER, _ERROR, _DETAILED = 17, 18, 20
 _HIDDEN, _SHOWN = 6, 7
 #: A worker that holds more than this part of `func_ram`, beyond what an empty one does, serves no other job.
 _EMPTY_WORKER_MB, _KEPT_SHARE_OF_LIMIT = 16, 0.1
+_PACKAGE_DIR = os.path.dirname(os.path.dirname(__file__))
+#: Where the frames are that lead to a call of the user's function.
+_BEFORE_THE_FUNCTION = (
+    *(os.path.join(_PACKAGE_DIR, name) for name in ("_worker", "_app", "_executor")),
+    os.path.join(os.path.dirname(os.__file__), "asyncio"),
+)
 _HOOKS_DIR = os.path.join(os.path.dirname(__file__), "paths", "")
 
 
@@ -57,6 +69,11 @@ def _drop_hook_frames(report: traceback.TracebackException | None) -> None:
 class LoadedJob:
     def __init__(self, terms: Message, pipe: Pipe, project: CallProject | None) -> None:
         self.terms = terms
+        #: Given for a pool.
+        self.service: Service | None = None
+        self.loop = EventLoop()
+        self._packers = threading.local()
+        self._tokens: dict[Any, str] = {}
         os.environ.update(terms["env"])
         time.tzset()
         self._code = _cbor.loads(terms["payload"] or Path(terms["codeFile"]).read_bytes())
@@ -77,24 +94,43 @@ class LoadedJob:
 
     def revive(self) -> None:
         """This runs the user's own modules, which may raise anything."""
-        from .._values import Packer, shipped_classes
+        from .._values import shipped_classes
 
-        self.packer = Packer({})
         settings = self._code.get("settings")
         self._setup = apply_before_loading(settings, self.terms, self.paths.strays)
         self.function, self._classes = revive_function(self._code, self.paths.modules)
         shipped_classes.update(self._classes)
         if self._setup:
             self._setup.after_loading()
-        # A detached job is read by scripts that do not have these classes.
-        self.packer = Packer(
-            {} if self.terms.get("detached") else {kind: token for token, kind in self._classes.items()}
-        )
+        self._tokens = {kind: token for token, kind in self._classes.items()}
+        self._packers = threading.local()
+        self.service = self.function if isinstance(self.function, Service) else None
+
+    @property
+    def packer(self) -> Packer:
+        """Each thread has its own."""
+        if not hasattr(self._packers, "packer"):
+            self._packers.packer = self._make_packer()
+        packer: Packer = self._packers.packer
+        return packer
+
+    def _make_packer(self) -> Packer:
+        from .._values import Packer
+
+        is_for_other_python = self.service is not None and self.service.is_for_other_python
+        # A detached job is read by scripts that do not have this job's tokens.
+        if not (self.terms.get("detached") or is_for_other_python):
+            return Packer(self._tokens)
+        from .._own_classes import PortablePacker
+
+        return PortablePacker(is_for_other_python)
 
     def lasting_part(self) -> str | None:
         """What would be left of the job after `unload`, as far as that can be told beforehand."""
         from .leaving import users_code
 
+        if self.service:
+            return "a pool"
         if not self._setup:
             return "code of version 1"
         limit_mb = self.terms.get("ramLimitMb")
@@ -124,7 +160,7 @@ class LoadedJob:
     def traceback_of(self, error: BaseException) -> str:
         """With the paths that the user's files have on the client."""
         frames = error.__traceback__
-        while frames and Path(frames.tb_frame.f_code.co_filename).parent == Path(__file__).parent:
+        while frames and frames.tb_frame.f_code.co_filename.startswith(_BEFORE_THE_FUNCTION):
             frames = frames.tb_next
         report = traceback.TracebackException(type(error), error, frames)
         _drop_hook_frames(report)

@@ -59,7 +59,8 @@ class _Output(io.RawIOBase):
 
     def write(self, data: Any) -> int:
         whole = bytes(data)
-        index = None if running.input_index is None else running.index
+        call = running.get()
+        index = None if call.input_index is None else call.index
         for start in range(0, len(whole), _PIECE_BYTES):
             piece = whole[start : start + _PIECE_BYTES]
             if self._pipe.is_forked:

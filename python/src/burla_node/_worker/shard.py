@@ -5,6 +5,7 @@ import re
 import signal
 import threading
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from time import perf_counter
@@ -12,10 +13,11 @@ from types import CoroutineType
 from typing import Any
 
 from .. import _cbor
-from .._call import running
+from .._call import Running, running
 from .._debug import debug_for
 from .._errors import SerializationError
 from .._frames import Message
+from .event_loop import run_alone
 from .loading import BUFFER, LoadedJob
 from .output import drain_output, settle_output
 from .paths.hook import unwatched
@@ -45,22 +47,6 @@ def _peak_mb() -> float:
         return 0
 
 
-def _awaited(coroutine: CoroutineType[Any, Any, Any]) -> Any:
-    import asyncio
-
-    code = coroutine.cr_code
-    try:
-        return asyncio.run(coroutine)
-    except RuntimeError as error:
-        # Python puts this in the place of a StopIteration that leaves a coroutine.
-        stop = error.__cause__
-        frames = stop.__traceback__ if isinstance(stop, StopIteration) else None
-        is_the_functions = frames is not None and frames.tb_frame.f_code is code and "coroutine raised" in str(error)
-        if stop is None or not is_the_functions:
-            raise
-    raise stop
-
-
 class ShardRun:
     """Calls the function on the inputs of one shard, in order, and reports on every one of them."""
 
@@ -68,6 +54,10 @@ class ShardRun:
         self.id: int = shard["shard"]
         #: It has been cancelled, so nothing more is reported.
         self.is_silenced = False
+        #: No other shard has a call in this worker.
+        self.is_alone: Callable[[], bool] = lambda: True
+        self.parts: list[Message] = shard.get("parts") or [{"count": shard["count"], "index": shard["start"]}]
+        self._is_task = False
         self._shard, self._job, self._pipe, self._volumes = shard, job, pipe, volumes
         take = shard.get("take") or shard["count"]
         cells = _cbor.loads_cells(shard["payload"], take)
@@ -84,42 +74,63 @@ class ShardRun:
         self._handing_back = threading.Lock()
 
     def run(self) -> None:
+        """On the calling thread. Nothing in there awaits what is not ready, so one step takes it to its end."""
+        with suppress(StopIteration):
+            self._run().send(None)
+
+    async def run_as_task(self) -> None:
+        self._is_task = True
+        await self._run()
+
+    async def _run(self) -> None:
+        if self.is_silenced:
+            return
         usual = _BUDGET_SECONDS * (_VOLUME_SCALE if self._volumes else 1)
         budget = (self._shard.get("budgetMs") or 0) / 1000 or usual
         # A thread hands the rest back even while a call blocks.
         timer = threading.Timer(budget, self._hand_back) if len(self._backlog) > 1 else None
         if timer:
             timer.start()
-        running.shard, running.attempt = self.id, self._shard["attempt"]
-        self._job.paths.flush = self._flush_during_call
+        if self._job.terms.get("concurrent"):
+            running.set(Running())
+        else:
+            self._job.paths.flush = self._flush_during_call
+        call = self._running = running.get()
+        call.shard, call.attempt = self.id, self._shard["attempt"]
         try:
             # The user's modules may have wrapped a stream as they were imported.
             settle_output()
-            self._call_each(perf_counter() + budget)
+            await self._call_each(perf_counter() + budget)
             self._flush()
         except SystemExit:
             self._flush()
             self._pipe.send({"type": "exiting", "shard": self.id})
             raise
         finally:
-            running.shard = running.input_index = None
+            call.shard = call.input_index = None
             if timer:
                 timer.cancel()
 
-    def _call_each(self, deadline: float) -> None:
-        shard, next_cell = self._shard, self._backlog.popleft
+    def _enter_part(self, part: Message) -> None:
+        self._part = part
+        self._running.part_job = part.get("job")
+        self._running.job_id = part.get("job") or self._job.terms["jobId"]
+
+    async def _call_each(self, deadline: float) -> None:
+        shard, next_cell, call = self._shard, self._backlog.popleft, self._running
         careful = shard["careful"] or self._job.terms.get("timeoutMs") is not None
         flush_seconds = _FLUSH_SECONDS * (_VOLUME_SCALE if self._volumes else 1)
-        for part in shard.get("parts") or [{"count": shard["count"], "index": shard["start"]}]:
-            running.part_job = part.get("job")
-            running.job_id = part.get("job") or self._job.terms["jobId"]
+        for part in self.parts:
+            # The results so far are another caller's, and this part may take long.
+            self._flush()
+            self._enter_part(part)
             for input_index in range(part["index"], part["index"] + part["count"]):
                 try:
                     cell = next_cell()
                 except IndexError:
                     return
-                running.input_index, running.index = input_index, self._index
-                self._call(cell)
+                call.input_index, call.index = input_index, self._index
+                await self._call(cell)
                 if self.is_silenced:
                     return
                 now = perf_counter()
@@ -128,16 +139,21 @@ class ShardRun:
                 if now > deadline or self._sent_bytes >= _MAX_RESULT_BYTES:
                     self._hand_back()
 
-    def _call(self, cell: Any, restarts: int = 0) -> None:
-        job, volumes = self._job, self._volumes
+    async def _call(self, cell: Any, restarts: int = 0) -> None:
+        volumes = self._volumes
         try:
             argument = value_of(cell) if type(cell) is bytes else cell
         except Exception as error:
-            return self._fail_to("unpickled on the worker", f"input {running.input_index}", error)
+            return self._fail_to("unpickled on the worker", f"input {self._running.input_index}", error)
         try:
             if volumes:
                 self._fetch_files(volumes, argument)
-            result = self._apply(argument)
+            try:
+                result = self._apply(argument)
+                if type(result) is CoroutineType:
+                    result = await result if self._is_task else self._finish(result)
+            finally:
+                settle_output()
         except SystemExit:
             raise
         except BaseException as error:
@@ -146,38 +162,47 @@ class ShardRun:
             # Not in here, where a new error would have this one as its context.
             result = _AGAIN
         if result is _AGAIN:
-            return self._call(cell, restarts + 1)
+            return await self._call(cell, restarts + 1)
         try:
-            packed = job.packer.pack(result)
+            packed = self._cell_of(result, argument)
         except Exception as error:
-            return self._fail_to("pickled", f"the result of input {running.input_index}", error)
-        if volumes:
-            # While what the call has made is still in its folder.
-            job.paths.strays.withdraw_found()
+            return self._fail_to("pickled", f"the result of input {self._running.input_index}", error)
         try:
-            if volumes and volumes.settle(not self.is_silenced):
-                self._awaits_files = True
+            if volumes:
+                self._settle_files(volumes)
         except Exception as error:
             return self._fail("threw", error)
-        if type(packed) is bytes:
-            packed = _cbor.dumps([BUFFER, packed])
-            self._pending_bytes += len(packed)
-        self._results.append(packed)
-        self._index += 1
+        self._add_result(packed)
 
     def _apply(self, argument: object) -> Any:
         function = self._job.function
         try:
-            result = function(*argument) if isinstance(argument, tuple) else function(argument)
-            return _awaited(result) if type(result) is CoroutineType else result
+            return function(*argument) if isinstance(argument, tuple) else function(argument)
         except TypeError as error:
             if isinstance(argument, tuple):
                 from .unpacking import explain_unpacking
 
-                explain_unpacking(error, function, argument, running.input_index)
+                explain_unpacking(error, function, argument, self._running.input_index)
             raise
-        finally:
-            settle_output()
+
+    def _finish(self, coroutine: CoroutineType[Any, Any, Any]) -> Any:
+        return run_alone(coroutine)
+
+    def _cell_of(self, result: object, argument: object) -> Any:
+        packed = self._job.packer.pack(result)
+        return _cbor.dumps([BUFFER, packed]) if type(packed) is bytes else packed
+
+    def _settle_files(self, volumes: CallVolumes) -> None:
+        # While what the call has made is still in its folder.
+        self._job.paths.strays.withdraw_found()
+        if volumes.settle(not self.is_silenced):
+            self._awaits_files = True
+
+    def _add_result(self, cell: Any) -> None:
+        if type(cell) is bytes:
+            self._pending_bytes += len(cell)
+        self._results.append(cell)
+        self._index += 1
 
     def _fetch_files(self, volumes: CallVolumes, argument: object) -> None:
         if self._index == self._shard["start"]:
@@ -248,7 +273,7 @@ class ShardRun:
 
     def _send_strays(self) -> None:
         strays = self._job.paths.strays
-        if not self._is_in_call:
+        if not self._is_in_call and self.is_alone():
             strays.find_left()
         strays.send(self.id)
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from .. import _cbor
 from .._debug import debug_for
+from .loading import BUFFER
 from .paths import file_hooks
 from .paths.call_paths import CallPaths
 from .paths.complaints import MAX_RESTARTS, complaint_of
@@ -21,7 +22,15 @@ _MAX_BYTES_AHEAD = 64 * 1024
 
 
 def value_of(cell: Any) -> Any:
-    return pickle.loads(_cbor.loads(cell)[1]) if type(cell) is bytes else cell
+    """A tree that is no pickle is from HTTP, JavaScript or a schedule."""
+    if type(cell) is not bytes:
+        return cell
+    tree = _cbor.loads(cell)
+    if type(tree) is list and tree[0] == BUFFER:
+        return pickle.loads(tree[1])
+    from .._trees import value_of_tree
+
+    return value_of_tree(tree)
 
 
 def note_failure(paths: CallPaths, error: BaseException) -> None:

@@ -54,8 +54,8 @@ def _add_hint(error: FileNotFoundError, hint: str) -> None:
 
 
 class CallVolumes:
-    def __init__(self, terms: Message, paths: Message, pipe: Pipe) -> None:
-        self._terms, self._pipe = terms, pipe
+    def __init__(self, terms: Message, paths: Message, pipe: Pipe, is_concurrent: bool) -> None:
+        self._terms, self._pipe, self._is_concurrent = terms, pipe, is_concurrent
         self._map = PathMap(paths["mapped"], paths["own"])
         self._ids = itertools.count(1)
         self._waiting: dict[int, queue.SimpleQueue[Message]] = {}
@@ -63,7 +63,8 @@ class CallVolumes:
         self._opened: dict[str, tuple[str, bool]] = {}
         #: Each folder at which some volume can be reached.
         self._roots: dict[str, str] = {}
-        self._named: set[tuple[str, str]] = set()
+        #: By the shard of each running call: the paths that it has named, with their volumes.
+        self._named: dict[int | None, set[tuple[str, str]]] = {}
         #: Given if the worker has a copy of the script's folder, which is looked through with the volumes.
         self.project = CallProject(self._ask, pipe) if paths.get("root") else None
         if self.project:
@@ -100,7 +101,7 @@ class CallVolumes:
             return self._put(args[0], file, has_name=bool(path))
         if method == "remove" and not path and args != ["/"]:
             raise ConfigurationError("remove needs a name. To remove every file, pass '/'.")
-        self._named.add((volume.name, path))
+        self._note(volume.name, path)
         if method == "path":
             try:
                 os.makedirs(os.path.dirname(file), exist_ok=True)
@@ -113,7 +114,7 @@ class CallVolumes:
 
     def commit(self, volume: str | None = None) -> None:
         if self._is_tracking:
-            self._ask(op="commit", volume=volume, own=list(self._named), others=[])
+            self._ask(op="commit", volume=volume, own=self._own(), others=self._others())
 
     def refresh(self) -> None:
         if self._is_tracking and self._terms["isPool"]:
@@ -144,13 +145,26 @@ class CallVolumes:
         return self.project is not None or (bool(self._opened) and not self._terms["isInPlace"])
 
     def _settle(self, succeeded: bool) -> object:
-        named, self._named = list(self._named), set()
+        own, others = self._own(), self._others()
+        # What was named before the first call, or by a thread of no call, is the next call's to settle.
+        for shard in (running.get().shard, None):
+            self._named.pop(shard, None)
         if not self._is_tracking:
             return False
         appended = self.project.take_appended() if self.project else None
         return self._ask(
-            op="settle", succeeded=succeeded, own=named, others=[], job=running.part_job, appended=appended
+            op="settle", succeeded=succeeded, own=own, others=others, job=running.get().part_job, appended=appended
         )
+
+    def _note(self, volume: str, path: str) -> None:
+        self._named.setdefault(running.get().shard, set()).add((volume, path))
+
+    def _own(self) -> list[tuple[str, str]]:
+        return [one for shard in {running.get().shard, None} for one in self._named.get(shard, set()).copy()]
+
+    def _others(self) -> list[tuple[str, str]]:
+        of_others = [paths for shard, paths in self._named.copy().items() if shard not in (running.get().shard, None)]
+        return [one for paths in of_others for one in paths.copy()]
 
     def _name_nearest(self, error: FileNotFoundError) -> None:
         """Some libraries, as numpy does, have the path only in the message."""
@@ -216,10 +230,11 @@ class CallVolumes:
             volume, path = place
             is_direct = volume == self._terms.get("direct")
             if is_direct and _is_storable(path) and not path.startswith(".burla/") and not self._pipe.is_forked:
-                self._named.add((volume, path))
+                self._note(volume, path)
                 self._ask(op="writing", volume=volume, path=path)
-            if volume == PROJECT and running.input_index is not None:
-                self._named.add((volume, path))
+            is_to_be_told_apart = volume == PROJECT or (self._is_concurrent and _is_storable(path))
+            if is_to_be_told_apart and running.get().input_index is not None:
+                self._note(volume, path)
             is_own_copy = volume == PROJECT or not (is_direct or self._terms["isInPlace"])
             if keeps_content is not None and is_own_copy:
                 unshare(file, keeps_content)
@@ -227,7 +242,7 @@ class CallVolumes:
     def _ask(self, **question: Any) -> Any:
         number = next(self._ids)
         waiter = self._waiting[number] = queue.SimpleQueue()
-        self._pipe.send({"type": "volume"}, _cbor.dumps({**question, "id": number, "shard": running.shard}))
+        self._pipe.send({"type": "volume"}, _cbor.dumps({**question, "id": number, "shard": running.get().shard}))
         answer = waiter.get()
         if answer.get("error"):
             raise own_error(answer["error"])

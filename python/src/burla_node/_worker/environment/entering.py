@@ -56,7 +56,9 @@ class Environment:
             return
         if not self.is_in_container:
             sys.prefix = sys.exec_prefix = self.node.file(self._layout["prefix"])
-        if is_first:
+        if is_first and self._layout["hasOwnPackages"]:
+            site.addsitedir(f"{self.node.layout}/resolved")
+        elif is_first:
             self._run_path_files(self.node)
 
     def leave(self) -> None:
@@ -78,7 +80,8 @@ class Environment:
             own = [one for one in self._imports["folders"] if one["kind"] in ("own", "archive") and one["isOnPath"]]
             _put_first("PYTHONPATH", [self.files.here(one["path"]) for one in own])
             return
-        _put_first("PATH", [f"{self.node.layout}/venv/bin"])
+        own_programs = [f"{self.node.layout}/resolved/bin"] if self._layout["hasOwnPackages"] else []
+        _put_first("PATH", [f"{self.node.layout}/venv/bin", *own_programs])
         if self.is_in_container:
             _put_first("PYTHONPATH", [f"{self.node.layout}/boot"])
         for name, place in _CONDA_DATA.items() if self._layout["isConda"] else ():

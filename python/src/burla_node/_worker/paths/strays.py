@@ -50,7 +50,7 @@ class StrayFiles:
     def send_variable(self, name: str, by: str) -> None:
         """At once, since the lack of a variable often makes a call hang or end its process."""
         self._reads.append({"name": name, "by": by})
-        self._told_job = running.part_job
+        self._told_job = running.get().part_job
         self._send_at_once({"variables": self._reads[-1:]})
 
     def _send_at_once(self, news: dict[str, object]) -> None:
@@ -58,7 +58,7 @@ class StrayFiles:
             _debug("a forked process cannot tell the script of %s", news)
             return
         strays = {"missed": [], "mentioned": [], "unmapped": [], "left": [], **news}
-        self._pipe.send({"type": "strays", "shard": running.shard}, json.dumps(strays).encode())
+        self._pipe.send({"type": "strays", "shard": running.get().shard}, json.dumps(strays).encode())
 
     def note(self, how: How, name: str, real: str | None = None) -> None:
         is_one_too_many = how != "left" and len(self._known) >= _MAX_MISSED
@@ -101,9 +101,9 @@ class StrayFiles:
         """Ahead of each report, since the last may end the job."""
         for look in self.before_sending:
             look()
-        if self._reads and self._told_job != running.part_job:
+        if self._reads and self._told_job != running.get().part_job:
             # Another detached job of the same queue has another reader.
-            self._told_job = running.part_job
+            self._told_job = running.get().part_job
             self._send_at_once({"variables": self._reads})
         self.withdraw_found()
         count = len(self._unsent)

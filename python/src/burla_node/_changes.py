@@ -1,0 +1,116 @@
+"""Notices when what a pool's function uses is no longer as it was captured, since a local call would see that."""
+
+from __future__ import annotations
+
+import dis
+import functools
+import threading
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from time import perf_counter
+from types import CodeType, FunctionType
+from typing import Any, NamedTuple
+
+from ._debug import debug_for
+from ._own.digests import digest_of
+from ._own.reading import codes_in
+from ._own.slots import MISSING, SCALARS, is_definition
+from ._setup.script import set_up_by_script
+from ._setup.state import steps_for_state
+from ._setup.step import Step, ToPickle
+
+_debug = debug_for("client")
+
+#: A value up to this size is read before every call. Reading the larger ones takes at most a tenth of the time.
+_SMALL_BYTES = 4096
+_PAUSE_FACTOR = 10
+
+
+@functools.lru_cache(maxsize=4096)
+def globals_read_by(code: CodeType) -> frozenset[str]:
+    steps = (step for one in codes_in(code) for step in dis.get_instructions(one))
+    return frozenset(step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"))
+
+
+class Place(NamedTuple):
+    name: str
+    read: Callable[[], object]
+
+
+def place_in(namespace: Mapping[str, Any], name: str) -> Place:
+    return Place(name, functools.partial(namespace.get, name, MISSING))
+
+
+def _content_of(cell: Any) -> object:
+    # A variable that has no value yet.
+    with suppress(ValueError):
+        return cell.cell_contents
+    return MISSING
+
+
+def places_of(definition: object) -> list[Place]:
+    """The variables that a function or class which travels by value takes along."""
+    if isinstance(definition, type):
+        return [place_in(vars(definition), name) for name in vars(definition) if not name.startswith("_")]
+    if not isinstance(definition, FunctionType):
+        return []
+    cells = zip(definition.__code__.co_freevars, definition.__closure__ or ())
+    captured = [Place(name, functools.partial(_content_of, cell)) for name, cell in cells]
+    return [*captured, *(place_in(definition.__globals__, name) for name in globals_read_by(definition.__code__))]
+
+
+def pickles_of_steps(steps: list[Step], packages: set[str]) -> list[bytes]:
+    """Of the set-up that a function with these packages gets."""
+    due = [step for step in steps if not packages.isdisjoint(host.partition(".")[0] for host in step.get("hosts", []))]
+    return [step["pickle"] for step in due if "pickle" in step]
+
+
+class Changes:
+    def __init__(self, places: Iterable[Place], packages: set[str], to_pickle: ToPickle) -> None:
+        """`packages` are those whose set-up matters."""
+        self._values = [(place, place.read()) for place in places]
+        mutable = {id(one): (place.name, one) for place, one in self._values if type(one) not in SCALARS}
+        watched = [(name, one) for name, one in mutable.values() if one is not MISSING and not is_definition(one)]
+        digests = [(name, one, digest_of(one)) for name, one in watched]
+        self._small = [one for one in digests if one[2].size <= _SMALL_BYTES]
+        self._large = [one for one in digests if one[2].size > _SMALL_BYTES]
+        self._packages, self._to_pickle = packages, to_pickle
+        self._set_up = self._read_set_up()
+        #: When the large values and the set-up are next read.
+        self._due_at = 0.0
+
+    def find(self) -> str | None:
+        """The name of something that has changed."""
+        for (name, read), value in self._values:
+            now = read()
+            if now is not value and not (type(now) is type(value) and type(now) in SCALARS and now == value):
+                return name
+        for name, value, digest in self._small:
+            if digest_of(value) != digest:
+                return name
+        started_at = perf_counter()
+        if started_at < self._due_at:
+            return None
+        changed = self._find_slowly()
+        self._due_at = perf_counter() + _PAUSE_FACTOR * (perf_counter() - started_at)
+        return changed
+
+    def _find_slowly(self) -> str | None:
+        changed = next((name for name, value, digest in self._large if digest_of(value) != digest), None)
+        if changed:
+            return changed
+        set_up = self._read_set_up()
+        is_comparable = set_up is not None and self._set_up is not None
+        return "the script's set-up" if is_comparable and set_up != self._set_up else None
+
+    def _read_set_up(self) -> list[bytes] | None:
+        """None where it cannot be told. Another thread's stack does not show what the script has done."""
+        if threading.current_thread() is not threading.main_thread():
+            return None
+        try:
+            steps = list(steps_for_state(self._to_pickle))
+            steps += set_up_by_script(self._to_pickle)[0] if self._packages else []
+        except Exception as error:
+            _debug("cannot read the script's set-up: %s", error)
+            return None
+        return pickles_of_steps(steps, self._packages)
