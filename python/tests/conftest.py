@@ -3,6 +3,7 @@ import os
 
 import pytest
 from lab import Lab
+from venvs import Studio
 
 from burla_node import remote_parallel_map
 
@@ -37,3 +38,13 @@ def lab(tmp_path):
     lab = Lab(tmp_path)
     yield lab
     lab.stop()
+
+
+@pytest.fixture(scope="module")
+def studio(apart, tmp_path_factory):
+    """Two nodes of two CPUs that cannot see the scripts. Those have a small environment, which is soon stored."""
+    studio = Studio(tmp_path_factory.mktemp("studio"))
+    studio.add_blind("a", "--cpus", "2")
+    studio.add_blind("b", "--cpus", "2")
+    yield studio
+    studio.stop()

@@ -115,5 +115,5 @@ class Lab:
             script.wait()
         for daemon in self.daemons:
             daemon.terminate()
-        for daemon in self.daemons:
-            daemon.communicate()
+        while self.daemons:
+            self.daemons.pop().communicate()

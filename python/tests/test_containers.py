@@ -1,46 +1,18 @@
 import os
-import re
-import shutil
-import subprocess
-import sysconfig
-import tarfile
 from pathlib import Path
 
 import numpy
 import pytest
-from lab import BARE_PYTHON, ROOT, VERSION, Lab, requires
+from engines import engine
+from lab import VERSION, Lab
 
 from burla_node import NoCapacityError, OutOfMemoryError, remote_parallel_map, volume
-
-
-def write_image(path):
-    """This machine's Python with its standard library, and what it and Node are linked to."""
-    library = Path(sysconfig.get_path("stdlib"))
-    programs = [BARE_PYTHON, shutil.which("node"), *library.glob("lib-dynload/*.so")]
-    linked = set(re.findall(r"(/\S+) \(0x", subprocess.run(["ldd", *programs], capture_output=True, text=True).stdout))
-    linked |= {
-        str(one) for lib in linked for one in Path(lib).parent.glob("lib[dpr][lt]*.so.[012]") if "libc.so" in lib
-    }
-    unwanted = re.compile(r"/(test|site-packages|__pycache__|config-[^/]*|idlelib)$")
-    with tarfile.open(path, "w", dereference=True) as image:
-        for file in {BARE_PYTHON, *linked}:
-            image.add(file)
-        image.add(library, filter=lambda entry: None if unwanted.search(entry.name) else entry)
-        link, tmp = tarfile.TarInfo("usr/local/sbin/python3"), tarfile.TarInfo("tmp")
-        link.type, link.linkname, tmp.type, tmp.mode = tarfile.SYMTYPE, BARE_PYTHON, tarfile.DIRTYPE, 0o1777
-        image.addfile(link)
-        image.addfile(tmp)
 
 
 @pytest.fixture(scope="module")
 def docked(tmp_path_factory):
     lab = Lab(tmp_path_factory.mktemp("docked"))
-    requires(os.geteuid() == 0 and shutil.which("dockerd"), "root and dockerd")
-    write_image(lab.dir / "image.tar")
-    command = ["node", ROOT / "test/harness/engine-for-pytest.js", lab.dir / "image.tar"]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as engine:
-        host = engine.stdout.readline().strip()
-        requires(host, "root and dockerd")
+    with engine(lab.dir) as host:
         lab.add("docked", DOCKER_HOST=host, BURLA_PYTHON="none")
         yield lab
         lab.stop()

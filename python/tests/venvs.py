@@ -1,14 +1,16 @@
 """Small environments for the tests, and nodes that can see none of them."""
 
+import os
 import shutil
 import subprocess
 import sys
 import sysconfig
+import textwrap
 import zipfile
 from pathlib import Path
 
 import cloudpickle
-from lab import BARE_PYTHON, VERSION, Lab, blindfold, write_files
+from lab import BARE_PYTHON, CLI, ROOT, VERSION, Lab, blindfold, write_files
 
 
 def distribution(name, files, version="1.0", requires=(), **metadata):
@@ -29,9 +31,9 @@ def distribution(name, files, version="1.0", requires=(), **metadata):
     return {**whole, f"{info}/RECORD": "".join(f"{path},,\n" for path in [*whole, f"{info}/RECORD"])}
 
 
-def write_wheel(folder, name, files, version="1.0", requires=()):
+def write_wheel(folder, name, files, version="1.0", requires=(), **metadata):
     with zipfile.ZipFile(folder / f"{name}-{version}-py3-none-any.whl", "w") as wheel:
-        for path, text in distribution(name, files, version, requires).items():
+        for path, text in distribution(name, files, version, requires, **metadata).items():
             wheel.writestr(path, text)
 
 
@@ -76,3 +78,64 @@ class BareLab(Lab):
             path for path in (self.dir / node).rglob("*") if path.is_file() and path.stat().st_size == len(content)
         ]
         return len({path.stat().st_ino for path in files if path.read_bytes() == content})
+
+
+class Studio(BareLab):
+    """For scripts in Modal's manner, which check their own results."""
+
+    PRELUDE = """import asyncio, os, sys, threading, time
+import burla_node as modal
+app = modal.App("study")
+
+def raised(kind, call, *args, **kwargs):
+    try:
+        call(*args, **kwargs)
+    except kind as error:
+        return error
+    raise AssertionError(f"no {kind}")
+
+def until(condition):
+    deadline = time.monotonic() + 60
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "still not true"
+        time.sleep(0.05)
+    return value
+"""
+
+    def __init__(self, folder):
+        super().__init__(folder)
+        self.venv = Venv(self.client / "venv")
+
+    def check(self, source, **options):
+        """Its stdout and stderr, once it has ended well."""
+        script = self.start(self.PRELUDE + textwrap.dedent(source), **{"python": self.venv.python, **options})
+        out, err = script.communicate()
+        assert script.returncode == 0, err
+        return out, err
+
+    def folder_with(self, name, files):
+        write_files(self.client / name, files)
+        return self.client / name
+
+    def start_in(self, folder, *command):
+        """As from a shell in which the scripts' environment is active."""
+        own = {"BURLA_API_KEY": self.token, "BURLA_HOME": str(self.dir / "client"), "PYTHONUNBUFFERED": "1"}
+        path = {"PATH": f"{self.venv.python.parent}:{os.environ['PATH']}", "PYTHONPATH": str(ROOT / "python" / "src")}
+        program = ["node", CLI] if command[0] == "burla-node" else [self.venv.python]
+        process = subprocess.Popen(
+            [*program, *command[1:]],
+            cwd=folder,
+            env={**os.environ, **own, **path},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            start_new_session=True,
+        )
+        self._scripts.append(process)
+        return process
+
+    def shell(self, folder, *command, code=0):
+        process = self.start_in(folder, *command)
+        out, err = process.communicate()
+        assert process.returncode == code, err
+        return out, err

@@ -165,7 +165,9 @@ class ClassSpec:
         self.definition = definition
         self.methods = {name: one for name, one in members.items() if isinstance(one, Method)}
         self.fields = {name: one for name, one in members.items() if isinstance(one, _Parameter)}
-        own_init = members.get("__init__")
+        # mypy knows of a class's parameters only if it is a dataclass too.
+        is_only_for_types = bool(self.fields) and self.fields.keys() == members.get("__dataclass_fields__", {}).keys()
+        own_init = None if is_only_for_types else members.get("__init__")
         #: The user's own constructor, which runs only where the instance is entered.
         self.init: Any = getattr(kind, "__burla__").init if own_init is _construct else own_init  # noqa: B009
         if self.init and self.fields:
