@@ -2,7 +2,7 @@
 import { canMount } from '../test/harness/hosts.js'
 import { atLeast, atMost, NEEDS_LINUX, under, US } from './beside-peers.js'
 
-export function features({ node, engine }) {
+export function features({ node, inPython, engine }) {
   const alone = (title, limit, ...run) => ({ title, inTurn: { [US]: () => node(...run) }, goals: [under(limit)] })
   const beside = (title, ours, baseline, theirs, ...goals) => ({
     title,
@@ -15,6 +15,8 @@ export function features({ node, engine }) {
     goals,
     lacks: canMount ? undefined : 'mount namespaces'
   })
+  const remoteFromPython = () => inPython('python_calls.py', 'burla', 'remote')
+  const [FIRST, RAY] = [`${US}, a new script in each round`, 'Ray, an actor']
   return {
     remote: beside(
       'A warm .remote(), ms',
@@ -23,6 +25,24 @@ export function features({ node, engine }) {
       ['round-trip.js', 'bare'],
       other => atMost(4, other)
     ),
+    'python-remote': {
+      title: 'A warm .remote() from Python, ms',
+      inTurn: {
+        [FIRST]: async () => (await remoteFromPython())['']?.[0],
+        TypeScript: () => node('round-trip.js', 'burla')
+      },
+      // Ray's cluster is slow to start, so one script does all rounds, and ours is measured in that way too.
+      atOnce: { [US]: remoteFromPython, [RAY]: () => inPython('python_calls.py', 'ray', 'remote') },
+      goals: [atMost(1.5, 'TypeScript', FIRST), atMost(1, RAY)]
+    },
+    executor: {
+      title: '10,000 calls of Executor.submit and their results, calls/s',
+      atOnce: {
+        [US]: () => inPython('python_calls.py', 'burla', 'submit'),
+        Dask: () => inPython('python_calls.py', 'dask', 'submit')
+      },
+      goals: [atLeast(5, 'Dask')]
+    },
     container: {
       ...beside(
         '5,000,000 tiny calls on two warm containers, calls/s',
