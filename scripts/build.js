@@ -34,7 +34,7 @@ async function bundle() {
       index: 'src/index.ts',
       'network-thread.bundle': 'src/network-thread.ts',
       'cli.bundle': 'src/cli/main.ts',
-      'python-bridge': 'src/python-bridge.ts',
+      'python-bridge.bundle': 'src/python-bridge.ts',
       worker: 'src/worker/main.ts',
       'deploy-file': 'src/cli/deploy/deploy-file.ts',
       map: 'src/cli/map/run.ts',
@@ -169,6 +169,7 @@ rmSync(dist, { recursive: true, force: true })
 writeNotices([...(await bundle()), ...(await bundlePage())])
 guardBundles()
 await writeQuickStart('network-thread')
+await writeQuickStart('python-bridge')
 await writeQuickStart('cli', '#!/usr/bin/env node')
 chmodSync(join(dist, 'cli.js'), 0o755)
 // Python workers run the node's own copy of the package, so that nothing has to be installed for them.

@@ -17,8 +17,8 @@ export const LAYERS = {
     ['process'],
     ['capture', 'owner-link.ts'],
     ['checkpoint', 'packages', 'request.ts', 'volumes'],
-    ['job', 'thread-link.ts'],
-    ['detached'],
+    ['job', 'script-link.ts'],
+    ['detached', 'thread-link.ts'],
     ['client.ts'],
     ['pools'],
     ['handles', 'python'],
@@ -30,6 +30,7 @@ export const LAYERS = {
     ['owner-peer.ts'],
     ['queue-client.ts', 'queue-census.ts', 'volume-orders.ts'],
     ['order-handler.ts'],
+    ['script-owner.ts'],
     ['thread-server.ts']
   ],
   'src/node': [

@@ -1,15 +1,11 @@
 import { Worker } from 'node:worker_threads'
 import { debugFor } from '../base/debug.js'
 import { freeBuffer } from '../base/free-buffer.js'
-import { BurlaError, ConfigurationError } from '../protocol/errors.js'
+import { BurlaError } from '../protocol/errors.js'
 import { TIMING } from '../protocol/limits.js'
-import type { FromOwner, Order, Target, ToOwner } from '../protocol/messages/orders.js'
-import type { VolumeRef } from '../protocol/messages/volume-orders.js'
-import type { Attachment } from '../protocol/messages/volume.js'
-import { type JobListener, OwnerLink } from './owner-link.js'
-import { targetOf } from './request.js'
-import { notifyOnce } from './terminal.js'
-import { ScriptVolumes } from './volumes/script-host.js'
+import type { FromOwner, Order, ToOwner } from '../protocol/messages/orders.js'
+import type { JobListener } from './owner-link.js'
+import { ScriptLink } from './script-link.js'
 
 const debug = debugFor('client')
 
@@ -19,56 +15,20 @@ const EXIT_WAIT_MS = 3600
 const YOUNG_HEAP_MB = 12
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const
 
-/** Their inspectors cannot read a function's variables, and they cannot run our workers. */
-function refuseOtherRuntimes(): void {
-  const { bun, deno } = process.versions
-  if (!bun && !deno) return
-  throw new ConfigurationError(
-    `burla-node needs Node, and this script is run by ${bun ? 'Bun' : 'Deno'}.\nRun it with \`node FILE\`, or with \`npx tsx FILE\` if it is TypeScript.`
-  )
-}
-
 /**
  * A script's handle on the thread that talks to the mesh. With the mesh on a thread, a script that blocks keeps its
  * leases, exits by itself when it is done, and can still stop remote work while it exits.
  */
-export class ThreadLink extends OwnerLink {
-  readonly volumes = new ScriptVolumes(this, apiKey => this.#connectForVolume(apiKey))
+export class ThreadLink extends ScriptLink {
   #worker: Worker | undefined
-  #hasRunJobs = false
-  #hasClasses = false
-  #lastTarget: Target | undefined
 
   constructor(private readonly entryFile: string) {
     super()
   }
 
-  post(order: Order, transfer: ArrayBuffer[] = []): void {
-    this.#hasRunJobs ||= order.type !== 'connect'
-    this.#hasClasses ||= order.type === 'start' && order.request.terms.spec.pool === 'class'
+  protected pass(order: Order, transfer: ArrayBuffer[]): void {
     this.#worker ??= this.#start()
     this.#worker.postMessage(order, transfer)
-  }
-
-  connect(apiKey: string | undefined, isDetached = false): Target {
-    refuseOtherRuntimes()
-    const target = targetOf(apiKey)
-    // A job that came as a result knows no apiKey, and is on the mesh that gave it.
-    if (!target.mesh && isDetached) return this.#lastTarget ?? target
-    if (target.mesh) this.#lastTarget = target
-    else
-      notifyOnce('no mesh is configured, so this runs on this machine alone. To use more, see `npx burla-node join`.')
-    // Only a first job gains by it. For later ones, waking the thread is a cost.
-    if (!this.#hasRunJobs || !this.#worker) this.post({ type: 'connect', target })
-    return target
-  }
-
-  commitBefore(named: VolumeRef[] | undefined, target: Target): Promise<unknown> | undefined {
-    return named && this.volumes.commitBefore(named, target)
-  }
-
-  protected override reload(shared: Attachment, target: Target): Promise<unknown> | undefined {
-    return this.volumes.reloadAfter(shared, target)
   }
 
   override subscribe(id: string, listener: JobListener): void {
@@ -84,11 +44,6 @@ export class ThreadLink extends OwnerLink {
   /** The process stays alive only while something waits. */
   protected onHeld(isHeld: boolean): void {
     this.#worker?.[isHeld ? 'ref' : 'unref']()
-  }
-
-  /** `shared` has no apiKey of its own, so with no login it is on the mesh of the last job that had one. */
-  #connectForVolume(apiKey: string | undefined): Target {
-    return (targetOf(apiKey).mesh ? undefined : this.#lastTarget) ?? this.connect(apiKey)
   }
 
   #start(): Worker {
@@ -107,6 +62,7 @@ export class ThreadLink extends OwnerLink {
       // There may be no job to tell.
       debug('the thread that talks to the mesh has failed: %s', cause)
       this.#worker = undefined
+      this.hasRunJobs = false
       process.off('exit', this.#farewell)
       for (const job of [...this.listeners.values()])
         job.onFailure?.(new BurlaError(`the connection to the mesh failed: ${cause.message}`, { cause }))
@@ -119,8 +75,8 @@ export class ThreadLink extends OwnerLink {
   /** Blocks, since nothing asynchronous runs once a process is exiting. */
   readonly #farewell = (): void => {
     const flag = new Int32Array(new SharedArrayBuffer(4))
-    this.#worker?.postMessage({ type: 'exit', flag, hasClasses: this.#hasClasses } satisfies ToOwner)
-    const waitMs = EXIT_WAIT_MS + (this.#hasClasses ? TIMING.exitGraceMs : 0)
+    this.#worker?.postMessage({ type: 'exit', flag, hasClasses: this.hasClasses } satisfies ToOwner)
+    const waitMs = EXIT_WAIT_MS + (this.hasClasses ? TIMING.exitGraceMs : 0)
     const outcome = Atomics.wait(flag, 0, 0, waitMs)
     if (outcome === 'timed-out') debug('at exit, the thread has not ended its jobs within %d ms', waitMs)
   }

@@ -11,6 +11,7 @@ UNDEFINED = object()
 _UNSIGNED, _NEGATIVE, _BYTES, _TEXT, _ARRAY, _MAP = (major << 5 for major in range(6))
 _CONSTANTS = {0xF4: False, 0xF5: True, 0xF6: None, 0xF7: None}
 _FLOATS = {0xF9: struct.Struct(">e"), 0xFA: struct.Struct(">f"), 0xFB: struct.Struct(">d")}
+_BYTE = [bytes([value]) for value in range(256)]
 _pack_double = struct.Struct(">Bd").pack
 _pack_long = struct.Struct(">BI").pack
 _pack_short = struct.Struct(">BH").pack
@@ -21,14 +22,23 @@ def _head(major: int, argument: int) -> bytes:
         return _pack_long(major | 26, argument)
     if argument > 0xFF:
         return _pack_short(major | 25, argument)
-    return bytes((major | argument,) if argument < 24 else (major | 24, argument))
+    return _BYTE[major | argument] if argument < 24 else _BYTE[major | 24] + _BYTE[argument]
+
+
+#: The names in the messages of every call, as they are written.
+_WORDS = {
+    word: _head(_TEXT, len(word)) + word.encode()
+    for word in "type id nested calls indices values hasBacklog results start count elapsedMs shard".split()
+}
 
 
 def _write(values: Any, parts: list[bytes]) -> None:
     add = parts.append
     for value in values:
         # JavaScript would read a larger integer as a BigInt.
-        if type(value) is int and -(2**32) <= value < 2**32:
+        if type(value) is str and value in _WORDS:
+            add(_WORDS[value])
+        elif type(value) is int and -(2**32) <= value < 2**32:
             add(_head(_UNSIGNED, value) if value >= 0 else _head(_NEGATIVE, -1 - value))
         elif isinstance(value, bytes):
             parts += (_head(_BYTES, len(value)), value)
@@ -63,6 +73,13 @@ def _read(data: bytes, at: int, count: int) -> tuple[list[Any], int]:
     for _ in range(count):
         first = data[at]
         at += 1
+        if first < 24:
+            add(first)
+            continue
+        if _TEXT <= first < _TEXT + 24:
+            start, at = at, at + first - _TEXT
+            add(data[start:at].decode("utf-8", "replace"))
+            continue
         if first in _CONSTANTS:
             add(_CONSTANTS[first])
             continue

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dis
 import functools
+import itertools
 import threading
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
@@ -12,7 +13,7 @@ from types import CodeType, FunctionType
 from typing import Any, NamedTuple
 
 from ._debug import debug_for
-from ._own.digests import digest_of
+from ._own.digests import Digest, digest_of
 from ._own.reading import codes_in
 from ._own.slots import MISSING, SCALARS, is_definition
 from ._setup.script import set_up_by_script
@@ -21,9 +22,11 @@ from ._setup.step import Step, ToPickle
 
 _debug = debug_for("client")
 
-#: A value up to this size is read before every call. Reading the larger ones takes at most a tenth of the time.
-_SMALL_BYTES = 4096
+#: This much is read before every call. Reading the rest takes at most a tenth of the time of calls in quick succession.
+_ALWAYS_READ_BYTES = 256 * 1024
 _PAUSE_FACTOR = 10
+#: No script sets these up.
+_PLAIN_PACKAGES = {"", "__main__", "builtins", "burla_node", "copyreg"}
 
 
 @functools.lru_cache(maxsize=4096)
@@ -65,51 +68,48 @@ def pickles_of_steps(steps: list[Step], packages: set[str]) -> list[bytes]:
     return [step["pickle"] for step in due if "pickle" in step]
 
 
+def _first_changed(digests: list[tuple[str, object, Digest]]) -> str | None:
+    return next((name for name, value, digest in digests if digest_of(value) != digest), None)
+
+
 class Changes:
     def __init__(self, places: Iterable[Place], packages: set[str], to_pickle: ToPickle) -> None:
         """`packages` are those whose set-up matters."""
         self._values = [(place, place.read()) for place in places]
         mutable = {id(one): (place.name, one) for place, one in self._values if type(one) not in SCALARS}
         watched = [(name, one) for name, one in mutable.values() if one is not MISSING and not is_definition(one)]
-        digests = [(name, one, digest_of(one)) for name, one in watched]
-        self._small = [one for one in digests if one[2].size <= _SMALL_BYTES]
-        self._large = [one for one in digests if one[2].size > _SMALL_BYTES]
-        self._packages, self._to_pickle = packages, to_pickle
+        digests = sorted(((name, one, digest_of(one)) for name, one in watched), key=lambda one: one[2].size)
+        totals = itertools.accumulate(digest.size for _, _, digest in digests)
+        small_count = sum(total <= _ALWAYS_READ_BYTES for total in totals)
+        self._small, self._large = digests[:small_count], digests[small_count:]
+        self._packages, self._to_pickle = packages - _PLAIN_PACKAGES, to_pickle
         self._set_up = self._read_set_up()
-        #: When the large values and the set-up are next read.
+        #: When the large values are next read.
         self._due_at = 0.0
 
-    def find(self) -> str | None:
+    def find(self, is_thorough: bool = False) -> str | None:
         """The name of something that has changed."""
         for (name, read), value in self._values:
             now = read()
             if now is not value and not (type(now) is type(value) and type(now) in SCALARS and now == value):
                 return name
-        for name, value, digest in self._small:
-            if digest_of(value) != digest:
-                return name
+        set_up = self._read_set_up()
+        if set_up != self._set_up and set_up is not None and self._set_up is not None:
+            return "the script's set-up"
+        changed = _first_changed(self._small)
         started_at = perf_counter()
-        if started_at < self._due_at:
-            return None
-        changed = self._find_slowly()
+        if changed or not self._large or (started_at < self._due_at and not is_thorough):
+            return changed
+        changed = _first_changed(self._large)
         self._due_at = perf_counter() + _PAUSE_FACTOR * (perf_counter() - started_at)
         return changed
 
-    def _find_slowly(self) -> str | None:
-        changed = next((name for name, value, digest in self._large if digest_of(value) != digest), None)
-        if changed:
-            return changed
-        set_up = self._read_set_up()
-        is_comparable = set_up is not None and self._set_up is not None
-        return "the script's set-up" if is_comparable and set_up != self._set_up else None
-
     def _read_set_up(self) -> list[bytes] | None:
         """None where it cannot be told. Another thread's stack does not show what the script has done."""
-        if threading.current_thread() is not threading.main_thread():
+        if not self._packages or threading.current_thread() is not threading.main_thread():
             return None
         try:
-            steps = list(steps_for_state(self._to_pickle))
-            steps += set_up_by_script(self._to_pickle)[0] if self._packages else []
+            steps = [*steps_for_state(self._to_pickle), *set_up_by_script(self._to_pickle)[0]]
         except Exception as error:
             _debug("cannot read the script's set-up: %s", error)
             return None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import atexit
 import os
 import queue
+import select
 import subprocess
 import sys
 import tempfile
@@ -21,6 +22,9 @@ _debug = debug_for("client")
 _SETTINGS = ("BURLA_", "DOCKER_HOST", "CUDA_VISIBLE_DEVICES")
 #: A process that Node has started may keep its stderr open, so the wait for the end of it has a limit.
 _LAST_LINES_SECONDS = 2
+#: A write of up to this size to a pipe that has room is never cut short. Windows cannot tell whether one has.
+_WHOLE_BYTES = select.PIPE_BUF if hasattr(select, "poll") else 0
+_NESTED = {"type": "nested"}
 
 
 class ScriptLink(Link):
@@ -39,6 +43,13 @@ class ScriptLink(Link):
         )
         # Written by a thread, since Ctrl-C in the middle of a write would tear a frame.
         self._outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
+        #: How many frames that thread has yet to finish. `_order` guards it.
+        self._unwritten = 0
+        self._order = threading.RLock()
+        self._stdin = cast(IO[bytes], self._process.stdin).fileno()
+        if _WHOLE_BYTES:
+            self._has_room = select.poll()
+            self._has_room.register(self._stdin, select.POLLOUT)
         #: Only while the debug log is on. Otherwise, Node's stderr is kept to explain a crash.
         self._relay: threading.Thread | None = None
         if self._process.stderr:
@@ -49,14 +60,33 @@ class ScriptLink(Link):
         threading.Thread(target=self._write, daemon=True).start()
 
     def send_bytes(self, payload: bytes) -> None:
-        self._outbox.put(_frames.encode({"type": "nested"}, payload))
+        frame = _frames.encode(_NESTED, payload)
+        with self._order:
+            if self._unwritten or len(frame) > _WHOLE_BYTES or not self._write_whole(frame):
+                self._queue(frame)
+
+    def _queue(self, frame: bytes) -> None:
+        # First, so that Ctrl-C in between cannot let a later frame overtake this one.
+        self._unwritten += 1
+        self._outbox.put(frame)
+
+    def _write_whole(self, frame: bytes) -> bool:
+        """Waking the other thread would be a good part of a quick call's time. This never waits."""
+        try:
+            return bool(self._has_room.poll(0)) and os.write(self._stdin, frame) > 0
+        except OSError as error:
+            _debug("cannot write to the client's Node process: %s", error)
+            return False
 
     def close(self) -> None:
         """Returns when nodes have been told to stop, and what the script has written to volumes is committed."""
         while self.before_closing:
             self.before_closing.pop()()
-        self._outbox.put(_frames.encode({"type": "close"}))
-        self._outbox.put(None)
+        with self._order:
+            self._queue(_frames.encode({"type": "close"}))
+            # It stays above zero, so nothing is written to a descriptor that has been closed.
+            self._unwritten += 1
+            self._outbox.put(None)
         self._reader.join()
 
     def disown(self) -> None:
@@ -73,6 +103,8 @@ class ScriptLink(Link):
                 while frame := self._outbox.get():
                     pipe.write(frame)
                     pipe.flush()
+                    with self._order:
+                        self._unwritten -= 1
         except OSError as error:
             # `_read` reports why the process has ended.
             _debug("cannot write to the client's Node process: %s", error)
@@ -94,14 +126,29 @@ class ScriptLink(Link):
             self.fail(f"Node ended with code {code}. {self._stderr.read()[-2000:].decode(errors='replace')}".strip())
 
 
-_links: dict[tuple[tuple[str, str], ...], ScriptLink] = {}
+_Settings = tuple[tuple[str, str], ...]
+_links: dict[_Settings, ScriptLink] = {}
 _lock = threading.Lock()
+
+
+#: The variables as they last were, in the form in which `os.environ` keeps them, and those of them that are ours.
+_last_read: tuple[object, _Settings] = (None, ())
+
+
+def _settings() -> _Settings:
+    """Decoding all variables would be a good part of a quick call's time, and comparing them is not."""
+    global _last_read
+    kept = getattr(os.environ, "_data", None)
+    if kept is None or kept != _last_read[0]:
+        ours = tuple(sorted(pair for pair in os.environ.items() if pair[0].startswith(_SETTINGS)))
+        _last_read = (kept and dict(kept), ours)
+    return _last_read[1]
 
 
 def script_link() -> ScriptLink:
     """A notebook may change the variables that say which mesh is meant, so each setting of them has a client."""
-    settings = tuple(sorted((name, os.environ[name]) for name in os.environ if name.startswith(_SETTINGS)))
     with _lock:
+        settings = _settings()
         if settings not in _links or _links[settings].failure:
             _links[settings] = ScriptLink()
         return _links[settings]

@@ -26,7 +26,7 @@ export class ScriptVolumes implements VolumeHost {
   ) {}
 
   open(volume: VolumeRef): string {
-    if (this.#opened.size === 0) process.once('beforeExit', () => this.#commitAtExit())
+    if (this.#opened.size === 0) process.once('beforeExit', () => void this.commitOpened())
     this.#opened.set(volume.name, volume)
     return this.dirOf(volume)
   }
@@ -77,12 +77,13 @@ export class ScriptVolumes implements VolumeHost {
     )
   }
 
-  #commitAtExit(): void {
-    for (const volume of this.#opened.values()) {
+  /** As the script ends. */
+  async commitOpened(): Promise<void> {
+    const commit = (volume: VolumeRef): Promise<unknown> =>
       this.handle(volume, { op: 'commit' }).catch((error: unknown) => {
         notify(`what this script has written in ${this.dirOf(volume)} is not committed: ${messageOf(error)}`)
         process.exitCode ||= 1
       })
-    }
+    await Promise.all([...this.#opened.values()].map(commit))
   }
 }

@@ -189,7 +189,7 @@ class PooledCallee(Callee):
 
     def line_for(self, sample: list[Row], count: int | None) -> Line:
         with self._lock:
-            pool, code, _ = self._ready(sample)
+            pool, code, _ = self._ready(sample, is_thorough=True)
         if self._scaling.get("maxContainers") != 1:
             code.captured.generators.tell(count, None)
         return Line(pool.link, pool.id, lambda: _packing(code))
@@ -255,7 +255,7 @@ class PooledCallee(Callee):
             pool.link.before_job()
         return pool, packed
 
-    def _ready(self, sample: list[Row]) -> tuple[Pool, Code, Callable[[Row], Any]]:
+    def _ready(self, sample: list[Row], is_thorough: bool = False) -> tuple[Pool, Code, Callable[[Row], Any]]:
         link = current_link()
         if self._open and (self._open[0].link is not link or self._open[0].failure):
             self.close()
@@ -265,7 +265,7 @@ class PooledCallee(Callee):
             self._open = Pool(link, code.order, is_class=self._parameters is not None), code, _packing(code)
             self._pid = os.getpid()
             link.before_closing.append(self.close)
-        elif (changes := self._open[1].captured.changes) and (changed := changes.find()):
+        elif (changes := self._open[1].captured.changes) and (changed := changes.find(is_thorough)):
             self._tell_of_change(changed)
             code = self._capture(sample)
             self._open[0].recode(code.order)
