@@ -17,7 +17,7 @@ from pathlib import Path
 
 import burla_node as modal
 
-DEFAULT_MODEL = "google/flan-t5-small"
+DEFAULT_MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 DOWNLOADS_AT_ONCE = 2
 EXCERPT_WORDS = 200
 BATCH_SIZE = 4
@@ -81,18 +81,22 @@ class Summariser:
 
     @modal.enter()
     def load(self) -> None:
-        from transformers import AutoModelForSeq2SeqLM, AutoTokenizer
+        from transformers import AutoModelForCausalLM, AutoTokenizer
 
         self.tokenizer = AutoTokenizer.from_pretrained(self.model)
-        self.network = AutoModelForSeq2SeqLM.from_pretrained(self.model)
+        self.network = AutoModelForCausalLM.from_pretrained(self.model, dtype="float32")
 
     @modal.method()
     def summarise(self, excerpts: list[tuple[str, str]]) -> list[Summary]:
         summaries = []
         for url, excerpt in excerpts:
             started = time.perf_counter()
-            prompt = self.tokenizer(f"Summarize: {excerpt}", return_tensors="pt", truncation=True)
-            [tokens] = self.network.generate(**prompt, max_new_tokens=48, do_sample=False)
+            chat = [{"role": "user", "content": f"Summarise this in one sentence:\n\n{excerpt}"}]
+            prompt = self.tokenizer.apply_chat_template(
+                chat, add_generation_prompt=True, return_dict=True, return_tensors="pt"
+            )
+            [whole] = self.network.generate(**prompt, max_new_tokens=48, do_sample=False)
+            tokens = whole[prompt["input_ids"].shape[1] :]
             text = self.tokenizer.decode(tokens, skip_special_tokens=True)
             summaries.append(Summary(url, excerpt, text, len(tokens), time.perf_counter() - started))
         return summaries

@@ -6,7 +6,7 @@ import pytest
 from engines import engine
 from lab import VERSION, Lab
 
-from burla_node import NoCapacityError, OutOfMemoryError, remote_parallel_map, volume
+from burla_node import Executor, NoCapacityError, OutOfMemoryError, remote_parallel_map, volume
 
 
 @pytest.fixture(scope="module")
@@ -44,3 +44,9 @@ def test_a_container_keeps_to_its_memory(docked):
 def test_an_image_without_that_python_is_named(docked):
     with pytest.raises(NoCapacityError, match=f"the function is in Python {VERSION}, and the image bare has no Python"):
         remote_parallel_map(abs, [1], image="bare", api_key=docked.token)
+
+
+def test_an_executors_calls_share_a_large_array_in_a_container(docked):
+    array = numpy.arange(1_000_000)
+    with Executor(image="python", api_key=docked.token) as executor:
+        assert list(executor.map(numpy.sum, [array] * 3)) == [array.sum()] * 3

@@ -142,7 +142,7 @@ def test_a_grid_search_gives_the_local_result_on_the_nodes(studio):
             raised(ZeroDivisionError, joblib.Parallel(n_jobs=2), (joblib.delayed(divmod)(1, n) for n in range(99)))
         assert list(remote["mean_test_score"]) == list(search(1)["mean_test_score"]) and all(remote["mean_test_node"])
     """
-    studio.check(source, python=sys.executable)
+    assert "burla-node:" not in studio.check(source, python=sys.executable)[1]
 
 
 def test_what_many_calls_share_goes_to_each_node_once_and_each_call_has_its_own_copy(studio):
@@ -157,7 +157,7 @@ def test_what_many_calls_share_goes_to_each_node_once_and_each_call_has_its_own_
 
         array, texts = numpy.arange(2_000_000), [f"{n:>100}" for n in range(40_000)]
         with joblib.parallel_config(backend="burla-node"):
-            run = joblib.Parallel(n_jobs=-1)
+            run = joblib.Parallel(n_jobs=-1, batch_size=1)
             assert run(joblib.delayed(spoil)(array, texts, n) for n in range(40)) == [(array.sum(), 40_000)] * 40
             array[0] = 5
             assert run([joblib.delayed(spoil)(array, [], 0)]) == [(array.sum(), 0)]

@@ -1,5 +1,6 @@
 """`@app.function`, as a Modal script uses it."""
 
+import json
 import os
 import shutil
 import signal
@@ -398,3 +399,48 @@ def test_gpus_are_named_as_with_modal(lab, tmp_path):
                     print(str(error).splitlines()[-1].split(",")[0])
     """
     assert lab.run(source).splitlines() == ["0", "0", "1", "2,3", "2,3", "0", "Change gpu"]
+
+
+def test_a_notebook_prints_in_the_calling_cell_and_runs_the_latest_definition(mesh):
+    source = r"""
+        import json, nbformat
+        from nbclient import NotebookClient
+        define = "@app.function(min_containers=1)\ndef greet():\n    print('{}', NAME)\ngreet.remote()"
+        cells = [
+            "import burla_node as modal\napp = modal.App()\nNAME = 'a'\n" + define.format("hello"),
+            "NAME = 'b'\ngreet.remote()",
+            "await greet.remote.aio()",
+            define.format("bye"),
+        ]
+        notebook = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, cells)))
+        NotebookClient(notebook, timeout=120, kernel_name="python3").execute()
+        print(json.dumps(["".join(one["text"] for one in cell.outputs) for cell in notebook.cells]))"""
+    assert json.loads(mesh.run(source)) == ["hello a\n", "hello b\n", "hello b\n", "bye b\n"]
+
+
+def test_calls_maps_and_futures_outlast_a_node_that_is_killed(lab):
+    lab.add("a", "--cpus", "3")
+    doomed = lab.add("b", "--cpus", "3")
+    source = """
+        import asyncio, os, time, burla_node as modal
+
+        def work(n):
+            if modal.current_call().node == "b":
+                print("on b")
+                time.sleep(600)
+            time.sleep(0.1)
+            return n
+
+        async def main(function):
+            async def mapped():
+                return [one async for one in function.map.aio(range(30))]
+            return await asyncio.gather(mapped(), asyncio.gather(*map(function.remote.aio, range(30))))
+
+        with modal.Executor() as executor:
+            futures = executor.map(work, range(30))
+            assert [*asyncio.run(main(modal.App().function()(work))), list(futures)] == [list(range(30))] * 3
+    """
+    script = lab.start(source)
+    assert script.stdout.readline() == "on b\n"
+    doomed.kill()
+    assert (script.communicate()[1].count("Traceback"), script.returncode) == (0, 0)

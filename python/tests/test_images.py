@@ -1,12 +1,15 @@
 """`Image`: a node's own environment for a function, or a Docker image that one node builds."""
 
+import functools
+import http.server
 import os
 import sys
+import threading
 from pathlib import Path
 
 import pytest
 from engines import engine
-from lab import BARE_PYTHON, VERSION, requires
+from lab import BARE_PYTHON, ROOT, VERSION, requires
 from venvs import Studio, write_wheel
 
 from burla_node import ConfigurationError
@@ -224,3 +227,38 @@ def test_a_requirements_file_is_read_as_pip_reads_it(tmp_path, encoding):
     (tmp_path / "base.txt").write_text("-e .")
     with pytest.raises(ConfigurationError, match="does not have your files"):
         lines_in(tmp_path / "all.txt")
+
+
+STAND_IN_FOR_TRANSFORMERS = """
+import types
+
+class AutoTokenizer:
+    from_pretrained = classmethod(lambda kind, name: kind())
+    decode = lambda self, tokens, **_: " ".join(tokens)
+
+    def apply_chat_template(self, chat, **_):
+        return {"input_ids": types.SimpleNamespace(words=chat[0]["content"].split(), shape=(1, 5))}
+
+class AutoModelForCausalLM:
+    from_pretrained = classmethod(lambda kind, name, **_: kind())
+    generate = lambda self, input_ids, **_: [input_ids.words[:7]]
+"""
+
+
+def test_the_summarise_example_runs_with_a_stand_in_for_its_model(lab, index, tmp_path):
+    write_wheel(index, "torch", {"torch.py": ""})
+    write_wheel(index, "transformers", {"transformers.py": STAND_IN_FOR_TRANSFORMERS})
+    (tmp_path / "uv.toml").write_text(f'no-index = true\nfind-links = ["{index}"]\nno-cache = true\n')
+    lab.add_blind("a", PIP_NO_INDEX="1", PIP_FIND_LINKS=str(index), UV_CONFIG_FILE=str(tmp_path / "uv.toml"))
+    (tmp_path / "page.html").write_text("<p>Rivers <b>rise</b> in spring.</p>")
+    serving = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), serving) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        url = f"http://127.0.0.1:{server.server_port}/page.html"
+        folder = lab.folder_with(
+            "summarise", {"main.py": (ROOT / "examples/summarise/main.py").read_bytes(), "urls.txt": url}
+        )
+        job = lab.shell(folder, "burla-node", "run", "main.py::start", "--urls", "urls.txt")[0].strip()
+        out, err = lab.shell(folder, "burla-node", "run", "main.py::collect", "--job", job, "--check")
+        server.shutdown()
+    assert out.startswith(f"{url}\n  Rivers rise\n") and "the same summaries" in err

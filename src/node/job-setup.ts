@@ -103,11 +103,13 @@ export async function setUpJob(
       await fetcher.ensureAll(archives, owner, signal)
     })())
   // A pool may borrow any amount in its life, so each blob is kept only while it is read.
-  async function* borrow(blob: BlobRef): AsyncGenerator<Uint8Array> {
+  async function* borrow(blob: BlobRef, wantsPath: boolean): AsyncGenerator<Uint8Array | string> {
     const unpin = cache.pin(blob.hash)
     try {
       await fetcher.ensure(blob, owner, signal)
-      yield* createReadStream(cache.pathOf(blob.hash), { highWaterMark: 4 * MIB }) as AsyncIterable<Buffer>
+      const path = cache.pathOf(blob.hash)
+      if (wantsPath) yield path
+      else yield* createReadStream(path, { highWaterMark: 4 * MIB }) as AsyncIterable<Buffer>
     } finally {
       unpin()
       cache.trim()

@@ -7,11 +7,15 @@ import io
 import mmap
 import pickle
 import tempfile
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import IO, Any
 
 from ._current_link import current_link
+from ._debug import debug_for
 from ._values import Packer
+from ._worker.paths.hook import unwatched
+
+_debug = debug_for("worker")
 
 _LEAST_BYTES = 2**20
 #: Of the values that a worker keeps in files, beyond those of the call that it is in.
@@ -28,13 +32,28 @@ def _file_of(ref: Ref) -> IO[bytes]:
     file = _kept.pop(ref, None)
     while _kept and (len(_kept) >= _MAX_KEPT_FILES or sum(size for _, size in _kept) > _MAX_KEPT_BYTES):
         _kept.pop(next(iter(_kept))).close()
-    if file is None:
-        file = tempfile.TemporaryFile()  # noqa: SIM115
-        for event in current_link().converse({"type": "borrow", "hash": ref[0], "bytes": ref[1]}, is_idle=False):
-            file.writelines(event.get("values", ()))
-        file.flush()
-    _kept[ref] = file
-    return file
+    _kept[ref] = file or _borrow(ref)
+    return _kept[ref]
+
+
+def _ask_node(ref: Ref, wants_path: bool) -> Iterator[Any]:
+    order = {"type": "borrow", "hash": ref[0], "bytes": ref[1], "wantsPath": wants_path}
+    for event in current_link().converse(order, is_idle=False):
+        yield from event.get("values", ())
+
+
+def _borrow(ref: Ref) -> IO[bytes]:
+    """The node's own file, which all its workers share. A container cannot see that, and gets a copy."""
+    (path,) = _ask_node(ref, wants_path=True)
+    try:
+        with unwatched:
+            return open(path, "rb")
+    except OSError as error:
+        _debug("cannot open the node's copy of a shared value: %s", error)
+    copy = tempfile.TemporaryFile()  # noqa: SIM115
+    copy.writelines(_ask_node(ref, wants_path=False))
+    copy.flush()
+    return copy
 
 
 def _copy_of(ref: Ref) -> mmap.mmap:

@@ -24,8 +24,8 @@ type Opening = Exclude<
 export interface BridgeHost {
   /** A script's. A worker's go by the worker protocol. */
   volumes?: VolumeHost
-  /** For a worker: the bytes that its job's owner lends. */
-  borrow?: (blob: BlobRef) => AsyncIterable<Uint8Array>
+  /** For a worker: what its job's owner lends, as the path of a file or in pieces. */
+  borrow?: (blob: BlobRef, wantsPath: boolean) => AsyncIterable<Uint8Array | string>
 }
 
 /** The library as the Python package drives it: in a process beside a script, or in the daemon for a worker. */
@@ -158,9 +158,9 @@ export class Bridge {
     return (volumeHandle(volumes, name, options)[method] as (...args: unknown[]) => unknown)(...args)
   }
 
-  async #borrow({ hash, bytes }: BridgeOrderOf<'borrow'>, talk: Conversation): Promise<void> {
+  async #borrow({ hash, bytes, wantsPath }: BridgeOrderOf<'borrow'>, talk: Conversation): Promise<void> {
     const { borrow } = this.host
     if (!borrow) throw new ProtocolError('an order that only a worker gives')
-    for await (const piece of borrow({ hash, bytes })) await talk.sendResults(0, [piece])
+    for await (const piece of borrow({ hash, bytes }, wantsPath)) await talk.sendResults(0, [piece])
   }
 }

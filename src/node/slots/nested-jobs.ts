@@ -39,8 +39,8 @@ export interface NestingParts {
   lendsPython?: string
   /** Makes sure that this node can hand that job's packages on. */
   fetchPackages(): Promise<void>
-  /** Gets what that job's owner lends, and gives it in pieces. */
-  borrow(blob: BlobRef): AsyncIterable<Uint8Array>
+  /** Gets what that job's owner lends, and gives the path of its file, or its pieces. */
+  borrow: (blob: BlobRef, wantsPath: boolean) => AsyncIterable<Uint8Array | string>
 }
 
 /** Owns the jobs that one worker's function starts. They end when the worker does. */

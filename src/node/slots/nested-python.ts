@@ -11,7 +11,7 @@ export class PythonNesting extends OwnerLink {
   constructor(parts: NestingParts, send: (payload: Uint8Array) => void) {
     super()
     this.#jobs = new NestedJobs(parts, (events: FromOwner) => this.deliver(events))
-    this.#bridge = new Bridge(this, send, { borrow: blob => parts.borrow(blob) })
+    this.#bridge = new Bridge(this, send, { borrow: parts.borrow })
   }
 
   handle(payload: Uint8Array): void {

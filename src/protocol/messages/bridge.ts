@@ -52,7 +52,7 @@ export const BridgeOrder = v.variant('type', [
   message('abandon', { id: count, indices: v.array(count) }),
   message('lend', { id: count, hash, piece: bytes, isLast: v.boolean() }),
   message('unlend', { id: count, hashes: v.array(hash) }),
-  message('borrow', { id: count, hash, bytes: count }),
+  message('borrow', { id: count, hash, bytes: count, wantsPath: v.boolean() }),
   message('run', {
     id: count,
     on: callee,

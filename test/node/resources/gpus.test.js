@@ -24,6 +24,15 @@ describe('GPUs', () => {
       assert.equal(modelMatches(wanted, model), matches, `${wanted} in ${model}`)
   })
 
+  it('match a size by their memory, any of several models, or any at all', () => {
+    const matches = wanted => modelMatches(wanted, 'NVIDIA H100 PCIe', 85.5)
+    assert.deepEqual(['H100_80G', 'H100-40GB', 'H100-94GB', 'L4|h100', 'L4|', 'any'].filter(matches), [
+      'H100_80G',
+      'L4|h100',
+      'any'
+    ])
+  })
+
   it('are read past missing fields, warnings and Windows line ends', () => {
     const printed = [
       'WARNING: infoROM is corrupted at gpu 0000:3B:00.0',

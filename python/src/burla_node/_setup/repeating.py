@@ -102,6 +102,9 @@ class Repeater:
         step["hosts"] += sorted(hosts_of_setter(owner if is_data else target, top))
         step["hosts"] += [str(name)] if names_package(name) else []
         arguments, options = self._arguments(statement, owner, is_sure)
+        # It sends a package's work to the mesh, as joblib's back end does, and a worker is there already.
+        if any(type(one) is str and one == "burla-node" for one in (*arguments, *options.values())):
+            return None
         if statement.defined:
             parts = (path, arguments, options, self._value_of(statement.defined), statement.arguments is not None)
             path, arguments, options = (*decorate.__module__.split("."), decorate.__name__), parts, {}
