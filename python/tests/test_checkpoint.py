@@ -19,8 +19,11 @@ class Sample:
 WORDS, SCALE = {{"alpha", "beta", "gamma", "delta"}}, {scale}
 helper.OFFSET = {offset}
 
+from helper import LOCK
+
 def work(sample):
     import lazy
+    assert not LOCK.locked()
     print("computed", sample.n)
     assert sample.n != 3 or not os.path.exists("{broken}")
     return Sample(sample.n * SCALE * sample.weight() + helper.shift() + lazy.VALUE + len(WORDS - {{"x", "y"}}))
@@ -37,7 +40,7 @@ def test_a_later_run_computes_only_what_is_missing_unless_the_function_has_chang
         state.update(changes)
         files = {
             "main.py": SCRIPT.format(**state, broken=tmp_path / "broken"),
-            "helper.py": f"OFFSET = 0\ndef shift(): return OFFSET + {state['shift']}",
+            "helper.py": f"import threading\nLOCK, OFFSET = threading.Lock(), 0\ndef shift(): return OFFSET + {state['shift']}",
             "lazy.py": f"VALUE = {state['lazy']}",
         }
         *computed, results = studio.shell(studio.folder_with("resumed", files), "python", "-B", "main.py")[

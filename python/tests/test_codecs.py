@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from lab import ROOT
 
 from burla_node import _cbor, _frames
-from burla_node._trees import tree_of, value_of_tree
+from burla_node._worker.trees import tree_of, value_of_tree
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
 leaves = st.booleans() | st.integers(-(2**32), 2**32 - 1) | st.floats(allow_nan=False) | st.text() | st.binary()

@@ -154,7 +154,7 @@ def test_a_function_runs_on_another_version_of_python(lab, index):
     """
     folder = lab.folder_with("other", {"main.py": source, "helper.py": "NAME = 'mine'"})
     for command in (["python"], ["burla-node", "run"]):
-        assert "cannot go to another version of Python" in lab.shell(folder, *command, "main.py")[0]
+        assert f"<lambda> is from Python {VERSION}" in lab.shell(folder, *command, "main.py")[0]
     absent = """
         @app.function(image=modal.Image.debian_slim("3.99"))
         def one(): ...

@@ -10,7 +10,7 @@ import urllib.error
 import urllib.request
 
 import pytest
-from lab import ROOT, until
+from lab import ROOT, is_alive, until
 
 STUDY = '''
     from __future__ import annotations
@@ -25,7 +25,8 @@ STUDY = '''
         seed: int
         day: datetime.date = datetime.date(2020, 1, 2)
 
-    @app.function(http=True)
+    # All are small, so that no idle worker has to give way, and the counter keeps its count.
+    @app.function(cpu=0.1, max_containers=2, http=True)
     def fit(seed: int, options=None, seconds: float = 0):
         print("fitting", seed)
         time.sleep(seconds)
@@ -33,7 +34,7 @@ STUDY = '''
             raise ValueError("negative")
         return {"fit": Fit(seed), "options": options} if options != "opaque" else object()
 
-    @app.cls(max_containers=1, http=True)
+    @app.cls(cpu=0.1, max_containers=1, http=True)
     class Counter:
         step: int = modal.parameter(default=1)
 
@@ -50,9 +51,14 @@ STUDY = '''
         def read(self):
             return self.count
 
-    @app.function()
+    @app.function(cpu=0.1)
     def through(_):
         return Counter().add.remote()
+
+    @app.function(cpu=0.1)
+    def spin():
+        print(os.getpid())
+        while True: pass
 
     @app.local_entrypoint()
     def main(days: int = 7, dry_run: bool = True, out: Optional[pathlib.Path] = None, version: Literal["a", "b"] = "a"):
@@ -90,6 +96,17 @@ def test_a_detached_run_outlives_its_command(studio, folder):
     job = next(found[1] for line in command.stderr if (found := re.search(r"job (\w+) goes on", line)))
     os.killpg(command.pid, signal.SIGKILL)
     assert studio.check(f'print(modal.FunctionCall.from_id("{job}").get()["fit"].seed)')[0] == "5\n"
+    shown = json.loads(studio.shell(folder, "burla-node", "jobs", "get", job, "--json")[0])
+    assert shown == {"fit": {"seed": 5, "day": "2020-01-02"}, "options": None}
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_any_other_run_ends_with_its_command(studio, folder, stop):
+    command = studio.start_in(folder, "burla-node", "run", "01-study.py::spin")
+    worker = int(command.stdout.readline())
+    command.send_signal(stop)
+    assert command.communicate() == ("", "")
+    until(lambda: not is_alive(worker))
 
 
 def test_a_call_at_the_top_of_a_file_that_workers_import_is_explained(studio):
@@ -116,6 +133,7 @@ def test_a_deployed_app_serves_python_javascript_and_http(studio, folder):
         "study.fit": True,
         "study.Counter": True,
         "study.through": False,
+        "study.spin": False,
     }
 
     out, _ = studio.check("""
@@ -123,6 +141,7 @@ def test_a_deployed_app_serves_python_javascript_and_http(studio, folder):
         assert fit.remote(1, options=(2.0,))["options"] == (2.0,)
         assert [one["fit"].seed for one in fit.map(range(20))] == list(range(20))
         assert fit.spawn(4).get()["fit"].day.year == 2020
+        assert fit.remote(1, lambda: 7)["options"]() == 7 and fit.spawn_map([]).get() == []
         raised(ValueError, fit.remote, -1)
         assert [Counter().add.remote(), Counter(step=10).add.remote(2), Counter(step=1).read.remote()] == [1, 20, 1]
         assert sorted(modal.Function.from_name("study", "through").map(range(3))) == [2, 3, 4]

@@ -4,6 +4,7 @@ import type { Command } from 'commander'
 import { debugFor } from '../base/debug.js'
 import { publicStatus } from '../client/detached/access.js'
 import type { JobStatus } from '../client/options/types.js'
+import { notifyOnce } from '../client/terminal.js'
 import { BurlaError } from '../protocol/errors.js'
 import { toJson } from '../protocol/values/json.js'
 import { oneLine } from './colour.js'
@@ -13,6 +14,9 @@ import { example, nearestCommand, usageError } from './help.js'
 import { table, when } from './table.js'
 
 const debug = debugFor('cli')
+
+const PICKLE_START = Buffer.from([0x80, 5])
+const PICKLE_END = 0x2e
 
 interface Flags {
   json?: boolean
@@ -70,11 +74,21 @@ async function logs(id: string, { json, follow = false }: Flags & { follow?: boo
   }
 }
 
+/** A Python result is a pickle, which may have its value as JSON too. */
+function readable(value: unknown): unknown {
+  if (!Buffer.isBuffer(value)) return value
+  const { json } = value as { json?: string }
+  if (json !== undefined) return JSON.parse(json)
+  const isPickle = value.subarray(0, 2).equals(PICKLE_START) && value.at(-1) === PICKLE_END
+  if (isPickle) notifyOnce('this has the pickles of Python values. In Python, Job.from_id(ID).get() reads them.')
+  return value
+}
+
 async function get(
   id: string,
   { json, timeout, returnExceptions, files }: Flags & { timeout?: number; returnExceptions?: boolean; files?: string }
 ): Promise<void> {
-  const result = await (
+  const stored = await (
     await openStoredJobs()
   )
     .get(id, { timeoutMs: timeout && timeout * 1000, returnExceptions, files })
@@ -83,6 +97,7 @@ async function get(
         ? error
         : new BurlaError(`input ${error.inputIndex} failed: ${error.stack ?? error.message}`)
     })
+  const result = Array.isArray(stored) ? stored.map(readable) : readable(stored)
   const whole = { depth: Infinity, maxArrayLength: Infinity, maxStringLength: Infinity }
   console.log(json ? toJson(result) : typeof result === 'string' ? result : inspect(result, whole))
 }

@@ -6,7 +6,7 @@ import { PYTHON_DIR } from '../node/runtime/python-program.js'
 import { codeOf, ConfigurationError } from '../protocol/errors.js'
 
 const EXIT_BY_SIGNAL = 1
-const PASSED_ON = ['SIGTERM', 'SIGHUP'] as const
+const PASSED_ON = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const
 
 /** The environment's own copy of our package comes first, and this program's last. */
 const START = `import importlib.util, sys
@@ -19,9 +19,8 @@ main()`
 
 async function exitCodeOf(python: string, order: object, stdout: number): Promise<number> {
   const args = ['-c', START, join(import.meta.dirname, PYTHON_DIR), JSON.stringify(order)]
-  const child = spawn(python, args, { stdio: ['inherit', stdout, 'inherit'] })
-  // A terminal sends Ctrl-C to both of us, and a second one would cut Python's clean-up short.
-  process.on('SIGINT', () => process.stdin.isTTY || child.kill('SIGINT'))
+  // Python ends when the last of these closes, which it does however this process ends.
+  const child = spawn(python, args, { stdio: ['inherit', stdout, 'inherit', 'pipe'] })
   for (const signal of PASSED_ON) process.on(signal, () => child.kill(signal))
   const [code] = (await once(child, 'exit')) as [number | null]
   return code ?? EXIT_BY_SIGNAL

@@ -28,7 +28,20 @@ def _head(major: int, argument: int) -> bytes:
 #: The names in the messages of every call, as they are written.
 _WORDS = {
     word: _head(_TEXT, len(word)) + word.encode()
-    for word in "type id nested calls indices values hasBacklog results start count elapsedMs shard".split()
+    for word in [
+        "type",
+        "id",
+        "nested",
+        "calls",
+        "indices",
+        "values",
+        "hasBacklog",
+        "results",
+        "start",
+        "count",
+        "elapsedMs",
+        "shard",
+    ]
 }
 
 

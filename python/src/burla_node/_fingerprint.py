@@ -6,6 +6,7 @@ import hashlib
 import importlib.metadata
 import importlib.util
 import pickle
+import re
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -14,7 +15,7 @@ from typing import Any
 
 from ._changes import pickles_of_steps, places_of
 from ._debug import debug_for
-from ._own.slots import MISSING
+from ._own.slots import MISSING, is_definition
 from ._setup.origins import origin_of
 from ._setup.step import Step
 from ._values import Pickler
@@ -23,6 +24,8 @@ _debug = debug_for("client")
 
 #: What Python keeps in a class for itself, or fills in later.
 _NOT_OF_A_CLASS = {"__dict__", "__weakref__", "__slotnames__", "__firstlineno__", "__doc__", "_abc_impl"}
+_ID = re.compile(r"\d{7,20}")
+_MAX_LABEL_CHARS = 500
 
 
 class _Hashing(Pickler):
@@ -38,6 +41,11 @@ class _Hashing(Pickler):
 
     def persistent_id(self, obj: Any) -> Any:
         kind = type(obj)
+        if kind is str and len(obj) < _MAX_LABEL_CHARS and _ID.search(obj):
+            # Libraries that build on a class may label their parts with its id.
+            return _ID.sub(lambda match: "" if int(match[0]) in self._by_value else match[0], obj).encode(
+                errors="replace"
+            )
         if kind in (set, frozenset):
             return "set", sorted(_Hashing(self._by_value, dict(self._seen)).digest(one) for one in obj)
         if kind is CodeType:
@@ -62,7 +70,15 @@ class _Hashing(Pickler):
     def reducer_override(self, obj: Any) -> Any:
         if isinstance(obj, ModuleType):
             return str, (obj.__name__,)
-        return super().reducer_override(obj)
+        reduced = super().reducer_override(obj)
+        if reduced is not NotImplemented or is_definition(obj) or type(obj) in self.dispatch_table:
+            return reduced
+        try:
+            return obj.__reduce_ex__(5)
+        except Exception as error:
+            # A module's lock or connection, of which each worker makes its own.
+            _debug("a %s counts for a checkpoint only by its class: %s", type(obj).__name__, error)
+            return str, (type(obj).__qualname__,)
 
     def digest(self, value: object) -> str:
         seen = dict(self._seen)

@@ -52,6 +52,7 @@ ARGUMENTS = {
     **_each("experimental_options experimental_restrict_output uv_version strategy create_options", "Leave it out."),
     **_each("secret registry_secret", _OWN_IMAGE),
     "version": "There is only one version, so leave it out.",
+    "index": "The call of a spawn_map gives a list of all results.",
     "startup_timeout": "A worker's start has no time limit, and timeout is for each call alone.",
     "is_generator": GENERATORS,
     "interactive": NAMES["interact"],

@@ -1,8 +1,9 @@
-"""The user's classes in values that another script reads. Stored pickles name `own_class`, so it keeps its name."""
+"""The user's classes and code in values that another script reads. Stored pickles name `own_class` and `own_code`."""
 
 from __future__ import annotations
 
 import importlib
+import marshal
 import os
 import pickle
 import sys
@@ -62,6 +63,15 @@ def own_class(modules: tuple[str, ...], qualname: str, shape: tuple[str, ...], p
     return _copies.setdefault(key, pickle.loads(zlib.decompress(copy)))
 
 
+def own_code(name: str, python: tuple[int, int], marshalled: bytes) -> Any:
+    """Another version's bytecode would crash the reader."""
+    if python != _PYTHON:
+        raise pickle.UnpicklingError(
+            f"the code of {name} is from Python {python[0]}.{python[1]}, which this one is not"
+        )
+    return marshal.loads(marshalled)
+
+
 def _is_users(kind: type) -> bool:
     module = sys.modules.get(kind.__module__)
     if module is None or "<locals>" in kind.__qualname__:
@@ -100,14 +110,13 @@ def _homes_of(kind: type) -> tuple[str, ...]:
 class PortablePacker(Packer):
     """For values whose reader does not share a job's code with their writer."""
 
-    def __init__(self, is_for_other_python: bool = False) -> None:
+    def __init__(self) -> None:
         super().__init__({})
-        self._is_for_other_python = is_for_other_python
         self._reductions: dict[type, Any] = {}
 
     def reducer_override(self, obj: object) -> Any:
-        if type(obj) is CodeType and self._is_for_other_python:
-            raise pickle.PicklingError(f"the code of {obj.co_name} cannot go to another version of Python")
+        if type(obj) is CodeType:
+            return own_code, (obj.co_name, _PYTHON, marshal.dumps(obj))
         if not isinstance(obj, type):
             return super().reducer_override(obj)
         if obj not in self._reductions:

@@ -40,8 +40,9 @@ class FunctionCall(Generic[R]):
         self.object_id = self._job.id
 
     @both_ways
-    def get(self, timeout: float | None = None, *, files: Any = None) -> R:
+    def get(self, /, timeout: float | None = None, *, files: Any = None, **others: Any) -> R:
         """Raises `TimeoutError` after `timeout` seconds, and the call goes on. `files` is a folder for outputs."""
+        refuse_arguments("FunctionCall.get", others)
         try:
             result: R = self._job.get(timeout, files=files)
         except BurlaError as error:

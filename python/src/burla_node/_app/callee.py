@@ -139,8 +139,7 @@ class DeployedCallee(Callee):
 
     def line_for(self, sample: list[Row], count: int | None) -> Line:
         def packing() -> Callable[[Row], Any]:
-            # Which version of Python the deployment has is not known here.
-            packer = PortablePacker(is_for_other_python=True)
+            packer = PortablePacker()
             return lambda row: packer.to_pickle(Arguments(*row, self._parameters))
 
         return Line(current_link(), self._name, packing)
@@ -302,7 +301,7 @@ class PooledCallee(Callee):
 
 
 def _packing(code: Code) -> Callable[[Row], Any]:
-    packer = PortablePacker(is_for_other_python=True) if code.is_from_source else Packer(code.captured.tokens)
+    packer = PortablePacker() if code.is_from_source else Packer(code.captured.tokens)
     return lambda row: packer.pack(input_for(*row))
 
 

@@ -267,8 +267,12 @@ def _reduce(self: object) -> Any:
 
 def _with_options(kind: Any, /, **options: Any) -> Any:
     """The same class with other options, and so with workers of its own."""
-    variant = type(kind)(kind.__name__, (kind,), {"__module__": kind.__module__, "__qualname__": kind.__qualname__})
-    return make_remote(variant, kind.__burla__.definition.with_options(checked("with_options", options)))
+    names = {"__module__": kind.__module__, "__qualname__": kind.__qualname__}
+
+    def make(definition: Definition) -> Any:
+        return make_remote(type(kind)(kind.__name__, (kind,), names), definition)
+
+    return kind.__burla__.definition.variant(checked("with_options", options), make)
 
 
 class _Autoscaler(Declared):

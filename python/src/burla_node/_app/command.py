@@ -7,8 +7,12 @@ import importlib
 import importlib.util
 import inspect
 import json
+import math
 import os
+import signal
 import sys
+import threading
+import time
 import traceback
 from collections.abc import Callable
 from types import ModuleType
@@ -20,6 +24,8 @@ from .deploying import deploy
 from .flags import add_flags, parameters_of, resolved
 
 _EXIT_FAILED, _EXIT_INTERRUPTED = 1, 130
+_FROM_COMMAND = 3
+_ECHO_SECONDS = 0.3
 _OWN_FLAGS = ("--detach", "-d")
 _OUR_FOLDER = os.path.dirname(os.path.dirname(__file__))
 
@@ -162,8 +168,30 @@ def _print_failure(error: BaseException) -> None:
         traceback.print_exception(type(error), error, frames)
 
 
+def _end_with_command() -> None:
+    """This process is a child of `burla-node`, which passes signals on."""
+    interrupted_at = -math.inf
+
+    def interrupt(*_: object) -> None:
+        # A terminal sends Ctrl-C to both processes, and a second one would cut the clean-up short.
+        nonlocal interrupted_at
+        is_echo = time.monotonic() - interrupted_at < _ECHO_SECONDS
+        interrupted_at = time.monotonic()
+        if not is_echo:
+            raise KeyboardInterrupt
+
+    def wait_for_end() -> None:
+        os.read(_FROM_COMMAND, 1)
+        os._exit(_EXIT_FAILED)
+
+    signal.signal(signal.SIGINT, interrupt)
+    os.set_inheritable(_FROM_COMMAND, False)
+    threading.Thread(target=wait_for_end, daemon=True).start()
+
+
 def main() -> None:
     order = json.loads(sys.argv[1])
+    _end_with_command()
     try:
         {"run": _run, "deploy": _deploy}[order["command"]](order)
     except KeyboardInterrupt as error:

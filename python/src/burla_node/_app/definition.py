@@ -24,13 +24,20 @@ class Definition:
         #: `concurrency` and `batch`, as the client takes them.
         self.manner = manner
         self.schedule: dict[str, Any] | None = None
+        self._variants: list[tuple[Options, Any]] = []
 
-    def with_options(self, options: Options) -> Definition:
-        """It belongs to no app, so a deployment's calls of it keep these options."""
-        return Definition(None, self.name, merged(self.options, options), self.manner)
+    def variant(self, options: Options, make: Callable[[Definition], Any]) -> Any:
+        """Equal options give the same one, and so the same workers."""
+        for known, made in self._variants:
+            if known == options:
+                return made
+        # It belongs to no app, so a deployment's calls of it keep these options.
+        made = make(Definition(None, self.name, merged(self.options, options), self.manner))
+        self._variants.append((options, made))
+        return made
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "options": for_workers(self.options)}
+        return {**vars(self), "options": for_workers(self.options), "_variants": []}
 
 
 class Served(Service):

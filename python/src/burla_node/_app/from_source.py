@@ -34,7 +34,7 @@ class FromSource(Service):
     def __init__(self, served: Served, module: str, file: str, source: str) -> None:
         self._module, self._file, self._source = module, file, source
         self._qualname: str = served.subject.__qualname__
-        self._state = PortablePacker(is_for_other_python=True).to_pickle({**vars(served), "subject": None})
+        self._state = PortablePacker().to_pickle({**vars(served), "subject": None})
         self.is_deployed, self.is_scheduled = served.is_deployed, served.is_scheduled
 
     def enter(self, finish: Finish) -> None:

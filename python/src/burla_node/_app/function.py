@@ -251,8 +251,9 @@ class DefinedFunction(Function[Any, Any, Any]):
         return self.__burla__.raw(*args, **kwargs)
 
     def with_options(self, **options: Unpack[Options]) -> Function[Any, Any, Any]:
-        spec, own = self.__burla__, checked("with_options", options)
-        return DefinedFunction(spec.raw, spec.definition.with_options(own))
+        make = functools.partial(DefinedFunction, self.__burla__.raw)
+        variant: DefinedFunction = self.__burla__.definition.variant(checked("with_options", options), make)
+        return variant
 
     @property
     def pooled(self) -> PooledCallee:

@@ -15,6 +15,7 @@ from .._debug import debug_for
 from .._errors import BurlaError, SerializationError
 from .._frames import Message
 from .._service import Service
+from .cells import BUFFER, ERROR, HIDDEN, SHOWN, with_properties
 from .environment.entering import PASSED_ON
 from .environment.of_job import enter_environment_of, remove_own_files
 from .event_loop import EventLoop
@@ -35,9 +36,6 @@ _debug = debug_for("worker")
 
 _CODE_VERSION = 2
 _MAX_TEXT_CHARS = 100_000
-#: As spec/values.md numbers them.
-BUFFER, _ERROR, _DETAILED = 17, 18, 20
-_HIDDEN, _SHOWN = 6, 7
 #: A worker that holds more than this part of `func_ram`, beyond what an empty one does, serves no other job.
 _EMPTY_WORKER_MB, _KEPT_SHARE_OF_LIMIT = 16, 0.1
 _PACKAGE_DIR = os.path.dirname(os.path.dirname(__file__))
@@ -123,7 +121,7 @@ class LoadedJob:
             return Packer(self._tokens)
         from .._own_classes import PortablePacker
 
-        return PortablePacker(is_for_other_python)
+        return PortablePacker()
 
     def lasting_part(self) -> str | None:
         """What would be left of the job after `unload`, as far as that can be told beforehand."""
@@ -166,6 +164,15 @@ class LoadedJob:
         _drop_hook_frames(report)
         return self._environment.files.in_scripts_words("".join(report.format()))[-_MAX_TEXT_CHARS:]
 
+    def hint_for(self, error: BaseException) -> str | None:
+        if not isinstance(error, ModuleNotFoundError):
+            return None
+        if self._environment.has_own_packages:
+            return "A function with an Image has only the packages of that, so add this one with pip_install."
+        if self._environment.is_in_container:
+            return "A compiled package of conda's, of the system's or for another platform has to be in the image."
+        return None
+
     def encode_error(self, error: BaseException) -> bytes:
         """As a JavaScript error, so that `burla-node jobs` can show it."""
         text = self.traceback_of(error)
@@ -174,11 +181,10 @@ class LoadedJob:
         except Exception as cause:
             _debug("cannot read the message of a %s: %s", type(error).__name__, cause)
             message = ""
-        if isinstance(error, ModuleNotFoundError) and self._environment.is_in_container:
-            text += "A compiled package of conda's, of the system's or for another platform has to be in the image.\n"
-        fields: list[Any] = ["name", _HIDDEN, type(error).__name__, "message", _HIDDEN, message, "stack", _HIDDEN, text]
+        text += f"{hint}\n" if (hint := self.hint_for(error)) else ""
+        fields: list[Any] = ["name", HIDDEN, type(error).__name__, "message", HIDDEN, message, "stack", HIDDEN, text]
         is_ours = type(error) is SerializationError
         data = None if is_ours else self.packer.exception_to_pickle(error)
-        fields += ["pickle", _SHOWN, [BUFFER, data]] if data else []
-        kind = [_ERROR, "SerializationError" if is_ours else "Error"]
-        return _cbor.dumps([_DETAILED, kind, _cbor.UNDEFINED, fields, _cbor.UNDEFINED, 0])
+        fields += ["pickle", SHOWN, [BUFFER, data]] if data else []
+        kind = [ERROR, "SerializationError" if is_ours else "Error"]
+        return _cbor.dumps(with_properties(kind, fields))

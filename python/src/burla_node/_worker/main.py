@@ -150,6 +150,7 @@ class Worker(NodeLink):
     def _fail_to_load(self, job: LoadedJob | None, reason: str, error: BaseException) -> None:
         thrown = b""
         if job:
+            reason += f". {hint}" if (hint := job.hint_for(error)) else ""
             note_failure(job.paths, error)
             job.paths.strays.send(None)
             try:

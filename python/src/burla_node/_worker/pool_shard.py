@@ -11,11 +11,15 @@ from .. import _cbor
 from .._debug import debug_for
 from .._errors import ConfigurationError, SerializationError
 from .._service import Arguments, Service, arguments_of
+from .cells import BUFFER, HIDDEN, with_properties
 from .output import settle_output
 from .shard import ShardRun
 from .shard_files import value_of
+from .trees import json_of, tree_of, value_of_tree
 
 _debug = debug_for("worker")
+
+_MAX_SHOWN_BYTES = 64 * 1024
 
 
 class PoolShardRun(ShardRun):
@@ -34,8 +38,6 @@ class PoolShardRun(ShardRun):
 
     def _call_for(self, argument: Any) -> tuple[Callable[..., Any], Arguments]:
         if self._is_foreign(argument):
-            from .._trees import value_of_tree
-
             given = argument if type(argument) is not float else value_of_tree(argument)
             argument = Arguments(tuple(given) if self._part.get("spread") else (given,), {})
         arguments = arguments_of(argument)
@@ -49,9 +51,8 @@ class PoolShardRun(ShardRun):
 
     def _cell_of(self, result: object, argument: object) -> Any:
         if not self._is_foreign(argument):
-            return super()._cell_of(result, argument)
-        from .._trees import tree_of
-
+            is_stored = self._job.terms.get("detached")
+            return self._stored_cell_of(result) if is_stored else super()._cell_of(result, argument)
         try:
             tree = tree_of(result)
         except TypeError as error:
@@ -60,6 +61,15 @@ class PoolShardRun(ShardRun):
             _debug("the result of a tick is kept as a pickle: %s", error)
             return super()._cell_of(result, argument)
         return _cbor.dumps(tree) if type(tree) is list else tree
+
+    def _stored_cell_of(self, result: object) -> Any:
+        """A small pickle has its value as JSON too, for `burla-node jobs get`."""
+        packed = self._job.packer.pack(result)
+        if type(packed) is not bytes:
+            return packed
+        text = json_of(result) if len(packed) <= _MAX_SHOWN_BYTES else None
+        tree = [BUFFER, packed]
+        return _cbor.dumps(with_properties(tree, ["json", HIDDEN, text]) if text else tree)
 
 
 class _Row(NamedTuple):

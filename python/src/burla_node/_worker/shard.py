@@ -17,8 +17,9 @@ from .._call import Running, running
 from .._debug import debug_for
 from .._errors import SerializationError
 from .._frames import Message
+from .cells import BUFFER
 from .event_loop import run_alone
-from .loading import BUFFER, LoadedJob
+from .loading import LoadedJob
 from .output import drain_output, settle_output
 from .paths.hook import unwatched
 from .pipe import Pipe

@@ -8,7 +8,7 @@ from typing import Any
 
 from .. import _cbor
 from .._debug import debug_for
-from .loading import BUFFER
+from .cells import BUFFER
 from .paths import file_hooks
 from .paths.call_paths import CallPaths
 from .paths.complaints import MAX_RESTARTS, complaint_of
@@ -28,7 +28,7 @@ def value_of(cell: Any) -> Any:
     tree = _cbor.loads(cell)
     if type(tree) is list and tree[0] == BUFFER:
         return pickle.loads(tree[1])
-    from .._trees import value_of_tree
+    from .trees import value_of_tree
 
     return value_of_tree(tree)
 

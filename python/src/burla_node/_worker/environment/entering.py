@@ -45,6 +45,11 @@ class Environment:
     def is_in_container(self) -> bool:
         return bool(self._layout.get("inContainer"))
 
+    @property
+    def has_own_packages(self) -> bool:
+        """The function has an `Image`, whose packages it gets in place of the script's."""
+        return bool(self._layout.get("hasOwnPackages"))
+
     def enter(self) -> None:
         global _current
         is_first, _current = _current is None, self
@@ -56,7 +61,7 @@ class Environment:
             return
         if not self.is_in_container:
             sys.prefix = sys.exec_prefix = self.node.file(self._layout["prefix"])
-        if is_first and self._layout["hasOwnPackages"]:
+        if is_first and self.has_own_packages:
             site.addsitedir(f"{self.node.layout}/resolved")
         elif is_first:
             self._run_path_files(self.node)
@@ -80,7 +85,7 @@ class Environment:
             own = [one for one in self._imports["folders"] if one["kind"] in ("own", "archive") and one["isOnPath"]]
             _put_first("PYTHONPATH", [self.files.here(one["path"]) for one in own])
             return
-        own_programs = [f"{self.node.layout}/resolved/bin"] if self._layout["hasOwnPackages"] else []
+        own_programs = [f"{self.node.layout}/resolved/bin"] if self.has_own_packages else []
         _put_first("PATH", [f"{self.node.layout}/venv/bin", *own_programs])
         if self.is_in_container:
             _put_first("PYTHONPATH", [f"{self.node.layout}/boot"])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import json
 import struct
 from collections.abc import Mapping
 from datetime import date, datetime, time, timezone
@@ -10,7 +11,12 @@ from enum import Enum
 from os import PathLike
 from typing import Any
 
-_SEEN, _MINUS_ZERO, _BIGINT, _UTF16, _OBJECT, _ARRAY, _NUMBERS, _DATE, BUFFER = 0, 1, 2, 3, 6, 7, 8, 12, 17
+from .._debug import debug_for
+from .cells import BUFFER
+
+_debug = debug_for("worker")
+
+_SEEN, _MINUS_ZERO, _BIGINT, _UTF16, _OBJECT, _ARRAY, _NUMBERS, _DATE = 0, 1, 2, 3, 6, 7, 8, 12
 _MAX_EXACT = 2**53
 #: Their text is their value. They are known by name, since importing them would slow every worker's start.
 _AS_TEXT = {"decimal.Decimal", "uuid.UUID"}
@@ -76,6 +82,15 @@ def _key_of(key: Any) -> str:
     if key is None or isinstance(key, bool):
         return {None: "null", True: "true", False: "false"}[key]
     return str(key) if type(key) in (int, float) else _key_of(_plainer(key))
+
+
+def json_of(value: Any) -> str | None:
+    """None if it has no such form."""
+    try:
+        return json.dumps(value, default=_plainer, allow_nan=False)
+    except Exception as error:
+        _debug("a %s is kept only as a pickle: %s", type(value).__name__, error)
+        return None
 
 
 def tree_of(value: Any) -> Any:
