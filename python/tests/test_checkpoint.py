@@ -21,16 +21,23 @@ helper.OFFSET = {offset}
 
 from helper import LOCK
 
+def first(): ...
+def second(): ...
+def third(): ...
+
 def work(sample):
+    first(), second(), third()
     import lazy
     assert not LOCK.locked()
     print("computed", sample.n)
     assert sample.n != 3 or not os.path.exists("{broken}")
     return Sample(sample.n * SCALE * sample.weight() + helper.shift() + lazy.VALUE + len(WORDS - {{"x", "y"}}))
 
-results = burla_node.remote_parallel_map(work, [Sample(n) for n in range({count})], checkpoint="run.log", return_exceptions=True)
+samples = [Sample(n) for n in range({count})]
+results = burla_node.remote_parallel_map(work, samples, checkpoint="run.log", return_exceptions=True)
 print("results", [one.n if type(one) is Sample else None for one in results])
 """
+HELPER = "import threading\nLOCK, OFFSET = threading.Lock(), 0\ndef shift(): return OFFSET + {shift}"
 
 
 def test_a_later_run_computes_only_what_is_missing_unless_the_function_has_changed(studio, tmp_path):
@@ -40,7 +47,7 @@ def test_a_later_run_computes_only_what_is_missing_unless_the_function_has_chang
         state.update(changes)
         files = {
             "main.py": SCRIPT.format(**state, broken=tmp_path / "broken"),
-            "helper.py": f"import threading\nLOCK, OFFSET = threading.Lock(), 0\ndef shift(): return OFFSET + {state['shift']}",
+            "helper.py": HELPER.format(**state),
             "lazy.py": f"VALUE = {state['lazy']}",
         }
         *computed, results = studio.shell(studio.folder_with("resumed", files), "python", "-B", "main.py")[

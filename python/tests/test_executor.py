@@ -133,7 +133,8 @@ def test_a_grid_search_gives_the_local_result_on_the_nodes(studio):
 
         def search(n_jobs):
             grid, scoring = {"max_depth": [1, 2, 4, 8]}, {"score": "accuracy", "node": on_a_node}
-            search = GridSearchCV(DecisionTreeClassifier(random_state=0), grid, scoring=scoring, refit="score", n_jobs=n_jobs)
+            tree = DecisionTreeClassifier(random_state=0)
+            search = GridSearchCV(tree, grid, scoring=scoring, refit="score", n_jobs=n_jobs)
             return search.fit(*make_classification(8000, random_state=0)).cv_results_
 
         with joblib.parallel_config(backend="burla-node"):

@@ -22,7 +22,8 @@ def test_calls_give_what_local_ones_do(studio):
             print("adding", a)
             return a + b
 
-        for args, kwargs in [((), {}), ((1,), {}), (((1, 2),), {}), ((Point(1, 2),), {}), ((2.0, b"x"), {"self": None})]:
+        plain = [(args, {}) for args in [(), (1,), ((1, 2),), (Point(1, 2),)]]
+        for args, kwargs in [*plain, ((2.0, b"x"), {"self": None})]:
             assert repr(echo.remote(*args, **kwargs)) == repr(echo.local(*args, **kwargs))
         assert list(echo.map([(1, 2)])) == [(((1, 2),), {})]
         assert list(add.map(range(300), (n * 2 for n in range(300)))) == [n * 3 for n in range(300)]
@@ -47,7 +48,8 @@ def test_errors_keep_their_type_and_come_in_their_turn(studio):
             return n // 2 if n else ValueError("only returned")
 
         error = raised(Odd, half.remote, 3)
-        assert error.args == (3,) and "raise Odd(n)" in str(error.__cause__) and "burla_node" not in str(error.__cause__)
+        assert error.args == (3,) and "raise Odd(n)" in str(error.__cause__)
+        assert "burla_node" not in str(error.__cause__)
         assert type(half.remote(0)) is ValueError
         results = half.map([2, 4, 5, 6])
         assert [next(results), next(results)] == [1, 2] and raised(Odd, next, results).input_index == 2

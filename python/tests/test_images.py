@@ -69,9 +69,10 @@ def test_a_function_has_its_images_packages_in_place_of_the_scripts(lab, index, 
             import driver
             script = subprocess.check_output(["heavy"], text=True).strip()
             has_local = importlib.util.find_spec("local") is not None
-            return ORIGIN, driver.VERSION, script, has_local, os.environ["SITE"], os.environ["KEY"], helper.NAME, plain.remote()
+            return ORIGIN, driver.VERSION, script, has_local, os.environ["SITE"], os.environ["KEY"], helper.NAME
 
-        assert describe.remote() == ("index", "1.0", "script of index", False, "lab", "k", "mine", "client"), describe.remote()
+        assert describe.remote() == ("index", "1.0", "script of index", False, "lab", "k", "mine")
+        assert app.function(image=image)(lambda: plain.remote()).remote() == "client"
     """
     files = {"helper.py": "NAME = 'mine'", "requirements.txt": "heavy  # with the driver\n"}
     lab.check(source, files=files)
@@ -94,7 +95,9 @@ def test_a_function_has_its_images_packages_in_place_of_the_scripts(lab, index, 
 def test_a_node_with_no_python_installs_for_the_one_that_it_borrows(lab, index):
     lab.add_bare("a")
     lab.check(f"""
-        @app.function(image=modal.Image.debian_slim().pip_install("heavy", find_links="{index}", extra_options="--no-index"))
+        image = modal.Image.debian_slim().pip_install("heavy", find_links="{index}", extra_options="--no-index")
+
+        @app.function(image=image)
         def origin():
             return __import__("heavy").ORIGIN
 
@@ -117,7 +120,8 @@ def test_a_function_runs_on_another_version_of_python(lab, index):
         import dataclasses, sys, helper
         import burla_node as modal
         app = modal.App("other")
-        image = modal.Image.debian_slim("{version}").pip_install("heavy", find_links="{index}", extra_options="--no-index")
+        image = modal.Image.debian_slim("{version}")
+        image = image.pip_install("heavy", find_links="{index}", extra_options="--no-index")
         with image.imports():
             import heavy
 
@@ -180,7 +184,8 @@ def test_one_node_builds_a_docker_image_and_the_other_copies_it(lab):
             def look(n):
                 time.sleep(0.1)
                 open(f"/data/{n}", "w").close()
-                assert open("/made here/quoted").read() == os.environ["QUOTED"] == 'a "$b" \\\\ c' and os.environ["ENTERED"]
+                assert open("/made here/quoted").read() == os.environ["QUOTED"] == 'a "$b" \\\\ c'
+                assert os.environ["ENTERED"]
                 return modal.current_call().node, open("/made here/id").read()
 
             seen = set()
@@ -206,12 +211,15 @@ def test_packages_are_installed_into_a_docker_image(lab):
         lab.check(f"""
             import shlex
             note = "#!/bin/sh\\necho \\"$@\\" >> /noted\\n"
-            write = lambda path: f"printf %s {{shlex.quote(note)}} > {{path}}; python3 -c 'import os; os.chmod(\\"{{path}}\\", 0o755)'"
-            base = modal.Image.from_registry("python").run_commands(write("/bin/apt-get"), write("/bin/python{VERSION}"))
-            image = base.env({{"PATH": "/bin:/usr/local/sbin"}}).apt_install("git", ["a b"]).pip_install("x>=1; os_name == 'posix'", pre=True)
+            image = modal.Image.from_registry("python").env({{"PATH": "/bin:/usr/local/sbin"}})
+            for path in ("/bin/apt-get", "/bin/python{VERSION}"):
+                write = f"import os; open({{path!r}}, 'w').write({{note!r}}); os.chmod({{path!r}}, 0o755)"
+                image = image.run_commands(shlex.join(["python3", "-c", write]))
+            image = image.apt_install("git", ["a b"]).pip_install("x>=1; os_name == 'posix'", pre=True)
             read = lambda: [open(name).read().splitlines() for name in ("/noted", "/tmp/burla-requirements.txt")]
             noted, requirements = app.function(image=image)(read).remote()
-            assert noted[:2] == ["update", "install -y git a b"] and noted[2].startswith("-m pip install --no-cache-dir --pre -r")
+            assert noted[:2] == ["update", "install -y git a b"]
+            assert noted[2].startswith("-m pip install --no-cache-dir --pre -r")
             assert requirements == ["x>=1; os_name == 'posix'"]
         """)
         lab.stop()

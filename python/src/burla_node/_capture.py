@@ -88,7 +88,8 @@ class _Attempt:
 
         self.packages = {name.partition(".")[0] for name in findings.modules | self._shipment.reach.imports}
         self.tokens = Tokens()
-        definitions = list(findings.definitions.values())
+        # The order in which a pickle meets them differs from run to run.
+        definitions = sorted(findings.definitions.values(), key=lambda one: one.__qualname__)
         if has_checkpoint:
             # Inputs and stored results have the tokens in them, so those must be the same in the next run.
             self.fingerprint = self._fingerprint(definitions)

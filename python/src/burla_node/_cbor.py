@@ -25,24 +25,9 @@ def _head(major: int, argument: int) -> bytes:
     return _BYTE[major | argument] if argument < 24 else _BYTE[major | 24] + _BYTE[argument]
 
 
-#: The names in the messages of every call, as they are written.
-_WORDS = {
-    word: _head(_TEXT, len(word)) + word.encode()
-    for word in [
-        "type",
-        "id",
-        "nested",
-        "calls",
-        "indices",
-        "values",
-        "hasBacklog",
-        "results",
-        "start",
-        "count",
-        "elapsedMs",
-        "shard",
-    ]
-}
+#: The names in the messages of every call, and how each is written.
+_NAMES = ("type", "id", "nested", "calls", "indices", "values", "hasBacklog", "results", "start", "count", "shard")
+_WORDS = {name: _head(_TEXT, len(name)) + name.encode() for name in _NAMES}
 
 
 def _write(values: Any, parts: list[bytes]) -> None:

@@ -35,17 +35,21 @@ class _Hashing(Pickler):
         super().__init__(self._take_buffer)
         self._by_value, self._seen = by_value, seen
         self._hash = hashlib.sha256()
+        self._strings: dict[str, str] = {}
 
     def _take_buffer(self, buffer: pickle.PickleBuffer) -> None:
         self._hash.update(buffer.raw())
 
     def persistent_id(self, obj: Any) -> Any:
         kind = type(obj)
-        if kind is str and len(obj) < _MAX_LABEL_CHARS and _ID.search(obj):
-            # Libraries that build on a class may label their parts with its id.
-            return _ID.sub(lambda match: "" if int(match[0]) in self._by_value else match[0], obj).encode(
-                errors="replace"
-            )
+        # A pickle shows which equal values are one object, and that differs between runs.
+        if kind is str:
+            text = _ID.sub(self._without_id, obj) if len(obj) < _MAX_LABEL_CHARS else obj
+            return self._strings.setdefault(text, text)
+        if kind is tuple:
+            return [len(obj), *obj]
+        if kind is bytes:
+            return hashlib.sha256(obj).digest()
         if kind in (set, frozenset):
             return "set", sorted(_Hashing(self._by_value, dict(self._seen)).digest(one) for one in obj)
         if kind is CodeType:
@@ -80,17 +84,12 @@ class _Hashing(Pickler):
             _debug("a %s counts for a checkpoint only by its class: %s", type(obj).__name__, error)
             return str, (type(obj).__qualname__,)
 
+    def _without_id(self, number: re.Match[str]) -> str:
+        """Libraries that build on a class may label their parts with its id."""
+        return "" if int(number[0]) in self._by_value else number[0]
+
     def digest(self, value: object) -> str:
-        seen = dict(self._seen)
-        try:
-            # Without a memo, it makes no difference which equal strings are one object.
-            self.fast = True
-            self._hash.update(self.to_pickle(value))
-        except (ValueError, RecursionError, pickle.PicklingError) as error:
-            _debug("a value that holds itself is hashed with a memo: %s", error)
-            again = _Hashing(self._by_value, seen)
-            again._hash.update(again.to_pickle(value))
-            return again._hash.hexdigest()
+        self._hash.update(self.to_pickle(value))
         return self._hash.hexdigest()
 
 
