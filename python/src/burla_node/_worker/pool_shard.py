@@ -64,7 +64,7 @@ class PoolShardRun(ShardRun):
 
     def _stored_cell_of(self, result: object) -> Any:
         """A small pickle has its value as JSON too, for `burla-node jobs get`."""
-        packed = self._job.packer.pack(result)
+        packed = self._pack(result)
         if type(packed) is not bytes:
             return packed
         text = json_of(result) if len(packed) <= _MAX_SHOWN_BYTES else None

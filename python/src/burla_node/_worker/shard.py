@@ -96,6 +96,8 @@ class ShardRun:
             running.set(Running())
         else:
             self._job.paths.flush = self._flush_during_call
+        # Only now is it known which thread packs the results.
+        self._pack = self._job.packer.pack
         call = self._running = running.get()
         call.shard, call.attempt = self.id, self._shard["attempt"]
         try:
@@ -190,7 +192,7 @@ class ShardRun:
         return run_alone(coroutine)
 
     def _cell_of(self, result: object, argument: object) -> Any:
-        packed = self._job.packer.pack(result)
+        packed = self._pack(result)
         return _cbor.dumps([BUFFER, packed]) if type(packed) is bytes else packed
 
     def _settle_files(self, volumes: CallVolumes) -> None:
