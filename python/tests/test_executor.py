@@ -81,6 +81,19 @@ def test_every_future_fails_if_no_node_fits(executor):
         assert {type(one.exception()) for one in [pool.submit(abs, n) for n in range(3)]} == {NoCapacityError}
 
 
+def test_an_initializer_that_raises_fails_all_waiting_calls_and_is_not_run_for_each(executor, tmp_path):
+    def initializer():
+        wait_for(tmp_path / "gate")
+        (tmp_path / str(os.getpid())).touch()
+        raise OSError("no licence")
+
+    with executor(initializer=initializer) as pool:
+        calls = [pool.submit(abs, n) for n in range(200)]
+        (tmp_path / "gate").touch()
+    assert {str(one.exception().__cause__) for one in calls} == {"no licence"}
+    assert len(list(tmp_path.iterdir())) <= 3
+
+
 def test_the_scripts_functions_keep_their_state_and_see_its_changes(studio):
     out, _ = studio.check(
         """

@@ -204,6 +204,28 @@ def test_a_task_that_times_out_or_is_cancelled_spares_its_worker(studio):
     """)
 
 
+def test_a_call_that_ends_or_blocks_a_shared_worker_fails_alone(studio):
+    studio.check("""
+        def kinds(outcomes):
+            return [type(one).__name__ for one in outcomes]
+
+        @app.function(max_containers=1, timeout=3)
+        @modal.concurrent(max_inputs=4)
+        def threaded(action):
+            time.sleep(0.1)
+            return {"exit": sys.exit, "block": threading.Event().wait}.get(action, int)()
+
+        @app.function(retries=modal.Retries(max_retries=1, initial_delay=0))
+        @modal.batched(max_batch_size=3, wait_ms=1000)
+        def invert(numbers):
+            return [1 // one for one in numbers]
+
+        outcomes = threaded.map(["", "exit", "", "block"], return_exceptions=True)
+        assert kinds(outcomes) == ["int", "WorkerCrashError", "int", "FunctionTimeoutError"]
+        assert kinds(invert.map([1, 0, 2], return_exceptions=True)) == ["int", "ZeroDivisionError", "int"]
+    """)
+
+
 def test_a_batched_function_gets_a_list_for_each_parameter(studio):
     studio.check("""
         @app.function(max_containers=1)

@@ -72,6 +72,8 @@ def test_a_function_has_its_images_packages_in_place_of_the_scripts(lab, index, 
             return ORIGIN, driver.VERSION, script, has_local, os.environ["SITE"], os.environ["KEY"], helper.NAME
 
         assert describe.remote() == ("index", "1.0", "script of index", False, "lab", "k", "mine")
+        nested = lambda: modal.Executor().submit(lambda: __import__("heavy").ORIGIN).result()
+        assert app.function(image=image)(nested).remote() == "index"
         assert app.function(image=image)(lambda: plain.remote()).remote() == "client"
     """
     files = {"helper.py": "NAME = 'mine'", "requirements.txt": "heavy  # with the driver\n"}

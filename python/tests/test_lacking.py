@@ -24,6 +24,7 @@ def generator():
         (lambda: modal.Volume.from_name("v").read_only(), "read_only"),
         (lambda: modal.Volume.from_name("v", environment_name="dev"), "environment_name"),
         (lambda: modal.enter(snap=True), "snap.*min_containers"),
+        (lambda: app.app_id, "App.app_id"),
         (lambda: modal.Period(months=1), "Cron"),
         (lambda: modal.exception.InternalFailure, "InternalFailure"),
         (lambda: app.function(region="eu"), "region"),

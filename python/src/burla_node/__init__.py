@@ -49,11 +49,12 @@ if TYPE_CHECKING:
     from . import functions as functions
     from ._app.app import App, enable_output
     from ._app.call import FunctionCall, current_function_call_id, current_input_id, is_local
-    from ._app.classes import Cls, batched, enter, method, parameter
-    from ._app.classes import concurrent as concurrent
-    from ._app.classes import exit as exit
     from ._app.function import Function
     from ._app.image import Image
+    from ._app.methods import batched, enter, method, parameter
+    from ._app.methods import concurrent as concurrent
+    from ._app.methods import exit as exit
+    from ._app.named_class import Cls
     from ._app.schedules import Cron, Period, Retries
     from ._app.secret import Secret
     from ._executor import Executor
@@ -62,7 +63,8 @@ if TYPE_CHECKING:
 _LATER = {
     "._app.app": "App enable_output",
     "._app.call": "FunctionCall current_function_call_id current_input_id is_local",
-    "._app.classes": "Cls batched concurrent enter exit method parameter",
+    "._app.methods": "batched concurrent enter exit method parameter",
+    "._app.named_class": "Cls",
     "._app.function": "Function",
     "._app.image": "Image",
     "._app.schedules": "Cron Period Retries",

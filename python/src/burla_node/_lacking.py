@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, NoReturn
 
+from ._declared import Declared
 from ._errors import NotSupportedError
 
 _WEB = "For JSON over HTTP, deploy a function that has http=True, and start a node with `burla-node join --http 8080`."
@@ -49,8 +50,11 @@ ARGUMENTS = {
     **_each("block_network restrict_modal_access", "Calls have their node's network, and may start other calls."),
     **_each("environment_name client", _ONE_MESH),
     **_each("mounts copy ignore", _FILES),
-    **_each("experimental_options experimental_restrict_output uv_version strategy create_options", "Leave it out."),
+    **_each("experimental_options _experimental_restrict_output uv_version strategy create_options", "Leave it out."),
     **_each("secret registry_secret", _OWN_IMAGE),
+    "name": "A run is known by its app's name.",
+    "inherit_tags": "Apps have no tags.",
+    "progress_cb": "Iterate over read_file, which yields pieces.",
     "version": "There is only one version, so leave it out.",
     "index": "The call of a spawn_map gives a list of all results.",
     "startup_timeout": "A worker's start has no time limit, and timeout is for each call alone.",
@@ -71,6 +75,15 @@ ARGUMENTS = {
 
 _OF_HANDLES = {"hydrate": _LAZY, **_each("get_dashboard_url info logs stats metrics get_current_stats", _WATCH)}
 
+OF_CLASSES = _each("with_concurrency with_batching", "Decorate it with @concurrent or @batched.")
+
+#: Those that are read, and not called.
+_ATTRIBUTES = {
+    **_each("object_id app_id description", "Things are known by their names."),
+    **_each("objects autoscaler registered_web_endpoints", _WATCH),
+    "client": _ONE_MESH,
+}
+
 MEMBERS = {
     "App": {
         **_OF_HANDLES,
@@ -87,9 +100,9 @@ MEMBERS = {
         "experimental_spawn_map": "Use spawn_map, which returns a FunctionCall.",
         "keep_warm": "Use update_autoscaler(min_containers=...).",
         **_each("from_id lookup", "Use Function.from_name."),
-        **_each("with_concurrency with_batching", "Decorate the function with @concurrent or @batched."),
+        **OF_CLASSES,
     },
-    "Cls": {"lookup": "Use Cls.from_name."},
+    "Cls": {**_OF_HANDLES, **OF_CLASSES, "lookup": "Use Cls.from_name."},
     "FunctionCall": {**_OF_HANDLES, "get_call_graph": _WATCH, "iter": "Use get, which returns all results."},
     "Image": {
         **_OF_HANDLES,
@@ -108,6 +121,7 @@ MEMBERS = {
         **_each("copy_files rename", "Copy the files inside a function, or with `burla-node volume`."),
     },
     "Secret": {
+        **_OF_HANDLES,
         **_each(
             "from_name update", 'A mesh stores no secrets. Use Secret.from_local_environ(["NAME"]), or env=["NAME"].'
         ),
@@ -132,7 +146,7 @@ def refuse_arguments(where: str, others: Mapping[str, Any]) -> None:
             raise not_supported(f"argument {name} of {where}", ARGUMENTS[name])
 
 
-class _Lacking:
+class Lacking(Declared):
     """A method that only raises. Being there, it does not trouble `hasattr` or a debugger."""
 
     def __init__(self, name: str, nearest: str) -> None:
@@ -144,6 +158,18 @@ class _Lacking:
     aio = __call__
 
 
-def add_lacking_members(kind: type) -> None:
+class _NoAttribute(NotSupportedError, AttributeError):
+    pass
+
+
+class _LackingAttribute(Lacking):
+    def __get__(self, instance: object, owner: type) -> NoReturn:
+        raise _NoAttribute(*not_supported(self._name, self._nearest).args)
+
+
+def add_lacking_members(kind: type, has_id: bool = False) -> None:
+    for name, nearest in _ATTRIBUTES.items():
+        if not (has_id and name == "object_id"):
+            setattr(kind, name, _LackingAttribute(f"{kind.__name__}.{name}", nearest))
     for name, nearest in MEMBERS[kind.__name__].items():
-        setattr(kind, name, _Lacking(f"{kind.__name__}.{name}", nearest))
+        setattr(kind, name, Lacking(f"{kind.__name__}.{name}", nearest))

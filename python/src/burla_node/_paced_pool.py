@@ -23,6 +23,12 @@ class Held(NamedTuple):
     settle: Settle
 
 
+def _is_of_no_input(outcome: Any) -> bool:
+    """As when no node answers, or none can load the code."""
+    error = outcome.get("error") if type(outcome) is dict else None
+    return error is not None and error.get("inputIndex") is None and error["name"] != "JobCancelledError"
+
+
 class PacedPool(Pool):
     def __init__(self, link: Link, code: Message) -> None:
         #: How many calls may be under way, as the client has last said.
@@ -72,6 +78,8 @@ class PacedPool(Pool):
         with self._lock:
             super()._on_outcomes(event)
             self._window = event["window"]
+            if failure := next(filter(_is_of_no_input, event["values"]), None):
+                self._fail_held(failure)
             self._advance()
 
     def _fail(self, failure: Any) -> None:
@@ -79,11 +87,20 @@ class PacedPool(Pool):
             super()._fail(failure)
             self._advance()
 
+    def _fail_held(self, failure: Any) -> None:
+        """Those that wait for the present code. In a pool with no backlog they would all have got this error."""
+        while self._backlog and isinstance(call := self._backlog[0], Held):
+            self._backlog.popleft()
+            if call.begin():
+                call.settle(failure)
+
     def _advance(self) -> None:
         backlog = self._backlog
         while backlog and self.failure is not None:
-            if isinstance(call := backlog.popleft(), Held) and call.begin():
-                call.settle(self.failure)
+            if isinstance(backlog[0], Held):
+                self._fail_held(self.failure)
+            else:
+                backlog.popleft()
         while backlog and (not isinstance(backlog[0], Held) or len(self._pending) < self._window):
             if isinstance(backlog[0], Held):
                 self._send_some()

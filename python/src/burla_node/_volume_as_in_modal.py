@@ -9,6 +9,7 @@ from enum import IntEnum
 from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
 from ._aio import both_ways, each_in_thread, in_thread
+from ._lacking import refuse_arguments
 
 _PIECE_BYTES = 8 * 2**20
 
@@ -130,7 +131,8 @@ class AsInModal:
                 yield piece
 
     @both_ways
-    def read_file_into_fileobj(self, path: str, fileobj: IO[bytes]) -> int:
+    def read_file_into_fileobj(self, /, path: str, fileobj: IO[bytes], **others: Any) -> int:
+        refuse_arguments("Volume.read_file_into_fileobj", others)
         return sum(map(fileobj.write, self._read_pieces(path)))
 
     @both_ways

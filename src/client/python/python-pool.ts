@@ -44,12 +44,12 @@ export class PythonPool {
   ) {
     this.#options = { ...checkPoolOptions(optionsOf(order)), signal: talk.signal }
     this.#kind = order.isClass ? 'class' : 'function'
+    this.#window = order.isPaced ? new SendWindow() : undefined
     this.#code = this.#codeOf(order)
     const latest = (): Code => this.#code
     const source = { name: order.name ?? '', forCalls: latest, ahead: latest, afresh: latest }
     this.pool = new Pool(link, source, this.#options, talk.output)
     this.spawner = new Spawner(this.pool)
-    this.#window = order.isPaced ? new SendWindow() : undefined
     if (this.#window) {
       const timer = setInterval(() => this.#window?.hasBacklog && void this.#countSlots(), RECOUNT_MS).unref()
       talk.signal.addEventListener('abort', () => clearInterval(timer))
@@ -109,7 +109,10 @@ export class PythonPool {
   #codeOf(code: PythonCode): Code {
     const request = requestOf(this.link, code, this.#options, false)
     const spec = { ...request.terms.spec, pool: this.#kind }
-    return { refs: undefined, request: { ...request, terms: { ...request.terms, spec } } }
+    return {
+      refs: undefined,
+      request: { ...request, isPartOfParent: this.#window !== undefined, terms: { ...request.terms, spec } }
+    }
   }
 
   /** One call is let through in any case, and then fails with the reason. */

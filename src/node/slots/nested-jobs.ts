@@ -91,7 +91,7 @@ export class NestedJobs {
     const parent = this.parts.spec
     // It would offer the daemon's own files.
     if (request.project ?? terms.spec.project) throw new ProtocolError('a folder, which only a script offers')
-    const isMap = terms.spec.pool === undefined
+    const isMap = terms.spec.pool === undefined || request.isPartOfParent === true
     const image = terms.spec.image ?? (isMap ? parent.image : undefined)
     const isAsParent = isMap && !terms.spec.image
     const ownEnvironment = terms.spec.ownEnvironment ?? (isAsParent ? parent.ownEnvironment : undefined)

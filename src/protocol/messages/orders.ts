@@ -30,6 +30,8 @@ export interface JobRequest {
   installation?: Installation
   /** Lines of a Dockerfile. With them, the terms' image is only the base of the one that calls run in. */
   imageSteps?: string[]
+  /** For a pool that a worker opens: like a map's, its functions are part of that worker's own. */
+  isPartOfParent?: boolean
   /** Packages that others were seen to load, whether or not they declare them. */
   loadedBy: [string, string[]][]
   /** The script's working directory. There is none inside a function. */

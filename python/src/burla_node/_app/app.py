@@ -10,14 +10,15 @@ from .._declared import Declared
 from .._errors import ConfigurationError
 from .._lacking import add_lacking_members, refuse_arguments
 from .._volume import Volume
-from .callee import PooledCallee
-from .classes import Method, make_remote, parameter
+from .classes import make_remote
 from .definition import Definition
 from .deploying import deploy, has_defaults
 from .function import DefinedFunction, Function
 from .image import Image
+from .methods import Method, parameter
 from .options import Options, checked, merged
 from .placement import placement
+from .pooled import PooledCallee
 from .schedules import Cron, Period
 from .secret import Secret
 
@@ -152,8 +153,9 @@ class App(Declared):
 
         return register
 
-    def include(self, other_app: App) -> App:
+    def include(self, other_app: App, **others: Any) -> App:
         """Takes in the functions and classes of another."""
+        refuse_arguments("App.include", others)
         for subject in other_app._subjects():
             subject.__burla__.definition.app = self.name
         self.registered_functions.update(other_app.registered_functions)

@@ -73,7 +73,7 @@ class FunctionCall(Generic[R]):
         return f"FunctionCall({self.object_id!r})"
 
 
-add_lacking_members(FunctionCall)
+add_lacking_members(FunctionCall, has_id=True)
 
 
 def is_local() -> bool:

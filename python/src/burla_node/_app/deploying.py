@@ -8,7 +8,7 @@ from typing import Any
 from .._current_link import current_link
 from .._errors import BurlaError, ConfigurationError
 from .._pool import Pool
-from .callee import code_of
+from .code import code_of
 from .definition import Served
 from .options import in_modals_words, scaling_of
 from .placement import Deployed

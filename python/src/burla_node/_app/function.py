@@ -13,9 +13,10 @@ from .._exchange import Range, each_result, in_place_of
 from .._lacking import add_lacking_members, not_supported, refuse_arguments
 from .._wrappers import found_by_name
 from .call import FunctionCall
-from .callee import Callee, DeployedCallee, PooledCallee, Row, callee_in_deployment
+from .callee import Callee, DeployedCallee, Row, callee_in_deployment
 from .definition import Definition, refuse_generator
 from .options import Options, checked
+from .pooled import PooledCallee
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -241,6 +242,7 @@ class DefinedFunction(Function[Any, Any, Any]):
             with contextlib.suppress(AttributeError):
                 setattr(self, name, getattr(raw, name))
         self.__burla__ = FunctionSpec(raw, definition)
+        self.name = definition.name
 
     @property
     def __wrapped__(self) -> Callable[..., Any]:
