@@ -202,7 +202,8 @@ class Worker(NodeLink):
             runs = list(self._runs.values())
         for run in runs:
             run.is_silenced = True
-        if runs:
+        # The daemon may answer a shard's last report before that shard has been taken out of `_runs`.
+        if any(run.has_calls_left for run in runs):
             return threading.Thread(target=self._exit, daemon=True).start()
         # On the thread that has run `enter`, as a connection to SQLite needs.
         self._work.put(message)

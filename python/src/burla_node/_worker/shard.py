@@ -74,6 +74,10 @@ class ShardRun:
         self._is_in_call = False
         self._handing_back = threading.Lock()
 
+    @property
+    def has_calls_left(self) -> bool:
+        return self._index < self._end
+
     def run(self) -> None:
         """On the calling thread. Nothing in there awaits what is not ready, so one step takes it to its end."""
         with suppress(StopIteration):
