@@ -42,6 +42,7 @@ export class Call {
 
 /** Knows which call the running code belongs to. */
 export interface CallTracker {
+  readonly areSideBySide: boolean
   current(): Call | undefined
   within<T>(call: Call, action: (argument: unknown) => T, argument: unknown): T
 }
@@ -49,6 +50,7 @@ export interface CallTracker {
 export function oneAtATime(): CallTracker {
   let latest: Call | undefined
   return {
+    areSideBySide: false,
     current: () => (latest?.isOver ? undefined : latest),
     within(call, action, argument) {
       latest = call
@@ -60,5 +62,9 @@ export function oneAtATime(): CallTracker {
 /** On Node 20 this slows every promise in the process, so only jobs with `concurrency` use it. */
 export function sideBySide(): CallTracker {
   const storage = new AsyncLocalStorage<Call>()
-  return { current: () => storage.getStore(), within: (call, action, argument) => storage.run(call, action, argument) }
+  return {
+    areSideBySide: true,
+    current: () => storage.getStore(),
+    within: (call, action, argument) => storage.run(call, action, argument)
+  }
 }

@@ -7,6 +7,7 @@ import { MAX_HEADER_DEPTH } from '../protocol/limits.js'
 import type { VolumeOrder, VolumeRef } from '../protocol/messages/volume-orders.js'
 import {
   answerFile,
+  type ChangedPath,
   type PathOwners,
   type Load,
   type Paths,
@@ -18,6 +19,7 @@ import { faultOfPath, PROJECT } from '../protocol/volume-names.js'
 import { copyIn } from '../volumes/files/copy-in.js'
 import { Tree } from '../volumes/files/tree.js'
 import type { Call, CallTracker } from './call.js'
+import { NamedPaths } from './named-paths.js'
 import type { PathUser } from './paths/call-paths.js'
 import { unwatched, type Write } from './paths/fs-hooks.js'
 import { unshare } from './paths/unshare.js'
@@ -26,9 +28,6 @@ import { CallProject } from './project.js'
 
 const MAX_POLL_MS = 20
 
-/** By volume and path: whether the call has written there, and not just named it. */
-type Named = Map<string, boolean>
-
 /** Volumes as a function has them: folders that its node fills, and looks through after each call. */
 export class CallVolumes implements VolumeHost, PathUser {
   /** Given if the worker has a copy of the script's folder, which is looked through with the volumes. */
@@ -36,8 +35,7 @@ export class CallVolumes implements VolumeHost, PathUser {
   readonly #opened = new Map<string, { dir: string; isWhole: boolean }>()
   /** Each folder at which some volume can be reached. */
   readonly #roots = new Map<string, string>()
-  /** Of the calls that have not been settled. */
-  readonly #paths = new Map<Call, Named>()
+  readonly #named = new NamedPaths()
   readonly #questions = new OpenQuestions<number>()
   #lastId = 0
 
@@ -122,7 +120,7 @@ export class CallVolumes implements VolumeHost, PathUser {
     if (!this.#isTracking) return undefined
     const call = this.calls.current()
     if (call?.isAborted) return Promise.reject(call.signal.reason as Error)
-    return this.#ask({ op: 'commit', volume, ...this.#pathOwners(call) })
+    return this.#pathOwners(call, true).then(owners => this.#ask({ op: 'commit', volume, ...owners }, call))
   }
 
   /** Before a shard of a pool, whose worker may have been filled long ago. */
@@ -130,6 +128,11 @@ export class CallVolumes implements VolumeHost, PathUser {
     if (!this.#isTracking || !this.terms.isPool) return
     const isLazy = await this.#ask({ op: 'refresh', shard })
     if (this.project) this.project.isLazy = isLazy === true
+  }
+
+  /** Before a call, which has to be settled or discarded. */
+  begin(call: Call): void {
+    this.#named.begin(call)
   }
 
   /** After a call that has returned. Resolves to whether it has changed any file. */
@@ -152,15 +155,19 @@ export class CallVolumes implements VolumeHost, PathUser {
   }
 
   async #settle(call: Call, succeeded: boolean): Promise<unknown> {
-    try {
-      if (!this.#isTracking) return false
-      const { shard, jobId: job } = call
-      const appended = this.project && [...this.project.appended]
-      return await this.#ask({ op: 'settle', succeeded, shard, job, appended, ...this.#pathOwners(call) })
-    } finally {
-      this.project?.appended.clear()
-      this.#paths.delete(call)
-    }
+    if (!succeeded) this.#named.noteFailure(call)
+    const answer = this.#isTracking && (await this.#askToSettle(call, succeeded))
+    // After an error the call is discarded, for which its paths are still needed.
+    this.#named.end(call)
+    return answer
+  }
+
+  async #askToSettle(call: Call, succeeded: boolean): Promise<unknown> {
+    const { shard, jobId: job } = call
+    const appended = this.project && [...this.project.appended]
+    this.project?.appended.clear()
+    const owners = await this.#pathOwners(call, succeeded)
+    return this.#ask({ op: 'settle', succeeded, shard, job, appended, ...owners })
   }
 
   get #isTracking(): boolean {
@@ -180,24 +187,16 @@ export class CallVolumes implements VolumeHost, PathUser {
   }
 
   #notePath(volume: string, path: string, isWritten: boolean): void {
-    const call = this.calls.current()
-    if (!call || call.isOver) return
-    const paths = this.#paths.get(call) ?? new Map<string, boolean>()
-    this.#paths.set(call, paths.set(`${volume}/${path}`, isWritten || paths.get(`${volume}/${path}`) === true))
+    this.#named.note(this.calls.current(), volume, path, isWritten)
   }
 
-  /** A file that one call reads and another is writing is the writer's. */
-  #pathOwners(call: Call | undefined): PathOwners {
-    const others = [...this.#paths].flatMap(([other, paths]) => (other === call ? [] : [...paths]))
-    const beingWritten = new Set(others.flatMap(([key, isWritten]) => (isWritten ? key : [])))
-    const own = [...((call && this.#paths.get(call)) ?? [])].filter(
-      ([key, isWritten]) => isWritten || !beingWritten.has(key)
-    )
-    const parted = ([key]: [string, boolean]): [string, string] => [
-      key.slice(0, key.indexOf('/')),
-      key.slice(key.indexOf('/') + 1)
-    ]
-    return { own: own.map(parted), others: others.map(parted) }
+  /** A neighbour names a path before it writes there. So the node looks first, and hears the owners after. */
+  async #pathOwners(call: Call | undefined, succeeded: boolean): Promise<PathOwners> {
+    const { own, others } = this.#named.ownersFor(call, succeeded)
+    if (!this.calls.areSideBySide) return { own, others }
+    const changed = (await this.#ask({ op: 'look', own }, call)) as ChangedPath[]
+    const { hasNeighbours, ...latest } = this.#named.ownersFor(call, succeeded)
+    return { ...latest, beside: { changed, hasNeighbours } }
   }
 
   #opening({ name: volume, lazy }: VolumeRef, isWhole: boolean): Extract<VolumeQuestion, { op: 'open' }> | undefined {
@@ -223,14 +222,14 @@ export class CallVolumes implements VolumeHost, PathUser {
     return this.#lastId
   }
 
-  #send(id: number, question: VolumeQuestion): void {
-    this.pipe.send({ type: 'volume', payload: encodeCbor({ shard: this.calls.current()?.shard, ...question, id }) })
+  #send(id: number, question: VolumeQuestion, call = this.calls.current()): void {
+    this.pipe.send({ type: 'volume', payload: encodeCbor({ shard: call?.shard, ...question, id }) })
   }
 
-  #ask(question: VolumeQuestion): Promise<unknown> {
+  #ask(question: VolumeQuestion, call?: Call): Promise<unknown> {
     const id = this.#newId()
     this.hold()
-    return this.#questions.ask(id, () => this.#send(id, question))
+    return this.#questions.ask(id, () => this.#send(id, question, call))
   }
 
   #askAndBlock(question: VolumeQuestion): unknown {

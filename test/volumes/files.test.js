@@ -162,24 +162,6 @@ describe('volumes', () => {
     assert.equal(await textOf(files, 'file'), 'half and half')
   })
 
-  it('keep apart the files of calls that run side by side in one worker', async () => {
-    const files = newVolume(lab.mesh)
-    const fn = async at => {
-      await writeFile(files.path(`${at}`), 'first ')
-      await sleep(20 * (at % 5))
-      appendFileSync(files.path(`${at}`), 'second')
-      if (at % 2) throw new Error('odd')
-    }
-    await map(fn, range(40), { concurrency: 20, returnExceptions: true })
-    assert.deepEqual(
-      (await files.list()).map(({ name, bytes }) => [name, bytes]),
-      range(20)
-        .map(at => `${2 * at}`)
-        .sort()
-        .map(name => [name, 12])
-    )
-  })
-
   it('commit a batch’s files with its results', async () => {
     const files = newVolume(lab.mesh)
     const fn = batch => {

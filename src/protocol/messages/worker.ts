@@ -67,9 +67,20 @@ export interface Load {
   }
 }
 
-const volumePaths = v.array(v.tuple([v.union([volumeName, v.literal(PROJECT)]), v.string()]))
-/** The volumes and paths that one call has named, and those of the worker's other running calls. */
-const PathOwners = v.object({ own: volumePaths, others: volumePaths })
+/** A volume, a path in it, and whether a call has written there, and not just asked for it. */
+const NamedPath = v.tuple([v.union([volumeName, v.literal(PROJECT)]), v.string(), v.boolean()])
+export type NamedPath = v.InferOutput<typeof NamedPath>
+
+const ChangedPath = v.tuple([volumeName, v.string()])
+export type ChangedPath = v.InferOutput<typeof ChangedPath>
+
+/** The paths that one call has named, and those of the worker's other running calls. */
+const PathOwners = v.object({
+  own: v.array(NamedPath),
+  others: v.array(NamedPath),
+  /** Given if calls run side by side. `changed` is the answer to a `look` from before `others` was put together. */
+  beside: v.optional(v.object({ changed: v.array(ChangedPath), hasNeighbours: v.boolean() }))
+})
 export type PathOwners = v.InferOutput<typeof PathOwners>
 
 const texts = v.array(v.string())
@@ -93,6 +104,7 @@ const VolumeQuestion = v.variant('op', [
   }),
   v.object({ op: v.picklist(['fetch', 'list', 'remove', 'writing', 'nearest']), volume: volumeName, path: anyPath }),
   v.object({ op: v.literal('reload'), volume: volumeName }),
+  v.object({ op: v.literal('look'), own: PathOwners.entries.own }),
   v.object({ op: v.literal('commit'), volume: v.optional(volumeName), ...PathOwners.entries }),
   v.object({
     op: v.literal('settle'),

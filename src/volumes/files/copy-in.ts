@@ -9,7 +9,9 @@ import { joinPath, pathFrom } from '../../protocol/volume-names.js'
 import { fileTimeOf } from './times.js'
 import { type Found, Tree } from './tree.js'
 
-export const draftName = (): string => `.burla-draft-${randomUUID()}`
+const DRAFT = '.burla-draft-'
+export const draftName = (): string => DRAFT + randomUUID()
+export const isDraft = (path: string): boolean => basename(path).startsWith(DRAFT)
 export const isExecutable = (stats: Pick<Stats, 'mode'>): boolean => (stats.mode & 0o100) !== 0
 
 /** A file of this machine as a volume describes it, before any node holds a replica. */

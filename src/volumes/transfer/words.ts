@@ -71,3 +71,6 @@ export function noSuchFile(volume: string, path: string, existing: { path: strin
   const hint = existing.length > 0 ? `\n${describeNearest(volume, path, existing)}` : ''
   return new FileNotFoundError(`the volume ${volume} has no file or folder ${JSON.stringify(path)}.${hint}`)
 }
+
+export const describeUnclear = (volume: string): string =>
+  `a call has failed, and its files in the volume ${volume} cannot be told from those of the calls beside it in its worker, so some of them may be stored. Give each call files of its own, and ask the volume for the \`path\` of each that another program or a native library writes.`

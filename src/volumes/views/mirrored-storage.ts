@@ -1,13 +1,16 @@
 import { debugFor } from '../../base/debug.js'
 import { FileNotFoundError } from '../../protocol/errors.js'
 import type { Changes } from '../../protocol/messages/volume.js'
-import type { StorageAsk } from '../../protocol/messages/worker.js'
+import type { NamedPath, StorageAsk } from '../../protocol/messages/worker.js'
 import { DEFAULT_VOLUME } from '../../protocol/volume-names.js'
 import type { Mirror } from './mirror.js'
 import type { ViewStorage } from './view-storage.js'
 import type { Storage } from './worker-volumes.js'
 
 const debug = debugFor('volume')
+
+const writtenIn = (paths: NamedPath[]): string[] =>
+  paths.filter(([volume, , isWritten]) => volume === DEFAULT_VOLUME && isWritten).map(([, path]) => path)
 
 /**
  * For a function that has the path of this node's `--shared-dir` in its code, which every program can use there. All such
@@ -35,8 +38,11 @@ export class MirroredStorage implements Storage {
   async handle(ask: StorageAsk, signal: AbortSignal): Promise<unknown> {
     const { mirror, others } = this
     if (ask.op === 'settle' || ask.op === 'commit') {
-      const own = ask.own.filter(([volume]) => volume === DEFAULT_VOLUME).map(([, path]) => path)
-      await this.#end(own, ask.op === 'commit' || ask.succeeded)
+      const succeeded = ask.op === 'commit' || ask.succeeded
+      // A file that a neighbour has written too stays or goes with that neighbour.
+      const spared = new Set(succeeded ? [] : writtenIn(ask.others))
+      const ending = writtenIn(ask.own).filter(path => !spared.has(path))
+      await this.#end(ending, succeeded)
     }
     if (ask.op === 'refresh') await this.#update()
     const isAboutMirror = 'volume' in ask && ask.volume === DEFAULT_VOLUME

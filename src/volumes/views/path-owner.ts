@@ -1,28 +1,59 @@
 // Calls that run at once in one worker share its view, so each change there has to be put down to one of them.
-import type { PathOwners } from '../../protocol/messages/worker.js'
+import type { NamedPath, PathOwners } from '../../protocol/messages/worker.js'
 import { parentOf } from '../../protocol/volume-names.js'
 
-/** Which changes in a view are one call's. */
+/** Which changes in a view are one call's to commit or to undo. */
 export interface PathOwner {
   /** The paths that the call has asked for or written to. */
   named: string[]
-  /** No other call has named any. */
+  /** No other call can be about to write. */
   isAlone: boolean
   owns(path: string): boolean
 }
 
 export const EVERYTHING: PathOwner = { named: [], isAlone: true, owns: () => true }
 
-/** The nearest path above or at `path` that any call has named decides whose it is. One that none has named is anyone's. */
-export function ownerOfPaths(volume: string, { own, others }: PathOwners): PathOwner {
-  const inVolume = (all: PathOwners['own']): Set<string> =>
-    new Set(all.filter(([name]) => name === volume).map(([, path]) => path))
-  const mine = inVolume(own)
-  const theirs = inVolume(others)
-  const owns = (path: string): boolean => {
-    if (mine.has(path)) return true
-    if (theirs.has(path)) return false
-    return path === '' || owns(parentOf(path))
+/** `unclear` if no call has named the path, or if this one and another have an equal right to it. */
+type Whose = 'own' | 'others' | 'unclear'
+
+const NAMED = 1
+const WRITTEN = 2
+
+function rightsIn(volume: string, paths: NamedPath[]): Map<string, number> {
+  const rights = new Map<string, number>()
+  for (const [name, path, isWritten] of paths) {
+    if (name === volume) rights.set(path, Math.max(rights.get(path) ?? 0, isWritten ? WRITTEN : NAMED))
   }
-  return { named: [...mine], isAlone: theirs.size === 0, owns }
+  return rights
+}
+
+/**
+ * The nearest path above or at a change that any call has named decides whose it is, and writing goes before naming.
+ * An unclear change is committed by whichever call succeeds, so it is undone only when no call that may succeed is left.
+ */
+export function ownerOfPaths(
+  volume: string,
+  { own, others, beside, succeeded = true }: PathOwners & { succeeded?: boolean }
+): PathOwner & { leavesUnclear(): boolean } {
+  const mine = rightsIn(volume, own)
+  const theirs = rightsIn(volume, others)
+  const whose = (path: string): Whose => {
+    const lead = (mine.get(path) ?? 0) - (theirs.get(path) ?? 0)
+    if (lead !== 0) return lead > 0 ? 'own' : 'others'
+    return path === '' || mine.has(path) ? 'unclear' : whose(parentOf(path))
+  }
+  // A change that has come since may be of a call that `others` does not have yet.
+  const looked = beside && new Set(beside.changed.filter(([name]) => name === volume).map(([, path]) => path))
+  const takesUnclear = succeeded || !beside?.hasNeighbours
+  const owns = (path: string): boolean => {
+    if (looked && !looked.has(path)) return false
+    const owner = whose(path)
+    return owner === 'own' || (owner === 'unclear' && takesUnclear)
+  }
+  return {
+    named: [...mine.keys()],
+    isAlone: !beside,
+    owns,
+    leavesUnclear: () => !takesUnclear && [...(looked ?? [])].some(path => whose(path) === 'unclear')
+  }
 }

@@ -3,12 +3,26 @@ import { getOrAdd, groupBy } from '../../base/collections.js'
 import { debugFor } from '../../base/debug.js'
 import { JobCancelledError, ProtocolError } from '../../protocol/errors.js'
 import { type Change, type Changes, tagOf } from '../../protocol/messages/volume.js'
-import { type PathOwners, type StorageAsk, type VolumeAsk, VOLUMES_DIR } from '../../protocol/messages/worker.js'
+import {
+  type ChangedPath,
+  type NamedPath,
+  type PathOwners,
+  type StorageAsk,
+  type VolumeAsk,
+  VOLUMES_DIR
+} from '../../protocol/messages/worker.js'
 import type { Catalogues } from '../store/catalogues.js'
 import type { Quota } from '../store/quota.js'
 import { placeReplicas } from '../transfer/replicas.js'
 import type { VolumeMesh } from '../transfer/volume-mesh.js'
-import { describeConflicts, describeGaps, describeNearest, noSuchFile, outOfReach } from '../transfer/words.js'
+import {
+  describeConflicts,
+  describeGaps,
+  describeNearest,
+  describeUnclear,
+  noSuchFile,
+  outOfReach
+} from '../transfer/words.js'
 import { isWritten } from '../versions.js'
 import { ownerOfPaths } from './path-owner.js'
 import type { Staged, View } from './view.js'
@@ -54,7 +68,7 @@ export class ViewStorage implements Storage {
   /** By shard: changes that have their replicas, and go to the owner with the next results. */
   readonly #kept = new Map<number, StagedIn[]>()
   /** Fetched outside any call, as in `enter`, and so for as long as the worker lives. */
-  readonly #lasting: PathOwners['own'] = []
+  readonly #lasting: NamedPath[] = []
   readonly #closed = new AbortController()
   /** Resolves when all that was taken back has left the views. It never rejects. */
   #undoing: Promise<unknown> = Promise.resolve()
@@ -89,6 +103,8 @@ export class ViewStorage implements Storage {
           await this.#tellOfGaps(view)
         }
         return undefined
+      case 'look':
+        return this.#look(ask.own)
       case 'settle':
         return this.#settle(ask, signal)
       case 'writing':
@@ -110,7 +126,7 @@ export class ViewStorage implements Storage {
         return this.#viewOf(ask.volume).remove(ask.path)
       case 'fetch':
         await catalogues.fresh(ask.volume)
-        if (ask.shard === undefined) this.#lasting.push([ask.volume, ask.path])
+        if (ask.shard === undefined) this.#lasting.push([ask.volume, ask.path, false])
         if (await this.#viewOf(ask.volume).fetch(ask.path, signal)) return this.#tellOfConflicts(ask.volume, ask.path)
         throw noSuchFile(ask.volume, ask.path, this.#filesOf(ask.volume))
       case 'nearest':
@@ -195,6 +211,16 @@ export class ViewStorage implements Storage {
     return [...this.#views].filter(([volume]) => this.#cleaning.has(volume))
   }
 
+  async #look(own: NamedPath[]): Promise<ChangedPath[]> {
+    const changed: ChangedPath[] = []
+    for (const [volume, view] of this.#opened) {
+      await this.#cleaning.get(volume)
+      for (const path of await view.changedPaths(ownerOfPaths(volume, { own, others: [] })))
+        changed.push([volume, path])
+    }
+    return changed
+  }
+
   async #stage(ask: VolumeAsk & PathOwners, only?: string): Promise<StagedIn[]> {
     const all: StagedIn[] = []
     try {
@@ -223,7 +249,9 @@ export class ViewStorage implements Storage {
     if (staged.length > 0) this.#staged.set(ask.shard, [...(this.#staged.get(ask.shard) ?? []), ...staged])
     const { quota, views } = this.parts
     for (const [volume, view] of this.#opened) {
-      if (!ask.succeeded) await view.discard(ownerOfPaths(volume, ask), signal)
+      const owner = ownerOfPaths(volume, ask)
+      if (!ask.succeeded) await view.discard(owner, signal)
+      if (owner.leavesUnclear()) this.hooks.notifyOnce(describeUnclear(volume))
       const unused = ownerOfPaths(volume, { own: [], others: [...ask.others, ...this.#lasting] })
       await view.trim(quota.cacheBytes / views.inUse, path => !unused.owns(path))
     }

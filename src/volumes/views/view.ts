@@ -5,7 +5,7 @@ import { ConfigurationError, FileNotFoundError, messageOf } from '../../protocol
 import type { Change, VolumeFile } from '../../protocol/messages/volume.js'
 import { faultOfPath, isWithin } from '../../protocol/volume-names.js'
 import { batchesOf } from '../files/batches.js'
-import { whySkipped } from '../files/copy-in.js'
+import { isDraft, whySkipped } from '../files/copy-in.js'
 import { isStampOf, type Stamp } from '../files/folder.js'
 import { Tree } from '../files/tree.js'
 import type { Attendance } from '../store/attendance.js'
@@ -147,6 +147,14 @@ export class View {
     const asked = named.flatMap(path => files.gaps.get(path) ?? []).find(isOpen)
     if (asked || this.#staged.size > 0) return asked
     return this.gaps.find(gap => named.some(top => isWithin(top, gap.path)) && isOpen(gap))
+  }
+
+  /** Where any call has changed it so far. A draft is about to get its name, and is nobody's to take until then. */
+  changedPaths({ named }: PathOwner): Promise<string[]> {
+    return this.#mutex.run(async () => {
+      const { changed, missing } = await this.#files.differences(named)
+      return [...changed.map(found => found.path), ...missing].filter(path => !isDraft(path))
+    })
   }
 
   /** Takes the content of what the call has written into the store. If it rejects, `discard` is in order. */

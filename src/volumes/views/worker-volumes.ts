@@ -25,7 +25,7 @@ import { type ProjectOnNode, ProjectStorage } from './project-storage.js'
 const debug = debugFor('volume')
 
 /** The time that a call waits for one of these is not its own. */
-const HOLDING_UP = ['open', 'refresh', 'settle', 'keep', 'need', 'bring']
+const HOLDING_UP = ['open', 'refresh', 'look', 'settle', 'keep', 'need', 'bring']
 /** If the disk has no room for one of these, that of another node may have. */
 const FILLING = ['open', 'refresh', 'show', 'need']
 

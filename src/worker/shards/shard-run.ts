@@ -110,6 +110,7 @@ export class ShardRun {
           if (!isFresh) await volumes!.refresh(shard)
           isFresh = true
           if (volumes?.project?.isLazy) await this.#fetchFiles(call, argument)
+          volumes?.begin(call)
           let result = calls.within(call, apply, argument)
           if (isThenable(result)) {
             shardReporter.flushIn(SHARD_TARGET_MS)
@@ -158,6 +159,7 @@ export class ShardRun {
       const fn = job.functionFor(parts[0]!.method)
       await job.volumes?.refresh(shard.shard)
       if (job.volumes?.project?.isLazy) await job.volumes.project.need([rows])
+      job.volumes?.begin(call)
       const returned = await job.calls.within(call, () => fn(...columnsOf(rows as unknown[][])), undefined)
       const fault = faultOfBatch(returned, cells.count)
       if (job.volumes) await (fault ? this.#discard(call, fault) : this.#settle(call))

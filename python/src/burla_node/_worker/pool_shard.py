@@ -147,6 +147,8 @@ class BatchRun(PoolShardRun):
     async def _call_with(self, function: Callable[..., Any], rows: list[_Row]) -> None:
         volumes, columns = self._volumes, _columns_of(rows)
         try:
+            if volumes:
+                volumes.begin()
             if volumes and volumes.project and volumes.project.is_lazy:
                 volumes.project.need([[row.argument for row in rows]])
             try:

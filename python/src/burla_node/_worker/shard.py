@@ -155,6 +155,7 @@ class ShardRun:
         try:
             if volumes:
                 self._fetch_files(volumes, argument)
+                volumes.begin()
             try:
                 result = self._apply(argument)
                 if type(result) is CoroutineType:

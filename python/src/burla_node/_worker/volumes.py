@@ -21,6 +21,7 @@ from .._frames import Message
 from .._link import notify
 from .._mentions import mentions_in
 from .._volume import Volume
+from .named_paths import NamedPaths
 from .paths.hook import unwatched
 from .paths.path_map import PathMap
 from .paths.unshare import DRAFT, draft_beside, unshare
@@ -63,8 +64,7 @@ class CallVolumes:
         self._opened: dict[str, tuple[str, bool]] = {}
         #: Each folder at which some volume can be reached.
         self._roots: dict[str, str] = {}
-        #: By the shard of each running call: the paths that it has named, with their volumes.
-        self._named: dict[int | None, set[tuple[str, str]]] = {}
+        self._named = NamedPaths()
         #: Given if the worker has a copy of the script's folder, which is looked through with the volumes.
         self.project = CallProject(self._ask, pipe) if paths.get("root") else None
         if self.project:
@@ -101,7 +101,7 @@ class CallVolumes:
             return self._put(args[0], file, has_name=bool(path))
         if method == "remove" and not path and args != ["/"]:
             raise ConfigurationError("remove needs a name. To remove every file, pass '/'.")
-        self._note(volume.name, path)
+        self._note(volume.name, path, is_written=method == "remove")
         if method == "path":
             try:
                 os.makedirs(os.path.dirname(file), exist_ok=True)
@@ -114,13 +114,17 @@ class CallVolumes:
 
     def commit(self, volume: str | None = None) -> None:
         if self._is_tracking:
-            self._ask(op="commit", volume=volume, own=self._own(), others=self._others())
+            self._ask(op="commit", volume=volume, **self._path_owners(succeeded=True))
 
     def refresh(self) -> None:
         if self._is_tracking and self._terms["isPool"]:
             is_lazy = self._ask(op="refresh")
             if self.project:
                 self.project.is_lazy = is_lazy is True
+
+    def begin(self) -> None:
+        """Before a call, which has to be settled or discarded."""
+        self._named.begin(running.get().shard)
 
     def settle(self, succeeded: bool) -> bool:
         """After a call that has returned. Returns whether it has changed any file."""
@@ -145,26 +149,30 @@ class CallVolumes:
         return self.project is not None or (bool(self._opened) and not self._terms["isInPlace"])
 
     def _settle(self, succeeded: bool) -> object:
-        own, others = self._own(), self._others()
-        # What was named before the first call, or by a thread of no call, is the next call's to settle.
-        for shard in (running.get().shard, None):
-            self._named.pop(shard, None)
-        if not self._is_tracking:
-            return False
-        appended = self.project.take_appended() if self.project else None
-        return self._ask(
-            op="settle", succeeded=succeeded, own=own, others=others, job=running.get().part_job, appended=appended
-        )
+        call = running.get()
+        if not succeeded:
+            self._named.note_failure(call.shard)
+        answer = False
+        if self._is_tracking:
+            appended = self.project.take_appended() if self.project else None
+            owners = self._path_owners(succeeded)
+            answer = self._ask(op="settle", succeeded=succeeded, job=call.part_job, appended=appended, **owners)
+        # After an error the call is discarded, for which its paths are still needed.
+        self._named.end(call.shard)
+        return answer
 
-    def _note(self, volume: str, path: str) -> None:
-        self._named.setdefault(running.get().shard, set()).add((volume, path))
+    def _note(self, volume: str, path: str, is_written: bool) -> None:
+        self._named.note(running.get().shard, (volume, path, is_written))
 
-    def _own(self) -> list[tuple[str, str]]:
-        return [one for shard in {running.get().shard, None} for one in self._named.get(shard, set()).copy()]
-
-    def _others(self) -> list[tuple[str, str]]:
-        of_others = [paths for shard, paths in self._named.copy().items() if shard not in (running.get().shard, None)]
-        return [one for paths in of_others for one in paths.copy()]
+    def _path_owners(self, succeeded: bool) -> Message:
+        """A neighbour names a path before it writes there. So the node looks first, and hears the owners after."""
+        shard = running.get().shard
+        own, others, _ = self._named.owners_for(shard, succeeded)
+        if not self._is_concurrent:
+            return {"own": own, "others": others}
+        changed = self._ask(op="look", own=own)
+        own, others, has_neighbours = self._named.owners_for(shard, succeeded)
+        return {"own": own, "others": others, "beside": {"changed": changed, "hasNeighbours": has_neighbours}}
 
     def _name_nearest(self, error: FileNotFoundError) -> None:
         """Some libraries, as numpy does, have the path only in the message."""
@@ -230,11 +238,11 @@ class CallVolumes:
             volume, path = place
             is_direct = volume == self._terms.get("direct")
             if is_direct and _is_storable(path) and not path.startswith(".burla/") and not self._pipe.is_forked:
-                self._note(volume, path)
+                self._note(volume, path, is_written=True)
                 self._ask(op="writing", volume=volume, path=path)
             is_to_be_told_apart = volume == PROJECT or (self._is_concurrent and _is_storable(path))
             if is_to_be_told_apart and running.get().input_index is not None:
-                self._note(volume, path)
+                self._note(volume, path, is_written=True)
             is_own_copy = volume == PROJECT or not (is_direct or self._terms["isInPlace"])
             if keeps_content is not None and is_own_copy:
                 unshare(file, keeps_content)
