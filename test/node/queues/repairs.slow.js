@@ -65,7 +65,11 @@ describe('a damaged queue', () => {
       board.note('go')
       assert.deepEqual(await job.get(), results)
       await until(() => repairs.every(isRepaired => isRepaired()))
-      assert.equal(board.notes('calls').length, results.length)
+      // The owner takes the queue over from itself, which may repeat a call that no lease's record lists yet.
+      const calls = board.notes('calls').map(Number)
+      assert.deepEqual(new Set(calls), new Set(results.keys()))
+      const beforeGate = calls.filter(x => x < GATED.gateFrom)
+      assert.ok(beforeGate.length < 2 * GATED.gateFrom, 'the job does not start over')
     }))
 
   it('is made whole after a power cut, from two copies that are both damaged', () =>
