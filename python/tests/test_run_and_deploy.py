@@ -181,3 +181,22 @@ def test_a_schedule_runs_until_its_function_leaves_the_app(studio):
     until(lambda: any(job["name"] == "clock.tick" and job["state"] == "done" for job in listed("jobs", "list")))
     listed("deploy", "less.py")
     assert [one["name"] for one in listed("deploy", "list")] == ["clock.nightly"]
+
+
+def test_an_app_with_a_generator_is_not_deployed(studio):
+    studio.check("""
+        @app.function()
+        def count():
+            yield 1
+
+        assert "remote generators, such as count" in str(raised(modal.NotSupportedError, app.deploy))
+        of_class = modal.App("other")
+
+        @of_class.cls()
+        class Counter:
+            @modal.method()
+            async def count(self):
+                yield 1
+
+        assert "such as Counter.count" in str(raised(modal.NotSupportedError, of_class.deploy))
+    """)

@@ -9,7 +9,7 @@ from .._current_link import current_link
 from .._errors import BurlaError, ConfigurationError
 from .._pool import Pool
 from .code import code_of
-from .definition import Served
+from .definition import Served, refuse_generator
 from .options import in_modals_words, scaling_of
 from .placement import Deployed
 
@@ -35,12 +35,22 @@ def _served_for(subject: Any, deployed: Deployed, is_scheduled: bool) -> Served:
     return served
 
 
+def _refuse_generators(subject: Any) -> None:
+    spec = subject.__burla__
+    if not isinstance(subject, type):
+        return refuse_generator(spec.raw, spec.definition.name)
+    for method in spec.methods:
+        refuse_generator(spec.raw_of(method), f"{spec.definition.name}.{method}")
+
+
 def deploy(app: str | None, subjects: list[Any], is_whole: bool, overrides: Mapping[str, Any] | None = None) -> None:
     """`overrides` may have `http` and `schedule`, as the client takes them."""
     if not app:
         raise ConfigurationError('An app needs a name to be deployed, as in App("study").')
     if not subjects:
         raise ConfigurationError(f"The app {app} has no function or class to deploy.")
+    for subject in subjects:
+        _refuse_generators(subject)
     definitions = [subject.__burla__.definition for subject in subjects]
     deployed = Deployed(app, frozenset((one.app, one.name) for one in definitions))
     link, members = current_link(), []
