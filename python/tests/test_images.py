@@ -12,7 +12,7 @@ from engines import engine
 from lab import BARE_PYTHON, ROOT, VERSION, requires
 from venvs import Studio, write_wheel
 
-from burla_node import ConfigurationError
+from burla_node import ConfigurationError, Image
 from burla_node._app.requirements import lines_in
 
 
@@ -272,3 +272,8 @@ def test_the_summarise_example_runs_with_a_stand_in_for_its_model(lab, index, tm
         out, err = lab.shell(folder, "burla-node", "run", "main.py::collect", "--job", job, "--check")
         server.shutdown()
     assert out.startswith(f"{url}\n  Rivers rise\n") and "the same summaries" in err
+
+
+def test_a_patch_level_of_python_gets_a_notice(capsys):
+    assert Image.debian_slim(python_version="3.12.4").python_version == "3.12"
+    assert "not only 3.12.4" in capsys.readouterr().err

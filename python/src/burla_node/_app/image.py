@@ -16,6 +16,7 @@ from .. import _current_link
 from .._declared import Declared
 from .._errors import ConfigurationError
 from .._lacking import add_lacking_members, refuse_arguments
+from .._notices import notify_once
 from .requirements import checked_line, flags_for, flattened, lines_in
 
 #: With `force_build`, a step differs in each run of the script, and not in each call.
@@ -72,6 +73,9 @@ def _checked_python(version: object) -> str | None:
         raise ConfigurationError(
             f'the version of Python must be a string such as "3.12", from 3.9 on; got {version!r}.'
         )
+    # A worker may run the script's file again.
+    if match[3] and not _current_link.in_worker:
+        notify_once(f'the image may get any Python {match[1]}, and not only {version}. Write "{match[1]}".')
     return match[1]
 
 
