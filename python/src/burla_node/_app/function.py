@@ -10,6 +10,7 @@ from .._aio import BothWays, P, blocking_iterable, both_ways, each_in_thread
 from .._declared import Declared
 from .._errors import CarriedStop, ConfigurationError
 from .._exchange import Range, each_result, in_place_of
+from .._job import gather_results
 from .._lacking import add_lacking_members, not_supported, refuse_arguments
 from .._wrappers import found_by_name
 from .call import FunctionCall
@@ -170,8 +171,8 @@ class Function(Declared, Generic[P, R, L]):
         self, *inputs: Inputs, kwargs: Mapping[str, Any] | None = None, ignore_exceptions: bool = False
     ) -> None:
         """As `map`, but it waits for all calls and keeps no results."""
-        for _ in self.map._ranges(inputs, kwargs, order_outputs=False, return_exceptions=ignore_exceptions):
-            pass
+        ranges = self.map._ranges(inputs, kwargs, order_outputs=False, return_exceptions=ignore_exceptions)
+        gather_results((0, []) for _ in ranges)
 
     @property
     def spawn(self) -> BothWays[P, FunctionCall[R]]:
