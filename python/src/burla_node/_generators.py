@@ -53,7 +53,7 @@ class Generators:
                 self._parts[id(part)] = part
 
     def tell(self, input_count: int | None, max_parallelism: int | None) -> None:
-        """Gives the notices for a map."""
+        """Gives the notices for that many calls."""
         if input_count == 1 or max_parallelism == 1:
             return
         for kind, count in Counter(map(type, self._copied.values())).items():

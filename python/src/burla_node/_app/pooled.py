@@ -43,12 +43,12 @@ class PooledCallee(Callee):
         self._lock = threading.RLock()
         self._pid = os.getpid()
         self._changes: Counter[str] = Counter()
+        self._single_calls = 0
 
     def line_for(self, sample: list[Row], count: int | None) -> Line:
         with self._lock:
             pool, code, _ = self._ready(sample, is_thorough=True)
-        if self._scaling.get("maxContainers") != 1:
-            code.captured.generators.tell(count, None)
+        self._tell_of_generators(code, count)
         return Line(pool.link, pool.id, lambda: _packing(code))
 
     def call(self, method: str | None, row: Row) -> Any:
@@ -108,6 +108,10 @@ class PooledCallee(Callee):
         with self._lock:
             pool, code, pack = self._ready([row])
             packed = packed_alone(pack, row)
+            self._single_calls += 1
+            # It is the first that may go to another worker.
+            if self._single_calls == 2:
+                self._tell_of_generators(code, None)
         if code.order["named"] is not None or code.order["mounts"]:
             pool.link.before_job()
         return pool, packed
@@ -147,6 +151,9 @@ class PooledCallee(Callee):
                 f"a function calls {name}, and each worker that does has its own pool and its own max_containers. "
                 "In a deployed app, all callers share one."
             )
+
+    def _tell_of_generators(self, code: Code, count: int | None) -> None:
+        code.captured.generators.tell(count, self._scaling.get("maxContainers"))
 
     def _tell_of_change(self, name: str) -> None:
         _debug("%s gets new workers, since %s has changed", self._definition.name, name)
