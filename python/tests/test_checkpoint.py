@@ -3,7 +3,7 @@ import pytest
 from burla_node import ConfigurationError, remote_parallel_map
 
 SCRIPT = """{blank}
-import dataclasses, enum, os
+import dataclasses, decimal, enum, os
 import burla_node, helper
 
 class Kind(enum.Enum):
@@ -18,6 +18,7 @@ class Sample:
 
 WORDS, SCALE = {{"alpha", "beta", "gamma", "delta"}}, {scale}
 helper.OFFSET = {offset}
+decimal.getcontext().prec = {digits}
 
 from helper import LOCK
 
@@ -41,7 +42,7 @@ HELPER = "import threading\nLOCK, OFFSET = threading.Lock(), 0\ndef shift(): ret
 
 
 def test_a_later_run_computes_only_what_is_missing_unless_the_function_has_changed(studio, tmp_path):
-    state = {"blank": "", "weight": 1, "scale": 1, "offset": 0, "count": 4, "shift": 0, "lazy": 0}
+    state = {"blank": "", "weight": 1, "scale": 1, "offset": 0, "count": 4, "shift": 0, "lazy": 0, "digits": 28}
 
     def run(**changes):
         state.update(changes)
@@ -65,6 +66,7 @@ def test_a_later_run_computes_only_what_is_missing_unless_the_function_has_chang
     assert run(offset=10) == ([0, 1], [14, 18])
     assert run(shift=100) == ([0, 1], [114, 118])
     assert run(lazy=1000) == ([0, 1], [1114, 1118])
+    assert run(digits=5) == ([0, 1], [1114, 1118])
     assert run() == ([], [1114, 1118])
 
 

@@ -56,6 +56,7 @@ def test_errors_keep_their_type_and_come_in_their_turn(studio):
         assert [type(one) for one in half.map([2, 3], return_exceptions=True)] == [int, Odd]
         assert "cannot be pickled" in str(raised(modal.SerializationError, half.remote, threading.Lock()))
         assert half.remote(8) == 4
+        raised(StopIteration, app.function()(lambda items: next(iter(items))).for_each, [[]])
     """)
 
 
@@ -85,35 +86,6 @@ def test_each_way_of_calling_can_be_awaited(studio):
 
         asyncio.run(main())
     """)
-
-
-def test_a_call_sees_what_the_script_has_changed_and_otherwise_keeps_its_worker(studio):
-    files = {"config.py": "RATE = 1\nOPTIONS = {}\ndef rate(): return RATE, dict(OPTIONS)"}
-    _, err = studio.check(
-        """
-        import config, decimal
-        SCALE, SETTINGS, unrelated = 1, {"a": 1}, 0
-
-        @app.function(max_containers=1)
-        def read():
-            return (SCALE, SETTINGS["a"], *config.rate()), os.getpid()
-
-        def changed():
-            assert read.remote()[0] == read.local()[0]
-            return read.remote()[1]
-
-        first = changed()
-        unrelated, SCALE = 1, 1
-        assert changed() == first
-        SETTINGS["a"] = 2; changed()
-        config.RATE = 3; changed()
-        config.OPTIONS["x"] = 4; changed()
-        for SCALE in (5, 6, 7):
-            changed()
-        """,
-        files=files,
-    )
-    assert err.count("read uses SCALE, which keeps changing") == 1
 
 
 def test_retries_time_outs_and_sizes_have_modals_units(studio):

@@ -216,7 +216,8 @@ def capture(
 
     file = made.script.get("__file__")
     script = {"file": file and str(file), "package": made.script.get("__package__"), "spares": made.spares}
-    settings = capture_settings(Packer(tokens).to_pickle)
+    to_pickle = Packer(tokens).to_pickle
+    settings = capture_settings(to_pickle)
     parts = {"lines": findings.lines, "settings": settings, "modules": made.modules, "script": script}
     code = _cbor.dumps({"version": CODE_VERSION, **parts, "entry": made.entry})
     if len(code) > MAX_VALUE_BYTES:
@@ -224,5 +225,5 @@ def capture(
     strings = made.strings.for_files(shipment.sources) if has_files else None
     volumes = _volumes_of(findings, shipment.sources, made.pickles)
     identity = _identity_of(made, settings, shipment) if has_checkpoint else None
-    changes = Changes(made.places_in_use(), made.packages, Packer(tokens).to_pickle) if is_for_pool else None
+    changes = Changes(made.places_in_use(), made.packages, settings["steps"], to_pickle) if is_for_pool else None
     return Captured(code, volumes, tokens, strings, findings.generators, identity, changes)

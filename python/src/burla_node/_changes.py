@@ -51,10 +51,15 @@ def _content_of(cell: Any) -> object:
     return MISSING
 
 
+def _is_pythons_own(name: str) -> bool:
+    """As `__dict__`, or an enum's `_member_map_`. Python fills some of those as the class is used."""
+    return name.startswith("_") and name.endswith("_")
+
+
 def places_of(definition: object) -> list[Place]:
     """The variables that a function or class which travels by value takes along."""
     if isinstance(definition, type):
-        return [place_in(vars(definition), name) for name in vars(definition) if not name.startswith("_")]
+        return [place_in(vars(definition), name) for name in vars(definition) if not _is_pythons_own(name)]
     if not isinstance(definition, FunctionType):
         return []
     cells = zip(definition.__code__.co_freevars, definition.__closure__ or ())
@@ -62,10 +67,14 @@ def places_of(definition: object) -> list[Place]:
     return [*captured, *(place_in(definition.__globals__, name) for name in globals_read_by(definition.__code__))]
 
 
+def _is_for(step: Step, packages: set[str]) -> bool:
+    hosts = step.get("hosts", [])
+    return not hosts or any(host.partition(".")[0] in packages for host in hosts)
+
+
 def pickles_of_steps(steps: list[Step], packages: set[str]) -> list[bytes]:
     """Of the set-up that a function with these packages gets."""
-    due = [step for step in steps if not packages.isdisjoint(host.partition(".")[0] for host in step.get("hosts", []))]
-    return [step["pickle"] for step in due if "pickle" in step]
+    return [step["pickle"] for step in steps if "pickle" in step and _is_for(step, packages)]
 
 
 def _first_changed(digests: list[tuple[str, object, Digest]]) -> str | None:
@@ -73,8 +82,8 @@ def _first_changed(digests: list[tuple[str, object, Digest]]) -> str | None:
 
 
 class Changes:
-    def __init__(self, places: Iterable[Place], packages: set[str], to_pickle: ToPickle) -> None:
-        """`packages` are those whose set-up matters."""
+    def __init__(self, places: Iterable[Place], packages: set[str], steps: list[Step], to_pickle: ToPickle) -> None:
+        """`packages` are those whose set-up matters, and `steps` is the set-up that workers get."""
         self._values = [(place, place.read()) for place in places]
         mutable = {id(one): (place.name, one) for place, one in self._values if type(one) not in SCALARS}
         watched = [(name, one) for name, one in mutable.values() if one is not MISSING and not is_definition(one)]
@@ -83,7 +92,8 @@ class Changes:
         small_count = sum(total <= _ALWAYS_READ_BYTES for total in totals)
         self._small, self._large = digests[:small_count], digests[small_count:]
         self._packages, self._to_pickle = packages - _PLAIN_PACKAGES, to_pickle
-        self._set_up = self._read_set_up()
+        set_up = self._read_set_up()
+        self._set_up = pickles_of_steps(steps, self._packages) if set_up is None else set_up
         #: When the large values are next read.
         self._due_at = 0.0
 
@@ -94,7 +104,7 @@ class Changes:
             if now is not value and not (type(now) is type(value) and type(now) in SCALARS and now == value):
                 return name
         set_up = self._read_set_up()
-        if set_up != self._set_up and set_up is not None and self._set_up is not None:
+        if set_up is not None and set_up != self._set_up:
             return "the script's set-up"
         changed = _first_changed(self._small)
         started_at = perf_counter()
@@ -106,10 +116,11 @@ class Changes:
 
     def _read_set_up(self) -> list[bytes] | None:
         """None where it cannot be told. Another thread's stack does not show what the script has done."""
-        if not self._packages or threading.current_thread() is not threading.main_thread():
+        if threading.current_thread() is not threading.main_thread():
             return None
         try:
-            steps = [*steps_for_state(self._to_pickle), *set_up_by_script(self._to_pickle)[0]]
+            of_packages = set_up_by_script(self._to_pickle)[0] if self._packages else []
+            steps = [*of_packages, *steps_for_state(self._to_pickle)]
         except Exception as error:
             _debug("cannot read the script's set-up: %s", error)
             return None
