@@ -55,6 +55,30 @@ def _raise_described(described: Message) -> NoReturn:
     raise error
 
 
+class _Wait:
+    """One thread's wait on a link. If it `is_idle`, the caller has no use for its CPUs until `end`."""
+
+    def __init__(self, link: Link, is_idle: bool) -> None:
+        self._link, self._is_idle = link, is_idle
+        self._has_given_up_cpus = False
+
+    def next_in(self, inbox: queue.SimpleQueue[Any]) -> Any:
+        while True:
+            with suppress(queue.Empty):
+                return inbox.get(timeout=_LONGEST_WAIT_SECONDS if self._has_given_up_cpus else _WAITING_AFTER_SECONDS)
+            self._link.print_notices()
+            if is_abandoned.get()():
+                raise Abandoned
+            if self._is_idle and not self._has_given_up_cpus:
+                self._has_given_up_cpus = True
+                self._link.set_waiting(True)
+
+    def end(self) -> None:
+        if self._has_given_up_cpus:
+            self._has_given_up_cpus = False
+            self._link.set_waiting(False)
+
+
 class Link:
     """Any number of threads may each have conversations on it."""
 
@@ -83,7 +107,7 @@ class Link:
         if event.get("id") is None:
             self._notices.append(event["text"])
             if not self._inboxes:
-                self._print_notices()
+                self.print_notices()
         elif (inbox := self._inboxes.get(event["id"])) is not None:
             inbox.put(event)
         elif (listener := self._listeners.get(event["id"])) is not None:
@@ -99,14 +123,14 @@ class Link:
         self._listeners.pop(number, None)
         self.send({"type": "cancel", "id": number})
 
-    def _print_notices(self) -> None:
+    def print_notices(self) -> None:
         while self._notices:
             # Another thread may have taken the last.
             with suppress(IndexError):
                 notify(self._notices.popleft())
 
     def fail(self, why: str) -> None:
-        self._print_notices()
+        self.print_notices()
         self.failure = why
         for inbox in list(self._inboxes.values()):
             inbox.put({"type": "broken"})
@@ -128,46 +152,27 @@ class Link:
             raise ConfigurationError(f"An argument is not usable: {error}.") from None
         self.send_bytes(payload)
 
-    def wait_for(self, inbox: queue.SimpleQueue[Any], is_idle: bool = True) -> Any:
-        """While it `is_idle`, the caller has no use for its CPUs."""
-        is_waiting = False
+    def wait_for(self, inbox: queue.SimpleQueue[Any]) -> Any:
+        wait = _Wait(self, is_idle=True)
         try:
-            while True:
-                with suppress(queue.Empty):
-                    return inbox.get(timeout=_LONGEST_WAIT_SECONDS if is_waiting else _WAITING_AFTER_SECONDS)
-                self._print_notices()
-                if is_abandoned.get()():
-                    raise Abandoned
-                if is_idle and not is_waiting:
-                    is_waiting = True
-                    self.set_waiting(True)
+            return wait.next_in(inbox)
         finally:
-            if is_waiting:
-                self.set_waiting(False)
+            wait.end()
 
     def converse(self, order: Message, is_idle: bool = True) -> Generator[Message, None, None]:
         """The events of one order, up to its `done`. Leaving early cancels it. May raise `CarriedStop`."""
         number = next(self._ids)
         inbox = self._inboxes[number] = queue.SimpleQueue()
-        is_waiting = False
+        wait = _Wait(self, is_idle)
         try:
             self.send({**order, "id": number})
             while not self.failure:
-                try:
-                    event = inbox.get(timeout=_LONGEST_WAIT_SECONDS if is_waiting else _WAITING_AFTER_SECONDS)
-                except queue.Empty:
-                    self._print_notices()
-                    if is_abandoned.get()():
-                        raise Abandoned from None
-                    if is_idle and not is_waiting:
-                        is_waiting = True
-                        self.set_waiting(True)
-                    continue
-                self._print_notices()
+                event = wait.next_in(inbox)
+                self.print_notices()
                 if event["type"] == "error":
                     _raise_described(event["error"])
-                if is_waiting and order.get("isStream") and event["type"] == "results":
-                    self.set_waiting(is_waiting := False)
+                if order.get("isStream") and event["type"] == "results":
+                    wait.end()
                 yield event
                 if event["type"] == "done":
                     return
@@ -177,9 +182,8 @@ class Link:
         finally:
             del self._inboxes[number]
             self.send({"type": "cancel", "id": number})
-            if is_waiting:
-                self.set_waiting(False)
-            self._print_notices()
+            wait.end()
+            self.print_notices()
 
     def ask(self, order: Message) -> Any:
         *_, done = self.converse(order)
