@@ -14,7 +14,7 @@ from ._code_order import code_order
 from ._current_link import current_link
 from ._errors import ConfigurationError, SerializationError
 from ._executor_code import ExecutorCode, parts_of
-from ._options import WorkerOptions, mounts_of, worker_options
+from ._options import WorkerOptions, count_or_none, mounts_of, worker_options
 from ._paced_pool import Held, PacedPool
 from ._pool import outcome_of
 
@@ -69,13 +69,11 @@ class Executor(concurrent.futures.Executor):
         initargs: Iterable[Any] = (),
         **options: Unpack[_Options],
     ) -> None:
-        is_count = isinstance(max_workers, numbers.Integral) and not isinstance(max_workers, bool) and max_workers > 0
-        if max_workers is not None and not is_count:
-            raise ConfigurationError(f"max_workers must be greater than 0, or None; got {max_workers!r}.")
+        max_workers = count_or_none("max_workers", max_workers, 1)
         if initializer is not None and not callable(initializer):
             raise TypeError("initializer must be a callable")
         self._options, self._mounts = _options_of(dict(options))
-        self._options["maxContainers"] = max_workers and int(max_workers)
+        self._options["maxContainers"] = max_workers
         self._make_code = functools.partial(
             ExecutorCode, initializer, tuple(initargs), self._options["files"] is not None
         )

@@ -16,7 +16,7 @@ from typing import Any
 from ._changes import pickles_of_steps, places_of
 from ._debug import debug_for
 from ._own.slots import MISSING, is_definition
-from ._setup.origins import origin_of
+from ._setup.origins import origin_of, origin_of_file
 from ._setup.step import Step
 from ._values import Pickler
 
@@ -120,9 +120,7 @@ def _origin_of_unimported(package: str) -> str:
         _debug("cannot find the module %s: %s", package, error)
         return "standard"
     places = [*filter(None, [spec.origin]), *(spec.submodule_search_locations or ())] if spec else []
-    if not places or not Path(places[0]).exists() or places[0].startswith(str(Path(pickle.__file__).parent)):
-        return "installed" if places and "-packages" in places[0] else "standard"
-    return "installed" if "-packages" in places[0] else "own"
+    return origin_of_file(places[0]) if places and Path(places[0]).exists() else "standard"
 
 
 def fingerprint_of(values: object, by_value: Iterable[object], packages: set[str]) -> str:

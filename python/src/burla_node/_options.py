@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypedDict
@@ -26,6 +27,16 @@ class WorkerOptions(TypedDict, total=False):
     env: Mapping[str, str] | Sequence[str] | None
     files: bool | Sequence[str | os.PathLike[str]]
     volumes: Mapping[str, Volume] | None
+
+
+def count_of(name: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ConfigurationError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+    return int(value)
+
+
+def count_or_none(name: str, value: object, least: int) -> int | None:
+    return None if value is None else count_of(name, value, least)
 
 
 def worker_options(

@@ -15,7 +15,7 @@ from .definition import Definition
 from .deploying import deploy, has_defaults
 from .function import DefinedFunction, Function
 from .image import Image
-from .methods import Method, parameter
+from .methods import Method, needs_parentheses, parameter
 from .options import Options, checked, merged
 from .placement import placement
 from .pooled import PooledCallee
@@ -106,8 +106,7 @@ class App(Declared):
         **options: Unpack[Options],
     ) -> _FunctionDecorator:
         """Makes a `Function`. `schedule` applies once it is deployed."""
-        if _function:
-            raise ConfigurationError("Write @app.function(), with the parentheses.")
+        needs_parentheses("app.function", _function)
         if schedule is not None and not isinstance(schedule, (Cron, Period)):
             raise ConfigurationError(f"schedule must be a Cron or a Period; got {schedule!r}.")
         own = merged(self._options, checked("App.function", options))
@@ -129,8 +128,7 @@ class App(Declared):
     @dataclass_transform(kw_only_default=True, field_specifiers=(parameter,))
     def cls(self, *_class: object, **options: Unpack[Options]) -> Callable[[type[T]], type[T]]:
         """The methods with `@method()` or `@batched` then run on the mesh, in workers that keep their instance."""
-        if _class:
-            raise ConfigurationError("Write @app.cls(), with the parentheses.")
+        needs_parentheses("app.cls", _class)
         own = merged(self._options, checked("App.cls", options))
 
         def define(kind: type[T]) -> type[T]:
@@ -144,8 +142,7 @@ class App(Declared):
 
     def local_entrypoint(self, *_function: object, name: str | None = None) -> Callable[[Entrypoint], Entrypoint]:
         """`burla-node run FILE` calls the function in the script's own process, with flags for its parameters."""
-        if _function:
-            raise ConfigurationError("Write @app.local_entrypoint(), with the parentheses.")
+        needs_parentheses("app.local_entrypoint", _function)
 
         def register(function: Entrypoint) -> Entrypoint:
             self.registered_entrypoints[name or function.__name__] = function

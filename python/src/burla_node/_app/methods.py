@@ -11,6 +11,7 @@ from .._aio import P
 from .._declared import Declared
 from .._errors import ConfigurationError
 from .._lacking import refuse_arguments
+from .._options import count_of, count_or_none
 from .callee import Callee
 from .definition import refuse_generator
 from .function import Function, L, R
@@ -42,21 +43,21 @@ def _hook(kind: str) -> Callable[[Hook], Hook]:
     return mark
 
 
-def _needs_parentheses(name: str, given: tuple[object, ...]) -> None:
+def needs_parentheses(name: str, given: tuple[object, ...]) -> None:
     if given:
         raise ConfigurationError(f"Write @{name}(), with the parentheses.")
 
 
 def enter(*_function: object, **others: Any) -> Callable[[Hook], Hook]:
     """The method runs once in each worker, before its first call. `timeout` does not apply to it."""
-    _needs_parentheses("enter", _function)
+    needs_parentheses("enter", _function)
     refuse_arguments("enter", others)
     return _hook("enter")
 
 
 def exit(*_function: object) -> Callable[[Hook], Hook]:
     """The method runs when a worker is scaled down, or its script ends. It has 10 s, and does not run after a crash."""
-    _needs_parentheses("exit", _function)
+    needs_parentheses("exit", _function)
     return _hook("exit")
 
 
@@ -92,15 +93,14 @@ class _MethodDecorator:
 
 def method(*_function: object, **others: Any) -> _MethodDecorator:
     """The method can be called on the mesh, as in `Model().run.remote(text)`."""
-    _needs_parentheses("method", _function)
+    needs_parentheses("method", _function)
     refuse_arguments("method", others)
     return _MethodDecorator()
 
 
 def batched(*, max_batch_size: int, wait_ms: float) -> Callable[[Callable[..., Any]], Method[..., Any, Any]]:
     """Callers pass and get single values. The function takes a list for each parameter, and returns a list."""
-    if isinstance(max_batch_size, bool) or not isinstance(max_batch_size, int) or max_batch_size < 1:
-        raise ConfigurationError(f"max_batch_size must be a whole number, at least 1; got {max_batch_size!r}.")
+    max_batch_size = count_of("max_batch_size", max_batch_size, 1)
 
     def decorate(function: Callable[..., Any]) -> Method[..., Any, Any]:
         marked: Method[..., Any, Any] = Method(function, {"batch": {"maxBatchSize": max_batch_size, "waitMs": wait_ms}})
@@ -116,11 +116,10 @@ def batched(*, max_batch_size: int, wait_ms: float) -> Callable[[Callable[..., A
 
 def concurrent(*, max_inputs: int, target_inputs: int | None = None) -> Callable[[T], T]:
     """Each worker runs that many calls at once: blocking ones on threads, and async ones as tasks of one loop."""
-    is_count = all(type(one) is int and one >= 1 for one in (max_inputs, target_inputs or 1))
-    if not is_count or (target_inputs or 1) > max_inputs:
-        raise ConfigurationError(
-            "max_inputs must be a whole number, at least 1, and target_inputs must not be above it."
-        )
+    max_inputs = count_of("max_inputs", max_inputs, 1)
+    target_inputs = count_or_none("target_inputs", target_inputs, 1)
+    if (target_inputs or 1) > max_inputs:
+        raise ConfigurationError("target_inputs must not be above max_inputs.")
     manner = {"concurrency": {"maxInputs": max_inputs, "targetInputs": target_inputs}}
 
     def decorate(subject: Any) -> Any:

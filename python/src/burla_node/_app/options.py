@@ -11,8 +11,8 @@ from typing import Any, TypedDict
 from .._errors import BurlaError, ConfigurationError
 from .._job import milliseconds
 from .._lacking import not_supported, refuse_arguments
-from .._options import mounts_of, worker_options
-from .._variables import variables_asked_for
+from .._options import count_or_none, mounts_of, worker_options
+from .._variables import variables_asked_for, variables_to_send
 from .._volume import Volume
 from .image import Image
 from .schedules import Retries
@@ -87,19 +87,13 @@ def _gpu_of(gpu: Any) -> Any:
     return {"count": counts.pop(), "model": None if "any" in map(str.lower, models) else "|".join(models)}
 
 
-def _count(name: str, value: Any, least: int) -> int | None:
-    if value is not None and (isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least):
-        raise ConfigurationError(f"{name} must be a whole number, at least {least}; got {value!r}.")
-    return None if value is None else int(value)
-
-
 def scaling_of(options: Mapping[str, Any]) -> dict[str, Any]:
     """Those that are given."""
     window = options.get("scaledown_window")
     scaling = {
-        "minContainers": _count("min_containers", options.get("min_containers"), 0),
-        "maxContainers": _count("max_containers", options.get("max_containers"), 1),
-        "bufferContainers": _count("buffer_containers", options.get("buffer_containers"), 0),
+        "minContainers": count_or_none("min_containers", options.get("min_containers"), 0),
+        "maxContainers": count_or_none("max_containers", options.get("max_containers"), 1),
+        "bufferContainers": count_or_none("buffer_containers", options.get("buffer_containers"), 0),
         "scaledownWindowMs": window if window == float("inf") else milliseconds(window, 0, "scaledown_window"),
     }
     if (scaling["minContainers"] or 0) > (scaling["maxContainers"] or float("inf")):
@@ -125,7 +119,9 @@ def _without_variables(options: Options) -> dict[str, Any]:
         speculate=options.get("speculate", False),
         files=options.get("files", False),
     )
-    most_calls = 1 if options.get("single_use_containers") else _count("max_inputs", options.get("max_inputs"), 1)
+    most_calls = (
+        1 if options.get("single_use_containers") else count_or_none("max_inputs", options.get("max_inputs"), 1)
+    )
     return {**worker, "maxCallsPerWorker": most_calls}
 
 
@@ -169,4 +165,4 @@ def for_client(options: Options, image_env: Mapping[str, str]) -> dict[str, Any]
     secrets = [secret.read() for secret in options.get("secrets") or ()]
     env = {**image_env, **{name: value for one in secrets for name, value in one.items()}}
     env.update(variables_asked_for(options.get("env")))
-    return {**_without_variables(options), "env": worker_options(env=env)["env"]}
+    return {**_without_variables(options), "env": variables_to_send(env)}

@@ -8,6 +8,7 @@ from typing import Any
 from .._errors import ConfigurationError
 from .._job import milliseconds
 from .._lacking import not_supported
+from .._options import count_of
 
 
 class Cron:
@@ -48,12 +49,10 @@ class Retries:
     def __init__(
         self, *, max_retries: int, backoff_coefficient: float = 2.0, initial_delay: float = 1.0, max_delay: float = 60.0
     ) -> None:
-        if isinstance(max_retries, bool) or not isinstance(max_retries, numbers.Integral) or max_retries < 0:
-            raise ConfigurationError(f"retries must be a count, or a Retries with one; got {max_retries!r}.")
         if not isinstance(backoff_coefficient, numbers.Real) or not backoff_coefficient >= 1:
             raise ConfigurationError(f"backoff_coefficient must be at least 1; got {backoff_coefficient!r}.")
         self.for_client: dict[str, Any] = {
-            "maxRetries": int(max_retries),
+            "maxRetries": count_of("retries", max_retries, 0),
             "backoffCoefficient": float(backoff_coefficient),
             "initialDelayMs": milliseconds(initial_delay, least=0, name="initial_delay"),
             "maxDelayMs": milliseconds(max_delay, least=0, name="max_delay"),
