@@ -5,7 +5,7 @@ import pytest
 
 @pytest.mark.parametrize(("kind", "sleep"), [("def", "time.sleep"), ("async def", "await asyncio.sleep")])
 def test_only_the_files_of_calls_that_succeed_are_stored(studio, kind, sleep):
-    studio.check(f"""
+    _, err = studio.check(f"""
         notes = modal.Volume.from_name("notes-{len(kind)}")
 
         @app.function(volumes={{"/notes": notes}}, max_containers=1)
@@ -26,6 +26,7 @@ def test_only_the_files_of_calls_that_succeed_are_stored(studio, kind, sleep):
         stored = {{one.name: one.bytes for one in notes.list()}}
         assert stored == expected, set(stored.items()) ^ set(expected.items())
     """)
+    assert "cannot be told" not in err
 
 
 def test_a_failed_call_leaves_the_files_that_a_neighbour_may_have_written(studio):

@@ -7,7 +7,6 @@ import { MAX_HEADER_DEPTH } from '../protocol/limits.js'
 import type { VolumeOrder, VolumeRef } from '../protocol/messages/volume-orders.js'
 import {
   answerFile,
-  type ChangedPath,
   type PathOwners,
   type Load,
   type Paths,
@@ -194,9 +193,9 @@ export class CallVolumes implements VolumeHost, PathUser {
   async #pathOwners(call: Call | undefined, succeeded: boolean): Promise<PathOwners> {
     const { own, others } = this.#named.ownersFor(call, succeeded)
     if (!this.calls.areSideBySide) return { own, others }
-    const changed = (await this.#ask({ op: 'look', own }, call)) as ChangedPath[]
+    const look = (await this.#ask({ op: 'look', own }, call)) as number
     const { hasNeighbours, ...latest } = this.#named.ownersFor(call, succeeded)
-    return { ...latest, beside: { changed, hasNeighbours } }
+    return { ...latest, beside: { look, hasNeighbours } }
   }
 
   #opening({ name: volume, lazy }: VolumeRef, isWhole: boolean): Extract<VolumeQuestion, { op: 'open' }> | undefined {

@@ -71,15 +71,12 @@ export interface Load {
 const NamedPath = v.tuple([v.union([volumeName, v.literal(PROJECT)]), v.string(), v.boolean()])
 export type NamedPath = v.InferOutput<typeof NamedPath>
 
-const ChangedPath = v.tuple([volumeName, v.string()])
-export type ChangedPath = v.InferOutput<typeof ChangedPath>
-
 /** The paths that one call has named, and those of the worker's other running calls. */
 const PathOwners = v.object({
   own: v.array(NamedPath),
   others: v.array(NamedPath),
-  /** Given if calls run side by side. `changed` is the answer to a `look` from before `others` was put together. */
-  beside: v.optional(v.object({ changed: v.array(ChangedPath), hasNeighbours: v.boolean() }))
+  /** Given if calls run side by side. `look` is the answer to one from before `others` was put together. */
+  beside: v.optional(v.object({ look: count, hasNeighbours: v.boolean() }))
 })
 export type PathOwners = v.InferOutput<typeof PathOwners>
 

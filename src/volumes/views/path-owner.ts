@@ -30,10 +30,12 @@ function rightsIn(volume: string, paths: NamedPath[]): Map<string, number> {
 /**
  * The nearest path above or at a change that any call has named decides whose it is, and writing goes before naming.
  * An unclear change is committed by whichever call succeeds, so it is undone only when no call that may succeed is left.
+ * With `looked`, any other change is left alone, since it may be of a call that `others` does not have yet.
  */
 export function ownerOfPaths(
   volume: string,
-  { own, others, beside, succeeded = true }: PathOwners & { succeeded?: boolean }
+  { own, others, beside, succeeded = true }: PathOwners & { succeeded?: boolean },
+  looked?: ReadonlySet<string>
 ): PathOwner & { leavesUnclear(): boolean } {
   const mine = rightsIn(volume, own)
   const theirs = rightsIn(volume, others)
@@ -42,8 +44,6 @@ export function ownerOfPaths(
     if (lead !== 0) return lead > 0 ? 'own' : 'others'
     return path === '' || mine.has(path) ? 'unclear' : whose(parentOf(path))
   }
-  // A change that has come since may be of a call that `others` does not have yet.
-  const looked = beside && new Set(beside.changed.filter(([name]) => name === volume).map(([, path]) => path))
   const takesUnclear = succeeded || !beside?.hasNeighbours
   const owns = (path: string): boolean => {
     if (looked && !looked.has(path)) return false

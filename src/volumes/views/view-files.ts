@@ -41,6 +41,8 @@ export class ViewFiles {
   readonly gaps = new Map<string, Written>()
   /** The paths of links to a shared copy that some call has changed. */
   readonly spoilt = new Set<string>()
+  /** For each look that is open: the changes that it has found, and that nobody has dealt with since. */
+  readonly looks = new Set<Set<string>>()
   /** Invariant: the sum over all known files. */
   knownBytes = 0
   readonly #folder: Folder
@@ -206,6 +208,7 @@ export class ViewFiles {
     if (before && copy === 'owed') this.#owedBytes -= Math.max(before.bytes, BLOCK_BYTES)
     if (before && copy === 'granted') this.lender.takeBack(before)
     for (const byPath of [this.#copies, this.gaps, this.spoilt, this.#folder.known]) byPath.delete(path)
+    for (const look of this.looks) look.delete(path)
     this.knownBytes += (stamp?.bytes ?? 0) - (before?.bytes ?? 0)
     if (stamp) this.#folder.known.set(path, stamp)
   }

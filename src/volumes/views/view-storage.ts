@@ -4,7 +4,6 @@ import { debugFor } from '../../base/debug.js'
 import { JobCancelledError, ProtocolError } from '../../protocol/errors.js'
 import { type Change, type Changes, tagOf } from '../../protocol/messages/volume.js'
 import {
-  type ChangedPath,
   type NamedPath,
   type PathOwners,
   type StorageAsk,
@@ -24,6 +23,7 @@ import {
   outOfReach
 } from '../transfer/words.js'
 import { isWritten } from '../versions.js'
+import { Looks } from './looks.js'
 import { ownerOfPaths } from './path-owner.js'
 import type { Staged, View } from './view.js'
 import type { Views } from './views.js'
@@ -69,6 +69,7 @@ export class ViewStorage implements Storage {
   readonly #kept = new Map<number, StagedIn[]>()
   /** Fetched outside any call, as in `enter`, and so for as long as the worker lives. */
   readonly #lasting: NamedPath[] = []
+  readonly #looks = new Looks()
   readonly #closed = new AbortController()
   /** Resolves when all that was taken back has left the views. It never rejects. */
   #undoing: Promise<unknown> = Promise.resolve()
@@ -106,13 +107,13 @@ export class ViewStorage implements Storage {
       case 'look':
         return this.#look(ask.own)
       case 'settle':
-        return this.#settle(ask, signal)
+        return this.#settle(ask, signal).finally(() => this.#looks.end(ask.beside?.look))
       case 'writing':
         return undefined
       case 'keep':
         return this.#keepFor(ask.shard, signal)
       case 'commit':
-        return this.#commit(ask, signal)
+        return this.#commit(ask, signal).finally(() => this.#looks.end(ask.beside?.look))
       case 'list':
         return [...(await catalogues.fresh(ask.volume)).under(ask.path)]
           .filter(isWritten)
@@ -153,6 +154,7 @@ export class ViewStorage implements Storage {
 
   close(): void {
     this.#closed.abort()
+    this.#looks.endAll()
     for (const staged of [...this.#staged.values()].flat()) staged.unpin()
     void this.#undoing.then(() => this.#views.forEach(view => this.parts.views.giveBack(view, this.#isSound)))
   }
@@ -211,14 +213,10 @@ export class ViewStorage implements Storage {
     return [...this.#views].filter(([volume]) => this.#cleaning.has(volume))
   }
 
-  async #look(own: NamedPath[]): Promise<ChangedPath[]> {
-    const changed: ChangedPath[] = []
-    for (const [volume, view] of this.#opened) {
-      await this.#cleaning.get(volume)
-      for (const path of await view.changedPaths(ownerOfPaths(volume, { own, others: [] })))
-        changed.push([volume, path])
-    }
-    return changed
+  async #look(own: NamedPath[]): Promise<number> {
+    const views = this.#opened.map(([, view]) => view)
+    await Promise.all(this.#cleaning.values())
+    return this.#looks.begin(views, own)
   }
 
   async #stage(ask: VolumeAsk & PathOwners, only?: string): Promise<StagedIn[]> {
@@ -227,7 +225,7 @@ export class ViewStorage implements Storage {
       for (const [volume, view] of this.#opened) {
         if (only !== undefined && volume !== only) continue
         await this.#cleaning.get(volume)
-        const staged = await view.stage(ownerOfPaths(volume, ask))
+        const staged = await view.stage(this.#looks.ownerIn(view, ask))
         all.push({ ...staged, view })
       }
     } catch (error) {
@@ -249,7 +247,7 @@ export class ViewStorage implements Storage {
     if (staged.length > 0) this.#staged.set(ask.shard, [...(this.#staged.get(ask.shard) ?? []), ...staged])
     const { quota, views } = this.parts
     for (const [volume, view] of this.#opened) {
-      const owner = ownerOfPaths(volume, ask)
+      const owner = this.#looks.ownerIn(view, ask)
       if (!ask.succeeded) await view.discard(owner, signal)
       if (owner.leavesUnclear()) this.hooks.notifyOnce(describeUnclear(volume))
       const unused = ownerOfPaths(volume, { own: [], others: [...ask.others, ...this.#lasting] })

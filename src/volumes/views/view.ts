@@ -149,12 +149,19 @@ export class View {
     return this.gaps.find(gap => named.some(top => isWithin(top, gap.path)) && isOpen(gap))
   }
 
-  /** Where any call has changed it so far. A draft is about to get its name, and is nobody's to take until then. */
-  changedPaths({ named }: PathOwner): Promise<string[]> {
+  /** Where any call has changed it so far. Until `endLook`, a path leaves that set when it is staged or undone. */
+  look({ named }: PathOwner): Promise<Set<string>> {
     return this.#mutex.run(async () => {
       const { changed, missing } = await this.#files.differences(named)
-      return [...changed.map(found => found.path), ...missing].filter(path => !isDraft(path))
+      // A draft is about to get its name, and is nobody's to take until then.
+      const paths = new Set([...changed.map(found => found.path), ...missing].filter(path => !isDraft(path)))
+      this.#files.looks.add(paths)
+      return paths
     })
+  }
+
+  endLook(paths: Set<string>): void {
+    this.#files.looks.delete(paths)
   }
 
   /** Takes the content of what the call has written into the store. If it rejects, `discard` is in order. */

@@ -170,9 +170,9 @@ class CallVolumes:
         own, others, _ = self._named.owners_for(shard, succeeded)
         if not self._is_concurrent:
             return {"own": own, "others": others}
-        changed = self._ask(op="look", own=own)
+        look = self._ask(op="look", own=own)
         own, others, has_neighbours = self._named.owners_for(shard, succeeded)
-        return {"own": own, "others": others, "beside": {"changed": changed, "hasNeighbours": has_neighbours}}
+        return {"own": own, "others": others, "beside": {"look": look, "hasNeighbours": has_neighbours}}
 
     def _name_nearest(self, error: FileNotFoundError) -> None:
         """Some libraries, as numpy does, have the path only in the message."""
