@@ -17,7 +17,11 @@ import {
 
 const GATED = { gateFrom: 2 }
 const namesOf = mesh => [...new Set(mesh.daemons.map(daemon => daemon.name))]
-const censusOnce = (mesh, wanted) => until(async () => isDeepStrictEqual(await census(mesh), wanted))
+const censusOnce = (mesh, ...choices) =>
+  until(async () => {
+    const found = await census(mesh)
+    return choices.some(wanted => isDeepStrictEqual(found, wanted))
+  })
 
 /** An ended job, and a pending one. The nodes are paused, so that none has a call to drain. */
 async function spawnWhilePaused(mesh) {
@@ -55,7 +59,9 @@ describe('a node that leaves', () => {
         []
       )
       assert.equal(board.notes('calls').length, results.length)
-      await censusOnce(mesh, [{ inReach: 1, jobs: 1, deployments: 0, away: [third] }])
+      // If it was killed before it had listed its new copy, the keeper before it is named.
+      const shortages = [third, backup].map(name => [{ inReach: 1, jobs: 1, deployments: 0, away: [name] }])
+      await censusOnce(mesh, ...shortages)
       assert.equal((await job.status()).owner, last)
     }))
 
