@@ -55,6 +55,7 @@ def test_a_failed_call_leaves_the_files_that_a_neighbour_may_have_written(studio
             @modal.method()
             def fail(self):
                 assert self.written.wait(60)
+                tables.reload()
                 tables.path("own")
                 open("/tables/bad", "w").close()
                 raise ValueError

@@ -101,7 +101,9 @@ class CallVolumes:
             return self._put(args[0], file, has_name=bool(path))
         if method == "remove" and not path and args != ["/"]:
             raise ConfigurationError("remove needs a name. To remove every file, pass '/'.")
-        self._note(volume.name, path, is_written=method == "remove")
+        # A reload names no path, or its call would have a right to all that its neighbours write.
+        if method != "reload":
+            self._note(volume.name, path, is_written=method == "remove")
         if method == "path":
             try:
                 os.makedirs(os.path.dirname(file), exist_ok=True)
