@@ -249,7 +249,9 @@ describe('a job on nodes that cannot see its folder', () => {
     const source = `
       const [inode] = await remoteParallelMap(() => fs.statSync('a.txt').ino, [0], { files: true })
       assert.equal(inode, fs.statSync('a.txt').ino)
-      assert.deepEqual(fs.readdirSync('.'), ['.main.mjs', 'a.txt', 'node_modules'])`
+      // A node that got no call may still be asking whether the script sees its file.
+      const { until } = await import(${JSON.stringify(new URL('../../harness/processes.js', import.meta.url).href)})
+      await until(() => fs.readdirSync('.').join() === '.main.mjs,a.txt,node_modules')`
     const alone = await project({ 'a.txt': 'a' }).run(source, { env: { BURLA_API_KEY: undefined } })
     assert.match(alone, /^burla-node: no mesh.*\n$/)
     const { mesh } = project
