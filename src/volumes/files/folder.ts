@@ -42,6 +42,11 @@ export interface Differences {
   newFolders: string[]
 }
 
+export const pathsIn = ({ changed, missing }: Pick<Differences, 'changed' | 'missing'>): string[] => [
+  ...changed.map(found => found.path),
+  ...missing
+]
+
 export function stampOf({ hash, bytes }: Content, stats: Stats): Stamp {
   const isDoubtful = bytes <= CHUNK_BYTES && Math.abs(Date.now() - stats.ctimeMs) < TIME_STEP_MS
   return {
@@ -127,7 +132,7 @@ export class Folder {
       await yieldIfBusy()
     }
 
-    this.#differing = [...changed.map(found => found.path), ...missing]
+    this.#differing = pathsIn({ changed, missing })
     if (isWhole) this.#nextWholeLookMs = startedAtMs + (performance.now() - startedAtMs) / WHOLE_LOOK_SHARE
     return { changed, missing, proven, newFolders }
   }

@@ -8,7 +8,7 @@ import { standInTarget } from '../../protocol/stand-ins.js'
 import { parentOf } from '../../protocol/volume-names.js'
 import { CHUNK_BYTES } from '../files/chunks.js'
 import { isExecutable, newVolumeFile } from '../files/copy-in.js'
-import { type Differences, Folder, type Stamp, stampOf } from '../files/folder.js'
+import { type Differences, Folder, pathsIn, type Stamp, stampOf } from '../files/folder.js'
 import { fileTimeOf, setFileTime } from '../files/times.js'
 import type { Tree } from '../files/tree.js'
 import type { ContentStore } from '../store/content-store.js'
@@ -99,7 +99,7 @@ export class ViewFiles {
   /** What calls have done. A change to a shared copy is in `spoilt` too. */
   async differences(named: string[]): Promise<Omit<Differences, 'proven'>> {
     const { changed, missing, proven, newFolders } = await this.#folder.differences(named)
-    for (const path of [...changed.map(found => found.path), ...missing]) {
+    for (const path of pathsIn({ changed, missing })) {
       const stamp = this.known.get(path)
       if (stamp?.isLent) await this.lender.inspect(stamp.inode)
     }

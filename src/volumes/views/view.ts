@@ -6,7 +6,7 @@ import type { Change, VolumeFile } from '../../protocol/messages/volume.js'
 import { faultOfPath, isWithin } from '../../protocol/volume-names.js'
 import { batchesOf } from '../files/batches.js'
 import { isDraft, whySkipped } from '../files/copy-in.js'
-import { isStampOf, type Stamp } from '../files/folder.js'
+import { isStampOf, pathsIn, type Stamp } from '../files/folder.js'
 import { Tree } from '../files/tree.js'
 import type { Attendance } from '../store/attendance.js'
 import type { ContentStore } from '../store/content-store.js'
@@ -152,9 +152,9 @@ export class View {
   /** Where any call has changed it so far. Until `endLook`, a path leaves that set when it is staged or undone. */
   look({ named }: PathOwner): Promise<Set<string>> {
     return this.#mutex.run(async () => {
-      const { changed, missing } = await this.#files.differences(named)
+      const differences = await this.#files.differences(named)
       // A draft is about to get its name, and is nobody's to take until then.
-      const paths = new Set([...changed.map(found => found.path), ...missing].filter(path => !isDraft(path)))
+      const paths = new Set(pathsIn(differences).filter(path => !isDraft(path)))
       this.#files.looks.add(paths)
       return paths
     })
@@ -303,15 +303,15 @@ export class View {
   }
 
   async #clearChanges(owner: PathOwner): Promise<{ paths: string[]; wereHeld: string[] }> {
-    const { changed, missing, newFolders } = await this.#files.differences(owner.named)
-    const paths = [...changed.map(found => found.path), ...missing].filter(path => owner.owns(path))
+    const differences = await this.#files.differences(owner.named)
+    const paths = pathsIn(differences).filter(path => owner.owns(path))
     const wereHeld = paths.filter(path => this.#files.isHeld(path))
     for (const path of paths) {
       this.#clear(path)
       await yieldIfBusy()
     }
     // Another call may be about to write in one.
-    if (owner.isAlone) this.#files.removeEmpty(newFolders)
+    if (owner.isAlone) this.#files.removeEmpty(differences.newFolders)
     return { paths, wereHeld }
   }
 
