@@ -31,6 +31,11 @@ export class NamedPaths {
     this.#byCall.delete(call)
   }
 
+  of(call: Call | undefined): NamedPath[] {
+    const paths = call && this.#byCall.get(call)?.paths
+    return [...(paths?.values() ?? [])]
+  }
+
   /** Calls that have failed count as one, since all of their files are to be undone. */
   ownersFor(call: Call | undefined, succeeded: boolean): PathOwners & { hasNeighbours: boolean } {
     const own: OfCall[] = []

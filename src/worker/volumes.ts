@@ -191,11 +191,11 @@ export class CallVolumes implements VolumeHost, PathUser {
 
   /** A neighbour names a path before it writes there. So the node looks first, and hears the owners after. */
   async #pathOwners(call: Call | undefined, succeeded: boolean): Promise<PathOwners> {
-    const { own, others } = this.#named.ownersFor(call, succeeded)
-    if (!this.calls.areSideBySide) return { own, others }
-    const look = (await this.#ask({ op: 'look', own }, call)) as number
-    const { hasNeighbours, ...latest } = this.#named.ownersFor(call, succeeded)
-    return { ...latest, beside: { look, hasNeighbours } }
+    const look = this.calls.areSideBySide
+      ? ((await this.#ask({ op: 'look', own: this.#named.of(call) }, call)) as number)
+      : undefined
+    const { own, others, hasNeighbours } = this.#named.ownersFor(call, succeeded)
+    return { own, others, beside: look === undefined ? undefined : { look, hasNeighbours } }
   }
 
   #opening({ name: volume, lazy }: VolumeRef, isWhole: boolean): Extract<VolumeQuestion, { op: 'open' }> | undefined {

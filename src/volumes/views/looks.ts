@@ -12,7 +12,10 @@ export class Looks {
     const id = this.#lastId
     const found = new Map<View, Set<string>>()
     this.#byId.set(id, found)
-    for (const view of views) found.set(view, await view.look(ownerOfPaths(view.listing.volume, { own, others: [] })))
+    for (const view of views) {
+      const named = own.filter(([volume]) => volume === view.listing.volume).map(([, path]) => path)
+      found.set(view, await view.look(named))
+    }
     return id
   }
 

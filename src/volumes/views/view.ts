@@ -150,7 +150,7 @@ export class View {
   }
 
   /** Where any call has changed it so far. Until `endLook`, a path leaves that set when it is staged or undone. */
-  look({ named }: PathOwner): Promise<Set<string>> {
+  look(named: string[]): Promise<Set<string>> {
     return this.#mutex.run(async () => {
       const differences = await this.#files.differences(named)
       // A draft is about to get its name, and is nobody's to take until then.

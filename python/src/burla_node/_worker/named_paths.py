@@ -37,6 +37,9 @@ class NamedPaths:
         self._by_call.pop(None, None)
         self._failed.discard(call)
 
+    def of(self, call: int | None) -> list[NamedPath]:
+        return [named for one in {call, None} for named in self._by_call.get(one, set()).copy()]
+
     def owners_for(self, call: int | None, succeeded: bool) -> PathOwners:
         """Calls that have failed count as one, since all of their files are to be undone."""
         own_calls = {call} if succeeded else {call, *self._failed.copy()}

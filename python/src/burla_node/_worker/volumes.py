@@ -169,12 +169,10 @@ class CallVolumes:
     def _path_owners(self, succeeded: bool) -> Message:
         """A neighbour names a path before it writes there. So the node looks first, and hears the owners after."""
         shard = running.get().shard
-        own, others, _ = self._named.owners_for(shard, succeeded)
-        if not self._is_concurrent:
-            return {"own": own, "others": others}
-        look = self._ask(op="look", own=own)
+        look = self._ask(op="look", own=self._named.of(shard)) if self._is_concurrent else None
         own, others, has_neighbours = self._named.owners_for(shard, succeeded)
-        return {"own": own, "others": others, "beside": {"look": look, "hasNeighbours": has_neighbours}}
+        beside = None if look is None else {"look": look, "hasNeighbours": has_neighbours}
+        return {"own": own, "others": others, "beside": beside}
 
     def _name_nearest(self, error: FileNotFoundError) -> None:
         """Some libraries, as numpy does, have the path only in the message."""
