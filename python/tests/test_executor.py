@@ -156,7 +156,9 @@ def test_a_grid_search_gives_the_local_result_on_the_nodes(studio):
             raised(ZeroDivisionError, joblib.Parallel(n_jobs=2), (joblib.delayed(divmod)(1, n) for n in range(99)))
         assert list(remote["mean_test_score"]) == list(search(1)["mean_test_score"]) and all(remote["mean_test_node"])
     """
-    assert "is not repeated on workers" not in studio.check(source, python=sys.executable)[1]
+    notices = [line for line in studio.check(source, python=sys.executable)[1].splitlines() if "burla-node:" in line]
+    # The first calls are slow while their node fetches the packages.
+    assert [line for line in notices if "and most calls end within" not in line] == []
 
 
 def test_what_many_calls_share_goes_to_each_node_once_and_each_call_has_its_own_copy(studio):
