@@ -1,10 +1,9 @@
 // This folder holds all that differs between operating systems on a node. Linux is the one that is tested.
-import { mkdirSync, readFileSync, statfsSync, statSync } from 'node:fs'
-import { hostname, tmpdir } from 'node:os'
-import { dirname, join } from 'node:path'
+import { readFileSync, statfsSync } from 'node:fs'
+import { hostname } from 'node:os'
+import { dirname } from 'node:path'
 import { debugFor } from '../../base/debug.js'
-import { codeOf, ConfigurationError } from '../../protocol/errors.js'
-import { contentHash } from '../../protocol/hash.js'
+import { codeOf } from '../../protocol/errors.js'
 
 const debug = debugFor('machine')
 
@@ -44,18 +43,4 @@ export function freeDiskGb(dir: string): number | undefined {
     if (codeOf(error) !== 'ENOENT') debug('cannot measure the disk of %s: %s', dir, error)
     return dirname(dir) === dir ? undefined : freeDiskGb(dirname(dir))
   }
-}
-
-const MAX_SOCKET_PATH = 100
-
-/** Where the daemon of this folder listens for commands. Only its user can reach it. */
-export function controlSocketPath(dir: string): string {
-  const name = `burla-node-${contentHash(dir).slice(0, 16)}`
-  if (isWindows) return `\\\\.\\pipe\\${name}`
-  if (Buffer.byteLength(join(dir, 'daemon.sock')) <= MAX_SOCKET_PATH) return join(dir, 'daemon.sock')
-  const shortDir = join(tmpdir(), name)
-  mkdirSync(shortDir, { recursive: true, mode: 0o700 })
-  if (statSync(shortDir).uid !== process.getuid!())
-    throw new ConfigurationError(`${shortDir} belongs to another user. Set BURLA_HOME to a shorter path.`)
-  return join(shortDir, 'daemon.sock')
 }
