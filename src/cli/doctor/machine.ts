@@ -3,21 +3,16 @@ import { accessSync, constants, existsSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { dirname } from 'node:path'
 import { debugFor } from '../../base/debug.js'
-import { Engine } from '../../machine/docker-engine.js'
-import { hasDefaultRoute, hasNvidiaCard } from '../../machine/platform/hardware.js'
+import { hasNvidiaCard } from '../../machine/platform/hardware.js'
 import { canMount } from '../../machine/platform/namespaces.js'
 import { freeDiskGb } from '../../machine/platform/system.js'
-import { askDaemon } from '../../node/daemon/control.js'
-import { EventLog } from '../../node/daemon/event-log.js'
 import { Gpus } from '../../node/resources/gpus.js'
 import { Interpreters } from '../../node/resources/interpreters.js'
-import { nodeFile } from '../../node/settings.js'
-import { networkCards } from '../../protocol/addresses.js'
-import { codeOf, messageOf } from '../../protocol/errors.js'
 import { describeGpus } from '../../scheduler/fit.js'
-import { STATE_IN_WORDS } from '../node/control.js'
-import { installedService } from '../service/installation.js'
+import { checkDocker } from './docker.js'
 import { diskFinding, type Finding, finding } from './finding.js'
+import { checkDaemon } from './node.js'
+import { checkRoute } from './route.js'
 
 const debug = debugFor('cli')
 
@@ -37,74 +32,6 @@ function checkDisks(home: string): Finding[] {
       ...findings,
       finding('disk', 'problem', `${existing} cannot be written.`, 'Set BURLA_HOME to a folder of yours.')
     ]
-  }
-}
-
-function checkRoute(): Finding[] {
-  const cards = networkCards('0.0.0.0')
-  if (hasDefaultRoute() === false)
-    return [
-      finding(
-        'route',
-        'warning',
-        'This machine has no default route, so it finds no node by multicast, and none finds it.',
-        'Tokens and --peer work without one. To have discovery too: sudo ip route add 224.0.0.0/4 dev INTERFACE'
-      )
-    ]
-  return cards.length > 0
-    ? [finding('route', 'ok', `This machine is at ${cards.map(card => card.ip).join(', ')}.`)]
-    : []
-}
-
-async function checkDaemon(home: string): Promise<Finding[]> {
-  const service = installedService(home)
-  const broken = service?.needs.find(path => !existsSync(path))
-  const findings = broken
-    ? [
-        finding(
-          'service',
-          'problem',
-          `The service needs ${broken}, which is gone.`,
-          'Run `burla-node service install` again.'
-        )
-      ]
-    : []
-  try {
-    nodeFile(home).read()
-    const daemon = await askDaemon(home, { command: 'info' })
-    const last = new EventLog(home).read().at(-1)
-    if (daemon)
-      findings.push(
-        finding('node', daemon.state === 'working' ? 'ok' : 'note', `A node runs here. ${STATE_IN_WORDS[daemon.state]}`)
-      )
-    else if (last?.event === 'failed')
-      findings.push(finding('node', service ? 'problem' : 'warning', `The node here failed to start: ${last.message}`))
-    else if (service)
-      findings.push(
-        finding(
-          'node',
-          'warning',
-          'The service is installed, and its node is not running.',
-          `Run: ${service.startCommand}`
-        )
-      )
-    else findings.push(finding('node', 'note', 'No node runs here.', 'To offer this machine, run `burla-node join`.'))
-  } catch (error) {
-    findings.push(finding('node', 'problem', messageOf(error)))
-  }
-  return findings
-}
-
-async function checkDocker(): Promise<Finding> {
-  try {
-    await Engine.connect()
-    return finding('docker', 'ok', 'Docker works here.')
-  } catch (error) {
-    const isDenied = error instanceof Error && codeOf(error.cause) === 'EACCES'
-    const remedy = isDenied
-      ? 'Join the docker group (sudo usermod -aG docker $USER) and log in again, or use rootless Docker.'
-      : 'Install or start Docker, or set DOCKER_HOST to its socket.'
-    return finding('docker', 'note', `Jobs with an image cannot run here: ${messageOf(error)}.`, remedy)
   }
 }
 
