@@ -36,7 +36,7 @@ function Empty(): JSX.Element {
       <p>
         No jobs yet. They show here within a second of starting, from any machine of the mesh. Try one from a shell:
       </p>
-      <pre>seq 20 | npx burla-node map -- sleep 1.{'{}'}</pre>
+      <pre>seq 20 | burla-node map -- sleep 1.{'{}'}</pre>
       <p>Or from a script:</p>
       <pre>{"import { remoteParallelMap } from 'burla-node'\nawait remoteParallelMap(x => x * 2, [1, 2, 3])"}</pre>
     </div>

@@ -89,7 +89,7 @@ export function Nodes({ nodes, now }: { nodes: NodeView[]; now: number }): JSX.E
       </ul>
       {nodes.length === 1 && (
         <p class="quiet">
-          To add a machine, run <code>burla-node invite</code> here, and <code>npx burla-node join TOKEN</code> there.
+          To add a machine, run <code>burla-node add HOST</code>.
         </p>
       )}
     </section>
