@@ -20,7 +20,7 @@ const IN_WORDS: Record<DialFailure, string> = {
 }
 
 /** Resolves when `isMet` holds, checked on each change to the mesh, or when the time is up. */
-function waitFor(mesh: Mesh, timeoutMs: number, isMet: () => boolean): Promise<void> {
+export function waitFor(mesh: Mesh, timeoutMs: number, isMet: () => boolean): Promise<void> {
   return new Promise(resolve => {
     const finish = (): void => {
       clearTimeout(timer)

@@ -20,7 +20,7 @@ const namesOf = (nodes: Presence[]): string => listed(nodes.map(node => node.nam
 const isHere = (node: Presence): boolean => node.addresses.every(one => isThisMachine(splitAddress(one).host))
 const peersOf = (mesh: Mesh): Presence[] => [...mesh.nodes.values()].filter(node => node.protocol === PROTOCOL_VERSION)
 
-function openPort(addresses: string[], where: string): string {
+export function openPort(addresses: string[], where: string): string {
   const { port } = splitAddress(addresses[0]!)
   return `Open TCP port ${port} ${where}: sudo ufw allow ${port}/tcp, or sudo firewall-cmd --permanent --add-port=${port}/tcp and --reload.`
 }
