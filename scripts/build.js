@@ -8,6 +8,7 @@ import { join } from 'node:path'
 import { build } from 'esbuild'
 import { COMMONJS_GUARD, MODULE_GUARD, withUnprintedLines } from './bundle-guards.js'
 import { libp2pPatches } from './libp2p-patches.js'
+import { noticesOf } from './notices.js'
 
 const root = join(import.meta.dirname, '..')
 const dist = join(root, 'dist')
@@ -140,22 +141,6 @@ function writeTypes() {
   }
 }
 
-function writeNotices(inputs) {
-  const dirs = new Set(inputs.flatMap(path => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(path)?.[0] ?? []))
-  const notices = [...dirs].sort().map(dir => {
-    const { name, version, license } = readJson(join(root, dir, 'package.json'))
-    const files = readdirSync(join(root, dir)).filter(file => /^(licen[sc]e|notice)/i.test(file))
-    return [
-      `${name} ${version} (${license})`,
-      ...files.map(file => readFileSync(join(root, dir, file), 'utf8').trim())
-    ].join('\n\n')
-  })
-  writeFileSync(
-    join(dist, 'THIRD-PARTY-NOTICES.txt'),
-    `The files in this folder include these packages.\n\n${notices.join(`\n\n${'-'.repeat(72)}\n\n`)}\n`
-  )
-}
-
 /** The Python package states its version itself, since it runs in places that have no package.json. */
 function checkPythonVersion() {
   const file = join('python', 'src', 'burla_node', '__init__.py')
@@ -166,7 +151,8 @@ function checkPythonVersion() {
 
 checkPythonVersion()
 rmSync(dist, { recursive: true, force: true })
-writeNotices([...(await bundle()), ...(await bundlePage())])
+const bundled = [...(await bundle()), ...(await bundlePage())]
+writeFileSync(join(dist, 'THIRD-PARTY-NOTICES.txt'), noticesOf(root, bundled))
 guardBundles()
 await writeQuickStart('network-thread')
 await writeQuickStart('python-bridge')
