@@ -28,4 +28,17 @@ describe('the docs', () => {
       []
     )
   })
+
+  it('and the messages never have npx run this package, whose name on the registry is not ours', () => {
+    const sources = ['src', 'python/src'].flatMap(dir =>
+      readdirSync(join(ROOT, dir), { recursive: true }).flatMap(name =>
+        /\.(tsx?|py)$/.test(name) ? join(ROOT, dir, name) : []
+      )
+    )
+    const files = [...['.', 'docs', 'spec', 'examples'].flatMap(pagesIn), ...sources]
+    assert.deepEqual(
+      files.filter(file => /\b(npx|npm exec)( -\S*)* burla-node/.test(readFileSync(file, 'utf8'))),
+      []
+    )
+  })
 })

@@ -39,8 +39,7 @@ export abstract class ScriptLink extends OwnerLink {
     // A job that came as a result knows no apiKey, and is on the mesh that gave it.
     if (!target.mesh && isDetached) return this.#lastTarget ?? target
     if (target.mesh) this.#lastTarget = target
-    else
-      notifyOnce('no mesh is configured, so this runs on this machine alone. To use more, see `npx burla-node join`.')
+    else notifyOnce('no mesh is configured, so this runs on this machine alone. To use more, see `burla-node join`.')
     // Only a first job gains by it. For later ones, waking the thread is a cost.
     if (!this.hasRunJobs) this.post({ type: 'connect', target })
     return target

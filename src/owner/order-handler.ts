@@ -212,7 +212,7 @@ export class OrderHandler {
   async #findAnswer({ id, target, type, question }: Asking & { id: string }, signal: AbortSignal): Promise<unknown> {
     if (type === 'ask' && !this.hooks.keepsQueues(target))
       throw new ConfigurationError(
-        'detached jobs and deployments need a node that outlives this script, and no mesh is configured.\nRun `npx burla-node join` on this machine, or `npx burla-node login TOKEN` for a mesh elsewhere.'
+        'detached jobs and deployments need a node that outlives this script, and no mesh is configured.\nRun `burla-node join` on this machine, or `burla-node login TOKEN` for a mesh elsewhere.'
       )
     const peer = await this.hooks.connect(target, type === 'slots' ? question : undefined)
     const letGo = peer.stayConnected()

@@ -21,7 +21,7 @@ describe('the command line', () => {
 
   it('starts a mesh on a bare join, and prints the command for the others', async () => {
     const daemon = cli(newHome(), ['join', ...LOCAL])
-    const [, token] = await daemon.printed(/npx burla-node join (\S+)\n/)
+    const [, token] = await daemon.printed(/^ +burla-node join (\S+)\n/m)
     const { nodes } = await cli(newHome(), ['status', '--json'], { BURLA_API_KEY: token }).json()
     daemon.process.kill('SIGINT')
     assert.match(await daemon.output(), new RegExp(`^${nodes[0].name} is ready at 127.0.0.1:\\d+`))

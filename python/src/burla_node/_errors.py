@@ -190,7 +190,6 @@ _IN_PYTHON = {
     "grow: true": "grow=True",
     "returnExceptions: true": "return_exceptions=True",
     "{ lazy: true }": "lazy=True",
-    "npx burla-node": "burla-node",
     "as a Buffer": "as bytes",
     "process.exit(), an error thrown from a callback, or a crash in an addon": "sys.exit(), or a crash in an extension",
 }

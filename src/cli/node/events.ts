@@ -18,8 +18,10 @@ export function inWords(event: DaemonEvent): string {
     }
     case 'mesh-created':
       return [
-        '\nThis is a new mesh. On each other machine, run:\n',
-        `  npx burla-node join ${event.token}\n`,
+        '\nThis is a new mesh. `burla-node add HOST…` sets other machines up over ssh. Or install it on each, and run:\n',
+        // Never through npx, which would fetch a stranger's package where ours is not installed, and give it the token.
+        `  burla-node join ${event.token}\n`,
+        'In a project that has the package, the command is in node_modules/.bin.',
         'Anyone with that token can run code on every node. `burla-node invite` prints it again.\n'
       ].join('\n')
     case 'node-joined':
