@@ -1,4 +1,5 @@
 // What `burla-node map --dry-run` prints.
+import { inQuotes } from '../../base/shell.js'
 import { existsSync } from 'node:fs'
 import { ConfigurationError } from '../../protocol/errors.js'
 import { toJson } from '../../protocol/values/json.js'
@@ -10,7 +11,6 @@ const PLAIN_WORD = /^[\p{L}\p{N}_@%+:,./-][\p{L}\p{N}_@%+:,./=-]*$/u
 const SHELL_SYNTAX = /=|^(case|coproc|do|done|elif|else|esac|fi|for|function|if|in|select|then|time|until|while)$/
 const PRINTF_ESCAPES: Record<string, string> = { '\n': '\\n', '\t': '\\t', '\r': '\\r', '\\': '\\\\', '%': '%%' }
 
-const inQuotes = (text: string): string => `'${text.replaceAll("'", "'\\''")}'`
 const inOctal = (text: string): string =>
   [...Buffer.from(text)].map(byte => `\\${byte.toString(8).padStart(3, '0')}`).join('')
 

@@ -1,6 +1,7 @@
 // The files of a layout by which Python, and each program that a package installs, start in the script's environment.
 import { readdirSync, rmSync, symlinkSync } from 'node:fs'
 import { join } from 'node:path'
+import { inQuotes } from '../../base/shell.js'
 import { isLoader } from '../../machine/platform/libraries.js'
 import type { Python } from '../../machine/platform/pythons.js'
 import type { Layout } from '../../volumes/environments/layouts.js'
@@ -11,7 +12,6 @@ const BIN = `${Folder.venv}/bin`
 /** The layout's own Python has the first names, and a worker's Node is the node's. */
 const NOT_LAUNCHED = /^(python[\d.]*|node)$/
 
-const quoted = (word: string): string => `'${word.replaceAll("'", `'\\''`)}'`
 const shellScript = (words: string[]): string => `#!/bin/sh\nexec ${words.join(' ')} "$@"\n`
 
 export const pythonOf = (layout: Layout): string => join(layout.dir, BIN, 'python')
@@ -21,8 +21,8 @@ function onBorrowedLibc(layout: Layout, executable: string): string {
   const libc = join(layout.dir, Folder.libc)
   const loader = join(libc, readdirSync(libc).find(isLoader) ?? 'ld.so')
   const libraries = `${libc}:${join(layout.dir, Folder.libraries)}`
-  const searched = `${quoted(libraries)}"\${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}"`
-  return shellScript([quoted(loader), '--library-path', searched, '--argv0', '"$0"', quoted(executable)])
+  const searched = `${inQuotes(libraries)}"\${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}"`
+  return shellScript([inQuotes(loader), '--library-path', searched, '--argv0', '"$0"', inQuotes(executable)])
 }
 
 /** A virtual environment, so that neither the worker nor a Python that it starts sees the machine's own packages. */
@@ -63,8 +63,8 @@ export function writeLaunchers(
   ]
   layout.write(`${Folder.boot}/sitecustomize.py`, `${boot.join('\n')}\n`)
   for (const folder of [Folder.libraries, Folder.resolved]) layout.makeFolder(folder)
-  const start = [python, ...startOf('_worker.environment.programs', ownDir)].map(quoted)
+  const start = [python, ...startOf('_worker.environment.programs', ownDir)].map(inQuotes)
   for (const name of programs.keys()) {
-    if (!NOT_LAUNCHED.test(name)) layout.write(`${BIN}/${name}`, shellScript([...start, quoted(name)]), true)
+    if (!NOT_LAUNCHED.test(name)) layout.write(`${BIN}/${name}`, shellScript([...start, inQuotes(name)]), true)
   }
 }

@@ -1,0 +1,2 @@
+/** Any text as one word of a POSIX shell. */
+export const inQuotes = (text: string): string => `'${text.replaceAll("'", "'\\''")}'`
