@@ -121,6 +121,7 @@ export async function setUpJob(
   const setup = [atStart, atLoad, argv, tree?.name, ramMb, concurrent, container?.imageId, container?.cpus, program]
   return {
     jobId,
+    nodeName,
     kind: {
       tag: { owner, setup: contentHash(JSON.stringify(setup)) },
       env: { ...atStart, ...python?.envAtStart?.(atStart) },
@@ -145,6 +146,7 @@ export async function setUpJob(
       isClass: spec.pool === 'class',
       ...code()
     }),
+    beforeLoad: python?.beforeLoad,
     codeBytes: spec.code.bytes,
     timeoutMs: spec.timeoutMs,
     fetchedAtMs: python?.fetchedAtMs,

@@ -13,6 +13,7 @@ import {
 import { dirname } from 'node:path'
 import * as v from 'valibot'
 import { debugFor } from '../../base/debug.js'
+import { isAtOrUnder } from '../../base/paths.js'
 import {
   type BurlaError,
   codeOf,
@@ -20,14 +21,20 @@ import {
   messageOf,
   ResourceExhaustedError
 } from '../../protocol/errors.js'
+import { whyUnwritable } from '../platform/folders.js'
+import { homeDir } from './place.js'
 
 const debug = debugFor('machine')
 
-/** Turns a failed write into words that name the remedy. */
-export function writeError(path: string, cause: unknown): BurlaError {
-  return ['ENOSPC', 'EDQUOT'].includes(codeOf(cause) ?? '')
-    ? new ResourceExhaustedError(`The disk is full, so ${path} cannot be written. Free some space.`, { cause })
-    : new ConfigurationError(`${path} cannot be written: ${messageOf(cause)}`, { cause })
+/** Turns a failed write into words that name the remedy. `variable` is the one that has chosen the folder. */
+export function writeError(path: string, cause: unknown, variable?: string): BurlaError {
+  if (['ENOSPC', 'EDQUOT'].includes(codeOf(cause) ?? ''))
+    return new ResourceExhaustedError(`The disk is full, so ${path} cannot be written. Free some space.`, { cause })
+  const reason = whyUnwritable(path)
+  if (!reason) return new ConfigurationError(`${path} cannot be written: ${messageOf(cause)}`, { cause })
+  variable ??= isAtOrUnder(homeDir(), path) ? 'BURLA_HOME' : undefined
+  const remedy = variable ? ` Set ${variable} to a folder of yours.` : ''
+  return new ConfigurationError(`${path} cannot be written: ${reason}.${remedy}`, { cause })
 }
 
 /** A reader sees the old content or the new, even after a power cut. Without `mode`, only this user can read it. */

@@ -16,6 +16,7 @@ import type { NodeVolumes } from '../../volumes/node-volumes.js'
 import type { Interpreters, OwnPython } from '../resources/interpreters.js'
 import { KIT_DIR, PACKAGES_DIR } from '../runtime/containment.js'
 import type { ImageNode } from '../runtime/image-node.js'
+import { withNoexecCause } from '../runtime/noexec.js'
 import { type Program, pythonProgram } from '../runtime/python-program.js'
 import { JobEnvironment } from './environment.js'
 import { Installations } from './installations.js'
@@ -60,6 +61,7 @@ export interface PythonSetup {
   /** Is given the job's own variables. */
   envAtStart?(own: Record<string, string>): Record<string, string>
   fetchedAtMs?: () => number
+  beforeLoad?: () => void
 }
 
 /** Those that have their launchers, and an interpreter that runs. */
@@ -115,7 +117,9 @@ async function borrow(
     await describePython(pythonOf(layout), { ...process.env, ...librariesIn(layout.dir, process.env) })
   } catch (error) {
     const said = ((error as { stderr?: string }).stderr || messageOf(error)).trim().split('\n').at(-1)
-    throw new Error(`the client's Python ${version} does not run here: ${said}`, { cause: error })
+    throw new Error(`the client's Python ${version} does not run here: ${withNoexecCause(said ?? '')}`, {
+      cause: error
+    })
   }
 }
 
@@ -163,7 +167,7 @@ async function inLayout(
       if (!signal.aborted) job.onUnable(messageOf(error))
       throw error
     })
-  const socket = await serveAsks(scratchRoot(), mode.inContainer, answer, signal)
+  const { path: socket, restore } = await serveAsks(scratchRoot, mode.inContainer, answer, signal)
   const dir = container ? PACKAGES_DIR : layout.dir
   return {
     program: behind(entrypoint, pythonProgram(python, container ? [] : ['-I'], ownDir)),
@@ -171,7 +175,8 @@ async function inLayout(
     environment: { dir, socket: container ? join(SOCKET_DIR, basename(socket)) : socket },
     mounts: container && [{ source: dirname(socket), target: SOCKET_DIR }],
     envAtStart: container ? undefined : given => librariesIn(dir, 'LD_LIBRARY_PATH' in given ? given : process.env),
-    fetchedAtMs: () => progress.activeAtMs
+    fetchedAtMs: () => progress.activeAtMs,
+    beforeLoad: restore
   }
 }
 

@@ -1,6 +1,3 @@
-import { mkdirSync, mkdtempSync, rmSync } from 'node:fs'
-import { tmpdir } from 'node:os'
-import { join } from 'node:path'
 import { debugFor } from '../../base/debug.js'
 import type { Mount } from '../../machine/platform/namespaces.js'
 import type { WorkerPriority } from '../../machine/platform/priority.js'
@@ -8,6 +5,7 @@ import { ProcessTable } from '../../machine/platform/process-table.js'
 import { Reaper } from '../../machine/platform/processes.js'
 import { baseEnvironment, debugEnvironment } from './environment.js'
 import type { Program } from './python-program.js'
+import { Scratch } from './scratch.js'
 import { type Tag, UsedWorkers } from './used-workers.js'
 import { type ContainerSetup, WorkerContainer } from './worker-container.js'
 import type { WorkerHandle } from './worker-handle.js'
@@ -47,8 +45,10 @@ export class WorkerSupply {
   readonly used = new UsedWorkers(this.table)
   readonly #all = new Set<WorkerHandle>()
   readonly #spare = new Set<WorkerHandle>()
-  readonly #scratchRoot = mkdtempSync(join(tmpdir(), 'burla-node-'))
-  readonly #reaper = new Reaper(this.#scratchRoot)
+  readonly #scratch = new Scratch()
+  /** How often the scratch folder had been cleaned when each worker was started. */
+  readonly #cleaningsBefore = new WeakMap<WorkerHandle, number>()
+  readonly #reaper = new Reaper(this.#scratch.path)
   #refill: NodeJS.Timeout | undefined
   #stopped = false
 
@@ -60,16 +60,40 @@ export class WorkerSupply {
     return this.#all
   }
 
-  /** Systems clear old files out of their temporary folder, so it is made anew if need be. */
   scratchRoot(): string {
-    mkdirSync(this.#scratchRoot, { recursive: true, mode: 0o700 })
-    return this.#scratchRoot
+    this.#scratch.check()
+    return this.#scratch.path
+  }
+
+  /** Call before a worker gets work, so that `hasLostFolder` is up to date. */
+  checkScratch(): void {
+    try {
+      this.#scratch.check()
+    } catch (error) {
+      // The job that needs a worker will try again, and report why it cannot have one.
+      debug('cannot make the scratch folder anew: %s', error)
+    }
+  }
+
+  /** Such a worker must get no more work. */
+  hasLostFolder(worker: WorkerHandle): boolean {
+    return this.#cleaningsBefore.get(worker) !== this.#scratch.cleanings
+  }
+
+  /** One that has served the same client's last job. */
+  takeUsed(tag: Tag): WorkerHandle | undefined {
+    for (let worker = this.used.take(tag); worker; worker = this.used.take(tag)) {
+      if (!this.hasLostFolder(worker)) return worker
+      worker.kill()
+    }
+    return undefined
   }
 
   /** A worker that has had no job yet. */
   take(kind: WorkerKind, gpus: number[]): WorkerHandle {
     const { env, ramMb, container, program, mounts = [] } = kind
     this.used.makeRoom()
+    for (const spare of this.#spare) if (this.hasLostFolder(spare)) this.#retire(spare)
     const isPlain =
       Object.keys(env).length === 0 && ramMb === undefined && !container && !program && mounts.length === 0
     const [spare] = isPlain ? this.#spare : []
@@ -85,7 +109,7 @@ export class WorkerSupply {
     for (const worker of this.#all) this.#retire(worker)
     await Promise.all([...this.#all].map(worker => worker.exited))
     this.#reaper.stop()
-    rmSync(this.#scratchRoot, { recursive: true, force: true })
+    this.#scratch.remove()
   }
 
   #retire(worker: WorkerHandle): void {
@@ -127,6 +151,7 @@ export class WorkerSupply {
     }
     const worker = container ? new WorkerContainer(launch, container, gpus) : new WorkerProcess(launch, this.#reaper)
     this.#all.add(worker)
+    this.#cleaningsBefore.set(worker, this.#scratch.cleanings)
     void worker.exited.then(() => {
       this.#all.delete(worker)
       this.#retire(worker)

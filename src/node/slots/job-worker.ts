@@ -24,6 +24,7 @@ export interface JobWorkerHooks {
   /** Time spent waiting for a package is not a call's. */
   fetchedAtMs?: () => number
   maxCalls: number
+  hasLostFolder(): boolean
   /** Words for having gone over `funcRam`, if the job has it. */
   overLimit: string | undefined
   onReport(run: number, report: Report): void
@@ -96,7 +97,7 @@ export class JobWorker {
   }
 
   get takesMore(): boolean {
-    return this.#callsLeft > 0 && !this.#verdict
+    return this.#callsLeft > 0 && !this.#verdict && !this.hooks.hasLostFolder()
   }
 
   run(id: number, shard: Shard): void {

@@ -7,6 +7,7 @@ import { DEFAULT_MOUNT } from '../../protocol/volume-names.js'
 import { overLimit } from '../../scheduler/node/memory.js'
 import type { NodeEvent } from '../../scheduler/node/state.js'
 import type { OpenVolumes } from '../../volumes/node-volumes.js'
+import { noexecCause, withNoexecCause } from '../runtime/noexec.js'
 import { type PathSetup, planPaths } from '../runtime/path-plan.js'
 import type { WorkerHandle } from '../runtime/worker-handle.js'
 import type { WorkerKind, WorkerSupply } from '../runtime/worker-supply.js'
@@ -36,8 +37,10 @@ export interface JobFiles {
 
 export interface GroupSetup {
   jobId: string
+  nodeName: string
   kind: WorkerKind
   load(gpus: number[]): Omit<Load, 'paths'>
+  beforeLoad?: () => void
   codeBytes: number
   timeoutMs: number | undefined
   /** When its calls last waited for a package. */
@@ -62,6 +65,8 @@ export class WorkerGroup {
   #needsNewWorkers = false
   /** In a row. Once it has reached `MAX_START_FAILURES`, the job is declined and the count stays there. */
   #startFailures = 0
+  /** Whether the job has been told that this node's disks run no programs. */
+  #hasExplained = false
   #paused = false
   #closed = false
   /** What the next worker gets. */
@@ -80,6 +85,7 @@ export class WorkerGroup {
   /** Undefined once the job has been declined or has ended here, and while the slot waits for a used worker. */
   take(slot: WorkerSlot): JobWorker | undefined {
     if (this.#closed || this.#startFailures >= MAX_START_FAILURES || this.#expecting.has(slot)) return undefined
+    this.checkFolders()
     try {
       const worker = this.#idle().at(-1) ?? this.#obtain(slot)
       if (!worker) return undefined
@@ -91,6 +97,11 @@ export class WorkerGroup {
       this.#onStartFailure({ reason: `it cannot start a worker: ${messageOf(error)}`, certain: true })
       return undefined
     }
+  }
+
+  /** A worker whose folder a cleaner has taken then takes no more calls, and is replaced. */
+  checkFolders(): void {
+    this.supply.checkScratch()
   }
 
   /** Takes the worker of a slot that is closing, if it may serve another. */
@@ -175,7 +186,7 @@ export class WorkerGroup {
   #obtain(slot: WorkerSlot): JobWorker | undefined {
     if (!this.#sharesWorkers || this.#needsNewWorkers) return this.#load(slot.gpus, undefined)
     const { tag } = this.setup.kind
-    const used = this.supply.used.take(tag)
+    const used = this.supply.takeUsed(tag)
     const expected = used ? undefined : this.supply.used.expect(tag)
     if (!expected) return this.#load(slot.gpus, used)
     this.#expecting.add(slot)
@@ -188,6 +199,7 @@ export class WorkerGroup {
 
   #load(gpus: number[], used: WorkerHandle | undefined): JobWorker {
     const { jobId, kind, timeoutMs, fetchedAtMs, maxCalls, keepsWarm } = this.setup
+    this.setup.beforeLoad?.()
     const load = this.setup.load(gpus)
     const volumes = this.#files.open?.((shard, text) => worker.notify(shard, text))
     const { mounts, paths } = planPaths(this.#files.paths, volumes?.places ?? [])
@@ -208,8 +220,12 @@ export class WorkerGroup {
         timeoutMs,
         fetchedAtMs,
         maxCalls,
+        hasLostFolder: () => this.supply.hasLostFolder(handle),
         overLimit: kind.ramMb === undefined ? undefined : overLimit(kind.ramMb),
-        onReport: (run, report) => this.dispatch({ type: 'report', run, report }),
+        onReport: (run, report) => {
+          if (report.type === 'failure') this.#explain(worker, report.payload)
+          this.dispatch({ type: 'report', run, report })
+        },
         onLog: message => this.dispatch({ type: 'news', jobId, message }),
         onRunEnded: run => {
           if (worker.hasWorked) this.#forgetFailures()
@@ -262,6 +278,13 @@ export class WorkerGroup {
     worker.kill()
   }
 
+  #explain(worker: JobWorker, thrown: Uint8Array | undefined): void {
+    const cause = thrown && !this.#hasExplained ? noexecCause(thrown) : undefined
+    if (!cause) return
+    this.#hasExplained = true
+    worker.notify(undefined, `a call has failed on ${this.setup.nodeName}. ${cause}`)
+  }
+
   #turnToNewWorkers({ reason }: StartFailure): void {
     debug('job %s: a used worker will not do: %s', this.setup.jobId, reason)
     this.#needsNewWorkers = true
@@ -275,6 +298,6 @@ export class WorkerGroup {
     debug('job %s: a worker has not started: %s', this.setup.jobId, reason)
     this.#startFailures += certain ? MAX_START_FAILURES : 1
     if (this.#startFailures >= MAX_START_FAILURES && !this.#closed)
-      this.dispatch({ type: 'unable', jobId: this.setup.jobId, reason, thrown })
+      this.dispatch({ type: 'unable', jobId: this.setup.jobId, reason: withNoexecCause(reason), thrown })
   }
 }

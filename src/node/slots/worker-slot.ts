@@ -9,6 +9,7 @@ interface WorkerSource {
   readonly setup: { kind: WorkerKind; keepsWarm: boolean }
   take(slot: WorkerSlot): JobWorker | undefined
   keep(worker: JobWorker): boolean
+  checkFolders(): void
 }
 
 /** One slot's workers. It has one at a time, and replaces one that has died or has done its last call. */
@@ -33,6 +34,7 @@ export class WorkerSlot {
 
   run(run: number, shard: Shard): void {
     this.#waiting.push({ run, shard })
+    this.group.checkFolders()
     this.advance()
   }
 
