@@ -1,39 +1,15 @@
 // What can be found out without the mesh.
-import { accessSync, constants, existsSync } from 'node:fs'
-import { tmpdir } from 'node:os'
-import { dirname } from 'node:path'
-import { debugFor } from '../../base/debug.js'
 import { hasNvidiaCard } from '../../machine/platform/hardware.js'
 import { canMount } from '../../machine/platform/namespaces.js'
-import { freeDiskGb } from '../../machine/platform/system.js'
 import { Gpus } from '../../node/resources/gpus.js'
 import { Interpreters } from '../../node/resources/interpreters.js'
 import { describeGpus } from '../../scheduler/fit.js'
 import { checkDocker } from './docker.js'
-import { diskFinding, type Finding, finding } from './finding.js'
+import { type Finding, finding } from './finding.js'
+import { checkDisks, checkFolders } from './folders.js'
 import { checkDaemon } from './node.js'
+import { checkPriority } from './priority.js'
 import { checkRoute } from './route.js'
-
-const debug = debugFor('cli')
-
-function checkDisks(home: string): Finding[] {
-  const findings = [home, tmpdir()].flatMap(dir => {
-    const freeGb = freeDiskGb(dir)
-    return freeGb === undefined ? [] : diskFinding(freeGb, `for ${dir}`)
-  })
-  let existing = home
-  while (!existsSync(existing)) existing = dirname(existing)
-  try {
-    accessSync(existing, constants.W_OK)
-    return findings
-  } catch (error) {
-    debug('cannot write to %s: %s', existing, error)
-    return [
-      ...findings,
-      finding('disk', 'problem', `${existing} cannot be written.`, 'Set BURLA_HOME to a folder of yours.')
-    ]
-  }
-}
 
 async function checkGpus(): Promise<Finding> {
   const gpus = new Gpus(undefined)
@@ -96,5 +72,5 @@ async function checkMounts(): Promise<Finding> {
 
 export async function checkMachine(home: string): Promise<Finding[]> {
   const asked = await Promise.all([checkDaemon(home), checkDocker(), checkGpus(), checkPython(), checkMounts()])
-  return [...checkRoute(), ...checkDisks(home), ...asked.flat()]
+  return [...checkRoute(), ...checkDisks(home), ...checkFolders(home), ...checkPriority(), ...asked.flat()]
 }

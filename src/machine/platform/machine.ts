@@ -5,7 +5,7 @@ import { TICKS_PER_SECOND } from './process-table.js'
 import { fieldIn, isLinux, readOrEmpty } from './system.js'
 
 /** This process's cgroup for one controller and all above it, since a limit on any of them applies. */
-function cgroupDirs(controller: string, root: string): string[] {
+export function cgroupDirs(controller: string, root = '/'): string[] {
   const lines = readOrEmpty(join(root, 'proc/self/cgroup'))
     .split('\n')
     .map(line => line.split(':'))
@@ -15,6 +15,14 @@ function cgroupDirs(controller: string, root: string): string[] {
   for (let at = path; at?.startsWith('/'); at = at === '/' ? undefined : dirname(at))
     dirs.push(join(root, 'sys/fs/cgroup', v1?.[1] ?? '', at))
   return dirs
+}
+
+/** Whether a cgroup of version 2 holds this process to less than the machine has. */
+export function hasCgroupLimits(): boolean {
+  const isSet = (path: string): boolean => /^\d/.test(readOrEmpty(path))
+  return cgroupDirs('cpu').some(dir =>
+    ['cpu.max', 'memory.max', 'memory.high', 'cpuset.cpus'].some(name => isSet(join(dir, name)))
+  )
 }
 
 function positive(text: string | undefined): number {

@@ -1,0 +1,69 @@
+// Where Linux shares the CPU among cgroups, niceness counts only inside each. A guest then needs a cgroup of its own.
+import { spawnSync } from 'node:child_process'
+import { existsSync } from 'node:fs'
+import { join } from 'node:path'
+import { debugFor } from '../../base/debug.js'
+import { cgroupDirs, hasCgroupLimits } from './machine.js'
+import { readOrEmpty } from './system.js'
+
+const debug = debugFor('machine')
+
+const PROBE_MS = 5000
+const TOP = '/sys/fs/cgroup'
+/** systemd knows `idle` from release 252. */
+const WEIGHTS = ['idle', '1']
+/** A tenth of what other cgroups have. */
+const LOW_WEIGHT = 10
+/** Fails unless the scope has a weight, which needs the CPU controller to be delegated to this user. */
+const PROBE = ['sh', '-c', `test -e "${TOP}$(sed -n 's/^0:://p' /proc/self/cgroup)/cpu.weight"`]
+
+/**
+ * Whom a daemon's workers give way to: all programs, those that this user's service manager starts (which include a
+ * desktop's), or only those in the daemon's own cgroup.
+ */
+export type GivesWayTo = 'all' | 'own-user' | 'own-group'
+
+const isRoot = (): boolean => process.getuid?.() === 0
+const runtimeDir = (): string => process.env.XDG_RUNTIME_DIR ?? `/run/user/${process.getuid?.()}`
+
+/** Those above this process that have a share of the CPU of their own. */
+function weightedGroups(): string[] {
+  const hasWeight = (dir: string): boolean => existsSync(join(dir, 'cpu.weight'))
+  return cgroupDirs('cpu').filter(hasWeight)
+}
+
+/** A user's manager ends with their last login, unless they linger. */
+const hasManager = (): boolean => existsSync(join(isRoot() ? '/run' : runtimeDir(), 'systemd', 'private'))
+
+/** It runs the command in place of itself, so the worker keeps its process id and its descriptors. */
+function scopeCommand(weight: string): string[] {
+  const start = isRoot() ? ['systemd-run'] : ['env', `XDG_RUNTIME_DIR=${runtimeDir()}`, 'systemd-run', '--user']
+  const scope = ['--scope', '--quiet', '--collect', '--slice=-.slice', '--description=burla-node worker']
+  return [...start, ...scope, `--property=CPUWeight=${weight}`, '--']
+}
+
+function works([command = '', ...args]: string[]): boolean {
+  const { status, stderr, error } = spawnSync(command, [...args, ...PROBE], { timeout: PROBE_MS, encoding: 'utf8' })
+  if (status !== 0) debug('%s makes no scope with a weight: %s', args.join(' '), error ?? stderr)
+  return status === 0
+}
+
+let found: string[] | undefined
+
+/** What to put before a guest worker's command. Empty where niceness is enough, or where no scope can be had. */
+export function guestScope(): string[] {
+  if (!hasManager() || weightedGroups().length === 0) return []
+  // In a scope, a worker would be outside the limits that an admin or a batch system has set for this node.
+  found ??= hasCgroupLimits() ? [] : (WEIGHTS.map(scopeCommand).find(works) ?? [])
+  return found
+}
+
+export function guestsGiveWayTo(): GivesWayTo {
+  const top = weightedGroups().findLast(dir => !dir.endsWith('/user.slice'))
+  if (top === undefined) return 'all'
+  const isLow =
+    readOrEmpty(join(top, 'cpu.idle')).trim() === '1' || Number(readOrEmpty(join(top, 'cpu.weight'))) <= LOW_WEIGHT
+  if (isLow) return 'all'
+  if (guestScope().length === 0) return 'own-group'
+  return isRoot() ? 'all' : 'own-user'
+}
