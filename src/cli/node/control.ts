@@ -15,7 +15,7 @@ const debug = debugFor('cli')
 export const DRAIN_SECONDS = 60
 const ANSWER_MS = 10_000
 /** After its time is up, a node still has to say farewell and to stop. */
-const LEAVE_MS = 30_000
+export const LEAVE_MS = 30_000
 const POLL_MS = 200
 
 export const STATE_IN_WORDS: Record<NodeAvailability, string> = {

@@ -1,9 +1,12 @@
 // The service's own copy of the program, which outlasts npx's cache and the folder that it was installed from.
 import { cpSync, existsSync, mkdirSync, mkdtempSync, readdirSync, realpathSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
-import { basename, delimiter, dirname, isAbsolute, join, sep } from 'node:path'
+import { basename, delimiter, dirname, isAbsolute, join } from 'node:path'
 import * as v from 'valibot'
+import { isAtOrUnder } from '../../base/paths.js'
 import { StoredFile, writeError } from '../../machine/home/stored-file.js'
+import { filesOfNode } from '../../machine/platform/libraries.js'
+import { background } from '../../machine/platform/services/background.js'
 import { supervisorFor } from '../../machine/platform/services/choice.js'
 import type { Program, Supervisor } from '../../machine/platform/services/supervisor.js'
 import { machineVariables } from '../../node/runtime/machine-variables.js'
@@ -17,10 +20,13 @@ const CARRIED = [
   'BURLA_MDNS',
   'BURLA_PEERS',
   'BURLA_PYTHON',
+  'DOCKER_CONFIG',
+  'DOCKER_CONTEXT',
   'DOCKER_HOST',
   'CUDA_VISIBLE_DEVICES',
   'LD_LIBRARY_PATH',
-  'PYENV_ROOT'
+  'PYENV_ROOT',
+  'TMPDIR'
 ]
 
 const dirOf = (home: string): string => join(machineDir(home), 'service')
@@ -34,12 +40,18 @@ const record = (home: string): StoredFile<{ argv: string[] }> =>
   )
 
 /** One for each machine and home, since machines may share the folder of units. */
+const nameOf = (home: string): string => `burla-node-${basename(machineDir(home))}-${contentHash(home).slice(0, 6)}`
+
+export const managerOf = (home: string): Supervisor | undefined => supervisorFor(nameOf(home))
+export const backgroundOf = (home: string): Supervisor => background(nameOf(home), join(machineDir(home), 'background'))
+
+/** The one that is installed, if any. */
 export const supervisorOf = (home: string): Supervisor | undefined =>
-  supervisorFor(`burla-node-${basename(machineDir(home))}-${contentHash(home).slice(0, 6)}`)
+  [backgroundOf(home), managerOf(home)].find(supervisor => supervisor && existsSync(supervisor.file))
 
 export function installedService(home: string): { needs: string[]; startCommand: string } | undefined {
   const supervisor = supervisorOf(home)
-  if (!supervisor || !existsSync(supervisor.file)) return undefined
+  if (!supervisor) return undefined
   return {
     needs: record(home).readIfIntact()?.argv.slice(0, 2) ?? [record(home).path],
     startCommand: supervisor.startCommand
@@ -48,15 +60,21 @@ export function installedService(home: string): { needs: string[]; startCommand:
 
 const isOfNpm = (path: string): boolean => path.split(/[\\/]/).some(part => part === '_npx' || part === 'node_modules')
 
+const isFleeting = (path: string, home: string): boolean =>
+  !isAtOrUnder(realpathSync(home), path) && (isOfNpm(path) || isAtOrUnder(realpathSync(tmpdir()), path))
+
+function copyNode(dir: string): string {
+  for (const [name, path] of filesOfNode()) cpSync(path, join(dir, name), { dereference: true })
+  return join(dir, 'bin', basename(process.execPath))
+}
+
 /** Copies this release into the home, beside the one that may be running. */
 export function stage(home: string): Program {
   try {
     mkdirSync(dirOf(home), { recursive: true, mode: 0o700 })
     const dir = mkdtempSync(join(dirOf(home), `${VERSION}-`))
     cpSync(import.meta.dirname, join(dir, 'dist'), { recursive: true })
-    const isFleeting = isOfNpm(process.execPath) || process.execPath.startsWith(realpathSync(tmpdir()) + sep)
-    const node = isFleeting ? join(dir, 'bin', basename(process.execPath)) : process.execPath
-    if (isFleeting) cpSync(process.execPath, node)
+    const node = isFleeting(process.execPath, home) ? copyNode(dir) : process.execPath
     const path = (process.env.PATH ?? '').split(delimiter).filter(entry => isAbsolute(entry) && !isOfNpm(entry))
     const carried = CARRIED.flatMap(name =>
       process.env[name] === undefined ? [] : [[name, process.env[name]] as const]

@@ -51,6 +51,12 @@ export function ownLibrariesOfNode(): string[] {
   return linkedLibraries().filter(isOwn)
 }
 
+/** What to copy so that this Node runs from another folder, by each file's name there. */
+export function filesOfNode(): Map<string, string> {
+  const libraries = ownLibrariesOfNode().map(path => [`lib/${basename(path)}`, path] as const)
+  return new Map([[`bin/${basename(process.execPath)}`, process.execPath], ...libraries])
+}
+
 /** The other files that it needs in order to run in an empty Linux filesystem. */
 export function systemLibrariesOfNode(): string[] {
   const system = linkedLibraries().filter(path => !isOwn(path))

@@ -17,6 +17,8 @@ export interface Supervisor {
   describe(program: Program): string
   /** Resolves to why it cannot be used from here, if so. */
   problem(): Promise<string | undefined>
+  /** Asks for that, on a system that otherwise ends a user's services with their last login. */
+  outlastsLogout?(): Promise<boolean>
   isRunning(): Promise<boolean>
   /** Makes the file count at the next boot or login. */
   enable(): void

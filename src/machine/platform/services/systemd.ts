@@ -34,6 +34,11 @@ WantedBy=default.target
 `
 }
 
+async function lingers(): Promise<boolean> {
+  if (existsSync(join('/var/lib/systemd/linger', userInfo().username))) return true
+  return !(await attempt('loginctl', '--no-ask-password', 'enable-linger'))
+}
+
 export function systemd(name: string): Supervisor {
   const file = join(process.env.XDG_CONFIG_HOME || join(homedir(), '.config'), 'systemd', 'user', `${name}.service`)
   const unit = basename(file)
@@ -43,6 +48,7 @@ export function systemd(name: string): Supervisor {
     startCommand: `systemctl --user restart ${unit}`,
     describe: unitOf,
     problem: () => attempt('systemctl', '--user', 'show-environment'),
+    outlastsLogout: lingers,
     isRunning: async () => !(await attempt('systemctl', '--user', 'is-active', unit)),
     enable() {
       mkdirSync(dirname(link), { recursive: true })
@@ -52,13 +58,9 @@ export function systemd(name: string): Supervisor {
     async start() {
       await insist('systemctl', '--user', 'daemon-reload')
       await insist('systemctl', '--user', 'restart', unit)
-      const { username } = userInfo()
-      const lingers =
-        existsSync(join('/var/lib/systemd/linger', username)) ||
-        !(await attempt('loginctl', '--no-ask-password', 'enable-linger'))
-      return lingers
+      return (await lingers())
         ? undefined
-        : `It runs only while you are logged in, until an admin runs: sudo loginctl enable-linger ${username}`
+        : `It runs only while you are logged in, until an admin runs: sudo loginctl enable-linger ${userInfo().username}`
     },
     async remove() {
       if (await this.isRunning()) await insist('systemctl', '--user', 'stop', unit)
