@@ -3,6 +3,8 @@ import { DEBUG_AREAS, debugFor } from '../base/debug.js'
 import { notifyOfDebugSetting } from '../client/terminal.js'
 import { BurlaError } from '../protocol/errors.js'
 import { VERSION } from '../protocol/version.js'
+import { addAdopt } from './add/adoption.js'
+import { addAdd } from './add/command.js'
 import { addDashboard } from './dashboard/command.js'
 import { addDeploy } from './deploy/command.js'
 import { addDoctor } from './doctor/command.js'
@@ -42,7 +44,7 @@ if (!isRestoring && !isRunning) program.version(VERSION)
 // What follows the file belongs to the user's entry point.
 program.enablePositionalOptions(isRunning)
 const GROUPS = {
-  'Setting up:': [addJoin, addMembership, addService],
+  'Setting up:': [addAdd, addJoin, addMembership, addService, addAdopt],
   'Running work:': [addMap, addRun, addJobs, addDeploy, addVolume],
   'Watching:': [addStatus, addDashboard, addDoctor, addLogs],
   'This machine’s node:': [addControl]
