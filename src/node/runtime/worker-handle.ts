@@ -44,6 +44,8 @@ export abstract class WorkerHandle {
   stderrTail = ''
   /** The kernel has killed it at its container's limit. */
   wasOutOfMemory = false
+  /** Its container's engine has gone away under it, which is no call's fault. */
+  wasInterrupted = false
   /** Resolves when nothing of it is left. */
   abstract readonly exited: Promise<void>
   /** Undefined until the worker has started. */

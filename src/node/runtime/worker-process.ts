@@ -5,6 +5,7 @@ import type { Socket } from 'node:net'
 import { constants } from 'node:os'
 import { join } from 'node:path'
 import { debugFor } from '../../base/debug.js'
+import { guestScope } from '../../machine/platform/guest-scope.js'
 import { BUBBLEWRAP, type Mount, mountArguments } from '../../machine/platform/namespaces.js'
 import { setWorkerPriority, type WorkerPriority } from '../../machine/platform/priority.js'
 import type { ProcessTable } from '../../machine/platform/process-table.js'
@@ -46,7 +47,9 @@ export class WorkerProcess extends WorkerHandle {
     this.#isWrapped = mounts.length > 0
     if (this.#isWrapped) mkdirSync(covers)
     const wrapping = this.#isWrapped ? [...mountArguments(mounts, covers), '--chdir', cwd] : undefined
-    const [file, ...rest] = wrapping ? [BUBBLEWRAP, '--args', `${WRAPPING_FD}`, command, ...args] : [command, ...args]
+    const scope = priority === 'guest' ? guestScope() : []
+    const wrapper = wrapping ? [BUBBLEWRAP, '--args', `${WRAPPING_FD}`] : []
+    const [file = command, ...rest] = [...scope, ...wrapper, command, ...args]
     const child = (this.#child = spawn(file, rest, {
       ...WORKER_SPAWN_OPTIONS,
       cwd,
