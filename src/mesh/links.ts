@@ -5,6 +5,7 @@ import type { LinkMessage, Presence } from '../protocol/messages/membership.js'
 import { Channel } from './channel.js'
 import type { Host } from './host/host.js'
 import { LINK } from './protocols.js'
+import { callRoll, tellTwins, type TwinLink } from './twins.js'
 
 const debug = debugFor('mesh')
 
@@ -15,7 +16,7 @@ const SILENT_CLIENT_MS = 70_000
 
 export type Hello = Extract<LinkMessage, { type: 'hello' }>
 
-interface Link {
+interface Link extends TwinLink {
   connection: Connection
   channel: Channel<LinkMessage, LinkMessage>
   /** By `awakeMs`. */
@@ -98,11 +99,15 @@ export class Links {
     link.channel.listen({
       onMessage: message => {
         link.heardAtMs = awakeMs()
+        if (message.type === 'roll-call') link.channel.send({ type: 'here' })
+        if (message.type === 'here') tellTwins(link, this.#byPeer.get(peerId) ?? [])
         if (message.type !== 'hello') return this.hooks.onMessage(peerId, message)
         if (link.greeted) return
         const self: Presence | undefined = message.self?.peerId === peerId ? message.self : undefined
         link.greeted = true
         link.isNode = self !== undefined
+        link.self = self
+        callRoll(this.#byPeer.get(peerId) ?? [])
         debug('link up with %s (%s) at %s', peerId, self?.name ?? 'a client', connection.remoteAddr.toString())
         if (!isDialer) greet(message)
         this.hooks.onHello(peerId, { ...message, self }, isDialer)
@@ -122,6 +127,8 @@ export class Links {
     const left = (this.#byPeer.get(peerId) ?? []).filter(other => other !== link)
     if (left.length > 0) this.#byPeer.set(peerId, left)
     else if (this.#byPeer.delete(peerId)) this.hooks.onUnlinked(peerId)
+    // What this peer and libp2p know of that id may be the twin's. A new link starts afresh.
+    if (link.isTwin) for (const other of left) this.#remove(other, 'its twin has gone')
   }
 
   #check(): void {

@@ -5,6 +5,7 @@ import { StoredFile } from '../machine/home/stored-file.js'
 import { MAX_MEMBERS, PROTOCOL_VERSION } from '../protocol/limits.js'
 import { list } from '../protocol/messages/fields.js'
 import { Member, type Presence } from '../protocol/messages/membership.js'
+import { nameWhileAway } from '../protocol/namesakes.js'
 import type { Mesh } from './mesh.js'
 import { MEMBERS } from './requests.js'
 
@@ -25,13 +26,20 @@ async function exchange(mesh: Mesh, nodes: Presence[], news: Member[], signal?: 
   return [...answers.values()].flat()
 }
 
+function shownName(mesh: Mesh, member: Member, members: Member[]): string {
+  const running = mesh.everyNode()
+  const itself = running.find(node => node.peerId === member.peerId)
+  return itself?.name ?? nameWhileAway(member, [...running, ...members.filter(other => !other.isGoneForGood)])
+}
+
 /** All that the nodes in reach know of, by peer id. */
 export async function askForMembers(mesh: Mesh, signal: AbortSignal): Promise<Map<string, Member>> {
   const members = new Map<string, Member>()
   for (const member of await exchange(mesh, mesh.everyNode(), [], signal)) {
     if (outranks(member, members.get(member.peerId))) members.set(member.peerId, member)
   }
-  return members
+  const all = [...members.values()]
+  return new Map(all.map(member => [member.peerId, { ...member, name: shownName(mesh, member, all) }]))
 }
 
 /** The members that one node has met or been told of. It outlasts a restart. */
@@ -56,6 +64,7 @@ export class Members {
     mesh.on('linked', (_, { self }) => {
       if (self) void this.#meet(self)
     })
+    mesh.on('nodes', () => this.#noteNewNames())
     return MEMBERS.answer(mesh, {
       members: ({ news }) => {
         this.#merge(news)
@@ -65,7 +74,8 @@ export class Members {
   }
 
   nameOf(peerId: string): string | undefined {
-    return this.#known.get(peerId)?.name
+    const member = this.#known.get(peerId)
+    return member && shownName(this.mesh, member, [...this.#known.values()])
   }
 
   isGoneForGood(peerId: string): boolean {
@@ -98,6 +108,14 @@ export class Members {
     // A node that was off has missed their farewell.
     const gone = [...this.#known.values()].filter(member => member.isGoneForGood)
     if (gone.length > 0) this.#merge(await exchange(this.mesh, [node], gone))
+  }
+
+  /** A node changes its name when it meets a namesake. */
+  #noteNewNames(): void {
+    for (const { peerId, name } of this.mesh.nodes.values()) {
+      const known = this.#known.get(peerId)
+      if (known && known.name !== name) this.#merge([{ ...known, name, serial: known.serial + 1 }])
+    }
   }
 
   #merge(members: Member[]): void {

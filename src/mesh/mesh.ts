@@ -58,6 +58,10 @@ interface MeshEvents {
   'dial-failed': [address: string, failure: DialFailure]
   /** A node or script of protocol 2, with our key, was dialed at this host or has dialed from it. */
   'old-release': [host: string]
+  /** A peer has links to two processes with this node's identity, and asks which are alive. */
+  'roll-call': []
+  /** A senior node with this one's identity is running at these addresses. */
+  twin: [addresses: string[]]
 }
 
 /** True for one of the two. By the lower id alone, the lowest of all would make every dial of its own. */
@@ -336,6 +340,8 @@ export class Mesh extends EventEmitter<MeshEvents> {
     if (message.type === 'member') this.#onReported(message.member)
     else if (message.type === 'presence' && message.self.peerId === peerId) this.#onPresence(message.self)
     else if (message.type === 'advert' && message.advert.owner === peerId) this.#onAdvert(message.advert)
+    else if (message.type === 'roll-call') this.emit('roll-call')
+    else if (message.type === 'twin') this.emit('twin', message.addresses)
   }
 
   #onUnlinked(peerId: string): void {

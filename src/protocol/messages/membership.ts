@@ -28,6 +28,8 @@ export const pythonVersion = v.pipe(v.string(), v.regex(/^3\.\d\d?$/))
 export const Presence = v.object({
   peerId,
   name: label,
+  /** Differs from one process to the next. Of two nodes with one identity or one name, the lower keeps it. */
+  seniority: v.optional(label),
   version: label,
   protocol: count,
   addresses: list(address, 16),
@@ -116,6 +118,9 @@ export const LinkMessage = v.variant('type', [
   message('presence', { self: Presence }),
   message('member', { member: Presence }),
   message('advert', { advert: Advert }),
+  message('roll-call', {}),
+  message('here', {}),
+  message('twin', { addresses: Presence.entries.addresses }),
   message('ping', {})
 ])
 export type LinkMessage = v.InferOutput<typeof LinkMessage>
