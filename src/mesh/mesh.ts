@@ -60,8 +60,8 @@ interface MeshEvents {
   'old-release': [host: string]
   /** A peer has links to two processes with this node's identity, and asks which are alive. */
   'roll-call': []
-  /** A senior node with this one's identity is running at these addresses. */
-  twin: [addresses: string[]]
+  /** A senior node with this one's identity is running. */
+  twin: [senior: Presence]
 }
 
 /** True for one of the two. By the lower id alone, the lowest of all would make every dial of its own. */
@@ -341,7 +341,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
     else if (message.type === 'presence' && message.self.peerId === peerId) this.#onPresence(message.self)
     else if (message.type === 'advert' && message.advert.owner === peerId) this.#onAdvert(message.advert)
     else if (message.type === 'roll-call') this.emit('roll-call')
-    else if (message.type === 'twin') this.emit('twin', message.addresses)
+    else if (message.type === 'twin') this.emit('twin', message.senior)
   }
 
   #onUnlinked(peerId: string): void {

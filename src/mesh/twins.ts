@@ -25,6 +25,6 @@ export function tellTwins({ self: living }: TwinLink, links: TwinLink[]): void {
   for (const link of links) {
     if (!living || !link.self || !isSenior(living, link.self)) continue
     link.isTwin = true
-    link.channel.send({ type: 'twin', addresses: living.addresses })
+    link.channel.send({ type: 'twin', senior: living })
   }
 }

@@ -120,7 +120,7 @@ export const LinkMessage = v.variant('type', [
   message('advert', { advert: Advert }),
   message('roll-call', {}),
   message('here', {}),
-  message('twin', { addresses: Presence.entries.addresses }),
+  message('twin', { senior: Presence }),
   message('ping', {})
 ])
 export type LinkMessage = v.InferOutput<typeof LinkMessage>
