@@ -17,6 +17,7 @@ import { debugFor } from '../../base/debug.js'
 import { codeOf, ProtocolError } from '../../protocol/errors.js'
 import { MIB } from '../../protocol/limits.js'
 import type { BlobRef } from '../../protocol/messages/lease.js'
+import { replaceFile } from '../disk.js'
 import { writeError } from './stored-file.js'
 
 const debug = debugFor('machine')
@@ -56,7 +57,7 @@ class BlobDraft {
     if (this.expected && this.expected.hash !== hash) throw new ProtocolError('the blob does not match its hash')
     await this.file.sync()
     await this.file.close()
-    renameSync(this.path, this.cache.pathOf(hash))
+    replaceFile(this.path, this.cache.pathOf(hash))
     return { hash, bytes: this.#bytes }
   }
 
@@ -142,7 +143,7 @@ export class Cache {
       mkdirSync(draft)
       writeFileSync(join(draft, FRESH_FILE), '')
       writeFileSync(join(draft, SIZE_FILE), String(await fill(draft)))
-      renameSync(draft, this.pathOf(name))
+      replaceFile(draft, this.pathOf(name))
       const mark = join(this.pathOf(name), FRESH_FILE)
       setTimeout(() => void rm(mark).catch(debug.swallow('cannot remove %s', mark)), WRITEBACK_MS).unref()
     } catch (error) {

@@ -1,9 +1,9 @@
 import { createHash } from 'node:crypto'
-import { constants, createReadStream, linkSync, mkdirSync, renameSync, rmSync, statSync } from 'node:fs'
+import { constants, createReadStream, linkSync, mkdirSync, rmSync, statSync } from 'node:fs'
 import { copyFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { debugFor } from '../../base/debug.js'
-import { syncFile } from '../../machine/disk.js'
+import { replaceFile, syncFile } from '../../machine/disk.js'
 import { codeOf } from '../../protocol/errors.js'
 import { MIB } from '../../protocol/limits.js'
 import type { BlobSource } from '../../protocol/messages/blob.js'
@@ -92,7 +92,7 @@ export class ReplicaBlobs {
     try {
       await copyFile(source, draft, constants.COPYFILE_FICLONE)
       await syncFile(draft)
-      renameSync(draft, this.pathOf(hash))
+      replaceFile(draft, this.pathOf(hash))
     } finally {
       rmSync(draft, { force: true })
     }

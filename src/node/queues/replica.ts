@@ -1,9 +1,9 @@
-import { existsSync, mkdirSync, renameSync, rmSync } from 'node:fs'
+import { existsSync, mkdirSync, rmSync } from 'node:fs'
 import { basename, dirname, join } from 'node:path'
 import { isDeepStrictEqual } from 'node:util'
 import * as v from 'valibot'
 import { debugFor } from '../../base/debug.js'
-import { syncFolder } from '../../machine/disk.js'
+import { replaceFile, syncFolder } from '../../machine/disk.js'
 import { writeError } from '../../machine/home/stored-file.js'
 import { Ownership, Standing, Terms } from '../../protocol/messages/queue.js'
 import { newId } from '../../protocol/queues/ids.js'
@@ -78,7 +78,7 @@ export class QueueReplica {
       termsFile(draft).write({ terms })
       claimFile(draft).write({ ...claim.ownership, standing: claim.standing })
       await syncFolder(draft)
-      renameSync(draft, dir)
+      replaceFile(draft, dir)
       await Promise.all([dirname(dir), dirname(dirname(dir))].map(syncFolder))
     } catch (error) {
       rmSync(draft, { recursive: true, force: true })
@@ -136,7 +136,7 @@ export class QueueReplica {
     if (!existsSync(this.dir)) return
     // It is renamed first, so that a crash leaves no half of a queue.
     const doomed = join(dirname(this.dir), DRAFT + newId())
-    renameSync(this.dir, doomed)
+    replaceFile(this.dir, doomed)
     rmSync(doomed, { recursive: true, force: true })
   }
 }

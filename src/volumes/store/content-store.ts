@@ -20,7 +20,7 @@ import { yieldIfBusy, forEachLimit, coalesce, Mutex } from '../../base/async.js'
 import { Tally } from '../../base/collections.js'
 import { debugFor } from '../../base/debug.js'
 import { present } from '../../base/invariant.js'
-import { syncFile, syncFolder } from '../../machine/disk.js'
+import { replaceFile, syncFile, syncFolder } from '../../machine/disk.js'
 import { writeError } from '../../machine/home/stored-file.js'
 import type { Content } from '../../protocol/messages/volume.js'
 import { Checks } from '../files/checks.js'
@@ -322,7 +322,7 @@ export class ContentStore extends EventEmitter<StoreEvents> {
     }
     if (this.isSound(hash)) return
     if (existsSync(path)) {
-      renameSync(path, path + DAMAGED_SUFFIX)
+      replaceFile(path, path + DAMAGED_SUFFIX)
       this.emit('damaged', path + DAMAGED_SUFFIX)
     }
     this.#lose(hash)
@@ -380,7 +380,7 @@ export class ContentStore extends EventEmitter<StoreEvents> {
   #place(hash: string, draft: string): void {
     const target = join(this.dir, hash)
     chmodSync(draft, 0o444)
-    renameSync(draft, target)
+    replaceFile(draft, target)
     this.#checks.vouchFor(hash)
     if (existsSync(target + DAMAGED_SUFFIX)) rmSync(target + DAMAGED_SUFFIX)
   }
