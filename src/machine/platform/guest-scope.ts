@@ -3,7 +3,7 @@ import { spawnSync } from 'node:child_process'
 import { existsSync } from 'node:fs'
 import { join } from 'node:path'
 import { debugFor } from '../../base/debug.js'
-import { cgroupDirs, hasCgroupLimits } from './machine.js'
+import { cgroupDirs } from './machine.js'
 import { readOrEmpty } from './system.js'
 
 const debug = debugFor('machine')
@@ -14,6 +14,8 @@ const TOP = '/sys/fs/cgroup'
 const WEIGHTS = ['idle', '1']
 /** A tenth of what other cgroups have. */
 const LOW_WEIGHT = 10
+const LIMITS = ['cpu.max', 'cpuset.cpus', 'memory.max', 'memory.high']
+const OF_THE_USER = /\/(user\.slice|user-\d+\.slice|user@\d+\.service)$/
 /** Fails unless the scope has a weight, which needs the CPU controller to be delegated to this user. */
 const PROBE = ['sh', '-c', `test -e "${TOP}$(sed -n 's/^0:://p' /proc/self/cgroup)/cpu.weight"`]
 
@@ -48,13 +50,19 @@ function works([command = '', ...args]: string[]): boolean {
   return status === 0
 }
 
+/** Whether an admin or a batch system has set limits for this node, which a scope would be outside of. */
+function wouldEscapeLimits(): boolean {
+  const hasScopesToo = (dir: string): boolean => !isRoot() && OF_THE_USER.test(dir)
+  const isLimited = (dir: string): boolean => LIMITS.some(name => /^\d/.test(readOrEmpty(join(dir, name))))
+  return cgroupDirs('cpu').some(dir => dir !== `${TOP}/` && !hasScopesToo(dir) && isLimited(dir))
+}
+
 let found: string[] | undefined
 
 /** What to put before a guest worker's command. Empty where niceness is enough, or where no scope can be had. */
 export function guestScope(): string[] {
   if (!hasManager() || weightedGroups().length === 0) return []
-  // In a scope, a worker would be outside the limits that an admin or a batch system has set for this node.
-  found ??= hasCgroupLimits() ? [] : (WEIGHTS.map(scopeCommand).find(works) ?? [])
+  found ??= wouldEscapeLimits() ? [] : (WEIGHTS.map(scopeCommand).find(works) ?? [])
   return found
 }
 
