@@ -134,7 +134,8 @@ export async function setUpJob(
       type: 'load',
       jobId,
       node: nodeName,
-      env: env(gpus),
+      // A spare worker may be older than the name, which changes when the node meets a namesake.
+      env: { BURLA_NODE_NAME: nodeName, ...env(gpus) },
       script: spec.script,
       imports: spec.imports,
       environment: python?.environment,
