@@ -1,15 +1,5 @@
 import { randomBytes } from 'node:crypto'
-import {
-  closeSync,
-  existsSync,
-  fsyncSync,
-  mkdirSync,
-  openSync,
-  readFileSync,
-  renameSync,
-  rmSync,
-  writeFileSync
-} from 'node:fs'
+import { closeSync, existsSync, fsyncSync, mkdirSync, openSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { dirname } from 'node:path'
 import * as v from 'valibot'
 import { debugFor } from '../../base/debug.js'
@@ -21,6 +11,7 @@ import {
   messageOf,
   ResourceExhaustedError
 } from '../../protocol/errors.js'
+import { replaceFile } from '../disk.js'
 import { whyUnwritable } from '../platform/folders.js'
 import { homeDir } from './place.js'
 
@@ -46,7 +37,7 @@ export function writeAtomically(path: string, content: string | Uint8Array, mode
     descriptor = openSync(draft, 'wx', mode)
     writeFileSync(descriptor, content)
     fsyncSync(descriptor)
-    renameSync(draft, path)
+    replaceFile(draft, path)
   } catch (error) {
     if (descriptor !== undefined) rmSync(draft, { force: true })
     throw writeError(path, error)
