@@ -17,14 +17,6 @@ export function cgroupDirs(controller: string, root = '/'): string[] {
   return dirs
 }
 
-/** Whether a cgroup of version 2 holds this process to less than the machine has. */
-export function hasCgroupLimits(): boolean {
-  const isSet = (path: string): boolean => /^\d/.test(readOrEmpty(path))
-  return cgroupDirs('cpu').some(dir =>
-    ['cpu.max', 'memory.max', 'memory.high', 'cpuset.cpus'].some(name => isSet(join(dir, name)))
-  )
-}
-
 function positive(text: string | undefined): number {
   return Number(text) > 0 ? Number(text) : Infinity
 }
@@ -36,7 +28,8 @@ export class Machine {
   /** The CPUs that we may run on; a cgroup may allow us only part of their time. */
   readonly cores = availableParallelism()
   readonly #memoryLimits: { dir: string; limitMb: number }[]
-  readonly #allowedCpus: Set<string>
+  /** As in /proc/stat, such as `cpu0`. Empty where that is not known. */
+  readonly allowedCpus: Set<string>
 
   /** `root` is where /proc and /sys are. */
   constructor(private readonly root = '/') {
@@ -57,7 +50,7 @@ export class Machine {
     this.ramMb = Math.min(totalmem() / MIB, ...this.#memoryLimits.map(({ limitMb }) => limitMb))
     const ranges =
       /^Cpus_allowed_list:\s*(.*)/m.exec(readOrEmpty(join(root, 'proc/self/status')))?.[1]?.split(',') ?? []
-    this.#allowedCpus = new Set(
+    this.allowedCpus = new Set(
       ranges
         .map(range => range.split('-').map(Number))
         .flatMap(([first = 0, last = first]) => Array.from({ length: last - first + 1 }, (_, at) => `cpu${first + at}`))
@@ -101,7 +94,7 @@ export class Machine {
       .split('\n')
       .map(line => line.split(/\s+/))
     const ticks = rows
-      .filter(([name]) => this.#allowedCpus.has(name!))
+      .filter(([name]) => this.allowedCpus.has(name!))
       .map(([, user, nice, system]) => Number(user) + Number(nice) + Number(system))
     return ticks.reduce((sum, one) => sum + one, 0) / TICKS_PER_SECOND
   }
