@@ -1,5 +1,6 @@
 // The benchmarks of pools, containers, detached jobs, volumes, recovery and capture.
 import { canMount } from '../test/harness/hosts.js'
+import { canRunSshd, SSHD_NEEDS } from '../test/harness/ssh.js'
 import { atLeast, atMost, NEEDS_LINUX, under, US } from './beside-peers.js'
 
 export function features({ node, inPython, engine }) {
@@ -103,6 +104,10 @@ export function features({ node, inPython, engine }) {
         ]
       ],
       lacks: canMount ? undefined : 'mount namespaces'
+    },
+    add: {
+      ...alone('From `add` of three hosts with no Node to a first result, seconds', 60, 'add.js'),
+      lacks: canRunSshd ? undefined : SSHD_NEEDS
     },
     takeover: alone(
       'From SIGKILL of a detached job’s owner until it goes on with two copies, seconds',

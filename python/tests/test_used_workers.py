@@ -102,3 +102,20 @@ def test_what_a_call_leaves_in_the_process_does_not_reach_the_next_map(maps):
             remote_parallel_map(lambda _, leave=leave: leave() and None, [0])
             once(look)""")
     assert values == [values[0]] * 9
+
+
+def test_a_warm_function_imports_after_a_cleaner_has_emptied_the_temporary_folder(lab):
+    temporary = lab.dir / "tmp"
+    temporary.mkdir()
+    lab.add("only", TMPDIR=str(temporary))
+    source = f"""
+        import importlib, pathlib, shutil, burla_node
+        @burla_node.App("cleaned").function()
+        def work(name):
+            return importlib.import_module(name).__name__
+        print(work.remote("json"))
+        for path in pathlib.Path({str(temporary)!r}).iterdir():
+            shutil.rmtree(path)
+        print(work.remote("".join(["ini", "config"])))
+    """
+    assert lab.run(source).split() == ["json", "iniconfig"]
