@@ -16,6 +16,7 @@ const IN_WORDS: Record<DialFailure, string> = {
   'old-release': 'has an earlier release',
   refused: 'refused the connection',
   self: 'is this node',
+  'no-route': 'is on a network to which this machine has no route',
   'no-answer': 'did not answer'
 }
 
@@ -24,14 +25,14 @@ export function waitFor(mesh: Mesh, timeoutMs: number, isMet: () => boolean): Pr
   return new Promise(resolve => {
     const finish = (): void => {
       clearTimeout(timer)
-      mesh.off('nodes', check).off('dial-failed', check)
+      mesh.off('nodes', check).off('dial-failed', check).off('relays-failed', check)
       resolve()
     }
     const check = (): void => {
       if (isMet()) finish()
     }
     const timer = setTimeout(finish, timeoutMs)
-    mesh.on('nodes', check).on('dial-failed', check)
+    mesh.on('nodes', check).on('dial-failed', check).on('relays-failed', check)
     check()
   })
 }
@@ -48,7 +49,7 @@ export async function firstContact(mesh: Mesh, mdns: boolean, timeoutMs = CONTAC
 /** Whether every node that the others know of has answered or failed to. */
 export function hasTriedAll(mesh: Mesh, couldHelp: (node: Presence) => boolean = () => true): boolean {
   return [...mesh.reported.values()].every(
-    node => mesh.nodes.has(node.peerId) || !couldHelp(node) || mesh.dialer.hasFailedEverywhere(node.peerId)
+    node => mesh.nodes.has(node.peerId) || !couldHelp(node) || mesh.isOutOfReach(node.peerId)
   )
 }
 

@@ -1,22 +1,27 @@
+import type { Connection } from '@libp2p/interface'
 import { multiaddr } from '@multiformats/multiaddr'
 import { debugFor } from '../base/debug.js'
 import { present } from '../base/invariant.js'
+import { networkCards } from '../protocol/addresses.js'
 import { codeOf } from '../protocol/errors.js'
 import { MAX_MEMBERS } from '../protocol/limits.js'
 import type { Host } from './host/host.js'
+import { CONNECTED } from './wire/transport.js'
 
 const debug = debugFor('mesh')
 
 export const DIAL_MS = 10_000
 /** A peer's addresses are tried side by side, each with a small head start over the next. */
 const STAGGER_MS = 200
+/** TCP gets through in this time even to a busy machine, unless a firewall drops it or the machine is off. */
+const STUCK_MS = 300
 /** How long a dial that yields waits at least, and at most. */
 const YIELD_MS = { least: 500, most: 20_000 }
 /** Handshakes that all start together on busy machines all run out of time. One more may start after a while with none. */
 const PACE = { atOnce: 3, oneMoreAfterMs: 2000 }
 const MAX_TARGETS = 4 * MAX_MEMBERS
 
-export type DialFailure = 'wrong-key' | 'old-release' | 'refused' | 'self' | 'no-answer'
+export type DialFailure = 'wrong-key' | 'old-release' | 'refused' | 'self' | 'no-route' | 'no-answer'
 
 export interface Target {
   address: string
@@ -31,6 +36,8 @@ export interface Target {
   /** Why the last dial failed. Undefined after one that succeeded, and after `resume`. */
   failure?: DialFailure
   dialing: boolean
+  /** Since the last word of the peer, a dial has failed or is stuck, and no later one has got through. */
+  isBlocked: boolean
   /** The peer is to dial first. Until this time, our dial waits for a lull in new links. */
   yieldsUntilMs?: number
   /** Set while the next dial waits for its time. */
@@ -38,6 +45,7 @@ export interface Target {
 }
 
 export interface DialerHooks {
+  /** By a direct connection. A peer that is linked through a relay is still dialed. */
   isLinked(peerId: string): boolean
   /** False once this peer has as many connections as it wants. */
   wantsMore(): boolean
@@ -51,12 +59,27 @@ export interface DialerHooks {
   onGone(peerId: string): void
 }
 
+/** What the dialer has to do with the other way of reaching a peer. */
+export interface RelayHooks {
+  /** The peer is linked through a relay, or was until it was lost. */
+  isRelayed(peerId: string): boolean
+  /** Some relay may yet reach it. */
+  isTrying(peerId: string): boolean
+  /** `isBlocked` may have become true of some peer. */
+  review(): void
+}
+
+const NO_ROUTE = new Set(['ENETUNREACH', 'EADDRNOTAVAIL', 'EAFNOSUPPORT'])
+
+const isIp6 = (address: string): boolean => address.startsWith('/ip6/')
+
 function classify(error: unknown): DialFailure {
   const name = error instanceof Error ? error.name : undefined
   if (name === 'WrongKeyError') return 'wrong-key'
   if (name === 'OldReleaseError') return 'old-release'
   // A dial in libp2p raises this only when the peer at the address has our own id.
   if (name === 'InvalidPeerIdError') return 'self'
+  if (NO_ROUTE.has(codeOf(error) ?? '')) return 'no-route'
   return codeOf(error) === 'ECONNREFUSED' ? 'refused' : 'no-answer'
 }
 
@@ -82,16 +105,18 @@ export class Dialer {
 
   constructor(
     private readonly host: Host,
-    private readonly hooks: DialerHooks
+    private readonly hooks: DialerHooks,
+    private readonly relays?: RelayHooks
   ) {}
 
   /** Addresses from a token or file, which may belong to any number of peers. */
   seed(addresses: string[]): void {
-    for (const address of addresses) this.offer([address])
+    const ip6DelayMs = this.#ip6DelayMs(addresses)
+    for (const address of addresses) this.offer([address], undefined, { delayMs: isIp6(address) ? ip6DelayMs : 0 })
   }
 
   /** Fresh word that one peer is at these addresses. */
-  offer(addresses: string[], peerId?: string, { yields = false, overheard = false } = {}): void {
+  offer(addresses: string[], peerId?: string, { yields = false, overheard = false, delayMs = 0 } = {}): void {
     if (peerId === this.host.peerId.toString()) return
     for (const [rank, address] of addresses.filter(one => !this.hooks.isOwnAddress(one)).entries()) {
       const target = this.#targets.get(address) ?? this.#add(address)
@@ -105,7 +130,7 @@ export class Dialer {
       const isLinked = peerId !== undefined && this.hooks.isLinked(peerId)
       if (isOfAnotherMesh || isDueAnyway || isLinked) continue
       target.yieldsUntilMs = yields ? performance.now() + YIELD_MS.most : undefined
-      this.#schedule(target, (yields ? YIELD_MS.least : 0) + rank * STAGGER_MS)
+      this.#tryAfresh(target, (yields ? YIELD_MS.least : delayMs) + rank * STAGGER_MS)
     }
   }
 
@@ -114,7 +139,7 @@ export class Dialer {
     for (const [rank, target] of targets.sort((a, b) => Number(b.answered) - Number(a.answered)).entries()) {
       target.failures = 0
       target.yieldsUntilMs = undefined
-      this.#schedule(target, delayMs + rank * STAGGER_MS)
+      this.#tryAfresh(target, delayMs + rank * STAGGER_MS)
     }
   }
 
@@ -126,11 +151,12 @@ export class Dialer {
   /** Forgets past failures, for a caller that wants to know how things stand now. */
   resume(): void {
     this.#paused = false
+    const ip6DelayMs = this.#ip6DelayMs([...this.#targets.keys()])
     for (const target of this.#targets.values()) {
       if (target.peerId && this.hooks.isLinked(target.peerId)) continue
       target.failures = 0
       target.failure = undefined
-      this.#schedule(target, 0)
+      this.#schedule(target, isIp6(target.address) ? ip6DelayMs : 0)
     }
   }
 
@@ -145,6 +171,11 @@ export class Dialer {
     return this.#targetsOf(peerId).every(target => target.failures > 0)
   }
 
+  /** Unlike `hasFailedEverywhere`, this does not wait for a dial's time to run out. */
+  isBlocked(peerId: string): boolean {
+    return this.#targetsOf(peerId).every(target => target.isBlocked)
+  }
+
   /** What happened at each address so far. There is no failure while the first attempt is under way. */
   outcomes(): Pick<Target, 'address' | 'peerId' | 'failure' | 'overheard'>[] {
     return [...this.#targets.values()]
@@ -155,10 +186,23 @@ export class Dialer {
     for (const target of this.#targets.values()) clearTimeout(target.timer)
   }
 
-  /** Of a peer that only ever dialed us, we do not know which address was the right one. */
+  /** Of a peer that only ever dialed us, we do not know which address was the right one. A firewall may refuse too. */
   #isGone({ answered, peerId }: Target): boolean {
-    if (answered || !peerId) return answered
-    return !this.hooks.isLinked(peerId) && this.#targetsOf(peerId).every(other => other.failure === 'refused')
+    if (!peerId || this.relays?.isRelayed(peerId)) return false
+    if (answered) return true
+    if (this.hooks.isLinked(peerId) || this.relays?.isTrying(peerId)) return false
+    return this.#targetsOf(peerId).every(({ failure }) => failure === 'refused' || failure === 'no-route')
+  }
+
+  /** Nothing says which of these belong to one node. With a head start for IPv4, it is not dialed by both. */
+  #ip6DelayMs(addresses: string[]): number {
+    const hasBoth = addresses.some(isIp6) && !addresses.every(isIp6)
+    return hasBoth && networkCards('0.0.0.0').length > 0 ? STAGGER_MS : 0
+  }
+
+  #tryAfresh(target: Target, delayMs: number): void {
+    if (!target.dialing) target.isBlocked = false
+    this.#schedule(target, delayMs)
   }
 
   #targetsOf(peerId: string): Target[] {
@@ -171,7 +215,7 @@ export class Dialer {
       clearTimeout(worst.timer)
       this.#targets.delete(worst.address)
     }
-    const target: Target = { address, answered: false, overheard: true, failures: 0, dialing: false }
+    const target: Target = { address, answered: false, overheard: true, failures: 0, dialing: false, isBlocked: false }
     this.#targets.set(address, target)
     return target
   }
@@ -193,8 +237,7 @@ export class Dialer {
     if (!this.#takeTurn(target)) return this.#schedule(target, PACE.oneMoreAfterMs)
     target.dialing = true
     try {
-      // With a peer id in the address, libp2p would queue this behind a dial of the same peer's dead address.
-      const connection = await this.host.dial(multiaddr(target.address), { signal: AbortSignal.timeout(DIAL_MS) })
+      const connection = await this.#connect(target)
       target.dialing = false
       target.peerId = connection.remotePeer.toString()
       target.answered = true
@@ -207,6 +250,7 @@ export class Dialer {
       const failure = classify(error)
       debug('cannot dial %s (%s): %s', target.address, failure, error)
       target.dialing = false
+      target.isBlocked = true
       target.failures++
       target.failure = failure
       if (failure === 'refused' && this.#isGone(target))
@@ -215,6 +259,25 @@ export class Dialer {
       if (failure !== 'self') this.#schedule(target, backoffMs(target))
     } finally {
       if (this.#paced.delete(target)) this.#callNext()
+      this.relays?.review()
+    }
+  }
+
+  async #connect(target: Target): Promise<Connection> {
+    const stuck = setTimeout(() => {
+      target.isBlocked = true
+      this.relays?.review()
+    }, STUCK_MS)
+    const onProgress = ({ type }: { type: string }): void => {
+      if (type !== CONNECTED) return
+      clearTimeout(stuck)
+      target.isBlocked = false
+    }
+    try {
+      // With a peer id in the address, libp2p would queue this behind a dial of the same peer's dead address.
+      return await this.host.dial(multiaddr(target.address), { signal: AbortSignal.timeout(DIAL_MS), onProgress })
+    } finally {
+      clearTimeout(stuck)
     }
   }
 

@@ -1,3 +1,4 @@
+import type { Connection } from '@libp2p/interface'
 import type { GenericSchema } from 'valibot'
 import { debugFor } from '../base/debug.js'
 import { decodeCbor, encodeCbor } from '../protocol/cbor.js'
@@ -7,6 +8,18 @@ import { validate } from '../protocol/messages/fields.js'
 import type { Host } from './host/host.js'
 
 const debug = debugFor('mesh')
+
+/**
+ * Call when one of a peer's connections has ended. Gossipsub keeps one stream to each peer until the last has, and would
+ * go on writing into that stream.
+ */
+export function reopenGossip({ services: { pubsub, ping } }: Host, survivor: Connection): void {
+  const peerId = survivor.remotePeer.toString()
+  const stream = pubsub.streamsOutbound.get(peerId)
+  stream?.close().catch(debug.swallow('cannot close the gossip stream to %s', peerId))
+  pubsub.streamsOutbound.delete(peerId)
+  ping.offer(survivor, pubsub.multicodecs)
+}
 
 /** A gossipsub topic whose messages each name their author, who must be the peer that signed them. */
 export class Topic<T> {

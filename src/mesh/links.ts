@@ -3,9 +3,11 @@ import { awakeMs } from '../base/clock.js'
 import { debugFor } from '../base/debug.js'
 import type { LinkMessage, Presence } from '../protocol/messages/membership.js'
 import { Channel } from './channel.js'
-import type { Host } from './host/host.js'
-import { LINK } from './protocols.js'
+import { reopenGossip } from './gossip.js'
+import { DHT_PROTOCOL, type Host } from './host/host.js'
+import { LEASE_AT_OWNER, LINK } from './protocols.js'
 import { callRoll, tellTwins, type TwinLink } from './twins.js'
+import { relayOf } from './wire/circuits.js'
 
 const debug = debugFor('mesh')
 
@@ -18,6 +20,8 @@ export type Hello = Extract<LinkMessage, { type: 'hello' }>
 
 interface Link extends TwinLink {
   connection: Connection
+  /** The node that carries the connection, unless it is direct. */
+  relayId?: string
   channel: Channel<LinkMessage, LinkMessage>
   /** By `awakeMs`. */
   heardAtMs: number
@@ -32,7 +36,16 @@ export interface LinkHooks {
   hello(theirs?: Hello): Omit<Hello, 'protocols'>
   onHello(peerId: string, hello: Hello, isDialer: boolean): void
   onMessage(peerId: string, message: LinkMessage): void
-  onUnlinked(peerId: string): void
+  /** `relayId` is that of its last link. */
+  onUnlinked(peerId: string, relayId?: string): void
+  /** It is still linked, but now only through a relay. */
+  onDirectLost(peerId: string): void
+}
+
+/** Whether the connection can be ended at no cost: it has only streams that are opened again on another. */
+function isDispensable({ streams }: Connection, { services }: Host): boolean {
+  const reopened: (string | undefined)[] = [LINK.id, LEASE_AT_OWNER.id, DHT_PROTOCOL, ...services.pubsub.multicodecs]
+  return streams.every(stream => reopened.includes(stream.protocol))
 }
 
 /** One long-lived stream per connection: it introduces the two peers, and notices when the other falls silent. */
@@ -73,12 +86,34 @@ export class Links {
     return this.#byPeer.has(peerId)
   }
 
+  isDirect(peerId: string): boolean {
+    return this.#byPeer.get(peerId)?.some(link => link.relayId === undefined) === true
+  }
+
+  /** The node through which this peer is linked, unless it is linked directly or not at all. */
+  relayTo(peerId: string): string | undefined {
+    return this.#best(peerId)?.relayId
+  }
+
   connectionTo(peerId: string): Connection | undefined {
-    return this.#byPeer.get(peerId)?.at(-1)?.connection
+    return this.#best(peerId)?.connection
   }
 
   send(peerId: string, message: LinkMessage): void {
-    this.#byPeer.get(peerId)?.at(-1)?.channel.send(message)
+    this.#best(peerId)?.channel.send(message)
+  }
+
+  #best(peerId: string): Link | undefined {
+    return this.#byPeer.get(peerId)?.findLast(link => !this.#isSuperseded(link))
+  }
+
+  /**
+   * A relayed link gives way to a direct one. Only its dialer can tell: that had no link when it dialed, while the other
+   * side may still hold a direct one that is dead.
+   */
+  #isSuperseded({ relayId, connection, channel }: Link): boolean {
+    if (relayId === undefined || connection.direction !== 'outbound') return false
+    return this.#byPeer.get(channel.peerId)?.some(other => other.relayId === undefined && other.greeted) === true
   }
 
   #add(connection: Connection, stream: Promise<Stream>): void {
@@ -86,6 +121,7 @@ export class Links {
     const introductions = this.host.services.ping
     const link: Link = {
       connection,
+      relayId: relayOf(connection),
       channel: new Channel(peerId, LINK, stream),
       heardAtMs: awakeMs(),
       greeted: false,
@@ -126,15 +162,21 @@ export class Links {
     link.connection.abort(new Error('link ended'))
     const left = (this.#byPeer.get(peerId) ?? []).filter(other => other !== link)
     if (left.length > 0) this.#byPeer.set(peerId, left)
-    else if (this.#byPeer.delete(peerId)) this.hooks.onUnlinked(peerId)
+    else if (this.#byPeer.delete(peerId)) this.hooks.onUnlinked(peerId, link.relayId)
     // What this peer and libp2p know of that id may be the twin's. A new link starts afresh.
     if (link.isTwin) for (const other of left) this.#remove(other, 'its twin has gone')
+    const survivor = this.connectionTo(peerId)
+    if (!survivor) return
+    reopenGossip(this.host, survivor)
+    if (link.relayId === undefined && !this.isDirect(peerId)) this.hooks.onDirectLost(peerId)
   }
 
   #check(): void {
     for (const link of [...this.#byPeer.values()].flat()) {
       const patienceMs = link.isNode ? SILENT_NODE_MS : SILENT_CLIENT_MS
       if (awakeMs() - link.heardAtMs > patienceMs) this.#remove(link, 'the peer is silent')
+      else if (this.#isSuperseded(link) && isDispensable(link.connection, this.host))
+        this.#remove(link, 'a direct link has come up')
       else link.channel.send({ type: 'ping' })
     }
   }

@@ -5,18 +5,28 @@ import { peerIdFromString } from '@libp2p/peer-id'
 import { is } from 'valibot'
 import { debugFor } from '../base/debug.js'
 import { present } from '../base/invariant.js'
-import { isOnLoopback, isThisMachine, reachableAddresses, splitAddress, withoutPeerId } from '../protocol/addresses.js'
+import {
+  isOnLoopback,
+  isThisMachine,
+  isWildcard,
+  reachableAddresses,
+  splitAddress,
+  withoutPeerId
+} from '../protocol/addresses.js'
 import type { Message } from '../protocol/frames.js'
 import { MAX_MEMBERS } from '../protocol/limits.js'
 import { address as Address } from '../protocol/messages/fields.js'
 import { Advert, type LinkMessage, Presence } from '../protocol/messages/membership.js'
+import { watchAddresses } from './address-watch.js'
 import { Announcer } from './announcer.js'
 import { Channel, type Protocol } from './channel.js'
+import { Detours } from './detours.js'
 import { Dht } from './dht.js'
 import { Dialer, type DialFailure } from './dialer.js'
 import { Topic } from './gossip.js'
 import { createHost, type Host } from './host/host.js'
 import { keyFromSeed } from './host/identity.js'
+import { Multicast, type Overheard } from './host/multicast.js'
 import { RecordStore } from './host/record-store.js'
 import { type Hello, Links } from './links.js'
 import { type ByteStream, streamPair } from './loopback.js'
@@ -53,9 +63,13 @@ interface MeshEvents {
   unlinked: [peerId: string]
   /** The set of nodes, or what one says about itself, has changed. */
   nodes: []
+  /** This node or a linked one has other addresses than before. */
+  addresses: []
   advert: [advert: Advert]
   gone: [peerId: string]
   'dial-failed': [address: string, failure: DialFailure]
+  /** No relay reaches some node. */
+  'relays-failed': []
   /** A node or script of protocol 2, with our key, was dialed at this host or has dialed from it. */
   'old-release': [host: string]
   /** A peer has links to two processes with this node's identity, and asks which are alive. */
@@ -63,6 +77,8 @@ interface MeshEvents {
   /** A senior node with this one's identity is running. */
   twin: [senior: Presence]
 }
+
+const relayAllowed = (): boolean => !/^(off|0|false|no)$/i.test(process.env.BURLA_RELAY ?? '')
 
 /** True for one of the two. By the lower id alone, the lowest of all would make every dial of its own. */
 function dialsFirst(self: string, other: string): boolean {
@@ -94,6 +110,15 @@ export class Mesh extends EventEmitter<MeshEvents> {
     },
     gossip: presence => this.#presence.publish(presence)
   })
+  readonly #detours = new Detours({
+    relays: () => (this.#wantsMore() ? this.relays().map(node => node.peerId) : []),
+    isBlocked: peerId => !this.#links.has(peerId) && this.dialer.isBlocked(peerId),
+    dial: (relayId, peerId) => this.host.services.circuits.dial(relayId, peerId),
+    onFailure: () => this.emit('relays-failed')
+  })
+  readonly #multicast: Multicast
+  /** Set once it has started. */
+  #stopWatching: (() => void) | undefined
   #lastSelf: Presence | undefined
   /** Set once it listens. */
   #port: number | undefined
@@ -104,15 +129,13 @@ export class Mesh extends EventEmitter<MeshEvents> {
     const privateKey = keyFromSeed(options.node?.seed)
     const store = new RecordStore()
     const host = await createHost({
-      ...options,
+      key: options.key,
       privateKey,
       store,
       listen: options.node,
+      isRelay: options.node !== undefined && relayAllowed(),
       isAway: peerId => mesh.dialer.isAway(peerId),
-      onOldRelease: host => mesh.emit('old-release', host),
-      othersAnswer: () => mesh.#othersAnswer(),
-      isCrowd: () => mesh.#isCrowd(),
-      onOverheard: peerId => mesh.overheard.size < MAX_MEMBERS && mesh.overheard.add(peerId)
+      onOldRelease: host => mesh.emit('old-release', host)
     })
     const mesh: Mesh = new Mesh(options, host, privateKey, store)
     return mesh
@@ -130,14 +153,28 @@ export class Mesh extends EventEmitter<MeshEvents> {
     this.dht = new Dht(host, privateKey)
     this.#presence = new Topic(host, 'burla/presence/1', Presence, presence => presence.peerId)
     this.#adverts = new Topic(host, 'burla/adverts/1', Advert, advert => advert.owner)
-    this.dialer = new Dialer(host, {
-      isLinked: peerId => this.#links.has(peerId),
-      wantsMore: () => this.nodes.size < (options.node ? MAX_NODE_LINKS : MAX_MEMBERS),
-      isLinking: () => performance.now() - this.#lastLinkedAtMs < LULL_MS,
-      isInCrowd: () => options.node !== undefined && this.#isCrowd(),
-      isOwnAddress: address => this.#isOwnAddress(address),
-      onFailure: (address, failure) => this.#onDialFailed(address, failure),
-      onGone: peerId => this.emit('gone', peerId)
+    this.dialer = new Dialer(
+      host,
+      {
+        isLinked: peerId => this.#links.isDirect(peerId),
+        wantsMore: () => this.#wantsMore(),
+        isLinking: () => performance.now() - this.#lastLinkedAtMs < LULL_MS,
+        isInCrowd: () => options.node !== undefined && this.#isCrowd(),
+        isOwnAddress: address => this.#isOwnAddress(address),
+        onFailure: (address, failure) => this.#onDialFailed(address, failure),
+        onGone: peerId => this.emit('gone', peerId)
+      },
+      {
+        isRelayed: peerId => this.#links.relayTo(peerId) !== undefined || this.#detours.wasRelayed(peerId),
+        isTrying: peerId => this.#detours.isTrying(peerId),
+        review: () => this.#detours.review()
+      }
+    )
+    this.#multicast = new Multicast({
+      self: options.node && (() => ({ peerId: this.peerId, addresses: this.#ownAddresses() })),
+      onOverheard: peer => this.#onOverheard(peer),
+      othersAnswer: () => this.#othersAnswer(),
+      isCrowd: () => this.#isCrowd()
     })
     this.#links = new Links(host, {
       hello: theirs => ({
@@ -149,13 +186,16 @@ export class Mesh extends EventEmitter<MeshEvents> {
       }),
       onHello: (peerId, hello, isDialer) => this.#onHello(peerId, hello, isDialer),
       onMessage: (peerId, message) => this.#onLinkMessage(peerId, message),
-      onUnlinked: peerId => this.#onUnlinked(peerId)
+      onUnlinked: (peerId, relayId) => this.#onUnlinked(peerId, relayId),
+      onDirectLost: peerId => this.dialer.redial(peerId, 0)
     })
   }
 
   /** Register handlers first. */
   async start(): Promise<void> {
     await this.#links.start()
+    if (this.options.node) await this.host.services.circuits.accept()
+    // The DHT names peers too.
     this.host.addEventListener('peer:discovery', ({ detail }) => {
       const addresses = detail.multiaddrs.map(one => withoutPeerId(one.toString()))
       const usable = addresses.filter(one => is(Address, one) && !isOnLoopback(one))
@@ -169,12 +209,16 @@ export class Mesh extends EventEmitter<MeshEvents> {
       this.announce()
     }
     this.dialer.seed(this.options.addresses)
+    if (this.options.mdns) this.#multicast.start()
+    this.#stopWatching = watchAddresses(({ hasNew }) => this.#onOwnAddresses(hasNew))
   }
 
   async stop(): Promise<void> {
     this.#announcer.stop()
     this.removeAllListeners()
+    this.#stopWatching?.()
     this.dialer.stop()
+    this.#detours.stop()
     this.dht.stop()
     this.#links.stop()
     // A polite goodbye would wait for peers that are frozen or unplugged.
@@ -182,7 +226,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
       () => this.host.getConnections().forEach(connection => connection.abort(new Error('stopping'))),
       STOP_MS
     )
-    await this.host.stop()
+    await Promise.all([this.#multicast.stop(), this.host.stop()])
     clearTimeout(impatience)
   }
 
@@ -198,7 +242,8 @@ export class Mesh extends EventEmitter<MeshEvents> {
     this.#lastSelf = node && {
       ...node.describe(),
       peerId: this.peerId,
-      addresses: reachableAddresses(node.host, this.port)
+      addresses: this.#ownAddresses(),
+      ...(!relayAllowed() && { refusesToRelay: true })
     }
     return this.#lastSelf
   }
@@ -228,15 +273,31 @@ export class Mesh extends EventEmitter<MeshEvents> {
 
   /** Where this node, if it is one, and the connected nodes listen. Each one's likeliest address comes first. */
   nodeAddresses(): string[] {
-    const lists = [
-      this.#lastSelf ?? this.self(),
-      ...[...this.nodes.values()].sort((a, b) => (a.peerId < b.peerId ? -1 : 1))
-    ].flatMap(node => (node ? [node.addresses] : []))
+    const isRelayed = ({ peerId }: Presence): number => Number(!this.#links.isDirect(peerId))
+    const others = [...this.nodes.values()].sort(
+      (a, b) => isRelayed(a) - isRelayed(b) || (a.peerId < b.peerId ? -1 : 1)
+    )
+    const lists = [this.#ownAddresses(), ...others.map(node => node.addresses)]
     return [...new Set([...lists.flatMap(list => list.slice(0, 1)), ...lists.flat()])]
   }
 
   isLinked(peerId: string): boolean {
     return this.#links.has(peerId)
+  }
+
+  /** The node through which this peer reaches that one, unless it does so directly or not at all. */
+  relayTo(peerId: string): Presence | undefined {
+    return this.nodes.get(this.#links.relayTo(peerId) ?? '')
+  }
+
+  /** The nodes that could carry a connection of this peer. */
+  relays(): Presence[] {
+    return [...this.nodes.values()].filter(node => !node.refusesToRelay && this.#links.isDirect(node.peerId))
+  }
+
+  /** Each of its addresses and each relay has been tried in vain. */
+  isOutOfReach(peerId: string): boolean {
+    return !this.#links.has(peerId) && this.dialer.hasFailedEverywhere(peerId) && !this.#detours.isTrying(peerId)
   }
 
   open<Incoming, Outgoing extends Message>(peerId: string, protocol: Protocol<Incoming>): Channel<Incoming, Outgoing> {
@@ -273,13 +334,39 @@ export class Mesh extends EventEmitter<MeshEvents> {
     return this.host.dialProtocol(peerIdFromString(peerId), id)
   }
 
+  #wantsMore(): boolean {
+    return this.nodes.size < (this.options.node ? MAX_NODE_LINKS : MAX_MEMBERS)
+  }
+
+  #ownAddresses(): string[] {
+    const { node } = this.options
+    return node ? reachableAddresses(node.host, this.port) : []
+  }
+
+  /** Until there is a new address, a cable may only be out for a moment, which connections outlast. */
+  #onOwnAddresses(hasNew: boolean): void {
+    if (hasNew) {
+      this.host.services.tcp.dropStranded()
+      this.#multicast.restart()
+    }
+    if (!this.options.node) return
+    if (hasNew) this.dialer.resume()
+    this.announce()
+    this.emit('addresses')
+  }
+
+  #onOverheard({ peerId, addresses }: Overheard): void {
+    // Another machine with this node's identity is a clone of it.
+    if (peerId === this.peerId) return this.dialer.offer(addresses, undefined, { overheard: true })
+    if (this.overheard.size < MAX_MEMBERS) this.overheard.add(peerId)
+    this.dialer.offer(addresses, peerId, { overheard: true, yields: this.#goesSecond(peerId) })
+  }
+
   #isOwnAddress(address: string): boolean {
     const { node } = this.options
     const { host, port } = splitAddress(address)
     return (
-      node !== undefined &&
-      port === this.port &&
-      (host === node.host || (['0.0.0.0', '::'].includes(node.host) && isThisMachine(host)))
+      node !== undefined && port === this.port && (host === node.host || (isWildcard(node.host) && isThisMachine(host)))
     )
   }
 
@@ -303,8 +390,10 @@ export class Mesh extends EventEmitter<MeshEvents> {
     return !this.nodes.has(peerId) && this.dialer.hasFailedEverywhere(peerId)
   }
 
-  #learn({ peerId, addresses }: Presence): void {
+  /** `witness` is a node that is linked to that one. */
+  #learn({ peerId, addresses }: Presence, witness?: string): void {
     this.dialer.offer(addresses, peerId, { yields: this.#goesSecond(peerId) })
+    if (peerId !== this.peerId && !this.#links.has(peerId)) this.#detours.want(peerId, { witness })
   }
 
   /** When many nodes meet at once, one of each pair goes first, so that they do not make every connection twice. */
@@ -312,9 +401,9 @@ export class Mesh extends EventEmitter<MeshEvents> {
     return this.#isCrowd() && this.options.node !== undefined && !dialsFirst(this.peerId, peerId)
   }
 
-  #onReported(member: Presence): void {
+  #onReported(member: Presence, witness: string): void {
     if (member.peerId !== this.peerId && this.reported.size < MAX_MEMBERS) this.reported.set(member.peerId, member)
-    this.#learn(member)
+    this.#learn(member, witness)
   }
 
   /** With all of them in every hello, the cost of a node's links would grow with the square of the mesh. */
@@ -324,11 +413,13 @@ export class Mesh extends EventEmitter<MeshEvents> {
   }
 
   #onHello(peerId: string, hello: Hello, isDialer: boolean): void {
-    if (hello.self) this.nodes.set(peerId, hello.self)
-    for (const member of hello.self ? [hello.self, ...hello.members] : []) this.#onReported(member)
+    if (hello.self) this.#note(hello.self)
+    for (const member of hello.self ? [hello.self, ...hello.members] : []) this.#onReported(member, peerId)
     this.emit('linked', peerId, hello)
     if (!hello.self) return
     this.#lastLinkedAtMs = performance.now()
+    this.#detours.forget(peerId)
+    this.#detours.review()
     this.emit('nodes')
     if (!this.options.node) return
     for (const member of isDialer ? this.#unknownTo(hello) : []) this.#links.send(peerId, { type: 'member', member })
@@ -337,15 +428,16 @@ export class Mesh extends EventEmitter<MeshEvents> {
   }
 
   #onLinkMessage(peerId: string, message: LinkMessage): void {
-    if (message.type === 'member') this.#onReported(message.member)
+    if (message.type === 'member') this.#onReported(message.member, peerId)
     else if (message.type === 'presence' && message.self.peerId === peerId) this.#onPresence(message.self)
     else if (message.type === 'advert' && message.advert.owner === peerId) this.#onAdvert(message.advert)
     else if (message.type === 'roll-call') this.emit('roll-call')
     else if (message.type === 'twin') this.emit('twin', message.senior)
   }
 
-  #onUnlinked(peerId: string): void {
+  #onUnlinked(peerId: string, lostRelay?: string): void {
     this.reported.delete(peerId)
+    if (this.nodes.has(peerId)) this.#detours.want(peerId, { lostRelay })
     this.emit('unlinked', peerId)
     if (this.nodes.delete(peerId)) this.emit('nodes')
     // Every script is a new peer, and libp2p would remember each for good.
@@ -357,9 +449,17 @@ export class Mesh extends EventEmitter<MeshEvents> {
 
   #onPresence(presence: Presence): void {
     if (!this.nodes.has(presence.peerId)) return
-    this.#learn(presence)
-    this.nodes.set(presence.peerId, presence)
+    if (this.#note(presence)) this.#learn(presence)
     this.emit('nodes')
+  }
+
+  /** Keeps a linked node's presence. Returns whether the node has moved. */
+  #note(presence: Presence): boolean {
+    const before = this.nodes.get(presence.peerId)
+    this.nodes.set(presence.peerId, presence)
+    const hasMoved = before !== undefined && before.addresses.join() !== presence.addresses.join()
+    if (hasMoved) this.emit('addresses')
+    return hasMoved
   }
 
   #onAdvert(advert: Advert): void {

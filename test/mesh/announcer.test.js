@@ -29,7 +29,7 @@ describe('a node’s presence', () => {
   })
 
   it('is gossiped to a node that cannot be dialed, which then dials', async () => {
-    const hub = await join()
+    const hub = await join({ refusesToRelay: true })
     const walled = await join()
     await until(() => hub.nodes.has(walled.peerId))
     // From now on it names an address that drops every connection.

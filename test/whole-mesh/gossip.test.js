@@ -52,7 +52,8 @@ describe('gossip', () => {
       console.log(JSON.stringify(await job.get()))`)
     const { board } = script
     await until(() => board.has('owner'))
-    const relay = await lab.add({ name: 'relay' })
+    // It passes gossip on, and no connections.
+    const relay = await lab.add({ name: 'relay', env: { BURLA_RELAY: 'off' } })
     await until(() => board.has('relay'))
     const far = await lab.add({ name: 'far', token: tokenOf(relay), node: nodeThatDialsOnly(relay) })
 

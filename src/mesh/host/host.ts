@@ -5,19 +5,29 @@ import { type KadDHT, kadDHT, passthroughMapper } from '@libp2p/kad-dht'
 import { createLibp2p } from 'libp2p'
 import { isOnLoopback, toAddress } from '../../protocol/addresses.js'
 import { KIB, MAX_MEMBERS, MIB } from '../../protocol/limits.js'
+import { type CircuitComponents, Circuits, relayService } from '../wire/circuits.js'
 import { MeshTransport, type TransportOptions } from '../wire/transport.js'
 import { type IntroductionComponents, Introductions } from './introductions.js'
-import { multicastDiscovery, type MulticastHooks } from './multicast.js'
 import { type BookComponents, peerBook } from './peer-book.js'
 import { DHT_PREFIX, type RecordStore } from './record-store.js'
 import { LEASE_NAMESPACE, selectRecord, verifyRecord } from './signed-records.js'
 
-export type Host = Libp2p<{ book: PeerStore; ping: Introductions; pubsub: GossipSub; dht: KadDHT }>
+export const DHT_PROTOCOL = '/burla/kad/1'
 
-export interface HostOptions extends TransportOptions, MulticastHooks {
+export type Host = Libp2p<{
+  book: PeerStore
+  ping: Introductions
+  pubsub: GossipSub
+  dht: KadDHT
+  tcp: MeshTransport
+  circuits: Circuits
+}>
+
+export interface HostOptions extends TransportOptions {
   /** Clients do not listen. */
   listen?: { host: string; port: number }
-  mdns: boolean
+  /** It carries connections for others. */
+  isRelay: boolean
   store: RecordStore
   /** A DHT query waits for each peer that it dials, so it is kept from those known to be away. */
   isAway(peerId: string): boolean
@@ -26,6 +36,8 @@ export interface HostOptions extends TransportOptions, MulticastHooks {
 /** The one place where libp2p is assembled. The host is not started yet. */
 export async function createHost(options: HostOptions): Promise<Host> {
   const { listen } = options
+  // libp2p makes its transports before its services.
+  let tcp: MeshTransport
   const host = await createLibp2p({
     start: false,
     privateKey: options.privateKey,
@@ -37,7 +49,7 @@ export async function createHost(options: HostOptions): Promise<Host> {
         return external.length > 0 ? external : all
       }
     },
-    transports: [({ logger }) => new MeshTransport(options, logger)],
+    transports: [({ logger }) => (tcp = new MeshTransport(options, logger))],
     connectionMonitor: { enabled: false },
     connectionGater: { denyDialPeer: peerId => options.isAway(peerId.toString()) },
     // The defaults suit the open internet. Here, dozens of peers may arrive at once from one address.
@@ -49,13 +61,15 @@ export async function createHost(options: HostOptions): Promise<Host> {
       maxDialQueueLength: 4 * MAX_MEMBERS,
       reconnectRetries: 0
     },
-    peerDiscovery: options.mdns ? [multicastDiscovery(listen !== undefined, options)] : [],
     services: {
       // libp2p has no option for another peer store, so the methods of its own are replaced.
       book: (components: BookComponents & { peerStore: PeerStore }) =>
         Object.assign(components.peerStore, peerBook(components)),
       // The DHT looks it up under this name.
       ping: (components: IntroductionComponents) => new Introductions(components),
+      tcp: () => tcp,
+      circuits: (components: CircuitComponents) => new Circuits(components, tcp.handshake),
+      ...(options.isRelay && { relay: relayService }),
       pubsub: gossipsub({
         allowPublishToZeroTopicPeers: true,
         fallbackToFloodsub: false,
@@ -77,7 +91,7 @@ export async function createHost(options: HostOptions): Promise<Host> {
         }
       }),
       dht: kadDHT({
-        protocol: '/burla/kad/1',
+        protocol: DHT_PROTOCOL,
         datastorePrefix: DHT_PREFIX,
         clientMode: listen === undefined,
         peerInfoMapper: passthroughMapper,

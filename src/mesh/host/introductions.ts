@@ -33,12 +33,18 @@ export class Introductions {
 
   /** Tells libp2p's services what a peer has said in its hello. */
   async introduce(connection: Connection, protocols: string[], addresses: string[]): Promise<void> {
-    const { peerStore, events } = this.components
+    const { peerStore } = this.components
     const peerId = connection.remotePeer
     const listenAddrs = addresses.map(address => multiaddr(address))
     await peerStore.patch(peerId, { multiaddrs: listenAddrs })
     await peerStore.merge(peerId, { protocols })
-    events.safeDispatchEvent('peer:identify', { detail: { peerId, connection, protocols, listenAddrs } })
+    this.offer(connection, protocols)
+  }
+
+  /** Has the services of these protocols take up the connection. */
+  offer(connection: Connection, protocols: string[]): void {
+    const detail = { peerId: connection.remotePeer, connection, protocols, listenAddrs: [] }
+    this.components.events.safeDispatchEvent('peer:identify', { detail })
   }
 
   /** The DHT asks this of its contacts. A connection lasts only while its peer is heard, so having one is the answer. */

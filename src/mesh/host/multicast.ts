@@ -1,5 +1,12 @@
-import { mdns } from '@libp2p/mdns'
+// mDNS with libp2p's records. Its own module has no IPv6, withholds public addresses, and tells of each peer only once.
+import { randomBytes } from 'node:crypto'
+import { createSocket } from 'node:dgram'
+import { isIP } from 'node:net'
+import multicastDns from 'multicast-dns'
+import { is } from 'valibot'
 import { debugFor } from '../../base/debug.js'
+import { isOnLoopback, ownAddresses, withoutPeerId } from '../../protocol/addresses.js'
+import { address as Address, peerId as PeerId } from '../../protocol/messages/fields.js'
 
 const debug = debugFor('mesh')
 
@@ -13,9 +20,20 @@ const ANSWER_ANYWAY_MS = 60_000
 /** While a lab starts up, one answer serves all who have asked within this time. */
 const CROWD_PAUSE_MS = 1000
 const MAX_REMEMBERED = 4096
+/** With more, an answer would not fit one packet. */
+const MAX_ADDRESSES = 8
+const PORT = 5353
+const GROUP = { ip4: '224.0.0.251', ip6: 'ff02::fb' }
+
+export interface Overheard {
+  peerId: string
+  addresses: string[]
+}
 
 export interface MulticastHooks {
-  onOverheard(peerId: string): unknown
+  /** Given for a node, which answers. A client only asks. */
+  self?(): Overheard
+  onOverheard(peer: Overheard): void
   /** Whether enough other members answer here. Any one of them tells the asker of the rest. */
   othersAnswer(): boolean
   isCrowd(): boolean
@@ -25,21 +43,19 @@ interface Query {
   questions: { name: string }[]
 }
 
-interface Response {
-  answers?: { type: string; data?: unknown }[]
+type Answer = multicastDns.ResponsePacket['answers'][number]
+
+/** One family's socket, and the groups that it sends to. */
+interface Family {
+  mdns: multicastDns.MulticastDNS
+  groups: string[]
 }
 
-type Discovery = ReturnType<ReturnType<typeof mdns>> & {
-  _onMdnsResponse(response: Response): void
-  _onMdnsQuery(query: Query): void
-  stop(): Promise<void>
-}
-
-const inThisThread = new Set<Discovery>()
+const inThisThread = new Set<Multicast>()
 
 /** For a thread that is about to be terminated: Node aborts the process if a datagram arrives at that moment. */
 export async function stopAllMulticast(): Promise<void> {
-  await Promise.all([...inThisThread].map(discovery => discovery.stop().catch(debug.swallow('cannot stop mDNS'))))
+  await Promise.all([...inThisThread].map(multicast => multicast.stop()))
 }
 
 /** If every node answered every question, each would read a number of answers that grows with the square of the mesh. */
@@ -62,23 +78,109 @@ export function sparingly(answer: (query: Query) => void, hooks: MulticastHooks)
   }
 }
 
-export function multicastDiscovery(isNode: boolean, hooks: MulticastHooks): ReturnType<typeof mdns> {
-  const make = mdns({ serviceTag: SERVICE_TAG, interval: ASK_EVERY_MS[isNode ? 'node' : 'client'], broadcast: isNode })
-  const heardAtMs = new Map<string, number>()
-  return components => {
-    const discovery = make(components) as Discovery
-    inThisThread.add(discovery)
-    const take = discovery._onMdnsResponse.bind(discovery)
-    // Reading an answer is slow, and while a lab starts up each comes dozens of times.
-    discovery._onMdnsResponse = response => {
-      const said = String(response.answers?.map(answer => answer.data))
-      if (performance.now() - (heardAtMs.get(said) ?? -Infinity) < REPEAT_AFTER_MS) return
-      if (heardAtMs.size >= MAX_REMEMBERED) heardAtMs.clear()
-      heardAtMs.set(said, performance.now())
-      take(response)
+function answersFor(instance: string, { peerId, addresses }: Overheard): Answer[] {
+  const data = addresses.slice(0, MAX_ADDRESSES).map(address => `dnsaddr=${address}/p2p/${peerId}`)
+  return [
+    { name: SERVICE_TAG, type: 'PTR', ttl: 120, data: instance },
+    { name: instance, type: 'TXT', ttl: 120, data }
+  ]
+}
+
+/** Anyone on the LAN may send anything. */
+export function peerIn(answers: Answer[]): Overheard | undefined {
+  const named = answers
+    .flatMap(answer => (answer.type === 'TXT' ? answer.data : []))
+    .flatMap(text => /^dnsaddr=(.*)/.exec(String(text))?.[1] ?? [])
+  const peerId = named[0]?.split('/p2p/')[1]
+  const addresses = named.map(withoutPeerId).filter(address => is(Address, address) && !isOnLoopback(address))
+  return is(PeerId, peerId) ? { peerId, addresses: addresses.slice(0, MAX_ADDRESSES) } : undefined
+}
+
+/** IPv6 is used on each interface where this machine can be reached by it. */
+function openFamilies(): Family[] {
+  const own = ownAddresses().filter(({ ip, isVirtual }) => isIP(ip) === 6 && !isVirtual)
+  const zones = [...new Set(own.map(({ zone }) => zone))]
+  const byIp4 = { mdns: multicastDns(), groups: [GROUP.ip4] }
+  if (zones.length === 0) return [byIp4]
+  const socket = createSocket({ type: 'udp6', reuseAddr: true, ipv6Only: true })
+  // It joins the group on each of a list of interfaces, though its types allow only one.
+  const interfaces = zones.map(zone => `::%${zone}`) as unknown as string
+  const mdns = multicastDns({ socket, type: 'udp6', ip: GROUP.ip6, bind: '::', interface: interfaces })
+  return [byIp4, { mdns, groups: zones.map(zone => `${GROUP.ip6}%${zone}`) }]
+}
+
+function send(
+  { mdns, groups }: Family,
+  packet: { questions: multicastDns.QueryOutgoingPacket['questions'] } | Answer[]
+): void {
+  for (const address of groups) {
+    const onSent = (error: Error | null): void => {
+      if (error) debug('cannot send mDNS to %s: %s', address, error)
     }
-    discovery._onMdnsQuery = sparingly(discovery._onMdnsQuery.bind(discovery), hooks)
-    discovery.addEventListener('peer', ({ detail }) => hooks.onOverheard(detail.id.toString()))
-    return discovery
+    if (Array.isArray(packet)) mdns.respond(packet, { address, port: PORT }, onSent)
+    else mdns.query(packet, { address, port: PORT }, onSent)
+  }
+}
+
+export class Multicast {
+  /** Not the peer id, which a cloned machine shares. */
+  readonly #instance = `${randomBytes(8).toString('hex')}.${SERVICE_TAG}`
+  /** By what was said. */
+  readonly #heardAtMs = new Map<string, number>()
+  /** Empty unless it is running. */
+  #families: Family[] = []
+  #timer: NodeJS.Timeout | undefined
+
+  constructor(private readonly hooks: MulticastHooks) {}
+
+  start(): void {
+    inThisThread.add(this)
+    this.#families = openFamilies()
+    for (const family of this.#families) {
+      family.mdns.on(
+        'query',
+        sparingly(() => this.#answer(family), this.hooks)
+      )
+      family.mdns.on('response', ({ answers }) => this.#hear(answers))
+      family.mdns.on('error', debug.swallow('cannot use mDNS'))
+    }
+    this.#ask()
+    this.#timer = setInterval(() => this.#ask(), ASK_EVERY_MS[this.hooks.self ? 'node' : 'client'])
+  }
+
+  /** For new addresses, which may be on new interfaces. Nobody else knows to ask, so a node also answers unasked. */
+  restart(): void {
+    if (!inThisThread.has(this)) return
+    void this.stop()
+    this.start()
+    for (const family of this.#families) this.#answer(family)
+  }
+
+  async stop(): Promise<void> {
+    inThisThread.delete(this)
+    clearInterval(this.#timer)
+    const closing = this.#families.splice(0).map(({ mdns }) => new Promise<void>(resolve => mdns.destroy(resolve)))
+    await Promise.all(closing)
+  }
+
+  #ask(): void {
+    for (const family of this.#families) send(family, { questions: [{ name: SERVICE_TAG, type: 'PTR' }] })
+  }
+
+  #answer(family: Family): void {
+    if (this.hooks.self) send(family, answersFor(this.#instance, this.hooks.self()))
+  }
+
+  #hear(answers: Answer[]): void {
+    const isOfAnother = (answer: Answer): boolean =>
+      answer.type === 'PTR' && answer.name === SERVICE_TAG && answer.data !== this.#instance
+    const peer = answers.some(isOfAnother) ? peerIn(answers) : undefined
+    if (!peer) return
+    // While a lab starts up, each answer comes dozens of times.
+    const said = `${peer.peerId} ${peer.addresses.join()}`
+    if (performance.now() - (this.#heardAtMs.get(said) ?? -Infinity) < REPEAT_AFTER_MS) return
+    if (this.#heardAtMs.size >= MAX_REMEMBERED) this.#heardAtMs.clear()
+    this.#heardAtMs.set(said, performance.now())
+    this.hooks.onOverheard(peer)
   }
 }

@@ -15,7 +15,7 @@ import { multiaddr } from '@multiformats/multiaddr'
 import { withoutPeerId } from '../../protocol/addresses.js'
 import { MAX_MEMBERS } from '../../protocol/limits.js'
 
-/** mDNS names the peers of any mesh, and so can name any number. */
+/** The DHT's answers can name any number. */
 export const MAX_PEERS = 4 * MAX_MEMBERS
 export const MAX_ADDRESSES = 32
 

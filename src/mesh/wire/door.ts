@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net'
 import { debugFor } from '../../base/debug.js'
+import { plainHost } from '../../protocol/addresses.js'
 import type { Handshake, Secured } from './handshake.js'
 import { isMarkedNonce, NONCE_BYTES } from './old-release.js'
 import { readBytes } from './read-bytes.js'
@@ -33,7 +34,7 @@ export class Door {
   ) {}
 
   async admit(socket: Socket): Promise<void> {
-    const host = socket.remoteAddress ?? ''
+    const host = plainHost(socket.remoteAddress ?? '')
     const attempt = new AbortController()
     const timer = setTimeout(() => attempt.abort(new Error('the handshake took too long')), this.limits.handshakeMs)
     socket.on('error', debug.swallow('the connection from %s failed', host))

@@ -1,38 +1,44 @@
 // The libp2p transport of a mesh. Like QUIC's, it gives libp2p connections that are already secured and multiplexed.
 import { once } from 'node:events'
-import { type AddressInfo, connect, createServer, type Socket } from 'node:net'
+import { type AddressInfo, createServer, type Socket } from 'node:net'
 import {
   type ComponentLogger,
   type Connection,
   type CreateListenerOptions,
   type DialTransportOptions,
-  type Direction,
   type Listener,
   type ListenerEvents,
   type Logger,
-  type MultiaddrConnection,
   type PrivateKey,
   type Transport,
   transportSymbol,
   TypedEventEmitter,
-  type Upgrader,
-  type UpgraderOptions
+  type Upgrader
 } from '@libp2p/interface'
 import { type Multiaddr, multiaddr } from '@multiformats/multiaddr'
 import { is } from 'valibot'
 import { debugFor } from '../../base/debug.js'
-import { reachableAddresses, splitAddress, toAddress, withoutPeerId } from '../../protocol/addresses.js'
+import {
+  isThisMachine,
+  plainHost,
+  reachableAddresses,
+  splitAddress,
+  toAddress,
+  withoutPeerId,
+  withZones
+} from '../../protocol/addresses.js'
 import { codeOf, ProtocolError } from '../../protocol/errors.js'
 import { address as Address } from '../../protocol/messages/fields.js'
 import { Door } from './door.js'
 import { Handshake, type Secured } from './handshake.js'
-import { Muxer, MUXER_PROTOCOL, NO_BYTES } from './muxer.js'
 import { explainOtherSpeech } from './old-release.js'
+import { openSocket, SOCKET_OPTIONS } from './sockets.js'
+import { forUpgrader } from './upgrade.js'
 
 const debug = debugFor('mesh')
 
-/** No time limit is set: a sleeping laptop or frozen node may be quiet for long, and links decide when to give up. */
-const SOCKET_OPTIONS = { noDelay: true, keepAlive: true }
+/** The type of a dial's progress event once TCP has got through. */
+export const CONNECTED = 'burla:connected'
 
 export interface TransportOptions {
   key: Uint8Array
@@ -51,29 +57,9 @@ function isOtherSpeech(error: unknown): boolean {
   return code.startsWith('ERR_SSL_') && !code.includes('ALERT')
 }
 
-/** The arguments with which libp2p's upgrader takes a secured socket. */
-function forUpgrader(
-  { socket, peerId }: Secured,
-  address: string,
-  direction: Direction,
-  log: Logger,
-  signal: AbortSignal
-): [MultiaddrConnection, UpgraderOptions] {
-  const muxer = new Muxer(socket, direction, log)
-  const connection: MultiaddrConnection = {
-    ...NO_BYTES,
-    remoteAddr: multiaddr(`${address}/p2p/${peerId.toString()}`),
-    timeline: { open: Date.now() },
-    log,
-    close: options => muxer.close(options),
-    abort: error => muxer.abort(error)
-  }
-  // This is how libp2p learns of the end.
-  socket.once('close', () => {
-    connection.timeline.close ??= Date.now()
-  })
-  const muxerFactory = { protocol: MUXER_PROTOCOL, createStreamMuxer: muxer.start.bind(muxer) }
-  return [connection, { skipEncryption: true, skipProtection: true, muxerFactory, signal }]
+function keepWhileOpen(sockets: Set<Socket>, socket: Socket): void {
+  sockets.add(socket)
+  socket.once('close', () => sockets.delete(socket))
 }
 
 export class MeshTransport implements Transport {
@@ -81,20 +67,23 @@ export class MeshTransport implements Transport {
   readonly [Symbol.toStringTag] = 'burla-node/tls'
   readonly listenFilter = onlyTcp
   readonly dialFilter = onlyTcp
-  readonly #handshake: Handshake
+  readonly handshake: Handshake
   readonly #log: Logger
+  /** Those that are secured and open, in either direction. */
+  readonly #sockets = new Set<Socket>()
 
   constructor(
     private readonly options: TransportOptions,
     logger: ComponentLogger
   ) {
-    this.#handshake = new Handshake(options.key, options.privateKey)
+    this.handshake = new Handshake(options.key, options.privateKey)
     this.#log = logger.forComponent('burla:connection')
   }
 
-  async dial(target: Multiaddr, { upgrader, signal }: DialTransportOptions): Promise<Connection> {
+  async dial(target: Multiaddr, { upgrader, signal, onProgress }: DialTransportOptions): Promise<Connection> {
     const address = withoutPeerId(target.toString())
-    const secured = await this.#secure(address, signal)
+    const secured = await this.#secure(address, signal, () => onProgress?.(new Event(CONNECTED) as CustomEvent))
+    keepWhileOpen(this.#sockets, secured.socket)
     try {
       const expected = target.getPeerId()
       if (expected !== null && expected !== secured.peerId.toString())
@@ -107,17 +96,24 @@ export class MeshTransport implements Transport {
   }
 
   createListener({ upgrader }: CreateListenerOptions): Listener {
-    return new MeshListener(this.options, this.#handshake, upgrader, this.#log)
+    return new MeshListener(this.options, this.handshake, upgrader, this.#sockets, this.#log)
   }
 
-  async #secure(address: string, signal: AbortSignal): Promise<Secured> {
-    const place = splitAddress(address)
-    const socket = connect({ ...place, ...SOCKET_OPTIONS })
+  /** Ends the connections from addresses that this machine no longer has. TCP would wait on them in silence. */
+  dropStranded(): void {
+    for (const socket of this.#sockets) {
+      if (!isThisMachine(plainHost(socket.localAddress ?? ''))) socket.destroy(new Error('its address is gone'))
+    }
+  }
+
+  async #secure(address: string, signal: AbortSignal, onConnected: () => void): Promise<Secured> {
+    const socket = await openSocket(address, signal)
+    onConnected()
     try {
-      await once(socket, 'connect', { signal })
-      return await this.#handshake.asDialer(socket, signal)
+      return await this.handshake.asDialer(socket, signal)
     } catch (error) {
       socket.destroy()
+      const place = splitAddress(address)
       const explained = isOtherSpeech(error) ? await explainOtherSpeech(this.options.key, place, signal) : undefined
       throw explained ?? error
     }
@@ -127,8 +123,6 @@ export class MeshTransport implements Transport {
 class MeshListener extends TypedEventEmitter<ListenerEvents> implements Listener {
   readonly #server = createServer(SOCKET_OPTIONS, socket => void this.#door.admit(socket))
   readonly #door: Door
-  /** Those that have passed the door. */
-  readonly #sockets = new Set<Socket>()
   readonly #closing = new AbortController()
   /** Set while it listens. */
   #place: { host: string; port: number } | undefined
@@ -137,6 +131,7 @@ class MeshListener extends TypedEventEmitter<ListenerEvents> implements Listener
     options: TransportOptions,
     handshake: Handshake,
     private readonly upgrader: Upgrader,
+    private readonly sockets: Set<Socket>,
     private readonly log: Logger
   ) {
     super()
@@ -148,7 +143,7 @@ class MeshListener extends TypedEventEmitter<ListenerEvents> implements Listener
 
   async listen(address: Multiaddr): Promise<void> {
     const { host, port } = splitAddress(address.toString())
-    await once(this.#server.listen({ host, port }), 'listening')
+    await once(this.#server.listen({ host: withZones(host)[0], port }), 'listening')
     this.#server.on('error', debug.swallow('cannot accept a connection'))
     this.#place = { host, port: (this.#server.address() as AddressInfo).port }
     this.safeDispatchEvent('listening')
@@ -168,7 +163,7 @@ class MeshListener extends TypedEventEmitter<ListenerEvents> implements Listener
     this.#place = undefined
     this.#closing.abort()
     this.#door.close()
-    for (const socket of this.#sockets) socket.destroy()
+    for (const socket of this.sockets) socket.destroy()
     await once(this.#server.close(), 'close')
     this.safeDispatchEvent('close')
   }
@@ -176,12 +171,10 @@ class MeshListener extends TypedEventEmitter<ListenerEvents> implements Listener
   async #upgrade(secured: Secured): Promise<void> {
     const { socket } = secured
     const { remoteAddress, remotePort } = socket
-    this.#sockets.add(socket)
-    socket.once('close', () => this.#sockets.delete(socket))
+    keepWhileOpen(this.sockets, socket)
     try {
       if (remoteAddress === undefined || remotePort === undefined) throw new Error('the peer has hung up')
-      // A multiaddr has no place for the zone of a link-local address.
-      const address = toAddress(remoteAddress.replace(/%.*/, ''), remotePort)
+      const address = toAddress(remoteAddress, remotePort)
       await this.upgrader.upgradeInbound(...forUpgrader(secured, address, 'inbound', this.log, this.#closing.signal))
     } catch (error) {
       debug('libp2p refused the connection of %s: %s', secured.peerId, error)

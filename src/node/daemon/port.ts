@@ -1,25 +1,44 @@
 import { once } from 'node:events'
 import { createServer } from 'node:net'
+import { debugFor } from '../../base/debug.js'
 import { DEFAULT_PORT } from '../../protocol/addresses.js'
 import { codeOf, ConfigurationError, messageOf } from '../../protocol/errors.js'
 
+const debug = debugFor('node')
+
+async function listenBriefly(host: string, port: number): Promise<void> {
+  const server = createServer(socket => socket.destroy())
+  await once(server.listen(port, host), 'listening')
+  await once(server.close(), 'close')
+}
+
+/** Every address that this machine has or gets later: by IPv6 and IPv4, unless its system has no IPv6. */
+export async function defaultHost(): Promise<string> {
+  try {
+    await listenBriefly('::', 0)
+    return '::'
+  } catch (error) {
+    debug('cannot listen by IPv6: %s', error)
+    return '0.0.0.0'
+  }
+}
+
 /** libp2p would report the same failures as a page of stack traces. */
 async function isFree(host: string, port: number): Promise<boolean> {
-  const server = createServer(socket => socket.destroy())
   try {
-    await once(server.listen(port, host), 'listening')
+    await listenBriefly(host, port)
   } catch (error) {
     if (codeOf(error) === 'EADDRINUSE') return false
     if (codeOf(error) === 'EADDRNOTAVAIL')
       throw new ConfigurationError(
-        `${host} is not an address of this machine. Pass another with --host; 0.0.0.0 means all.`
+        `${host} is not an address of this machine. Pass another with --host; auto means all.`
       )
     throw new ConfigurationError(
       `Port ${port} on ${host} cannot be used: ${messageOf(error)}. Pass another with --port.`
     )
   }
-  await once(server.close(), 'close')
-  return true
+  // Some systems let `::` share a port with another program, which would then get all that comes by IPv4.
+  return host !== '::' || isFree('0.0.0.0', port)
 }
 
 /** A port that the user named is that or an error. Otherwise last time's comes first, since tokens and peers know it. */

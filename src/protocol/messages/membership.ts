@@ -33,6 +33,8 @@ export const Presence = v.object({
   version: label,
   protocol: count,
   addresses: list(address, 16),
+  /** Given if it carries no connections for others. */
+  refusesToRelay: v.optional(v.literal(true)),
   platform: label,
   arch: label,
   nodeVersion: label,
