@@ -15,6 +15,7 @@ import { example } from './help.js'
 import { table } from './table.js'
 import { watchInTerminal } from './watch/screen.js'
 import { Watcher } from './watch/watcher.js'
+import { relayInWords } from './watch/words.js'
 
 /** Each lease is one DHT lookup. */
 const MAX_LEASE_LOOKUPS = 256
@@ -38,8 +39,13 @@ interface JobStatus {
   leases: { node: string; epoch: number; renewal: number; shards: { start: number; count: number }[] }[]
 }
 
+interface NodeStatus extends Presence {
+  /** Given if this machine reaches it only through that node. */
+  relay?: Pick<Presence, 'name' | 'peerId'>
+}
+
 interface Status {
-  nodes: Presence[]
+  nodes: NodeStatus[]
   /** Known to other nodes, but not answering us. */
   unreachable: Pick<Presence, 'name' | 'peerId' | 'addresses'>[]
   /** The addresses of nodes of protocol 2, which can tell nothing else. */
@@ -79,6 +85,11 @@ async function describeJob(
   }
 }
 
+function describeNode(mesh: Mesh, node: Presence): NodeStatus {
+  const relay = mesh.relayTo(node.peerId)
+  return { ...node, seniority: undefined, relay: relay && { name: relay.name, peerId: relay.peerId } }
+}
+
 async function collect(withLeases: boolean): Promise<Status> {
   const invite = withGivenPeers(requireMesh())
   const { mesh, mdns } = await openDialingMesh(invite, mdnsAllowed(), homeDir())
@@ -95,7 +106,7 @@ async function collect(withLeases: boolean): Promise<Status> {
   const surveying = surveyCopies(mesh)
   if (holders.length > 0 && adverts.size > 0) await mesh.dht.ready()
   return {
-    nodes,
+    nodes: nodes.map(node => describeNode(mesh, node)),
     unreachable: [...mesh.reported.values()]
       .filter(node => !mesh.nodes.has(node.peerId))
       .map(({ name, peerId, addresses }) => ({ name, peerId, addresses })),
@@ -105,10 +116,11 @@ async function collect(withLeases: boolean): Promise<Status> {
   }
 }
 
-function noteOn(node: Presence): string {
-  const { protocol, crowdedBy } = node
+function noteOn(node: NodeStatus): string {
+  const { protocol, crowdedBy, relay } = node
   if (protocol !== PROTOCOL_VERSION) return `skipped: ${otherRelease(node)}`
-  return crowdedBy === undefined ? '' : `other programs use ${crowdedBy} of its CPUs`
+  const load = crowdedBy === undefined ? '' : `other programs use ${crowdedBy} of its CPUs`
+  return [relayInWords(relay?.name), load].filter(Boolean).join('; ')
 }
 
 function inWords({ nodes, unreachable, oldReleases, jobs, copies }: Status): string {

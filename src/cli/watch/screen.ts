@@ -5,7 +5,7 @@ import { type Colour, isScreen, oneLine, paint } from '../colour.js'
 import { table, when } from '../table.js'
 import type { JobView, MeshView, NodeView } from './view.js'
 import type { Watcher } from './watcher.js'
-import { noteOf, progressOf, rateOf, sharesInWords, timeOf } from './words.js'
+import { noteOf, progressOf, rateOf, relayInWords, sharesInWords, timeOf } from './words.js'
 
 const EVERY_MS = 1000
 const BARS = '▁▂▃▄▅▆▇█'
@@ -24,7 +24,7 @@ const COLOURS: Record<string, Colour> = {
 
 type Line = [text: string, colour?: Colour]
 
-function rowOfNode({ name, state, cpus, freeCpus, usage, machineRamGb }: NodeView): string[] {
+function rowOfNode({ name, state, cpus, freeCpus, usage, machineRamGb, relay }: NodeView): string[] {
   const last = state === 'away' ? undefined : usage.at(-1)
   const history = usage.slice(-12).map(one => BARS[Math.round((one.cpuPercent / 100) * (BARS.length - 1))])
   return [
@@ -33,7 +33,8 @@ function rowOfNode({ name, state, cpus, freeCpus, usage, machineRamGb }: NodeVie
     state === 'away' ? '' : `${freeCpus} of ${cpus}`,
     last ? `${history.join('').padStart(12)} ${last.cpuPercent}%` : '',
     last ? `${last.ramGb.toFixed(1)} of ${machineRamGb.toFixed(0)} GB` : '',
-    last?.gpuPercent === undefined ? '' : `${Math.round(last.gpuPercent)}%`
+    last?.gpuPercent === undefined ? '' : `${Math.round(last.gpuPercent)}%`,
+    relayInWords(relay)
   ]
 }
 
@@ -60,9 +61,10 @@ function jobLines(jobs: JobView[], now: number): Line[] {
 function linesOf({ now, problem, nodes, jobs }: MeshView, height: number): Line[] {
   const live = jobs.filter(job => job.endedAt === undefined)
   const below = jobLines(jobs.slice(0, live.length + SHOWN_ENDED), now)
-  const [head, ...body] = table([['NODE', 'STATE', 'FREE CPUS', 'CPU', 'RAM', 'GPU'], ...nodes.map(rowOfNode)]).split(
-    '\n'
-  )
+  const [head, ...body] = table([
+    ['NODE', 'STATE', 'FREE CPUS', 'CPU', 'RAM', 'GPU', ''],
+    ...nodes.map(rowOfNode)
+  ]).split('\n')
   const above: Line[] = problem
     ? problem.split('\n').map(line => [line, 'red'])
     : [[head!, 'bold'], ...body.map((line, at): Line => [line, COLOURS[nodes[at]!.state]])]

@@ -14,6 +14,8 @@ export interface NodeView {
   /** As in `status`, or `away` or `incompatible`. */
   state: string
   address: string
+  /** The name of the node through which this machine reaches it, unless it does so directly. */
+  relay?: string
   version: string
   cpus: number
   freeCpus: number

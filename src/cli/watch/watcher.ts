@@ -133,6 +133,7 @@ export class Watcher {
       ...{ peerId, name, version, cpus, freeCpus, machineRamGb, usage },
       state: isAway ? 'away' : protocol === PROTOCOL_VERSION ? presence.state : 'incompatible',
       address: addresses[0] ? formatAddress(addresses[0]) : '',
+      relay: this.peer.mesh.relayTo(peerId)?.name,
       gpus: describeGpus(gpus)
     }
   }

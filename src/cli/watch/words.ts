@@ -2,6 +2,8 @@
 import { formatDuration, formatNumber } from '../../base/format.js'
 import type { JobView } from './view.js'
 
+export const relayInWords = (relay?: string): string => (relay ? `relayed through ${relay}` : '')
+
 export const progressOf = ({ done, failed, total }: JobView): string =>
   `${formatNumber(done + failed)}${total === undefined ? '' : ` of ${formatNumber(total)}`}`
 

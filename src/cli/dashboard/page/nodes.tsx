@@ -1,6 +1,7 @@
 import type { JSX } from 'preact'
 import { counted, formatDuration } from '../../../base/format.js'
 import type { NodeView, UsageView } from '../../watch/view.js'
+import { relayInWords } from '../../watch/words.js'
 
 const LEAST_WINDOW_MS = 60_000
 /** Samples come every 2 s, so a longer gap is a time when the node was away. */
@@ -63,6 +64,7 @@ export function Nodes({ nodes, now }: { nodes: NodeView[]; now: number }): JSX.E
             <p class="quiet">
               {[
                 node.address,
+                relayInWords(node.relay),
                 counted(node.cpus, 'CPU'),
                 node.gpus,
                 node.state === 'incompatible' && `version ${node.version}`
