@@ -3,18 +3,12 @@ import { join } from 'node:path'
 import { CLI } from '../../scripts/local-mesh.js'
 import { decodeToken, encodeToken, newMeshKey } from '../../src/protocol/token.js'
 import { StandInGpus } from '../harness/gpus.js'
-import { canMakeLan, LAN_NEEDS, withLan } from '../harness/lan.js'
+import { canMakeLan, findingsOf, LAN_NEEDS, withLan } from '../harness/lan.js'
 import { Member } from '../harness/member.js'
 import { cli, withMesh } from '../harness/mesh.js'
 import { requires } from '../harness/processes.js'
 
-/** One line for each finding. */
-async function doctor(mesh, env, node = [process.execPath]) {
-  const { code, stdout } = await mesh.run([...node, CLI, 'doctor', '--json'], { env }).ended
-  const { ok, findings } = JSON.parse(stdout)
-  assert.equal(code, ok ? 0 : 1)
-  return findings.map(({ level, check, message, remedy }) => `${level} ${check}: ${message} ${remedy}`).join('\n')
-}
+const doctor = (mesh, env) => findingsOf(mesh.run([process.execPath, CLI, 'doctor', '--json'], { env }))
 
 describe('burla-node doctor', () => {
   it('runs a trial job, and names a wrong key, other versions, a pause, and what the machine lacks', () =>
@@ -40,22 +34,23 @@ describe('burla-node doctor', () => {
 
   describe('on a LAN of network namespaces', () => {
     before(function () {
-      requires(this, canMakeLan, LAN_NEEDS)
+      requires(this, canMakeLan, findingsOf, LAN_NEEDS)
     })
-    const on = (lan, host, env) => doctor(lan, { BURLA_MDNS: '', ...env }, host.node)
 
-    it('finds blocked multicast, and a blocked port from either side', () =>
+    it('finds blocked multicast, and a blocked port that nothing makes up for, from either side', () =>
       withLan(3, {}, async (lan, a, b, laptop) => {
-        await lan.join(a, [])
+        await lan.join(a, [], { env: { BURLA_RELAY: 'off' } })
         const { home } = await lan.join(b, [lan.token])
-        const healthy = await on(lan, b, { BURLA_HOME: home })
+        const healthy = await lan.doctorOn(b, { BURLA_HOME: home })
         assert.match(healthy, /^ok port: \S+ reaches[^]*^ok multicast[^]*^ok job/m)
         assert.doesNotMatch(healthy, /^(problem|warning) (?!disk)/m)
         b.filter('iifname eth0 tcp dport 7645 tcp flags & (syn | ack) == syn drop', 'udp dport 5353 drop')
-        const [inside, outside] = await Promise.all([on(lan, b, { BURLA_HOME: home }), on(lan, laptop)])
+        const [inside, outside] = await Promise.all([lan.doctorOn(b, { BURLA_HOME: home }), lan.doctorOn(laptop)])
         assert.match(inside, /^problem port: \S+ cannot reach this machine at 10\.77\.0\.2:7645.*ufw allow 7645\/tcp/m)
         assert.match(inside, /^warning multicast: .*UDP port 5353/m)
         assert.match(outside, /^problem port: \S+ is in the mesh, but 10\.77\.0\.2:7645 cannot be reached.*ufw allow/m)
+        for (const found of [inside, outside])
+          assert.match(found, /Nothing relays, because BURLA_RELAY turns relaying off on /)
       }))
 
     it('finds a missing route, a silent address and a full disk', () =>
@@ -71,7 +66,7 @@ describe('burla-node doctor', () => {
           'sh',
           process.execPath
         ]
-        const found = await on(lan, { node: onSmallDisk }, { BURLA_HOME: dir })
+        const found = await lan.doctorOn({ node: onSmallDisk }, { BURLA_HOME: dir })
         assert.match(found, /^warning route: .*no default route.*ip route add/m)
         assert.match(found, /^problem port: Nothing answers at 10\.77\.0\.1:7645.*ufw allow/m)
         assert.match(found, /^problem disk: 0\.0 GB free/m)

@@ -1,5 +1,7 @@
+import assert from 'node:assert/strict'
 import { execFileSync, spawnSync } from 'node:child_process'
 import { randomBytes } from 'node:crypto'
+import { CLI } from '../../scripts/local-mesh.js'
 import { TestMesh } from './mesh.js'
 
 const ip = (...args) => execFileSync('ip', args, { stdio: ['ignore', 'pipe', 'pipe'] })
@@ -13,8 +15,19 @@ export const LAN_NEEDS = 'root, iproute2 and nftables'
 /** An nftables verdict that answers with a reset, and lets the other side’s resets in. */
 export const RESET = 'tcp flags & rst == 0 reject with tcp reset'
 
+/** A rule by which a host accepts no TCP connection, and still makes its own. */
+export const closed = (verdict = 'drop') => `iifname eth0 tcp flags & (syn | ack) == syn ${verdict}`
+
 /** The hosts share this machine's CPUs with other tests, whose load would keep a node with default flags from working. */
 const AS_IF_IDLE = ['sh', '-c', 'mount --bind /dev/null /proc/stat && exec "$@"', 'sh']
+
+/** The findings of a run of `doctor --json`, one on each line. */
+export async function findingsOf(doctor) {
+  const { code, stdout } = await doctor.ended
+  const { ok, findings } = JSON.parse(stdout)
+  assert.equal(code, ok ? 0 : 1)
+  return findings.map(({ level, check, message, remedy }) => `${level} ${check}: ${message} ${remedy}`).join('\n')
+}
 
 /** One host of a `Lan`. */
 class Host {
@@ -30,11 +43,22 @@ class Host {
     return execFileSync('ip', ['netns', 'exec', this.namespace, ...args], { input, stdio: 'pipe' })
   }
 
+  /** Replaces its addresses, which are written with their prefix lengths. A link-local one stays. */
+  moveTo(...addresses) {
+    ip('-n', this.namespace, 'address', 'flush', 'dev', 'eth0', 'scope', 'global')
+    for (const address of addresses) {
+      const isIp6 = address.includes(':')
+      ip('-n', this.namespace, 'address', 'add', address, 'dev', 'eth0', ...(isIp6 ? ['nodad'] : []))
+      if (!isIp6) ip('-n', this.namespace, 'route', 'replace', 'default', 'dev', 'eth0')
+    }
+    this.address = addresses[0]?.split('/')[0]
+  }
+
   /** Replaces the rules for incoming packets, such as `ip saddr 10.77.0.2 drop`. With none, the host is healed. */
   filter(...rules) {
     this.exec(
       ['nft', '-f', '-'],
-      `flush ruleset\ntable ip faults { chain in { type filter hook input priority 0;\n${rules.join('\n')}\n}\n}\n`
+      `flush ruleset\ntable inet faults { chain in { type filter hook input priority 0;\n${rules.join('\n')}\n}\n}\n`
     )
   }
 }
@@ -75,6 +99,39 @@ export class Lan extends TestMesh {
     }
   }
 
+  /** A new host at 192.168.1.2, whose connections `router` masquerades. Nothing on the LAN has a route to it. */
+  behindNat(router) {
+    const host = new Host(this.#namespace(this.hosts.length + 1), '192.168.1.2')
+    ip(
+      '-n',
+      router.namespace,
+      'link',
+      'add',
+      'inside',
+      'up',
+      'type',
+      'veth',
+      'peer',
+      'name',
+      'eth0',
+      'netns',
+      host.namespace
+    )
+    ip('-n', router.namespace, 'address', 'add', '192.168.1.1/24', 'dev', 'inside')
+    for (const device of ['lo', 'eth0']) ip('-n', host.namespace, 'link', 'set', device, 'up')
+    ip('-n', host.namespace, 'address', 'add', `${host.address}/24`, 'dev', 'eth0')
+    ip('-n', host.namespace, 'route', 'add', 'default', 'via', '192.168.1.1')
+    router.exec([
+      'sh',
+      '-c',
+      'echo 1 > /proc/sys/net/ipv4/ip_forward; echo 1 > /proc/sys/net/ipv4/conf/eth0/arp_ignore'
+    ])
+    const rules = 'table ip nat { chain out { type nat hook postrouting priority 100; oifname eth0 masquerade; }; }'
+    router.exec(['nft', '-f', '-'], `${rules}\n`)
+    this.hosts.push(host)
+    return host
+  }
+
   /** All namespaces share one table of 1,024 ARP entries, which 33 hosts overflow. Permanent entries do not count. */
   pinNeighbours() {
     const lines = this.hosts.map(({ namespace, address }) => {
@@ -91,6 +148,16 @@ export class Lan extends TestMesh {
 
   scriptOn(host, source, env, options) {
     return this.script(source, { node: host.node, env: { BURLA_MDNS: '', ...env }, ...options })
+  }
+
+  /** A command of a client on that host. */
+  cliOn(host, args, env) {
+    return this.run([...host.node, CLI, ...args], { env: { BURLA_MDNS: '', ...env } })
+  }
+
+  /** What `doctor` finds there, one line for each finding. */
+  doctorOn(host, env) {
+    return findingsOf(this.cliOn(host, ['doctor', '--json'], env))
   }
 
   async stop() {

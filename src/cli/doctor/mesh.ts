@@ -4,26 +4,22 @@ import { counted, listed } from '../../base/format.js'
 import { allContacts, firstContact, keyWasRejected, oldNodes } from '../../mesh/contact.js'
 import type { Mesh } from '../../mesh/mesh.js'
 import { WATCH } from '../../mesh/requests.js'
-import { formatAddress, isOnLoopback, isThisMachine, splitAddress } from '../../protocol/addresses.js'
+import { formatAddress } from '../../protocol/addresses.js'
 import { PROTOCOL_VERSION } from '../../protocol/limits.js'
 import type { Presence } from '../../protocol/messages/membership.js'
 import { VERSION } from '../../protocol/version.js'
 import { findingsOnCopies, surveyCopies } from '../copies.js'
 import { diskFinding, type Finding, finding } from './finding.js'
+import { checkKnownAddresses, checkOtherPorts, checkOwnPort, isHere } from './ports.js'
+
+export { openPort } from './ports.js'
 
 const CONTACT_MS = 4000
 const MULTICAST_MS = 1500
 const ANSWER_MS = 4000
-const KNOCKERS = 2
 
 const namesOf = (nodes: Presence[]): string => listed(nodes.map(node => node.name).sort())
-const isHere = (node: Presence): boolean => node.addresses.every(one => isThisMachine(splitAddress(one).host))
 const peersOf = (mesh: Mesh): Presence[] => [...mesh.nodes.values()].filter(node => node.protocol === PROTOCOL_VERSION)
-
-export function openPort(addresses: string[], where: string): string {
-  const { port } = splitAddress(addresses[0]!)
-  return `Open TCP port ${port} ${where}: sudo ufw allow ${port}/tcp, or sudo firewall-cmd --permanent --add-port=${port}/tcp and --reload.`
-}
 
 const ONE_RELEASE = 'Install one release on all machines, and restart their nodes.'
 
@@ -36,14 +32,8 @@ function checkOldNodes(mesh: Mesh): Finding[] {
 
 function whyUnreachable(mesh: Mesh): Finding[] {
   const given = mesh.dialer.outcomes().filter(({ overheard }) => !overheard)
-  const withFailure = (...kinds: unknown[]): string[] =>
-    given.filter(one => kinds.includes(one.failure)).map(one => one.address)
   const at = (addresses: string[]): string => listed(addresses.map(formatAddress))
-  const [foreign, refused, silent] = [
-    withFailure('wrong-key'),
-    withFailure('refused'),
-    withFailure('no-answer', undefined)
-  ]
+  const foreign = given.filter(one => one.failure === 'wrong-key').map(one => one.address)
   const newToken = 'Run `burla-node invite` on a member, and use that token with `burla-node login` or `join`.'
   if (keyWasRejected(mesh))
     return [finding('key', 'problem', `The node at ${at(foreign)} has a different key.`, newToken)]
@@ -53,20 +43,7 @@ function whyUnreachable(mesh: Mesh): Finding[] {
     .map(one => one.address)
   return [
     ...checkOldNodes(mesh),
-    refused.length > 0 &&
-      finding(
-        'port',
-        'problem',
-        `The connection to ${at(refused)} is refused: no node runs there, or a firewall rejects it.`,
-        `Run \`burla-node join\` there. If it is running: ${openPort(refused, 'there')}`
-      ),
-    silent.length > 0 &&
-      finding(
-        'port',
-        'problem',
-        `Nothing answers at ${at(silent)}: a firewall blocks the port, or the machine is off or has a new address.`,
-        `${openPort(silent, 'there')} Give a new address in BURLA_PEERS.`
-      ),
+    ...checkKnownAddresses(mesh),
     strangers.length > 0 &&
       finding(
         'key',
@@ -86,7 +63,7 @@ function whyUnreachable(mesh: Mesh): Finding[] {
 
 function checkMulticast(mesh: Mesh, mdns: boolean): Finding[] {
   if (!mdns) return []
-  const others = [...mesh.nodes.values()].filter(node => !isHere(node))
+  const others = [...mesh.nodes.values()].filter(node => !isHere(mesh, node))
   if (others.some(node => mesh.overheard.has(node.peerId)))
     return [finding('multicast', 'ok', 'Nodes are found by multicast.')]
   if (others.length === 0 && mesh.nodes.size + mesh.overheard.size > 0) return []
@@ -95,57 +72,9 @@ function checkMulticast(mesh: Mesh, mdns: boolean): Finding[] {
       'multicast',
       'warning',
       'No node answers by multicast, so only addresses that are already known can be used.',
-      'Allow UDP port 5353 (sudo ufw allow 5353/udp). It cannot work across subnets, with public addresses, or with BURLA_MDNS=off on the nodes: then give one fixed address with --peer or BURLA_PEERS.'
+      'Allow UDP port 5353 (sudo ufw allow 5353/udp). It cannot work across subnets, or with BURLA_MDNS=off on the nodes: then give one fixed address with --peer or BURLA_PEERS.'
     )
   ]
-}
-
-function checkSilentNodes(mesh: Mesh): Finding[] {
-  return [...mesh.reported.values()]
-    .filter(node => !mesh.nodes.has(node.peerId))
-    .map(({ name, addresses }) =>
-      addresses.every(isOnLoopback)
-        ? finding(
-            'port',
-            'problem',
-            `${name} listens on its loopback only, so scripts here cannot use it.`,
-            'Start it with --host auto.'
-          )
-        : finding(
-            'port',
-            'problem',
-            `${name} is in the mesh, but ${listed(addresses.map(formatAddress))} cannot be reached from here, so scripts here cannot use it.`,
-            openPort(addresses, `on ${name}`)
-          )
-    )
-}
-
-/** A node behind a firewall dials out and seems well, while no other machine's script can use it. */
-async function checkOwnPort(mesh: Mesh, own: Presence): Promise<Finding[]> {
-  const others = peersOf(mesh).filter(node => !isHere(node))
-  if (own.addresses.every(isOnLoopback))
-    return [
-      finding(
-        'port',
-        others.length > 0 ? 'problem' : 'note',
-        `${own.name} listens on loopback only, so other machines cannot use it.`,
-        'Start it with --host auto.'
-      )
-    ]
-  const asked = others.slice(0, KNOCKERS).map(node => node.peerId)
-  const answers = await WATCH.requestAll(mesh, asked, 'knock', { node: own.peerId }, AbortSignal.timeout(ANSWER_MS))
-  return [...answers].flatMap(([peerId, knocks]) => {
-    const from = others.find(node => node.peerId === peerId)!.name
-    if (knocks.length === 0) return []
-    return knocks.some(({ outcome }) => outcome === 'open')
-      ? finding('port', 'ok', `${from} reaches this machine’s port.`)
-      : finding(
-          'port',
-          'problem',
-          `${from} cannot reach this machine at ${listed(knocks.map(one => formatAddress(one.address)))}: the port is blocked.`,
-          openPort(own.addresses, 'here')
-        )
-  })
 }
 
 function checkVersions(nodes: Presence[], old: Finding[]): Finding[] {
@@ -237,8 +166,10 @@ export async function checkMesh(mesh: Mesh, mdns: boolean): Promise<Finding[]> {
   if (!(await firstContact(mesh, mdns, CONTACT_MS))) return [...whyUnreachable(mesh), ...checkMulticast(mesh, mdns)]
   await Promise.all([allContacts(mesh), listening])
   const nodes = [...mesh.nodes.values()]
+  const here = nodes.filter(node => isHere(mesh, node))
+  const isAlone = here.length === mesh.reported.size
   const asked = await Promise.all([
-    ...nodes.filter(isHere).map(own => checkOwnPort(mesh, own)),
+    ...here.map(own => checkOwnPort(mesh, own)),
     checkOtherDisks(mesh),
     surveyCopies(mesh).then(findingsOnCopies)
   ])
@@ -248,7 +179,7 @@ export async function checkMesh(mesh: Mesh, mdns: boolean): Promise<Finding[]> {
       'ok',
       `The key is right, and ${counted(nodes.length, 'node')} ${nodes.length === 1 ? 'answers' : 'answer'}: ${namesOf(nodes)}.`
     ),
-    ...checkSilentNodes(mesh),
+    ...(isAlone ? checkKnownAddresses(mesh) : checkOtherPorts(mesh)),
     ...asked.flat(),
     ...checkMulticast(mesh, mdns),
     ...checkVersions(nodes, checkOldNodes(mesh)),
