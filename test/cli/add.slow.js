@@ -103,6 +103,10 @@ describe('burla-node add', function () {
         assert.match(stderr, expected)
       assert.deepEqual(await namesOf(lab), ['ws5'])
 
+      const taken = await lab.cli('add', 'ws5', '--port', '22').ended
+      assert.match(taken.stderr, /^ws5: Failed.*Port 22[^]*it runs with its earlier flags/m)
+      assert.deepEqual(await namesOf(lab), ['ws5'])
+
       const stranger = lab.run([...lab.laptop.node, CLI, 'add', 'ws5'], {
         env: { BURLA_HOME: join(lab.dir, 'stranger') }
       })

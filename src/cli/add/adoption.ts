@@ -10,13 +10,14 @@ import { inQuotes } from '../../base/shell.js'
 import { homeDir, Login } from '../../machine/home/home.js'
 import { writeAtomically } from '../../machine/home/stored-file.js'
 import { askDaemon } from '../../node/daemon/control.js'
+import { nodeFile, type Settings } from '../../node/settings.js'
 import { withoutPeerId } from '../../protocol/addresses.js'
-import { ConfigurationError } from '../../protocol/errors.js'
+import { ConfigurationError, messageOf } from '../../protocol/errors.js'
 import { decodeToken, meshIdOf } from '../../protocol/token.js'
 import { checkFolders } from '../doctor/folders.js'
 import { inWords } from '../node/events.js'
 import { settingsFrom } from '../node/node-flags.js'
-import { bestSupervisor, startService, writeService } from '../service/install.js'
+import { bestSupervisor, type Started, startService, writeService } from '../service/install.js'
 import { PROGRAM_PREFIX } from './kits.js'
 
 const debug = debugFor('cli')
@@ -75,6 +76,23 @@ function removeEarlierPrograms(): void {
   for (const name of earlier) rmSync(join(dirname(kit), name), { recursive: true, force: true })
 }
 
+/** Flags that a running node cannot start with do not leave it stopped. */
+async function startWith(home: string, flags: Settings): Promise<Started> {
+  const supervisor = await bestSupervisor(home)
+  const start = (given: Settings): Promise<Started> =>
+    startService(home, supervisor, writeService(home, supervisor, given))
+  const wasRunning = (await askDaemon(home, { command: 'info' })) !== undefined
+  const saved = nodeFile(home).read()?.settings ?? {}
+  const names = Object.keys(flags) as (keyof Settings)[]
+  try {
+    return await start(flags)
+  } catch (error) {
+    if (!wasRunning || names.length === 0) throw error
+    await start(Object.fromEntries(names.map(name => [name, saved[name]])))
+    throw new ConfigurationError(`${messageOf(error)}\nMeanwhile it runs with its earlier flags.`, { cause: error })
+  }
+}
+
 async function install({ token, flags, mdns }: Adoption): Promise<Installed> {
   const home = homeDir()
   const login = new Login(home)
@@ -82,9 +100,7 @@ async function install({ token, flags, mdns }: Adoption): Promise<Installed> {
   const backup = login.save(login.withKnownPeers(decodeToken(token)))
   writeShortcut()
   removeEarlierPrograms()
-  const supervisor = await bestSupervisor(home)
-  const program = writeService(home, supervisor, settingsFrom(flags))
-  const { ready, advice } = await startService(home, supervisor, program)
+  const { ready, advice } = await startWith(home, settingsFrom(flags))
   const moved = backup && `It was in another mesh. That one's key is now in ${backup}.`
   const warnings = checkFolders(home).filter(({ level }) => level === 'warning')
   return {

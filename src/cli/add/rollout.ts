@@ -17,7 +17,7 @@ const debug = debugFor('cli')
 
 /** An ssh server, which may be every machine's jump host, drops logins once 10 are under way. */
 const LOGINS_AT_ONCE = 8
-const ANSWER_MS = 20_000
+const ANSWER_MS = 15_000
 /** One may be that machine's fault. With two, the release or the flags may stop every node. */
 const MOST_FAILED_UPGRADES = 2
 
@@ -41,6 +41,8 @@ export class Rollout {
   readonly #opened: RemoteMachine[] = []
   readonly #fresh: RemoteMachine[] = []
   readonly #running: RemoteMachine[] = []
+  /** By host: the nodes that run, and have not answered this machine. */
+  readonly #silent = new Map<string, Installed>()
   readonly #terminal = new Mutex()
   /** Of the nodes that have been started, whether or not this machine reaches them. */
   readonly #addresses: string[] = []
@@ -55,6 +57,7 @@ export class Rollout {
       // New machines come first, since they can take over what the others hand over.
       await this.#startFresh()
       await this.#upgrade()
+      await this.#askSilentAgain()
     } finally {
       for (const machine of this.#opened) machine.close()
     }
@@ -133,17 +136,27 @@ export class Rollout {
       const installed = await machine.install(this.#adoption())
       this.#addresses.push(...installed.addresses)
       this.plan.login.rememberPeers(this.plan.invite.key, installed.addresses)
-      if (await this.#answers(installed)) this.plan.say(host, [installed.ready, ...installed.notes].join('\n'))
-      else this.plan.fail(host, [whyUnanswered(installed), ...installed.notes].join('\n'))
+      this.plan.mesh.dialer.offer(installed.addresses, installed.peerId)
+      if (!(await this.#announce(host, installed, ANSWER_MS))) this.#silent.set(host, installed)
     })
   }
 
-  async #answers({ peerId, addresses }: Installed): Promise<boolean> {
+  /** Resolves to whether the node has answered in that time. */
+  async #announce(host: string, { peerId, ready, notes }: Installed, withinMs: number): Promise<boolean> {
     const { mesh } = this.plan
     const isThere = (): boolean => mesh.nodes.has(peerId) && mesh.nodes.get(peerId)?.state !== 'leaving'
-    mesh.dialer.offer(addresses, peerId)
-    await waitFor(mesh, ANSWER_MS, isThere)
+    await waitFor(mesh, withinMs, isThere)
+    if (isThere()) this.plan.say(host, [ready, ...notes].join('\n'))
     return isThere()
+  }
+
+  /** One that accepts no connections may have found a relay among the machines that came after it. */
+  async #askSilentAgain(): Promise<void> {
+    const withinMs = this.plan.mesh.nodes.size > 0 ? ANSWER_MS : 0
+    await forEachLimit(this.#silent, Infinity, async ([host, installed]) => {
+      const hasAnswered = await this.#announce(host, installed, withinMs)
+      if (!hasAnswered) this.plan.fail(host, [whyUnanswered(installed), ...installed.notes].join('\n'))
+    })
   }
 
   #inGivenOrder(machines: RemoteMachine[]): RemoteMachine[] {

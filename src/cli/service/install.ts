@@ -17,6 +17,12 @@ const POLL_MS = 200
 
 type Ready = Extract<DaemonEvent, { event: 'ready' }>
 
+export interface Started {
+  ready: Ready
+  /** What the user still has to do, if anything. */
+  advice: string | undefined
+}
+
 /** The service manager, if it will keep the node running once this user has logged out. */
 export async function bestSupervisor(home: string): Promise<Supervisor> {
   const manager = managerOf(home)
@@ -57,11 +63,7 @@ async function awaitNode(home: string, since: string): Promise<Ready> {
 }
 
 /** A node that is running hands over what it keeps, and the new one takes its place. */
-export async function startService(
-  home: string,
-  supervisor: Supervisor,
-  program: Program
-): Promise<{ ready: Ready; advice: string | undefined }> {
+export async function startService(home: string, supervisor: Supervisor, program: Program): Promise<Started> {
   const drainMs = DRAIN_SECONDS * 1000
   await removeOthers(home, supervisor)
   const isAnothers = !(await supervisor.isRunning())
