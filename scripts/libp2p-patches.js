@@ -5,7 +5,9 @@ const LIBP2P_FILE = /node_modules.(libp2p|@libp2p|@chainsafe).*\.js$/
 
 const PATCHES = [
   // One backward jump of the wall clock turns adaptive time-outs into NaN, and every DHT query fails from then on.
-  ['Date.now()', 'Math.floor(performance.timeOrigin + performance.now())']
+  ['Date.now()', 'Math.floor(performance.timeOrigin + performance.now())'],
+  // Gossipsub gives its decoder the limits on control messages under a name that the decoder does not read.
+  ['control$: {', 'control: {']
 ]
 
 function patched(contents, onUsed) {

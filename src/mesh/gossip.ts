@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { Connection } from '@libp2p/interface'
 import type { GenericSchema } from 'valibot'
 import { debugFor } from '../base/debug.js'
@@ -10,15 +11,17 @@ import type { Host } from './host/host.js'
 const debug = debugFor('mesh')
 
 /**
- * Call when one of a peer's connections has ended. Gossipsub keeps one stream to each peer until the last has, and would
- * go on writing into that stream.
+ * Call when one of a peer's connections has ended. If gossipsub's streams were on that one, it drops the peer or goes on
+ * writing to a dead stream, and never takes up the other connection by itself.
  */
-export function reopenGossip({ services: { pubsub, ping } }: Host, survivor: Connection): void {
+export async function reopenGossip({ services: { pubsub, ping } }: Host, survivor: Connection): Promise<void> {
+  // By then it has seen the end too.
+  await nextTurn()
   const peerId = survivor.remotePeer.toString()
   const stream = pubsub.streamsOutbound.get(peerId)
-  stream?.close().catch(debug.swallow('cannot close the gossip stream to %s', peerId))
   pubsub.streamsOutbound.delete(peerId)
   ping.offer(survivor, pubsub.multicodecs)
+  await stream?.close()
 }
 
 /** A gossipsub topic whose messages each name their author, who must be the peer that signed them. */

@@ -167,7 +167,7 @@ export class Links {
     if (link.isTwin) for (const other of left) this.#remove(other, 'its twin has gone')
     const survivor = this.connectionTo(peerId)
     if (!survivor) return
-    reopenGossip(this.host, survivor)
+    reopenGossip(this.host, survivor).catch(debug.swallow('cannot gossip with %s again', peerId))
     if (link.relayId === undefined && !this.isDirect(peerId)) this.hooks.onDirectLost(peerId)
   }
 

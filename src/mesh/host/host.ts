@@ -87,7 +87,8 @@ export async function createHost(options: HostOptions): Promise<Host> {
           maxIwantMessageIDs: 5000,
           maxIdontwantMessageIDs: 5000,
           maxControlMessages: 256,
-          maxPeerInfos: 16
+          // Links name the peers. So no signed peer record is ever read, whose signer libp2p 2 does not check in full.
+          maxPeerInfos: 0
         }
       }),
       dht: kadDHT({
