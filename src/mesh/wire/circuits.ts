@@ -1,5 +1,4 @@
 // Connections through another node, by libp2p's circuit relay. Each is secured from end to end, like any other.
-import { setMaxListeners } from 'node:events'
 import {
   circuitRelayServer,
   type CircuitRelayServerComponents,
@@ -71,18 +70,17 @@ export function relayService(components: CircuitComponents): CircuitRelayService
     maxOutboundStopStreams: MAX_CIRCUITS,
     reservations: { maxReservations: 0 }
   })(withDirectConnections(components))
-  const endings = new Map<string, AbortController>()
-  components.events.addEventListener('peer:connect', ({ detail: peerId }) => {
-    const ending = new AbortController()
-    setMaxListeners(0, ending.signal)
-    endings.set(peerId.toString(), ending)
-    server.reservations.set(peerId, { signal: ending.signal } as RelayReservation)
-  })
-  components.events.addEventListener('peer:disconnect', ({ detail: peerId }) => {
-    server.reservations.delete(peerId)
-    endings.get(peerId.toString())?.abort()
-    endings.delete(peerId.toString())
-  })
+  // A circuit ends with either of its connections. One that is cut in the middle of a write never lets go of these two
+  // signals, so none may outlast it.
+  Object.defineProperty(server, 'shutdownController', { get: () => new AbortController() })
+  const reservation = {
+    get signal() {
+      return new AbortController().signal
+    }
+  } as RelayReservation
+  const { events } = components
+  events.addEventListener('peer:connect', ({ detail: peerId }) => server.reservations.set(peerId, reservation))
+  events.addEventListener('peer:disconnect', ({ detail: peerId }) => server.reservations.delete(peerId))
   return server
 }
 
