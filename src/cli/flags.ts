@@ -55,7 +55,7 @@ export function port(typed: string): number {
 
 export function host(typed: string): string {
   if (isIP(typed) || typed === 'localhost') return typed === 'localhost' ? '127.0.0.1' : typed
-  throw new InvalidArgumentError('Give an IP address of this machine; 0.0.0.0 means all.')
+  throw new InvalidArgumentError('Give an IP address of this machine; auto means all.')
 }
 
 /** `PORT`, or `HOST:PORT`. */
