@@ -1,7 +1,7 @@
 // Where Linux shares the CPU among cgroups, niceness counts only inside each. A guest then needs a cgroup of its own.
 import { spawnSync } from 'node:child_process'
 import { existsSync } from 'node:fs'
-import { join } from 'node:path'
+import { delimiter, join } from 'node:path'
 import { debugFor } from '../../base/debug.js'
 import { cgroupDirs } from './machine.js'
 import { readOrEmpty } from './system.js'
@@ -37,9 +37,16 @@ function weightedGroups(): string[] {
 /** A user's manager ends with their last login, unless they linger. */
 const hasManager = (): boolean => existsSync(join(isRoot() ? '/run' : runtimeDir(), 'systemd', 'private'))
 
+/** A job may give its workers another PATH. */
+function located(program: string): string {
+  const paths = (process.env.PATH ?? '').split(delimiter).map(dir => join(dir, program))
+  return paths.find(existsSync) ?? program
+}
+
 /** It runs the command in place of itself, so the worker keeps its process id and its descriptors. */
 function scopeCommand(weight: string): string[] {
-  const start = isRoot() ? ['systemd-run'] : ['env', `XDG_RUNTIME_DIR=${runtimeDir()}`, 'systemd-run', '--user']
+  const run = located('systemd-run')
+  const start = isRoot() ? [run] : [located('env'), `XDG_RUNTIME_DIR=${runtimeDir()}`, run, '--user']
   const scope = ['--scope', '--quiet', '--collect', '--slice=-.slice', '--description=burla-node worker']
   return [...start, ...scope, `--property=CPUWeight=${weight}`, '--']
 }
