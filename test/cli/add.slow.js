@@ -103,9 +103,11 @@ describe('burla-node add', function () {
         assert.match(stderr, expected)
       assert.deepEqual(await namesOf(lab), ['ws5'])
 
+      await lab.ssh('ws5', `HF_HOME=/data/models ${BURLA} service install`).output()
       const taken = await lab.cli('add', 'ws5', '--port', '22').ended
       assert.match(taken.stderr, /^ws5: Failed.*Port 22[^]*it runs with its earlier flags/m)
-      assert.deepEqual(await namesOf(lab), ['ws5'])
+      const source = `console.log(await remoteParallelMap(() => process.env.HF_HOME, [0]))`
+      assert.match(await lab.scriptOn(lab.laptop, source).output(), /\/data\/models/)
 
       const stranger = lab.run([...lab.laptop.node, CLI, 'add', 'ws5'], {
         env: { BURLA_HOME: join(lab.dir, 'stranger') }

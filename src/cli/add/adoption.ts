@@ -1,7 +1,7 @@
 // The far side of `add`: a hidden command that reads what it is to do on stdin. Both sides are always the same build.
 import { existsSync, readdirSync, readFileSync, rmSync } from 'node:fs'
 import { homedir } from 'node:os'
-import { basename, dirname, join } from 'node:path'
+import { basename, delimiter, dirname, join } from 'node:path'
 import { json } from 'node:stream/consumers'
 import { Argument, type Command } from 'commander'
 import * as v from 'valibot'
@@ -9,6 +9,7 @@ import { debugFor } from '../../base/debug.js'
 import { inQuotes } from '../../base/shell.js'
 import { homeDir, Login } from '../../machine/home/home.js'
 import { writeAtomically } from '../../machine/home/stored-file.js'
+import { variablesOf } from '../../machine/platform/proc.js'
 import { askDaemon } from '../../node/daemon/control.js'
 import { nodeFile, type Settings } from '../../node/settings.js'
 import { withoutPeerId } from '../../protocol/addresses.js'
@@ -76,12 +77,18 @@ function removeEarlierPrograms(): void {
   for (const name of earlier) rmSync(join(dirname(kit), name), { recursive: true, force: true })
 }
 
+/** The node may have been set up in a shell with conda, Docker or a cache chosen, which a login over ssh lacks. */
+function inheritVariables(pid: number): void {
+  const { PATH, ...others } = variablesOf(pid)
+  for (const [name, value] of Object.entries(others)) process.env[name] ??= value
+  process.env.PATH = [PATH, process.env.PATH].filter(Boolean).join(delimiter)
+}
+
 /** Flags that a running node cannot start with do not leave it stopped. */
-async function startWith(home: string, flags: Settings): Promise<Started> {
+async function startWith(home: string, flags: Settings, wasRunning: boolean): Promise<Started> {
   const supervisor = await bestSupervisor(home)
   const start = (given: Settings): Promise<Started> =>
     startService(home, supervisor, writeService(home, supervisor, given))
-  const wasRunning = (await askDaemon(home, { command: 'info' })) !== undefined
   const saved = nodeFile(home).read()?.settings ?? {}
   const names = Object.keys(flags) as (keyof Settings)[]
   try {
@@ -96,11 +103,13 @@ async function startWith(home: string, flags: Settings): Promise<Started> {
 async function install({ token, flags, mdns }: Adoption): Promise<Installed> {
   const home = homeDir()
   const login = new Login(home)
+  const daemon = await askDaemon(home, { command: 'info' })
+  if (daemon) inheritVariables(daemon.pid)
   if (mdns !== undefined) process.env.BURLA_MDNS = mdns
   const backup = login.save(login.withKnownPeers(decodeToken(token)))
   writeShortcut()
   removeEarlierPrograms()
-  const { ready, advice } = await startWith(home, settingsFrom(flags))
+  const { ready, advice } = await startWith(home, settingsFrom(flags), daemon !== undefined)
   const moved = backup && `It was in another mesh. That one's key is now in ${backup}.`
   const warnings = checkFolders(home).filter(({ level }) => level === 'warning')
   return {

@@ -7,7 +7,8 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { promisify } from 'node:util'
 import { debugFor } from '../../../base/debug.js'
 import { inQuotes } from '../../../base/shell.js'
-import { isLinux, readOrEmpty } from '../system.js'
+import { argumentsOf } from '../proc.js'
+import { isLinux } from '../system.js'
 import { type Program, RESTART_SECONDS, STOP_SECONDS, type Supervisor } from './supervisor.js'
 
 const debug = debugFor('machine')
@@ -52,7 +53,7 @@ function setCronLine(mark: string, line?: string): boolean {
 }
 
 async function commandLineOf(pid: number): Promise<string> {
-  if (isLinux) return Buffer.from(readOrEmpty(`/proc/${pid}/cmdline`), 'latin1').toString()
+  if (isLinux) return argumentsOf(pid).join(' ')
   const listing = promisify(execFile)('ps', ['-ww', '-o', 'command=', '-p', String(pid)])
   return (await listing.catch(debug.swallow('there is no process %d', pid)))?.stdout ?? ''
 }
