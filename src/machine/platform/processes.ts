@@ -1,7 +1,7 @@
-import { type ChildProcess, spawn } from 'node:child_process'
+import { type ChildProcess, execFile, spawn } from 'node:child_process'
 import { debugFor } from '../../base/debug.js'
 import { codeOf } from '../../protocol/errors.js'
-import { isWindows } from './system.js'
+import { isWindows, windowsProgram } from './system.js'
 
 const debug = debugFor('machine')
 
@@ -10,17 +10,34 @@ export const WORKER_SPAWN_OPTIONS = { detached: !isWindows, windowsHide: true }
 /** Holds a worker's scratch folder. Descendants inherit it, which is how those that leave its group are found. */
 export const WORKER_MARK = 'BURLA_SCRATCH'
 
-export function killTree(pid: number): void {
+const TASKKILL_MS = 2000
+
+/**
+ * Only `taskkill` can find the descendants, and only while their root lives. If it is missing, forbidden or stuck, the
+ * child is ended all the same, and Node's job object ends the programs that the child has started itself.
+ */
+function killTreeOnWindows(child: ChildProcess): void {
+  // Its id may be another program's by now.
+  if (child.exitCode !== null || child.signalCode !== null) return
+  const args = ['/pid', String(child.pid), '/t', '/f']
+  execFile(windowsProgram('taskkill.exe'), args, { timeout: TASKKILL_MS, windowsHide: true }, error => {
+    if (error) debug('taskkill has not ended process %d: %s', child.pid, error)
+    child.kill('SIGKILL')
+  })
+}
+
+/** For a child that was started with `WORKER_SPAWN_OPTIONS`. */
+export function killTree(child: ChildProcess): void {
+  const { pid } = child
+  if (pid === undefined) return
   try {
-    if (isWindows)
-      spawn('taskkill', ['/pid', String(pid), '/t', '/f'], { stdio: 'ignore', windowsHide: true }).on(
-        'error',
-        debug.swallow('cannot run taskkill')
-      )
+    if (isWindows) killTreeOnWindows(child)
     else process.kill(-pid, 'SIGKILL')
   } catch (error) {
     const isGone = codeOf(error) === 'ESRCH'
     if (!isGone) debug('cannot kill the process group %d: %s', pid, error)
+    // A policy that forbids a program makes its start throw.
+    if (isWindows) child.kill('SIGKILL')
   }
 }
 

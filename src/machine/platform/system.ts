@@ -1,7 +1,7 @@
 // This folder holds all that differs between operating systems on a node. Linux is the one that is tested.
 import { readFileSync, statfsSync } from 'node:fs'
 import { hostname } from 'node:os'
-import { dirname } from 'node:path'
+import { dirname, join } from 'node:path'
 import { debugFor } from '../../base/debug.js'
 import { codeOf } from '../../protocol/errors.js'
 
@@ -11,7 +11,11 @@ export const isWindows = process.platform === 'win32'
 export const isLinux = process.platform === 'linux'
 
 export const NPM_COMMAND = isWindows ? { file: 'npm.cmd', shell: true } : { file: 'npm', shell: false }
-export const FOLDER_LINK = isWindows ? 'junction' : 'dir'
+/** On Windows, symlinks take an administrator, and junctions a local NTFS disk. */
+export const HAS_SYMLINKS = !isWindows
+
+/** A program that comes with Windows. By its name alone, one in the working directory would come first. */
+export const windowsProgram = (name: string): string => join(process.env.SystemRoot ?? 'C:\\Windows', 'System32', name)
 
 export function machineName(): string {
   return hostname().split('.')[0] || 'node'

@@ -1,4 +1,5 @@
 import { delimiter, dirname } from 'node:path'
+import { isWindows } from '../../machine/platform/system.js'
 import { thisRegion } from '../../protocol/code/platform.js'
 import type { JobSpec } from '../../protocol/messages/lease.js'
 import type { Needs } from '../../protocol/messages/membership.js'
@@ -16,15 +17,17 @@ const THREAD_COUNTS = [
 ]
 
 /** What programs need in order to run on this machine. Only these and `machineVariables` get through, and so no key. */
-const INHERITED =
-  /^(HOME|USER|LOGNAME|SHELL|LANG|LC_\w+|TZ|TMPDIR|TE?MP|(DY)?LD_LIBRARY_PATH|(HTTPS?|NO)_PROXY|SYSTEMROOT|WINDIR|COMSPEC|PATHEXT|USERPROFILE|(LOCAL)?APPDATA)$/i
+const INHERITED = /^(HOME|USER|LOGNAME|SHELL|LANG|LC_\w+|TZ|TMPDIR|TE?MP|(DY)?LD_LIBRARY_PATH|(HTTPS?|NO)_PROXY)$/i
+const INHERITED_ON_WINDOWS =
+  /^(SYSTEMROOT|WINDIR|COMSPEC|PATHEXT|(ALLUSERS|USER)PROFILE|(LOCAL)?APPDATA|(COMMON)?PROGRAM(FILES|FILES\(X86\)|W6432|DATA)|COMPUTERNAME|OS|NUMBER_OF_PROCESSORS|PROCESSOR_\w+|NODE_SKIP_PLATFORM_CHECK)$/i
 
 export function pathWithNode(): string {
   return [dirname(process.execPath), process.env.PATH].filter(Boolean).join(delimiter)
 }
 
 export function baseEnvironment(): Record<string, string> {
-  const inherited = Object.entries(process.env).filter(([name]) => INHERITED.test(name))
+  const isInherited = (name: string): boolean => INHERITED.test(name) || (isWindows && INHERITED_ON_WINDOWS.test(name))
+  const inherited = Object.entries(process.env).filter(([name]) => isInherited(name))
   return { ...Object.fromEntries(inherited), ...machineVariables(), PATH: pathWithNode() }
 }
 

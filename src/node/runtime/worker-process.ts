@@ -79,8 +79,8 @@ export class WorkerProcess extends WorkerHandle {
   }
 
   kill(): void {
-    const { pid, exitCode, signalCode } = this.#child
-    if (pid !== undefined && exitCode === null && signalCode === null) killTree(pid)
+    const { exitCode, signalCode } = this.#child
+    if (exitCode === null && signalCode === null) killTree(this.#child)
   }
 
   memoryMb(exactAboveMb: number): number {
@@ -101,7 +101,7 @@ export class WorkerProcess extends WorkerHandle {
     return new Promise(resolve => {
       this.#child.on('error', error => resolve(`could not be started (${error.message})`))
       this.#child.on('exit', (code, signal) => {
-        killTree(this.#child.pid!)
+        killTree(this.#child)
         this.setPaused(false)
         const finish = (): void => {
           clearTimeout(timer)
