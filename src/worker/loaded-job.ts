@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs'
 import type * as Packages from '../client/packages/names.js'
+import { CAN_MEASURE_OTHERS } from '../machine/platform/process-table.js'
 import type { Code } from '../protocol/code/code.js'
 import { identityOf, NamedRefs, type PackageNames } from '../protocol/code/named-refs.js'
 import { hasPerWorkerValues } from '../protocol/code/per-worker.js'
@@ -18,6 +19,7 @@ import { isLibraryOpen } from './library.js'
 import { MemoryLimit } from './memory-limit.js'
 import type { CallPaths } from './paths/call-paths.js'
 import type { Pipe } from './pipe.js'
+import { watchMemory } from './shards/watched-shard.js'
 import type { CallVolumes } from './volumes.js'
 
 type Instance = Record<string, unknown> & { enter?: () => unknown; exit?: () => unknown }
@@ -57,6 +59,7 @@ export class LoadedJob implements JobContext {
     // Setting TZ makes Node load its time zones again.
     for (const [name, value] of Object.entries(terms.env)) if (process.env[name] !== value) process.env[name] = value
     const memory = terms.ramLimitMb === undefined ? undefined : new MemoryLimit(terms.ramLimitMb, pipe)
+    if (terms.ramLimitMb !== undefined && !CAN_MEASURE_OTHERS) watchMemory(pipe, terms.ramLimitMb)
     const code = readCode(codeFile === undefined ? payload! : readFileSync(codeFile))
     const restoreStacks = translateStacks(code.units)
     await volumes?.openMounted()

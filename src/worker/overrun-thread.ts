@@ -1,10 +1,13 @@
 // A call that blocks the main thread would hold up its shard. This thread hands back the inputs after that call, and
 // sends the results and output from before it. It has no debug log of its own: an error ends it, and the main thread logs that.
 import { workerData } from 'node:worker_threads'
+import { CAN_MEASURE_OTHERS } from '../machine/platform/process-table.js'
 import { isOverLimit } from './memory-limit.js'
 import { Pipe } from './pipe.js'
 import { clockMs, SharedShard } from './shards/shared-shard.js'
 import { Double, SharedMemory, Word } from './shared-memory.js'
+
+const MEASURE_EVERY_MS = 50
 
 class Overseer extends SharedShard {
   run(): never {
@@ -12,9 +15,13 @@ class Overseer extends SharedShard {
     Atomics.store(words, Word.isWatched, 1)
     for (;;) {
       const serial = Atomics.load(words, Word.serial)
-      const patienceMs = Math.min(this.#untilDueMs(), this.isGathering ? this.lookEveryMs : Infinity)
+      const measures = !CAN_MEASURE_OTHERS && this.doubles[Double.ramLimitMb]! > 0
+      const lookInMs = Math.min(this.#untilDueMs(), this.isGathering ? this.lookEveryMs : Infinity)
+      const patienceMs = Math.min(lookInMs, measures ? MEASURE_EVERY_MS : Infinity)
       if (Atomics.wait(words, Word.serial, serial, patienceMs) !== 'timed-out') continue
       this.pipe.locked(() => {
+        if (measures) this.#endIfOverLimit()
+        if (patienceMs < lookInMs) return
         if (Atomics.load(words, Word.serial) === serial) this.#look()
       })
     }
@@ -51,12 +58,15 @@ class Overseer extends SharedShard {
     const { words, doubles, pipe } = this
     const end = Atomics.load(words, Word.resultBytes)
     if (end <= words[Word.sentResultBytes]!) return
-    const limitMb = doubles[Double.ramLimitMb]!
-    if (limitMb > 0 && isOverLimit(limitMb)) {
-      pipe.sendLocked({ type: 'over-memory' })
-      process.kill(process.pid, 'SIGKILL')
-    }
+    this.#endIfOverLimit()
     this.sendResultsLocked(pipe.memory.results.subarray(0, end), doubles[Double.calledAtMs]!)
+  }
+
+  #endIfOverLimit(): void {
+    const limitMb = this.doubles[Double.ramLimitMb]!
+    if (limitMb === 0 || !isOverLimit(limitMb)) return
+    this.pipe.sendLocked({ type: 'over-memory' })
+    process.kill(process.pid, 'SIGKILL')
   }
 }
 

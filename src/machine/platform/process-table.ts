@@ -7,6 +7,8 @@ import { fieldIn, isLinux, readOrEmpty } from './system.js'
 const debug = debugFor('machine')
 
 export const TICKS_PER_SECOND = 100
+/** Otherwise each worker with a memory limit has to watch itself. */
+export const CAN_MEASURE_OTHERS = isLinux
 
 interface Stat {
   isZombie: boolean

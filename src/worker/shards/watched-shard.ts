@@ -34,6 +34,12 @@ function startOverrunThread({ memory }: Pipe): Worker {
   return thread
 }
 
+/** Has the thread end this worker at that limit, even in a call that never returns. */
+export function watchMemory(pipe: Pipe, limitMb: number): void {
+  pipe.locked(() => (pipe.memory.doubles[Double.ramLimitMb] = limitMb))
+  overrunThread ??= startOverrunThread(pipe)
+}
+
 /** The main thread's side of a shard that the overrun thread watches. A worker has one such at a time. */
 export class WatchedShard extends SharedShard implements Backlog {
   static current: WatchedShard | undefined
