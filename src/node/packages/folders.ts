@@ -4,6 +4,7 @@ import { chmod, readdir, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { debugFor } from '../../base/debug.js'
 import type { Cache } from '../../machine/home/cache.js'
+import { DiskNames } from '../../machine/platform/disk-names.js'
 import { unpackArchive } from '../../protocol/code/archive.js'
 import { codeOf } from '../../protocol/errors.js'
 import type { BlobRef, Platform } from '../../protocol/messages/lease.js'
@@ -25,8 +26,11 @@ export async function unpackBlob(
   dir: string,
   fetch: (blob: BlobRef) => Promise<void>
 ): Promise<number> {
-  const unpack = (): Promise<number> =>
-    fetch(archive).then(() => unpackArchive(createReadStream(cache.pathOf(archive.hash)), dir))
+  const names = new DiskNames()
+  const unpack = async (): Promise<number> => {
+    await fetch(archive)
+    return unpackArchive(createReadStream(cache.pathOf(archive.hash)), dir, path => names.check(dir, path))
+  }
   return unpack().catch((error: unknown) => {
     if (!codeOf(error)?.startsWith('Z_')) throw error
     // It matched its hash when it came, so the disk has damaged it since.

@@ -2,7 +2,7 @@ import { execFile } from 'node:child_process'
 import { mkdirSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { promisify } from 'node:util'
-import { NPM_COMMAND } from '../../machine/platform/system.js'
+import { HAS_SYMLINKS, NPM_COMMAND } from '../../machine/platform/system.js'
 import { codeOf, messageOf } from '../../protocol/errors.js'
 import type { Package } from '../../protocol/messages/lease.js'
 import { pathWithNode } from '../runtime/environment.js'
@@ -41,6 +41,8 @@ export async function npmInstall(wanted: Package, all: Package[], dir: string, s
   const inherited = Object.entries(process.env).filter(
     ([key]) => !/^(BURLA_|npm_config_(local_)?prefix$|npm_config_(workspaces?|global)$)/i.test(key)
   )
+  // Where the package cannot be linked to, it is copied, and has to have its dependencies inside.
+  const layout = HAS_SYMLINKS ? [] : ['--install-strategy=shallow']
   try {
     const options = {
       cwd: dir,
@@ -48,11 +50,12 @@ export async function npmInstall(wanted: Package, all: Package[], dir: string, s
       shell: NPM_COMMAND.shell,
       timeout: INSTALL_MS,
       maxBuffer: Infinity,
+      windowsHide: true,
       signal
     }
     await promisify(execFile)(
       NPM_COMMAND.file,
-      ['install', '--no-audit', '--no-fund', '--no-package-lock', '--fetch-retries=0', '--loglevel=error'],
+      ['install', '--no-audit', '--no-fund', '--no-package-lock', '--fetch-retries=0', '--loglevel=error', ...layout],
       options
     )
   } catch (error) {

@@ -1,29 +1,35 @@
 import { existsSync, mkdirSync, symlinkSync } from 'node:fs'
+import { cp, rm } from 'node:fs/promises'
 import { dirname, join, relative } from 'node:path'
 import { forEachLimit } from '../../base/async.js'
 import { present } from '../../base/invariant.js'
 import type { Cache } from '../../machine/home/cache.js'
-import { FOLDER_LINK } from '../../machine/platform/system.js'
+import { UnfitNameError } from '../../machine/platform/disk-names.js'
+import { HAS_SYMLINKS } from '../../machine/platform/system.js'
 import { thisPlatform } from '../../protocol/code/platform.js'
 import { messageOf, ProtocolError } from '../../protocol/errors.js'
 import { contentHash } from '../../protocol/hash.js'
 import type { BlobRef, Manifest, Package, Platform } from '../../protocol/messages/lease.js'
 import { FETCHES_AT_ONCE } from './blob-fetcher.js'
 import { samePlatform, unpackBlob } from './folders.js'
+import { nest } from './nesting.js'
 import { npmInstall } from './npm-install.js'
 
 const describePlatform = ({ os, arch, libc, abi }: Platform): string =>
   `${os}-${arch}${os === 'linux' ? `-${libc}` : ''} with Node ABI ${abi}`
 
-/** `build` refuses a manifest with an index that is out of range. */
+/** A manifest with an index that is out of range is refused first. */
 const ofPackage = <T>(list: T[], index: number): T => present(list[index], 'an index names a listed package')
 
 /**
  * One job's packages on this node. Each gets a `node_modules` of its own, with links to exactly the dependencies
- * that it has on the client, so that two versions of one package can be in use side by side.
+ * that it has on the client, so that two versions of one package can be in use side by side. Windows has no links for that,
+ * and gets them nested.
  */
 export class PackageTree {
   readonly name: string
+  /** By package: its folders in the tree. */
+  readonly #places: string[][]
 
   constructor(
     private readonly manifest: Manifest,
@@ -34,30 +40,51 @@ export class PackageTree {
     private readonly mayRunNpm = true
   ) {
     this.name = `packages-${contentHash(JSON.stringify([manifest, this.platform]))}`
+    this.#places = this.#layOut()
   }
 
   packageDirs(root = this.cache.pathOf(this.name)): string[] {
-    return this.manifest.packages.map(({ name }, index) => join(root, String(index), 'node_modules', name))
+    return this.#places.map(([first = '']) => join(root, first))
   }
 
   async build(fetch: (blob: BlobRef) => Promise<void>, signal: AbortSignal): Promise<void> {
     const { packages } = this.manifest
-    if (packages.some(one => one.dependencies.some(index => index >= packages.length)))
-      throw new ProtocolError('a package depends on one that is not listed')
     await this.cache.addFolder(this.name, async draft => {
-      const dirs = this.packageDirs(draft)
+      const dirsOf = (index: number): string[] => ofPackage(this.#places, index).map(place => join(draft, place))
       const sizes: number[] = []
       // It throws only when all have stopped writing, so a failure can remove the folder.
       await forEachLimit(packages.entries(), FETCHES_AT_ONCE, async ([index, one]) => {
-        if (this.#copyWorks(one)) sizes.push(await unpackBlob(this.cache, one.archive, ofPackage(dirs, index), fetch))
+        for (const dir of this.#copyWorks(one) ? dirsOf(index) : []) sizes.push(await this.#unpack(one, dir, fetch))
       })
       for (const [index, one] of packages.entries()) {
-        if (!this.#copyWorks(one) && !one.variant)
-          sizes.push(await this.#install(one, join(draft, String(index)), signal))
+        if (this.#copyWorks(one) || one.variant) continue
+        const project = join(draft, HAS_SYMLINKS ? String(index) : 'installing')
+        sizes.push(await this.#install(one, project, signal))
+        if (HAS_SYMLINKS) continue
+        for (const dir of dirsOf(index)) await cp(join(project, 'node_modules', one.name), dir, { recursive: true })
+        await rm(project, { recursive: true })
       }
-      this.#link(draft, dirs)
+      if (HAS_SYMLINKS) this.#link(draft)
       return sizes.reduce((sum, bytes) => sum + bytes, 0)
     })
+  }
+
+  #layOut(): string[][] {
+    const { packages } = this.manifest
+    if (packages.some(one => one.dependencies.some(index => index >= packages.length)))
+      throw new ProtocolError('a package depends on one that is not listed')
+    if (HAS_SYMLINKS) return packages.map(({ name }, index) => [`${index}/node_modules/${name}`])
+    // What npm installs brings its own dependencies.
+    return nest(packages.map(one => (this.#copyWorks(one) ? one : { ...one, dependencies: [] })))
+  }
+
+  async #unpack(one: Package, dir: string, fetch: (blob: BlobRef) => Promise<void>): Promise<number> {
+    try {
+      return await unpackBlob(this.cache, one.archive, dir, fetch)
+    } catch (error) {
+      if (!(error instanceof UnfitNameError)) throw error
+      throw new Error(`in the package ${one.name} ${one.version}, ${error.message}`, { cause: error })
+    }
   }
 
   #loadsHere({ needs }: Package): boolean {
@@ -85,9 +112,9 @@ export class PackageTree {
     }
   }
 
-  #link(draft: string, dirs: string[]): void {
+  #link(draft: string): void {
     const { packages } = this.manifest
-    const finalDirs = this.packageDirs()
+    const dirs = this.packageDirs(draft)
     const linked = new Set<string>()
     const link = (from: string, index: number): void => {
       const path = join(from, 'node_modules', ofPackage(packages, index).name)
@@ -95,9 +122,7 @@ export class PackageTree {
       if (existsSync(path) || !existsSync(dir) || linked.has(path)) return
       linked.add(path)
       mkdirSync(dirname(path), { recursive: true })
-      // A junction cannot be relative, so it names where the folder is about to be.
-      const target = FOLDER_LINK === 'junction' ? ofPackage(finalDirs, index) : relative(dirname(path), dir)
-      symlinkSync(target, path, FOLDER_LINK)
+      symlinkSync(relative(dirname(path), dir), path)
     }
     for (const [index, one] of packages.entries()) {
       for (const dependency of one.dependencies) link(join(draft, String(index)), dependency)

@@ -32,14 +32,15 @@ export function archiveEntry(path: string, executable: boolean, payload: Uint8Ar
   return encodeFrames(entry).flat()
 }
 
-/** Returns the number of bytes written. */
-export async function unpackArchive(archive: Readable, dir: string): Promise<number> {
+/** Returns the number of bytes written. `check` may throw at a path that the disk cannot hold. */
+export async function unpackArchive(archive: Readable, dir: string, check?: (path: string) => void): Promise<number> {
   let written = 0
   const reader = new FrameReader(MAX_FILE_BYTES, received => {
     const { path, executable, payload = new Uint8Array(0) } = validate(Entry, received)
     // An empty file takes a block too.
     written += Math.max(payload.length, 4096)
     if (written > MAX_UNPACKED_BYTES) throw new ProtocolError('the archive is too large')
+    check?.(path)
     mkdirSync(dirname(join(dir, path)), { recursive: true })
     writeFileSync(join(dir, path), payload, { mode: executable ? 0o755 : 0o644 })
   })
