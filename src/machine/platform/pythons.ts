@@ -1,15 +1,15 @@
 // Where a machine keeps its Pythons.
-import { execFile } from 'node:child_process'
+import { execFile, type ExecFileException } from 'node:child_process'
 import { existsSync, readdirSync } from 'node:fs'
 import { homedir } from 'node:os'
 import { basename, delimiter, join } from 'node:path'
 import { promisify } from 'node:util'
 import { debugFor } from '../../base/debug.js'
-import { codeOf } from '../../protocol/errors.js'
+import { codeOf, messageOf } from '../../protocol/errors.js'
 
 const debug = debugFor('machine')
 
-const ANSWER_MS = 20_000
+export const ANSWER_MS = 20_000
 const CONDAS = ['miniconda3', 'anaconda3', 'miniforge3', 'mambaforge', '.conda']
 
 function namesIn(dir: string): string[] {
@@ -50,10 +50,22 @@ print(sys.implementation.name, "%d.%d" % sys.version_info[:2])
 print(os.path.realpath(sys.executable))
 print(sys.base_prefix)`
 
+/** Node's own message has the whole command line. */
+function whyNotRun(error: unknown): string {
+  const { stderr = '', code, signal } = error as ExecFileException
+  const lastWords = stderr.split('\n').findLast(line => /\berror\b|Error:/i.test(line)) ?? stderr.split('\n')[0]
+  if (lastWords) return lastWords.trim().slice(0, 300)
+  if (signal) return `it was ended by ${signal}`
+  return typeof code === 'number' ? `it exited with code ${code}` : messageOf(error)
+}
+
 /** Rejects unless it runs, and is CPython, whose functions no other can load. */
 export async function describePython(command: string, env = process.env): Promise<Python> {
   const args = ['-I', '-S', '-c', DESCRIBE]
-  const { stdout } = await promisify(execFile)(command, args, { timeout: ANSWER_MS, env })
+  const options = { timeout: ANSWER_MS, killSignal: 'SIGKILL', env } as const
+  const { stdout } = await promisify(execFile)(command, args, options).catch((error: unknown) => {
+    throw Object.assign(error as Error, { message: whyNotRun(error) })
+  })
   const [, version, executable = command, basePrefix = ''] =
     /^cpython (3\.\d\d?)\r?$(?:\n(.*)\r?\n(.*))?/m.exec(stdout) ?? []
   if (!version) throw new Error(`${command} is not CPython 3`)
