@@ -12,8 +12,6 @@ import { findingsOnCopies, surveyCopies } from '../copies.js'
 import { diskFinding, type Finding, finding } from './finding.js'
 import { checkKnownAddresses, checkOtherPorts, checkOwnPort, isHere } from './ports.js'
 
-export { openPort } from './ports.js'
-
 const CONTACT_MS = 4000
 const MULTICAST_MS = 1500
 const ANSWER_MS = 4000
