@@ -83,6 +83,9 @@ function classify(error: unknown): DialFailure {
   return codeOf(error) === 'ECONNREFUSED' ? 'refused' : 'no-answer'
 }
 
+/** A node that has moved often has many addresses, and a relay is asked only when all have been tried. */
+const staggerMs = (rank: number): number => Math.min(rank, 5) * STAGGER_MS
+
 function backoffMs({ failures, failure }: Target): number {
   const jitter = 0.75 + Math.random() / 2
   // Neither passes until someone restarts that node, which then dials us.
@@ -130,7 +133,7 @@ export class Dialer {
       const isLinked = peerId !== undefined && this.hooks.isLinked(peerId)
       if (isOfAnotherMesh || isDueAnyway || isLinked) continue
       target.yieldsUntilMs = yields ? performance.now() + YIELD_MS.most : undefined
-      this.#tryAfresh(target, (yields ? YIELD_MS.least : delayMs) + rank * STAGGER_MS)
+      this.#tryAfresh(target, (yields ? YIELD_MS.least : delayMs) + staggerMs(rank))
     }
   }
 
@@ -139,7 +142,7 @@ export class Dialer {
     for (const [rank, target] of targets.sort((a, b) => Number(b.answered) - Number(a.answered)).entries()) {
       target.failures = 0
       target.yieldsUntilMs = undefined
-      this.#tryAfresh(target, delayMs + rank * STAGGER_MS)
+      this.#tryAfresh(target, delayMs + staggerMs(rank))
     }
   }
 

@@ -1,5 +1,5 @@
-import { isIP } from 'node:net'
-import { networkInterfaces } from 'node:os'
+import { BlockList, isIP } from 'node:net'
+import { type NetworkInterfaceInfo, networkInterfaces } from 'node:os'
 import { is } from 'valibot'
 import { ConfigurationError } from './errors.js'
 import { address as Address } from './messages/fields.js'
@@ -84,12 +84,30 @@ export interface OwnAddress {
   isVirtual: boolean
 }
 
+/** The oldest of each IPv6 network. Later ones are mostly temporary addresses, which change daily. */
+function lasting(entries: NetworkInterfaceInfo[]): NetworkInterfaceInfo[] {
+  const networks = new BlockList()
+  const oldestFirst = process.platform === 'linux' ? entries.toReversed() : entries
+  const kept = new Set(entries.filter(({ family }) => family === 'IPv4'))
+  for (const entry of oldestFirst) {
+    if (entry.family === 'IPv4' || networks.check(entry.address, 'ipv6')) continue
+    networks.addSubnet(entry.address, 64, 'ipv6')
+    kept.add(entry)
+  }
+  return [...kept]
+}
+
 function everyAddress(): OwnAddress[] {
   return Object.entries(interfaces()).flatMap(([name, entries = []]) => {
     const index = entries.find(entry => entry.scopeid)?.scopeid
     const zone = process.platform === 'win32' ? String(index ?? 0) : name
     const isVirtual = VIRTUAL_INTERFACE.test(name)
-    return entries.filter(entry => !entry.internal).map(({ address: ip, mac }) => ({ ip, mac, zone, isVirtual }))
+    return lasting(entries.filter(entry => !entry.internal)).map(({ address: ip, mac }) => ({
+      ip,
+      mac,
+      zone,
+      isVirtual
+    }))
   })
 }
 
