@@ -96,8 +96,10 @@ describe('recovery on a LAN', () => {
 
   const withLongCall = test =>
     withLan(3, {}, async (lan, a, b, laptop) => {
-      await lan.join(a, ['--cpus', '1', '--name', '1'])
-      await lan.join(b, [lan.token, '--cpus', '1', '--name', '2'])
+      // A relay would mend the cuts before the DHT is needed.
+      const env = { BURLA_RELAY: 'off' }
+      await lan.join(a, ['--cpus', '1', '--name', '1'], { env })
+      await lan.join(b, [lan.token, '--cpus', '1', '--name', '2'], { env })
       const script = lan.scriptOn(laptop, LONG_CALL)
       const { name } = await start(script)
       const [holder, other] = name === '1' ? [a, b] : [b, a]

@@ -97,6 +97,19 @@ describe('a node that accepts no connections', () => {
       }))
   }
 
+  it('goes on when its only relay has restarted', () =>
+    withLan(3, {}, async (lan, a, b, laptop) => {
+      b.filter(closed(REJECT))
+      const hub = await join(lan, a, 'hub', 1)
+      await join(lan, b, 'far', 3)
+      const script = lan.scriptOn(laptop, HELD_JOB, NO_MULTICAST)
+      await script.board.waitFor('held')
+      await hub.stop('SIGKILL')
+      script.board.note('go')
+      await join(lan, a, 'hub', 1)
+      assert.equal(await script.json(), true)
+    }))
+
   it('is reached directly once its port is opened, in the middle of a job', () =>
     withLan(3, {}, async (lan, a, b, laptop) => {
       b.filter(closed(REJECT))

@@ -170,8 +170,10 @@ describe('a detached job on a LAN', () => {
 
   const withJob = (count, source, test) =>
     withLan(count, {}, async (lan, ...hosts) => {
+      // A relay would mend the cuts that these tests make.
+      const env = { BURLA_RELAY: 'off' }
       for (const [at, host] of hosts.entries())
-        await lan.join(host, [...(lan.token ? [lan.token] : []), '--cpus', '1', '--name', `${at}`])
+        await lan.join(host, [...(lan.token ? [lan.token] : []), '--cpus', '1', '--name', `${at}`], { env })
       await lan.daemons[0].event('node-joined', ({ name }) => name === `${count - 1}`)
       const script = lan.scriptOn(hosts[0], `${source}; console.log(JSON.stringify(await job.status()))`)
       const status = await script.json()
