@@ -29,7 +29,7 @@ export interface Target {
   peerId?: string
   /** A dial here has reached that peer. Invariant: `peerId` is then set. */
   answered: boolean
-  /** Only mDNS has named it, so it may well belong to another mesh. */
+  /** Only mDNS or the DHT has named it, so it may well belong to another mesh. */
   overheard: boolean
   /** Failed dials in a row, which set the pause before the next. */
   failures: number

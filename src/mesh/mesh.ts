@@ -2,20 +2,11 @@ import './host/polyfill.js'
 import { EventEmitter } from 'node:events'
 import type { PrivateKey } from '@libp2p/interface'
 import { peerIdFromString } from '@libp2p/peer-id'
-import { is } from 'valibot'
 import { debugFor } from '../base/debug.js'
 import { present } from '../base/invariant.js'
-import {
-  isOnLoopback,
-  isThisMachine,
-  isWildcard,
-  reachableAddresses,
-  splitAddress,
-  withoutPeerId
-} from '../protocol/addresses.js'
+import { isThisMachine, isWildcard, reachableAddresses, splitAddress } from '../protocol/addresses.js'
 import type { Message } from '../protocol/frames.js'
 import { MAX_MEMBERS } from '../protocol/limits.js'
-import { address as Address } from '../protocol/messages/fields.js'
 import { Advert, type LinkMessage, Presence } from '../protocol/messages/membership.js'
 import { watchAddresses } from './address-watch.js'
 import { Announcer } from './announcer.js'
@@ -23,10 +14,10 @@ import { Channel, type Protocol } from './channel.js'
 import { Detours } from './detours.js'
 import { Dht } from './dht.js'
 import { Dialer, type DialFailure } from './dialer.js'
+import { Discovery } from './discovery.js'
 import { Topic } from './gossip.js'
 import { createHost, type Host } from './host/host.js'
 import { keyFromSeed } from './host/identity.js'
-import { Multicast, type Overheard } from './host/multicast.js'
 import { RecordStore } from './host/record-store.js'
 import { type Hello, Links } from './links.js'
 import { type ByteStream, streamPair } from './loopback.js'
@@ -38,8 +29,6 @@ const MAX_NODE_LINKS = 64
 const FEW_NODES = 4
 /** With no new link for this long, those who were to dial us have done so, or cannot. */
 const LULL_MS = 1000
-/** How many nodes of a mesh answer each question of mDNS. */
-const ANSWERERS = 3
 const STOP_MS = 1000
 
 export interface MeshOptions {
@@ -95,8 +84,6 @@ export class Mesh extends EventEmitter<MeshEvents> {
   readonly nodes = new Map<string, Presence>()
   /** The nodes that those have said they are connected to, less any that we have since lost. */
   readonly reported = new Map<string, Presence>()
-  /** The peers that mDNS has named, of any mesh. */
-  readonly overheard = new Set<string>()
   readonly #links: Links
   readonly #presence: Topic<Presence>
   readonly #adverts: Topic<Advert>
@@ -116,7 +103,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
     dial: (relayId, peerId) => this.host.services.circuits.dial(relayId, peerId),
     onFailure: () => this.emit('relays-failed')
   })
-  readonly #multicast: Multicast
+  readonly #discovery: Discovery
   /** Set once it has started. */
   #stopWatching: (() => void) | undefined
   #lastSelf: Presence | undefined
@@ -170,11 +157,15 @@ export class Mesh extends EventEmitter<MeshEvents> {
         review: () => this.#detours.review()
       }
     )
-    this.#multicast = new Multicast({
+    this.#discovery = new Discovery(host, {
       self: options.node && (() => ({ peerId: this.peerId, addresses: this.#ownAddresses() })),
-      onOverheard: peer => this.#onOverheard(peer),
-      othersAnswer: () => this.#othersAnswer(),
-      isCrowd: () => this.#isCrowd()
+      isCrowd: () => this.#isCrowd(),
+      isLinked: peerId => this.nodes.has(peerId),
+      onFound: (addresses, peerId) =>
+        this.dialer.offer(addresses, peerId, {
+          overheard: true,
+          yields: peerId !== undefined && this.#goesSecond(peerId)
+        })
     })
     this.#links = new Links(host, {
       hello: theirs => ({
@@ -195,13 +186,6 @@ export class Mesh extends EventEmitter<MeshEvents> {
   async start(): Promise<void> {
     await this.#links.start()
     if (this.options.node) await this.host.services.circuits.accept()
-    // The DHT names peers too.
-    this.host.addEventListener('peer:discovery', ({ detail }) => {
-      const addresses = detail.multiaddrs.map(one => withoutPeerId(one.toString()))
-      const usable = addresses.filter(one => is(Address, one) && !isOnLoopback(one))
-      const peerId = detail.id.toString()
-      this.dialer.offer(usable, peerId, { overheard: true, yields: this.#goesSecond(peerId) })
-    })
     await this.host.start()
     if (this.options.node) {
       this.#presence.subscribe(presence => this.#learn(presence))
@@ -209,7 +193,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
       this.announce()
     }
     this.dialer.seed(this.options.addresses)
-    if (this.options.mdns) this.#multicast.start()
+    if (this.options.mdns) this.#discovery.multicast.start()
     this.#stopWatching = watchAddresses(({ hasNew }) => this.#onOwnAddresses(hasNew))
   }
 
@@ -226,8 +210,13 @@ export class Mesh extends EventEmitter<MeshEvents> {
       () => this.host.getConnections().forEach(connection => connection.abort(new Error('stopping'))),
       STOP_MS
     )
-    await Promise.all([this.#multicast.stop(), this.host.stop()])
+    await Promise.all([this.#discovery.multicast.stop(), this.host.stop()])
     clearTimeout(impatience)
+  }
+
+  /** The peers that mDNS has named, of any mesh. */
+  get overheard(): ReadonlySet<string> {
+    return this.#discovery.overheard
   }
 
   get port(): number {
@@ -347,19 +336,12 @@ export class Mesh extends EventEmitter<MeshEvents> {
   #onOwnAddresses(hasNew: boolean): void {
     if (hasNew) {
       this.host.services.tcp.dropStranded()
-      this.#multicast.restart()
+      this.#discovery.multicast.restart()
     }
     if (!this.options.node) return
     if (hasNew) this.dialer.resume()
     this.announce()
     this.emit('addresses')
-  }
-
-  #onOverheard({ peerId, addresses }: Overheard): void {
-    // Another machine with this node's identity is a clone of it.
-    if (peerId === this.peerId) return this.dialer.offer(addresses, undefined, { overheard: true })
-    if (this.overheard.size < MAX_MEMBERS) this.overheard.add(peerId)
-    this.dialer.offer(addresses, peerId, { overheard: true, yields: this.#goesSecond(peerId) })
   }
 
   #isOwnAddress(address: string): boolean {
@@ -374,12 +356,6 @@ export class Mesh extends EventEmitter<MeshEvents> {
     if (failure === 'old-release') this.emit('old-release', splitAddress(address).host)
     if (this.options.node) this.#announcer.onDialFailed()
     this.emit('dial-failed', address, failure)
-  }
-
-  /** Only those count that this node has heard, since multicast does not cross subnets. */
-  #othersAnswer(): boolean {
-    const before = [...this.overheard].filter(peerId => peerId < this.peerId && this.nodes.has(peerId))
-    return before.length >= ANSWERERS
   }
 
   #isCrowd(): boolean {
