@@ -1,5 +1,6 @@
 import type { Command } from 'commander'
 import { debugFor } from '../base/debug.js'
+import { listed } from '../base/format.js'
 import { homeDir, Login, mdnsAllowed } from '../machine/home/home.js'
 import { firstContact, keyWasRejected, unreachableError } from '../mesh/contact.js'
 import { askDaemon } from '../node/daemon/control.js'
@@ -44,10 +45,16 @@ export async function logIn(token: string): Promise<void> {
   else console.error(`The token is saved, but ${unreachableError(mesh).message}`)
 }
 
-async function logOut(): Promise<void> {
+async function logOut({ all }: { all?: boolean }): Promise<void> {
   const login = new Login(homeDir())
   await refuseWhileRunning(login, 'log out')
-  console.log(login.forget() ? 'Logged out. Scripts now run on this machine alone.' : 'This machine was not logged in.')
+  const before = login.sharers()
+  const hadKey = all ? login.forgetEverywhere() : login.forget()
+  const after = login.sharers()
+  console.log(hadKey ? 'Logged out. Scripts now run on this machine alone.' : 'This machine was not logged in.')
+  if (after.length > 0)
+    console.log(`The key in ${login.home} stays, for ${listed(after)}. \`burla-node logout --all\` removes it.`)
+  else if (before.length > 0) console.log(`It is gone for ${listed(before)} too. Nodes that run there keep it until they stop.`)
   if (process.env.BURLA_API_KEY) console.error('BURLA_API_KEY is set, and still applies.')
 }
 
@@ -65,7 +72,8 @@ export function addMembership(program: Command): void {
     .action(logIn)
   program
     .command('logout')
-    .description('remove the saved key from this machine')
+    .description('take this machine out of its mesh')
+    .option('--all', 'also remove the key for all machines that share this home folder')
     .addHelpText('after', example('logout'))
     .action(logOut)
 }

@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto'
 import { join } from 'node:path'
 import * as v from 'valibot'
+import { machineDir, NODE_FILE } from '../machine/home/machine-folders.js'
 import { StoredFile } from '../machine/home/stored-file.js'
-import { machineName } from '../machine/platform/system.js'
 import { address, amount, count, hash, label, list, text } from '../protocol/messages/fields.js'
 import { imageName } from '../protocol/messages/lease.js'
 
@@ -40,16 +40,13 @@ export type Settings = v.InferOutput<typeof Settings>
 const Saved = v.object({ seed: hash, settings: Settings, lastPort: v.optional(count), paused: v.optional(v.boolean()) })
 export type SavedNode = v.InferOutput<typeof Saved>
 
-/** Labs often share home folders over NFS, and two machines must never share an identity. */
-export function machineDir(home: string): string {
-  return join(home, 'machines', machineName().replace(/[^\w-]/g, '_'))
-}
+export { machineDir }
 
 export const volumesDir = (home: string, meshId: string): string => join(machineDir(home), 'volumes-1', meshId)
 
 export function nodeFile(home: string): StoredFile<SavedNode> {
   return new StoredFile(
-    join(machineDir(home), 'node.json'),
+    join(machineDir(home), NODE_FILE),
     1,
     Saved,
     'Delete it, and this node starts with a new identity and default settings.'

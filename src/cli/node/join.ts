@@ -1,8 +1,10 @@
+import { sep } from 'node:path'
 import type { Command } from 'commander'
 import { homeDir, Login } from '../../machine/home/home.js'
 import { Daemon, type DaemonEvent } from '../../node/daemon/daemon.js'
 import { EventLog } from '../../node/daemon/event-log.js'
 import { giveHeapRoom } from '../../node/daemon/heap.js'
+import { machineDir } from '../../node/settings.js'
 import { messageOf } from '../../protocol/errors.js'
 import { oneLine } from '../colour.js'
 import * as flags from '../flags.js'
@@ -27,7 +29,9 @@ async function join(token: string | undefined, options: { json?: boolean }): Pro
     log.write({ event: 'failed', message: error.stack ?? messageOf(error) })
   )
   giveHeapRoom()
-  const daemon = new Daemon({ login: new Login(homeDir()), token, flags: settingsFrom(options), emit })
+  // A service runs its own copy of the program, which is in the machine's folder.
+  const isService = process.argv[1]?.startsWith(machineDir(homeDir()) + sep) === true
+  const daemon = new Daemon({ login: new Login(homeDir()), token, flags: settingsFrom(options), isService, emit })
   let signals = 0
   process.on('SIGTERM', () => void daemon.leave(signals++ === 0 ? DRAIN_SECONDS * 1000 : 0))
   process.on('SIGINT', () => void daemon.leave(0))

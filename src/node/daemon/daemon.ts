@@ -5,7 +5,7 @@ import { type Login, mdnsAllowed, peersFromEnvironment } from '../../machine/hom
 import { machineName } from '../../machine/platform/system.js'
 import { firstContact, keyWasRejected, oldNodes, unreachableError } from '../../mesh/contact.js'
 import { DEFAULT_PORT, formatAddress, isLoopback } from '../../protocol/addresses.js'
-import { messageOf } from '../../protocol/errors.js'
+import { ConfigurationError, messageOf } from '../../protocol/errors.js'
 import { MAX_MEMBERS, PROTOCOL_VERSION } from '../../protocol/limits.js'
 import type { NodeAvailability, Presence } from '../../protocol/messages/membership.js'
 import { encodeToken, type Invite, meshIdOf, newMeshKey } from '../../protocol/token.js'
@@ -20,6 +20,7 @@ import { Availability } from './availability.js'
 import { type ControlRequest, type DaemonInfo, listenForControl } from './control.js'
 import { Departure, type Farewell } from './departure.js'
 import { Grower } from './grower.js'
+import { obstacleToNewMesh } from './new-mesh.js'
 import { choosePort } from './port.js'
 
 /** Long enough for a LAN. A node that has met nobody by then starts anyway, and keeps trying. */
@@ -42,6 +43,8 @@ export interface JoinRequest {
   token: string | undefined
   /** A setting that is present and undefined returns to its default. */
   flags: Settings
+  /** Nobody is there to read what it prints. */
+  isService: boolean
   emit(event: DaemonEvent): void
 }
 
@@ -62,8 +65,10 @@ export class Daemon {
   constructor(private readonly request: JoinRequest) {}
 
   async start(): Promise<void> {
-    const { login, token } = this.request
+    const { login, token, isService } = this.request
     const given = login.current(token)
+    const obstacle = given ? undefined : obstacleToNewMesh(login, isService)
+    if (obstacle) throw new ConfigurationError(`${obstacle.message}\n${obstacle.remedy}`)
     this.#control = await listenForControl(login.home, request => this.#handle(request))
     try {
       await this.#join(given ?? { key: newMeshKey(), addresses: [] }, given === undefined)
@@ -218,11 +223,11 @@ export class Daemon {
       this.#warn(`Port ${DEFAULT_PORT} is in use, so this node listens on ${mesh.port}.`)
     }
 
-    file.write({ ...saved, settings, lastPort: mesh.port })
     const backup = login.save({
       key: invite.key,
       addresses: [...new Set([...mesh.nodeAddresses(), ...invite.addresses])]
     })
+    file.write({ ...saved, settings, lastPort: mesh.port })
     if (backup) this.#warn(`This machine was in another mesh. That one's key is now in ${backup}.`)
 
     const early = this.#early!
