@@ -54,7 +54,8 @@ async function logOut({ all }: { all?: boolean }): Promise<void> {
   console.log(hadKey ? 'Logged out. Scripts now run on this machine alone.' : 'This machine was not logged in.')
   if (after.length > 0)
     console.log(`The key in ${login.home} stays, for ${listed(after)}. \`burla-node logout --all\` removes it.`)
-  else if (before.length > 0) console.log(`It is gone for ${listed(before)} too. Nodes that run there keep it until they stop.`)
+  else if (before.length > 0)
+    console.log(`It is gone for ${listed(before)} too. Nodes that run there keep it until they stop.`)
   if (process.env.BURLA_API_KEY) console.error('BURLA_API_KEY is set, and still applies.')
 }
 

@@ -23,7 +23,6 @@ export async function startEmbeddedNode(): Promise<EmbeddedNode> {
     cacheRoot: homeDir(),
     cacheGb: DEFAULT_CACHE_GB,
     volumes: {
-      nodeName: machineName(),
       dir: volumesDir(homeDir(), EMBEDDED_MESH_ID),
       meshId: EMBEDDED_MESH_ID,
       isShared: true,

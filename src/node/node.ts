@@ -5,6 +5,7 @@ import { Waker } from '../mesh/waker.js'
 import { networkCards } from '../protocol/addresses.js'
 import { PROTOCOL_VERSION } from '../protocol/limits.js'
 import type { NodeAvailability, Presence } from '../protocol/messages/membership.js'
+import { nameBeside, taggedName } from '../protocol/namesakes.js'
 import { toNeeds } from '../protocol/needs.js'
 import { VERSION } from '../protocol/version.js'
 import { drive } from '../scheduler/driver.js'
@@ -37,6 +38,10 @@ const MAX_SPARE_WORKERS = 4
 
 export interface NodeOptions {
   name: string
+  /** Starts with its tag after the name, as after meeting a senior namesake. */
+  isNameTaken?: boolean
+  onNameTaken?(): void
+  seniority?: string
   /** If not stated, what the machine has free. */
   cpus?: number
   ramGb?: number
@@ -55,10 +60,10 @@ export interface NodeOptions {
   cacheRoot: string
   cacheGb: number
   /** Without it, the node keeps no detached jobs. */
-  store?: StoreOptions
+  store?: Omit<StoreOptions, 'nodeName'>
   /** The file in which it remembers the mesh's nodes. An embedded node has none. */
   membersPath?: string
-  volumes: VolumeOptions
+  volumes: Omit<VolumeOptions, 'nodeName'>
   /** Runs inside a client's process, for that client alone. */
   embedded: boolean
 }
@@ -82,6 +87,8 @@ export class Node {
   readonly #fetcher: BlobFetcher
   readonly #streams: LeaseStreams
   readonly #idleTicker = setInterval(() => this.#ticker ?? this.#measure(), IDLE_TICK_MS)
+  /** As it is shown: no senior node that this one knows of has the same. */
+  #name: string
   #ticker: NodeJS.Timeout | undefined
   #availability: NodeAvailability = 'working'
   #measuredAtMs = -Infinity
@@ -105,7 +112,19 @@ export class Node {
   ) {
     this.#resources = new Resources(options)
     const capacity = toNeeds(this.#resources.cpus, this.#resources.ramGb)
-    this.#state = new NodeState({ peerId: mesh.peerId, name: options.name, protocol: PROTOCOL_VERSION }, capacity)
+    const { peerId } = mesh
+    this.#name = options.isNameTaken ? taggedName({ peerId, name: options.name }) : options.name
+    const nodeName = (): string => this.#name
+    this.#state = new NodeState(
+      {
+        peerId,
+        protocol: PROTOCOL_VERSION,
+        get name() {
+          return nodeName()
+        }
+      },
+      capacity
+    )
     this.#cache = new Cache(options.cacheRoot, {
       maxGb: options.cacheGb,
       shared: options.embedded,
@@ -114,7 +133,7 @@ export class Node {
     this.#fetcher = new BlobFetcher(mesh, this.#cache)
     const spares = options.embedded ? 1 : Math.min(MAX_SPARE_WORKERS, Math.ceil(this.#resources.cpus))
     this.#supply = new WorkerSupply({
-      nodeName: options.name,
+      nodeName: this.#name,
       spares: options.runtime === 'docker' ? 0 : spares,
       refill: !options.embedded,
       priority: options.embedded ? 'script' : 'guest',
@@ -135,13 +154,15 @@ export class Node {
     this.services = new OwnerServices(
       mesh,
       { ...blobs, docker, waker: new Waker(mesh, options.home, options.key) },
-      options
+      { ...options, store: options.store && { ...options.store, nodeName }, volumes: { ...options.volumes, nodeName } }
     )
     this.services.peer.traceSender.isOn = !options.embedded
     this.#workers = new JobWorkers(
       {
         ...blobs,
-        nodeName: options.name,
+        get nodeName() {
+          return nodeName()
+        },
         isEmbedded: options.embedded,
         equipment: this.equipment,
         services: this.services,
@@ -152,6 +173,7 @@ export class Node {
       this.#dispatch
     )
     this.#streams = new LeaseStreams(mesh, this.#dispatch)
+    mesh.on('nodes', () => this.#yieldName())
     mesh.on('advert', advert => this.#dispatch({ type: 'advert', advert }))
     mesh.on('unlinked', owner => this.#supply.used.retire(owner))
   }
@@ -204,14 +226,25 @@ export class Node {
     await this.mesh.stop()
   }
 
+  #yieldName(): void {
+    const { mesh, options } = this
+    if (this.#name !== options.name) return
+    const self = { peerId: mesh.peerId, name: this.#name, seniority: options.seniority }
+    this.#name = nameBeside(self, [...new Map([...mesh.reported, ...mesh.nodes]).values()])
+    if (this.#name === options.name) return
+    mesh.announce()
+    options.onNameTaken?.()
+  }
+
   #describe(): Omit<Presence, 'peerId' | 'addresses'> {
-    const { name, host, hasGrowCommand } = this.options
+    const { seniority, host, hasGrowCommand } = this.options
     const { cpus, ramGb, crowdedBy } = this.#resources
     const room = this.#availability === 'working' ? freeRoom(this.#state) : toNeeds(0, 0)
     const { gpus, docker, pythons } = this.equipment
     const held = this.#heldGpus()
     return {
-      name,
+      name: this.#name,
+      seniority,
       version: VERSION,
       protocol: PROTOCOL_VERSION,
       platform: process.platform,

@@ -37,21 +37,29 @@ const Settings = v.partial(
 )
 export type Settings = v.InferOutput<typeof Settings>
 
-const Saved = v.object({ seed: hash, settings: Settings, lastPort: v.optional(count), paused: v.optional(v.boolean()) })
+const Saved = v.object({
+  seed: hash,
+  settings: Settings,
+  /** Set once the node has run. */
+  lastPort: v.optional(count),
+  paused: v.optional(v.boolean()),
+  /** A name of its own that a senior node has too. While it has that name, the node is shown with its tag. */
+  takenName: v.optional(label),
+  /** Of the network cards on which it last listened. They show the machine after its host name has changed. */
+  macs: v.optional(list(label, 16))
+})
 export type SavedNode = v.InferOutput<typeof Saved>
 
 export { machineDir }
 
 export const volumesDir = (home: string, meshId: string): string => join(machineDir(home), 'volumes-1', meshId)
 
-export function nodeFile(home: string): StoredFile<SavedNode> {
-  return new StoredFile(
-    join(machineDir(home), NODE_FILE),
-    1,
-    Saved,
-    'Delete it, and this node starts with a new identity and default settings.'
-  )
+export function nodeFileIn(dir: string): StoredFile<SavedNode> {
+  const remedy = 'Delete it, and this node starts with a new identity and default settings.'
+  return new StoredFile(join(dir, NODE_FILE), 2, Saved, remedy, 1)
 }
+
+export const nodeFile = (home: string): StoredFile<SavedNode> => nodeFileIn(machineDir(home))
 
 export function newNode(): SavedNode {
   return { seed: randomBytes(32).toString('hex'), settings: {} }

@@ -5,7 +5,7 @@ const TAG_CHARS = 4
 const MAX_NAME_CHARS = 128
 const TAG = /~[1-9A-HJ-NP-Za-km-z]{4}$/
 
-type Named = Pick<Presence, 'peerId' | 'name'>
+type Named = Pick<Presence, 'peerId' | 'name' | 'seniority'>
 
 /** Whether `a` keeps an identity or a name that `b` has too. */
 export function isSenior(a: Pick<Presence, 'seniority'>, b: Pick<Presence, 'seniority'>): boolean {
@@ -21,7 +21,7 @@ export function taggedName({ peerId, name }: Named): string {
 }
 
 /** The name that a running node takes beside these others. */
-export function nameBeside(node: Presence, others: Presence[]): string {
+export function nameBeside(node: Named, others: Named[]): string {
   const isTaken = others.some(
     other => other.name === node.name && other.peerId !== node.peerId && isSenior(other, node)
   )

@@ -19,7 +19,7 @@ describe('a depot, on a stand-in for the mesh', () => {
   let dir, depot
   before(async () => {
     dir = mkdtempSync(join(tmpdir(), 'burla-depot-'))
-    const options = { dir, meshId: 'mesh', nodeName: 'a', cacheGb: 0, isShared: false, warn: assert.fail }
+    const options = { dir, meshId: 'mesh', nodeName: () => 'a', cacheGb: 0, isShared: false, warn: assert.fail }
     depot = new Depot(
       new VolumeMesh(new Peer({ on: [] }, 'a')),
       options,

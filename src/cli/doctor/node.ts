@@ -7,6 +7,7 @@ import { messageOf } from '../../protocol/errors.js'
 import { STATE_IN_WORDS } from '../node/control.js'
 import { installedService } from '../service/installation.js'
 import { type Finding, finding } from './finding.js'
+import { checkHome } from './home.js'
 
 export async function checkDaemon(home: string): Promise<Finding[]> {
   const service = installedService(home)
@@ -41,6 +42,7 @@ export async function checkDaemon(home: string): Promise<Finding[]> {
         )
       )
     else findings.push(finding('node', 'note', 'No node runs here.', 'To offer this machine, run `burla-node join`.'))
+    findings.push(...(await checkHome(home)))
   } catch (error) {
     findings.push(finding('node', 'problem', messageOf(error)))
   }

@@ -35,11 +35,13 @@ async function join(token: string | undefined, options: { json?: boolean }): Pro
   let signals = 0
   process.on('SIGTERM', () => void daemon.leave(signals++ === 0 ? DRAIN_SECONDS * 1000 : 0))
   process.on('SIGINT', () => void daemon.leave(0))
-  await daemon.start().catch((error: unknown) => {
+  try {
+    await daemon.start()
+    await daemon.stopped
+  } catch (error) {
     log.write({ event: 'failed', message: messageOf(error) })
     throw error
-  })
-  await daemon.stopped
+  }
 }
 
 function logs({ lines, json }: { lines: number; json?: boolean }): void {

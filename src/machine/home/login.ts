@@ -35,6 +35,11 @@ export class Login {
     return isLogout(this.#choice.readIfIntact())
   }
 
+  /** Even a damaged one. */
+  get hasKey(): boolean {
+    return !this.isLoggedOut && this.#keys.hasKey
+  }
+
   /** Whether this machine is in another mesh than the home's. */
   get hasOwnKey(): boolean {
     return this.#own.hasKey
@@ -70,16 +75,21 @@ export class Login {
       if (isLogout(choice) || new KeyFolder(dir).hasKey) return false
       return hasNode(dir) || (choice !== undefined && choice.mesh === meshId)
     }
-    return this.#common.hasKey ? otherMachineDirs(this.home).filter(usesKey).map(dir => basename(dir)) : []
+    return this.#common.hasKey
+      ? otherMachineDirs(this.home)
+          .filter(usesKey)
+          .map(dir => basename(dir))
+      : []
   }
 
   /** Moves no other machine to that mesh. Returns where the key that it replaces was put, which may be the last copy. */
   save(invite: Invite): string | undefined {
     const mesh = meshIdOf(invite.key)
-    const isOtherMesh = (this.#common.meshId() ?? mesh) !== mesh
-    const needsOwnKey = isOtherMesh && (this.hasOwnKey || this.sharers().length > 0)
     // First, so that a machine which saves another key just now sees that this one is in use.
     this.#choice.write({ mesh })
+    const commonMesh = this.#common.meshId()
+    const isCommonInUse = commonMesh !== undefined && this.sharers().length > 0
+    const needsOwnKey = commonMesh !== mesh && (this.hasOwnKey || isCommonInUse)
     const ownBackup = this.#own.backUpUnless(mesh)
     if (needsOwnKey) {
       this.#own.write(invite)
@@ -102,7 +112,7 @@ export class Login {
 
   /** Logs this machine out. The home's key goes with the last that uses it. Returns whether there was a login. */
   forget(): boolean {
-    const wasLoggedIn = !this.isLoggedOut && this.#keys.hasKey
+    const wasLoggedIn = this.hasKey
     const usedCommonKey = !this.hasOwnKey
     // First, so that of machines which log out at once, the last sees that it is the last.
     if (this.#common.hasKey || hasNode(this.#dir)) this.#choice.write({})

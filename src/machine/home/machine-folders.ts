@@ -21,7 +21,8 @@ export function otherMachineDirs(home: string): string[] {
   const dirs = folders.filter(entry => entry.isDirectory()).map(({ name }) => join(parent, name))
   // A disk that ignores case has our folder under the spelling that made it.
   const isListed = dirs.includes(own)
-  const isOwn = (dir: string): boolean => (isListed || !existsSync(own) ? dir === own : dir.toLowerCase() === own.toLowerCase())
+  const isOwn = (dir: string): boolean =>
+    isListed || !existsSync(own) ? dir === own : dir.toLowerCase() === own.toLowerCase()
   return dirs.filter(dir => !isOwn(dir)).sort()
 }
 

@@ -41,6 +41,13 @@ async function dial(path: string): Promise<Socket | undefined> {
   }
 }
 
+/** Whether a daemon on this machine runs from that machine's folder, be it suspended or not. */
+export async function isDaemonIn(dir: string): Promise<boolean> {
+  const socket = await dial(controlSocketPath(dir))
+  socket?.destroy()
+  return socket !== undefined
+}
+
 /** Resolves to undefined if no daemon runs from this home on this machine. */
 export async function askDaemon(
   home: string,

@@ -1,42 +1,33 @@
 import type { Server } from 'node:net'
-import { join } from 'node:path'
-import { DEFAULT_CACHE_GB } from '../../machine/home/cache.js'
+import { listed } from '../../base/format.js'
 import { type Login, mdnsAllowed, peersFromEnvironment } from '../../machine/home/home.js'
 import { machineName } from '../../machine/platform/system.js'
 import { firstContact, keyWasRejected, oldNodes, unreachableError } from '../../mesh/contact.js'
 import { DEFAULT_PORT, formatAddress, isLoopback } from '../../protocol/addresses.js'
 import { ConfigurationError, messageOf } from '../../protocol/errors.js'
-import { MAX_MEMBERS, PROTOCOL_VERSION } from '../../protocol/limits.js'
 import type { NodeAvailability, Presence } from '../../protocol/messages/membership.js'
 import { encodeToken, type Invite, meshIdOf, newMeshKey } from '../../protocol/token.js'
-import { oldRelease, otherRelease } from '../../protocol/version.js'
 import type { HttpService } from '../http/listen.js'
 import { serveMetrics } from '../http/metrics.js'
 import { serveHttp } from '../http/server.js'
 import { Node } from '../node.js'
-import { DEFAULT_KEEP_DAYS, DEFAULT_STORE_GB } from '../queues/space.js'
-import { machineDir, newNode, nodeFile, type Settings, volumesDir } from '../settings.js'
+import { machineDir, newNode, nodeFile, type SavedNode, type Settings } from '../settings.js'
 import { Availability } from './availability.js'
 import { type ControlRequest, type DaemonInfo, listenForControl } from './control.js'
 import { Departure, type Farewell } from './departure.js'
+import type { DaemonEvent } from './events.js'
+import { findStranded, macsOf, takeOverFormer } from './former-names.js'
 import { Grower } from './grower.js'
+import { Neighbours } from './neighbours.js'
 import { obstacleToNewMesh } from './new-mesh.js'
+import { nodeOptions } from './node-options.js'
 import { choosePort } from './port.js'
+import { newSeniority, runsFrom, TwinWatch } from './twins.js'
 
 /** Long enough for a LAN. A node that has met nobody by then starts anyway, and keeps trying. */
 const CONTACT_MS = 3000
-const PEERS_SAVED_AT_ONCE = 6
-const SAVE_PEERS_MS = 10_000
 
-export type DaemonEvent =
-  | ({ event: 'ready' } & Pick<Presence, 'name' | 'peerId' | 'addresses' | 'cpus' | 'ramGb' | 'gpus' | 'runtimes'>)
-  | { event: 'mesh-created'; token: string }
-  | { event: 'node-joined' | 'node-left'; name: string; peerId: string }
-  | { event: 'state'; state: NodeAvailability }
-  | { event: 'grow'; action: string }
-  | { event: 'warning' | 'failed' | 'handing-over'; message: string }
-  | { event: 'http' | 'metrics'; url: string }
-  | { event: 'stopped' }
+export type { DaemonEvent }
 
 export interface JoinRequest {
   login: Login
@@ -55,22 +46,26 @@ export class Daemon {
   #metrics: HttpService | undefined
   #control: Server | undefined
   #availability: Availability | undefined
+  #neighbours: Neighbours | undefined
+  #twins: TwinWatch | undefined
   readonly #departure = new Departure()
   #leaving: Promise<Farewell> | undefined
-  readonly #started = Promise.withResolvers<void>()
+  /** Pending while the node starts, and again while it parts from a twin. */
+  #started = Promise.withResolvers<void>()
   readonly #stopped = Promise.withResolvers<void>()
-  /** Held back until `ready`, which is always the first event. */
+  /** Held back until `ready`, which is always the first event of an identity. */
   #early: DaemonEvent[] | undefined = []
 
   constructor(private readonly request: JoinRequest) {}
 
   async start(): Promise<void> {
     const { login, token, isService } = this.request
-    const given = login.current(token)
-    const obstacle = given ? undefined : obstacleToNewMesh(login, isService)
-    if (obstacle) throw new ConfigurationError(`${obstacle.message}\n${obstacle.remedy}`)
     this.#control = await listenForControl(login.home, request => this.#handle(request))
     try {
+      await this.#lookForFormerNames()
+      const given = login.current(token)
+      const obstacle = given ? undefined : obstacleToNewMesh(login, isService)
+      if (obstacle) throw new ConfigurationError(`${obstacle.message}\n${obstacle.remedy}`)
       await this.#join(given ?? { key: newMeshKey(), addresses: [] }, given === undefined)
     } catch (error) {
       await this.#shutDown()
@@ -79,7 +74,7 @@ export class Daemon {
     this.#started.resolve()
   }
 
-  /** Resolves when the daemon has left, whoever told it to. */
+  /** Resolves when the daemon has left, whoever told it to. Rejects if it cannot go on. */
   get stopped(): Promise<void> {
     return this.#stopped.promise
   }
@@ -108,11 +103,18 @@ export class Daemon {
     return farewell
   }
 
-  async #shutDown(): Promise<void> {
+  async #stopNode(): Promise<void> {
+    const node = this.#node
+    this.#node = undefined
+    this.#twins?.stop()
     this.#availability?.stop()
     this.#http?.close()
     this.#metrics?.close()
-    await this.#node?.stop()
+    await node?.stop()
+  }
+
+  async #shutDown(): Promise<void> {
+    await this.#stopNode()
     this.#control?.close()
   }
 
@@ -122,7 +124,7 @@ export class Daemon {
       await this.#started.promise
       this.#setPaused(request.command === 'pause')
     }
-    const addresses = this.#early || this.#leaving ? [] : this.#node!.mesh.nodeAddresses()
+    const addresses = this.#early || this.#leaving ? [] : (this.#node?.mesh.nodeAddresses() ?? [])
     const state = this.#availability?.state ?? 'working'
     return { pid: process.pid, addresses, state, progress: this.#departure.progress, ...farewell }
   }
@@ -130,9 +132,13 @@ export class Daemon {
   /** Saved, so that a reboot does not set a paused machine to work. */
   #setPaused(paused: boolean): void {
     this.#availability!.update({ paused })
+    this.#save({ paused })
+  }
+
+  #save(change: Partial<SavedNode>): void {
     try {
       const file = nodeFile(this.request.login.home)
-      file.write({ ...file.read()!, paused })
+      file.write({ ...file.read()!, ...change })
     } catch (error) {
       this.#warn(`That will not outlast a restart. ${messageOf(error)}`)
     }
@@ -147,75 +153,47 @@ export class Daemon {
     this.#emit({ event: 'warning', message })
   }
 
+  async #lookForFormerNames(): Promise<void> {
+    const { home } = this.request.login
+    if (nodeFile(home).read()?.lastPort !== undefined) return
+    const former = await takeOverFormer(home)
+    if (former !== undefined)
+      this.#warn(
+        `This machine’s host name was ${former}. Its node keeps the settings and stored data that it had then.`
+      )
+    for (const { message, remedy } of await findStranded(home)) this.#warn(`${message} ${remedy}`)
+  }
+
   async #join(invite: Invite, isNewMesh: boolean): Promise<void> {
-    const { login, token, flags } = this.request
+    const { login, flags } = this.request
     const file = nodeFile(login.home)
     const saved = file.read() ?? newNode()
     const settings = { ...saved.settings, ...flags }
-    const { name = machineName(), host = '0.0.0.0', cacheGb = DEFAULT_CACHE_GB } = settings
-    const { growCommand } = settings
-    const addresses = [...(settings.peers ?? []), ...peersFromEnvironment(), ...invite.addresses]
+    const { name = machineName(), host = '0.0.0.0' } = settings
+    // Giving the name again is how a user asks for it back.
+    const isNameTaken = saved.takenName === name && !('name' in flags)
+    const given = [...(settings.peers ?? []), ...peersFromEnvironment(), ...invite.addresses]
+    const place = { host, port: await choosePort(host, settings.port, saved.lastPort), addresses: given }
     const mdns = mdnsAllowed() && !isLoopback(host)
-    const port = await choosePort(host, settings.port, saved.lastPort)
-    const identity = { name, key: invite.key, seed: Buffer.from(saved.seed, 'hex') }
     const node = (this.#node = await Node.create({
-      ...identity,
-      cpus: settings.cpus,
-      ramGb: settings.ramGb,
-      gpus: settings.gpus,
-      runtime: settings.runtime ?? 'auto',
-      image: settings.image,
-      hasGrowCommand: growCommand !== undefined,
-      host,
-      port,
-      addresses,
+      ...nodeOptions(login.home, invite.key, settings, message => this.#warn(message)),
+      ...place,
       mdns,
-      home: login.home,
-      store: {
-        nodeName: name,
-        dir: join(machineDir(login.home), 'queues-1', meshIdOf(invite.key)),
-        maxGb: settings.storeGb ?? DEFAULT_STORE_GB,
-        keepDays: settings.keepDays ?? DEFAULT_KEEP_DAYS,
-        warn: message => this.#warn(message)
-      },
-      membersPath: join(machineDir(login.home), 'members-1', `${meshIdOf(invite.key)}.json`),
-      volumes: {
-        nodeName: name,
-        dir: volumesDir(login.home, meshIdOf(invite.key)),
-        meshId: meshIdOf(invite.key),
-        sharedDir: settings.sharedDir,
-        isMounted: settings.nfs,
-        storeGb: settings.volumeStoreGb,
-        cacheGb: settings.volumeCacheGb,
-        isShared: false,
-        warn: message => this.#warn(message)
-      },
-      cacheRoot: machineDir(login.home),
-      cacheGb,
-      embedded: false
+      name,
+      isNameTaken,
+      onNameTaken: () => this.#onNameTaken(name),
+      seed: Buffer.from(saved.seed, 'hex'),
+      seniority: newSeniority(machineDir(login.home))
     }))
     const { mesh } = node
-    this.#watchNodes(node, invite.key)
-    this.#watchOldReleases(node)
-    this.#watchForeignMeshes(node, addresses, token === undefined)
-    const grower = new Grower(mesh, node.services.peer.waker, settings, event => this.#emit(event))
-    mesh.on('advert', advert => grower.onAdvert(advert))
-    this.#availability = new Availability(settings, saved.paused ?? false, state => {
-      node.setAvailability(state)
-      this.#emit({ event: 'state', state })
-    })
-    await this.#availability.start()
-    await node.start()
-    if (settings.http) this.#http = await serveHttp(settings, node.services, login.home, invite.key)
-    if (settings.metrics) this.#metrics = await serveMetrics(settings.metrics, node, login.home)
-    const { problem } = node.equipment.gpus
-    if (problem) this.#warn(`This node offers no GPUs, because nvidia-smi failed: ${problem}`)
-    if (settings.image && settings.runtime !== 'docker') this.#warn('--image has no effect without --runtime docker.')
+    const twins = (this.#twins = new TwinWatch(mesh, invite.key))
+    await this.#serve(node, { key: invite.key, addresses: given }, settings, saved.paused ?? false)
 
     const isNewHere = !isNewMesh && meshIdOf(invite.key) !== login.savedMeshId()
-    const met = await firstContact(mesh, mdns && isNewHere, CONTACT_MS)
+    const twin = await twins.settled(firstContact(mesh, mdns && isNewHere, CONTACT_MS))
+    if (twin) return this.#partFrom(twin, invite)
     if (isNewHere && keyWasRejected(mesh)) throw unreachableError(mesh)
-    if (isNewHere && !met && oldNodes(mesh).length === 0)
+    if (isNewHere && mesh.nodes.size === 0 && oldNodes(mesh).length === 0)
       this.#warn(
         'No other node answers yet. This one keeps trying; check that they are running and that no firewall blocks their port.'
       )
@@ -227,12 +205,39 @@ export class Daemon {
       key: invite.key,
       addresses: [...new Set([...mesh.nodeAddresses(), ...invite.addresses])]
     })
-    file.write({ ...saved, settings, lastPort: mesh.port })
+    const takenName = mesh.self()!.name === name ? undefined : name
+    file.write({ ...saved, settings, lastPort: mesh.port, takenName, macs: macsOf(host) })
     if (backup) this.#warn(`This machine was in another mesh. That one's key is now in ${backup}.`)
+    this.#announceReady(node, isNewMesh ? invite.key : undefined)
+    void twins.found.then(senior => this.#partWhileRunning(senior, invite))
+  }
 
+  async #serve(node: Node, { key, addresses }: Invite, settings: Settings, isPaused: boolean): Promise<void> {
+    const { login, token } = this.request
+    const { mesh } = node
+    this.#neighbours = new Neighbours(mesh, addresses, token === undefined, {
+      emit: event => this.#emit(event),
+      remember: () => login.rememberPeers(key, mesh.nodeAddresses())
+    })
+    const grower = new Grower(mesh, node.services.peer.waker, settings, event => this.#emit(event))
+    mesh.on('advert', advert => grower.onAdvert(advert))
+    this.#availability = new Availability(settings, isPaused, state => {
+      node.setAvailability(state)
+      this.#emit({ event: 'state', state })
+    })
+    await this.#availability.start()
+    await node.start()
+    if (settings.http) this.#http = await serveHttp(settings, node.services, login.home, key)
+    if (settings.metrics) this.#metrics = await serveMetrics(settings.metrics, node, login.home)
+    const { problem } = node.equipment.gpus
+    if (problem) this.#warn(`This node offers no GPUs, because nvidia-smi failed: ${problem}`)
+    if (settings.image && settings.runtime !== 'docker') this.#warn('--image has no effect without --runtime docker.')
+  }
+
+  #announceReady({ mesh }: Node, newKey: Uint8Array | undefined): void {
     const early = this.#early!
     this.#early = undefined
-    const { cpus, ramGb, gpus, runtimes, addresses: listening } = mesh.self()!
+    const { name, cpus, ramGb, gpus, runtimes, addresses: listening } = mesh.self()!
     this.#emit({
       event: 'ready',
       name,
@@ -245,55 +250,46 @@ export class Daemon {
     })
     if (this.#http) this.#emit({ event: 'http', url: this.#http.url })
     if (this.#metrics) this.#emit({ event: 'metrics', url: `${this.#metrics.url}/metrics` })
-    if (isNewMesh)
-      this.#emit({ event: 'mesh-created', token: encodeToken({ key: invite.key, addresses: mesh.nodeAddresses() }) })
+    if (newKey)
+      this.#emit({ event: 'mesh-created', token: encodeToken({ key: newKey, addresses: mesh.nodeAddresses() }) })
     for (const event of early) this.#emit(event)
   }
 
-  #watchNodes({ mesh }: Node, key: Uint8Array): void {
-    const names = new Map<string, string>()
-    let saving: NodeJS.Timeout | undefined
-    const remember = (): void => {
-      saving = undefined
-      this.request.login.rememberPeers(key, mesh.nodeAddresses())
+  #onNameTaken(name: string): void {
+    const shown = this.#node!.mesh.self()!.name
+    this.#warn(`Another node is named ${name}, so this one is shown as ${shown}. --name gives it a name of its own.`)
+    const isSavedWhenReady = this.#early !== undefined
+    if (!isSavedWhenReady) this.#save({ takenName: name })
+  }
+
+  /** Starts the node again under a new identity, with all that it stores. */
+  async #partFrom(senior: Presence, { key, addresses }: Invite): Promise<void> {
+    const { home } = this.request.login
+    const where = listed(senior.addresses.map(formatAddress))
+    if (runsFrom(machineDir(home), senior))
+      throw new ConfigurationError(
+        `The node at ${where} runs from ${machineDir(home)} too: its machine has this one’s home folder and host name.\nGive each machine a host name of its own, or a BURLA_HOME on its own disk.`
+      )
+    this.#neighbours!.loseAll()
+    await this.#stopNode()
+    const file = nodeFile(home)
+    file.write({ ...file.read()!, seed: newNode().seed })
+    this.#early = []
+    this.#warn(
+      `This node had the identity of ${senior.name} at ${where}, as a cloned disk or a copied BURLA_HOME has. It now has its own, and keeps all that it stores.`
+    )
+    await this.#join({ key, addresses: [...senior.addresses, ...addresses] }, false)
+  }
+
+  async #partWhileRunning(senior: Presence, invite: Invite): Promise<void> {
+    if (this.#leaving) return
+    this.#started = Promise.withResolvers()
+    try {
+      await this.#partFrom(senior, invite)
+      this.#started.resolve()
+    } catch (error) {
+      await this.#shutDown()
+      this.#stopped.reject(error)
     }
-    mesh.on('linked', (peerId, { self }) => {
-      if (!self || names.has(peerId)) return
-      names.set(peerId, self.name)
-      // Each write waits for the disk, so in a larger mesh those who come together are written together.
-      const isAmongFew = names.size <= 2 || mesh.reported.size <= PEERS_SAVED_AT_ONCE
-      if (isAmongFew) remember()
-      else saving ??= setTimeout(remember, SAVE_PEERS_MS).unref()
-      this.#emit({ event: 'node-joined', name: self.name, peerId })
-      if (self.protocol !== PROTOCOL_VERSION) this.#warn(`${self.name} is left out: ${otherRelease(self, 'node')}`)
-    })
-    mesh.on('unlinked', peerId => {
-      if (names.has(peerId)) this.#emit({ event: 'node-left', name: names.get(peerId)!, peerId })
-      names.delete(peerId)
-    })
-  }
-
-  #watchOldReleases({ mesh }: Node): void {
-    const mentioned = new Set<string>()
-    mesh.on('old-release', host => {
-      if (mentioned.has(host) || mentioned.size >= MAX_MEMBERS) return
-      mentioned.add(host)
-      this.#warn(`The node or script at ${host} is left out: ${oldRelease('node')}`)
-    })
-  }
-
-  /** Someone who runs a bare `join` on a second machine most likely meant to join the first. */
-  #watchForeignMeshes({ mesh }: Node, known: string[], bare: boolean): void {
-    const mentioned = new Set<string>()
-    mesh.on('dial-failed', (address, failure) => {
-      const subject = known.includes(address) ? address : 'the LAN'
-      if (failure !== 'wrong-key' || mentioned.has(subject)) return
-      mentioned.add(subject)
-      const how =
-        'To join that one, run `burla-node invite` there, then stop this node and run `burla-node join TOKEN`.'
-      if (subject === address) this.#warn(`The node at ${formatAddress(address)} has a different mesh key. ${how}`)
-      else if (bare && mesh.nodes.size === 0)
-        this.#warn(`Another mesh is on this LAN, with a node at ${formatAddress(address)}. ${how}`)
-    })
   }
 }

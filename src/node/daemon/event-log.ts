@@ -4,10 +4,11 @@ import { debugFor } from '../../base/debug.js'
 import { codeOf } from '../../protocol/errors.js'
 import { MIB } from '../../protocol/limits.js'
 import { machineDir } from '../settings.js'
-import type { DaemonEvent } from './daemon.js'
+import type { DaemonEvent } from './events.js'
 
 const debug = debugFor('node')
 
+const FILE_NAME = 'daemon.log'
 const FILE_BYTES = 2 * MIB
 const MAX_TEXT_CHARS = 4000
 
@@ -22,7 +23,7 @@ export class EventLog {
   readonly path: string
 
   constructor(home: string) {
-    this.path = join(machineDir(home), 'daemon.log')
+    this.path = join(machineDir(home), FILE_NAME)
   }
 
   write(event: DaemonEvent): void {
@@ -38,10 +39,15 @@ export class EventLog {
     }
   }
 
-  /** Oldest first, without lines that a power cut has damaged. */
   read(): LoggedEvent[] {
-    return [`${this.path}.1`, this.path].flatMap(eventsIn).filter(entry => typeof entry?.time === 'string')
+    return eventsLoggedIn(dirname(this.path))
   }
+}
+
+/** Of one machine's folder. Oldest first, without lines that a power cut has damaged. */
+export function eventsLoggedIn(dir: string): LoggedEvent[] {
+  const path = join(dir, FILE_NAME)
+  return [`${path}.1`, path].flatMap(eventsIn).filter(entry => typeof entry?.time === 'string')
 }
 
 function eventsIn(path: string): LoggedEvent[] {

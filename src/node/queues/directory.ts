@@ -30,7 +30,7 @@ export class Directory {
 
   constructor(
     private readonly mesh: Mesh,
-    private readonly options: { nodeName: string; dir: string; members: Members },
+    private readonly options: { nodeName: () => string; dir: string; members: Members },
     private readonly holdings: () => Holding[]
   ) {
     this.#file = new StoredFile(join(options.dir, 'directory.json'), 1, v.object({ listings: Listings }), '')
@@ -81,7 +81,7 @@ export class Directory {
   /** Tells all nodes what this one keeps, if that has changed. */
   async publish(signal?: AbortSignal): Promise<void> {
     const { peerId: node } = this.mesh
-    const { nodeName: name } = this.options
+    const name = this.options.nodeName()
     const last = this.#listings.get(node)
     const queues = this.holdings()
     const isOld = queues.length > 0 && Date.now() - (last?.revision ?? 0) > DAY_MS

@@ -4,6 +4,7 @@ import { Unanswered } from '../../mesh/requests.js'
 import { errorToPlain, ProtocolError, ResourceExhaustedError } from '../../protocol/errors.js'
 import { MAX_PENDING_INPUTS, MAX_PENDING_JOBS, MIB } from '../../protocol/limits.js'
 import type { Ask, Ending, Entry, StoredError, Submission } from '../../protocol/messages/queue.js'
+import { newId } from '../../protocol/queues/ids.js'
 import { encodeRecord } from '../../protocol/queues/records.js'
 import { holdsCells } from '../../protocol/values/cell-list.js'
 import { inputsFile } from './files.js'
@@ -22,7 +23,7 @@ export class Journal extends EventEmitter<Record<string, []>> {
   readonly pending = new Map<string, PendingJob>()
   /** By job: how many inputs have come of one that is not admitted yet. */
   readonly #uploaded = new Map<string, number>()
-  /** Names this owner's journals. No other term or node has the same, so each file has one writer. */
+  /** Names this owner's journals. It is random, since clones of one node may have the same term, and a file has one writer. */
   readonly #writer: string
 
   /** `onEnded` comes at once, before the ending is on the disk. */
@@ -34,7 +35,7 @@ export class Journal extends EventEmitter<Record<string, []>> {
   ) {
     super()
     this.setMaxListeners(0)
-    this.#writer = `${replica.ownership.term}-${replica.ownership.owner.slice(-8)}`
+    this.#writer = `${replica.ownership.term}-${newId().slice(0, 8)}`
   }
 
   knows(job: string): boolean {

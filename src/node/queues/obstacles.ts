@@ -10,7 +10,7 @@ import type { QueueReplica } from './replica.js'
 /** Says what keeps a queue's jobs from running or from being read on this node, and which machine to switch on. */
 export class Obstacles {
   constructor(
-    private readonly nodeName: string,
+    private readonly nodeName: () => string,
     private readonly directory: Directory
   ) {}
 
@@ -54,7 +54,7 @@ export class Obstacles {
     const machines = isBehind ? this.#awaited(replica) : listed(this.awayFrom(replica.id))
     if (machines === '') return gone
     const error = new JobNotFoundError(
-      `job ${job} is not on ${this.nodeName}. Unless it has expired or never existed, switch on ${machines} to reach it.`
+      `job ${job} is not on ${this.nodeName()}. Unless it has expired or never existed, switch on ${machines} to reach it.`
     )
     return isBehind || replica.files.jobs.has(job) ? asTransient(error) : error
   }
@@ -62,7 +62,7 @@ export class Obstacles {
   /** A last line for the logs of a job whose journal is damaged. */
   noteOnLostLogs(queue: string): Entry {
     const text = `burla-node: some lines may be missing, since ${this.#damage('this output', queue)}\n`
-    return { type: 'log', stream: 'stderr', node: this.nodeName, payload: Buffer.from(text) }
+    return { type: 'log', stream: 'stderr', node: this.nodeName(), payload: Buffer.from(text) }
   }
 
   /** For a queue of which this node has no replica that it can open. Undefined if it knows nothing of it. */
@@ -81,6 +81,6 @@ export class Obstacles {
     const away = this.awayFrom(queue)
     const remedy =
       away.length > 0 ? `Switch on ${away.join(' or ')}, which has another.` : 'No other node has a whole one.'
-    return `the copy of ${what} on ${this.nodeName} is damaged. ${remedy}`
+    return `the copy of ${what} on ${this.nodeName()} is damaged. ${remedy}`
   }
 }

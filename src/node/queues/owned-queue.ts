@@ -25,7 +25,7 @@ const debug = debugFor('queue')
 const RETIRED: Scaling = { minContainers: 0, maxContainers: 1, bufferContainers: 0, scaledownWindowMs: 0 }
 
 export interface OwnerParts {
-  nodeName: string
+  nodeName: () => string
   peer: OwnerPeer
   space: Space
   deployments: Deployments
@@ -383,7 +383,7 @@ export class OwnedQueue {
   #onEvent(event: JobEvent): void {
     if (event.type === 'notice') {
       const log = { type: 'log', stream: 'stderr', payload: Buffer.from(`burla-node: ${event.text}\n`) } as const
-      this.#ledger.onLog({ type: 'log', nodeName: this.parts.nodeName, log })
+      this.#ledger.onLog({ type: 'log', nodeName: this.parts.nodeName(), log })
       return
     }
     this.#queueJob.onEvent(event)

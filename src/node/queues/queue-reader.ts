@@ -14,7 +14,7 @@ const READER_WAITS_FOR_BACKUP_MS = 6000
 
 /** What a reader needs of the queue's owner. */
 export interface ReadOwner {
-  nodeName: string
+  nodeName: () => string
   backupName(): string | undefined
   /** Why no input is running, if it knows. */
   waiting(): string | undefined
@@ -72,7 +72,7 @@ export class QueueReader {
     const obstacle = job && this.owner.isParked(id) ? this.obstacles.of(job, this.replica) : undefined
     const hasBegun = running + done + failed > 0 && !obstacle
     const isWaiting = !ending && running === 0
-    const { nodeName } = this.owner
+    const nodeName = this.owner.nodeName()
     const backup = this.owner.backupName()
     return {
       id,

@@ -14,7 +14,7 @@ export class Space {
 
   /** `evict` removes the oldest of what has ended, until `isEnough`. */
   constructor(
-    private readonly nodeName: string,
+    private readonly nodeName: () => string,
     private readonly maxGb: number,
     private readonly evict: (isEnough: () => boolean) => void
   ) {}
@@ -45,7 +45,7 @@ export class Space {
     if (bytes <= maxBytes) this.evict(() => fitsWithin(0.9))
     if (fitsWithin(1)) return
     throw new ResourceExhaustedError(
-      `${this.nodeName} has no room for more of detached jobs: it keeps at most ${this.maxGb} GB.\n` +
+      `${this.nodeName()} has no room for more of detached jobs: it keeps at most ${this.maxGb} GB.\n` +
         'Wait for jobs to end or cancel some, or raise --store on the nodes.'
     )
   }

@@ -31,7 +31,7 @@ export interface CodeSources {
 }
 
 export interface StoreOptions {
-  nodeName: string
+  nodeName: () => string
   dir: string
   maxGb: number
   keepDays: number
@@ -153,7 +153,7 @@ export class Store {
     if (this.replicas.size >= MAX_QUEUES) this.#evict(() => this.replicas.size < MAX_QUEUES)
     if (this.replicas.size >= MAX_QUEUES)
       throw new ResourceExhaustedError(
-        `${this.options.nodeName} keeps the jobs of ${MAX_QUEUES} functions already.\nPass what differs between them as arguments.`
+        `${this.options.nodeName()} keeps the jobs of ${MAX_QUEUES} functions already.\nPass what differs between them as arguments.`
       )
     const blobs = blobsOf(terms)
     this.space.reserveBlobs(blobs)

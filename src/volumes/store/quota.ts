@@ -24,7 +24,7 @@ const UNCOMMITTED_MS = 24 * 3600_000
 const SHARED_GRACE_MS = 600_000
 
 export interface QuotaOptions {
-  nodeName: string
+  nodeName: () => string
   /** For the replicas that it holds, with their history. Default: as much as the disk takes. */
   storeGb?: number
   /** For all other content. */
@@ -112,7 +112,7 @@ export class Quota {
     // What is on its way may be written in part, so it is not counted against this once more.
     if (bytes > 0 && this.freeBytes + this.#incomingBytes < bytes)
       throw new ResourceExhaustedError(
-        `the disk of ${this.options.nodeName} has no room for more of a volume, or of a job's files.\nFree some space there, give it another disk with --shared-dir, or use the volume with { lazy: true }.`
+        `the disk of ${this.options.nodeName()} has no room for more of a volume, or of a job's files.\nFree some space there, give it another disk with --shared-dir, or use the volume with { lazy: true }.`
       )
     this.#incomingBytes += bytes
     try {
@@ -174,7 +174,7 @@ export class Quota {
     }
     if (isTooMuch(bytes) || storeGb === 0)
       throw new ResourceExhaustedError(
-        `${nodeName} has no room for more of volumes: it keeps at most ${storeGb} GB.\nRemove files with \`burla-node volume rm\`, add a node, or raise --volume-store.`
+        `${nodeName()} has no room for more of volumes: it keeps at most ${storeGb} GB.\nRemove files with \`burla-node volume rm\`, add a node, or raise --volume-store.`
       )
     this.#keptBytes += bytes
   }
@@ -182,7 +182,7 @@ export class Quota {
   #admitHistory(bytes: number): void {
     this.#survey()
     const fits = this.#historyBytes + bytes <= this.#mostHistoryBytes() && bytes <= this.freeBytes
-    if (!fits) throw new ResourceExhaustedError(`${this.options.nodeName} has no room for earlier versions of files.`)
+    if (!fits) throw new ResourceExhaustedError(`${this.options.nodeName()} has no room for earlier versions of files.`)
   }
 
   /** As of the last survey. */

@@ -80,7 +80,7 @@ export class Lab {
 
   async switchOn(node) {
     mkdirSync(this.dirOf(node), { recursive: true })
-    const options = { dir: this.dirOf(node), meshId: 'mesh', nodeName: node.name, cacheGb: 0, isShared: false }
+    const options = { dir: this.dirOf(node), meshId: 'mesh', nodeName: () => node.name, cacheGb: 0, isShared: false }
     const warn = text => this.warnings.push(text)
     const depot = new Depot(
       new VolumeMesh(node),
