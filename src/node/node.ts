@@ -1,4 +1,5 @@
 import { availableParallelism } from 'node:os'
+import { present } from '../base/invariant.js'
 import { Cache } from '../machine/home/cache.js'
 import { Mesh } from '../mesh/mesh.js'
 import { Waker } from '../mesh/waker.js'
@@ -21,6 +22,7 @@ import { BlobFetcher } from './packages/blob-fetcher.js'
 import type { StoreOptions } from './queues/store.js'
 import { EquipmentWatch } from './resources/equipment.js'
 import { type GpuOffer, Gpus } from './resources/gpus.js'
+import { Housemates } from './resources/housemates.js'
 import { Interpreters } from './resources/interpreters.js'
 import { processCounters, Resources } from './resources/resources.js'
 import { WorkerSupply } from './runtime/worker-supply.js'
@@ -81,6 +83,8 @@ export class Node {
     effect => this.#perform(effect)
   )
   readonly #resources: Resources
+  /** An embedded node has none: its script is the machine's own work. */
+  readonly #housemates: Housemates | undefined
   readonly #workers: JobWorkers
   readonly #supply: WorkerSupply
   readonly #cache: Cache
@@ -112,6 +116,13 @@ export class Node {
   ) {
     this.#resources = new Resources(options)
     const capacity = toNeeds(this.#resources.cpus, this.#resources.ramGb)
+    // A node that was sized by hand keeps all that it is given.
+    const keepsGpus = options.gpus !== undefined || options.cpus !== undefined
+    const wish = { home: options.home, keepsGpus }
+    const housemates = options.embedded
+      ? undefined
+      : new Housemates({ ...this.#resources.wish, ...wish }, () => this.#reshare())
+    this.#housemates = housemates
     const { peerId } = mesh
     this.#name = options.isNameTaken ? taggedName({ peerId, name: options.name }) : options.name
     const nodeName = (): string => this.#name
@@ -141,7 +152,7 @@ export class Node {
     })
     const docker = new DockerRuntime({ ...options, ramMb: capacity.ramMb }, mesh, this.#supply)
     this.equipment = new EquipmentWatch(
-      new Gpus(options.gpus),
+      new Gpus(options.gpus, housemates?.chooseGpus.bind(housemates)),
       docker,
       new Interpreters(options.runtime !== 'docker'),
       equipment => {
@@ -179,6 +190,7 @@ export class Node {
   }
 
   async start(): Promise<void> {
+    await this.#housemates?.start()
     await this.services.listen()
     await this.equipment.docker.serve()
     if (this.usage) await serveWatchers(this.mesh, this.usage, this.options.home)
@@ -218,12 +230,25 @@ export class Node {
     clearInterval(this.#ticker)
     clearInterval(this.#idleTicker)
     this.usage?.stop()
+    this.#housemates?.stop()
     await this.endAllJobs()
     // Workers go first: a closed port tells owners that nothing runs here any more.
     await this.#supply.stop()
     this.services.volumes.stop()
     this.services.members?.stop()
     await this.mesh.stop()
+  }
+
+  #reshare(): void {
+    const housemates = present(this.#housemates, 'only a daemon shares its machine')
+    const resources = this.#resources
+    if (housemates.hasGpus) void this.equipment.refresh({ gpu: { count: 1 } })
+    const cpus = housemates.shareOf('cpus')
+    const ramGb = housemates.shareOf('ramGb')
+    if (cpus === resources.cpus && ramGb === resources.ramGb) return
+    Object.assign(resources, { cpus, ramGb })
+    this.#measure()
+    this.mesh.announce()
   }
 
   #yieldName(): void {

@@ -8,6 +8,7 @@ import { STATE_IN_WORDS } from '../node/control.js'
 import { installedService } from '../service/installation.js'
 import { type Finding, finding } from './finding.js'
 import { checkHome } from './home.js'
+import { checkSharing } from './sharing.js'
 
 export async function checkDaemon(home: string): Promise<Finding[]> {
   const service = installedService(home)
@@ -42,7 +43,7 @@ export async function checkDaemon(home: string): Promise<Finding[]> {
         )
       )
     else findings.push(finding('node', 'note', 'No node runs here.', 'To offer this machine, run `burla-node join`.'))
-    findings.push(...(await checkHome(home)))
+    findings.push(...(await checkHome(home)), ...(await checkSharing()))
   } catch (error) {
     findings.push(finding('node', 'problem', messageOf(error)))
   }

@@ -257,7 +257,8 @@ export class Daemon {
 
   #onNameTaken(name: string): void {
     const shown = this.#node!.mesh.self()!.name
-    this.#warn(`Another node is named ${name}, so this one is shown as ${shown}. --name gives it a name of its own.`)
+    const message = `Another node is named ${name}, so this one is shown as ${shown}. --name gives it a name of its own.`
+    this.#emit({ event: 'renamed', name: shown, message })
     const isSavedWhenReady = this.#early !== undefined
     if (!isSavedWhenReady) this.#save({ takenName: name })
   }

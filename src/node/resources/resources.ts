@@ -1,13 +1,21 @@
+import { cpus as allCpus, totalmem } from 'node:os'
 import { getHeapStatistics } from 'node:v8'
 import { Machine } from '../../machine/platform/machine.js'
+import { readOrEmpty } from '../../machine/platform/system.js'
 import { MIB } from '../../protocol/limits.js'
 import { type Amounts, toNeeds } from '../../protocol/needs.js'
 import { OtherLoad, type OwnWork } from './other-load.js'
+import type { Wish } from './shares.js'
 
 /** Left free for the machine's owner, and for what calls allocate between two looks. */
 const RESERVE = { share: 0.1, leastMb: 128, mostMb: 4096 }
 /** With less than this, a worker is not worth starting. */
 const LEAST_USEFUL_MB = 64
+
+const reserveMbOf = (ramMb: number): number =>
+  Math.min(RESERVE.mostMb, Math.max(RESERVE.leastMb, RESERVE.share * ramMb))
+const usableGbOf = (ramMb: number): number =>
+  Math.max(0.01, Math.floor(((ramMb - reserveMbOf(ramMb)) / 1024) * 100) / 100)
 
 export interface Offer {
   cpus?: number
@@ -18,8 +26,9 @@ export interface Offer {
 
 /** How much of the machine a node may use: the amounts that were stated, or else what other programs leave. */
 export class Resources {
-  readonly cpus: number
-  readonly ramGb: number
+  /** What it offers. A daemon lowers these to its share, while the machine has other daemons. */
+  cpus: number
+  ramGb: number
   readonly #reserveMb: number
   readonly #load: OtherLoad
 
@@ -28,9 +37,23 @@ export class Resources {
     private readonly machine = new Machine()
   ) {
     this.#load = new OtherLoad(machine)
-    this.#reserveMb = Math.min(RESERVE.mostMb, Math.max(RESERVE.leastMb, RESERVE.share * machine.ramMb))
+    this.#reserveMb = reserveMbOf(machine.ramMb)
     this.cpus = offer.cpus ?? Math.max(offer.embedded ? 1 : 0.01, Number(machine.cpus.toFixed(2)))
-    this.ramGb = offer.ramGb ?? Math.max(0.01, Math.floor(((machine.ramMb - this.#reserveMb) / 1024) * 100) / 100)
+    this.ramGb = offer.ramGb ?? usableGbOf(machine.ramMb)
+  }
+
+  get wish(): Pick<Wish, 'cgroup' | 'cores' | 'cpus' | 'ramGb'> {
+    const { offer, machine } = this
+    return {
+      cgroup: readOrEmpty('/proc/self/cgroup'),
+      cores: [...machine.allowedCpus],
+      cpus: {
+        stated: offer.cpus,
+        limit: Math.max(0.01, machine.cpus),
+        machine: Math.max(allCpus().length, machine.cores)
+      },
+      ramGb: { stated: offer.ramGb, limit: usableGbOf(machine.ramMb), machine: usableGbOf(totalmem() / MIB) }
+    }
   }
 
   /** `usedMb` is the memory of this node's own workers. */
