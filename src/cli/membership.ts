@@ -5,6 +5,7 @@ import { homeDir, Login, mdnsAllowed } from '../machine/home/home.js'
 import { firstContact, keyWasRejected, unreachableError } from '../mesh/contact.js'
 import { askDaemon } from '../node/daemon/control.js'
 import { openDialingMesh } from '../owner/owner-peer.js'
+import { isOnLoopback } from '../protocol/addresses.js'
 import { ConfigurationError } from '../protocol/errors.js'
 import { decodeToken, encodeToken, meshIdOf } from '../protocol/token.js'
 import { requireMesh, withGivenPeers } from './connect.js'
@@ -19,7 +20,10 @@ async function invite(): Promise<void> {
     meshIdOf(key) === login.savedMeshId()
       ? await askDaemon(login.home, { command: 'info' }).catch(debug.swallow('cannot ask the daemon for its addresses'))
       : undefined
-  console.log(encodeToken({ key, addresses: [...new Set([...(daemon?.addresses ?? []), ...addresses])] }))
+  const current = daemon?.addresses ?? []
+  // A node that started before its network has saved its loopback address.
+  const saved = current.every(isOnLoopback) ? addresses : addresses.filter(address => !isOnLoopback(address))
+  console.log(encodeToken({ key, addresses: [...new Set([...current, ...saved])] }))
 }
 
 async function refuseWhileRunning(login: Login, what: string): Promise<void> {

@@ -152,7 +152,7 @@ export class Node {
     })
     const docker = new DockerRuntime({ ...options, ramMb: capacity.ramMb }, mesh, this.#supply)
     this.equipment = new EquipmentWatch(
-      new Gpus(options.gpus, housemates?.chooseGpus.bind(housemates)),
+      new Gpus(options.gpus),
       docker,
       new Interpreters(options.runtime !== 'docker'),
       equipment => {

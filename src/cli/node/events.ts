@@ -36,6 +36,7 @@ export function inWords(event: DaemonEvent): string {
       return `Deployments are served at ${event.url}. \`burla-node http-token\` prints the token for them.`
     case 'metrics':
       return `Metrics are served at ${event.url}.`
+    case 'renamed':
     case 'handing-over':
     case 'warning':
     case 'failed':

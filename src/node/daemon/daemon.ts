@@ -3,9 +3,9 @@ import { listed } from '../../base/format.js'
 import { type Login, mdnsAllowed, peersFromEnvironment } from '../../machine/home/home.js'
 import { machineName } from '../../machine/platform/system.js'
 import { firstContact, keyWasRejected, oldNodes, unreachableError } from '../../mesh/contact.js'
-import { DEFAULT_PORT, formatAddress, isLoopback } from '../../protocol/addresses.js'
+import { DEFAULT_PORT, formatAddress, isLoopback, isOnLoopback, isWildcard } from '../../protocol/addresses.js'
 import { ConfigurationError, messageOf } from '../../protocol/errors.js'
-import type { NodeAvailability, Presence } from '../../protocol/messages/membership.js'
+import type { Presence } from '../../protocol/messages/membership.js'
 import { encodeToken, type Invite, meshIdOf, newMeshKey } from '../../protocol/token.js'
 import type { HttpService } from '../http/listen.js'
 import { serveMetrics } from '../http/metrics.js'
@@ -21,11 +21,17 @@ import { Grower } from './grower.js'
 import { Neighbours } from './neighbours.js'
 import { obstacleToNewMesh } from './new-mesh.js'
 import { nodeOptions } from './node-options.js'
-import { choosePort } from './port.js'
+import { choosePort, defaultHost } from './port.js'
 import { newSeniority, runsFrom, TwinWatch } from './twins.js'
 
 /** Long enough for a LAN. A node that has met nobody by then starts anyway, and keeps trying. */
 const CONTACT_MS = 3000
+/** Daemons that start at once on one machine can find the same port free. */
+const PORT_TRIES = 4
+const NO_IPV4 =
+  'This machine has no IPv4 address, so no other machine can dial this node. With --host auto it listens by IPv6 too.'
+const NO_NETWORK =
+  'This machine has no network address yet, so only it can use this node. The node follows once it has one; `burla-node invite` then prints a token for other machines.'
 
 export type { DaemonEvent }
 
@@ -164,12 +170,12 @@ export class Daemon {
     for (const { message, remedy } of await findStranded(home)) this.#warn(`${message} ${remedy}`)
   }
 
-  async #join(invite: Invite, isNewMesh: boolean): Promise<void> {
+  async #join(invite: Invite, isNewMesh: boolean, triesLeft = PORT_TRIES): Promise<void> {
     const { login, flags } = this.request
     const file = nodeFile(login.home)
     const saved = file.read() ?? newNode()
     const settings = { ...saved.settings, ...flags }
-    const { name = machineName(), host = '0.0.0.0' } = settings
+    const { name = machineName(), host = await defaultHost() } = settings
     // Giving the name again is how a user asks for it back.
     const isNameTaken = saved.takenName === name && !('name' in flags)
     const given = [...(settings.peers ?? []), ...peersFromEnvironment(), ...invite.addresses]
@@ -187,7 +193,14 @@ export class Daemon {
     }))
     const { mesh } = node
     const twins = (this.#twins = new TwinWatch(mesh, invite.key))
-    await this.#serve(node, { key: invite.key, addresses: given }, settings, saved.paused ?? false)
+    try {
+      await this.#serve(node, { key: invite.key, addresses: given }, settings, saved.paused ?? false)
+    } catch (error) {
+      const hasLostPort = error instanceof Error && error.name === 'UnsupportedListenAddressesError'
+      if (!hasLostPort || triesLeft === 1) throw error
+      await this.#stopNode()
+      return this.#join(invite, isNewMesh, triesLeft - 1)
+    }
 
     const isNewHere = !isNewMesh && meshIdOf(invite.key) !== login.savedMeshId()
     const twin = await twins.settled(firstContact(mesh, mdns && isNewHere, CONTACT_MS))
@@ -200,6 +213,8 @@ export class Daemon {
     if (settings.port === undefined && mesh.port !== DEFAULT_PORT && mesh.port !== saved.lastPort) {
       this.#warn(`Port ${DEFAULT_PORT} is in use, so this node listens on ${mesh.port}.`)
     }
+    const isCutOff = isWildcard(host) && mesh.self()!.addresses.every(isOnLoopback)
+    if (isCutOff) this.#warn(settings.host === '0.0.0.0' ? NO_IPV4 : NO_NETWORK)
 
     const backup = login.save({
       key: invite.key,

@@ -56,6 +56,7 @@ export class Neighbours {
     mesh.on('nodes', () => {
       for (const { peerId, name } of mesh.nodes.values()) if (this.#names.has(peerId)) this.#names.set(peerId, name)
     })
+    mesh.on('addresses', () => this.#rememberSoon())
     mesh.on('unlinked', peerId => this.#lose(peerId))
   }
 
