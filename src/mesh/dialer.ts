@@ -261,15 +261,20 @@ export class Dialer {
       this.hooks.onFailure(target.address, failure)
       if (failure !== 'self') this.#schedule(target, backoffMs(target))
     } finally {
-      if (this.#paced.delete(target)) this.#callNext()
-      this.relays?.review()
+      this.#moveOn(target)
     }
+  }
+
+  /** A dial that has ended or is stuck holds up neither the next in line nor a relay. */
+  #moveOn(target: Target): void {
+    if (this.#paced.delete(target)) this.#callNext()
+    this.relays?.review()
   }
 
   async #connect(target: Target): Promise<Connection> {
     const stuck = setTimeout(() => {
       target.isBlocked = true
-      this.relays?.review()
+      this.#moveOn(target)
     }, STUCK_MS)
     const onProgress = ({ type }: { type: string }): void => {
       if (type !== CONNECTED) return

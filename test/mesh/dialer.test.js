@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { Dialer } from '../../src/mesh/dialer.js'
+import { CONNECTED } from '../../src/mesh/wire/transport.js'
 import { encodeToken, newMeshKey } from '../../src/protocol/token.js'
 import { Member } from '../harness/member.js'
 import { until } from '../harness/processes.js'
@@ -33,7 +34,8 @@ describe('the dialer', () => {
       dials = []
       linked = new Set()
       isLinking = false
-      const dial = address => new Promise(resolve => dials.push({ address: `${address}`, resolve }))
+      const dial = (address, { onProgress }) =>
+        new Promise(resolve => dials.push({ address: `${address}`, resolve, onProgress }))
       const hooks = {
         isLinked: peerId => linked.has(peerId),
         wantsMore: () => true,
@@ -51,6 +53,14 @@ describe('the dialer', () => {
       linked.add('peer-0').add('peer-3')
       dials[0].resolve({ remotePeer: 'peer-0' })
       assert.equal((await until(() => dials[3])).address, addressOf(4))
+    })
+
+    it('takes a peer for blocked when its dial is stuck, and not when only its handshake is slow', async () => {
+      for (const at of [0, 1]) dialer.offer([addressOf(at)], `peer-${at}`)
+      await until(() => dials.length === 2)
+      dials[0].onProgress({ type: CONNECTED })
+      await until(() => dialer.isBlocked('peer-1'))
+      assert.equal(dialer.isBlocked('peer-0'), false)
     })
 
     it('lets the other go first for as long as links keep coming', async () => {
