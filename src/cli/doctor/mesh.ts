@@ -10,6 +10,7 @@ import type { Presence } from '../../protocol/messages/membership.js'
 import { VERSION } from '../../protocol/version.js'
 import { findingsOnCopies, surveyCopies } from '../copies.js'
 import { diskFinding, type Finding, finding } from './finding.js'
+import { checkNames } from './names.js'
 import { checkKnownAddresses, checkOtherPorts, checkOwnPort, isHere } from './ports.js'
 
 const CONTACT_MS = 4000
@@ -181,6 +182,7 @@ export async function checkMesh(mesh: Mesh, mdns: boolean): Promise<Finding[]> {
     ...asked.flat(),
     ...checkMulticast(mesh, mdns),
     ...checkVersions(nodes, checkOldNodes(mesh)),
+    ...checkNames(nodes),
     ...checkOffers(nodes),
     ...checkLoad(nodes)
   ]
