@@ -42,7 +42,11 @@ export class Gpus {
   readonly #heldAtMs = new Map<number, number>()
   #refreshing: Promise<void> | undefined
 
-  constructor(private readonly offer: GpuOffer | undefined) {}
+  /** `chooseOwn` takes the uuids of those that it could offer, and leaves out any that go to another node here. */
+  constructor(
+    private readonly offer: GpuOffer | undefined,
+    private readonly chooseOwn = (uuids: string[]): string[] => uuids
+  ) {}
 
   noteHeld(indexes: number[]): void {
     for (const index of indexes) this.#heldAtMs.set(index, performance.now())
@@ -65,7 +69,9 @@ export class Gpus {
   async #read(): Promise<void> {
     const startedAtMs = performance.now()
     try {
-      const readings = offered(await readGpus(), this.offer)
+      const candidates = offered(await readGpus(), this.offer)
+      const own = this.chooseOwn(candidates.map(gpu => gpu.uuid))
+      const readings = candidates.filter(gpu => own.includes(gpu.uuid))
       this.load = new Map(
         readings.flatMap(gpu => (gpu.busyPercent === undefined ? [] : [[gpu.index, gpu.busyPercent]]))
       )
