@@ -1,7 +1,16 @@
-// Private Docker engines, for the tests and the benchmark. They need root, and touch no engine that is already running.
+// Private Docker and Podman engines, for the tests and the benchmark. They need root, and touch no engine that is already running.
 import { execFileSync, spawn, spawnSync } from 'node:child_process'
 import { once } from 'node:events'
-import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import {
+  chmodSync,
+  chownSync,
+  existsSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  writeFileSync
+} from 'node:fs'
 import { tmpdir } from 'node:os'
 import { basename, dirname, join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -9,6 +18,8 @@ import Docker from 'dockerode'
 import tar from 'tar-stream'
 
 const START_MS = 60_000
+/** The group that may use an engine's socket, as `docker` may on a lab's machine. */
+export const ENGINE_GROUP = 4242
 
 export const canRunEngines =
   process.platform === 'linux' &&
@@ -44,40 +55,63 @@ function missingDirsOf(cgroup) {
 
 export class LocalEngine {
   dir = mkdtempSync(join(tmpdir(), 'burla-engine-'))
-  env = { DOCKER_HOST: `unix://${this.dir}/docker.sock` }
-  docker = new Docker({ socketPath: `${this.dir}/docker.sock`, host: undefined, protocol: 'http' })
+  socket = `${this.dir}/docker.sock`
+  env = { DOCKER_HOST: `unix://${this.socket}` }
+  docker = new Docker({ socketPath: this.socket, host: undefined, protocol: 'http' })
   log = ''
-  #cgroup = cgroupFor(basename(this.dir))
-  #cgroupDirs = this.#cgroup ? missingDirsOf(this.#cgroup) : []
+  cgroup = cgroupFor(basename(this.dir))
+  #cgroupDirs = this.cgroup ? missingDirsOf(this.cgroup) : []
+
+  /** `config` is its daemon.json, and `path` has the folders with its programs. */
+  constructor({ config = {}, path = process.env.PATH } = {}) {
+    this.config = config
+    this.path = path
+    chmodSync(this.dir, 0o755)
+  }
+
+  static async start(options) {
+    const engine = new this(options)
+    await engine.launch()
+    return engine
+  }
+
+  /** Writes its settings, and returns the words that start it. */
+  command() {
+    const { dir } = this
+    writeFileSync(join(dir, 'daemon.json'), JSON.stringify(this.config))
+    return [
+      ...['dockerd', '-H', this.env.DOCKER_HOST, '-G', `${ENGINE_GROUP}`, '--config-file', `${dir}/daemon.json`],
+      ...['--pidfile', `${dir}/pid`, '--data-root', `${dir}/data`, '--exec-root', `${dir}/run`, '--bridge=none'],
+      ...['iptables', 'ip6tables', 'ip-forward', 'ip-masq'].map(name => `--${name}=false`),
+      ...(this.cgroup ? ['--cgroup-parent', this.cgroup] : [])
+    ]
+  }
 
   /** The engine has a network namespace of its own, with loopback only, so it reaches no registry. */
-  static async start() {
-    const engine = new LocalEngine()
-    const { dir } = engine
-    writeFileSync(join(dir, 'daemon.json'), '{}')
-    const flags = [
-      ...['-H', engine.env.DOCKER_HOST, '--config-file', `${dir}/daemon.json`, '--pidfile', `${dir}/pid`],
-      ...['--data-root', `${dir}/data`, '--exec-root', `${dir}/run`, '--bridge=none'],
-      ...['iptables', 'ip6tables', 'ip-forward', 'ip-masq'].map(name => `--${name}=false`),
-      ...(engine.#cgroup ? ['--cgroup-parent', engine.#cgroup] : [])
-    ]
-    const script = 'ip link set lo up && exec dockerd "$@"'
-    engine.process = spawn('unshare', ['--net', 'sh', '-c', script, 'sh', ...flags], {
-      env: { PATH: process.env.PATH },
+  async launch() {
+    const script = 'ip link set lo up && exec "$@"'
+    this.process = spawn('unshare', ['--net', 'sh', '-c', script, 'sh', ...this.command()], {
+      cwd: this.dir,
+      env: { PATH: this.path },
       stdio: ['ignore', 'ignore', 'pipe']
     })
-    engine.process.stderr.on('data', chunk => (engine.log += chunk))
-    engine.exited = once(engine.process, 'exit')
-    for (
-      const deadline = performance.now() + START_MS;
-      !(await engine.docker.ping().catch(() => false));
+    this.process.stderr.on('data', chunk => (this.log += chunk))
+    this.exited = once(this.process, 'exit')
+    const deadline = performance.now() + START_MS
+    while (!(await this.docker.ping().catch(() => false))) {
+      const hasFailed = this.process.exitCode !== null || performance.now() > deadline
+      if (hasFailed) {
+        await this.stop()
+        throw new Error(`the engine did not start:\n${this.log}`)
+      }
       await sleep(50)
-    ) {
-      if (engine.process.exitCode === null && performance.now() < deadline) continue
-      await engine.stop()
-      throw new Error(`dockerd did not start:\n${engine.log}`)
     }
-    return engine
+  }
+
+  /** Its images stay, and `launch` starts it again. */
+  async halt(signal = 'SIGTERM') {
+    this.process.kill(signal)
+    await this.exited
   }
 
   /** `changes` are lines of a Dockerfile, such as `USER 1000`. */
@@ -98,14 +132,38 @@ export class LocalEngine {
   async stop() {
     const left = await this.containers().catch(() => [])
     await Promise.allSettled(left.map(({ Id }) => this.docker.getContainer(Id).remove({ force: true })))
-    this.process.kill('SIGTERM')
-    await this.exited
+    await this.halt()
     const mounts = readFileSync('/proc/mounts', 'utf8')
       .match(/^\S+ \S+/gm)
       .map(line => line.split(' ')[1])
     for (const mount of mounts.filter(path => path.startsWith(`${this.dir}/`)).reverse()) spawnSync('umount', [mount])
     rmSync(this.dir, { recursive: true, force: true })
     // One that another engine still uses stays.
-    if (this.#cgroup) spawnSync('rmdir', this.#cgroupDirs)
+    if (this.cgroup) spawnSync('rmdir', this.#cgroupDirs)
+  }
+}
+
+/** Podman's Docker API, as `podman system service` gives it. With a `user`, who needs subordinate ids, it is rootless. */
+export class LocalPodman extends LocalEngine {
+  constructor({ user } = {}) {
+    super()
+    this.user = user
+  }
+
+  command() {
+    const { dir, user } = this
+    const settings = [
+      ...['[containers]', 'netns = "host"', 'default_sysctls = []'],
+      ...['[engine]', 'cgroup_manager = "cgroupfs"', 'events_logger = "file"', 'lock_type = "file"'],
+      ...['[network]', `network_config_dir = "${dir}/networks"`]
+    ]
+    writeFileSync(join(dir, 'containers.conf'), `${settings.join('\n')}\n`, { mode: 0o644 })
+    if (user) chownSync(dir, user.uid, user.gid)
+    return [
+      ...(user ? ['setpriv', `--reuid=${user.uid}`, `--regid=${user.gid}`, '--clear-groups'] : []),
+      ...['env', `HOME=${dir}`, `XDG_RUNTIME_DIR=${dir}`, `CONTAINERS_CONF=${dir}/containers.conf`],
+      ...['podman', '--root', `${dir}/data`, '--runroot', `${dir}/run`, '--tmpdir', `${dir}/tmp`],
+      ...['system', 'service', '--time', '0', this.env.DOCKER_HOST]
+    ]
   }
 }
