@@ -30,9 +30,11 @@ export class OwnerServices {
   ) {
     this.peer = new OwnerPeer(mesh, parts.waker, parts.cache)
     this.members = membersPath === undefined ? undefined : new Members(mesh, membersPath)
-    this.volumes = new NodeVolumes(this.peer.volumes, volumes, () =>
-      [...(this.supervisor?.store.replicas.values() ?? [])].flatMap(({ terms }) => terms.spec.environment ?? [])
-    )
+    this.volumes = new NodeVolumes(this.peer.volumes, volumes, {
+      environmentsOfQueues: () =>
+        [...(this.supervisor?.store.replicas.values() ?? [])].flatMap(({ terms }) => terms.spec.environment ?? []),
+      removeFolder: dir => parts.docker.leftovers.remove(dir)
+    })
     const { members } = this
     const sources = { ...parts, environments: async () => (await this.volumes.forEnvironments()).environments }
     this.supervisor = store && members && new QueueSupervisor({ ...store, members }, this.peer, sources)

@@ -44,6 +44,12 @@ export interface DepotOptions extends QuotaOptions {
   warn(message: string): void
 }
 
+export interface DepotHooks {
+  environmentsOfQueues: () => EnvironmentSpec[]
+  /** Also one with a container's private files. It never rejects. */
+  removeFolder: (dir: string) => Promise<void>
+}
+
 /** All that a node has of volumes, and its upkeep. */
 export class Depot implements ViewStorageParts, UpkeepParts {
   /** For drafts and views. It is this process's own, and on the file system of the store. */
@@ -78,12 +84,12 @@ export class Depot implements ViewStorageParts, UpkeepParts {
     readonly volumes: VolumeMesh,
     private readonly options: DepotOptions,
     private readonly isIdle: () => boolean,
-    environmentsOfQueues: () => EnvironmentSpec[]
+    { environmentsOfQueues, removeFolder }: DepotHooks
   ) {
     const { dir, meshId, sharedDir, isShared } = options
     const dirs = sharedDir === undefined ? undefined : { dir: sharedDir, isChosen: true, meshId }
     const root = dirs ? join(ownDirOf(dirs), 'nodes-1', tagOf(volumes.mesh.peerId), meshId) : dir
-    this.workDir = makeWorkDir(join(root, 'work'), isShared)
+    this.workDir = makeWorkDir(join(root, 'work'), isShared, removeFolder)
     this.#reaper = new Reaper(this.workDir)
     this.catalogues = new Catalogues(join(dir, 'catalogues'), volumes, isShared)
     this.store = new ContentStore(join(root, 'content'), this.workDir, volumes, isShared)
@@ -99,12 +105,11 @@ export class Depot implements ViewStorageParts, UpkeepParts {
     this.environments = new Keeping(dir, volumes, this.projects, environmentsOfQueues)
     this.#repairer = new Repair(this, this.#stopped.signal)
     this.#lender = new Lender(this.store, this.quota, join(this.workDir, 'lent'))
-    this.views = new Views(this.workDir, {
-      store: this.store,
-      quota: this.quota,
-      lender: this.#lender,
-      attendance: this.attendance
-    })
+    this.views = new Views(
+      this.workDir,
+      { store: this.store, quota: this.quota, lender: this.#lender, attendance: this.attendance },
+      removeFolder
+    )
     this.mirror =
       dirs && new Mirror(volumes, dirs, { signal: this.#stopped.signal, warn: text => this.#warnOnce(text) })
   }

@@ -4,13 +4,13 @@ import { debugFor } from '../base/debug.js'
 import { retry } from '../base/retry.js'
 import { COMMITS, Unanswered, VOLUMES } from '../mesh/requests.js'
 import { ConfigurationError } from '../protocol/errors.js'
-import type { EnvironmentSpec } from '../protocol/messages/environment.js'
 import type { ProjectSpec } from '../protocol/messages/project.js'
 import type { VolumeDirs } from '../protocol/messages/volume-orders.js'
 import type { Attachment, Changes } from '../protocol/messages/volume.js'
 import { DEFAULT_MOUNT, DEFAULT_VOLUME } from '../protocol/volume-names.js'
 import { markAsMounted } from './checkout/mounted.js'
-import { Depot, type DepotOptions } from './depot.js'
+import { Depot, type DepotHooks, type DepotOptions } from './depot.js'
+import { isShutOutByModes, type OpenUp } from './files/tree.js'
 import { volumeHandlers } from './handlers.js'
 import { askerOfOwner, type ProjectSource, ScriptSource, sharesFolder, StoredSource } from './project/sources.js'
 import { serveContent } from './transfer/content.js'
@@ -43,7 +43,7 @@ export interface JobOnNode extends Pick<VolumeJob, 'inContainer' | 'isPool'> {
   notify: (text: string) => void
 }
 
-export type OpenVolumes = (notify: (shard: number | undefined, text: string) => void) => WorkerVolumes
+export type OpenVolumes = (notify: (shard: number | undefined, text: string) => void, openUp?: OpenUp) => WorkerVolumes
 
 /** What a node does for volumes. Until the mesh has one, that is next to nothing. */
 export class NodeVolumes {
@@ -63,7 +63,7 @@ export class NodeVolumes {
   constructor(
     private readonly volumes: VolumeMesh,
     private readonly options: VolumeOptions,
-    private readonly environmentsOfQueues: () => EnvironmentSpec[]
+    private readonly hooks: DepotHooks
   ) {
     if (!options.isMounted) return
     if (options.sharedDir === undefined)
@@ -178,14 +178,20 @@ export class NodeVolumes {
       views,
       notifyOnce
     }
-    const terms = { attachments, inContainer, isPool, direct, project }
-    return notify => {
+    const terms = { attachments, inContainer, isPool, direct }
+    return (notify, given) => {
+      const openUp = inContainer && isShutOutByModes() ? given : undefined
       const storageIn = (dir: string): Storage => {
         if (dirs) return new MountedStorage(dirs)
-        const own = new ViewStorage(dir, depot, { commit, notify, notifyOnce })
+        const own = new ViewStorage(dir, depot, { commit, notify, notifyOnce, openUp })
         return mirror && direct ? new MirroredStorage(mirror, own, notifyOnce) : own
       }
-      return new WorkerVolumes(depot.workDir, terms, storageIn, notify)
+      return new WorkerVolumes(
+        depot.workDir,
+        { ...terms, project: project && { ...project, openUp } },
+        storageIn,
+        notify
+      )
     }
   }
 
@@ -223,7 +229,7 @@ export class NodeVolumes {
 
   async #startDepot(): Promise<Depot> {
     const options = this.#mountedDirs ? { ...this.options, sharedDir: undefined } : this.options
-    const depot = new Depot(this.volumes, options, () => this.#isIdle(), this.environmentsOfQueues)
+    const depot = new Depot(this.volumes, options, () => this.#isIdle(), this.hooks)
     try {
       await depot.start()
     } catch (error) {

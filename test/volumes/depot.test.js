@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict'
 import { mkdtempSync, openSync, rmSync, writeFileSync } from 'node:fs'
+import { rm } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { Depot } from '../../src/volumes/depot.js'
@@ -20,12 +21,10 @@ describe('a depot, on a stand-in for the mesh', () => {
   before(async () => {
     dir = mkdtempSync(join(tmpdir(), 'burla-depot-'))
     const options = { dir, meshId: 'mesh', nodeName: () => 'a', cacheGb: 0, isShared: false, warn: assert.fail }
-    depot = new Depot(
-      new VolumeMesh(new Peer({ on: [] }, 'a')),
-      options,
-      () => false,
-      () => []
-    )
+    depot = new Depot(new VolumeMesh(new Peer({ on: [] }, 'a')), options, () => false, {
+      environmentsOfQueues: () => [],
+      removeFolder: dir => rm(dir, { recursive: true, force: true })
+    })
     await withoutLateLook(() => depot.start())
   })
   after(() => {

@@ -16,6 +16,7 @@ import type { WorkerSupply } from '../runtime/worker-supply.js'
 import { ensureBaseImage } from './base-image.js'
 import { ImageBuilder } from './image-builder.js'
 import { ImageFetcher } from './image-fetcher.js'
+import { Leftovers } from './leftovers.js'
 
 const debug = debugFor('node')
 
@@ -52,6 +53,7 @@ export class DockerRuntime {
   problem: string | undefined = 'it has not looked for an engine'
   /** Kept when the engine goes away. Invariant: it is set whenever there is no `problem`. */
   #connected: Connected | undefined
+  readonly leftovers = new Leftovers()
   readonly #nodes = new Map<string, Promise<ImageNode>>()
   readonly #baseImage = new Map<string, Promise<string>>()
 

@@ -32,6 +32,19 @@ export interface Found {
   stats: Stats | undefined
 }
 
+/** Has the user who owns these files and folders open them, and all in them, to everyone. It never rejects. */
+export type OpenUp = (files: string[]) => Promise<void>
+
+/** Root can read and change anyone's files, and Windows has no such owners. */
+export const isShutOutByModes = (): boolean => Boolean(process.getuid?.())
+
+/** Whether it is another user's, who has not left it to everyone. Only that user can change its mode. */
+function isPrivate(stats: Stats | undefined): boolean {
+  if (!stats || stats.uid === process.getuid?.()) return false
+  if (stats.isDirectory()) return (stats.mode & 0o1777) !== 0o777
+  return stats.isFile() && (stats.mode & 0o666) !== 0o666
+}
+
 const statOf = (path: string): Stats | undefined => lstatSync(path, { throwIfNoEntry: false })
 
 /**
@@ -39,6 +52,9 @@ const statOf = (path: string): Stats | undefined => lstatSync(path, { throwIfNoE
  * container that swaps folders while we work.
  */
 export class Tree {
+  /** Set while a container, which may be another user, writes here. A walk then opens up what that has kept private. */
+  openUp: OpenUp | undefined
+
   /** `folderMode` is for folders that another user must be able to write in, whatever our umask. */
   constructor(
     public dir: string,
@@ -115,7 +131,8 @@ export class Tree {
   /** All but folders, at or under `path`. `onFolder` gets a path that is good only during that call, before it is read. */
   async walk(path: string, onFolder?: (folder: string, opened: string) => void): Promise<Found[]> {
     // A file event may point at our own folder.
-    const top = isWithin(OWN_FOLDER, path) ? undefined : this.stat(path)
+    if (isWithin(OWN_FOLDER, path)) return []
+    const [{ stats: top } = {}] = await this.#opened(() => [{ path, stats: this.stat(path) }])
     if (!top?.isDirectory()) return top ? [{ path, stats: top }] : []
     this.#reopen(path, top)
     const found: Found[] = []
@@ -123,7 +140,8 @@ export class Tree {
     for (let folder = unread.pop(); folder !== undefined; folder = unread.pop()) {
       const names = this.#namesIn(folder, onFolder)
       for (let at = 0; at < names.length; at += STATS_AT_ONCE) {
-        for (const child of this.#statAll(folder, names.slice(at, at + STATS_AT_ONCE))) {
+        const some = names.slice(at, at + STATS_AT_ONCE)
+        for (const child of await this.#opened(this.#statAll.bind(this, folder, some))) {
           if (!child.stats?.isDirectory()) {
             found.push(child)
             continue
@@ -135,6 +153,16 @@ export class Tree {
       }
     }
     return found
+  }
+
+  /** What `look` finds, once nothing of that is private. */
+  async #opened(look: () => Found[]): Promise<Found[]> {
+    const found = look()
+    if (!this.openUp) return found
+    const closed = found.filter(({ stats }) => isPrivate(stats))
+    if (closed.length === 0) return found
+    await this.openUp(closed.map(({ path }) => join(this.dir, path)))
+    return look()
   }
 
   #namesIn(folder: string, onFolder?: (folder: string, opened: string) => void): string[] {
@@ -199,9 +227,10 @@ export class Tree {
     this.#resetMode(dir)
   }
 
-  /** A folder that a program has closed would keep out both us and the next program. */
+  /** A folder that a program has closed would keep out both us and the next program, which on Linux may be a container's user. */
   #reopen(folder: string, stats: Stats): void {
-    const isClosed = this.folderMode !== undefined && (stats.mode & 0o700) !== 0o700
+    const needed = pathOfOpen ? 0o777 : 0o700
+    const isClosed = this.folderMode !== undefined && (stats.mode & needed) !== needed
     if (!isClosed) return
     try {
       if (folder === '') this.#resetMode(this.dir)

@@ -52,12 +52,11 @@ function isRunning(pid: number): boolean {
 }
 
 /** For drafts and views. Those that a power cut has left are removed; with `isShared`, only those of ended processes. */
-export function makeWorkDir(parent: string, isShared: boolean): string {
+export function makeWorkDir(parent: string, isShared: boolean, removeFolder: (dir: string) => Promise<void>): string {
   mkdirSync(parent, { recursive: true, mode: 0o700 })
   for (const name of readdirSync(parent)) {
     if (isShared && isRunning(parseInt(name))) continue
-    const abandoned = join(parent, name)
-    rm(abandoned, { recursive: true, force: true }).catch(debug.swallow('cannot remove %s', abandoned))
+    void removeFolder(join(parent, name))
   }
   const dir = join(parent, `${process.pid}-${newId()}`)
   mkdirSync(dir, { mode: 0o700 })

@@ -8,6 +8,7 @@ import type { Output, ProjectSpec } from '../../protocol/messages/project.js'
 import type { ProjectQuestion, VolumeAsk } from '../../protocol/messages/worker.js'
 import { PROJECT } from '../../protocol/volume-names.js'
 import { bytesOf } from '../duties.js'
+import type { OpenUp } from '../files/tree.js'
 import type { ProjectCache } from '../project/cache.js'
 import { sizeOf } from '../project/names.js'
 import { type ProjectFile, SMALL_BYTES, type Snapshot } from '../project/snapshot.js'
@@ -37,6 +38,8 @@ export interface ProjectOnNode {
   views: Views
   /** For what holds for all of the job's workers on this node. */
   notifyOnce(text: string): void
+  /** Given if the worker may be another user. */
+  openUp?: OpenUp
 }
 
 type Settle = Extract<VolumeAsk, { op: 'settle' | 'commit' }>
@@ -67,6 +70,7 @@ export class ProjectStorage {
     private readonly notify: (shard: number | undefined, text: string) => void
   ) {
     this.#view = new ProjectView(job.spec.key, dir, job.views, job.cache, job.source)
+    this.#view.view.tree.openUp = job.openUp
   }
 
   answer(ask: ProjectQuestion, signal: AbortSignal): Promise<unknown> {

@@ -10,6 +10,7 @@ import {
   type VolumeAsk,
   VOLUMES_DIR
 } from '../../protocol/messages/worker.js'
+import type { OpenUp } from '../files/tree.js'
 import type { Catalogues } from '../store/catalogues.js'
 import type { Quota } from '../store/quota.js'
 import { placeReplicas } from '../transfer/replicas.js'
@@ -51,6 +52,8 @@ export interface CallHooks {
   notify(shard: number | undefined, text: string): void
   /** For what holds for all of the job's workers on this node. */
   notifyOnce(text: string): void
+  /** Given if the worker may be another user. */
+  openUp?: OpenUp
 }
 
 type StagedIn = Staged & { view: View }
@@ -87,7 +90,8 @@ export class ViewStorage implements Storage {
   place(volume: string, lazy: boolean): { dir: string; inContainer: string } {
     const { views, catalogues } = this.parts
     const dir = join(this.dir, volume)
-    getOrAdd(this.#views, volume, () => views.take(volume, dir, !lazy, name => catalogues.of(name)))
+    const view = getOrAdd(this.#views, volume, () => views.take(volume, dir, !lazy, name => catalogues.of(name)))
+    view.tree.openUp = this.hooks.openUp
     return { dir, inContainer: `${VOLUMES_DIR}/${volume}` }
   }
 

@@ -1,5 +1,4 @@
 import { chmodSync, existsSync, lstatSync, mkdtempSync, renameSync } from 'node:fs'
-import { rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { debugFor } from '../../base/debug.js'
 import { newId } from '../../protocol/queues/ids.js'
@@ -10,6 +9,17 @@ const debug = debugFor('volume')
 /** Filling a view of many files takes longer than many a job, so the next worker gets it. */
 const KEEP_IDLE_MS = 300_000
 
+/** Whether a container has ended with private files there, which nobody is left to open up. */
+async function isSpoilt({ tree }: View): Promise<boolean> {
+  let hasPrivate = false
+  tree.openUp = () => {
+    hasPrivate = true
+    return Promise.resolve()
+  }
+  const found = await tree.walk('').catch(debug.swallow('cannot read all of %s', tree.dir))
+  return hasPrivate || !found
+}
+
 /** The views of a node's workers, and those that wait for another. */
 export class Views {
   /** How many views have been taken and not given back. */
@@ -19,7 +29,8 @@ export class Views {
 
   constructor(
     private readonly workDir: string,
-    private readonly parts: ViewParts
+    private readonly parts: ViewParts,
+    private readonly removeFolder: (dir: string) => Promise<void>
   ) {}
 
   /** Puts it at `dir`. One that has been used is as its last worker left it. */
@@ -53,10 +64,7 @@ export class Views {
       // A container could have left a symlink in its place, which the next one would get mounted.
       const isReusable = isSound && (view.isWhole || view.listing.isProject === true) && lstatSync(dir).isDirectory()
       if (isReusable) {
-        const timer = setTimeout(() => void this.#destroy(view), KEEP_IDLE_MS).unref()
-        this.#idle.set(view, timer)
-        // Its worker may have died while it changed a copy that other views share.
-        void this.#trimLoans()
+        void this.#keep(view)
         return
       }
     } catch (error) {
@@ -66,11 +74,19 @@ export class Views {
     void this.#destroy(view)
   }
 
+  async #keep(view: View): Promise<void> {
+    if (view.tree.openUp && (await isSpoilt(view))) return this.#destroy(view)
+    const timer = setTimeout(() => void this.#destroy(view), KEEP_IDLE_MS).unref()
+    this.#idle.set(view, timer)
+    // Its worker may have died while it changed a copy that other views share.
+    await this.#trimLoans()
+  }
+
   async #destroy(view: View): Promise<void> {
     clearTimeout(this.#idle.get(view))
     this.#idle.delete(view)
     view.close()
-    await rm(view.tree.dir, { recursive: true, force: true }).catch(debug.swallow('cannot remove %s', view.tree.dir))
+    await this.removeFolder(view.tree.dir)
     await this.#trimLoans()
   }
 

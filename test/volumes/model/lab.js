@@ -1,6 +1,7 @@
 // A lab whose nodes have real depots on the real disk. Only the network and the clocks are stand-ins.
 import { EventEmitter } from 'node:events'
 import { mkdirSync, mkdtempSync, rmSync } from 'node:fs'
+import { rm } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { awakeMs } from '../../../src/base/clock.js'
@@ -82,12 +83,10 @@ export class Lab {
     mkdirSync(this.dirOf(node), { recursive: true })
     const options = { dir: this.dirOf(node), meshId: 'mesh', nodeName: () => node.name, cacheGb: 0, isShared: false }
     const warn = text => this.warnings.push(text)
-    const depot = new Depot(
-      new VolumeMesh(node),
-      { ...options, warn },
-      () => false,
-      () => []
-    )
+    const depot = new Depot(new VolumeMesh(node), { ...options, warn }, () => false, {
+      environmentsOfQueues: () => [],
+      removeFolder: dir => rm(dir, { recursive: true, force: true })
+    })
     await depot.start()
     Object.assign(node, { depot, state: 'working' })
     serveContent(node, depot.store)
