@@ -6,6 +6,7 @@ import { firstContact, keyWasRejected, oldNodes, unreachableError } from '../../
 import { DEFAULT_PORT, formatAddress, isLoopback, isOnLoopback, isWildcard } from '../../protocol/addresses.js'
 import { ConfigurationError, messageOf } from '../../protocol/errors.js'
 import type { Presence } from '../../protocol/messages/membership.js'
+import { withoutTag } from '../../protocol/namesakes.js'
 import { encodeToken, type Invite, meshIdOf, newMeshKey } from '../../protocol/token.js'
 import type { HttpService } from '../http/listen.js'
 import { serveMetrics } from '../http/metrics.js'
@@ -289,7 +290,7 @@ export class Daemon {
     this.#neighbours!.loseAll()
     await this.#stopNode()
     const file = nodeFile(home)
-    file.write({ ...file.read()!, seed: newNode().seed })
+    file.write({ ...file.read()!, seed: newNode().seed, takenName: withoutTag(senior.name) })
     this.#early = []
     this.#warn(
       `This node had the identity of ${senior.name} at ${where}, as a cloned disk or a copied BURLA_HOME has. It now has its own, and keeps all that it stores.`

@@ -1,4 +1,4 @@
-import { cpus as allCpus, totalmem } from 'node:os'
+import { totalmem } from 'node:os'
 import { getHeapStatistics } from 'node:v8'
 import { Machine } from '../../machine/platform/machine.js'
 import { readOrEmpty } from '../../machine/platform/system.js'
@@ -50,7 +50,7 @@ export class Resources {
       cpus: {
         stated: offer.cpus,
         limit: Math.max(0.01, machine.cpus),
-        machine: Math.max(allCpus().length, machine.cores)
+        machine: machine.cores
       },
       ramGb: { stated: offer.ramGb, limit: usableGbOf(machine.ramMb), machine: usableGbOf(totalmem() / MIB) }
     }

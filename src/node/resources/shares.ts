@@ -9,7 +9,7 @@ const LEAST = { cpus: 1, ramGb: 1 }
 /** Calls take whole CPUs by default, so half of one is of little use. */
 const STEP = { cpus: 1, ramGb: 0.01 }
 
-/** `limit` is what its cgroup and CPU affinity let it use. `machine` is the same with no limits. */
+/** `limit` is what its cgroup and CPU affinity let it use. `machine` is the same with no cgroup. */
 const Want = v.object({ stated: v.optional(amount), limit: amount, machine: amount })
 
 /** What one daemon would offer if it were alone. */
@@ -47,7 +47,8 @@ export function poolOf(rivals: Wish[], resource: Resource): number {
     Math.max(...group.map(wish => wish[resource].limit))
   )
   const cores = new Set(resource === 'cpus' ? rivals.flatMap(wish => wish.cores) : [])
-  return Math.min(sum(limits), cores.size || Infinity, ...rivals.map(wish => wish[resource].machine))
+  const whole = cores.size || Math.max(...rivals.map(wish => wish[resource].machine))
+  return Math.min(sum(limits), whole)
 }
 
 /** Stated amounts stand. The other daemons divide the rest evenly, as far as their limits let them use it. */
