@@ -1,6 +1,6 @@
 import { mkdirSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
-import type { Readable } from 'node:stream'
+import { type Readable, Writable } from 'node:stream'
 import { pipeline } from 'node:stream/promises'
 import { createGunzip } from 'node:zlib'
 import * as v from 'valibot'
@@ -45,8 +45,17 @@ export async function unpackArchive(archive: Readable, dir: string, check?: (pat
     writeFileSync(join(dir, path), payload, { mode: executable ? 0o755 : 0o644 })
   })
   mkdirSync(dir, { recursive: true })
-  await pipeline(archive, createGunzip({ chunkSize: 256 * 1024 }), async (source: AsyncIterable<Buffer>) => {
-    for await (const chunk of source) reader.push(chunk)
+  // If a function at the pipeline's end throws, later Nodes report only that it was aborted.
+  const unpacking = new Writable({
+    write(chunk: Buffer, _, done) {
+      try {
+        reader.push(chunk)
+      } catch (error) {
+        return done(error as Error)
+      }
+      done()
+    }
   })
+  await pipeline(archive, createGunzip({ chunkSize: 256 * 1024 }), unpacking)
   return written
 }
