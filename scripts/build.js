@@ -40,6 +40,7 @@ async function bundle() {
       'deploy-file': 'src/cli/deploy/deploy-file.ts',
       map: 'src/cli/map/run.ts',
       'typescript-hook': 'src/cli/typescript-hook.ts',
+      'login-keeper': 'src/cli/login-keeper.ts',
       launcher: 'src/worker/launcher.ts',
       'overrun-thread': 'src/worker/overrun-thread.ts'
     },
