@@ -1,4 +1,5 @@
 import { type ChildProcess, execFile, spawn } from 'node:child_process'
+import { promisify } from 'node:util'
 import { debugFor } from '../../base/debug.js'
 import { codeOf } from '../../protocol/errors.js'
 import { isWindows, windowsProgram } from './system.js'
@@ -10,34 +11,36 @@ export const WORKER_SPAWN_OPTIONS = { detached: !isWindows, windowsHide: true }
 /** Holds a worker's scratch folder. Descendants inherit it, which is how those that leave its group are found. */
 export const WORKER_MARK = 'BURLA_SCRATCH'
 
-const TASKKILL_MS = 2000
+const TASKKILL_MS = 3000
 
-/**
- * Only `taskkill` can find the descendants, and only while their root lives. If it is missing, forbidden or stuck, the
- * child is ended all the same, and Node's job object ends the programs that the child has started itself.
- */
-function killTreeOnWindows(child: ChildProcess): void {
-  // Its id may be another program's by now.
-  if (child.exitCode !== null || child.signalCode !== null) return
-  const args = ['/pid', String(child.pid), '/t', '/f']
-  execFile(windowsProgram('taskkill.exe'), args, { timeout: TASKKILL_MS, windowsHide: true }, error => {
-    if (error) debug('taskkill has not ended process %d: %s', child.pid, error)
-    child.kill('SIGKILL')
-  })
+/** On Windows only this can find a child's descendants, and only while it lives. Resolves to whether it has ended them. */
+export async function taskkill({ pid }: ChildProcess): Promise<boolean> {
+  try {
+    const options = { timeout: TASKKILL_MS, windowsHide: true }
+    await promisify(execFile)(windowsProgram('taskkill.exe'), ['/pid', String(pid), '/t', '/f'], options)
+    return true
+  } catch (error) {
+    debug('taskkill has not ended process %d: %s', pid, error)
+    return false
+  }
 }
 
 /** For a child that was started with `WORKER_SPAWN_OPTIONS`. */
 export function killTree(child: ChildProcess): void {
-  const { pid } = child
+  const { pid, exitCode, signalCode } = child
   if (pid === undefined) return
+  if (isWindows) {
+    // Otherwise its id may be another program's by now.
+    const isAlive = exitCode === null && signalCode === null
+    // Whatever taskkill does, the child ends, and Node's job object then ends the programs that it has started itself.
+    if (isAlive) void taskkill(child).then(() => child.kill('SIGKILL'))
+    return
+  }
   try {
-    if (isWindows) killTreeOnWindows(child)
-    else process.kill(-pid, 'SIGKILL')
+    process.kill(-pid, 'SIGKILL')
   } catch (error) {
     const isGone = codeOf(error) === 'ESRCH'
     if (!isGone) debug('cannot kill the process group %d: %s', pid, error)
-    // A policy that forbids a program makes its start throw.
-    if (isWindows) child.kill('SIGKILL')
   }
 }
 
