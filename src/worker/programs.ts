@@ -3,6 +3,8 @@ import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { debugFor } from '../base/debug.js'
 import { canHaveSpawner, type Exit, Spawner } from '../machine/platform/spawner.js'
+import { isWindows } from '../machine/platform/system.js'
+import { launchOnWindows } from '../machine/platform/windows-command.js'
 import { unwatched } from './paths/fs-hooks.js'
 import { spawnUnwatched } from './paths/spawn-hooks.js'
 
@@ -53,10 +55,13 @@ export class Programs {
     return exit
   }
 
-  async #byNode({ argv: [file = '', ...args], cwd, outputs }: Program, onStart: OnStart): Promise<Exit> {
+  async #byNode({ argv, cwd, outputs }: Program, onStart: OnStart): Promise<Exit> {
+    const { file, args, ...quoting } = isWindows
+      ? unwatched(() => launchOnWindows(argv, cwd, this.env))
+      : { file: argv[0] ?? '', args: argv.slice(1) }
     const fds = outputs.map(output => output.fd)
     const child = spawnUnwatched(() =>
-      spawn(file, args, { cwd, env: this.env, stdio: ['ignore', ...fds], windowsHide: true })
+      spawn(file, args, { ...quoting, cwd, env: this.env, stdio: ['ignore', ...fds], windowsHide: true })
     )
     onStart(() => child.kill('SIGKILL'))
     const [exitCode, signal] = (await once(child, 'exit')) as [number | null, string | null]

@@ -1,5 +1,5 @@
 // A command with placeholders. Each of its words stays one argument, whatever is put into it.
-import { posix } from 'node:path'
+import { basename, dirname, extname } from 'node:path'
 import { ConfigurationError } from '../../protocol/errors.js'
 import { didYouMean } from '../help.js'
 import { InputError, type Row } from './rows.js'
@@ -10,14 +10,14 @@ const NAME = /^[\p{L}\p{N}_][\p{L}\p{N}\p{M}_-]*([ .][\p{L}\p{N}\p{M}_-]+)*$/u
 const SHELL = /(^|[\\/])(a|ba|da|z|k|mk|fi|t?c)?sh(\.exe)?$/
 const WINDOWS_SHELL = /(^|[\\/])(cmd|powershell|pwsh)(\.exe)?$/i
 
-const withoutExtension = (path: string): string => path.slice(0, path.length - posix.extname(path).length)
+const withoutExtension = (path: string): string => path.slice(0, path.length - extname(path).length)
 /** As in GNU parallel. */
 const MODIFIERS: Record<string, (text: string) => string> = {
   '': text => text,
   '.': withoutExtension,
-  '/': text => posix.basename(text),
-  '//': text => posix.dirname(text),
-  '/.': text => withoutExtension(posix.basename(text))
+  '/': text => basename(text),
+  '//': text => dirname(text),
+  '/.': text => withoutExtension(basename(text))
 }
 
 function splitModifier(inner: string): { name: string; modifier: string } {
@@ -82,7 +82,7 @@ export class Template {
     const use = (value: string, at: number): string => {
       if (this.#scripts.has(at))
         throw new ConfigurationError(
-          `a shell would read the inputs as code there. Give them to it as arguments instead:\n  sh -c 'gzip < "$1" > "$1.gz"' _ {}`
+          `a shell would read the inputs as code there. Give them to it as arguments instead:\n  ${this.#saferForm}`
         )
       if (value.includes('\0')) throw new InputError(row.line, 'an argument cannot hold a NUL.')
       isUsed = true
@@ -102,6 +102,11 @@ export class Template {
       })
     )
     return isUsed ? argv : [...argv, use(row.whole, argv.length)]
+  }
+
+  get #saferForm(): string {
+    const isForWindows = this.words.some(word => WINDOWS_SHELL.test(word))
+    return isForWindows ? 'script.cmd {}' : `sh -c 'gzip < "$1" > "$1.gz"' _ {}`
   }
 
   #mustExist(inner: string, at: number, offset: number): boolean {
