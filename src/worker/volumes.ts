@@ -1,6 +1,8 @@
 import { existsSync, readFileSync } from 'node:fs'
 import { join, sep } from 'node:path'
 import type { VolumeHost } from '../client/volumes/volume.js'
+import { DiskNames } from '../machine/platform/disk-names.js'
+import { HAS_SYMLINKS } from '../machine/platform/system.js'
 import { decodeCbor, encodeCbor } from '../protocol/cbor.js'
 import { addToMessage, codeOf, FileNotFoundError } from '../protocol/errors.js'
 import { MAX_HEADER_DEPTH } from '../protocol/limits.js'
@@ -26,6 +28,7 @@ import type { Pipe } from './pipe.js'
 import { CallProject } from './project.js'
 
 const MAX_POLL_MS = 20
+const MET_STAND_IN = HAS_SYMLINKS ? ['ELOOP'] : ['EISDIR', 'EPERM']
 
 /** Volumes as a function has them: folders that its node fills, and looks through after each call. */
 export class CallVolumes implements VolumeHost, PathUser {
@@ -34,6 +37,7 @@ export class CallVolumes implements VolumeHost, PathUser {
   readonly #opened = new Map<string, { dir: string; isWhole: boolean }>()
   /** Each folder at which some volume can be reached. */
   readonly #roots = new Map<string, string>()
+  readonly #names = new DiskNames()
   readonly #named = new NamedPaths()
   readonly #questions = new OpenQuestions<number>()
   #lastId = 0
@@ -58,6 +62,8 @@ export class CallVolumes implements VolumeHost, PathUser {
     const place = this.#placeOf(file)
     if (!place) return false
     const [volume, path] = place
+    // Otherwise the disk would put the content under another name, with no word.
+    this.#names.check(file.slice(0, -path.length), path)
     this.#notePath(volume, path, true)
     if (volume === PROJECT && write === 'edits' && isNew) this.project?.appended.add(path)
     const isDirect = volume === this.terms.direct
@@ -142,7 +148,7 @@ export class CallVolumes implements VolumeHost, PathUser {
   /** After a call that has failed. Resolves to its error, in better words if it has met a file that is out of reach. */
   async discard(call: Call, error: unknown): Promise<unknown> {
     const gap = await this.#settle(call, false)
-    const hasMetGap = typeof gap === 'string' && codeOf(error) === 'ELOOP'
+    const hasMetGap = typeof gap === 'string' && MET_STAND_IN.includes(codeOf(error) ?? '')
     if (hasMetGap) return new FileNotFoundError(gap, { cause: error })
     if (codeOf(error) === 'ENOENT') await this.#nameNearest(error as Error)
     return error

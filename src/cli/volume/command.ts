@@ -9,7 +9,7 @@ import { ConfigurationError } from '../../protocol/errors.js'
 import type { Listed } from '../../protocol/messages/volume-orders.js'
 import { DEFAULT_VOLUME, joinPath, pathFrom } from '../../protocol/volume-names.js'
 import { chunkFile } from '../../volumes/files/chunks.js'
-import { copyIn, filesToPut, isExecutable } from '../../volumes/files/copy-in.js'
+import { copyIn, filesToPut, hasModeOf, isExecutable } from '../../volumes/files/copy-in.js'
 import { fileTimeOf, setFileTime } from '../../volumes/files/times.js'
 import { Tree } from '../../volumes/files/tree.js'
 import { download, filesAmong, type Incoming, put, removeAll } from '../../volumes/transfer/transfers.js'
@@ -98,7 +98,7 @@ async function lacking(tree: Tree, files: Incoming[], progress: TransferProgress
     const stats = tree.stat(path)
     if (stats?.isDirectory())
       throw new ConfigurationError(`${join(tree.dir, path)} is a folder, and the volume has a file of that name.`)
-    const mayBeSame = stats?.isFile() && stats.size === file.bytes && isExecutable(stats) === Boolean(file.executable)
+    const mayBeSame = stats?.isFile() && stats.size === file.bytes && hasModeOf(isExecutable(stats), file)
     if (stats && mayBeSame && (await chunkFile(tree.open(path), file.bytes)).hash === file.hash) {
       if (fileTimeOf(stats) !== file.modifiedMs) setFileTime(join(tree.dir, path), file.modifiedMs)
       progress.add('reused', file.bytes)

@@ -71,7 +71,8 @@ export class StrayNotices {
       const { missed, mentioned, left, unmapped, notices, variables } = strays
       this.#tellOfProcess(notices, variables)
       for (const name of missed) this.#check(name, true)
-      for (const name of mentioned) this.#check(name, name.includes(sep) && (!isAbsolute(name) || name.endsWith(sep)))
+      for (const name of mentioned)
+        this.#check(name, (name.includes('/') || name.includes(sep)) && (!isAbsolute(name) || name.endsWith('/')))
       for (const name of left) this.#add('left', name)
       for (const name of unmapped) this.#add('unmapped', name)
     } catch (error) {

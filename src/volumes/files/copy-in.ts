@@ -6,6 +6,7 @@ import { present } from '../../base/invariant.js'
 import { ConfigurationError, FileNotFoundError } from '../../protocol/errors.js'
 import type { Content, VolumeFile } from '../../protocol/messages/volume.js'
 import { joinPath, pathFrom } from '../../protocol/volume-names.js'
+import { HAS_POSIX_FILES } from './platform.js'
 import { fileTimeOf } from './times.js'
 import { type Found, Tree } from './tree.js'
 
@@ -13,6 +14,9 @@ const DRAFT = '.burla-draft-'
 export const draftName = (): string => DRAFT + randomUUID()
 export const isDraft = (path: string): boolean => basename(path).startsWith(DRAFT)
 export const isExecutable = (stats: Pick<Stats, 'mode'>): boolean => (stats.mode & 0o100) !== 0
+/** As far as this system's files can show it. */
+export const hasModeOf = (executable: boolean, file: VolumeFile): boolean =>
+  !HAS_POSIX_FILES || executable === Boolean(file.executable)
 
 /** A file of this machine as a volume describes it, before any node holds a replica. */
 export function newVolumeFile({ hash, bytes }: Content, stats: Stats): VolumeFile {

@@ -4,7 +4,7 @@ import { debugFor } from '../../base/debug.js'
 import type { Content, VolumeFile } from '../../protocol/messages/volume.js'
 import { isWithin } from '../../protocol/volume-names.js'
 import { CHUNK_BYTES, chunkFile } from './chunks.js'
-import { isExecutable } from './copy-in.js'
+import { hasModeOf, isExecutable } from './copy-in.js'
 import { fileTimeOf } from './times.js'
 import type { Found, Tree } from './tree.js'
 import { Watch } from './watch.js'
@@ -62,7 +62,7 @@ export function stampOf({ hash, bytes }: Content, stats: Stats): Stamp {
 
 /** Whether it is that file of a volume, with the same time too. */
 export const isStampOf = (stamp: Stamp, file: VolumeFile): boolean =>
-  stamp.hash === file.hash && stamp.executable === Boolean(file.executable) && fileTimeOf(stamp) === file.modifiedMs
+  stamp.hash === file.hash && hasModeOf(stamp.executable, file) && fileTimeOf(stamp) === file.modifiedMs
 
 const looksLike = (stamp: Stamp, stats: Stats): boolean =>
   stats.isFile() &&

@@ -1,7 +1,12 @@
 // What Linux offers for folders that other programs are changing.
 import { constants } from 'node:fs'
+import { isLinux, isWindows } from '../../machine/platform/system.js'
 
-const isLinux = process.platform === 'linux'
+/** The coarsest step of a file's `ctime`. */
+export const CLOCK_STEP_MS = isWindows ? 20 : 10
+
+/** Windows has no bit for running a file. Its numbers for files are also too long for Node to tell links by. */
+export const HAS_POSIX_FILES = !isWindows
 
 /** A path for an open folder that still leads to it if one of its parents is swapped for a symlink. */
 export const pathOfOpen = isLinux ? (descriptor: number): string => `/proc/self/fd/${descriptor}` : undefined

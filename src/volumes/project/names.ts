@@ -1,8 +1,9 @@
 // Which files of a script's folder an input, an argument or a captured string names.
-import { posix } from 'node:path'
+import { posix, win32 } from 'node:path'
 import picomatch from 'picomatch'
 import { getOrAdd } from '../../base/collections.js'
 import { debugFor } from '../../base/debug.js'
+import { isWindowsPath } from '../../base/paths.js'
 import { isGlob, looksLikePath, mentionsIn } from '../../protocol/mentions.js'
 import { parentOf } from '../../protocol/volume-names.js'
 import { bytesOf } from '../duties.js'
@@ -25,14 +26,17 @@ function withoutScheme(name: string): string {
   }
 }
 
+function relativeOnWindows(root: string, name: string): string {
+  // A file URL has a slash before its drive.
+  const path = win32.relative(root, win32.resolve(root, name.replace(/^\/(?=[a-z]:)/i, '')))
+  const isOnOtherDrive = win32.isAbsolute(path)
+  return isOnOtherDrive ? '..' : path.replaceAll('\\', '/')
+}
+
 /** As a path in the folder `root`, where the empty one is the folder itself. Undefined if it leads outside. */
 export function pathInProject(root: string, typed: string): string | undefined {
-  const isWindowsRoot = !root.startsWith('/')
-  const slashed = (path: string): string => (isWindowsRoot ? `/${path.replaceAll('\\', '/')}` : path)
   const name = withoutScheme(typed)
-  const isAbsolute = isWindowsRoot ? /^([A-Za-z]:|\\)/.test(name) : name.startsWith('/')
-  const top = slashed(root)
-  const path = posix.relative(top, isAbsolute ? slashed(name) : posix.join(top, slashed(name)))
+  const path = isWindowsPath(root) ? relativeOnWindows(root, name) : posix.relative(root, posix.resolve(root, name))
   return path === '..' || path.startsWith('../') ? undefined : path
 }
 

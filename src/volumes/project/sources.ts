@@ -3,7 +3,9 @@ import { readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { getOrAdd } from '../../base/collections.js'
 import { debugFor } from '../../base/debug.js'
+import { isWindowsPath } from '../../base/paths.js'
 import { retry } from '../../base/retry.js'
+import { isWindows } from '../../machine/platform/system.js'
 import { type AnswerOf, type AskOf, PROJECTS, Unanswered } from '../../mesh/requests.js'
 import { FileNotFoundError, ProtocolError } from '../../protocol/errors.js'
 import { JOBS_VOLUME, type Output, type PROJECT_REQUESTS, type ProjectSpec } from '../../protocol/messages/project.js'
@@ -69,6 +71,8 @@ export function askerOfOwner(volumes: VolumeMesh, owner: string, jobId: string, 
 
 /** Whether the script sees a file that this node makes in the folder. A copy of the folder, however exact, fails that. */
 export async function sharesFolder({ root }: ProjectSpec, askOwner: AskOwner): Promise<boolean> {
+  // Windows would look for another system's path on whichever drive is the current one.
+  if (isWindowsPath(root) !== isWindows) return false
   const marker = draftName()
   try {
     writeFileSync(join(root, marker), '', { flag: 'wx' })

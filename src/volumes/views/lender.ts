@@ -19,6 +19,7 @@ import { codeOf, FileNotFoundError } from '../../protocol/errors.js'
 import type { Content, VolumeFile } from '../../protocol/messages/volume.js'
 import { Checks } from '../files/checks.js'
 import { CHUNK_BYTES } from '../files/chunks.js'
+import { HAS_POSIX_FILES } from '../files/platform.js'
 import { fileTimeOf, setFileTime } from '../files/times.js'
 import type { ContentStore } from '../store/content-store.js'
 import type { Quota } from '../store/quota.js'
@@ -124,6 +125,7 @@ export class Lender extends EventEmitter<{ spoilt: [inode: number] }> {
 
   /** Hands `place` a read-only link to the shared copy, or else a draft of the view's own. */
   async link(file: VolumeFile, place: (draft: string) => void): Promise<void> {
+    if (!HAS_POSIX_FILES) return this.copy(file, place)
     const name = `${file.hash}-${file.modifiedMs}`
     await getOrAdd(this.#making, name, () => this.#makeLoan(name, file).finally(() => this.#making.delete(name)))
     const draft = this.store.draftPath()

@@ -1,4 +1,4 @@
-import { closeSync, fchmodSync, fstatSync, rmSync, type Stats, symlinkSync } from 'node:fs'
+import { closeSync, fchmodSync, fstatSync, rmSync, type Stats } from 'node:fs'
 import { posix } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { debugFor } from '../../base/debug.js'
@@ -9,6 +9,8 @@ import { parentOf } from '../../protocol/volume-names.js'
 import { CHUNK_BYTES } from '../files/chunks.js'
 import { isExecutable, newVolumeFile } from '../files/copy-in.js'
 import { type Differences, Folder, pathsIn, type Stamp, stampOf } from '../files/folder.js'
+import { CLOCK_STEP_MS } from '../files/platform.js'
+import { writeStandIn } from '../files/stand-ins.js'
 import { fileTimeOf, setFileTime } from '../files/times.js'
 import type { Tree } from '../files/tree.js'
 import type { ContentStore } from '../store/content-store.js'
@@ -22,8 +24,6 @@ const debug = debugFor('volume')
 const OWED_BYTES = 128 * MIB
 /** The least that a copy takes on the disk. */
 const BLOCK_BYTES = 4 * KIB
-/** The coarsest step of a file's `ctime` on Linux. */
-const CLOCK_STEP_MS = 10
 /** In the stamp of a file that is not here, which is known only so that its removal counts as a change. */
 const NO_INODE = -1
 
@@ -139,12 +139,12 @@ export class ViewFiles {
   placeGap(version: Written): void {
     const { path, file } = version
     const draft = this.store.draftPath()
-    symlinkSync(standInTarget(posix.basename(path), file), draft)
+    writeStandIn(draft, standInTarget(posix.basename(path), file))
     let isPlaced = false
     try {
       isPlaced = this.#moveIn(draft, path) !== undefined
     } finally {
-      if (!isPlaced) rmSync(draft, { force: true })
+      if (!isPlaced) rmSync(draft, { recursive: true, force: true })
     }
     if (!isPlaced) return
     this.note(path, stampOfAbsent(file))

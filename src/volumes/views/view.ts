@@ -7,6 +7,7 @@ import { faultOfPath, isWithin } from '../../protocol/volume-names.js'
 import { batchesOf } from '../files/batches.js'
 import { isDraft, whySkipped } from '../files/copy-in.js'
 import { isStampOf, pathsIn, type Stamp } from '../files/folder.js'
+import { HAS_POSIX_FILES } from '../files/platform.js'
 import { Tree } from '../files/tree.js'
 import type { Attendance } from '../store/attendance.js'
 import type { ContentStore } from '../store/content-store.js'
@@ -351,7 +352,10 @@ export class View {
       if (!this.tree.stat(path)) return undefined
       throw refuse(messageOf(error))
     }
-    return this.#files.takeIn(descriptor)
+    const taken = await this.#files.takeIn(descriptor)
+    // A script that is edited on Windows stays one that can be run.
+    if (taken && !HAS_POSIX_FILES) taken.file.executable = this.listing.get(path)?.file?.executable
+    return taken
   }
 
   /** A call may only want to write, so content that is out of reach is waited for only while it may soon be back. */

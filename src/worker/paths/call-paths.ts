@@ -1,8 +1,8 @@
-import { Dirent, lstatSync, type Stats } from 'node:fs'
+import { Dirent, type Stats } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { basename, dirname, isAbsolute, relative, resolve, sep } from 'node:path'
-import { debugFor } from '../../base/debug.js'
 import { isAtOrUnder } from '../../base/paths.js'
+import { HAS_SYMLINKS, isWindows } from '../../machine/platform/system.js'
 import { isGlob, mentionsIn } from '../../protocol/mentions.js'
 import type { Paths } from '../../protocol/messages/worker.js'
 import { DEFAULT_MOUNT } from '../../protocol/volume-names.js'
@@ -11,15 +11,15 @@ import { isScriptFile } from '../process/argv.js'
 import { type Detour, type FsWatcher, unwatched, type Use, watchFs, type Write } from './fs-hooks.js'
 import { PathMap } from './path-map.js'
 import { type SpawnWatcher, watchSpawns } from './spawn-hooks.js'
-import { looksOf, twinOf, withLooks } from './stand-ins.js'
+import { Spelling } from './spelling.js'
+import { lookAt, looksOf, twinOf, withLooks, withoutInsides } from './stand-ins.js'
 import { StrayFiles } from './strays.js'
-
-const debug = debugFor('worker')
 
 /** A folder that ends with this worker. */
 export const SCRATCH = process.env.BURLA_SCRATCH ?? tmpdir()
 const SAYS_MISSING = /no such|not (be )?found|not exist|n't exist|missing|(not|n't|unable to|failed to|error) open/i
 const SHARED_NAME = basename(DEFAULT_MOUNT)
+const SEPARATOR = isWindows ? /[\\/]/ : /\//
 const IN_PACKAGE = `${sep}node_modules${sep}`
 const WRITES: Partial<Record<Use, Write>> = {
   edits: 'edits',
@@ -34,15 +34,6 @@ export interface PathUser {
   beforeWrite(real: string, write: Write, isNew: boolean): boolean
   /** Blocks until the files that these name are here. */
   bringNow(texts: string[], isExact: boolean): void
-}
-
-function lookAt(path: string): Stats | undefined {
-  try {
-    return lstatSync(path, { throwIfNoEntry: false })
-  } catch (error) {
-    debug('%s counts as missing: %s', path, error)
-    return undefined
-  }
 }
 
 function renamed(outcome: unknown, from: string, to: string): unknown {
@@ -65,7 +56,10 @@ export class CallPaths implements FsWatcher, SpawnWatcher {
   user: PathUser | undefined
   /** Sends what calls have returned so far. */
   flush = (): void => {}
+  readonly #spelling: Spelling
   readonly #map: PathMap
+  /** `/workspace/shared`, as this system spells it. */
+  readonly #shared: string
   readonly #firstCwd = process.cwd()
   /** Where calls run, if that is not the script's folder. */
   readonly #scratchCwd: string | undefined
@@ -76,7 +70,9 @@ export class CallPaths implements FsWatcher, SpawnWatcher {
     private readonly terms: Paths,
     private readonly pipe: Pipe
   ) {
-    this.#map = new PathMap(terms)
+    this.#spelling = new Spelling(terms.root, terms.cwd ?? this.#firstCwd)
+    this.#map = new PathMap(terms, this.#spelling)
+    this.#shared = this.#spelling.absolute(DEFAULT_MOUNT)
     this.#scratchCwd = terms.cwd === undefined ? this.#firstCwd : undefined
     this.#isInPlace = terms.cwd !== undefined && terms.root === undefined
     this.strays = new StrayFiles(pipe, this.#scratchCwd)
@@ -96,15 +92,16 @@ export class CallPaths implements FsWatcher, SpawnWatcher {
     if (this.#isInPlace) process.chdir(this.#firstCwd)
   }
 
-  before(given: string, use: Use): Detour | undefined {
+  before(typed: string, use: Use): Detour | undefined {
+    const given = this.#spelling.here(typed)
     const spelled = resolve(given)
     const path = this.#map.toScripts(spelled)
     const real = this.#map.toReal(path)
     const isInCopy = this.#isInCopy(path)
     this.#checkShared(path)
-    const resolvesMissingScript = use === 'resolves' && isScriptFile(given) && !lookAt(real)
+    const resolvesMissingScript = use === 'resolves' && isScriptFile(typed) && !lookAt(real)
     if (resolvesMissingScript)
-      return { path: process.execPath, restore: outcome => (typeof outcome === 'string' ? given : outcome) }
+      return { path: process.execPath, restore: outcome => (typeof outcome === 'string' ? typed : outcome) }
     const isOfNoInterest = (this.#isInPlace && !this.user) || (!isInCopy && path.includes(IN_PACKAGE))
     if (isOfNoInterest) return undefined
     const stats = lookAt(real)
@@ -117,22 +114,27 @@ export class CallPaths implements FsWatcher, SpawnWatcher {
         restore: outcome => withLooks(renamed(outcome, twin, use === 'looks' ? given : path), looks, stats)
       }
     }
-    if (looks && (use === 'reads' || use === 'edits' || use === 'moves')) this.user?.bringNow([path], true)
-    if (isInCopy && use === 'moves' && stats?.isDirectory()) this.user?.bringNow([path], false)
+    // A stand-in that is a folder can be neither unlinked nor renamed over.
+    const needsFile = use === 'reads' || use === 'edits' || use === 'moves' || (use === 'replaces' && !HAS_SYMLINKS)
+    if (looks && needsFile) this.#bring([path], true)
+    if (isInCopy && use === 'moves' && stats?.isDirectory()) this.#bring([path], false)
     this.#noteIfMissed(path, given, use, stats)
     const write = WRITES[use]
     const isKept = write && this.user?.beforeWrite(real, write, !stats)
     const isLost = (use === 'edits' || use === 'empties') && !isKept && this.#isBesideCopy(path, given)
     if (isLost) this.strays.noteWritten(real, path)
-    const goesByName = isAbsolute(given) || use === 'resolves' || use === 'moves' || !isInCopy
+    // On Windows, Node makes every path absolute itself.
+    const goesByName =
+      isWindows || given !== typed || isAbsolute(given) || use === 'resolves' || use === 'moves' || !isInCopy
     // The system would go up from where the copy really is.
-    const goesUp = !this.#map.isEmpty && !isAbsolute(given) && given.split(sep).includes('..')
+    const goesUp = !this.#map.isEmpty && !isAbsolute(given) && given.split(SEPARATOR).includes('..')
     if (!goesUp && !(real !== spelled && goesByName)) return undefined
     // `mkdtemp` adds to what it is given.
-    const end = given.endsWith(sep) ? sep : ''
+    const end = SEPARATOR.test(given.slice(-1)) ? sep : ''
     const restore = (outcome: unknown): unknown => {
       if (use === 'reads' && !(outcome instanceof Error)) return outcome
-      return typeof outcome === 'string' ? this.#map.toScripts(outcome) : renamed(outcome, real, path)
+      if (typeof outcome === 'string') return this.#map.toScripts(outcome)
+      return renamed(HAS_SYMLINKS ? outcome : withoutInsides(outcome), real, path)
     }
     return { path: real + end, restore }
   }
@@ -150,7 +152,7 @@ export class CallPaths implements FsWatcher, SpawnWatcher {
     if (isOfNoInterest) return
     const wanted: string[] = []
     for (const name of new Set([cwd, ...texts.flatMap(mentionsIn)])) {
-      const path = this.#map.toScripts(name === cwd ? resolve(cwd) : resolve(cwd, name))
+      const path = this.#map.toScripts(name === cwd ? this.#resolve(cwd) : this.#resolve(cwd, name))
       this.#checkShared(path)
       if (this.#isInPlace) continue
       const real = this.#map.toReal(path)
@@ -160,11 +162,11 @@ export class CallPaths implements FsWatcher, SpawnWatcher {
       if (this.#isInCopy(path) && mayLackContent) wanted.push(path)
       if (!stats) this.#noteMentioned(path, name)
     }
-    if (wanted.length > 0) this.user?.bringNow(wanted, false)
+    if (wanted.length > 0) this.#bring(wanted, false)
   }
 
   forPrograms(text: string): string {
-    return this.#map.textToReal(text)
+    return this.#map.textToReal(this.#isForeignPath(text) ? this.#spelling.here(text) : text)
   }
 
   /** An addon or another program says only in words which file it has missed. */
@@ -174,7 +176,7 @@ export class CallPaths implements FsWatcher, SpawnWatcher {
     const saysMissing = SAYS_MISSING.test(text)
     unwatched(() => {
       for (const name of mentionsIn(text)) {
-        const path = this.#map.toScripts(resolve(name))
+        const path = this.#map.toScripts(this.#resolve(name))
         this.#checkShared(path)
         const real = this.#map.toReal(path)
         const isThere = lookAt(real) !== undefined
@@ -190,22 +192,44 @@ export class CallPaths implements FsWatcher, SpawnWatcher {
     return this.terms.mapped.reduce((changed, [at, dir]) => changed.replaceAll(dir, () => at), text)
   }
 
+  #resolve(...typed: string[]): string {
+    return resolve(...typed.map(path => this.#spelling.here(path)))
+  }
+
+  #bring(paths: string[], isExact: boolean): void {
+    this.user?.bringNow(
+      paths.map(path => this.#spelling.forScript(path)),
+      isExact
+    )
+  }
+
+  /** A backslash has other uses in an argument, so it has to lead into a folder that the copy has. */
+  #isForeignPath(text: string): boolean {
+    if (!this.#spelling.hasForeignBackslashes || !text.includes('\\')) return false
+    const path = this.#map.toScripts(this.#resolve(text))
+    const isInSubfolder = dirname(path) !== this.#spelling.root && this.#isInCopy(dirname(path))
+    const witness = isInSubfolder ? dirname(path) : path
+    const mayBeIt = this.#isInCopy(witness) && witness !== this.#spelling.root
+    return mayBeIt && unwatched(() => lookAt(this.#map.toReal(witness))) !== undefined
+  }
+
   #isInCopy(path: string): boolean {
-    return this.terms.root !== undefined && isAtOrUnder(this.terms.root, path)
+    const { root } = this.#spelling
+    return root !== undefined && isAtOrUnder(root, path)
   }
 
   /** As `../results` is, which a script would expect to get. Programs keep their own files in dot folders and temporary ones. */
   #isBesideCopy(path: string, given: string): boolean {
-    const { root } = this.terms
+    const { root } = this.#spelling
     if (root === undefined || this.#isInCopy(path) || path.includes(`${sep}.`)) return false
     const parent = dirname(root)
     return given.startsWith('..') || (isAtOrUnder(parent, path) && !isAtOrUnder(parent, tmpdir()))
   }
 
   #checkShared(path: string): void {
-    if (this.terms.hasShared || !isAtOrUnder(DEFAULT_MOUNT, path)) return
-    const folder = this.terms.root ?? this.terms.cwd ?? this.#firstCwd
-    const isOwnFolder = isAtOrUnder(DEFAULT_MOUNT, folder) && isAtOrUnder(folder, path)
+    if (this.terms.hasShared || !isAtOrUnder(this.#shared, path)) return
+    const folder = this.#spelling.root ?? this.terms.cwd ?? this.#firstCwd
+    const isOwnFolder = isAtOrUnder(this.#shared, folder) && isAtOrUnder(folder, path)
     if (isOwnFolder) return
     this.flush()
     this.pipe.send({ type: 'wants-shared' })
@@ -216,16 +240,16 @@ export class CallPaths implements FsWatcher, SpawnWatcher {
   #note(how: 'missed' | 'mentioned', path: string, given: string, end = ''): void {
     const cwd = this.#scratchCwd
     const isRelative = cwd !== undefined && (!isAbsolute(given) || isAtOrUnder(cwd, path))
-    if (isRelative) this.strays.note(how, (relative(cwd, path) || '.') + end)
+    if (isRelative) this.strays.note(how, (relative(cwd, path).replaceAll(sep, '/') || '.') + end)
     // In a container, the scratch folder may be one that the script has too.
     const mayBeScripts = isAbsolute(given) && cwd !== process.env.BURLA_SCRATCH
-    if (!isRelative || mayBeScripts) this.strays.note(how, path + end)
+    if (!isRelative || mayBeScripts) this.strays.note(how, this.#spelling.forScript(path) + end)
   }
 
   #noteMentioned(path: string, name: string): void {
     this.#note('mentioned', path, name)
     const lacksFolder = name.includes('/') && !lookAt(this.#map.toReal(dirname(path)))
-    if (lacksFolder) this.#note('mentioned', dirname(path), name, sep)
+    if (lacksFolder) this.#note('mentioned', dirname(path), name, '/')
   }
 
   #noteIfMissed(path: string, given: string, use: Use, stats: Stats | undefined): void {
@@ -240,6 +264,6 @@ export class CallPaths implements FsWatcher, SpawnWatcher {
   #hookCwd(): void {
     const [cwd, chdir] = [process.cwd.bind(process), process.chdir.bind(process)]
     process.cwd = () => this.#map.toScripts(cwd())
-    process.chdir = dir => chdir(this.#map.toReal(resolve(dir)))
+    process.chdir = dir => chdir(this.#map.toReal(this.#resolve(dir)))
   }
 }

@@ -3,6 +3,7 @@ import fs from 'node:fs'
 import { syncBuiltinESMExports } from 'node:module'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
+import { HAS_SYMLINKS, isWindows } from '../../machine/platform/system.js'
 
 /** What a call does to the file that is at a path: `edits` and `empties` go through to its other links. */
 export type Write = 'edits' | 'empties' | 'replaces'
@@ -17,7 +18,7 @@ export interface Detour {
 
 export interface FsWatcher {
   before(path: string, use: Use): Detour | undefined
-  /** Whether this symlink is to pass for a file. */
+  /** Whether this entry is to pass for a file. */
   isStandIn(path: string): boolean
 }
 
@@ -80,8 +81,14 @@ export function unwatched<T>(action: () => T): T {
   }
 }
 
+/** Windows refuses one with no drive, such as a script on Linux has. */
+function pathOfUrl(url: URL): string {
+  const lacksDrive = isWindows && url.hostname === '' && !/^\/[a-z]:/i.test(url.pathname)
+  return lacksDrive ? decodeURIComponent(url.pathname) : fileURLToPath(url)
+}
+
 export function pathIn(argument: unknown): string | undefined {
-  if (argument instanceof URL) return argument.protocol === 'file:' ? fileURLToPath(argument) : undefined
+  if (argument instanceof URL) return argument.protocol === 'file:' ? pathOfUrl(argument) : undefined
   return typeof argument === 'string' || Buffer.isBuffer(argument) ? argument.toString() : undefined
 }
 
@@ -145,18 +152,23 @@ function hook(owner: object, key: string, style: Style, usesOf: UsesOf): void {
 
 /** Every way of listing a folder gives these. */
 function hookEntries(): void {
-  const entries = fs.Dirent.prototype as unknown as Record<'isFile' | 'isSymbolicLink', (this: fs.Dirent) => boolean>
-  const { isFile, isSymbolicLink } = entries
+  const entries = fs.Dirent.prototype as unknown as Record<
+    'isFile' | 'isDirectory' | 'isSymbolicLink',
+    (this: fs.Dirent) => boolean
+  >
+  const { isFile } = entries
+  const kindOfStandIns = HAS_SYMLINKS ? 'isSymbolicLink' : 'isDirectory'
+  const isOfThatKind = entries[kindOfStandIns]
   const isStandIn = (entry: fs.Dirent): boolean => {
     const seeing = watcher
-    if (!seeing || !isSymbolicLink.call(entry)) return false
+    if (!seeing || !isOfThatKind.call(entry)) return false
     return unwatched(() => seeing.isStandIn(join(String(entry.parentPath), String(entry.name))))
   }
   entries.isFile = function () {
     return isFile.call(this) || isStandIn(this)
   }
-  entries.isSymbolicLink = function () {
-    return isSymbolicLink.call(this) && !isStandIn(this)
+  entries[kindOfStandIns] = function () {
+    return isOfThatKind.call(this) && !isStandIn(this)
   }
 }
 

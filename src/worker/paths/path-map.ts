@@ -1,6 +1,7 @@
 import { join, sep } from 'node:path'
 import { isAtOrUnder } from '../../base/paths.js'
 import type { Paths } from '../../protocol/messages/worker.js'
+import type { Spelling } from './spelling.js'
 
 const literally = (text: string): string => text.replace(/[\\^$.*+?()[\]{}|]/g, '\\$&')
 
@@ -11,11 +12,18 @@ export class PathMap {
   /** Matches each whole path in a text that starts with an `at`. */
   readonly #inText: RegExp | undefined
 
-  constructor(private readonly terms: Pick<Paths, 'mapped' | 'own'>) {
-    this.#mapped = terms.mapped.toSorted(([a], [b]) => b.length - a.length)
-    const starts = this.#mapped.filter(([at]) => at !== sep).map(([at]) => literally(at))
-    if (starts.length > 0)
-      this.#inText = new RegExp(`(?<![\\w./-])(${starts.join('|')})(?![^/\\s"';:,)])[^\\s"';:,]*`, 'g')
+  constructor(
+    private readonly terms: Pick<Paths, 'mapped' | 'own'>,
+    private readonly spelling: Spelling
+  ) {
+    this.#mapped = terms.mapped
+      .map(([at, dir]): [string, string] => [spelling.absolute(at), dir])
+      .sort(([a], [b]) => b.length - a.length)
+    const spellings = [...terms.mapped, ...this.#mapped].flatMap(([at]) => [at, at.replaceAll('\\', '/')])
+    const starts = [...new Set(spellings)].filter(at => at !== '/').sort((a, b) => b.length - a.length)
+    const separators = sep === '/' && !spelling.hasForeignBackslashes ? '/' : '/\\\\'
+    const start = starts.map(literally).join('|')
+    if (start) this.#inText = new RegExp(`(?<![\\w./-])(${start})(?![^${separators}\\s"';:,)])[^\\s"';:,]*`, 'g')
   }
 
   get isEmpty(): boolean {
@@ -36,6 +44,10 @@ export class PathMap {
 
   /** For an argument or a shell's script. */
   textToReal(text: string): string {
-    return this.#inText ? text.replace(this.#inText, path => this.toReal(path)) : text
+    const toReal = (path: string, start: string): string => {
+      const own = this.spelling.absolute(start) + this.spelling.here(path.slice(start.length)).replaceAll('/', sep)
+      return this.toReal(own)
+    }
+    return this.#inText ? text.replace(this.#inText, toReal) : text
   }
 }

@@ -1,12 +1,31 @@
 // Makes the stand-in for a file that has not been fetched look like that file.
-import { readlinkSync, type Stats, writeFileSync } from 'node:fs'
+import { type Dirent, type Stats, writeFileSync } from 'node:fs'
 import { basename, join } from 'node:path'
+import { debugFor } from '../../base/debug.js'
 import { type Looks, readStandIn } from '../../protocol/stand-ins.js'
+import { statEntry, TARGET_FILE, targetOf } from '../../volumes/files/stand-ins.js'
 import { OWN_PREFIX } from './strays.js'
 
-export function looksOf(path: string, link: Stats | undefined): Looks | undefined {
-  return link?.isSymbolicLink() ? readStandIn(basename(path), readlinkSync(path)) : undefined
+const debug = debugFor('worker')
+
+export function lookAt(path: string): Stats | undefined {
+  try {
+    return statEntry(path)
+  } catch (error) {
+    debug('%s counts as missing: %s', path, error)
+    return undefined
+  }
 }
+
+export function looksOf(path: string, link: Stats | undefined): Looks | undefined {
+  return link?.isSymbolicLink() ? readStandIn(basename(path), targetOf(path)) : undefined
+}
+
+/** A recursive listing goes into the stand-ins that are folders. */
+export const withoutInsides = (outcome: unknown): unknown =>
+  Array.isArray(outcome)
+    ? outcome.filter(entry => basename(String((entry as Partial<Dirent>).name ?? entry)) !== TARGET_FILE)
+    : outcome
 
 const twins = new Set<string>()
 
