@@ -14,6 +14,8 @@ const debug = debugFor('mesh')
 const SERVICE_TAG = '_burla-node._udp.local'
 /** All hear all answers. A node that starts asks at once, so others need not ask often. */
 const ASK_EVERY_MS = { client: 15_000, node: 60_000 }
+/** A link that has just come up loses its first packets, while the switch and the check of the address take their time. */
+const CALL_OUT_AFTER_MS = [0, 3000, 12_000]
 const REPEAT_AFTER_MS = 10_000
 /** A node that leaves the answering to others still answers this often, in case those cannot be dialed. */
 const ANSWER_ANYWAY_MS = 60_000
@@ -129,7 +131,7 @@ export class Multicast {
   readonly #heardAtMs = new Map<string, number>()
   /** Empty unless it is running. */
   #families: Family[] = []
-  #timer: NodeJS.Timeout | undefined
+  #timers: NodeJS.Timeout[] = []
 
   constructor(private readonly hooks: MulticastHooks) {}
 
@@ -145,7 +147,7 @@ export class Multicast {
       family.mdns.on('error', debug.swallow('cannot use mDNS'))
     }
     this.#ask()
-    this.#timer = setInterval(() => this.#ask(), ASK_EVERY_MS[this.hooks.self ? 'node' : 'client'])
+    this.#timers = [setInterval(() => this.#ask(), ASK_EVERY_MS[this.hooks.self ? 'node' : 'client'])]
   }
 
   /** For new addresses, which may be on new interfaces. Nobody else knows to ask, so a node also answers unasked. */
@@ -153,12 +155,16 @@ export class Multicast {
     if (!inThisThread.has(this)) return
     void this.stop()
     this.start()
-    for (const family of this.#families) this.#answer(family)
+    const callOut = (): void => {
+      this.#ask()
+      for (const family of this.#families) this.#answer(family)
+    }
+    this.#timers.push(...CALL_OUT_AFTER_MS.map(delayMs => setTimeout(callOut, delayMs)))
   }
 
   async stop(): Promise<void> {
     inThisThread.delete(this)
-    clearInterval(this.#timer)
+    for (const timer of this.#timers) clearTimeout(timer)
     const closing = this.#families.splice(0).map(({ mdns }) => new Promise<void>(resolve => mdns.destroy(resolve)))
     await Promise.all(closing)
   }
