@@ -1,14 +1,14 @@
 import { once } from 'node:events'
 import { createServer } from 'node:net'
 import { debugFor } from '../../base/debug.js'
-import { DEFAULT_PORT } from '../../protocol/addresses.js'
+import { DEFAULT_PORT, withZones } from '../../protocol/addresses.js'
 import { codeOf, ConfigurationError, messageOf } from '../../protocol/errors.js'
 
 const debug = debugFor('node')
 
 async function listenBriefly(host: string, port: number): Promise<void> {
   const server = createServer(socket => socket.destroy())
-  await once(server.listen(port, host), 'listening')
+  await once(server.listen(port, withZones(host)[0]), 'listening')
   await once(server.close(), 'close')
 }
 
