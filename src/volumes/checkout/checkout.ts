@@ -12,6 +12,7 @@ import { type Outgoing, statsOfFile, whySkipped } from '../files/copy-in.js'
 import { Folder, isStampOf, type Stamp, stampOf } from '../files/folder.js'
 import { JsonLog } from '../files/json-log.js'
 import { Tree } from '../files/tree.js'
+import type { UnfitNames } from '../files/unfit.js'
 import { download, filesAmong, type Incoming, type Transfer, upload, withLatest } from '../transfer/transfers.js'
 import type { VolumeMesh } from '../transfer/volume-mesh.js'
 import { noSuchFile } from '../transfer/words.js'
@@ -193,20 +194,24 @@ export class Checkout {
       else if (isWanted) wanted.push({ path, file })
       await yieldIfBusy()
     }
-    await download(this.#transfer(context), wanted, { tree, draftDir: this.#draftDir }, drafts => this.#place(drafts))
+    await download(this.#transfer(context), wanted, { tree, draftDir: this.#draftDir }, (drafts, unfit) =>
+      this.#place(drafts, unfit)
+    )
     return files.length > 0 || [...written].some(path => isWithin(under, path))
   }
 
   /** Each is noted before it is there, lest a power cut make it look written, and again since moving changes its `ctime`. */
-  async #place(drafts: [Incoming, string][]): Promise<void> {
+  async #place(drafts: [Incoming, string][], unfit: UnfitNames): Promise<void> {
     const { tree } = this.#folder
     this.#readNotes()
     const free = drafts.filter(([{ path }]) => this.#makeWayAt(path))
     await this.#note(free.map(([{ path, file }, draft]) => [path, stampOf(file, lstatSync(draft))]))
-    const placed: [string, Stamp][] = []
+    const placed: [string, Stamp | undefined][] = []
     for (const [{ path, file }, draft] of free) {
-      tree.moveIn(draft, path)
-      const stats = tree.stat(path)
+      const isThere = unfit.attempt(path, () => tree.moveIn(draft, path))
+      // With its stamp, it would look deleted, and the next commit would remove it from the volume.
+      if (!isThere) placed.push([path, undefined])
+      const stats = isThere && tree.stat(path)
       if (stats) placed.push([path, stampOf(file, stats)])
       await yieldIfBusy()
     }

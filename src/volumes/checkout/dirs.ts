@@ -1,4 +1,5 @@
 import { resolve, join } from 'node:path'
+import { DiskNames, USUALLY_FOLDS } from '../../machine/platform/disk-names.js'
 import type { VolumeDirs } from '../../protocol/messages/volume-orders.js'
 import { DEFAULT_VOLUME, OWN_FOLDER } from '../../protocol/volume-names.js'
 
@@ -9,7 +10,10 @@ export function scriptVolumeDirs(home: string): VolumeDirs {
 
 export const ownDirOf = ({ dir }: VolumeDirs): string => join(dir, OWN_FOLDER)
 
+/** Throws where that would be another volume's folder. */
 export function dirOfVolume(dirs: VolumeDirs, volume: string): string {
-  if (!dirs.isChosen) return join(dirs.dir, volume)
-  return volume === DEFAULT_VOLUME ? dirs.dir : join(ownDirOf(dirs), 'volumes', volume)
+  if (dirs.isChosen && volume === DEFAULT_VOLUME) return dirs.dir
+  const parent = dirs.isChosen ? join(ownDirOf(dirs), 'volumes') : dirs.dir
+  if (USUALLY_FOLDS) new DiskNames().check(parent, volume)
+  return join(parent, volume)
 }

@@ -2,28 +2,29 @@ import {
   chmodSync,
   closeSync,
   constants,
-  lstatSync,
   mkdirSync,
   openSync,
   readdirSync,
   realpathSync,
-  renameSync,
   rmdirSync,
-  type Stats,
-  unlinkSync
+  type Stats
 } from 'node:fs'
 import { join, posix } from 'node:path'
 import { yieldIfBusy } from '../../base/async.js'
 import { debugFor } from '../../base/debug.js'
+import { DiskNames, UnfitNameError } from '../../machine/platform/disk-names.js'
 import { codeOf, ConfigurationError } from '../../protocol/errors.js'
 import { isWithin, joinPath, OWN_FOLDER, parentOf } from '../../protocol/volume-names.js'
-import { OPEN_ANY_FOLDER, pathOfOpen, READ_PLAIN_FILE } from './platform.js'
+import { HAS_POSIX_FILES, OPEN_ANY_FOLDER, pathOfOpen, READ_PLAIN_FILE } from './platform.js'
+import { removeEntry, replaceEntry, statEntry } from './stand-ins.js'
 
 const debug = debugFor('volume')
 
 const NO_FOLDER = ['ENOENT', 'ENOTDIR', 'ELOOP']
 /** What `rmdir` answers for anything but an empty folder. */
 const NO_EMPTY_FOLDER = [...NO_FOLDER, 'ENOTEMPTY', 'EEXIST']
+/** What a disk answers to a name that is too long for it, or has a character that it lacks. */
+const UNFIT = ['ENAMETOOLONG', 'EILSEQ']
 const STATS_AT_ONCE = 256
 
 export interface Found {
@@ -45,13 +46,14 @@ function isPrivate(stats: Stats | undefined): boolean {
   return stats.isFile() && (stats.mode & 0o666) !== 0o666
 }
 
-const statOf = (path: string): Stats | undefined => lstatSync(path, { throwIfNoEntry: false })
-
 /**
  * A folder whose content is not trusted. Nothing here follows a symlink inside it; on Linux that also holds against a
- * container that swaps folders while we work.
+ * container that swaps folders while we work. Names are exact: where the disk ignores case, `a` is not there if `A` is, and
+ * cannot be written.
  */
 export class Tree {
+  readonly #names = new DiskNames()
+
   /** Set while a container, which may be another user, writes here. A walk then opens up what that has kept private. */
   openUp: OpenUp | undefined
 
@@ -69,7 +71,7 @@ export class Tree {
   }
 
   stat(path: string): Stats | undefined {
-    return path === '' ? statOf(this.dir) : this.#beside(path, statOf)
+    return path === '' ? statEntry(this.dir) : this.#beside(path, statEntry)
   }
 
   open(path: string): number {
@@ -78,10 +80,16 @@ export class Tree {
     throw Object.assign(new Error(`${join(this.dir, path)} is gone`), { code: 'ENOENT' })
   }
 
+  /** Throws unless the disk can hold a file of exactly that name. */
+  checkName(path: string): void {
+    this.#names.check(this.dir, path)
+  }
+
   /** Replaces what is at `path` in one step. */
   moveIn(draft: string, path: string): void {
+    this.checkName(path)
     const move = (file: string): boolean => {
-      renameSync(draft, file)
+      replaceEntry(draft, file)
       return true
     }
     const isMoved = this.#beside(path, move, { create: true })
@@ -93,21 +101,23 @@ export class Tree {
 
   /** In one descent, where its folder is there and nothing else is. Returns how it looks there, if it has been moved. */
   moveInIfFree(draft: string, path: string): Stats | undefined {
+    this.checkName(path)
     return this.#beside(path, file => {
-      if (statOf(file)) return undefined
-      renameSync(draft, file)
-      return statOf(file)
+      if (statEntry(file)) return undefined
+      replaceEntry(draft, file)
+      return statEntry(file)
     })
   }
 
   /** With those above it. Nothing happens where a file or symlink is in the way. */
   makeFolder(folder: string): void {
+    this.checkName(folder)
     this.#inside(folder, () => {}, true)
   }
 
   /** Removes a file, and the folders that it leaves empty. */
   removeFile(path: string): void {
-    if (this.stat(path)?.isDirectory() === false) this.#beside(path, unlinkSync)
+    if (this.stat(path)?.isDirectory() === false) this.#beside(path, removeEntry)
     if (this.keepsEmptyFolders) return
     for (let folder = parentOf(path); folder; folder = parentOf(folder)) {
       if (!this.removeIfEmpty(folder)) return
@@ -179,7 +189,7 @@ export class Tree {
     this.#inside(folder, dir => {
       for (const name of names) {
         const path = joinPath(folder, name)
-        const stats = statOf(`${dir}/${name}`)
+        const stats = statEntry(`${dir}/${name}`)
         // Node puts this character for bytes that are not UTF-8, and then finds no file of that name.
         const isThere = stats !== undefined || name.includes('\uFFFD')
         if (isThere && path !== OWN_FOLDER) children.push({ path, stats })
@@ -190,15 +200,23 @@ export class Tree {
 
   /** Runs `action` on a safe way to `path`. Undefined if the folder of `path` is not there. */
   #beside<T>(path: string, action: (file: string) => T, { create = false } = {}): T | undefined {
-    return this.#inside(parentOf(path), dir => action(`${dir}/${posix.basename(path)}`), create)
+    if (this.#names.rivalOf(this.dir, path) !== undefined) return undefined
+    try {
+      return this.#inside(parentOf(path), dir => action(`${dir}/${posix.basename(path)}`), create)
+    } catch (error) {
+      const code = codeOf(error) ?? ''
+      throw UNFIT.includes(code)
+        ? new UnfitNameError(path, `it is too long for it, or has a character that it lacks (${code})`)
+        : error
+    }
   }
 
   /** Undefined if there is no such folder. */
   #inside<T>(folder: string, action: (dir: string) => T, create = false): T | undefined {
     const descriptors: number[] = []
     const enter = (dir: string): string | undefined => {
-      if (create && !statOf(dir)) this.#makeFolder(dir)
-      if (!pathOfOpen) return statOf(dir)?.isDirectory() ? dir : undefined
+      if (create && !statEntry(dir)) this.#makeFolder(dir)
+      if (!pathOfOpen) return statEntry(dir)?.isDirectory() ? dir : undefined
       try {
         const descriptor = openSync(dir, constants.O_DIRECTORY | constants.O_NOFOLLOW)
         descriptors.push(descriptor)
@@ -230,7 +248,7 @@ export class Tree {
   /** A folder that a program has closed would keep out both us and the next program, which on Linux may be a container's user. */
   #reopen(folder: string, stats: Stats): void {
     const needed = pathOfOpen ? 0o777 : 0o700
-    const isClosed = this.folderMode !== undefined && (stats.mode & needed) !== needed
+    const isClosed = HAS_POSIX_FILES && this.folderMode !== undefined && (stats.mode & needed) !== needed
     if (!isClosed) return
     try {
       if (folder === '') this.#resetMode(this.dir)

@@ -16,6 +16,7 @@ import { type Chunked, chunkFile, type Source } from '../files/chunks.js'
 import { draftName } from '../files/copy-in.js'
 import { setFileTime } from '../files/times.js'
 import { Tree } from '../files/tree.js'
+import type { UnfitNames } from '../files/unfit.js'
 import { Download, type Want } from '../transfer/download.js'
 import type { VolumeMesh } from '../transfer/volume-mesh.js'
 import { describeRivals } from '../transfer/words.js'
@@ -87,12 +88,15 @@ export class Landing {
     return drafts
   }
 
-  async place(drafts: Draft[], folders: string[], baseline: Baseline): Promise<void> {
+  /** The caller hears from `unfit` of those whose names this disk cannot hold. */
+  async place(drafts: Draft[], folders: string[], baseline: Baseline, unfit: UnfitNames): Promise<void> {
+    const fits = (path: string): boolean => unfit.attempt(path, () => this.#tree.checkName(path))
     for (const draft of drafts) {
-      await this.#writing(draft.output.path, () => this.#placeOne(draft, baseline))
+      if (fits(draft.output.path)) await this.#writing(draft.output.path, () => this.#placeOne(draft, baseline))
       await yieldIfBusy()
     }
     for (const folder of folders) {
+      if (!fits(folder)) continue
       const { path, isBlocked } = this.#resolve(folder)
       const isNew = !isBlocked && !this.#tree.stat(path)
       if (isNew) await this.#writing(folder, () => Promise.resolve(this.#tree.makeFolder(path)))

@@ -8,6 +8,7 @@ import { FileNotFoundError, ProtocolError } from '../../protocol/errors.js'
 import { contentHash } from '../../protocol/hash.js'
 import type { PROJECT_REQUESTS, ProjectOrder } from '../../protocol/messages/project.js'
 import { lookOf } from '../files/checks.js'
+import { UnfitNames } from '../files/unfit.js'
 import type { Loan, VolumeMesh } from '../transfer/volume-mesh.js'
 import { type Baseline, type Draft, Landing } from './landing.js'
 import { ProjectReader, type Reading } from './reader.js'
@@ -150,13 +151,15 @@ export class ProjectOffer {
   /** Puts them in the folder, in the order in which they are given. */
   place(numbers: number[]): Promise<void> {
     return this.#placing.run(async () => {
+      const unfit = new UnfitNames()
       for (const number of numbers) {
         if (this.#closed.signal.aborted) return
         const { drafts, folders, baseline } = present(this.#deliveries.get(number), 'results name their own deliveries')
         this.#deliveries.delete(number)
-        await this.#landing.place(drafts, folders, baseline)
+        await this.#landing.place(drafts, folders, baseline, unfit)
       }
       for (const text of this.#landing.takeNotices()) this.hooks.notify(text)
+      unfit.throwIfAny()
     })
   }
 

@@ -11,6 +11,7 @@ import { queueOfJob } from '../../protocol/queues/ids.js'
 import { batchesOf } from '../files/batches.js'
 import { type HeldSource, type Source, sourceOfBytes } from '../files/chunks.js'
 import { draftName } from '../files/copy-in.js'
+import { UnfitNames } from '../files/unfit.js'
 import { Download } from '../transfer/download.js'
 import { placeReplicas } from '../transfer/replicas.js'
 import { filesAmong, removeAll } from '../transfer/transfers.js'
@@ -138,11 +139,13 @@ export async function fetchOutputs(
   }
   const baseline = await baselineOf(volumes, job, createdMs, signal)
   const landing = new Landing(realpathSync(dir), volumes)
+  const unfit = new UnfitNames()
   try {
     for (const batch of batchesOf(outputs, output => output.bytes))
-      await landing.place(await landing.fetch(batch, signal), [], baseline)
+      await landing.place(await landing.fetch(batch, signal), [], baseline, unfit)
   } finally {
     landing.removeDrafts()
   }
+  unfit.throwIfAny()
   return { paths, notices: landing.takeNotices() }
 }

@@ -4,8 +4,10 @@ import { join } from 'node:path'
 import { coalesce, Mutex } from '../../base/async.js'
 import { getOrAdd } from '../../base/collections.js'
 import { debugFor } from '../../base/debug.js'
+import { USUALLY_FOLDS, whyWindowsRefuses } from '../../machine/platform/disk-names.js'
 import { Unanswered } from '../../mesh/requests.js'
 import { ResourceExhaustedError } from '../../protocol/errors.js'
+import { contentHash } from '../../protocol/hash.js'
 import { MAX_VOLUMES, type Summary, type Version } from '../../protocol/messages/volume.js'
 import { VOLUME_NAME } from '../../protocol/volume-names.js'
 import type { VolumeMesh } from '../transfer/volume-mesh.js'
@@ -14,6 +16,15 @@ import { Catalogue, type Page } from './catalogue.js'
 const debug = debugFor('volume')
 
 const SUFFIX = '.jsonl'
+const MARKED = /^\+(.+)\+[\da-f]{8}$/
+
+/** Every node has every volume's catalogue, so a name that its disk may refuse, or take for another, is marked with its hash. */
+function fileNameOf(volume: string, dir: string): string {
+  const plain = volume + SUFFIX
+  const isSafe = !USUALLY_FOLDS || (volume === volume.toLowerCase() && !whyWindowsRefuses(plain))
+  const isInUse = (): boolean => existsSync(dir) && readdirSync(dir).includes(plain)
+  return isSafe || isInUse() ? plain : `+${volume}+${contentHash(volume).slice(0, 8)}${SUFFIX}`
+}
 
 /** Catching up with all nodes on one volume. */
 interface CatchUp {
@@ -48,7 +59,8 @@ export class Catalogues extends EventEmitter<{
     const diskMayHaveMore = this.isShared || this.#byVolume.size === 0
     const names = diskMayHaveMore && existsSync(this.dir) ? readdirSync(this.dir) : []
     for (const name of names) {
-      const volume = name.slice(0, -SUFFIX.length)
+      const stem = name.slice(0, -SUFFIX.length)
+      const volume = MARKED.exec(stem)?.[1] ?? stem
       if (name.endsWith(SUFFIX) && VOLUME_NAME.test(volume)) this.of(volume)
     }
     return [...this.#byVolume.values()]
@@ -114,7 +126,7 @@ export class Catalogues extends EventEmitter<{
   #newCatalogue(volume: string): Catalogue {
     if (this.#byVolume.size >= MAX_VOLUMES)
       throw new ResourceExhaustedError(`a mesh has at most ${MAX_VOLUMES} volumes.`)
-    const catalogue = new Catalogue(volume, join(this.dir, volume + SUFFIX), this.isShared)
+    const catalogue = new Catalogue(volume, join(this.dir, fileNameOf(volume, this.dir)), this.isShared)
     catalogue.on('revised', (added, dropped) => this.emit('revised', added, dropped, volume))
     catalogue.on('conflict', path => this.emit('conflict', path, volume))
     return catalogue

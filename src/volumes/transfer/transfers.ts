@@ -12,6 +12,7 @@ import { type Chunked, chunkFile, type Source } from '../files/chunks.js'
 import { draftName, newVolumeFile, type Outgoing } from '../files/copy-in.js'
 import { setFileTime } from '../files/times.js'
 import type { Tree } from '../files/tree.js'
+import { UnfitNames } from '../files/unfit.js'
 import { isWritten, type Written } from '../versions.js'
 import { Download, type Want } from './download.js'
 import { placeReplicas } from './replicas.js'
@@ -127,22 +128,23 @@ export async function removeAll({ volumes, volume, signal, warn }: Transfer, und
   return versions.map(version => version.path)
 }
 
-export async function moveAllIn(tree: Tree, drafts: [Incoming, string][]): Promise<void> {
+async function moveAllIn(tree: Tree, drafts: [Incoming, string][], unfit: UnfitNames): Promise<void> {
   for (const [{ path }, draft] of drafts) {
-    tree.moveIn(draft, path)
+    unfit.attempt(path, () => tree.moveIn(draft, path))
     await yieldIfBusy()
   }
 }
 
 /**
  * Each file appears whole, and only once it is on the disk. `draftDir` is on the same file system as `tree`.
- * `place` moves the drafts of a batch in. If some content is out of reach, it gets all the rest and then rejects.
+ * `place` moves the drafts of a batch in. If some content is out of reach, or the disk cannot hold some name, it gets all
+ * the rest and then rejects.
  */
 export async function download(
   { volumes, signal, onProgress }: Transfer,
   files: Incoming[],
   { tree, draftDir }: { tree: Tree; draftDir: string },
-  place = (drafts: [Incoming, string][]): Promise<void> => moveAllIn(tree, drafts)
+  place = (drafts: [Incoming, string][], unfit: UnfitNames): Promise<void> => moveAllIn(tree, drafts, unfit)
 ): Promise<void> {
   if (files.length > 0) mkdirSync(draftDir, { recursive: true })
   const wantOf = (incoming: Incoming): Want & { incoming: Incoming } => ({
@@ -156,6 +158,7 @@ export async function download(
       return sourceOf(tree, incoming.path, chunked)
     }
   })
+  const unfit = new UnfitNames()
   let lacking: FileNotFoundError | undefined
   const downloadBatch = async (batch: Incoming[]): Promise<void> => {
     const drafts: [Incoming, string][] = []
@@ -176,15 +179,17 @@ export async function download(
         setFileTime(draft, file.modifiedMs)
         return syncFile(draft)
       })
-      await place(drafts)
+      await place(drafts, unfit)
       onProgress?.('files', drafts.length)
     } finally {
       for (const [, draft] of drafts) rmSync(draft, { force: true })
     }
   }
-  const batches = batchesOf(files, ({ file }) => file.bytes)
+  const fitting = files.filter(({ path }) => unfit.attempt(path, () => tree.checkName(path)))
+  const batches = batchesOf(fitting, ({ file }) => file.bytes)
   await forEachLimit(batches, BATCHES_AT_ONCE, downloadBatch)
   if (lacking) throw lacking
+  unfit.throwIfAny()
 }
 
 /** A file that is replaced while it is being fetched may have lost its content, so there is a second attempt. */

@@ -2,6 +2,7 @@ import { chmodSync, mkdirSync, renameSync, rmSync, writeFileSync } from 'node:fs
 import { rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { debugFor } from '../../base/debug.js'
+import { DiskNames, UnfitNameError, USUALLY_FOLDS } from '../../machine/platform/disk-names.js'
 import type { Mount } from '../../machine/platform/namespaces.js'
 import { decodeCbor, encodeCbor } from '../../protocol/cbor.js'
 import { errorToPlain, ProtocolError, ResourceExhaustedError } from '../../protocol/errors.js'
@@ -104,7 +105,7 @@ export class WorkerVolumes {
     if (inContainer) this.mounts.push({ source: this.#dir, target: VOLUMES_DIR }, ...this.#storage.mounts)
     for (const { name, lazy, at } of job.attachments) {
       if (at === undefined || at === direct?.at) continue
-      const placed = this.#storage.place(name, lazy)
+      const placed = this.#place(name, lazy)
       this.places.push({ at, dir: placed.dir, reachedAt: inContainer ? placed.inContainer : placed.dir })
       if (inContainer) this.#paths.set(name, at)
     }
@@ -136,7 +137,8 @@ export class WorkerVolumes {
       .then(
         value => this.#send(ask, { id: ask.id, value }, hooks),
         (error: unknown) => {
-          const isThisNodesFault = error instanceof ResourceExhaustedError && FILLING.includes(ask.op)
+          const lacksRoom = error instanceof ResourceExhaustedError && FILLING.includes(ask.op)
+          const isThisNodesFault = lacksRoom || error instanceof UnfitNameError
           if (isThisNodesFault) hooks.decline(error.message)
           else this.#send(ask, { id: ask.id, error: errorToPlain(error) }, hooks)
         }
@@ -183,6 +185,12 @@ export class WorkerVolumes {
     await rm(this.#dir, { recursive: true, force: true }).catch(debug.swallow('cannot remove %s', this.#dir))
   }
 
+  #place(volume: string, lazy: boolean): ReturnType<Storage['place']> {
+    // Two volumes' names may differ only by case.
+    if (USUALLY_FOLDS) new DiskNames().check(this.#dir, volume)
+    return this.#storage.place(volume, lazy)
+  }
+
   async #answer(ask: VolumeAsk): Promise<unknown> {
     const { signal } = this.#closed
     if (ask.op === 'show' || ask.op === 'need' || ask.op === 'bring') {
@@ -190,7 +198,7 @@ export class WorkerVolumes {
       return this.#project.answer(ask, signal)
     }
     if (ask.op !== 'open') return this.#withProject(ask, await this.#storage.handle(ask, signal))
-    const placed = this.#storage.place(ask.volume, ask.lazy)
+    const placed = this.#place(ask.volume, ask.lazy)
     await this.#storage.handle(ask, signal)
     if (!this.job.inContainer) return placed.dir
     return this.#paths.get(ask.volume) ?? placed.inContainer
