@@ -74,61 +74,20 @@ export class Lan extends TestMesh {
     const hub = this.#namespace('switch')
     ip('-n', hub, 'link', 'add', 'br0', 'up', 'type', 'bridge', 'mcast_snooping', '0')
     for (let number = 1; number <= count; number++) {
-      const host = new Host(this.#namespace(number), `10.77.0.${number}`)
-      ip(
-        '-n',
-        hub,
-        'link',
-        'add',
-        `port${number}`,
-        'up',
-        'master',
-        'br0',
-        'type',
-        'veth',
-        'peer',
-        'name',
-        'eth0',
-        'netns',
-        host.namespace
-      )
-      ip('-n', host.namespace, 'address', 'add', `${host.address}/24`, 'dev', 'eth0')
-      for (const device of ['lo', 'eth0']) ip('-n', host.namespace, 'link', 'set', device, 'up')
+      const host = this.#plugIn(`10.77.0.${number}`, hub, [`port${number}`, 'master', 'br0'])
       if (defaultRoute) ip('-n', host.namespace, 'route', 'add', 'default', 'dev', 'eth0')
-      this.hosts.push(host)
     }
   }
 
   /** A new host at 192.168.1.2, whose connections `router` masquerades. Nothing on the LAN has a route to it. */
   behindNat(router) {
-    const host = new Host(this.#namespace(this.hosts.length + 1), '192.168.1.2')
-    ip(
-      '-n',
-      router.namespace,
-      'link',
-      'add',
-      'inside',
-      'up',
-      'type',
-      'veth',
-      'peer',
-      'name',
-      'eth0',
-      'netns',
-      host.namespace
-    )
+    const host = this.#plugIn('192.168.1.2', router.namespace, ['inside'])
     ip('-n', router.namespace, 'address', 'add', '192.168.1.1/24', 'dev', 'inside')
-    for (const device of ['lo', 'eth0']) ip('-n', host.namespace, 'link', 'set', device, 'up')
-    ip('-n', host.namespace, 'address', 'add', `${host.address}/24`, 'dev', 'eth0')
     ip('-n', host.namespace, 'route', 'add', 'default', 'via', '192.168.1.1')
-    router.exec([
-      'sh',
-      '-c',
-      'echo 1 > /proc/sys/net/ipv4/ip_forward; echo 1 > /proc/sys/net/ipv4/conf/eth0/arp_ignore'
-    ])
+    for (const setting of ['ip_forward', 'conf/eth0/arp_ignore'])
+      router.exec(['tee', `/proc/sys/net/ipv4/${setting}`], '1')
     const rules = 'table ip nat { chain out { type nat hook postrouting priority 100; oifname eth0 masquerade; }; }'
     router.exec(['nft', '-f', '-'], `${rules}\n`)
-    this.hosts.push(host)
     return host
   }
 
@@ -166,6 +125,16 @@ export class Lan extends TestMesh {
     } finally {
       for (const namespace of this.#namespaces) ip('netns', 'delete', namespace)
     }
+  }
+
+  /** A new host, with a cable to that port of another namespace. */
+  #plugIn(address, namespace, port) {
+    const host = new Host(this.#namespace(this.hosts.length + 1), address)
+    ip('-n', namespace, 'link', 'add', ...port, 'up', 'type', 'veth', 'peer', 'name', 'eth0', 'netns', host.namespace)
+    ip('-n', host.namespace, 'address', 'add', `${address}/24`, 'dev', 'eth0')
+    for (const device of ['lo', 'eth0']) ip('-n', host.namespace, 'link', 'set', device, 'up')
+    this.hosts.push(host)
+    return host
   }
 
   #namespace(suffix) {
