@@ -8,7 +8,7 @@ import { canNameHosts, cloneHome, findingsOf, LOCAL, machineOf, named, NAMES_NEE
 import { TestMesh, withMesh } from '../harness/mesh.js'
 import { requires, until } from '../harness/processes.js'
 import { askAnew, range, restart, warningsOf } from '../harness/queues.js'
-import { newVolume, onEachNode, textOf, volumeCli } from '../harness/volumes.js'
+import { contentOf, newVolume, onEachNode, textOf, volumeCli } from '../harness/volumes.js'
 
 const NOTHING = { files: 0, jobs: 0, deployments: 0, switchOn: [] }
 const SIZED = ['--cpus', '1', '--ram', '4']
@@ -139,6 +139,20 @@ describe('clones of one node', function () {
         mesh.daemons.flatMap(warningsOf).filter(message => /damaged/.test(message)),
         []
       )
+    }))
+
+  it('with one --shared-dir each have the content there', () =>
+    withMesh([{ name: 'lab' }], async mesh => {
+      const sharedDir = join(mesh.dir, 'nas')
+      await mesh.daemons[0].stop()
+      const original = await mesh.launch('lab', ['--shared-dir', sharedDir])
+      await newVolume(mesh).put(Buffer.from('kept'), 'file')
+      const [stored] = contentOf(original, sharedDir)
+      cloneHome(mesh, 'lab', 'copy')
+      const clone = await mesh.launch('copy', [])
+      await until(() => hasParted(clone))
+      const copies = contentOf(original, sharedDir)
+      assert.deepEqual([copies.length, copies.includes(stored)], [2, true])
     }))
 
   describe('on a LAN', () => {

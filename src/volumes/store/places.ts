@@ -1,5 +1,5 @@
 // Where on its disk a node has the content of volumes.
-import { existsSync, mkdirSync, readdirSync, renameSync } from 'node:fs'
+import { existsSync, linkSync, mkdirSync, readdirSync, renameSync } from 'node:fs'
 import { copyFile, rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import * as v from 'valibot'
@@ -13,18 +13,20 @@ import { draftName } from '../files/copy-in.js'
 
 const debug = debugFor('volume')
 
-async function moveFile(from: string, to: string, draft: string): Promise<void> {
+/** The file stays where it is too. One that is gone by now was not needed. */
+async function bringFile(from: string, to: string, draft: string): Promise<void> {
   try {
-    renameSync(from, to)
+    linkSync(from, to)
   } catch (error) {
-    if (codeOf(error) !== 'EXDEV') throw error
+    if (codeOf(error) === 'EEXIST' || codeOf(error) === 'ENOENT') return
+    debug('cannot link %s, so it is copied: %s', from, error)
     await copyFile(from, draft)
     await syncFile(draft, 'r')
     renameSync(draft, to)
   }
 }
 
-/** After `--shared-dir` has changed, brings the content along. `home` is the mesh's folder in the node's home. */
+/** After `--shared-dir` or the node's identity has changed, brings the content along. `home` is the mesh's folder in the node's home. */
 export async function moveContent(home: string, dir: string): Promise<void> {
   const file = new StoredFile(join(home, 'content.json'), 1, v.object({ dir: v.string() }), 'Delete it.')
   const usual = join(home, 'content')
@@ -32,13 +34,15 @@ export async function moveContent(home: string, dir: string): Promise<void> {
   if (before === dir) return
   mkdirSync(dir, { recursive: true, mode: 0o700 })
   for (const name of existsSync(before) ? readdirSync(before) : []) {
-    await moveFile(join(before, name), join(dir, name), join(dir, draftName()))
+    await bringFile(join(before, name), join(dir, name), join(dir, draftName()))
     await yieldIfBusy()
   }
   await syncFolder(dir)
   if (dir === usual) file.remove()
   else file.write({ dir })
-  await rm(before, { recursive: true, force: true })
+  // Only the identity differs, and the twin that has kept it may use this very folder.
+  const isOfTwin = join(before, '..', '..', '..') === join(dir, '..', '..', '..')
+  if (!isOfTwin) await rm(before, { recursive: true, force: true })
 }
 
 function isRunning(pid: number): boolean {
