@@ -152,7 +152,7 @@ export class Node {
     })
     const docker = new DockerRuntime({ ...options, ramMb: capacity.ramMb }, mesh, this.#supply)
     this.equipment = new EquipmentWatch(
-      new Gpus(options.gpus),
+      new Gpus(options.gpus, housemates?.chooseGpus.bind(housemates)),
       docker,
       new Interpreters(options.runtime !== 'docker'),
       equipment => {
