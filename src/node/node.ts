@@ -42,7 +42,7 @@ export interface NodeOptions {
   name: string
   /** Starts with its tag after the name, as after meeting a senior namesake. */
   isNameTaken?: boolean
-  onNameTaken?(): void
+  onNameTaken?(shown: string): void
   seniority?: string
   /** If not stated, what the machine has free. */
   cpus?: number
@@ -258,7 +258,7 @@ export class Node {
     this.#name = nameBeside(self, [...new Map([...mesh.reported, ...mesh.nodes]).values()])
     if (this.#name === options.name) return
     mesh.announce()
-    options.onNameTaken?.()
+    options.onNameTaken?.(this.#name)
   }
 
   #describe(): Omit<Presence, 'peerId' | 'addresses'> {

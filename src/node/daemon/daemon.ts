@@ -2,8 +2,8 @@ import type { Server } from 'node:net'
 import { listed } from '../../base/format.js'
 import { type Login, mdnsAllowed, peersFromEnvironment } from '../../machine/home/home.js'
 import { machineName } from '../../machine/platform/system.js'
-import { firstContact, keyWasRejected, oldNodes, unreachableError } from '../../mesh/contact.js'
-import { DEFAULT_PORT, formatAddress, isLoopback, isOnLoopback, isWildcard } from '../../protocol/addresses.js'
+import { firstContact, keyWasRejected, unreachableError } from '../../mesh/contact.js'
+import { formatAddress, isLoopback } from '../../protocol/addresses.js'
 import { ConfigurationError, messageOf } from '../../protocol/errors.js'
 import type { Presence } from '../../protocol/messages/membership.js'
 import { withoutTag } from '../../protocol/namesakes.js'
@@ -23,16 +23,13 @@ import { Neighbours } from './neighbours.js'
 import { obstacleToNewMesh } from './new-mesh.js'
 import { nodeOptions } from './node-options.js'
 import { choosePort, defaultHost } from './port.js'
+import { warningsOnReach } from './reach.js'
 import { newSeniority, runsFrom, TwinWatch } from './twins.js'
 
 /** Long enough for a LAN. A node that has met nobody by then starts anyway, and keeps trying. */
 const CONTACT_MS = 3000
 /** Daemons that start at once on one machine can find the same port free. */
 const PORT_TRIES = 4
-const NO_IPV4 =
-  'This machine has no IPv4 address, so no other machine can dial this node. With --host auto it listens by IPv6 too.'
-const NO_NETWORK =
-  'This machine has no network address yet, so only it can use this node. The node follows once it has one; `burla-node invite` then prints a token for other machines.'
 
 export type { DaemonEvent }
 
@@ -188,7 +185,7 @@ export class Daemon {
       mdns,
       name,
       isNameTaken,
-      onNameTaken: () => this.#onNameTaken(name),
+      onNameTaken: shown => this.#onNameTaken(name, shown),
       seed: Buffer.from(saved.seed, 'hex'),
       seniority: newSeniority(machineDir(login.home))
     }))
@@ -207,15 +204,7 @@ export class Daemon {
     const twin = await twins.settled(firstContact(mesh, mdns && isNewHere, CONTACT_MS))
     if (twin) return this.#partFrom(twin, invite)
     if (isNewHere && keyWasRejected(mesh)) throw unreachableError(mesh)
-    if (isNewHere && mesh.nodes.size === 0 && oldNodes(mesh).length === 0)
-      this.#warn(
-        'No other node answers yet. This one keeps trying; check that they are running and that no firewall blocks their port.'
-      )
-    if (settings.port === undefined && mesh.port !== DEFAULT_PORT && mesh.port !== saved.lastPort) {
-      this.#warn(`Port ${DEFAULT_PORT} is in use, so this node listens on ${mesh.port}.`)
-    }
-    const isCutOff = isWildcard(host) && mesh.self()!.addresses.every(isOnLoopback)
-    if (isCutOff) this.#warn(settings.host === '0.0.0.0' ? NO_IPV4 : NO_NETWORK)
+    for (const message of warningsOnReach(mesh, { ...saved, settings }, isNewHere)) this.#warn(message)
 
     const backup = login.save({
       key: invite.key,
@@ -225,7 +214,7 @@ export class Daemon {
     file.write({ ...saved, settings, lastPort: mesh.port, takenName, macs: macsOf(host) })
     if (backup) this.#warn(`This machine was in another mesh. That one's key is now in ${backup}.`)
     this.#announceReady(node, isNewMesh ? invite.key : undefined)
-    void twins.found.then(senior => this.#partWhileRunning(senior, invite))
+    void this.#started.promise.then(() => twins.found).then(senior => this.#partWhileRunning(senior, invite))
   }
 
   async #serve(node: Node, { key, addresses }: Invite, settings: Settings, isPaused: boolean): Promise<void> {
@@ -271,8 +260,7 @@ export class Daemon {
     for (const event of early) this.#emit(event)
   }
 
-  #onNameTaken(name: string): void {
-    const shown = this.#node!.mesh.self()!.name
+  #onNameTaken(name: string, shown: string): void {
     const message = `Another node is named ${name}, so this one is shown as ${shown}. --name gives it a name of its own.`
     this.#emit({ event: 'renamed', name: shown, message })
     const isSavedWhenReady = this.#early !== undefined
