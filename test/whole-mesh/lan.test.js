@@ -73,7 +73,11 @@ describe('on a LAN of network namespaces, with default flags', () => {
       assert.deepEqual(addresses, ['/ip4/10.77.0.1/tcp/7645', '/ip4/172.17.0.1/tcp/7645'])
       const joined = await lan.join(
         b,
-        [encodeToken({ key, addresses: [`/ip4/${dead.address}/tcp/7645`, ...addresses.reverse()] })],
+        [
+          encodeToken({ key, addresses: [`/ip4/${dead.address}/tcp/7645`, ...addresses.reverse()] }),
+          '--name',
+          'second'
+        ],
         { env }
       )
       // Had it waited for the dead address to time out, it would have started with a warning that nobody answers.
