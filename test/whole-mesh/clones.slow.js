@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict'
 import { join } from 'node:path'
-import { currentCall, Job, remoteFunction, remoteParallelMap } from 'burla-node'
+import { Job, remoteFunction, remoteParallelMap } from 'burla-node'
 import { hasLastRelease, lastRelease } from '../../scripts/last-release.js'
 import { CLI } from '../../scripts/local-mesh.js'
 import { canMakeLan, LAN_NEEDS, withLan } from '../harness/lan.js'
@@ -114,15 +114,18 @@ describe('clones of one node', function () {
       const board = mesh.board()
       const gated = async x => {
         await board.waitFor('go')
-        return currentCall().node.slice(0, 3) + x
+        // So that the two journals differ in length, and in where their records end.
+        console.log(board.notes('runner').join().repeat(x))
+        return x * 2
       }
       const { id } = await remoteFunction(gated, mesh.options()).spawnMap(range(20))
       await mesh.daemons[0].stop('SIGKILL')
       cloneHome(mesh, 'lab', 'copy')
       board.note('go')
-      const results = range(20).map(x => `lab${x}`)
+      const results = range(20).map(x => x * 2)
       const finishAlone = async (name, host) => {
-        const daemon = await mesh.launch(name, ['--host', host, '--cpus', name === 'lab' ? '1' : '3'])
+        board.note('runner', name)
+        const daemon = await mesh.launch(name, ['--host', host])
         const env = { BURLA_PEERS: daemon.addresses[0] }
         await mesh.script(`await Job.fromId('${id}').get()`, { env }).output()
         return daemon
@@ -135,6 +138,8 @@ describe('clones of one node', function () {
       const job = Job.fromId(id, { apiKey: (await mesh.cli('invite').output()).trim() })
       const { keepers } = await until(async () => [await job.status()].find(status => status.keepers.length === 2))
       assert.deepEqual([distinct(keepers), await job.get()], [2, results])
+      await original.stop('SIGKILL')
+      assert.deepEqual(await askAnew(mesh, { id }, 'job.get()'), results)
       assert.deepEqual(
         mesh.daemons.flatMap(warningsOf).filter(message => /damaged/.test(message)),
         []
