@@ -261,10 +261,11 @@ export class Daemon {
   }
 
   #onNameTaken(name: string, shown: string): void {
+    const isToldWhenReady = this.#early !== undefined
+    if (isToldWhenReady) return
     const message = `Another node is named ${name}, so this one is shown as ${shown}. --name gives it a name of its own.`
     this.#emit({ event: 'renamed', name: shown, message })
-    const isSavedWhenReady = this.#early !== undefined
-    if (!isSavedWhenReady) this.#save({ takenName: name })
+    this.#save({ takenName: name })
   }
 
   /** Starts the node again under a new identity, with all that it stores. */
