@@ -2,8 +2,8 @@
 import fs from 'node:fs'
 import { syncBuiltinESMExports } from 'node:module'
 import { join } from 'node:path'
-import { fileURLToPath } from 'node:url'
-import { HAS_SYMLINKS, isWindows } from '../../machine/platform/system.js'
+import { pathOfUrl } from '../../base/paths.js'
+import { HAS_SYMLINKS } from '../../machine/platform/system.js'
 
 /** What a call does to the file that is at a path: `edits` and `empties` go through to its other links. */
 export type Write = 'edits' | 'empties' | 'replaces'
@@ -79,12 +79,6 @@ export function unwatched<T>(action: () => T): T {
   } finally {
     watcher = saved
   }
-}
-
-/** Windows refuses one with no drive, such as a script on Linux has. */
-function pathOfUrl(url: URL): string {
-  const lacksDrive = isWindows && url.hostname === '' && !/^\/[a-z]:/i.test(url.pathname)
-  return lacksDrive ? decodeURIComponent(url.pathname) : fileURLToPath(url)
 }
 
 export function pathIn(argument: unknown): string | undefined {

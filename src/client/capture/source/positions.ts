@@ -1,8 +1,9 @@
 import { readFileSync } from 'node:fs'
 import { isAbsolute, relative } from 'node:path'
-import { fileURLToPath, pathToFileURL } from 'node:url'
+import { pathToFileURL } from 'node:url'
 import { decodedMappings, originalPositionFor, TraceMap } from '@jridgewell/trace-mapping'
 import { debugFor } from '../../../base/debug.js'
+import { pathOfUrl } from '../../../base/paths.js'
 import type { Unit } from '../../../protocol/code/code.js'
 import { lineStartsOf, type Script } from './scripts.js'
 
@@ -34,7 +35,7 @@ function mapOf(script: Script): TraceMap | undefined {
   return maps.get(script)
 }
 
-const pathOf = (url: string): string => (url.startsWith('file:') ? fileURLToPath(url) : url)
+const pathOf = (url: string): string => (url.startsWith('file:') ? pathOfUrl(url) : url)
 
 /** Such as `src/main.ts:12`, in the file that the user wrote. */
 export function placeOf(script: Script, offset: number): string {

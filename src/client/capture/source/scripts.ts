@@ -2,12 +2,12 @@ import { readFileSync } from 'node:fs'
 import type { Debugger } from 'node:inspector'
 import { createRequire } from 'node:module'
 import { dirname, isAbsolute, join } from 'node:path'
-import { fileURLToPath } from 'node:url'
 import { parse } from 'acorn'
 import { analyze, type Reference, type Variable } from 'eslint-scope'
 import type { Node, Program } from 'estree'
 import { getOrAdd } from '../../../base/collections.js'
 import { debugFor } from '../../../base/debug.js'
+import { pathOfUrl } from '../../../base/paths.js'
 import { packageDirOf } from '../../../machine/package-dirs.js'
 import { enableDebugger, parsedScripts, post } from '../inspect/session.js'
 
@@ -68,7 +68,7 @@ export class Script {
   ) {
     const { url } = parsed
     this.#source = source
-    this.file = url.startsWith('file:') ? fileURLToPath(url) : isAbsolute(url) ? url : join(process.cwd(), '[eval]')
+    this.file = url.startsWith('file:') ? pathOfUrl(url) : isAbsolute(url) ? url : join(process.cwd(), '[eval]')
   }
 
   /** Into the REPL, or after `node -e`. */

@@ -1,8 +1,8 @@
 // The user's own modules among the scripts that the process has compiled, and which of them loads which.
 import { isBuiltin } from 'node:module'
 import { dirname, resolve, sep } from 'node:path'
-import { fileURLToPath } from 'node:url'
 import { getOrAdd } from '../../../base/collections.js'
+import { pathOfUrl } from '../../../base/paths.js'
 import { findPackage, packageDirOf, packageNameOf } from '../../../machine/package-dirs.js'
 import type { Script } from '../source/scripts.js'
 
@@ -33,7 +33,7 @@ export class UserModules {
 
   /** The path of what is no package, whether or not it has been loaded. */
   pathOf(specifier: string, from: Script): string | undefined {
-    if (specifier.startsWith('file:')) return fileURLToPath(specifier)
+    if (specifier.startsWith('file:')) return pathOfUrl(specifier)
     return /^[./]/.test(specifier) ? resolve(dirname(from.file), specifier) : undefined
   }
 
