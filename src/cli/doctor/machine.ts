@@ -2,14 +2,15 @@
 import { hasNvidiaCard } from '../../machine/platform/hardware.js'
 import { canMount } from '../../machine/platform/namespaces.js'
 import { Gpus } from '../../node/resources/gpus.js'
-import { Interpreters } from '../../node/resources/interpreters.js'
 import { describeGpus } from '../../scheduler/fit.js'
 import { checkDocker } from './docker.js'
 import { type Finding, finding } from './finding.js'
 import { checkDisks, checkFolders } from './folders.js'
 import { checkDaemon } from './node.js'
 import { checkPriority } from './priority.js'
+import { checkPython } from './python.js'
 import { checkRoute } from './route.js'
+import { checkWindows } from './windows.js'
 
 async function checkGpus(): Promise<Finding> {
   const gpus = new Gpus(undefined)
@@ -46,20 +47,6 @@ async function checkGpus(): Promise<Finding> {
       )
 }
 
-async function checkPython(): Promise<Finding> {
-  const pythons = new Interpreters(true)
-  await pythons.refresh()
-  const { versions, borrows } = pythons
-  if (versions.length > 0) return finding('python', 'ok', `This machine has Python ${versions.join(', ')}.`)
-  if (borrows) return finding('python', 'ok', `This machine has no Python, and borrows that of scripts on ${borrows}.`)
-  return finding(
-    'python',
-    'note',
-    'Python jobs cannot run here: there is no Python 3.9 or later, or BURLA_PYTHON is none.',
-    'Install the version that your scripts use, or name it in BURLA_PYTHON.'
-  )
-}
-
 async function checkMounts(): Promise<Finding> {
   if (await canMount()) return finding('mounts', 'ok', 'Workers here can have a job’s files at their absolute paths.')
   return finding(
@@ -71,6 +58,13 @@ async function checkMounts(): Promise<Finding> {
 }
 
 export async function checkMachine(home: string): Promise<Finding[]> {
-  const asked = await Promise.all([checkDaemon(home), checkDocker(), checkGpus(), checkPython(), checkMounts()])
+  const asked = await Promise.all([
+    checkDaemon(home),
+    checkDocker(),
+    checkGpus(),
+    checkPython(),
+    checkMounts(),
+    checkWindows()
+  ])
   return [...checkRoute(), ...checkDisks(home), ...checkFolders(home), ...checkPriority(), ...asked.flat()]
 }

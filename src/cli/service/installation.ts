@@ -74,7 +74,8 @@ export function stage(home: string): Program {
   try {
     mkdirSync(dirOf(home), { recursive: true, mode: 0o700 })
     const dir = mkdtempSync(join(dirOf(home), `${VERSION}-`))
-    cpSync(import.meta.dirname, join(dir, 'dist'), { recursive: true })
+    // A filter keeps Node 22 from its native copy, which on Windows garbles paths that are not ASCII.
+    cpSync(import.meta.dirname, join(dir, 'dist'), { recursive: true, filter: () => true })
     const node = isFleeting(process.execPath, home) ? copyNode(dir) : process.execPath
     const path = (process.env.PATH ?? '').split(delimiter).filter(entry => isAbsolute(entry) && !isOfNpm(entry))
     const carried = CARRIED.flatMap(name =>
