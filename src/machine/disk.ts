@@ -10,6 +10,7 @@ const debug = debugFor('machine')
 /** What Windows answers while some program, such as a virus scanner, has a file open. */
 const IN_USE = ['EPERM', 'EACCES', 'EBUSY']
 const PAUSES_MS = [5, 10, 20, 50, 100, 200, 400]
+const SWAP_FROM_MS = 20
 
 /** Windows syncs only what is open for writing, which a read-only file has to allow for a moment. */
 function openToSyncOnWindows(path: string): number {
@@ -54,7 +55,7 @@ function swapIn(draft: string, path: string): void {
 export function replaceFile(draft: string, path: string): void {
   for (const pauseMs of isWindows ? PAUSES_MS : []) {
     try {
-      const hasWaited = pauseMs > PAUSES_MS[1]!
+      const hasWaited = pauseMs >= SWAP_FROM_MS
       const isFileInWay = hasWaited && lstatSync(path, { throwIfNoEntry: false })?.isFile()
       return isFileInWay ? swapIn(draft, path) : renameSync(draft, path)
     } catch (error) {

@@ -2,7 +2,7 @@
 import { lstatSync, readdirSync, realpathSync, type Stats } from 'node:fs'
 import { basename, join } from 'node:path'
 import { debugFor } from '../../base/debug.js'
-import { ConfigurationError } from '../../protocol/errors.js'
+import { codeOf, ConfigurationError } from '../../protocol/errors.js'
 import { isLinux, isWindows } from './system.js'
 
 const debug = debugFor('machine')
@@ -15,7 +15,7 @@ const DEVICE = /^(con|prn|aux|nul|conin\$|conout\$|(com|lpt)[1-9¹²³]) *(\.|$)
 /** Another machine's disk may hold it. */
 export class UnfitNameError extends ConfigurationError {
   constructor(path: string, why: string) {
-    super(`${JSON.stringify(path)} cannot be a file's name on this disk: ${why}. Rename it, or use it on Linux.`)
+    super(`${JSON.stringify(path)} cannot be a file's name on this disk: ${why}. Rename it, or use another disk.`)
   }
 }
 
@@ -28,6 +28,15 @@ export function whyWindowsRefuses(path: string): string | undefined {
   const device = names.find(name => DEVICE.test(name))
   if (device !== undefined) return `Windows keeps ${JSON.stringify(device)} for a device`
   return names.some(name => /[. ]$/.test(name)) ? 'Windows drops a dot or a space at the end of a name' : undefined
+}
+
+/** For what no rule foresees: a disk's own limits, and a disk of Windows' kind that another system has mounted. */
+export function unfitNameIn(error: unknown, path: string, wasWriting: boolean): UnfitNameError | undefined {
+  const code = codeOf(error)
+  if (code === 'ENAMETOOLONG') return new UnfitNameError(path, 'it is too long')
+  if (code === 'EILSEQ') return new UnfitNameError(path, 'it has a character that the disk lacks')
+  const why = wasWriting && (code === 'ENOENT' || code === 'EINVAL') && whyWindowsRefuses(path)
+  return why ? new UnfitNameError(path, why) : undefined
 }
 
 const folded = (name: string): string => name.normalize().toUpperCase()

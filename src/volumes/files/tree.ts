@@ -12,7 +12,7 @@ import {
 import { join, posix } from 'node:path'
 import { yieldIfBusy } from '../../base/async.js'
 import { debugFor } from '../../base/debug.js'
-import { DiskNames, UnfitNameError } from '../../machine/platform/disk-names.js'
+import { DiskNames, unfitNameIn } from '../../machine/platform/disk-names.js'
 import { codeOf, ConfigurationError } from '../../protocol/errors.js'
 import { isWithin, joinPath, OWN_FOLDER, parentOf } from '../../protocol/volume-names.js'
 import { HAS_POSIX_FILES, OPEN_ANY_FOLDER, pathOfOpen, READ_PLAIN_FILE } from './platform.js'
@@ -23,8 +23,6 @@ const debug = debugFor('volume')
 const NO_FOLDER = ['ENOENT', 'ENOTDIR', 'ELOOP']
 /** What `rmdir` answers for anything but an empty folder. */
 const NO_EMPTY_FOLDER = [...NO_FOLDER, 'ENOTEMPTY', 'EEXIST']
-/** What a disk answers to a name that is too long for it, or has a character that it lacks. */
-const UNFIT = ['ENAMETOOLONG', 'EILSEQ']
 const STATS_AT_ONCE = 256
 
 export interface Found {
@@ -204,10 +202,7 @@ export class Tree {
     try {
       return this.#inside(parentOf(path), dir => action(`${dir}/${posix.basename(path)}`), create)
     } catch (error) {
-      const code = codeOf(error) ?? ''
-      throw UNFIT.includes(code)
-        ? new UnfitNameError(path, `it is too long for it, or has a character that it lacks (${code})`)
-        : error
+      throw unfitNameIn(error, path, create) ?? error
     }
   }
 
