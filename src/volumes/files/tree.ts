@@ -39,7 +39,9 @@ export const isShutOutByModes = (): boolean => Boolean(process.getuid?.())
 
 /** Whether it is another user's, who has not left it to everyone. Only that user can change its mode. */
 function isPrivate(stats: Stats | undefined): boolean {
-  if (!stats || stats.uid === process.getuid?.()) return false
+  if (!stats) return false
+  // A rootless engine's root is our own user, who may have left a file that even we cannot read.
+  if (stats.uid === process.getuid?.()) return stats.isFile() && (stats.mode & 0o400) === 0
   if (stats.isDirectory()) return (stats.mode & 0o1777) !== 0o777
   return stats.isFile() && (stats.mode & 0o666) !== 0o666
 }
