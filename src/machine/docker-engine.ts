@@ -1,26 +1,40 @@
 import { existsSync } from 'node:fs'
-import { homedir } from 'node:os'
-import { join } from 'node:path'
+import { Agent } from 'node:http'
 import type Dockerode from 'dockerode'
 import { codeOf, messageOf } from '../protocol/errors.js'
 import type { BlobSource } from '../protocol/messages/blob.js'
 import { hash } from '../protocol/messages/fields.js'
 import { ImageCopy, imageName } from '../protocol/messages/lease.js'
 import { is } from 'valibot'
+import { engineSockets, NoEngineError } from './docker-sockets.js'
 
 const ANSWER_MS = 5000
+const INFO_MS = 30_000
 
-/** Only an engine on this machine will do, since containers get files and a socket from it. */
-function socketPath(): string {
-  const { DOCKER_HOST, XDG_RUNTIME_DIR } = process.env
-  if (DOCKER_HOST) {
-    const [, path] = /^(?:unix|npipe):\/\/(.+)/.exec(DOCKER_HOST) ?? []
-    if (!path) throw new Error('DOCKER_HOST is not a socket on this machine')
-    return path
-  }
-  const usual = process.platform === 'win32' ? '//./pipe/docker_engine' : '/var/run/docker.sock'
-  const personal = [XDG_RUNTIME_DIR && join(XDG_RUNTIME_DIR, 'docker.sock'), join(homedir(), '.docker/run/docker.sock')]
-  return personal.find(path => path && existsSync(path)) ?? usual
+/** What an engine says of itself. */
+export interface EngineTraits {
+  os: string
+  /** How many CPUs a container may be limited to; undefined where the engine cannot limit them. */
+  cpus: number | undefined
+  limitsMemory: boolean
+  isPodman: boolean
+  /** Its containers' root is the user who runs it. */
+  isRootless: boolean
+  isSnap: boolean
+  hasSelinux: boolean
+}
+
+interface EngineInfo {
+  OSType: string
+  NCPU: number
+  CpuCfsQuota: boolean
+  MemoryLimit: boolean
+  CgroupVersion?: string
+  DockerRootDir?: string
+  SecurityOptions?: string[] | null
+  /** Only Podman has these. */
+  BuildahVersion?: string
+  Rootless?: boolean
 }
 
 /** The engine's own words, without dockerode's wrapping. */
@@ -32,22 +46,59 @@ export function engineMessage(error: unknown): string {
 
 /** This machine's Docker engine. */
 export class Engine {
-  /** Throws, in a few words, why there is none. */
+  /** Takes the first that answers. Throws a `NoEngineError` for the first that is there and does not. */
   static async connect(): Promise<Engine> {
-    const path = socketPath()
-    if (!existsSync(path)) throw new Error(`there is no engine at ${path}`)
-    const { default: Docker } = await import('dockerode')
-    const docker = new Docker({ socketPath: path, host: undefined, protocol: 'http' })
-    try {
-      await new Docker({ socketPath: path, host: undefined, protocol: 'http', timeout: ANSWER_MS }).ping()
-    } catch (cause) {
-      const denied = codeOf(cause) === 'EACCES'
-      throw new Error(denied ? `its user may not open ${path}` : `the engine at ${path} does not answer`, { cause })
+    const { paths, namedBy, remoteContext } = engineSockets()
+    const failures: NoEngineError[] = []
+    for (const path of paths.filter(one => existsSync(one))) {
+      const { default: Docker } = await import('dockerode')
+      // An engine that is stopping still answers on connections that it has, so none is kept.
+      const options = { socketPath: path, host: undefined, protocol: 'http' as const, agent: new Agent() }
+      const engine = new Engine(new Docker(options), path, remoteContext)
+      try {
+        await engine.ping(ANSWER_MS)
+        return engine
+      } catch (cause) {
+        failures.push(
+          codeOf(cause) === 'EACCES'
+            ? new NoEngineError('denied', `its user may not open ${path}`, { cause })
+            : new NoEngineError('silent', `the engine at ${path} does not answer`, { cause })
+        )
+      }
     }
-    return new Engine(docker)
+    if (failures[0]) throw failures[0]
+    if (remoteContext) throw new NoEngineError('context', `the Docker context ${remoteContext} is on another machine`)
+    if (namedBy) throw new NoEngineError('silent', `there is no engine at ${paths.join()}, which ${namedBy} names`)
+    throw new NoEngineError('absent', 'there is no engine at any usual socket of Docker or Podman')
   }
 
-  private constructor(readonly docker: Dockerode) {}
+  private constructor(
+    readonly docker: Dockerode,
+    readonly path: string,
+    /** The current context, if that is another machine's and this engine stands in for it. */
+    readonly remoteContext: string | undefined
+  ) {}
+
+  async ping(withinMs: number): Promise<void> {
+    await this.#get('/_ping', withinMs)
+  }
+
+  async traits(): Promise<EngineTraits> {
+    const info = (await this.#get('/info', INFO_MS)) as EngineInfo
+    const has = (option: string): boolean => info.SecurityOptions?.includes(`name=${option}`) === true
+    const isRootless = has('rootless') || info.Rootless === true
+    // Podman claims the limits even where it has no cgroups.
+    const hasCgroups = !isRootless || info.CgroupVersion === '2'
+    return {
+      os: info.OSType,
+      cpus: hasCgroups && info.CpuCfsQuota ? info.NCPU : undefined,
+      limitsMemory: hasCgroups && info.MemoryLimit,
+      isPodman: info.BuildahVersion !== undefined,
+      isRootless,
+      isSnap: info.DockerRootDir?.startsWith('/var/snap/') === true,
+      hasSelinux: has('selinux')
+    }
+  }
 
   /** By name, or by `sha256:` and its id. */
   async inspect(name: string): Promise<Dockerode.ImageInspectInfo | undefined> {
@@ -83,5 +134,12 @@ export class Engine {
         }
       }
     )
+  }
+
+  #get(path: string, withinMs: number): Promise<unknown> {
+    const request = { path, method: 'GET', statusCodes: { 200: true }, abortSignal: AbortSignal.timeout(withinMs) }
+    return new Promise((resolve, reject) => {
+      this.docker.modem.dial(request, (error, answer) => (error ? reject(error) : resolve(answer)))
+    })
   }
 }

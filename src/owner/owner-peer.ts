@@ -216,7 +216,7 @@ export class OwnerPeer {
       const { image } = given.spec
       const isSettled = !image || image.copy !== undefined
       if (isSettled) return { image }
-      const base = await resolveImage(this.mesh, image.name, this.dialing !== undefined)
+      const base = await resolveImage(this.mesh, image.name, this.dialing && { notify })
       if (!imageSteps) return base
       const endLoan = this.#addLoan({ blobs: new Map(), image: base.own })
       return buildImage(this.mesh, { base: base.image, steps: imageSteps }, given.needs, onBuild).finally(endLoan)

@@ -20,7 +20,7 @@ export async function buildImage(
   notify: Notify
 ): Promise<ResolvedImage> {
   const { base, steps } = recipe
-  const built = base.copy && (await resolveImage(mesh, builtName(base.copy.id, steps), false))
+  const built = base.copy && (await resolveImage(mesh, builtName(base.copy.id, steps)))
   if (built?.image.copy) return built
   const able = new Map(mesh.everyNode().flatMap(node => (suits(needs, node) ? [[node.peerId, node.name]] : [])))
   // Every script asks the same node, which builds once for all that ask at a time.
