@@ -2,7 +2,7 @@ import type { Gpu, GpuNeed, Needs, Presence } from './messages/membership.js'
 
 /** What can be added up and divided. */
 export type Amounts = Pick<Needs, 'milliCpus' | 'ramMb'>
-export type Equipment = Pick<Presence, 'gpus' | 'runtimes' | 'borrowsPython'> & { pythons?: string[] }
+export type Equipment = Pick<Presence, 'gpus' | 'runtimes' | 'dockerProblem' | 'borrowsPython'> & { pythons?: string[] }
 
 export function toNeeds(cpus: number, ramGb: number): Amounts {
   // Rounded down, so that three calls of a third of a CPU fit in one.
@@ -54,6 +54,11 @@ export function hasRuntime({ container, python, lendsPython }: Needs, equipment:
   if (container) return runtimes.includes('docker')
   const canBorrow = lendsPython !== undefined && lendsPython === borrowsPython
   return python === undefined || pythons.includes(python) || canBorrow
+}
+
+/** Such calls run in containers there, and its engine is away or still being tried. */
+export function waitsForEngine({ container }: Needs, { runtimes, dockerProblem }: Equipment): boolean {
+  return dockerProblem !== undefined && (container === true || !runtimes.includes('process'))
 }
 
 /** How many such calls the machine could run at once if it had nothing else to do. */

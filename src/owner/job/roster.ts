@@ -7,7 +7,7 @@ import type { Waker } from '../../mesh/waker.js'
 import { type BurlaError, MeshUnreachableError, NoCapacityError, WorkerStartError } from '../../protocol/errors.js'
 import { PROTOCOL_VERSION } from '../../protocol/limits.js'
 import type { Needs, Presence } from '../../protocol/messages/membership.js'
-import { hasGpus, suits } from '../../protocol/needs.js'
+import { hasGpus, suits, waitsForEngine } from '../../protocol/needs.js'
 import { otherRelease } from '../../protocol/version.js'
 import { explainNoFit } from '../../scheduler/fit.js'
 import type { OwnerEffect } from '../../scheduler/owner/state.js'
@@ -126,8 +126,8 @@ export class Roster {
   async confirmFit(): Promise<void> {
     if (this.job.grow || this.#usable().length > 0) return
     await allContacts(this.mesh)
-    if (this.#usable().length === 0) await lastContacts(this.mesh, node => suits(this.job.needs, node))
-    if (this.#usable().length === 0) throw this.#noCapacity()
+    if (this.#suited().length === 0) await lastContacts(this.mesh, node => suits(this.job.needs, node))
+    if (this.#suited().length === 0) throw this.#noCapacity()
   }
 
   /** Call regularly. Returns the error that ends the job, when it is time for one. */
@@ -157,21 +157,35 @@ export class Roster {
     }
     const stillDialing = !hasTriedAll(this.mesh)
     const isPatient = this.job.patienceMs === Infinity
-    const hadNodes = this.#everUsable.size > 0
+    const engineless = this.#withoutEngine()
+    const hadNodes = this.#everUsable.size > 0 || engineless !== ''
     const waitsForFirstNode = this.job.grow || (isPatient && !this.#anyDeclined)
     if (!hadNodes && stillDialing) return undefined
     if (!hadNodes && !waitsForFirstNode) return this.#noCapacity()
     const seconds = Math.round(this.job.patienceMs / 1000)
-    const state = hadNodes ? 'every node that can run this job has left' : 'no node can run this job yet'
+    const lost = engineless
+      ? `no node that can run this job has its Docker engine ready (${engineless})`
+      : 'every node that can run this job has left'
+    const state = hadNodes ? lost : 'no node can run this job yet'
     const because = (): string => (hadNodes ? '' : this.#whyNoneFits())
     if (this.#noneSinceMs === undefined)
       this.notify(`${state}. Waiting ${isPatient ? '' : `up to ${seconds} s `}for one.${because()}`)
     this.#noneSinceMs ??= awakeMs()
     if (awakeMs() - this.#noneSinceMs < this.job.patienceMs) return undefined
     const message = `${state}, and none came in ${seconds} s.${[because(), ...this.#leftOut.values()].join('\n')}\nTo wait longer, set BURLA_WAIT_SECONDS.`
-    return hadNodes || this.mesh.everyNode().length === 0
+    return (hadNodes && !engineless) || this.mesh.everyNode().length === 0
       ? new MeshUnreachableError(message)
       : new NoCapacityError(message)
+  }
+
+  /** In words, the nodes that suit the job, or have, and lack only their engine. Empty if there are none. */
+  #withoutEngine(): string {
+    const { needs } = this.job
+    return this.#candidates()
+      .filter(node => waitsForEngine(needs, node) && (this.#everUsable.has(node.peerId) || suits(needs, node)))
+      .slice(0, MAX_NAMED_NODES)
+      .map(node => `${node.name}: ${node.dockerProblem}`)
+      .join('; ')
   }
 
   /** As a sentence to follow another. The last line of the explanation is left out, since its remedy is to wait. */
@@ -212,8 +226,13 @@ export class Roster {
     return this.mesh.everyNode().filter(node => !this.#leftOut.has(node.peerId))
   }
 
+  /** With those that expect their engine soon. */
+  #suited(): Presence[] {
+    return this.#candidates().filter(node => suits(this.job.needs, node))
+  }
+
   #usable(): Presence[] {
-    const usable = this.#candidates().filter(node => suits(this.job.needs, node))
+    const usable = this.#suited().filter(node => !waitsForEngine(this.job.needs, node))
     for (const node of usable) this.#everUsable.add(node.peerId)
     return usable
   }

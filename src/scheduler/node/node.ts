@@ -19,7 +19,17 @@ import { onMemorySample } from './memory.js'
 import { holdBack } from './offers.js'
 import { noteReport } from './outcomes.js'
 import { expectNextMap } from './placement.js'
-import { drain, onGrant, onLoading, onRecall, onRunEnded, onShard, onSlotClosed, reclaimSlots } from './slots.js'
+import {
+  drain,
+  drainWithoutEngine,
+  onGrant,
+  onLoading,
+  onRecall,
+  onRunEnded,
+  onShard,
+  onSlotClosed,
+  reclaimSlots
+} from './slots.js'
 import type { KnownJob, NodeEffect, NodeEvent, NodeState } from './state.js'
 
 const MAX_LIVE_JOBS = 1024
@@ -66,7 +76,7 @@ function apply(node: NodeState, event: NodeEvent, nowMs: number): void {
     }
     case 'equipment':
       node.equipment = event.equipment
-      return
+      return drainWithoutEngine(node, nowMs)
     case 'available':
       node.available = event.available
       return

@@ -1,6 +1,6 @@
 import { getOrAdd } from '../../base/collections.js'
 import { MAX_CLAIM_SLOTS, TIMING } from '../../protocol/limits.js'
-import { gpuMatches, hasGpus } from '../../protocol/needs.js'
+import { gpuMatches, hasGpus, waitsForEngine } from '../../protocol/needs.js'
 import { chooseGpus, couldUse, freeRoom, hasRoom, heldBy, isLeaving, needsOf, type Room, take } from './room.js'
 import type { HeldSlot, KnownJob, NodeState } from './state.js'
 
@@ -57,6 +57,7 @@ function mayClaim(node: NodeState, job: KnownJob, nowMs: number): boolean {
   const { lease } = job
   const isInTouch = lease !== undefined && job.stream === 'open' && nowMs - lease.heardAtMs < TIMING.doubtMs
   if (!isInTouch || job.code !== 'ready' || hasEnoughWaiting(node, job, nowMs)) return false
+  if (waitsForEngine(job.advert.needs, node.equipment)) return false
   const usableGpus = node.equipment.gpus.filter(gpu => gpu.state !== 'busy')
   return hasGpus(job.advert.needs, usableGpus)
 }

@@ -1,6 +1,7 @@
 import { present } from '../../base/invariant.js'
 import { TIMING } from '../../protocol/limits.js'
 import type { Shard, SlotStatus } from '../../protocol/messages/lease.js'
+import { waitsForEngine } from '../../protocol/needs.js'
 import { crowdedOut, hasWaited, inTheWay, shouldYield } from './placement.js'
 import { isLeaving, isWorking } from './room.js'
 import type { HeldLease, HeldSlot, KnownJob, NodeState } from './state.js'
@@ -161,6 +162,13 @@ function makeWay(node: NodeState, rivals: KnownJob[], nowMs: number): void {
   }
 }
 
+/** Their inputs go to other nodes meanwhile. A container that has outlived its engine ends its shard first. */
+export function drainWithoutEngine(node: NodeState, nowMs: number): void {
+  for (const slot of node.slots.values()) {
+    if (waitsForEngine(slot.job.advert.needs, node.equipment)) drain(node, slot, nowMs)
+  }
+}
+
 /** Frees slots that are idle, and those of an owner that seems dead when another job needs them. */
 export function reclaimSlots(node: NodeState, nowMs: number): void {
   const rivals = crowdedOut(node, nowMs)
@@ -179,5 +187,6 @@ export function reclaimSlots(node: NodeState, nowMs: number): void {
     if (mustStop) release(node, slot, nowMs)
     else if (idle || node.mode === 'draining') drain(node, slot, nowMs)
   }
+  drainWithoutEngine(node, nowMs)
   makeWay(node, rivals, nowMs)
 }
