@@ -13,7 +13,10 @@ export function unshare(path: string, keepsContent: boolean): void {
   // A new file is shared with nobody.
   const stats = lookAt(path)
   if (looksOf(path, stats) && !keepsContent) return removeEntry(path)
-  if (!stats?.isFile() || (stats.mode & 0o222) !== 0) return
+  if (!stats?.isFile()) return
+  // A copy onto a file also sets its mode, which a container may not do to another user's.
+  const replacesForeign = !keepsContent && stats.uid !== (process.getuid?.() ?? stats.uid)
+  if ((stats.mode & 0o222) !== 0 && !replacesForeign) return
   const draft = join(dirname(path), draftName())
   if (keepsContent) fs.copyFileSync(path, draft, fs.constants.COPYFILE_FICLONE)
   else fs.writeFileSync(draft, '')

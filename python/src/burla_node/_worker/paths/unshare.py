@@ -34,7 +34,9 @@ def unshare(path: str, keeps_content: bool) -> None:
         return
     if not keeps_content and stats_behind(path, stats):
         os.unlink(path)
-    if not stat.S_ISREG(stats.st_mode) or stats.st_mode & 0o222:
+    # A copy onto a file also sets its mode, which a container may not do to another user's.
+    replaces_foreign = not keeps_content and hasattr(os, "getuid") and stats.st_uid != os.getuid()
+    if not stat.S_ISREG(stats.st_mode) or (stats.st_mode & 0o222 and not replaces_foreign):
         return
     draft = draft_beside(path)
     if keeps_content:
