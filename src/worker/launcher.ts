@@ -2,6 +2,7 @@
 // none of the user's code, it always notices when the daemon is gone. spec/worker.md describes it.
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
+import { existsSync, readdirSync } from 'node:fs'
 import { connect, type Socket } from 'node:net'
 import { join } from 'node:path'
 import { createInterface } from 'node:readline'
@@ -9,7 +10,8 @@ import { debugFor } from '../base/debug.js'
 import { describePython } from '../machine/platform/pythons.js'
 import { fieldIn, readOrEmpty } from '../machine/platform/system.js'
 import { thisPlatform } from '../protocol/code/platform.js'
-import { type FromLauncher, LAUNCHER_SOCKET, type ToLauncher } from '../protocol/messages/worker.js'
+import { type FromLauncher, LAUNCHER_SOCKET, type OpenUpOrder, type ToLauncher } from '../protocol/messages/worker.js'
+import { openUp } from './open-up.js'
 
 /** The launcher's stderr is the container's own, which is no part of the job's output. */
 const debug = debugFor('worker')
@@ -26,6 +28,12 @@ function wasOutOfMemory(): boolean {
   return (fieldIn(counters, 'oom_kill') ?? 0) > 0
 }
 
+/** WSL has one device for all of its GPUs. */
+function countGpus(): number {
+  if (existsSync('/dev/dxg')) return Number.MAX_SAFE_INTEGER
+  return readdirSync('/dev').filter(name => /^nvidia\d+$/.test(name)).length
+}
+
 async function launch(): Promise<void> {
   const control = await dial()
   // The container ends with this process.
@@ -35,14 +43,19 @@ async function launch(): Promise<void> {
     process.exit(1)
   })
   const notify = (message: FromLauncher): boolean => control.write(`${JSON.stringify(message)}\n`)
-  const [line] = (await once(createInterface({ input: control }), 'line')) as [string]
+  const lines = createInterface({ input: control })
+  const [line] = (await once(lines, 'line')) as [string]
+  lines.on('line', order => {
+    for (const path of (JSON.parse(order) as OpenUpOrder).paths) openUp(Buffer.from(path))
+    notify({ type: 'opened' })
+  })
   const { command = process.execPath, args, env } = JSON.parse(line) as ToLauncher
   const sockets = [await dial(), await dial(), await dial(), await dial()]
   // The worker writes synchronously, and would otherwise have to poll a full socket.
   ;(sockets[3] as unknown as { _handle: { setBlocking?(on: boolean): void } })._handle.setBlocking?.(true)
   const worker = spawn(command, args, { env: { ...process.env, ...env }, stdio: ['ignore', ...sockets] })
   for (const socket of sockets) socket.destroy()
-  notify({ type: 'started' })
+  notify({ type: 'started', gpus: countGpus() })
   const [code, signal] = (await once(worker, 'exit')) as [number | null, string | null]
   notify({ type: 'exited', code, signal, outOfMemory: signal === 'SIGKILL' && wasOutOfMemory() })
   control.end()

@@ -7,13 +7,15 @@ import { type Engine, engineMessage } from '../../machine/docker-engine.js'
 import { fetchBlob, type FetchOutcome, NotSentError } from '../../mesh/blobs.js'
 import type { Mesh } from '../../mesh/mesh.js'
 import { IMAGES } from '../../mesh/protocols.js'
+import type { BlobSource } from '../../protocol/messages/blob.js'
 import type { Fetching, ImageCopy, JobImage } from '../../protocol/messages/lease.js'
+import type { ImageIds } from './image-ids.js'
 
 const debug = debugFor('node')
 
 const PROGRESS_EVERY_MS = 250
 const RETRY_MS = 1000
-/** Rounds in which nobody had the image or the transfer broke. Waiting for a busy peer does not count. */
+/** Rounds in which nobody had the image or the transfer broke. Waiting for a busy peer, or for its engine, does not count. */
 const MAX_FAILED_ROUNDS = 5
 
 type OnProgress = (from: Fetching['from'], bytes: number, totalBytes: number) => void
@@ -35,16 +37,20 @@ export async function* eventsOf(stream: NodeJS.ReadableStream): AsyncGenerator<E
   }
 }
 
-/** Gets jobs' images into this node's engine: from a registry, or from a member that has them. */
+/** Gets jobs' images into this node's engine: from a member that has them, or from a registry. */
 export class ImageFetcher {
   readonly #underWay = new Map<string, { done: Promise<unknown>; listeners: Set<(fetching: Fetching) => void> }>()
-  /** Engines with different stores give one image different ids. */
-  readonly #localIds = new Map<string, string>()
 
   constructor(
     private readonly mesh: Mesh,
-    private readonly engine: Engine
+    private readonly engine: Engine,
+    private readonly ids: ImageIds
   ) {}
+
+  /** For other nodes, which know the image by the id that it had on its first holder. */
+  source(id: string): Promise<BlobSource | undefined> {
+    return this.engine.source(this.ids.get(id)?.replace('sha256:', '') ?? id)
+  }
 
   /** Returns the id of the image in this engine. */
   async ensure(
@@ -84,8 +90,10 @@ export class ImageFetcher {
     signal: AbortSignal,
     onProgress: OnProgress
   ): Promise<string> {
-    const present = await this.engine.inspect(this.#localIds.get(key) ?? key)
-    if (present) return present.Id
+    for (const known of [key, copy && this.ids.get(copy.id), copy?.digest]) {
+      const present = known && (await this.engine.inspect(known))
+      if (present) return present.Id
+    }
     if (!copy)
       return this.#pull(name, signal, onProgress).catch((cause: unknown) => {
         throw new Error(
@@ -94,16 +102,15 @@ export class ImageFetcher {
           { cause }
         )
       })
-    // The registry may be out of this node's reach, or want a password.
-    const pulled =
-      copy.digest &&
-      (await this.#pull(copy.digest, signal, onProgress).catch(debug.swallow('cannot pull %s', copy.digest)))
-    const id =
-      pulled ||
-      (await this.#copy(copy, holder ?? owner, signal, onProgress).catch((cause: unknown) => {
-        throw new Error(`the image ${name} could not be copied to it: ${engineMessage(cause)}`, { cause })
-      }))
-    this.#localIds.set(key, id)
+    // Some stores give a digest to an image that no registry has, so asking one would only leak its name, or hang.
+    const id = await this.#copy(copy, holder ?? owner, signal, onProgress).catch(async (cause: unknown) => {
+      const { digest } = copy
+      const pulled =
+        digest && (await this.#pull(digest, signal, onProgress).catch(debug.swallow('cannot pull %s', digest)))
+      if (pulled) return pulled
+      throw new Error(`the image ${name} could not be copied to it: ${engineMessage(cause)}`, { cause })
+    })
+    this.ids.set(copy.id, id)
     return id
   }
 
@@ -132,7 +139,9 @@ export class ImageFetcher {
       const peers = [...this.mesh.nodes.values()]
         .filter(node => node.runtimes.includes('docker'))
         .map(node => node.peerId)
-      let busy = false
+      const holding = this.mesh.nodes.get(holder)
+      const awaitsEngine = holding?.dockerProblem !== undefined && holding.runtimes.includes('docker')
+      let busy = awaitsEngine
       // The holder may be a laptop on Wi-Fi, so nodes that have got the image meanwhile come first.
       for (const peer of [...peers.filter(one => one !== holder).sort(() => Math.random() - 0.5), holder]) {
         signal.throwIfAborted()

@@ -19,28 +19,37 @@ export class EquipmentWatch {
     readonly docker: DockerRuntime,
     readonly pythons: Interpreters,
     private readonly onChange: (equipment: Equipment) => void
-  ) {}
+  ) {
+    docker.on('change', () => this.#report())
+  }
 
   /** Throws if the flags ask for what the machine does not have. */
   async start(): Promise<void> {
-    await this.refresh()
+    const { docker } = this
+    docker.startLooking()
+    await Promise.all([this.refresh(), docker.isRequired && docker.refresh()])
     this.gpus.checkOffer()
-    if (this.docker.runtimes.length === 0)
+    if (docker.isRequired && docker.problem !== undefined)
       throw new ConfigurationError(
-        `--runtime docker needs a Docker engine, and ${this.docker.problem}.\nStart one, set DOCKER_HOST to its socket, or pass --runtime auto.`
+        `--runtime docker needs a Docker engine, and ${docker.problem}.\nStart one, set DOCKER_HOST to its socket, or pass --runtime auto.`
       )
   }
 
-  /** With `needs`, only what such a job would use. */
+  /** With `needs`, only what such a job would use. Without, all but the engine, which tells of its own changes. */
   async refresh(needs?: Pick<Needs, 'gpu' | 'container' | 'python'>): Promise<void> {
     if (!needs || needs.gpu) this.#lookedAtMs = performance.now()
     await Promise.all([
       (!needs || needs.gpu) && this.gpus.refresh(),
-      (!needs || needs.container) && this.docker.refresh(),
-      (!needs || needs.python) && this.pythons.refresh()
+      needs?.container && this.docker.refresh(),
+      (!needs || needs.python) && this.pythons.refresh(needs?.python)
     ])
+    this.#report()
+  }
+
+  #report(): void {
+    const { runtimes, problem: dockerProblem } = this.docker
     const { versions: pythons, borrows: borrowsPython } = this.pythons
-    const equipment = { gpus: this.gpus.list, runtimes: this.docker.runtimes, pythons, borrowsPython }
+    const equipment = { gpus: this.gpus.list, runtimes, dockerProblem, pythons, borrowsPython }
     const summary = JSON.stringify(equipment, (key, value: unknown) => (key === 'usedGb' ? undefined : value))
     if (summary !== this.#last) this.onChange(equipment)
     this.#last = summary

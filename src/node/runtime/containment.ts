@@ -37,19 +37,23 @@ function broughtNode(): MountSettings[] {
   return [readOnly(process.execPath, BROUGHT_NODE), ...libraries]
 }
 
-/** Runs the launcher with `node`, which is the image's or `BROUGHT_NODE`. */
-export function launcherIn(image: string, node: string, kit: string, daemon: string): ContainerCreateOptions {
+export function confined(image: string, daemon: string): ContainerCreateOptions {
   return {
     Image: image,
-    Entrypoint: [node, `${KIT_DIR}/launcher.js`],
-    Cmd: [],
     Labels: { [OWNER_LABEL]: daemon },
     Healthcheck: { Test: ['NONE'] },
-    HostConfig: {
-      Mounts: [readOnly(kit, KIT_DIR), ...(node === BROUGHT_NODE ? broughtNode() : [])],
-      CapDrop: ['ALL'],
-      SecurityOpt: ['no-new-privileges'],
-      OomScoreAdj: 1000
-    }
+    HostConfig: { CapDrop: ['ALL'], SecurityOpt: ['no-new-privileges'], OomScoreAdj: 1000, Init: true }
+  }
+}
+
+/** Runs the launcher with `node`, which is the image's or `BROUGHT_NODE`. */
+export function launcherIn(image: string, node: string, kit: string, daemon: string): ContainerCreateOptions {
+  const options = confined(image, daemon)
+  const Mounts = [readOnly(kit, KIT_DIR), ...(node === BROUGHT_NODE ? broughtNode() : [])]
+  return {
+    ...options,
+    Entrypoint: [node, `${KIT_DIR}/launcher.js`],
+    Cmd: [],
+    HostConfig: { ...options.HostConfig, Mounts }
   }
 }

@@ -1,15 +1,15 @@
 import { rm } from 'node:fs/promises'
 import * as v from 'valibot'
 import { debugFor } from '../../base/debug.js'
-import { type Engine, engineMessage } from '../../machine/docker-engine.js'
+import type { Engine } from '../../machine/docker-engine.js'
 import { label } from '../../protocol/messages/fields.js'
 import { Platform } from '../../protocol/messages/lease.js'
 import { BROUGHT_NODE, launcherIn, makeKit } from './containment.js'
+import { runOnce } from './run-once.js'
 
 const debug = debugFor('node')
 
 const LEAST_NODE_MAJOR = 20
-const ANSWER_MS = 60_000
 
 const Description = v.object({ version: label, ...Platform.entries, pythons: v.array(v.tuple([label, v.string()])) })
 
@@ -19,36 +19,6 @@ export interface ImageNode {
   platform: Platform
   /** The command for the job's version of Python, if it has one. */
   python?: string
-}
-
-/** Returns what the launcher printed, or why the container did not start. */
-async function describeWith(
-  engine: Engine,
-  image: string,
-  node: string,
-  kit: string,
-  daemon: string,
-  python?: string
-): Promise<string> {
-  const options = launcherIn(image, node, kit, daemon)
-  const HostConfig = { ...options.HostConfig, NetworkMode: 'none', LogConfig: { Type: 'json-file', Config: {} } }
-  const container = await engine.docker.createContainer({
-    ...options,
-    HostConfig,
-    Cmd: ['describe', ...(python ? [python] : [])],
-    Tty: true
-  })
-  try {
-    await container.start()
-    await container.wait({ abortSignal: AbortSignal.timeout(ANSWER_MS) })
-    const printed: unknown = await container.logs({ stdout: true, stderr: true })
-    // dockerode parses whatever happens to be JSON.
-    return Buffer.isBuffer(printed) ? printed.toString() : JSON.stringify(printed)
-  } catch (error) {
-    return engineMessage(error)
-  } finally {
-    await container.remove({ force: true, v: true }).catch(debug.swallow('cannot remove container %s', container.id))
-  }
 }
 
 function parse(printed: string): v.InferOutput<typeof Description> | undefined {
@@ -72,7 +42,9 @@ export async function findNode(
   let printed = ''
   try {
     for (const command of ['node', BROUGHT_NODE]) {
-      printed = await describeWith(engine, image.id, command, kit, daemon, python)
+      const options = launcherIn(image.id, command, kit, daemon)
+      const HostConfig = { ...options.HostConfig, NetworkMode: 'none' }
+      printed = await runOnce(engine, { ...options, HostConfig, Cmd: ['describe', ...(python ? [python] : [])] })
       const { version = '', pythons = [], ...platform } = parse(printed) ?? {}
       if (!(parseInt(version) >= LEAST_NODE_MAJOR)) continue
       const node = {

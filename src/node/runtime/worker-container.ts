@@ -7,10 +7,17 @@ import { createInterface } from 'node:readline'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Container, ContainerCreateOptions } from 'dockerode'
 import { debugFor } from '../../base/debug.js'
-import { type Engine, engineMessage } from '../../machine/docker-engine.js'
+import { isAtOrUnder } from '../../base/paths.js'
+import { type Engine, engineMessage, type EngineTraits } from '../../machine/docker-engine.js'
 import { MIB, WORKER_OVERHEAD_MB } from '../../protocol/limits.js'
 import { validate } from '../../protocol/messages/fields.js'
-import { FromLauncher, LAUNCHER_SOCKET, type ToLauncher } from '../../protocol/messages/worker.js'
+import {
+  FromLauncher,
+  LAUNCHER_SOCKET,
+  MOUNTED_DIR,
+  type OpenUpOrder,
+  type ToLauncher
+} from '../../protocol/messages/worker.js'
 import { BROUGHT_NODE, KIT_DIR, launcherIn, makeKit, PACKAGES_DIR, readOnly } from './containment.js'
 import type { ImageNode } from './image-node.js'
 import { describeExit, heapFlags, LAST_OUTPUT_MS, WorkerHandle } from './worker-handle.js'
@@ -30,9 +37,17 @@ const GUEST_CPU_SHARES = 2
 const START_MS = 120_000
 const REMOVE_MS = 10_000
 
+/** One life of an engine. */
+interface Session {
+  engine: Engine
+  hasEnded(): Promise<boolean>
+}
+
 /** All that the containers of one job have in common. */
 export interface ContainerSetup {
-  engine: Engine
+  /** Undefined while the engine is away. */
+  session(): Session | undefined
+  traits: EngineTraits
   daemon: string
   imageId: string
   node: ImageNode
@@ -45,17 +60,34 @@ export interface ContainerSetup {
   ramMb: number
 }
 
+/** An update can take a container's GPUs away, and Podman 4 has none. */
+const canLimitLater = ({ traits }: ContainerSetup, gpus: number[]): boolean => gpus.length === 0 && !traits.isPodman
+
+/** In the folder that all machines mount, files stay as they are written. So they must be written as the daemon's user. */
+function userFor({ traits }: ContainerSetup, { mounts }: WorkerLaunch): { user: string; groups: string[] } | undefined {
+  const uid = process.getuid?.()
+  if (!uid || !mounts.some(({ target }) => target === MOUNTED_DIR)) return undefined
+  if (traits.isRootless) return { user: '0:0', groups: [] }
+  return { user: `${uid}:${process.getgid?.()}`, groups: (process.getgroups?.() ?? []).map(String) }
+}
+
 function containerOptions(
   setup: ContainerSetup,
   kit: string,
   gpus: number[],
-  { priority, mounts }: WorkerLaunch
+  launch: WorkerLaunch
 ): ContainerCreateOptions {
+  const { priority, mounts } = launch
+  const { cpus, traits } = setup
   const options = launcherIn(setup.imageId, setup.node.command, kit, setup.daemon)
   const memory = Math.ceil(setup.ramMb + WORKER_OVERHEAD_MB + LAUNCHER_MB + KERNEL_MB) * MIB
   const devices = { Driver: 'nvidia', DeviceIDs: gpus.map(String), Capabilities: [['gpu']] }
+  const asDaemon = userFor(setup, launch)
+  // Node would take many seconds to start on a small fraction, so that limit comes afterwards if it can.
+  const cpusAtStart = cpus && (canLimitLater(setup, gpus) ? Math.max(1, cpus) : cpus)
   return {
     ...options,
+    User: asDaemon?.user,
     WorkingDir: setup.workingDir || '/tmp',
     // CUDA images ask for every GPU, and get them where NVIDIA's runtime is the engine's default.
     Env: gpus.length > 0 ? [] : ['NVIDIA_VISIBLE_DEVICES=void'],
@@ -67,13 +99,11 @@ function containerOptions(
         ...mounts.map(({ source, target }) => ({ Type: 'bind' as const, Source: source, Target: target }))
       ],
       AutoRemove: true,
-      Init: true,
+      GroupAdd: asDaemon?.groups,
       LogConfig: { Type: 'none', Config: {} },
-      CpuShares: priority === 'guest' ? GUEST_CPU_SHARES : undefined,
-      // Node would take many seconds to start on a small fraction, so that limit comes afterwards.
-      NanoCpus: setup.cpus && Math.round(Math.max(1, setup.cpus) * 1e9),
-      Memory: memory,
-      MemorySwap: memory,
+      CpuShares: priority === 'guest' && cpus ? GUEST_CPU_SHARES : undefined,
+      NanoCpus: cpusAtStart && Math.round(cpusAtStart * 1e9),
+      ...(traits.limitsMemory && { Memory: memory, MemorySwap: memory }),
       ShmSize: memory * SHARED_MEMORY_SHARE,
       DeviceRequests: gpus.length > 0 ? [devices] : []
     }
@@ -98,6 +128,10 @@ export class WorkerContainer extends WorkerHandle {
   readonly #killed = new AbortController()
   #container: Container | undefined
   #pid: number | undefined
+  /** The callers of `openUp` that wait for the launcher, in order. Undefined once it has gone. */
+  #opening: (() => void)[] | undefined = []
+  /** The launcher has said that the worker has exited by itself, so no engine has ended it. */
+  #hasEndedItself = false
 
   constructor(
     private readonly launch: WorkerLaunch,
@@ -109,9 +143,14 @@ export class WorkerContainer extends WorkerHandle {
     this.#server.on('connection', socket =>
       this.#sockets.push(socket.on('error', debug.swallow('a socket to a container failed')))
     )
-    this.exited = this.#run(kit, gpus)
+    const session = setup.session()
+    this.exited = this.#run(session?.engine, kit, gpus)
       .catch((error: unknown) => `could not be started (${engineMessage(error).slice(0, 500)})`)
       .then(async how => {
+        for (const resolve of this.#opening ?? []) resolve()
+        this.#opening = undefined
+        const isExplained = this.#hasEndedItself || this.#killed.signal.aborted
+        this.wasInterrupted = !isExplained && (!session || (await session.hasEnded()))
         await this.#remove()
         this.finish(how)
         for (const socket of this.#sockets) socket.destroy()
@@ -124,6 +163,21 @@ export class WorkerContainer extends WorkerHandle {
     this.#sockets[0]?.destroy()
   }
 
+  /** Has the launcher, which is the same user as the worker, open these paths of this machine to everyone. */
+  openUp(files: string[]): Promise<void> {
+    const paths = files.flatMap(file => {
+      const mount = this.launch.mounts.find(({ source }) => isAtOrUnder(source, file))
+      return mount ? mount.target + file.slice(mount.source.length) : []
+    })
+    const order: OpenUpOrder = { paths }
+    return new Promise(resolve => {
+      const [control] = this.#sockets
+      if (!this.#opening || !control) return resolve()
+      this.#opening.push(resolve)
+      control.write(`${JSON.stringify(order)}\n`)
+    })
+  }
+
   memoryMb(exactAboveMb: number): number {
     return this.#pid === undefined ? 0 : this.launch.table.memoryMb(this.#pid, exactAboveMb) - LAUNCHER_MB
   }
@@ -134,10 +188,11 @@ export class WorkerContainer extends WorkerHandle {
   }
 
   /** Resolves to how the worker ended. */
-  async #run(kit: string, gpus: number[]): Promise<string> {
+  async #run(engine: Engine | undefined, kit: string, gpus: number[]): Promise<string> {
+    if (!engine) throw new Error('its engine has stopped')
     await once(this.#server.listen(join(kit, LAUNCHER_SOCKET)), 'listening')
     chmodSync(join(kit, LAUNCHER_SOCKET), 0o666)
-    const container = (this.#container = await this.setup.engine.docker.createContainer(
+    const container = (this.#container = await engine.docker.createContainer(
       containerOptions(this.setup, kit, gpus, this.launch)
     ))
     this.#killed.signal.throwIfAborted()
@@ -159,8 +214,10 @@ export class WorkerContainer extends WorkerHandle {
     control.on('close', () => lines.close())
     for await (const [line] of on(lines, 'line', { close: ['close'] })) {
       const message = validate(FromLauncher, JSON.parse(line as string))
-      if (message.type === 'started') await this.#onStarted(container)
+      if (message.type === 'started') await this.#onStarted(container, gpus, message.gpus)
+      else if (message.type === 'opened') this.#opening?.shift()?.()
       else {
+        this.#hasEndedItself = message.signal === null || message.outOfMemory
         this.wasOutOfMemory = message.outOfMemory
         return describeExit(message.code, message.signal)
       }
@@ -185,14 +242,19 @@ export class WorkerContainer extends WorkerHandle {
     while (this.#sockets.length < count) await once(this.#server, 'connection', { signal })
   }
 
-  async #onStarted(container: Container): Promise<void> {
+  async #onStarted(container: Container, gpus: number[], gpusInside: number): Promise<void> {
+    if (gpusInside < gpus.length)
+      throw new Error(
+        `the engine gave its container ${gpusInside} of ${gpus.length} GPUs. Use Docker with the NVIDIA Container Toolkit: Podman 4 ignores the request`
+      )
     await this.#connections(5, this.#killed.signal)
     this.#server.close()
     const { cpus } = this.setup
     // A worker that has died already has taken its container along, and the launcher's next line says why.
     const info = await container.inspect().catch(debug.swallow('cannot inspect container %s', container.id))
     if (info && this.launch.table.trackContainer(info.State.Pid, info.Id)) this.#pid = info.State.Pid
-    if (info && cpus && cpus < 1) await container.update({ NanoCpus: Math.round(cpus * 1e9) })
+    const isOverLimit = cpus !== undefined && cpus < 1 && canLimitLater(this.setup, gpus)
+    if (info && isOverLimit) await container.update({ NanoCpus: Math.round(cpus * 1e9) })
     this.connect(this.#sockets.slice(1) as [Socket, Socket, Socket, Socket])
   }
 

@@ -9,6 +9,7 @@ import type { NodeEvent } from '../../scheduler/node/state.js'
 import type { OpenVolumes } from '../../volumes/node-volumes.js'
 import { noexecCause, withNoexecCause } from '../runtime/noexec.js'
 import { type PathSetup, planPaths } from '../runtime/path-plan.js'
+import { WorkerContainer } from '../runtime/worker-container.js'
 import type { WorkerHandle } from '../runtime/worker-handle.js'
 import type { WorkerKind, WorkerSupply } from '../runtime/worker-supply.js'
 import { JobWorker, type StartFailure } from './job-worker.js'
@@ -19,6 +20,8 @@ import type { WorkerSlot } from './worker-slot.js'
 const debug = debugFor('node')
 
 const MAX_START_FAILURES = 3
+/** No input is blamed for an engine that stops, so a call that brings it down would otherwise run for ever. */
+const MAX_INTERRUPTIONS = 5
 const MAX_REASON_CHARS = 2000
 /** Long enough to outlast another job's turn, so that taking turns starts no processes. */
 const KEEP_IDLE_MS = 10_000
@@ -67,6 +70,8 @@ export class WorkerGroup {
   #startFailures = 0
   /** Whether the job has been told that this node's disks run no programs. */
   #hasExplained = false
+  /** Since the last result. Workers that ran side by side count as one. */
+  #interruptions = 0
   #paused = false
   #closed = false
   /** What the next worker gets. */
@@ -201,7 +206,11 @@ export class WorkerGroup {
     const { jobId, kind, timeoutMs, fetchedAtMs, maxCalls, keepsWarm } = this.setup
     this.setup.beforeLoad?.()
     const load = this.setup.load(gpus)
-    const volumes = this.#files.open?.((shard, text) => worker.notify(shard, text))
+    const interruptionsBefore = this.#interruptions
+    const volumes = this.#files.open?.(
+      (shard, text) => worker.notify(shard, text),
+      files => (handle instanceof WorkerContainer ? handle.openUp(files) : Promise.resolve())
+    )
     const { mounts, paths } = planPaths(this.#files.paths, volumes?.places ?? [])
     let handle: WorkerHandle
     try {
@@ -223,6 +232,7 @@ export class WorkerGroup {
         hasLostFolder: () => this.supply.hasLostFolder(handle),
         overLimit: kind.ramMb === undefined ? undefined : overLimit(kind.ramMb),
         onReport: (run, report) => {
+          if (report.type === 'results') this.#interruptions = 0
           if (report.type === 'failure') this.#explain(worker, report.payload)
           this.dispatch({ type: 'report', run, report })
         },
@@ -256,6 +266,7 @@ export class WorkerGroup {
           const mayBeLastJobsFault = used !== undefined && !worker.isLoaded
           if (failure && mayBeLastJobsFault) this.#turnToNewWorkers(failure)
           else if (failure) this.#onStartFailure(failure)
+          else if (handle.wasInterrupted && worker.hasRuns) this.#onInterrupted(interruptionsBefore + 1)
           slot?.onWorkerGone()
         }
       }
@@ -288,6 +299,12 @@ export class WorkerGroup {
   #turnToNewWorkers({ reason }: StartFailure): void {
     debug('job %s: a used worker will not do: %s', this.setup.jobId, reason)
     this.#needsNewWorkers = true
+  }
+
+  #onInterrupted(count: number): void {
+    this.#interruptions = Math.max(this.#interruptions, count)
+    if (count >= MAX_INTERRUPTIONS)
+      this.#onStartFailure({ reason: `its Docker engine has stopped ${count} times with no result`, certain: true })
   }
 
   #forgetFailures(): void {

@@ -190,8 +190,14 @@ export interface ToLauncher {
   env: Record<string, string>
 }
 
+/** Any line after the first. It is answered with `opened`, in order. */
+export interface OpenUpOrder {
+  paths: string[]
+}
+
 export const FromLauncher = v.variant('type', [
-  message('started', {}),
+  message('started', { gpus: count }),
+  message('opened', {}),
   message('exited', { code: v.nullable(count), signal: v.nullable(label), outOfMemory: v.boolean() })
 ])
 export type FromLauncher = v.InferOutput<typeof FromLauncher>
