@@ -102,7 +102,7 @@ export class LocalEngine {
       const hasFailed = this.process.exitCode !== null || performance.now() > deadline
       if (hasFailed) {
         await this.stop()
-        throw new Error(`the engine did not start:\n${this.log}`)
+        throw new Error(`the engine did not start:\n${this.log.slice(-2000)}`)
       }
       await sleep(50)
     }
@@ -112,6 +112,8 @@ export class LocalEngine {
   async halt(signal = 'SIGTERM') {
     this.process.kill(signal)
     await this.exited
+    // Where nothing reaps a killed engine's containerd, the next engine would wait for it.
+    rmSync(`${this.dir}/run/containerd/containerd.pid`, { force: true })
   }
 
   /** `changes` are lines of a Dockerfile, such as `USER 1000`. */
@@ -153,17 +155,34 @@ export class LocalPodman extends LocalEngine {
   command() {
     const { dir, user } = this
     const settings = [
-      ...['[containers]', 'netns = "host"', 'default_sysctls = []'],
-      ...['[engine]', 'cgroup_manager = "cgroupfs"', 'events_logger = "file"', 'lock_type = "file"'],
+      ...['[containers]', 'default_sysctls = []', 'default_ulimits = ["nofile=4096:4096", "nproc=4096:4096"]'],
+      // crun refuses a machine that has both versions of cgroups.
+      ...[
+        '[engine]',
+        'runtime = "runc"',
+        'cgroup_manager = "cgroupfs"',
+        'events_logger = "file"',
+        'lock_type = "file"'
+      ],
       ...['[network]', `network_config_dir = "${dir}/networks"`]
     ]
     writeFileSync(join(dir, 'containers.conf'), `${settings.join('\n')}\n`, { mode: 0o644 })
     if (user) chownSync(dir, user.uid, user.gid)
+    // A machine with no udev keeps that device to root, and a rootless network needs it.
+    const withTun = 'mount -t tmpfs tmpfs /dev/net && mknod -m 666 /dev/net/tun c 10 200 && exec "$@"'
     return [
+      ...(user ? ['unshare', '--mount', 'sh', '-c', withTun, 'sh'] : []),
       ...(user ? ['setpriv', `--reuid=${user.uid}`, `--regid=${user.gid}`, '--clear-groups'] : []),
       ...['env', `HOME=${dir}`, `XDG_RUNTIME_DIR=${dir}`, `CONTAINERS_CONF=${dir}/containers.conf`],
       ...['podman', '--root', `${dir}/data`, '--runroot', `${dir}/run`, '--tmpdir', `${dir}/tmp`],
       ...['system', 'service', '--time', '0', this.env.DOCKER_HOST]
     ]
+  }
+
+  async halt(signal) {
+    await super.halt(signal)
+    // It holds a rootless user's namespaces open.
+    const holders = [`${this.dir}/tmp/pause.pid`, `${this.dir}/libpod/tmp/pause.pid`].filter(existsSync)
+    for (const file of holders) spawnSync('kill', [readFileSync(file, 'utf8').trim()])
   }
 }

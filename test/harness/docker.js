@@ -1,6 +1,8 @@
-import { readFileSync } from 'node:fs'
-import { dirname, normalize } from 'node:path'
-import { canRunEngines, librariesOf, LocalEngine } from '../../scripts/local-docker.js'
+import { spawnSync } from 'node:child_process'
+import { chmodSync, chownSync, cpSync, existsSync, mkdirSync, readFileSync } from 'node:fs'
+import { dirname, join, normalize } from 'node:path'
+import { canRunEngines, ENGINE_GROUP, librariesOf, LocalEngine, LocalPodman } from '../../scripts/local-docker.js'
+import { CLI } from '../../scripts/local-mesh.js'
 import { requires } from './processes.js'
 
 /** What Node needs, and a shell, but no Node. */
@@ -19,4 +21,23 @@ export function nodeFiles(binary) {
 export async function startEngines(context, count) {
   requires(context, canRunEngines, 'root and dockerd, on Linux')
   return Promise.all(Array.from({ length: count }, () => LocalEngine.start()))
+}
+
+/** Starts a daemon as that user, in the engine's group, from a copy of the program that the user can read. */
+export function addUnprivileged(mesh, { uid, gid }, { name = 'unprivileged', ...node }) {
+  const [home, dist] = [join(mesh.dir, name), join(mesh.dir, 'dist')]
+  chmodSync(mesh.dir, 0o755)
+  if (!existsSync(dist)) cpSync(dirname(CLI), dist, { recursive: true })
+  mkdirSync(home, { recursive: true })
+  chownSync(home, uid, gid)
+  const asUser = ['setpriv', `--reuid=${uid}`, `--regid=${gid}`, `--groups=${ENGINE_GROUP}`, process.execPath]
+  return mesh.add({ ...node, name, node: asUser, cli: join(dist, 'cli.js'), env: { HOME: home, ...node.env } })
+}
+
+export const NOBODY = { uid: 65534, gid: 65534 }
+
+export function startPodman(context, options) {
+  const hasPodman = spawnSync('sh', ['-c', 'command -v podman && command -v catatonit']).status === 0
+  requires(context, canRunEngines && hasPodman, 'root, podman and catatonit, on Linux')
+  return LocalPodman.start(options)
 }
