@@ -34,7 +34,7 @@ describe('burla-node doctor', () => {
 
   describe('on a LAN of network namespaces', () => {
     before(function () {
-      requires(this, canMakeLan, findingsOf, LAN_NEEDS)
+      requires(this, canMakeLan, LAN_NEEDS)
     })
 
     it('finds blocked multicast, and a blocked port that nothing makes up for, from either side', () =>
