@@ -230,6 +230,7 @@ export class Node {
     clearInterval(this.#ticker)
     clearInterval(this.#idleTicker)
     this.usage?.stop()
+    this.equipment.docker.stop()
     this.#housemates?.stop()
     await this.endAllJobs()
     // Workers go first: a closed port tells owners that nothing runs here any more.

@@ -205,6 +205,7 @@ export class Daemon {
     if (twin) return this.#partFrom(twin, invite)
     if (isNewHere && keyWasRejected(mesh)) throw unreachableError(mesh)
     for (const message of warningsOnReach(mesh, { ...saved, settings }, isNewHere)) this.#warn(message)
+    const runtimes = await node.equipment.docker.provenRuntimes()
 
     const backup = login.save({
       key: invite.key,
@@ -213,7 +214,7 @@ export class Daemon {
     const takenName = mesh.self()!.name === name ? undefined : name
     file.write({ ...saved, settings, lastPort: mesh.port, takenName, macs: macsOf(host) })
     if (backup) this.#warn(`This machine was in another mesh. That one's key is now in ${backup}.`)
-    this.#announceReady(node, isNewMesh ? invite.key : undefined)
+    this.#announceReady(node, runtimes, isNewMesh ? invite.key : undefined)
     void this.#started.promise.then(() => twins.found).then(senior => this.#partWhileRunning(senior, invite))
   }
 
@@ -239,10 +240,10 @@ export class Daemon {
     if (settings.image && settings.runtime !== 'docker') this.#warn('--image has no effect without --runtime docker.')
   }
 
-  #announceReady({ mesh }: Node, newKey: Uint8Array | undefined): void {
+  #announceReady({ mesh }: Node, runtimes: string[], newKey: Uint8Array | undefined): void {
     const early = this.#early!
     this.#early = undefined
-    const { name, cpus, ramGb, gpus, runtimes, addresses: listening } = mesh.self()!
+    const { name, cpus, ramGb, gpus, addresses: listening } = mesh.self()!
     this.#emit({
       event: 'ready',
       name,
