@@ -87,10 +87,11 @@ export class LocalEngine {
     ]
   }
 
-  /** The engine has a network namespace of its own, with loopback only, so it reaches no registry. */
-  async launch() {
+  /** The engine has a network namespace of its own, with loopback only, so it reaches no registry. With `beside`, it has that process's. */
+  async launch({ beside } = {}) {
     const script = 'ip link set lo up && exec "$@"'
-    this.process = spawn('unshare', ['--net', 'sh', '-c', script, 'sh', ...this.command()], {
+    const [enter, ...how] = beside ? ['nsenter', '--net', '--target', `${beside}`] : ['unshare', '--net']
+    this.process = spawn(enter, [...how, 'sh', '-c', script, 'sh', ...this.command()], {
       cwd: this.dir,
       env: { PATH: this.path },
       stdio: ['ignore', 'ignore', 'pipe']

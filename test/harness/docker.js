@@ -1,9 +1,10 @@
 import { spawnSync } from 'node:child_process'
+import { createHash } from 'node:crypto'
 import { chmodSync, chownSync, cpSync, existsSync, mkdirSync, readFileSync } from 'node:fs'
 import { dirname, join, normalize } from 'node:path'
 import { canRunEngines, ENGINE_GROUP, librariesOf, LocalEngine, LocalPodman } from '../../scripts/local-docker.js'
 import { CLI } from '../../scripts/local-mesh.js'
-import { requires } from './processes.js'
+import { requires, writeFiles } from './processes.js'
 
 /** What Node needs, and a shell, but no Node. */
 export function bareFiles(more) {
@@ -32,6 +33,17 @@ export function addUnprivileged(mesh, { uid, gid }, { name = 'unprivileged', ...
   chownSync(home, uid, gid)
   const asUser = ['setpriv', `--reuid=${uid}`, `--regid=${gid}`, `--groups=${ENGINE_GROUP}`, process.execPath]
   return mesh.add({ ...node, name, node: asUser, cli: join(dist, 'cli.js'), env: { HOME: home, ...node.env } })
+}
+
+/** Writes what `docker context create` and `docker context use` would. Returns the variable that points at it. */
+export function withContext(dir, name, host) {
+  const meta = `contexts/meta/${createHash('sha256').update(name).digest('hex')}/meta.json`
+  const DOCKER_CONFIG = join(dir, 'docker-config')
+  writeFiles(DOCKER_CONFIG, {
+    'config.json': { currentContext: name },
+    [meta]: { Name: name, Endpoints: { docker: { Host: host } } }
+  })
+  return { DOCKER_CONFIG }
 }
 
 export const NOBODY = { uid: 65534, gid: 65534 }

@@ -100,6 +100,21 @@ describe('images', () => {
     })
   })
 
+  it('are pulled again when the engine restarts during the pull', async () => {
+    const layer = join(mesh.dir, 'other-layer.tar')
+    await pipeline(archiveOf(bareFiles({ '/edition': 'interrupted' })), createWriteStream(layer))
+    const besideEngine = ['nsenter', '--net', '--target', `${there.process.pid}`]
+    const registry = mesh.run([...besideEngine, process.execPath, join(ROOT, 'test', 'fixtures', 'registry.js'), layer])
+    const [port] = await registry.printed(/\d+(?=\n)/)
+    let restart
+    const onProgress = ({ pulls }) => {
+      if (pulls) restart ??= there.halt().then(() => there.launch({ beside: registry.process.pid }))
+    }
+    assert.deepEqual(await onBig(`127.0.0.1:${port}/lab/tools`, { onProgress }), ['interrupted'])
+    assert(restart, 'no pull was reported')
+    await restart
+  })
+
   it('travel from the one peer that has them', async () => {
     await here.addImage('peers:v1', bareFiles({ '/edition': 'the peer’s' }))
     await mesh.add({ name: 'small', env: here.env })
