@@ -2,8 +2,11 @@ import { randomBytes } from 'node:crypto'
 import { existsSync, lstatSync, mkdirSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import { debugFor } from '../../base/debug.js'
 import { writeError } from '../../machine/home/stored-file.js'
 import { ConfigurationError } from '../../protocol/errors.js'
+
+const debug = debugFor('node')
 
 /**
  * A node's folder for its workers, under the temporary one, which cleaners empty at any time. Its two marks are older
@@ -32,7 +35,12 @@ export class Scratch {
   }
 
   remove(): void {
-    rmSync(this.path, { recursive: true, force: true })
+    try {
+      rmSync(this.path, { recursive: true, force: true })
+    } catch (error) {
+      // A program that a call has left may still use it, or a container may have left files that are not ours.
+      debug('cannot remove %s: %s', this.path, error)
+    }
   }
 
   #make(): void {
