@@ -9,9 +9,6 @@ import { ensureRemoverImage } from './base-image.js'
 
 const FOLDER = '/.burla/folder'
 
-/** The engine answers, but a container of ours does not work in it. */
-export class TrialError extends Error {}
-
 /** Removes what is in `dir`, whoever owns it. `mounted` only have to be mountable. Resolves to what it printed. */
 export async function emptyFolder(
   engine: Engine,
@@ -51,7 +48,7 @@ export async function tryContainer(engine: Engine, daemon: string, scratchRoot: 
     const printed = await emptyFolder(engine, daemon, folder, [process.execPath, home].filter(existsSync))
     if (readdirSync(folder).length > 0) throw new Error(printed.trim() || "it does not get this machine's folders")
   } catch (cause) {
-    throw new TrialError(`a trial container fails: ${engineMessage(cause)}`, { cause })
+    throw new Error(`a trial container fails: ${engineMessage(cause)}`, { cause })
   } finally {
     await rm(dir, { recursive: true, force: true })
   }

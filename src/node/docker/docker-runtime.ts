@@ -2,6 +2,7 @@ import { EventEmitter, once } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { debugFor } from '../../base/debug.js'
 import { Engine, type EngineTraits } from '../../machine/docker-engine.js'
+import { NoEngineError } from '../../machine/docker-sockets.js'
 import { serveBlobs } from '../../mesh/blobs.js'
 import { answerLookups } from '../../mesh/image-lookup.js'
 import type { Mesh } from '../../mesh/mesh.js'
@@ -16,7 +17,7 @@ import type { ContainerSetup } from '../runtime/worker-container.js'
 import type { WorkerSupply } from '../runtime/worker-supply.js'
 import { machineDir } from '../settings.js'
 import { ensureBaseImage } from './base-image.js'
-import { emptyFolder, TrialError, tryContainer } from './chores.js'
+import { emptyFolder, tryContainer } from './chores.js'
 import { EngineSession } from './engine-session.js'
 import { ImageBuilder } from './image-builder.js'
 import { ImageFetcher } from './image-fetcher.js'
@@ -125,11 +126,10 @@ export class DockerRuntime extends EventEmitter<{ change: [] }> {
     void this.refresh()
   }
 
-  /** Looks now, even if the next look is not due. */
+  /** With no engine, looks for one now. */
   async refresh(): Promise<void> {
     if (this.options.runtime === 'process') return this.#noteProblem('it runs with --runtime process')
-    const hasEngine = this.#connected !== undefined && !(await this.#connected.session.hasEnded())
-    if (hasEngine || this.#connected || this.#isStopped) return
+    if (this.#connected || this.#isStopped) return
     this.#connecting ??= this.#connect()
     await this.#connecting
   }
@@ -208,15 +208,14 @@ export class DockerRuntime extends EventEmitter<{ change: [] }> {
     clearTimeout(this.#timer)
     try {
       const connected = await this.#adopt(await Engine.connect())
-      if (this.#isStopped) return
+      if (this.#isStopped) return connected.session.close()
       this.#connected = connected
       this.problem = undefined
       this.#failedTrials = 0
-      connected.session.watch()
       this.leftovers.sweep(async dir => void (await emptyFolder(connected.engine, this.mesh.peerId, dir)))
       this.emit('change')
     } catch (error) {
-      this.#failedTrials = error instanceof TrialError ? this.#failedTrials + 1 : 0
+      this.#failedTrials = error instanceof NoEngineError ? 0 : this.#failedTrials + 1
       if (!this.#hasHadEngine) this.#expectedUntilMs = -Infinity
       this.#noteProblem(messageOf(error))
       this.#lookLater()
@@ -258,8 +257,8 @@ export class DockerRuntime extends EventEmitter<{ change: [] }> {
     await tryContainer(engine, this.mesh.peerId, this.supply.scratchRoot(), this.options.home)
     this.#hasHadEngine = true
     const fetcher = new ImageFetcher(this.mesh, engine, new ImageIds(machineDir(this.options.home)))
-    const session = new EngineSession(engine, () => this.#onEngineStopped())
     const builder = new ImageBuilder(engine, fetcher)
+    const session = new EngineSession(engine, () => this.#onEngineStopped())
     return { session, engine, traits, fetcher, builder, nodes: new Map(), baseImage: new Map() }
   }
 

@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events'
 import type { Readable } from 'node:stream'
 import { debugFor } from '../../base/debug.js'
 import type { Engine } from '../../machine/docker-engine.js'
@@ -7,48 +8,55 @@ const debug = debugFor('node')
 
 /** An engine that has worked may only be busy. */
 const ANSWER_MS = 20_000
+/** Only a ping finds an engine that hangs. */
+const PING_EVERY_MS = 15_000
+/** An engine that keeps no events ends that request sooner. */
+const LEAST_LIFELINE_MS = 1000
 
 /**
- * One life of an engine, from when we reached it until it stops. A ping alone would miss a restart where systemd holds the
- * socket, since it then waits for the next engine. So a request that never ends is kept open too.
+ * One life of an engine, from when it has proved itself until it stops. A ping alone would miss a restart where systemd
+ * holds the socket, since it then waits for the next engine. So a request for events is kept open too.
  */
 export class EngineSession {
-  #isOver = false
-  #lifeline: Readable | undefined
+  readonly #ended = new AbortController()
+  readonly #ticker = setInterval(() => void this.hasEnded(), PING_EVERY_MS).unref()
 
   constructor(
     readonly engine: Engine,
     private readonly onEnd: () => void
-  ) {}
+  ) {
+    setMaxListeners(0, this.ended)
+    this.#holdLifeline().catch(debug.swallow('cannot follow the engine, so only pings tell that it has stopped'))
+  }
 
-  /** Call once the engine has proved itself. */
-  watch(): void {
-    const hold = (stream: NodeJS.ReadableStream): void => {
-      const lifeline = stream as Readable
-      this.#lifeline = lifeline
-      // It breaks when the engine's process ends. One that ends in good order is of an engine that keeps no events.
-      lifeline.on('error', error => this.#end(error))
-      lifeline.resume()
-      if (this.#isOver) this.close()
-    }
-    this.engine.docker
-      .getEvents({ filters: { label: [`${OWNER_LABEL}=nobody`] } })
-      .then(hold, debug.swallow('cannot follow the engine, so only pings tell that it has stopped'))
+  get ended(): AbortSignal {
+    return this.#ended.signal
   }
 
   /** Asks the engine, unless that is known. */
   async hasEnded(): Promise<boolean> {
-    if (!this.#isOver) await this.engine.ping(ANSWER_MS).catch((error: unknown) => this.#end(error))
-    return this.#isOver
+    if (!this.ended.aborted) await this.engine.ping(ANSWER_MS).catch((error: unknown) => this.#end(error))
+    return this.ended.aborted
   }
 
   close(): void {
-    this.#isOver = true
-    this.#lifeline?.destroy()
+    clearInterval(this.#ticker)
+    this.#ended.abort()
+  }
+
+  async #holdLifeline(): Promise<void> {
+    const filters = { label: [`${OWNER_LABEL}=nobody`] }
+    const lifeline = (await this.engine.docker.getEvents({ filters, abortSignal: this.ended })) as Readable
+    const openedAtMs = performance.now()
+    lifeline.on('error', error => this.#end(error))
+    lifeline.on('end', () => {
+      if (performance.now() - openedAtMs >= LEAST_LIFELINE_MS) this.#end('it has ended its events')
+    })
+    lifeline.resume()
   }
 
   #end(why: unknown): void {
-    if (this.#isOver) return
+    if (this.ended.aborted) return
     debug('the Docker engine has stopped: %s', why)
     this.close()
     this.onEnd()

@@ -40,6 +40,7 @@ const REMOVE_MS = 10_000
 /** One life of an engine. */
 interface Session {
   engine: Engine
+  ended: AbortSignal
   hasEnded(): Promise<boolean>
 }
 
@@ -144,7 +145,7 @@ export class WorkerContainer extends WorkerHandle {
       this.#sockets.push(socket.on('error', debug.swallow('a socket to a container failed')))
     )
     const session = setup.session()
-    this.exited = this.#run(session?.engine, kit, gpus)
+    this.exited = this.#run(session, kit, gpus)
       .catch((error: unknown) => `could not be started (${engineMessage(error).slice(0, 500)})`)
       .then(async how => {
         for (const resolve of this.#opening ?? []) resolve()
@@ -188,15 +189,16 @@ export class WorkerContainer extends WorkerHandle {
   }
 
   /** Resolves to how the worker ended. */
-  async #run(engine: Engine | undefined, kit: string, gpus: number[]): Promise<string> {
-    if (!engine) throw new Error('its engine has stopped')
+  async #run(session: Session | undefined, kit: string, gpus: number[]): Promise<string> {
+    if (!session) throw new Error('its engine has stopped')
+    const { engine, ended: abortSignal } = session
     await once(this.#server.listen(join(kit, LAUNCHER_SOCKET)), 'listening')
     chmodSync(join(kit, LAUNCHER_SOCKET), 0o666)
-    const container = (this.#container = await engine.docker.createContainer(
-      containerOptions(this.setup, kit, gpus, this.launch)
-    ))
+    const options = containerOptions(this.setup, kit, gpus, this.launch)
+    const container = await engine.docker.createContainer({ ...options, abortSignal })
+    this.#container = container
     this.#killed.signal.throwIfAborted()
-    await container.start()
+    await container.start({ abortSignal })
     await this.#awaitLauncher(container)
     const control = this.#sockets[0]!
     const { heapMb, env, program } = this.launch

@@ -122,7 +122,10 @@ describe('a daemon that is not root', () => {
         fs.writeFileSync(name + '/out', fs.readFileSync('in'), { mode: 0o600 })
       }
       for (const image of ['bare', 'own-user']) await remoteParallelMap(save, [image], { image, files: true })`)
-    assert.deepEqual(here.files(), { 'bare/out': 'in', in: 'in', 'own-user/out': 'in' })
+    const command = ['map', '--image', 'bare', '--', 'sh', '-c', 'umask 077; echo made > "$1"', '_', '{}']
+    const { code, stderr } = await here.cli(command, 'shell\n')
+    assert.equal(code, 0, stderr)
+    assert.deepEqual(here.files(), { 'bare/out': 'in', in: 'in', 'own-user/out': 'in', shell: 'made\n' })
   })
 
   for (const signal of ['SIGTERM', 'SIGKILL']) {
