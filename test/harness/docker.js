@@ -53,3 +53,12 @@ export function startPodman(context, options) {
   requires(context, canRunEngines && hasPodman, 'root, podman and catatonit, on Linux')
   return LocalPodman.start(options)
 }
+
+/** To be called in a container: its megabytes, and its microseconds of CPU in each tenth of a second. */
+export function ownLimits() {
+  const read = (...paths) => readFileSync(paths.map(path => `/sys/fs/cgroup/${path}`).find(existsSync), 'utf8')
+  return [
+    parseInt(read('memory.max', 'memory/memory.limit_in_bytes')) / 2 ** 20,
+    parseInt(read('cpu.max', 'cpu/cpu.cfs_quota_us'))
+  ]
+}

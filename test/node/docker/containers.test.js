@@ -4,7 +4,7 @@ import { existsSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { OutOfMemoryError, remoteClass, remoteFunction, remoteParallelMap } from 'burla-node'
 import { decodeToken } from '../../../src/protocol/token.js'
-import { bareFiles, nodeFiles, startEngines } from '../../harness/docker.js'
+import { bareFiles, nodeFiles, ownLimits, startEngines } from '../../harness/docker.js'
 import { A10, A100, StandInGpus } from '../../harness/gpus.js'
 import { nodeOfMajor } from '../../harness/hosts.js'
 import { TestMesh, withMesh } from '../../harness/mesh.js'
@@ -93,14 +93,7 @@ describe('containers', () => {
   })
 
   it('are held to funcRam and funcCpu by the kernel', async () => {
-    const limits = () => {
-      const read = (...paths) => readFileSync(paths.map(path => `/sys/fs/cgroup/${path}`).find(existsSync), 'utf8')
-      return [
-        parseInt(read('memory.max', 'memory/memory.limit_in_bytes')) / 2 ** 20,
-        parseInt(read('cpu.max', 'cpu/cpu.cfs_quota_us'))
-      ]
-    }
-    assert.deepEqual(await once(limits, { funcRam: 0.25, funcCpu: 0.5 }), [256 + 80, 50_000])
+    assert.deepEqual(await once(ownLimits, { funcRam: 0.25, funcCpu: 0.5 }), [256 + 80, 50_000])
     // Files in /dev/shm belong to no process, so only the kernel's limit can stop this one.
     const hog = x => (x === 1 ? (writeFileSync('/dev/shm/big', Buffer.alloc(1.6e8)), Buffer.alloc(2.1e8, 1).length) : x)
     const results = await map(hog, [0, 1, 2], { funcRam: 0.25, funcCpu: 2, returnExceptions: true })

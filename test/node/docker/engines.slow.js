@@ -15,7 +15,15 @@ import { hostname } from 'node:os'
 import { join } from 'node:path'
 import { remoteFunction, remoteParallelMap } from 'burla-node'
 import { canRunEngines, LocalEngine } from '../../../scripts/local-docker.js'
-import { addUnprivileged, bareFiles, NOBODY, startEngines, startPodman, withContext } from '../../harness/docker.js'
+import {
+  addUnprivileged,
+  bareFiles,
+  NOBODY,
+  ownLimits,
+  startEngines,
+  startPodman,
+  withContext
+} from '../../harness/docker.js'
 import { A10, StandInGpus } from '../../harness/gpus.js'
 import { cli, TestMesh, withMesh } from '../../harness/mesh.js'
 import { requires, until } from '../../harness/processes.js'
@@ -214,14 +222,11 @@ describe('Podman', () => {
   after(() => mesh?.stop().finally(() => Promise.all([podman.stop(), docker.stop()])))
 
   it('holds a container to its limits', async () => {
-    const limits = () => {
-      const read = (...paths) => readFileSync(paths.map(path => `/sys/fs/cgroup/${path}`).find(existsSync), 'utf8')
-      return [
-        parseInt(read('memory.max', 'memory/memory.limit_in_bytes')) / 2 ** 20,
-        parseInt(read('cpu.max', 'cpu/cpu.cfs_quota_us'))
-      ]
-    }
-    const results = await remoteParallelMap(limits, [0], mesh.options({ image: 'bare', funcRam: 0.25, funcCpu: 0.5 }))
+    const results = await remoteParallelMap(
+      ownLimits,
+      [0],
+      mesh.options({ image: 'bare', funcRam: 0.25, funcCpu: 0.5 })
+    )
     assert.deepEqual(results, [[256 + 80, 50_000]])
   })
 
