@@ -350,7 +350,8 @@ export class JobWorker {
   #onExit(how: string): void {
     // The owner hears how a worker ended only if one input is to blame.
     if (!this.#verdict) debug('job %s: a worker %s', this.#load.jobId, how)
-    if (this.handle.wasInterrupted) this.#verdict ??= 'stopped'
+    // Its time limit may have run out while we asked after the engine.
+    if (this.handle.wasInterrupted) this.#verdict = 'stopped'
     clearTimeout(this.#killTimer)
     this.#nested?.close()
     if (this.#nested) this.hooks.onWaiting(false)
