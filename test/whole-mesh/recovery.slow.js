@@ -175,7 +175,8 @@ describe('recovery on a LAN', () => {
         const results = await remoteParallelMap(fn, Array.from({ length: 500 }, (_, x) => x))
         console.log(results.length === 500 && results.every((y, x) => y === x))`
       )
-      const connections = () => `${a.exec(['ss', '-Htn', 'state', 'established'])}`.match(/10\.77\.0\.2:\d+/g) ?? []
+      // A listener on all addresses has its IPv4 peers in brackets.
+      const connections = () => `${a.exec(['ss', '-Htn', 'state', 'established'])}`.match(/10\.77\.0\.2\]?:\d+/g) ?? []
       for (let round = 0; round < 4; round++) {
         await until(() => script.board.notes('calls').length > 100 * round)
         const before = await until(() => connections()[0])
