@@ -30,9 +30,14 @@ function isBuildStale() {
   const modified = path => statSync(join(root, path), { throwIfNoEntry: false })?.mtimeMs ?? 0
   const inFolder = dir => readdirSync(join(root, dir), { recursive: true }).map(path => join(dir, path))
   const sources = [...inFolder('src'), ...inFolder('python/src').filter(path => path.endsWith('.py'))]
-  return [...sources, 'package.json', 'package-lock.json', 'scripts/build.js', 'scripts/libp2p-patches.js'].some(
-    path => modified(path) > modified('dist/types/index.d.ts')
-  )
+  return [
+    ...sources,
+    'package.json',
+    'package-lock.json',
+    'scripts/build.js',
+    'scripts/libp2p-patches.js',
+    'scripts/notices.js'
+  ].some(path => modified(path) > modified('dist/types/index.d.ts'))
 }
 
 for (const dir of ['.', ...process.argv.slice(2)]) install(join(root, dir))
