@@ -45,9 +45,10 @@ export function readGpus(): Promise<GpuReading[]> {
       (error, stdout, stderr) => {
         // It also fails when one card of several has fallen off the bus.
         const gpus = parseGpus(stdout)
-        if (error && codeOf(error) !== 'ENOENT') debug('nvidia-smi failed, with %d GPUs listed: %s', gpus.length, error)
-        if (!error || gpus.length > 0 || codeOf(error) === 'ENOENT' || /No devices were found/.test(stdout))
-          resolve(gpus)
+        // A search of the PATH that finds nothing ends in EACCES if one of its folders is closed to this user.
+        const isAbsent = ['ENOENT', 'EACCES'].includes(codeOf(error) ?? '')
+        if (error && !isAbsent) debug('nvidia-smi failed, with %d GPUs listed: %s', gpus.length, error)
+        if (!error || gpus.length > 0 || isAbsent || /No devices were found/.test(stdout)) resolve(gpus)
         else reject(new Error((stdout + stderr).trim().split('\n')[0] || 'it does not answer'))
       }
     )
