@@ -181,6 +181,8 @@ export class LocalPodman extends LocalEngine {
   }
 
   async halt(signal) {
+    // Rootless, it serves from a child in a user namespace, and passes no signal on.
+    if (this.user) spawnSync('pkill', ['-KILL', '--parent', `${this.process.pid}`])
     await super.halt(signal)
     // It holds a rootless user's namespaces open.
     const holders = [`${this.dir}/tmp/pause.pid`, `${this.dir}/libpod/tmp/pause.pid`].filter(existsSync)
