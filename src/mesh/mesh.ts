@@ -4,6 +4,7 @@ import type { PrivateKey } from '@libp2p/interface'
 import { peerIdFromString } from '@libp2p/peer-id'
 import { debugFor } from '../base/debug.js'
 import { present } from '../base/invariant.js'
+import { relayAllowed } from '../machine/home/home.js'
 import { isThisMachine, isWildcard, reachableAddresses, splitAddress } from '../protocol/addresses.js'
 import type { Message } from '../protocol/frames.js'
 import { MAX_MEMBERS } from '../protocol/limits.js'
@@ -66,8 +67,6 @@ interface MeshEvents {
   /** A senior node with this one's identity is running. */
   twin: [senior: Presence]
 }
-
-const relayAllowed = (): boolean => !/^(off|0|false|no)$/i.test(process.env.BURLA_RELAY ?? '')
 
 /** True for one of the two. By the lower id alone, the lowest of all would make every dial of its own. */
 function dialsFirst(self: string, other: string): boolean {
